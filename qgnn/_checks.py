@@ -1,0 +1,37 @@
+"""Argument checks whose messages name the cause and the remedy."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+
+def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}.")
+
+
+def check_range(name: str, value: object, low: float = 0, high: float = math.inf) -> None:
+    if not (isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high):
+        bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} is {value!r}; pass a finite number {bounds}.")
+
+
+def check_finite(name: str, values: Tensor) -> None:
+    values = values.detach()
+    # A sum is much quicker than isfinite, and is finite unless a value is not or it overflows.
+    if math.isfinite(abs(values.sum().item())):
+        return
+    bad = (~torch.isfinite(values)).nonzero()
+    if len(bad):
+        raise ValueError(
+            f"{name} has {len(bad)} NaN or infinite value(s), the first at index "
+            f"{bad[0].tolist()}. Remove or fill them, for instance with torch.nan_to_num."
+        )

@@ -1,0 +1,33 @@
+"""The limit that large allocations are checked against before they are made."""
+
+import math
+import os
+
+_VARIABLE = "QGNN_MEMORY_LIMIT_GB"
+_DEFAULT_GB = 4.0
+
+
+class MemoryLimitError(ValueError, MemoryError):
+    """An operation would need more than ``QGNN_MEMORY_LIMIT_GB`` (default 4) gigabytes."""
+
+
+def memory_limit() -> float:
+    """Return the limit in bytes."""
+    setting = os.environ.get(_VARIABLE) or _DEFAULT_GB
+    try:
+        gigabytes = float(setting)
+    except ValueError:
+        gigabytes = math.nan
+    if not gigabytes > 0:
+        raise ValueError(f"{_VARIABLE} is {setting!r}; set it to a positive number of gigabytes.")
+    return gigabytes * 1e9
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse ``what`` if its estimated size is past the limit."""
+    limit = memory_limit()
+    if n_bytes > limit:
+        raise MemoryLimitError(
+            f"{what} needs about {n_bytes / 1e9:.3g} GB, past the limit of {limit / 1e9:g} GB. "
+            f"{remedy}, or raise {_VARIABLE}."
+        )

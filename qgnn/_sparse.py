@@ -1,0 +1,42 @@
+"""Helpers for torch's sparse tensors."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def quiet_sparse() -> Iterator[None]:
+    """Silence torch's notices that CSR is in beta and that sparse invariants go unchecked."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sparse (CS[RC] tensor support|invariant checks)")
+        yield
+
+
+def is_sparse(values: Tensor) -> bool:
+    return values.layout != torch.strided
+
+
+def to_csr(matrix: Tensor) -> Tensor:
+    with quiet_sparse():
+        return matrix.to_sparse_csr()
+
+
+def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, shape: Any) -> Tensor:
+    with quiet_sparse():
+        return torch.sparse_csr_tensor(row_starts, columns, values, shape, check_invariants=False)
+
+
+def dropout(x: Tensor, p: float, training: bool) -> Tensor:
+    """Dropout that draws only for stored values, which is far quicker on bags of words."""
+    if not (training and p):
+        return x
+    if not is_sparse(x):
+        return torch.nn.functional.dropout(x, p)
+    x = to_csr(x)
+    values = torch.nn.functional.dropout(x.values(), p)
+    return csr_tensor(x.crow_indices(), x.col_indices(), values, x.shape)
