@@ -1,0 +1,115 @@
+"""Run a circuit or a TorchQuantum module on a batch of states."""
+
+import torch
+import torchquantum as tq
+from torch import Tensor
+
+from qgnn._checks import check_choice, check_finite
+from qgnn._memory import memory_limit, require_memory
+from qgnn.sim._adjoint import run_adjoint
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._fusion import fused_steps
+from qgnn.sim._torchquantum import gate_steps, run_module
+from qgnn.sim._trace import NotACircuitError, describe
+
+ENGINES = {"fused": fused_steps, "torchquantum": gate_steps}
+FLOAT_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+# Past this many stored bytes, "auto" recomputes states instead of keeping them.
+_BACKPROP_BYTES = 256e6
+
+
+def simulate(
+    ansatz: tq.QuantumModule, states: Tensor, engine: str = "fused", diff_method: str = "auto"
+) -> Tensor:
+    """Apply ``ansatz`` to ``states`` ``[..., 2**n]``, differentiably.
+
+    The result has the precision and device of ``states``, and is real if they and the gates are.
+
+    Args:
+        ansatz: Any ``tq.QuantumModule`` with ``forward(qdev)``.
+        states: Amplitudes, wire 0 most significant.
+        engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time in complex64.
+        diff_method: ``"backprop"``, ``"adjoint"`` (memory flat in depth) or ``"auto"``.
+
+    >>> from qgnn.circuits import RingAnsatz
+    >>> simulate(RingAnsatz(3, blocks=2), torch.eye(8)).shape
+    torch.Size([8, 8])
+    """
+    check_choice("engine", engine, ENGINES)
+    check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint"))
+    size = states.shape[-1] if states.dim() else 0
+    if size < 2 or size & (size - 1) or states.dtype not in FLOAT_DTYPES:
+        raise ValueError(
+            f"states is {states.dtype} of shape {list(states.shape)}; pass single or double "
+            "precision amplitudes, a power of two per state (amplitude_encode pads them)."
+        )
+    check_finite("states", states)
+    batch = states.reshape(-1, size)
+    try:
+        circuit = describe(ansatz, size.bit_length() - 1)
+    except NotACircuitError:
+        if diff_method == "adjoint":
+            raise
+        return run_module(ansatz, batch).to(states.dtype.to_complex()).view(states.shape)
+    return run(circuit, batch, engine, diff_method).view(states.shape)
+
+
+def run(
+    circuit: Circuit, states: Tensor, engine: str = "fused", diff_method: str = "auto"
+) -> Tensor:
+    """Apply ``circuit`` to ``states`` ``[B, 2**n]`` or ``[S, B, 2**n]``.
+
+    The result is ``[S, B, 2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
+    """
+    has_settings = states.dim() == 3 or circuit.angles.dim() == 2
+    angles = torch.atleast_2d(circuit.angles).to(states.device, states.dtype.to_real())
+    states = states if states.dim() == 3 else states[None]
+    if not circuit.is_real:
+        states = states.to(states.dtype.to_complex())
+    shape = (max(len(angles), len(states)), *states.shape[1:])
+    n_bytes = shape[0] * shape[1] * shape[2] * states.element_size()
+    what = f"Simulating {shape[0] * shape[1]:,} state(s) of {circuit.n_wires} qubits"
+    require_memory(4 * n_bytes, what, "Use fewer states or qubits")
+
+    if n_bytes:
+        states = states.unflatten(-1, [2] * circuit.n_wires)
+        steps, values = ENGINES[engine](circuit.with_angles(angles), states)
+        stored = len(steps) * n_bytes
+        needs_gradient = torch.is_grad_enabled() and any(v.requires_grad for v in values)
+        if diff_method == "auto":
+            roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(steps) < 3
+            diff_method = "backprop" if roomy else "adjoint"
+        if diff_method == "adjoint" and steps:
+            states = run_adjoint(steps, values, states)
+        else:
+            if needs_gradient:
+                require_memory(stored, f"{what} for backprop", "Use diff_method='adjoint'")
+            for step, own in zip(steps, values, strict=True):
+                states = step.apply(states, own)
+        states = states.flatten(2)
+    return states.expand(shape) if has_settings else states.squeeze(0)
+
+
+def matrix_block(
+    circuit: Circuit,
+    rows: range,
+    n_columns: int,
+    like: Tensor,
+    engine: str = "fused",
+    diff_method: str = "auto",
+) -> Tensor:
+    """Return ``U[rows, :n_columns]`` transposed, in the precision and on the device of ``like``.
+
+    Only that many basis states are simulated: forwards for columns or backwards for rows.
+    """
+    size, picked = 2**circuit.n_wires, slice(rows.start, rows.stop, rows.step)
+    count = min(len(rows), n_columns)
+    what = f"Simulating {count:,} state(s) of {circuit.n_wires} qubits"
+    require_memory(4 * count * size * like.element_size(), what, "Use fewer channels")
+    dtype = like.dtype.to_real()
+    if n_columns <= len(rows):
+        basis = torch.eye(n_columns, size, dtype=dtype, device=like.device)
+        return run(circuit, basis, engine, diff_method)[..., picked]
+    basis = torch.zeros(len(rows), size, dtype=dtype, device=like.device)
+    basis[:, picked].fill_diagonal_(1)
+    return run(circuit.inverse(), basis, engine, diff_method)[..., :n_columns].mH

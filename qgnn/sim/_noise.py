@@ -1,0 +1,92 @@
+"""Depolarising and readout noise, simulated exactly on density matrices."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qgnn._checks import check_range
+from qgnn._memory import require_memory
+from qgnn.sim._circuit import Circuit, move_gate
+from qgnn.sim._kernels import apply_gate, target_matrices
+from qgnn.sim._unroll import unroll
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Error rates of a device.
+
+    Attributes:
+        depolarizing: After each gate of the exported circuit, the chance that its qubits are
+            replaced by the maximally mixed state, as in Qiskit Aer's ``depolarizing_error``.
+        readout: The chance that a measured bit is reported flipped.
+        multi_qubit_depolarizing: The rate for gates on two or more qubits, if it differs.
+    """
+
+    depolarizing: float = 0.0
+    readout: float = 0.0
+    multi_qubit_depolarizing: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("depolarizing", "readout"):
+            check_range(name, getattr(self, name), 0, 1)
+        check_range("multi_qubit_depolarizing", self._rate(2), 0, 1)
+
+    def _rate(self, n_wires: int) -> float:
+        if n_wires > 1 and self.multi_qubit_depolarizing is not None:
+            return self.multi_qubit_depolarizing
+        return self.depolarizing
+
+    @property
+    def _affects_gates(self) -> bool:
+        return bool(self._rate(1) or self._rate(2))
+
+
+def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = False) -> Tensor:
+    """Send density matrices ``[B, D, D]`` through the noisy circuit; the result is ``[S, B, D, D]``.
+
+    ``backwards`` sends observables from its end to its start instead, which serves every input.
+    """
+    circuit = unroll(circuit).inverse() if backwards else unroll(circuit)
+    angles = torch.atleast_2d(circuit.angles).to(operators.device, operators.dtype.to_real())
+    if not circuit.is_real:
+        operators = operators.to(operators.dtype.to_complex())
+    n_wires, shape = circuit.n_wires, (len(angles), *operators.shape)
+    stores = torch.is_grad_enabled() and (angles.requires_grad or operators.requires_grad)
+    copies = 4 + 2 * len(circuit.gates) * stores
+    require_memory(
+        copies * len(angles) * operators.numel() * operators.element_size(),
+        f"Simulating noise on {n_wires} qubits" + " with gradients" * stores,
+        "Use fewer qubits or gates, or readout noise alone",
+    )
+    # Rows take the first n wires of a doubled register, and columns the rest.
+    state = operators.reshape(1, len(operators), *[2] * (2 * n_wires))
+    for gate, values in circuit.with_angles(angles).operations():
+        mirror = move_gate(gate, range(n_wires, 2 * n_wires))
+        matrices = target_matrices(gate, values.to(state.device), state.dtype)
+        rate = noise._rate(len(gate.wires))
+        if backwards:
+            state = _depolarize(state, gate.wires + mirror.wires, rate)
+        state = apply_gate(apply_gate(state, matrices, gate), matrices.conj(), mirror)
+        if not backwards:
+            state = _depolarize(state, gate.wires + mirror.wires, rate)
+    return state.reshape(-1, *shape[1:]).expand(shape)
+
+
+def misread(probabilities: Tensor, rate: float) -> Tensor:
+    """Flip each bit of the last dimension's index with the chance ``rate``."""
+    for bit in range(probabilities.shape[-1].bit_length() - 1 if rate else 0):
+        pairs = probabilities.unflatten(-1, (-1, 2, 2**bit))
+        probabilities = torch.lerp(pairs, pairs.flip(-2), rate).flatten(-3)
+    return probabilities
+
+
+def _depolarize(state: Tensor, wires: tuple[int, ...], rate: float) -> Tensor:
+    if not rate:
+        return state
+    axes, last = [wire + 2 for wire in wires], list(range(-len(wires), 0))
+    moved, size = state.movedim(axes, last), 2 ** (len(wires) // 2)
+    blocks = moved.reshape(-1, size**2)
+    identity = torch.eye(size, dtype=state.dtype, device=state.device).flatten()
+    mixed = torch.addr(blocks, blocks @ identity, identity, beta=1 - rate, alpha=rate / size)
+    return mixed.view(moved.shape).movedim(last, axes)

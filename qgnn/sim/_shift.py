@@ -1,0 +1,91 @@
+"""The parameter-shift rule: gradients from the same circuit run at shifted angles."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from qgnn._memory import memory_limit
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._gates import Gate
+
+# Pairs of a shift and its weight; each is also taken with both signs reversed.
+_TWO_TERM = ((math.pi / 2, 0.5),)
+# Under a control a rotation also has the eigenvalue 0, so outputs oscillate at 1/2 as well as 1.
+_FOUR_TERM = (
+    (math.pi / 2, (math.sqrt(2) + 1) / (4 * math.sqrt(2))),
+    (3 * math.pi / 2, -(math.sqrt(2) - 1) / (4 * math.sqrt(2))),
+)
+
+# Given the gradient of the loss, returns a function from angles [S, P] to the loss's linear part [S].
+Linearisation = Callable[[Tensor], Callable[[Tensor], Tensor]]
+
+
+def with_shift_gradient(
+    result: Tensor,
+    circuit: Circuit,
+    linearise: Linearisation,
+    bytes_per_setting: float,
+    amplitudes: bool = False,
+) -> Tensor:
+    """Return ``result``, computed with detached angles, with the shift rule as their gradient.
+
+    ``result`` must be probabilities or expectations, or else amplitudes if that flag is set. All
+    shifts run as one batch, which is split only to stay within the memory limit.
+    """
+    if not torch.is_grad_enabled():
+        return result
+    if any(matrix.requires_grad for matrix in circuit.matrices):
+        raise ValueError(
+            "The ansatz trains a gate that has no shift rule. Build it from rotations (RX, RY, RZ, "
+            "their controlled and two-qubit forms, U3, Rot), or use diff_method='adjoint'."
+        )
+    if not circuit.angles.requires_grad:
+        return result
+    batch_size = max(1, int(memory_limit() / 4 / bytes_per_setting))
+    rule = _shift_table(circuit.gates, amplitudes)
+    return _Shift.apply(result, circuit.angles, rule, linearise, batch_size)
+
+
+class _Shift(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, angles: Tensor, *settings: Any) -> Tensor:
+        ctx.save_for_backward(angles)
+        ctx.settings = settings
+        return result.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        (angles,) = ctx.saved_tensors
+        rule, linearise, batch_size = ctx.settings
+        evaluate = linearise(cotangent)
+        gradient = torch.zeros_like(angles, dtype=torch.float64)
+        columns = (column.to(angles.device).split(batch_size) for column in rule)
+        for slots, shifts, weights in zip(*columns, strict=True):
+            shifted = angles.double().repeat(len(slots), 1)
+            shifted[torch.arange(len(slots)), slots] += shifts
+            gradient.index_add_(0, slots, weights * evaluate(shifted).to(gradient))
+        return cotangent, gradient.to(angles.dtype), None, None, None
+
+
+@lru_cache(maxsize=32)
+def _shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return, for each circuit to run, the angle that it shifts, the shift and its weight."""
+    rules = [
+        _FOUR_TERM if amplitudes or (gate.controls and gate.name != "p") else _TWO_TERM
+        for gate in gates
+        for _ in range(gate.n_angles)
+    ]
+    rows = [
+        (slot, sign * shift, sign * weight)
+        for slot, rule in enumerate(rules)
+        for shift, weight in rule
+        for sign in (1, -1)
+    ]
+    slots, shifts, weights = torch.tensor(rows, dtype=torch.float64).unbind(1)
+    return slots.long(), shifts, weights

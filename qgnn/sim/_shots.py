@@ -1,0 +1,28 @@
+"""Sample measurement counts, in time that does not grow with the number of shots."""
+
+import torch
+from torch import Tensor
+
+
+def sample_counts(
+    probabilities: Tensor, shots: int, generator: torch.Generator | None = None
+) -> Tensor:
+    """Draw ``shots`` outcomes for each distribution along the last dimension.
+
+    What the probabilities lack of one is the chance that a shot is lost to post-selection.
+    """
+    size = probabilities.shape[-1]
+    masses = probabilities.detach().to("cpu", torch.float64).clamp(min=0)
+    levels = [torch.nn.functional.pad(masses, (0, 2 ** (size - 1).bit_length() - size))]
+    while levels[-1].shape[-1] > 1:
+        levels.append(levels[-1][..., ::2] + levels[-1][..., 1::2])
+
+    def draw(trials: Tensor, chance: Tensor) -> Tensor:
+        return torch.binomial(trials, chance.nan_to_num(0).clamp(max=1), generator=generator)
+
+    # Halving the outcomes again and again makes the multinomial a few batches of binomials.
+    counts = draw(torch.full_like(levels[-1], shots), levels[-1])
+    for whole, halves in zip(levels[:0:-1], levels[-2::-1], strict=True):
+        first = draw(counts, halves[..., ::2] / whole)
+        counts = torch.stack([first, counts - first], dim=-1).flatten(-2)
+    return counts[..., :size].to(probabilities.device)

@@ -1,0 +1,120 @@
+"""Run circuits and modules on a ``tq.QuantumDevice``, one TorchQuantum gate at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torchquantum as tq
+from torch import Tensor
+
+from qgnn._memory import require_memory
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._gates import Gate
+from qgnn.sim._kernels import target_matrices
+from qgnn.sim._steps import GateStep, Step, step_values
+from qgnn.sim._unroll import unroll
+
+# TorchQuantum's name for a gate, by our name and the number of controls.
+TQ_NAMES = {
+    ("x", 0): "paulix",
+    ("y", 0): "pauliy",
+    ("z", 0): "pauliz",
+    ("h", 0): "hadamard",
+    ("p", 0): "phaseshift",
+    ("x", 1): "cnot",
+    ("h", 1): "chadamard",
+    ("p", 1): "cu1",
+    ("x", 2): "toffoli",
+    ("z", 2): "ccz",
+    ("x", 3): "c3x",
+    **{(name, 0): name for name in ("s", "sdg", "t", "tdg", "sx", "sxdg", "swap")},
+    **{(name, 0): name for name in ("rx", "ry", "rz", "rxx", "ryy", "rzz", "rzx")},
+    **{(name, 1): f"c{name}" for name in ("y", "z", "s", "sdg", "swap", "rx", "ry", "rz")},
+}
+
+
+class CircuitModule(tq.QuantumModule):
+    """A TorchQuantum module that states its circuit, so that the fused engine need not trace it."""
+
+    def circuit(self) -> Circuit:
+        raise NotImplementedError
+
+    def forward(self, qdev: tq.QuantumDevice) -> None:
+        for gate, values in unroll(self.circuit()).operations():
+            _apply(qdev, gate, values if gate.name == "unitary" else values[None])
+
+
+class _TorchQuantumStep(GateStep):
+    def apply(self, states: Tensor, values: Tensor, undo: bool = False) -> Tensor:
+        if self.n_angles and len(values) > 1:
+            states = states.expand(len(values), *states.shape[1:])
+            values = values.repeat_interleave(states.shape[1], dim=0)
+        qdev = _device_holding(states.flatten(0, 1))
+        _apply(qdev, self.gate, values, undo)
+        result = qdev.states.unflatten(0, states.shape[:2])
+        return (result if states.is_complex() else result.real).to(states.dtype)
+
+
+def gate_steps(circuit: Circuit, states: Tensor) -> tuple[list[Step], list[Tensor]]:
+    """Return one step per TorchQuantum gate, and the angles or matrix that each takes."""
+    circuit = unroll(circuit)
+    steps: list[Step] = [_TorchQuantumStep(gate) for gate in circuit.gates]
+    return steps, step_values(steps, circuit, circuit.angles, range(len(circuit.matrices)))
+
+
+def run_module(module: tq.QuantumModule, states: Tensor) -> Tensor:
+    """Call ``module`` on a device that holds ``states`` ``[B, 2**n]``; the result is complex64."""
+    n_wires = states.shape[-1].bit_length() - 1
+    qdev = _device_holding(states.reshape(len(states), *[2] * n_wires))
+    with left_as_found(module):
+        module(qdev)
+    return qdev.states.reshape(states.shape)
+
+
+@contextmanager
+def left_as_found(module: torch.nn.Module) -> Iterator[None]:
+    """Drop the device and the angles that TorchQuantum modules keep from a call.
+
+    They would put batch state in the ``state_dict`` and break ``deepcopy``.
+    """
+    parts = list(module.modules())
+    without_angles = [p for p in parts if isinstance(p, tq.Operator) and p.params is None]
+    try:
+        yield
+    finally:
+        for operator in without_angles:
+            del operator.params
+            operator.params = None
+        for part in parts:
+            for name, child in list(part.named_children()):
+                if isinstance(child, tq.QuantumDevice):
+                    delattr(part, name)
+                    setattr(part, name, None)
+
+
+def _device_holding(states: Tensor) -> tq.QuantumDevice:
+    qdev = tq.QuantumDevice(states.dim() - 1, device=states.device)
+    qdev.bsz = len(states)
+    qdev.states = states.to(torch.complex64)
+    return qdev
+
+
+def _apply(qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = False) -> None:
+    params: Tensor | None
+    name = TQ_NAMES.get((gate.name, len(gate.controls)))
+    if name is None:
+        name, params = "qubitunitaryfast", _dense_matrix(gate, values)
+    else:
+        params = values if gate.n_angles else None
+    getattr(qdev, name)(wires=list(gate.wires), params=params, inverse=undo)
+
+
+def _dense_matrix(gate: Gate, values: Tensor) -> Tensor:
+    size = 2 ** len(gate.wires)
+    require_memory(
+        32 * size**2, f"A TorchQuantum gate on {len(gate.wires)} wires", "Use engine='fused'"
+    )
+    block = target_matrices(gate, values, torch.complex64)[:, 0]
+    matrix = torch.eye(size, dtype=block.dtype, device=block.device).repeat(len(block), 1, 1)
+    matrix[:, -block.shape[-1] :, -block.shape[-1] :] = block
+    return matrix

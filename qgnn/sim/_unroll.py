@@ -1,0 +1,95 @@
+"""Rewrite gates that have control patterns as gates whose controls must all be 1.
+
+The result is the circuit that is exported, run by TorchQuantum and exposed to noise.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn.sim._circuit import Circuit, from_operations
+from qgnn.sim._gates import Gate, gate
+
+Operation = Gate | tuple[Gate, Tensor]
+
+
+def unroll(circuit: Circuit) -> Circuit:
+    if all(_is_plain(each) for each in circuit.gates):
+        return circuit
+    operations = (piece for pair in circuit.operations() for piece in _unroll_gate(*pair))
+    return from_operations(circuit.n_wires, operations)
+
+
+def unrolled_size(each: Gate) -> int:
+    if each.is_multiplexer:
+        return 2 * len(each.patterns)
+    flips = int(np.bitwise_count(flip_masks(each)).sum())
+    return len(pattern_body(each)) * len(each.patterns) + flips
+
+
+def pattern_body(each: Gate) -> tuple[Gate, ...]:
+    """Return the gates that stand for one pattern, once X gates have made it all ones."""
+    if each.name == "sign":
+        return (gate("z", each.controls[-1], controls=each.controls[:-1]),)
+    if each.name in ("ry", "rz") and len(each.controls) > 1:
+        half, flip = (
+            gate(each.name, *each.targets),
+            gate("x", *each.targets, controls=each.controls),
+        )
+        return half, flip, half, flip
+    return (gate(each.name, *each.targets, controls=each.controls),)
+
+
+def flip_masks(each: Gate) -> np.ndarray:
+    """Return the controls to flip before each pattern and after the last, as bit masks."""
+    ones = 2 ** len(each.controls) - 1
+    visited = np.concatenate([[ones], np.asarray(each.patterns, dtype=np.int64), [ones]])
+    return visited[1:] ^ visited[:-1]
+
+
+def masked_wires(wires: tuple[int, ...], mask: int) -> list[int]:
+    return [wire for bit, wire in enumerate(reversed(wires)) if mask >> bit & 1]
+
+
+def walsh_hadamard(values: Tensor) -> Tensor:
+    """Return the unnormalised Walsh-Hadamard transform along the last dimension."""
+    for _ in range(values.shape[-1].bit_length() - 1):
+        even, odd = values.unflatten(-1, (-1, 2)).unbind(-1)
+        values = torch.cat([even + odd, even - odd], dim=-1)
+    return values
+
+
+def _is_plain(each: Gate) -> bool:
+    if len(each.patterns) != 1 or each.patterns[0] != 2 ** len(each.controls) - 1:
+        return False
+    return [piece.name for piece in pattern_body(each)] == [each.name]
+
+
+def _unroll_gate(each: Gate, values: Tensor) -> Iterator[Operation]:
+    if each.is_multiplexer:
+        yield from _gray_code(each, values)
+        return
+    body = pattern_body(each)
+    for index, mask in enumerate(flip_masks(each).tolist()):
+        yield from (gate("x", wire) for wire in masked_wires(each.controls, mask))
+        if index == len(each.patterns):
+            break
+        own = values[..., index : index + 1] if each.n_angles else values
+        if len(body) == 1:
+            yield body[0], own
+        else:
+            yield from ((body[0], own / 2), body[1], (body[2], -own / 2), body[3])
+
+
+def _gray_code(multiplexer: Gate, angles: Tensor) -> Iterator[Operation]:
+    """Alternate 2^k rotations with 2^k CNOTs, each of which negates the rotations after it."""
+    size = len(multiplexer.patterns)
+    codes = [index ^ (index >> 1) for index in range(size)]
+    rotation = gate(multiplexer.name, *multiplexer.targets)
+    spectrum = (walsh_hadamard(angles) / size).split(1, dim=-1)
+    for code, following in zip(codes, [*codes[1:], 0], strict=True):
+        control = multiplexer.controls[-(code ^ following).bit_length()]
+        yield rotation, spectrum[code]
+        yield gate("x", *multiplexer.targets, controls=(control,))
