@@ -1,0 +1,7 @@
+"""Ansätze, amplitude encoding, export and resource counts."""
+
+from qgnn.circuits._amplitudes import amplitude_encode
+from qgnn.circuits._ansatz import MultiplexedAnsatz, RingAnsatz
+from qgnn.circuits._resources import Resources
+
+__all__ = ["MultiplexedAnsatz", "Resources", "RingAnsatz", "amplitude_encode"]

@@ -1,0 +1,122 @@
+"""Amplitude encoding: as a vector, and as the gates that prepare it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._checks import check_finite
+from qgnn.sim._circuit import Circuit, from_operations
+from qgnn.sim._gates import Gate, gate
+
+
+def qubits_for(size: int) -> int:
+    """Return the number of qubits, at least one, whose register holds ``size`` values."""
+    return max(1, (int(size) - 1).bit_length())
+
+
+def pad_to(values: Tensor, size: int) -> Tensor:
+    missing = size - values.shape[-1]
+    return torch.nn.functional.pad(values, (0, missing)) if missing else values
+
+
+def unit_rows(values: Tensor) -> Tensor:
+    """Scale each row to length one without overflow; a zero row stays zero."""
+    largest = values.detach().abs().amax(-1, keepdim=True)
+    live = largest >= torch.finfo(largest.dtype).tiny
+    scaled = values / torch.where(live, largest, 1)
+    return scaled / torch.where(live, torch.linalg.vector_norm(scaled, dim=-1, keepdim=True), 1)
+
+
+def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
+    """Return each row of ``x`` as a unit state, padded with zeros to ``2**n_wires`` amplitudes.
+
+    A row of zeros has no direction and becomes the basis state 0.
+
+    >>> amplitude_encode(torch.tensor([3.0, 0.0, 4.0]))
+    tensor([0.6000, 0.0000, 0.8000, 0.0000])
+    """
+    width = x.shape[-1] if x.dim() else 0
+    n_wires = qubits_for(width) if n_wires is None else n_wires
+    if not 0 < width <= 2**n_wires:
+        raise ValueError(
+            f"x has {width} values per row, but {n_wires} wire(s) hold 1 to {2**n_wires}. "
+            "Leave n_wires unset to fit the register to x."
+        )
+    check_finite("x", x)
+    states = unit_rows(pad_to(x, 2**n_wires))
+    empty = states.detach().abs().amax(-1, keepdim=True) < 2.0**-n_wires
+    return states + pad_to(empty.to(states.dtype), 2**n_wires)
+
+
+def preparation_gates(wires: Sequence[int], with_phases: bool = False) -> list[Gate]:
+    """Return the gates that prepare any state on ``wires``: a tree of multiplexed rotations."""
+    wires = tuple(wires)
+    levels = [(wires[level : level + 1], wires[:level]) for level in range(len(wires))]
+    gates = [Gate("ry", *level, range(2 ** len(level[1]))) for level in levels]
+    if with_phases:
+        gates += [Gate("rz", *level, range(2 ** len(level[1]))) for level in levels]
+        gates.append(gate("p", wires[0]))
+    return gates
+
+
+def prepare(amplitudes: np.ndarray, wires: Sequence[int], n_wires: int) -> Circuit:
+    """Return the circuit that takes ``wires`` from 0 to ``amplitudes``, padded and normalised."""
+    amplitudes = np.pad(amplitudes, (0, 2 ** len(wires) - len(amplitudes)))
+    with_phases = np.iscomplexobj(amplitudes)
+    # The last level takes signed amplitudes, so real states need no phases.
+    weights = (np.abs(amplitudes) if with_phases else amplitudes).astype(float)
+    angles: list[np.ndarray] = []
+    for _ in wires:
+        angles.insert(0, 2 * np.arctan2(weights[1::2], weights[::2]))
+        weights = np.hypot(weights[::2], weights[1::2])
+    if with_phases:
+        angles += _phase_angles(np.angle(amplitudes).astype(float))
+    gates = tuple(preparation_gates(wires, with_phases))
+    return Circuit(n_wires, gates, torch.from_numpy(np.concatenate(angles)))
+
+
+def prepare_selected(
+    selectors: np.ndarray,
+    indices: np.ndarray,
+    amplitudes: np.ndarray,
+    selector_wires: Sequence[int],
+    wires: Sequence[int],
+    n_wires: int,
+) -> Circuit:
+    """Prepare one sparse, non-negative state on ``wires`` for each value of ``selector_wires``.
+
+    Entry e puts ``amplitudes[e]`` on ``indices[e]`` when the selector holds ``selectors[e]``.
+    """
+    keys = selectors.astype(np.int64) << len(wires) | indices
+    levels = list(_sparse_levels(keys, amplitudes**2, tuple(selector_wires), tuple(wires)))
+    return from_operations(n_wires, reversed(levels))
+
+
+def _sparse_levels(
+    keys: np.ndarray, masses: np.ndarray, selector_wires: tuple[int, ...], wires: tuple[int, ...]
+) -> Iterator[tuple[Gate, np.ndarray]]:
+    for level in reversed(range(len(wires))):
+        upper = keys & 1
+        keys, parent = np.unique(keys >> 1, return_inverse=True)
+        low, high = (np.bincount(parent, masses * (upper == bit)) for bit in (0, 1))
+        masses = low + high
+        patterns, angles = keys[high > 0], 2 * np.arctan2(np.sqrt(high), np.sqrt(low))[high > 0]
+        controls = selector_wires + wires[:level]
+        # A multiplexer costs 2^k CNOTs, and each separate k-controlled rotation over 16k.
+        if 2 ** len(controls) <= 16 * len(controls) * len(patterns):
+            table = np.zeros(2 ** len(controls))
+            table[patterns] = angles
+            yield Gate("ry", (wires[level],), controls, range(len(table))), table
+        elif len(patterns):
+            yield Gate("ry", (wires[level],), controls, patterns), angles
+
+
+def _phase_angles(phases: np.ndarray) -> list[np.ndarray]:
+    levels: list[np.ndarray] = []
+    while len(phases) > 2:
+        levels.insert(0, phases[1::2] - phases[::2])
+        phases = (phases[::2] + phases[1::2]) / 2
+    # RZ and a phase gate on the first wire also set the global phase.
+    return [-2 * phases[:1], *levels, phases[:1] + phases[1:]]

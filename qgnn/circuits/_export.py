@@ -1,0 +1,61 @@
+"""Export to Qiskit, where a register's integer value is the index that it stands for."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from qiskit import QuantumCircuit, QuantumRegister
+from qiskit.circuit.library import UnitaryGate
+from scipy.linalg import polar
+
+from qgnn._memory import require_memory
+from qgnn.circuits._qiskit_gates import decomposition, qiskit_gate, two_qubit_cost
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._gates import Gate
+from qgnn.sim._unroll import pattern_body, unroll, unrolled_size
+
+# Measured peak per exported gate, over the unrolled description and Qiskit's copy.
+_BYTES_PER_GATE = 1500
+
+
+def check_export_size(gates: Iterable[Gate], remedy: str, decompose: bool = False) -> None:
+    """Refuse an export that would not fit, before any of it is built."""
+    size = 0
+    for gate in gates:
+        size += unrolled_size(gate)
+        if decompose and not gate.is_multiplexer:
+            size += sum(map(two_qubit_cost, pattern_body(gate))) * len(gate.patterns)
+        require_memory(size * _BYTES_PER_GATE, f"Exporting {size:,} gates or more", remedy)
+
+
+def export(
+    circuit: Circuit, registers: Mapping[str, int], decompose: bool = False
+) -> QuantumCircuit:
+    """Return ``circuit`` in Qiskit. ``registers`` gives names and sizes from wire 0 on.
+
+    Qiskit counts qubits from the least significant, so wires and registers are both reversed, and
+    its state vector has the same order as ours.
+    """
+    result = QuantumCircuit(*(QuantumRegister(n, name) for name, n in reversed(registers.items())))
+    qubit_of = result.qubits[::-1]
+    circuit = unroll(circuit.detach())
+    angles, matrices = iter(circuit.angles.tolist()), iter(circuit.matrices)
+    decomposed: dict[tuple[str, int, float | None], QuantumCircuit] = {}
+    for gate in circuit.gates:
+        qubits = [qubit_of[wire] for wire in gate.wires]
+        if gate.name == "unitary":
+            # Matrices from TorchQuantum are unitary to single precision only; Qiskit wants double.
+            matrix = next(matrices).cpu().resolve_conj().numpy().astype(np.complex128)
+            operation = UnitaryGate(polar(matrix)[0])
+            if decompose and len(qubits) > 2:
+                result.compose(decomposition(operation), qubits[::-1], inplace=True)
+            else:
+                result.append(operation, qubits[::-1], copy=False)
+            continue
+        key = gate.name, len(gate.controls), next(angles) if gate.n_angles else None
+        if decompose and len(qubits) > 2:
+            if key not in decomposed:
+                decomposed[key] = decomposition(qiskit_gate(*key))
+            result.compose(decomposed[key], qubits, inplace=True)
+        else:
+            result.append(qiskit_gate(*key), qubits, copy=False)
+    return result

@@ -1,0 +1,63 @@
+"""A whole circuit on named registers, made stage by stage so that counting never holds all of it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+from qiskit import QuantumCircuit, QuantumRegister, qasm3
+from qiskit.circuit import Gate as QiskitGate
+
+from qgnn.circuits._export import check_export_size, export
+from qgnn.circuits._resources import Resources, count_resources
+from qgnn.sim._circuit import Circuit, concatenate
+from qgnn.sim._gates import Gate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Stage = tuple[str, Circuit]
+
+
+@dataclass(frozen=True)
+class Program:
+    """``registers`` gives names and sizes from wire 0 on; ``remedy`` is for a refused export."""
+
+    registers: Mapping[str, int]
+    stages: Callable[[], Iterator[Stage]]
+    alpha: float = 1.0
+    remedy: str = "Use resources() for the cost"
+
+    @property
+    def n_wires(self) -> int:
+        return sum(self.registers.values())
+
+    def gates(self) -> Iterator[Gate]:
+        return (gate for _, part in self.stages() for gate in part.gates)
+
+    def circuit(self) -> Circuit:
+        return concatenate([Circuit(self.n_wires), *(part for _, part in self.stages())])
+
+    def resources(self) -> Resources:
+        return count_resources(self.gates(), self.n_wires, self.alpha)
+
+    def check_export_size(self, decompose: bool = False) -> None:
+        check_export_size(self.gates(), self.remedy, decompose)
+
+    def to_qiskit(self, decompose: bool = False) -> QuantumCircuit:
+        self.check_export_size(decompose)
+        return export(self.circuit(), self.registers, decompose)
+
+    def to_qasm(self, decompose: bool = False) -> str:
+        return str(qasm3.dumps(self.to_qiskit(decompose)))
+
+    def draw(self) -> "Figure":
+        """Draw one line per register and one box per stage, which is legible at any size."""
+        lines = [QuantumRegister(1, f"{name} ({n})") for name, n in self.registers.items()]
+        line_of = [line for line, n in enumerate(self.registers.values()) for _ in range(n)]
+        outline = QuantumCircuit(*lines)
+        for label, parts in groupby(self.stages(), key=lambda stage: stage[0]):
+            wires = {wire for _, part in parts for gate in part.gates for wire in gate.wires}
+            if touched := sorted({line_of[wire] for wire in wires}):
+                outline.append(QiskitGate("stage", len(touched), [], label=label), touched)
+        return outline.draw("mpl", fold=-1, style={"displaycolor": {}, "gatefacecolor": "#c6dbef"})

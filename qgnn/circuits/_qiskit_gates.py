@@ -1,0 +1,49 @@
+"""Our unrolled gates as Qiskit gates, and Qiskit's decomposition of the wide ones."""
+
+from functools import cache
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Gate as QiskitGate
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import random_unitary
+
+from qgnn.sim._gates import Gate
+
+_STANDARD = get_standard_gate_name_mapping()
+
+
+def qiskit_gate(name: str, n_controls: int, angle: float | None = None) -> QiskitGate:
+    if angle is None:
+        return _fixed_gate(name, n_controls)
+    rotation = _STANDARD[name].base_class(angle)
+    return rotation.control(n_controls, annotated=False) if n_controls else rotation
+
+
+def decomposition(operation: QiskitGate) -> QuantumCircuit:
+    """Return ``operation`` as one-qubit gates and CNOTs on its own qubits."""
+    alone = QuantumCircuit(operation.num_qubits)
+    alone.append(operation, alone.qubits)
+    return transpile(
+        alone, basis_gates=["u", "cx"], optimization_level=0, qubits_initially_zero=False
+    )
+
+
+def two_qubit_cost(gate: Gate) -> int:
+    """Return the two-qubit gates in an unrolled gate; for a matrix, those of a generic one."""
+    if len(gate.wires) <= 2:
+        return len(gate.wires) - 1
+    return _cnots(gate.name, len(gate.controls), len(gate.targets), bool(gate.n_angles))
+
+
+@cache
+def _fixed_gate(name: str, n_controls: int) -> QiskitGate:
+    return _STANDARD[name].control(n_controls, annotated=False) if n_controls else _STANDARD[name]
+
+
+@cache
+def _cnots(name: str, n_controls: int, n_targets: int, has_angle: bool) -> int:
+    if name == "unitary":
+        operation = random_unitary(2**n_targets, seed=0).to_instruction()
+    else:
+        operation = qiskit_gate(name, n_controls, 1.0 if has_angle else None)
+    return int(decomposition(operation).count_ops().get("cx", 0))
