@@ -1,0 +1,21 @@
+"""Graph matrices, Pauli sums and block encodings."""
+
+from qgnn.operators._block_encode import block_encode
+from qgnn.operators._encoding import BlockEncoding
+from qgnn.operators._front import ParetoFront
+from qgnn.operators._graphs import normalized_adjacency
+from qgnn.operators._lattices import chain_encoding, grid_encoding
+from qgnn.operators._load import load_encoding
+from qgnn.operators._pauli import PauliSum, pauli_decompose
+
+__all__ = [
+    "BlockEncoding",
+    "ParetoFront",
+    "PauliSum",
+    "block_encode",
+    "chain_encoding",
+    "grid_encoding",
+    "load_encoding",
+    "normalized_adjacency",
+    "pauli_decompose",
+]

@@ -1,0 +1,152 @@
+"""A graph's adjacency as a differentiable sparse product, from any form that PyG passes."""
+
+from functools import cached_property
+from typing import Any
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from torch_geometric.utils import add_remaining_self_loops
+
+from qgnn._checks import check_finite
+from qgnn._sparse import csr_tensor, is_sparse
+
+
+class Adjacency:
+    """The ``[N, N]`` matrix whose entry (target, source) weighs that edge; repeats add up."""
+
+    def __init__(self, edges: Tensor, weights: Tensor, num_nodes: int) -> None:
+        self.edges, self.weights, self.num_nodes = edges, weights, num_nodes
+
+    @classmethod
+    def from_scipy(cls, matrix: sp.sparray, like: Tensor) -> "Adjacency":
+        entries = matrix.tocoo()
+        edges = torch.stack([torch.tensor(entries.col), torch.tensor(entries.row)]).long()
+        weights = torch.tensor(entries.data)
+        dtype = like.dtype.to_complex() if weights.is_complex() else like.dtype.to_real()
+        return cls(edges.to(like.device), weights.to(like.device, dtype), matrix.shape[0])
+
+    def to_scipy(self) -> sp.csr_array:
+        sources, targets = self.edges.cpu().numpy()
+        weights = self.weights.detach().cpu().double().numpy()
+        return sp.csr_array((weights, (targets, sources)), shape=(self.num_nodes,) * 2)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """Multiply ``x`` ``[..., N, C]`` along its nodes."""
+        if x.dim() > 2:
+            nodes_first = x.movedim(-2, 0)
+            return (self @ nodes_first.flatten(1)).view(nodes_first.shape).movedim(0, -2)
+        if self.weights.requires_grad or self.weights.is_complex():
+            messages = self.weights[:, None] * x.index_select(0, self.edges[0])
+            return messages.new_zeros(x.shape).index_add(0, self.edges[1], messages)
+        if x.is_complex():
+            parts = torch.view_as_real(x.resolve_conj().contiguous()).flatten(1)
+            return torch.view_as_complex((self @ parts).unflatten(1, (-1, 2)))
+        return _Product.apply(x, self, False)
+
+    @cached_property
+    def _csr(self) -> Tensor:
+        return self._compress(self.edges[1], self.edges[0])
+
+    @cached_property
+    def _transposed_csr(self) -> Tensor:
+        return self._compress(self.edges[0], self.edges[1])
+
+    def _compress(self, rows: Tensor, columns: Tensor) -> Tensor:
+        size = self.num_nodes
+        with torch.inference_mode(False):
+            keys, slots = (rows * size + columns).unique(return_inverse=True)
+            values = self.weights.new_zeros(len(keys)).index_add_(0, slots, self.weights)
+            starts = torch.searchsorted(keys, torch.arange(size + 1, device=keys.device) * size)
+            # The CPU kernel would otherwise convert the indices on every product.
+            index_type = torch.int32 if max(len(keys), size) < 2**31 else torch.int64
+            starts, columns = starts.to(index_type), (keys % max(size, 1)).to(index_type)
+            return csr_tensor(starts, columns, values, (size, size))
+
+
+class _Product(torch.autograd.Function):
+    """A sparse product whose backward pass uses the stored transpose instead of making one."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, adjacency: Adjacency, transposed: bool) -> Tensor:
+        ctx.adjacency, ctx.transposed = adjacency, transposed
+        return (adjacency._transposed_csr if transposed else adjacency._csr) @ x.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(cotangent, ctx.adjacency, not ctx.transposed), None, None
+
+
+def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tensor | None, int]:
+    """Return sources and targets ``[2, E]``, weights, and a sparse matrix's size (else -1).
+
+    As in PyG, a sparse matrix is the transposed adjacency: its rows are the targets.
+    """
+    if hasattr(edge_index, "to_torch_sparse_coo_tensor"):
+        edge_index = edge_index.to_torch_sparse_coo_tensor()
+    if not isinstance(edge_index, Tensor):
+        raise TypeError(
+            f"edge_index is a {type(edge_index).__name__}; pass an integer tensor of shape [2, E] "
+            "or a torch sparse matrix."
+        )
+    if not is_sparse(edge_index):
+        plain = edge_index.as_tensor() if hasattr(edge_index, "as_tensor") else edge_index
+        return plain, edge_weight, -1
+    if edge_weight is not None:
+        raise ValueError("A sparse adjacency holds its own weights; leave edge_weight unset.")
+    if edge_index.dim() != 2 or edge_index.shape[0] != edge_index.shape[1]:
+        raise ValueError(f"The sparse adjacency has shape {list(edge_index.shape)}; pass [N, N].")
+    entries = edge_index.to_sparse_coo().coalesce()
+    return entries.indices().flip(0), entries.values(), len(edge_index)
+
+
+def build_adjacency(
+    edges: Tensor,
+    weights: Tensor | None,
+    num_nodes: int,
+    like: Tensor,
+    normalize: bool,
+    add_self_loops: bool,
+) -> Adjacency:
+    """Return D^-1/2 (A + I) D^-1/2 as ``GCNConv`` defines it, with each part optional."""
+    check_edges(edges, weights, num_nodes)
+    edges, dtype = edges.to(like.device, torch.long), like.dtype.to_real()
+    weights = torch.ones(edges.shape[1]) if weights is None else weights
+    weights = weights.to(like.device, dtype)
+    if add_self_loops:
+        edges, weights = add_remaining_self_loops(edges, weights, 1.0, num_nodes)
+    if normalize:
+        degrees = weights.new_zeros(num_nodes).index_add(0, edges[1], weights)
+        check_finite("The sum of edge_weight per node", degrees)
+        if (degrees < 0).any():
+            node = int(degrees.argmin())
+            raise ValueError(
+                f"edge_weight gives node {node} the negative degree {degrees[node].item():.3g}, "
+                "which has no square root. Use non-negative weights, or normalize=False."
+            )
+        scales = torch.where(degrees > 0, degrees, 1).rsqrt() * (degrees > 0)
+        weights = scales[edges[0]] * weights * scales[edges[1]]
+    return Adjacency(edges, weights, num_nodes)
+
+
+def check_edges(edges: Tensor, weights: Tensor | None, num_nodes: int) -> None:
+    integer = not (edges.is_floating_point() or edges.is_complex() or edges.dtype == torch.bool)
+    if edges.dim() != 2 or len(edges) != 2 or not (integer or edges.numel() == 0):
+        raise ValueError(
+            f"edge_index is {edges.dtype} of shape {list(edges.shape)}; pass integers of shape "
+            "[2, E], or adjacency.T.to_sparse() for a dense matrix."
+        )
+    if edges.numel():
+        lowest, highest = (int(value) for value in edges.aminmax())
+        if lowest < 0 or highest >= num_nodes:
+            raise ValueError(
+                f"edge_index names node {lowest if lowest < 0 else highest}, which is out of range "
+                f"for {num_nodes} node(s). Number nodes from 0, and give each a row of features."
+            )
+    if weights is not None:
+        if weights.shape != edges.shape[1:] or weights.is_complex():
+            raise ValueError(
+                f"edge_weight is {weights.dtype} of shape {list(weights.shape)}; pass one real "
+                f"weight per edge, shape [{edges.shape[1]}]."
+            )
+        check_finite("edge_weight", weights)

@@ -1,0 +1,166 @@
+"""What every block encoding knows: its matrix, its error, its circuit and that circuit's cost."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from qgnn._files import PathLike
+from qgnn.circuits._amplitudes import prepare, qubits_for
+from qgnn.circuits._program import Program, Stage
+from qgnn.circuits._resources import Resources
+from qgnn.operators._archive import write_archive
+from qgnn.operators._matrices import frobenius_norm
+from qgnn.sim._circuit import Circuit, from_operations
+from qgnn.sim._gates import gate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from qiskit import QuantumCircuit
+
+    from qgnn.operators._front import ParetoFront
+
+
+class BlockEncoding(ABC):
+    """A circuit whose block with the ancillas at zero is ``(matrix - residual_matrix) / alpha``.
+
+    Made by :func:`block_encode`.
+
+    Attributes:
+        method: The construction that the circuit follows.
+        matrix: The matrix that was to be encoded, as a SciPy sparse array.
+        alpha: The factor by which the block is scaled down.
+        num_terms: The number of unitaries in the linear combination; 1 for a walk.
+        num_ancillas: The width of the ancilla register.
+        front: The Pareto front that ``method="search"`` picked this encoding from, else None.
+    """
+
+    method: str
+    front: "ParetoFront | None" = None
+
+    def __init__(self, matrix: sp.csr_array, alpha: float, num_terms: int, num_ancillas: int):
+        self.matrix, self.alpha = matrix, float(alpha)
+        self.num_terms, self.num_ancillas = num_terms, num_ancillas
+
+    def __repr__(self) -> str:
+        return (
+            f"BlockEncoding(method={self.method!r}, num_nodes={self.num_nodes}, "
+            f"num_terms={self.num_terms}, alpha={self.alpha:.4g}, residual={self.residual:.2g})"
+        )
+
+    @property
+    def num_nodes(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @cached_property
+    def encoded_matrix(self) -> sp.csr_array:
+        """What the circuit applies, times alpha."""
+        return self._encoded_matrix()
+
+    @property
+    def residual_matrix(self) -> sp.csr_array:
+        return self.matrix - self.encoded_matrix
+
+    @cached_property
+    def residual(self) -> float:
+        """The Frobenius norm of ``residual_matrix``."""
+        return frobenius_norm(self.residual_matrix)
+
+    def success_probability(self, x: Tensor | np.ndarray | None = None) -> float:
+        """Return the chance that post-selection succeeds on the state ``x`` ``[N]`` or ``[N, C]``.
+
+        Without ``x``, it is the average over all states.
+        """
+        if x is None:
+            return (frobenius_norm(self.encoded_matrix) / self.alpha) ** 2 / self.num_nodes
+        state = x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x)
+        fits = state.ndim in (1, 2) and len(state) == self.num_nodes
+        if not (fits and np.isfinite(state).all() and state.any()):
+            raise ValueError(
+                f"x has shape {list(state.shape)}; pass finite values, not all zero, in one row "
+                f"for each of the {self.num_nodes} nodes."
+            )
+        state = state / np.abs(state).max()
+        kept = np.linalg.norm(self.encoded_matrix @ state) / np.linalg.norm(state)
+        return float(kept / self.alpha) ** 2
+
+    def resources(self) -> Resources:
+        """Count qubits, gates and depth, without building the circuit."""
+        return self._resources
+
+    def to_qiskit(self, decompose: bool = False) -> "QuantumCircuit":
+        """Return the circuit, on the registers ``"ancilla"`` and ``"node"``.
+
+        ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
+        """
+        return self._program().to_qiskit(decompose)
+
+    def to_qasm(self, decompose: bool = False) -> str:
+        """Return the circuit as OpenQASM 3."""
+        return self._program().to_qasm(decompose)
+
+    def draw(self) -> "Figure":
+        """Draw the circuit's stages as boxes."""
+        return self._program().draw()
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned NumPy archive, without pickle, for :func:`load_encoding`."""
+        arrays = self._stored()
+        for index, member in enumerate(self.front or ()):
+            arrays |= {f"front.{index}.{name}": value for name, value in member._stored().items()}
+        write_archive(path, arrays)
+
+    @cached_property
+    def _resources(self) -> Resources:
+        return self._program().resources()
+
+    @property
+    def _node_wires(self) -> range:
+        return range(self.num_ancillas, self.num_ancillas + qubits_for(self.num_nodes))
+
+    def _program(self) -> Program:
+        registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
+        remedy = "Use resources() for the cost, method 'walk', or a larger max_residual"
+        return Program(registers, self._stages, self.alpha, remedy)
+
+    def _stored(self) -> dict[str, Any]:
+        entries = self.matrix.tocoo()
+        return {
+            "method": self.method,
+            "size": self.num_nodes,
+            "rows": entries.row,
+            "columns": entries.col,
+            "values": entries.data,
+            **self._arrays(),
+        }
+
+    def _combine(
+        self, weights: np.ndarray, select: Iterator[Circuit], hadamard: bool = False
+    ) -> Iterator[Stage]:
+        """Yield a linear combination of unitaries. PREPARE carries the weights' signs and phases."""
+        ancillas, n_wires = range(self.num_ancillas), self._node_wires.stop
+        roots = np.sqrt(np.abs(weights))
+        yield (
+            "PREPARE",
+            prepare(weights if hadamard else np.sign(weights) * roots, ancillas, n_wires),
+        )
+        yield from (("SELECT", part) for part in select)
+        if hadamard:
+            yield "H", from_operations(n_wires, (gate("h", wire) for wire in ancillas))
+        else:
+            yield "UNPREPARE", prepare(roots, ancillas, n_wires).inverse()
+
+    @abstractmethod
+    def _encoded_matrix(self) -> sp.csr_array: ...
+
+    @abstractmethod
+    def _stages(self) -> Iterator[Stage]:
+        """Yield the circuit piece by piece, on the ancilla wires followed by the node wires."""
+
+    @abstractmethod
+    def _arrays(self) -> dict[str, Any]:
+        """Return what must be stored beside the matrix."""

@@ -1,0 +1,63 @@
+"""Chains and image grids, on which a graph convolution is an ordinary convolution."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from qgnn._checks import check_choice, check_count
+from qgnn._memory import require_memory
+from qgnn.operators._block_encode import block_encode
+from qgnn.operators._encoding import BlockEncoding
+
+
+def chain_encoding(
+    length: int, kernel: ArrayLike = (1, 1, 1), border: str = "zeros"
+) -> BlockEncoding:
+    """Encode the convolution of a signal with ``kernel``, as one shift per tap.
+
+    The kernel is centred and not flipped, as in ``conv1d``. Beyond the ends the signal is
+    ``"zeros"`` or ``"circular"``; ``"keep"`` leaves samples near the ends unchanged.
+
+    >>> chain_encoding(3).encoded_matrix.toarray()
+    array([[1., 1., 0.],
+           [1., 1., 1.],
+           [0., 1., 1.]])
+    """
+    check_count("length", length)
+    return _encode((length,), np.asarray(kernel, dtype=float), border)
+
+
+def grid_encoding(
+    height: int, width: int, kernel: ArrayLike | None = None, border: str = "zeros"
+) -> BlockEncoding:
+    """The same as :func:`chain_encoding` for an image, whose pixels are numbered row by row.
+
+    The default kernel is 3×3 ones; with ``border="keep"`` that is eq. 18 of Chen et al.
+    """
+    check_count("height", height)
+    check_count("width", width)
+    taps = np.ones((3, 3)) if kernel is None else np.asarray(kernel, dtype=float)
+    return _encode((height, width), taps, border)
+
+
+def _encode(shape: tuple[int, ...], kernel: np.ndarray, border: str) -> BlockEncoding:
+    check_choice("border", border, ("zeros", "circular", "keep"))
+    if kernel.ndim != len(shape) or any(side % 2 == 0 for side in kernel.shape):
+        raise ValueError(
+            f"kernel has shape {list(kernel.shape)}; pass {len(shape)} dimension(s) of odd "
+            "length, so that it has a centre."
+        )
+    size = int(np.prod(shape, dtype=float))
+    what = f"A convolution of {size:,} samples with {kernel.size} taps"
+    require_memory(120 * size * kernel.size, what, "Use a smaller signal or kernel")
+    places = np.indices(shape).reshape(len(shape), -1)
+    sides, reach = np.array(shape)[:, None], np.array(kernel.shape)[:, None] // 2
+    filtered = ((places >= reach) & (places < sides - reach)).all(0) | (border != "keep")
+    matrix = sp.diags_array((~filtered).astype(float), format="csr")
+    for tap, weight in np.ndenumerate(kernel):
+        sources = places + np.array(tap)[:, None] - reach
+        inside = ((sources >= 0) & (sources < sides)).all(0) | (border == "circular")
+        rows = np.flatnonzero(filtered & inside)
+        columns = np.ravel_multi_index(tuple(sources[:, rows]), shape, mode="wrap")
+        matrix += sp.csr_array((np.full(len(rows), weight), (rows, columns)), shape=matrix.shape)
+    return block_encode(matrix, "permutation", strategy="shifts")
