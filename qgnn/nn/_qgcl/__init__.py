@@ -1,0 +1,1 @@
+"""The quantum graph convolutional layer and its parts."""

@@ -1,0 +1,231 @@
+"""Stacks of classical and quantum graph convolutions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit
+from torch import Tensor
+from torch_geometric.nn import GCNConv
+
+from qgnn._checks import check_choice, check_count, check_range
+from qgnn._sparse import dropout
+from qgnn.circuits._program import Program
+from qgnn.circuits._resources import Resources
+from qgnn.nn._qgcl.conv import QGCLConv
+from qgnn.nn._qgcl.inputs import checked_features
+from qgnn.nn._qgcl.program import layer_program
+from qgnn.operators._adjacency import check_edges, edge_list
+
+
+class QGCN(torch.nn.Module):
+    """A graph network whose layers are each a ``GCNConv`` or a :class:`QGCLConv`.
+
+    ReLU and dropout stand between layers, except after a quantum layer with
+    ``readout="amplitude"``: that one forms a single circuit with the next.
+
+    Args:
+        in_channels: Features per node.
+        hidden_channels: The width between layers, or one width for each gap. One less than a power
+            of two leaves room for a quantum layer's reference amplitude.
+        out_channels: Outputs per node.
+        layers: ``"classical"`` or ``"quantum"`` for each layer, or a dict of that layer's arguments
+            with its kind under ``"kind"``. The default is the hybrid of Chen et al.
+        dropout: The dropout rate between layers, and on the input.
+        input_dropout: The rate on the input, if it differs.
+        **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``.
+
+    >>> model = QGCN(34, 15, 4, blocks=5)
+    >>> model(torch.eye(34), torch.tensor([[0, 1], [1, 0]])).shape
+    torch.Size([34, 4])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int | Sequence[int],
+        out_channels: int,
+        layers: Sequence[str | dict[str, Any]] = ("classical", "quantum"),
+        dropout: float = 0.5,
+        input_dropout: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if isinstance(layers, str) or not layers:
+            raise ValueError(f"layers is {layers!r}; pass a list such as ['classical', 'quantum'].")
+        if not isinstance(hidden_channels, Sequence):
+            hidden_channels = [hidden_channels] * (len(layers) - 1)
+        if len(hidden_channels) != len(layers) - 1:
+            raise ValueError(
+                f"hidden_channels has {len(hidden_channels)} widths; {len(layers)} layers need "
+                f"{len(layers) - 1}."
+            )
+        widths = [in_channels, *hidden_channels, out_channels]
+        for width in widths:
+            check_count("A number of channels", width)
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self.dropout = dropout
+        self.input_dropout = dropout if input_dropout is None else input_dropout
+        check_range("dropout", self.dropout, 0, 1)
+        check_range("input_dropout", self.input_dropout, 0, 1)
+
+        self.convs = torch.nn.ModuleList()
+        self._circuits: list[list[int]] = []
+        for index, layer in enumerate(layers):
+            own = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
+            kind = own.pop("kind")
+            check_choice("A layer's kind", kind, ("classical", "quantum"))
+            joined = index > 0 and _hands_on_state(self.convs[-1])
+            sizes = widths[index], widths[index + 1]
+            if kind == "classical":
+                self.convs.append(GCNConv(*sizes, **own))
+            else:
+                defaults = {"reference": 0.0} if joined else {}
+                self.convs.append(QGCLConv(*sizes, **{**options, **defaults, **own}))
+                self._circuits += [] if joined else [[]]
+                self._circuits[-1].append(index)
+            if joined:
+                _check_joinable(self.convs[-2], self.convs[-1])
+        if options and not self._circuits:
+            raise TypeError(f"No layer is quantum, so {sorted(options)} would have no effect.")
+
+    def reset_parameters(self) -> None:
+        for conv in self.convs:
+            conv.reset_parameters()
+
+    def forward(
+        self,
+        x: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        """Return ``[N, out_channels]``; the arguments are those of :meth:`QGCLConv.forward`."""
+        return self._run(len(self.convs), x, edge_index, edge_weight, batch, self.training)
+
+    def resources(
+        self,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        num_nodes: int | None = None,
+        circuit: int = -1,
+    ) -> Resources:
+        """Count one of the model's circuits, by default the last; see :meth:`to_qiskit`."""
+        return self._program(circuit, None, edge_index, edge_weight, num_nodes).resources()
+
+    def to_qiskit(
+        self,
+        x: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        decompose: bool = False,
+        circuit: int = -1,
+    ) -> QuantumCircuit:
+        """Return one of the model's circuits, loaded with what the layers before it make of ``x``.
+
+        A circuit runs from one encoding of classical values to the next measurement.
+        """
+        return self._program(circuit, x, edge_index, edge_weight).to_qiskit(decompose)
+
+    def to_qasm(
+        self,
+        x: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        decompose: bool = False,
+        circuit: int = -1,
+    ) -> str:
+        """Return :meth:`to_qiskit` as OpenQASM 3."""
+        return self._program(circuit, x, edge_index, edge_weight).to_qasm(decompose)
+
+    def draw(
+        self,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        num_nodes: int | None = None,
+        circuit: int = -1,
+    ) -> Figure:
+        """Draw the stages of one of the model's circuits."""
+        return self._program(circuit, None, edge_index, edge_weight, num_nodes).draw()
+
+    @torch.no_grad()
+    def success_probability(
+        self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None, circuit: int = -1
+    ) -> float:
+        """Return the share of runs of one of the model's circuits that pass all post-selection."""
+        probability = 1.0
+        for index in self._layers_of(circuit):
+            inputs = self._run(index, x, edge_index, edge_weight)
+            probability *= self.convs[index].success_probability(inputs, edge_index, edge_weight)
+        return probability
+
+    def _run(
+        self,
+        n_layers: int,
+        x: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None,
+        batch: Tensor | None = None,
+        training: bool = False,
+    ) -> Tensor:
+        x = dropout(checked_features(x, self.in_channels), self.input_dropout, training)
+        if any(isinstance(conv, GCNConv) for conv in self.convs):
+            # GCNConv checks little, and adds self-loops differently to a sparse matrix.
+            edge_index, edge_weight, _ = edge_list(edge_index, edge_weight)
+            check_edges(edge_index, edge_weight, x.shape[-2])
+        for index, conv in enumerate(self.convs[:n_layers]):
+            if isinstance(conv, QGCLConv):
+                x = conv(x, edge_index, edge_weight, batch)
+            else:
+                x = _classical(conv, x, edge_index, edge_weight)
+            if index < len(self.convs) - 1 and not _hands_on_state(conv):
+                x = dropout(x.relu(), self.dropout, training)
+        return x
+
+    def _layers_of(self, circuit: int) -> list[int]:
+        if not -len(self._circuits) <= circuit < len(self._circuits):
+            raise ValueError(f"circuit is {circuit}, but the model has {len(self._circuits)}.")
+        return self._circuits[circuit]
+
+    @torch.no_grad()
+    def _program(
+        self,
+        circuit: int,
+        x: Tensor | None,
+        edge_index: Any,
+        edge_weight: Tensor | None,
+        num_nodes: int | None = None,
+    ) -> Program:
+        indices = self._layers_of(circuit)
+        if x is not None:
+            x = self.convs[indices[0]]._with_reference(
+                self._run(indices[0], x, edge_index, edge_weight)
+            )
+            num_nodes = x.shape[-2]
+        parts = [self.convs[i]._parts(edge_index, edge_weight, num_nodes) for i in indices]
+        return layer_program(parts, x)
+
+
+def _classical(conv: GCNConv, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
+    result = conv(x, edge_index.long(), edge_weight)
+    if edge_weight is not None and edge_weight.numel() and edge_weight.min() < 0:
+        if result.isnan().any():
+            raise ValueError(
+                "edge_weight gives a node a negative degree, which has no square root. Use "
+                "non-negative weights, or normalize=False on each layer."
+            )
+    return result
+
+
+def _hands_on_state(conv: torch.nn.Module) -> bool:
+    return isinstance(conv, QGCLConv) and conv.readout == "amplitude"
+
+
+def _check_joinable(first: QGCLConv, second: torch.nn.Module) -> None:
+    fits = isinstance(second, QGCLConv) and 2**second.num_qubits == first.out_channels
+    if not fits or second.reference:
+        raise ValueError(
+            "readout='amplitude' hands on a register, not numbers. Make that hidden width a power "
+            "of two, and follow it by a quantum layer that is no wider and has no reference."
+        )
