@@ -1,0 +1,1 @@
+"""The shipped configs, which the command line finds by name."""

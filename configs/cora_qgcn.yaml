@@ -1,0 +1,24 @@
+# A classical layer, then a quantum one on 4 qubits: 15 features and a reference amplitude.
+format_version: 1
+seed_everything: 0
+model:
+  class_path: qgnn.training.NodeClassifier
+  init_args:
+    lr: 0.01
+    weight_decay: 0.0005
+    network:
+      class_path: qgnn.nn.QGCN
+      init_args:
+        hidden_channels: 15
+        dropout: 0.5
+        layers:
+          - classical
+          - {kind: quantum, blocks: 10, reference: 1.0}
+data:
+  class_path: qgnn.data.NodeDataModule
+  init_args:
+    dataset: cora
+    normalize_features: true
+    sparse_features: true
+trainer:
+  max_epochs: 200

@@ -1,0 +1,19 @@
+# The demo's classical baseline.
+format_version: 1
+seed_everything: 0
+model:
+  class_path: qgnn.training.NodeClassifier
+  init_args:
+    lr: 0.01
+    weight_decay: 0.0005
+    network:
+      class_path: qgnn.baselines.GCN
+      init_args:
+        hidden_channels: 16
+        dropout: 0.5
+data:
+  class_path: qgnn.data.NodeDataModule
+  init_args:
+    dataset: digits
+trainer:
+  max_epochs: 200

@@ -1,0 +1,5 @@
+"""The ``qgnn`` command."""
+
+from qgnn.cli._main import main
+
+__all__ = ["main"]

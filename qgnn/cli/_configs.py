@@ -1,0 +1,47 @@
+"""Find and read configs."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+VERSION_KEY = "format_version"
+VERSION = 1
+
+
+def shipped_configs() -> dict[str, Path]:
+    paths = (Path(str(entry)) for entry in files("qgnn.configs").iterdir())
+    return {path.stem: path for path in sorted(paths) if path.suffix == ".yaml"}
+
+
+def config_name(name_or_file: str) -> str:
+    path = Path(name_or_file)
+    return path.stem if path.suffix in (".yaml", ".yml") else path.name
+
+
+def read_config(name_or_file: str) -> dict[str, Any]:
+    """Return a config file, or else the shipped config of that name."""
+    path, shipped = Path(name_or_file).expanduser(), shipped_configs()
+    if not path.is_file():
+        if path.name != name_or_file or config_name(name_or_file) not in shipped:
+            raise FileNotFoundError(
+                f"There is no config {name_or_file!r}. Pass a YAML file, or one of "
+                f"{', '.join(shipped)}."
+            )
+        path = shipped[config_name(name_or_file)]
+    try:
+        # Given bytes, the parser finds a byte-order mark and UTF-16 by itself.
+        config = yaml.safe_load(path.read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
+    if not isinstance(config, dict):
+        raise ValueError(
+            f"{path} holds no settings; a config has the keys model, data and trainer."
+        )
+    if config.get(VERSION_KEY, VERSION) != VERSION:
+        raise ValueError(
+            f"{path} has {VERSION_KEY} {config[VERSION_KEY]!r}, and this qgnn reads version "
+            f"{VERSION}. Upgrade qgnn."
+        )
+    return config

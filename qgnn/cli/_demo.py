@@ -1,0 +1,80 @@
+"""The command demo."""
+
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import lightning
+import torch
+from sklearn.manifold import TSNE
+
+from qgnn.cli._configs import read_config
+from qgnn.cli._experiment import Experiment
+from qgnn.cli._tables import print_table
+from qgnn.plots import _plot_demo, _save
+from qgnn.training._evaluation import fit_and_test
+
+_MOST_PLOTTED_NODES = 1000
+
+
+class _ValidationCurve(lightning.Callback):
+    def __init__(self) -> None:
+        self.accuracies: list[float] = []
+
+    def on_train_epoch_end(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule
+    ) -> None:
+        self.accuracies.append(float(trainer.callback_metrics["val_acc"]))
+
+
+def demo(args: Namespace) -> None:
+    family = "digits" if args.dataset.lower() in ("digits", "karate") else "cora"
+    flags = [f"--data.dataset={args.dataset}", f"--seed_everything={args.seed}"]
+    flags += [f"--trainer.max_epochs={args.epochs}"] if args.epochs else []
+    runs, results, curves = {}, {}, {}
+    for name in ("QGCN", "GCN"):
+        place = {"trainer": {"name": name, "default_root_dir": args.out}}
+        runs[name] = run = Experiment([read_config(f"{family}_{name.lower()}"), place], flags)
+        data = run.datamodule.data
+        if name == "QGCN":
+            print(
+                f"{args.dataset}: {data.num_nodes:,} nodes, {data.num_edges // 2:,} edges",
+                flush=True,
+            )
+        curve = _ValidationCurve()
+        run.trainer.callbacks.append(curve)
+        results[name] = fit_and_test(run.trainer, run.model, run.datamodule)
+        curves[name] = curve.accuracies
+
+    print()
+    print_table(
+        ("model", "test accuracy", "parameters", "in last layer", "time"),
+        [
+            (
+                name,
+                f"{result.test_acc:.1%}",
+                f"{result.parameters:,}",
+                f"{sum(p.numel() for p in runs[name].model.network.convs[-1].parameters()):,}",
+                f"{result.fit_seconds:.1f} s",
+            )
+            for name, result in results.items()
+        ],
+    )
+    lead = 100 * (results["QGCN"].test_acc - results["GCN"].test_acc)
+    verdict = (
+        f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "A tie"
+    )
+    print(f"\n{verdict} on seed {args.seed}; qgnn evaluate compares over many seeds.")
+
+    with torch.no_grad():
+        outputs = runs["QGCN"].model.eval()(data)[:_MOST_PLOTTED_NODES]
+    points = TSNE(perplexity=min(30, len(outputs) // 4), random_state=0).fit_transform(
+        outputs.numpy()
+    )
+    plot = Path(args.out) / f"{args.dataset.lower()}.png"
+    _save(_plot_demo(curves, points, data.y[: len(points)].numpy(), args.dataset), plot)
+    # make demo leaves the environment inactive, so its tensorboard is not on the path.
+    beside = Path(sys.executable).with_name("tensorboard")
+    command = [str(beside) if beside.exists() else "tensorboard", "--logdir", args.out]
+    print(f"Plot: {plot}\nTo open TensorBoard: {shlex.join(command)}")

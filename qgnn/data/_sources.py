@@ -1,0 +1,56 @@
+"""Find a data set's raw files on disk, or download them."""
+
+import os
+import shutil
+import urllib.request
+from collections.abc import Sequence
+from http.client import HTTPException
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from qgnn._files import PathLike, replacing
+
+_TIMEOUT_SECONDS = 20
+_CHECKOUT = Path(__file__).parents[2]
+
+
+def raw_folder(name: str, files: Sequence[str], url: str, root: PathLike | None) -> Path:
+    """Return the folder that holds ``files``. Nothing is written where they are found."""
+    cache = user_cache_path("qgnn")
+    in_checkout = (_CHECKOUT / "datasets" / "README.md").is_file()
+    root = root or os.environ.get("QGNN_DATA") or (_CHECKOUT / "datasets" if in_checkout else cache)
+    wanted, cached = (Path(base).expanduser() / name / "raw" for base in (root, cache))
+    for folder in (wanted, cached):
+        if all((folder / file).is_file() for file in files):
+            return folder
+    folder = wanted if _is_writable(wanted) else cached
+    missing = [file for file in files if not (folder / file).is_file()]
+    try:
+        for file in missing:
+            _download(f"{url}/{file}", folder / file)
+    except (OSError, HTTPException) as error:
+        absent = [file for file in files if not (wanted / file).is_file()]
+        raise FileNotFoundError(
+            f"{name} is not in {wanted}, and downloading it failed ({error}). Put "
+            f"{', '.join(absent)} from {url} in that folder, or point root or QGNN_DATA at a "
+            f"folder that holds {name}/raw."
+        ) from error
+    return folder
+
+
+def _is_writable(folder: Path) -> bool:
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    # The mode counts too, since for the superuser access() is always true.
+    return os.access(existing, os.W_OK) and bool(existing.stat().st_mode & 0o222)
+
+
+def _download(url: str, path: Path) -> None:
+    with (
+        urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
+        replacing(path) as scratch,
+        scratch.open("wb") as file,
+    ):
+        shutil.copyfileobj(response, file)
+        if getattr(response, "length", None):
+            raise ConnectionError("the connection closed before the end of the file")

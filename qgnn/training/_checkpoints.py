@@ -1,0 +1,79 @@
+"""The checkpoint format: Lightning's, plus a versioned entry of our own, written atomically."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from qgnn._files import PathLike, replacing
+
+ENTRY = "qgnn"
+_VERSION = 1
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no checkpoint at {path}. Pass the path of a .ckpt file.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, EOFError, KeyError, IndexError, OSError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is damaged, or holds more than tensors and plain values. Pass a checkpoint "
+            "written by qgnn, such as the other one in its folder."
+        ) from error
+    _check_version(checkpoint, str(path))
+    return checkpoint
+
+
+def _check_version(checkpoint: Any, name: str) -> None:
+    entry = checkpoint.get(ENTRY) if isinstance(checkpoint, dict) else None
+    if not isinstance(entry, dict):
+        raise ValueError(f"{name} was not written by qgnn. Pass a checkpoint from a qgnn run.")
+    if entry.get("version") != _VERSION:
+        raise ValueError(
+            f"{name} has format version {entry.get('version')}, and this qgnn reads version "
+            f"{_VERSION}. Upgrade qgnn."
+        )
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning writes through the temporary folder, and a move from there need not be atomic."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        with replacing(path) as scratch:
+            torch.save(checkpoint, scratch)
+
+
+class ResumableModule(LightningModule):
+    """Stamps checkpoints with the format version, and resumes on the same random numbers."""
+
+    _saved_streams: list[torch.Tensor] | None = None
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        streams = [generator.get_state() for generator in self._generators()]
+        checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=streams)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        _check_version(checkpoint, "The checkpoint")
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self._saved_streams = checkpoint[ENTRY]["random_streams"]
+
+    def on_train_start(self) -> None:
+        for generator, state in zip(self._generators(), self._saved_streams or (), strict=False):
+            generator.set_state(state.cpu())
+        self._saved_streams = None
+
+    def _generators(self) -> list[torch.Generator]:
+        own = (value for part in self.modules() for value in vars(part).values())
+        generators = [torch.default_generator, *(g for g in own if isinstance(g, torch.Generator))]
+        if self.device.type == "cuda":
+            generators.append(torch.cuda.default_generators[self.device.index])
+        return generators

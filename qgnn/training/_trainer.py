@@ -1,0 +1,94 @@
+"""Lightning's Trainer, set up for full-graph runs."""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from qgnn.training._checkpoints import AtomicCheckpointIO
+from qgnn.training._monitor import CircuitMonitor
+from qgnn.training._progress import EpochBar
+
+# Advice that does not apply to a graph held in memory, and notices about Lightning's own code.
+_NOISE = (
+    ".*does not have many workers",
+    ".*isinstance.treespec, LeafSpec",
+    "Checkpoint directory .* exists and is not empty",
+    ".*configured with multiple `ModelCheckpoint` callbacks",
+    ".*Sparse CSR tensor support is in beta",
+)
+
+
+class Trainer(lightning.Trainer):
+    """Logs to TensorBoard in ``runs/<name>/version_<n>``, and keeps ``best.ckpt`` and ``last.ckpt``.
+
+    Args:
+        name: The run's folder within ``default_root_dir``.
+        version: The folder within that; by default the next free number.
+        monitor: The metric that picks the best checkpoint. A ``*_acc`` is maximised, and anything
+            else minimised.
+        **kwargs: Any argument of Lightning's ``Trainer``.
+    """
+
+    def __init__(
+        self,
+        name: str = "qgnn",
+        version: int | str | None = None,
+        monitor: str = "val_acc",
+        **kwargs: Any,
+    ) -> None:
+        quieten()
+        defaults = {
+            "default_root_dir": "runs",
+            "enable_model_summary": False,
+            "log_every_n_steps": 1,
+            "num_sanity_val_steps": 0,
+        }
+        kwargs |= {key: value for key, value in defaults.items() if kwargs.get(key) is None}
+        if kwargs.get("max_epochs") is None and kwargs.get("max_steps", -1) == -1:
+            kwargs["max_epochs"] = 200
+        # One process unless asked: several would each repeat the work on the same graph.
+        if kwargs.get("devices", "auto") == "auto":
+            kwargs["devices"] = 1
+        if kwargs.get("logger") in (None, True):
+            root = Path(kwargs["default_root_dir"])
+            kwargs["logger"] = TensorBoardLogger(root, name, version, default_hp_metric=False)
+
+        callbacks: list[Callback] = _as_list(kwargs.get("callbacks"))
+        if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, ModelCheckpoint):
+            mode = "max" if monitor.endswith("_acc") else "min"
+            # Both save at the end of an epoch, the best first, so that the last knows of it.
+            common: dict[str, Any] = {
+                "enable_version_counter": False,
+                "save_on_train_epoch_end": True,
+            }
+            callbacks.append(ModelCheckpoint(filename="best", monitor=monitor, mode=mode, **common))
+            callbacks.append(ModelCheckpoint(filename="last", **common))
+        if kwargs.get("enable_progress_bar") is not False and _lacks(callbacks, ProgressBar):
+            callbacks.append(EpochBar(name))
+        if _lacks(callbacks, CircuitMonitor):
+            callbacks.append(CircuitMonitor())
+        plugins = _as_list(kwargs.get("plugins"))
+        if _lacks(plugins, CheckpointIO):
+            plugins.append(AtomicCheckpointIO())
+        super().__init__(**{**kwargs, "callbacks": callbacks, "plugins": plugins})
+
+
+def _as_list(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list) else [given]
+
+
+def _lacks(items: list[Any], kind: type) -> bool:
+    return not any(isinstance(item, kind) for item in items)
+
+
+def quieten() -> None:
+    for package in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(package).setLevel(logging.WARNING)
+    for message in _NOISE:
+        warnings.filterwarnings("ignore", message=message)
