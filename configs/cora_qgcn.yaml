@@ -4,13 +4,13 @@ seed_everything: 0
 model:
   class_path: qgnn.training.NodeClassifier
   init_args:
-    lr: 0.01
-    weight_decay: 0.0005
+    lr: 0.03
+    weight_decay: 0.001
     network:
       class_path: qgnn.nn.QGCN
       init_args:
         hidden_channels: 15
-        dropout: 0.5
+        dropout: 0.7
         layers:
           - classical
           - {kind: quantum, blocks: 10, reference: 1.0}
@@ -21,4 +21,4 @@ data:
     normalize_features: true
     sparse_features: true
 trainer:
-  max_epochs: 200
+  max_epochs: 300

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import statistics
+from functools import partial
 
 import lightning
 
@@ -11,7 +12,11 @@ from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
 
-NETWORKS = {"qgcn": (QGCN, 15), "gcn": (GCN, 16)}
+NETWORKS = {
+    "qgcn": (QGCN, 15),
+    "qgcn_paper": (partial(QGCN, readout="probability"), 16),
+    "gcn": (GCN, 16),
+}
 GRID = {"lr": (0.01, 0.03), "dropout": (0.5, 0.7), "weight_decay": (2e-4, 5e-4, 1e-3)}
 # Apart from the seeds 0 to 9 that qgnn evaluate reports.
 FIRST_SEED = 100
@@ -36,11 +41,13 @@ def main() -> None:
     parser.add_argument("--dataset", default="cora")
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--epochs", type=int, default=300)
+    parser.add_argument("--models", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     args = parser.parse_args()
     words = args.dataset.lower() not in ("digits", "karate")
     data = NodeDataModule(args.dataset, normalize_features=words, sparse_features=words)
 
-    for name, (kind, hidden) in NETWORKS.items():
+    for name in args.models:
+        kind, hidden = NETWORKS[name]
         means = {}
         for lr, dropout, weight_decay in itertools.product(*GRID.values()):
             scores = []

@@ -28,7 +28,10 @@ def check_export_size(gates: Iterable[Gate], remedy: str, decompose: bool = Fals
 
 
 def export(
-    circuit: Circuit, registers: Mapping[str, int], decompose: bool = False
+    circuit: Circuit,
+    registers: Mapping[str, int],
+    decompose: bool = False,
+    keep_matrices: bool = True,
 ) -> QuantumCircuit:
     """Return ``circuit`` in Qiskit. ``registers`` gives names and sizes from wire 0 on.
 
@@ -46,7 +49,7 @@ def export(
             # Matrices from TorchQuantum are unitary to single precision only; Qiskit wants double.
             matrix = next(matrices).cpu().resolve_conj().numpy().astype(np.complex128)
             operation = UnitaryGate(polar(matrix)[0])
-            if decompose and len(qubits) > 2:
+            if (decompose and len(qubits) > 2) or not keep_matrices:
                 result.compose(decomposition(operation), qubits[::-1], inplace=True)
             else:
                 result.append(operation, qubits[::-1], copy=False)

@@ -1,4 +1,4 @@
-"""A whole circuit on named registers, made stage by stage so that counting never holds all of it."""
+"""A whole circuit on named registers, made stage by stage so that counting holds little of it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -49,7 +49,10 @@ class Program:
         return export(self.circuit(), self.registers, decompose)
 
     def to_qasm(self, decompose: bool = False) -> str:
-        return str(qasm3.dumps(self.to_qiskit(decompose)))
+        self.check_export_size(decompose)
+        # A matrix would be written as a gate named "unitary", which simulators mistake for theirs.
+        circuit = export(self.circuit(), self.registers, decompose, keep_matrices=False)
+        return str(qasm3.dumps(circuit))
 
     def draw(self) -> "Figure":
         """Draw one line per register and one box per stage, which is legible at any size."""

@@ -84,7 +84,7 @@ def _trained(args: Namespace) -> tuple[Experiment, Path]:
         run.model.load_state_dict(read_checkpoint(checkpoint)["state_dict"])
     except RuntimeError as error:
         raise ValueError(
-            f"{checkpoint} does not fit this model and data; use the ones it was trained with. {error}"
+            f"{checkpoint} does not fit this model and data; use those it was trained with. {error}"
         ) from error
     return run, checkpoint
 

@@ -209,12 +209,11 @@ class QGCN(torch.nn.Module):
 
 def _classical(conv: GCNConv, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
     result = conv(x, edge_index.long(), edge_weight)
-    if edge_weight is not None and edge_weight.numel() and edge_weight.min() < 0:
-        if result.isnan().any():
-            raise ValueError(
-                "edge_weight gives a node a negative degree, which has no square root. Use "
-                "non-negative weights, or normalize=False on each layer."
-            )
+    if edge_weight is not None and (edge_weight < 0).any() and result.isnan().any():
+        raise ValueError(
+            "edge_weight gives a node a negative degree, which has no square root. Use "
+            "non-negative weights, or normalize=False on each layer."
+        )
     return result
 
 

@@ -141,7 +141,7 @@ class BlockEncoding(ABC):
     def _combine(
         self, weights: np.ndarray, select: Iterator[Circuit], hadamard: bool = False
     ) -> Iterator[Stage]:
-        """Yield a linear combination of unitaries. PREPARE carries the weights' signs and phases."""
+        """Yield a linear combination of unitaries. PREPARE carries the signs and phases."""
         ancillas, n_wires = range(self.num_ancillas), self._node_wires.stop
         roots = np.sqrt(np.abs(weights))
         yield (

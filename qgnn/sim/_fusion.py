@@ -1,4 +1,4 @@
-"""Group a circuit's gates into a few large steps. Plans depend on the gates, never on the angles."""
+"""Group a circuit's gates into a few large steps. Plans depend on the gates, not on angles."""
 
 from collections import deque
 from functools import lru_cache

@@ -30,7 +30,7 @@ _FIXED = {
 }
 _INVERSE_NAME = {"s": "sdg", "sdg": "s", "t": "tdg", "tdg": "t", "sx": "sxdg", "sxdg": "sx"}
 
-# J such that the gate is exp(ωθJ). J² is minus a projector, so that is I + sin(ωθ)J + (1-cos(ωθ))J².
+# J such that the gate is exp(ωθJ). J² is minus a projector, which gives I+sin(ωθ)J+(1-cos(ωθ))J².
 _GENERATORS = {
     f"r{word}": -1j * reduce(np.kron, [_PAULI[letter] for letter in word])
     for word in ("x", "y", "z", "xx", "yy", "zz", "zx")

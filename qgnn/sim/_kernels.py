@@ -41,7 +41,7 @@ def apply_controlled(states: Tensor, matrices: Tensor, gate: Gate) -> Tensor:
 
 
 def target_matrices(gate: Gate, values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return a gate's matrices ``[S, patterns or 1, T, T]`` from angles ``[S, n]`` or its matrix."""
+    """Return matrices ``[S, patterns or 1, T, T]`` from angles ``[S, n]`` or a gate's own."""
     if gate.name == "unitary":
         return values.to(dtype)[None, None]
     terms = cast(target_terms(gate.name), dtype, values.device)

@@ -43,7 +43,7 @@ class Noise:
 
 
 def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = False) -> Tensor:
-    """Send density matrices ``[B, D, D]`` through the noisy circuit; the result is ``[S, B, D, D]``.
+    """Send density matrices ``[B, D, D]`` through the noisy circuit, giving ``[S, B, D, D]``.
 
     ``backwards`` sends observables from its end to its start instead, which serves every input.
     """

@@ -21,7 +21,7 @@ _FOUR_TERM = (
     (3 * math.pi / 2, -(math.sqrt(2) - 1) / (4 * math.sqrt(2))),
 )
 
-# Given the gradient of the loss, returns a function from angles [S, P] to the loss's linear part [S].
+# Given the loss's gradient, returns a function from angles [S, P] to its linear part [S].
 Linearisation = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 

@@ -1,4 +1,4 @@
-"""The units that an engine runs a circuit in. Each can be undone, which the adjoint method needs."""
+"""The units that an engine runs a circuit in. Each can be undone, for the adjoint method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -14,7 +14,8 @@ from qgnn.sim._kernels import target_matrices
 from qgnn.sim._steps import GateStep, Step, step_values
 from qgnn.sim._unroll import unroll
 
-# TorchQuantum's name for a gate, by our name and the number of controls.
+# TorchQuantum's name for a gate, by our name and the number of controls. The rest go as matrices,
+# as do its Toffoli, controlled H and controlled phase, which torchquantum-ng 0.2 cannot run.
 TQ_NAMES = {
     ("x", 0): "paulix",
     ("y", 0): "pauliy",
@@ -22,9 +23,6 @@ TQ_NAMES = {
     ("h", 0): "hadamard",
     ("p", 0): "phaseshift",
     ("x", 1): "cnot",
-    ("h", 1): "chadamard",
-    ("p", 1): "cu1",
-    ("x", 2): "toffoli",
     ("z", 2): "ccz",
     ("x", 3): "c3x",
     **{(name, 0): name for name in ("s", "sdg", "t", "tdg", "sx", "sxdg", "swap")},

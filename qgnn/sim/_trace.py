@@ -19,7 +19,12 @@ from qgnn.sim._gates import gate
 from qgnn.sim._torchquantum import TQ_NAMES, CircuitModule, left_as_found
 from qgnn.sim._unroll import Operation
 
-_OUR_NAMES = {theirs: ours for ours, theirs in TQ_NAMES.items()} | {"u1": ("p", 0)}
+_OUR_NAMES = {theirs: ours for ours, theirs in TQ_NAMES.items()} | {
+    "u1": ("p", 0),
+    "cu1": ("p", 1),
+    "chadamard": ("h", 1),
+    "toffoli": ("x", 2),
+}
 
 # TorchQuantum's gates of several angles: the number of controls, and the rotations they consist of.
 _Rotations = Callable[..., list[tuple[str, Tensor]]]
@@ -135,9 +140,6 @@ def _translate(name: str, wires: tuple[int, ...], params: Tensor | None) -> list
     if name == "multirz":
         parity = [gate("x", wires[-1], controls=(wire,)) for wire in wires[:-1]]
         return [*parity, (gate("rz", wires[-1]), params[0]), *parity]
-    if name == "singleexcitation":
-        flip = gate("x", wires[1], controls=wires[:1])
-        return [flip, (gate("ry", wires[0], controls=wires[1:]), params[0]), flip]
     return None
 
 

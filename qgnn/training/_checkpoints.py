@@ -1,6 +1,5 @@
 """The checkpoint format: Lightning's, plus a versioned entry of our own, written atomically."""
 
-import pickle
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,8 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no checkpoint at {path}. Pass the path of a .ckpt file.")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, EOFError, KeyError, IndexError, OSError, RuntimeError) as error:
+    except Exception as error:
+        # The unpickler raises whatever the stray bytes lead it to.
         raise ValueError(
             f"{path} is damaged, or holds more than tensors and plain values. Pass a checkpoint "
             "written by qgnn, such as the other one in its folder."
@@ -66,7 +66,8 @@ class ResumableModule(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self._saved_streams = checkpoint[ENTRY]["random_streams"]
 
-    def on_train_start(self) -> None:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # No earlier, since Lightning validates once more on resuming, which may draw shots.
         for generator, state in zip(self._generators(), self._saved_streams or (), strict=False):
             generator.set_state(state.cpu())
         self._saved_streams = None

@@ -25,7 +25,7 @@ _MOST_COUNTED_EDGES = 200_000
 
 
 class CircuitMonitor(Callback):
-    """Logs hyperparameters, gradient norms, angles, success probabilities, resources and embeddings.
+    """Logs hyperparameters, gradient norms, angles, success rates, resources and embeddings.
 
     Args:
         every_n_epochs: How often to log angle histograms and success probabilities.

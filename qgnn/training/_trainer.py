@@ -25,7 +25,7 @@ _NOISE = (
 
 
 class Trainer(lightning.Trainer):
-    """Logs to TensorBoard in ``runs/<name>/version_<n>``, and keeps ``best.ckpt`` and ``last.ckpt``.
+    """Logs to TensorBoard in ``runs/<name>/version_<n>``, with ``best.ckpt`` and ``last.ckpt``.
 
     Args:
         name: The run's folder within ``default_root_dir``.

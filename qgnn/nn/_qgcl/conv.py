@@ -34,7 +34,7 @@ class QGCLConv(torch.nn.Module):
     """A quantum graph convolution, which stands wherever a ``GCNConv`` does.
 
     The features are amplitude-encoded as Σ x[j, d] |j⟩|d⟩. A post-selected block encoding applies
-    Â = D^-1/2 (A + I) D^-1/2 to the node register, and the ansatz applies U to the feature register,
+    Â = D^-1/2 (A + I) D^-1/2 to the node register, and the ansatz U acts on the feature register,
     which leaves Â·X·Uᵀ. The first ⌈log₂ out_channels⌉ feature qubits are read, and p(c | j) is the
     chance of outcome c among the runs that found node j.
 
@@ -47,8 +47,8 @@ class QGCLConv(torch.nn.Module):
         diff_method: ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``. ``"auto"`` shifts when
             there are shots, and otherwise takes backprop unless that would store too much.
         shots: Runs of the circuit per graph, those lost to post-selection included. None is exact.
-        readout: ``"magnitude"`` gives scale·(√(K·p) - 1) + bias over K outcomes, which trains well
-            as logits or hidden features. ``"probability"`` gives p, as in the paper.
+        readout: ``"magnitude"`` gives scale·(√(K·p + 0.01) - 0.75) + bias over K outcomes, which
+            trains well as logits or hidden features. ``"probability"`` gives p, as in the paper.
             ``"amplitude"`` measures nothing and hands the state to a following quantum layer.
         reference: A constant appended to each node's features, against which their length and sign
             can be measured; 0 for none. The default is 1 for the magnitude readout, else 0. It
@@ -163,7 +163,7 @@ class QGCLConv(torch.nn.Module):
         return result if self.bias is None else result + self.bias.to(result)
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
-        """Return the noiseless unit state ``[N, 2**num_qubits]`` once the ancillas are found at zero.
+        """Return the noiseless unit state ``[N, 2**num_qubits]``, given the ancillas at zero.
 
         It is the state before any feature qubit is read or discarded.
         """

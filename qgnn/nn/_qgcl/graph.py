@@ -31,7 +31,7 @@ class GraphOperator:
         return block_encode(self.adjacency.to_scipy(), self._source)
 
     def alphas(self, batch: Tensor | None) -> Tensor:
-        """Return the alpha of each graph's own circuit, or of the one circuit if there is no batch."""
+        """Return the alpha of each graph's own circuit; without a batch there is one graph."""
         count = 1 if batch is None else int(batch.max()) + 1
         alphas = torch.ones(count, dtype=torch.float64)
         if isinstance(self._source, BlockEncoding) or (batch is None and self._has_entries):
@@ -184,7 +184,7 @@ def _check_encodes(encoding: BlockEncoding, adjacency: Adjacency) -> None:
     difference = abs(adjacency.to_scipy() - encoding.matrix).max()
     if difference > 1e-5 * abs(encoding.matrix).max():
         raise ValueError(
-            f"The layer's encoding is not of this graph's matrix (they differ by {difference:.2g}). "
+            f"The layer's encoding is not of this graph's matrix (off by {difference:.2g}). "
             "Encode normalized_adjacency(graph), or leave out edge_index to apply the encoding as "
             "it is."
         )

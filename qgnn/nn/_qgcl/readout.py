@@ -1,6 +1,5 @@
 """From the feature register's amplitudes to outcome probabilities and output channels."""
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,11 +10,13 @@ from qgnn.circuits._amplitudes import unit_rows
 
 # Keeps the square root's slope finite for an outcome that has no probability.
 _FLOOR = 0.01
+# Between the median and the mean of sqrt(K·p) over random real states.
+_CENTRE = 0.75
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The first ``kept`` of ``n_wires`` are read. The rest are ignored, or must be found at zero."""
+    """The first ``kept`` of ``n_wires`` are read. The rest are ignored, or must be zero."""
 
     n_wires: int
     kept: int
@@ -37,7 +38,7 @@ class Outcomes:
         return probabilities @ _pooling(size, count, probabilities.dtype, probabilities.device)
 
     def given_node(self, amplitudes: Tensor) -> Tensor:
-        """Return each node's outcome probabilities from the amplitudes of ``rows``, at any scale."""
+        """Return each node's outcome chances from the amplitudes of ``rows``, at any scale."""
         weights = self.pool(squared(amplitudes))
         totals = weights.sum(-1, keepdim=True)
         if totals.numel():
@@ -61,9 +62,9 @@ def conditional(weights: Tensor) -> Tensor:
 
 
 def magnitudes(probabilities: Tensor, n_channels: int) -> Tensor:
-    """Return sqrt(K·p) for K outcomes, shifted so that the uniform distribution gives zero."""
+    """Return sqrt(K·p) for K outcomes, centred so that a ReLU passes about half of them."""
     scaled = probabilities[..., :n_channels] * probabilities.shape[-1]
-    return (scaled + _FLOOR).sqrt() - math.sqrt(1 + _FLOOR)
+    return (scaled + _FLOOR).sqrt() - _CENTRE
 
 
 @lru_cache(maxsize=32)

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+_DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parent / "datasets").resolve()
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Seed torch, keep written files out of the checkout and the cache, and forbid downloads."""
+
+    def offline(*args, **kwargs):
+        raise OSError("tests have no network")
+
+    torch.manual_seed(0)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("QGNN_DATA", str(_DATA))
+    monkeypatch.delenv("QGNN_MEMORY_LIMIT_GB", raising=False)
+    monkeypatch.setattr("qgnn.data._sources.user_cache_path", lambda _: tmp_path / "cache")
+    monkeypatch.setattr("urllib.request.urlopen", offline)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Return a path within the public data, or skip the test if it is not there."""
+
+    def find(relative):
+        if not (_DATA / relative).exists():
+            reason = f"needs {relative} in QGNN_DATA; datasets/README.md says where to get it"
+            (pytest.fail if os.environ.get("QGNN_REQUIRE_DATA") else pytest.skip)(reason)
+        return _DATA / relative
+
+    return find

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from torch_geometric.nn import GCNConv
+
+from qgnn._sparse import dropout, to_csr
+from qgnn.baselines import GCN
+from qgnn.nn import QGCN, QGCLConv
+from tests.helpers import aer_state, assert_counts_match, edges_of, weighted_graph
+
+EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
+COHERENT = [{"ansatz": "multiplexed", "blocks": 1, "readout": "amplitude", "reference": 0.5}, {}]
+
+
+def test_the_hybrid_is_a_gcn_layer_then_a_smaller_quantum_one():
+    model, x = QGCN(1433, 15, 7).eval(), torch.randn(4, 1433)
+    assert [type(conv) for conv in model.convs] == [GCNConv, QGCLConv]
+    assert_close(model(x, EDGES), model.convs[1](model.convs[0](x, EDGES).relu(), EDGES))
+    sizes = [sum(p.numel() for p in m.convs[1].parameters()) for m in (model, GCN(1433, 16, 7))]
+    assert sizes == [88, 119]
+
+
+@pytest.mark.parametrize("model", [QGCN(9, 4, 2), QGCN(9, 4, 2, COHERENT), GCN(9, 4, 2)])
+def test_sparse_features_give_the_same_output(model):
+    x = torch.randn(4, 9).relu()
+    assert_close(model.eval()(to_csr(x), EDGES), model(x, EDGES))
+    assert not torch.allclose(model.train()(to_csr(x), EDGES), model.eval()(x, EDGES))
+
+
+def test_sparse_dropout_drops_and_rescales():
+    values = dropout(to_csr(torch.ones(100, 100)), 0.75, True).to_dense()
+    assert values.unique().tolist() == [0, 4]
+    assert values.mean().item() == pytest.approx(1, abs=0.05)
+
+
+def test_the_all_quantum_model_is_one_circuit():
+    model = QGCN(7, 4, 2, COHERENT, blocks=2, readout="probability").double().eval()
+    x = torch.randn(4, 7).double()
+    circuit = model.to_qiskit(x, EDGES, WEIGHTS)
+    # Node, the qubit that is read, the one the second layer ignores, the one the first selects.
+    joint = (np.abs(aer_state(circuit)[:32]) ** 2).reshape(4, 2, 2, 2)[..., 0].sum(2)
+    expected = joint / joint.sum(1, keepdims=True)
+    np.testing.assert_allclose(model(x, EDGES, WEIGHTS).detach(), expected, atol=1e-10)
+    assert model.success_probability(x, EDGES, WEIGHTS) == pytest.approx(joint.sum())
+    decomposed = model.to_qiskit(x, EDGES, WEIGHTS, decompose=True)
+    assert_counts_match(model.resources(EDGES, WEIGHTS), circuit, decomposed)
+
+
+def test_a_hybrid_exports_its_quantum_layer_with_the_hidden_features():
+    model, x = QGCN(5, 3, 2, blocks=1), torch.randn(4, 5)
+    hidden = model.convs[0](x, EDGES).relu()
+    assert model.to_qiskit(x, EDGES) == model.convs[1].to_qiskit(hidden, EDGES)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((5, 3, 2, ["classical", "optical"]), "'classical', 'quantum'"),
+        ((5, [3, 3], 2), "2 widths; 2 layers need 1"),
+        ((5, 3, 2, COHERENT), "power of two"),
+        ((5, 4, 2, [COHERENT[0], "classical"]), "follow it by a quantum layer"),
+        ((5, 3, 2, ["quantum"] * 2, 1.5), "dropout is 1.5"),
+    ],
+)
+def test_bad_stacks(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        QGCN(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("x", "graph", "message"),
+    [
+        (torch.full((4, 5), torch.nan), (EDGES,), "NaN"),
+        (torch.ones(4, 6), (EDGES,), "in_channels=5"),
+        (torch.ones(4, 5), (EDGES + 1,), "out of range"),
+        (torch.ones(4, 5), (EDGES, -9 * WEIGHTS.float()), "negative degree"),
+    ],
+)
+def test_bad_input_is_named_before_the_classical_layer_garbles_it(x, graph, message):
+    with pytest.raises(ValueError, match=message):
+        QGCN(5, 3, 2)(x, *graph)

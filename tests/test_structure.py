@@ -1,0 +1,44 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qgnn
+
+PACKAGE = Path(qgnn.__file__).parent
+LAYERS = ["sim", "circuits", "operators", "nn", "training", "cli"]
+
+
+def imports_of(part):
+    for path in (PACKAGE / part).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield node.module
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("part", [*LAYERS[:-1], "data"])
+def test_imports_point_one_way(part):
+    banned = LAYERS if part == "data" else LAYERS[LAYERS.index(part) + 1 :]
+    used = {name.split(".")[1] for name in imports_of(part) if name.startswith("qgnn.")}
+    assert used and not used.intersection(banned)
+
+
+@pytest.mark.parametrize(
+    ("module", "heavy"), [("qgnn.nn", "lightning"), ("qgnn.cli", "torch"), ("qgnn.cli", "numpy")]
+)
+def test_heavy_packages_stay_out(module, heavy):
+    code = f"import sys, {module}; sys.exit({heavy!r} in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_every_subpackage_is_installed():
+    listed = set(
+        re.findall(r'^    "(qgnn[\w.]*)",$', (PACKAGE.parent / "pyproject.toml").read_text(), re.M)
+    )
+    folders = (path.parent.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("__init__.py"))
+    assert {".".join(folder.parts) for folder in folders} <= listed

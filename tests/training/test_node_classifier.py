@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from qgnn.data import NodeDataModule
+from qgnn.nn import QGCN
+from qgnn.training import NodeClassifier, Trainer
+
+
+def fit(epochs, name="run", **options):
+    lightning.seed_everything(0, verbose=False)
+    model = NodeClassifier(QGCN(34, 7, 4, blocks=3, **options), lr=0.05)
+    trainer = Trainer(name=name, max_epochs=epochs)
+    trainer.fit(model, NodeDataModule("karate"))
+    return trainer, model
+
+
+def scalars(trainer):
+    events = EventAccumulator(trainer.log_dir).Reload()
+    return events, {tag: [e.value for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def test_tensorboard_gets_curves_angles_costs_and_embeddings():
+    trainer, model = fit(30)
+    events, curves = scalars(trainer)
+    assert curves["train_loss"][-1] < curves["train_loss"][0] / 2
+    assert min(curves["grad_norm/convs.0"] + curves["grad_norm/convs.1"]) > 0
+    assert 0 < curves["success_probability/convs.1"][-1] <= 1
+    edges = trainer.datamodule.data.edge_index
+    assert curves["resources/convs.1/gates"] == [model.network.resources(edges).gates]
+    assert events.Tags()["histograms"] == ["angles/convs.1"]
+    assert "hparams" in events._plugin_to_tag_to_content
+    (embedding,) = Path(trainer.log_dir).glob("*/nodes/tensors.tsv")
+    assert len(embedding.read_text().splitlines()) == 34
+
+
+def test_best_checkpoint_is_the_best_on_validation():
+    trainer, model = fit(25)
+    (scores,) = trainer.validate(model, NodeDataModule("karate"), ckpt_path="best", verbose=False)
+    assert scores["val_acc"] == pytest.approx(max(scalars(trainer)[1]["val_acc"]))
+
+
+@pytest.mark.parametrize("options", [{}, {"shots": 2000, "seed": 1}])
+def test_resuming_gives_the_weights_of_an_unbroken_run(options):
+    _, whole = fit(8, "whole", **options)
+    first, _ = fit(4, "first", **options)
+    last = Path(first.log_dir) / "checkpoints/last.ckpt"
+    lightning.seed_everything(5, verbose=False)
+    resumed = NodeClassifier(QGCN(34, 7, 4, blocks=3, **options), lr=0.05)
+    Trainer("first", 0, max_epochs=8).fit(resumed, NodeDataModule("karate"), ckpt_path=last)
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_checkpoint_loads_without_unpickling_code():
+    trainer, model = fit(2)
+    last = Path(trainer.log_dir) / "checkpoints/last.ckpt"
+    assert torch.load(last, weights_only=True)["qgnn"]["version"] == 1
+    loaded = NodeClassifier.load_from_checkpoint(last, network=QGCN(34, 7, 4, blocks=3))
+    assert loaded.lr == 0.05
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict())
+
+
+def test_too_few_outputs_are_named():
+    with pytest.raises(ValueError, match="has 2 outputs"):
+        Trainer(max_epochs=1).fit(NodeClassifier(QGCN(34, 7, 2)), NodeDataModule("karate"))
