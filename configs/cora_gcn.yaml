@@ -4,13 +4,13 @@ seed_everything: 0
 model:
   class_path: qgnn.training.NodeClassifier
   init_args:
-    lr: 0.01
+    lr: 0.03
     weight_decay: 0.0005
     network:
       class_path: qgnn.baselines.GCN
       init_args:
         hidden_channels: 16
-        dropout: 0.5
+        dropout: 0.7
 data:
   class_path: qgnn.data.NodeDataModule
   init_args:
@@ -18,4 +18,4 @@ data:
     normalize_features: true
     sparse_features: true
 trainer:
-  max_epochs: 200
+  max_epochs: 300

@@ -7,8 +7,9 @@ that the command line starts quickly.
 import warnings
 
 from qgnn._memory import MemoryLimitError
+from qgnn._warnings import ConvergenceWarning
 
-__all__ = ["MemoryLimitError"]
+__all__ = ["ConvergenceWarning", "MemoryLimitError"]
 __version__ = "0.1.0"
 
 # Dependencies raise this one on import, and users can do nothing about it.

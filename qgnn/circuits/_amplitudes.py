@@ -72,7 +72,7 @@ def prepare(amplitudes: np.ndarray, wires: Sequence[int], n_wires: int) -> Circu
         angles.insert(0, 2 * np.arctan2(weights[1::2], weights[::2]))
         weights = np.hypot(weights[::2], weights[1::2])
     if with_phases:
-        angles += _phase_angles(np.angle(amplitudes).astype(float))
+        angles += [part.numpy() for part in phase_angles(torch.tensor(np.angle(amplitudes)))]
     gates = tuple(preparation_gates(wires, with_phases))
     return Circuit(n_wires, gates, torch.from_numpy(np.concatenate(angles)))
 
@@ -113,10 +113,11 @@ def _sparse_levels(
             yield Gate("ry", (wires[level],), controls, patterns), angles
 
 
-def _phase_angles(phases: np.ndarray) -> list[np.ndarray]:
-    levels: list[np.ndarray] = []
-    while len(phases) > 2:
-        levels.insert(0, phases[1::2] - phases[::2])
-        phases = (phases[::2] + phases[1::2]) / 2
+def phase_angles(phases: Tensor) -> list[Tensor]:
+    """Return the angles of the gates that ``with_phases`` adds, for one phase per amplitude."""
+    levels: list[Tensor] = []
+    while phases.shape[-1] > 2:
+        levels.insert(0, phases[..., 1::2] - phases[..., ::2])
+        phases = (phases[..., ::2] + phases[..., 1::2]) / 2
     # RZ and a phase gate on the first wire also set the global phase.
-    return [-2 * phases[:1], *levels, phases[:1] + phases[1:]]
+    return [-2 * phases[..., :1], *levels, phases[..., :1] + phases[..., 1:]]

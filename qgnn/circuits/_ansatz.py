@@ -83,6 +83,33 @@ class MultiplexedAnsatz(_BlockAnsatz):
             yield Gate("ry", (wire,), others, range(2 ** len(others)))
 
 
+class GeneralAnsatz(CircuitModule):
+    """A general rotation on each wire, then ``layers`` of alternating CNOTs and such rotations."""
+
+    def __init__(self, n_wires: int, layers: int) -> None:
+        super().__init__()
+        check_count("layers", layers, 0)
+        self.n_wires = n_wires
+        turns = [gate(name, wire) for wire in range(n_wires) for name in ("rz", "ry", "rz")]
+        gates = list(turns)
+        for layer in range(layers):
+            # Two wires have only one pair, so there the CNOT changes direction instead.
+            pairs = [(w, (w + 1) % n_wires) for w in range(layer % 2, n_wires - (n_wires != 2), 2)]
+            gates += [
+                *(gate("x", target, controls=(control,)) for control, target in pairs),
+                *turns,
+            ]
+        self._gates = tuple(gates)
+        self.angles = torch.nn.Parameter(torch.empty(layers + 1, n_wires, 3))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        torch.nn.init.uniform_(self.angles, -math.pi, math.pi)
+
+    def circuit(self) -> Circuit:
+        return Circuit(self.n_wires, self._gates, self.angles.flatten())
+
+
 _NAMED = {"ring": RingAnsatz, "multiplexed": MultiplexedAnsatz}
 
 

@@ -22,6 +22,8 @@ def check_export_size(gates: Iterable[Gate], remedy: str, decompose: bool = Fals
     size = 0
     for gate in gates:
         size += unrolled_size(gate)
+        if gate.name == "unitary":
+            size += 4 ** len(gate.wires) // 16
         if decompose and not gate.is_multiplexer:
             size += sum(map(two_qubit_cost, pattern_body(gate))) * len(gate.patterns)
         require_memory(size * _BYTES_PER_GATE, f"Exporting {size:,} gates or more", remedy)
@@ -38,7 +40,7 @@ def export(
     Qiskit counts qubits from the least significant, so wires and registers are both reversed, and
     its state vector has the same order as ours.
     """
-    result = QuantumCircuit(*(QuantumRegister(n, name) for name, n in reversed(registers.items())))
+    result = QuantumCircuit(*(QuantumRegister(n, name) for name, n in [*registers.items()][::-1]))
     qubit_of = result.qubits[::-1]
     circuit = unroll(circuit.detach())
     angles, matrices = iter(circuit.angles.tolist()), iter(circuit.matrices)

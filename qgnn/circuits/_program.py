@@ -21,19 +21,23 @@ Stage = tuple[str, Circuit]
 
 @dataclass(frozen=True)
 class Program:
-    """``registers`` gives names and sizes from wire 0 on; ``remedy`` is for a refused export."""
+    """``registers`` gives names and sizes from wire 0 on; ``remedy`` is for a refused export.
+
+    ``outline`` yields the same stages without angles or matrices that would be costly to make.
+    """
 
     registers: Mapping[str, int]
     stages: Callable[[], Iterator[Stage]]
     alpha: float = 1.0
     remedy: str = "Use resources() for the cost"
+    outline: Callable[[], Iterator[Stage]] | None = None
 
     @property
     def n_wires(self) -> int:
         return sum(self.registers.values())
 
     def gates(self) -> Iterator[Gate]:
-        return (gate for _, part in self.stages() for gate in part.gates)
+        return (gate for _, part in (self.outline or self.stages)() for gate in part.gates)
 
     def circuit(self) -> Circuit:
         return concatenate([Circuit(self.n_wires), *(part for _, part in self.stages())])

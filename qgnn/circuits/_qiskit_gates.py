@@ -10,6 +10,7 @@ from qiskit.quantum_info import random_unitary
 from qgnn.sim._gates import Gate
 
 _STANDARD = get_standard_gate_name_mapping()
+_WIDEST_SYNTHESISED = 4
 
 
 def qiskit_gate(name: str, n_controls: int, angle: float | None = None) -> QiskitGate:
@@ -32,6 +33,10 @@ def two_qubit_cost(gate: Gate) -> int:
     """Return the two-qubit gates in an unrolled gate; for a matrix, those of a generic one."""
     if len(gate.wires) <= 2:
         return len(gate.wires) - 1
+    if gate.name == "unitary" and (n := len(gate.wires)) > _WIDEST_SYNTHESISED:
+        # Qiskit's recursion adds three multiplexed rotations to four halves, less what it merges.
+        half = two_qubit_cost(Gate("unitary", gate.targets[1:]))
+        return 4 * half + 3 * 2 ** (n - 1) - 5
     return _cnots(gate.name, len(gate.controls), len(gate.targets), bool(gate.n_angles))
 
 

@@ -1,6 +1,25 @@
 """The torch modules. Nothing here imports Lightning."""
 
+from qgnn.nn._classifier import QuantumClassifier
+from qgnn.nn._eigenmap import VariationalEigenmap
+from qgnn.nn._graph_vqe import GraphVQE
+from qgnn.nn._lle.linear_algebra import QLLE
+from qgnn.nn._lle.result import QLLEResult
+from qgnn.nn._lle.variational import VQLLE
 from qgnn.nn._qgcl.conv import QGCLConv
 from qgnn.nn._qgcn import QGCN
+from qgnn.nn._qsc.module import QSC
+from qgnn.nn._qsc.result import QSCResult
 
-__all__ = ["QGCN", "QGCLConv"]
+__all__ = [
+    "QGCN",
+    "QLLE",
+    "QSC",
+    "VQLLE",
+    "GraphVQE",
+    "QGCLConv",
+    "QLLEResult",
+    "QSCResult",
+    "QuantumClassifier",
+    "VariationalEigenmap",
+]

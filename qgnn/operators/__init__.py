@@ -4,6 +4,7 @@ from qgnn.operators._block_encode import block_encode
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._front import ParetoFront
 from qgnn.operators._graphs import normalized_adjacency
+from qgnn.operators._laplacian import laplacian
 from qgnn.operators._lattices import chain_encoding, grid_encoding
 from qgnn.operators._load import load_encoding
 from qgnn.operators._pauli import PauliSum, pauli_decompose
@@ -15,6 +16,7 @@ __all__ = [
     "block_encode",
     "chain_encoding",
     "grid_encoding",
+    "laplacian",
     "load_encoding",
     "normalized_adjacency",
     "pauli_decompose",

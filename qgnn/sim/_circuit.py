@@ -61,6 +61,17 @@ def move_gate(gate: Gate, wires: Sequence[int]) -> Gate:
     return Gate(gate.name, targets, controls, gate.patterns)
 
 
+def controlled(circuit: Circuit, controls: tuple[int, ...], value: int) -> Circuit:
+    """Return ``circuit`` acting only where the unused wires ``controls`` hold ``value``."""
+
+    def widened(gate: Gate) -> Gate:
+        patterns = value << len(gate.controls) | np.asarray(gate.patterns, dtype=np.int64)
+        return Gate(gate.name, gate.targets, controls + gate.controls, patterns)
+
+    wide = {gate: widened(gate) for gate in set(circuit.gates)}
+    return replace(circuit, gates=tuple(wide[gate] for gate in circuit.gates))
+
+
 def from_operations(
     n_wires: int, operations: Iterable[Gate | tuple[Gate, Tensor | np.ndarray | float]]
 ) -> Circuit:

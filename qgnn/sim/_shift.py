@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from qgnn._memory import memory_limit
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate
+from qgnn.sim._gates import Gate, gate
 
 # Pairs of a shift and its weight; each is also taken with both signs reversed.
 _TWO_TERM = ((math.pi / 2, 0.5),)
@@ -46,9 +46,16 @@ def with_shift_gradient(
         )
     if not circuit.angles.requires_grad:
         return result
-    batch_size = max(1, int(memory_limit() / 4 / bytes_per_setting))
     rule = _shift_table(circuit.gates, amplitudes)
-    return _Shift.apply(result, circuit.angles, rule, linearise, batch_size)
+    return _Shift.apply(result, circuit.angles, rule, linearise, bytes_per_setting)
+
+
+def with_multiplexed_shift_gradient(
+    result: Tensor, angles: Tensor, linearise: Linearisation, bytes_per_setting: float
+) -> Tensor:
+    """The same for ``angles`` ``[P]`` that each turn one rotation under controls."""
+    rule = _shift_table((gate("ry", 1, controls=(0,)),) * len(angles), False)
+    return _Shift.apply(result, angles, rule, linearise, bytes_per_setting)
 
 
 class _Shift(torch.autograd.Function):
@@ -62,7 +69,8 @@ class _Shift(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         (angles,) = ctx.saved_tensors
-        rule, linearise, batch_size = ctx.settings
+        rule, linearise, bytes_per_setting = ctx.settings
+        batch_size = max(1, int(memory_limit() / 4 / bytes_per_setting))
         evaluate = linearise(cotangent)
         gradient = torch.zeros_like(angles, dtype=torch.float64)
         columns = (column.to(angles.device).split(batch_size) for column in rule)
@@ -77,9 +85,9 @@ class _Shift(torch.autograd.Function):
 def _shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return, for each circuit to run, the angle that it shifts, the shift and its weight."""
     rules = [
-        _FOUR_TERM if amplitudes or (gate.controls and gate.name != "p") else _TWO_TERM
-        for gate in gates
-        for _ in range(gate.n_angles)
+        _FOUR_TERM if amplitudes or (each.controls and each.name != "p") else _TWO_TERM
+        for each in gates
+        for _ in range(each.n_angles)
     ]
     rows = [
         (slot, sign * shift, sign * weight)

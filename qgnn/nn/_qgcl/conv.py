@@ -19,7 +19,7 @@ from qgnn.nn._qgcl.device import DeviceRun, Sampler
 from qgnn.nn._qgcl.graph import GraphCache, GraphOperator
 from qgnn.nn._qgcl.inputs import checked_batch, checked_features, node_reach, register_layout
 from qgnn.nn._qgcl.program import layer_program
-from qgnn.nn._qgcl.readout import Outcomes, conditional, magnitudes, squared
+from qgnn.nn._readout import Outcomes, conditional, magnitudes, squared
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.sim._circuit import Circuit

@@ -10,7 +10,7 @@ from torch_geometric.utils import to_dense_batch
 from qgnn._memory import require_memory
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._qgcl.ansatz_run import AnsatzRun, product
-from qgnn.nn._qgcl.readout import Outcomes, squared
+from qgnn.nn._readout import Outcomes, squared
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._noise import Noise, evolve, misread
 from qgnn.sim._shift import with_shift_gradient

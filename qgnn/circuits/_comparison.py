@@ -1,0 +1,46 @@
+"""Circuits on two states: the overlap test, the swap test and the partial swap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qgnn.circuits._amplitudes import prepare, qubits_for
+from qgnn.sim._circuit import Circuit, concatenate, from_operations
+from qgnn.sim._gates import gate
+
+
+def overlap_test(first: np.ndarray, second: np.ndarray) -> Circuit:
+    """Interfere two vectors at unit length: wire 0 is 0 with the chance (1 + ⟨a|b⟩)/2."""
+    return interference(first / np.linalg.norm(first), second / np.linalg.norm(second))
+
+
+def interference(first: np.ndarray, second: np.ndarray) -> Circuit:
+    """Prepare |0⟩|a + b⟩ + |1⟩|a - b⟩, normalised as a whole, so that the lengths count."""
+    n_wires = 1 + qubits_for(len(first))
+    both = np.pad([first, second], ((0, 0), (0, 2 ** (n_wires - 1) - len(first))))
+    return concatenate(
+        [prepare(both.ravel(), range(n_wires), n_wires), Circuit(1, (gate("h", 0),))]
+    )
+
+
+def swap_test(flag: int, first: Sequence[int], second: Sequence[int], n_wires: int) -> Circuit:
+    """Leave ``flag`` at 0 with the chance (1 + |⟨a|b⟩|²)/2, which has lost the overlap's sign."""
+    swaps = [gate("swap", *pair, controls=(flag,)) for pair in zip(first, second, strict=True)]
+    return Circuit(n_wires, (gate("h", flag), *swaps, gate("h", flag)))
+
+
+def partial_swap(
+    time: float,
+    flag: int,
+    first: Sequence[int],
+    second: Sequence[int],
+    n_wires: int,
+    controls: tuple[int, ...] = (),
+) -> Circuit:
+    """Apply exp(-i·time·SWAP). With a copy of ρ in ``second``, ``first`` evolves under ρ.
+
+    The swap test writes the swap's eigenvalue on ``flag``, which starts and ends at 0.
+    """
+    test = swap_test(flag, first, second, n_wires)
+    turn = from_operations(n_wires, [(gate("rz", flag, controls=controls), 2 * time)])
+    return concatenate([test, turn, test])

@@ -1,0 +1,123 @@
+"""Hamiltonian simulation: powers of U = exp(2πiH), each under the control of one wire."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import torch
+
+from qgnn._memory import require_memory
+from qgnn.circuits._amplitudes import qubits_for
+from qgnn.circuits._search import phase_on
+from qgnn.sim._circuit import Circuit, concatenate, from_operations
+from qgnn.sim._engine import run
+from qgnn.sim._gates import Gate, gate
+from qgnn.sim._unroll import masked_wires
+
+
+class Evolution(Protocol):
+    def power(
+        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+    ) -> Circuit:
+        """Return U^exponent on ``wires`` if ``control`` is 1. An outline may leave out matrices."""
+
+
+class ExactEvolution:
+    """Each power is one gate that is given as a matrix. U leaves padded states alone."""
+
+    error = 0.0
+
+    def __init__(self, matrix: sp.csr_array | np.ndarray) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """U's phases in turns, and its eigenvectors as columns."""
+        size = self.matrix.shape[0]
+        what = f"Simulating phase estimation on {size:,} rows"
+        require_memory(40 * size**2, what, "Use fewer, or a variational method")
+        dense = torch.from_numpy(sp.csr_array(self.matrix).toarray())
+        phases, vectors = torch.linalg.eigh(dense)
+        return phases.numpy(), vectors.numpy()
+
+    def power(
+        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+    ) -> Circuit:
+        whole = gate("unitary", control, *wires)
+        if outline:
+            return Circuit(n_wires, (whole,))
+        phases, vectors = self.spectrum
+        matrix = np.eye(2 ** len(whole.wires), dtype=complex)
+        own = slice(len(matrix) // 2, len(matrix) // 2 + len(phases))
+        matrix[own, own] = vectors * np.exp(2j * np.pi * (phases * exponent % 1)) @ vectors.T.conj()
+        return from_operations(n_wires, [(whole, matrix)])
+
+
+class ProductEvolution:
+    """A second-order product formula with ``steps`` steps, over the edges of a Laplacian.
+
+    A Laplacian is a sum of one term of rank one per edge, all orthogonal to its ``null`` vector. So
+    the formula keeps the zero eigenvalues exact, and each factor is a phase on one state.
+    """
+
+    def __init__(self, matrix: sp.csr_array, null: np.ndarray, steps: int) -> None:
+        self.matrix, self._null, self._steps = matrix, null, steps
+        self._width = qubits_for(matrix.shape[0])
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The phases and eigenvectors of the unitary that the gates make."""
+        triangle, vectors = scipy.linalg.schur(self._unitary, output="complex")
+        return np.angle(triangle.diagonal()) / (2 * np.pi), vectors
+
+    @cached_property
+    def error(self) -> float:
+        """The spectral norm of its difference from exp(2πiH)."""
+        exact = scipy.linalg.expm(2j * np.pi * self.matrix.toarray())
+        return float(np.linalg.norm(self._unitary - exact, 2))
+
+    def power(
+        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+    ) -> Circuit:
+        step, repeats = self._step.on([control, *wires], n_wires), exponent * self._steps
+        require_memory(
+            2000 * len(step.gates) * repeats,
+            f"A product formula of {len(step.gates) * repeats:,} gates",
+            "Use fewer phase_qubits, or leave trotter_steps unset",
+        )
+        return Circuit(n_wires, step.gates * repeats, step.angles.repeat(repeats))
+
+    @cached_property
+    def _unitary(self) -> np.ndarray:
+        size, n_wires = self.matrix.shape[0], self._width + 1
+        what = f"Multiplying out a product formula on {size:,} nodes"
+        # Each edge's gates pass over the whole matrix, so time runs out long before memory would.
+        require_memory(self.matrix.nnz * 4**n_wires, what, "Leave trotter_steps unset")
+        own = slice(2**self._width, 2**self._width + size)
+        basis = torch.eye(2**n_wires, dtype=torch.complex128)[own]
+        return np.linalg.matrix_power(run(self._step, basis)[:, own].numpy().T, self._steps)
+
+    @cached_property
+    def _step(self) -> Circuit:
+        halves = list(self._factors(math.pi / self._steps))
+        return concatenate([Circuit(self._width + 1), *halves, *reversed(halves)])
+
+    def _factors(self, time: float) -> Iterator[Circuit]:
+        edges, n_wires = sp.triu(self.matrix, 1).tocoo(), self._width + 1
+        wires = tuple(range(1, n_wires))
+        for i, j, entry in zip(edges.row.tolist(), edges.col.tolist(), edges.data, strict=True):
+            # CNOTs from the first bit in which i < j differ make them agree in all the others.
+            *others, pivot = masked_wires(wires, i ^ j)
+            ratio = self._null[i] / self._null[j]
+            turn: list[Gate | tuple[Gate, float]] = [
+                gate("x", w, controls=(pivot,)) for w in others
+            ]
+            turn.append((gate("ry", pivot), 2 * math.atan(ratio)))
+            to_basis_state = from_operations(n_wires, turn)
+            angle = -time * entry * (ratio + 1 / ratio)
+            phase = phase_on(range(n_wires), 2**self._width + i, angle, n_wires)
+            yield concatenate([to_basis_state, phase, to_basis_state.inverse()])

@@ -1,0 +1,110 @@
+"""What phase estimation reads for given phases, in time that does not grow with its 2^t outcomes."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qgnn._checks import check_count
+
+# Beyond this, double precision no longer places a phase within one reading.
+_MOST_CLOCK_QUBITS = 48
+_WINDOW = 64
+_NODES = 8
+_CHUNK = 512
+
+
+def check_clock(name: str, qubits: int, most: int = _MOST_CLOCK_QUBITS) -> None:
+    check_count(name, qubits, 2)
+    if qubits > most:
+        raise ValueError(f"{name} is {qubits}, but the simulator handles at most {most}.")
+
+
+class Readings:
+    """Reading x has the chance sin²(πδ)/(M·sin(πδ/M))², where δ = x - M·phase and M = 2^t."""
+
+    def __init__(self, phases: np.ndarray, clock_qubits: int) -> None:
+        self.size = 2**clock_qubits
+        self._peaks = np.rint(phases * self.size).astype(np.int64)[:, None]
+        self._rests = phases[:, None] * self.size - self._peaks
+
+    def amplitudes(self, readings: np.ndarray) -> np.ndarray:
+        """Return the amplitude ``[phases, readings]`` that each eigenvector gives each reading."""
+        offsets = self._centred(readings - self._peaks)
+        turns = self._rests + (offsets - self._rests) / self.size
+        return np.exp(1j * np.pi * turns) * self._root(offsets, self._rests)
+
+    def chances(self) -> np.ndarray:
+        """Return the whole distribution ``[phases, M]``."""
+        return self._root(self._centred(np.arange(self.size) - self._peaks), self._rests) ** 2
+
+    def below(self, bound: int) -> np.ndarray:
+        """Return each eigenvector's chance of a reading less than ``bound``."""
+        return np.clip(self._cumulative(bound - self._peaks) - self._before_zero, 0, 1)[:, 0]
+
+    def mean(
+        self, function: Callable[[np.ndarray], np.ndarray], kinks: Sequence[int]
+    ) -> np.ndarray:
+        """Return each eigenvector's mean of a function that is smooth but at 0 and the ``kinks``.
+
+        The readings are cut into runs no longer than their distance from a peak or a kink. On such a
+        run, Gauss's rule for sums is exact to rounding error.
+        """
+        reach = 2 ** np.arange(self.size.bit_length() - 1)
+        cuts, means = np.concatenate([-reach, [0], reach]), []
+        for first in range(0, len(self._peaks), _CHUNK):
+            peaks, rests = (own[first : first + _CHUNK] for own in (self._peaks, self._rests))
+            anchors = np.hstack([peaks, np.tile([0, *kinks], (len(peaks), 1))])
+            starts = np.sort((anchors[..., None] + cuts).reshape(len(peaks), -1) % self.size)
+            nodes, weights = _gauss_sums(np.diff(starts, append=self.size))
+            offsets = self._centred(starts - peaks)[..., None] + nodes
+            chances = weights * self._root(offsets, rests[..., None]) ** 2
+            means.append((chances * function(starts[..., None] + nodes)).sum((1, 2)))
+        return np.concatenate(means)
+
+    def _centred(self, offsets: np.ndarray) -> np.ndarray:
+        return (offsets + self.size // 2) % self.size - self.size // 2
+
+    def _root(self, offsets: np.ndarray, rests: np.ndarray) -> np.ndarray:
+        below = self.size * np.sin(np.pi * (rests - offsets) / self.size)
+        return np.where(below != 0, np.sin(np.pi * rests) / np.where(below != 0, below, 1), 1)
+
+    @cached_property
+    def _near(self) -> np.ndarray:
+        half = min(_WINDOW, self.size // 2)
+        chances = self._root(np.arange(-half, half), self._rests) ** 2
+        return np.pad(chances.cumsum(1), ((0, 0), (1, 0)))
+
+    @cached_property
+    def _before_zero(self) -> np.ndarray:
+        return self._cumulative(-self._peaks)
+
+    def _cumulative(self, offsets: np.ndarray) -> np.ndarray:
+        """Sum the chances up to ``offsets`` from the peak: near it one by one, then in closed form."""
+        half = self._near.shape[1] // 2
+        laps, place = np.divmod(offsets + half, self.size)
+        total = laps + np.take_along_axis(self._near, np.minimum(place, 2 * half), 1)
+        if 2 * half == self.size:
+            return total
+        return total + self._far(self._centred(np.maximum(place - half, half))) - self._far(half)
+
+    def _far(self, offsets: np.ndarray | int) -> np.ndarray:
+        """The Euler-Maclaurin sum of the tail, to 1e-11."""
+        step = np.pi / self.size
+        cotangent = 1 / np.tan(step * (offsets - 0.5 - self._rests))
+        series = -cotangent / step + step * cotangent * (1 + cotangent**2) / 12
+        return (np.sin(np.pi * self._rests) / self.size) ** 2 * series
+
+
+def _gauss_sums(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights for sums over 0, ..., length - 1 (Golub and Welsch)."""
+    unique, index = np.unique(lengths, return_inverse=True)
+    size, order = unique[:, None].astype(float), np.arange(1, _NODES)
+    jacobi = np.zeros((len(unique), _NODES, _NODES))
+    jacobi[:, order, order - 1] = order * np.sqrt(
+        (size**2 - order**2).clip(0) / (16 * order**2 - 4)
+    )
+    nodes, vectors = np.linalg.eigh(jacobi)
+    nodes, weights = nodes + (size - 1).clip(0) / 2, size * vectors[:, 0] ** 2
+    # A short run is summed term by term, and its nodes must be whole numbers.
+    return np.where(size <= _NODES, np.rint(nodes), nodes)[index], weights[index]

@@ -1,0 +1,79 @@
+"""Amplitude amplification: oracles, Grover's iteration and fixed-point search."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from qgnn.circuits._program import Stage
+from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
+from qgnn.sim._gates import Gate, gate
+
+# The phase that each iteration gives the marked states, and then the starting state.
+Schedule = Sequence[tuple[float, float]]
+Oracle = Callable[[float], Circuit]
+
+
+def phase_on(wires: Sequence[int], value: int, angle: float, n_wires: int) -> Circuit:
+    """Multiply by exp(i·angle) where ``wires`` hold ``value``."""
+    if angle == math.pi:
+        return Circuit(n_wires, (Gate("sign", (), tuple(wires), (value,)),))
+    flip = [] if value & 1 else [gate("x", wires[-1])]
+    phase = Gate("p", (wires[-1],), tuple(wires[:-1]), (value >> 1,))
+    return from_operations(n_wires, [*flip, (phase, angle), *flip])
+
+
+def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> Circuit:
+    """Mark the values below ``bound``: those that follow its bits down to a 1, and have a 0 there."""
+    prefixes = ((length, bound >> len(wires) - length) for length in range(1, len(wires) + 1))
+    marks = [
+        phase_on(wires[:n], prefix - 1, angle, n_wires) for n, prefix in prefixes if prefix & 1
+    ]
+    return concatenate([Circuit(n_wires), *marks])
+
+
+def grover_schedule(iterations: int) -> Schedule:
+    return [(math.pi, math.pi)] * iterations
+
+
+def fixed_point_schedule(least_chance: float, failure: float) -> Schedule:
+    """Yoder, Low and Chuang's phases, which never overshoot from ``least_chance`` or more."""
+    length = math.ceil(math.log(2 / failure**0.5) / least_chance**0.5) // 2 * 2 + 1
+    width = math.tanh(math.acosh(failure**-0.5) / length)
+    phases = [
+        -2 * math.atan2(1, width * math.tan(2 * math.pi * j / length))
+        for j in range(1, length // 2 + 1)
+    ]
+    return list(zip(reversed(phases), phases, strict=True))
+
+
+def amplified_chance(chance: float, schedule: Schedule) -> float:
+    """Return the chance of a marked state after ``schedule``, which acts within one plane."""
+    start = np.sqrt(np.clip([chance, 1 - chance], 0, 1))
+    state = start.astype(complex)
+    for marked, initial in schedule:
+        state[0] *= np.exp(1j * marked)
+        state += (np.exp(1j * initial) - 1) * (start @ state) * start
+    return min(1.0, float(abs(state[0]) ** 2))
+
+
+def iteration(
+    start: Circuit, oracle: Oracle, phases: tuple[float, float], control: int | None = None
+) -> Iterator[Stage]:
+    """Yield one iteration about the state that ``start`` prepares on the wires that it uses.
+
+    Under a ``control`` it takes the sign for which its eigenvalues are exp(±2iθ).
+    """
+    wires = sorted({wire for each in start.gates for wire in each.wires})
+    marking, reflection = oracle(phases[0]), phase_on(wires, 0, phases[1], start.n_wires)
+    if control is not None:
+        marking, reflection = (controlled(part, (control,), 1) for part in (marking, reflection))
+        yield "SIGN", Circuit(start.n_wires, (gate("z", control),))
+    yield from (("ORACLE", marking), ("UNDO", start.inverse()), ("REFLECT", reflection))
+    yield "REDO", start
+
+
+def amplification(start: Circuit, oracle: Oracle, schedule: Schedule) -> Iterator[Stage]:
+    yield "START", start
+    for phases in schedule:
+        yield from iteration(start, oracle, phases)

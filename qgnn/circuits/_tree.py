@@ -1,0 +1,84 @@
+"""A tree of multiplexed RY gates, which reaches every real state of ``size`` amplitudes.
+
+Each angle splits one amplitude in two. So the state takes O(size) to simulate, padding is never
+touched, the angles of any state can be written down, and the metric is diagonal: the derivatives by
+different angles are orthogonal. With ``phases``, one more angle per amplitude sets its phase.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from qgnn.circuits._amplitudes import pad_to, phase_angles, preparation_gates, qubits_for
+from qgnn.sim._circuit import Circuit
+
+
+class Tree:
+    """All methods take batches: angles are ``[..., n_angles]`` and states ``[..., size]``."""
+
+    def __init__(self, size: int, phases: bool = False) -> None:
+        self.size, self.phases, self.n_wires = size, phases, qubits_for(size)
+        self.n_angles = size - 1 + size * phases
+        # Amplitudes after each level. The last of an odd number has no sibling, and so no angle.
+        self._widths = [-(-size // 2**below) for below in reversed(range(self.n_wires))]
+        self._splits = [width // 2 for width in self._widths]
+
+    def states(self, angles: Tensor) -> Tensor:
+        amplitudes = self._levels(angles)[-1]
+        return amplitudes * self._phase_factors(angles) if self.phases else amplitudes
+
+    def angles_of(self, states: Tensor) -> Tensor:
+        """Return the angles that prepare ``states``, which need not be normalised."""
+        levels = [states.angle()] if self.phases else []
+        values = states.abs() if self.phases else states
+        for count in reversed(self._splits):
+            left, right = values[..., : 2 * count : 2], values[..., 1 : 2 * count : 2]
+            levels.insert(0, 2 * torch.atan2(right, left))
+            values = torch.cat([torch.hypot(left, right), values[..., 2 * count :]], -1)
+        return torch.cat(levels, -1)
+
+    def per_length(self, angles: Tensor, gradient: Tensor) -> Tensor:
+        """Divide a gradient by the metric's root, which is how fast each angle moves the state."""
+        *parents, leaves = self._levels(angles)
+        speeds = [level[..., :n] / 2 for level, n in zip(parents, self._splits, strict=True)]
+        speed = torch.cat([*speeds, leaves] if self.phases else speeds, -1)
+        return torch.where(speed != 0, gradient / speed, 0)
+
+    def along(self, angles: Tensor, lengths: Tensor) -> Tensor:
+        """Return the tangent vector that goes ``lengths`` in each angle's direction."""
+        tangent = lengths.new_zeros(1)
+        own = lengths[..., : self.size - 1].split(self._splits, -1)
+        for turn, length, width in zip(self._turns(angles), own, self._widths, strict=True):
+            normal = torch.stack([-turn[..., 1], turn[..., 0]], -1)
+            tangent = tangent[..., None] * turn + pad_to(length, turn.shape[-2])[..., None] * normal
+            tangent = tangent.flatten(-2)[..., :width]
+        if not self.phases:
+            return tangent
+        return (tangent + 1j * lengths[..., self.size - 1 :]) * self._phase_factors(angles)
+
+    def circuit(self, angles: Tensor) -> Circuit:
+        own = angles[..., : self.size - 1].split(self._splits, -1)
+        tables = [pad_to(part, 2**level) for level, part in enumerate(own)]
+        if self.phases:
+            tables += phase_angles(pad_to(angles[..., self.size - 1 :], 2**self.n_wires))
+        gates = tuple(preparation_gates(range(self.n_wires), self.phases))
+        return Circuit(self.n_wires, gates, torch.cat(tables, -1))
+
+    def _turns(self, angles: Tensor) -> Iterator[Tensor]:
+        """Yield the cosine and sine ``[..., parents, 2]`` of each level."""
+        halves = angles[..., : self.size - 1] / 2
+        turns = torch.stack([halves.cos(), halves.sin()], -1).split(self._splits, -2)
+        unturned = halves.new_tensor([1.0, 0.0]).expand(*halves.shape[:-1], 1, 2)
+        for turn, width in zip(turns, self._widths, strict=True):
+            yield torch.cat([turn, unturned], -2) if width % 2 else turn
+
+    def _levels(self, angles: Tensor) -> list[Tensor]:
+        levels = [angles.new_ones(*angles.shape[:-1], 1)]
+        for turn, width in zip(self._turns(angles), self._widths, strict=True):
+            children = (levels[-1][..., None] * turn).flatten(-2)
+            levels.append(children[..., :width] if width % 2 else children)
+        return levels
+
+    def _phase_factors(self, angles: Tensor) -> Tensor:
+        return torch.exp(1j * angles[..., self.size - 1 :])

@@ -1,0 +1,219 @@
+"""Families of trial states for variational solvers, simulated for many angles at once.
+
+Angles come as ``[R, G, P]``: R restarts of G groups, where a group is one state's own angles, or all
+the angles of a unitary that the states share.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import torchquantum as tq
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from qgnn._checks import check_choice, check_count
+from qgnn._memory import require_memory
+from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
+from qgnn.circuits._ansatz import resolve_ansatz
+from qgnn.circuits._logic import merged_gates
+from qgnn.circuits._tree import Tree
+from qgnn.sim._circuit import Circuit, concatenate, from_operations
+from qgnn.sim._engine import ENGINES, run
+from qgnn.sim._gates import Gate, gate
+from qgnn.sim._torchquantum import CircuitModule
+from qgnn.sim._trace import describe
+
+
+class TrialStates(CircuitModule):
+    """``count`` states of ``width`` amplitudes. As a module it prepares Σ|i⟩|ψᵢ⟩/√count from 0."""
+
+    def __init__(self, count: int, width: int, engine: str) -> None:
+        super().__init__()
+        check_choice("engine", engine, ENGINES)
+        self.count, self.width, self.engine = count, width, engine
+        self.state_wires = qubits_for(width)
+        self.n_wires = qubits_for(count) + self.state_wires
+
+    def vector(self) -> Tensor:
+        """Return the trained values ``[1, G, P]``, in double precision."""
+        return self.angles.double()[None]
+
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        self.angles.copy_(values)
+
+    def random(self, restarts: int, generator: torch.Generator | None) -> Tensor:
+        like = self.vector()
+        uniform = torch.rand(restarts, *like.shape[1:], generator=generator, dtype=like.dtype)
+        return (2 * math.pi * uniform - math.pi).to(like.device)
+
+    def gate_angles(self, values: Tensor) -> Tensor:
+        return values
+
+    def states(self, values: Tensor) -> Tensor:
+        """Return ``[R, states, width]``."""
+        return self.from_gate_angles(self.gate_angles(values))
+
+    def from_gate_angles(self, angles: Tensor) -> Tensor:
+        zero = pad_to(angles.new_ones(1, 1), 2**self.state_wires)
+        states = run(self._single(angles.flatten(0, -2)), zero, self.engine)
+        return states[..., : self.width].reshape(*angles.shape[:-1], -1)
+
+    def circuit(self) -> Circuit:
+        return self.superposition(range(self.count), np.ones(self.count), qubits_for(self.count))
+
+    def state_circuit(self, index: int) -> Circuit:
+        return self._single(self.vector()[0, index])
+
+    def superposition(self, order: Sequence[int], weights: np.ndarray, n_ancillas: int) -> Circuit:
+        """Prepare Σ weights[i] |i⟩|ψ_order[i]⟩, normalised, with the ancillas first."""
+        n_wires = n_ancillas + self.state_wires
+        return concatenate(
+            [prepare(weights, range(n_ancillas), n_wires), self.selected(order, n_ancillas)]
+        )
+
+    def selected(self, order: Sequence[int], n_ancillas: int) -> Circuit:
+        """Prepare state ``order[i]`` where the ancillas hold i, and leave 0 where there is none."""
+        ancillas, n_wires = tuple(range(n_ancillas)), n_ancillas + self.state_wires
+        single = self._single(self.vector()[0, list(order)]).on(range(n_ancillas, n_wires), n_wires)
+        return from_operations(
+            n_wires, (_multiplexed(*pair, ancillas) for pair in single.operations())
+        )
+
+    def _single(self, angles: Tensor) -> Circuit:
+        raise NotImplementedError
+
+
+class TreeStates(TrialStates):
+    """Each state has a :class:`Tree` of its own."""
+
+    def __init__(self, count: int, size: int, phases: bool = False, engine: str = "fused") -> None:
+        super().__init__(count, size, engine)
+        self.tree = Tree(size, phases)
+        what = f"Training {count:,} state(s) of {size:,} amplitudes"
+        require_memory(400 * count * self.tree.n_angles, what, "Ask for fewer of them")
+        self.angles = torch.nn.Parameter(torch.zeros(count, self.tree.n_angles).double())
+
+    def random(self, restarts: int, generator: torch.Generator | None) -> Tensor:
+        """Uniform angles would put nearly all weight on a few amplitudes; these spread it."""
+        dtype = torch.complex128 if self.tree.phases else torch.float64
+        states = torch.randn(restarts, self.count, self.width, generator=generator, dtype=dtype)
+        return self.tree.angles_of(states).to(self.angles.device)
+
+    def from_gate_angles(self, angles: Tensor) -> Tensor:
+        if self.engine == "fused":
+            return self.tree.states(angles)
+        return super().from_gate_angles(angles)
+
+    def _single(self, angles: Tensor) -> Circuit:
+        return self.tree.circuit(angles)
+
+
+class LayeredStates(TrialStates):
+    """Each state has its own angles in layers of rotations and a chain of CNOTs.
+
+    With RY, one more round of rotations closes the circuit (Thabet and Hullo); with RX and RZ, none
+    does (Payne and Srouji). Without ``layers``, there are twice as many angles as a state needs.
+    """
+
+    def __init__(
+        self, count: int, size: int, rotations: tuple[str, ...], layers: int | None, engine: str
+    ) -> None:
+        super().__init__(count, 2 ** qubits_for(size), engine)
+        wires = range(self.state_wires)
+        layers = math.ceil(2 * self.width / len(wires)) if layers is None else layers
+        check_count("layers", layers)
+        turns = [gate(name, wire) for wire in wires for name in rotations]
+        chain = [gate("x", wire, controls=(wire - 1,)) for wire in wires[1:]]
+        self._gates = tuple((turns + chain) * layers + (turns if rotations == ("ry",) else []))
+        n_angles = sum(each.n_angles for each in self._gates)
+        self.angles = torch.nn.Parameter(torch.zeros(count, n_angles).double())
+
+    def _single(self, angles: Tensor) -> Circuit:
+        return Circuit(self.state_wires, self._gates, angles)
+
+
+class SharedStates(TrialStates):
+    """One ansatz applied to the first basis states, which makes them orthogonal by construction."""
+
+    def __init__(
+        self, count: int, size: int, ansatz: str | tq.QuantumModule, layers: int | None, engine: str
+    ) -> None:
+        n_wires = max(qubits_for(size), getattr(ansatz, "n_wires", None) or 0)
+        super().__init__(count, 2**n_wires, engine)
+        per_block = n_wires * (2 if ansatz == "ring" else 2 ** (n_wires - 1))
+        blocks = math.ceil(2 * count * self.width / per_block) if layers is None else layers
+        self.ansatz = resolve_ansatz(ansatz, n_wires, blocks)
+        if not self._trained() or any(m.requires_grad for m in self._described().matrices):
+            raise ValueError(
+                "The ansatz must train the angles of rotation gates, and nothing else."
+            )
+
+    def vector(self) -> Tensor:
+        return parameters_to_vector(self._trained().values()).double()[None, None]
+
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        for parameter, own in zip(
+            self._trained().values(), self._dealt(values).values(), strict=True
+        ):
+            parameter.copy_(own)
+
+    def gate_angles(self, values: Tensor) -> Tensor:
+        calls = (torch.func.functional_call(self._described, self._dealt(v)) for v in values)
+        return torch.stack([circuit.angles.double() for circuit in calls])[:, None]
+
+    def from_gate_angles(self, angles: Tensor) -> Tensor:
+        basis = torch.eye(self.count, self.width, dtype=angles.dtype, device=angles.device)
+        return run(self._described().with_angles(angles[:, 0]), basis, self.engine)
+
+    def state_circuit(self, index: int) -> Circuit:
+        flips = [gate("x", wire) for wire in range(self.state_wires) if self._bit(index, wire)]
+        return concatenate([from_operations(self.state_wires, flips), self._described()])
+
+    def selected(self, order: Sequence[int], n_ancillas: int) -> Circuit:
+        ancillas, n_wires = tuple(range(n_ancillas)), n_ancillas + self.state_wires
+        flips = []
+        for wire in range(self.state_wires):
+            patterns = np.flatnonzero([self._bit(index, wire) for index in order])
+            flips += merged_gates("x", (n_ancillas + wire,), ancillas, patterns)
+        shared = self._described().on(range(n_ancillas, n_wires), n_wires)
+        return concatenate([from_operations(n_wires, flips), shared])
+
+    @property
+    def _described(self) -> "_Described":
+        return _Described(self.ansatz, self.state_wires)
+
+    def _bit(self, index: int, wire: int) -> int:
+        return index >> (self.state_wires - 1 - wire) & 1
+
+    def _trained(self) -> dict[str, torch.nn.Parameter]:
+        return {name: p for name, p in self._described.named_parameters() if p.requires_grad}
+
+    def _dealt(self, values: Tensor) -> dict[str, Tensor]:
+        trained = self._trained()
+        parts = values.flatten().split([p.numel() for p in trained.values()])
+        return {
+            name: part.view(p.shape) for (name, p), part in zip(trained.items(), parts, strict=True)
+        }
+
+
+class _Described(torch.nn.Module):
+    """Lets ``functional_call`` trace an ansatz with other parameters than its own."""
+
+    def __init__(self, ansatz: tq.QuantumModule, n_wires: int) -> None:
+        super().__init__()
+        self.ansatz, self.n_wires = ansatz, n_wires
+
+    def forward(self) -> Circuit:
+        return describe(self.ansatz, self.n_wires)
+
+
+def _multiplexed(each: Gate, angles: Tensor, ancillas: tuple[int, ...]) -> tuple[Gate, Tensor]:
+    if not each.n_angles:
+        return each, angles
+    controls = ancillas + each.controls
+    table = pad_to(angles.flatten(), 2 ** len(controls))
+    return Gate(each.name, each.targets, controls, range(len(table))), table

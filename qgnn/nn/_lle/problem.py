@@ -1,0 +1,61 @@
+"""The matrices that both forms of locally linear embedding start from."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from qgnn._checks import check_count, check_range
+from qgnn._memory import require_memory
+from qgnn._neighbors import as_points, check_neighbors, neighbor_matrix
+from qgnn.nn._variational.embedding import check_components
+from qgnn.operators._laplacian import warn_if_disconnected
+
+
+def check_options(n_components: int, n_neighbors: int, reg: float) -> None:
+    check_count("n_components", n_components)
+    check_count("n_neighbors", n_neighbors)
+    check_range("reg", reg, 1e-12)
+
+
+def checked_points(points: Any, n_components: int, n_neighbors: int) -> np.ndarray:
+    values = as_points(points)
+    size, width = values.shape
+    check_neighbors(n_neighbors, size)
+    check_components(
+        n_components, min(size - 1, width), f"{size} points in {width} dimension(s) give"
+    )
+    n_bytes = 8 * size * n_neighbors * (width + 12 * n_neighbors)
+    require_memory(n_bytes, f"{size:,} systems of {n_neighbors} neighbours", "Use fewer of either")
+    return values
+
+
+def output_dtype(points: Any) -> torch.dtype:
+    doubles = str(getattr(points, "dtype", "")).endswith("float64")
+    return torch.float64 if doubles else torch.get_default_dtype()
+
+
+def local_systems(differences: np.ndarray, reg: float) -> np.ndarray:
+    """Return (C/tr C + reg·I)/(1 + reg) ``[N, k, k]`` for differences ``[N, k, D]``.
+
+    C/tr C is the state Σ ΔX[j, m]|j⟩|m⟩ with |m⟩ traced out (eq. 14). It is singular if k > D.
+    """
+    largest = np.abs(differences).max((1, 2), keepdims=True)
+    scaled = differences / np.where(largest > 0, largest, 1)
+    gram = scaled @ scaled.swapaxes(1, 2)
+    traces = gram.trace(axis1=1, axis2=2)[:, None, None]
+    return (gram / np.where(traces > 0, traces, 1) + reg * np.eye(gram.shape[1])) / (1 + reg)
+
+
+def misfit_matrix(neighbors: np.ndarray, weights: np.ndarray) -> sp.csr_array:
+    """Return I - W, whose row i is point i less its reconstruction."""
+    return sp.csr_array(sp.eye_array(len(neighbors)) - neighbor_matrix(neighbors, weights))
+
+
+def squared_norm_bound(matrix: sp.csr_array) -> float:
+    return float(abs(matrix).sum(0).max() * abs(matrix).sum(1).max())
+
+
+def warn_if_apart(neighbors: np.ndarray) -> None:
+    warn_if_disconnected(neighbor_matrix(neighbors), "The neighbour graph", "Raise n_neighbors")

@@ -1,0 +1,1 @@
+"""Quantum spectral clustering: the circuit, its two simulations, counting and hill climbing."""

@@ -1,0 +1,86 @@
+"""Find the threshold from quantum counting alone; nothing here sees an eigenvalue."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
+
+from qgnn._warnings import warn
+
+# One reading is the nearest or next to it four times in five, and the median of several all but always.
+_READINGS = 11
+_CLEAN = 0.3
+
+
+def counter_width(num_nodes: int, most: int) -> int:
+    """Return the qubits that resolve counts up to ``most`` to within an eighth."""
+    return math.ceil(math.log2(16 * math.pi * math.sqrt(num_nodes * min(most, num_nodes / 4))))
+
+
+class Counter:
+    """Estimates how many eigenvalues are read below a bound, one of 1 to ``n_readings`` - 1."""
+
+    def __init__(
+        self,
+        distribution: Callable[[int, int], np.ndarray],
+        num_nodes: int,
+        n_readings: int,
+        width: int,
+        random: np.random.Generator,
+    ) -> None:
+        self._distribution, self._random = distribution, random
+        self.num_nodes, self.n_readings, self.width = num_nodes, n_readings, width
+        self.counts: dict[int, float] = {}
+
+    @property
+    def oracle_calls(self) -> int:
+        return len(self.counts) * _READINGS * (2**self.width - 1)
+
+    def __call__(self, bound: int) -> float:
+        if bound not in self.counts:
+            chances = self._distribution(bound, self.width)
+            readings = self._random.choice(len(chances), _READINGS, p=chances / chances.sum())
+            shares = np.sin(np.pi * readings / len(chances)) ** 2
+            self.counts[bound] = self.num_nodes * float(np.median(shares))
+        return self.counts[bound]
+
+    def edge(self, rank: int) -> int:
+        """Return, by binary search, the first bound that takes in ``rank`` eigenvalues."""
+        return 1 + bisect_left(range(1, self.n_readings - 1), rank - 0.5, key=self)
+
+    def largest_gap(self, most: int) -> int:
+        """Return the count, from 2, after which the next eigenvalue is the most times larger."""
+        most = min(most, self.num_nodes - 1)
+        if most < 2:
+            return self.num_nodes if self.edge(self.num_nodes) == 1 else 1
+        edges = np.array([self.edge(rank) for rank in range(2, most + 2)])
+        if edges[-1] == 1:
+            return round(self(1))
+        return 2 + int(np.argmax(edges[1:] / edges[:-1]))
+
+    def separating(self, count: int) -> int:
+        """Return a bound midway between eigenvalue ``count`` and the next, and warn if none fits."""
+        low, high = self.edge(count), self.edge(count + 1)
+        bound = (low + high) // 2
+        if abs(self(bound) - count) > _CLEAN:
+            below = round(self(bound - 1)) if bound > 1 else 0
+            warn(
+                f"No threshold separates exactly {count} eigenvalues: the count goes from {below} "
+                f"to {round(self(min(bound + 1, self.n_readings - 1)))}, so the clusters are partly "
+                "arbitrary. Either eigenvalues are equal, as they are for separate components (change "
+                "n_clusters, or join the graph with more n_neighbors), or the phase register is too "
+                f"coarse (raise phase_qubits above {self.n_readings.bit_length() - 1})."
+            )
+        return bound
+
+    def count_below(self, bound: int) -> int:
+        """Return the whole number of eigenvalues below ``bound``, and warn if it is not clear."""
+        estimate = self(bound)
+        if abs(estimate - round(estimate)) > _CLEAN:
+            warn(
+                f"Counting finds {estimate:.1f} eigenvalues below the threshold, so one lies too "
+                "near it for the phase register. Move the threshold, or raise phase_qubits above "
+                f"{self.n_readings.bit_length() - 1}."
+            )
+        return max(1, round(estimate))

@@ -1,0 +1,277 @@
+"""Quantum spectral clustering, after Li et al."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from qiskit import QuantumCircuit
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.utils import to_dense_batch
+
+from qgnn._checks import check_choice, check_count, check_range
+from qgnn._memory import require_memory
+from qgnn._neighbors import as_points, neighbor_graph
+from qgnn.circuits._amplitudes import qubits_for
+from qgnn.circuits._evolution import ExactEvolution, ProductEvolution
+from qgnn.circuits._readings import check_clock
+from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import Schedule, amplified_chance, fixed_point_schedule, grover_schedule
+from qgnn.nn._qsc.circuit import ClusteringCircuit, FullSimulation, SubspaceSimulation
+from qgnn.nn._qsc.climbing import Landscape
+from qgnn.nn._qsc.counting import Counter, counter_width
+from qgnn.nn._qsc.result import QSCResult
+from qgnn.operators._graphs import Graph
+from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
+from qgnn.sim._engine import ENGINES
+
+# Phases just below one turn would leak into the readings near zero.
+_MARGIN = 1.25
+_GOOD_ENOUGH = 0.9
+_FIXED_POINT_FAILURE = 0.01
+
+
+class QSC(torch.nn.Module):
+    """Clusters a graph by phase estimation, amplitude amplification and hill climbing.
+
+    Phase estimation marks the Laplacian's eigenvalues below a threshold, amplification leaves the
+    node register in ρ, nearly their projector, and hill climbing maximises Tr(ρXXᵀ) over partitions.
+    Calling the module gives labels ``[N]``, and :meth:`run` gives everything else too. The input is
+    an undirected graph, or points ``[N, D]`` that are joined to their neighbours. A square array is
+    taken as a graph; pass square points as ``Data(pos=points)``.
+
+    Args:
+        n_clusters: Counting finds a threshold with this many eigenvalues below it.
+        threshold: Or this eigenvalue is the threshold, and counting finds the number of clusters.
+            With neither, counting looks for the largest ratio between successive eigenvalues.
+        normalization: ``"sym"``, or None for D - A as in the paper.
+        n_neighbors: For points, how many neighbours each is joined to.
+        mutual: Join two points only if each is among the other's neighbours, as in the paper.
+        max_clusters: The most clusters that the search for a gap considers.
+        phase_qubits: By default 2n + 4 for n node qubits and at least 12; n + 3 on a full register.
+        counting_qubits: By default enough to resolve an eighth of an eigenvalue.
+        amplification: ``"grover"`` takes the best number of iterations, ``"paper"`` takes
+            ⌈(π/4)√(N/k)⌉, and ``"fixed-point"`` cannot overshoot. ``"auto"`` is Grover's unless that
+            would fail one time in ten.
+        trotter_steps: Make exp(2πiL) of gates, by a product formula of this many steps. None takes
+            it as an exact gate.
+        restarts: Hill climbs, of which the best is kept.
+        shots: Runs behind each value that hill climbing sees. None is exact.
+        simulation: ``"subspace"``, which diagonalises L, or the ``"full"`` register gate by gate.
+        engine: What runs the full register: ``"torchquantum"`` or ``"fused"``.
+        seed: Every graph is clustered from this seed. None draws one from torch's generator.
+
+    >>> import networkx as nx
+    >>> QSC(n_clusters=2)(nx.barbell_graph(4, 0))
+    tensor([0, 0, 0, 0, 1, 1, 1, 1])
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        threshold: float | None = None,
+        *,
+        normalization: str | None = "sym",
+        n_neighbors: int = 10,
+        mutual: bool = False,
+        max_clusters: int = 12,
+        phase_qubits: int | None = None,
+        counting_qubits: int | None = None,
+        amplification: str = "auto",
+        trotter_steps: int | None = None,
+        restarts: int = 10,
+        shots: int | None = None,
+        simulation: str = "subspace",
+        engine: str = "torchquantum",
+        seed: int | None = 0,
+    ) -> None:
+        super().__init__()
+        self.n_clusters, self.threshold, self.max_clusters = n_clusters, threshold, max_clusters
+        self.normalization, self.n_neighbors, self.mutual = normalization, n_neighbors, mutual
+        self.phase_qubits, self.counting_qubits = phase_qubits, counting_qubits
+        self.amplification, self.trotter_steps = amplification, trotter_steps
+        self.restarts, self.shots, self.seed = restarts, shots, seed
+        self.simulation, self.engine = simulation, engine
+        self._check_settings()
+
+    def forward(self, graph: Graph) -> Tensor:
+        """In a PyG batch each graph is clustered alone, and its labels follow those of the last.
+
+        That is the form that ``avg_pool`` and ``max_pool`` take.
+        """
+        labels, first = [], 0
+        for result in self._each(graph):
+            labels.append(result.labels + first)
+            first += result.n_clusters
+        return torch.cat(labels).to(_device_of(graph))
+
+    def assignments(self, graph: Graph, kind: str = "soft", dense: bool = False) -> Tensor:
+        """Return ``[N, k]``, or ``[graphs, most nodes, k]`` if ``dense``, for pooling.
+
+        ``kind`` is ``"soft"``, ``"one-hot"``, or ``"logits"`` for PyG's ``dense_mincut_pool`` and
+        ``dense_diff_pool``, which apply a softmax themselves.
+        """
+        check_choice("kind", kind, ("soft", "one-hot", "logits"))
+        results = list(self._each(graph))
+        width = max(self.n_clusters or 0, *(result.n_clusters for result in results))
+        if kind == "one-hot":
+            rows = torch.eye(width)[torch.cat([result.labels for result in results])]
+        else:
+            padded = (
+                torch.nn.functional.pad(r.logits, (0, width - r.n_clusters), value=-1e4)
+                for r in results
+            )
+            rows = torch.cat(list(padded))
+            rows = rows.softmax(-1) if kind == "soft" else rows
+        if dense:
+            sizes = torch.tensor([len(result.labels) for result in results])
+            rows = to_dense_batch(rows, torch.repeat_interleave(sizes))[0]
+        return rows.to(_device_of(graph))
+
+    def run(self, graph: Graph) -> QSCResult:
+        """Cluster one graph."""
+        weights = self._weights(graph)
+        if (self.n_clusters or 0) > weights.shape[0]:
+            raise ValueError(
+                f"n_clusters is {self.n_clusters}, but there are {weights.shape[0]} node(s). Ask "
+                "for no more than that."
+            )
+        return self._cluster(weights)
+
+    def to_qiskit(self, graph: Graph, circuit: str = "amplification") -> QuantumCircuit:
+        """Short for ``run(graph).to_qiskit(circuit)``."""
+        return self.run(graph).to_qiskit(circuit)
+
+    def resources(self, graph: Graph, circuit: str = "amplification") -> Resources:
+        """Short for ``run(graph).resources(circuit)``."""
+        return self.run(graph).resources(circuit)
+
+    def extra_repr(self) -> str:
+        return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
+
+    def _check_settings(self) -> None:
+        if self.n_clusters is not None and self.threshold is not None:
+            raise ValueError("n_clusters and threshold each fix the other. Pass only one of them.")
+        for name in ("n_clusters", "trotter_steps", "shots"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name, least in (("n_neighbors", 1), ("restarts", 1), ("max_clusters", 2)):
+            check_count(name, getattr(self, name), least)
+        if self.threshold is not None:
+            check_range("threshold", self.threshold)
+        if self.phase_qubits is not None:
+            check_clock("phase_qubits", self.phase_qubits)
+        if self.counting_qubits is not None:
+            check_clock("counting_qubits", self.counting_qubits, most=24)
+        check_choice("normalization", self.normalization, (None, "sym"))
+        check_choice(
+            "amplification", self.amplification, ("auto", "grover", "paper", "fixed-point")
+        )
+        check_choice("simulation", self.simulation, ("subspace", "full"))
+        check_choice("engine", self.engine, ENGINES)
+
+    def _weights(self, graph: Any) -> sp.csr_array:
+        if isinstance(graph, Data) and not ("edge_index" in graph or "adj_t" in graph):
+            points = graph.x if graph.pos is None else graph.pos
+        elif isinstance(graph, Tensor | np.ndarray | list) and len(set(np.shape(graph))) > 1:
+            points = graph
+        else:
+            return undirected_weights(graph)
+        return neighbor_graph(as_points(points), self.n_neighbors, self.mutual)
+
+    def _each(self, graph: Graph) -> Iterator[QSCResult]:
+        if not isinstance(graph, Data) or graph.batch is None:
+            yield self.run(graph)
+            return
+        if "edge_index" not in graph or (graph.batch.diff() < 0).any():
+            raise ValueError(
+                "A batch needs edge_index and an ascending batch, as DataLoader gives."
+            )
+        weights, first = undirected_weights(graph), 0
+        for size in graph.batch.unique_consecutive(return_counts=True)[1].tolist():
+            yield self._cluster(weights[first : first + size, first : first + size])
+            first += size
+
+    def _cluster(self, weights: sp.csr_array) -> QSCResult:
+        self._check_settings()
+        size = weights.shape[0]
+        what = f"Clustering {size:,} nodes"
+        require_memory(48 * size**2, what, "Cluster a VariationalEigenmap of the graph instead")
+        seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
+        random, null = np.random.default_rng(seed), null_vector(weights, self.normalization)
+        circuit, scale = self._circuit(weights, null)
+        simulation: FullSimulation | SubspaceSimulation
+        if self.simulation == "full":
+            simulation = FullSimulation(circuit, self.engine)
+        else:
+            simulation = SubspaceSimulation(circuit)
+
+        n_readings = 2**circuit.phase_qubits
+        most = size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
+        width = self.counting_qubits or counter_width(size, most)
+        counter = Counter(simulation.counting_distribution, size, n_readings, width, random)
+        if self.threshold is None:
+            k = min(self.n_clusters or counter.largest_gap(self.max_clusters), size)
+            bound = counter.separating(k)
+        else:
+            bound = min(max(math.ceil(self.threshold / scale * n_readings), 1), n_readings - 1)
+            k = counter.count_below(bound)
+        schedule = self._schedule(max(counter(bound), 1) / size, k / size)
+        density = simulation.density(bound, schedule)
+
+        rho = np.ascontiguousarray(density.dense().real)
+        found = Landscape(rho, null, self.shots, random).best(k, self.restarts)
+        order = np.unique(found.labels, return_index=True)[1].argsort()
+        distances = found.distances()[:, order]
+        # A node as far from a centre as is typical gets e^-5 of the weight of one that is on it.
+        logits = -5 * distances / max(float(distances.mean()), 1e-300)
+        return QSCResult(
+            labels=torch.from_numpy(order.argsort()[found.labels]),
+            logits=torch.tensor(logits, dtype=torch.get_default_dtype()),
+            n_clusters=k,
+            threshold=bound / n_readings * scale,
+            success_probability=density.success_probability,
+            objective=found.objective,
+            history=found.history,
+            counts={b / n_readings * scale: count for b, count in sorted(counter.counts.items())},
+            qubits=circuit.n_wires,
+            counting_qubits=width,
+            oracle_calls=len(schedule),
+            counting_oracle_calls=counter.oracle_calls,
+            evolution_error=circuit.evolution.error,
+            _density=density,
+            _circuit=circuit,
+            _bound=bound,
+            _schedule=schedule,
+        )
+
+    def _circuit(self, weights: sp.csr_array, null: np.ndarray) -> tuple[ClusteringCircuit, float]:
+        """Return the circuit, and the eigenvalue that is one whole turn."""
+        matrix = laplacian(weights, self.normalization)
+        scale = _MARGIN * 2 * float(matrix.diagonal().max() or 1)
+        evolution: ExactEvolution | ProductEvolution = ExactEvolution(matrix / scale)
+        if self.trotter_steps is not None:
+            evolution = ProductEvolution(matrix / scale, null, self.trotter_steps)
+        n = qubits_for(weights.shape[0])
+        # A path's lowest eigenvalues are about 1/N² apart, which 2n + 4 qubits resolve.
+        default = n + 3 if self.simulation == "full" else max(2 * n + 4, 12)
+        return ClusteringCircuit(evolution, self.phase_qubits or default), scale
+
+    def _schedule(self, counted: float, nominal: float) -> Schedule:
+        if self.amplification == "paper":
+            return grover_schedule(math.ceil(math.pi / 4 / nominal**0.5))
+        grover = grover_schedule(int(math.pi / 4 / math.asin(min(counted, 1) ** 0.5)))
+        suffices = (
+            self.amplification == "auto" and amplified_chance(counted, grover) >= _GOOD_ENOUGH
+        )
+        if self.amplification == "grover" or suffices:
+            return grover
+        return fixed_point_schedule(0.8 * counted, _FIXED_POINT_FAILURE)
+
+
+def _device_of(graph: Any) -> torch.device | str:
+    held = getattr(graph, "edge_index", graph)
+    return held.device if isinstance(held, Tensor) else "cpu"

@@ -1,0 +1,80 @@
+"""What one clustering found, and what it cost."""
+
+from dataclasses import dataclass, field
+
+import torch
+from qiskit import QuantumCircuit
+from torch import Tensor
+
+from qgnn._checks import check_choice
+from qgnn.circuits._program import Program
+from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import Schedule
+from qgnn.nn._qsc.circuit import ClusteringCircuit, Density
+
+
+@dataclass(frozen=True, eq=False)
+class QSCResult:
+    """The result of :meth:`QSC.run`.
+
+    Attributes:
+        labels: Each node's cluster; clusters are numbered by their first node.
+        logits: ``[N, k]``, higher the nearer a node is to a cluster's centre.
+        n_clusters: k, given or counted.
+        threshold: The eigenvalue of the Laplacian below which the oracle marks.
+        success_probability: The chance of a marked reading after amplification.
+        objective: Tr(ρXXᵀ), at most 1.
+        history: The objective after each sweep of the best restart.
+        counts: Each threshold that was tried, with the estimate that counting gave.
+        qubits: The width of the circuit that prepares ρ.
+        counting_qubits: What counting adds to that.
+        oracle_calls: The calls in preparing ρ once.
+        counting_oracle_calls: The calls in all counting.
+        evolution_error: The spectral norm of the product formula's error, or 0.
+    """
+
+    labels: Tensor = field(repr=False)
+    logits: Tensor = field(repr=False)
+    n_clusters: int
+    threshold: float
+    success_probability: float
+    objective: float
+    history: list[float] = field(repr=False)
+    counts: dict[float, float] = field(repr=False)
+    qubits: int
+    counting_qubits: int
+    oracle_calls: int
+    counting_oracle_calls: int
+    evolution_error: float
+    _density: Density = field(repr=False)
+    _circuit: ClusteringCircuit = field(repr=False)
+    _bound: int = field(repr=False)
+    _schedule: Schedule = field(repr=False)
+
+    @property
+    def rho(self) -> Tensor:
+        """The node register's density matrix ``[N, N]``, multiplied out on each access."""
+        return torch.from_numpy(self._density.dense())
+
+    @property
+    def rho_factor(self) -> Tensor:
+        """F such that ρ = F·F†."""
+        vectors, weights = self._density.vectors, self._density.weights
+        return torch.from_numpy(vectors if weights is None else vectors * weights**0.5)
+
+    def to_qiskit(self, circuit: str = "amplification", decompose: bool = False) -> QuantumCircuit:
+        """Return the ``"amplification"`` circuit, or the ``"counting"`` one at the same threshold.
+
+        The registers are ``"phase"``, ``"node"`` and ``"copy"``; counting adds ``"counter"``.
+        """
+        return self._program(circuit).to_qiskit(decompose)
+
+    def resources(self, circuit: str = "amplification") -> Resources:
+        """Count the circuit of :meth:`to_qiskit`, without building it."""
+        return self._program(circuit).resources()
+
+    def _program(self, circuit: str) -> Program:
+        check_choice("circuit", circuit, ("amplification", "counting"))
+        if circuit == "counting":
+            return self._circuit.counting(self._bound, self.counting_qubits)
+        return self._circuit.amplifying(self._bound, self._schedule)

@@ -1,0 +1,1 @@
+"""The variational solver that eigenmaps, spectra and locally linear embedding share."""

@@ -1,0 +1,172 @@
+"""What the solver minimises. Costs take states ``[R, d, D]`` and are made of expectation values.
+
+An optimiser learns of the problem only through a cost's values and their derivatives by the angles.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from qgnn.nn._readout import squared
+from qgnn.operators._observable import Observable
+
+# Any penalty above the spectrum's width gives exact eigenvectors, and a larger one slows the solver.
+_MARGIN = 1.1
+
+
+class Cost(ABC):
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The size of the cost's largest curvature."""
+
+    @abstractmethod
+    def total(self, states: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def error(self, states: Tensor) -> Tensor:
+        """Return, for each restart, the figure that is compared with the tolerance."""
+
+    @abstractmethod
+    def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
+        """Return half the second derivatives ``[R, dP, dP]`` along ``directions`` ``[R, d, P, D]``."""
+
+    def above_floor(self, total: Tensor) -> Tensor:
+        return total
+
+    def around(self, states: Tensor) -> "Cost":
+        """Return a cost with the same minimum that suits a second-order step from ``states``."""
+        return self
+
+
+@dataclass(frozen=True)
+class EigenCost(Cost):
+    """Each state's energy, plus its squared overlaps with the ``known`` states and those before it.
+
+    The sum weighs state j by 1/(j + 1). Unequal weights make the eigenvectors themselves the
+    minimum, in order; ``equal_weights`` leaves any basis of their span.
+
+    Attributes:
+        penalty: The factor on a squared overlap; by default just enough.
+        relative: Judge a residual against its own eigenvalue, for spectra that crowd towards zero.
+    """
+
+    observable: Observable
+    known: Tensor
+    penalty: float | None = None
+    equal_weights: bool = False
+    relative: bool = False
+    _mutual: Tensor | None = None
+
+    @property
+    def scale(self) -> float:
+        return max(self.observable.scale, self.penalty or 0)
+
+    def total(self, states: Tensor) -> Tensor:
+        return self.combine(
+            self.observable.expectation(states).real,
+            squared(overlaps(states, self.known)).sum(-1),
+            squared(overlaps(states, states)),
+        )
+
+    def combine(self, energies: Tensor, with_known: Tensor, mutual: Tensor) -> Tensor:
+        own = (energies + self._factor * with_known) @ self._weights(energies)
+        return own + self._pair_factor(energies) * mutual.tril(-1).sum((-2, -1))
+
+    def each(self, states: Tensor, others: Tensor) -> Tensor:
+        """Return each state's own cost ``[R, d]``, with the states before it taken from ``others``."""
+        shared = squared(overlaps(states, self.known)).sum(-1)
+        shared = shared + squared(overlaps(states, others)).tril(-1).sum(-1)
+        return self.observable.expectation(states).real + self._factor * shared
+
+    def error(self, states: Tensor) -> Tensor:
+        """The largest residual, or the largest square of an overlap if that is more."""
+        images = self.observable(states)
+        energies = (states.conj() * images).sum(-1, keepdim=True).real
+        known = self.known.to(states)
+        with_known, mutual = overlaps(states, known), overlaps(states, states).tril(-1)
+        # A thresholded operator need not keep the known states apart; the penalty then pushes back.
+        residuals = images - energies * states
+        residuals = residuals - overlaps(residuals, known) @ known
+        size = self.observable.scale
+        if self.relative:
+            size = energies[..., 0].abs() + 1e-10 * size
+        worst = (residuals.norm(dim=-1) / size).amax(-1)
+        return worst.maximum(squared(torch.cat([with_known, mutual], -1)).amax((-2, -1)))
+
+    def above_floor(self, total: Tensor) -> Tensor:
+        return total - self.observable.lower
+
+    def around(self, states: Tensor) -> "EigenCost":
+        """A penalty far above the energies is a narrow, bent valley, so it falls as they do."""
+        if states.shape[-2] == 1 or self.penalty is not None:
+            return self
+        highest = self.above_floor(self.observable.expectation(states).real).amax(-1)
+        apart = 1 - squared(overlaps(states, states)).tril(-1).amax((-2, -1))
+        return replace(self, _mutual=4 * highest / apart.clamp(min=1e-3) + 1e-13 * self.scale)
+
+    def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
+        restarts, count, size, _ = directions.shape
+        matrix = self.observable.dense(states, restarts * (3 * count**2 + 3 * count + 2))
+        known = self.known.to(states)
+        matrix += self._factor * known.T @ known.conj()
+        energies = (states.conj() * (states @ matrix.T)).sum(-1).real
+        weights, mutual = self._weights(energies), overlaps(states, states).real
+        pair = self._pair_factor(energies) * energies.new_ones(restarts)
+        result = energies.new_zeros(restarts, count, size, count, size)
+        for i in range(count):
+            own = directions[:, i]
+            result[:, i, :, i] += weights[i] * (own.conj() @ matrix @ own.mT).real
+            # Moving along the sphere also takes weight from the state itself.
+            result[:, i, :, i].diagonal(0, 1, 2).sub_(weights[i] * energies[:, i, None])
+            for j in set(range(count)) - {i}:
+                here, there = own @ states[:, j, :, None], directions[:, j] @ states[:, i, :, None]
+                factor, overlap = pair[:, None, None], mutual[:, i, j, None, None]
+                result[:, i, :, i] += factor * here * here.mT
+                result[:, i, :, i].diagonal(0, 1, 2).sub_((factor * overlap**2)[..., 0])
+                result[:, i, :, j] = factor * (
+                    here * there.mT + overlap * own @ directions[:, j].mT
+                )
+        return result.view(restarts, count * size, count * size)
+
+    @property
+    def _factor(self) -> float:
+        return _MARGIN * self.observable.scale if self.penalty is None else self.penalty
+
+    def _weights(self, energies: Tensor) -> Tensor:
+        ranks = torch.arange(1, energies.shape[-1] + 1).to(energies)
+        weights = ranks ** (0 if self.equal_weights else -1)
+        return weights / weights.sum()
+
+    def _pair_factor(self, energies: Tensor) -> Tensor:
+        return self._weights(energies)[0] * (self._factor if self._mutual is None else self._mutual)
+
+
+@dataclass(frozen=True)
+class NullCost(Cost):
+    """‖Fψ‖² for one state and one matrix F of ``factors`` ``[R, M, D]`` per row, each of norm ≤ 1."""
+
+    factors: Tensor
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def total(self, states: Tensor) -> Tensor:
+        return squared(states @ self.factors.to(states).mT).sum((-2, -1))
+
+    def error(self, states: Tensor) -> Tensor:
+        return self.total(states).sqrt()
+
+    def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
+        images = directions[:, 0] @ self.factors.to(states).mT
+        result = (images.conj() @ images.mT).real
+        result.diagonal(0, 1, 2).sub_(self.total(states)[:, None])
+        return result
+
+
+def overlaps(states: Tensor, others: Tensor) -> Tensor:
+    """Return ⟨others[j]|states[i]⟩ at ``[..., i, j]``."""
+    return states @ others.to(states).mH

@@ -1,0 +1,73 @@
+"""SciPy's COBYLA and Nelder-Mead, with the restarts' evaluations gathered into one batch.
+
+SciPy calls the cost itself, so each restart runs in a thread that waits for its answer.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from qgnn.nn._variational.first_order import REPORT_EVERY, Objective, Steps
+
+
+class _StoppedError(Exception):
+    pass
+
+
+class _Restart:
+    def __init__(self) -> None:
+        self.questions: SimpleQueue[np.ndarray | None] = SimpleQueue()
+        self.answers: SimpleQueue[float | None] = SimpleQueue()
+
+    def run(self, method: str, start: np.ndarray) -> None:
+        options = {
+            "cobyla": {"maxiter": 10**7, "tol": 1e-8},
+            "nelder-mead": {"maxiter": 10**7, "xatol": 1e-8, "fatol": 1e-14, "adaptive": True},
+        }
+        try:
+            minimize(self._ask, start, method=method, options=options[method])
+        except _StoppedError:
+            pass
+        finally:
+            self.questions.put(None)
+
+    def _ask(self, point: np.ndarray) -> float:
+        self.questions.put(point.copy())
+        if (answer := self.answers.get()) is None:
+            raise _StoppedError
+        return answer
+
+
+def search(method: str, objective: Objective, angles: Tensor, max_steps: int) -> Steps:
+    """A step is one evaluation for each restart. The angles yielded are the best seen."""
+    restarts = [_Restart() for _ in angles]
+    best, lowest = angles.clone(), angles.new_full((len(angles),), torch.inf)
+    active, step = list(range(len(angles))), 0
+    with ThreadPoolExecutor(len(restarts)) as pool:
+        starts = angles.flatten(1).cpu().numpy()
+        runs = [
+            pool.submit(r.run, method, start) for r, start in zip(restarts, starts, strict=True)
+        ]
+        try:
+            while step < max_steps:
+                asked = {i: p for i in active if (p := restarts[i].questions.get()) is not None}
+                if not (active := list(asked)):
+                    break
+                points = torch.tensor(np.stack(list(asked.values()))).to(angles)
+                points = points.view(-1, *angles.shape[1:])
+                for index, point, value in zip(active, points, objective(points), strict=True):
+                    restarts[index].answers.put(float(value))
+                    if value < lowest[index]:
+                        best[index], lowest[index] = point, value
+                if (step := step + 1) % (5 * REPORT_EVERY) == 0:
+                    yield step, best
+        finally:
+            for restart in restarts:
+                restart.answers.put(None)
+    for each in runs:
+        each.result()
+    yield step, best

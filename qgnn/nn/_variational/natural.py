@@ -1,0 +1,84 @@
+"""The natural gradient: steps measured by how far they move the state, not the angles."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from qgnn._memory import require_memory
+from qgnn.circuits._amplitudes import unit_rows
+from qgnn.circuits._trial_states import TreeStates, TrialStates
+from qgnn.nn._variational.costs import EigenCost
+from qgnn.nn._variational.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
+
+_MOMENTUM = 0.9
+_DAMPING = 1e-3
+_DIFFERENCE = 1e-3
+
+
+def along_geodesics(trial: TreeStates, cost: EigenCost, angles: Tensor, max_steps: int) -> Steps:
+    """Move each state down its own cost, by conjugate natural gradients.
+
+    A tree's geodesics follow from its angles alone. Along one the cost is a sinusoid, so its value a
+    quarter turn away gives the best step.
+    """
+    tree = trial.tree
+    direction = previous = torch.zeros_like(trial.states(angles))
+    for step in range(1, max_steps + 1):
+        with torch.enable_grad():
+            states = trial.states(angles.requires_grad_())
+            here = cost.each(states, states.detach())
+            (gradient,) = torch.autograd.grad(here.sum(), angles)
+        angles, states, here = angles.detach(), states.detach(), here.detach()
+        ascent = tree.along(angles, tree.per_length(angles, gradient))
+        steepness, repeated = _dot(ascent, ascent), _dot(ascent, previous)
+        momentum = (steepness - repeated) / _dot(previous, previous)
+        # Successive gradients stop being orthogonal when the states before this one have moved.
+        momentum = torch.where(repeated.abs() < 0.5 * steepness, momentum, 0).nan_to_num(0, 0, 0)
+        direction = momentum * direction - ascent
+        direction = direction - (states.conj() * direction).sum(-1, keepdim=True) * states
+        unit = unit_rows(direction)
+        rise = cost.each(trial.states(tree.angles_of(unit)), states) - here
+        turn = torch.atan2(-_dot(ascent, unit), rise[..., None]) / 2
+        # Among equal eigenvalues, rounding error alone would turn a state that has converged.
+        turn = turn * (steepness > (1e-13 * cost.scale) ** 2)
+        angles = tree.angles_of(turn.cos() * states + turn.sin() * unit)
+        direction = _dot(direction, unit) * (turn.cos() * unit - turn.sin() * states)
+        previous = ascent
+        if step % REPORT_EVERY == 0 or step == max_steps:
+            yield step, angles
+
+
+def with_full_metric(
+    trial: TrialStates, objective: Objective, angles: Tensor, max_steps: int, lr: float
+) -> Steps:
+    """For any ansatz, with momentum. A restart whose cost rises loses its momentum and slows."""
+    size = angles.shape[-1]
+    n_bytes = 16 * angles.shape[:-1].numel() * size * (size + 6 * trial.count * trial.width)
+    require_memory(n_bytes, f"The metric of {size:,} angles", "Use optimizer='lbfgs'")
+    damping = _DAMPING * torch.eye(size).to(angles)
+    rates, velocity = angles.new_full((len(angles), 1, 1), lr), torch.zeros_like(angles)
+    last = angles.new_full((len(angles),), torch.inf)
+    for step in range(1, max_steps + 1):
+        values, gradient = value_and_gradient(objective, angles)
+        rose = (values > last)[:, None, None]
+        rates, last = torch.where(rose, 0.7 * rates, 1.02 * rates).clamp(max=lr), values
+        natural = torch.linalg.solve(_metric(trial.states, angles) + damping, gradient)
+        velocity = _MOMENTUM * velocity * ~rose - rates * natural
+        angles = angles + velocity
+        if step % REPORT_EVERY == 0 or step == max_steps:
+            yield step, angles
+
+
+def _metric(states_of: Callable[[Tensor], Tensor], angles: Tensor) -> Tensor:
+    """Return Re⟨∂ψ|∂ψ⟩ ``[R, G, P, P]``. It only shapes the step, so differences are enough."""
+    restarts, groups, size = angles.shape
+    shifts = _DIFFERENCE * torch.eye(size + 1, size).to(angles)
+    shifted = states_of((angles + shifts[:, None, None]).flatten(0, 1))
+    shifted = shifted.reshape(size + 1, restarts, groups, -1)
+    slopes = ((shifted[:-1] - shifted[-1]) / _DIFFERENCE).movedim(0, -2)
+    return (slopes.conj() @ slopes.mT).real
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).sum(-1, keepdim=True).real
