@@ -5,7 +5,7 @@ model:
   class_path: qgnn.training.NodeClassifier
   init_args:
     lr: 0.01
-    weight_decay: 0.0005
+    weight_decay: 0.001
     network:
       class_path: qgnn.nn.QGCN
       init_args:
@@ -21,4 +21,4 @@ data:
     normalize_features: true
     sparse_features: true
 trainer:
-  max_epochs: 200
+  max_epochs: 300

@@ -40,3 +40,8 @@ def dropout(x: Tensor, p: float, training: bool) -> Tensor:
     x = to_csr(x)
     values = torch.nn.functional.dropout(x.values(), p)
     return csr_tensor(x.crow_indices(), x.col_indices(), values, x.shape)
+
+
+def take_rows(matrix: Tensor, rows: Tensor) -> Tensor:
+    with quiet_sparse():
+        return matrix.to_sparse_coo().index_select(0, rows).to_sparse_csr()

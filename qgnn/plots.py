@@ -1,18 +1,94 @@
 """Figures. They are built without pyplot, so no window opens and no backend is changed."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from qgnn._files import PathLike, replacing
 
-__all__: list[str] = []
+__all__ = ["plot_embeddings"]
+
+_MOST_NAMED = 120
+_MOST_EDGES = 20_000
+_MOST_IN_LEGEND = 12
+
+
+def plot_embeddings(
+    panels: Mapping[str, ArrayLike],
+    colors: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    names: Sequence[str] | None = None,
+    adjacency: sp.sparray | None = None,
+) -> Figure:
+    """Draw the first two columns of each embedding in ``panels``, side by side under its title.
+
+    Args:
+        colors: Classes or real values, one per point; or a mapping that gives each panel its own.
+        names: Written beside the points, exactly as they are, if there are few enough.
+        adjacency: Its edges are drawn as lines.
+    """
+    figure = Figure(figsize=(5.5 * len(panels), 5), layout="constrained")
+    for axes, (title, given) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        points = np.asarray(given, dtype=float).reshape(len(given), -1)  # type: ignore[arg-type]
+        points = points[:, :2] if points.shape[1] > 1 else np.c_[np.arange(len(points)), points]
+        if adjacency is not None and adjacency.nnz <= 2 * _MOST_EDGES:
+            ends = np.transpose(sp.triu(adjacency, 1).nonzero())
+            axes.add_collection(LineCollection(list(points[ends]), color="0.85", lw=0.5, zorder=0))
+        _scatter(axes, points, colors[title] if isinstance(colors, Mapping) else colors)
+        for name, point in zip(
+            names or (), points if len(points) <= _MOST_NAMED else (), strict=False
+        ):
+            axes.annotate(
+                name[:24], point, (3, 2), textcoords="offset points", size=6, parse_math=False
+            )
+        axes.set_title(title, parse_math=False)
+    return figure
+
+
+def _scatter(axes: Axes, points: np.ndarray, colors: ArrayLike | None) -> None:
+    size, values = (
+        float(np.clip(4000 / len(points), 4, 30)),
+        np.asarray(0 if colors is None else colors),
+    )
+    if colors is None or values.dtype.kind == "f":
+        axes.scatter(*points.T, s=size, c=None if colors is None else values)
+        return
+    classes = np.unique(values)
+    for label in classes:
+        axes.scatter(*points[values == label].T, s=size, label=str(label))
+    if len(classes) <= _MOST_IN_LEGEND:
+        legend = axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
 
 
 def _save(figure: Figure, path: PathLike) -> None:
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130, bbox_inches="tight")
+    with replacing(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=130, bbox_inches="tight")
+
+
+def _plot_spectra(spectra: Mapping[str, np.ndarray]) -> Figure:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes, in_plane = figure.subplots(), any(abs(own.imag).max() > 1e-6 for own in spectra.values())
+    for (name, values), marker in zip(spectra.items(), "o+", strict=False):
+        places = (values.real, values.imag) if in_plane else (np.arange(len(values)), values.real)
+        axes.plot(*places, marker, label=name)
+    if in_plane:
+        axes.set(xlabel="real part", ylabel="imaginary part")
+    else:
+        axes.set(xlabel="index", ylabel="eigenvalue")
+        axes.locator_params("x", integer=True)
+    axes.legend()
+    return figure
 
 
 def _plot_front(objectives: np.ndarray, methods: Sequence[str]) -> Figure:

@@ -11,7 +11,7 @@ from sklearn.manifold import TSNE
 
 from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
-from qgnn.cli._tables import print_table
+from qgnn.cli._output import print_table
 from qgnn.plots import _plot_demo, _save
 from qgnn.training._evaluation import fit_and_test
 
@@ -43,7 +43,7 @@ def demo(args: Namespace) -> None:
                 flush=True,
             )
         curve = _ValidationCurve()
-        run.trainer.callbacks.append(curve)
+        run.add_callback(curve)
         results[name] = fit_and_test(run.trainer, run.model, run.datamodule)
         curves[name] = curve.accuracies
 

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from qgnn._files import replacing
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
-from qgnn.cli._tables import print_table
+from qgnn.cli._output import print_table
 from qgnn.training._evaluation import RunResult, fit_and_test
 
 
@@ -27,7 +27,8 @@ def evaluate(args: Namespace) -> None:
 
     # A mistake in the last config should not show only after the others have run.
     for name in configs:
-        experiment(name, 0)
+        if experiment(name, 0).config.trainer.monitor not in ("val_acc", "val_loss"):
+            raise ValueError(f"{name} trains no classifier, so it has no accuracy. Use qgnn fit.")
     results: dict[str, list[RunResult]] = {name: [] for name in configs}
     runs = [(name, seed) for name in configs for seed in range(args.seeds)]
     for name, seed in tqdm(runs, desc="evaluate", unit="run", disable=None):

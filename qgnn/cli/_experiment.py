@@ -1,9 +1,11 @@
 """Turn configs and flags into a model, its data and a trainer, through LightningCLI."""
 
+import copy
 import json
 import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,18 @@ from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
 from qgnn.training._trainer import quieten
+
+# The model's arguments that come from the data.
+_LINKS = {
+    "network.in_channels": "num_features",
+    "network.out_channels": "num_classes",
+    "num_classes": "num_classes",
+    "embedding.graph": "data",
+    "embedding.points": "data.x",
+    "solver.graph": "data",
+    "solver.matrix": "data",
+    "solver.points": "data.x",
+}
 
 
 class Experiment(LightningCLI):
@@ -49,20 +63,34 @@ class Experiment(LightningCLI):
             for key, value in settings["trainer"].items()
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
-        self.trainer.callbacks.insert(0, _KeepConfig(settings))
+        pinned = getattr(self.datamodule, "_for_checkpoints", dict)()
+        self.add_callback(_KeepConfig(settings, pinned))
+
+    def add_callback(self, callback: Callback) -> None:
+        self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(f"--{VERSION_KEY}", type=int, default=VERSION)
-        for source, target in (("num_features", "in_channels"), ("num_classes", "out_channels")):
-            key = f"model.init_args.network.init_args.{target}"
-            parser.link_arguments(f"data.{source}", key, apply_on="instantiate")
+        for target, source in _LINKS.items():
+            key = f"model.init_args.{target.replace('.', '.init_args.')}"
+            parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
+
+
+def _from_data(source: str, data: Any) -> Any:
+    """Every link is worked out for every model, though each takes only some."""
+    return reduce(lambda held, name: getattr(held, name, None), source.split("."), data)
 
 
 class _KeepConfig(Callback):
-    """Puts the whole config in the run's folder and in each checkpoint."""
+    """Puts the whole config in the run's folder and in each checkpoint.
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self.settings = settings
+    A checkpoint's copy has the ``pinned`` arguments for the data, with which it predicts alone.
+    """
+
+    def __init__(self, settings: dict[str, Any], pinned: dict[str, Any]) -> None:
+        self.settings, self.stored = settings, copy.deepcopy(settings)
+        if pinned:
+            self.stored["data"]["init_args"].update(pinned)
 
     def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         folder = trainer.log_dir
@@ -76,4 +104,4 @@ class _KeepConfig(Callback):
         module: lightning.LightningModule,
         checkpoint: dict[str, Any],
     ) -> None:
-        checkpoint.setdefault(ENTRY, {})["config"] = self.settings
+        checkpoint.setdefault(ENTRY, {})["config"] = self.stored

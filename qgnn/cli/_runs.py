@@ -1,25 +1,33 @@
 """The commands fit, test and predict."""
 
-import csv
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from qgnn._files import replacing
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
+from qgnn.cli._output import numbered_columns, write_table
+from qgnn.training import ClusteringTask, VariationalTask
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 
-_NO_FILES = ("--trainer.logger=false", "--trainer.enable_checkpointing=false")
+_ALONE_WITHOUT_FILES = (
+    "--trainer.logger=false",
+    "--trainer.enable_checkpointing=false",
+    "--trainer.devices=1",
+    "--trainer.num_nodes=1",
+    "--trainer.strategy=auto",
+)
 
 
 def fit(args: Namespace) -> None:
     configs = _configs(args)
+    if args.resume and not args.ckpt_path:
+        args.ckpt_path = _latest(configs, args.overrides, "last")[0]
     if args.ckpt_path:
         configs = [*_with_checkpoint(configs, args.ckpt_path), _same_folder(args.ckpt_path)]
-    run = Experiment(configs, args.overrides)
+    run = _announced(Experiment(configs, args.overrides))
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
@@ -38,30 +46,48 @@ def test(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     run, checkpoint = _trained(args)
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
-    probabilities = torch.cat(batches)
+    values, data = torch.cat(batches).numpy(force=True), getattr(run.datamodule, "data", None)
+    names = getattr(data, "node_names", None) or range(len(values))
+    columns: dict[str, Any] = {"graph" if data is None else "node": names}
+    if isinstance(run.model, ClusteringTask):
+        columns["cluster"] = values.tolist()
+    elif isinstance(run.model, VariationalTask):
+        columns |= numbered_columns("dim_", values)
+    else:
+        classes = getattr(data, "class_names", None) or range(values.shape[1])
+        columns["class"] = [classes[index] for index in values.argmax(1)]
+        columns |= {f"p_{name}": own.tolist() for name, own in zip(classes, values.T, strict=True)}
     folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
     output = args.output or folder / "predictions.csv"
-    with replacing(output) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(["node", "class", *(f"p_{c}" for c in range(probabilities.shape[1]))])
-        for node, row in enumerate(probabilities.tolist()):
-            writer.writerow([node, row.index(max(row)), *(f"{p:.6g}" for p in row)])
-    print(f"Wrote {len(probabilities):,} predictions from {checkpoint} to {output}")
+    write_table(output, columns)
+    print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
+
+
+def _announced(run: Experiment) -> Experiment:
+    summary = getattr(getattr(run.datamodule, "data", None), "summary", None)
+    if summary and run.trainer.is_global_zero:
+        print(f"Read {summary}", flush=True)
+    return run
 
 
 def _configs(args: Namespace) -> list[dict[str, Any]]:
     if not (args.config or args.ckpt_path or args.overrides):
         raise ValueError("Pass --config, for instance --config digits_qgcn, or --ckpt_path.")
+    if args.seed is not None:
+        args.overrides.append(f"--seed_everything={args.seed}")
     named = [{"trainer": {"name": config_name(args.config[0])}}] if args.config else []
     return [*named, *map(read_config, args.config)]
 
 
 def _with_checkpoint(configs: list[dict[str, Any]], path: str | Path) -> list[dict[str, Any]]:
-    """The checkpoint's config stands in for a missing one, and always says what the model is."""
+    """The checkpoint's config fills in what others leave out, and always gives the model."""
     stored = read_checkpoint(path)[ENTRY].get("config")
     if stored is None and not configs:
         raise ValueError(f"{path} was trained from Python and holds no config. Pass --config too.")
-    return configs if stored is None else [*(configs or [stored]), {"model": stored["model"]}]
+    if stored is None:
+        return configs
+    # The stored data settings come first, so that other files are read as those of the training.
+    return [stored, *configs, {"model": stored["model"]}]
 
 
 def _same_folder(path: str) -> dict[str, Any]:
@@ -74,12 +100,15 @@ def _same_folder(path: str) -> dict[str, Any]:
 
 
 def _trained(args: Namespace) -> tuple[Experiment, Path]:
-    configs, flags = _configs(args), [*args.overrides, *_NO_FILES]
-    if args.ckpt_path:
-        checkpoint = Path(args.ckpt_path)
-    else:
-        checkpoint, configs = _latest_best(Experiment(configs, flags)), []
-    run = Experiment(_with_checkpoint(configs, checkpoint), flags)
+    configs, flags = _configs(args), [*args.overrides, *_ALONE_WITHOUT_FILES]
+    checkpoint = args.ckpt_path and Path(args.ckpt_path)
+    if not checkpoint:
+        (checkpoint, folder), configs = _latest(configs, flags, "best"), []
+        if checkpoint is None:
+            raise FileNotFoundError(
+                f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass --ckpt_path."
+            )
+    run = _announced(Experiment(_with_checkpoint(configs, checkpoint), flags))
     try:
         run.model.load_state_dict(read_checkpoint(checkpoint)["state_dict"])
     except RuntimeError as error:
@@ -89,11 +118,15 @@ def _trained(args: Namespace) -> tuple[Experiment, Path]:
     return run, checkpoint
 
 
-def _latest_best(run: Experiment) -> Path:
-    folder = Path(run.trainer.default_root_dir) / run.config.trainer.name
-    found = list(folder.glob("*/checkpoints/best.ckpt"))
-    if not found:
-        raise FileNotFoundError(
-            f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass --ckpt_path."
-        )
-    return max(found, key=lambda path: path.stat().st_mtime_ns)
+def _latest(configs: list[dict[str, Any]], flags: list[str], name: str) -> tuple[Path | None, Path]:
+    """Return the config's newest checkpoint of that name, and the folder that was searched."""
+    place = {"default_root_dir": "runs", "name": "qgnn"}
+    for config in configs:
+        place |= {key: value for key, value in (config.get("trainer") or {}).items() if value}
+    parser = ArgumentParser(add_help=False, allow_abbrev=False)
+    for key in ("default_root_dir", "name"):
+        parser.add_argument(f"--trainer.{key}", dest=key, default=place[key])
+    given = parser.parse_known_args(flags)[0]
+    folder = Path(given.default_root_dir) / given.name
+    found = folder.glob(f"*/checkpoints/{name}.ckpt")
+    return max(found, key=lambda path: path.stat().st_mtime_ns, default=None), folder

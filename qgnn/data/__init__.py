@@ -1,6 +1,23 @@
-"""Data sets and DataModules. Nothing here knows about circuits."""
+"""Data sets, file readers and DataModules. Nothing here knows about circuits."""
 
 from qgnn.data._datasets import load_dataset
+from qgnn.data._graph_module import GraphDataModule
 from qgnn.data._node_module import NodeDataModule
+from qgnn.data._read.graph import read_graph
+from qgnn.data._read.points import read_labelled_points, read_points
+from qgnn.data._synthetic import make_points, planted_communities
+from qgnn.data._tu import load_graphs
+from qgnn.data._unlabelled_module import UnlabelledDataModule
 
-__all__ = ["NodeDataModule", "load_dataset"]
+__all__ = [
+    "GraphDataModule",
+    "NodeDataModule",
+    "UnlabelledDataModule",
+    "load_dataset",
+    "load_graphs",
+    "make_points",
+    "planted_communities",
+    "read_graph",
+    "read_labelled_points",
+    "read_points",
+]

@@ -1,13 +1,23 @@
 """Data sets by name."""
 
+from functools import partial
+from pathlib import Path
+from typing import Any
+
 from torch_geometric.data import Data
 
 from qgnn._checks import check_choice
 from qgnn._files import PathLike
 from qgnn.data._builtin import digits, karate
 from qgnn.data._planetoid import planetoid
+from qgnn.data._read.graph import read_graph
+from qgnn.data._synthetic import planted_communities
 
-_BUILT_IN = {"digits": digits, "karate": karate}
+_BUILT_IN = {
+    "digits": digits,
+    "karate": karate,
+    "planted": partial(planted_communities, val_share=0.125),
+}
 _PLANETOID = {name.lower(): name for name in ("Cora", "CiteSeer", "PubMed")}
 
 
@@ -15,8 +25,8 @@ def load_dataset(name: str, root: PathLike | None = None) -> Data:
     """Return a graph with ``x``, ``y``, ``train_mask``, ``val_mask`` and ``test_mask``.
 
     Args:
-        name: ``"digits"`` or ``"karate"``, which are built in, or ``"cora"``, ``"citeseer"`` or
-            ``"pubmed"``, in any letter case.
+        name: ``"digits"``, ``"karate"`` or ``"planted"``, which are built in, or ``"cora"``,
+            ``"citeseer"`` or ``"pubmed"``, in any letter case.
         root: The folder that holds ``Cora/raw`` and the like; by default ``QGNN_DATA``. Missing
             files are downloaded there, or to the user's cache if it is read-only.
 
@@ -25,4 +35,25 @@ def load_dataset(name: str, root: PathLike | None = None) -> Data:
     """
     key = str(name).lower()
     check_choice("The data set", key, (*_BUILT_IN, *_PLANETOID))
-    return _BUILT_IN[key]() if key in _BUILT_IN else planetoid(_PLANETOID[key], root)
+    return _BUILT_IN[key]() if key in _BUILT_IN else planetoid(_PLANETOID[key], root)  # type: ignore[operator]
+
+
+def is_file(dataset: Any) -> bool:
+    """Tell a path from the name of a data set, or from a mistyped name."""
+    if isinstance(dataset, Data) or str(dataset).lower() in (*_BUILT_IN, *_PLANETOID):
+        return False
+    return Path(dataset).is_file() or not str(dataset).isidentifier()
+
+
+def load_graph(dataset: str | Data, root: str | None, **reading: Any) -> Data:
+    """Return a copy of a ``Data``, a named data set, or the graph in a file."""
+    given = {key: value for key, value in reading.items() if value is not None}
+    if is_file(dataset):
+        return read_graph(dataset, **given)
+    if given:
+        raise ValueError(f"{sorted(given)} apply to a graph file only. Pass a file as dataset too.")
+    return (
+        Data.from_dict(dataset.to_dict())
+        if isinstance(dataset, Data)
+        else load_dataset(dataset, root)
+    )

@@ -1,25 +1,40 @@
 """Feed one graph with labelled nodes to Lightning."""
 
-import copy
+import hashlib
+from pathlib import Path
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
-from qgnn._checks import check_finite
-from qgnn._sparse import is_sparse, to_csr
-from qgnn.data._datasets import load_dataset
+from qgnn._checks import check_count, check_finite
+from qgnn._sparse import csr_tensor, is_sparse, to_csr
+from qgnn.data._datasets import is_file, load_graph
+from qgnn.data._loading import only, process_count, sharded_loader, single_loader
+from qgnn.data._partitions import partition
+from qgnn.data._splits import split_by_share
+from qgnn.data._synthetic import one_hot_features
 
 
 class NodeDataModule(LightningDataModule):
-    """Serves the whole graph as each epoch's one batch; its masks pick the nodes of each stage.
+    """Serves a graph, whole or in parts; its masks pick the nodes of each stage.
 
     Args:
-        dataset: A name for ``load_dataset``, or a ``Data`` with ``x``, ``y`` and masks.
+        dataset: A name for ``load_dataset``, a file for ``read_graph``, or a ``Data``. A graph
+            without features gets one-hot ones, and one without masks is split by class.
         root: Where to look for a named data set.
         normalize_features: Scale each node's features so that their magnitudes sum to one.
         sparse_features: Serve ``x`` as a CSR matrix, which is much quicker for bags of words.
+        nodes: The file's table of node features and labels.
+        reader: Other arguments of ``read_graph``, such as ``{"label": "party"}``.
+        val_share, test_share, split_seed: For a graph without masks.
+        partitions: Cut the nodes into this many parts; by default one per process.
+        hops: How many edges away the network looks. Each part brings those nodes along.
+        parts_per_step: The parts in one step, over all processes; by default one each.
+        trained_on: What a checkpoint records so that other files get the same columns and classes.
     """
 
     def __init__(
@@ -28,16 +43,45 @@ class NodeDataModule(LightningDataModule):
         root: str | None = None,
         normalize_features: bool = False,
         sparse_features: bool = False,
+        *,
+        nodes: str | None = None,
+        reader: dict[str, Any] | None = None,
+        val_share: float = 0.2,
+        test_share: float = 0.2,
+        split_seed: int = 0,
+        partitions: int | None = None,
+        hops: int = 2,
+        parts_per_step: int | None = None,
+        trained_on: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.data = copy.copy(dataset) if isinstance(dataset, Data) else load_dataset(dataset, root)
-        for field in ("x", "y"):
-            self._require(field)
-        x = self.data.x.to_dense() if is_sparse(self.data.x) else self.data.x
-        check_finite("x", x)
-        if normalize_features:
-            x = torch.nn.functional.normalize(x, p=1, dim=1)
-        self.data.x = to_csr(x) if sparse_features else x
+        for name, count in (
+            ("partitions", partitions),
+            ("parts_per_step", parts_per_step),
+            ("hops", hops),
+        ):
+            check_count(name, 1 if count is None else count)
+        self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
+        self._parts: list[Data] = []
+        self._paths = {"dataset": dataset, "nodes": nodes} if is_file(dataset) else {"root": root}
+        known, reader = trained_on or {}, dict(reader or {})
+        if known.get("features"):
+            reader["features"] = known["features"]
+        self.data = data = load_graph(dataset, root, nodes=nodes, **reader)
+        self._digest = None if "x" in data else _digest(data.get("node_names", [data.num_nodes]))
+        if known and known.get("nodes") != self._digest:
+            raise ValueError(
+                "The model was trained with other features than this graph has. Without a node "
+                "table it knows nodes only by name, and so applies to the same nodes alone."
+            )
+        if known.get("classes"):
+            _follow_classes(data, known["classes"])
+        if "y" in data and "train_mask" not in data:
+            data.update(split_by_share(data.y, val_share, test_share, split_seed))
+        x = data.x if "x" in data else one_hot_features(data.num_nodes)
+        x = to_csr(x) if sparse_features or is_sparse(x) else x
+        check_finite("x", x.values() if is_sparse(x) else x)
+        data.x = _normalised(x) if normalize_features else x
 
     @property
     def num_features(self) -> int:
@@ -45,7 +89,8 @@ class NodeDataModule(LightningDataModule):
 
     @property
     def num_classes(self) -> int:
-        return int(self.data.y.max()) + 1
+        self._require("y")
+        return len(self.data.get("class_names", ())) or int(self.data.y.max()) + 1
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train_mask")
@@ -57,23 +102,64 @@ class NodeDataModule(LightningDataModule):
         return self._loader("test_mask")
 
     def predict_dataloader(self) -> DataLoader:
-        return self._loader()
+        return single_loader(self._tensors())
+
+    def _for_checkpoints(self) -> dict[str, Any]:
+        """Return the arguments that let a checkpoint find and read these files from anywhere."""
+        settings: dict[str, Any] = {
+            k: str(Path(p).expanduser().resolve()) for k, p in self._paths.items() if p
+        }
+        if "dataset" in settings:
+            settings["trained_on"] = {
+                "classes": self.data.get("class_names"),
+                "features": self.data.get("feature_names"),
+                "nodes": self._digest,
+            }
+        return settings
+
+    def _tensors(self) -> Data:
+        """Lightning would walk through every name on every step."""
+        return Data(**{key: value for key, value in self.data if isinstance(value, Tensor)})
 
     def _require(self, field: str) -> None:
         if field not in self.data:
-            raise ValueError(f"The graph has no {field}. Set data.{field}, one entry per node.")
+            raise ValueError(
+                f"The graph has no {field}. Set data.{field}, one entry per node; or for a file, "
+                "pass nodes, a table with a class column, or name the label in reader."
+            )
 
-    def _loader(self, mask: str | None = None) -> DataLoader:
-        if mask is not None:
-            self._require(mask)
-            if self.data[mask].dtype != torch.bool or not self.data[mask].any():
-                raise ValueError(f"{mask} must be a boolean tensor that selects some nodes.")
-        # A generator of its own keeps the loader from drawing on the stream that dropout uses.
-        loader = DataLoader([self.data], generator=torch.Generator())
-        # Collating a batch of one would copy the whole graph on every epoch.
-        loader.collate_fn = _only
+    def _loader(self, mask: str) -> DataLoader:
+        self._require("y")
+        self._require(mask)
+        if self.data[mask].dtype != torch.bool or not self.data[mask].any():
+            raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")
+        count = self.partitions or process_count(self)
+        if count == 1 or len(self._parts) != min(count, self.data.num_nodes):
+            self._parts = (
+                [self._tensors()] if count == 1 else partition(self.data, count, self.hops)
+            )
+        per_step = self.parts_per_step or process_count(self)
+        samples = [int(part[mask].sum()) for part in self._parts]
+        loader = sharded_loader(self, self._parts.__getitem__, samples, per_step)
+        if loader.batch_size == 1:
+            loader.collate_fn = only
         return loader
 
 
-def _only(graphs: list[Data]) -> Data:
-    return copy.copy(graphs[0])
+def _normalised(x: Tensor) -> Tensor:
+    if not is_sparse(x):
+        return torch.nn.functional.normalize(x, p=1, dim=1)
+    starts, rows = x.crow_indices(), torch.repeat_interleave(x.crow_indices().diff())
+    totals = x.values().new_zeros(len(x)).index_add_(0, rows, x.values().abs()).clamp(min=1e-12)
+    return csr_tensor(starts, x.col_indices(), x.values() / totals[rows], x.shape)
+
+
+def _digest(names: list[Any]) -> str:
+    return hashlib.sha256("\n".join(map(str, names)).encode()).hexdigest()[:16]
+
+
+def _follow_classes(data: Data, classes: list[str]) -> None:
+    """Number the classes as in training. One that the model never saw counts as no label."""
+    numbers = [classes.index(own) if own in classes else -1 for own in data.get("class_names", ())]
+    data.y = torch.tensor([*numbers, -1])[data.get("y", torch.full((data.num_nodes,), -1))]
+    data.class_names = classes

@@ -3,19 +3,27 @@
 import os
 import shutil
 import urllib.request
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Callable, Sequence
 from http.client import HTTPException
 from pathlib import Path
 
 from platformdirs import user_cache_path
 
 from qgnn._files import PathLike, replacing
+from qgnn._memory import require_memory
 
 _TIMEOUT_SECONDS = 20
 _CHECKOUT = Path(__file__).parents[2]
 
 
-def raw_folder(name: str, files: Sequence[str], url: str, root: PathLike | None) -> Path:
+def raw_folder(
+    name: str,
+    files: Sequence[str],
+    url: str,
+    root: PathLike | None,
+    fetch: Callable[[str, Path, Sequence[str]], None],
+) -> Path:
     """Return the folder that holds ``files``. Nothing is written where they are found."""
     cache = user_cache_path("qgnn")
     in_checkout = (_CHECKOUT / "datasets" / "README.md").is_file()
@@ -27,9 +35,8 @@ def raw_folder(name: str, files: Sequence[str], url: str, root: PathLike | None)
     folder = wanted if _is_writable(wanted) else cached
     missing = [file for file in files if not (folder / file).is_file()]
     try:
-        for file in missing:
-            _download(f"{url}/{file}", folder / file)
-    except (OSError, HTTPException) as error:
+        fetch(url, folder, missing)
+    except (OSError, HTTPException, zipfile.BadZipFile) as error:
         absent = [file for file in files if not (wanted / file).is_file()]
         raise FileNotFoundError(
             f"{name} is not in {wanted}, and downloading it failed ({error}). Put "
@@ -37,6 +44,29 @@ def raw_folder(name: str, files: Sequence[str], url: str, root: PathLike | None)
             f"folder that holds {name}/raw."
         ) from error
     return folder
+
+
+def download_each(url: str, folder: Path, files: Sequence[str]) -> None:
+    for file in files:
+        _download(f"{url}/{file}", folder / file)
+
+
+def download_zip(url: str, folder: Path, files: Sequence[str]) -> None:
+    """Unpack every text file beside the others, whatever path the archive gives it."""
+    packed = folder / "download.zip"
+    _download(url, packed)
+    try:
+        with zipfile.ZipFile(packed) as archive:
+            members = [own for own in archive.infolist() if own.filename.endswith(".txt")]
+            require_memory(
+                sum(own.file_size for own in members), f"Unpacking {url}", "Unpack it yourself"
+            )
+            # The required files go last, so that an interrupted run does not look complete.
+            for member in sorted(members, key=lambda own: Path(own.filename).name in files):
+                with replacing(folder / Path(member.filename).name) as scratch:
+                    scratch.write_bytes(archive.read(member))
+    finally:
+        packed.unlink()
 
 
 def _is_writable(folder: Path) -> bool:

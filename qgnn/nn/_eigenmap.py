@@ -70,12 +70,7 @@ class VariationalEigenmap(EmbeddingSolver):
         besides = ", besides the trivial one," * drop_first
         check_components(n_components, size - drop_first, f"{size} node(s) give{besides}")
         matrix = laplacian(weights, normalization)
-        warn_if_disconnected(
-            weights,
-            "The graph",
-            "Embed each component on its own (PyG's LargestConnectedComponents keeps the largest), "
-            "or raise n_components",
-        )
+        warn_if_disconnected(weights)
         if ansatz == "paper":
             layers = 2 if layers is None else layers
             penalty = 100.0 if penalty is None else penalty

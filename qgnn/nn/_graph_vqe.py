@@ -1,5 +1,8 @@
 """Graph spectra by the variational eigensolver, after Payne and Srouji."""
 
+from collections.abc import Callable
+
+import scipy.sparse as sp
 import torch
 import torchquantum as tq
 from qiskit import QuantumCircuit
@@ -19,7 +22,7 @@ from qgnn.operators._laplacian import laplacian
 from qgnn.operators._matrices import is_hermitian
 from qgnn.operators._observable import Observable
 
-_OPERATORS = {
+OPERATORS: dict[str, Callable[[Graph], sp.csr_array]] = {
     "adjacency": adjacency_matrix,
     "laplacian": laplacian,
     "in-laplacian": lambda graph: laplacian(graph, degree="in"),
@@ -65,8 +68,8 @@ class GraphVQE(Eigensolver):
         engine: str = "fused",
     ) -> None:
         check_choice("which", which, ("smallest", "largest"))
-        check_choice("operator", operator, _OPERATORS)
-        checked = _OPERATORS[operator](matrix)  # type: ignore[operator]
+        check_choice("operator", operator, OPERATORS)
+        checked = OPERATORS[operator](matrix)
         size, hermitian = checked.shape[0], is_hermitian(checked)
         k = size if k is None else k
         check_count("k", k)

@@ -51,12 +51,13 @@ def null_vector(weights: sp.csr_array, normalization: str | None) -> np.ndarray:
     return np.sqrt(np.where(degrees > 0, degrees, 1))
 
 
-def warn_if_disconnected(weights: sp.csr_array, name: str, remedy: str) -> None:
+def warn_if_disconnected(weights: sp.csr_array) -> None:
     count, _ = connected_components(weights, directed=False)
     if count > 1:
         warn(
-            f"{name} has {count} connected components, so {count} eigenvalues are zero and their "
-            f"vectors only tell the components apart. {remedy}."
+            f"The graph has {count} connected components, so {count} eigenvalues are zero and their "
+            "vectors only tell the components apart. Embed each component on its own (PyG's "
+            "LargestConnectedComponents keeps the largest), or raise n_components."
         )
 
 

@@ -59,12 +59,16 @@ class ResumableModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         streams = [generator.get_state() for generator in self._generators()]
-        checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=streams)
+        by_process: list[Any] = [streams] * (self.trainer.world_size if self._trainer else 1)
+        if len(by_process) > 1:
+            torch.distributed.all_gather_object(by_process, streams)
+        checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=by_process)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         _check_version(checkpoint, "The checkpoint")
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            self._saved_streams = checkpoint[ENTRY]["random_streams"]
+            by_process = checkpoint[ENTRY]["random_streams"]
+            self._saved_streams = by_process[self.global_rank % len(by_process)]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # No earlier, since Lightning validates once more on resuming, which may draw shots.

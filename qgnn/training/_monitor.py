@@ -17,7 +17,7 @@ from qgnn._memory import MemoryLimitError
 from qgnn._sparse import is_sparse
 from qgnn.nn import QGCLConv
 from qgnn.sim._trace import NotACircuitError
-from qgnn.training._node_classifier import angles_of
+from qgnn.training._optimizers import angles_of
 
 # The projector stalls on more points, and resource counts take seconds on more edges.
 _MOST_EMBEDDED_NODES = 10_000
@@ -78,10 +78,11 @@ class CircuitMonitor(Callback):
     ) -> None:
         step, scalars = trainer.global_step, {}
         for name, angles in angles_of(module).items():
-            board.experiment.add_histogram(f"angles/{_layer_of(name)}", angles.detach(), step)
+            if angles.numel():
+                board.experiment.add_histogram(f"angles/{_layer_of(name)}", angles.detach(), step)
         if (best := getattr(trainer.checkpoint_callback, "best_model_score", None)) is not None:
             scalars["best_score"] = float(best)
-        if isinstance(self._batch, Data):
+        if isinstance(self._batch, Data) and any(map(_is_conv, module.modules())):
             calls = _layer_calls(module, self._batch)
             for name, (layer, inputs) in calls.items():
                 if isinstance(layer, QGCLConv):
@@ -103,13 +104,17 @@ def _layer_of(name: str) -> str:
     return ".".join(parts[: 2 if len(parts) > 1 and parts[1].isdigit() else 1])
 
 
+def _is_conv(part: torch.nn.Module) -> bool:
+    return type(part).__name__.endswith("Conv")
+
+
 def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, tuple[Any, tuple]]:
     """Run the model once, leaving training undisturbed, and return each convolution's inputs."""
     calls: dict[str, tuple[Any, tuple]] = {}
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
         for name, part in module.named_modules():
             stack.callback(setattr, part, "training", part.training)
-            if type(part).__name__.endswith("Conv"):
+            if _is_conv(part):
 
                 def record(layer: Any, args: tuple, kwargs: dict, name: str = name) -> None:
                     named = (kwargs.get(key) for key in ("x", "edge_index", "edge_weight"))

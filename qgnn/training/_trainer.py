@@ -20,6 +20,7 @@ _NOISE = (
     ".*isinstance.treespec, LeafSpec",
     "Checkpoint directory .* exists and is not empty",
     ".*configured with multiple `ModelCheckpoint` callbacks",
+    "`training_step` returned `None`",
     ".*Sparse CSR tensor support is in beta",
 )
 
@@ -30,8 +31,8 @@ class Trainer(lightning.Trainer):
     Args:
         name: The run's folder within ``default_root_dir``.
         version: The folder within that; by default the next free number.
-        monitor: The metric that picks the best checkpoint. A ``*_acc`` is maximised, and anything
-            else minimised.
+        monitor: The metric that picks the best checkpoint. An accuracy, ``ari`` or ``objective``
+            is maximised, and anything else minimised.
         **kwargs: Any argument of Lightning's ``Trainer``.
     """
 
@@ -61,7 +62,7 @@ class Trainer(lightning.Trainer):
 
         callbacks: list[Callback] = _as_list(kwargs.get("callbacks"))
         if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, ModelCheckpoint):
-            mode = "max" if monitor.endswith("_acc") else "min"
+            mode = "max" if monitor.endswith(("_acc", "ari", "objective")) else "min"
             # Both save at the end of an epoch, the best first, so that the last knows of it.
             common: dict[str, Any] = {
                 "enable_version_counter": False,

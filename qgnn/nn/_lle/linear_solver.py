@@ -26,9 +26,7 @@ class _OverlapCost(NullCost):
         return super().total(states) / squared(states @ self.systems).sum((-2, -1))
 
 
-def solve_weights(
-    systems: np.ndarray, reg: float, optimizer: str, generator: torch.Generator | None
-) -> Tensor:
+def solve_weights(systems: np.ndarray, reg: float, optimizer: str, seed: int) -> Tensor:
     """Return each point's angles ``[N, k - 1]``, from a random start."""
     matrices = torch.from_numpy(systems)
     numerator = NullCost(matrices - matrices.mean(1, keepdim=True))
@@ -36,8 +34,8 @@ def solve_weights(
     cost = numerator if optimizer == "newton" else _OverlapCost(numerator.factors, matrices)
     with torch.inference_mode(False):
         trial = TreeStates(1, matrices.shape[1])
-        settings = Settings(optimizer, OPTIMIZERS[optimizer], tol=1e-14)
-        starts = trial.random(len(matrices), generator)
+        settings = Settings(optimizer, OPTIMIZERS[optimizer], tol=1e-14, progress=False)
+        starts = trial.random(len(matrices), torch.Generator().manual_seed(seed))
         angles = minimise(trial, cost, starts, settings, independent=True)
     # No eigenvalue of a system is below reg, which turns the residual into a bound on the error.
     if (bound := float(numerator.error(trial.states(angles)).max()) / reg) > _WANTED:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import connected_components
 
 from qgnn._checks import check_count, check_range
 from qgnn._memory import require_memory
 from qgnn._neighbors import as_points, check_neighbors, neighbor_matrix
+from qgnn._warnings import warn
 from qgnn.nn._variational.embedding import check_components
-from qgnn.operators._laplacian import warn_if_disconnected
 
 
 def check_options(n_components: int, n_neighbors: int, reg: float) -> None:
@@ -58,4 +59,11 @@ def squared_norm_bound(matrix: sp.csr_array) -> float:
 
 
 def warn_if_apart(neighbors: np.ndarray) -> None:
-    warn_if_disconnected(neighbor_matrix(neighbors), "The neighbour graph", "Raise n_neighbors")
+    """Each group of points whose neighbours all lie within it adds a zero eigenvalue."""
+    count, group = connected_components(neighbor_matrix(neighbors), connection="strong")
+    closed = count - len(np.unique(group[(group[neighbors] != group[:, None]).any(1)]))
+    if closed > 1:
+        warn(
+            f"The neighbour graph has {closed} components that have no neighbours outside "
+            "themselves, so the first coordinates only tell them apart. Raise n_neighbors."
+        )

@@ -143,8 +143,7 @@ class VQLLE(EmbeddingSolver):
 
     def _solve_weights(self, points: ndarray, neighbors: ndarray) -> Tensor:
         systems = problem.local_systems(points[:, None] - self._points[neighbors], self._reg)
-        generator = torch.Generator().manual_seed(self._weight_seed)
-        return solve_weights(systems, self._reg, self._weight_optimizer, generator)
+        return solve_weights(systems, self._reg, self._weight_optimizer, self._weight_seed)
 
     def _default_tolerance(self, optimizer: str) -> float:
         """Residuals are relative to each eigenvalue, which is about as large as the gaps."""

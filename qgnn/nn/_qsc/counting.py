@@ -11,6 +11,8 @@ from qgnn._warnings import warn
 # One reading is the nearest or next to it four times in five, and the median of several all but always.
 _READINGS = 11
 _CLEAN = 0.3
+# The ratio after an exact zero is infinite. Capped, it yields to clusters that a few edges join.
+_FROM_ZERO = 8
 
 
 def counter_width(num_nodes: int, most: int) -> int:
@@ -57,7 +59,8 @@ class Counter:
         edges = np.array([self.edge(rank) for rank in range(2, most + 2)])
         if edges[-1] == 1:
             return round(self(1))
-        return 2 + int(np.argmax(edges[1:] / edges[:-1]))
+        ratios = edges[1:] / edges[:-1]
+        return 2 + int(np.argmax(np.where(edges[:-1] == 1, ratios.clip(max=_FROM_ZERO), ratios)))
 
     def separating(self, count: int) -> int:
         """Return a bound midway between eigenvalue ``count`` and the next, and warn if none fits."""

@@ -1,0 +1,18 @@
+# Four eigenvectors of the karate club's normalised Laplacian.
+format_version: 1
+seed_everything: 0
+model:
+  class_path: qgnn.training.VariationalTask
+  init_args:
+    steps_per_epoch: 10
+    solver:
+      class_path: qgnn.nn.VariationalEigenmap
+      init_args:
+        n_components: 4
+data:
+  class_path: qgnn.data.UnlabelledDataModule
+  init_args:
+    dataset: karate
+trainer:
+  max_epochs: 100
+  monitor: residual

@@ -1,0 +1,62 @@
+"""Read the file that a command was given, and say what it held."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch_geometric.data import Data
+
+from qgnn.data._read.graph import read_graph
+from qgnn.data._read.points import read_labelled_points
+from qgnn.operators._graphs import adjacency_matrix
+
+_TABLE_OPTIONS = (
+    "node_id",
+    "label",
+    "features",
+    "header",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "comments",
+)
+_GRAPH_OPTIONS = ("format", "directed", "source", "target", "weight", "repeats", "nodes")
+
+
+def given_graph(args: Namespace) -> Data:
+    graph = read_graph(
+        args.file, dtype=torch.float64, **_options(args, _TABLE_OPTIONS + _GRAPH_OPTIONS)
+    )
+    print(f"Read {args.file}: {graph.summary}", flush=True)
+    return graph
+
+
+def given_points(args: Namespace) -> Data:
+    points = read_labelled_points(args.file, **_options(args, _TABLE_OPTIONS))
+    print(f"Read {args.file}: {points.summary}", flush=True)
+    return points
+
+
+def symmetric_matrix(graph: Data) -> sp.csr_array:
+    """Weights of opposite arcs add up; without weights, an edge is there if either arc is."""
+    matrix = adjacency_matrix(graph)
+    if not (matrix != matrix.T).nnz:
+        return matrix
+    weighted = graph.edge_weight is not None
+    how = "the weights of opposite arcs are added" if weighted else "each arc becomes an edge"
+    print(f"Symmetrised the directed graph, since this needs an undirected one: {how}.", flush=True)
+    return sp.csr_array(
+        matrix + matrix.T - sp.diags_array(matrix.diagonal())
+        if weighted
+        else matrix.maximum(matrix.T)
+    )
+
+
+def classes_of(data: Data) -> np.ndarray | None:
+    return np.array([*data.class_names, "?"])[data.y.numpy()] if "class_names" in data else None
+
+
+def _options(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}

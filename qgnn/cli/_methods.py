@@ -1,0 +1,204 @@
+"""The commands embed, cluster, spectrum, reduce and circuit."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.figure import Figure
+from sklearn.metrics import adjusted_rand_score
+from torch_geometric.data import Data
+
+from qgnn import baselines
+from qgnn._files import replacing
+from qgnn._neighbors import neighbor_graph
+from qgnn.cli._inputs import classes_of, given_graph, given_points, symmetric_matrix
+from qgnn.cli._output import numbered_columns, print_table, write_table
+from qgnn.data._read.edge_list import LooksLikePointsError
+from qgnn.data._unlabelled_module import largest_component_of
+from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap
+from qgnn.nn._graph_vqe import OPERATORS
+from qgnn.operators import block_encode, normalized_adjacency
+from qgnn.operators._graphs import adjacency_matrix
+from qgnn.plots import _plot_spectra, _save, plot_embeddings
+
+
+def embed(args: Namespace) -> None:
+    graph = given_graph(args)
+    if args.largest_component:
+        graph = largest_component_of(graph)
+        print(f"Kept the largest component: {graph.num_nodes:,} nodes")
+    matrix, normalization = symmetric_matrix(graph), _normalization(args)
+    module = VariationalEigenmap(matrix, args.components, normalization, seed=args.seed).double()
+    panels = {"quantum": module.fit(args.max_steps)().numpy(force=True)}
+    print(
+        f"Eigenvalues {_listed(module.eigenvalues)}; largest residual {module.residuals.max():.1e}"
+    )
+    if args.classical:
+        panels["classical"] = baselines.laplacian_eigenmap(matrix, args.components, normalization)
+    _write_embeddings(args, graph, panels, matrix)
+
+
+def reduce(args: Namespace) -> None:
+    points = given_points(args)
+    sizes = args.components, args.neighbors
+    found: Any
+    if args.method == "qlle":
+        found = QLLE(*sizes, seed=args.seed).run(points.x)
+        panels = {"quantum": found.embedding.numpy()}
+    else:
+        found = VQLLE(points.x, *sizes, args.method, seed=args.seed).fit(args.max_steps)
+        panels = {"quantum": found().numpy(force=True)}
+    print(f"Reconstruction error {found.reconstruction_error:.3g}")
+    if args.classical:
+        classical = baselines.locally_linear_embedding(points.x, *sizes)
+        panels["classical"] = classical * np.where(
+            (classical * panels["quantum"]).sum(0) < 0, -1, 1
+        )
+    _write_embeddings(args, points, panels)
+
+
+def cluster(args: Namespace) -> None:
+    try:
+        data = given_points(args) if args.points else given_graph(args)
+    except LooksLikePointsError:
+        data = given_points(args)
+    is_graph = "edge_index" in data
+    matrix = symmetric_matrix(data) if is_graph else neighbor_graph(data.x.numpy(), args.neighbors)
+    module = QSC(
+        args.clusters,
+        args.threshold,
+        normalization=_normalization(args),
+        phase_qubits=args.phase_qubits,
+        seed=args.seed,
+    )
+    result = module.run(matrix)
+    print(
+        f"{result.n_clusters} clusters below the threshold {result.threshold:.4g}; objective "
+        f"{result.objective:.3f}, success probability {result.success_probability:.3f}, "
+        f"{result.qubits} qubits"
+    )
+    labels = {"quantum": result.labels.numpy()}
+    if args.classical:
+        labels["classical"] = baselines.spectral_clustering(matrix, result.n_clusters, args.seed)
+        print(f"Adjusted Rand index between the two: {adjusted_rand_score(*labels.values()):.3f}")
+    if "class_names" in data:
+        known = data.y.numpy() >= 0
+        scores = (
+            f"{n} {adjusted_rand_score(data.y[known], own[known]):.3f}" for n, own in labels.items()
+        )
+        print(f"Adjusted Rand index against the file's classes: {', '.join(scores)}")
+
+    def figure() -> Figure:
+        places = _layout(matrix, args.seed) if is_graph else data.x.numpy()
+        return plot_embeddings(dict.fromkeys(labels, places), labels, data.node_names, matrix)
+
+    columns = {_prefix(name) + "cluster": own.tolist() for name, own in labels.items()}
+    _finish(args, {"node": data.node_names, **columns}, figure)
+
+
+def spectrum(args: Namespace) -> None:
+    graph = given_graph(args)
+    matrix = OPERATORS[args.operator](graph)
+    k = graph.num_nodes if args.all else args.k or min(6, graph.num_nodes)
+    module = GraphVQE(matrix, k, args.which, seed=args.seed).double().fit(args.max_steps)
+    spectra = {"quantum": module.eigenvalues.numpy()}
+    print(
+        f"The {k} {args.which} eigenvalue(s) of the {args.operator}: {_listed(spectra['quantum'])}"
+    )
+    if args.classical:
+        spectra["classical"] = baselines.spectrum(matrix, k, args.which)[0].astype(
+            spectra["quantum"].dtype
+        )
+        print(f"Largest difference from SciPy's: {abs(np.subtract(*spectra.values())).max():.1e}")
+    columns: dict[str, Any] = {"index": range(1, k + 1)}
+    for name, values in spectra.items():
+        columns[f"{_prefix(name)}eigenvalue"] = values.real.tolist()
+        if not module.hermitian:
+            columns[f"{_prefix(name)}eigenvalue_imag"] = values.imag.tolist()
+    _finish(args, columns | {"residual": module.residuals.tolist()}, lambda: _plot_spectra(spectra))
+    if args.vectors:
+        vectors = numbered_columns("vector_", module().numpy(force=True))
+        write_table(args.vectors, {"node": graph.node_names, **vectors})
+        print(f"Wrote {args.vectors}")
+
+
+def circuit(args: Namespace) -> None:
+    graph = given_graph(args)
+    matrix = symmetric_matrix(graph) if args.method == "walk" else adjacency_matrix(graph)
+    options = {"seed": args.seed} if args.method == "search" else {}
+    encoded = matrix if args.raw else normalized_adjacency(matrix)
+    encoding = block_encode(encoded, args.method, max_residual=args.max_residual, **options)
+    figures = {
+        "terms": encoding.num_terms,
+        **asdict(encoding.resources()),
+        "residual": encoding.residual,
+        "mean success probability": encoding.success_probability(),
+    }
+    rows = [
+        (k.replace("_q", "-q").replace("_", " "), f"{v:,}" if isinstance(v, int) else f"{v:.4g}")
+        for k, v in figures.items()
+    ]
+    print_table(("method", encoding.method), rows)
+    if args.qasm:
+        text = encoding.to_qasm()
+        with replacing(args.qasm) as scratch:
+            scratch.write_text(text, "utf-8")
+    if args.save:
+        encoding.save(args.save)
+    if args.plot:
+        _save(encoding.draw(), args.plot)
+    for path in filter(None, (args.qasm, args.save, args.plot)):
+        print(f"Wrote {path}")
+
+
+def _write_embeddings(
+    args: Namespace, data: Data, panels: dict[str, np.ndarray], matrix: sp.csr_array | None = None
+) -> None:
+    if args.classical:
+        first, second = (np.linalg.qr(own)[0] for own in panels.values())
+        print(
+            f"Overlap with the classical subspace: {((first.T @ second) ** 2).sum() / args.components:.6f}"
+        )
+    columns = {"node": data.node_names}
+    for name, values in panels.items():
+        columns |= numbered_columns(f"{_prefix(name)}dim_", values)
+    _finish(
+        args, columns, lambda: plot_embeddings(panels, classes_of(data), data.node_names, matrix)
+    )
+
+
+def _finish(args: Namespace, columns: dict[str, Any], figure: Callable[[], Figure]) -> None:
+    write_table(args.output, columns)
+    print(f"Wrote {args.output}")
+    if args.plot:
+        _save(figure(), args.plot)
+        print(f"Wrote {args.plot}")
+
+
+def _layout(matrix: sp.csr_array, seed: int) -> np.ndarray:
+    """Place the nodes for a picture. Forces take quadratic time, so a large graph gets few steps."""
+    size = matrix.shape[0]
+    places = nx.spring_layout(
+        nx.from_scipy_sparse_array(matrix),
+        weight=None,
+        seed=seed,
+        iterations=100 if size < 1500 else 30,
+    )
+    return np.array([places[node] for node in range(size)])
+
+
+def _normalization(args: Namespace) -> str | None:
+    return None if args.normalization == "none" else args.normalization
+
+
+def _prefix(name: str) -> str:
+    return "" if name == "quantum" else f"{name}_"
+
+
+def _listed(values: Any) -> str:
+    shown = [f"{value:.6g}" for value in values.tolist()]
+    return ", ".join(shown if len(shown) <= 10 else [*shown[:5], "...", *shown[-4:]])

@@ -1,0 +1,96 @@
+"""Write result tables, so that names stay names and no file is lost."""
+
+import csv
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qgnn._files import PathLike, replacing
+
+_PLOT_SUFFIXES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Refuse, before any work is done, a file that cannot be written or would replace another."""
+    taken = [Path(path).expanduser().resolve() for path in inputs if path]
+    for given in filter(None, outputs):
+        path = Path(given).expanduser().resolve()
+        if path in taken:
+            raise ValueError(
+                f"{given} is already an input or output of this command. Name another file."
+            )
+        if path.is_dir():
+            raise IsADirectoryError(f"{given} is a folder; give the name of a file to write.")
+        existing = next(own for own in (path, *path.parents) if own.exists())
+        if not os.access(existing, os.W_OK) or (existing != path and not existing.is_dir()):
+            raise PermissionError(f"{given} cannot be written. Choose another folder.")
+        taken.append(path)
+
+
+def check_plot(path: str | None) -> None:
+    if path and Path(path).suffix.lower() not in _PLOT_SUFFIXES:
+        raise ValueError(f"{path} is no known kind of picture. End it in .png, .pdf or .svg.")
+
+
+def write_table(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
+    """Write CSV, or by the name's ending TSV or a workbook, whose text cells are typed as text."""
+    rows, suffix = [tuple(columns), *zip(*columns.values(), strict=True)], Path(path).suffix.lower()
+    with replacing(path) as scratch:
+        if suffix == ".xlsx":
+            _write_workbook(scratch, rows)
+            return
+        # Without the mark, Excel reads UTF-8 as its local code page.
+        plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+        with scratch.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+            delimiter = "\t" if suffix == ".tsv" else ","
+            csv.writer(file, delimiter=delimiter).writerow(rows[0])
+            writer = csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerows([_inert(cell) for cell in row] for row in rows[1:])
+
+
+def _inert(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return float(f"{cell:.10g}")
+    # A spreadsheet would run such a name as a formula.
+    active = (
+        isinstance(cell, str)
+        and re.match(r"\s*[=+@-]|[\t\r]", cell)
+        and not re.fullmatch(r"-[\d.]+", cell)
+    )
+    return f"'{cell}" if active else cell
+
+
+def _write_workbook(path: Path, rows: list[tuple[Any, ...]]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = Workbook()
+    for line, row in enumerate(rows, 1):
+        for column, value in enumerate(row, 1):
+            text = isinstance(value, str)
+            cell = book.active.cell(
+                line, column, ILLEGAL_CHARACTERS_RE.sub("?", value) if text else value
+            )
+            if text:
+                cell.data_type, cell.number_format = "s", "@"
+    book.save(path)
+
+
+def numbered_columns(prefix: str, values: Any) -> dict[str, list[float]]:
+    """Return the columns of an array ``[N, d]``, a complex one as two."""
+    parts = (
+        {"_real": values.real, "_imag": values.imag} if values.dtype.kind == "c" else {"": values}
+    )
+    return {
+        f"{prefix}{index + 1}{ending}": part[:, index].tolist()
+        for index in range(values.shape[1])
+        for ending, part in parts.items()
+    }
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for name, *figures in (header, *rows):
+        print(name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), sep="   ")

@@ -1,0 +1,170 @@
+"""The commands and their flags. Nothing heavy is imported here, so that --help is quick."""
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from typing import Any, NoReturn
+
+import qgnn
+
+_OVERRIDES = (
+    "Any config key can follow as a flag, such as --trainer.max_epochs 50 or --data.dataset "
+    "edges.csv. --print_config lists them all."
+)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="qgnn", description="Quantum machine learning on graphs.")
+    parser.add_argument("--version", action="version", version=f"qgnn {qgnn.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_training(commands)
+    _add_methods(commands)
+    return parser
+
+
+def _command(commands: Any, handler: str, text: str, overrides: bool = False) -> ArgumentParser:
+    epilog = _OVERRIDES if overrides else None
+    name = handler.partition(":")[2]
+    own = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
+    own.set_defaults(handler=handler, takes_overrides=overrides)
+    return own
+
+
+def _add_training(commands: Any) -> None:
+    demo = _command(commands, "_demo:demo", "Train a quantum GCN beside a classical one.")
+    demo.add_argument(
+        "--dataset", default="digits", help="digits, karate, cora, citeseer or pubmed"
+    )
+    demo.add_argument("--epochs", type=_count, help="by default as many as in the config")
+    demo.add_argument("--seed", type=_seed, default=0)
+    demo.add_argument("--out", default="runs/demo", metavar="FOLDER", help="default: %(default)s")
+
+    for name, text in (
+        ("fit", "Train a model, or resume from a checkpoint."),
+        ("test", "Score a checkpoint on the test data."),
+        ("predict", "Write a checkpoint's output for every node or graph."),
+    ):
+        own = _command(commands, f"_runs:{name}", text, True)
+        shipped = "a shipped config such as cora_qgcn, or a YAML file; later ones override earlier"
+        own.add_argument(
+            "-c", "--config", action="append", default=[], metavar="NAME_OR_FILE", help=shipped
+        )
+        default = "" if name == "fit" else "; by default the best of the config's latest run"
+        own.add_argument("--ckpt_path", metavar="FILE", help=f"a checkpoint{default}")
+        own.add_argument("--seed", type=_seed, help="in place of the config's seed_everything")
+        if name == "fit":
+            own.add_argument(
+                "--resume",
+                action="store_true",
+                help="go on with the config's latest run, if there is one",
+            )
+        if name == "predict":
+            own.add_argument(
+                "-o", "--output", metavar="OUT.csv", help="default: in the run's folder"
+            )
+
+    evaluate = _command(commands, "_evaluate:evaluate", "Compare configs over seeds.", True)
+    evaluate.add_argument("configs", nargs="+", metavar="CONFIG")
+    evaluate.add_argument("--seeds", type=_count, default=10, metavar="N", help="seeds 0 to N-1")
+    evaluate.add_argument("--json", metavar="FILE", help="write each seed's test accuracy")
+
+
+def _add_methods(commands: Any) -> None:
+    embed = _method(commands, "embed", "Embed a graph by the variational eigenmap.")
+    embed.add_argument("--largest-component", action="store_true", help="leave out the others")
+
+    cluster = _method(
+        commands, "cluster", "Cluster a graph or points by quantum spectral clustering."
+    )
+    either = cluster.add_mutually_exclusive_group()
+    either.add_argument(
+        "-k", "--clusters", type=_count, metavar="K", help="by default found by counting"
+    )
+    either.add_argument("--threshold", type=float, help="count the eigenvalues below this instead")
+    cluster.add_argument("--points", action="store_true", help="the file holds points, not a graph")
+    cluster.add_argument("--phase-qubits", type=_count, metavar="T")
+
+    spectrum = _method(commands, "spectrum", "Find a graph's extreme eigenvalues by VQE.")
+    either = spectrum.add_mutually_exclusive_group()
+    either.add_argument("-k", type=_count, help="how many; default: 6")
+    either.add_argument("--all", action="store_true", help="the whole spectrum")
+    _choice(spectrum, "--which", "largest", "smallest")
+    _choice(
+        spectrum, "--operator", "adjacency", "laplacian", "in-laplacian", "normalized-laplacian"
+    )
+    spectrum.add_argument("--vectors", metavar="OUT.csv", help="write the eigenvectors too")
+
+    reduce = _method(commands, "reduce", "Reduce the dimension of points by quantum LLE.")
+    _choice(reduce, "--method", "vqe", "end-to-end", "qlle")
+
+    circuit = _method(commands, "circuit", "Block-encode a graph, and say what the circuit costs.")
+    _choice(circuit, "--method", "auto", "walk", "permutation", "pauli", "search")
+    circuit.add_argument("--raw", action="store_true", help="encode A, not D^-1/2 (A + I) D^-1/2")
+    circuit.add_argument("--max-residual", type=float, default=0.0, metavar="NORM")
+    circuit.add_argument("--qasm", metavar="OUT.qasm", help="write OpenQASM 3")
+    circuit.add_argument("--save", metavar="OUT.npz", help="write the encoding, for load_encoding")
+
+    for own in (embed, reduce):
+        own.add_argument(
+            "-d", "--components", type=_count, default=2, metavar="D", help="default: 2"
+        )
+    for own in (embed, cluster):
+        _choice(own, "--normalization", "sym", "none")
+    for own in (cluster, reduce):
+        own.add_argument(
+            "--neighbors", type=_count, default=10, metavar="K", help="of each point; default: 10"
+        )
+    for own in (embed, spectrum, reduce):
+        own.add_argument("--max-steps", type=_count, metavar="N")
+
+
+def _method(commands: Any, name: str, text: str) -> ArgumentParser:
+    own = _command(commands, f"_methods:{name}", text)
+    own.add_argument("file", metavar="FILE")
+    if name != "circuit":
+        own.add_argument(
+            "-o", "--output", metavar="OUT.csv", help=f"or .tsv or .xlsx; default: FILE_{name}.csv"
+        )
+        own.add_argument("--classical", action="store_true", help="add the classical result")
+    own.add_argument("--plot", metavar="OUT.png")
+    own.add_argument("--seed", type=_seed, default=0)
+
+    reading = own.add_argument_group("reading", "Each is worked out from the file unless given.")
+    if name != "reduce":
+        reading.add_argument(
+            "--format", choices=["edges", "matrix", "gml", "graphml", "gexf", "pajek", "mtx", "npz"]
+        )
+        reading.add_argument("--directed", action=BooleanOptionalAction)
+        for flag in ("--source", "--target", "--weight"):
+            reading.add_argument(flag, metavar="COLUMN", help="a name, or a number from 1")
+        reading.add_argument("--no-weight", dest="weight", action="store_const", const=False)
+        _choice(reading, "--repeats", "sum", "max", "min")
+        reading.add_argument("--nodes", metavar="TABLE", help="one row per node, joined by id")
+    reading.add_argument("--node-id", metavar="COLUMN")
+    reading.add_argument("--label", metavar="COLUMN", help="classes, for colours and scores")
+    reading.add_argument("--features", nargs="+", metavar="COLUMN")
+    reading.add_argument("--header", action=BooleanOptionalAction)
+    reading.add_argument("--delimiter", metavar="CHARACTER")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    reading.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    reading.add_argument("--comments", metavar="CHARACTERS", help="that start a comment line")
+    return own
+
+
+def _choice(parser: Any, flag: str, *choices: str) -> None:
+    parser.add_argument(flag, choices=choices, default=choices[0], help="default: %(default)s")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^32 - 1")
+    return int(text)

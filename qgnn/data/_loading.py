@@ -1,0 +1,82 @@
+"""PyG loaders that give any number of processes the same steps as one.
+
+Each step has a batch that does not depend on the number of processes, and is dealt out among them.
+Every item carries a ``loss_weight``, which makes DDP's mean of gradients the mean over that batch.
+A process that would get too few items repeats one at weight zero, so nothing is counted twice.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DistributedSampler
+from torch_geometric.data import Data
+from torch_geometric.loader import DataLoader
+
+
+class _Shards(DistributedSampler):
+    def __init__(
+        self, samples: Sequence[int], batch_size: int, place: tuple[int, int], seed: int | None
+    ) -> None:
+        super().__init__(range(len(samples)), place[1], place[0], seed is not None, seed or 0)  # type: ignore[arg-type]
+        self._samples, self._batch_size = np.array(samples), batch_size
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        order = np.flatnonzero(self._samples)
+        if self.shuffle:
+            order = np.random.RandomState([self.seed, self.epoch]).permutation(order)
+        for first in range(0, len(order), self._batch_size):
+            batch = order[first : first + self._batch_size].tolist()
+            weight = self.num_replicas / float(self._samples[batch].sum())
+            items = [(index, weight) for index in batch]
+            items += [(batch[0], 0.0)] * (-len(batch) % self.num_replicas)
+            yield from items[self.rank :: self.num_replicas]
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+class _Weighted(torch.utils.data.Dataset):
+    def __init__(self, item: Callable[[int], Data]) -> None:
+        self._item = item
+
+    def __getitem__(self, key: tuple[int, float]) -> Data:
+        graph = copy.copy(self._item(key[0]))
+        graph.loss_weight = torch.tensor([key[1]], dtype=torch.float64)
+        return graph
+
+
+def process_count(module: LightningDataModule) -> int:
+    return module.trainer.world_size if module.trainer else 1
+
+
+def sharded_loader(
+    module: LightningDataModule,
+    item: Callable[[int], Data],
+    samples: Sequence[int],
+    batch_size: int,
+    shuffle_seed: int | None = None,
+) -> DataLoader:
+    """``samples`` says how many labelled samples each item holds; those with none are skipped."""
+    place = module.trainer.global_rank if module.trainer else 0, process_count(module)
+    # A generator of its own keeps the loader from drawing on the stream that dropout uses.
+    return DataLoader(
+        _Weighted(item),
+        batch_size=-(-batch_size // place[1]),
+        sampler=_Shards(samples, batch_size, place, shuffle_seed),
+        generator=torch.Generator(),
+    )
+
+
+def single_loader(graph: Data) -> DataLoader:
+    loader = DataLoader([graph], generator=torch.Generator())
+    loader.collate_fn = only
+    return loader
+
+
+def only(graphs: list[Any]) -> Data:
+    """Collating a batch of one would copy the whole graph on every epoch."""
+    return copy.copy(graphs[0])

@@ -1,0 +1,37 @@
+"""Cut one graph into parts that each give exact outputs on their own nodes."""
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.utils import k_hop_subgraph, to_scipy_sparse_matrix
+
+from qgnn._sparse import is_sparse, take_rows
+
+_MASKS = ("train_mask", "val_mask", "test_mask")
+
+
+def partition(graph: Data, count: int, hops: int) -> list[Data]:
+    """Give each part a halo of ``hops`` + 1, the last ring only for the degrees of the one before.
+
+    The parts follow the reverse Cuthill-McKee order, which keeps neighbours together.
+    """
+    size = graph.num_nodes
+    order = reverse_cuthill_mckee(to_scipy_sparse_matrix(graph.edge_index, num_nodes=size).tocsr())
+    owners = np.array_split(order.astype(np.int64), min(count, size))
+    return [_part(graph, torch.from_numpy(own), hops) for own in owners]
+
+
+def _part(graph: Data, own: Tensor, hops: int) -> Data:
+    nodes, edges, places, kept = k_hop_subgraph(
+        own, hops + 1, graph.edge_index, relabel_nodes=True, num_nodes=graph.num_nodes
+    )
+    owned = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
+    x = take_rows(graph.x, nodes) if is_sparse(graph.x) else graph.x[nodes]
+    part = Data(
+        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & owned for m in _MASKS if m in graph}
+    )
+    if graph.edge_weight is not None:
+        part.edge_weight = graph.edge_weight[kept]
+    return part

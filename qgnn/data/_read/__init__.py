@@ -1,0 +1,1 @@
+"""Readers for graphs and points, in files as people really save them."""

@@ -1,0 +1,80 @@
+"""Numbers from cells, with decimal points or decimal commas."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from qgnn._checks import check_choice
+from qgnn.data._read.table import Table, is_number
+
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_CLEAN = str.maketrans("−", "-", "' \xa0\u202f")
+
+
+def numbers(
+    table: Table, columns: Sequence[int], decimal: str | None, blank: float | None = None
+) -> np.ndarray:
+    """Return ``columns`` as finite numbers. An empty cell is ``blank``, or else an error."""
+    check_choice("decimal", decimal, (None, ".", ","))
+    cells = table.cells[:, columns]
+    if blank is not None:
+        cells = np.where(cells == "", str(int(blank)), cells)
+    try:
+        if decimal == "," or (decimal is None and table.delimiter == ";"):
+            raise ValueError
+        values = cells.astype(float)
+    except ValueError:
+        values = _localised(table, cells, decimal)
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        found = repr(cells[row, column]) if cells[row, column] else "an empty cell"
+        table.refuse(
+            row, f"{found} stands where a finite number should. Fill it in, or drop the row."
+        )
+    return values
+
+
+def _localised(table: Table, cells: np.ndarray, decimal: str | None) -> np.ndarray:
+    texts = [cell.translate(_CLEAN) for cell in cells.ravel()]
+    decimal = decimal or _decimal_mark(table, texts, cells.shape[1])
+    other = "," if decimal == "." else "."
+
+    def value(text: str) -> float:
+        if other in text:
+            if not _GROUPED[decimal].fullmatch(text):
+                return np.nan
+            text = text.replace(other, "")
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return np.nan
+
+    return np.array([value(text) for text in texts]).reshape(cells.shape)
+
+
+def _decimal_mark(table: Table, texts: list[str], width: int) -> str:
+    """One number such as 0,5 settles it for all. One such as 1,250 does not."""
+    unclear = None
+    for index, text in enumerate(texts):
+        if ("," in text or "." in text) and is_number(text):
+            last = "," if text.rfind(",") > text.rfind(".") else "."
+            other = "," if last == "." else "."
+            if text.count(last) > 1:
+                return other
+            if not _GROUPED[other].fullmatch(text):
+                return last
+            unclear = unclear or (index, last)
+    if unclear is None:
+        return "."
+    index, mark = unclear
+    if (mark == ",") != (table.delimiter == ";"):
+        table.refuse(
+            index // width,
+            f"in {texts[index]!r} the {mark!r} could mark decimals or thousands. Pass decimal='.' "
+            "or decimal=','.",
+        )
+    return mark

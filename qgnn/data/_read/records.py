@@ -1,0 +1,203 @@
+"""Tables with one row per node or point: a name, a label and numbers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qgnn.data._read.numbers import numbers
+from qgnn.data._read.options import Options
+from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column, is_number
+
+_ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")
+LABEL_KEYS = ("class", "label", "target", "category", "community", "club", "group", "department")
+MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
+
+
+@dataclass(frozen=True)
+class Records:
+    table: Table
+    names: list[str] | None
+    labels: list[str] | None
+    splits: list[str] | None
+    values: np.ndarray
+    columns: list[str]
+    left_out: list[str]
+
+
+def read_records(
+    table: Table,
+    options: Options,
+    id_column: str | int | None,
+    label: str | int | bool | None,
+    columns: Sequence[str | int] | None,
+    known: set[str] | None = None,
+) -> Records:
+    """``known`` holds the graph's names if this is its node table, which must then have ids."""
+    header, body = _header(table, options, known)
+    if not len(body):
+        table.refuse(0, "there are no rows below the header. Pass a file that holds data.")
+    free = list(range(body.cells.shape[1]))
+
+    def take(column: int | None) -> list[str] | None:
+        if column is None or column not in free:
+            return None
+        free.remove(column)
+        return body.cells[:, column].tolist()
+
+    if (
+        header
+        and not header[0]
+        and (known is None or find_column(header, _ID_KEYS) is not None)
+        and body.cells[:, 0].tolist() in ([str(n + s) for n in range(len(body))] for s in (0, 1))
+    ):
+        free.remove(0)
+    names = take(
+        _id_column(body, header, free, known)
+        if id_column is None
+        else body.column(id_column, header, "node_id")
+    )
+    splits = take(find_column(header, ("split",)))
+    if label is None:
+        labels = take(_label_column(body, header, free, known is not None))
+    else:
+        labels = None if label is False else take(body.column(label, header, "label"))
+    if columns is None:
+        picked = [column for column in free if _is_numeric(body.cells[:, column])]
+    else:
+        picked = [
+            body.column(own, header, "the columns")
+            for own in ([columns] if isinstance(columns, str) else columns)
+        ]
+    titles = [header[c] if header and header[c] else str(c + 1) for c in range(body.cells.shape[1])]
+    left_out = [titles[column] for column in free if column not in picked]
+    values = numbers(_with_truths_as_numbers(body, picked), picked, options.decimal)
+    return Records(body, names, labels, splits, values, [titles[c] for c in picked], left_out)
+
+
+def _is_numeric(cells: np.ndarray) -> bool:
+    """A column of numbers with a few other cells is one with mistakes, which are then reported."""
+    sample = [cell for cell in cells[:300] if cell.casefold() not in MISSING]
+    numeric = sum(
+        is_number(re.sub(r"^[$€£] ?| ?[%€]$", "", c)) or c.casefold() in ("true", "false")
+        for c in sample
+    )
+    return 2 * numeric > len(sample)
+
+
+def _with_truths_as_numbers(table: Table, columns: list[int]) -> Table:
+    for column in columns:
+        if table.cells[0, column].casefold() in ("true", "false"):
+            digits = {"true": "1", "false": "0"}
+            table.cells[:, column] = [digits.get(c.casefold(), c) for c in table.cells[:, column]]
+    return table
+
+
+def _header(
+    table: Table, options: Options, known: set[str] | None
+) -> tuple[list[str] | None, Table]:
+    table = table.without_titles()
+    if options.header is not None:
+        return table.split_header() if options.header else (None, table)
+    numeric = [_is_numeric(column) for column in table.cells[1:].T]
+
+    def is_data(cells: np.ndarray) -> bool:
+        if find_column(cells.tolist(), _ID_KEYS) is not None and not any(map(is_number, cells[:1])):
+            return False
+        if known is not None and cells[0] in known:
+            return True
+        # A data frame without column names is saved with 0, 1, ... as its header.
+        counting = [cell for cell in cells if cell] == [
+            str(n) for n in range(np.count_nonzero(cells))
+        ]
+        if counting and not cells[0]:
+            return False
+        if (
+            counting
+            and len(cells) > 1
+            and not all(c.lstrip("-").isdecimal() for c in table.cells[1:9].flat)
+        ):
+            return False
+        if not any(numeric):
+            return find_column(cells.tolist(), LABEL_KEYS) is None
+        return any(own and is_number(cell) for own, cell in zip(numeric, cells, strict=True))
+
+    first = next(
+        (row for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS]) if is_data(cells)), 1
+    )
+    if not first:
+        return None, table
+    # Of several rows above the data, the header is the last with the most cells.
+    filled = (table.cells[:first] != "").sum(1)
+    header = table.cells[first - 1 - int(filled[::-1].argmax())].tolist()
+    body = table.rows(slice(first - 1, None))
+    body.cells[0] = header
+    header, body = body.trimmed().split_header()
+    if (
+        not header[-1]
+        and header[0]
+        and (body.cells[:, -1] != "").all()
+        and not is_number(body.cells[0, 0])
+    ):
+        # R leaves out the corner cell.
+        header = ["", *header[:-1]]
+    if not header[-1] and len(header) > 1:
+        body.refuse(
+            int((body.cells[:, -1] != "").argmax()),
+            "the row has more cells than the header. Quote cells that hold the delimiter, or name the column.",
+        )
+    return header, body
+
+
+def _id_column(
+    body: Table, header: list[str] | None, free: list[int], known: set[str] | None
+) -> int | None:
+    named = find_column(header, _ID_KEYS)
+    if known is None:
+        texts = (
+            c
+            for c in free
+            if not _is_numeric(body.cells[:, c]) and len(set(body.cells[:, c])) == len(body)
+        )
+        return named if named is not None else next(texts, None)
+    candidates = [
+        c
+        for c in (named, *free[:1], *(c for c in free if not _is_numeric(body.cells[:, c])))
+        if c is not None
+    ]
+    return max(candidates, key=lambda column: len(known.intersection(body.cells[:, column])))
+
+
+def _label_column(
+    body: Table, header: list[str] | None, free: list[int], of_nodes: bool
+) -> int | None:
+    for key in (*LABEL_KEYS, *["y"] * (of_nodes and find_column(header, ("x",)) is None)):
+        column = find_column(header, (key,))
+        # In Gephi's tables, Label is what a node is called.
+        if column in free and not (
+            key == "label" and len(body) > 3 and len(set(body.cells[:, column])) == len(body)
+        ):
+            return column
+    texts = [
+        c
+        for c in free
+        if not _is_numeric(body.cells[:, c]) and len(set(body.cells[:, c])) < len(body)
+    ]
+    whole = len(free) == 1 and all(
+        cell.lstrip("-").isdecimal() for cell in body.cells[:, free[0]] if cell
+    )
+    if of_nodes and header is None and whole:
+        return free[0]
+    return (
+        texts[0] if len(texts) == 1 and (header is None or not of_nodes or len(free) == 1) else None
+    )
+
+
+def encode_labels(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Return each label's class, or -1 for a missing one, and the classes in order."""
+    classes = sorted({label for label in labels if label.casefold() not in MISSING - {"none"}})
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in classes):
+        classes.sort(key=float)
+    index = {label: number for number, label in enumerate(classes)}
+    return np.array([index.get(label, -1) for label in labels], dtype=np.int64), classes

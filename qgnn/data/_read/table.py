@@ -1,0 +1,228 @@
+"""Delimited text as cells, whatever its delimiter, comments and empty rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from qgnn._memory import require_memory
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE_LINES = 300
+MOST_TITLE_ROWS = 20
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.I)
+
+
+@dataclass(frozen=True)
+class Table:
+    """``cells`` holds trimmed text ``[rows, columns]``, and ``lines`` each row's line number."""
+
+    name: str
+    cells: np.ndarray
+    lines: np.ndarray
+    delimiter: str
+    comments: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def rows(self, picked: slice | np.ndarray) -> "Table":
+        return replace(self, cells=self.cells[picked], lines=self.lines[picked])
+
+    def refuse(self, row: int, problem: str, kind: type[ValueError] = ValueError) -> NoReturn:
+        raise kind(f"{self.name}, line {self.lines[row]}: {problem}")
+
+    def without_titles(self) -> "Table":
+        """Drop leading rows that are too short or too long to be part of the table."""
+        if not len(self):
+            return self
+        counts = (self.cells[:_SAMPLE_LINES] != "").sum(1)
+        usual = Counter(counts[::-1].tolist()).most_common(1)[0][0]
+        for row, count in enumerate(counts[:MOST_TITLE_ROWS]):
+            wordy = not any(map(is_number, self.cells[row, :2]))
+            ragged = self.delimiter == " " and not usual - 1 <= count <= usual
+            alone = count == 1 < usual and bool(self.cells[row, 0])
+            if not (wordy and (alone or ragged)):
+                return self.rows(slice(row, None)).trimmed()
+        return self
+
+    def trimmed(self) -> "Table":
+        """Drop columns that are empty in every row."""
+        used = [
+            (self.cells[:9, c] != "").any() or (self.cells[:, c] != "").any()
+            for c in range(self.cells.shape[1])
+        ]
+        return self if all(used) else replace(self, cells=self.cells[:, used])
+
+    def split_header(self) -> tuple[list[str], "Table"]:
+        """Return the first row, and the others less any repeats of it."""
+        header, body = self.cells[0], self.rows(slice(1, None))
+        repeats = np.flatnonzero(body.cells[:, 0] == header[0])
+        repeats = repeats[(body.cells[repeats] == header).all(1)]
+        if len(repeats) and not any(map(is_number, header)):
+            body = body.rows(np.setdiff1d(np.arange(len(body)), repeats))
+        return header.tolist(), body
+
+    def column(self, wanted: str | int, header: list[str] | None, option: str) -> int:
+        """Return the index of a column given by its name, or by its number from 1."""
+        keys = [key_of(name) for name in header or ()]
+        if isinstance(wanted, str) and key_of(wanted) in keys:
+            return keys.index(key_of(wanted))
+        if str(wanted).isdecimal() and 1 <= int(wanted) <= self.cells.shape[1]:
+            return int(wanted) - 1
+        raise ValueError(
+            f"{self.name} has no column {wanted!r}. Set {option} to a number from 1 to "
+            f"{self.cells.shape[1]}" + (f", or one of {header}." if header else ".")
+        )
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def key_of(name: str) -> str:
+    """Reduce ``"Edge Weight (kg)"`` to ``"edgeweight"``."""
+    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]|[\W_]", "", name.casefold())
+
+
+def find_column(header: list[str] | None, keys: Collection[str]) -> int | None:
+    """Return the column named by the earliest of ``keys`` that occurs."""
+    present = [key_of(name) for name in header or ()]
+    return next((present.index(key) for key in keys if key in present), None)
+
+
+def parse_table(
+    text: str, name: str, delimiter: str | None = None, comments: str | None = None
+) -> Table:
+    if stated := re.match(r"\s*\"?sep=(.)\"?\n", text, re.I):
+        delimiter, text = (
+            delimiter or stated[1],
+            "\n" * stated[0].count("\n") + text[stated.end() :],
+        )
+    delimiter = "\t" if delimiter == "\\t" else delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"delimiter is {delimiter!r}; pass one character, or ' ' for any blanks.")
+    markers = "#%" if comments is None else comments
+    sample = _sample(text, markers)
+    delimiter = delimiter or _sniff(sample)
+    text, remarks = _without_comments(
+        text, name, delimiter, markers, _width(sample, delimiter), comments is None
+    )
+    sample = _sample(text, "")
+    if not sample:
+        raise ValueError(f"{name} has no rows. Pass a file that holds data.")
+    width = max(len(row) for row in _split(sample, delimiter))
+    require_memory(8 * width * text.count("\n"), f"Reading {name}", "Save it as NPZ")
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        raise ValueError(
+            f"{name} is not a table ({str(error).rpartition(': ')[2].strip()}). Mend that line or "
+            "its quotes, or pass delimiter."
+        ) from error
+    cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
+    filled = cells[:, 0] != ""
+    filled[~filled] = (cells[~filled] != "").any(1)
+    table = Table(name, cells, np.arange(1, len(cells) + 1), delimiter, remarks)
+    if not filled.any():
+        raise ValueError(f"{name} has only empty rows. Pass a file that holds data.")
+    return (table if filled.all() else table.rows(filled)).trimmed()
+
+
+def _sample(text: str, markers: str) -> list[str]:
+    lines = []
+    for match in re.finditer(r"[^\n]*[^\s,;][^\n]*", text):
+        if not match[0].lstrip(' \t"').startswith(tuple(markers)):
+            lines.append(match[0])
+        if len(lines) == _SAMPLE_LINES:
+            break
+    return lines
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    try:
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line.split(delimiter) for line in lines]
+
+
+def _width(lines: list[str], delimiter: str) -> int:
+    counts = Counter(len(row) for row in reversed(_split(lines, delimiter)))
+    return counts.most_common(1)[0][0] if counts else 0
+
+
+def _sniff(lines: list[str]) -> str:
+    """Take the delimiter that most rows have, titles aside. Of equals, the rarer one in names wins."""
+
+    def share(delimiter: str) -> float:
+        split = [len(row) > 1 for row in _split(lines, delimiter)]
+        titles = split.index(True) if True in split[:MOST_TITLE_ROWS] else 0
+        titles *= not any(is_number(line.split()[0]) for line in lines[:titles]) and titles <= max(
+            3, len(split) / 2
+        )
+        return sum(split[titles:]) / max(1, len(split) - titles)
+
+    shares = {delimiter: share(delimiter) for delimiter in _DELIMITERS}
+    best = max(shares, key=lambda d: shares[d] - 0.1 * (d == " " and shares["\t"] < 0.5))
+    if best == "," and shares[" "] >= shares[","]:
+        with_commas = [cell for line in lines[1:] or lines for cell in line.split() if "," in cell]
+        if all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", cell) for cell in with_commas):
+            return " "
+    return best if shares[best] >= 0.5 else "," if shares[","] else ";"
+
+
+def _without_comments(
+    text: str, name: str, delimiter: str, markers: str, width: int, guess: bool
+) -> tuple[str, tuple[str, ...]]:
+    """Blank the comments, which keeps line numbers. A name may begin with # too, as a hashtag does."""
+    if not any(marker in text for marker in markers):
+        return text, ()
+    mark, gap = f"[{re.escape(markers)}]", r"[ \t]" if delimiter == " " else re.escape(delimiter)
+    in_names = guess and re.search(rf"(?<=\S){gap} *\"?{mark}\w+(?!.* \w+ \w)", text)
+    remarks: list[str] = []
+
+    def blank(match: re.Match[str]) -> str:
+        cells = _split([match[0]], delimiter)[0]
+        like_a_row = guess and len(cells) == width and re.match(rf"\"?{mark}\w", match[0].lstrip())
+        if like_a_row and in_names:
+            return match[0]
+        if guess and len(cells) == width and re.fullmatch(mark, cells[0]) and delimiter != " ":
+            return match[0]
+        named = like_a_row and not is_number(cells[0].lstrip(markers)) and delimiter != " "
+        if named and all(cells) and not _names_columns(cells):
+            line = text.count("\n", 0, match.start()) + 1
+            raise ValueError(
+                f"{name}, line {line}: {match[0][:60]!r} could be a comment or a row. Pass "
+                f"comments={cells[0][0]!r} if it is a comment, or comments='' if it is a row."
+            )
+        if len(remarks) < _SAMPLE_LINES:
+            remarks.append(match[0].lstrip(' \t"' + markers))
+        return ""
+
+    text = re.sub(rf"^[ \t]*\"?{mark}.*", blank, text, flags=re.M)
+    if not in_names and delimiter in " \t":
+        text = re.sub(rf"[ \t]+{mark} .*", "", text)
+    return text, tuple(remarks)
+
+
+def _names_columns(cells: list[str]) -> bool:
+    return (
+        find_column(cells, ("source", "from", "fromnodeid", "src", "node1", "id", "x")) is not None
+    )

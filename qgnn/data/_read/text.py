@@ -1,0 +1,77 @@
+"""From a file to its bytes and its text: the one place that unpacks and decodes."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zlib
+from pathlib import Path
+
+from qgnn._files import PathLike
+from qgnn._memory import memory_limit, require_memory
+from qgnn._warnings import warn
+
+# Parsed cells take several times the room of their text.
+_GROWTH = 8
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """Return the content, unpacked. The size limit holds for what comes out."""
+    file = Path(path).expanduser()
+    if not file.exists() or file.is_dir():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    chunks, size = [], 0
+    with file.open("rb") as raw:
+        opener = next((o for mark, o in _PACKED.items() if re.match(mark, raw.peek(8))), None)
+        stream = opener(raw) if opener else raw  # type: ignore[operator]
+        try:
+            while chunk := stream.read(min(2**24, int(memory_limit()) + 1)):
+                chunks.append(chunk)
+                size += len(chunk)
+                what = f"Reading {path}, which holds {size / 1e6:.0f} MB or more,"
+                require_memory(_GROWTH * size, what, "Save it as NPZ")
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{path} is damaged or cut short ({error}). Get it again.") from error
+    return b"".join(chunks)
+
+
+def decode(content: bytes, name: str, encoding: str | None = None) -> str:
+    """Return text whose lines end in a line feed."""
+    marked = next((own for mark, own in _MARKS.items() if content.startswith(mark)), None)
+    chosen = marked or encoding or _evident_encoding(content)
+    try:
+        text = content.decode(chosen or "utf-8")
+    except LookupError:
+        raise ValueError(f"{name}: {chosen!r} is no known encoding; try 'utf-8'.") from None
+    except UnicodeDecodeError as error:
+        line = len((content[: error.start] + b".").splitlines())
+        problem = f"{name}, line {line}: the text is not {chosen or 'UTF-8'}"
+        if chosen or re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", content):
+            raise ValueError(f"{problem}. Pass its encoding, such as encoding='cp1251'.") from None
+        text = content.decode("cp1252")
+        warn(f"{problem}, so it is read as Windows-1252. If names look wrong, pass encoding.")
+    if "\0" in text:
+        raise ValueError(f"{name} is not text. Save it as CSV, or pass its encoding.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    head = content[:400]
+    if head.count(0) > len(head) / 8:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", head)
+    # Editors often save a file another way and leave its declaration as it was.
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    return None

@@ -1,0 +1,77 @@
+"""The generated graphs and points of the papers."""
+
+from functools import partial
+
+import networkx as nx
+import numpy as np
+import torch
+from sklearn import datasets
+from torch_geometric.data import Data
+from torch_geometric.utils import to_undirected
+
+from qgnn._checks import check_choice, check_count, check_range
+from qgnn._sparse import csr_tensor
+from qgnn.data._splits import split_by_share
+
+POINT_SETS = {
+    "s_curve": datasets.make_s_curve,
+    "swiss_roll": datasets.make_swiss_roll,
+    "moons": partial(datasets.make_moons, noise=0.05),
+    "blobs": partial(datasets.make_blobs, centers=[[0, 0], [8, 0], [4, 7]]),
+}
+
+
+def planted_communities(
+    num_nodes: int = 32,
+    p_in: float = 0.7,
+    p_out: float = 0.05,
+    communities: int = 2,
+    *,
+    val_share: float = 0.0,
+    test_share: float = 0.25,
+    seed: int = 0,
+) -> Data:
+    """Return a graph of equal communities, with labels ``y``, masks and one-hot ``x``.
+
+    Two nodes are joined with the chance ``p_in`` within a community and ``p_out`` across, as in
+    section 4.1 of Thabet and Hullo. Nodes are shuffled, so that an index gives no class away.
+
+    >>> int(planted_communities(32).test_mask.sum())
+    8
+    """
+    check_count("communities", communities)
+    check_count("num_nodes", num_nodes, communities)
+    check_range("p_in", p_in, 0, 1)
+    check_range("p_out", p_out, 0, 1)
+    places = np.array_split(np.random.RandomState(seed).permutation(num_nodes), communities)
+    graph = nx.random_partition_graph([len(own) for own in places], p_in, p_out, seed=seed)
+    place, y = torch.from_numpy(np.concatenate(places)), torch.zeros(num_nodes, dtype=torch.long)
+    for label, own in enumerate(places):
+        y[own] = label
+    edges = place[torch.tensor(list(graph.edges), dtype=torch.long).view(-1, 2).T]
+    masks = split_by_share(y, val_share, test_share, seed)
+    return Data(
+        one_hot_features(num_nodes), to_undirected(edges, num_nodes=num_nodes), y=y, **masks
+    )
+
+
+def make_points(name: str, num_points: int = 256, seed: int = 0) -> Data:
+    """Return ``"s_curve"``, ``"swiss_roll"``, ``"moons"`` or ``"blobs"`` as points ``x``.
+
+    ``y`` is each point's place along the surface, or its class.
+
+    >>> make_points("swiss_roll", 32).x.shape
+    torch.Size([32, 3])
+    """
+    check_choice("The point set", name, POINT_SETS)
+    check_count("num_points", num_points)
+    x, y = POINT_SETS[name](num_points, random_state=seed)
+    return Data(torch.from_numpy(np.ascontiguousarray(x)), y=torch.from_numpy(y))
+
+
+def one_hot_features(num_nodes: int) -> torch.Tensor:
+    """Return the identity, sparse if it is large."""
+    if num_nodes <= 1024:
+        return torch.eye(num_nodes)
+    steps = torch.arange(num_nodes + 1)
+    return csr_tensor(steps, steps[:-1], torch.ones(num_nodes), (num_nodes, num_nodes))

@@ -1,0 +1,71 @@
+"""Feed one graph or one set of points, which need no labels, to Lightning."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch_geometric.data import Data
+from torch_geometric.loader import DataLoader
+from torch_geometric.transforms import LargestConnectedComponents
+
+from qgnn.data._datasets import is_file, load_graph
+from qgnn.data._loading import single_loader
+from qgnn.data._read.points import read_labelled_points
+from qgnn.data._synthetic import POINT_SETS, make_points
+
+
+class UnlabelledDataModule(LightningDataModule):
+    """Serves the same one batch in every stage. Labels, if there are any, serve only for scores.
+
+    Args:
+        dataset: A name for ``load_dataset`` or ``make_points``, a file, or a ``Data``.
+        root: Where to look for a named data set.
+        points: Read the file as points, or use a graph's features without its edges.
+        reader: Arguments for the file's reader.
+        largest_component: Keep only the graph's largest connected component.
+        num_points, seed: For ``make_points``.
+    """
+
+    def __init__(
+        self,
+        dataset: str | Data = "karate",
+        root: str | None = None,
+        points: bool = False,
+        reader: dict[str, Any] | None = None,
+        largest_component: bool = False,
+        num_points: int = 256,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._file = dataset if is_file(dataset) else None
+        if isinstance(dataset, str) and dataset in POINT_SETS:
+            self.data = make_points(dataset, num_points, seed)
+        elif points and self._file:
+            self.data = read_labelled_points(self._file, **(reader or {}))
+        else:
+            self.data = load_graph(dataset, root, **(reader or {}))
+        if points:
+            self.data.edge_index = None
+        elif largest_component:
+            self.data = largest_component_of(self.data)
+
+    def train_dataloader(self) -> DataLoader:
+        tensors = {key: own for key, own in self.data if isinstance(own, torch.Tensor)}
+        return single_loader(Data(**tensors, num_nodes=self.data.num_nodes))
+
+    test_dataloader = predict_dataloader = train_dataloader
+
+    def _for_checkpoints(self) -> dict[str, Any]:
+        return {"dataset": str(Path(self._file).expanduser().resolve())} if self._file else {}
+
+
+def largest_component_of(graph: Data) -> Data:
+    """Keep each node's name, or its old number as its name."""
+    names = graph.get("node_names") or [str(node) for node in range(graph.num_nodes)]
+    tensors = {key: own for key, own in graph if isinstance(own, torch.Tensor)}
+    numbered = Data(**tensors, n_id=torch.arange(len(names)), num_nodes=len(names))
+    kept = LargestConnectedComponents()(numbered)
+    kept.node_names = [names[node] for node in kept.n_id.tolist()]
+    kept.update({key: graph[key] for key in ("class_names", "summary") if key in graph})
+    return kept

@@ -1,0 +1,207 @@
+"""Train any graph network to label nodes or whole graphs."""
+
+import inspect
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.utils import scatter
+from torchmetrics import MeanMetric
+
+from qgnn._checks import check_choice, check_count, check_range
+from qgnn.nn import QuantumClassifier
+from qgnn.nn._variational.embedding import EmbeddingSolver
+from qgnn.training._checkpoints import ResumableModule
+from qgnn.training._optimizers import adam
+
+
+class _Classifier(ResumableModule):
+    """Cross-entropy with Adam. Logs ``{train,val,test}_{loss,acc}``, each sample counted once."""
+
+    def __init__(
+        self, network: torch.nn.Module, lr: float, weight_decay: float, angle_lr: float | None
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.lr, self.weight_decay = lr, weight_decay
+        self.angle_lr = lr if angle_lr is None else angle_lr
+        for name in ("lr", "weight_decay", "angle_lr"):
+            check_range(name, getattr(self, name))
+        names = [f"{s}_{figure}" for s in ("train", "val", "test") for figure in ("loss", "acc")]
+        self._means = torch.nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in names})
+        self._takes_batch = "batch" in inspect.signature(network.forward).parameters
+
+    def training_step(self, batch: Data) -> Tensor:
+        return self._score(self(batch), batch, "train")
+
+    def validation_step(self, batch: Data) -> None:
+        self._score(self(batch), batch, "val")
+
+    def test_step(self, batch: Data) -> None:
+        self._score(self(batch), batch, "test")
+
+    def predict_step(self, batch: Data) -> Tensor:
+        """Return class probabilities, one row per node or graph."""
+        return self(batch).softmax(-1)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return adam(self.network, self.lr, self.weight_decay, self.angle_lr)
+
+    def _node_outputs(self, data: Data) -> Tensor:
+        graph = data.edge_index if "edge_index" in data else data.adj_t
+        weights = () if data.edge_weight is None else (data.edge_weight.to(self.dtype),)
+        members = {"batch": data.batch} if self._takes_batch and data.batch is not None else {}
+        return self.network(data.x.to(self.dtype), graph, *weights, **members)
+
+    def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
+        """Return which rows are scored, and the graph of the batch that each row belongs to."""
+        return batch[f"{stage}_mask"], batch.batch
+
+    def _score(self, logits: Tensor, batch: Data, stage: str) -> Tensor:
+        picked, owner = self._samples(batch, stage)
+        logits, labels = logits[picked], batch.y.view(-1)[picked].long()
+        if labels.min() < 0 or labels.max() >= logits.shape[1]:
+            raise ValueError(
+                f"The {stage} labels run from {int(labels.min())} to {int(labels.max())}, but the "
+                f"network has {logits.shape[1]} outputs. Give it one for each class, from 0."
+            )
+        losses = torch.nn.functional.cross_entropy(logits, labels, reduction="none")
+        if not losses.isfinite().all():
+            raise FloatingPointError(f"The {stage} loss is not finite. Lower the learning rate.")
+        weights = losses.new_full((1,), 1 / len(losses))
+        if "loss_weight" in batch:
+            weights = batch.loss_weight.to(losses)[0 if owner is None else owner[picked]]
+        counted = (weights > 0).expand_as(losses)
+        for name, values in (("loss", losses.detach()), ("acc", logits.argmax(1) == labels)):
+            mean = self._means[f"{stage}_{name}"]
+            mean.update(values.float(), counted.float())  # type: ignore[operator]
+            self.log(f"{stage}_{name}", mean, on_step=False, on_epoch=True, batch_size=len(labels))  # type: ignore[arg-type]
+        return (weights * losses).sum()
+
+
+class NodeClassifier(_Classifier):
+    """Cross-entropy on the masked nodes, with Adam. Logs ``{train,val,test}_{loss,acc}``.
+
+    Args:
+        network: Maps ``(x, edge_index)``, and ``edge_weight`` if there is one, to logits.
+        lr: The learning rate.
+        weight_decay: Applies to classical weights. An angle of zero is no simpler than another.
+        angle_lr: The learning rate of circuit angles, if it differs.
+        consistency: The weight of a term that needs no labels: on every node, the prediction under
+            dropout is drawn towards a sharpened copy of the one without.
+        temperature: Divides that copy's logits.
+        warmup_epochs: Over how many epochs that weight rises from zero.
+    """
+
+    def __init__(
+        self,
+        network: torch.nn.Module,
+        lr: float = 0.01,
+        weight_decay: float = 5e-4,
+        angle_lr: float | None = None,
+        *,
+        consistency: float = 0.0,
+        temperature: float = 0.5,
+        warmup_epochs: int = 100,
+    ) -> None:
+        super().__init__(network, lr, weight_decay, angle_lr)
+        self.save_hyperparameters(logger=False, ignore=["network"])
+        check_range("consistency", consistency)
+        check_range("temperature", temperature, 1e-3)
+        check_count("warmup_epochs", warmup_epochs)
+        self.consistency, self.temperature = consistency, temperature
+        self.warmup_epochs = warmup_epochs
+
+    def forward(self, data: Data) -> Tensor:
+        return self._node_outputs(data)
+
+    def training_step(self, batch: Data) -> Tensor:
+        if not self.consistency:
+            return super().training_step(batch)
+        with torch.no_grad():
+            target = (self.eval()(batch) / self.temperature).softmax(-1)
+        logits = self.train()(batch)
+        weight = self.consistency * min(1, self.current_epoch / self.warmup_epochs)
+        spread = (logits.softmax(-1) - target).square().sum(-1).mean()
+        return self._score(logits, batch, "train") + weight * spread
+
+
+class GraphClassifier(_Classifier):
+    """The same for batches of graphs, whose logits are their nodes' outputs, pooled.
+
+    ``pooling`` is ``"mean"``, ``"sum"`` or ``"max"``; or None for a ``network`` that takes
+    ``(x, edge_index, batch)`` and pools by itself.
+    """
+
+    def __init__(
+        self,
+        network: torch.nn.Module,
+        lr: float = 0.01,
+        weight_decay: float = 0.0,
+        angle_lr: float | None = None,
+        *,
+        pooling: str | None = "mean",
+    ) -> None:
+        super().__init__(network, lr, weight_decay, angle_lr)
+        self.save_hyperparameters(logger=False, ignore=["network"])
+        check_choice("pooling", pooling, ("mean", "sum", "max", None))
+        self.pooling = pooling
+
+    def forward(self, data: Data) -> Tensor:
+        if self.pooling is None:
+            return self.network(data.x.to(self.dtype), data.edge_index, data.batch)
+        return scatter(self._node_outputs(data), data.batch, 0, data.num_graphs, self.pooling)
+
+    def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor]:
+        every = torch.arange(batch.num_graphs, device=batch.y.device)
+        return every, every
+
+
+class EmbeddingClassifier(_Classifier):
+    """Fits a variational embedding, then trains a :class:`~qgnn.nn.QuantumClassifier` on it.
+
+    Args:
+        embedding: A ``VariationalEigenmap`` or ``VQLLE`` of the data.
+        num_classes, layers: For the classifier.
+        lr: The classifier's learning rate.
+        embedding_lr: Above zero, the embedding trains on with the classifier.
+        energy_weight: The weight of the embedding's own cost in that joint training.
+    """
+
+    def __init__(
+        self,
+        embedding: torch.nn.Module,
+        num_classes: int,
+        layers: int = 8,
+        lr: float = 0.05,
+        embedding_lr: float = 0.0,
+        energy_weight: float = 1.0,
+    ) -> None:
+        super().__init__(QuantumClassifier(embedding, num_classes, layers), lr, 0.0, None)  # type: ignore[arg-type]
+        self.save_hyperparameters(logger=False, ignore=["embedding"])
+        check_range("embedding_lr", embedding_lr)
+        check_range("energy_weight", energy_weight)
+        self.embedding_lr, self.energy_weight = embedding_lr, energy_weight
+
+    def forward(self, data: Data) -> Tensor:
+        return self.network().clamp(min=1e-12).log()
+
+    def on_train_start(self) -> None:
+        if not self.current_epoch:
+            self._embedding.fit(progress=False)
+
+    def training_step(self, batch: Data) -> Tensor:
+        self.log_dict(self._embedding.diagnostics(), batch_size=1)
+        loss = super().training_step(batch)
+        return loss + self.energy_weight * self._embedding.loss() if self.embedding_lr else loss
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        groups = [
+            {"params": self.network.get_submodule("ansatz").parameters(), "lr": self.lr},
+            {"params": self._embedding.parameters(), "lr": self.embedding_lr},
+        ]
+        return torch.optim.Adam(groups)
+
+    @property
+    def _embedding(self) -> EmbeddingSolver:
+        return self.network.embedding  # type: ignore[return-value]

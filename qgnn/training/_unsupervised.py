@@ -1,0 +1,109 @@
+"""Run the variational solvers and the clustering under Lightning."""
+
+import warnings
+from typing import Any
+
+import torch
+from sklearn.metrics import adjusted_rand_score
+from torch import Tensor
+from torch_geometric.data import Data
+
+from qgnn._checks import check_count
+from qgnn._warnings import ConvergenceWarning, warn
+from qgnn.nn import QSC
+from qgnn.training._checkpoints import ResumableModule
+from qgnn.training._optimizers import OwnSteps
+
+
+class VariationalTask(ResumableModule):
+    """Trains a solver, and logs its ``energy``, ``orthogonality`` and ``residual`` for each epoch.
+
+    Training stops once it has converged. The optimiser starts afresh in each epoch, so that the
+    angles are all that a checkpoint needs.
+
+    Args:
+        solver: A ``VariationalEigenmap``, ``GraphVQE`` or ``VQLLE``.
+        steps_per_epoch: Steps of the solver's own optimiser.
+        lr, tol: As in the solver's ``fit``.
+    """
+
+    def __init__(
+        self,
+        solver: torch.nn.Module,
+        steps_per_epoch: int = 100,
+        lr: float | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(logger=False, ignore=["solver"])
+        check_count("steps_per_epoch", steps_per_epoch)
+        self.solver: Any = solver
+        self.steps_per_epoch, self.lr, self.tol = steps_per_epoch, lr, tol
+
+    def forward(self, data: Data | None = None) -> Tensor:
+        return self.solver()
+
+    def training_step(self, batch: Data) -> None:
+        restarts = 1 if self.current_epoch else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self.solver.fit(
+                self.steps_per_epoch, lr=self.lr, tol=self.tol, restarts=restarts, progress=False
+            )
+        self.test_step(batch)
+        self.trainer.should_stop |= self.solver.converged
+
+    def test_step(self, batch: Data) -> None:
+        self.log_dict(self.solver.diagnostics(), batch_size=1)
+
+    def on_train_end(self) -> None:
+        if not self.solver.converged:
+            warn(
+                f"The solver has not converged: its largest residual is "
+                f"{self.solver.diagnostics()['residual']:.1e}. Raise max_epochs or steps_per_epoch.",
+                ConvergenceWarning,
+            )
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return OwnSteps()
+
+
+class ClusteringTask(ResumableModule):
+    """Clusters the data once, and logs the result, the counts and the climb.
+
+    If the data has labels, the adjusted Rand index is logged as ``ari``.
+    """
+
+    def __init__(self, clusterer: QSC) -> None:
+        super().__init__()
+        self.clusterer = clusterer
+
+    def forward(self, data: Data) -> Tensor:
+        return self.clusterer(data)
+
+    def training_step(self, batch: Data) -> None:
+        self.test_step(batch)
+        self.trainer.should_stop = True
+
+    def test_step(self, batch: Data) -> None:
+        result = self.clusterer.run(batch)
+        names = (
+            "n_clusters",
+            "threshold",
+            "success_probability",
+            "objective",
+            "qubits",
+            "oracle_calls",
+        )
+        scores = {name: float(getattr(result, name)) for name in names}
+        if batch.y is not None and not batch.y.is_floating_point():
+            scores["ari"] = adjusted_rand_score(batch.y.cpu(), result.labels)
+        self.log_dict(scores, batch_size=1)
+        for logger in self.loggers:
+            for step, objective in enumerate(result.history):
+                logger.log_metrics({"climb/objective": objective}, step)
+            for step, (threshold, count) in enumerate(result.counts.items()):
+                logger.log_metrics({"counting/threshold": threshold, "counting/count": count}, step)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return OwnSteps()
