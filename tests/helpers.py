@@ -161,3 +161,9 @@ def gradients(output, inputs, seed=1):
     parts = torch.view_as_real(output.resolve_conj()) if output.is_complex() else output
     weights = torch.randn(parts.shape, generator=torch.Generator().manual_seed(seed))
     return torch.autograd.grad((parts * weights).sum(), list(inputs))
+
+
+def overlap(first, second):
+    """‖VᵀQ‖²/d for orthonormal bases of the two spans."""
+    v, q = (np.linalg.qr(torch.as_tensor(own).numpy(force=True))[0] for own in (first, second))
+    return np.linalg.norm(v.conj().T @ q) ** 2 / v.shape[1]

@@ -1,12 +1,16 @@
 """Turn configs and flags into a model, its data and a trainer, through LightningCLI."""
 
 import copy
+import inspect
 import json
+import re
 import warnings
-from argparse import ArgumentError
+from argparse import ArgumentError, ArgumentParser
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
+from pydoc import locate
 from typing import Any
 
 import lightning
@@ -38,6 +42,7 @@ class Experiment(LightningCLI):
 
     def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
         quieten()
+        self._model_arguments = _model_arguments(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
@@ -54,8 +59,8 @@ class Experiment(LightningCLI):
                     run=False,
                     auto_configure_optimizers=False,
                 )
-            except ArgumentError as error:
-                raise ValueError(str(error)) from error
+            except (ArgumentError, ValueError) as error:
+                raise ValueError(_cause(str(error))) from error
         settings = yaml.safe_load(self.parser.dump(self.config))
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
@@ -72,13 +77,35 @@ class Experiment(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(f"--{VERSION_KEY}", type=int, default=VERSION)
         for target, source in _LINKS.items():
-            key = f"model.init_args.{target.replace('.', '.init_args.')}"
-            parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
+            if target.partition(".")[0] in self._model_arguments:
+                key = f"model.init_args.{target.replace('.', '.init_args.')}"
+                compute = partial(_from_data, source)
+                parser.link_arguments("data", key, compute, apply_on="instantiate")
+
+
+def _model_arguments(configs: Sequence[dict[str, Any]], flags: Sequence[str]) -> set[str]:
+    """The parser rejects a link into an argument that the model's class does not have."""
+    peek = ArgumentParser(add_help=False, allow_abbrev=False)
+    peek.add_argument("--model", "--model.class_path")
+    models = [*(config.get("model") for config in configs), peek.parse_known_args(flags)[0].model]
+    paths = [own.get("class_path") if isinstance(own, dict) else own for own in models]
+    path = str(next(filter(None, reversed(paths)), ""))
+    kind = locate(path if "." in path else f"qgnn.training.{path}")
+    return set(inspect.signature(kind).parameters) if isinstance(kind, type) else set()
+
+
+def _cause(message: str) -> str:
+    """Drop the parser's account of each type that it tried, and keep what went wrong."""
+    noise = (
+        r"Does not validate against any of the Union subtypes|Subtypes: .*|Errors:"
+        r"|- Expected a <class 'NoneType'>|Given value( type)?: (<class|Namespace|\{).*"
+        r"|Problem with given class_path '.*':"
+    )
+    return re.sub(r"(?m)^\s*- ", "", re.sub(noise, "", message))
 
 
 def _from_data(source: str, data: Any) -> Any:
-    """Every link is worked out for every model, though each takes only some."""
-    return reduce(lambda held, name: getattr(held, name, None), source.split("."), data)
+    return attrgetter(source)(data)
 
 
 class _KeepConfig(Callback):

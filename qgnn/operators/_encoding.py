@@ -25,7 +25,48 @@ if TYPE_CHECKING:
     from qgnn.operators._front import ParetoFront
 
 
-class BlockEncoding(ABC):
+class EncodingCircuit(ABC):
+    """Gates on ancillas and a node register, whose post-selected block is a matrix over ``alpha``."""
+
+    def __init__(self, num_nodes: int, alpha: float, num_ancillas: int) -> None:
+        self.num_nodes, self.alpha, self.num_ancillas = int(num_nodes), float(alpha), num_ancillas
+
+    @property
+    def _node_wires(self) -> range:
+        return range(self.num_ancillas, self.num_ancillas + qubits_for(self.num_nodes))
+
+    def _program(self) -> Program:
+        registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
+        remedy = "Use resources() for the cost, method 'walk', or a larger max_residual"
+        return Program(registers, self._stages, self.alpha, remedy)
+
+    def _combine(
+        self,
+        weights: np.ndarray,
+        select: Iterator[Circuit],
+        hadamard: bool = False,
+        width: int | None = None,
+    ) -> Iterator[Stage]:
+        """Yield a linear combination of unitaries, indexed by the first ``width`` ancillas or all.
+
+        PREPARE carries the signs and phases.
+        """
+        ancillas, n_wires = range(width or self.num_ancillas), self._node_wires.stop
+        roots = np.sqrt(np.abs(weights))
+        signed = weights if hadamard else np.sign(weights) * roots
+        yield "PREPARE", prepare(signed, ancillas, n_wires)
+        yield from (("SELECT", part) for part in select)
+        if hadamard:
+            yield "H", from_operations(n_wires, (gate("h", wire) for wire in ancillas))
+        else:
+            yield "UNPREPARE", prepare(roots, ancillas, n_wires).inverse()
+
+    @abstractmethod
+    def _stages(self) -> Iterator[Stage]:
+        """Yield the circuit piece by piece, on the ancilla wires followed by the node wires."""
+
+
+class BlockEncoding(EncodingCircuit):
     """A circuit whose block with the ancillas at zero is ``(matrix - residual_matrix) / alpha``.
 
     Made by :func:`block_encode`.
@@ -43,18 +84,14 @@ class BlockEncoding(ABC):
     front: "ParetoFront | None" = None
 
     def __init__(self, matrix: sp.csr_array, alpha: float, num_terms: int, num_ancillas: int):
-        self.matrix, self.alpha = matrix, float(alpha)
-        self.num_terms, self.num_ancillas = num_terms, num_ancillas
+        super().__init__(matrix.shape[0], alpha, num_ancillas)
+        self.matrix, self.num_terms = matrix, num_terms
 
     def __repr__(self) -> str:
         return (
             f"BlockEncoding(method={self.method!r}, num_nodes={self.num_nodes}, "
             f"num_terms={self.num_terms}, alpha={self.alpha:.4g}, residual={self.residual:.2g})"
         )
-
-    @property
-    def num_nodes(self) -> int:
-        return int(self.matrix.shape[0])
 
     @cached_property
     def encoded_matrix(self) -> sp.csr_array:
@@ -118,15 +155,6 @@ class BlockEncoding(ABC):
     def _resources(self) -> Resources:
         return self._program().resources()
 
-    @property
-    def _node_wires(self) -> range:
-        return range(self.num_ancillas, self.num_ancillas + qubits_for(self.num_nodes))
-
-    def _program(self) -> Program:
-        registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
-        remedy = "Use resources() for the cost, method 'walk', or a larger max_residual"
-        return Program(registers, self._stages, self.alpha, remedy)
-
     def _stored(self) -> dict[str, Any]:
         entries = self.matrix.tocoo()
         return {
@@ -138,28 +166,8 @@ class BlockEncoding(ABC):
             **self._arrays(),
         }
 
-    def _combine(
-        self, weights: np.ndarray, select: Iterator[Circuit], hadamard: bool = False
-    ) -> Iterator[Stage]:
-        """Yield a linear combination of unitaries. PREPARE carries the signs and phases."""
-        ancillas, n_wires = range(self.num_ancillas), self._node_wires.stop
-        roots = np.sqrt(np.abs(weights))
-        yield (
-            "PREPARE",
-            prepare(weights if hadamard else np.sign(weights) * roots, ancillas, n_wires),
-        )
-        yield from (("SELECT", part) for part in select)
-        if hadamard:
-            yield "H", from_operations(n_wires, (gate("h", wire) for wire in ancillas))
-        else:
-            yield "UNPREPARE", prepare(roots, ancillas, n_wires).inverse()
-
     @abstractmethod
     def _encoded_matrix(self) -> sp.csr_array: ...
-
-    @abstractmethod
-    def _stages(self) -> Iterator[Stage]:
-        """Yield the circuit piece by piece, on the ancilla wires followed by the node wires."""
 
     @abstractmethod
     def _arrays(self) -> dict[str, Any]:

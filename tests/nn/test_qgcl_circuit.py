@@ -39,6 +39,9 @@ def fixed_matrices(qdev, angles):
         {"ansatz": RandomModule(3, 25, 0)},
         {"ansatz": Functional(fixed_matrices)},
         {"normalize": False},
+        {"powers": [2]},
+        {"powers": [0.3, -1]},
+        {"powers": [1, 0.5, 0, -2, 0.7, 0]},
     ],
 )
 def test_exported_circuit_gives_the_layers_state(options):
@@ -67,6 +70,27 @@ def test_full_register_equals_the_sparse_action(encoding):
     result = conv(x, EDGES, WEIGHTS)
     assert_close(result, expected, atol=1e-10, rtol=0)
     assert_close(gradients(result, inputs), gradients(expected, inputs), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 3, 5, 8])
+def test_powers_apply_the_polynomial_and_so_do_their_gates(degree):
+    powers, x = np.random.default_rng(degree).normal(size=degree + 1), torch.randn(5, 2).double()
+    conv = QGCLConv(2, 2, 1, readout="amplitude", powers=powers).double()
+    turned = QGCLConv(2, 2, ansatz=conv.ansatz, readout="amplitude")(x, EDGES[:, :0]).detach()
+    matrix = normalized_adjacency(GRAPH).toarray()
+    expected = sum(c * np.linalg.matrix_power(matrix, k) for k, c in enumerate(powers))
+    for conv.full_register in (False, True):
+        np.testing.assert_allclose(conv(x, EDGES, WEIGHTS).detach(), expected @ turned.numpy())
+
+
+def test_a_mean_of_powers_has_alpha_one_and_needs_a_walk():
+    assert QGCLConv(2, 2, powers=[0.2] * 5).resources(EDGES).alpha == pytest.approx(1)
+    with pytest.raises(ValueError, match="directed"):
+        QGCLConv(2, 2, powers=[1, 1])(torch.ones(2, 2), torch.tensor([[0], [1]]))
+    with pytest.raises(ValueError, match="encoding='walk'"):
+        QGCLConv(2, 2, powers=[1, 1], encoding="pauli")
+    with pytest.raises(ValueError, match="not all of them zero"):
+        QGCLConv(2, 2, powers=[0, 0])
 
 
 def test_whole_circuit_on_torchquantum_gate_by_gate():

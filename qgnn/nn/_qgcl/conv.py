@@ -1,5 +1,6 @@
 """The quantum graph convolutional layer of Chen et al."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,12 +17,13 @@ from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.nn._qgcl.ansatz_run import AnsatzRun, product
 from qgnn.nn._qgcl.device import DeviceRun, Sampler
-from qgnn.nn._qgcl.graph import GraphCache, GraphOperator
+from qgnn.nn._qgcl.graph import GraphCache, GraphOperator, GraphOptions
 from qgnn.nn._qgcl.inputs import checked_batch, checked_features, node_reach, register_layout
 from qgnn.nn._qgcl.program import layer_program
 from qgnn.nn._readout import Outcomes, conditional, magnitudes, squared
 from qgnn.operators._block_encode import METHODS
-from qgnn.operators._encoding import BlockEncoding
+from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
+from qgnn.operators._polynomial import checked_powers
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import ENGINES
 from qgnn.sim._noise import Noise
@@ -59,6 +61,8 @@ class QGCLConv(torch.nn.Module):
         bias: Whether the magnitude readout adds a trained bias.
         encoding: A method of ``block_encode``, applied to each graph, or one ``BlockEncoding``,
             whose residual then shows in the output and with which ``edge_index`` is optional.
+        powers: Weights c of the filter Σ c[k]·Âᵏ, which then stands in place of Â. Its circuit is a
+            linear combination of walk steps, so the graph must be undirected.
         full_register: Run the encoding's gates on ancilla, node and feature qubits, instead of its
             exact sparse action. Only then does ``noise`` reach those gates and their readout.
         noise: Depolarising and readout errors.
@@ -88,6 +92,7 @@ class QGCLConv(torch.nn.Module):
         discard: str | None = None,
         bias: bool = True,
         encoding: str | BlockEncoding = "auto",
+        powers: Sequence[float] | None = None,
         full_register: bool = False,
         noise: Noise | dict[str, float] | None = None,
         seed: int | None = None,
@@ -111,6 +116,7 @@ class QGCLConv(torch.nn.Module):
         self.discard = discard or ("postselect" if readout == "amplitude" else "trace")
         self.engine, self.diff_method, self.shots = engine, diff_method, shots
         self.encoding, self.full_register = encoding, full_register
+        self.powers = None if powers is None else checked_powers(powers)
         self.noise = Noise(**noise) if isinstance(noise, dict) else noise
         self.normalize = normalize
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
@@ -244,6 +250,9 @@ class QGCLConv(torch.nn.Module):
         check_choice("diff_method", self.diff_method, methods)
         if not isinstance(self.encoding, BlockEncoding):
             check_choice("encoding", self.encoding, METHODS)
+        method = self.encoding if isinstance(self.encoding, str) else self.encoding.method
+        if self.powers is not None and not (method in ("auto", "walk") and self.normalize):
+            raise ValueError("powers need the walk. Use encoding='walk' and normalize=True.")
         if self.shots is not None:
             check_count("shots", self.shots)
         if not isinstance(self.noise, Noise | None):
@@ -268,8 +277,9 @@ class QGCLConv(torch.nn.Module):
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None, like: Tensor
     ) -> GraphOperator:
         self._check_settings()
-        options = self.encoding, self.normalize, self.add_self_loops
-        return self._graphs.get(edge_index, edge_weight, num_nodes, like, *options)
+        powers = None if self.powers is None else tuple(self.powers)
+        options = GraphOptions(self.encoding, self.normalize, self.add_self_loops, powers)
+        return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
 
     def _with_reference(self, x: Tensor) -> Tensor:
         x = x.to_dense() if is_sparse(x) else x
@@ -283,7 +293,7 @@ class QGCLConv(torch.nn.Module):
         x = self._with_reference(x)
         if self.full_register:
             return graph.run_on_full_register(pad_to(x, 2**self.num_qubits), self.engine)
-        return graph.adjacency @ x
+        return graph @ x
 
     def _amplitudes(self, x: Tensor, graph: GraphOperator, rows: range) -> Tensor:
         """Return the columns ``rows`` of Â·X·Uᵀ, with the adjacency on the narrower side."""
@@ -301,7 +311,7 @@ class QGCLConv(torch.nn.Module):
         if len(rows) >= width:
             return product(self._aggregate(x, graph), matrix)
         narrow = product(x, matrix[: self.in_channels])
-        return graph.adjacency @ (
+        return graph @ (
             narrow + self.reference * matrix[-1] if self.reference else narrow
         )
 
@@ -336,7 +346,7 @@ class QGCLConv(torch.nn.Module):
 
     def _parts(
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None
-    ) -> tuple[BlockEncoding, Circuit]:
+    ) -> tuple[EncodingCircuit, Circuit]:
         graph = self._graph(edge_index, edge_weight, num_nodes, torch.zeros(0, dtype=torch.float64))
         return graph.encoding, describe(self.ansatz, self.num_qubits)
 

@@ -1,7 +1,7 @@
 """The operator that a layer applies to its node register, and the cache that holds it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,10 @@ from qgnn._memory import require_memory
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.operators._adjacency import Adjacency, build_adjacency, edge_list
 from qgnn.operators._block_encode import block_encode
-from qgnn.operators._encoding import BlockEncoding
+from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
+from qgnn.operators._matrices import is_hermitian
+from qgnn.operators._polynomial import WalkPolynomial, polynomial_alpha
+from qgnn.operators._walk_encoding import WalkEncoding
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import run
 from qgnn.sim._noise import Noise, evolve, misread
@@ -21,24 +24,45 @@ _FAST_PATH = "Use full_register=False, which gives the same post-selected state"
 class GraphOperator:
     """A block encoding's exact action. Its circuit is only worked out when something needs it."""
 
-    def __init__(self, adjacency: Adjacency, encoding: str | BlockEncoding) -> None:
-        self.adjacency, self._source = adjacency, encoding
+    def __init__(
+        self,
+        adjacency: Adjacency,
+        encoding: str | BlockEncoding,
+        powers: tuple[float, ...] | None = None,
+    ) -> None:
+        self.adjacency, self._source, self._powers = adjacency, encoding, powers
+        if powers is not None and not _has_walk(adjacency):
+            raise ValueError(
+                "powers are those of a random walk, and this graph is directed or has negative "
+                "weights. Make it undirected, as PyG's to_undirected does, or leave powers unset."
+            )
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        if self._powers is None:
+            return self.adjacency @ x
+        result = self._powers[-1] * x
+        for weight in self._powers[-2::-1]:
+            result = (self.adjacency @ result).add(x, alpha=weight)
+        return result
 
     @cached_property
-    def encoding(self) -> BlockEncoding:
-        if isinstance(self._source, BlockEncoding):
-            return self._source
-        return block_encode(self.adjacency.to_scipy(), self._source)
+    def encoding(self) -> EncodingCircuit:
+        single = self._source
+        if isinstance(single, str):
+            single = block_encode(self.adjacency.to_scipy(), "walk" if self._powers else single)
+        return single if self._powers is None else WalkPolynomial(single, self._powers)
 
     def alphas(self, batch: Tensor | None) -> Tensor:
         """Return the alpha of each graph's own circuit; without a batch there is one graph."""
         count = 1 if batch is None else int(batch.max()) + 1
         alphas = torch.ones(count, dtype=torch.float64)
+        if self._powers is not None:
+            return alphas * polynomial_alpha(self._powers)
         if isinstance(self._source, BlockEncoding) or (batch is None and self._has_entries):
             return alphas * self.encoding.alpha
         if batch is None or not self._has_entries:
             return alphas
-        if self._source in ("auto", "walk") and self.encoding.method == "walk":
+        if self._source in ("auto", "walk") and isinstance(self.encoding, WalkEncoding):
             return alphas
         matrix = self.adjacency.to_scipy()
         for graph in range(count):
@@ -48,7 +72,7 @@ class GraphOperator:
         return alphas
 
     def run_on_full_register(self, x: Tensor, engine: str) -> Tensor:
-        """Return what ``adjacency @ x`` does, from the gates on ancilla, node and feature wires."""
+        """Return what ``self @ x`` does, from the gates on ancilla, node and feature wires."""
         states = self._full_states(x, density=False)
         final = run(self._widened(x), states, engine, "adjoint")
         kept = final.view(*x.shape[:-2], -1, x.shape[-1])[..., : x.shape[-2], :]
@@ -89,6 +113,13 @@ class GraphOperator:
         return pad_to(flat, 2**n_wires)
 
 
+class GraphOptions(NamedTuple):
+    encoding: str | BlockEncoding
+    normalize: bool
+    add_self_loops: bool
+    powers: tuple[float, ...] | None
+
+
 class GraphCache:
     """Holds the operator of the last graph. Graphs are compared by value, so edits are noticed."""
 
@@ -104,22 +135,20 @@ class GraphCache:
         edge_weight: Tensor | None,
         num_nodes: int | None,
         like: Tensor,
-        encoding: str | BlockEncoding,
-        normalize: bool,
-        add_self_loops: bool,
+        options: GraphOptions,
     ) -> GraphOperator:
-        tensors, size = _given_graph(edge_index, edge_weight, num_nodes, encoding)
-        settings = (size, like.dtype, like.device, encoding, normalize, add_self_loops)
+        tensors, size = _given_graph(edge_index, edge_weight, num_nodes, options.encoding)
+        settings = (size, like.dtype, like.device, options)
         reusable = not any(tensor.requires_grad for tensor in tensors)
         entry = self._entry
         if reusable and entry and entry[0] == settings and _all_equal(entry[1], tensors):
             return entry[2]
         if not reusable:
-            return _operator(tensors, size, like, encoding, normalize, add_self_loops)
+            return _operator(tensors, size, like, *options)
         # What is built while validating is used again for training.
         with torch.inference_mode(False):
             tensors = [tensor.clone() for tensor in tensors]
-            operator = _operator(tensors, size, like, encoding, normalize, add_self_loops)
+            operator = _operator(tensors, size, like, *options)
         self._entry = settings, tensors, operator
         return operator
 
@@ -164,15 +193,21 @@ def _operator(
     encoding: str | BlockEncoding,
     normalize: bool,
     add_self_loops: bool,
+    powers: tuple[float, ...] | None,
 ) -> GraphOperator:
     if tensors:
         weights = tensors[1] if len(tensors) > 1 else None
         adjacency = build_adjacency(tensors[0], weights, num_nodes, like, normalize, add_self_loops)
     if isinstance(encoding, str):
-        return GraphOperator(adjacency, encoding)
+        return GraphOperator(adjacency, encoding, powers)
     if tensors:
         _check_encodes(encoding, adjacency)
-    return GraphOperator(Adjacency.from_scipy(encoding.encoded_matrix, like), encoding)
+    return GraphOperator(Adjacency.from_scipy(encoding.encoded_matrix, like), encoding, powers)
+
+
+def _has_walk(adjacency: Adjacency) -> bool:
+    matrix = adjacency.to_scipy()
+    return not matrix.nnz or (matrix.min() >= 0 and is_hermitian(matrix))
 
 
 def _check_encodes(encoding: BlockEncoding, adjacency: Adjacency) -> None:

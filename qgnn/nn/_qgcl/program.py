@@ -7,11 +7,11 @@ from torch import Tensor
 
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, prepare, qubits_for
 from qgnn.circuits._program import Program, Stage
-from qgnn.operators._encoding import BlockEncoding
+from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._circuit import Circuit
 
 
-def layer_program(layers: Sequence[tuple[BlockEncoding, Circuit]], x: Tensor | None) -> Program:
+def layer_program(layers: Sequence[tuple[EncodingCircuit, Circuit]], x: Tensor | None) -> Program:
     """Return the circuit for encodings and ansätze in turn. Without ``x`` it can only be counted.
 
     Each layer has ancillas of its own, so that all post-selection can wait until the end. A later
