@@ -1,13 +1,18 @@
-"""The adjoint method: keep only the final state, and undo the circuit on the way back."""
+"""The adjoint method: keep only the final state, and undo the circuit on the way back.
 
-from collections.abc import Sequence
-from typing import Any
+States pass through the whole circuit a few at a time, so that they stay in the processor's cache.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from qgnn.sim._steps import Step
+
+CACHE_BYTES = 2**19
 
 
 def run_adjoint(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
@@ -18,28 +23,73 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, steps: Sequence[Step], states: Tensor, *values: Tensor) -> Tensor:
         ctx.steps, ctx.shape = steps, states.shape
-        for step, own in zip(steps, values, strict=True):
-            states = step.apply(states, own)
-        ctx.save_for_backward(states, *values)
-        return states
+        operators = _operators(steps, values, states.dtype)
+        settings = (len(v) for s, v in zip(steps, values, strict=True) if not s.takes_matrix)
+        final = states.new_empty(max([len(states), *settings]), *states.shape[1:])
+        for part in _parts(final):
+            own = part.load(states)
+            for step, operator in zip(steps, operators, strict=True):
+                own = step.apply(own, operator)
+            part.store(own, final)
+        ctx.save_for_backward(final, *values)
+        return final
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        states, *values = ctx.saved_tensors
-        gradients: list[Tensor | None] = []
-        for step, own, needed in zip(
-            ctx.steps[::-1], values[::-1], ctx.needs_input_grad[:1:-1], strict=True
-        ):
-            states = step.apply(states, own, undo=True).detach()
-            if needed and own.numel():
-                with torch.enable_grad():
-                    inputs = states.requires_grad_(), own.detach().requires_grad_()
-                    cotangent, gradient = torch.autograd.grad(
-                        step.apply(*inputs), inputs, cotangent
-                    )
-                gradients.append(gradient)
-            else:
-                cotangent = step.apply(cotangent, own, undo=True)
-                gradients.append(None)
-        return None, cotangent.sum_to_size(ctx.shape), *gradients[::-1]
+    def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        final, *values = ctx.saved_tensors
+        steps, operators = ctx.steps, _operators(ctx.steps, values, final.dtype)
+        wanted = [i for i, own in enumerate(values) if ctx.needs_input_grad[2 + i] and own.numel()]
+        totals = {index: torch.zeros_like(operators[index]) for index in wanted}
+        initial = torch.empty_like(final) if ctx.needs_input_grad[1] else None
+        for part in _parts(final):
+            states, cotangent = part.load(final), part.load(cotangents)
+            for index in reversed(range(len(steps))):
+                step, operator = steps[index], operators[index]
+                if index in totals:
+                    states, cotangent, gradient = step.pull_back(states, cotangent, operator)
+                    totals[index] += gradient
+                    continue
+                cotangent = step.apply(cotangent, operator, undo=True)
+                if wanted and index > wanted[0]:
+                    states = step.apply(states, operator, undo=True)
+            if initial is not None:
+                part.store(cotangent, initial)
+        gradients: list[Tensor | None] = [None] * len(steps)
+        for index, total in totals.items():
+            with torch.enable_grad():
+                own = values[index].detach().requires_grad_()
+                operator = steps[index].operator(own, final.dtype)
+                (gradients[index],) = torch.autograd.grad(operator, own, total)
+        return None, initial if initial is None else initial.sum_to_size(ctx.shape), *gradients
+
+
+def _operators(steps: Sequence[Step], values: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [step.operator(own, dtype) for step, own in zip(steps, values, strict=True)]
+
+
+class _Part(NamedTuple):
+    """Some of the batch, in one piece for each of the ``threads``, which then share no memory."""
+
+    states: slice
+    threads: int
+
+    def load(self, source: Tensor) -> Tensor:
+        """The kernels want the batch last in memory."""
+        own = self._within(source)
+        return own.flatten(2).mT.contiguous().mT.view(own.shape)
+
+    def store(self, values: Tensor, target: Tensor) -> None:
+        self._within(target).flatten(2).copy_(values.movedim(1, -1).flatten(1, -2).mT)
+
+    def _within(self, states: Tensor) -> Tensor:
+        return states[:, self.states].unflatten(1, (self.threads, -1)).flatten(0, 1)
+
+
+def _parts(states: Tensor) -> Iterator[_Part]:
+    settings, count = states.shape[:2]
+    threads = torch.get_num_threads() if settings == 1 else 1
+    each = max(1, CACHE_BYTES * count // states.nbytes) if states.is_cpu else count + 1
+    for first in range(0, count, each * threads):
+        whole = first + each * threads <= count
+        yield _Part(slice(first, first + each * threads), threads if whole else 1)

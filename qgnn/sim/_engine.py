@@ -6,9 +6,9 @@ from torch import Tensor
 
 from qgnn._checks import check_choice, check_finite
 from qgnn._memory import memory_limit, require_memory
-from qgnn.sim._adjoint import run_adjoint
+from qgnn.sim._adjoint import CACHE_BYTES, run_adjoint
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._fusion import fused_steps
+from qgnn.sim._fusion import fused_steps, whole_matrix
 from qgnn.sim._torchquantum import gate_steps, run_module
 from qgnn.sim._trace import NotACircuitError, describe
 
@@ -51,7 +51,7 @@ def simulate(
         if diff_method == "adjoint":
             raise
         return run_module(ansatz, batch).to(states.dtype.to_complex()).view(states.shape)
-    return run(circuit, batch, engine, diff_method).view(states.shape)
+    return run(circuit, batch, engine, diff_method).contiguous().view(states.shape)
 
 
 def run(
@@ -78,14 +78,15 @@ def run(
         needs_gradient = torch.is_grad_enabled() and any(v.requires_grad for v in values)
         if diff_method == "auto":
             roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(steps) < 3
-            diff_method = "backprop" if roomy else "adjoint"
+            uncached = engine == "fused" and shape[0] == 1 and n_bytes > 16 * CACHE_BYTES
+            diff_method = "adjoint" if not roomy or (uncached and len(steps) > 1) else "backprop"
         if diff_method == "adjoint" and steps:
             states = run_adjoint(steps, values, states)
         else:
             if needs_gradient:
                 require_memory(stored, f"{what} for backprop", "Use diff_method='adjoint'")
             for step, own in zip(steps, values, strict=True):
-                states = step.apply(states, own)
+                states = step.apply(states, step.operator(own, states.dtype))
         states = states.flatten(2)
     return states.expand(shape) if has_settings else states.squeeze(0)
 
@@ -103,6 +104,8 @@ def matrix_block(
     Only that many basis states are simulated: forwards for columns or backwards for rows.
     """
     size, picked = 2**circuit.n_wires, slice(rows.start, rows.stop, rows.step)
+    if engine == "fused" and diff_method != "adjoint" and (whole := whole_matrix(circuit, like)) is not None:
+        return whole.mT if len(rows) == n_columns == size else whole.mT[..., :n_columns, picked]
     count = min(len(rows), n_columns)
     what = f"Simulating {count:,} state(s) of {circuit.n_wires} qubits"
     require_memory(4 * count * size * like.element_size(), what, "Use fewer channels")

@@ -27,6 +27,27 @@ def fused_steps(circuit: Circuit, states: Tensor) -> tuple[list[Step], list[Tens
     return steps, step_values(steps, circuit, angles, matrix_order)
 
 
+def whole_matrix(circuit: Circuit, like: Tensor) -> Tensor | None:
+    """Return the circuit's unitary if one step makes it, which then needs no states at all."""
+    if circuit.angles.dim() > 1 or circuit.matrices:
+        return None
+    real = like.dtype.to_real()
+    step = _only_step(circuit.gates, circuit.n_wires, real, like.device)
+    return step and step.operator(circuit.angles.to(like.device, real)[None], real).squeeze(0)
+
+
+@lru_cache(maxsize=32)
+def _only_step(
+    gates: tuple[Gate, ...], n_wires: int, real: torch.dtype, device: torch.device
+) -> Step | None:
+    if not 0 < len(gates) <= _MOST_GATES or n_wires > 5:
+        return None
+    dtype = real if Circuit(n_wires, gates).is_real else real.to_complex()
+    (step, *others), angle_order, _ = _plan(gates, n_wires, dtype, device)
+    whole = isinstance(step, FusedStep) and len(step.wires) == n_wires
+    return step if whole and not others and angle_order is None else None
+
+
 @lru_cache(maxsize=256)
 def _best_width(gates: tuple[Gate, ...], settings: int, amplitudes: int) -> int:
     """Weigh building wide matrices against passing over the states often, in rough nanoseconds."""

@@ -3,6 +3,8 @@
 S may be 1 on either side. Results are permuted views, so a step copies the state once.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,25 +21,38 @@ def apply_gate(states: Tensor, matrices: Tensor, gate: Gate) -> Tensor:
 
 def apply_matrix(states: Tensor, matrix: Tensor, wires: tuple[int, ...]) -> Tensor:
     """Apply ``matrix`` ``[S, D, D]`` to ``wires``."""
-    axes, last = [wire + 2 for wire in wires], list(range(-len(wires), 0))
-    moved = states.movedim(axes, last)
-    rows = moved.reshape(len(moved), -1, matrix.shape[-1])
-    rows = rows @ (matrix[0] if len(matrix) == 1 else matrix).mT
-    return rows.view(len(rows), *moved.shape[1:]).movedim(last, axes)
+    return from_columns(matrix @ as_columns(states, wires), states, wires)
+
+
+def as_columns(states: Tensor, wires: tuple[int, ...]) -> Tensor:
+    """Return ``[S, D, ·]`` with ``wires`` in the middle. The batch goes last, so copies are quick."""
+    order, _ = _axes(states.dim(), wires)
+    return states.permute(order).reshape(len(states), 2 ** len(wires), -1)
+
+
+def from_columns(columns: Tensor, like: Tensor, wires: tuple[int, ...]) -> Tensor:
+    _, back = _axes(like.dim(), wires)
+    return columns.reshape(len(columns), *like.shape[2:], like.shape[1]).permute(back)
+
+
+@lru_cache(maxsize=4096)
+def _axes(n_axes: int, wires: tuple[int, ...]) -> tuple[list[int], list[int]]:
+    idle = (wire for wire in range(n_axes - 2) if wire not in wires)
+    order = [0, *(wire + 2 for wire in (*wires, *idle)), 1]
+    return order, np.argsort(order).tolist()
 
 
 def apply_controlled(states: Tensor, matrices: Tensor, gate: Gate) -> Tensor:
     """Apply ``matrices`` ``[S, patterns or 1, T, T]`` where the controls hold each pattern."""
-    axes, first = [wire + 2 for wire in gate.wires], list(range(1, len(gate.wires) + 1))
-    moved = states.movedim(axes, first)
-    blocks = moved.reshape(len(moved), 2 ** len(gate.controls), 2 ** len(gate.targets), -1)
+    shape = len(states), 2 ** len(gate.controls), 2 ** len(gate.targets), -1
+    blocks = as_columns(states, gate.wires).reshape(shape)
     if isinstance(gate.patterns, range):
         blocks = matrices @ blocks
     else:
         patterns = torch.tensor(np.asarray(gate.patterns), device=states.device)
         changed = matrices @ blocks.index_select(1, patterns)
         blocks = blocks.expand(len(changed), -1, -1, -1).index_copy(1, patterns, changed)
-    return blocks.reshape(len(blocks), *moved.shape[1:]).movedim(first, axes)
+    return from_columns(blocks, states, gate.wires)
 
 
 def target_matrices(gate: Gate, values: Tensor, dtype: torch.dtype) -> Tensor:

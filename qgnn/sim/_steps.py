@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from qgnn.sim._circuit import Circuit, move_gate
-from qgnn.sim._gates import Gate, cast, target_terms, term_weights
-from qgnn.sim._kernels import apply_controlled, apply_gate, apply_matrix, target_matrices
+from qgnn.sim._gates import Gate
+from qgnn.sim._kernels import apply_gate, apply_matrix, as_columns, from_columns, target_matrices
+from qgnn.sim._product import GateProduct
 
 
 class Step(ABC):
@@ -18,7 +19,21 @@ class Step(ABC):
     takes_matrix: bool
 
     @abstractmethod
-    def apply(self, states: Tensor, values: Tensor, undo: bool = False) -> Tensor: ...
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return what :meth:`apply` takes, which serves for any number of states."""
+
+    @abstractmethod
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor: ...
+
+    def pull_back(
+        self, states: Tensor, cotangent: Tensor, operator: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the states and their cotangent before this step, and the operator's cotangent."""
+        states = self.apply(states, operator, undo=True)
+        with torch.enable_grad():
+            inputs = states.detach().requires_grad_(), operator.detach().requires_grad_()
+            cotangent, gradient = torch.autograd.grad(self.apply(*inputs), inputs, cotangent)
+        return states, cotangent, gradient
 
 
 class GateStep(Step):
@@ -29,13 +44,15 @@ class GateStep(Step):
         self.n_angles = gate.n_angles
         self.takes_matrix = gate.name == "unitary"
 
-    def apply(self, states: Tensor, values: Tensor, undo: bool = False) -> Tensor:
-        matrices = target_matrices(self.gate, values, states.dtype)
-        return apply_gate(states, matrices.mH if undo else matrices, self.gate)
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return target_matrices(self.gate, values, dtype)
+
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor:
+        return apply_gate(states, operator.mH if undo else operator, self.gate)
 
 
 class FusedStep(Step):
-    """Gates on a few wires: all their matrices are built at once and multiplied as a tree."""
+    """Gates on a few wires, applied as one matrix."""
 
     takes_matrix = False
 
@@ -43,23 +60,25 @@ class FusedStep(Step):
         self.wires = tuple(sorted({wire for gate in gates for wire in gate.wires}))
         self.n_angles = sum(gate.n_angles for gate in gates)
         local = [self.wires.index(w) if w in self.wires else -1 for w in range(self.wires[-1] + 1)]
-        widened = {gate: _widen(move_gate(gate, local), len(self.wires)) for gate in set(gates)}
-        self._terms = cast(torch.stack([widened[gate] for gate in gates]), dtype, device)
-        # Maps angles to one phase ωθ per gate; a fixed gate gets zero.
-        rotations = [index for index, gate in enumerate(gates) if gate.n_angles]
-        phases = torch.zeros(self.n_angles, len(gates))
-        for slot, index in enumerate(rotations):
-            phases[slot, index] = gates[index].frequency
-        self._phases = phases.to(device, dtype.to_real())
+        moved = {gate: move_gate(gate, local) for gate in set(gates)}
+        self._product = GateProduct([moved[own] for own in gates], len(self.wires), dtype, device)
 
-    def matrix(self, angles: Tensor) -> Tensor:
-        size = 2 ** len(self.wires)
-        weights = term_weights((angles @ self._phases).T).to(self._terms.dtype)
-        return _tree_product(torch.bmm(weights, self._terms).unflatten(-1, (size, size)))
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._product(values)
 
-    def apply(self, states: Tensor, values: Tensor, undo: bool = False) -> Tensor:
-        matrix = self.matrix(values)
-        return apply_matrix(states, matrix.mH if undo else matrix, self.wires)
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor:
+        return apply_matrix(states, operator.mH if undo else operator, self.wires)
+
+    def pull_back(
+        self, states: Tensor, cotangent: Tensor, operator: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        after = as_columns(cotangent, self.wires)
+        before = operator.mH @ as_columns(states, self.wires)
+        return (
+            from_columns(before, states, self.wires),
+            from_columns(operator.mH @ after, states, self.wires),
+            (after @ before.mH).sum_to_size(operator.shape),
+        )
 
 
 def step_values(
@@ -74,29 +93,3 @@ def step_values(
         next(matrices) if step.takes_matrix else piece
         for step, piece in zip(steps, pieces, strict=True)
     ]
-
-
-def _widen(gate: Gate, n_wires: int) -> Tensor:
-    """Return the gate's three terms as flattened matrices on ``n_wires`` wires."""
-    size = 2**n_wires
-    basis = torch.eye(size, dtype=torch.complex128).view(1, size, *[2] * n_wires)
-    terms = target_terms(gate.name)[:, None]
-    wide = apply_controlled(basis, terms, gate)
-    # Where the controls are off the gate is the identity, which belongs in the constant term alone.
-    wide[1:] -= apply_controlled(basis, 0 * terms[:1], gate)
-    return wide.reshape(3, size, size).mT.flatten(1)
-
-
-def _tree_product(matrices: Tensor) -> Tensor:
-    """Multiply ``[G, S, D, D]`` along G, later gates on the left."""
-    leftovers = []
-    while len(matrices) > 1:
-        if len(matrices) % 2:
-            matrices, last = matrices.split([len(matrices) - 1, 1])
-            leftovers.append(last.squeeze(0))
-        earlier, later = matrices.unflatten(0, (-1, 2)).unbind(1)
-        matrices = later @ earlier
-    product = matrices.squeeze(0)
-    for last in reversed(leftovers):
-        product = last @ product
-    return product

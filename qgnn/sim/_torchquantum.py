@@ -43,12 +43,15 @@ class CircuitModule(tq.QuantumModule):
 
 
 class _TorchQuantumStep(GateStep):
-    def apply(self, states: Tensor, values: Tensor, undo: bool = False) -> Tensor:
-        if self.n_angles and len(values) > 1:
-            states = states.expand(len(values), *states.shape[1:])
-            values = values.repeat_interleave(states.shape[1], dim=0)
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return values
+
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor:
+        if self.n_angles and len(operator) > 1:
+            states = states.expand(len(operator), *states.shape[1:])
+            operator = operator.repeat_interleave(states.shape[1], dim=0)
         qdev = _device_holding(states.flatten(0, 1))
-        _apply(qdev, self.gate, values, undo)
+        _apply(qdev, self.gate, operator, undo)
         result = qdev.states.unflatten(0, states.shape[:2])
         return (result if states.is_complex() else result.real).to(states.dtype)
 

@@ -2,12 +2,13 @@ import io
 import os
 import pickle
 import shutil
+import zipfile
 
 import pytest
 import torch
 from torch_geometric.data import Data
 
-from qgnn.data import NodeDataModule, load_dataset
+from qgnn.data import GraphDataModule, NodeDataModule, load_dataset, load_graphs
 
 
 def test_cora_has_the_public_split(real_data):
@@ -72,3 +73,29 @@ def test_data_module_leaves_the_graph_alone_and_names_what_is_missing():
     assert (batch.x.to_dense() == 0.5).all() and (graph.x == 2).all()
     with pytest.raises(ValueError, match="val_mask"):
         module.val_dataloader()
+
+
+def test_a_tu_archive_is_unpacked_into_its_own_folder(tmp_path, monkeypatch):
+    files = {"A": "1, 2\n2, 1\n3, 4\n4, 3\n", "graph_indicator": "1\n1\n2\n2\n", "graph_labels": "-1\n1\n"}
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for part, text in files.items():
+            archive.writestr(f"../TOY/TOY_{part}.txt", text)
+    monkeypatch.setattr("urllib.request.urlopen", lambda url, timeout: io.BytesIO(packed.getvalue()))
+    assert [(int(own.y), own.num_nodes) for own in load_graphs("TOY", tmp_path)] == [(0, 2), (1, 2)]
+    assert {path.parent for path in tmp_path.rglob("*.txt")} == {tmp_path / "TOY" / "raw"}
+
+
+def test_the_folds_test_every_graph_once(real_data):
+    real_data("MUTAG")
+    graphs = load_graphs("MUTAG")
+    for index, graph in enumerate(graphs):
+        graph.number = torch.tensor([index])
+
+    def numbers(loader):
+        return [number for batch in loader for number in batch.number.tolist()]
+
+    folds = [GraphDataModule(graphs, fold=fold) for fold in range(10)]
+    assert sorted(n for own in folds for n in numbers(own.test_dataloader())) == list(range(188))
+    loaders = folds[0].train_dataloader(), folds[0].val_dataloader(), folds[0].test_dataloader()
+    assert sorted(n for own in loaders for n in numbers(own)) == list(range(188))

@@ -240,7 +240,7 @@ def test_copies_and_state_dicts(options):
 
 
 def test_an_own_ansatz_sets_the_register():
-    assert QGCLConv(16, 7).num_qubits == 5
+    assert [QGCLConv(width, 7).num_qubits for width in (7, 8, 16, 17)] == [3, 4, 4, 5]
     assert QGCLConv(16, 7, ansatz=RingAnsatz(4)).reference == 0
     assert QGCLConv(3, 2, ansatz=RingAnsatz(4)).state(torch.ones(5, 3), EDGES).shape == (5, 16)
 
@@ -278,3 +278,27 @@ def test_importing_the_layers_is_quiet_and_leaves_lightning_out():
     code = "import sys, qgnn.nn; sys.exit('lightning' in sys.modules)"
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
+
+
+@pytest.mark.parametrize("options", [{}, {"readout": "probability"}, {"bias": False}])
+@pytest.mark.parametrize("out_channels", [3, 8])
+def test_first_and_second_derivatives_match_differences(options, out_channels):
+    conv = QGCLConv(5, out_channels, 1, **options).double()
+    names = [name for name, _ in conv.named_parameters()]
+
+    def output(x, *values):
+        return torch.func.functional_call(conv, dict(zip(names, values, strict=True)), (x, EDGES))
+
+    inputs = torch.randn(5, 5).double().requires_grad_(), *conv.parameters()
+    assert torch.autograd.gradcheck(output, inputs) and torch.autograd.gradgradcheck(output, inputs)
+
+
+@pytest.mark.parametrize("out_channels", [7, 16])
+@pytest.mark.parametrize("discard", ["trace", "postselect"])
+def test_a_full_register_shares_its_last_amplitude_with_the_reference(out_channels, discard):
+    shared, x = QGCLConv(16, out_channels, discard=discard), torch.randn(5, 16)
+    plain = QGCLConv(16, out_channels, ansatz=shared.ansatz, reference=0, discard=discard)
+    assert_close(shared(x, EDGES), plain(x + torch.eye(16)[-1], EDGES))
+    edges, _ = edges_of(nx.cycle_graph(40))
+    x = torch.randn(40, 16)
+    assert_close(shared(x, edges), plain(x + torch.eye(16)[-1], edges))

@@ -126,3 +126,14 @@ def test_too_many_states_are_refused(monkeypatch):
 def test_bad_input(states, options, message):
     with pytest.raises(ValueError, match=message):
         simulate(RingAnsatz(2, 1), states, **options)
+
+
+@given(st.integers(1, 23), seeds, st.booleans())
+def test_states_taken_a_few_at_a_time_give_the_same(monkeypatch, count, seed, real):
+    monkeypatch.setattr("qgnn.sim._adjoint.CACHE_BYTES", 4096)
+    module = RandomModule(7, 30, seed, real).double()
+    states = torch.randn(count, 128, dtype=torch.float64, requires_grad=True)
+    found, expected = (simulate(module, states, diff_method=m) for m in ("adjoint", "backprop"))
+    assert_close(found, expected)
+    inputs = states, module.angles
+    assert_close(gradients(found, inputs), gradients(expected, inputs))

@@ -7,6 +7,7 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._memory import require_memory
+from qgnn._sparse import is_sparse
 from qgnn.circuits._amplitudes import pad_to, unit_rows
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import matrix_block, run
@@ -55,4 +56,8 @@ class AnsatzRun:
 
 def product(states: Tensor, matrix: Tensor) -> Tensor:
     dtype = torch.promote_types(states.dtype, matrix.dtype)
-    return states.to(dtype) @ matrix.to(dtype)
+    states, matrix = states.to(dtype), matrix.to(dtype)
+    if states.dim() == matrix.dim() == 2 and not is_sparse(states):
+        # With each column in one piece, the readout's sums over a few columns are much quicker.
+        return (matrix.T @ states.T).T
+    return states @ matrix

@@ -16,11 +16,12 @@ from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.nn._qgcl.ansatz_run import AnsatzRun, product
+from qgnn.nn._qgcl.channels import Channels
 from qgnn.nn._qgcl.device import DeviceRun, Sampler
 from qgnn.nn._qgcl.graph import GraphCache, GraphOperator, GraphOptions
 from qgnn.nn._qgcl.inputs import checked_batch, checked_features, node_reach, register_layout
 from qgnn.nn._qgcl.program import layer_program
-from qgnn.nn._readout import Outcomes, conditional, magnitudes, squared
+from qgnn.nn._readout import Outcomes, conditional, squared
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
 from qgnn.operators._polynomial import checked_powers
@@ -53,9 +54,9 @@ class QGCLConv(torch.nn.Module):
             trains well as logits or hidden features. ``"probability"`` gives p, as in the paper.
             ``"amplitude"`` measures nothing and hands the state to a following quantum layer.
         reference: A constant appended to each node's features, against which their length and sign
-            can be measured; 0 for none. The default is 1 for the magnitude readout, else 0. It
-            takes one more qubit if ``in_channels`` fills the register, though by default never with
-            an ansatz of your own.
+            can be measured; 0 for none. The default is 1 for the magnitude readout, else 0. If
+            ``in_channels`` fills the register, it takes one more qubit below 16 channels, and from
+            there on is added to the last one; an ansatz of your own then gets none by default.
         discard: Whether the unread qubits are ignored (``"trace"``) or must be found at zero
             (``"postselect"``). The default is to ignore them, except for the amplitude readout.
         bias: Whether the magnitude readout adds a trained bias.
@@ -156,17 +157,14 @@ class QGCLConv(torch.nn.Module):
             with torch.autocast(x.device.type, enabled=False):
                 return self.forward(x.float(), edge_index, edge_weight, batch)
         x, graph = self._inputs(x, edge_index, edge_weight)
-        outcomes = self._outcomes
+        scale, bias = (p if p is None else p.to(x.dtype.to_real()) for p in (self.scale, self.bias))
+        channels = Channels(self._outcomes, self.out_channels, scale, bias)
         if self.shots is not None or self.noise or self.diff_method == "parameter-shift":
-            result = self._on_device(x, graph, batch)
-        else:
-            result = self._amplitudes(x, graph, outcomes.rows)
-            if self.readout != "amplitude":
-                result = outcomes.given_node(result)
-        if self.scale is None:
-            return result[..., : self.out_channels]
-        result = magnitudes(result, self.out_channels) * self.scale.to(result)
-        return result if self.bias is None else result + self.bias.to(result)
+            return channels.of_probabilities(self._on_device(x, graph, batch))
+        amplitudes = self._amplitudes(x, graph, channels.outcomes.rows)
+        if self.readout == "amplitude":
+            return amplitudes[..., : self.out_channels].contiguous()
+        return channels.of_amplitudes(amplitudes)
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
         """Return the noiseless unit state ``[N, 2**num_qubits]``, given the ancillas at zero.
@@ -283,7 +281,11 @@ class QGCLConv(torch.nn.Module):
 
     def _with_reference(self, x: Tensor) -> Tensor:
         x = x.to_dense() if is_sparse(x) else x
-        return torch.nn.functional.pad(x, (0, 1), value=self.reference) if self.reference else x
+        if not self.reference:
+            return x
+        if self.in_channels < 2**self.num_qubits:
+            return torch.nn.functional.pad(x, (0, 1), value=self.reference)
+        return x + torch.nn.functional.pad(x.new_full((1,), self.reference), (x.shape[-1] - 1, 0))
 
     def _ansatz_run(self, circuit: Circuit | None) -> AnsatzRun:
         method = "auto" if self.diff_method == "parameter-shift" else self.diff_method
@@ -303,7 +305,7 @@ class QGCLConv(torch.nn.Module):
             if self.diff_method == "adjoint":
                 raise
             ansatz = self._ansatz_run(None)
-        width = self.in_channels + bool(self.reference)
+        width = min(self.in_channels + bool(self.reference), 2**self.num_qubits)
         matrix = None if self.full_register else ansatz.matrix(rows, width, x)
         if matrix is None:
             states = self._aggregate(x, graph)

@@ -9,6 +9,9 @@ from qgnn._sparse import is_sparse, to_csr
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.sim._engine import FLOAT_DTYPES
 
+# From this width on, a reference shares the last feature's amplitude and does not double the register.
+_SHARED_FROM = 16
+
 
 def register_layout(
     in_channels: int,
@@ -22,11 +25,12 @@ def register_layout(
     if reference is None:
         room = 2 ** (declared or qubits_for(max(in_channels, out_channels))) > in_channels
         reference = float(readout == "magnitude" and (isinstance(ansatz, str) or room))
-    needed = qubits_for(max(in_channels + bool(reference), out_channels))
+    apart = bool(reference) and in_channels < _SHARED_FROM
+    needed = qubits_for(max(in_channels + apart, out_channels))
     if declared and declared < needed:
         raise ValueError(
             f"The ansatz has {declared} wire(s), but {in_channels} inputs"
-            f"{', a reference' * bool(reference)} and {out_channels} outputs need {needed}. "
+            f"{', a reference' * apart} and {out_channels} outputs need {needed}. "
             f"Build it on {needed} wires."
         )
     return declared or needed, float(reference)

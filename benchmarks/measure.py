@@ -1,0 +1,69 @@
+"""What the benchmarks share: timing, peak memory, a process for each case, and tables."""
+
+import multiprocessing
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def medians(steps: Mapping[str, Callable[[], Any]], budget: float = 4.0) -> dict[str, float]:
+    """Time the steps in turns of a tenth of a second, so that a busy moment slows all alike."""
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    end = time.perf_counter() + budget
+    while time.perf_counter() < end:
+        for name, step in steps.items():
+            turn = time.perf_counter() + 0.1
+            while time.perf_counter() < turn:
+                times[name].append(timed(step)[1])
+    return {name: statistics.median(own) for name, own in times.items()}
+
+
+class Peak:
+    """The most memory that this process has held since construction, in GB. It needs Linux."""
+
+    def __init__(self) -> None:
+        Path("/proc/self/clear_refs").write_text("5")
+        self._start = _status("VmRSS")
+
+    @property
+    def total(self) -> float:
+        return _status("VmHWM")
+
+    @property
+    def added(self) -> float:
+        return self.total - self._start
+
+
+def _status(key: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(key)) * 1024 / 1e9
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``function`` in a fresh process, whose memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print Markdown, each row as soon as it is measured."""
+    print(f"\n{title} ({os.cpu_count()} cores, {platform.machine()})\n")
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)

@@ -1,0 +1,116 @@
+"""The matrix of many gates on a few wires: all are built at once and multiplied as a tree."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn.sim._gates import Gate, cast, target_terms, term_weights
+from qgnn.sim._kernels import apply_controlled
+
+# For each level of the tree, its matrices and the product of all but an odd last one.
+_Tape = list[tuple[Any, Any]]
+
+
+class GateProduct:
+    """Maps angles ``[S, n]`` to matrices ``[S, D, D]``."""
+
+    def __init__(
+        self, gates: Sequence[Gate], n_wires: int, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self._size, order = 2**n_wires, _pairing_order(len(gates))
+        widened = {gate: _widen(gate, n_wires) for gate in set(gates)}
+        self._terms = cast(torch.stack([widened[gates[i]] for i in order]), dtype, device)
+        # Maps angles to one phase ωθ per gate; a fixed gate gets zero.
+        rotations = [index for index, gate in enumerate(gates) if gate.n_angles]
+        phases = torch.zeros(len(gates), len(rotations))
+        for slot, index in enumerate(rotations):
+            phases[index, slot] = gates[index].frequency
+        self._phases = phases[order].to(device, dtype.to_real())
+
+    def __call__(self, angles: Tensor) -> Tensor:
+        if not angles.is_cpu or len(angles) > 1:
+            return self.in_torch(angles)
+        return _InNumPy.apply(angles, self)
+
+    def in_torch(self, angles: Tensor) -> Tensor:
+        weights = term_weights(self._phases @ angles.T).to(self._terms.dtype)
+        return _multiply(weights.bmm(self._terms).unflatten(-1, (self._size, self._size)), [])
+
+    def forward(self, angles: np.ndarray, tape: _Tape) -> np.ndarray:
+        phases, terms = self._phases.numpy() @ angles[0], self._terms.numpy()
+        weights = np.ones((len(phases), 1, 3), terms.dtype)
+        weights[:, 0, 1], weights[:, 0, 2] = np.sin(phases), np.cos(phases)
+        return _multiply((weights @ terms).reshape(-1, self._size, self._size), tape)
+
+    def backward(self, angles: np.ndarray, cotangent: np.ndarray, tape: _Tape) -> np.ndarray:
+        to_phases, terms = self._phases.numpy(), self._terms.numpy()
+        by_gate = _distribute(cotangent.conj(), tape).reshape(len(terms), -1, 1)
+        by_sine, by_cosine = (terms[:, 1:] @ by_gate)[..., 0].real.T
+        phases = to_phases @ angles[0]
+        return (by_sine * np.cos(phases) - by_cosine * np.sin(phases)) @ to_phases
+
+
+class _InNumPy(torch.autograd.Function):
+    """For one setting the matrices are so few that torch's calls would cost more than their work."""
+
+    @staticmethod
+    def forward(ctx: Any, angles: Tensor, product: GateProduct) -> Tensor:
+        ctx.product, ctx.tape = product, []
+        ctx.save_for_backward(angles)
+        return torch.from_numpy(product.forward(angles.numpy(force=True), ctx.tape)[None].copy())
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        (angles,), product = ctx.saved_tensors, ctx.product
+        if torch.is_grad_enabled():
+            # A second derivative is wanted.
+            matrix = product.in_torch(angles)
+            return torch.autograd.grad(matrix, angles, cotangent, create_graph=True)[0], None
+        arrays = angles.numpy(force=True), cotangent.numpy(force=True)[0]
+        return torch.from_numpy(product.backward(*arrays, ctx.tape)[None]), None
+
+
+def _pairing_order(count: int) -> list[int]:
+    """Order the gates so that, at every level, each of the first half precedes one of the second."""
+    if count == 1:
+        return [0]
+    pairs = _pairing_order(count // 2)
+    return [*(2 * i for i in pairs), *(2 * i + 1 for i in pairs), *[count - 1] * (count % 2)]
+
+
+def _multiply(matrices: Any, tape: _Tape) -> Any:
+    """Multiply an array or a tensor along its first dimension, which is in pairing order."""
+    half, odd = divmod(len(matrices), 2)
+    if not half:
+        return matrices[0]
+    paired = _multiply(matrices[half : 2 * half] @ matrices[:half], tape)
+    tape.append((matrices, paired))
+    return matrices[-1] @ paired if odd else paired
+
+
+def _distribute(slope: np.ndarray, tape: _Tape) -> np.ndarray:
+    """Turn the derivative by a product of :func:`_multiply` into those by its factors."""
+    if not tape:
+        return slope[None]
+    *above, (matrices, paired) = tape
+    (half, odd), result = divmod(len(matrices), 2), np.empty_like(matrices)
+    if odd:
+        result[-1], slope = slope @ paired.T, matrices[-1].T @ slope
+    slope = _distribute(slope, above)
+    np.matmul(matrices[half : 2 * half].mT, slope, out=result[:half])
+    np.matmul(slope, matrices[:half].mT, out=result[half : 2 * half])
+    return result
+
+
+def _widen(gate: Gate, n_wires: int) -> Tensor:
+    """Return the gate's three terms as flattened matrices on ``n_wires`` wires."""
+    size = 2**n_wires
+    basis = torch.eye(size, dtype=torch.complex128).view(1, size, *[2] * n_wires)
+    terms = target_terms(gate.name)[:, None]
+    wide = apply_controlled(basis, terms, gate)
+    # Where the controls are off the gate is the identity, which belongs in the constant term alone.
+    wide[1:] -= apply_controlled(basis, 0 * terms[:1], gate)
+    return wide.reshape(3, size, size).mT.flatten(1)

@@ -1,0 +1,44 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from qgnn.cli import main
+from tests.training import worker
+
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def test_two_processes_give_the_gradients_and_metrics_of_one():
+    command = [sys.executable, worker.__file__, "ddp"]
+    subprocess.run(command, check=True, timeout=240, env=os.environ | LOOPBACK)
+    for name, found in zip(("graphs", "nodes", "nodes"), torch.load("results.pt"), strict=True):
+        expected = worker.gradients_and_metrics(name)
+        assert_close(found[0], expected[0], atol=1e-10, rtol=0)
+        assert_close(found[1:], expected[1:], atol=1e-6, rtol=0)
+
+
+def test_parts_of_a_graph_give_the_gradients_of_the_whole():
+    whole, parts = (worker.gradients_and_metrics("nodes", count) for count in (None, 5))
+    assert_close(parts, whole, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("config", "fatal"), [("custom_qgcn", 2), ("custom_qgcn", 7), ("mutag_qgcn", 5)])
+def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, real_data):
+    if config == "mutag_qgcn":
+        real_data("MUTAG")
+    fit = ["fit", "-c", config, "--trainer.max_epochs=8", "--resume", "--trainer.name"]
+    killed = subprocess.run([sys.executable, worker.__file__, "kill", str(fatal), *fit, "broken"])
+    assert killed.returncode == -signal.SIGKILL
+    assert main([*fit, "broken"]) == main([*fit, "whole"]) == 0
+    for name in ("best", "last"):
+        found, expected = (
+            torch.load(max(Path("runs", run).rglob(f"{name}.ckpt")))["state_dict"]
+            for run in ("broken", "whole")
+        )
+        assert_close(found, expected, atol=0, rtol=0)

@@ -1,0 +1,68 @@
+"""Run by the tests in processes of its own."""
+
+import os
+import signal
+import sys
+
+import lightning
+import torch
+
+from qgnn.data import GraphDataModule, NodeDataModule, planted_communities
+from qgnn.nn import QGCN
+from qgnn.training import GraphClassifier, NodeClassifier, Trainer
+
+
+def task(name, dropout=0.0, partitions=None):
+    lightning.seed_everything(0, verbose=False)
+    if name == "nodes":
+        graph = planted_communities(90, 0.06, 0.004, 3, val_share=0.2)
+        data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
+        return NodeClassifier(QGCN(90, 7, 3, dropout=dropout, blocks=2)).double(), data
+    # Folds and batches of odd sizes, which two processes cannot share equally.
+    graphs = [planted_communities(5 + seed % 4, seed=seed) for seed in range(33)]
+    for seed, graph in enumerate(graphs):
+        graph.x, graph.y = torch.randn(graph.num_nodes, 3), torch.tensor([seed % 2])
+    data = GraphDataModule(graphs, batch_size=5, folds=3)
+    return GraphClassifier(QGCN(3, 7, 2, dropout=dropout, blocks=2)).double(), data
+
+
+class Gradients(lightning.Callback):
+    def __init__(self):
+        self.steps = []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.steps.append([parameter.grad.clone() for parameter in module.parameters()])
+
+
+def gradients_and_metrics(name, partitions=None, **options):
+    (model, data), seen = task(name, partitions=partitions), Gradients()
+    trainer = Trainer(max_epochs=2, callbacks=[seen], accelerator="cpu", precision="64-true", **options)
+    trainer.fit(model, data)
+    metrics = dict(trainer.callback_metrics)
+    return seen.steps, metrics, trainer.test(model, data, verbose=False)
+
+
+def die_while_saving(fatal):
+    save, calls = torch.save, []
+
+    def half_and_die(checkpoint, path):
+        save(checkpoint, path)
+        calls.append(path)
+        if len(calls) == fatal:
+            os.truncate(path, os.path.getsize(path) // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    torch.save = half_and_die
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "kill":
+        from qgnn.cli import main
+
+        die_while_saving(int(sys.argv[2]))
+        main(sys.argv[3:])
+    else:
+        cases = ("graphs", None), ("nodes", None), ("nodes", 3)
+        results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in cases]
+        if not torch.distributed.get_rank():
+            torch.save(results, "results.pt")
