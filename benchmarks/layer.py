@@ -28,7 +28,7 @@ def layer_step(layer: torch.nn.Module, x: torch.Tensor, edges: torch.Tensor, w: 
 
 
 def measure(name: str, case: str, dataset: str) -> tuple[float, float, float]:
-    """Return the first call's time, the median time and the added memory, if the result is right."""
+    """Check the result, and return the first call's time, the median and the added memory."""
     qubits, blocks, outcomes = CASES[case]
     graph = load_dataset(dataset)
     torch.manual_seed(0)
@@ -46,7 +46,9 @@ def measure(name: str, case: str, dataset: str) -> tuple[float, float, float]:
     (value, gradient), first = timed(step)
     figures = first, medians({name: step})[name] * graph.num_nodes / count, peak.added
 
-    expected = (layer.double()(x.double(), graph.edge_index)[:count] @ torch.tensor(weights).double()).sum()
+    expected = (
+        layer.double()(x.double(), graph.edge_index)[:count] @ torch.tensor(weights).double()
+    ).sum()
     slopes = torch.autograd.grad(expected, layer.ansatz.angles)[0].numpy()
     np.testing.assert_allclose(value, expected.item(), rtol=1e-3)
     np.testing.assert_allclose(gradient, slopes, atol=2e-3 * abs(slopes).max())
@@ -69,7 +71,9 @@ def against_gcn(dataset: str) -> Iterator[tuple[Any, ...]]:
         'QGCLConv(16, 7, readout="probability")': QGCLConv(16, 7, readout="probability"),
     }
     steps = {
-        name: layer_step(own, torch.randn(graph.num_nodes, own.in_channels), graph.edge_index, torch.rand(7))
+        name: layer_step(
+            own, torch.randn(graph.num_nodes, own.in_channels), graph.edge_index, torch.rand(7)
+        )
         for name, own in layers.items()
     }
     times = medians(steps, 10)

@@ -114,7 +114,9 @@ def tensorcircuit(
 
     def loss(theta: Any, x: Any) -> Any:
         batched = jax.vmap(evolve, (0, None))
-        final = x @ batched(jax.numpy.eye(x.shape[1]), theta).real if by_unitary else batched(x, theta)
+        final = (
+            x @ batched(jax.numpy.eye(x.shape[1]), theta).real if by_unitary else batched(x, theta)
+        )
         return ((final.real**2 + final.imag**2) @ w).sum()
 
     compiled = jax.jit(jax.value_and_grad(loss, (0, 1)))

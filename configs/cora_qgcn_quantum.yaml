@@ -4,15 +4,14 @@ seed_everything: 0
 model:
   class_path: qgnn.training.NodeClassifier
   init_args:
-    lr: 0.1
-    weight_decay: 0.0
+    angle_lr: [0.1, 0.03]
     network:
       class_path: qgnn.nn.QGCN
       init_args:
         hidden_channels: 16
-        input_dropout: 0.6
+        input_dropout: 0.8
         layers:
-          - {ansatz: multiplexed, blocks: 2, readout: amplitude}
+          - {ansatz: multiplexed, blocks: 2, readout: amplitude, reference: 0.1}
           - {blocks: 10, readout: probability}
 data:
   class_path: qgnn.data.NodeDataModule
@@ -21,4 +20,4 @@ data:
     normalize_features: true
     sparse_features: true
 trainer:
-  max_epochs: 200
+  max_epochs: 300

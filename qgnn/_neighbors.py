@@ -33,7 +33,7 @@ def check_neighbors(n_neighbors: int, num_points: int) -> None:
 
 
 def nearest(points: np.ndarray, n_neighbors: int, queries: np.ndarray | None = None) -> np.ndarray:
-    """Return indices ``[queries, k]``. A point is never its own neighbour, though its copy may be."""
+    """Return indices ``[queries, k]``. A point's copy may be its neighbour, but never itself."""
     check_neighbors(n_neighbors, len(points))
     search = NearestNeighbors(n_neighbors=n_neighbors).fit(points)
     return search.kneighbors(queries, return_distance=False)

@@ -42,6 +42,18 @@ def dropout(x: Tensor, p: float, training: bool) -> Tensor:
     return csr_tensor(x.crow_indices(), x.col_indices(), values, x.shape)
 
 
+def drop_rows(x: Tensor, p: float, training: bool) -> Tensor:
+    """Dropout that takes all of a node's features or none."""
+    if not (training and p):
+        return x
+    kept = torch.nn.functional.dropout(torch.ones(x.shape[:-1], device=x.device), p)
+    if not is_sparse(x):
+        return x * kept[..., None].to(x.dtype)
+    x = to_csr(x)
+    values = x.values() * kept.repeat_interleave(x.crow_indices().diff()).to(x.dtype)
+    return csr_tensor(x.crow_indices(), x.col_indices(), values, x.shape)
+
+
 def take_rows(matrix: Tensor, rows: Tensor) -> Tensor:
     with quiet_sparse():
         return matrix.to_sparse_coo().index_select(0, rows).to_sparse_csr()

@@ -137,8 +137,8 @@ class QuantumSpectralEmbedding(_Embedding):
 class QuantumLLE(_Embedding):
     """``LocallyLinearEmbedding`` by :class:`~qgnn.nn.VQLLE` or :class:`~qgnn.nn.QLLE`.
 
-    ``method`` is VQLLE's design, ``"vqe"`` or ``"end-to-end"``, or ``"qlle"``. New samples always get
-    their weights from the variational linear solver.
+    ``method`` is VQLLE's design, ``"vqe"`` or ``"end-to-end"``, or ``"qlle"``. New samples always
+    get their weights from the variational linear solver.
 
     Attributes:
         embedding_, reconstruction_error_: As in scikit-learn.
@@ -186,7 +186,8 @@ class QuantumSpectralClustering(ClusterMixin, _Estimator):
     ``affinity`` is ``"nearest_neighbors"`` or ``"precomputed"``, and ``n_init`` is QSC's restarts.
 
     Attributes:
-        labels_, n_clusters_, threshold_, affinity_matrix_: What ``fit`` found, and the graph it used.
+        labels_, n_clusters_, threshold_, affinity_matrix_: What ``fit`` found, and the graph it
+            used.
     """
 
     def __init__(

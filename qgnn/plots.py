@@ -59,11 +59,12 @@ def _scatter(axes: Axes, points: np.ndarray, colors: ArrayLike | None) -> None:
         np.asarray(0 if colors is None else colors),
     )
     if colors is None or values.dtype.kind == "f":
-        axes.scatter(*points.T, s=size, c=None if colors is None else values)
+        axes.scatter(points[:, 0], points[:, 1], s=size, c=None if colors is None else values)
         return
     classes = np.unique(values)
     for label in classes:
-        axes.scatter(*points[values == label].T, s=size, label=str(label))
+        own = points[values == label]
+        axes.scatter(own[:, 0], own[:, 1], s=size, label=str(label))
     if len(classes) <= _MOST_IN_LEGEND:
         legend = axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         for text in legend.get_texts():

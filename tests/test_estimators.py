@@ -33,7 +33,10 @@ def test_the_embedding_is_scikit_learns_on_the_same_graph():
 def test_grid_search_over_a_pipeline(embedding):
     pipeline = make_pipeline(embedding.set_params(random_state=0), LogisticRegression(C=1e6))
     grid = {f"{pipeline.steps[0][0]}__n_neighbors": [5, 8]}
-    assert GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(POINTS, CLASSES).best_score_ > 0.85
+    assert (
+        GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(POINTS, CLASSES).best_score_
+        > 0.85
+    )
 
 
 def test_clustering_separates_the_moons():

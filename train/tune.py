@@ -1,25 +1,52 @@
-"""Search one grid for the hybrid and for the GCN, on validation accuracy alone."""
+"""Search a grid for each model on validation accuracy alone. Models that are compared share one."""
 
 import argparse
 import itertools
 import statistics
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import lightning
 
-from qgnn.baselines import GCN
+from qgnn.baselines import GCN, PolynomialGCN
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
 
-NETWORKS = {
-    "qgcn": (QGCN, 15),
-    "qgcn_paper": (partial(QGCN, readout="probability"), 16),
-    "gcn": (GCN, 16),
-}
-GRID = {"lr": (0.01, 0.03), "dropout": (0.5, 0.7), "weight_decay": (2e-4, 5e-4, 1e-3)}
+PLAIN = {"lr": (0.01, 0.03), "dropout": (0.5, 0.7), "weight_decay": (2e-4, 5e-4, 1e-3)}
+RECIPE = {"lr": (0.01, 0.03), "dropout": (0.3, 0.5), "consistency": (1.0, 3.0, 10.0)}
+POWERS = [0.111] * 9
 # Apart from the seeds 0 to 9 that qgnn evaluate reports.
 FIRST_SEED = 100
+
+
+def plain(
+    kind: Callable[..., Any], hidden: int, data: NodeDataModule, dropout: float, **training: Any
+) -> NodeClassifier:
+    network = kind(data.num_features, hidden, data.num_classes, dropout=dropout)
+    return NodeClassifier(network, **training)
+
+
+def quantum_best(
+    data: NodeDataModule, lr: float, dropout: float, **training: Any
+) -> NodeClassifier:
+    first = {"ansatz": "multiplexed", "blocks": 2, "readout": "amplitude", "reference": 0.1}
+    layers = [{**first, "powers": POWERS}, {"powers": [1.0]}]
+    network = QGCN(data.num_features, 16, data.num_classes, layers, dropout, node_dropout=0.5)
+    return NodeClassifier(network, lr, 0.0, [10 / 3 * lr, lr], **training)
+
+
+MODELS = {
+    "qgcn": (partial(plain, QGCN, 15), PLAIN),
+    "qgcn_paper": (partial(plain, partial(QGCN, readout="probability"), 16), PLAIN),
+    "gcn": (partial(plain, GCN, 16), PLAIN),
+    "qgcn_best": (quantum_best, RECIPE),
+    "gcn_best": (
+        partial(plain, partial(PolynomialGCN, powers=POWERS, node_dropout=0.5), 16),
+        RECIPE,
+    ),
+}
 
 
 class BestValidation(lightning.Callback):
@@ -41,25 +68,21 @@ def main() -> None:
     parser.add_argument("--dataset", default="cora")
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--epochs", type=int, default=300)
-    parser.add_argument("--models", nargs="+", choices=NETWORKS, default=list(NETWORKS))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     args = parser.parse_args()
     words = args.dataset.lower() not in ("digits", "karate")
     data = NodeDataModule(args.dataset, normalize_features=words, sparse_features=words)
 
     for name in args.models:
-        kind, hidden = NETWORKS[name]
+        build, grid = MODELS[name]
         means = {}
-        for lr, dropout, weight_decay in itertools.product(*GRID.values()):
-            scores = []
+        for values in itertools.product(*grid.values()):
+            setting, scores = dict(zip(grid, values, strict=True)), []
             for seed in range(FIRST_SEED, FIRST_SEED + args.seeds):
                 lightning.seed_everything(seed, verbose=False)
-                network = kind(data.num_features, hidden, data.num_classes, dropout=dropout)
-                scores.append(
-                    validate(NodeClassifier(network, lr, weight_decay), data, args.epochs)
-                )
-            setting = f"{name} {lr=} {dropout=} {weight_decay=}"
-            means[setting] = statistics.mean(scores)
-            print(f"{setting}: {means[setting]:.2%}", flush=True)
+                scores.append(validate(build(data, **setting), data, args.epochs))
+            means[label := f"{name} {setting}"] = statistics.mean(scores)
+            print(f"{label}: {means[label]:.2%}", flush=True)
         print(f"Best: {max(means, key=means.__getitem__)}\n")
 
 

@@ -1,6 +1,6 @@
 """Classical counterparts, thin over PyG, SciPy and scikit-learn."""
 
-from qgnn.baselines._gcn import GCN
+from qgnn.baselines._gcn import GCN, PolynomialGCN
 from qgnn.baselines._spectral import (
     kmeans,
     laplacian_eigenmap,
@@ -13,6 +13,7 @@ from qgnn.baselines._spectral import (
 
 __all__ = [
     "GCN",
+    "PolynomialGCN",
     "kmeans",
     "laplacian_eigenmap",
     "locally_linear_embedding",

@@ -1,12 +1,17 @@
-"""The classical graph convolutional network."""
+"""Classical graph convolutional networks."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
-from torch_geometric.nn import models
+from torch_geometric.nn import Linear, SimpleConv, models
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 from qgnn._checks import check_range
-from qgnn._sparse import dropout
+from qgnn._sparse import drop_rows, dropout
+from qgnn.operators._adjacency import edge_list
+from qgnn.operators._polynomial import checked_powers
 
 
 class GCN(models.GCN):
@@ -38,3 +43,42 @@ class GCN(models.GCN):
     ) -> Tensor:
         x = dropout(x, self.input_dropout, self.training)
         return super().forward(x, edge_index, edge_weight, batch=batch)
+
+
+class PolynomialGCN(torch.nn.Module):
+    """A linear layer, the filter Σ powers[k]·Âᵏ, a ReLU and another linear layer.
+
+    It is the classical twin of a ``QGCN`` whose first layer has ``powers``, and its other arguments
+    mean what they do there.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int,
+        out_channels: int,
+        powers: Sequence[float] = (0.0, 0.0, 1.0),
+        dropout: float = 0.5,
+        input_dropout: float | None = None,
+        *,
+        node_dropout: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.powers, self.dropout, self.node_dropout = checked_powers(powers), dropout, node_dropout
+        self.input_dropout = dropout if input_dropout is None else input_dropout
+        for name in ("dropout", "input_dropout", "node_dropout"):
+            check_range(name, getattr(self, name), 0, 1)
+        self.first = Linear(in_channels, hidden_channels, bias=False, weight_initializer="glorot")
+        self.bias = torch.nn.Parameter(torch.zeros(hidden_channels))
+        self.step = SimpleConv()
+        self.last = Linear(hidden_channels, out_channels, weight_initializer="glorot")
+
+    def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
+        edges, weights, _ = edge_list(edge_index, edge_weight)
+        graph = gcn_norm(edges, weights, x.shape[-2], dtype=x.dtype)
+        x = dropout(x, self.input_dropout, self.training)
+        x = self.first(drop_rows(x, self.node_dropout, self.training))
+        filtered = self.powers[-1] * x
+        for weight in self.powers[-2::-1]:
+            filtered = self.step(filtered, *graph) + weight * x
+        return self.last(dropout((filtered + self.bias).relu(), self.dropout, self.training))

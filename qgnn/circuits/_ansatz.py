@@ -1,7 +1,7 @@
 """Trainable circuits. Each is a ``tq.QuantumModule`` that works in any TorchQuantum model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 import torch
@@ -36,7 +36,7 @@ class _BlockAnsatz(CircuitModule):
         torch.nn.init.uniform_(self.angles, -math.pi, math.pi)
 
     def circuit(self) -> Circuit:
-        gates = _repeated(type(self), self.n_wires, self.blocks)
+        gates = _repeated(self._block, self.n_wires, self.blocks)
         return Circuit(self.n_wires, gates, self.angles.flatten())
 
     def extra_repr(self) -> str:
@@ -127,5 +127,7 @@ def resolve_ansatz(ansatz: str | tq.QuantumModule, n_wires: int, blocks: int) ->
 
 
 @lru_cache(maxsize=64)
-def _repeated(kind: type[_BlockAnsatz], n_wires: int, blocks: int) -> tuple[Gate, ...]:
-    return tuple(kind._block(n_wires)) * blocks
+def _repeated(
+    block: Callable[[int], Iterable[Gate]], n_wires: int, blocks: int
+) -> tuple[Gate, ...]:
+    return tuple(block(n_wires)) * blocks

@@ -52,7 +52,7 @@ def hhl(
     n_wires: int,
     outline: bool = False,
 ) -> Iterator[Stage]:
-    """Apply ``function`` of the clock's reading, if ``flag`` is then found at 1 and the clock at 0."""
+    """Apply ``function`` of the reading, if ``flag`` is then found at 1 and the clock at 0."""
     estimation = phase_estimation(evolution, clock, wires, n_wires, outline)
     rotation = Circuit(n_wires, (Gate("ry", (flag,), tuple(clock), range(2 ** len(clock))),))
     if not outline:

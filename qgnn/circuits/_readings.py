@@ -1,4 +1,4 @@
-"""What phase estimation reads for given phases, in time that does not grow with its 2^t outcomes."""
+"""What phase estimation reads for given phases, without listing its 2^t outcomes."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -47,8 +47,8 @@ class Readings:
     ) -> np.ndarray:
         """Return each eigenvector's mean of a function that is smooth but at 0 and the ``kinks``.
 
-        The readings are cut into runs no longer than their distance from a peak or a kink. On such a
-        run, Gauss's rule for sums is exact to rounding error.
+        The readings are cut into runs no longer than their distance from a peak or a kink. On such
+        a run, Gauss's rule for sums is exact to rounding error.
         """
         reach = 2 ** np.arange(self.size.bit_length() - 1)
         cuts, means = np.concatenate([-reach, [0], reach]), []
@@ -80,7 +80,7 @@ class Readings:
         return self._cumulative(-self._peaks)
 
     def _cumulative(self, offsets: np.ndarray) -> np.ndarray:
-        """Sum the chances up to ``offsets`` from the peak: near it one by one, then in closed form."""
+        """Sum the chances up to ``offsets`` from the peak: near it singly, then in closed form."""
         half = self._near.shape[1] // 2
         laps, place = np.divmod(offsets + half, self.size)
         total = laps + np.take_along_axis(self._near, np.minimum(place, 2 * half), 1)

@@ -24,7 +24,7 @@ def phase_on(wires: Sequence[int], value: int, angle: float, n_wires: int) -> Ci
 
 
 def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> Circuit:
-    """Mark the values below ``bound``: those that follow its bits down to a 1, and have a 0 there."""
+    """Mark the values below ``bound``: those that follow its bits to a 1, and have 0 there."""
     prefixes = ((length, bound >> len(wires) - length) for length in range(1, len(wires) + 1))
     marks = [
         phase_on(wires[:n], prefix - 1, angle, n_wires) for n, prefix in prefixes if prefix & 1

@@ -1,7 +1,7 @@
 """Families of trial states for variational solvers, simulated for many angles at once.
 
-Angles come as ``[R, G, P]``: R restarts of G groups, where a group is one state's own angles, or all
-the angles of a unitary that the states share.
+Angles come as ``[R, G, P]``: R restarts of G groups, where a group is one state's own angles, or
+all the angles of a unitary that the states share.
 """
 
 import math

@@ -68,7 +68,7 @@ class Experiment(LightningCLI):
             for key, value in settings["trainer"].items()
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
-        pinned = getattr(self.datamodule, "_for_checkpoints", dict)()
+        pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
         self.add_callback(_KeepConfig(settings, pinned))
 
     def add_callback(self, callback: Callback) -> None:

@@ -161,7 +161,8 @@ def _write_embeddings(
     if args.classical:
         first, second = (np.linalg.qr(own)[0] for own in panels.values())
         print(
-            f"Overlap with the classical subspace: {((first.T @ second) ** 2).sum() / args.components:.6f}"
+            "Overlap with the classical subspace: "
+            f"{((first.T @ second) ** 2).sum() / args.components:.6f}"
         )
     columns = {"node": data.node_names}
     for name, values in panels.items():
@@ -180,7 +181,7 @@ def _finish(args: Namespace, columns: dict[str, Any], figure: Callable[[], Figur
 
 
 def _layout(matrix: sp.csr_array, seed: int) -> np.ndarray:
-    """Place the nodes for a picture. Forces take quadratic time, so a large graph gets few steps."""
+    """Forces take quadratic time, so a large graph's layout gets few steps."""
     size = matrix.shape[0]
     places = nx.spring_layout(
         nx.from_scipy_sparse_array(matrix),

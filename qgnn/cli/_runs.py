@@ -106,7 +106,8 @@ def _trained(args: Namespace) -> tuple[Experiment, Path]:
         (checkpoint, folder), configs = _latest(configs, flags, "best"), []
         if checkpoint is None:
             raise FileNotFoundError(
-                f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass --ckpt_path."
+                f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass "
+                "--ckpt_path."
             )
     run = _announced(Experiment(_with_checkpoint(configs, checkpoint), flags))
     try:

@@ -45,7 +45,7 @@ def is_file(dataset: Any) -> bool:
     return Path(dataset).is_file() or not str(dataset).isidentifier()
 
 
-def load_graph(dataset: str | Data, root: str | None, **reading: Any) -> Data:
+def load_graph(dataset: str | Path | Data, root: str | None, **reading: Any) -> Data:
     """Return a copy of a ``Data``, a named data set, or the graph in a file."""
     given = {key: value for key, value in reading.items() if value is not None}
     if is_file(dataset):
@@ -55,5 +55,5 @@ def load_graph(dataset: str | Data, root: str | None, **reading: Any) -> Data:
     return (
         Data.from_dict(dataset.to_dict())
         if isinstance(dataset, Data)
-        else load_dataset(dataset, root)
+        else load_dataset(str(dataset), root)
     )

@@ -14,7 +14,7 @@ from qgnn.data._tu import load_graphs
 
 
 class GraphDataModule(LightningDataModule):
-    """Serves batches of graphs: one stratified fold to test, the next to validate, the rest to train.
+    """Serves batches of graphs: a stratified fold tests, the next validates and the rest train.
 
     Args:
         dataset: The name of a TU data set, or graphs that each have ``x`` and one class ``y``.
@@ -39,6 +39,7 @@ class GraphDataModule(LightningDataModule):
         check_count("folds", folds, 3)
         if fold not in range(folds):
             raise ValueError(f"fold is {fold}; pass one from 0 to {folds - 1}.")
+        self.graphs: list[Data]
         self.graphs = load_graphs(dataset, root) if isinstance(dataset, str) else list(dataset)
         if not all(
             "x" in own and "y" in own and np.size(own.y.tolist()) == 1 for own in self.graphs

@@ -39,12 +39,12 @@ class NodeDataModule(LightningDataModule):
 
     def __init__(
         self,
-        dataset: str | Data = "digits",
+        dataset: str | Path | Data = "digits",
         root: str | None = None,
         normalize_features: bool = False,
         sparse_features: bool = False,
         *,
-        nodes: str | None = None,
+        nodes: str | Path | None = None,
         reader: dict[str, Any] | None = None,
         val_share: float = 0.2,
         test_share: float = 0.2,

@@ -29,7 +29,7 @@ class UnlabelledDataModule(LightningDataModule):
 
     def __init__(
         self,
-        dataset: str | Data = "karate",
+        dataset: str | Path | Data = "karate",
         root: str | None = None,
         points: bool = False,
         reader: dict[str, Any] | None = None,

@@ -26,9 +26,9 @@ from qgnn.sim._trace import describe
 class QuantumClassifier(torch.nn.Module):
     """Classifies nodes by a circuit on the ancillas of an embedding state Σ|i⟩|vᵢ⟩.
 
-    Finding node j leaves the ancillas in that node's coordinates. The ansatz acts on them, and their
-    first ⌈log₂ num_classes⌉ qubits give the class. Calling the module returns ``[N, num_classes]``
-    probabilities, which are differentiable in the embedding's angles too.
+    Finding node j leaves the ancillas in that node's coordinates. The ansatz acts on them, and
+    their first ⌈log₂ num_classes⌉ qubits give the class. Calling the module returns
+    ``[N, num_classes]`` probabilities, which are differentiable in the embedding's angles too.
 
     Args:
         embedding: A :class:`VariationalEigenmap` or :class:`VQLLE`.

@@ -22,7 +22,8 @@ class VariationalEigenmap(EmbeddingSolver):
     module then gives ``[N, n_components]``, with each column's largest entry positive.
 
     Args:
-        graph: An undirected PyG ``Data``, NetworkX graph or adjacency matrix. Self-loops are ignored.
+        graph: An undirected PyG ``Data``, NetworkX graph or adjacency matrix. Self-loops are
+            ignored.
         n_components: The number of vectors, d.
         normalization: ``"sym"`` for I - D^-1/2 A D^-1/2, or None for D - A.
         ansatz: ``"tree"`` of multiplexed RY gates, which ``"auto"`` takes unless ``layers`` is set;

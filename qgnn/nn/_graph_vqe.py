@@ -42,8 +42,8 @@ class GraphVQE(Eigensolver):
         which: ``"smallest"`` or ``"largest"``.
         operator: ``"adjacency"`` takes the matrix as it is. The others are ``"laplacian"`` (with
             out-degrees), ``"in-laplacian"`` and ``"normalized-laplacian"``.
-        ansatz: As for :class:`VariationalEigenmap`, but ``"layered"`` has RX, RZ and CNOT gates, and
-            ``"paper"`` gives it 3 layers, Nelder-Mead and one start.
+        ansatz: As for :class:`VariationalEigenmap`, but ``"layered"`` has RX, RZ and CNOT gates,
+            and ``"paper"`` gives it 3 layers, Nelder-Mead and one start.
         optimizer: As for :class:`VariationalEigenmap`; Newton's method for a directed graph.
         layers, restarts, shots, seed, engine: As for :class:`VariationalEigenmap`.
 
@@ -110,7 +110,7 @@ class GraphVQE(Eigensolver):
         return values.real if self.hermitian else values.to(torch.complex128)
 
     def loss(self) -> Tensor:
-        """As for the eigenmap. For a directed graph it is Σ‖(A - λ)ψ‖², zero at any eigenvectors."""
+        """As for the eigenmap. For a directed graph it is Σ‖(A - λ)ψ‖², zero at eigenvectors."""
         if self.hermitian:
             return super().loss()
         return self._residual_cost().total(self._states()[:, None]).sum()

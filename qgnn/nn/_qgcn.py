@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_geometric.nn import GCNConv
 
 from qgnn._checks import check_choice, check_count, check_range
-from qgnn._sparse import dropout
+from qgnn._sparse import drop_rows, dropout
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.nn._qgcl.conv import QGCLConv
@@ -34,6 +34,7 @@ class QGCN(torch.nn.Module):
             with its kind under ``"kind"``. The default is the hybrid of Chen et al.
         dropout: The dropout rate between layers, and on the input.
         input_dropout: The rate on the input, if it differs.
+        node_dropout: The chance that a node loses all its input features in a training step.
         **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``.
 
     >>> model = QGCN(34, 15, 4, blocks=5)
@@ -49,6 +50,8 @@ class QGCN(torch.nn.Module):
         layers: Sequence[str | dict[str, Any]] = ("classical", "quantum"),
         dropout: float = 0.5,
         input_dropout: float | None = None,
+        *,
+        node_dropout: float = 0.0,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -65,12 +68,12 @@ class QGCN(torch.nn.Module):
         for width in widths:
             check_count("A number of channels", width)
         self.in_channels, self.out_channels = in_channels, out_channels
-        self.dropout = dropout
+        self.dropout, self.node_dropout = dropout, node_dropout
         self.input_dropout = dropout if input_dropout is None else input_dropout
-        check_range("dropout", self.dropout, 0, 1)
-        check_range("input_dropout", self.input_dropout, 0, 1)
+        for name in ("dropout", "input_dropout", "node_dropout"):
+            check_range(name, getattr(self, name), 0, 1)
 
-        self.convs = torch.nn.ModuleList()
+        self.convs: Any = torch.nn.ModuleList()
         self._circuits: list[list[int]] = []
         for index, layer in enumerate(layers):
             own = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
@@ -170,6 +173,7 @@ class QGCN(torch.nn.Module):
         training: bool = False,
     ) -> Tensor:
         x = dropout(checked_features(x, self.in_channels), self.input_dropout, training)
+        x = drop_rows(x, self.node_dropout, training)
         if any(isinstance(conv, GCNConv) for conv in self.convs):
             # GCNConv checks little, and adds self-loops differently to a sparse matrix.
             edge_index, edge_weight, _ = edge_list(edge_index, edge_weight)
@@ -221,7 +225,7 @@ def _hands_on_state(conv: torch.nn.Module) -> bool:
     return isinstance(conv, QGCLConv) and conv.readout == "amplitude"
 
 
-def _check_joinable(first: QGCLConv, second: torch.nn.Module) -> None:
+def _check_joinable(first: torch.nn.Module, second: torch.nn.Module) -> None:
     fits = isinstance(second, QGCLConv) and 2**second.num_qubits == first.out_channels
     if not fits or second.reference:
         raise ValueError(

@@ -70,7 +70,10 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, adjacency: Adjacency, transposed: bool) -> Tensor:
         ctx.adjacency, ctx.transposed = adjacency, transposed
-        matrix, result = adjacency._transposed_csr if transposed else adjacency._csr, x.new_empty(x.shape)
+        matrix, result = (
+            adjacency._transposed_csr if transposed else adjacency._csr,
+            x.new_empty(x.shape),
+        )
         # A plain product would first fill the result with zeros, and then copy it.
         return torch.addmm(result, matrix, x.contiguous(), beta=0, out=result)
 

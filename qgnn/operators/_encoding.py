@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class EncodingCircuit(ABC):
-    """Gates on ancillas and a node register, whose post-selected block is a matrix over ``alpha``."""
+    """Gates on ancillas and nodes, whose post-selected block is a matrix over ``alpha``."""
 
     def __init__(self, num_nodes: int, alpha: float, num_ancillas: int) -> None:
         self.num_nodes, self.alpha, self.num_ancillas = int(num_nodes), float(alpha), num_ancillas

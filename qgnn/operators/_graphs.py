@@ -1,5 +1,7 @@
 """The matrices of a graph given in any of the accepted forms."""
 
+from typing import TypeAlias
+
 import networkx as nx
 import scipy.sparse as sp
 import torch
@@ -8,7 +10,7 @@ from torch_geometric.data import Data
 from qgnn.operators._adjacency import Adjacency, build_adjacency, edge_list
 from qgnn.operators._matrices import Matrix, as_csr
 
-Graph = Data | nx.Graph | Matrix
+Graph: TypeAlias = Data | nx.Graph | Matrix
 _DOUBLE = torch.zeros(0, dtype=torch.float64)
 
 

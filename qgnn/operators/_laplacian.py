@@ -55,9 +55,9 @@ def warn_if_disconnected(weights: sp.csr_array) -> None:
     count, _ = connected_components(weights, directed=False)
     if count > 1:
         warn(
-            f"The graph has {count} connected components, so {count} eigenvalues are zero and their "
-            "vectors only tell the components apart. Embed each component on its own (PyG's "
-            "LargestConnectedComponents keeps the largest), or raise n_components."
+            f"The graph has {count} connected components, so {count} eigenvalues are zero and "
+            "their vectors only tell the components apart. Embed each component on its own "
+            "(PyG's LargestConnectedComponents keeps the largest), or raise n_components."
         )
 
 

@@ -117,7 +117,9 @@ def pauli_decompose(matrix: Matrix) -> PauliSum:
     cutoff = _ROUNDING * np.abs(values).max(initial=0)
     if np.count_nonzero(values) > dim**2 / 4:
         _require_terms(size, dim**2)
-        return _by_qiskit(checked.toarray() if sp.issparse(checked) else checked, dim, cutoff)
+        return _by_qiskit(
+            checked if isinstance(checked, np.ndarray) else checked.toarray(), dim, cutoff
+        )
 
     entries = sp.coo_array(checked)
     flips = entries.row.astype(np.int64) ^ entries.col

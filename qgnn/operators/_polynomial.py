@@ -48,7 +48,7 @@ class WalkPolynomial(EncodingCircuit):
         return self._combine(weights, select, width=self._width)
 
     def _step(self, control: int) -> Circuit:
-        """Without its swap the walk undoes itself, so only that and the reflection need a control."""
+        """Without its swap the walk undoes itself, so only it and the reflection are controlled."""
         n_wires = self._node_wires.stop
         there, swap, back = (
             part.on(range(self._width, n_wires), n_wires) for _, part in self._walk._stages()

@@ -76,8 +76,8 @@ class Breeder:
         genes = np.unique(genes, axis=0)
         basis = np.zeros((len(genes), len(self.columns), len(self.columns)))
         basis[np.arange(len(genes))[:, None], genes[:, 0], self.columns] = 1 - 2 * genes[:, 1]
-        basis = basis[:, : self.size, : self.size].reshape(len(genes), -1)
-        weights = np.linalg.lstsq(basis.T, self.matrix.toarray().ravel(), rcond=1e-10)[0]
+        flat = basis[:, : self.size, : self.size].reshape(len(genes), -1)
+        weights = np.linalg.lstsq(flat.T, self.matrix.toarray().ravel(), rcond=1e-10)[0]
         useful = np.abs(weights) > 1e-10 * np.abs(self.matrix.data).max()
         if not useful.any():
             return self._encode(genes[:1], np.ones(1))

@@ -33,7 +33,9 @@ def whole_matrix(circuit: Circuit, like: Tensor) -> Tensor | None:
         return None
     real = like.dtype.to_real()
     step = _only_step(circuit.gates, circuit.n_wires, real, like.device)
-    return step and step.operator(circuit.angles.to(like.device, real)[None], real).squeeze(0)
+    if step is None:
+        return None
+    return step.operator(circuit.angles.to(like.device, real)[None], real).squeeze(0)
 
 
 @lru_cache(maxsize=32)
@@ -74,7 +76,7 @@ def _plan(
     matrix_slots = [0, *accumulate(gate.name == "unitary" for gate in gates)]
     # A plan made while validating is used again for training.
     with torch.inference_mode(False):
-        steps = [
+        steps: list[Step] = [
             FusedStep([gates[index] for index in group], dtype, device)
             if _fuses(gates[group[0]], width)
             else GateStep(gates[group[0]])

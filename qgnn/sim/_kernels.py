@@ -25,7 +25,7 @@ def apply_matrix(states: Tensor, matrix: Tensor, wires: tuple[int, ...]) -> Tens
 
 
 def as_columns(states: Tensor, wires: tuple[int, ...]) -> Tensor:
-    """Return ``[S, D, ·]`` with ``wires`` in the middle. The batch goes last, so copies are quick."""
+    """Return ``[S, D, ·]`` with ``wires`` in the middle. A batch that is last copies quickly."""
     order, _ = _axes(states.dim(), wires)
     return states.permute(order).reshape(len(states), 2 ** len(wires), -1)
 

@@ -54,7 +54,7 @@ class GateProduct:
 
 
 class _InNumPy(torch.autograd.Function):
-    """For one setting the matrices are so few that torch's calls would cost more than their work."""
+    """One setting has so few matrices that torch's calls would cost more than their work."""
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor, product: GateProduct) -> Tensor:
@@ -74,7 +74,7 @@ class _InNumPy(torch.autograd.Function):
 
 
 def _pairing_order(count: int) -> list[int]:
-    """Order the gates so that, at every level, each of the first half precedes one of the second."""
+    """Order the gates so that at every level each of the first half precedes one of the rest."""
     if count == 1:
         return [0]
     pairs = _pairing_order(count // 2)

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
+from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._files import PathLike, replacing
@@ -50,6 +51,33 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             return
         with replacing(path) as scratch:
             torch.save(checkpoint, scratch)
+
+
+class ModelCheckpoint(callbacks.ModelCheckpoint):
+    """Keeps the best score when a run resumes in its own folder, even if that has moved.
+
+    Lightning compares the paths as text, and would overwrite the best checkpoint with a worse one.
+    Checkpoints store this class's name.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._trainer = trainer
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        folder, source = Path(str(self.dirpath)), self._trainer.ckpt_path
+        if source and Path(source).resolve().parent == folder.resolve():
+
+            def moved(path: str) -> str:
+                return path and str(folder / Path(path).name)
+
+            paths = ("best_model_path", "kth_best_model_path", "last_model_path")
+            state_dict = state_dict | {key: moved(state_dict[key]) for key in paths}
+            state_dict["best_k_models"] = {
+                moved(path): score for path, score in state_dict["best_k_models"].items()
+            }
+            state_dict["dirpath"] = self.dirpath
+        super().load_state_dict(state_dict)
 
 
 class ResumableModule(LightningModule):

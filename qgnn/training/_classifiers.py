@@ -1,6 +1,7 @@
 """Train any graph network to label nodes or whole graphs."""
 
 import inspect
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,14 +20,20 @@ class _Classifier(ResumableModule):
     """Cross-entropy with Adam. Logs ``{train,val,test}_{loss,acc}``, each sample counted once."""
 
     def __init__(
-        self, network: torch.nn.Module, lr: float, weight_decay: float, angle_lr: float | None
+        self,
+        network: torch.nn.Module,
+        lr: float,
+        weight_decay: float,
+        angle_lr: float | Sequence[float] | None,
     ) -> None:
         super().__init__()
         self.network = network
         self.lr, self.weight_decay = lr, weight_decay
         self.angle_lr = lr if angle_lr is None else angle_lr
-        for name in ("lr", "weight_decay", "angle_lr"):
-            check_range(name, getattr(self, name))
+        check_range("lr", lr)
+        check_range("weight_decay", weight_decay)
+        for rate in self.angle_lr if isinstance(self.angle_lr, Sequence) else [self.angle_lr]:
+            check_range("angle_lr", rate)
         names = [f"{s}_{figure}" for s in ("train", "val", "test") for figure in ("loss", "acc")]
         self._means = torch.nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in names})
         self._takes_batch = "batch" in inspect.signature(network.forward).parameters
@@ -74,7 +81,7 @@ class _Classifier(ResumableModule):
         counted = (weights > 0).expand_as(losses)
         for name, values in (("loss", losses.detach()), ("acc", logits.argmax(1) == labels)):
             mean = self._means[f"{stage}_{name}"]
-            mean.update(values.float(), counted.float())  # type: ignore[operator]
+            mean.update(values[counted].float())  # type: ignore[operator]
             self.log(f"{stage}_{name}", mean, on_step=False, on_epoch=True, batch_size=len(labels))  # type: ignore[arg-type]
         return (weights * losses).sum()
 
@@ -86,7 +93,7 @@ class NodeClassifier(_Classifier):
         network: Maps ``(x, edge_index)``, and ``edge_weight`` if there is one, to logits.
         lr: The learning rate.
         weight_decay: Applies to classical weights. An angle of zero is no simpler than another.
-        angle_lr: The learning rate of circuit angles, if it differs.
+        angle_lr: The learning rate of circuit angles, if it differs; or one for each ansatz.
         consistency: The weight of a term that needs no labels: on every node, the prediction under
             dropout is drawn towards a sharpened copy of the one without.
         temperature: Divides that copy's logits.
@@ -98,7 +105,7 @@ class NodeClassifier(_Classifier):
         network: torch.nn.Module,
         lr: float = 0.01,
         weight_decay: float = 5e-4,
-        angle_lr: float | None = None,
+        angle_lr: float | list[float] | None = None,
         *,
         consistency: float = 0.0,
         temperature: float = 0.5,
@@ -138,7 +145,7 @@ class GraphClassifier(_Classifier):
         network: torch.nn.Module,
         lr: float = 0.01,
         weight_decay: float = 0.0,
-        angle_lr: float | None = None,
+        angle_lr: float | list[float] | None = None,
         *,
         pooling: str | None = "mean",
     ) -> None:

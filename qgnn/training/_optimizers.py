@@ -1,6 +1,6 @@
 """Optimisers for the LightningModules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,23 +15,38 @@ def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
 
 
 def adam(
-    network: torch.nn.Module, lr: float, weight_decay: float, angle_lr: float
+    network: torch.nn.Module, lr: float, weight_decay: float, angle_lr: float | Sequence[float]
 ) -> torch.optim.Adam:
     angles = angles_of(network)
+    rated: list[tuple[list[torch.nn.Parameter], Any]] = [(list(angles.values()), angle_lr)]
+    if isinstance(angle_lr, Sequence):
+        ansatze = [list(own.parameters()) for own in _ansatze_of(network)]
+        if len(ansatze) != len(angle_lr):
+            raise ValueError(
+                f"angle_lr has {len(angle_lr)} rates, but the network has {len(ansatze)} ansätze. "
+                "Pass one rate for each, or a single number."
+            )
+        rated = list(zip(ansatze, angle_lr, strict=True))
     classical = [value for name, value in network.named_parameters() if name not in angles]
     groups: list[dict[str, Any]] = [
         {"params": [value for value in classical if value.dim()], "weight_decay": weight_decay},
         {"params": [value for value in classical if not value.dim()]},
-        {"params": list(angles.values()), "lr": angle_lr},
+        *({"params": values, "lr": rate} for values, rate in rated),
     ]
     return torch.optim.Adam([group for group in groups if group["params"]], lr=lr)
 
 
+def _ansatze_of(module: torch.nn.Module) -> list[tq.QuantumModule]:
+    if isinstance(module, tq.QuantumModule):
+        return [module]
+    return list(dict.fromkeys(own for part in module.children() for own in _ansatze_of(part)))
+
+
 class OwnSteps(torch.optim.Optimizer):
-    """Stands in for a module that optimises itself, since Lightning counts only optimisers' steps."""
+    """Stands in for a module that optimises itself, since Lightning counts optimiser steps."""
 
     def __init__(self) -> None:
         super().__init__([{"params": []}], {})
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None

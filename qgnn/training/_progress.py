@@ -38,7 +38,7 @@ class EpochBar(ProgressBar):
         if self._bar is not None:
             metrics = trainer.callback_metrics
             shown = [name for name in metrics if name in ("train_loss", "val_acc", "residual")]
-            self._bar.set_postfix({name: f"{metrics[name]:.3f}" for name in shown}, refresh=False)
+            self._bar.set_postfix({name: f"{metrics[name]:.3g}" for name in shown}, refresh=False)
             self._bar.update()
 
     def on_train_end(self, *_: Any) -> None:

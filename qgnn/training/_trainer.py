@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-from lightning.pytorch.callbacks import Callback, ModelCheckpoint, ProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from qgnn.training._checkpoints import AtomicCheckpointIO
+from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint
 from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._progress import EpochBar
 
@@ -61,7 +61,7 @@ class Trainer(lightning.Trainer):
             kwargs["logger"] = TensorBoardLogger(root, name, version, default_hp_metric=False)
 
         callbacks: list[Callback] = _as_list(kwargs.get("callbacks"))
-        if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, ModelCheckpoint):
+        if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, Checkpoint):
             mode = "max" if monitor.endswith(("_acc", "ari", "objective")) else "min"
             # Both save at the end of an epoch, the best first, so that the last knows of it.
             common: dict[str, Any] = {

@@ -60,7 +60,8 @@ class VariationalTask(ResumableModule):
         if not self.solver.converged:
             warn(
                 f"The solver has not converged: its largest residual is "
-                f"{self.solver.diagnostics()['residual']:.1e}. Raise max_epochs or steps_per_epoch.",
+                f"{self.solver.diagnostics()['residual']:.1e}. Raise max_epochs or "
+                "steps_per_epoch.",
                 ConvergenceWarning,
             )
 

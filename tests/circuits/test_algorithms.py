@@ -9,7 +9,8 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from qiskit.circuit.library import QFTGate, UnitaryGate, phase_estimation as qiskit_estimation
+from qiskit.circuit.library import QFTGate, UnitaryGate
+from qiskit.circuit.library import phase_estimation as qiskit_estimation
 from qiskit.quantum_info import Operator
 
 from qgnn.circuits._amplitudes import prepare

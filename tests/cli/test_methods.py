@@ -119,8 +119,12 @@ def test_fit_on_files_and_predict_from_the_checkpoint_alone(monkeypatch):
     truth = np.repeat(["left", "right"], 20)
     sizes = np.random.default_rng(0).normal(np.repeat([-1, 1], 20))
     nodes = pd.DataFrame({"id": list(graph), "size": sizes, "age": 1.0, "class": truth})
-    nodes.assign(**{"class": nodes["class"].where(nodes.index % 5 > 0)})[::-1].to_csv("nodes.csv", index=False)
-    run("fit -c custom_qgcn --data.dataset edges.csv --data.nodes nodes.csv --trainer.max_epochs 60")
+    nodes.assign(**{"class": nodes["class"].where(nodes.index % 5 > 0)})[::-1].to_csv(
+        "nodes.csv", index=False
+    )
+    run(
+        "fit -c custom_qgcn --data.dataset edges.csv --data.nodes nodes.csv --trainer.max_epochs 60"
+    )
     Path("elsewhere").mkdir()
     shutil.copy(next(Path("runs").rglob("last.ckpt")), "elsewhere/model.ckpt")
     monkeypatch.chdir("elsewhere")
@@ -133,7 +137,15 @@ def test_fit_on_files_and_predict_from_the_checkpoint_alone(monkeypatch):
     pd.testing.assert_frame_equal(table("second.csv").set_index("node"), found)
 
 
-@pytest.mark.parametrize(("config", "column"), [("karate_eigenmap", "dim_4"), ("karate_spectrum", "dim_4"), ("moons_qsc", "cluster"), ("s_curve_vqlle", "dim_2")])
+@pytest.mark.parametrize(
+    ("config", "column"),
+    [
+        ("karate_eigenmap", "dim_4"),
+        ("karate_spectrum", "dim_4"),
+        ("moons_qsc", "cluster"),
+        ("s_curve_vqlle", "dim_2"),
+    ],
+)
 def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
     for command in ("fit", "test", "predict -o out.csv"):
         run(f"{command} -c {config}")

@@ -76,12 +76,18 @@ def test_data_module_leaves_the_graph_alone_and_names_what_is_missing():
 
 
 def test_a_tu_archive_is_unpacked_into_its_own_folder(tmp_path, monkeypatch):
-    files = {"A": "1, 2\n2, 1\n3, 4\n4, 3\n", "graph_indicator": "1\n1\n2\n2\n", "graph_labels": "-1\n1\n"}
+    files = {
+        "A": "1, 2\n2, 1\n3, 4\n4, 3\n",
+        "graph_indicator": "1\n1\n2\n2\n",
+        "graph_labels": "-1\n1\n",
+    }
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for part, text in files.items():
             archive.writestr(f"../TOY/TOY_{part}.txt", text)
-    monkeypatch.setattr("urllib.request.urlopen", lambda url, timeout: io.BytesIO(packed.getvalue()))
+    monkeypatch.setattr(
+        "urllib.request.urlopen", lambda url, timeout: io.BytesIO(packed.getvalue())
+    )
     assert [(int(own.y), own.num_nodes) for own in load_graphs("TOY", tmp_path)] == [(0, 2), (1, 2)]
     assert {path.parent for path in tmp_path.rglob("*.txt")} == {tmp_path / "TOY" / "raw"}
 

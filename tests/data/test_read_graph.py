@@ -43,7 +43,9 @@ def as_networkx(graph):
 
 
 def write_table(graph, path, delimiter=","):
-    with (gzip.open if path.endswith("gz") else open)(path, "wt", newline="", encoding="utf-8") as file:
+    with (gzip.open if path.endswith("gz") else open)(
+        path, "wt", newline="", encoding="utf-8"
+    ) as file:
         rows = [("source", "target", "weight"), *graph.edges(data="weight")]
         csv.writer(file, delimiter=delimiter).writerows(rows)
 
@@ -92,7 +94,22 @@ def test_public_files_and_their_saved_forms(name, summary, kind, real_data):
         assert_round_trip(as_networkx(graph), kind)
 
 
-NAMES = ["007", "7", "7.0", "1e3", "NA", "nan", "True", "a b", "x,y", "é", "東京", "O'Hara", "a&b", "-1"]
+NAMES = [
+    "007",
+    "7",
+    "7.0",
+    "1e3",
+    "NA",
+    "nan",
+    "True",
+    "a b",
+    "x,y",
+    "é",
+    "東京",
+    "O'Hara",
+    "a&b",
+    "-1",
+]
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -155,11 +172,32 @@ def test_direction_repeats_and_loops_follow_the_rules():
 @pytest.mark.parametrize(
     ("name", "content", "expected"),
     [
-        ("g.gml", 'graph [ node [ id 1 label "é" ] node [ id 2 ] edge [ source 1 target 2 ] edge [ source 1 target 2 ] ]', both_ways({("é", "2"): 1})),
-        ("g.net", '*Vertices 2\n1 "a b"\n2 c\n*Arcs\n*Edges\n1 2 3\n', both_ways({("a b", "c"): 3})),
-        ("g.net", "*vertices 3\n*edges\n1 2\n*arcslist\n3 1\n", {("1", "2"): 1, ("2", "1"): 1, ("3", "1"): 1}),
-        ("g.graphml", '\n<graphml><graph><edge source="R&D" target="b"/></graph></graphml>', both_ways({("R&D", "b"): 1})),
-        ("g.mtx", "%MatrixMarket Matrix Coordinate Real Symmetric\n\n2 2 1\n2 1 0,5", both_ways({("1", "2"): 0.5})),
+        (
+            "g.gml",
+            'graph [ node [ id 1 label "é" ] node [ id 2 ] '
+            "edge [ source 1 target 2 ] edge [ source 1 target 2 ] ]",
+            both_ways({("é", "2"): 1}),
+        ),
+        (
+            "g.net",
+            '*Vertices 2\n1 "a b"\n2 c\n*Arcs\n*Edges\n1 2 3\n',
+            both_ways({("a b", "c"): 3}),
+        ),
+        (
+            "g.net",
+            "*vertices 3\n*edges\n1 2\n*arcslist\n3 1\n",
+            {("1", "2"): 1, ("2", "1"): 1, ("3", "1"): 1},
+        ),
+        (
+            "g.graphml",
+            '\n<graphml><graph><edge source="R&D" target="b"/></graph></graphml>',
+            both_ways({("R&D", "b"): 1}),
+        ),
+        (
+            "g.mtx",
+            "%MatrixMarket Matrix Coordinate Real Symmetric\n\n2 2 1\n2 1 0,5",
+            both_ways({("1", "2"): 0.5}),
+        ),
         ("g.csv", ",b,a\na,2,\nb,,\n", both_ways({("a", "b"): 2})),
     ],
 )
@@ -220,7 +258,8 @@ def test_pickled_arrays_are_refused():
 
 def test_a_node_table_is_joined_by_id():
     Path("nodes.csv").write_text(
-        "Age;ID;Class;split\n4,5;7;b;test\n1;Ann;a;train\n3;007;;\n9;lone;a;val\n2;Bé;b;train\n", "utf-16"
+        "Age;ID;Class;split\n4,5;7;b;test\n1;Ann;a;train\n3;007;;\n9;lone;a;val\n2;Bé;b;train\n",
+        "utf-16",
     )
     graph = read(CLEAN, nodes="nodes.csv")
     assert graph.node_names == ["Ann", "Bé", "007", "7", "lone"]

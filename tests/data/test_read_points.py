@@ -10,7 +10,13 @@ from qgnn.data import read_labelled_points, read_points
 from tests.helpers import seeds
 
 
-@given(st.integers(2, 9), st.integers(2, 5), seeds, st.sampled_from([",.", ";,", "\t.", " ."]), st.booleans())
+@given(
+    st.integers(2, 9),
+    st.integers(2, 5),
+    seeds,
+    st.sampled_from([",.", ";,", "\t.", " ."]),
+    st.booleans(),
+)
 def test_tables_round_trip(rows, columns, seed, marks, header):
     values = np.random.default_rng(seed).normal(size=(rows, columns)) * 10.0 ** (seed % 9 - 4)
     frame = pd.DataFrame(values, columns=list("abcde")[:columns])

@@ -14,7 +14,10 @@ def test_it_classifies_as_well_as_logistic_regression(communities):
     embedding = VariationalEigenmap(graph, 4).fit()
     quantum = QuantumClassifier(embedding, communities).fit(graph.y, graph.train_mask).predict()
     classical = baselines.logistic_regression(embedding(), graph.y, graph.train_mask)
-    errors = [(np.array(own) != graph.y.numpy())[graph.test_mask].sum() for own in (quantum.tolist(), classical)]
+    errors = [
+        (np.array(own) != graph.y.numpy())[graph.test_mask].sum()
+        for own in (quantum.tolist(), classical)
+    ]
     assert errors[0] <= errors[1] + 1 <= 2
 
 

@@ -133,7 +133,7 @@ def test_measured_energies_and_overlaps_converge():
         return np.array([energies.square().mean().sqrt(), mutual.square().mean().sqrt()])
 
     coarse, fine = error(10**3), error(10**7)
-    assert (fine < 3e-3).all() and (60 < coarse / fine).all() and (coarse / fine < 170).all()
+    assert (fine < 3e-3).all() and (coarse / fine > 60).all() and (coarse / fine < 170).all()
 
 
 def test_the_gradient_from_shots_estimates_the_exact_one():

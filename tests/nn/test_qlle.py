@@ -50,9 +50,13 @@ def test_the_overlap_test_keeps_the_sign_and_the_swap_test_loses_it(small):
         other = int(small.neighbors[index, 0])
         a, b = small._points[[index, other]]
         cosine = a @ b / np.linalg.norm(a) / np.linalg.norm(b)
-        chances = [np.linalg.norm(final_state(small, name, index)[0]) ** 2 for name in ("overlap", "swap")]
+        chances = [
+            np.linalg.norm(final_state(small, name, index)[0]) ** 2 for name in ("overlap", "swap")
+        ]
         assert chances == pytest.approx([(1 + cosine) / 2, (1 + cosine**2) / 2])
-        assert squared_distances(small._points, index, None, None)[other] == pytest.approx((a - b) @ (a - b))
+        assert squared_distances(small._points, index, None, None)[other] == pytest.approx(
+            (a - b) @ (a - b)
+        )
 
 
 def test_vectors_subtract_by_interference_and_integers_by_the_qft(small):
@@ -73,7 +77,9 @@ def test_the_search_circuit_has_the_chance_that_the_simulation_draws_from():
 @given(st.integers(2, 200), st.integers(1, 8), seeds)
 def test_minimum_finding_finds_the_smallest(size, count, seed):
     values, count = np.random.default_rng(seed).random(size), min(count, size)
-    assert find_smallest(values, count, Random(seed))[0].tolist() == values.argsort()[:count].tolist()
+    assert (
+        find_smallest(values, count, Random(seed))[0].tolist() == values.argsort()[:count].tolist()
+    )
 
 
 def test_oracle_calls_grow_as_the_root():
@@ -86,7 +92,9 @@ def test_oracle_calls_grow_as_the_root():
 
 def test_the_covariance_state_traces_to_the_local_system(small):
     state = final_state(small, "covariance", 1)[:3]
-    np.testing.assert_allclose(state @ state.T, 1.1 * small._systems[1] - 0.1 * np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(
+        state @ state.T, 1.1 * small._systems[1] - 0.1 * np.eye(3), atol=1e-9
+    )
 
 
 def test_the_hhl_circuit_gives_the_simulated_weights(small):
@@ -112,7 +120,9 @@ def test_the_pca_circuit_gives_the_simulated_states(small):
 
 def test_exponentiation_approaches_the_exact_evolution():
     table = np.array([[0.8, 0.3], [-0.1, 0.5]]) / 0.99**0.5
-    source = Program({"row": 1, "node": 1}, lambda: iter([("", prepare(table.ravel(), range(2), 2))]))
+    source = Program(
+        {"row": 1, "node": 1}, lambda: iter([("", prepare(table.ravel(), range(2), 2))])
+    )
     evolved = np.append([1, 0], scipy.linalg.expm(-1j * table.T @ table)[:, 0]) / 2**0.5
     errors = []
     for copies in (2, 6):
@@ -127,14 +137,19 @@ def test_exponentiation_approaches_the_exact_evolution():
 @pytest.mark.parametrize("density", ["trace", "hhl"])
 def test_overlap_rises_with_the_clock(density):
     expected = baselines.locally_linear_embedding(CURVE, 2, 8)
-    found = [overlap(quiet_run(CURVE, 2, 8, clock_qubits=t, density=density).embedding, expected) for t in (4, 14, 30)]
+    found = [
+        overlap(quiet_run(CURVE, 2, 8, clock_qubits=t, density=density).embedding, expected)
+        for t in (4, 14, 30)
+    ]
     assert found[0] < 0.8 and found == sorted(found) and found[-1] > 0.999
 
 
 def test_a_fine_clock_gives_the_exact_weights_and_a_coarse_one_warns():
     result = QLLE(2, 8).run(CURVE)
     expected = barycenter_kneighbors_graph(CURVE.numpy(), 8).toarray()
-    np.testing.assert_allclose(result.weights, np.take_along_axis(expected, result.neighbors.numpy(), 1), atol=1e-6)
+    np.testing.assert_allclose(
+        result.weights, np.take_along_axis(expected, result.neighbors.numpy(), 1), atol=1e-6
+    )
     assert result.eigenvalues.sum().item() == pytest.approx(result.reconstruction_error, rel=1e-4)
     with pytest.warns(UserWarning, match="Raise clock_qubits"):
         QLLE(2, 8, clock_qubits=6)(CURVE)

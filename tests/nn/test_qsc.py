@@ -51,7 +51,9 @@ def test_subspace_gates_and_qiskit_agree_on_counting(graph, options):
     result = coarse_run(graph, **options)
     expected = SubspaceSimulation(result._circuit).counting_distribution(result._bound, 3)
     by_gates = FullSimulation(result._circuit, "torchquantum")
-    np.testing.assert_allclose(by_gates.counting_distribution(result._bound, 3), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        by_gates.counting_distribution(result._bound, 3), expected, atol=1e-5
+    )
     exported = (abs(aer_state(result.to_qiskit("counting"))) ** 2).reshape(8, -1).sum(1)
     np.testing.assert_allclose(exported, expected, atol=1e-8)
 
@@ -59,7 +61,10 @@ def test_subspace_gates_and_qiskit_agree_on_counting(graph, options):
 def test_a_coarse_register_leaks_and_a_fine_one_gives_the_projector():
     vectors = np.linalg.eigh(nx.normalized_laplacian_matrix(BARBELL).toarray())[1][:, :2]
     coarse, fine = (
-        np.linalg.norm(coarse_run(BARBELL, phase_qubits=t, amplification="fixed-point").rho.numpy() - vectors @ vectors.T / 2)
+        np.linalg.norm(
+            coarse_run(BARBELL, phase_qubits=t, amplification="fixed-point").rho.numpy()
+            - vectors @ vectors.T / 2
+        )
         for t in (2, 12)
     )
     assert fine < 0.01 and coarse > 0.05
@@ -75,7 +80,9 @@ def test_the_full_register_gives_the_same_clusters():
 def test_stated_costs_are_the_circuits():
     result = coarse_run(CASES[-1][0], **CASES[-1][1])
     for name in ("amplification", "counting"):
-        assert_counts_match(result.resources(name), result.to_qiskit(name), result.to_qiskit(name, True))
+        assert_counts_match(
+            result.resources(name), result.to_qiskit(name), result.to_qiskit(name, True)
+        )
     assert result.qubits == result.resources().qubits
 
 
@@ -93,7 +100,9 @@ def test_real_graphs_are_clustered_as_well_as_by_scikit_learn(name, real_data):
         labels = real_data("graphs/email-Eu-core-department-labels.txt")
         graph = read_graph(real_data("graphs/email-Eu-core.txt.gz"), nodes=labels, directed=False)
     else:
-        graph = load_dataset(name) if name == "digits" else read_graph(real_data("graphs/polbooks.gml"))
+        graph = (
+            load_dataset(name) if name == "digits" else read_graph(real_data("graphs/polbooks.gml"))
+        )
     k = len(graph.y.unique())
     classical = adjusted_rand_score(graph.y, baselines.spectral_clustering(graph, k))
     assert adjusted_rand_score(graph.y, QSC(k)(graph)) >= classical - 0.02

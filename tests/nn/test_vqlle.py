@@ -36,7 +36,9 @@ def test_256_points_are_as_trustworthy_and_new_points_land_where_scikit_learn_pu
     vectors = found().detach().numpy()
     assert trustworthiness(points, vectors) > trustworthiness(points, expected.embedding_) - 0.01
     signs = np.sign((vectors * expected.embedding_).sum(0))
-    np.testing.assert_allclose(found.transform(new).detach() * torch.tensor(signs), expected.transform(new), atol=1e-3)
+    np.testing.assert_allclose(
+        found.transform(new).detach() * torch.tensor(signs), expected.transform(new), atol=1e-3
+    )
 
 
 def test_adagrad_lowers_the_cost_and_says_that_it_has_not_converged():
@@ -73,7 +75,10 @@ def embed(kind, points, n_components, k):
 @pytest.mark.parametrize("kind", [VQLLE, QLLE])
 def test_duplicates_and_constant_columns(kind):
     points = torch.cat([CURVE, torch.ones(32, 1)], 1)
-    assert overlap(embed(kind, points, 2, 8)[0], baselines.locally_linear_embedding(CURVE, 2, 8)) > 0.999
+    assert (
+        overlap(embed(kind, points, 2, 8)[0], baselines.locally_linear_embedding(CURVE, 2, 8))
+        > 0.999
+    )
     vectors, neighbors = embed(kind, torch.cat([points, points[:3], points[:1]]), 2, 8)
     assert vectors.isfinite().all() and (neighbors != torch.arange(36)[:, None]).all()
 

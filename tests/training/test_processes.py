@@ -11,7 +11,10 @@ from torch.testing import assert_close
 from qgnn.cli import main
 from tests.training import worker
 
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+LOOPBACK = {
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
 
 
 def test_two_processes_give_the_gradients_and_metrics_of_one():
@@ -28,7 +31,9 @@ def test_parts_of_a_graph_give_the_gradients_of_the_whole():
     assert_close(parts, whole, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize(("config", "fatal"), [("custom_qgcn", 2), ("custom_qgcn", 7), ("mutag_qgcn", 5)])
+@pytest.mark.parametrize(
+    ("config", "fatal"), [("custom_qgcn", 2), ("custom_qgcn", 7), ("mutag_qgcn", 5)]
+)
 def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, real_data):
     if config == "mutag_qgcn":
         real_data("MUTAG")

@@ -7,7 +7,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from qgnn import ConvergenceWarning, baselines
 from qgnn.data import NodeDataModule, UnlabelledDataModule
 from qgnn.nn import QGCN, QSC, VQLLE, VariationalEigenmap
-from qgnn.training import ClusteringTask, EmbeddingClassifier, NodeClassifier, Trainer, VariationalTask
+from qgnn.training import (
+    ClusteringTask,
+    EmbeddingClassifier,
+    NodeClassifier,
+    Trainer,
+    VariationalTask,
+)
 from tests.helpers import overlap
 
 
@@ -32,7 +38,9 @@ def test_too_few_epochs_warn_and_resuming_ends_where_an_unbroken_run_does():
     def fit(epochs, name, checkpoint=None):
         task = VariationalTask(VQLLE(data.data.x, 2, 6, seed=0), steps_per_epoch=1)
         with pytest.warns(ConvergenceWarning, match="max_epochs"):
-            Trainer(name, monitor="residual", max_epochs=epochs).fit(task, data, ckpt_path=checkpoint)
+            Trainer(name, monitor="residual", max_epochs=epochs).fit(
+                task, data, ckpt_path=checkpoint
+            )
         return task()
 
     fit(1, "first")

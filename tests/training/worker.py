@@ -36,7 +36,9 @@ class Gradients(lightning.Callback):
 
 def gradients_and_metrics(name, partitions=None, **options):
     (model, data), seen = task(name, partitions=partitions), Gradients()
-    trainer = Trainer(max_epochs=2, callbacks=[seen], accelerator="cpu", precision="64-true", **options)
+    trainer = Trainer(
+        max_epochs=2, callbacks=[seen], accelerator="cpu", precision="64-true", **options
+    )
     trainer.fit(model, data)
     metrics = dict(trainer.callback_metrics)
     return seen.steps, metrics, trainer.test(model, data, verbose=False)

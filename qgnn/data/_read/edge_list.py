@@ -57,20 +57,22 @@ def read_edge_list(table: Table, options: Options) -> Listing:
         if beyond and (rows := np.flatnonzero((body.cells[:, beyond] != "").any(1))).size:
             body.refuse(
                 rows[0],
-                "the row has more cells than the header. Quote cells that hold the delimiter, or name the column.",
+                "the row has more cells than the header. Quote cells that hold the delimiter, or "
+                "name the column.",
             )
     names, edges = index_names(body.cells[:, ends])
     if "" in names:
         row = int((body.cells[:, ends] == "").any(1).argmax())
         body.refuse(
             row,
-            "the row does not name two nodes. Mend or remove it, list isolated nodes in a node table, or pass delimiter.",
+            "the row does not name two nodes. Mend or remove it, list isolated nodes in a node "
+            "table, or pass delimiter.",
         )
     if options.format is None and not _named_ends(header) and _are_measurements(names, edges.size):
         body.refuse(
             0,
-            "the first columns look like measurements, not names of nodes. Read the file as points, "
-            "or pass format='edges'.",
+            "the first columns look like measurements, not names of nodes. Read the file as "
+            "points, or pass format='edges'.",
             LooksLikePointsError,
         )
     weight = _weight_column(body, header, ends, options)
@@ -94,7 +96,7 @@ def read_edge_list(table: Table, options: Options) -> Listing:
 def _named_ends(header: list[str] | None) -> list[int] | None:
     keys = [key_of(name) for name in header or ()]
     pair = next((pair for pair in _END_KEYS if pair[0] in keys and pair[1] in keys), None)
-    return pair and [keys.index(pair[0]), keys.index(pair[1])]  # type: ignore[return-value]
+    return pair and [keys.index(pair[0]), keys.index(pair[1])]
 
 
 def _header(table: Table, options: Options) -> tuple[list[str] | None, Table]:
@@ -189,7 +191,7 @@ def _weight_column(
     if options.weight is False:
         return None
     if options.weight not in (None, True) or type(options.weight) is int:
-        return body.column(options.weight, header, "weight")  # type: ignore[arg-type]
+        return body.column(options.weight, header, "weight")
     if header and not all(map(is_number, header[1:])):
         return find_column(header, WEIGHT_KEYS)
     others = range(max(ends) + 1, body.cells.shape[1])

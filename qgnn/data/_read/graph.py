@@ -62,7 +62,8 @@ def read_graph(
         path: The file, which may be packed with gzip, bzip2 or xz.
         format: ``"edges"``, ``"matrix"``, ``"gml"``, ``"graphml"``, ``"gexf"``, ``"pajek"``,
             ``"mtx"`` or ``"npz"``.
-        directed: If the file does not say, it is directed when only some edges are listed both ways.
+        directed: If the file does not say, it is directed when only some edges are listed both
+            ways.
         source, target: The columns that name an edge's nodes.
         weight: The column or attribute of weights, or False for none.
         repeats: How weights of a repeated edge merge: ``"sum"``, ``"max"`` or ``"min"``. An
@@ -148,7 +149,8 @@ def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype) -> torc
         key != "x" and narrow.count_nonzero() < tensor.count_nonzero()
     ):
         raise ValueError(
-            f"{name}: {key} has values that {dtype} cannot hold. Rescale them, or pass dtype=torch.float64."
+            f"{name}: {key} has values that {dtype} cannot hold. Rescale them, or pass "
+            "dtype=torch.float64."
         )
     return narrow
 

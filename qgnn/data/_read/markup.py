@@ -137,14 +137,16 @@ def read_pajek(text: str, name: str, options: Options) -> Listing:
         elif section.startswith(("arcs", "edges")) and (ends[1:] or section.endswith("list")):
             if unknown := [end for end in ends if labels and end not in labels]:
                 raise ValueError(
-                    f"{name}, line {number}: there is no vertex {unknown[0]!r}. List it under *Vertices."
+                    f"{name}, line {number}: there is no vertex {unknown[0]!r}. List it under "
+                    "*Vertices."
                 )
             weighted = cells[2:] and not section.endswith("list") and not cells[2][:1].isalpha()
             weight = {"weight": cells[2]} if weighted else {}
             edges += [(ends[0], end, weight, section.startswith("arcs")) for end in ends[1:]]
         elif section not in ("", "network"):
             raise ValueError(
-                f"{name}, line {number}: {line.strip()!r} does not fit *{section}. Mend or remove it."
+                f"{name}, line {number}: {line.strip()!r} does not fit *{section}. Mend or remove "
+                "it."
             )
     listing = _named_by_labels(_listing(name, list(labels.items()), edges, has_arcs, options))
     if section == "matrix":

@@ -53,7 +53,8 @@ def read_adjacency_table(table: Table, options: Options) -> Listing | None:
         ):
             table.refuse(
                 0,
-                "this could be an adjacency matrix or an edge list. Pass format='matrix' or format='edges'.",
+                "this could be an adjacency matrix or an edge list. Pass format='matrix' or "
+                "format='edges'.",
             )
     if forced or (
         not table.cells[0, 0]

@@ -44,8 +44,8 @@ def join(listing: Listing, records: Records) -> dict[str, Any]:
     if absent and (records.columns or len(absent) == len(keys)):
         raise ValueError(
             f"{table.name} has no row for {len(absent):,} of the graph's nodes, such as "
-            f"{absent[0]!r}; its ids look like {ids[0]!r}. Ids must match as written. Add the rows, "
-            "or pass node_id."
+            f"{absent[0]!r}; its ids look like {ids[0]!r}. Ids must match as written. Add the "
+            "rows, or pass node_id."
         )
     listing.names += added
     listing.notes += [f"{len(added):,} node(s) only in the node table"] * bool(added)
@@ -82,8 +82,8 @@ def from_attributes(
     def column(wanted: str | int) -> list[str]:
         if key_of(str(wanted)) not in by_key:
             raise ValueError(
-                f"{name} has no node attribute {wanted!r}. Pass one of {sorted(listing.attributes)}, "
-                "or a node table as nodes."
+                f"{name} has no node attribute {wanted!r}. Pass one of "
+                f"{sorted(listing.attributes)}, or a node table as nodes."
             )
         return [by_key[key_of(str(wanted))].get(index, "") for index in range(size)]
 

@@ -30,7 +30,8 @@ class Options:
         by_key = {key_of(key): key for key in sorted(present)}
         if isinstance(self.weight, str) and key_of(self.weight) not in by_key:
             raise ValueError(
-                f"{name} has no edge attribute {self.weight!r}. Set weight to one of {sorted(present)}."
+                f"{name} has no edge attribute {self.weight!r}. Set weight to one of "
+                f"{sorted(present)}."
             )
         wanted = (key_of(self.weight),) if isinstance(self.weight, str) else WEIGHT_KEYS
         return (

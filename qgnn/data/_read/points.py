@@ -41,7 +41,7 @@ def read_labelled_points(
     encoding: str | None = None,
     comments: str | None = None,
 ) -> Data:
-    """Return the points as ``x``, with ``node_names``, a ``summary``, and ``y`` if there are classes.
+    """Return the points as ``x``, with ``node_names``, a ``summary`` and any classes ``y``.
 
     The coordinates are the numeric columns, except one of ids and one of classes. The options mean
     what they do in :func:`read_graph`.

@@ -145,7 +145,8 @@ def _header(
     if not header[-1] and len(header) > 1:
         body.refuse(
             int((body.cells[:, -1] != "").argmax()),
-            "the row has more cells than the header. Quote cells that hold the delimiter, or name the column.",
+            "the row has more cells than the header. Quote cells that hold the delimiter, or "
+            "name the column.",
         )
     return header, body
 

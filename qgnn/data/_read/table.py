@@ -169,7 +169,7 @@ def _width(lines: list[str], delimiter: str) -> int:
 
 
 def _sniff(lines: list[str]) -> str:
-    """Take the delimiter that most rows have, titles aside. Of equals, the rarer one in names wins."""
+    """Take the delimiter that most rows have, titles aside. Ties go to the rarer in names."""
 
     def share(delimiter: str) -> float:
         split = [len(row) > 1 for row in _split(lines, delimiter)]
@@ -191,7 +191,7 @@ def _sniff(lines: list[str]) -> str:
 def _without_comments(
     text: str, name: str, delimiter: str, markers: str, width: int, guess: bool
 ) -> tuple[str, tuple[str, ...]]:
-    """Blank the comments, which keeps line numbers. A name may begin with # too, as a hashtag does."""
+    """Blank the comments, which keeps line numbers. A name, such as a hashtag, may have a #."""
     if not any(marker in text for marker in markers):
         return text, ()
     mark, gap = f"[{re.escape(markers)}]", r"[ \t]" if delimiter == " " else re.escape(delimiter)

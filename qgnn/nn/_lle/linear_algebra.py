@@ -179,7 +179,7 @@ class QLLE(torch.nn.Module):
             more = math.ceil(math.log2(_RESOLVED / max(gap, 1)))
             warn(
                 f"The last wanted eigenvalue and the next are {gap} reading(s) apart, so the "
-                f"embedding mixes their vectors. Raise clock_qubits to {self.clock_qubits + more} or "
-                "more; if they are equal, change n_components or n_neighbors."
+                f"embedding mixes their vectors. Raise clock_qubits to {self.clock_qubits + more} "
+                "or more; if they are equal, change n_components or n_neighbors."
             )
         return found[1:], probes, readings[: self.n_components]

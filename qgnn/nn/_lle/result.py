@@ -66,7 +66,8 @@ class QLLEResult:
 
         The steps are ``"overlap"``, ``"swap"``, ``"difference"`` and ``"subtractor"`` on the point
         and its nearest neighbour; ``"search"`` for its neighbours; ``"covariance"`` and
-        ``"weights"``; ``"density"``; ``"exponentiation"`` for unit time on two copies; and ``"pca"``.
+        ``"weights"``; ``"density"``; ``"exponentiation"`` for unit time on two copies; and
+        ``"pca"``.
         """
         return self._program(circuit, index).to_qiskit(decompose)
 

@@ -90,7 +90,7 @@ class DensityByHHL(DensityByTrace):
 
     @property
     def bound(self) -> float:
-        """Leakage bends the spectrum, by less than this allows once there are a few clock qubits."""
+        """Leakage bends the spectrum, by less than this allows given a few clock qubits."""
         return min(1.0, 1.25 * super().bound)
 
     def amplitudes(self) -> np.ndarray:

@@ -186,8 +186,8 @@ class QGCLConv(torch.nn.Module):
     ) -> float:
         """Return the share of noiseless runs that pass post-selection: ‖Âψ‖²/α² when tracing."""
         x, graph = self._inputs(x, edge_index, edge_weight)
-        kept, total = self._amplitudes(x, graph, self._outcomes.rows), self._with_reference(x)
-        kept, total = (squared(part.to(torch.complex128)).sum().item() for part in (kept, total))
+        parts = self._amplitudes(x, graph, self._outcomes.rows), self._with_reference(x)
+        kept, total = (squared(part.to(torch.complex128)).sum().item() for part in parts)
         return float(kept / total / graph.alphas(None) ** 2) if total else 0.0
 
     def resources(
@@ -313,9 +313,7 @@ class QGCLConv(torch.nn.Module):
         if len(rows) >= width:
             return product(self._aggregate(x, graph), matrix)
         narrow = product(x, matrix[: self.in_channels])
-        return graph @ (
-            narrow + self.reference * matrix[-1] if self.reference else narrow
-        )
+        return graph @ (narrow + self.reference * matrix[-1] if self.reference else narrow)
 
     def _on_device(self, x: Tensor, graph: GraphOperator, batch: Tensor | None) -> Tensor:
         circuit = describe(self.ansatz, self.num_qubits)

@@ -9,7 +9,7 @@ from qgnn._sparse import is_sparse, to_csr
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.sim._engine import FLOAT_DTYPES
 
-# From this width on, a reference shares the last feature's amplitude and does not double the register.
+# From this width on, a reference shares the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16
 
 

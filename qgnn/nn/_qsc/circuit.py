@@ -38,7 +38,7 @@ class Density:
 
 @dataclass(frozen=True)
 class ClusteringCircuit:
-    """Entangle the node register with a copy, estimate the phase, and mark readings below a bound."""
+    """Entangle the nodes with a copy, estimate the phase, and mark readings below a bound."""
 
     evolution: ExactEvolution | ProductEvolution
     phase_qubits: int
@@ -86,8 +86,8 @@ class ClusteringCircuit:
 class SubspaceSimulation:
     """Works in the eigenbasis of the evolution, which it diagonalises.
 
-    There the state is Σ|readings of λ⟩|u⟩|u⟩/√N, and amplification only rescales its marked part and
-    the rest. So the result is exact, leakage and overshoot included.
+    There the state is Σ|readings of λ⟩|u⟩|u⟩/√N, and amplification only rescales its marked part
+    and the rest. So the result is exact, leakage and overshoot included.
     """
 
     def __init__(self, circuit: ClusteringCircuit) -> None:

@@ -90,7 +90,7 @@ class Partition:
         return self
 
     def distances(self) -> np.ndarray:
-        """Return each node's squared distance ``[N, k]`` from each cluster's centre, as ρ sees it."""
+        """Return each node's squared distance ``[N, k]`` from each centre, as ρ sees it."""
         masses, totals = self._land.masses, self._masses[:, None]
         across = 2 * self._links / (masses * totals)
         return (self._land.diagonal / masses**2 - across + self._inner[:, None] / totals**2).T

@@ -8,7 +8,7 @@ import numpy as np
 
 from qgnn._warnings import warn
 
-# One reading is the nearest or next to it four times in five, and the median of several all but always.
+# One reading is within a step four times in five, and the median of several all but always.
 _READINGS = 11
 _CLEAN = 0.3
 # The ratio after an exact zero is infinite. Capped, it yields to clusters that a few edges join.
@@ -63,17 +63,18 @@ class Counter:
         return 2 + int(np.argmax(np.where(edges[:-1] == 1, ratios.clip(max=_FROM_ZERO), ratios)))
 
     def separating(self, count: int) -> int:
-        """Return a bound midway between eigenvalue ``count`` and the next, and warn if none fits."""
+        """Return a bound midway between eigenvalue ``count`` and the next, or warn of none."""
         low, high = self.edge(count), self.edge(count + 1)
         bound = (low + high) // 2
         if abs(self(bound) - count) > _CLEAN:
             below = round(self(bound - 1)) if bound > 1 else 0
             warn(
                 f"No threshold separates exactly {count} eigenvalues: the count goes from {below} "
-                f"to {round(self(min(bound + 1, self.n_readings - 1)))}, so the clusters are partly "
-                "arbitrary. Either eigenvalues are equal, as they are for separate components (change "
-                "n_clusters, or join the graph with more n_neighbors), or the phase register is too "
-                f"coarse (raise phase_qubits above {self.n_readings.bit_length() - 1})."
+                f"to {round(self(min(bound + 1, self.n_readings - 1)))}, so the clusters are "
+                "partly arbitrary. Either eigenvalues are equal, as they are for separate "
+                "components (change n_clusters, or join the graph with more n_neighbors), or the "
+                "phase register is too coarse (raise phase_qubits above "
+                f"{self.n_readings.bit_length() - 1})."
             )
         return bound
 

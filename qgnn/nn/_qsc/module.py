@@ -38,10 +38,10 @@ class QSC(torch.nn.Module):
     """Clusters a graph by phase estimation, amplitude amplification and hill climbing.
 
     Phase estimation marks the Laplacian's eigenvalues below a threshold, amplification leaves the
-    node register in ρ, nearly their projector, and hill climbing maximises Tr(ρXXᵀ) over partitions.
-    Calling the module gives labels ``[N]``, and :meth:`run` gives everything else too. The input is
-    an undirected graph, or points ``[N, D]`` that are joined to their neighbours. A square array is
-    taken as a graph; pass square points as ``Data(pos=points)``.
+    node register in ρ, nearly their projector, and hill climbing maximises Tr(ρXXᵀ) over
+    partitions. Calling the module gives labels ``[N]``, and :meth:`run` gives everything else too.
+    The input is an undirected graph, or points ``[N, D]`` that are joined to their neighbours. A
+    square array is taken as a graph; pass square points as ``Data(pos=points)``.
 
     Args:
         n_clusters: Counting finds a threshold with this many eigenvalues below it.
@@ -54,8 +54,8 @@ class QSC(torch.nn.Module):
         phase_qubits: By default 2n + 4 for n node qubits and at least 12; n + 3 on a full register.
         counting_qubits: By default enough to resolve an eighth of an eigenvalue.
         amplification: ``"grover"`` takes the best number of iterations, ``"paper"`` takes
-            ⌈(π/4)√(N/k)⌉, and ``"fixed-point"`` cannot overshoot. ``"auto"`` is Grover's unless that
-            would fail one time in ten.
+            ⌈(π/4)√(N/k)⌉, and ``"fixed-point"`` cannot overshoot. ``"auto"`` is Grover's unless
+            that would fail one time in ten.
         trotter_steps: Make exp(2πiL) of gates, by a product formula of this many steps. None takes
             it as an exact gate.
         restarts: Hill climbs, of which the best is kept.

@@ -12,7 +12,7 @@ from torch import Tensor
 from qgnn.nn._readout import squared
 from qgnn.operators._observable import Observable
 
-# Any penalty above the spectrum's width gives exact eigenvectors, and a larger one slows the solver.
+# Any penalty above the spectrum's width gives exact eigenvectors, and a larger one is slower.
 _MARGIN = 1.1
 
 
@@ -31,7 +31,7 @@ class Cost(ABC):
 
     @abstractmethod
     def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
-        """Return half the second derivatives ``[R, dP, dP]`` along ``directions`` ``[R, d, P, D]``."""
+        """Return half the Hessian ``[R, dP, dP]`` along ``directions`` ``[R, d, P, D]``."""
 
     def above_floor(self, total: Tensor) -> Tensor:
         return total
@@ -76,7 +76,7 @@ class EigenCost(Cost):
         return own + self._pair_factor(energies) * mutual.tril(-1).sum((-2, -1))
 
     def each(self, states: Tensor, others: Tensor) -> Tensor:
-        """Return each state's own cost ``[R, d]``, with the states before it taken from ``others``."""
+        """Return each state's cost ``[R, d]``, with the earlier states taken from ``others``."""
         shared = squared(overlaps(states, self.known)).sum(-1)
         shared = shared + squared(overlaps(states, others)).tril(-1).sum(-1)
         return self.observable.expectation(states).real + self._factor * shared
@@ -90,7 +90,7 @@ class EigenCost(Cost):
         # A thresholded operator need not keep the known states apart; the penalty then pushes back.
         residuals = images - energies * states
         residuals = residuals - overlaps(residuals, known) @ known
-        size = self.observable.scale
+        size: Tensor | float = self.observable.scale
         if self.relative:
             size = energies[..., 0].abs() + 1e-10 * size
         worst = (residuals.norm(dim=-1) / size).amax(-1)
@@ -146,7 +146,7 @@ class EigenCost(Cost):
 
 @dataclass(frozen=True)
 class NullCost(Cost):
-    """‖Fψ‖² for one state and one matrix F of ``factors`` ``[R, M, D]`` per row, each of norm ≤ 1."""
+    """‖Fψ‖² for a state and a matrix F of norm ≤ 1 per row of ``factors`` ``[R, M, D]``."""
 
     factors: Tensor
 

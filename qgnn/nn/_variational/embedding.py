@@ -52,7 +52,7 @@ def check_components(n_components: int, most: int, what: str) -> None:
 
 
 def dtype_of(given: Any) -> torch.dtype:
-    """Return double for a graph or points given as double torch values, and else torch's default."""
+    """Return double for a graph or points of double torch values, and else torch's default."""
     values = given if isinstance(given, Tensor) else getattr(given, "edge_weight", None)
     doubles = isinstance(values, Tensor) and values.dtype in (torch.float64, torch.complex128)
     return torch.float64 if doubles else torch.get_default_dtype()

@@ -173,7 +173,7 @@ class Eigensolver(torch.nn.Module):
 
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
-        """Return the mean ``energy``, and the largest overlap (``orthogonality``) and ``residual``."""
+        """Return the mean ``energy``, largest overlap (``orthogonality``) and ``residual``."""
         return self._figures(self._vectors(), self._cost.known)
 
     @torch.no_grad()

@@ -19,8 +19,8 @@ _DIFFERENCE = 1e-3
 def along_geodesics(trial: TreeStates, cost: EigenCost, angles: Tensor, max_steps: int) -> Steps:
     """Move each state down its own cost, by conjugate natural gradients.
 
-    A tree's geodesics follow from its angles alone. Along one the cost is a sinusoid, so its value a
-    quarter turn away gives the best step.
+    A tree's geodesics follow from its angles alone. Along one the cost is a sinusoid, so its value
+    a quarter turn away gives the best step.
     """
     tree = trial.tree
     direction = previous = torch.zeros_like(trial.states(angles))

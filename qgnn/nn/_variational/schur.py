@@ -6,6 +6,7 @@ deflation finds. Deflation gives Schur vectors; each eigenvalue then gets its ow
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -130,6 +131,10 @@ def _spectrum(
     return operator.expectation(found).cpu().numpy()
 
 
+def _real_overlap(trial: TreeStates, image: Tensor, angles: Tensor) -> Tensor:
+    return (trial.states(angles).conj() * image).real
+
+
 def _imaginary_time(trial: TreeStates, cost: ResidualCost, angles: Tensor) -> Tensor:
     """Follow dψ/dτ = -Aψ by natural gradients of Re⟨ψ|A|φ⟩, with φ held at the present state."""
     tree, operator = trial.tree, cost.operator
@@ -139,9 +144,7 @@ def _imaginary_time(trial: TreeStates, cost: ResidualCost, angles: Tensor) -> Te
             break
         image = operator(held) - operator.upper * held
         image = image - overlaps(image, cost.found) @ cost.found
-        _, gradient = value_and_gradient(
-            lambda a, i=image: (trial.states(a).conj() * i).real, angles
-        )  # type: ignore[misc]
+        _, gradient = value_and_gradient(partial(_real_overlap, trial, image), angles)
         tangent = tree.along(angles, tree.per_length(angles, gradient))
         pull = (held.conj() * image).sum(-1, keepdim=True).abs()
         angles = tree.angles_of(held - tangent / (pull + operator.scale / 2))

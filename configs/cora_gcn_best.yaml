@@ -1,0 +1,25 @@
+# The classical twin of cora_qgcn_best: its filter and its recipe, with weight matrices for ansätze.
+format_version: 1
+seed_everything: 0
+model:
+  class_path: qgnn.training.NodeClassifier
+  init_args:
+    lr: 0.03
+    weight_decay: 0.0005
+    consistency: 1.0
+    network:
+      class_path: qgnn.baselines.PolynomialGCN
+      init_args:
+        hidden_channels: 16
+        dropout: 0.5
+        input_dropout: 0.5
+        node_dropout: 0.5
+        powers: [0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111]
+data:
+  class_path: qgnn.data.NodeDataModule
+  init_args:
+    dataset: cora
+    normalize_features: true
+    sparse_features: true
+trainer:
+  max_epochs: 300
