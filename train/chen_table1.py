@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 import torch
-from matplotlib.figure import Figure
+from report import panels, save
 from torch_geometric.nn import GCNConv
 from torch_geometric.utils import from_scipy_sparse_matrix
 
@@ -51,7 +51,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--plot", type=Path, default=Path("runs/chen_fig8.png"))
     args = parser.parse_args()
     x, y, edges, weights = load(Path(os.environ.get("QGNN_DATA", "datasets")) / "qgcn-paper")
     loops = torch.arange(len(x)).repeat(2, 1)
@@ -69,8 +68,7 @@ def main() -> None:
         rows[f"residual {e}"] = paper, 1, lambda e=e: (quantum(), edges, perturbed(weights, e))
     rows["no adjacency"] = PAPER_NO_ADJACENCY, 1, lambda: (quantum(), loops, None)
 
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    axes = figure.subplots(2, 2, sharex=True)
+    figure, axes = panels(2, 2)
     print(f"{'':14} {'qgnn':>14} {'paper':>6}   (seeds 0 to {args.seeds - 1})")
     for name, (paper, panel, build) in rows.items():
         curves = []
@@ -85,9 +83,7 @@ def main() -> None:
                 axes[panel, column].plot(np.mean(curves, 0)[:, column], label=name)
                 axes[panel, column].set(xlabel="step", ylabel=label)
             axes[panel, 1].legend(loc="lower right")
-    args.plot.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.plot, dpi=110)
-    print(f"Plot: {args.plot}")
+    save(figure, "chen_fig8")
 
 
 if __name__ == "__main__":
