@@ -10,6 +10,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
+
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
@@ -53,6 +57,12 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``function`` in a fresh process, whose memory is then its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def overlap(found: np.ndarray, exact: np.ndarray) -> str:
+    """Return ‖VᵀQ‖²/d, for orthonormal bases of the two sets of columns."""
+    product = np.linalg.qr(found)[0].T @ np.linalg.qr(exact)[0]
+    return f"{(product**2).sum() / len(product):.4f}"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -13,7 +13,9 @@ from qgnn.nn import QLLE, VQLLE
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--points", type=int, default=32)
 parser.add_argument("--neighbors", type=int, default=4)
-parser.add_argument("--seed", type=int, default=1, help="at 0 the S-curve's embedding is not unique")
+parser.add_argument(
+    "--seed", type=int, default=1, help="at 0 the S-curve's embedding is not unique"
+)
 args = parser.parse_args()
 sizes = 2, args.neighbors
 

@@ -11,7 +11,7 @@ from qgnn.data import planted_communities
 from qgnn.nn import VariationalEigenmap
 
 GRAPHS = {
-    "8 nodes": planted_communities(8, 0.9, 0.15, seed=1),
+    "8 nodes": planted_communities(8, 0.9, 0.15, seed=2),
     "32 nodes, p_out 0.02": planted_communities(32, 0.8, 0.02, 4),
     "32 nodes, p_out 0.1": planted_communities(32, 0.8, 0.1, 4),
 }

@@ -1,0 +1,57 @@
+"""QSC beside scikit-learn: quality on real graphs, and time and oracle calls against N."""
+
+import math
+import statistics
+import warnings
+from typing import Any
+
+import numpy as np
+from measure import DATA, Peak, alone, table, timed
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
+from torch_geometric.transforms import ToUndirected
+
+from qgnn.baselines import spectral_clustering
+from qgnn.data import load_dataset, make_points, read_graph
+from qgnn.nn import QSC
+
+# Several of these graphs are disconnected, which both methods warn of.
+warnings.simplefilter("ignore", UserWarning)
+GRAPHS = {
+    "polbooks": lambda: read_graph(DATA / "graphs/polbooks.gml"),
+    "email-Eu-core": lambda: ToUndirected()(
+        read_graph(
+            DATA / "graphs/email-Eu-core.txt.gz",
+            nodes=DATA / "graphs/email-Eu-core-department-labels.txt",
+        )
+    ),
+    "digits": lambda: load_dataset("digits"),
+}
+
+
+def quality(name: str) -> tuple[Any, ...]:
+    graph = GRAPHS[name]()
+    k, cells = int(graph.y.max()) + 1, []
+    for cluster in (lambda s: QSC(k, seed=s)(graph), lambda s: spectral_clustering(graph, k, s)):
+        scores = [adjusted_rand_score(graph.y, cluster(seed)) for seed in range(5)]
+        cells.append(f"{statistics.mean(scores):.3f} ± {statistics.stdev(scores):.3f}")
+    return name, graph.num_nodes, k, *cells
+
+
+def growth(size: int, k: int = 2) -> tuple[Any, ...]:
+    points, peak = make_points("moons", size), Peak()
+    arcs = kneighbors_graph(points.x, 10)
+    graph = arcs.maximum(arcs.T)
+    result, ours = timed(lambda: QSC(k).run(graph))
+    memory, (_, theirs) = peak.total, timed(lambda: spectral_clustering(graph, k))
+    bound = math.ceil(np.pi / 4 * (size / k) ** 0.5)
+    calls = result.oracle_calls, bound, result.counting_oracle_calls
+    return size, adjusted_rand_score(points.y, result.labels), *calls, ours, ours / theirs, memory
+
+
+if __name__ == "__main__":
+    header = "graph", "nodes", "k", "QSC", "scikit-learn"
+    table("Adjusted Rand index, seeds 0 to 4", header, map(quality, GRAPHS))
+    header = "N", "ARI", "oracle calls", "⌈(π/4)√(N/k)⌉", "calls in counting", "s"
+    rows = (alone(growth, size) for size in (256, 512, 1024, 2048, 4096))
+    table("Two moons", (*header, "× scikit-learn", "peak GB"), rows)
