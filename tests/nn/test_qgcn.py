@@ -4,9 +4,10 @@ import torch
 from torch.testing import assert_close
 from torch_geometric.nn import GCNConv
 
-from qgnn._sparse import dropout, to_csr
-from qgnn.baselines import GCN
+from qgnn._sparse import drop_rows, dropout, to_csr
+from qgnn.baselines import GCN, PolynomialGCN
 from qgnn.nn import QGCN, QGCLConv
+from qgnn.operators import normalized_adjacency
 from tests.helpers import aer_state, assert_counts_match, edges_of, weighted_graph
 
 EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
@@ -80,3 +81,22 @@ def test_bad_stacks(arguments, message):
 def test_bad_input_is_named_before_the_classical_layer_garbles_it(x, graph, message):
     with pytest.raises(ValueError, match=message):
         QGCN(5, 3, 2)(x, *graph)
+
+
+@pytest.mark.parametrize("layout", [torch.clone, to_csr])
+def test_node_dropout_takes_whole_rows_in_training_only(layout):
+    x = layout(torch.ones(2000, 3))
+    rows = drop_rows(x, 0.75, True).to_dense()
+    assert rows.unique(dim=0).tolist() == [[0, 0, 0], [4, 4, 4]]
+    assert rows.mean().item() == pytest.approx(1, abs=0.15)
+    model, x = QGCN(3, 3, 2, dropout=0.0, node_dropout=1.0), layout(torch.ones(4, 3))
+    assert_close(model.train()(x, EDGES), model.eval()(torch.zeros(4, 3), EDGES))
+    assert not torch.allclose(model.eval()(x, EDGES), model.train()(x, EDGES))
+
+
+def test_the_twin_applies_the_stated_polynomial():
+    powers, x = [0.2, -0.3, 0.0, 0.5], torch.randn(4, 5).double()
+    twin = PolynomialGCN(5, 3, 2, powers).double().eval()
+    step = torch.tensor(normalized_adjacency(weighted_graph(4, seed=2, density=0.7)).toarray())
+    polynomial = sum(weight * step.matrix_power(k) for k, weight in enumerate(powers))
+    assert_close(twin(x, EDGES, WEIGHTS), twin.last((polynomial @ twin.first(x)).relu()))

@@ -66,3 +66,29 @@ def test_checkpoint_loads_without_unpickling_code():
 def test_too_few_outputs_are_named():
     with pytest.raises(ValueError, match="has 2 outputs"):
         Trainer(max_epochs=1).fit(NodeClassifier(QGCN(34, 7, 2)), NodeDataModule("karate"))
+
+
+def test_each_ansatz_gets_its_own_rate_and_no_weight_decay():
+    network = QGCN(34, 7, 4, ["classical", "quantum", "quantum"])
+    groups = NodeClassifier(network, 0.01, 0.5, [0.2, 0.3]).configure_optimizers().param_groups
+    settings = {
+        p: (group["lr"], group["weight_decay"]) for group in groups for p in group["params"]
+    }
+    assert [settings[conv.ansatz.angles] for conv in network.convs[1:]] == [(0.2, 0), (0.3, 0)]
+    assert settings[network.convs[0].lin.weight] == (0.01, 0.5)
+    with pytest.raises(ValueError, match="1 rates, but the network has 2"):
+        NodeClassifier(network, angle_lr=[0.2]).configure_optimizers()
+
+
+def test_a_moved_run_keeps_its_best_checkpoint():
+    first, _ = fit(25, "here")
+    score = first.checkpoint_callback.best_model_score
+    folder = Path("runs/here").rename("runs/there") / "version_0/checkpoints"
+    checkpoint = torch.load(folder / "last.ckpt")
+    checkpoint["state_dict"] = {k: 0 * v for k, v in checkpoint["state_dict"].items()}
+    torch.save(checkpoint, folder / "last.ckpt")
+    before = (folder / "best.ckpt").read_bytes()
+    resumed, model = Trainer("there", 0, max_epochs=26), NodeClassifier(QGCN(34, 7, 4, blocks=3))
+    resumed.fit(model, NodeDataModule("karate"), ckpt_path=folder / "last.ckpt")
+    assert resumed.callback_metrics["val_acc"] < score
+    assert (folder / "best.ckpt").read_bytes() == before

@@ -1,0 +1,49 @@
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from qgnn.cli import main
+from qgnn.cli._configs import shipped_configs
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
+PUBLIC = "", ".nn", ".operators", ".sim", ".circuits", ".data", ".training", ".baselines", ".cli"
+
+
+@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```" in text])
+def test_examples_run(page):
+    names = {"__name__": "example"}
+    for kind, file, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", TEXTS[page], re.M | re.S):
+        if file:
+            Path(file).write_text(body, "utf-8")
+        elif kind == "python":
+            exec(compile(body, page, "exec"), names)
+        else:
+            for command in re.findall(r"^qgnn (.*)", body, re.M):
+                assert main(shlex.split(command)) == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_paths_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", TEXTS[page]):
+        path = PAGES[page].parent / target
+        assert path.is_file(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    for path in re.findall(r"\b(?:train|benchmarks|qgnn|tests)/[\w/]+\.py", TEXTS[page]):
+        assert (ROOT / path).is_file(), path
+
+
+@pytest.mark.parametrize("module", [*PUBLIC, ".estimators", ".transforms", ".plots"])
+def test_every_public_name_is_listed(module):
+    listed = set(re.findall(r"`(\w+)[`(]", TEXTS["api.md"]))
+    assert set(importlib.import_module(f"qgnn{module}").__all__) <= listed
+
+
+def test_every_config_is_listed():
+    assert set(shipped_configs()) <= set(re.findall(r"`(\w+)`", TEXTS["command-line.md"]))

@@ -1,0 +1,62 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+TRAIN = Path(__file__).parents[1] / "train"
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def output_of(monkeypatch, capsys):
+    def run(command):
+        name, *flags = command.split()
+        monkeypatch.syspath_prepend(TRAIN)
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        runpy.run_path(str(TRAIN / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "least"),
+    [
+        ("cora", "Cora", 79),
+        ("hybrid_sequential", "MUTAG", 70),
+        ("hybrid_pooling", "MUTAG", 70),
+        ("hybrid_eigenmap", None, 90),
+        ("hybrid_own_ansatz", None, 80),
+    ],
+)
+def test_examples_learn(name, data, least, output_of, real_data):
+    if data:
+        real_data(data)
+    (accuracy,) = re.findall(r"Test accuracy ([\d.]+)%", output_of(name))
+    assert float(accuracy) > least
+
+
+@pytest.mark.parametrize(
+    ("command", "data", "expected"),
+    [
+        ("chen_table1 --seeds 1 --steps 1", "qgcn-paper", r"no adjacency +0\.\d+"),
+        ("mutag --seeds 1 --folds 3 --epochs 1", "MUTAG", r"QGCN .*\nGCN "),
+        ("tune --dataset karate --seeds 1 --epochs 1 --models gcn qgcn_best", None, "Best: qgcn_"),
+        ("thabet_pauli --seeds 2", None, r"paper: mean 0\.0[0-4]"),
+        ("thabet_embeddings --steps 5", None, r"(?s)(default: overlap 1\.000.*){3}"),
+        (
+            "thabet_accuracy --seeds 1 --p-out 0.05 --paper --steps 5 --penalties 100 --thresholds",
+            None,
+            r"default eigenmap, quantum classifier +100\.0",
+        ),
+        ("payne_sweeps --seeds 1 --steps 2", None, r"default +size 64 +\d\.\de-1\d"),
+        ("li_clustering --seeds 1", None, r"moons, QSC +1\.000"),
+        ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
+    ],
+)
+def test_reproductions_run_in_small(command, data, expected, output_of, real_data):
+    if data:
+        real_data(data)
+    assert re.search(expected, output_of(command))
