@@ -6,8 +6,12 @@ from numpy.typing import ArrayLike
 
 from qgnn._checks import check_choice, check_count
 from qgnn._memory import require_memory
+from qgnn.circuits._amplitudes import qubits_for
 from qgnn.operators._block_encode import block_encode
 from qgnn.operators._encoding import BlockEncoding
+from qgnn.operators._matrices import as_csr
+from qgnn.operators._permutation_encoding import PermutationEncoding
+from qgnn.operators._signed_permutations import SignedPermutations
 
 
 def chain_encoding(
@@ -54,10 +58,18 @@ def _encode(shape: tuple[int, ...], kernel: np.ndarray, border: str) -> BlockEnc
     sides, reach = np.array(shape)[:, None], np.array(kernel.shape)[:, None] // 2
     filtered = ((places >= reach) & (places < sides - reach)).all(0) | (border != "keep")
     matrix = sp.diags_array((~filtered).astype(float), format="csr")
-    for tap, weight in np.ndenumerate(kernel):
+    images = np.tile(np.arange(2 ** qubits_for(size)), (kernel.size, 1))
+    for image, (tap, weight) in zip(images, np.ndenumerate(kernel), strict=True):
         sources = places + np.array(tap)[:, None] - reach
         inside = ((sources >= 0) & (sources < sides)).all(0) | (border == "circular")
         rows = np.flatnonzero(filtered & inside)
         columns = np.ravel_multi_index(tuple(sources[:, rows]), shape, mode="wrap")
         matrix += sp.csr_array((np.full(len(rows), weight), (rows, columns)), shape=matrix.shape)
-    return block_encode(matrix, "permutation", strategy="shifts")
+        image[columns] = rows
+    if border != "circular" or not matrix.count_nonzero():
+        return block_encode(matrix, "permutation", strategy="shifts")
+    # On a torus each tap is a permutation as it stands, though no shift of the pixels' numbers.
+    used = np.flatnonzero(kernel)
+    positive = np.zeros(images[used].shape, dtype=bool)
+    terms = SignedPermutations(kernel.ravel()[used], images[used], np.arange(len(used)), positive)
+    return PermutationEncoding(as_csr(matrix), terms)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch.nn.functional import conv1d, conv2d, pad
 
-from qgnn.operators import chain_encoding, grid_encoding
+from qgnn.operators import chain_encoding, grid_encoding, load_encoding
 from tests.helpers import qiskit_block
 
 
@@ -35,6 +35,13 @@ def test_cost_grows_with_the_qubits_and_not_with_the_samples():
     assert (large.num_terms, large.alpha) == (5, 3)
     assert large.resources().gates < 6 * small.resources().gates
     assert grid_encoding(64, 64).alpha == 9
+
+
+@pytest.mark.parametrize("sides", [(8, 8), (3, 5), (1, 2)])
+def test_a_torus_takes_one_term_for_each_tap(sides, tmp_path):
+    grid_encoding(*sides, [[0, 1, 0], [1, -4, 1], [0, 1, 0]], "circular").save(tmp_path / "a.npz")
+    encoding = load_encoding(tmp_path / "a.npz")
+    assert (encoding.num_terms, encoding.alpha, encoding.residual) == (5, 8, 0)
 
 
 def test_a_kernel_needs_a_centre():
