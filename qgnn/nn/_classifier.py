@@ -1,6 +1,5 @@
 """The quantum node classifier of Thabet and Hullo."""
 
-import copy
 from collections.abc import Iterator
 from typing import Self
 
@@ -30,13 +29,16 @@ class QuantumClassifier(torch.nn.Module):
     their first ⌈log₂ num_classes⌉ qubits give the class. Calling the module returns
     ``[N, num_classes]`` probabilities, which are differentiable in the embedding's angles too.
 
+    The amplitudes that the ancillas start in train with the ansatz, as ``log_weights``. They fade
+    the coordinates that say nothing of the class, which the ansatz would otherwise overfit.
+
     Args:
         embedding: A :class:`VariationalEigenmap` or :class:`VQLLE`.
         num_classes: Two or more. Outcomes beyond the last class are discarded.
         layers: Rounds of CNOTs and general rotations, or blocks of a named ansatz.
         ansatz: In place of the paper's circuit: ``"ring"``, ``"multiplexed"`` or a module.
-        reference: The weight of the trivial vector, put back as one more coordinate. Without it, a
-            measurement cannot tell a node from one at the opposite coordinates.
+        reference: The first weight of the trivial vector, put back as one more coordinate. Without
+            it, a measurement cannot tell a node from one at the opposite coordinates.
         engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time.
 
     >>> import networkx as nx
@@ -66,7 +68,9 @@ class QuantumClassifier(torch.nn.Module):
         check_range("reference", reference)
         self.embedding, self.num_classes, self.engine = embedding, num_classes, engine
         self.reference = reference if len(embedding._cost.known) else 0.0
-        needed = qubits_for(max(embedding.ansatz.count + bool(self.reference), num_classes))
+        weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
+        self.log_weights = torch.nn.Parameter(torch.tensor(weights).log())
+        needed = qubits_for(max(len(weights), num_classes))
         self.num_qubits = max(needed, getattr(ansatz, "n_wires", None) or 0)
         if ansatz is None:
             self.ansatz = GeneralAnsatz(self.num_qubits, layers)
@@ -90,14 +94,15 @@ class QuantumClassifier(torch.nn.Module):
         steps: int = 150,
         lr: float = 0.05,
     ) -> Self:
-        """Train the classifier's angles by Adam, and leave the embedding as it is.
+        """Train the classifier's angles and weights by Adam, and leave the embedding as it is.
 
         With ``val_nodes``, the step of lowest loss on them is kept.
         """
         check_count("steps", steps)
         coordinates = self._coordinates().detach()
         inputs, labels = self._labelled(coordinates, y, train_nodes)
-        optimizer, lowest, best = torch.optim.Adam(self.ansatz.parameters(), lr=lr), np.inf, None
+        own = self._own_parameters()
+        optimizer, lowest, best = torch.optim.Adam(own, lr=lr), np.inf, None
         for _ in range(steps):
             optimizer.zero_grad()
             with torch.enable_grad():
@@ -106,9 +111,9 @@ class QuantumClassifier(torch.nn.Module):
             if val_nodes is not None:
                 held_out, truth = self._labelled(coordinates, y, val_nodes)
                 if (loss := _cross_entropy(self._classify(held_out), truth).item()) < lowest:
-                    lowest, best = loss, copy.deepcopy(self.ansatz.state_dict())
-        if best is not None:
-            self.ansatz.load_state_dict(best)
+                    lowest, best = loss, [parameter.detach().clone() for parameter in own]
+        for parameter, value in zip(own, best or (), strict=False):
+            parameter.detach().copy_(value)
         return self
 
     @torch.no_grad()
@@ -124,16 +129,23 @@ class QuantumClassifier(torch.nn.Module):
         """Count the circuit of :meth:`to_qiskit`."""
         return self._program().resources()
 
+    def _own_parameters(self) -> list[torch.nn.Parameter]:
+        return [self.log_weights, *self.ansatz.parameters()]
+
+    def _weights(self) -> Tensor:
+        return (self.log_weights - self.log_weights.detach().max()).exp()
+
     def _coordinates(self) -> Tensor:
         state = self.embedding.state()
         if self.reference:
             trivial = self.embedding._cost.known[:, : state.shape[1]].to(state)
-            state = torch.cat([state, self.reference / len(state) ** 0.5 * trivial])
-        return pad_to(state.T, 2**self.num_qubits)
+            state = torch.cat([state, trivial / len(state) ** 0.5])
+        return state.T
 
     def _classify(self, coordinates: Tensor) -> Tensor:
         outcomes = Outcomes(self.num_qubits, qubits_for(self.num_classes), postselect=False)
-        chances = outcomes.given_node(simulate(self.ansatz, coordinates, self.engine))
+        states = pad_to(coordinates * self._weights(), 2**self.num_qubits)
+        chances = outcomes.given_node(simulate(self.ansatz, states, self.engine))
         return conditional(chances[:, : self.num_classes])
 
     def _labelled(
@@ -159,7 +171,7 @@ class QuantumClassifier(torch.nn.Module):
 
     @torch.no_grad()
     def _program(self) -> Program:
-        embedded = self.embedding._program(self.num_qubits, self.reference)
+        embedded = self.embedding._program(self.num_qubits, self._weights().numpy(force=True))
         ansatz = describe(self.ansatz, self.num_qubits).detach()
 
         def stages() -> Iterator[Stage]:

@@ -204,7 +204,7 @@ class EmbeddingClassifier(_Classifier):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [
-            {"params": self.network.get_submodule("ansatz").parameters(), "lr": self.lr},
+            {"params": self.network._own_parameters(), "lr": self.lr},  # type: ignore[operator]
             {"params": self._embedding.parameters(), "lr": self.embedding_lr},
         ]
         return torch.optim.Adam(groups)

@@ -26,9 +26,29 @@ def test_it_classifies_as_well_as_logistic_regression(communities):
 def test_probabilities_are_those_of_the_exported_circuit(options, ansatz):
     embedding = VariationalEigenmap(weighted_graph(6, 1, 0.8), 4, ansatz=ansatz)
     classifier = QuantumClassifier(embedding, 3, 2, **options)
+    torch.nn.init.normal_(classifier.log_weights)
     joint = (abs(aer_state(classifier.to_qiskit())) ** 2).reshape(4, -1, 8).sum(1)[:3, :6]
     np.testing.assert_allclose((joint / joint.sum(0)).T, classifier().detach(), atol=1e-5)
     assert_counts_match(classifier.resources(), classifier.to_qiskit(), classifier.to_qiskit(True))
+
+
+def test_coordinates_that_say_nothing_of_the_class_fade():
+    graph = planted_communities(32, 0.7, 0.05)
+    classifier = QuantumClassifier(VariationalEigenmap(graph, 4).fit())
+    weights = classifier.fit(graph.y, graph.train_mask).log_weights.exp()
+    assert weights[1:4].max() < 0.3 * weights[0]
+
+
+def test_the_step_of_lowest_validation_loss_is_kept():
+    graph = planted_communities(16)
+    # Wrong labels on the validation nodes make an early step the best.
+    y, eigenmap = torch.where(graph.test_mask, 1 - graph.y, graph.y), VariationalEigenmap(graph, 2)
+    losses = []
+    for held_out in (graph.test_mask, None):
+        torch.manual_seed(0)
+        classifier = QuantumClassifier(eigenmap.fit()).fit(y, graph.train_mask, held_out, steps=40)
+        losses.append(classifier.loss(y, graph.test_mask))
+    assert losses[0] < 0.5 * losses[1]
 
 
 def test_the_task_loss_reaches_the_embedding_and_ignores_unlabelled_nodes():

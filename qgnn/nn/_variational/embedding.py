@@ -29,12 +29,14 @@ class EmbeddingSolver(Eigensolver):
         return self._program().resources()
 
     @torch.no_grad()
-    def _program(self, n_ancillas: int | None = None, spare: float = 0.0) -> Program:
-        """``spare`` is the weight of one more ancilla value, which the caller gives a state."""
+    def _program(self, n_ancillas: int | None = None, scales: np.ndarray | None = None) -> Program:
+        """``scales`` weigh the ancilla values. The caller gives any further value its state."""
         order, phases, _ = self._arranged()
         n_ancillas = n_ancillas or qubits_for(len(order))
         selected = self.ansatz.selected(order.tolist(), n_ancillas).detach()
-        weights = np.append(phases.numpy(force=True), [spare] * bool(spare))
+        weights = phases.numpy(force=True)
+        if scales is not None:
+            weights = scales * np.append(weights, np.ones(len(scales) - len(weights)))
 
         def stages() -> Iterator[Stage]:
             yield "WEIGHTS", prepare(weights, range(n_ancillas), selected.n_wires)
