@@ -39,7 +39,7 @@ def read_config(name_or_file: str) -> dict[str, Any]:
         raise ValueError(
             f"{path} holds no settings; a config has the keys model, data and trainer."
         )
-    if config.get(VERSION_KEY, VERSION) != VERSION:
+    if str(config.get(VERSION_KEY, VERSION)) != str(VERSION):
         raise ValueError(
             f"{path} has {VERSION_KEY} {config[VERSION_KEY]!r}, and this qgnn reads version "
             f"{VERSION}. Upgrade qgnn."

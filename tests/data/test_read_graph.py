@@ -275,3 +275,18 @@ def test_a_node_table_that_does_not_fit(rows, message):
     Path("nodes.csv").write_text("id,age\n" + rows, "utf-8")
     with pytest.raises(ValueError, match=message):
         read(CLEAN, nodes="nodes.csv")
+
+
+def test_accents_are_one_name_however_they_are_stored():
+    assert arcs(read(CLEAN.replace("Bé", "Be\u0301", 1))) == both_ways(EXPECTED)
+
+
+def test_names_that_look_alike_stay_apart_and_are_pointed_out():
+    graph = read("source,target\nAnn,Bo\nANN,Cy\n")
+    assert graph.num_nodes == 4 and "'Ann' and 'ANN' look alike" in graph.summary
+
+
+def test_a_matrix_with_unlike_labels_names_them():
+    frame = pd.DataFrame(1 - np.eye(4), index=list("abcd"), columns=list("abcD"))
+    with pytest.raises(ValueError, match=r"line 1: the labels \['D', 'd'\]"):
+        read(frame.to_csv())

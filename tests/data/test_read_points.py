@@ -45,3 +45,12 @@ def test_a_gap_is_reported_with_its_line(cell):
     Path("points.csv").write_text(f"x,y\n1,2\n3,{cell}\n5,6\n7,8\n")
     with pytest.raises(ValueError, match="line 3"):
         read_points("points.csv")
+
+
+def test_a_row_of_totals_is_no_point():
+    rows = "name,x,y\na,1,2\nb,3,5\n"
+    Path("points.csv").write_text(rows + "Total,4,7\n")
+    with pytest.raises(ValueError, match="line 4: the row 'Total' sums up"):
+        read_points("points.csv")
+    Path("points.csv").write_text(rows + "Total,9,1\n")
+    assert len(read_points("points.csv")) == 3

@@ -1,7 +1,9 @@
 """``read_graph``."""
 
+import itertools
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -166,4 +168,15 @@ def _summary(graph: Data, notes: list[str]) -> str:
     ]
     parts += [f"{graph.num_node_features} features"] * ("x" in graph)
     parts += [f"{len(graph.class_names)} classes"] if "class_names" in graph else []
-    return "; ".join([", ".join(parts), *notes])
+    alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
+    return "; ".join([", ".join(parts), *notes, *alike])
+
+
+def _look_alikes(names: Sequence[str]) -> list[str]:
+    """Point out one pair of names that is likely a slip in typing."""
+    seen: dict[str, str] = {}
+    for name in itertools.filterfalse(str.isdecimal, names):
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            return [f"{other!r} and {name!r} look alike and are kept apart"]
+    return []

@@ -29,6 +29,19 @@ def read_adjacency_table(table: Table, options: Options) -> Listing | None:
         if side and distinct and (not plain or options.header) and _is_numeric(body.cells[:, 1:]):
             place = {name: column for column, name in enumerate(top, 1)}
             return _from_cells(body, [place[name] for name in side], side, options)
+        labelled = not square.cells[0, 0] and width > 4 and not _reads_as_edges(top)
+        if (
+            labelled
+            and len(table) == width
+            and _is_numeric(body.cells[:, 1:])
+            and set(top) & set(side)
+        ):
+            odd = sorted(set(top) ^ set(side)) or [name for name in side if side.count(name) > 1]
+            square.refuse(
+                0,
+                f"the labels {odd[:6]} are not once across and once down, as in an adjacency "
+                "matrix. Spell them alike, or pass format='edges'.",
+            )
     table = table.without_titles()
     width, forced = table.cells.shape[1], options.format == "matrix"
     wide = width > 3 or forced

@@ -22,6 +22,7 @@ def read_points(path: PathLike, **options: Any) -> Tensor:
 
     The options are those of :func:`read_labelled_points`, which also gives names and classes.
 
+    >>> from pathlib import Path
     >>> _ = Path("points.csv").write_text("name,x,y\\na,1,2\\nb,3,4\\n")
     >>> read_points("points.csv").tolist()
     [[1.0, 2.0], [3.0, 4.0]]

@@ -8,10 +8,11 @@ import numpy as np
 
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.options import Options
-from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column, is_number
+from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column, is_number, key_of
 
 _ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")
 LABEL_KEYS = ("class", "label", "target", "category", "community", "club", "group", "department")
+_TOTAL_KEYS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
 
 
@@ -73,7 +74,16 @@ def read_records(
     titles = [header[c] if header and header[c] else str(c + 1) for c in range(body.cells.shape[1])]
     left_out = [titles[column] for column in free if column not in picked]
     values = numbers(_with_truths_as_numbers(body, picked), picked, options.decimal)
+    _refuse_a_total(body, values, known)
     return Records(body, names, labels, splits, values, [titles[c] for c in picked], left_out)
+
+
+def _refuse_a_total(body: Table, values: np.ndarray, known: set[str] | None) -> None:
+    words = [cell for cell in body.cells[-1] if key_of(cell) in _TOTAL_KEYS]
+    if words and words[0] not in (known or ()) and len(values) > 2 and values.size:
+        figures = values[:-1].sum(0), values[:-1].mean(0)
+        if any(np.allclose(values[-1], figure, rtol=1e-2) for figure in figures):
+            body.refuse(-1, f"the row {words[0]!r} sums up the others. Remove it, or rename it.")
 
 
 def _is_numeric(cells: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import lzma
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -62,6 +63,8 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     if "\0" in text:
         raise ValueError(f"{name} is not text. Save it as CSV, or pass its encoding.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # An accent can be stored with its letter or after it, and the two look the same.
+    text = unicodedata.normalize("NFC", text)
     # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
 
