@@ -15,7 +15,7 @@ from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
 
 PLAIN = {"lr": (0.01, 0.03), "dropout": (0.5, 0.7), "weight_decay": (2e-4, 5e-4, 1e-3)}
-RECIPE = {"lr": (0.01, 0.03, 0.06), "dropout": (0.3, 0.5), "consistency": (1.0, 3.0, 10.0)}
+RECIPE = {"lr": (0.01, 0.03, 0.06), "dropout": (0.3, 0.5), "consistency": (0.3, 1.0, 3.0, 10.0)}
 POWERS = [0.111] * 9
 # Apart from the seeds 0 to 9 that qgnn evaluate reports.
 FIRST_SEED = 100
