@@ -31,10 +31,10 @@ def plain(
 def quantum_best(
     data: NodeDataModule, lr: float, dropout: float, **training: Any
 ) -> NodeClassifier:
-    first = {"ansatz": "multiplexed", "blocks": 2, "readout": "amplitude", "reference": 0.1}
-    layers = [{**first, "powers": POWERS}, {"powers": [1.0]}]
+    first = {"ansatz": "multiplexed", "blocks": 2, "readout": "amplitude", "reference": 0.02}
+    layers = [{**first, "powers": POWERS}, {"powers": [1.0], "readout": "probability"}]
     network = QGCN(data.num_features, 16, data.num_classes, layers, dropout, node_dropout=0.5)
-    return NodeClassifier(network, lr, 0.0, [10 / 3 * lr, lr], **training)
+    return NodeClassifier(network, lr, 0.0, [2.5 * lr, lr], **training)
 
 
 MODELS = {

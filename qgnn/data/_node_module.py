@@ -117,6 +117,10 @@ class NodeDataModule(LightningDataModule):
             }
         return settings
 
+    @property
+    def _part_count(self) -> int:
+        return self.partitions or process_count(self)
+
     def _tensors(self) -> Data:
         """Lightning would walk through every name on every step."""
         return Data(**{key: value for key, value in self.data if isinstance(value, Tensor)})
@@ -133,7 +137,7 @@ class NodeDataModule(LightningDataModule):
         self._require(mask)
         if self.data[mask].dtype != torch.bool or not self.data[mask].any():
             raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")
-        count = self.partitions or process_count(self)
+        count = self._part_count
         if count == 1 or len(self._parts) != min(count, self.data.num_nodes):
             self._parts = (
                 [self._tensors()] if count == 1 else partition(self.data, count, self.hops)

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
+from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import scatter
 from torchmetrics import MeanMetric
 
 from qgnn._checks import check_choice, check_count, check_range
-from qgnn.nn import QuantumClassifier
+from qgnn._warnings import warn
+from qgnn.data import NodeDataModule
+from qgnn.nn import QGCLConv, QuantumClassifier
 from qgnn.nn._variational.embedding import EmbeddingSolver
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import adam
@@ -122,6 +125,15 @@ class NodeClassifier(_Classifier):
     def forward(self, data: Data) -> Tensor:
         return self._node_outputs(data)
 
+    def setup(self, stage: str) -> None:
+        data, reach = self.trainer.datamodule, _reach(self.network)  # type: ignore[attr-defined]
+        cut = stage != "predict" and isinstance(data, NodeDataModule) and data._part_count > 1
+        if cut and data.hops < reach:
+            warn(
+                f"The network looks {reach} edges away, and the graph's parts reach {data.hops}, "
+                f"so outputs near the cuts are inexact. Give the data hops={reach}."
+            )
+
     def training_step(self, batch: Data) -> Tensor:
         if not self.consistency:
             return super().training_step(batch)
@@ -131,6 +143,15 @@ class NodeClassifier(_Classifier):
         weight = self.consistency * min(1, self.current_epoch / self.warmup_epochs)
         spread = (logits.softmax(-1) - target).square().sum(-1).mean()
         return self._score(logits, batch, "train") + weight * spread
+
+
+def _reach(module: torch.nn.Module) -> int:
+    """Count the edges that a network looks along, taking its layers to run one after another."""
+    if (powers := getattr(module, "powers", None)) is not None:
+        return len(powers) - 1
+    if isinstance(module, MessagePassing | QGCLConv):
+        return getattr(module, "K", 1)
+    return sum(map(_reach, module.children()))
 
 
 class GraphClassifier(_Classifier):

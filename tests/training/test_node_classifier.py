@@ -92,3 +92,11 @@ def test_a_moved_run_keeps_its_best_checkpoint():
     resumed.fit(model, NodeDataModule("karate"), ckpt_path=folder / "last.ckpt")
     assert resumed.callback_metrics["val_acc"] < score
     assert (folder / "best.ckpt").read_bytes() == before
+
+
+def test_parts_that_reach_less_far_than_the_network_get_a_warning(recwarn):
+    network = QGCN(34, 7, 4, ["classical", {"powers": [0.5, 0.3, 0.2]}])
+    for hops in (3, 2):
+        data = NodeDataModule("karate", partitions=2, hops=hops)
+        Trainer(fast_dev_run=True).fit(NodeClassifier(network), data)
+        assert any("hops=3" in str(own.message) for own in recwarn) == (hops == 2)
