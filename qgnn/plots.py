@@ -15,7 +15,8 @@ from qgnn._files import PathLike, replacing
 
 __all__ = ["plot_embeddings"]
 
-_MOST_NAMED = 120
+_MOST_LETTERS = 600
+_LONGEST_NAME = 24
 _MOST_EDGES = 20_000
 _MOST_IN_LEGEND = 12
 
@@ -30,9 +31,11 @@ def plot_embeddings(
 
     Args:
         colors: Classes or real values, one per point; or a mapping that gives each panel its own.
-        names: Written beside the points, exactly as they are, if there are few enough.
+        names: Written beside the points, exactly as they are, unless they would crowd the plot.
         adjacency: Its edges are drawn as lines.
     """
+    shown = [name[:_LONGEST_NAME] for name in names or ()]
+    shown = shown if sum(map(len, shown)) <= _MOST_LETTERS else []
     figure = Figure(figsize=(5.5 * len(panels), 5), layout="constrained")
     for axes, (title, given) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
@@ -43,12 +46,8 @@ def plot_embeddings(
             ends = np.transpose(sp.triu(adjacency, 1).nonzero())
             axes.add_collection(LineCollection(list(points[ends]), color="0.85", lw=0.5, zorder=0))
         _scatter(axes, points, colors[title] if isinstance(colors, Mapping) else colors)
-        for name, point in zip(
-            names or (), points if len(points) <= _MOST_NAMED else (), strict=False
-        ):
-            axes.annotate(
-                name[:24], point, (3, 2), textcoords="offset points", size=6, parse_math=False
-            )
+        for name, point in zip(shown, points, strict=False):
+            axes.annotate(name, point, (3, 2), textcoords="offset points", size=6, parse_math=False)
         axes.set_title(title, parse_math=False)
     return figure
 

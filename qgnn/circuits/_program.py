@@ -67,4 +67,5 @@ class Program:
             wires = {wire for _, part in parts for gate in part.gates for wire in gate.wires}
             if touched := sorted({line_of[wire] for wire in wires}):
                 outline.append(QiskitGate("stage", len(touched), [], label=label), touched)
-        return outline.draw("mpl", fold=-1, style={"displaycolor": {}, "gatefacecolor": "#c6dbef"})
+        style = {"gatefacecolor": "#c6dbef", "gatetextcolor": "black", "subtextcolor": "black"}
+        return outline.draw("mpl", fold=-1, style=style)

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from torch_geometric.data import Data
 
@@ -83,7 +84,8 @@ def cluster(args: Namespace) -> None:
     )
     labels = {"quantum": result.labels.numpy()}
     if args.classical:
-        labels["classical"] = baselines.spectral_clustering(matrix, result.n_clusters, args.seed)
+        found = baselines.spectral_clustering(matrix, result.n_clusters, args.seed)
+        labels["classical"] = _numbered_like(labels["quantum"], found)
         print(f"Adjusted Rand index between the two: {adjusted_rand_score(*labels.values()):.3f}")
     if "class_names" in data:
         known = data.y.numpy() >= 0
@@ -98,6 +100,13 @@ def cluster(args: Namespace) -> None:
 
     columns = {_prefix(name) + "cluster": own.tolist() for name, own in labels.items()}
     _finish(args, {"node": data.node_names, **columns}, figure)
+
+
+def _numbered_like(model: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Renumber clusters to agree with ``model`` as far as they can, so that the two compare."""
+    counts = np.zeros((1 + max(model.max(), labels.max()),) * 2)
+    np.add.at(counts, (labels, model), 1)
+    return linear_sum_assignment(counts, maximize=True)[1][labels]
 
 
 def spectrum(args: Namespace) -> None:

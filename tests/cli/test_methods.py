@@ -56,7 +56,9 @@ def test_a_workbook_holds_names_as_text():
 def test_points_are_clustered_and_reduced():
     moons = make_points("moons", 120)
     np.savetxt("moons.csv", moons.x, delimiter=",")
-    run("cluster moons.csv -k 2 --neighbors 6")
+    for seed in range(4):
+        run(f"cluster moons.csv -k 2 --neighbors 6 --classical --seed {seed}")
+        assert table("moons_cluster.csv").eval("cluster == classical_cluster").all()
     assert len(set(zip(table("moons_cluster.csv").cluster, moons.y.tolist(), strict=True))) == 2
     curve = make_points("s_curve", 40).x
     np.save("curve.npy", curve)
