@@ -4,15 +4,14 @@ seed_everything: 0
 model:
   class_path: qgnn.training.NodeClassifier
   init_args:
-    lr: 0.03
+    lr: 0.06
     weight_decay: 0.0005
     consistency: 1.0
     network:
       class_path: qgnn.baselines.PolynomialGCN
       init_args:
         hidden_channels: 16
-        dropout: 0.5
-        input_dropout: 0.5
+        dropout: 0.3
         node_dropout: 0.5
         powers: [0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111, 0.111]
 data:
@@ -23,3 +22,4 @@ data:
     sparse_features: true
 trainer:
   max_epochs: 300
+  monitor: val_loss

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -14,8 +15,16 @@ from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
 
-PLAIN = {"lr": (0.01, 0.03), "dropout": (0.5, 0.7), "weight_decay": (2e-4, 5e-4, 1e-3)}
-RECIPE = {"lr": (0.01, 0.03, 0.06), "dropout": (0.3, 0.5), "consistency": (0.3, 1.0, 3.0, 10.0)}
+PLAIN = [
+    {"lr": lr, "dropout": dropout, "weight_decay": decay}
+    for lr, dropout, decay in itertools.product((0.01, 0.03), (0.5, 0.7), (2e-4, 5e-4, 1e-3))
+]
+RECIPE = [
+    {"lr": lr, "dropout": dropout, "consistency": weight, "temperature": temperature}
+    for lr, dropout, (weight, temperature) in itertools.product(
+        (0.03, 0.06), (0.3, 0.5, 0.7), ((0.3, 0.5), (1.0, 0.5), (6.0, 0.3), (10.0, 0.5))
+    )
+]
 POWERS = [0.111] * 9
 # Apart from the seeds 0 to 9 that qgnn evaluate reports.
 FIRST_SEED = 100
@@ -50,14 +59,20 @@ MODELS = {
 
 
 class BestValidation(lightning.Callback):
-    accuracy = 0.0
+    """The accuracy of the epoch that a checkpoint with this ``monitor`` would keep."""
+
+    def __init__(self, monitor: str) -> None:
+        self.monitor, self.score, self.accuracy = monitor, -math.inf, 0.0
 
     def on_validation_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
-        self.accuracy = max(self.accuracy, float(trainer.callback_metrics["val_acc"]))
+        score = float(trainer.callback_metrics[self.monitor])
+        score = -score if self.monitor == "val_loss" else score
+        if score > self.score and not trainer.sanity_checking:
+            self.score, self.accuracy = score, float(trainer.callback_metrics["val_acc"])
 
 
-def validate(model: NodeClassifier, data: NodeDataModule, epochs: int) -> float:
-    best = BestValidation()
+def validate(model: NodeClassifier, data: NodeDataModule, epochs: int, monitor: str) -> float:
+    best = BestValidation(monitor)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     Trainer(max_epochs=epochs, callbacks=[best], **quiet).fit(model, data)
     return best.accuracy
@@ -75,12 +90,12 @@ def main() -> None:
 
     for name in args.models:
         build, grid = MODELS[name]
-        means = {}
-        for values in itertools.product(*grid.values()):
-            setting, scores = dict(zip(grid, values, strict=True)), []
+        means, monitor = {}, "val_loss" if grid is RECIPE else "val_acc"
+        for setting in grid:
+            scores = []
             for seed in range(FIRST_SEED, FIRST_SEED + args.seeds):
                 lightning.seed_everything(seed, verbose=False)
-                scores.append(validate(build(data, **setting), data, args.epochs))
+                scores.append(validate(build(data, **setting), data, args.epochs, monitor))
             means[label := f"{name} {setting}"] = statistics.mean(scores)
             print(f"{label}: {means[label]:.2%}", flush=True)
         print(f"Best: {max(means, key=means.__getitem__)}\n")
