@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+import qgnn
+
 DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
 
 
@@ -67,7 +69,7 @@ def overlap(found: np.ndarray, exact: np.ndarray) -> str:
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown, each row as soon as it is measured."""
-    print(f"\n{title} ({os.cpu_count()} cores, {platform.machine()})\n")
+    print(f"\n{title} (qgnn {qgnn.__version__}, {os.cpu_count()} cores, {platform.machine()})\n")
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
