@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from measure import DATA, Peak, alone, table, timed
 from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import kneighbors_graph
 from torch_geometric.transforms import ToUndirected
 
+from qgnn._neighbors import neighbor_graph
 from qgnn.baselines import spectral_clustering
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
@@ -40,8 +40,7 @@ def quality(name: str) -> tuple[Any, ...]:
 
 def growth(size: int, k: int = 2) -> tuple[Any, ...]:
     points, peak = make_points("moons", size), Peak()
-    arcs = kneighbors_graph(points.x, 10)
-    graph = arcs.maximum(arcs.T)
+    graph = neighbor_graph(points.x.numpy(), 10)
     result, ours = timed(lambda: QSC(k).run(graph))
     memory, (_, theirs) = peak.total, timed(lambda: spectral_clustering(graph, k))
     bound = math.ceil(np.pi / 4 * (size / k) ** 0.5)

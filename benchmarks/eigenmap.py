@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from measure import DATA, Peak, alone, overlap, table, timed
-from sklearn.neighbors import kneighbors_graph
 from torch_geometric.transforms import LargestConnectedComponents
 
+from qgnn._neighbors import neighbor_graph
 from qgnn.baselines import spectrum
 from qgnn.data import load_dataset, make_points, planted_communities, read_graph
 from qgnn.nn import VariationalEigenmap
@@ -19,8 +19,7 @@ def build(name: str, size: int) -> Any:
         # Nine communities, and fifteen neighbours on average.
         return planted_communities(size, min(0.7, 108 / size), 3 / size, 9 if size > 32 else 2)
     if name == "swiss roll":
-        arcs = kneighbors_graph(make_points("swiss_roll", size).x, 10)
-        return arcs.maximum(arcs.T)
+        return neighbor_graph(make_points("swiss_roll", size).x.numpy(), 10)
     if name in ("karate", "cora"):
         return LargestConnectedComponents()(load_dataset(name))
     return read_graph(DATA / "graphs" / f"{name}.gml")

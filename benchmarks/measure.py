@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import qgnn
+from qgnn._subspaces import subspace_overlap
 
 DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
 
@@ -62,9 +63,7 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def overlap(found: np.ndarray, exact: np.ndarray) -> str:
-    """Return ‖VᵀQ‖²/d, for orthonormal bases of the two sets of columns."""
-    product = np.linalg.qr(found)[0].T @ np.linalg.qr(exact)[0]
-    return f"{(product**2).sum() / len(product):.4f}"
+    return f"{subspace_overlap(found, exact):.4f}"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

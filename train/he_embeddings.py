@@ -6,6 +6,7 @@ import time
 import numpy as np
 from report import panels, save
 
+from qgnn._subspaces import subspace_overlap
 from qgnn.baselines import locally_linear_embedding
 from qgnn.data import make_points
 from qgnn.nn import QLLE, VQLLE
@@ -35,7 +36,7 @@ for (first, *row), name in zip(axes, ("s_curve", "swiss_roll"), strict=True):
     for panel, (method, embed) in zip(row, METHODS.items(), strict=True):
         start = time.perf_counter()
         points = embed(data.x)
-        seconds, overlap = time.perf_counter() - start, ((exact.T @ points) ** 2).sum() / 2
+        seconds, overlap = time.perf_counter() - start, subspace_overlap(exact, points)
         print(f"{name}, {method:17} overlap {overlap:.4f}, {seconds:.1f} s")
         panel.scatter(*(points * np.sign((points * exact).sum(0))).T, c=data.y, s=14)
         panel.set_title(method)

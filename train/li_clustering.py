@@ -5,13 +5,12 @@ import time
 import warnings
 
 import numpy as np
-import scipy.sparse as sp
 from matplotlib.collections import LineCollection
 from report import panels, save
 from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import kneighbors_graph
 
 from qgnn import baselines
+from qgnn._neighbors import neighbor_graph
 from qgnn.data import make_points
 from qgnn.nn import QSC
 
@@ -21,16 +20,10 @@ seeds = range(parser.parse_args().seeds)
 # These graphs fall into components, and the paper's mutual neighbours often into too many.
 warnings.simplefilter("ignore", UserWarning)
 
-
-def neighbor_graph(points: np.ndarray) -> sp.csr_matrix:
-    arcs = kneighbors_graph(points, 10)
-    return arcs.maximum(arcs.T)
-
-
 PAPER = {"n_neighbors": 8, "mutual": True, "normalization": None, "amplification": "paper"}
 METHODS = {
     "k-means": baselines.kmeans,
-    "scikit-learn": lambda x, k: baselines.spectral_clustering(neighbor_graph(x), k),
+    "scikit-learn": lambda x, k: baselines.spectral_clustering(neighbor_graph(x, 10), k),
     "QSC": lambda x, k: QSC(k)(x),
     "QSC, k counted": lambda x, k: QSC()(x),
     "QSC, paper's settings": lambda x, k: QSC(k, **PAPER)(x),
@@ -51,7 +44,7 @@ for row, (name, k) in zip(axes, {"moons": 2, "blobs": 3}.items(), strict=True):
         )
         points = draws[0].x.numpy()
         if method == "QSC":
-            ends = np.transpose(neighbor_graph(points).nonzero())
+            ends = np.transpose(neighbor_graph(points, 10).nonzero())
             panel.add_collection(LineCollection(points[ends], color="0.8", lw=0.5, zorder=0))
         panel.scatter(*points.T, c=labels[0], s=12, cmap="tab10", vmax=9)
         panel.set(title=f"{method}: ARI {scores[0]:.2f}", xticks=[], yticks=[])

@@ -3,9 +3,9 @@
 import argparse
 import warnings
 
-import numpy as np
 from report import panels, save
 
+from qgnn._subspaces import subspace_overlap
 from qgnn.baselines import laplacian_eigenmap
 from qgnn.data import planted_communities
 from qgnn.nn import VariationalEigenmap
@@ -30,7 +30,7 @@ for row, (name, graph) in zip(axes, GRAPHS.items(), strict=True):
     }
     embeddings = {"classical": exact} | {k: own().numpy(force=True) for k, own in solvers.items()}
     for panel, (kind, points) in zip(row, embeddings.items(), strict=True):
-        overlap = ((exact.T @ np.linalg.qr(points)[0]) ** 2).sum() / 3
+        overlap = subspace_overlap(exact, points)
         print(f"{name}, {kind}: overlap {overlap:.3f}")
         panel.scatter(*points.T[:2], c=graph.y, cmap="tab10", vmax=9)
         panel.set_title(f"{name}: {kind}, overlap {overlap:.2f}", fontsize=10)

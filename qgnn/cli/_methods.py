@@ -16,6 +16,7 @@ from torch_geometric.data import Data
 from qgnn import baselines
 from qgnn._files import replacing
 from qgnn._neighbors import neighbor_graph
+from qgnn._subspaces import subspace_overlap
 from qgnn.cli._inputs import classes_of, given_graph, given_points, symmetric_matrix
 from qgnn.cli._output import numbered_columns, print_table, write_table
 from qgnn.data._read.edge_list import LooksLikePointsError
@@ -168,11 +169,7 @@ def _write_embeddings(
     args: Namespace, data: Data, panels: dict[str, np.ndarray], matrix: sp.csr_array | None = None
 ) -> None:
     if args.classical:
-        first, second = (np.linalg.qr(own)[0] for own in panels.values())
-        print(
-            "Overlap with the classical subspace: "
-            f"{((first.T @ second) ** 2).sum() / args.components:.6f}"
-        )
+        print(f"Overlap with the classical subspace: {subspace_overlap(*panels.values()):.6f}")
     columns = {"node": data.node_names}
     for name, values in panels.items():
         columns |= numbered_columns(f"{_prefix(name)}dim_", values)

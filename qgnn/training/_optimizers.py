@@ -9,8 +9,7 @@ import torchquantum as tq
 
 def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
     """Return the parameters of every TorchQuantum module within ``module``, by name."""
-    circuits = (part for part in module.modules() if isinstance(part, tq.QuantumModule))
-    angles = {parameter for circuit in circuits for parameter in circuit.parameters()}
+    angles = {parameter for ansatz in _ansatze_of(module) for parameter in ansatz.parameters()}
     return {name: parameter for name, parameter in module.named_parameters() if parameter in angles}
 
 
