@@ -167,3 +167,10 @@ def overlap(first, second):
     """‖VᵀQ‖²/d for orthonormal bases of the two spans."""
     v, q = (np.linalg.qr(torch.as_tensor(own).numpy(force=True))[0] for own in (first, second))
     return np.linalg.norm(v.conj().T @ q) ** 2 / v.shape[1]
+
+
+def assert_same_loss_and_gradient(slow, fused, *arguments):
+    slow.load_state_dict(fused.state_dict())
+    torch.testing.assert_close(slow.loss(*arguments), fused.loss(*arguments), atol=1e-5, rtol=0)
+    found, expected = (gradients(m.loss(*arguments), m.parameters()) for m in (slow, fused))
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)

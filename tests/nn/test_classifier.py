@@ -5,7 +5,12 @@ import torch
 from qgnn import baselines
 from qgnn.data import planted_communities
 from qgnn.nn import QuantumClassifier, VariationalEigenmap
-from tests.helpers import aer_state, assert_counts_match, weighted_graph
+from tests.helpers import (
+    aer_state,
+    assert_counts_match,
+    assert_same_loss_and_gradient,
+    weighted_graph,
+)
 
 
 @pytest.mark.parametrize("communities", [2, 3, 4])
@@ -68,3 +73,14 @@ def test_bad_labels_are_refused():
         classifier.fit([0, 1, 2, 0])
     with pytest.raises(TypeError, match="VariationalEigenmap itself"):
         QuantumClassifier(torch.eye(4))
+
+
+def test_gate_by_gate_gives_the_same_loss_and_gradient():
+    slow, fused = (
+        QuantumClassifier(
+            VariationalEigenmap(weighted_graph(6, 1, 0.8), 2, engine=own), 3, 2, engine=own
+        )
+        for own in ("torchquantum", "fused")
+    )
+    torch.nn.init.normal_(fused.log_weights)
+    assert_same_loss_and_gradient(slow, fused, [0, 1, 2, 0, 1, 2])

@@ -23,6 +23,7 @@ from tests.helpers import (
     RandomModule,
     aer_state,
     assert_counts_match,
+    assert_same_loss_and_gradient,
     edges_of,
     gradients,
     overlap,
@@ -106,10 +107,7 @@ def test_gate_by_gate_gives_the_same_loss_and_gradient(options):
         VariationalEigenmap(SMALL, 2, seed=0, engine=engine, **options)
         for engine in ("fused", "torchquantum")
     )
-    slow.load_state_dict(fused.state_dict())
-    assert_close(slow.loss(), fused.loss(), atol=1e-5, rtol=0)
-    found, expected = (gradients(m.loss(), m.parameters()) for m in (slow, fused))
-    assert_close(found, expected, atol=1e-4, rtol=0)
+    assert_same_loss_and_gradient(slow, fused)
 
 
 def test_the_loss_suits_any_optimiser():

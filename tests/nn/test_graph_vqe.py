@@ -6,7 +6,13 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 from qgnn.nn import GraphVQE
-from tests.helpers import aer_state, assert_counts_match, seeds, weighted_graph
+from tests.helpers import (
+    aer_state,
+    assert_counts_match,
+    assert_same_loss_and_gradient,
+    seeds,
+    weighted_graph,
+)
 
 
 @settings(max_examples=15)
@@ -82,3 +88,11 @@ def test_measured_eigenvalues_converge():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         GraphVQE(**arguments)
+
+
+@pytest.mark.parametrize("ansatz", ["tree", "paper"])
+@pytest.mark.parametrize("graph", [nx.path_graph(5), nx.cycle_graph(3, nx.DiGraph)])
+def test_gate_by_gate_gives_the_same_loss_and_gradient(graph, ansatz):
+    assert_same_loss_and_gradient(
+        *(GraphVQE(graph, 2, ansatz=ansatz, engine=engine) for engine in ("torchquantum", "fused"))
+    )

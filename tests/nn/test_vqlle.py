@@ -7,7 +7,7 @@ from sklearn.manifold._locally_linear import barycenter_kneighbors_graph
 from qgnn import ConvergenceWarning, baselines
 from qgnn.data import make_points
 from qgnn.nn import QLLE, VQLLE
-from tests.helpers import aer_state, assert_counts_match, overlap
+from tests.helpers import aer_state, assert_counts_match, assert_same_loss_and_gradient, overlap
 
 CURVE = make_points("s_curve", 32, seed=1).x
 
@@ -102,3 +102,10 @@ def test_a_disconnected_neighbour_graph_works_with_a_warning(kind):
 def test_errors_show_the_numbers(kind, points, n_components, k, message):
     with pytest.raises(ValueError, match=message):
         embed(kind, points, n_components, k)
+
+
+@pytest.mark.parametrize("design", ["vqe", "end-to-end"])
+def test_gate_by_gate_gives_the_same_loss_and_gradient(design):
+    assert_same_loss_and_gradient(
+        *(VQLLE(CURVE[:7], 2, 3, design, engine=engine) for engine in ("torchquantum", "fused"))
+    )
