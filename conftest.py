@@ -1,6 +1,8 @@
 import os
+import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -18,17 +20,30 @@ settings.load_profile("seeded")
 _DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parent / "datasets").resolve()
 
 
+def _seed():
+    random.seed(0)
+    np.random.seed(0)
+    torch.manual_seed(0)
+
+
+def pytest_collectstart():
+    """Seed what a test file draws as it is imported, which is before any fixture runs."""
+    _seed()
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
-    """Seed torch, keep written files out of the checkout and the cache, and forbid downloads."""
+    """Seed, keep written files out of the checkout and the cache, and forbid downloads."""
 
     def offline(*args, **kwargs):
         raise OSError("tests have no network")
 
-    torch.manual_seed(0)
+    _seed()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QGNN_DATA", str(_DATA))
-    monkeypatch.delenv("QGNN_MEMORY_LIMIT_GB", raising=False)
+    # Lightning leaves its seed in the environment, where a later test's run would pick it up.
+    for name in ("QGNN_MEMORY_LIMIT_GB", "PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
+        monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("qgnn.data._sources.user_cache_path", lambda _: tmp_path / "cache")
     monkeypatch.setattr("urllib.request.urlopen", offline)
 

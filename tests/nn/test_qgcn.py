@@ -22,9 +22,12 @@ def test_the_hybrid_is_a_gcn_layer_then_a_smaller_quantum_one():
     assert sizes == [88, 119]
 
 
-@pytest.mark.parametrize("model", [QGCN(9, 4, 2), QGCN(9, 4, 2, COHERENT), GCN(9, 4, 2)])
-def test_sparse_features_give_the_same_output(model):
-    x = torch.randn(4, 9).relu()
+@pytest.mark.parametrize(
+    ("kind", "arguments"), [(QGCN, (9, 15, 2)), (QGCN, (9, 4, 2, COHERENT)), (GCN, (9, 16, 2))]
+)
+def test_sparse_features_give_the_same_output(kind, arguments):
+    # Behind a ReLU the hidden layer is wide: a narrow one can start all zero and hide the input.
+    model, x = kind(*arguments), torch.randn(4, 9).relu()
     assert_close(model.eval()(to_csr(x), EDGES), model(x, EDGES))
     assert not torch.allclose(model.train()(to_csr(x), EDGES), model.eval()(x, EDGES))
 
