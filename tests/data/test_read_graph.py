@@ -210,7 +210,12 @@ def test_files_that_the_usual_readers_reject(name, content, expected):
     [
         ("a b 1 2001\nb c 2 2002\n", "line 1.*weight=3", {"weight": 3}),
         ("from\tto\tweight\na\tb\t1,250\n", "line 2.*decimal=", {"decimal": ","}),
+        ("a,b,,1,2001\nb,c,,2,2002\n", r"line 1.*\[4, 5\].*weight=4", {"weight": 4}),
         ("0 1\n1 0\n", "line 1.*format=", {"format": "edges"}),
+        ("1,,2\n2,,5\n", "line 1.*column 2 is empty.*target=3", {"target": 3}),
+        ("a\t\t1\nb\t\t0.5\n", "line 1.*column 2 is empty.*target=3", {"target": 3}),
+        (",a,b\n", "line 1.*only row.*header=False", {"header": False}),
+        ("a,b,c,d\n", "line 1.*only row.*header=False", {"header": False}),
         ("who,whom\na,b\nb,c\nc,a\na,d\nd,b\n", "line 1.*header=", {"header": True}),
         ("from,to\nИван,Пётр\n".encode("cp1251"), "line 2.*encoding=", {"encoding": "cp1251"}),
     ],
@@ -219,6 +224,20 @@ def test_ambiguity_names_the_line_and_the_option(content, message, option):
     with pytest.raises(ValueError, match=message):
         read(content)
     assert read(content, **option).num_edges
+
+
+@pytest.mark.parametrize("content", ["1\t\t2\n2\t\t3\n", "1,,2,,1\n2,,3,,1\n", ",1,2\n,2,3\n"])
+def test_empty_columns_that_only_make_room(content):
+    assert arcs(read(content)) == both_ways({("1", "2"): 1, ("2", "3"): 1})
+
+
+def test_a_column_number_counts_empty_columns():
+    content = "a,b,,5,7,x\nb,c,,6,8,y\n"
+    graph = read(content, weight=4)
+    assert arcs(graph) == both_ways({("a", "b"): 5, ("b", "c"): 6})
+    assert "column(s) 5, 6 left out" in graph.summary
+    with pytest.raises(ValueError, match="nothing in column 3"):
+        read(content, weight=3)
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,8 @@ def flatten_attributes(text: str) -> str:
 
 def read_edge_list(table: Table, options: Options) -> Listing:
     header, body = _header(table, options)
+    if header is None and options.target is None:
+        _refuse_lost_targets(body)
     ends = _end_columns(body, header, options)
     if header:
         beyond = [column for column, name in enumerate(header) if not name and column > max(ends)]
@@ -88,7 +90,7 @@ def read_edge_list(table: Table, options: Options) -> Listing:
         kind = None
     unused = [c for c in range(body.cells.shape[1]) if c not in (*ends, weight, kind)]
     if unused:
-        shown = ", ".join(header[c] if header and header[c] else str(c + 1) for c in unused[:8])
+        shown = ", ".join(body.title(column, header) for column in unused[:8])
         listing.notes.append(f"column(s) {shown} left out")
     return listing
 
@@ -140,6 +142,14 @@ def _text_over_numbers(table: Table) -> bool:
 
 def _first_row_is_header(table: Table) -> bool:
     first, ends = table.cells[0], table.cells[1:, :2]
+    if len(table) == 1 and (
+        table.places[0] > 1 or (len(first) > 2 and not any(map(is_number, first)))
+    ):
+        table.refuse(
+            0,
+            "the only row looks like the header of a table that was cut short. Pass the whole "
+            "file, or header=False if the row is an edge.",
+        )
     if len(table) < 2 or any(map(is_number, first[:2])):
         # A data frame without column names is saved with 0, 1, ... and an empty corner.
         return not first[0] and first[1:3].tolist() == ["0", "1"]
@@ -162,6 +172,21 @@ def _first_row_is_header(table: Table) -> bool:
             "edge. Pass header=True or header=False.",
         )
     return False
+
+
+def _refuse_lost_targets(body: Table) -> None:
+    """In ``a,,1`` the empty column may only make room, or it has lost the edges' targets."""
+    if len(body.places) != 2 or body.places[1] == body.places[0] + 1:
+        return
+    first, second = body.cells[:5000].T
+    # Tabs are often doubled to line columns up.
+    lined_up = body.delimiter == "\t" and set(first) & set(second)
+    if all(map(is_number, second)) and not lined_up:
+        body.refuse(
+            0,
+            f"column {body.places[0] + 1} is empty, so column {body.places[1]} could hold nodes or "
+            f"weights. Fill in the targets, or pass target={body.places[1]}.",
+        )
 
 
 def _end_columns(body: Table, header: list[str] | None, options: Options) -> list[int]:
@@ -197,10 +222,11 @@ def _weight_column(
     others = range(max(ends) + 1, body.cells.shape[1])
     numeric = [column for column in others if any(map(is_number, body.cells[:200, column]))]
     if len(numeric) > 1:
+        places = body.places[numeric].tolist()
         body.refuse(
             0,
-            f"there is no header to say which of columns {[c + 1 for c in numeric]} is the weight. "
-            f"Pass weight={numeric[0] + 1}, another column's number, or weight=False.",
+            f"there is no header to say which of columns {places} is the weight. "
+            f"Pass weight={places[0]}, another column's number, or weight=False.",
         )
     return numeric[0] if numeric else None
 

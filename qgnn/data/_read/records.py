@@ -71,7 +71,7 @@ def read_records(
             body.column(own, header, "the columns")
             for own in ([columns] if isinstance(columns, str) else columns)
         ]
-    titles = [header[c] if header and header[c] else str(c + 1) for c in range(body.cells.shape[1])]
+    titles = [body.title(column, header) for column in range(body.cells.shape[1])]
     left_out = [titles[column] for column in free if column not in picked]
     values = numbers(_with_truths_as_numbers(body, picked), picked, options.decimal)
     _refuse_a_total(body, values, known)

@@ -21,11 +21,15 @@ _NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-
 
 @dataclass(frozen=True)
 class Table:
-    """``cells`` holds trimmed text ``[rows, columns]``, and ``lines`` each row's line number."""
+    """Trimmed text ``[rows, columns]``, without the empty rows and columns.
+
+    ``lines`` and ``places`` number the rows and the columns as they stand in the file, from 1.
+    """
 
     name: str
     cells: np.ndarray
     lines: np.ndarray
+    places: np.ndarray
     delimiter: str
     comments: tuple[str, ...] = ()
 
@@ -58,7 +62,9 @@ class Table:
             (self.cells[:9, c] != "").any() or (self.cells[:, c] != "").any()
             for c in range(self.cells.shape[1])
         ]
-        return self if all(used) else replace(self, cells=self.cells[:, used])
+        if all(used):
+            return self
+        return replace(self, cells=self.cells[:, used], places=self.places[used])
 
     def split_header(self) -> tuple[list[str], "Table"]:
         """Return the first row, and the others less any repeats of it."""
@@ -74,12 +80,21 @@ class Table:
         keys = [key_of(name) for name in header or ()]
         if isinstance(wanted, str) and key_of(wanted) in keys:
             return keys.index(key_of(wanted))
-        if str(wanted).isdecimal() and 1 <= int(wanted) <= self.cells.shape[1]:
-            return int(wanted) - 1
+        places = self.places.tolist()
+        if str(wanted).isdecimal() and int(wanted) in places:
+            return places.index(int(wanted))
+        if str(wanted).isdecimal() and 1 <= int(wanted) < places[-1]:
+            raise ValueError(
+                f"{self.name} has nothing in column {wanted}. Set {option} to another; empty "
+                "columns count."
+            )
         raise ValueError(
-            f"{self.name} has no column {wanted!r}. Set {option} to a number from 1 to "
-            f"{self.cells.shape[1]}" + (f", or one of {header}." if header else ".")
+            f"{self.name} has no column {wanted!r}. Set {option} to a number from {places[0]} to "
+            f"{places[-1]}" + (f", or one of {header}." if header else ".")
         )
+
+    def title(self, column: int, header: list[str] | None) -> str:
+        return header[column] if header and header[column] else str(self.places[column])
 
 
 def is_number(cell: str) -> bool:
@@ -138,7 +153,8 @@ def parse_table(
     cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
     filled = cells[:, 0] != ""
     filled[~filled] = (cells[~filled] != "").any(1)
-    table = Table(name, cells, np.arange(1, len(cells) + 1), delimiter, remarks)
+    lines, places = (np.arange(1, size + 1) for size in cells.shape)
+    table = Table(name, cells, lines, places, delimiter, remarks)
     if not filled.any():
         raise ValueError(f"{name} has only empty rows. Pass a file that holds data.")
     return (table if filled.all() else table.rows(filled)).trimmed()
