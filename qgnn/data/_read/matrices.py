@@ -29,13 +29,7 @@ def read_adjacency_table(table: Table, options: Options) -> Listing | None:
         if side and distinct and (not plain or options.header) and _is_numeric(body.cells[:, 1:]):
             place = {name: column for column, name in enumerate(top, 1)}
             return _from_cells(body, [place[name] for name in side], side, options)
-        labelled = not square.cells[0, 0] and width > 4 and not _reads_as_edges(top)
-        if (
-            labelled
-            and len(table) == width
-            and _is_numeric(body.cells[:, 1:])
-            and set(top) & set(side)
-        ):
+        if len(table) == width and _looks_labelled(table) and set(top) & set(side):
             odd = sorted(set(top) ^ set(side)) or [name for name in side if side.count(name) > 1]
             square.refuse(
                 0,
@@ -69,18 +63,23 @@ def read_adjacency_table(table: Table, options: Options) -> Listing | None:
                 "this could be an adjacency matrix or an edge list. Pass format='matrix' or "
                 "format='edges'.",
             )
-    if forced or (
-        not table.cells[0, 0]
-        and width > 4
-        and _is_numeric(table.cells[1:, 1:])
-        and not _reads_as_edges(table.cells[0].tolist())
-    ):
+    if forced or _looks_labelled(table):
         table.refuse(
             0,
             f"{len(table)} rows of {width} cells are no adjacency matrix. Give it the same labels "
             "across and down, or pass format='edges'.",
         )
     return None
+
+
+def _looks_labelled(table: Table) -> bool:
+    """An empty corner, with numbers below and beside the first row and column."""
+    return (
+        not table.cells[0, 0]
+        and table.cells.shape[1] > 4
+        and _is_numeric(table.cells[1:, 1:])
+        and not _reads_as_edges(table.cells[0].tolist())
+    )
 
 
 def _reads_as_edges(header: list[str]) -> bool:

@@ -96,8 +96,7 @@ def from_attributes(
         fields["y"], fields["class_names"] = encode_labels(column(label))
     if features:
         cells = np.array([column(wanted) for wanted in features], dtype=object).T
-        lines, places = (np.arange(1, count + 1) for count in cells.shape)
-        table = Table(f"{name}, counting nodes as lines", cells, lines, places, ",")
+        table = Table.numbered(f"{name}, counting nodes as lines", cells, ",")
         fields["x"] = numbers(table, range(len(features)), None)
         fields["feature_names"] = [str(wanted) for wanted in features]
     return fields

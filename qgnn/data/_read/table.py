@@ -33,6 +33,13 @@ class Table:
     delimiter: str
     comments: tuple[str, ...] = ()
 
+    @classmethod
+    def numbered(
+        cls, name: str, cells: np.ndarray, delimiter: str, comments: tuple[str, ...] = ()
+    ) -> "Table":
+        lines, places = (np.arange(1, size + 1) for size in cells.shape)
+        return cls(name, cells, lines, places, delimiter, comments)
+
     def __len__(self) -> int:
         return len(self.cells)
 
@@ -153,8 +160,7 @@ def parse_table(
     cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
     filled = cells[:, 0] != ""
     filled[~filled] = (cells[~filled] != "").any(1)
-    lines, places = (np.arange(1, size + 1) for size in cells.shape)
-    table = Table(name, cells, lines, places, delimiter, remarks)
+    table = Table.numbered(name, cells, delimiter, remarks)
     if not filled.any():
         raise ValueError(f"{name} has only empty rows. Pass a file that holds data.")
     return (table if filled.all() else table.rows(filled)).trimmed()
