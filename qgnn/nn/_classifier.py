@@ -101,6 +101,8 @@ class QuantumClassifier(torch.nn.Module):
         check_count("steps", steps)
         coordinates = self._coordinates().detach()
         inputs, labels = self._labelled(coordinates, y, train_nodes)
+        if val_nodes is not None:
+            held_out, truth = self._labelled(coordinates, y, val_nodes)
         own = self._own_parameters()
         optimizer, lowest, best = torch.optim.Adam(own, lr=lr), np.inf, None
         for _ in range(steps):
@@ -109,8 +111,8 @@ class QuantumClassifier(torch.nn.Module):
                 _cross_entropy(self._classify(inputs), labels).backward()
             optimizer.step()
             if val_nodes is not None:
-                held_out, truth = self._labelled(coordinates, y, val_nodes)
-                if (loss := _cross_entropy(self._classify(held_out), truth).item()) < lowest:
+                loss = _cross_entropy(self._classify(held_out), truth).item()
+                if loss < lowest:
                     lowest, best = loss, [parameter.detach().clone() for parameter in own]
         for parameter, value in zip(own, best or (), strict=False):
             parameter.detach().copy_(value)
