@@ -29,6 +29,7 @@ TQ_NAMES = {
     **{(name, 0): name for name in ("rx", "ry", "rz", "rxx", "ryy", "rzz", "rzx")},
     **{(name, 1): f"c{name}" for name in ("y", "z", "s", "sdg", "swap", "rx", "ry", "rz")},
 }
+_MOST_CONTROLS = 3
 
 
 class CircuitModule(tq.QuantumModule):
@@ -103,11 +104,27 @@ def _device_holding(states: Tensor) -> tq.QuantumDevice:
 def _apply(qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = False) -> None:
     params: Tensor | None
     name = TQ_NAMES.get((gate.name, len(gate.controls)))
+    if name is None and len(gate.controls) > _MOST_CONTROLS:
+        _apply_where_controls_are_one(qdev, gate, values, undo)
+        return
     if name is None:
         name, params = "qubitunitaryfast", _dense_matrix(gate, values)
     else:
         params = values if gate.n_angles else None
     getattr(qdev, name)(wires=list(gate.wires), params=params, inverse=undo)
+
+
+def _apply_where_controls_are_one(
+    qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool
+) -> None:
+    """Give TorchQuantum only that part of the state, since the gate's matrix would be huge."""
+    wires = range(qdev.states.dim() - 1)
+    part = (slice(None), *(1 if wire in gate.controls else slice(None) for wire in wires))
+    others = [wire for wire in wires if wire not in gate.controls]
+    inner = _device_holding(qdev.states[part])
+    _apply(inner, Gate(gate.name, tuple(map(others.index, gate.targets))), values, undo)
+    qdev.states = qdev.states.clone()
+    qdev.states[part] = inner.states
 
 
 def _dense_matrix(gate: Gate, values: Tensor) -> Tensor:
