@@ -1,9 +1,10 @@
 """Export to Qiskit, where a register's integer value is the index that it stands for."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import UnitaryGate
 from scipy.linalg import polar
 
@@ -34,23 +35,28 @@ def export(
     registers: Mapping[str, int],
     decompose: bool = False,
     keep_matrices: bool = True,
+    parameters: Sequence[Parameter] | None = None,
 ) -> QuantumCircuit:
     """Return ``circuit`` in Qiskit. ``registers`` gives names and sizes from wire 0 on.
 
     Qiskit counts qubits from the least significant, so wires and registers are both reversed, and
-    its state vector has the same order as ours.
+    its state vector has the same order as ours. ``parameters`` stand for the angles of the unrolled
+    circuit.
     """
     result = QuantumCircuit(*(QuantumRegister(n, name) for name, n in [*registers.items()][::-1]))
     qubit_of = result.qubits[::-1]
     circuit = unroll(circuit.detach())
-    angles, matrices = iter(circuit.angles.tolist()), iter(circuit.matrices)
+    angles = iter(circuit.angles.tolist() if parameters is None else parameters)
+    matrices, polished = iter(circuit.matrices), dict[bytes, UnitaryGate]()
     decomposed: dict[tuple[str, int, float | None], QuantumCircuit] = {}
     for gate in circuit.gates:
         qubits = [qubit_of[wire] for wire in gate.wires]
         if gate.name == "unitary":
             # Matrices from TorchQuantum are unitary to single precision only; Qiskit wants double.
             matrix = next(matrices).cpu().resolve_conj().numpy().astype(np.complex128)
-            operation = UnitaryGate(polar(matrix)[0])
+            if (content := matrix.tobytes()) not in polished:
+                polished[content] = UnitaryGate(polar(matrix)[0])
+            operation = polished[content]
             if (decompose and len(qubits) > 2) or not keep_matrices:
                 result.compose(decomposition(operation), qubits[::-1], inplace=True)
             else:

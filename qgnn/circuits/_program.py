@@ -36,6 +36,19 @@ class Program:
     def n_wires(self) -> int:
         return sum(self.registers.values())
 
+    def wires(self, register: str) -> range:
+        names = list(self.registers)
+        first = sum(self.registers[name] for name in names[: names.index(register)])
+        return range(first, first + self.registers[register])
+
+    def holding(self, **values: int) -> dict[int, int]:
+        """Return each wire's bit when the named registers hold these values."""
+        return {
+            wire: value >> place & 1
+            for register, value in values.items()
+            for place, wire in enumerate(reversed(self.wires(register)))
+        }
+
     def gates(self) -> Iterator[Gate]:
         return (gate for _, part in (self.outline or self.stages)() for gate in part.gates)
 
@@ -45,8 +58,8 @@ class Program:
     def resources(self) -> Resources:
         return count_resources(self.gates(), self.n_wires, self.alpha)
 
-    def check_export_size(self, decompose: bool = False) -> None:
-        check_export_size(self.gates(), self.remedy, decompose)
+    def check_export_size(self, decompose: bool = False, remedy: str | None = None) -> None:
+        check_export_size(self.gates(), remedy or self.remedy, decompose)
 
     def to_qiskit(self, decompose: bool = False) -> QuantumCircuit:
         self.check_export_size(decompose)

@@ -32,6 +32,13 @@ def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> 
     return concatenate([Circuit(n_wires), *marks])
 
 
+def flag_below(flag: int, wires: Sequence[int], bound: int, n_wires: int) -> Circuit:
+    """Flip ``flag`` where ``wires`` hold less than ``bound``."""
+    turn = Circuit(n_wires, (gate("h", flag),))
+    marking = controlled(comparator(wires, bound, math.pi, n_wires), (flag,), 1)
+    return concatenate([turn, marking, turn])
+
+
 def grover_schedule(iterations: int) -> Schedule:
     return [(math.pi, math.pi)] * iterations
 

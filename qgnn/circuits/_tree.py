@@ -57,6 +57,14 @@ class Tree:
             return tangent
         return (tangent + 1j * lengths[..., self.size - 1 :]) * self._phase_factors(angles)
 
+    def tangents(self, states: Tensor) -> Tensor:
+        """Return the unit directions ``[..., size - 1, size]`` in which the RY angles move a state.
+
+        They are orthogonal to it and to each other.
+        """
+        angles = self.angles_of(states)[..., None, :]
+        return self.along(angles, torch.eye(self.size - 1, self.n_angles).to(angles))
+
     def circuit(self, angles: Tensor) -> Circuit:
         own = angles[..., : self.size - 1].split(self._splits, -1)
         tables = [pad_to(part, 2**level) for level, part in enumerate(own)]
@@ -82,3 +90,13 @@ class Tree:
 
     def _phase_factors(self, angles: Tensor) -> Tensor:
         return torch.exp(1j * angles[..., self.size - 1 :])
+
+
+def load(states: Tensor) -> Circuit:
+    """Return the circuit that prepares each row of ``states``, with one row of angles for each."""
+    states = states.to(torch.complex128 if states.is_complex() else torch.float64)
+    if states.requires_grad:
+        # The angles have no derivative where a whole branch is zero.
+        states = states + 1e-8 * (states == 0)
+    tree = Tree(states.shape[-1], states.is_complex())
+    return tree.circuit(tree.angles_of(states))
