@@ -9,6 +9,7 @@ from torch import Tensor
 from qgnn._checks import check_finite
 from qgnn.sim._circuit import Circuit, from_operations
 from qgnn.sim._gates import Gate, gate
+from qgnn.sim._outcomes import unit_rows
 
 
 def qubits_for(size: int) -> int:
@@ -19,14 +20,6 @@ def qubits_for(size: int) -> int:
 def pad_to(values: Tensor, size: int) -> Tensor:
     missing = size - values.shape[-1]
     return torch.nn.functional.pad(values, (0, missing)) if missing else values
-
-
-def unit_rows(values: Tensor) -> Tensor:
-    """Scale each row to length one without overflow; a zero row stays zero."""
-    largest = values.detach().abs().amax(-1, keepdim=True)
-    live = largest >= torch.finfo(largest.dtype).tiny
-    scaled = values / torch.where(live, largest, 1)
-    return scaled / torch.where(live, torch.linalg.vector_norm(scaled, dim=-1, keepdim=True), 1)
 
 
 def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:

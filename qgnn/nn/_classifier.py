@@ -15,10 +15,10 @@ from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
-from qgnn.nn._readout import Outcomes, conditional
 from qgnn.nn._variational.embedding import EmbeddingSolver
 from qgnn.sim._circuit import Circuit, controlled
 from qgnn.sim._engine import run, simulate
+from qgnn.sim._outcomes import Outcomes, conditional
 from qgnn.sim._trace import describe
 
 

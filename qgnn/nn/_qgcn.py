@@ -11,11 +11,12 @@ from torch_geometric.nn import GCNConv
 
 from qgnn._checks import check_choice, check_count, check_range
 from qgnn._sparse import drop_rows, dropout
+from qgnn.backends import Backend
+from qgnn.backends._convolution.request import Convolution
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.nn._qgcl.conv import QGCLConv
-from qgnn.nn._qgcl.inputs import checked_features
-from qgnn.nn._qgcl.program import layer_program
+from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
 from qgnn.operators._adjacency import check_edges, edge_list
 
 
@@ -35,6 +36,7 @@ class QGCN(torch.nn.Module):
         dropout: The dropout rate between layers, and on the input.
         input_dropout: The rate on the input, if it differs.
         node_dropout: The chance that a node loses all its input features in a training step.
+        backend: What runs every quantum layer. Assigning another later passes it down too.
         **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``.
 
     >>> model = QGCN(34, 15, 4, blocks=5)
@@ -52,6 +54,7 @@ class QGCN(torch.nn.Module):
         input_dropout: float | None = None,
         *,
         node_dropout: float = 0.0,
+        backend: Backend | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -73,6 +76,7 @@ class QGCN(torch.nn.Module):
         for name in ("dropout", "input_dropout", "node_dropout"):
             check_range(name, getattr(self, name), 0, 1)
 
+        options |= {"backend": backend} if backend else {}
         self.convs: Any = torch.nn.ModuleList()
         self._circuits: list[list[int]] = []
         for index, layer in enumerate(layers):
@@ -93,6 +97,28 @@ class QGCN(torch.nn.Module):
         if options and not self._circuits:
             raise TypeError(f"No layer is quantum, so {sorted(options)} would have no effect.")
 
+    @property
+    def backend(self) -> Backend | None:
+        """The backend of the last quantum layer, or None if there is none."""
+        return self._quantum_layers[-1].backend if self._circuits else None
+
+    @backend.setter
+    def backend(self, backend: Backend | None) -> None:
+        if backend is not None and not self._circuits:
+            raise ValueError("No layer is quantum, so a backend would have no effect.")
+        for conv in self._quantum_layers:
+            conv.backend = backend  # type: ignore[assignment]
+
+    @property
+    def per_node(self) -> bool:
+        """Whether every quantum layer has ``per_node``. Assigning it changes them all."""
+        return bool(self._circuits) and all(conv.per_node for conv in self._quantum_layers)
+
+    @per_node.setter
+    def per_node(self, per_node: bool) -> None:
+        for conv in self._quantum_layers:
+            conv.per_node = per_node
+
     def reset_parameters(self) -> None:
         for conv in self.convs:
             conv.reset_parameters()
@@ -103,9 +129,11 @@ class QGCN(torch.nn.Module):
         edge_index: Any,
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
+        *,
+        nodes: Tensor | Sequence[int] | None = None,
     ) -> Tensor:
         """Return ``[N, out_channels]``; the arguments are those of :meth:`QGCLConv.forward`."""
-        return self._run(len(self.convs), x, edge_index, edge_weight, batch, self.training)
+        return self._run(len(self.convs), x, edge_index, edge_weight, batch, self.training, nodes)
 
     def resources(
         self,
@@ -124,12 +152,13 @@ class QGCN(torch.nn.Module):
         edge_weight: Tensor | None = None,
         decompose: bool = False,
         circuit: int = -1,
+        node: int = 0,
     ) -> QuantumCircuit:
         """Return one of the model's circuits, loaded with what the layers before it make of ``x``.
 
         A circuit runs from one encoding of classical values to the next measurement.
         """
-        return self._program(circuit, x, edge_index, edge_weight).to_qiskit(decompose)
+        return self._program(circuit, x, edge_index, edge_weight, node=node).to_qiskit(decompose)
 
     def to_qasm(
         self,
@@ -138,9 +167,10 @@ class QGCN(torch.nn.Module):
         edge_weight: Tensor | None = None,
         decompose: bool = False,
         circuit: int = -1,
+        node: int = 0,
     ) -> str:
         """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(circuit, x, edge_index, edge_weight).to_qasm(decompose)
+        return self._program(circuit, x, edge_index, edge_weight, node=node).to_qasm(decompose)
 
     def draw(
         self,
@@ -171,6 +201,7 @@ class QGCN(torch.nn.Module):
         edge_weight: Tensor | None,
         batch: Tensor | None = None,
         training: bool = False,
+        nodes: Any = None,
     ) -> Tensor:
         x = dropout(checked_features(x, self.in_channels), self.input_dropout, training)
         x = drop_rows(x, self.node_dropout, training)
@@ -178,14 +209,28 @@ class QGCN(torch.nn.Module):
             # GCNConv checks little, and adds self-loops differently to a sparse matrix.
             edge_index, edge_weight, _ = edge_list(edge_index, edge_weight)
             check_edges(edge_index, edge_weight, x.shape[-2])
+        earlier: list[Convolution] = []
         for index, conv in enumerate(self.convs[:n_layers]):
-            if isinstance(conv, QGCLConv):
-                x = conv(x, edge_index, edge_weight, batch)
-            else:
+            is_last = index == len(self.convs) - 1
+            wanted = checked_nodes(nodes, x) if is_last else None
+            if not isinstance(conv, QGCLConv):
                 x = _classical(conv, x, edge_index, edge_weight)
-            if index < len(self.convs) - 1 and not _hands_on_state(conv):
+                x = x if wanted is None else x[..., wanted, :]
+            else:
+                _check_joined(conv, earlier)
+                # A layer's own shots count the runs that reach it, and a backend's all runs.
+                whole: list[Convolution] | None = earlier if conv._given_backend else []
+                inputs = x, edge_index, edge_weight, batch
+                unmeasured = is_last and _hands_on_state(conv)
+                x = conv(*inputs, nodes=wanted, _earlier=None if unmeasured else whole)
+                earlier = [*earlier, conv._request(*inputs)] if _hands_on_state(conv) else []
+            if not (is_last or _hands_on_state(conv)):
                 x = dropout(x.relu(), self.dropout, training)
         return x
+
+    @property
+    def _quantum_layers(self) -> list[QGCLConv]:
+        return [conv for conv in self.convs if isinstance(conv, QGCLConv)]
 
     def _layers_of(self, circuit: int) -> list[int]:
         if not -len(self._circuits) <= circuit < len(self._circuits):
@@ -200,15 +245,13 @@ class QGCN(torch.nn.Module):
         edge_index: Any,
         edge_weight: Tensor | None,
         num_nodes: int | None = None,
+        node: int = 0,
     ) -> Program:
-        indices = self._layers_of(circuit)
+        first, *following = self._layers_of(circuit)
         if x is not None:
-            x = self.convs[indices[0]]._with_reference(
-                self._run(indices[0], x, edge_index, edge_weight)
-            )
-            num_nodes = x.shape[-2]
-        parts = [self.convs[i]._parts(edge_index, edge_weight, num_nodes) for i in indices]
-        return layer_program(parts, x)
+            x = self._run(first, x, edge_index, edge_weight)
+        layers = [self.convs[index] for index in following]
+        return self.convs[first]._program(x, edge_index, edge_weight, num_nodes, node, layers)
 
 
 def _classical(conv: GCNConv, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
@@ -225,10 +268,19 @@ def _hands_on_state(conv: torch.nn.Module) -> bool:
     return isinstance(conv, QGCLConv) and conv.readout == "amplitude"
 
 
+def _check_joined(conv: QGCLConv, earlier: list[Convolution]) -> None:
+    if earlier and conv.per_node:
+        raise ValueError(
+            "per_node=True loads classical values, but the layer before hands on a state. Use "
+            "whole-graph circuits for both."
+        )
+
+
 def _check_joinable(first: torch.nn.Module, second: torch.nn.Module) -> None:
     fits = isinstance(second, QGCLConv) and 2**second.num_qubits == first.out_channels
-    if not fits or second.reference:
+    if not fits or second.reference or second.equal_norms:
         raise ValueError(
             "readout='amplitude' hands on a register, not numbers. Make that hidden width a power "
-            "of two, and follow it by a quantum layer that is no wider and has no reference."
+            "of two, and follow it by a quantum layer that is no wider and has no reference or "
+            "equal_norms."
         )

@@ -39,22 +39,26 @@ def with_shift_gradient(
     """
     if not torch.is_grad_enabled():
         return result
+    check_shiftable(circuit)
+    if not circuit.angles.requires_grad:
+        return result
+    rule = shift_table(circuit.gates, amplitudes)
+    return _Shift.apply(result, circuit.angles, rule, linearise, bytes_per_setting)
+
+
+def check_shiftable(circuit: Circuit) -> None:
     if any(matrix.requires_grad for matrix in circuit.matrices):
         raise ValueError(
             "The ansatz trains a gate that has no shift rule. Build it from rotations (RX, RY, RZ, "
             "their controlled and two-qubit forms, U3, Rot), or use diff_method='adjoint'."
         )
-    if not circuit.angles.requires_grad:
-        return result
-    rule = _shift_table(circuit.gates, amplitudes)
-    return _Shift.apply(result, circuit.angles, rule, linearise, bytes_per_setting)
 
 
 def with_multiplexed_shift_gradient(
     result: Tensor, angles: Tensor, linearise: Linearisation, bytes_per_setting: float
 ) -> Tensor:
     """The same for ``angles`` ``[P]`` that each turn one rotation under controls."""
-    rule = _shift_table((gate("ry", 1, controls=(0,)),) * len(angles), False)
+    rule = shift_table((gate("ry", 1, controls=(0,)),) * len(angles), False)
     return _Shift.apply(result, angles, rule, linearise, bytes_per_setting)
 
 
@@ -82,7 +86,7 @@ class _Shift(torch.autograd.Function):
 
 
 @lru_cache(maxsize=32)
-def _shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tensor, Tensor]:
+def shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return, for each circuit to run, the angle that it shifts, the shift and its weight."""
     rules = [
         _FOUR_TERM if amplitudes or (each.controls and each.name != "p") else _TWO_TERM

@@ -9,9 +9,9 @@ from torch import Tensor
 from qgnn._warnings import ConvergenceWarning, warn
 from qgnn.circuits._tree import Tree
 from qgnn.circuits._trial_states import TreeStates
-from qgnn.nn._readout import squared
 from qgnn.nn._variational.costs import NullCost
 from qgnn.nn._variational.minimise import OPTIMIZERS, Settings, minimise
+from qgnn.sim._outcomes import squared
 
 _WANTED = 1e-5
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qgnn.nn._readout import Outcomes
+from qgnn.sim._outcomes import Outcomes
 
-# Keeps the square root's slope finite for an outcome that has no probability.
+# Keeps slopes finite for an outcome that has no probability.
 _FLOOR = 0.01
 # Between the median and the mean of sqrt(K·p) over random real states, so a ReLU passes about half.
 _CENTRE = 0.75
@@ -34,6 +34,19 @@ class Channels(NamedTuple):
                 return _ByHand.apply(amplitudes, *self)
             except _ExtremeRowError:
                 pass
+        return self.of_probabilities(self.outcomes.given_node(amplitudes))
+
+
+class LogChannels(NamedTuple):
+    """The logarithms of the first ``width`` probabilities, whose cross-entropy is -log p."""
+
+    outcomes: Outcomes
+    width: int
+
+    def of_probabilities(self, probabilities: Tensor) -> Tensor:
+        return (probabilities[..., : self.width] + _FLOOR / probabilities.shape[-1]).log()
+
+    def of_amplitudes(self, amplitudes: Tensor) -> Tensor:
         return self.of_probabilities(self.outcomes.given_node(amplitudes))
 
 

@@ -10,30 +10,32 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._checks import check_choice, check_count, check_range
-from qgnn._sparse import is_sparse
-from qgnn.circuits._amplitudes import pad_to, qubits_for, unit_rows
+from qgnn.backends import Backend
+from qgnn.backends._convolution.answer import convolve, hand_on, simulated_amplitudes
+from qgnn.backends._convolution.request import Convolution, Readout, with_reference
+from qgnn.backends._owner import OnBackend, setting
+from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
-from qgnn.nn._qgcl.ansatz_run import AnsatzRun, product
-from qgnn.nn._qgcl.channels import Channels
-from qgnn.nn._qgcl.device import DeviceRun, Sampler
-from qgnn.nn._qgcl.graph import GraphCache, GraphOperator, GraphOptions
-from qgnn.nn._qgcl.inputs import checked_batch, checked_features, node_reach, register_layout
-from qgnn.nn._qgcl.program import layer_program
-from qgnn.nn._readout import Outcomes, conditional, squared
+from qgnn.nn._qgcl.channels import Channels, LogChannels
+from qgnn.nn._qgcl.graph import GraphCache, GraphOptions
+from qgnn.nn._qgcl.inputs import checked_features, checked_nodes, register_layout
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
+from qgnn.operators._graph_operator import GraphOperator
+from qgnn.operators._layer_program import layer_program, node_program
 from qgnn.operators._polynomial import checked_powers
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import ENGINES
 from qgnn.sim._noise import Noise
-from qgnn.sim._trace import NotACircuitError, describe
+from qgnn.sim._outcomes import Outcomes, squared, unit_rows
+from qgnn.sim._trace import describe
 
+_READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
 _INITIAL_SCALE = 4.0
 
 
-class QGCLConv(torch.nn.Module):
+class QGCLConv(OnBackend):
     """A quantum graph convolution, which stands wherever a ``GCNConv`` does.
 
     The features are amplitude-encoded as Σ x[j, d] |j⟩|d⟩. A post-selected block encoding applies
@@ -46,12 +48,13 @@ class QGCLConv(torch.nn.Module):
         out_channels: Outputs per node.
         blocks: Repetitions of a named ansatz.
         ansatz: ``"ring"``, ``"multiplexed"``, or any ``tq.QuantumModule`` with ``forward(qdev)``.
-        engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time.
-        diff_method: ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``. ``"auto"`` shifts when
-            there are shots, and otherwise takes backprop unless that would store too much.
-        shots: Runs of the circuit per graph, those lost to post-selection included. None is exact.
+        engine, shots, noise, seed: Short for a ``backend`` that is a ``Simulator`` of these.
+        diff_method: A simulator's ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``.
+            ``"auto"`` shifts when there are shots, and otherwise takes backprop unless that would
+            store too much. A Qiskit device always shifts.
         readout: ``"magnitude"`` gives scale·(√(K·p + 0.01) - 0.75) + bias over K outcomes, which
-            trains well as logits or hidden features. ``"probability"`` gives p, as in the paper.
+            trains well as logits or hidden features. ``"probability"`` gives p, as in the paper,
+            and ``"log-probability"`` log(p + 0.01/K), whose training makes few shots enough.
             ``"amplitude"`` measures nothing and hands the state to a following quantum layer.
         reference: A constant appended to each node's features, against which their length and sign
             can be measured; 0 for none. The default is 1 for the magnitude readout, else 0. If
@@ -64,12 +67,15 @@ class QGCLConv(torch.nn.Module):
             whose residual then shows in the output and with which ``edge_index`` is optional.
         powers: Weights c of the filter Σ c[k]·Âᵏ, which then stands in place of Â. Its circuit is a
             linear combination of walk steps, so the graph must be undirected.
-        full_register: Run the encoding's gates on ancilla, node and feature qubits, instead of its
-            exact sparse action. Only then does ``noise`` reach those gates and their readout.
-        noise: Depolarising and readout errors.
-        seed: Seeds a generator of the layer's own for shots. None draws from torch's.
+        full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
+            its exact sparse action. Only then does ``noise`` reach those gates and their readout.
         normalize: Whether to scale the adjacency by its degrees.
         add_self_loops: Whether to add missing self-loops; by default as ``normalize``.
+        backend: What runs the circuit. Its shots are for each graph, lost runs included.
+        per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
+            circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
+        equal_norms: Scale each node's features, with their reference, to length one before they are
+            loaded. A graph's shots then spread evenly over its nodes.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -77,6 +83,8 @@ class QGCLConv(torch.nn.Module):
     >>> conv.num_qubits, conv.ansatz.angles.numel()
     (4, 80)
     """
+
+    engine, shots, noise = map(setting, ("engine", "shots", "noise"))
 
     def __init__(
         self,
@@ -99,11 +107,14 @@ class QGCLConv(torch.nn.Module):
         seed: int | None = None,
         normalize: bool = True,
         add_self_loops: bool | None = None,
+        backend: Backend | None = None,
+        per_node: bool = False,
+        equal_norms: bool = False,
     ) -> None:
         super().__init__()
         check_count("in_channels", in_channels)
         check_count("out_channels", out_channels)
-        check_choice("readout", readout, ("magnitude", "probability", "amplitude"))
+        check_choice("readout", readout, _READOUTS)
         discards = (None, "postselect") if readout == "amplitude" else (None, "trace", "postselect")
         check_choice(f"With readout={readout!r}, discard", discard, discards)
         if reference is not None:
@@ -115,10 +126,10 @@ class QGCLConv(torch.nn.Module):
         self.ansatz = resolve_ansatz(ansatz, self.num_qubits, blocks)
         self.readout = readout
         self.discard = discard or ("postselect" if readout == "amplitude" else "trace")
-        self.engine, self.diff_method, self.shots = engine, diff_method, shots
+        self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
+        self.diff_method, self.per_node, self.equal_norms = diff_method, per_node, equal_norms
         self.encoding, self.full_register = encoding, full_register
         self.powers = None if powers is None else checked_powers(powers)
-        self.noise = Noise(**noise) if isinstance(noise, dict) else noise
         self.normalize = normalize
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
         self._check_settings()
@@ -126,7 +137,6 @@ class QGCLConv(torch.nn.Module):
         scaled = readout == "magnitude"
         self.scale = torch.nn.Parameter(torch.tensor(_INITIAL_SCALE)) if scaled else None
         self.bias = torch.nn.Parameter(torch.zeros(out_channels)) if scaled and bias else None
-        self._generator = None if seed is None else torch.Generator().manual_seed(seed)
         self._graphs = GraphCache()
 
     def reset_parameters(self) -> None:
@@ -146,33 +156,33 @@ class QGCLConv(torch.nn.Module):
         edge_index: Any = None,
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
+        *,
+        nodes: Tensor | Sequence[int] | None = None,
+        _earlier: Sequence[Convolution] | None = None,
     ) -> Tensor:
         """Return ``[..., N, out_channels]`` for ``x`` ``[..., N, in_channels]``, dense or sparse.
 
         ``edge_index`` is ``[2, E]`` or a transposed sparse adjacency. ``batch`` matters only with
         shots, where it gives each graph of a mini-batch its own circuit and its own shots.
+        ``nodes``, indices or a mask, picks the rows to return; with ``per_node`` only they are run.
         """
         if torch.is_autocast_enabled(x.device.type if isinstance(x, Tensor) else "cpu"):
             # Half precision would break unitarity, and sparse products do not support it.
             with torch.autocast(x.device.type, enabled=False):
-                return self.forward(x.float(), edge_index, edge_weight, batch)
-        x, graph = self._inputs(x, edge_index, edge_weight)
-        scale, bias = (p if p is None else p.to(x.dtype.to_real()) for p in (self.scale, self.bias))
-        channels = Channels(self._outcomes, self.out_channels, scale, bias)
-        if self.shots is not None or self.noise or self.diff_method == "parameter-shift":
-            return channels.of_probabilities(self._on_device(x, graph, batch))
-        amplitudes = self._amplitudes(x, graph, channels.outcomes.rows)
+                inputs = x.float(), edge_index, edge_weight, batch
+                return self.forward(*inputs, nodes=nodes, _earlier=_earlier)
+        request = self._request(x, edge_index, edge_weight, batch, nodes, _earlier)
         if self.readout == "amplitude":
-            return amplitudes[..., : self.out_channels].contiguous()
-        return channels.of_amplitudes(amplitudes)
+            return hand_on(self.backend, request)[..., : self.out_channels].contiguous()
+        return convolve(self.backend, request, self._readout(request))
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
         """Return the noiseless unit state ``[N, 2**num_qubits]``, given the ancillas at zero.
 
-        It is the state before any feature qubit is read or discarded.
+        It is the state before any feature qubit is read or discarded, and is always simulated.
         """
-        x, graph = self._inputs(x, edge_index, edge_weight)
-        amplitudes = self._amplitudes(x, graph, range(2**self.num_qubits))
+        request = self._request(x, edge_index, edge_weight)
+        amplitudes = simulated_amplitudes(self.backend, request, range(2**self.num_qubits))
         if not amplitudes.flatten(-2).any(-1).all():
             raise ValueError(
                 "The adjacency sends these features to zero, so no run passes post-selection. "
@@ -185,10 +195,15 @@ class QGCLConv(torch.nn.Module):
         self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None
     ) -> float:
         """Return the share of noiseless runs that pass post-selection: ‖Âψ‖²/α² when tracing."""
-        x, graph = self._inputs(x, edge_index, edge_weight)
-        parts = self._amplitudes(x, graph, self._outcomes.rows), self._with_reference(x)
-        kept, total = (squared(part.to(torch.complex128)).sum().item() for part in parts)
-        return float(kept / total / graph.alphas(None) ** 2) if total else 0.0
+        request = self._request(x, edge_index, edge_weight)
+        final = simulated_amplitudes(self.backend, request, request.outcomes.rows)
+        loaded = request.graph @ request.features() if self.per_node else request.features()
+        kept, total = (squared(part.to(torch.complex128)).sum(-1) for part in (final, loaded))
+        if not total.any():
+            return 0.0
+        if self.per_node:
+            return float((kept / total)[total > 0].mean())
+        return float(kept.sum() / total.sum()) / float(request.graph.alphas(None)) ** 2
 
     def resources(
         self,
@@ -208,12 +223,14 @@ class QGCLConv(torch.nn.Module):
         edge_index: Any = None,
         edge_weight: Tensor | None = None,
         decompose: bool = False,
+        node: int = 0,
     ) -> QuantumCircuit:
         """Return the whole circuit, on the registers ``"ancilla"``, ``"node"`` and ``"feature"``.
 
         ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
+        With ``per_node`` it is the circuit of one ``node``, on ``"feature"`` alone.
         """
-        return self._program(x, edge_index, edge_weight).to_qiskit(decompose)
+        return self._program(x, edge_index, edge_weight, node=node).to_qiskit(decompose)
 
     def to_qasm(
         self,
@@ -221,9 +238,10 @@ class QGCLConv(torch.nn.Module):
         edge_index: Any = None,
         edge_weight: Tensor | None = None,
         decompose: bool = False,
+        node: int = 0,
     ) -> str:
         """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(x, edge_index, edge_weight).to_qasm(decompose)
+        return self._program(x, edge_index, edge_weight, node=node).to_qasm(decompose)
 
     def draw(
         self,
@@ -243,33 +261,54 @@ class QGCLConv(torch.nn.Module):
 
     def _check_settings(self) -> None:
         """Runs on every call too, since these may be changed on a trained layer."""
-        check_choice("engine", self.engine, ENGINES)
-        methods = ("auto", "backprop", "adjoint", "parameter-shift")
-        check_choice("diff_method", self.diff_method, methods)
         if not isinstance(self.encoding, BlockEncoding):
             check_choice("encoding", self.encoding, METHODS)
         method = self.encoding if isinstance(self.encoding, str) else self.encoding.method
         if self.powers is not None and not (method in ("auto", "walk") and self.normalize):
             raise ValueError("powers need the walk. Use encoding='walk' and normalize=True.")
-        if self.shots is not None:
-            check_count("shots", self.shots)
-        if not isinstance(self.noise, Noise | None):
-            raise TypeError(f"noise is {self.noise!r}; pass qgnn.sim.Noise(depolarizing, readout).")
-        if self.readout == "amplitude" and (self.shots is not None or self.noise):
+        if self.per_node and (self.full_register or self.readout == "amplitude"):
+            raise ValueError(
+                "per_node=True has no node register, which full_register and readout='amplitude' "
+                "need. Leave out one of them."
+            )
+        if self.readout == "amplitude" and not self._own_backend._is_exact:
             raise ValueError(
                 "readout='amplitude' measures nothing. Put shots and noise on the layer that does."
             )
-        if self.noise and self.noise._affects_gates and self.diff_method == "adjoint":
-            raise ValueError(
-                "Depolarising noise cannot be undone, as diff_method='adjoint' would need. Use "
-                "'backprop' or 'parameter-shift'."
-            )
+        self.backend._check_diff_method(self.diff_method)
 
-    def _inputs(
-        self, x: Tensor, edge_index: Any, edge_weight: Tensor | None
-    ) -> tuple[Tensor, GraphOperator]:
-        x = checked_features(x, self.in_channels)
-        return x, self._graph(edge_index, edge_weight, x.shape[-2], x)
+    def _request(
+        self,
+        x: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None,
+        batch: Tensor | None = None,
+        nodes: Any = None,
+        earlier: Sequence[Convolution] | None = None,
+    ) -> Convolution:
+        x, reference = checked_features(x, self.in_channels), self.reference
+        if self.equal_norms:
+            x, reference = unit_rows(with_reference(x, reference, self.num_qubits)), 0.0
+        return Convolution(
+            x,
+            reference,
+            self._graph(edge_index, edge_weight, x.shape[-2], x),
+            self.ansatz,
+            self._outcomes,
+            self.diff_method,
+            self.full_register,
+            batch,
+            self.per_node,
+            checked_nodes(nodes, x),
+            earlier,
+        )
+
+    def _readout(self, request: Convolution) -> Readout:
+        if self.readout == "log-probability":
+            return LogChannels(request.outcomes, self.out_channels)
+        real = request.x.dtype.to_real()
+        scale, bias = (p if p is None else p.to(real) for p in (self.scale, self.bias))
+        return Channels(request.outcomes, self.out_channels, scale, bias)
 
     def _graph(
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None, like: Tensor
@@ -278,71 +317,6 @@ class QGCLConv(torch.nn.Module):
         powers = None if self.powers is None else tuple(self.powers)
         options = GraphOptions(self.encoding, self.normalize, self.add_self_loops, powers)
         return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
-
-    def _with_reference(self, x: Tensor) -> Tensor:
-        x = x.to_dense() if is_sparse(x) else x
-        if not self.reference:
-            return x
-        if self.in_channels < 2**self.num_qubits:
-            return torch.nn.functional.pad(x, (0, 1), value=self.reference)
-        return x + torch.nn.functional.pad(x.new_full((1,), self.reference), (x.shape[-1] - 1, 0))
-
-    def _ansatz_run(self, circuit: Circuit | None) -> AnsatzRun:
-        method = "auto" if self.diff_method == "parameter-shift" else self.diff_method
-        return AnsatzRun(self.ansatz, circuit, self.num_qubits, self.engine, method)
-
-    def _aggregate(self, x: Tensor, graph: GraphOperator) -> Tensor:
-        x = self._with_reference(x)
-        if self.full_register:
-            return graph.run_on_full_register(pad_to(x, 2**self.num_qubits), self.engine)
-        return graph @ x
-
-    def _amplitudes(self, x: Tensor, graph: GraphOperator, rows: range) -> Tensor:
-        """Return the columns ``rows`` of Â·X·Uᵀ, with the adjacency on the narrower side."""
-        try:
-            ansatz = self._ansatz_run(describe(self.ansatz, self.num_qubits))
-        except NotACircuitError:
-            if self.diff_method == "adjoint":
-                raise
-            ansatz = self._ansatz_run(None)
-        width = min(self.in_channels + bool(self.reference), 2**self.num_qubits)
-        matrix = None if self.full_register else ansatz.matrix(rows, width, x)
-        if matrix is None:
-            states = self._aggregate(x, graph)
-            return ansatz.by_gates(states.flatten(0, -2), rows).unflatten(0, states.shape[:-1])
-        if len(rows) >= width:
-            return product(self._aggregate(x, graph), matrix)
-        narrow = product(x, matrix[: self.in_channels])
-        return graph @ (narrow + self.reference * matrix[-1] if self.reference else narrow)
-
-    def _on_device(self, x: Tensor, graph: GraphOperator, batch: Tensor | None) -> Tensor:
-        circuit = describe(self.ansatz, self.num_qubits)
-        shift = self.diff_method == "parameter-shift"
-        shift |= self.diff_method == "auto" and self.shots is not None
-        noise = self.noise or Noise()
-        device = DeviceRun(self._ansatz_run(circuit), circuit, self._outcomes, noise, shift)
-        if self.readout == "amplitude":
-            amplitudes = device.amplitudes(self._aggregate(x, graph).flatten(0, -2))
-            return amplitudes.unflatten(0, x.shape[:-1])
-
-        graph_of = checked_batch(batch, x)
-        if self.full_register and self.noise:
-            if graph_of.any():
-                raise ValueError(
-                    "Noise on the full register takes one graph; pass them one by one."
-                )
-            inputs = pad_to(self._with_reference(x), 2**self.num_qubits).flatten(0, -2)
-            states = graph.noisy_node_states(unit_rows(inputs.flatten()).view(inputs.shape), noise)
-            reach = torch.ones(len(states), dtype=torch.float64, device=x.device)
-        else:
-            rows = self._aggregate(x, graph).flatten(0, -2)
-            states = unit_rows(rows)
-            if self.shots is not None:
-                reach = node_reach(self._with_reference(x), rows, graph_of, graph.alphas(batch))
-        sampler = None
-        if self.shots is not None and len(states):
-            sampler = Sampler(self.shots, reach, graph_of, self._generator)
-        return conditional(device.weights(states, sampler)).unflatten(0, x.shape[:-1])
 
     def _parts(
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None
@@ -356,8 +330,16 @@ class QGCLConv(torch.nn.Module):
         edge_index: Any,
         edge_weight: Tensor | None,
         num_nodes: int | None = None,
+        node: int = 0,
+        following: Sequence["QGCLConv"] = (),
     ) -> Program:
+        """Return the circuit, which goes on through the ``following`` layers."""
+        row = None
         if x is not None:
-            x = self._with_reference(checked_features(x, self.in_channels))
-            num_nodes = x.shape[-2]
-        return layer_program([self._parts(edge_index, edge_weight, num_nodes)], x)
+            request = self._request(x, edge_index, edge_weight, nodes=[node])
+            x, num_nodes = request.features(), x.shape[-2]
+            row = request.wanted(request.graph @ x).flatten() if self.per_node else None
+        if self.per_node:
+            return node_program(describe(self.ansatz, self.num_qubits), row)
+        layers = (self, *following)
+        return layer_program([own._parts(edge_index, edge_weight, num_nodes) for own in layers], x)

@@ -1,5 +1,7 @@
 """How a layer's inputs sit in its registers."""
 
+from typing import Any
+
 import torch
 import torchquantum as tq
 from torch import Tensor
@@ -52,27 +54,14 @@ def checked_features(x: Tensor, in_channels: int) -> Tensor:
     return x
 
 
-def checked_batch(batch: Tensor | None, x: Tensor) -> Tensor:
-    """Return the graph of each row of ``x``, whose leading dimensions also count as graphs."""
-    num_nodes = x.shape[-2]
-    if batch is None:
-        batch = torch.zeros(num_nodes, dtype=torch.long, device=x.device)
-    sound = batch.shape == (num_nodes,) and batch.dtype == torch.long
-    if not (sound and (batch >= 0).all() and (batch.diff() >= 0).all()):
-        raise ValueError(
-            f"batch must hold an ascending graph number for each of the {num_nodes} nodes, as "
-            "PyG's DataLoader makes it."
-        )
-    count = int(batch[-1]) + 1 if num_nodes else 0
-    return (batch + count * torch.arange(x.shape[:-2].numel(), device=x.device)[:, None]).flatten()
-
-
-def node_reach(x: Tensor, aggregated: Tensor, graph_of: Tensor, alphas: Tensor) -> Tensor:
-    """Return the chance that a run of a node's graph passes the block encoding and finds it."""
-    before, after = (
-        rows.detach().flatten(0, -2).abs().double().square().sum(-1) for rows in (x, aggregated)
-    )
-    totals = torch.zeros(len(before) and int(graph_of[-1]) + 1).to(before)
-    totals = totals.index_add(0, graph_of, before)[graph_of]
-    alphas = alphas.to(x.device)[graph_of % len(alphas)]
-    return after / torch.where(totals > 0, totals, 1) / alphas**2
+def checked_nodes(nodes: Any, x: Tensor) -> Tensor | None:
+    """Return the wanted nodes as indices, from those or a mask."""
+    if nodes is None:
+        return None
+    nodes, size = torch.as_tensor(nodes, device=x.device), x.shape[-2]
+    if nodes.dtype == torch.bool and nodes.shape == (size,):
+        return nodes.nonzero()[:, 0]
+    whole = not (nodes.is_floating_point() or nodes.dtype == torch.bool) or not nodes.numel()
+    if not (whole and nodes.dim() == 1 and ((-size <= nodes) & (nodes < size)).all()):
+        raise ValueError(f"nodes must be a mask of the {size} nodes, or a list of their numbers.")
+    return nodes.long()

@@ -17,10 +17,10 @@ from qgnn.circuits._fourier import qft
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._readings import Readings
 from qgnn.circuits._search import Schedule, amplification, amplified_chance, comparator, iteration
-from qgnn.nn._readout import squared
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._engine import run
 from qgnn.sim._gates import gate
+from qgnn.sim._outcomes import squared
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from qgnn.nn._readout import squared
 from qgnn.operators._observable import Observable
+from qgnn.sim._outcomes import squared
 
 # Any penalty above the spectrum's width gives exact eigenvectors, and a larger one is slower.
 _MARGIN = 1.1

@@ -11,10 +11,10 @@ from torch import Tensor
 from qgnn._memory import require_memory
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._trial_states import TrialStates
-from qgnn.nn._readout import squared
 from qgnn.nn._variational.costs import overlaps
 from qgnn.operators._pauli import PauliSum
 from qgnn.sim._kernels import apply_matrix
+from qgnn.sim._outcomes import squared
 from qgnn.sim._shift import with_multiplexed_shift_gradient
 from qgnn.sim._shots import sample_counts
 from qgnn.sim._unroll import walsh_hadamard

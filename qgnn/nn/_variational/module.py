@@ -11,13 +11,14 @@ from torch import Tensor
 
 from qgnn._checks import check_choice, check_count, check_range
 from qgnn._warnings import ConvergenceWarning, warn
-from qgnn.circuits._amplitudes import pad_to, unit_rows
+from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
 from qgnn.nn._variational.costs import EigenCost, overlaps
 from qgnn.nn._variational.measurement import Estimate, Measurement
 from qgnn.nn._variational.minimise import OPTIMIZERS, Settings, minimise
 from qgnn.operators._observable import Observable
 from qgnn.operators._pauli import pauli_decompose
+from qgnn.sim._outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
 _WITHOUT_SHOTS = ("natural", "newton", "lbfgs")

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from qgnn._memory import require_memory
-from qgnn.circuits._amplitudes import unit_rows
 from qgnn.circuits._trial_states import TreeStates, TrialStates
 from qgnn.nn._variational.costs import EigenCost
 from qgnn.nn._variational.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
+from qgnn.sim._outcomes import unit_rows
 
 _MOMENTUM = 0.9
 _DAMPING = 1e-3

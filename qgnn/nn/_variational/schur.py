@@ -15,13 +15,12 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from qgnn._memory import require_memory
-from qgnn.circuits._amplitudes import unit_rows
 from qgnn.circuits._trial_states import TreeStates, TrialStates
-from qgnn.nn._readout import squared
 from qgnn.nn._variational.costs import Cost, overlaps
 from qgnn.nn._variational.first_order import value_and_gradient
 from qgnn.nn._variational.minimise import Settings, minimise
 from qgnn.operators._observable import Observable
+from qgnn.sim._outcomes import squared, unit_rows
 
 # Up to this size every eigenvalue is found; beyond, imaginary time leads to the wanted ones.
 _MOST_FOR_WHOLE_SPECTRUM = 100

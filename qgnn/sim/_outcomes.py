@@ -1,11 +1,9 @@
-"""From the feature register's amplitudes to outcome probabilities."""
+"""From a register's amplitudes to outcome probabilities."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-
-from qgnn.circuits._amplitudes import unit_rows
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,14 @@ class Outcomes:
     def given_node(self, amplitudes: Tensor) -> Tensor:
         """Return each node's outcome chances from the amplitudes of ``rows``, at any scale."""
         return conditional(self.pool(squared(unit_rows(amplitudes))))
+
+
+def unit_rows(values: Tensor) -> Tensor:
+    """Scale each row to length one without overflow; a zero row stays zero."""
+    largest = values.detach().abs().amax(-1, keepdim=True)
+    live = largest >= torch.finfo(largest.dtype).tiny
+    scaled = values / torch.where(live, largest, 1)
+    return scaled / torch.where(live, torch.linalg.vector_norm(scaled, dim=-1, keepdim=True), 1)
 
 
 def squared(amplitudes: Tensor) -> Tensor:

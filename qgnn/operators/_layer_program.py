@@ -11,9 +11,12 @@ from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._circuit import Circuit
 
 
-def layer_program(layers: Sequence[tuple[EncodingCircuit, Circuit]], x: Tensor | None) -> Program:
-    """Return the circuit for encodings and ansätze in turn. Without ``x`` it can only be counted.
+def layer_program(
+    layers: Sequence[tuple[EncodingCircuit, Circuit]], x: Tensor | None, loading: bool = True
+) -> Program:
+    """Return the circuit for encodings and ansätze in turn.
 
+    Without ``x`` it can only be counted, unless its ``loading`` is left to a backend.
     Each layer has ancillas of its own, so that all post-selection can wait until the end. A later
     layer acts on the first feature wires, which the one before it keeps.
     """
@@ -29,16 +32,16 @@ def layer_program(layers: Sequence[tuple[EncodingCircuit, Circuit]], x: Tensor |
         )
 
     def stages(x: Tensor | None = x) -> Iterator[Stage]:
-        if x is None:
-            yield "ENCODE x", Circuit(n_wires, tuple(preparation_gates(inputs)))
-        else:
+        if x is not None:
             amplitudes = pad_to(x, 2**n_feature).numpy(force=True).ravel()
             yield "ENCODE x", prepare(amplitudes, inputs, n_wires)
+        elif loading:
+            yield "ENCODE x", Circuit(n_wires, tuple(preparation_gates(inputs)))
         first = 0
         for encoding, ansatz in layers:
             wires = [*range(first, first + encoding.num_ancillas), *nodes]
             yield from ((label, part.on(wires, n_wires)) for label, part in encoding._stages())
-            yield "ANSATZ", ansatz.detach().on(features, n_wires)
+            yield "ANSATZ", ansatz.on(features, n_wires)
             first += encoding.num_ancillas
 
     registers = {"ancilla": n_ancillas, "node": n_node, "feature": n_feature}
@@ -48,3 +51,13 @@ def layer_program(layers: Sequence[tuple[EncodingCircuit, Circuit]], x: Tensor |
         # Before the input's angles are worked out, which alone could be too much.
         Program(registers, lambda: stages(None), alpha, remedy).check_export_size()
     return Program(registers, stages, alpha, remedy)
+
+
+def node_program(ansatz: Circuit, row: Tensor | None) -> Program:
+    """Return the circuit of one node whose features were aggregated classically into ``row``."""
+    wires = range(ansatz.n_wires)
+    loading = Circuit(len(wires), tuple(preparation_gates(wires)))
+    if row is not None:
+        loading = prepare(row.numpy(force=True), wires, len(wires))
+    stages = [("ENCODE Âx", loading), ("ANSATZ", ansatz)]
+    return Program({"feature": len(wires)}, lambda: iter(stages))

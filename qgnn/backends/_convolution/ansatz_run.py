@@ -8,9 +8,10 @@ from torch import Tensor
 
 from qgnn._memory import require_memory
 from qgnn._sparse import is_sparse
-from qgnn.circuits._amplitudes import pad_to, unit_rows
+from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import matrix_block, run
+from qgnn.sim._outcomes import unit_rows
 from qgnn.sim._torchquantum import run_module
 
 # With more rows and columns than this, running the gates on the states beats one dense product.

@@ -1,4 +1,4 @@
-"""A layer as a device runs it: with shots, with noise, and with gradients by shifted angles."""
+"""A layer's ansatz on each node's state: with shots, noise, and gradients by shifted angles."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +8,12 @@ from torch import Tensor
 from torch_geometric.utils import to_dense_batch
 
 from qgnn._memory import require_memory
+from qgnn.backends._convolution.ansatz_run import AnsatzRun, product
+from qgnn.backends._simulator import Simulator
 from qgnn.circuits._amplitudes import pad_to
-from qgnn.nn._qgcl.ansatz_run import AnsatzRun, product
-from qgnn.nn._readout import Outcomes, squared
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._noise import Noise, evolve, misread
+from qgnn.sim._outcomes import Outcomes, squared
 from qgnn.sim._shift import with_shift_gradient
 from qgnn.sim._shots import sample_counts
 from qgnn.sim._unroll import unroll
@@ -20,26 +21,26 @@ from qgnn.sim._unroll import unroll
 
 @dataclass(frozen=True)
 class Sampler:
-    """``reach`` is the chance that a shot arrives at each node; each graph gets all ``shots``."""
+    """``reach`` is the chance that a shot arrives at each node; each graph gets all the shots."""
 
-    shots: int
+    simulator: Simulator
     reach: Tensor
     graph_of: Tensor
-    generator: torch.Generator | None
 
     def estimate(self, weights: Tensor, nodes: Tensor | slice) -> Tensor:
         """Estimate outcome ``weights`` ``[..., n, K]`` from counts; other nodes' shots are lost."""
-        reach = self.reach[nodes, None]
+        reach, shots = self.reach[nodes, None], self.simulator.shots or 0
         joint = (weights.detach().double() * reach).movedim(-2, 0)
         by_graph, present = to_dense_batch(joint, self.graph_of[nodes])
         by_graph = by_graph.movedim(1, -2)
-        counts = sample_counts(by_graph.flatten(-2), self.shots, self.generator)
+        counts = sample_counts(by_graph.flatten(-2), shots, self.simulator._generator)
+        self.simulator._spend(int(present.any(1).sum()) * by_graph.shape[1:-2].numel(), shots)
         counts = counts.view(by_graph.shape).movedim(-2, 1)[present].movedim(0, -2)
-        return (counts / self.shots / torch.where(reach > 0, reach, 1)).to(weights.dtype)
+        return (counts / shots / torch.where(reach > 0, reach, 1)).to(weights.dtype)
 
 
 @dataclass(frozen=True)
-class DeviceRun:
+class MeasuredAnsatz:
     ansatz: AnsatzRun
     circuit: Circuit
     outcomes: Outcomes

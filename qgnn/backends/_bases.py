@@ -1,0 +1,136 @@
+"""Measurement settings: the gates before a measurement, and the outcomes that are wanted of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.circuits._tree import load
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._engine import run
+from qgnn.sim._noise import misread
+from qgnn.sim._outcomes import squared
+from qgnn.sim._shots import sample_counts
+
+
+class Bases(ABC):
+    """Listed outcome k is the value ``outcomes[k]`` in the setting ``settings[k]``."""
+
+    def __init__(self, width: int, settings: Tensor, outcomes: Tensor) -> None:
+        self.width, self.settings, self.outcomes = width, settings, outcomes
+        self.n_settings = int(settings.max()) + 1
+
+    @abstractmethod
+    def circuits(self) -> Iterator[Circuit]:
+        """Yield each setting's gates, on the read wires alone."""
+
+    def chances(self, states: Tensor) -> Tensor:
+        """Return ``[rows, K]`` for states ``[rows, R, D]``. Most kinds know a quicker way."""
+        return self.chances_by_gates(states, "fused")
+
+    def chances_by_gates(self, states: Tensor, engine: str, readout_error: float = 0) -> Tensor:
+        def distribution(circuit: Circuit) -> Tensor:
+            turned = run(circuit, states.flatten(0, 1), engine) if circuit.gates else states
+            return squared(turned).reshape(states.shape).sum(1)
+
+        return self.listed(map(distribution, self.circuits()), readout_error)
+
+    def listed(self, distributions: Iterator[Tensor], readout_error: float = 0) -> Tensor:
+        """Pick the listed outcomes from each setting's whole distribution ``[rows, D]``."""
+        picked = [
+            misread(whole, readout_error)[:, self.outcomes[own]]
+            for whole, own in zip(distributions, self.members, strict=True)
+        ]
+        return torch.cat(picked, -1)[:, torch.cat(self.members).argsort()]
+
+    def sample(self, chances: Tensor, runs: int, generator: torch.Generator | None) -> Tensor:
+        """Return the shares ``[rows, K]`` that ``runs`` runs of each setting give."""
+        padded = pad_to(chances.detach(), len(self.outcomes) + 1)
+        counts = torch.empty_like(padded, dtype=torch.float64)
+        for table in self._tables:
+            counts[:, table] = sample_counts(padded[:, table], runs, generator)
+        return (counts[:, :-1] / runs).to(chances.dtype)
+
+    def variance(self, shares: Tensor, values: Tensor, runs: int | None) -> Tensor:
+        """Return the variance of ``(shares * values).sum(-1)``, as the shares themselves show."""
+        terms = shares.detach() * values
+        if runs is None:
+            return terms.real.new_zeros(terms.shape[:-1])
+        spread = (terms * values.conj()).real.sum(-1)
+        if runs == 1:
+            return spread
+        means = terms.new_zeros(*terms.shape[:-1], self.n_settings)
+        means.index_add_(-1, self.settings.to(terms.device), terms)
+        return (spread - squared(means).sum(-1)).clamp(min=0) / (runs - 1)
+
+    @cached_property
+    def members(self) -> tuple[Tensor, ...]:
+        """The listed outcomes of each setting."""
+        return self.settings.argsort(stable=True).split(self.settings.bincount().tolist())
+
+    @cached_property
+    def _tables(self) -> list[Tensor]:
+        """Settings of like size as the rows of one table, filled up with a spare outcome."""
+        by_size: dict[int, list[Tensor]] = {}
+        for own in self.members:
+            by_size.setdefault((len(own) - 1).bit_length(), []).append(own)
+        return [
+            torch.nn.utils.rnn.pad_sequence(rows, True, len(self.outcomes))
+            for rows in by_size.values()
+        ]
+
+
+class Standard(Bases):
+    """The wires as they are, and their first ``count`` values or all."""
+
+    def __init__(self, width: int, count: int | None = None) -> None:
+        outcomes = torch.arange(2**width if count is None else count)
+        super().__init__(width, torch.zeros_like(outcomes), outcomes)
+
+    def circuits(self) -> Iterator[Circuit]:
+        yield Circuit(self.width)
+
+    def chances(self, states: Tensor) -> Tensor:
+        return squared(states[..., : len(self.outcomes)]).sum(1)
+
+
+class Projections(Bases):
+    """For each unit state φ of ``targets``, undo its preparation: zero has the chance |⟨φ|ψ⟩|²."""
+
+    def __init__(self, width: int, targets: Tensor) -> None:
+        self._targets = pad_to(targets.detach(), 2**width)
+        settings = torch.arange(len(targets))
+        super().__init__(width, settings, torch.zeros_like(settings))
+
+    def circuits(self) -> Iterator[Circuit]:
+        return (load(target).inverse() for target in self._targets)
+
+    def chances(self, states: Tensor) -> Tensor:
+        dtype = torch.promote_types(states.dtype, self._targets.dtype)
+        return squared(states.to(dtype) @ self._targets.to(states.device, dtype).mH).sum(1)
+
+
+class Joined(Bases):
+    """The settings of several ``parts``, one after another."""
+
+    def __init__(self, parts: Sequence[Bases]) -> None:
+        self._parts, settings, first = parts, [], 0
+        for part in parts:
+            settings.append(part.settings + first)
+            first += part.n_settings
+        outcomes = torch.cat([part.outcomes for part in parts])
+        super().__init__(parts[0].width, torch.cat(settings), outcomes)
+
+    def circuits(self) -> Iterator[Circuit]:
+        return (circuit for part in self._parts for circuit in part.circuits())
+
+    def chances(self, states: Tensor) -> Tensor:
+        return torch.cat([part.chances(states) for part in self._parts], -1)
+
+    def sample(self, chances: Tensor, runs: int, generator: torch.Generator | None) -> Tensor:
+        pieces = chances.split([len(part.outcomes) for part in self._parts], -1)
+        pairs = zip(self._parts, pieces, strict=True)
+        return torch.cat([part.sample(own, runs, generator) for part, own in pairs], -1)

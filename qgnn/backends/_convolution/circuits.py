@@ -1,0 +1,81 @@
+"""A convolution as plain requests: what a device runs."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from qgnn.backends._backend import Backend
+from qgnn.backends._bases import Standard
+from qgnn.backends._convolution.request import Convolution
+from qgnn.backends._request import Request, program_of
+from qgnn.operators._layer_program import layer_program
+from qgnn.sim._outcomes import unit_rows
+
+_REMEDY = "Use per_node=True, which applies the adjacency classically"
+
+
+def one_for_each_node(backend: Backend, request: Convolution) -> Tensor:
+    """Return the shares ``[..., nodes, K]``. A row of zeros is no state, and is not run."""
+    backend._note("The adjacency is applied classically, and each node is a circuit of its own.")
+    rows, outcomes = request.wanted(request.graph @ request.features()), request.outcomes
+    states = unit_rows(rows).flatten(0, -2)
+    live = states.detach().abs().amax(-1) > 2.0**-outcomes.n_wires
+    unread = range(outcomes.kept, outcomes.n_wires if outcomes.postselect else 0)
+    shares = backend._run(
+        Request(
+            "the layer",
+            program_of(request.circuit()),
+            range(outcomes.kept),
+            Standard(outcomes.kept),
+            selected=dict.fromkeys(unread, 0),
+            inputs=states[live],
+            diff_method=request.diff_method,
+            remedy="Use fewer channels",
+        )
+    )
+    weights = states.real.new_zeros(len(states), 2**outcomes.kept)
+    weights[live] = shares.clamp(min=0).to(weights)
+    return weights.unflatten(0, rows.shape[:-1])
+
+
+def one_for_each_graph(backend: Backend, request: Convolution) -> Tensor:
+    """Return the shares ``[..., N, K]`` of whole circuits, from the features to the measurement."""
+    if request.graph.adjacency.weights.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"The adjacency's gates give no gradient for edge_weight. {_REMEDY}.")
+    features, count = request.layers[0].features(), 2**request.outcomes.kept
+    copies = features.flatten(0, -3) if features.dim() > 2 else features[None]
+    weights = copies.real.new_zeros(*copies.shape[:-1], count)
+    for nodes in _graphs(request):
+        live = copies[:, nodes].flatten(1).any(1)
+        shares = backend._run(_whole_circuit(request, nodes, copies[live, nodes]))
+        shares = shares.clamp(min=0).to(weights).view(len(shares), nodes.stop - nodes.start, count)
+        weights[live, nodes] = shares
+    return weights.view(*features.shape[:-1], count)
+
+
+def _graphs(request: Convolution) -> Iterator[slice]:
+    members = request.graph_of_rows()[: request.x.shape[-2]]
+    first = 0
+    for size in members.unique_consecutive(return_counts=True)[1].tolist():
+        yield slice(first, first + size)
+        first += size
+
+
+def _whole_circuit(request: Convolution, nodes: slice, features: Tensor) -> Request:
+    layers = request.layers
+    parts = [(layer.graph.within(nodes).encoding, layer.circuit()) for layer in layers]
+    program = layer_program(parts, None, loading=False)
+    wires, kept = program.wires("feature"), request.outcomes.kept
+    # Each earlier layer keeps only the wires that the next one acts on.
+    unread = wires[kept if request.outcomes.postselect else request.outcomes.n_wires :]
+    read = [*program.wires("node"), *wires[:kept]]
+    return Request(
+        "the convolution",
+        program,
+        read,
+        Standard(len(read), features.shape[1] << kept),
+        selected=program.holding(ancilla=0) | dict.fromkeys(unread, 0),
+        inputs=unit_rows(features.flatten(1)).view(features.shape),
+        remedy=_REMEDY,
+    )

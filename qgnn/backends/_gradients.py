@@ -1,0 +1,138 @@
+"""Gradients of a request's answer f from more circuits of the same kind.
+
+By an angle θ:       ∂f/∂θ = Σ weight·f(θ + shift), with the shifts of that gate's rule.
+By an input's ψ_k:   ∂f/∂ψ_k = (F(ψ + e_k) - F(ψ - e_k))/2, where F(v) = ‖v‖²·f(v/‖v‖).
+
+The second is exact because chances are quadratic in the state. Unlike a shift of the angles that
+load it, it also holds where amplitudes are zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qgnn._memory import memory_limit
+from qgnn.backends._request import Request, program_of
+from qgnn.sim._circuit import Circuit, concatenate
+from qgnn.sim._outcomes import squared, unit_rows
+from qgnn.sim._shift import check_shiftable, shift_table
+from qgnn.sim._unroll import unroll
+
+Measure = Callable[[Request], Tensor]
+
+
+def with_angle_shifts(
+    result: Tensor, request: Request, measure: Measure, elementary: bool
+) -> Tensor:
+    """Give ``result`` its gradient by the program's angles.
+
+    Noise falls between the gates of a multiplexer, so on a device those ``elementary`` ones shift.
+    """
+    if not torch.is_grad_enabled():
+        return result
+    parts = [part for _, part in request.program.stages()]
+    for part in parts:
+        check_shiftable(part)
+    if not any(part.angles.requires_grad for part in parts):
+        return result
+    parts = [unroll(part) for part in parts] if elementary else parts
+    circuit = concatenate([Circuit(request.program.n_wires), *parts])
+    trained = torch.cat([torch.full(p.angles.shape[-1:], p.angles.requires_grad) for p in parts])
+
+    def gradient(cotangent: Tensor) -> Tensor:
+        slots, shifts, weights = shift_table(circuit.gates, False)
+        rule = [own[trained[slots]].to(cotangent.device) for own in (slots, shifts, weights)]
+        return _by_angles(request, circuit.detach(), rule, cotangent, measure)
+
+    return _Measured.apply(result, circuit.angles, gradient)
+
+
+def with_input_shifts(result: Tensor, request: Request, measure: Measure) -> Tensor:
+    """Give ``result`` its gradient by the inputs."""
+    inputs = request.inputs
+    if inputs is None or not (inputs.requires_grad and torch.is_grad_enabled()):
+        return result
+    # The backward pass must see the angles of this moment.
+    circuit = request.program.circuit().detach()
+    fixed = replace(request, program=program_of(circuit.with_angles(circuit.angles.clone())))
+    return _Measured.apply(
+        result, inputs, lambda cotangent: _by_inputs(fixed, inputs.detach(), cotangent, measure)
+    )
+
+
+def _by_angles(
+    request: Request, circuit: Circuit, rule: list[Tensor], cotangent: Tensor, measure: Measure
+) -> Tensor:
+    slots, shifts, weights = rule
+    angles = torch.atleast_2d(circuit.angles).to(cotangent.device, torch.float64)
+    # Only rows that the loss reads are run again.
+    rows = cotangent.any(-1).nonzero()[:, 0]
+    inputs, factors = None, cotangent[:, None].double()
+    if request.inputs is not None:
+        inputs, factors = request.inputs.detach()[rows], cotangent[None, rows].double()
+        rows = rows[:1] * 0
+    gradient = torch.zeros_like(angles)
+    cases = torch.cartesian_prod(rows, torch.arange(len(slots), device=rows.device))
+    for chunk in cases.split(_batch_size(request, circuit, factors.shape[1])) if len(cases) else ():
+        row, case = chunk.T
+        shifted = angles[row]
+        shifted[torch.arange(len(row)), slots[case]] += shifts[case]
+        program = program_of(circuit.with_angles(shifted))
+        shares = measure(_variant(request, program=program, inputs=inputs, n_angle_rows=len(row)))
+        changes = (shares.view(len(row), *factors.shape[1:]) * factors[row]).sum((1, 2))
+        gradient.index_put_((row, slots[case]), weights[case] * changes, accumulate=True)
+    return gradient.view(circuit.angles.shape)
+
+
+def _by_inputs(request: Request, inputs: Tensor, cotangent: Tensor, measure: Measure) -> Tensor:
+    states = inputs.flatten(1)
+    steps = states.new_tensor([1, -1, 1j, -1j] if states.is_complex() else [1, -1])
+    rows = cotangent.any(-1).nonzero()[:, 0]
+    places = (torch.arange(size, device=rows.device) for size in (states.shape[1], len(steps)))
+    gradient, cases = torch.zeros_like(states), torch.cartesian_prod(rows, *places)
+    size = _batch_size(request, request.program.circuit(), 1)
+    for chunk in cases.split(size) if len(cases) else ():
+        row, amplitude, step = chunk.T
+        moved = states[row]
+        moved[torch.arange(len(row)), amplitude] += steps[step]
+        shares = measure(_variant(request, inputs=unit_rows(moved).view(-1, *inputs.shape[1:])))
+        changes = (shares * cotangent[row]).sum(-1) * squared(moved).sum(-1) * steps[step] / 2
+        gradient.index_put_((row, amplitude), changes.to(gradient), accumulate=True)
+    return gradient.view(inputs.shape)
+
+
+def _variant(request: Request, **changes: Any) -> Request:
+    return replace(request, shortcut=None, stepwise=None, **changes)
+
+
+def _batch_size(request: Request, circuit: Circuit, n_inputs: int) -> int:
+    """Return how many rows of angles fit in a quarter of the memory limit."""
+    size = 2**circuit.n_wires
+    per_input = size + len(request.bases.outcomes) + circuit.angles.shape[-1]
+    per_row = n_inputs * per_input + len(circuit.gates) * min(size, 64) ** 2
+    return max(1, int(memory_limit() / 4 / (64 * per_row)))
+
+
+class _Measured(torch.autograd.Function):
+    """Passes ``result`` on, and gives ``source`` the gradient that a function measures."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        ctx.gradient = gradient
+        ctx.save_for_backward(source)
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "A gradient from shifted circuits cannot be differentiated again. Use the exact "
+                "Simulator for second derivatives."
+            )
+        (source,) = ctx.saved_tensors
+        return cotangent, ctx.gradient(cotangent).to(source), None

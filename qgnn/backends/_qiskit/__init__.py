@@ -1,0 +1,1 @@
+"""Run requests through Qiskit's sampler: on Aer, a fake device or hardware."""

@@ -1,0 +1,248 @@
+"""The backend that sends circuits to a Qiskit sampler."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from torch import Tensor
+
+from qgnn._checks import check_count
+from qgnn._warnings import warn
+from qgnn.backends._backend import Backend, Sampler, Usage
+from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
+from qgnn.backends._qiskit import readout
+from qgnn.backends._qiskit.compiler import Batch, Compiler
+from qgnn.backends._qiskit.cost import BudgetError, JobCost
+from qgnn.backends._qiskit.devices import open_device
+from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
+from qgnn.backends._request import Request
+
+# IBM refuses a job of more runs than this. A simulator holds each run as text, so it gets fewer.
+_HARDWARE_JOB_RUNS = 10_000_000
+_SIMULATED_JOB_RUNS = 1_000_000
+_CALIBRATION_RUNS = 8192
+_HOPELESS = 0.01
+_log = logging.getLogger("qgnn")
+
+
+class QiskitBackend(Backend):
+    """Runs circuits on Aer, a fake device or hardware, and trains them by parameter shift.
+
+    Each shape of circuit is transpiled once, and then only its angles are bound. Before circuits
+    are sent, their :class:`JobCost` goes to the ``qgnn`` logger at level INFO.
+
+    Args:
+        device: A ``BackendV2``, any ``BaseSamplerV2``, or a name: ``"aer"``, a fake device such as
+            ``"fake_torino"``, or one such as ``"ibm_torino"`` from your saved IBM account.
+        shots: Runs of each circuit, those lost to post-selection included.
+        seed: Seeds the transpiler, and a device that is simulated.
+        mitigate_readout: Measure each qubit's readout errors once, and undo them in every result.
+        budget: The most runs in all; circuits that would pass it raise :class:`BudgetError`. By
+            default ten million on IBM's hardware, and no limit elsewhere. It can be raised later.
+        job_runs: The most runs in one job. By default IBM's limit there, and else a million.
+        retries: How often a failed job is sent again before :class:`JobError` is raised.
+        optimization_level: The transpiler's. By default 3, or 0 if all qubits are connected.
+
+    Attributes:
+        last_cost: The :class:`JobCost` of the latest circuits, or None.
+
+    >>> from qgnn.circuits import RingAnsatz
+    >>> backend = QiskitBackend("aer", shots=100, seed=0)
+    >>> backend.quote(lambda: backend.probabilities(RingAnsatz(2), torch.rand(5, 4))).shots
+    500
+    """
+
+    def __init__(
+        self,
+        device: BackendV2 | BaseSamplerV2 | str,
+        shots: int = 1024,
+        seed: int | None = None,
+        *,
+        mitigate_readout: bool = False,
+        budget: int | None = None,
+        job_runs: int | None = None,
+        retries: int = 1,
+        optimization_level: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        self.shots, self.mitigate_readout, self.retries = shots, mitigate_readout, retries
+        self.budget, self.job_runs = budget, job_runs
+        self._check_settings()
+        if optimization_level not in (None, 0, 1, 2, 3):
+            raise ValueError(f"optimization_level is {optimization_level!r}; pass 0, 1, 2 or 3.")
+        self._device = open_device(device)
+        if self._device.is_hardware:
+            self.budget = budget or _HARDWARE_JOB_RUNS
+        self.last_cost: JobCost | None = None
+        self._compiler = Compiler(self._device.target, optimization_level, seed)
+        self._journal, self._quoting = Journal(), False
+        self._inverses: dict[tuple[int, ...], np.ndarray] = {}
+
+    def __repr__(self) -> str:
+        return f"QiskitBackend({self._device.name!r}, shots={self.shots})"
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """Copies of a model share the device, and so its budget."""
+        return self
+
+    def quote(self, work: Callable[[], Any]) -> JobCost:
+        """Return the cost of the first circuits that ``work()`` would send, and send nothing.
+
+        That is all of a layer's forward pass. What a solver sends later depends on the answers.
+        """
+        self._quoting = True
+        try:
+            work()
+        except _Quoted as quoted:
+            return quoted.cost
+        finally:
+            self._quoting = False
+        raise ValueError("That work sends nothing to this backend. Assign it as model.backend.")
+
+    def _check_settings(self) -> None:
+        check_count("shots", self.shots)
+        check_count("retries", self.retries, 0)
+        for name in ("budget", "job_runs"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+
+    def _how(self) -> str:
+        mitigation = " and readout mitigation" * self.mitigate_readout
+        return f"on {self._device.name}, with {self.shots:,} shots per circuit{mitigation}"
+
+    def _run(self, request: Request) -> Tensor:
+        shares = with_angle_shifts(self._measure(request), request, self._measure, elementary=True)
+        return with_input_shifts(shares, request, self._measure)
+
+    def _sampler(self, request: Request, random: np.random.Generator) -> Sampler:
+        batches, listed = self._compiler.batches(request), _listed(request)
+
+        def draw(runs: int) -> np.ndarray:
+            matches = self._execute(request.name, batches, runs)[0].reshape(-1, 1) == listed
+            return np.where(matches.any(1), matches.argmax(1), -1)
+
+        return draw
+
+    @torch.no_grad()
+    def _measure(self, request: Request) -> Tensor:
+        self._check_settings()
+        listed, like = _listed(request), request.inputs
+        if not request.n_rows:
+            return torch.zeros(0, len(listed))
+        batches = self._compiler.batches(request)
+        groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
+        shots, unknown = request.shots or self.shots or 0, sorted(groups - set(self._inverses))
+        outcomes = self._execute(request.name, batches, shots, request.repeats, unknown)
+        shares = np.empty((len(outcomes[0]), len(listed)))
+        for batch, own, members in zip(batches, outcomes, request.bases.members, strict=True):
+            inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
+            shares[:, members.numpy()] = readout.shares(own, listed[members.numpy()], inverses)
+        result = torch.from_numpy(shares)
+        return result if like is None else result.to(like.device, like.dtype.to_real())
+
+    def _execute(
+        self,
+        name: str,
+        batches: Sequence[Batch],
+        shots: int,
+        repeats: int = 1,
+        uncalibrated: Sequence[tuple[int, ...]] = (),
+    ) -> list[np.ndarray]:
+        """Return each batch's outcomes ``[rows, shots·repeats]``, after any calibration."""
+        most = self.job_runs or (
+            _HARDWARE_JOB_RUNS if self._device.is_hardware else _SIMULATED_JOB_RUNS
+        )
+        checks = [self._compiler.calibration(own, bit) for own in uncalibrated for bit in (0, 1)]
+        calibration, jobs = (
+            plan(checks, _CALIBRATION_RUNS, most),
+            plan(batches, shots * repeats, most),
+        )
+        self._announce(name, batches, [(calibration, _CALIBRATION_RUNS), (jobs, shots)])
+        read = self._collect(checks, calibration, _CALIBRATION_RUNS)
+        for qubits, zeros, ones in zip(uncalibrated, read[::2], read[1::2], strict=True):
+            self._inverses[qubits] = readout.inverse_confusion(zeros, ones, qubits)
+        return self._collect(batches, jobs, shots)
+
+    def _announce(
+        self, name: str, batches: Sequence[Batch], work: list[tuple[list[Job], int]]
+    ) -> None:
+        """Say what the jobs, each with its shots per circuit, will cost, or refuse them."""
+        unsent = [(job, shots) for jobs, shots in work for job in self._journal.missing(jobs)]
+        templates = [batch.template for batch in batches]
+        cost = JobCost(
+            jobs=len(unsent),
+            circuits=round(sum(job.runs / shots for job, shots in unsent)),
+            shots=sum(job.runs for job, _ in unsent),
+            two_qubit_gates=max(own.two_qubit_gates for own in templates),
+            depth=max(own.depth for own in templates),
+            clean_chance=min(own.clean_chance for own in templates),
+            pubs=[(batch.template.circuit, batch.values) for batch in batches],
+        )
+        if self._quoting:
+            raise _Quoted(cost)
+        if self.budget is not None and self.usage.shots + cost.shots > self.budget:
+            self._journal.keep()
+            raise BudgetError(
+                f"The circuits of {name} take {cost.shots:,} runs, and "
+                f"{max(self.budget - self.usage.shots, 0):,} are left of the budget of "
+                f"{self.budget:,}. Raise budget, or use fewer shots."
+            )
+        self.last_cost = cost
+        _log.info("Sending %s to %s: %s", name, self._device.name, cost)
+        deep = f"The circuit of {name} is too deep for {self._device.name}"
+        if cost.clean_chance < _HOPELESS and not any(n.startswith(deep) for n in self.notes):
+            self._note(
+                f"{deep}: {cost.two_qubit_gates:,} two-qubit gates leave a chance of "
+                f"{cost.clean_chance:.1e} of no error, so expect mostly noise."
+            )
+            warn(self.notes[-1])
+
+    def _collect(self, batches: Sequence[Batch], jobs: list[Job], shots: int) -> list[np.ndarray]:
+        pieces: list[list[list[np.ndarray]]] = [[] for _ in batches]
+        for job in jobs:
+            outcomes = self._journal.recall(job) or self._send(job, shots)
+            self._journal.record(job, outcomes)
+            for (index, rows), own in zip(job.pieces, outcomes, strict=True):
+                # Each round over a batch's rows adds to their shots.
+                pieces[index] += [] if rows.start else [[]]
+                pieces[index][-1].append(own)
+        return [np.hstack([np.vstack(rows) for rows in rounds]) for rounds in pieces]
+
+    def _send(self, job: Job, shots: int) -> list[np.ndarray]:
+        for attempt in range(self.retries + 1):
+            seed = int(torch.randint(1, 2**31, (), generator=self._generator))
+            try:
+                with self._device.seeded(seed, always=self._generator is not None):
+                    outcomes = job.send(self._device.sampler)
+                break
+            except KeyboardInterrupt:
+                self._journal.keep()
+                raise
+            except Exception as error:
+                # Each provider has errors of its own.
+                if attempt == self.retries:
+                    self._journal.keep()
+                    raise JobError(
+                        f"A job on {self._device.name} failed {attempt + 1} time(s): {error}. "
+                        "Finished jobs are kept, so the same call again sends only the rest."
+                    ) from error
+                _log.warning("A job on %s failed, and is sent again: %s", self._device.name, error)
+        circuits = round(job.runs / shots)
+        self.usage = Usage(self.usage.circuits + circuits, self.usage.shots + job.runs)
+        return outcomes
+
+
+class _Quoted(BaseException):
+    """Leaves the work that is being quoted, past any handler of its own."""
+
+    def __init__(self, cost: JobCost) -> None:
+        self.cost = cost
+
+
+def _listed(request: Request) -> np.ndarray:
+    """Return the listed outcomes as values of all measured wires."""
+    return request.bases.outcomes.numpy() | request.selected_value << len(request.read)

@@ -1,0 +1,113 @@
+"""Find a device by name, and get from any device to a sampler and what it can run."""
+
+import difflib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+
+
+@dataclass(frozen=True)
+class Device:
+    """``is_hardware`` marks IBM's processors, whose runs are paid for."""
+
+    name: str
+    sampler: BaseSamplerV2
+    target: Target
+    is_hardware: bool
+
+    @contextmanager
+    def seeded(self, seed: int, always: bool) -> Iterator[None]:
+        """Give a simulated sampler this seed for one job; unless ``always``, only if it has one.
+
+        Qiskit's samplers use their one seed for every job, so their errors would never average out.
+        """
+        options = getattr(self.sampler, "options", None)
+        places = [
+            (self.sampler, "_seed"),
+            (options, "seed_simulator"),
+            (getattr(options, "simulator", None), "seed_simulator"),
+        ]
+        holder, name = next((place for place in places if hasattr(*place)), (None, ""))
+        before = getattr(holder, name, None)
+        if holder is None or self.is_hardware or not (always or isinstance(before, int)):
+            yield
+            return
+        setattr(holder, name, seed)
+        try:
+            yield
+        finally:
+            setattr(holder, name, before)
+
+
+def open_device(given: Any) -> Device:
+    # Aer and IBM's runtime take seconds to import, so only those who use them wait.
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+    given = _named(given) if isinstance(given, str) else given
+    if isinstance(given, BaseSamplerV2):
+        behind = _backend_behind(given)
+        name = behind.name if behind else type(given).__name__
+        return Device(name, given, (behind or AerSimulator()).target, _is_ibm_hardware(behind))
+    if not isinstance(given, BackendV2):
+        raise TypeError(
+            f"device is a {type(given).__name__}; pass a Qiskit BackendV2, a BaseSamplerV2, or a "
+            "name such as 'aer' or 'fake_torino'."
+        )
+    if _is_ibm_hardware(given):
+        from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
+
+        return Device(given.name, RuntimeSampler(mode=given), given.target, True)
+    if isinstance(given, AerSimulator):
+        return Device(given.name, AerSampler.from_backend(given), given.target, False)
+    return Device(given.name, BackendSamplerV2(backend=given), given.target, False)
+
+
+def _named(name: str) -> BackendV2:
+    plain = name.lower().replace("_", "").replace("-", "")
+    if plain in ("aer", "aersimulator"):
+        from qiskit_aer import AerSimulator
+
+        return AerSimulator()
+    from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+
+    if name.startswith("ibm_"):
+        try:
+            return QiskitRuntimeService().backend(name)
+        except Exception as error:
+            # The service has errors of its own for a missing account, network or device.
+            raise ValueError(
+                f"{name} cannot be reached ({error}). Save an IBM Quantum account with "
+                f"QiskitRuntimeService.save_account, or try fake_{name[4:]}."
+            ) from error
+    fakes = {
+        kind.backend_name: kind
+        for kind in vars(fake_provider).values()
+        if isinstance(getattr(kind, "backend_name", None), str)
+    }
+    for own, kind in fakes.items():
+        if plain in (own.replace("_", ""), kind.__name__.lower()):
+            return kind()
+    near = difflib.get_close_matches(name.lower(), fakes, 3, 0.5) or ["fake_torino"]
+    raise ValueError(
+        f"There is no device {name!r}. Pass 'aer', one of IBM's such as 'ibm_torino', or a fake "
+        f"one such as {', '.join(map(repr, near))}."
+    )
+
+
+def _backend_behind(sampler: BaseSamplerV2) -> BackendV2 | None:
+    """The interface does not say; Qiskit has a property, IBM a method and Aer a private name."""
+    found = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
+    found = found() if callable(found) else found
+    return found if isinstance(found, BackendV2) else None
+
+
+def _is_ibm_hardware(device: BackendV2 | None) -> bool:
+    runtime = sys.modules.get("qiskit_ibm_runtime")
+    return runtime is not None and isinstance(device, runtime.IBMBackend)
