@@ -1,4 +1,7 @@
-"""The methods as scikit-learn estimators, for pipelines and grid search."""
+"""The methods as scikit-learn estimators, for pipelines and grid search.
+
+Each takes a ``backend`` for the module behind it.
+"""
 
 from typing import Any, Self
 
@@ -15,8 +18,9 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from qgnn._checks import check_choice, check_count
 from qgnn._neighbors import nearest, neighbor_graph
+from qgnn._solvers.linear import solve_weights, weights_of
+from qgnn.backends import Backend, Simulator
 from qgnn.nn import QLLE, QSC, VQLLE, VariationalEigenmap
-from qgnn.nn._lle.linear_solver import solve_weights, weights_of
 from qgnn.nn._lle.problem import local_systems
 from qgnn.operators._laplacian import null_vector, undirected_weights
 
@@ -107,14 +111,17 @@ class QuantumSpectralEmbedding(_Embedding):
         n_neighbors: int = 10,
         max_iter: int | None = None,
         random_state: Any = None,
+        backend: Backend | None = None,
     ) -> None:
         self.n_components, self.affinity, self.n_neighbors = n_components, affinity, n_neighbors
-        self.max_iter, self.random_state = max_iter, random_state
+        self.max_iter, self.random_state, self.backend = max_iter, random_state, backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self._points = self._validated(X)
         self.affinity_matrix_ = self._graph(self._points)
-        module = VariationalEigenmap(self.affinity_matrix_, self.n_components, seed=self._seed())
+        module = VariationalEigenmap(
+            self.affinity_matrix_, self.n_components, seed=self._seed(), backend=self.backend
+        )
         vectors = module.double().fit(self.max_iter, progress=False)().numpy(force=True)
         self.embedding_ = vectors / null_vector(self.affinity_matrix_, "sym")[:, None]
         self.eigenvalues_, self.n_iter_ = (
@@ -152,9 +159,10 @@ class QuantumLLE(_Embedding):
         method: str = "vqe",
         reg: float = 1e-3,
         random_state: Any = None,
+        backend: Backend | None = None,
     ) -> None:
         self.n_components, self.n_neighbors, self.method = n_components, n_neighbors, method
-        self.reg, self.random_state = reg, random_state
+        self.reg, self.random_state, self.backend = reg, random_state, backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
         check_choice("method", self.method, ("vqe", "end-to-end", "qlle"))
@@ -165,18 +173,25 @@ class QuantumLLE(_Embedding):
                 "for no more components than features."
             )
         sizes = self.n_components, self.n_neighbors_
+        options: dict[str, Any] = {
+            "reg": self.reg,
+            "seed": self._fitted_seed,
+            "backend": self.backend,
+        }
         if self.method == "qlle":
-            result = QLLE(*sizes, reg=self.reg, seed=self._fitted_seed).run(self._points)
+            result = QLLE(*sizes, **options).run(self._points)
             vectors, error = result.embedding, result.reconstruction_error
         else:
-            module = VQLLE(self._points, *sizes, self.method, reg=self.reg, seed=self._fitted_seed)
+            module = VQLLE(self._points, *sizes, self.method, **options)
             vectors, error = module.fit(progress=False)(), module.reconstruction_error
         self.embedding_, self.reconstruction_error_ = vectors.numpy(force=True), error
         return self
 
     def _placed(self, X: Any, neighbors: Any) -> np.ndarray:
         systems = local_systems(X[:, None] - self._points[neighbors], self.reg)
-        weights = weights_of(solve_weights(systems, self.reg, "newton", self._fitted_seed))
+        backend = self.backend or Simulator()
+        angles = solve_weights(systems, self.reg, "newton", self._fitted_seed, backend)
+        weights = weights_of(angles, backend)
         return np.einsum("mk,mkd->md", weights.numpy(), self.embedding_[neighbors])
 
 
@@ -200,10 +215,11 @@ class QuantumSpectralClustering(ClusterMixin, _Estimator):
         phase_qubits: int | None = None,
         n_init: int = 10,
         random_state: Any = None,
+        backend: Backend | None = None,
     ) -> None:
         self.n_clusters, self.threshold, self.affinity = n_clusters, threshold, affinity
         self.n_neighbors, self.phase_qubits = n_neighbors, phase_qubits
-        self.n_init, self.random_state = n_init, random_state
+        self.n_init, self.random_state, self.backend = n_init, random_state, backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self.affinity_matrix_ = self._graph(self._validated(X))
@@ -213,6 +229,7 @@ class QuantumSpectralClustering(ClusterMixin, _Estimator):
             phase_qubits=self.phase_qubits,
             restarts=self.n_init,
             seed=self._seed(),
+            backend=self.backend,
         )
         result = module.run(self.affinity_matrix_)
         self.labels_, self.n_clusters_, self.threshold_ = (

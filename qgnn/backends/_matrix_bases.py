@@ -26,6 +26,8 @@ from qgnn.sim._gates import Gate, gate
 from qgnn.sim._outcomes import squared
 from qgnn.sim._unroll import masked_wires, walsh_hadamard
 
+_ROUNDING = 1e-13
+
 
 class Pairs(Bases):
     """The chances of the first ``size`` values, and z for the pairs ``low`` < ``high``.
@@ -53,7 +55,7 @@ class Pairs(Bases):
     @classmethod
     def of_matrix(cls, width: int, matrix: sp.csr_array) -> "Pairs":
         entries = sp.triu(abs(matrix) + abs(matrix.T), 1).tocoo()
-        phases = bool((matrix != matrix.T).nnz)
+        phases = bool(abs(matrix - matrix.T).max() > _ROUNDING * abs(matrix).max())
         return cls(width, matrix.shape[0], entries.row, entries.col, phases)
 
     @classmethod
@@ -71,7 +73,9 @@ class Pairs(Bases):
         halves = (upper + lower) / 2
         if self._phases:
             halves = np.where(self._imaginary, 0.5j * (upper - lower), halves)
-        return torch.from_numpy(np.concatenate([matrix.diagonal(), halves, -halves]))
+        values = np.concatenate([matrix.diagonal(), halves, -halves])
+        is_real = abs(values.imag).max() <= _ROUNDING * abs(values).max()
+        return torch.tensor(values.real if is_real else values)
 
     def density(self, shares: Tensor) -> Tensor:
         """Return the density matrices ``[rows, size, size]``, with zeros for pairs not listed."""

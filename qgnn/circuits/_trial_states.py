@@ -13,14 +13,14 @@ import torchquantum as tq
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from qgnn._checks import check_choice, check_count
+from qgnn._checks import check_count
 from qgnn._memory import require_memory
 from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._tree import Tree
 from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._engine import ENGINES, run
+from qgnn.sim._engine import run
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._torchquantum import CircuitModule
 from qgnn.sim._trace import describe
@@ -29,10 +29,9 @@ from qgnn.sim._trace import describe
 class TrialStates(CircuitModule):
     """``count`` states of ``width`` amplitudes. As a module it prepares Σ|i⟩|ψᵢ⟩/√count from 0."""
 
-    def __init__(self, count: int, width: int, engine: str) -> None:
+    def __init__(self, count: int, width: int) -> None:
         super().__init__()
-        check_choice("engine", engine, ENGINES)
-        self.count, self.width, self.engine = count, width, engine
+        self.count, self.width = count, width
         self.state_wires = qubits_for(width)
         self.n_wires = qubits_for(count) + self.state_wires
 
@@ -49,17 +48,20 @@ class TrialStates(CircuitModule):
         uniform = torch.rand(restarts, *like.shape[1:], generator=generator, dtype=like.dtype)
         return (2 * math.pi * uniform - math.pi).to(like.device)
 
-    def gate_angles(self, values: Tensor) -> Tensor:
-        return values
-
-    def states(self, values: Tensor) -> Tensor:
+    def states(self, values: Tensor, engine: str = "fused") -> Tensor:
         """Return ``[R, states, width]``."""
-        return self.from_gate_angles(self.gate_angles(values))
+        circuits = self.circuits(values)
+        zero = pad_to(values.new_ones(1, 1), 2**circuits.n_wires)
+        states = run(circuits, zero, engine).reshape(len(values), -1, 2**self.state_wires)
+        return states[..., : self.width]
 
-    def from_gate_angles(self, angles: Tensor) -> Tensor:
-        zero = pad_to(angles.new_ones(1, 1), 2**self.state_wires)
-        states = run(self._single(angles.flatten(0, -2)), zero, self.engine)
-        return states[..., : self.width].reshape(*angles.shape[:-1], -1)
+    def circuits(self, values: Tensor) -> Circuit:
+        """Return the circuit that prepares a state from 0, with a row of angles for each state."""
+        return self._single(values.flatten(0, 1))
+
+    @property
+    def is_real(self) -> bool:
+        return self.circuits(self.vector()).is_real
 
     def circuit(self) -> Circuit:
         return self.superposition(range(self.count), np.ones(self.count), qubits_for(self.count))
@@ -89,8 +91,8 @@ class TrialStates(CircuitModule):
 class TreeStates(TrialStates):
     """Each state has a :class:`Tree` of its own."""
 
-    def __init__(self, count: int, size: int, phases: bool = False, engine: str = "fused") -> None:
-        super().__init__(count, size, engine)
+    def __init__(self, count: int, size: int, phases: bool = False) -> None:
+        super().__init__(count, size)
         self.tree = Tree(size, phases)
         what = f"Training {count:,} state(s) of {size:,} amplitudes"
         require_memory(400 * count * self.tree.n_angles, what, "Ask for fewer of them")
@@ -102,10 +104,8 @@ class TreeStates(TrialStates):
         states = torch.randn(restarts, self.count, self.width, generator=generator, dtype=dtype)
         return self.tree.angles_of(states).to(self.angles.device)
 
-    def from_gate_angles(self, angles: Tensor) -> Tensor:
-        if self.engine == "fused":
-            return self.tree.states(angles)
-        return super().from_gate_angles(angles)
+    def states(self, values: Tensor, engine: str = "fused") -> Tensor:
+        return self.tree.states(values) if engine == "fused" else super().states(values, engine)
 
     def _single(self, angles: Tensor) -> Circuit:
         return self.tree.circuit(angles)
@@ -114,20 +114,16 @@ class TreeStates(TrialStates):
 class LayeredStates(TrialStates):
     """Each state has its own angles in layers of rotations and a chain of CNOTs.
 
-    With RY, one more round of rotations closes the circuit (Thabet and Hullo); with RX and RZ, none
-    does (Payne and Srouji). Without ``layers``, there are twice as many angles as a state needs.
+    With RY, one more round of rotations closes the circuit; with RX and RZ, as in Payne and Srouji,
+    none does. Without ``layers``, there are twice as many angles as a state needs.
     """
 
     def __init__(
-        self, count: int, size: int, rotations: tuple[str, ...], layers: int | None, engine: str
+        self, count: int, size: int, rotations: tuple[str, ...], layers: int | None
     ) -> None:
-        super().__init__(count, 2 ** qubits_for(size), engine)
-        wires = range(self.state_wires)
-        layers = math.ceil(2 * self.width / len(wires)) if layers is None else layers
-        check_count("layers", layers)
-        turns = [gate(name, wire) for wire in wires for name in rotations]
-        chain = [gate("x", wire, controls=(wire - 1,)) for wire in wires[1:]]
-        self._gates = tuple((turns + chain) * layers + (turns if rotations == ("ry",) else []))
+        super().__init__(count, 2 ** qubits_for(size))
+        layers = math.ceil(2 * self.width / self.state_wires) if layers is None else layers
+        self._gates = _layers(self.state_wires, rotations, layers)
         n_angles = sum(each.n_angles for each in self._gates)
         self.angles = torch.nn.Parameter(torch.zeros(count, n_angles).double())
 
@@ -135,14 +131,35 @@ class LayeredStates(TrialStates):
         return Circuit(self.state_wires, self._gates, angles)
 
 
+class JointStates(TrialStates):
+    """Thabet and Hullo's ansatz (section 4.1): one RY and CNOT circuit over ancillas and nodes.
+
+    It prepares Σ w_i|i⟩|ψ_i⟩, and a state here is √count·w_i·ψ_i, whose length is free.
+    """
+
+    def __init__(self, count: int, size: int, layers: int) -> None:
+        super().__init__(count, 2 ** qubits_for(size))
+        self._gates = _layers(self.n_wires, ("ry",), layers)
+        self.angles = torch.nn.Parameter(torch.zeros(1, (layers + 1) * self.n_wires).double())
+
+    def states(self, values: Tensor, engine: str = "fused") -> Tensor:
+        return super().states(values, engine)[:, : self.count] * self.count**0.5
+
+    def circuit(self) -> Circuit:
+        return self._single(self.vector()[0, 0])
+
+    def _single(self, angles: Tensor) -> Circuit:
+        return Circuit(self.n_wires, self._gates, angles)
+
+
 class SharedStates(TrialStates):
     """One ansatz applied to the first basis states, which makes them orthogonal by construction."""
 
     def __init__(
-        self, count: int, size: int, ansatz: str | tq.QuantumModule, layers: int | None, engine: str
+        self, count: int, size: int, ansatz: str | tq.QuantumModule, layers: int | None
     ) -> None:
         n_wires = max(qubits_for(size), getattr(ansatz, "n_wires", None) or 0)
-        super().__init__(count, 2**n_wires, engine)
+        super().__init__(count, 2**n_wires)
         per_block = n_wires * (2 if ansatz == "ring" else 2 ** (n_wires - 1))
         blocks = math.ceil(2 * count * self.width / per_block) if layers is None else layers
         self.ansatz = resolve_ansatz(ansatz, n_wires, blocks)
@@ -161,13 +178,23 @@ class SharedStates(TrialStates):
         ):
             parameter.copy_(own)
 
-    def gate_angles(self, values: Tensor) -> Tensor:
-        calls = (torch.func.functional_call(self._described, self._dealt(v)) for v in values)
-        return torch.stack([circuit.angles.double() for circuit in calls])[:, None]
+    def states(self, values: Tensor, engine: str = "fused") -> Tensor:
+        basis = torch.eye(self.count, self.width, dtype=values.dtype, device=values.device)
+        return run(self._unitaries(values), basis, engine)
 
-    def from_gate_angles(self, angles: Tensor) -> Tensor:
-        basis = torch.eye(self.count, self.width, dtype=angles.dtype, device=angles.device)
-        return run(self._described().with_angles(angles[:, 0]), basis, self.engine)
+    def circuits(self, values: Tensor) -> Circuit:
+        """A half turn stands for each X gate, so that all states have one shape of circuit."""
+        wires, shared = range(self.state_wires), self._unitaries(values)
+        bits = values.new_tensor(
+            [[self._bit(i, wire) for wire in wires] for i in range(self.count)]
+        )
+        turns = tuple(gate("ry", wire) for wire in wires)
+        return concatenate(
+            [
+                Circuit(len(wires), turns, math.pi * bits.repeat(len(values), 1)),
+                shared.with_angles(shared.angles.repeat_interleave(self.count, 0)),
+            ]
+        )
 
     def state_circuit(self, index: int) -> Circuit:
         flips = [gate("x", wire) for wire in range(self.state_wires) if self._bit(index, wire)]
@@ -185,6 +212,10 @@ class SharedStates(TrialStates):
     @property
     def _described(self) -> "_Described":
         return _Described(self.ansatz, self.state_wires)
+
+    def _unitaries(self, values: Tensor) -> Circuit:
+        calls = [torch.func.functional_call(self._described, self._dealt(v)) for v in values]
+        return calls[0].with_angles(torch.stack([circuit.angles.double() for circuit in calls]))
 
     def _bit(self, index: int, wire: int) -> int:
         return index >> (self.state_wires - 1 - wire) & 1
@@ -209,6 +240,13 @@ class _Described(torch.nn.Module):
 
     def forward(self) -> Circuit:
         return describe(self.ansatz, self.n_wires)
+
+
+def _layers(n_wires: int, rotations: tuple[str, ...], layers: int) -> tuple[Gate, ...]:
+    check_count("layers", layers)
+    turns = [gate(name, wire) for wire in range(n_wires) for name in rotations]
+    chain = [gate("x", wire, controls=(wire - 1,)) for wire in range(1, n_wires)]
+    return tuple((turns + chain) * layers + (turns if rotations == ("ry",) else []))
 
 
 def _multiplexed(each: Gate, angles: Tensor, ancillas: tuple[int, ...]) -> tuple[Gate, Tensor]:

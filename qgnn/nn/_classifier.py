@@ -1,6 +1,7 @@
 """The quantum node classifier of Thabet and Hullo."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -11,18 +12,24 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._checks import check_count, check_range
-from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
+from qgnn.backends import Backend
+from qgnn.backends._bases import Standard
+from qgnn.backends._owner import OnBackend, setting
+from qgnn.backends._request import Request
+from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
-from qgnn.nn._variational.embedding import EmbeddingSolver
+from qgnn.circuits._tree import load
+from qgnn.circuits._trial_states import SharedStates
+from qgnn.nn._embedding import EmbeddingSolver
 from qgnn.sim._circuit import Circuit, controlled
 from qgnn.sim._engine import run, simulate
-from qgnn.sim._outcomes import Outcomes, conditional
+from qgnn.sim._outcomes import conditional
 from qgnn.sim._trace import describe
 
 
-class QuantumClassifier(torch.nn.Module):
+class QuantumClassifier(OnBackend):
     """Classifies nodes by a circuit on the ancillas of an embedding state Σ|i⟩|vᵢ⟩.
 
     Finding node j leaves the ancillas in that node's coordinates. The ansatz acts on them, and
@@ -30,7 +37,8 @@ class QuantumClassifier(torch.nn.Module):
     ``[N, num_classes]`` probabilities, which are differentiable in the embedding's angles too.
 
     The amplitudes that the ancillas start in train with the ansatz, as ``log_weights``. They fade
-    the coordinates that say nothing of the class, which the ansatz would otherwise overfit.
+    the coordinates that say nothing of the class, which the ansatz would otherwise overfit. The
+    ``"thabet-hullo"`` embedding sets those amplitudes itself, so it takes no weights or reference.
 
     Args:
         embedding: A :class:`VariationalEigenmap` or :class:`VQLLE`.
@@ -39,7 +47,9 @@ class QuantumClassifier(torch.nn.Module):
         ansatz: In place of the paper's circuit: ``"ring"``, ``"multiplexed"`` or a module.
         reference: The first weight of the trivial vector, put back as one more coordinate. Without
             it, a measurement cannot tell a node from one at the opposite coordinates.
-        engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time.
+        engine: Short for a ``backend`` that is a ``Simulator`` of it.
+        backend: What runs the whole circuit, by default one that the embedding was given. Its shots
+            are shared by all nodes, and a node that none finds gets the uniform distribution.
 
     >>> import networkx as nx
     >>> from qgnn.nn import VariationalEigenmap
@@ -47,6 +57,8 @@ class QuantumClassifier(torch.nn.Module):
     >>> QuantumClassifier(eigenmap, 2).fit([0, 0, 0, 1, 1, 1], [0, 5]).predict()
     tensor([0, 0, 0, 1, 1, 1])
     """
+
+    engine = setting("engine")
 
     def __init__(
         self,
@@ -57,6 +69,7 @@ class QuantumClassifier(torch.nn.Module):
         ansatz: str | tq.QuantumModule | None = None,
         reference: float = 1.0,
         engine: str = "fused",
+        backend: Backend | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(embedding, EmbeddingSolver):
@@ -66,10 +79,13 @@ class QuantumClassifier(torch.nn.Module):
             )
         check_count("num_classes", num_classes, 2)
         check_range("reference", reference)
-        self.embedding, self.num_classes, self.engine = embedding, num_classes, engine
-        self.reference = reference if len(embedding._cost.known) else 0.0
+        self._attach(backend, engine=engine)
+        self.backend = backend or embedding._given_backend  # type: ignore[assignment]
+        self.embedding, self.num_classes = embedding, num_classes
+        weighted = not embedding._is_joint
+        self.reference = reference if weighted and len(embedding._problem.known) else 0.0
         weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
-        self.log_weights = torch.nn.Parameter(torch.tensor(weights).log())
+        self.log_weights = torch.nn.Parameter(torch.tensor(weights).log(), requires_grad=weighted)
         needed = qubits_for(max(len(weights), num_classes))
         self.num_qubits = max(needed, getattr(ansatz, "n_wires", None) or 0)
         if ansatz is None:
@@ -78,12 +94,12 @@ class QuantumClassifier(torch.nn.Module):
             self.ansatz = resolve_ansatz(ansatz, self.num_qubits, layers)
 
     def forward(self) -> Tensor:
-        return self._classify(self._coordinates()).to(self.embedding._like.dtype)
+        return self._classify().to(self.embedding._like.dtype)
 
     def loss(self, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None = None) -> Tensor:
         """Return the cross-entropy of labels ``y`` ``[N]`` on ``nodes``, a mask or indices."""
-        coordinates, labels = self._labelled(self._coordinates(), y, nodes)
-        return _cross_entropy(self._classify(coordinates), labels)
+        labelled = self._labelled(y, nodes)
+        return _cross_entropy(self._classify(), *labelled)
 
     def fit(
         self,
@@ -99,19 +115,19 @@ class QuantumClassifier(torch.nn.Module):
         With ``val_nodes``, the step of lowest loss on them is kept.
         """
         check_count("steps", steps)
-        coordinates = self._coordinates().detach()
-        inputs, labels = self._labelled(coordinates, y, train_nodes)
-        if val_nodes is not None:
-            held_out, truth = self._labelled(coordinates, y, val_nodes)
+        training = self._labelled(y, train_nodes)
+        held_out = None if val_nodes is None else self._labelled(y, val_nodes)
+        coordinates = cache(lambda: self._coordinates().detach())
         own = self._own_parameters()
         optimizer, lowest, best = torch.optim.Adam(own, lr=lr), np.inf, None
         for _ in range(steps):
             optimizer.zero_grad()
             with torch.enable_grad():
-                _cross_entropy(self._classify(inputs), labels).backward()
+                _cross_entropy(self._classify(coordinates), *training).backward()
             optimizer.step()
-            if val_nodes is not None:
-                loss = _cross_entropy(self._classify(held_out), truth).item()
+            if held_out is not None:
+                with torch.no_grad():
+                    loss = _cross_entropy(self._classify(coordinates), *held_out).item()
                 if loss < lowest:
                     lowest, best = loss, [parameter.detach().clone() for parameter in own]
         for parameter, value in zip(own, best or (), strict=False):
@@ -140,24 +156,40 @@ class QuantumClassifier(torch.nn.Module):
     def _coordinates(self) -> Tensor:
         state = self.embedding.state()
         if self.reference:
-            trivial = self.embedding._cost.known[:, : state.shape[1]].to(state)
+            trivial = self.embedding._problem.known.to(state)
             state = torch.cat([state, trivial / len(state) ** 0.5])
         return state.T
 
-    def _classify(self, coordinates: Tensor) -> Tensor:
-        outcomes = Outcomes(self.num_qubits, qubits_for(self.num_classes), postselect=False)
-        states = pad_to(coordinates * self._weights(), 2**self.num_qubits)
-        chances = outcomes.given_node(simulate(self.ansatz, states, self.engine))
-        return conditional(chances[:, : self.num_classes])
+    def _classify(self, fixed: Callable[[], Tensor] | None = None) -> Tensor:
+        """Run the circuit. With the embedding's ``fixed`` coordinates, it takes no gradient."""
+        program, kept = self._program(fixed is None), qubits_for(self.num_classes)
+        read, size = [*program.wires("node"), *range(kept)], self.embedding._problem.size
+
+        def shortcut() -> Tensor:
+            # Finding a node leaves its coordinates, so the ansatz runs on those alone.
+            weights = self._weights() / self._weights().square().mean().sqrt()
+            weights = weights * (self.embedding.ansatz.count / len(weights)) ** 0.5
+            inputs = pad_to((fixed or self._coordinates)() * weights, 2**self.num_qubits)
+            final = simulate(self.ansatz, inputs).view(size * 2**kept, -1)
+            return pad_to(final.T, 2 ** len(read))[None]
+
+        bases = Standard(len(read), size << kept)
+        shares = self.backend._run(
+            Request("the classifier", program, read, bases, shortcut=shortcut)
+        )
+        return conditional(shares.view(size, -1)[:, : self.num_classes].clamp(min=0))
 
     def _labelled(
-        self, coordinates: Tensor, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        labels = torch.as_tensor(y, device=coordinates.device)
-        if labels.shape != coordinates.shape[:1] or labels.is_floating_point():
+        self, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None
+    ) -> tuple[Tensor | slice, Tensor]:
+        labels, size = (
+            torch.as_tensor(y, device=self.log_weights.device),
+            self.embedding._problem.size,
+        )
+        if labels.shape != (size,) or labels.is_floating_point():
             raise ValueError(
                 f"y is {labels.dtype} of shape {list(labels.shape)}; pass one integer label for "
-                f"each of the {len(coordinates)} nodes, any value where it is unknown."
+                f"each of the {size} nodes, any value where it is unknown."
             )
         picked = slice(None) if nodes is None else torch.as_tensor(nodes, device=labels.device)
         if (
@@ -169,33 +201,36 @@ class QuantumClassifier(torch.nn.Module):
                 f"The chosen nodes have the labels {labels.unique().tolist()}. Choose some whose "
                 f"labels run from 0 to {self.num_classes - 1}."
             )
-        return coordinates[picked], labels
+        return picked, labels
 
-    @torch.no_grad()
-    def _program(self) -> Program:
-        embedded = self.embedding._program(self.num_qubits, self._weights().numpy(force=True))
-        ansatz = describe(self.ansatz, self.num_qubits).detach()
+    def _program(self, trains_embedding: bool = False) -> Program:
+        embedded = self.embedding._program(self.num_qubits, self._weights())
 
         def stages() -> Iterator[Stage]:
-            weights, vectors = embedded.stages()
-            yield weights
+            *weights, (label, vectors) = embedded.stages()
+            yield from weights
             if self.reference:
-                yield "TRIVIAL", self._trivial_vector(embedded.n_wires)
-            yield vectors
+                with torch.set_grad_enabled(trains_embedding and torch.is_grad_enabled()):
+                    trivial = self._trivial_vector(embedded.n_wires)
+                yield "TRIVIAL", trivial
+            yield label, vectors if trains_embedding else vectors.detach()
+            ansatz = describe(self.ansatz, self.num_qubits)
             yield "CLASSIFY", ansatz.on(range(self.num_qubits), embedded.n_wires)
 
         return Program(embedded.registers, stages)
 
     def _trivial_vector(self, n_wires: int) -> Circuit:
         """Prepare, on the spare ancilla value, what the embedding's gates turn into that vector."""
-        trial, known = self.embedding.ansatz, self.embedding._cost.known
+        trial, known = self.embedding.ansatz, self.embedding._problem.known
         ancillas, nodes = tuple(range(self.num_qubits)), range(self.num_qubits, n_wires)
         state = torch.zeros(2**self.num_qubits, 2 ** len(nodes), dtype=known.dtype)
         state[trial.count] = pad_to(known[0], 2 ** len(nodes))
-        selected = trial.selected(range(trial.count), self.num_qubits).detach()
-        before = run(selected.inverse(), state.view(1, -1)).view(state.shape)[trial.count]
-        return controlled(prepare(before.numpy(), nodes, n_wires), ancillas, trial.count)
+        selected = trial.selected(range(trial.count), self.num_qubits)
+        # Only a shared ansatz has angles that act on the spare value.
+        selected = selected if isinstance(trial, SharedStates) else selected.detach()
+        before = run(selected.inverse(), state.view(1, -1)).reshape(state.shape)[trial.count]
+        return controlled(load(before).on(nodes, n_wires), ancillas, trial.count)
 
 
-def _cross_entropy(probabilities: Tensor, labels: Tensor) -> Tensor:
-    return torch.nn.functional.nll_loss(probabilities.clamp(min=1e-12).log(), labels)
+def _cross_entropy(probabilities: Tensor, nodes: Tensor | slice, labels: Tensor) -> Tensor:
+    return torch.nn.functional.nll_loss(probabilities[nodes].clamp(min=1e-12).log(), labels)

@@ -3,8 +3,11 @@
 import torchquantum as tq
 
 from qgnn._checks import check_count, check_range
-from qgnn.nn._variational.embedding import EmbeddingSolver, check_components, dtype_of
-from qgnn.nn._variational.module import trial_states
+from qgnn._solvers.problem import Eigenproblem
+from qgnn.backends import Backend
+from qgnn.circuits._trial_states import JointStates
+from qgnn.nn._eigensolver import known_vectors, trial_states
+from qgnn.nn._embedding import EmbeddingSolver, check_components, dtype_of
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import (
     laplacian,
@@ -28,19 +31,22 @@ class VariationalEigenmap(EmbeddingSolver):
         normalization: ``"sym"`` for I - D^-1/2 A D^-1/2, or None for D - A.
         ansatz: ``"tree"`` of multiplexed RY gates, which ``"auto"`` takes unless ``layers`` is set;
             ``"layered"`` RY and CNOT gates; or one unitary for all vectors: ``"ring"``,
-            ``"multiplexed"`` or a ``tq.QuantumModule``. ``"paper"`` is layered, and also sets the
-            paper's defaults: 2 layers, equal weights, a penalty of 100, COBYLA and 5 restarts.
+            ``"multiplexed"`` or a ``tq.QuantumModule``. ``"thabet-hullo"`` is the paper's one
+            circuit over ancillas and nodes, and ``"paper"`` a layered one for each vector. Both set
+            the paper's defaults: 2 layers, equal weights, a penalty of 100, Pauli groups, COBYLA.
         layers: The depth of an ansatz other than the tree; by default enough for any state.
-        optimizer: ``"natural"``, ``"newton"``, ``"lbfgs"``, ``"adam"``, ``"adagrad"``, ``"cobyla"``
-            or ``"nelder-mead"``. ``"auto"`` is the natural gradient on a tree, Adam with shots, and
-            otherwise L-BFGS.
+        optimizer: ``"natural"``, ``"newton"``, ``"lbfgs"``, ``"adam"``, ``"adagrad"``, ``"spsa"``,
+            ``"cobyla"`` or ``"nelder-mead"``. ``"auto"`` is the natural gradient on a tree, and
+            otherwise L-BFGS, or Adam from counts.
         penalty: The paper's λ; by default just enough to keep the vectors apart.
         threshold: Drop Pauli terms of the Laplacian whose coefficient is smaller.
         restarts: Starts that run as one batch; by default 1 on a tree and else 5.
-        shots: Runs per measurement setting behind ``loss()`` and ``fit()``. None is exact.
+        shots, engine: Short for a ``backend`` that is a ``Simulator`` of these.
         drop_first: Whether to leave out the trivial vector, which the degrees give.
-        seed: Seeds starts and shots. None draws from torch's generator.
-        engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time.
+        seed: Seeds the starts, and the draws of ``shots``. None takes torch's generator.
+        backend: What runs the circuits. Its shots are for each measurement setting.
+        measurement: The settings behind an energy: one for each value of row ``"xor"`` column, or
+            the paper's groups of ``"pauli"`` terms.
 
     >>> import networkx as nx
     >>> ring = VariationalEigenmap(nx.cycle_graph(6), 2, normalization=None).fit()
@@ -64,6 +70,8 @@ class VariationalEigenmap(EmbeddingSolver):
         drop_first: bool = True,
         seed: int | None = None,
         engine: str = "fused",
+        backend: Backend | None = None,
+        measurement: str | None = None,
     ) -> None:
         weights = undirected_weights(graph)
         size = weights.shape[0]
@@ -72,7 +80,8 @@ class VariationalEigenmap(EmbeddingSolver):
         check_components(n_components, size - drop_first, f"{size} node(s) give{besides}")
         matrix = laplacian(weights, normalization)
         warn_if_disconnected(weights)
-        if ansatz == "paper":
+        published = ansatz in ("paper", "thabet-hullo")
+        if published:
             layers = 2 if layers is None else layers
             penalty = 100.0 if penalty is None else penalty
             optimizer = "cobyla" if optimizer == "auto" else optimizer
@@ -80,18 +89,28 @@ class VariationalEigenmap(EmbeddingSolver):
             check_range("penalty", penalty)
             # With weights 1/d, the paper's sum over ordered pairs comes to this for each state.
             penalty = 2 * penalty / n_components
-        super().__init__(
-            Observable(matrix, 0.0, 2.0 if normalization else float("inf")),
-            trial_states(ansatz, n_components, size, layers, engine),
-            known=null_vector(weights, normalization) if drop_first else None,
-            optimizer=optimizer,
-            restarts=restarts,
-            shots=shots,
-            seed=seed,
-            dtype=dtype_of(graph),
+        observable = Observable(matrix, 0.0, 2.0 if normalization else float("inf"))
+        problem = Eigenproblem(
+            JointStates(n_components, size, layers)
+            if ansatz == "thabet-hullo" and layers is not None
+            else trial_states(ansatz, n_components, size, layers),
+            observable,
+            observable,
+            known_vectors(size, null_vector(weights, normalization) if drop_first else None),
             threshold=threshold,
             penalty=penalty,
-            equal_weights=ansatz == "paper",
+            equal_weights=published,
+            measurement=measurement or ("pauli" if published else "xor"),
+        )
+        super().__init__(
+            problem,
+            backend=backend,
+            optimizer=optimizer,
+            restarts=restarts,
+            seed=seed,
+            dtype=dtype_of(graph),
+            engine=engine,
+            shots=shots,
         )
         self.num_nodes, self.n_components, self.normalization = size, n_components, normalization
 

@@ -278,9 +278,8 @@ def _check_joined(conv: QGCLConv, earlier: list[Convolution]) -> None:
 
 def _check_joinable(first: torch.nn.Module, second: torch.nn.Module) -> None:
     fits = isinstance(second, QGCLConv) and 2**second.num_qubits == first.out_channels
-    if not fits or second.reference or second.equal_norms:
+    if not fits or second.reference:
         raise ValueError(
             "readout='amplitude' hands on a register, not numbers. Make that hidden width a power "
-            "of two, and follow it by a quantum layer that is no wider and has no reference or "
-            "equal_norms."
+            "of two, and follow it by a quantum layer that is no wider and has no reference."
         )

@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from qgnn._memory import memory_limit
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._gates import Gate
 
 # Pairs of a shift and its weight; each is also taken with both signs reversed.
 _TWO_TERM = ((math.pi / 2, 0.5),)
@@ -52,14 +52,6 @@ def check_shiftable(circuit: Circuit) -> None:
             "The ansatz trains a gate that has no shift rule. Build it from rotations (RX, RY, RZ, "
             "their controlled and two-qubit forms, U3, Rot), or use diff_method='adjoint'."
         )
-
-
-def with_multiplexed_shift_gradient(
-    result: Tensor, angles: Tensor, linearise: Linearisation, bytes_per_setting: float
-) -> Tensor:
-    """The same for ``angles`` ``[P]`` that each turn one rotation under controls."""
-    rule = shift_table((gate("ry", 1, controls=(0,)),) * len(angles), False)
-    return _Shift.apply(result, angles, rule, linearise, bytes_per_setting)
 
 
 class _Shift(torch.autograd.Function):

@@ -14,7 +14,7 @@ from qgnn._checks import check_choice, check_count, check_range
 from qgnn._warnings import warn
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCLConv, QuantumClassifier
-from qgnn.nn._variational.embedding import EmbeddingSolver
+from qgnn.nn._embedding import EmbeddingSolver
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import adam
 

@@ -81,7 +81,7 @@ def test_measured_eigenvalues_converge():
         ({"matrix": np.ones((2, 3))}, "square"),
         ({"matrix": np.eye(2), "k": 3}, "has 2 eigenvalues"),
         ({"matrix": np.eye(2), "which": "middle"}, "smallest"),
-        ({"matrix": np.tri(2), "shots": 10}, "not symmetric"),
+        ({"matrix": np.tri(2), "shots": 10, "layers": 2}, "not symmetric"),
         ({"matrix": np.eye(2), "shots": 10, "optimizer": "lbfgs"}, "exact values"),
     ],
 )

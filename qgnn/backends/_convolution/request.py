@@ -55,7 +55,13 @@ class Convolution:
         return describe(self.ansatz, self.outcomes.n_wires)
 
     def features(self) -> Tensor:
-        return with_reference(self.x, self.reference, self.outcomes.n_wires)
+        """Return ``x`` with the reference appended, or in a full register added to its last one."""
+        x, reference = self.x.to_dense() if is_sparse(self.x) else self.x, self.reference
+        if not reference:
+            return x
+        if x.shape[-1] < 2**self.outcomes.n_wires:
+            return torch.nn.functional.pad(x, (0, 1), value=reference)
+        return x + torch.nn.functional.pad(x.new_full((1,), reference), (x.shape[-1] - 1, 0))
 
     def wanted(self, rows: Tensor) -> Tensor:
         return rows if self.nodes is None else rows[..., self.nodes, :]
@@ -74,13 +80,3 @@ class Convolution:
         count = int(batch[-1]) + 1 if num_nodes else 0
         copies = torch.arange(self.x.shape[:-2].numel(), device=device)
         return (batch + count * copies[:, None]).flatten()
-
-
-def with_reference(x: Tensor, reference: float, n_wires: int) -> Tensor:
-    """Append the reference, or add it to the last feature if the register is full."""
-    x = x.to_dense() if is_sparse(x) else x
-    if not reference:
-        return x
-    if x.shape[-1] < 2**n_wires:
-        return torch.nn.functional.pad(x, (0, 1), value=reference)
-    return x + torch.nn.functional.pad(x.new_full((1,), reference), (x.shape[-1] - 1, 0))

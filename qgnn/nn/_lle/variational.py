@@ -1,6 +1,7 @@
 """Variational quantum locally linear embedding."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import scipy.sparse as sp
 import torch
@@ -11,14 +12,15 @@ from torch import Tensor
 
 from qgnn._checks import check_choice
 from qgnn._neighbors import as_points, nearest, neighbor_matrix
+from qgnn._solvers.linear import solve_weights, weights_of
+from qgnn._solvers.problem import Eigenproblem
+from qgnn.backends import Backend, Simulator
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import Tree
-from qgnn.circuits._trial_states import TreeStates
+from qgnn.nn._eigensolver import known_vectors, trial_states
+from qgnn.nn._embedding import EmbeddingSolver
 from qgnn.nn._lle import problem
-from qgnn.nn._lle.linear_solver import solve_weights, weights_of
-from qgnn.nn._variational.embedding import EmbeddingSolver
-from qgnn.nn._variational.module import trial_states
 from qgnn.operators._observable import Observable
 
 
@@ -39,7 +41,7 @@ class VQLLE(EmbeddingSolver):
         optimizer: As for :class:`VariationalEigenmap`; the paper's is ``"adagrad"``. ``"auto"`` is
             Newton's method on the tree, since the eigenproblem is very badly conditioned.
         weight_optimizer: ``"newton"``, ``"lbfgs"``, ``"adam"`` or ``"adagrad"``, for the weights.
-        ansatz, layers, restarts, seed, engine: As for :class:`VariationalEigenmap`.
+        ansatz, layers, restarts, seed, engine, backend: As for :class:`VariationalEigenmap`.
 
     Attributes:
         neighbors: Each point's neighbours ``[N, k]``, nearest first.
@@ -51,7 +53,9 @@ class VQLLE(EmbeddingSolver):
 
     neighbors: Tensor
     weight_angles: Tensor
-    _remedy = "Raise max_steps, use the default ansatz and optimizer, or raise n_neighbors or reg"
+    _remedy = (
+        "Raise max_steps, any shots, n_neighbors or reg, or use the default ansatz and optimizer"
+    )
 
     def __init__(
         self,
@@ -68,39 +72,52 @@ class VQLLE(EmbeddingSolver):
         restarts: int | None = None,
         seed: int | None = None,
         engine: str = "fused",
+        backend: Backend | None = None,
     ) -> None:
         check_choice("design", design, ("vqe", "end-to-end"))
         check_choice("weight_optimizer", weight_optimizer, ("newton", "lbfgs", "adam", "adagrad"))
         problem.check_options(n_components, n_neighbors, reg)
         values = problem.checked_points(points, n_components, n_neighbors)
-        trial = trial_states(ansatz, n_components, len(values), layers, engine)
-        if optimizer == "auto" and isinstance(trial, TreeStates):
-            optimizer = "newton"
+        trial = trial_states(ansatz, n_components, len(values), layers)
         neighbors = nearest(values, n_neighbors)
         problem.warn_if_apart(neighbors)
         self._points, self._reg, self._weight_optimizer = values, reg, weight_optimizer
         self._weight_seed = int(torch.randint(2**62, ())) if seed is None else seed
-        angles = self._solve_weights(values, neighbors)
+        unposed = Observable(sp.eye_array(len(values), format="csr"))
         super().__init__(
-            _observable(neighbors, angles),
-            trial,
-            known=ones(len(values)),
+            Eigenproblem(
+                trial,
+                unposed,
+                unposed,
+                known_vectors(len(values), ones(len(values))),
+                relative=True,
+                deflate=design == "vqe",
+                second_order=True,
+            ),
+            backend=backend,
             optimizer=optimizer,
             restarts=restarts,
             seed=seed,
             dtype=problem.output_dtype(points),
-            deflate=design == "vqe",
-            relative=True,
+            engine=engine,
         )
         self.n_components, self.n_neighbors, self.design = n_components, n_neighbors, design
         self.register_buffer("neighbors", torch.from_numpy(neighbors))
-        self.register_buffer("weight_angles", angles)
+        self.register_buffer("weight_angles", None)
         self.register_load_state_dict_post_hook(_follow_loaded_weights)
+        self.fit_weights()
+
+    def fit_weights(self) -> Self:
+        """Solve for the weights on the present backend, as construction did on its own."""
+        neighbors = self.neighbors.numpy(force=True)
+        self.weight_angles = self._solve_weights(self._points, neighbors).to(self.neighbors.device)
+        self._pose(self.weights)
+        return self
 
     @property
     def weights(self) -> Tensor:
         """The weights ``[N, k]`` of each point's ``neighbors``; each row sums to one."""
-        return weights_of(self.weight_angles)
+        return weights_of(self.weight_angles, self._weight_backend)
 
     @property
     def weight_matrix(self) -> sp.csr_array:
@@ -121,7 +138,9 @@ class VQLLE(EmbeddingSolver):
                 f"{self._points.shape[1]}. Pass the same columns."
             )
         neighbors, embedding = nearest(self._points, self.n_neighbors, values), self()
-        weights = weights_of(self._solve_weights(values, neighbors)).to(embedding)
+        weights = weights_of(self._solve_weights(values, neighbors), self._weight_backend).to(
+            embedding
+        )
         return torch.einsum("mk,mkd->md", weights, embedding[torch.from_numpy(neighbors)])
 
     def to_qiskit(self, decompose: bool = False, point: int | None = None) -> QuantumCircuit:
@@ -143,17 +162,23 @@ class VQLLE(EmbeddingSolver):
 
     def _solve_weights(self, points: ndarray, neighbors: ndarray) -> Tensor:
         systems = problem.local_systems(points[:, None] - self._points[neighbors], self._reg)
-        return solve_weights(systems, self._reg, self._weight_optimizer, self._weight_seed)
+        settings = self._reg, self._weight_optimizer, self._weight_seed
+        return solve_weights(systems, *settings, self._weight_backend)
 
-    def _default_tolerance(self, optimizer: str) -> float:
-        """Residuals are relative to each eigenvalue, which is about as large as the gaps."""
-        return 1e-3 if optimizer == "newton" else 1e-2
+    @property
+    def _weight_backend(self) -> Backend:
+        """``engine`` is for the embedding alone, since single precision would spoil the weights."""
+        return self._given_backend or Simulator()
 
-
-def _observable(neighbors: ndarray, angles: Tensor) -> Observable:
-    misfit = problem.misfit_matrix(neighbors, weights_of(angles).numpy(force=True))
-    return Observable(sp.csr_array(misfit.T @ misfit), 0.0, problem.squared_norm_bound(misfit))
+    def _pose(self, weights: Tensor) -> None:
+        """Make M = (I - W)ᵀ(I - W) the matrix to solve."""
+        misfit = problem.misfit_matrix(self.neighbors.numpy(force=True), weights.numpy(force=True))
+        matrix = Observable(
+            sp.csr_array(misfit.T @ misfit), 0.0, problem.squared_norm_bound(misfit)
+        )
+        self._problem = replace(self._problem, matrix=matrix, lowest=matrix)
 
 
 def _follow_loaded_weights(module: VQLLE, _: Any) -> None:
-    module._pose(_observable(module.neighbors.numpy(force=True), module.weight_angles))
+    """Loading spends no runs: a tree's weights follow from its angles."""
+    module._pose(weights_of(module.weight_angles, Simulator()))

@@ -12,7 +12,7 @@ from torch import Tensor
 from qgnn._checks import check_choice, check_count, check_range
 from qgnn.backends import Backend
 from qgnn.backends._convolution.answer import convolve, hand_on, simulated_amplitudes
-from qgnn.backends._convolution.request import Convolution, Readout, with_reference
+from qgnn.backends._convolution.request import Convolution, Readout
 from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
@@ -74,8 +74,6 @@ class QGCLConv(OnBackend):
         backend: What runs the circuit. Its shots are for each graph, lost runs included.
         per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
             circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
-        equal_norms: Scale each node's features, with their reference, to length one before they are
-            loaded. A graph's shots then spread evenly over its nodes.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -109,7 +107,6 @@ class QGCLConv(OnBackend):
         add_self_loops: bool | None = None,
         backend: Backend | None = None,
         per_node: bool = False,
-        equal_norms: bool = False,
     ) -> None:
         super().__init__()
         check_count("in_channels", in_channels)
@@ -127,7 +124,7 @@ class QGCLConv(OnBackend):
         self.readout = readout
         self.discard = discard or ("postselect" if readout == "amplitude" else "trace")
         self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
-        self.diff_method, self.per_node, self.equal_norms = diff_method, per_node, equal_norms
+        self.diff_method, self.per_node = diff_method, per_node
         self.encoding, self.full_register = encoding, full_register
         self.powers = None if powers is None else checked_powers(powers)
         self.normalize = normalize
@@ -286,12 +283,10 @@ class QGCLConv(OnBackend):
         nodes: Any = None,
         earlier: Sequence[Convolution] | None = None,
     ) -> Convolution:
-        x, reference = checked_features(x, self.in_channels), self.reference
-        if self.equal_norms:
-            x, reference = unit_rows(with_reference(x, reference, self.num_qubits)), 0.0
+        x = checked_features(x, self.in_channels)
         return Convolution(
             x,
-            reference,
+            self.reference,
             self._graph(edge_index, edge_weight, x.shape[-2], x),
             self.ansatz,
             self._outcomes,

@@ -1,6 +1,7 @@
-"""SciPy's COBYLA and Nelder-Mead, with the restarts' evaluations gathered into one batch.
+"""Optimisers that see only the cost: SPSA, and SciPy's COBYLA and Nelder-Mead.
 
-SciPy calls the cost itself, so each restart runs in a thread that waits for its answer.
+The restarts' evaluations are gathered into one batch. SciPy calls the cost itself, so there each
+restart runs in a thread that waits for its answer.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from qgnn.nn._variational.first_order import REPORT_EVERY, Objective, Steps
+from qgnn._solvers.first_order import REPORT_EVERY, Objective, Steps
 
 
 class _StoppedError(Exception):
@@ -40,6 +41,24 @@ class _Restart:
         if (answer := self.answers.get()) is None:
             raise _StoppedError
         return answer
+
+
+def spsa(objective: Objective, angles: Tensor, max_steps: int, lr: float) -> Steps:
+    """Spall's method: two values, a random ±1 step Δ of all angles apart, estimate the gradient.
+
+    θ ← θ - a·Δ·(C(θ + cΔ) - C(θ - cΔ))/2c, where a and c shrink with his exponents.
+    """
+    # Seeded by the start, so that the solver's seed fixes the whole run.
+    random = torch.Generator().manual_seed(int(angles.abs().sum() * 1e9) % 2**62)
+    for step in range(1, max_steps + 1):
+        gain, reach = lr / (1 + step / 100) ** 0.602, 0.3 / step**0.101
+        signs = (2 * torch.randint(2, angles.shape, generator=random) - 1).to(angles)
+        pair = torch.cat([angles + reach * signs, angles - reach * signs])
+        above, below = objective(pair).view(2, -1, 1, 1)
+        # The estimate's variance grows with the number of angles.
+        angles = angles - gain / angles[0].numel() ** 0.5 * signs * (above - below) / (2 * reach)
+        if step % (5 * REPORT_EVERY) == 0 or step == max_steps:
+            yield step, angles
 
 
 def search(method: str, objective: Objective, angles: Tensor, max_steps: int) -> Steps:

@@ -1,25 +1,27 @@
 """Damped Newton steps on a tree, for costs too badly conditioned for the gradient alone.
 
-On a device the second derivatives come from circuits with two shifted angles.
+The simulator computes the second derivatives from the dense matrix. ``measured_steps`` has the
+form that takes them from counts.
 """
 
 import torch
 from torch import Tensor
 
-from qgnn.circuits._trial_states import TreeStates
-from qgnn.nn._variational.costs import Cost
-from qgnn.nn._variational.first_order import Steps, value_and_gradient
+from qgnn._solvers.costs import Cost
+from qgnn._solvers.first_order import Steps, value_and_gradient
+from qgnn._solvers.simulated import Simulated
+from qgnn.circuits._tree import Tree
 
 _ATTEMPTS = 12
 _ROUNDING = 1e-15
 
 
-def newton(trial: TreeStates, cost: Cost, angles: Tensor, max_steps: int) -> Steps:
+def newton(trial: Simulated, tree: Tree, cost: Cost, angles: Tensor, max_steps: int) -> Steps:
     """The damping is a multiple of the cost, so it fades as fast as the cost does.
 
     A step is taken only where the damped curvature is positive, which keeps clear of saddle points.
     """
-    tree, damping = trial.tree, angles.new_ones(len(angles))
+    damping = angles.new_ones(len(angles))
     identity = torch.eye(angles.shape[-1]).to(angles)
     for step in range(1, max_steps + 1):
         states = trial.states(angles)

@@ -1,6 +1,11 @@
-"""What the solver minimises. Costs take states ``[R, d, D]`` and are made of expectation values.
+"""What the exact solver minimises. Costs take states ``[R, d, D]``: R restarts of d states.
 
-An optimiser learns of the problem only through a cost's values and their derivatives by the angles.
+For the lowest eigenvectors of H, with known vectors κ, weights w and a penalty β:
+
+    C = Σ_i w_i·(⟨ψ_i|H|ψ_i⟩ + β·Σ_κ |⟨κ|ψ_i⟩|²) + w_0·β·Σ_{j<i} |⟨ψ_j|ψ_i⟩|².
+
+For a null vector of F, C = ‖Fψ‖². Every term is an expectation value, and an optimiser learns of
+the problem only through a cost's values and their derivatives by the angles.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +15,7 @@ import torch
 from torch import Tensor
 
 from qgnn.operators._observable import Observable
-from qgnn.sim._outcomes import squared
+from qgnn.sim._outcomes import squared, unit_rows
 
 # Any penalty above the spectrum's width gives exact eigenvectors, and a larger one is slower.
 _MARGIN = 1.1
@@ -51,6 +56,7 @@ class EigenCost(Cost):
     Attributes:
         penalty: The factor on a squared overlap; by default just enough.
         relative: Judge a residual against its own eigenvalue, for spectra that crowd towards zero.
+        free_lengths: The states are parts of one, so only their mean squared length is at most 1.
     """
 
     observable: Observable
@@ -58,6 +64,7 @@ class EigenCost(Cost):
     penalty: float | None = None
     equal_weights: bool = False
     relative: bool = False
+    free_lengths: bool = False
     _mutual: Tensor | None = None
 
     @property
@@ -69,20 +76,28 @@ class EigenCost(Cost):
             self.observable.expectation(states).real,
             squared(overlaps(states, self.known)).sum(-1),
             squared(overlaps(states, states)),
+            squared(states).sum(-1) if self.free_lengths else None,
         )
 
-    def combine(self, energies: Tensor, with_known: Tensor, mutual: Tensor) -> Tensor:
-        own = (energies + self._factor * with_known) @ self._weights(energies)
+    def combine(
+        self, energies: Tensor, with_known: Tensor, mutual: Tensor, lengths: Tensor | None = None
+    ) -> Tensor:
+        """Return C from its terms, whether they are exact or measured."""
+        own = (energies + self.factor * with_known) @ self._weights(energies)
+        if lengths is not None:
+            # Weight on a spare value of the ancillas would otherwise cost nothing.
+            own = own + (self.observable.upper + self.observable.scale) * (1 - lengths.mean(-1))
         return own + self._pair_factor(energies) * mutual.tril(-1).sum((-2, -1))
 
     def each(self, states: Tensor, others: Tensor) -> Tensor:
         """Return each state's cost ``[R, d]``, with the earlier states taken from ``others``."""
         shared = squared(overlaps(states, self.known)).sum(-1)
         shared = shared + squared(overlaps(states, others)).tril(-1).sum(-1)
-        return self.observable.expectation(states).real + self._factor * shared
+        return self.observable.expectation(states).real + self.factor * shared
 
     def error(self, states: Tensor) -> Tensor:
         """The largest residual, or the largest square of an overlap if that is more."""
+        states = unit_rows(states) if self.free_lengths else states
         images = self.observable(states)
         energies = (states.conj() * images).sum(-1, keepdim=True).real
         known = self.known.to(states)
@@ -111,28 +126,24 @@ class EigenCost(Cost):
         restarts, count, size, _ = directions.shape
         matrix = self.observable.dense(states, restarts * (3 * count**2 + 3 * count + 2))
         known = self.known.to(states)
-        matrix += self._factor * known.T @ known.conj()
-        energies = (states.conj() * (states @ matrix.T)).sum(-1).real
-        weights, mutual = self._weights(energies), overlaps(states, states).real
-        pair = self._pair_factor(energies) * energies.new_ones(restarts)
-        result = energies.new_zeros(restarts, count, size, count, size)
+        matrix += self.factor * known.T @ known.conj()
+        weights = self._weights(states.real[..., 0])
+        pair = (self._pair_factor(states.real[..., 0]) * weights.new_ones(restarts))[:, None, None]
+        result = weights.new_zeros(restarts, count, size, count, size)
         for i in range(count):
-            own = directions[:, i]
-            result[:, i, :, i] += weights[i] * (own.conj() @ matrix @ own.mT).real
-            # Moving along the sphere also takes weight from the state itself.
-            result[:, i, :, i].diagonal(0, 1, 2).sub_(weights[i] * energies[:, i, None])
+            own = result[:, i, :, i]
+            own += _energy_curvature(matrix, states[:, i], directions[:, i]).mul_(weights[i])
             for j in set(range(count)) - {i}:
-                here, there = own @ states[:, j, :, None], directions[:, j] @ states[:, i, :, None]
-                factor, overlap = pair[:, None, None], mutual[:, i, j, None, None]
-                result[:, i, :, i] += factor * here * here.mT
-                result[:, i, :, i].diagonal(0, 1, 2).sub_((factor * overlap**2)[..., 0])
-                result[:, i, :, j] = factor * (
-                    here * there.mT + overlap * own @ directions[:, j].mT
+                within, across = _overlap_curvature(
+                    states[:, [i, j]], directions[:, i], directions[:, j]
                 )
+                own += within.mul_(pair)
+                result[:, i, :, j] = across.mul_(pair)
         return result.view(restarts, count * size, count * size)
 
     @property
-    def _factor(self) -> float:
+    def factor(self) -> float:
+        """β."""
         return _MARGIN * self.observable.scale if self.penalty is None else self.penalty
 
     def _weights(self, energies: Tensor) -> Tensor:
@@ -141,7 +152,7 @@ class EigenCost(Cost):
         return weights / weights.sum()
 
     def _pair_factor(self, energies: Tensor) -> Tensor:
-        return self._weights(energies)[0] * (self._factor if self._mutual is None else self._mutual)
+        return self._weights(energies)[0] * (self.factor if self._mutual is None else self._mutual)
 
 
 @dataclass(frozen=True)
@@ -165,6 +176,22 @@ class NullCost(Cost):
         result = (images.conj() @ images.mT).real
         result.diagonal(0, 1, 2).sub_(self.total(states)[:, None])
         return result
+
+
+def _energy_curvature(matrix: Tensor, state: Tensor, tangents: Tensor) -> Tensor:
+    """Return ⟨t_a|H|t_b⟩ - E·δ_ab; moving along the sphere takes weight from the state itself."""
+    result = (tangents.conj() @ matrix @ tangents.mT).real
+    result.diagonal(0, 1, 2).sub_((state.conj() * (state @ matrix.T)).sum(-1, keepdim=True).real)
+    return result
+
+
+def _overlap_curvature(pair: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Return half the Hessian of ⟨ψ|φ⟩²: by ψ's tangents twice, and by ψ's and then φ's."""
+    here, there = first @ pair[:, 1, :, None], second @ pair[:, 0, :, None]
+    overlap = (pair[:, 0] * pair[:, 1]).sum(-1)[:, None, None]
+    within = here * here.mT
+    within.diagonal(0, 1, 2).sub_(overlap[..., 0] ** 2)
+    return within, here * there.mT + overlap * first @ second.mT
 
 
 def overlaps(states: Tensor, others: Tensor) -> Tensor:

@@ -1,10 +1,21 @@
-"""True eigenvalues of a matrix that is not Hermitian.
+"""True eigenvalues of a matrix that is not Hermitian, from exact values.
 
-Re⟨ψ|A|ψ⟩ sees only (A + A†)/2. Instead ‖(A - λ)ψ‖² is minimised, with λ = ⟨ψ|A|ψ⟩, the best one for
-each ψ. Every eigenvector is a zero of that cost, so the extreme ones are picked from all that
-deflation finds. Deflation gives Schur vectors; each eigenvalue then gets its own eigenvector.
+Re⟨ψ|A|ψ⟩ sees only (A + A†)/2. Instead, with Q the projector on the states found so far,
+
+    C(ψ) = ‖(1 - Q)(A - λ)ψ‖² + β·‖Qψ‖²,   λ = ⟨ψ|A|ψ⟩,
+
+is minimised. Its zeros are Schur vectors, so the steps are:
+
+1. Drop the arcs between strong components, which changes no eigenvalue.
+2. Find one Schur vector after another, and read each eigenvalue as ⟨ψ|A|ψ⟩.
+3. Merge the values that rounding has scattered around a defective eigenvalue.
+4. For each wanted λ, minimise ‖(A - λ)ψ‖² with the whole matrix, which gives its eigenvector.
+
+Step 1, and making the found states orthogonal in step 2, are classical. ``measured_schur`` has
+neither.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,10 +26,11 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from qgnn._memory import require_memory
-from qgnn.circuits._trial_states import TreeStates, TrialStates
-from qgnn.nn._variational.costs import Cost, overlaps
-from qgnn.nn._variational.first_order import value_and_gradient
-from qgnn.nn._variational.minimise import Settings, minimise
+from qgnn._solvers.costs import Cost, overlaps
+from qgnn._solvers.first_order import value_and_gradient
+from qgnn._solvers.minimise import Settings, minimise
+from qgnn._solvers.simulated import Simulated
+from qgnn.circuits._tree import Tree
 from qgnn.operators._observable import Observable
 from qgnn.sim._outcomes import squared, unit_rows
 
@@ -65,7 +77,7 @@ class ResidualCost(Cost):
 
 def lowest_eigenvectors(
     operator: Observable,
-    trial: TrialStates,
+    trial: Simulated,
     starts: Tensor,
     settings: Settings,
     generator: torch.Generator | None,
@@ -79,19 +91,25 @@ def lowest_eigenvectors(
         angles = minimise(trial, cost, start, replace(strict, max_steps=_few(strict)))
         return angles, float(cost.error(trial.states(angles)))
 
+    count = trial.family.count
     values = _spectrum(_within_components(operator), trial, len(starts), strict, generator)
-    # Rounding error scatters a defective eigenvalue widely, but leaves the scatter's mean in place.
-    for radius in (1e-4, 2e-3, 2e-2):
-        near = np.abs(values - values[:, None]) < radius * operator.scale
-        groups = connected_components(near)[1]
-        for group in np.unique(groups[ascending(values, operator.scale)[: trial.count]]):
-            own = values[groups == group]
-            scattered = np.abs(own - own.mean()).max() > 1e-9 * operator.scale
-            if scattered and eigenvector(own.mean(), starts[:, :1])[1] < 1e-10:
-                values[groups == group] = own.mean()
-    wanted = values[ascending(values, operator.scale)[: trial.count]]
+    _merge_scattered(values, count, operator.scale, lambda v: eigenvector(v, starts[:, :1])[1])
+    wanted = values[ascending(values, operator.scale)[:count]]
     pairs = zip(wanted.tolist(), starts.split(1, dim=1), strict=True)
     return torch.cat([eigenvector(*pair)[0] for pair in pairs], dim=1)
+
+
+def _merge_scattered(
+    values: np.ndarray, count: int, scale: float, error_at: Callable[[complex], float]
+) -> None:
+    """Rounding error scatters a defective eigenvalue widely, but leaves the mean in place."""
+    for radius in (1e-4, 2e-3, 2e-2):
+        groups = connected_components(np.abs(values - values[:, None]) < radius * scale)[1]
+        for group in np.unique(groups[ascending(values, scale)[:count]]):
+            own = values[groups == group]
+            scattered = np.abs(own - own.mean()).max() > 1e-9 * scale
+            if scattered and error_at(own.mean()) < 1e-10:
+                values[groups == group] = own.mean()
 
 
 def _few(settings: Settings) -> int:
@@ -112,31 +130,32 @@ def _within_components(operator: Observable) -> Observable:
 
 def _spectrum(
     operator: Observable,
-    trial: TrialStates,
+    trial: Simulated,
     restarts: int,
     settings: Settings,
     generator: torch.Generator | None,
 ) -> np.ndarray:
-    whole = operator.size <= max(_MOST_FOR_WHOLE_SPECTRUM, trial.count + 1)
-    found = trial.vector().new_zeros(0, operator.size, dtype=torch.complex128)
+    family = trial.family
+    whole = operator.size <= max(_MOST_FOR_WHOLE_SPECTRUM, family.count + 1)
+    found = family.vector().new_zeros(0, operator.size, dtype=torch.complex128)
     what = f"The spectrum of a directed graph of {operator.size:,} nodes"
     require_memory(250 * restarts * operator.size**2, what, "Symmetrise the graph")
-    for _ in range(operator.size if whole else trial.count + 1):
-        cost, start = ResidualCost(operator, found), trial.random(restarts, generator)[:, :1]
-        if not whole and isinstance(trial, TreeStates):
-            start = _imaginary_time(trial, cost, start)
+    for _ in range(operator.size if whole else family.count + 1):
+        cost, start = ResidualCost(operator, found), family.random(restarts, generator)[:, :1]
+        if not whole and trial.tree:
+            start = _imaginary_time(trial, trial.tree, cost, start)
         state = trial.states(minimise(trial, cost, start, settings))[0, :, : operator.size]
         found = torch.cat([found, unit_rows(state - overlaps(state, found) @ found)])
     return operator.expectation(found).cpu().numpy()
 
 
-def _real_overlap(trial: TreeStates, image: Tensor, angles: Tensor) -> Tensor:
+def _real_overlap(trial: Simulated, image: Tensor, angles: Tensor) -> Tensor:
     return (trial.states(angles).conj() * image).real
 
 
-def _imaginary_time(trial: TreeStates, cost: ResidualCost, angles: Tensor) -> Tensor:
+def _imaginary_time(trial: Simulated, tree: Tree, cost: ResidualCost, angles: Tensor) -> Tensor:
     """Follow dψ/dτ = -Aψ by natural gradients of Re⟨ψ|A|φ⟩, with φ held at the present state."""
-    tree, operator = trial.tree, cost.operator
+    operator = cost.operator
     for step in range(_FLOW_STEPS):
         held = trial.states(angles)
         if step % 50 == 0 and cost.error(held).min() < 1e-6:

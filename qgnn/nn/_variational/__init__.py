@@ -1,1 +1,0 @@
-"""The variational solver that eigenmaps, spectra and locally linear embedding share."""
