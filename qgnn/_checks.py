@@ -18,6 +18,11 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}.")
 
 
+def check_optional_count(name: str, value: object) -> None:
+    if value is not None:
+        check_count(name, value)
+
+
 def check_range(name: str, value: object, low: float = 0, high: float = math.inf) -> None:
     if not (isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high):
         bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high}"

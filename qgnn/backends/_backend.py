@@ -85,7 +85,11 @@ class Backend(ABC):
     @property
     def _is_exact(self) -> bool:
         """Whether outcomes have their ideal chances, so that amplitudes may stand in for them."""
-        return False
+        return self.shots is None and not self._is_noisy
+
+    @property
+    def _is_noisy(self) -> bool:
+        return True
 
     @property
     def _runs_every_gate(self) -> bool:

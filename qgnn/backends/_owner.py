@@ -1,5 +1,7 @@
 """How a module holds its backend."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -23,7 +25,13 @@ class OnBackend(torch.nn.Module):
                 f"{' and '.join(stated)} would have no effect beside backend. Set them on the "
                 "backend, or leave it out."
             )
-        self.backend = backend  # type: ignore[assignment]
+        self.backend = backend
+
+    def _start_run(self, seed: int | None) -> int:
+        """Restart the module's own simulator from ``seed``, or from one drawn now; return that."""
+        seed = int(torch.randint(2**62, ())) if seed is None else seed
+        self._own_backend._generator = torch.Generator().manual_seed(seed)
+        return seed
 
     @property
     def backend(self) -> Backend:
@@ -56,6 +64,17 @@ def setting(name: str) -> Any:
 def holders(model: torch.nn.Module) -> list[Any]:
     """Return the parts of ``model`` that have a backend, a user's own layers among them."""
     return [own for own in model.modules() if isinstance(getattr(own, "backend", None), Backend)]
+
+
+@contextmanager
+def simulated_exactly(model: torch.nn.Module) -> Iterator[None]:
+    """Put ``model`` on an exact simulator for a while, so that looking at it spends no runs."""
+    with ExitStack() as stack:
+        for own in holders(model):
+            if isinstance(own, OnBackend) or "backend" in vars(own):
+                stack.callback(setattr, own, "backend", getattr(own, "_given_backend", own.backend))
+                own.backend = Simulator()
+        yield
 
 
 def backends_of(model: torch.nn.Module) -> list[Backend]:

@@ -72,7 +72,7 @@ class Request:
         """Return the inputs as ``[rows, 2**n]``."""
         assert self.inputs is not None
         sizes = zip(
-            reversed(self.program.registers.values()), self.inputs.shape[:0:-1], strict=False
+            [*self.program.registers.values()][::-1], self.inputs.shape[:0:-1], strict=False
         )
         missing = [2**n_wires - size for n_wires, size in sizes]
         padding = [amount for after in missing for amount in (0, after)]

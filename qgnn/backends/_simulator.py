@@ -70,8 +70,8 @@ class Simulator(Backend):
         return f"Simulator(engine={self.engine!r}, shots={self.shots}, noise={self.noise})"
 
     @property
-    def _is_exact(self) -> bool:
-        return self.shots is None and not (self._noise._affects_gates or self._noise.readout)
+    def _is_noisy(self) -> bool:
+        return self._noise._affects_gates or bool(self._noise.readout)
 
     @property
     def _runs_every_gate(self) -> bool:
@@ -119,9 +119,10 @@ class Simulator(Backend):
 
     def _sampler(self, request: Request, random: np.random.Generator) -> Sampler:
         with torch.no_grad():
-            chances = self._chances(request, self._noise_reaches_gates(request))[0]
-        chances = chances.double().clamp(min=0).numpy()
-        chances = np.append(chances, max(0.0, 1 - chances.sum()))
+            listed = self._chances(request, self._noise_reaches_gates(request))[0]
+        chances = listed.double().clamp(min=0).numpy()
+        # What rounding leaves of one is no lost run.
+        chances = np.append(chances, max(0.0, 1 - chances.sum() - 1e-3))
 
         def draw(runs: int) -> np.ndarray:
             self._spend(1, self.shots and runs)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn._checks import check_finite
-from qgnn.sim._circuit import Circuit, from_operations
+from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._outcomes import unit_rows
 
@@ -68,6 +68,12 @@ def prepare(amplitudes: np.ndarray, wires: Sequence[int], n_wires: int) -> Circu
         angles += [part.numpy() for part in phase_angles(torch.tensor(np.angle(amplitudes)))]
     gates = tuple(preparation_gates(wires, with_phases))
     return Circuit(n_wires, gates, torch.from_numpy(np.concatenate(angles)))
+
+
+def maximally_mixed(size: int, wires: range, n_wires: int) -> Circuit:
+    """Entangle the first ``size`` values of ``wires`` with a copy on the wires after them."""
+    copying = Circuit(n_wires, tuple(gate("x", w + len(wires), controls=(w,)) for w in wires))
+    return concatenate([prepare(np.ones(size), wires, n_wires), copying])
 
 
 def prepare_selected(

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
-from qgnn.circuits._amplitudes import prepare, qubits_for
+from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
+from qgnn.circuits._tree import load
 from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._gates import gate
 
@@ -12,6 +14,13 @@ from qgnn.sim._gates import gate
 def overlap_test(first: np.ndarray, second: np.ndarray) -> Circuit:
     """Interfere two vectors at unit length: wire 0 is 0 with the chance (1 + ⟨a|b⟩)/2."""
     return interference(first / np.linalg.norm(first), second / np.linalg.norm(second))
+
+
+def overlap_tests(first: np.ndarray, others: np.ndarray) -> Circuit:
+    """The same for a unit vector and each of the unit ``others``, with a row of angles for each."""
+    pairs = torch.from_numpy(np.stack(np.broadcast_arrays(first, others), 1))
+    loading = load(pad_to(pairs, 2 ** qubits_for(len(first))).flatten(1))
+    return concatenate([loading, Circuit(1, (gate("h", 0),))])
 
 
 def interference(first: np.ndarray, second: np.ndarray) -> Circuit:

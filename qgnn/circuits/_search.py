@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from qgnn.circuits._program import Stage
+from qgnn.circuits._amplitudes import prepare, qubits_for
+from qgnn.circuits._logic import merged_gates
+from qgnn.circuits._program import Program, Stage
 from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
 from qgnn.sim._gates import Gate, gate
 
@@ -84,3 +86,12 @@ def amplification(start: Circuit, oracle: Oracle, schedule: Schedule) -> Iterato
     yield "START", start
     for phases in schedule:
         yield from iteration(start, oracle, phases)
+
+
+def table_search(size: int, marked: np.ndarray, iterations: int) -> Program:
+    """Grover's search among ``size`` items, whose oracle is a truth table of the ``marked``."""
+    wires = tuple(range(qubits_for(size)))
+    start = prepare(np.ones(size), wires, len(wires))
+    marking = Circuit(len(wires), tuple(merged_gates("sign", (), wires, marked)))
+    schedule = grover_schedule(iterations)
+    return Program({"node": len(wires)}, lambda: amplification(start, lambda _: marking, schedule))

@@ -80,7 +80,7 @@ class QuantumClassifier(OnBackend):
         check_count("num_classes", num_classes, 2)
         check_range("reference", reference)
         self._attach(backend, engine=engine)
-        self.backend = backend or embedding._given_backend  # type: ignore[assignment]
+        self.backend = backend or embedding._given_backend
         self.embedding, self.num_classes = embedding, num_classes
         weighted = not embedding._is_joint
         self.reference = reference if weighted and len(embedding._problem.known) else 0.0

@@ -107,7 +107,7 @@ class QGCN(torch.nn.Module):
         if backend is not None and not self._circuits:
             raise ValueError("No layer is quantum, so a backend would have no effect.")
         for conv in self._quantum_layers:
-            conv.backend = backend  # type: ignore[assignment]
+            conv.backend = backend
 
     @property
     def per_node(self) -> bool:

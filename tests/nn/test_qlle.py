@@ -11,13 +11,16 @@ from qiskit import QuantumCircuit
 from sklearn.manifold._locally_linear import barycenter_kneighbors_graph
 
 from qgnn import baselines
+from qgnn.backends import Simulator
+from qgnn.backends._grover import marked_chance
 from qgnn.circuits._amplitudes import pad_to, prepare
+from qgnn.circuits._lle import exponentiation
 from qgnn.circuits._program import Program
 from qgnn.data import make_points
 from qgnn.nn import QLLE
-from qgnn.nn._lle.grover_neighbors import find_smallest, marked_chance, squared_distances
+from qgnn.nn._lle.grover_neighbors import find_smallest
+from qgnn.nn._lle.requests import squared_distances
 from qgnn.nn._lle.result import quantised
-from qgnn.nn._lle.subroutines import exponentiation
 from qgnn.sim._engine import run
 from tests.helpers import aer_state, overlap, seeds
 
@@ -46,6 +49,7 @@ def final_state(result, circuit, index=0):
 
 
 def test_the_overlap_test_keeps_the_sign_and_the_swap_test_loses_it(small):
+    distances = list(squared_distances(Simulator(), small._points, None))
     for index in range(7):
         other = int(small.neighbors[index, 0])
         a, b = small._points[[index, other]]
@@ -54,9 +58,7 @@ def test_the_overlap_test_keeps_the_sign_and_the_swap_test_loses_it(small):
             np.linalg.norm(final_state(small, name, index)[0]) ** 2 for name in ("overlap", "swap")
         ]
         assert chances == pytest.approx([(1 + cosine) / 2, (1 + cosine**2) / 2])
-        assert squared_distances(small._points, index, None, None)[other] == pytest.approx(
-            (a - b) @ (a - b)
-        )
+        assert distances[index][other - (other > index)] == pytest.approx((a - b) @ (a - b))
 
 
 def test_vectors_subtract_by_interference_and_integers_by_the_qft(small):
@@ -78,13 +80,16 @@ def test_the_search_circuit_has_the_chance_that_the_simulation_draws_from():
 def test_minimum_finding_finds_the_smallest(size, count, seed):
     values, count = np.random.default_rng(seed).random(size), min(count, size)
     assert (
-        find_smallest(values, count, Random(seed))[0].tolist() == values.argsort()[:count].tolist()
+        find_smallest(Simulator(), values, count, Random(seed))[0].tolist()
+        == values.argsort()[:count].tolist()
     )
 
 
 def test_oracle_calls_grow_as_the_root():
     few, many = (
-        np.mean([find_smallest(np.arange(size), 4, Random(seed))[1] for seed in range(10)])
+        np.mean(
+            [find_smallest(Simulator(), np.arange(size), 4, Random(seed))[1] for seed in range(10)]
+        )
         for size in (1000, 100_000)
     )
     assert many / few == pytest.approx(10, rel=0.3)

@@ -10,9 +10,9 @@ from torch_geometric.nn import avg_pool, dense_mincut_pool
 from torch_geometric.utils import from_networkx, to_dense_adj, to_dense_batch
 
 from qgnn import MemoryLimitError, baselines
+from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
-from qgnn.nn._qsc.circuit import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
 
 BARBELL = nx.barbell_graph(3, 0)
@@ -34,8 +34,8 @@ def coarse_run(graph, **options):
 def test_subspace_gates_and_qiskit_agree_on_rho(graph, options):
     result, size = coarse_run(graph, **options), len(graph)
     by_gates = FullSimulation(result._circuit, "torchquantum")
-    rho = by_gates.density(result._bound, result._schedule).dense()
-    np.testing.assert_allclose(rho, result.rho, atol=1e-5)
+    factor, _ = by_gates.density(result._bound, result._schedule)
+    np.testing.assert_allclose(factor @ factor.conj().T, result.rho, atol=1e-5)
 
     circuit = result.to_qiskit()
     state = aer_state(circuit).reshape([2 ** len(own) for own in reversed(circuit.qregs)])

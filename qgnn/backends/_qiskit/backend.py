@@ -10,7 +10,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from torch import Tensor
 
-from qgnn._checks import check_count
+from qgnn._checks import check_count, check_optional_count
 from qgnn._warnings import warn
 from qgnn.backends._backend import Backend, Sampler, Usage
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
@@ -26,14 +26,14 @@ _HARDWARE_JOB_RUNS = 10_000_000
 _SIMULATED_JOB_RUNS = 1_000_000
 _CALIBRATION_RUNS = 8192
 _HOPELESS = 0.01
-_log = logging.getLogger("qgnn")
+_log = logging.getLogger("qgnn.backends")
 
 
 class QiskitBackend(Backend):
     """Runs circuits on Aer, a fake device or hardware, and trains them by parameter shift.
 
     Each shape of circuit is transpiled once, and then only its angles are bound. Before circuits
-    are sent, their :class:`JobCost` goes to the ``qgnn`` logger at level INFO.
+    are sent, their :class:`JobCost` goes to the ``qgnn.backends`` logger at level INFO.
 
     Args:
         device: A ``BackendV2``, any ``BaseSamplerV2``, or a name: ``"aer"``, a fake device such as
@@ -106,9 +106,8 @@ class QiskitBackend(Backend):
     def _check_settings(self) -> None:
         check_count("shots", self.shots)
         check_count("retries", self.retries, 0)
-        for name in ("budget", "job_runs"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
+        check_optional_count("budget", self.budget)
+        check_optional_count("job_runs", self.job_runs)
 
     def _how(self) -> str:
         mitigation = " and readout mitigation" * self.mitigate_readout

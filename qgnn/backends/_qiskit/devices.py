@@ -11,6 +11,8 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from qgnn.sim._noise import Noise
+
 
 @dataclass(frozen=True)
 class Device:
@@ -67,6 +69,20 @@ def open_device(given: Any) -> Device:
     if isinstance(given, AerSimulator):
         return Device(given.name, AerSampler.from_backend(given), given.target, False)
     return Device(given.name, BackendSamplerV2(backend=given), given.target, False)
+
+
+def noisy_aer(noise: Noise) -> BackendV2:
+    """Return Aer with these errors on every one-qubit gate, CNOT and measurement."""
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
+
+    model, flip = NoiseModel(basis_gates=["u", "cx"]), noise.readout
+    for name, n_wires in (("u", 1), ("cx", 2)):
+        model.add_all_qubit_quantum_error(depolarizing_error(noise._rate(n_wires), n_wires), name)
+    model.add_all_qubit_readout_error(ReadoutError([[1 - flip, flip], [flip, 1 - flip]]))
+    device = AerSimulator(noise_model=model)
+    device.name = f"Aer with {noise}"
+    return device
 
 
 def _named(name: str) -> BackendV2:

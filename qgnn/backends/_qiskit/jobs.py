@@ -14,7 +14,7 @@ from qgnn.backends._qiskit.compiler import REGISTER, Batch
 _MOST_REMEMBERED_RUNS = 50_000_000
 
 
-class JobError(RuntimeError):
+class JobError(RuntimeError, OSError):
     """A job failed. Finished ones are kept, so the same call again sends only the rest."""
 
 
@@ -40,7 +40,8 @@ class Job:
 
     def send(self, sampler: BaseSamplerV2) -> list[np.ndarray]:
         """Return each piece's outcomes ``[rows, shots]`` as integers."""
-        pubs, shapes = [], []
+        pubs: list[tuple] = []
+        shapes = []
         for index, rows in self.pieces:
             circuit, values = self.batches[index].template.circuit, self.batches[index].values[rows]
             shapes.append((len(values), self.shots))

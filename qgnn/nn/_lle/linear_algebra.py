@@ -8,27 +8,32 @@ import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from qgnn._checks import check_choice, check_count
+from qgnn._checks import check_choice, check_optional_count
 from qgnn._memory import require_memory
+from qgnn._solvers.linear import summing_to_one
 from qgnn._warnings import warn
+from qgnn.backends import Backend
+from qgnn.backends._owner import OnBackend
+from qgnn.circuits._lle import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
-from qgnn.nn._lle import problem
-from qgnn.nn._lle.grover_neighbors import find_smallest, squared_distances
+from qgnn.nn._lle import problem, requests
+from qgnn.nn._lle.grover_neighbors import find_smallest
 from qgnn.nn._lle.result import QLLEResult, quantised
-from qgnn.nn._lle.subroutines import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 
 # A vector takes about 1/distance of the amplitude of another whose reading is that far off.
 _RESOLVED = 16
 _PROBES = 8
+_CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 
 
-class QLLE(torch.nn.Module):
+class QLLE(OnBackend):
     """Embeds points by Grover search, HHL and quantum PCA, with a clock of finite precision.
 
-    The whole algorithm fits in no register, so each step is simulated by its exact effect, leakage
-    included; the simulator diagonalises matrices to compute that. States are read by ideal
-    tomography. Calling the module gives ``[N, n_components]``, and :meth:`run` the rest.
+    The whole algorithm fits in no register, so each step is a circuit of its own, and states pass
+    from one to the next by tomography. The default simulator computes each step's exact effect,
+    leakage included, by diagonalising. Calling the module gives ``[N, n_components]``, and
+    :meth:`run` the rest.
 
     Args:
         n_components: The dimension of the embedding.
@@ -37,9 +42,11 @@ class QLLE(torch.nn.Module):
         density: How ρ_M is made: by partial ``"trace"`` (eq. 21) or by ``"hhl"`` (eq. 18).
         bits: Round coordinates to integers of this many bits, and take their differences with the
             QFT subtractor. None subtracts amplitude vectors by interference.
-        shots: Runs of the overlap test behind each distance. None is exact.
+        shots: Runs of the overlap test behind each distance, in place of the backend's. The
+            other steps are left as they are.
         reg: Added to the diagonal of each point's system, as a share of its trace.
         seed: Seeds measurements and probe states. None draws one from torch's generator.
+        backend: What runs every step. One that runs each gate needs a clock of a few qubits.
 
     >>> line = torch.arange(8.0)[:, None] * torch.tensor([1.0, 2.0])
     >>> QLLE(1, 2)(line)[:, 0].argsort(descending=True)
@@ -57,8 +64,10 @@ class QLLE(torch.nn.Module):
         shots: int | None = None,
         reg: float = 1e-3,
         seed: int | None = 0,
+        backend: Backend | None = None,
     ) -> None:
         super().__init__()
+        self._attach(backend)
         self.n_components, self.n_neighbors, self.reg = n_components, n_neighbors, reg
         self.clock_qubits, self.density = clock_qubits, density
         self.bits, self.shots, self.seed = bits, shots, seed
@@ -73,7 +82,7 @@ class QLLE(torch.nn.Module):
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
         require_memory(80 * len(values) ** 2, what, "Embed a sample of them")
-        seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
+        seed, backend, before = self._start_run(self.seed), self.backend, self.backend.usage
         random = np.random.default_rng(seed)
         if self.bits is None:
             # Centring keeps the distances of eq. 8 from drowning in the lengths.
@@ -82,12 +91,12 @@ class QLLE(torch.nn.Module):
         else:
             values = quantised(values, self.bits).astype(float)
 
-        neighbors, oracle_calls = self._neighbors(values, random, Random(seed))
+        neighbors, oracle_calls = self._neighbors(values, Random(seed))
         problem.warn_if_apart(neighbors)
         systems = problem.local_systems(values[:, None] - values[neighbors], self.reg)
         solver = WeightSolver(self.reg, self.clock_qubits)
-        amplitudes = solver.amplitudes(systems)
-        weights = amplitudes / amplitudes.sum(1, keepdims=True)
+        amplitudes = requests.weight_amplitudes(backend, solver, systems).double()
+        weights = summing_to_one(amplitudes).numpy()
         misfit = problem.misfit_matrix(neighbors, weights)
         source = (
             DensityByTrace(misfit)
@@ -107,8 +116,10 @@ class QLLE(torch.nn.Module):
             neighbors=torch.from_numpy(neighbors),
             weights=torch.from_numpy(weights),
             reconstruction_error=float(((misfit @ vectors.T) ** 2).sum()),
-            success_probabilities=torch.from_numpy((amplitudes**2).sum(1)),
+            success_probabilities=amplitudes.square().sum(1),
             oracle_calls=oracle_calls,
+            usage=backend.usage - before,
+            summary=f"{backend.summary(before)} {_CLASSICAL}",
             _points=values,
             _bits=self.bits,
             _systems=systems,
@@ -137,18 +148,16 @@ class QLLE(torch.nn.Module):
         problem.check_options(self.n_components, self.n_neighbors, self.reg)
         check_clock("clock_qubits", self.clock_qubits)
         check_choice("density", self.density, ("trace", "hhl"))
+        check_optional_count("shots", self.shots)
         if self.bits is not None:
             check_clock("bits", self.bits, most=24)
-        if self.shots is not None:
-            check_count("shots", self.shots)
 
-    def _neighbors(
-        self, points: np.ndarray, random: np.random.Generator, draws: Random
-    ) -> tuple[np.ndarray, int]:
+    def _neighbors(self, points: np.ndarray, draws: Random) -> tuple[np.ndarray, int]:
         rows, calls = [], 0
-        for index in range(len(points)):
-            others = np.delete(squared_distances(points, index, self.shots, random), index)
-            found, own_calls = find_smallest(others, self.n_neighbors, draws)
+        for index, others in enumerate(
+            requests.squared_distances(self.backend, points, self.shots)
+        ):
+            found, own_calls = find_smallest(self.backend, others, self.n_neighbors, draws)
             rows.append(found + (found >= index))
             calls += own_calls
         return np.array(rows), calls
@@ -162,15 +171,24 @@ class QLLE(torch.nn.Module):
         classical eigensolver. A pure probe shows the leakage that a device would have.
         """
         size = len(analysis.density)
-        readings = [analysis.reading(rank) for rank in range(1, min(self.n_components + 2, size))]
+        readings = [
+            requests.median_reading(self.backend, analysis, rank)
+            for rank in range(1, min(self.n_components + 2, size))
+        ]
         found, probes = np.full((1, size), size**-0.5), []
         for reading in readings[: self.n_components]:
             options = random.standard_normal((_PROBES, size))
             options -= options @ found.T @ found
             options /= np.linalg.norm(options, axis=1, keepdims=True)
-            outputs = [analysis.amplitudes(probe, reading) for probe in options]
+            outputs = [
+                requests.filtered_probe(self.backend, analysis, probe, reading) for probe in options
+            ]
             best = int(np.argmax(np.linalg.norm(outputs, axis=1)))
             state = outputs[best] - found @ outputs[best] @ found
+            if not np.linalg.norm(state):
+                raise ValueError(
+                    "No run of the PCA gave the wanted reading. Use more shots, or fewer points."
+                )
             vector = (state * np.exp(-0.5j * np.angle(state @ state))).real
             vector *= np.sign(vector[np.argmax(abs(vector) >= 0.99 * abs(vector).max())])
             found = np.vstack([found, vector / np.linalg.norm(vector)])

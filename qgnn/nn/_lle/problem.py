@@ -54,10 +54,6 @@ def misfit_matrix(neighbors: np.ndarray, weights: np.ndarray) -> sp.csr_array:
     return sp.csr_array(sp.eye_array(len(neighbors)) - neighbor_matrix(neighbors, weights))
 
 
-def squared_norm_bound(matrix: sp.csr_array) -> float:
-    return float(abs(matrix).sum(0).max() * abs(matrix).sum(1).max())
-
-
 def warn_if_apart(neighbors: np.ndarray) -> None:
     """Each group of points whose neighbours all lie within it adds a zero eigenvalue."""
     count, group = connected_components(neighbor_matrix(neighbors), connection="strong")

@@ -9,19 +9,19 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._checks import check_choice
+from qgnn.backends import Usage
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._comparison import interference, overlap_test, swap_test
 from qgnn.circuits._fourier import subtractor
-from qgnn.circuits._logic import merged_gates
-from qgnn.circuits._program import Program, Stage
-from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import amplification, grover_schedule
-from qgnn.nn._lle.subroutines import (
+from qgnn.circuits._lle import (
     DensityByTrace,
     PrincipalComponents,
     WeightSolver,
     exponentiation,
 )
+from qgnn.circuits._program import Program, Stage
+from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import table_search
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import gate
 from qgnn.sim._unroll import masked_wires
@@ -42,6 +42,8 @@ class QLLEResult:
         reconstruction_error: ‖Y - WY‖².
         success_probabilities: For each point, the chance that HHL passes post-selection.
         oracle_calls: The calls in all neighbour searches.
+        usage: The circuits and runs that it all took.
+        summary: A sentence on how it was computed.
     """
 
     embedding: Tensor = field(repr=False)
@@ -51,6 +53,8 @@ class QLLEResult:
     reconstruction_error: float
     success_probabilities: Tensor = field(repr=False)
     oracle_calls: int
+    usage: Usage
+    summary: str = field(repr=False)
     _points: np.ndarray = field(repr=False)
     _bits: int | None = field(repr=False)
     _systems: np.ndarray = field(repr=False)
@@ -116,13 +120,8 @@ class QLLEResult:
     def _search(self, index: int) -> Program:
         """The oracle is the truth table of "among the nearest", over the other points."""
         size, own = len(self._points) - 1, self.neighbors[index].numpy()
-        wires = tuple(range(qubits_for(size)))
-        start = prepare(np.ones(size), wires, len(wires))
-        marking = Circuit(len(wires), tuple(merged_gates("sign", (), wires, own - (own > index))))
-        schedule = grover_schedule(int(math.pi / 4 / math.asin((len(own) / size) ** 0.5)))
-        return Program(
-            {"node": len(wires)}, lambda: amplification(start, lambda _: marking, schedule)
-        )
+        iterations = int(math.pi / 4 / math.asin((len(own) / size) ** 0.5))
+        return table_search(size, own - (own > index), iterations)
 
     def _covariance(self, index: int) -> Program:
         differences = self._points[index] - self._points[self.neighbors[index].numpy()]

@@ -15,6 +15,7 @@ from qgnn._neighbors import as_points, nearest, neighbor_matrix
 from qgnn._solvers.linear import solve_weights, weights_of
 from qgnn._solvers.problem import Eigenproblem
 from qgnn.backends import Backend, Simulator
+from qgnn.circuits._lle import squared_norm_bound
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import Tree
@@ -173,9 +174,7 @@ class VQLLE(EmbeddingSolver):
     def _pose(self, weights: Tensor) -> None:
         """Make M = (I - W)ᵀ(I - W) the matrix to solve."""
         misfit = problem.misfit_matrix(self.neighbors.numpy(force=True), weights.numpy(force=True))
-        matrix = Observable(
-            sp.csr_array(misfit.T @ misfit), 0.0, problem.squared_norm_bound(misfit)
-        )
+        matrix = Observable(sp.csr_array(misfit.T @ misfit), 0.0, squared_norm_bound(misfit))
         self._problem = replace(self._problem, matrix=matrix, lowest=matrix)
 
 

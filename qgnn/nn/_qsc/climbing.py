@@ -1,47 +1,39 @@
 """Hill climbing on Tr(ρXXᵀ), the chance of finding the node register in the clusters' span.
 
 Column c of X is the ``amplitudes`` of cluster c's nodes at unit length. Moving one node changes two
-terms of the trace, so the simulator updates those and does not start over.
+terms of the trace, so the climber updates those and does not start over. It is classical, and works
+on the entries of ρ that the backend gave.
 """
 
 import numpy as np
 
 _MOST_SWEEPS = 300
-_MOST_NOISY_SWEEPS = 30
 _LEAST_GAIN = 1e-12
 
 
 class Landscape:
-    """With ``shots``, the climber sees each probability only as a frequency over that many runs."""
-
     def __init__(
-        self,
-        rho: np.ndarray,
-        amplitudes: np.ndarray,
-        shots: int | None,
-        random: np.random.Generator,
+        self, rho: np.ndarray, amplitudes: np.ndarray, random: np.random.Generator
     ) -> None:
         self.kernel, self.masses = rho, amplitudes**2
         self.kernel *= amplitudes
         self.kernel *= amplitudes[:, None]
         self.diagonal = self.kernel.diagonal().copy()
-        self.shots, self.random = shots, random
+        self.random = random
 
-    def observe(self, chances: np.ndarray) -> np.ndarray:
-        if self.shots is None:
-            return chances
-        return self.random.binomial(self.shots, np.clip(chances, 0, 1)) / self.shots
-
-    def best(self, n_clusters: int, restarts: int) -> "Partition":
-        climbed = (Partition(self, self._spread_start(n_clusters)).climb() for _ in range(restarts))
-        return max(climbed, key=lambda found: float(self.observe(np.array(found.objective))))
+    def best(self, n_clusters: int, restarts: int, start: str) -> "Partition":
+        draw = self._spread_start if start == "k-means++" else self._random_start
+        climbed = (Partition(self, draw(n_clusters)).climb() for _ in range(restarts))
+        return max(climbed, key=lambda found: found.objective)
 
     def _distances(self, node: int) -> np.ndarray:
-        """Each is the chance of one state on two nodes, times that state's squared length."""
+        """Return the squared distances from ``node``, as ρ sees them."""
         own = self.diagonal / self.masses**2
-        squares = own + own[node] - 2 * self.kernel[node] / (self.masses * self.masses[node])
-        lengths = 1 / self.masses + 1 / self.masses[node]
-        return self.observe(squares / lengths).clip(0) * lengths
+        return (own + own[node] - 2 * self.kernel[node] / (self.masses * self.masses[node])).clip(0)
+
+    def _random_start(self, n_clusters: int) -> np.ndarray:
+        """Deal the nodes evenly, in a random order."""
+        return self.random.permutation(len(self.masses)) % n_clusters
 
     def _spread_start(self, n_clusters: int) -> np.ndarray:
         """Draw seeds far apart, as k-means++ does, and give each node to the nearest."""
@@ -76,11 +68,11 @@ class Partition:
 
     def climb(self) -> "Partition":
         land = self._land
-        for _ in range(_MOST_SWEEPS if land.shots is None else _MOST_NOISY_SWEEPS):
-            promising = np.flatnonzero(self._seen_gains(np.arange(len(self.labels))).max(0) > 0)
+        for _ in range(_MOST_SWEEPS):
+            promising = np.flatnonzero(self._gains(np.arange(len(self.labels))).max(0) > 0)
             moves = 0
             for node in land.random.permutation(promising):
-                gains = self._seen_gains(np.array([node]))[:, 0]
+                gains = self._gains(np.array([node]))[:, 0]
                 if gains.max() > 0:
                     self._move(node, int(gains.argmax()))
                     moves += 1
@@ -95,8 +87,8 @@ class Partition:
         across = 2 * self._links / (masses * totals)
         return (self._land.diagonal / masses**2 - across + self._inner[:, None] / totals**2).T
 
-    def _seen_gains(self, nodes: np.ndarray) -> np.ndarray:
-        """Return ``[k, nodes]`` what a move to each cluster adds, beyond the noise in seeing it."""
+    def _gains(self, nodes: np.ndarray) -> np.ndarray:
+        """Return ``[k, nodes]`` what a move to each cluster adds."""
         land, homes = self._land, self.labels[nodes]
         own, masses = land.diagonal[nodes], land.masses[nodes]
         terms, movable = self._inner / self._masses, self._sizes[homes] > 1
@@ -104,10 +96,6 @@ class Partition:
         left = left / np.where(movable, self._masses[homes] - masses, 1) - terms[homes]
         joined = self._inner[:, None] + 2 * self._links[:, nodes] + own
         gains = left + joined / (self._masses[:, None] + masses) - terms[:, None]
-        if land.shots is not None:
-            now = land.observe(np.full(len(nodes), self.objective))
-            gains = land.observe(self.objective + gains) - now
-            gains -= np.sqrt(2 * now * (1 - now) / land.shots)
         gains[homes, np.arange(len(nodes))] = 0
         return gains * movable - _LEAST_GAIN
 

@@ -15,9 +15,11 @@ _CLEAN = 0.3
 _FROM_ZERO = 8
 
 
-def counter_width(num_nodes: int, most: int) -> int:
-    """Return the qubits that resolve counts up to ``most`` to within an eighth."""
-    return math.ceil(math.log2(16 * math.pi * math.sqrt(num_nodes * min(most, num_nodes / 4))))
+def counter_width(num_nodes: int, most: int, step: float) -> int:
+    """Return the qubits whose readings are ``step`` apart, for counts up to ``most``."""
+    return math.ceil(
+        math.log2(2 * math.pi / step * math.sqrt(num_nodes * min(most, num_nodes / 4)))
+    )
 
 
 class Counter:
@@ -25,13 +27,13 @@ class Counter:
 
     def __init__(
         self,
-        distribution: Callable[[int, int], np.ndarray],
+        read: Callable[[int, int, int, np.random.Generator], np.ndarray],
         num_nodes: int,
         n_readings: int,
         width: int,
         random: np.random.Generator,
     ) -> None:
-        self._distribution, self._random = distribution, random
+        self._read, self._random = read, random
         self.num_nodes, self.n_readings, self.width = num_nodes, n_readings, width
         self.counts: dict[int, float] = {}
 
@@ -41,9 +43,8 @@ class Counter:
 
     def __call__(self, bound: int) -> float:
         if bound not in self.counts:
-            chances = self._distribution(bound, self.width)
-            readings = self._random.choice(len(chances), _READINGS, p=chances / chances.sum())
-            shares = np.sin(np.pi * readings / len(chances)) ** 2
+            readings = self._read(bound, self.width, _READINGS, self._random)
+            shares = np.sin(np.pi * readings / 2**self.width) ** 2
             self.counts[bound] = self.num_nodes * float(np.median(shares))
         return self.counts[bound]
 

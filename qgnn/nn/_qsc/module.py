@@ -12,17 +12,20 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import to_dense_batch
 
-from qgnn._checks import check_choice, check_count, check_range
+from qgnn._checks import check_choice, check_count, check_optional_count, check_range
 from qgnn._memory import require_memory
 from qgnn._neighbors import as_points, neighbor_graph
+from qgnn.backends import Backend
+from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
+from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._evolution import ExactEvolution, ProductEvolution
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import Schedule, amplified_chance, fixed_point_schedule, grover_schedule
-from qgnn.nn._qsc.circuit import ClusteringCircuit, FullSimulation, SubspaceSimulation
 from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.counting import Counter, counter_width
+from qgnn.nn._qsc.requests import Requests
 from qgnn.nn._qsc.result import QSCResult
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
@@ -32,9 +35,10 @@ from qgnn.sim._engine import ENGINES
 _MARGIN = 1.25
 _GOOD_ENOUGH = 0.9
 _FIXED_POINT_FAILURE = 0.01
+_CLASSICAL = "Seeding and hill climbing are classical."
 
 
-class QSC(torch.nn.Module):
+class QSC(OnBackend):
     """Clusters a graph by phase estimation, amplitude amplification and hill climbing.
 
     Phase estimation marks the Laplacian's eigenvalues below a threshold, amplification leaves the
@@ -51,23 +55,29 @@ class QSC(torch.nn.Module):
         n_neighbors: For points, how many neighbours each is joined to.
         mutual: Join two points only if each is among the other's neighbours, as in the paper.
         max_clusters: The most clusters that the search for a gap considers.
-        phase_qubits: By default 2n + 4 for n node qubits and at least 12; n + 3 on a full register.
-        counting_qubits: By default enough to resolve an eighth of an eigenvalue.
+        phase_qubits: By default 2n + 4 for n node qubits and at least 12; n + 3 if all gates run.
+        counting_qubits: By default enough to resolve an eighth of an eigenvalue, or on a backend
+            that runs every gate, half of one.
         amplification: ``"grover"`` takes the best number of iterations, ``"paper"`` takes
             ⌈(π/4)√(N/k)⌉, and ``"fixed-point"`` cannot overshoot. ``"auto"`` is Grover's unless
             that would fail one time in ten.
         trotter_steps: Make exp(2πiL) of gates, by a product formula of this many steps. None takes
             it as an exact gate.
         restarts: Hill climbs, of which the best is kept.
-        shots: Runs behind each value that hill climbing sees. None is exact.
-        simulation: ``"subspace"``, which diagonalises L, or the ``"full"`` register gate by gate.
-        engine: What runs the full register: ``"torchquantum"`` or ``"fused"``.
+        shots: Runs of each setting behind the entries of ρ that hill climbing sees. It is short for
+            a ``backend`` that is a ``Simulator`` of these.
+        simulation: A simulator diagonalises L (``"subspace"``), or runs the ``"full"`` register.
+        engine: Without a ``backend``, what runs that: ``"torchquantum"`` or ``"fused"``.
         seed: Every graph is clustered from this seed. None draws one from torch's generator.
+        backend: What runs the circuits. Counting always takes 11 runs for each threshold.
+        start: Where a climb begins: at ``"k-means++"`` seeding, or at a ``"random"`` partition.
 
     >>> import networkx as nx
     >>> QSC(n_clusters=2)(nx.barbell_graph(4, 0))
     tensor([0, 0, 0, 0, 1, 1, 1, 1])
     """
+
+    shots = setting("shots")
 
     def __init__(
         self,
@@ -87,13 +97,16 @@ class QSC(torch.nn.Module):
         simulation: str = "subspace",
         engine: str = "torchquantum",
         seed: int | None = 0,
+        backend: Backend | None = None,
+        start: str = "k-means++",
     ) -> None:
         super().__init__()
         self.n_clusters, self.threshold, self.max_clusters = n_clusters, threshold, max_clusters
         self.normalization, self.n_neighbors, self.mutual = normalization, n_neighbors, mutual
         self.phase_qubits, self.counting_qubits = phase_qubits, counting_qubits
         self.amplification, self.trotter_steps = amplification, trotter_steps
-        self.restarts, self.shots, self.seed = restarts, shots, seed
+        self.restarts, self.start, self.seed = restarts, start, seed
+        self._attach(backend, shots=shots)
         self.simulation, self.engine = simulation, engine
         self._check_settings()
 
@@ -155,9 +168,9 @@ class QSC(torch.nn.Module):
     def _check_settings(self) -> None:
         if self.n_clusters is not None and self.threshold is not None:
             raise ValueError("n_clusters and threshold each fix the other. Pass only one of them.")
-        for name in ("n_clusters", "trotter_steps", "shots"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
+        check_optional_count("n_clusters", self.n_clusters)
+        check_optional_count("trotter_steps", self.trotter_steps)
+        check_choice("start", self.start, ("k-means++", "random"))
         for name, least in (("n_neighbors", 1), ("restarts", 1), ("max_clusters", 2)):
             check_count(name, getattr(self, name), least)
         if self.threshold is not None:
@@ -200,55 +213,75 @@ class QSC(torch.nn.Module):
         size = weights.shape[0]
         what = f"Clustering {size:,} nodes"
         require_memory(48 * size**2, what, "Cluster a VariationalEigenmap of the graph instead")
-        seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
-        random, null = np.random.default_rng(seed), null_vector(weights, self.normalization)
-        circuit, scale = self._circuit(weights, null)
-        simulation: FullSimulation | SubspaceSimulation
-        if self.simulation == "full":
-            simulation = FullSimulation(circuit, self.engine)
-        else:
-            simulation = SubspaceSimulation(circuit)
+        random = np.random.default_rng(self._start_run(self.seed))
+        every_gate = self.simulation == "full"
+        self._own_backend.engine = self.engine if every_gate else "fused"
+        backend, before = self.backend, self.backend.usage
+        null = null_vector(weights, self.normalization)
+        circuit, scale = self._circuit(weights, null, every_gate or backend._runs_every_gate)
+        requests = Requests(backend, circuit, every_gate)
 
-        n_readings = 2**circuit.phase_qubits
-        most = size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
-        width = self.counting_qubits or counter_width(size, most)
-        counter = Counter(simulation.counting_distribution, size, n_readings, width, random)
-        if self.threshold is None:
-            k = min(self.n_clusters or counter.largest_gap(self.max_clusters), size)
-            bound = counter.separating(k)
-        else:
-            bound = min(max(math.ceil(self.threshold / scale * n_readings), 1), n_readings - 1)
-            k = counter.count_below(bound)
+        counter = self._counter(requests, circuit, random)
+        k, bound = self._threshold(counter, scale)
         schedule = self._schedule(max(counter(bound), 1) / size, k / size)
-        density = simulation.density(bound, schedule)
+        amplified = requests.amplify(bound, schedule)
+        factor = amplified.factor(size)
 
-        rho = np.ascontiguousarray(density.dense().real)
-        found = Landscape(rho, null, self.shots, random).best(k, self.restarts)
+        rho = np.ascontiguousarray((factor @ factor.conj().T).real, dtype=float)
+        found = Landscape(rho, null, random).best(k, self.restarts, self.start)
         order = np.unique(found.labels, return_index=True)[1].argsort()
         distances = found.distances()[:, order]
         # A node as far from a centre as is typical gets e^-5 of the weight of one that is on it.
         logits = -5 * distances / max(float(distances.mean()), 1e-300)
+        success, objective = (
+            amplified.success_probability(),
+            amplified.objective(found.labels, null),
+        )
+        n_readings = counter.n_readings
         return QSCResult(
             labels=torch.from_numpy(order.argsort()[found.labels]),
             logits=torch.tensor(logits, dtype=torch.get_default_dtype()),
             n_clusters=k,
             threshold=bound / n_readings * scale,
-            success_probability=density.success_probability,
-            objective=found.objective,
+            success_probability=success,
+            objective=objective,
             history=found.history,
             counts={b / n_readings * scale: count for b, count in sorted(counter.counts.items())},
             qubits=circuit.n_wires,
-            counting_qubits=width,
+            counting_qubits=counter.width,
             oracle_calls=len(schedule),
             counting_oracle_calls=counter.oracle_calls,
             evolution_error=circuit.evolution.error,
-            _density=density,
+            usage=backend.usage - before,
+            summary=f"{backend.summary(before)} {_CLASSICAL}",
+            _factor=factor,
             _circuit=circuit,
             _bound=bound,
             _schedule=schedule,
         )
 
-    def _circuit(self, weights: sp.csr_array, null: np.ndarray) -> tuple[ClusteringCircuit, float]:
+    def _counter(
+        self, requests: Requests, circuit: ClusteringCircuit, random: np.random.Generator
+    ) -> Counter:
+        size = circuit.num_nodes
+        most = size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
+        # Each counting qubit doubles the gates.
+        is_costly = self._given_backend is not None and self.backend._runs_every_gate
+        width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
+        return Counter(requests.count, size, 2**circuit.phase_qubits, width, random)
+
+    def _threshold(self, counter: Counter, scale: float) -> tuple[int, int]:
+        """Return the number of clusters, and the reading below which the oracle marks."""
+        if self.threshold is None:
+            k = min(self.n_clusters or counter.largest_gap(self.max_clusters), counter.num_nodes)
+            return k, counter.separating(k)
+        bound = math.ceil(self.threshold / scale * counter.n_readings)
+        bound = min(max(bound, 1), counter.n_readings - 1)
+        return counter.count_below(bound), bound
+
+    def _circuit(
+        self, weights: sp.csr_array, null: np.ndarray, small: bool
+    ) -> tuple[ClusteringCircuit, float]:
         """Return the circuit, and the eigenvalue that is one whole turn."""
         matrix = laplacian(weights, self.normalization)
         scale = _MARGIN * 2 * float(matrix.diagonal().max() or 1)
@@ -257,7 +290,7 @@ class QSC(torch.nn.Module):
             evolution = ProductEvolution(matrix / scale, null, self.trotter_steps)
         n = qubits_for(weights.shape[0])
         # A path's lowest eigenvalues are about 1/N² apart, which 2n + 4 qubits resolve.
-        default = n + 3 if self.simulation == "full" else max(2 * n + 4, 12)
+        default = n + 3 if small else max(2 * n + 4, 12)
         return ClusteringCircuit(evolution, self.phase_qubits or default), scale
 
     def _schedule(self, counted: float, nominal: float) -> Schedule:

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._checks import check_choice
+from qgnn.backends import Usage
+from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import Schedule
-from qgnn.nn._qsc.circuit import ClusteringCircuit, Density
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class QSCResult:
         oracle_calls: The calls in preparing ρ once.
         counting_oracle_calls: The calls in all counting.
         evolution_error: The spectral norm of the product formula's error, or 0.
+        usage: The circuits and runs that it all took.
+        summary: A sentence on how it was computed.
     """
 
     labels: Tensor = field(repr=False)
@@ -46,21 +50,22 @@ class QSCResult:
     oracle_calls: int
     counting_oracle_calls: int
     evolution_error: float
-    _density: Density = field(repr=False)
+    usage: Usage
+    summary: str = field(repr=False)
+    _factor: np.ndarray = field(repr=False)
     _circuit: ClusteringCircuit = field(repr=False)
     _bound: int = field(repr=False)
     _schedule: Schedule = field(repr=False)
 
     @property
     def rho(self) -> Tensor:
-        """The node register's density matrix ``[N, N]``, multiplied out on each access."""
-        return torch.from_numpy(self._density.dense())
+        """The node register's density matrix ``[N, N]``, or from counts its real part."""
+        return torch.from_numpy(self._factor @ self._factor.conj().T)
 
     @property
     def rho_factor(self) -> Tensor:
         """F such that ρ = F·F†."""
-        vectors, weights = self._density.vectors, self._density.weights
-        return torch.from_numpy(vectors if weights is None else vectors * weights**0.5)
+        return torch.from_numpy(self._factor)
 
     def to_qiskit(self, circuit: str = "amplification", decompose: bool = False) -> QuantumCircuit:
         """Return the ``"amplification"`` circuit, or the ``"counting"`` one at the same threshold.

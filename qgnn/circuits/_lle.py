@@ -1,6 +1,5 @@
-"""The steps of Algorithm 1, each as its circuit and as that circuit's exact effect."""
+"""The steps of He et al.'s Algorithm 1, each as its circuit and as that circuit's exact effect."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,15 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from qgnn.circuits._amplitudes import prepare, qubits_for
+from qgnn.circuits._amplitudes import maximally_mixed, prepare, qubits_for
 from qgnn.circuits._comparison import partial_swap
 from qgnn.circuits._estimation import hhl, phase_estimation
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._readings import Readings
-from qgnn.nn._lle.problem import squared_norm_bound
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import gate
 
 
 @dataclass(frozen=True)
@@ -112,8 +108,7 @@ class DensityByHHL(DensityByTrace):
         (flag,), clock, side, nodes, rows = _wires(registers)
 
         def stages(outline: bool = False) -> Iterator[Stage]:
-            copying = Circuit(rows.stop, tuple(gate("x", w + width, controls=(w,)) for w in nodes))
-            yield "MIXED", concatenate([prepare(np.ones(size), nodes, rows.stop), copying])
+            yield "MIXED", maximally_mixed(size, nodes, rows.stop)
             padded = self._scaled.copy()
             padded.resize((2**width, 2**width))
             dilation = ExactEvolution(sp.block_array([[None, padded], [padded.T, None]]))
@@ -138,17 +133,12 @@ class PrincipalComponents:
     bound: float
     clock_qubits: int
 
-    def reading(self, rank: int) -> int:
-        """Return the median reading of J's eigenvalue ``rank``, counted from the largest.
-
-        It comes from the clock's histogram on the maximally mixed state.
-        """
-        wanted = len(self.density) - rank - 0.5
-        bounds = range(1, self._readings.size)
-        return bisect_left(bounds, wanted, key=lambda bound: self._readings.below(bound).sum())
+    def share_below(self, bound: int) -> float:
+        """Return the chance of a reading below ``bound`` in :meth:`histogram_program`."""
+        return float(self._readings.below(bound).mean())
 
     def eigenvalue(self, reading: int) -> float:
-        return (0.75 - reading / self._readings.size) * 2 * self.bound
+        return (0.75 - reading / 2**self.clock_qubits) * 2 * self.bound
 
     def amplitudes(self, probe: np.ndarray, reading: int) -> np.ndarray:
         """Return what is left of the state ``probe`` when the clock shows ``reading``."""
@@ -162,6 +152,18 @@ class PrincipalComponents:
         def stages(outline: bool = False) -> Iterator[Stage]:
             yield "PROBE", prepare(probe, nodes, nodes.stop)
             yield "ESTIMATE", phase_estimation(self._evolution, clock, nodes, nodes.stop, outline)
+
+        return Program(registers, stages, outline=partial(stages, True))
+
+    def histogram_program(self) -> Program:
+        """Phase estimation on the maximally mixed state."""
+        width = qubits_for(len(self.density))
+        registers = {"clock": self.clock_qubits, "node": width, "copy": width}
+        clock, nodes, copies = _wires(registers)
+
+        def stages(outline: bool = False) -> Iterator[Stage]:
+            yield "MIXED", maximally_mixed(len(self.density), nodes, copies.stop)
+            yield "ESTIMATE", phase_estimation(self._evolution, clock, nodes, copies.stop, outline)
 
         return Program(registers, stages, outline=partial(stages, True))
 
@@ -194,6 +196,10 @@ def exponentiation(source: Program, time: float, copies: int) -> Program:
             )
 
     return Program(registers, stages)
+
+
+def squared_norm_bound(matrix: sp.csr_array) -> float:
+    return float(abs(matrix).sum(0).max() * abs(matrix).sum(1).max())
 
 
 def _wires(registers: dict[str, int]) -> list[range]:

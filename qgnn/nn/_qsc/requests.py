@@ -1,0 +1,96 @@
+"""What spectral clustering asks of its backend."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn.backends import Backend
+from qgnn.backends._bases import Projections, Standard
+from qgnn.backends._chances import share_below, with_chances
+from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
+from qgnn.backends._request import Request
+from qgnn.backends._tomography import read_mixed
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.circuits._clustering import ClusteringCircuit
+from qgnn.circuits._search import Schedule
+
+_REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
+
+
+class Requests:
+    """The circuits of one graph. ``every_gate`` forbids a simulator to work in the eigenbasis."""
+
+    def __init__(self, backend: Backend, circuit: ClusteringCircuit, every_gate: bool) -> None:
+        self._backend, self._circuit, self._every_gate = backend, circuit, every_gate
+        self._full = cache(lambda engine: FullSimulation(circuit, engine))
+
+    def count(self, bound: int, width: int, runs: int, random: np.random.Generator) -> np.ndarray:
+        """Return the counter's reading in each of ``runs`` runs."""
+        request = Request(
+            "quantum counting",
+            self._circuit.counting(bound, width),
+            range(width),
+            Standard(width),
+            shortcut=lambda: with_chances(self._subspace.counting_distribution(bound, width)),
+            stepwise=lambda engine: with_chances(
+                self._full(engine).counting_distribution(bound, width)
+            ),
+            every_gate=self._every_gate,
+            remedy=_REMEDY,
+        )
+        return self._backend._sampler(request, random)(runs)
+
+    def amplify(self, bound: int, schedule: Schedule) -> "Amplified":
+        @cache
+        def simulated(engine: str | None) -> tuple[Tensor, float]:
+            source = self._subspace if engine is None else self._full(engine)
+            factor, success = source.density(bound, schedule)
+            return pad_to(torch.from_numpy(factor).T, 2 ** len(nodes))[None], success
+
+        program = self._circuit.amplifying(bound, schedule)
+        nodes = program.wires("node")
+        request = Request(
+            "the amplification",
+            program,
+            nodes,
+            Standard(len(nodes)),
+            shortcut=lambda: simulated(None)[0],
+            stepwise=lambda engine: simulated(engine)[0],
+            every_gate=self._every_gate,
+            remedy=_REMEDY,
+        )
+        return Amplified(self._backend, request, bound, lambda engine: simulated(engine)[1])
+
+    @cached_property
+    def _subspace(self) -> SubspaceSimulation:
+        return SubspaceSimulation(self._circuit)
+
+
+class Amplified:
+    """Three measurements of the state that amplification leaves, each from runs of its own."""
+
+    def __init__(
+        self, backend: Backend, request: Request, bound: int, chance: Callable[[str | None], float]
+    ) -> None:
+        self._backend, self._request, self._bound, self._chance = backend, request, bound, chance
+
+    def factor(self, size: int) -> np.ndarray:
+        """Return F, such that the node register is in ρ = F·F†."""
+        return read_mixed(self._backend, self._request, size).numpy()
+
+    def objective(self, labels: np.ndarray, amplitudes: np.ndarray) -> float:
+        """Return Tr(ρXXᵀ): the summed chances of finding each cluster's state."""
+        states = (labels == np.arange(labels.max() + 1)[:, None]) * amplitudes
+        targets = torch.from_numpy(states / np.linalg.norm(states, axis=1, keepdims=True))
+        bases = Projections(len(self._request.read), targets)
+        return math.fsum(self._backend._run(replace(self._request, bases=bases))[0].tolist())
+
+    def success_probability(self) -> float:
+        request = replace(self._request, read=self._request.program.wires("phase"))
+        chance = self._chance
+        return share_below(self._backend, request, self._bound, lambda: chance(None), chance)
