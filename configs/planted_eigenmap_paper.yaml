@@ -1,4 +1,5 @@
-# Thabet and Hullo's form. Two layers cannot hold the eigenvectors, so it does not converge.
+# Thabet and Hullo's form: one circuit of 21 angles. It cannot hold the eigenvectors, so it does not
+# converge.
 format_version: 1
 seed_everything: 0
 model:
@@ -10,7 +11,7 @@ model:
       init_args:
         n_components: 4
         normalization: null
-        ansatz: paper
+        ansatz: thabet-hullo
         threshold: 0.1
         drop_first: false
 data:

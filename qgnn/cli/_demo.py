@@ -8,14 +8,19 @@ from pathlib import Path
 import lightning
 import torch
 from sklearn.manifold import TSNE
+from torch_geometric.data import Data
 
+from qgnn.backends import Backend
+from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
+from qgnn.nn import QGCN
 from qgnn.plots import _plot_demo, _save
 from qgnn.training._evaluation import fit_and_test
 
 _MOST_PLOTTED_NODES = 1000
+_NODES_ON_DEVICE = 30
 
 
 class _ValidationCurve(lightning.Callback):
@@ -32,6 +37,8 @@ def demo(args: Namespace) -> None:
     family = "digits" if args.dataset.lower() in ("digits", "karate") else "cora"
     flags = [f"--data.dataset={args.dataset}", f"--seed_everything={args.seed}"]
     flags += [f"--trainer.max_epochs={args.epochs}"] if args.epochs else []
+    # A mistake in these flags should not show only after the training.
+    device = BackendChoice(args.backend, args.shots, args.noise).build(args.seed)
     runs, results, curves = {}, {}, {}
     for name in ("QGCN", "GCN"):
         place = {"trainer": {"name": name, "default_root_dir": args.out}}
@@ -66,6 +73,7 @@ def demo(args: Namespace) -> None:
         f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "A tie"
     )
     print(f"\n{verdict} on seed {args.seed}; qgnn evaluate compares over many seeds.")
+    print(how_computed(runs["QGCN"].model))
 
     with torch.no_grad():
         outputs = runs["QGCN"].model.eval()(data)[:_MOST_PLOTTED_NODES]
@@ -74,7 +82,22 @@ def demo(args: Namespace) -> None:
     )
     plot = Path(args.out) / f"{args.dataset.lower()}.png"
     _save(_plot_demo(curves, points, data.y[: len(points)].numpy(), args.dataset), plot)
+    _run_on_device(runs["QGCN"].model.network, data, device, args.seed)
     # make demo leaves the environment inactive, so its tensorboard is not on the path.
     beside = Path(sys.executable).with_name("tensorboard")
     command = [str(beside) if beside.exists() else "tensorboard", "--logdir", args.out]
-    print(f"Plot: {plot}\nTo open TensorBoard: {shlex.join(command)}")
+    print(f"\nPlot: {plot}\nTo open TensorBoard: {shlex.join(command)}")
+
+
+@torch.no_grad()
+def _run_on_device(network: QGCN, data: Data, device: Backend | None, seed: int) -> None:
+    """Classify a sample of the test nodes, each by a circuit of its own."""
+    tested = data.test_mask.nonzero()[:, 0]
+    order = torch.randperm(len(tested), generator=torch.Generator().manual_seed(seed))
+    nodes = tested[order[:_NODES_ON_DEVICE]]
+    print(f"\nThe trained QGCN on a device, for {len(nodes)} of the test nodes:", flush=True)
+    exact = network(data.x, data.edge_index, nodes=nodes).argmax(1)
+    network.backend, network.per_node = device, True
+    measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
+    right = [int((own == data.y[nodes]).sum()) for own in (measured, exact)]
+    print(f"{right[0]} right, and {right[1]} in exact simulation. {how_computed(network)}")

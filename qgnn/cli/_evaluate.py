@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from tqdm.auto import tqdm
 
 from qgnn._files import replacing
+from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
@@ -30,10 +31,12 @@ def evaluate(args: Namespace) -> None:
         if experiment(name, 0).config.trainer.monitor not in ("val_acc", "val_loss"):
             raise ValueError(f"{name} trains no classifier, so it has no accuracy. Use qgnn fit.")
     results: dict[str, list[RunResult]] = {name: [] for name in configs}
+    sentences = {}
     runs = [(name, seed) for name in configs for seed in range(args.seeds)]
     for name, seed in tqdm(runs, desc="evaluate", unit="run", disable=None):
         run = experiment(name, seed)
         results[name].append(fit_and_test(run.trainer, run.model, run.datamodule))
+        sentences[name] = f"{name}, seed {seed}: {how_computed(run.model)}"
 
     print(
         f"Seeds 0 to {args.seeds - 1}, mean ± standard deviation, checkpoints chosen on validation"
@@ -51,6 +54,7 @@ def evaluate(args: Namespace) -> None:
             for name, own in results.items()
         ],
     )
+    print(*sentences.values(), sep="\n")
     if args.json:
         scores = {name: {"test_acc": [r.test_acc for r in own]} for name, own in results.items()}
         with replacing(args.json) as scratch:

@@ -19,6 +19,7 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._files import replacing
+from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
@@ -61,21 +62,30 @@ class Experiment(LightningCLI):
                 )
             except (ArgumentError, ValueError) as error:
                 raise ValueError(_cause(str(error))) from error
-        settings = yaml.safe_load(self.parser.dump(self.config))
+        self.settings = settings = yaml.safe_load(self.parser.dump(self.config))
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
             key: value
             for key, value in settings["trainer"].items()
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
+        self._assign_backend(settings)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
         self.add_callback(_KeepConfig(settings, pinned))
+
+    def _assign_backend(self, settings: dict[str, Any]) -> None:
+        choice = BackendChoice(**settings["backend"])
+        if choice == BackendChoice():
+            del settings["backend"]
+            return
+        choice.assign(self.model, int(self.config.seed_everything))
 
     def add_callback(self, callback: Callback) -> None:
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(f"--{VERSION_KEY}", type=int, default=VERSION)
+        parser.add_class_arguments(BackendChoice, "backend", instantiate=False)
         for target, source in _LINKS.items():
             if target.partition(".")[0] in self._model_arguments:
                 key = f"model.init_args.{target.replace('.', '.init_args.')}"

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import json
 import os
 import re
 import sys
@@ -21,7 +22,8 @@ _AS_FLAGS = {
     r"(?<=[Pp]ass )(delimiter|encoding|features)\b": r"--\1",
     r"(?<=[Pp]ass )source and target": "--source and --target",
     r"\bn_(components|neighbors|clusters)\b": r"--\1",
-    r"\b(max|phase|node)_(steps|qubits|id|residual)\b": r"--\1-\2",
+    r"\b(max|phase|counting|clock|node)_(steps|qubits|id|residual)\b": r"--\1-\2",
+    r"\bmitigate_readout\b": "--mitigate-readout",
     r"PyG's LargestConnectedComponents": "--largest-component",
 }
 
@@ -31,12 +33,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     args, overrides = parser.parse_known_args(argv)
     if overrides and not args.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
-    args.overrides = overrides
+    args.overrides = [*_backend_overrides(args), *overrides] if args.takes_overrides else []
 
     def report(kind: str, message: Any) -> None:
         text = " ".join(str(message).split())
         for pattern, flag in _AS_FLAGS.items() if "file" in args else ():
             text = re.sub(pattern, flag, text)
+        text = text.replace("Use per_node=True", "Use --per-node")
         print(f"qgnn {args.command}: {kind}: {text}", file=sys.stderr)
 
     shown, warnings.showwarning = (
@@ -57,6 +60,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         warnings.showwarning = shown
     return 0
+
+
+def _backend_overrides(args: argparse.Namespace) -> list[str]:
+    """Return the backend's flags as config keys. Naming one drops the settings of the config's."""
+    keys = ("shots", "noise", "mitigate_readout", "budget", "per_node")
+    given = {key: getattr(args, key) for key in keys if getattr(args, key)}
+    if args.backend:
+        given = {key: getattr(args, key) for key in keys[:-1]} | given | {"name": args.backend}
+    return [
+        f"--backend.{key}={value if key == 'name' else json.dumps(value)}"
+        for key, value in given.items()
+    ]
 
 
 def _check_files(args: argparse.Namespace) -> None:

@@ -17,6 +17,7 @@ from qgnn import baselines
 from qgnn._files import replacing
 from qgnn._neighbors import neighbor_graph
 from qgnn._subspaces import subspace_overlap
+from qgnn.cli._backends import given_backend
 from qgnn.cli._inputs import classes_of, given_graph, given_points, symmetric_matrix
 from qgnn.cli._output import numbered_columns, print_table, write_table
 from qgnn.data._read.edge_list import LooksLikePointsError
@@ -34,11 +35,13 @@ def embed(args: Namespace) -> None:
         graph = largest_component_of(graph)
         print(f"Kept the largest component: {graph.num_nodes:,} nodes")
     matrix, normalization = symmetric_matrix(graph), _normalization(args)
-    module = VariationalEigenmap(matrix, args.components, normalization, seed=args.seed).double()
+    module = VariationalEigenmap(
+        matrix, args.components, normalization, seed=args.seed, backend=given_backend(args)
+    ).double()
     panels = {"quantum": module.fit(args.max_steps)().numpy(force=True)}
-    print(
-        f"Eigenvalues {_listed(module.eigenvalues)}; largest residual {module.residuals.max():.1e}"
-    )
+    values = _listed(module.eigenvalues, module.eigenvalue_errors)
+    print(f"Eigenvalues {values}; largest residual {module.residuals.max():.1e}")
+    print(module.backend.summary())
     if args.classical:
         panels["classical"] = baselines.laplacian_eigenmap(matrix, args.components, normalization)
     _write_embeddings(args, graph, panels, matrix)
@@ -47,14 +50,16 @@ def embed(args: Namespace) -> None:
 def reduce(args: Namespace) -> None:
     points = given_points(args)
     sizes = args.components, args.neighbors
-    found: Any
+    options = {"seed": args.seed, "backend": given_backend(args)}
     if args.method == "qlle":
-        found = QLLE(*sizes, seed=args.seed).run(points.x)
-        panels = {"quantum": found.embedding.numpy()}
+        result = QLLE(*sizes, clock_qubits=args.clock_qubits, **options).run(points.x)
+        panels = {"quantum": result.embedding.numpy()}
+        print(f"Reconstruction error {result.reconstruction_error:.3g}\n{result.summary}")
     else:
-        found = VQLLE(points.x, *sizes, args.method, seed=args.seed).fit(args.max_steps)
-        panels = {"quantum": found().numpy(force=True)}
-    print(f"Reconstruction error {found.reconstruction_error:.3g}")
+        module = VQLLE(points.x, *sizes, args.method, **options).fit(args.max_steps)
+        panels = {"quantum": module().numpy(force=True)}
+        print(f"Reconstruction error {module.reconstruction_error:.3g}")
+        print(f"{module.backend.summary()} Neighbours are found classically.")
     if args.classical:
         classical = baselines.locally_linear_embedding(points.x, *sizes)
         panels["classical"] = classical * np.where(
@@ -75,13 +80,15 @@ def cluster(args: Namespace) -> None:
         args.threshold,
         normalization=_normalization(args),
         phase_qubits=args.phase_qubits,
+        counting_qubits=args.counting_qubits,
         seed=args.seed,
+        backend=given_backend(args),
     )
     result = module.run(matrix)
     print(
         f"{result.n_clusters} clusters below the threshold {result.threshold:.4g}; objective "
         f"{result.objective:.3f}, success probability {result.success_probability:.3f}, "
-        f"{result.qubits} qubits"
+        f"{result.qubits} qubits\n{result.summary}"
     )
     labels = {"quantum": result.labels.numpy()}
     if args.classical:
@@ -114,11 +121,13 @@ def spectrum(args: Namespace) -> None:
     graph = given_graph(args)
     matrix = OPERATORS[args.operator](graph)
     k = graph.num_nodes if args.all else args.k or min(6, graph.num_nodes)
-    module = GraphVQE(matrix, k, args.which, seed=args.seed).double().fit(args.max_steps)
-    spectra = {"quantum": module.eigenvalues.numpy()}
-    print(
-        f"The {k} {args.which} eigenvalue(s) of the {args.operator}: {_listed(spectra['quantum'])}"
-    )
+    module = GraphVQE(matrix, k, args.which, seed=args.seed, backend=given_backend(args))
+    module.double().fit(args.max_steps)
+    spectra, errors = {"quantum": module.eigenvalues.numpy()}, module.eigenvalue_errors
+    residuals, vectors = module.residuals, module().numpy(force=True) if args.vectors else None
+    listed = _listed(spectra["quantum"], errors)
+    print(f"The {k} {args.which} eigenvalue(s) of the {args.operator}: {listed}")
+    print(module.backend.summary())
     if args.classical:
         spectra["classical"] = baselines.spectrum(matrix, k, args.which)[0].astype(
             spectra["quantum"].dtype
@@ -129,10 +138,13 @@ def spectrum(args: Namespace) -> None:
         columns[f"{_prefix(name)}eigenvalue"] = values.real.tolist()
         if not module.hermitian:
             columns[f"{_prefix(name)}eigenvalue_imag"] = values.imag.tolist()
-    _finish(args, columns | {"residual": module.residuals.tolist()}, lambda: _plot_spectra(spectra))
+    if module.backend.shots:
+        columns["standard_error"] = errors.tolist()
+    _finish(args, columns | {"residual": residuals.tolist()}, lambda: _plot_spectra(spectra))
     if args.vectors:
-        vectors = numbered_columns("vector_", module().numpy(force=True))
-        write_table(args.vectors, {"node": graph.node_names, **vectors})
+        write_table(
+            args.vectors, {"node": graph.node_names, **numbered_columns("vector_", vectors)}
+        )
         print(f"Wrote {args.vectors}")
 
 
@@ -206,6 +218,7 @@ def _prefix(name: str) -> str:
     return "" if name == "quantum" else f"{name}_"
 
 
-def _listed(values: Any) -> str:
-    shown = [f"{value:.6g}" for value in values.tolist()]
+def _listed(values: Any, errors: Any) -> str:
+    pairs = zip(values.tolist(), errors.tolist(), strict=True)
+    shown = [f"{value:.4g} ± {error:.2g}" if error else f"{value:.6g}" for value, error in pairs]
     return ", ".join(shown if len(shown) <= 10 else [*shown[:5], "...", *shown[-4:]])

@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported here, so that --help is quick."""
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from typing import Any, NoReturn
 
@@ -41,6 +42,16 @@ def _add_training(commands: Any) -> None:
     demo.add_argument("--epochs", type=_count, help="by default as many as in the config")
     demo.add_argument("--seed", type=_seed, default=0)
     demo.add_argument("--out", default="runs/demo", metavar="FOLDER", help="default: %(default)s")
+    demo.add_argument(
+        "--backend",
+        default="fake_torino",
+        metavar="NAME",
+        help="for the last run; default: %(default)s",
+    )
+    demo.add_argument(
+        "--shots", type=_shots, default=1000, metavar="N", help="for each of its nodes"
+    )
+    demo.add_argument("--noise", type=_noise, metavar="RATES", help="if it is a simulator or aer")
 
     for name, text in (
         ("fit", "Train a model, or resume from a checkpoint."),
@@ -55,6 +66,7 @@ def _add_training(commands: Any) -> None:
         default = "" if name == "fit" else "; by default the best of the config's latest run"
         own.add_argument("--ckpt_path", metavar="FILE", help=f"a checkpoint{default}")
         own.add_argument("--seed", type=_seed, help="in place of the config's seed_everything")
+        _add_backend(own, convolves=True)
         if name == "fit":
             own.add_argument(
                 "--resume",
@@ -70,6 +82,7 @@ def _add_training(commands: Any) -> None:
     evaluate.add_argument("configs", nargs="+", metavar="CONFIG")
     evaluate.add_argument("--seeds", type=_count, default=10, metavar="N", help="seeds 0 to N-1")
     evaluate.add_argument("--json", metavar="FILE", help="write each seed's test accuracy")
+    _add_backend(evaluate, convolves=True)
 
 
 def _add_methods(commands: Any) -> None:
@@ -86,6 +99,7 @@ def _add_methods(commands: Any) -> None:
     either.add_argument("--threshold", type=float, help="count the eigenvalues below this instead")
     cluster.add_argument("--points", action="store_true", help="the file holds points, not a graph")
     cluster.add_argument("--phase-qubits", type=_count, metavar="T")
+    cluster.add_argument("--counting-qubits", type=_count, metavar="C")
 
     spectrum = _method(commands, "spectrum", "Find a graph's extreme eigenvalues by VQE.")
     either = spectrum.add_mutually_exclusive_group()
@@ -99,6 +113,9 @@ def _add_methods(commands: Any) -> None:
 
     reduce = _method(commands, "reduce", "Reduce the dimension of points by quantum LLE.")
     _choice(reduce, "--method", "vqe", "end-to-end", "qlle")
+    reduce.add_argument(
+        "--clock-qubits", type=_count, default=44, metavar="T", help="of qlle; default: 44"
+    )
 
     circuit = _method(commands, "circuit", "Block-encode a graph, and say what the circuit costs.")
     _choice(circuit, "--method", "auto", "walk", "permutation", "pauli", "search")
@@ -129,6 +146,7 @@ def _method(commands: Any, name: str, text: str) -> ArgumentParser:
             "-o", "--output", metavar="OUT.csv", help=f"or .tsv or .xlsx; default: FILE_{name}.csv"
         )
         own.add_argument("--classical", action="store_true", help="add the classical result")
+        _add_backend(own)
     own.add_argument("--plot", metavar="OUT.png")
     own.add_argument("--seed", type=_seed, default=0)
 
@@ -154,6 +172,20 @@ def _method(commands: Any, name: str, text: str) -> ArgumentParser:
     return own
 
 
+def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
+    own = command.add_argument_group("backend", "By default circuits are simulated exactly.")
+    names = "simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's"
+    own.add_argument("--backend", metavar="NAME", help=names)
+    own.add_argument("--shots", type=_shots, metavar="N", help="runs of each circuit, such as 1e5")
+    rates = "a depolarising rate for each gate, or rates by name: depolarizing=1e-3,readout=0.01"
+    own.add_argument("--noise", type=_noise, metavar="RATES", help=rates)
+    own.add_argument("--mitigate-readout", action="store_true", help="on a Qiskit device")
+    own.add_argument("--budget", type=_shots, metavar="N", help="the most runs to send a device")
+    if convolves:
+        small = "apply the adjacency classically, and run one small circuit for each node"
+        own.add_argument("--per-node", action="store_true", help=small)
+
+
 def _choice(parser: Any, flag: str, *choices: str) -> None:
     parser.add_argument(flag, choices=choices, default=choices[0], help="default: %(default)s")
 
@@ -162,6 +194,28 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+def _shots(text: str) -> int:
+    digits, _, exponent = text.lower().partition("e")
+    if exponent.isdecimal() and len(exponent) < 3 and re.fullmatch(r"\d+(\.\d+)?", digits):
+        text = str(round(float(text)))
+    return _count(text)
+
+
+def _noise(text: str) -> dict[str, float]:
+    names, rates = ("depolarizing", "readout", "multi_qubit_depolarizing"), {}
+    for part in text.split(","):
+        name, _, rate = part.strip().rpartition("=")
+        name = name or names[0]
+        is_number = re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", rate)
+        if name not in names or name in rates or not is_number or float(rate) > 1:
+            raise ArgumentTypeError(
+                f"{text!r} is neither a rate from 0 to 1 nor a list such as "
+                "depolarizing=0.001,readout=0.01"
+            )
+        rates[name] = float(rate)
+    return rates
 
 
 def _seed(text: str) -> int:

@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 
+from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import numbered_columns, write_table
+from qgnn.nn import VQLLE
 from qgnn.training import ClusteringTask, VariationalTask
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 
@@ -28,10 +30,15 @@ def fit(args: Namespace) -> None:
     if args.ckpt_path:
         configs = [*_with_checkpoint(configs, args.ckpt_path), _same_folder(args.ckpt_path)]
     run = _announced(Experiment(configs, args.overrides))
+    for part in run.model.modules():
+        if isinstance(part, VQLLE) and "backend" in run.settings and not args.ckpt_path:
+            part.fit_weights()
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
         print(f"Best {best.monitor} {best.best_model_score:.4f}: {best.best_model_path}")
+    if run.trainer.is_global_zero:
+        print(how_computed(run.model))
     if run.trainer.is_global_zero and run.trainer.logger:
         print(f"To see the curves: tensorboard --logdir {run.trainer.default_root_dir}")
 
@@ -41,6 +48,7 @@ def test(args: Namespace) -> None:
     (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
         print(f"{checkpoint}: " + ", ".join(f"{k} {v:.4f}" for k, v in sorted(scores.items())))
+        print(how_computed(run.model))
 
 
 def predict(args: Namespace) -> None:
@@ -60,6 +68,7 @@ def predict(args: Namespace) -> None:
     folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
     output = args.output or folder / "predictions.csv"
     write_table(output, columns)
+    print(how_computed(run.model))
     print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
 
 

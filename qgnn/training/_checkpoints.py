@@ -1,5 +1,6 @@
 """The checkpoint format: Lightning's, plus a versioned entry of our own, written atomically."""
 
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._files import PathLike, replacing
+from qgnn.backends import Usage
+from qgnn.backends._owner import OnBackend, backends_of
 
 ENTRY = "qgnn"
 _VERSION = 1
@@ -91,12 +94,17 @@ class ResumableModule(LightningModule):
         if len(by_process) > 1:
             torch.distributed.all_gather_object(by_process, streams)
         checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=by_process)
+        checkpoint[ENTRY]["usage"] = [astuple(backend.usage) for backend in backends_of(self)]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         _check_version(checkpoint, "The checkpoint")
         if self._trainer is not None and self.trainer.state.fn == "fit":
             by_process = checkpoint[ENTRY]["random_streams"]
             self._saved_streams = by_process[self.global_rank % len(by_process)]
+            for backend, spent in zip(
+                backends_of(self), checkpoint[ENTRY].get("usage", ()), strict=False
+            ):
+                backend.usage = max(backend.usage, Usage(*spent), key=astuple)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # No earlier, since Lightning validates once more on resuming, which may draw shots.
@@ -105,8 +113,12 @@ class ResumableModule(LightningModule):
         self._saved_streams = None
 
     def _generators(self) -> list[torch.Generator]:
-        own = (value for part in self.modules() for value in vars(part).values())
-        generators = [torch.default_generator, *(g for g in own if isinstance(g, torch.Generator))]
+        generators = [torch.default_generator]
+        for part in self.modules():
+            # The order is part of the format, so a stack leaves its layers' streams to them.
+            backend = part.backend if isinstance(part, OnBackend) else None
+            own = [*vars(part).values(), getattr(backend, "_generator", None)]
+            generators += [g for g in own if isinstance(g, torch.Generator) and g not in generators]
         if self.device.type == "cuda":
             generators.append(torch.cuda.default_generators[self.device.index])
         return generators

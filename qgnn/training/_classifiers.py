@@ -39,16 +39,16 @@ class _Classifier(ResumableModule):
             check_range("angle_lr", rate)
         names = [f"{s}_{figure}" for s in ("train", "val", "test") for figure in ("loss", "acc")]
         self._means = torch.nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in names})
-        self._takes_batch = "batch" in inspect.signature(network.forward).parameters
+        self._arguments = set(inspect.signature(network.forward).parameters)
 
     def training_step(self, batch: Data) -> Tensor:
-        return self._score(self(batch), batch, "train")
+        return self._score(self._logits(batch, "train"), batch, "train")
 
     def validation_step(self, batch: Data) -> None:
-        self._score(self(batch), batch, "val")
+        self._score(self._logits(batch, "val"), batch, "val")
 
     def test_step(self, batch: Data) -> None:
-        self._score(self(batch), batch, "test")
+        self._score(self._logits(batch, "test"), batch, "test")
 
     def predict_step(self, batch: Data) -> Tensor:
         """Return class probabilities, one row per node or graph."""
@@ -57,11 +57,15 @@ class _Classifier(ResumableModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return adam(self.network, self.lr, self.weight_decay, self.angle_lr)
 
-    def _node_outputs(self, data: Data) -> Tensor:
+    def _logits(self, batch: Data, stage: str) -> Tensor:
+        return self(batch)
+
+    def _node_outputs(self, data: Data, **options: Tensor) -> Tensor:
         graph = data.edge_index if "edge_index" in data else data.adj_t
         weights = () if data.edge_weight is None else (data.edge_weight.to(self.dtype),)
-        members = {"batch": data.batch} if self._takes_batch and data.batch is not None else {}
-        return self.network(data.x.to(self.dtype), graph, *weights, **members)
+        if "batch" in self._arguments and data.batch is not None:
+            options["batch"] = data.batch
+        return self.network(data.x.to(self.dtype), graph, *weights, **options)
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
         """Return which rows are scored, and the graph of the batch that each row belongs to."""
@@ -124,6 +128,14 @@ class NodeClassifier(_Classifier):
 
     def forward(self, data: Data) -> Tensor:
         return self._node_outputs(data)
+
+    def _logits(self, batch: Data, stage: str) -> Tensor:
+        """Where each node is a circuit of its own, only those that are scored are run."""
+        if not ("nodes" in self._arguments and getattr(self.network, "per_node", False)):
+            return self(batch)
+        picked = batch[f"{stage}_mask"]
+        rows = self._node_outputs(batch, nodes=picked)
+        return rows.new_zeros(len(picked), rows.shape[1]).index_put((picked,), rows)
 
     def setup(self, stage: str) -> None:
         data, reach = self.trainer.datamodule, _reach(self.network)  # type: ignore[attr-defined]
@@ -210,6 +222,7 @@ class EmbeddingClassifier(_Classifier):
         check_range("embedding_lr", embedding_lr)
         check_range("energy_weight", energy_weight)
         self.embedding_lr, self.energy_weight = embedding_lr, energy_weight
+        self._figures: dict[str, float] = {}
 
     def forward(self, data: Data) -> Tensor:
         return self.network().clamp(min=1e-12).log()
@@ -217,9 +230,13 @@ class EmbeddingClassifier(_Classifier):
     def on_train_start(self) -> None:
         if not self.current_epoch:
             self._embedding.fit(progress=False)
+        self._figures = {}
 
     def training_step(self, batch: Data) -> Tensor:
-        self.log_dict(self._embedding.diagnostics(), batch_size=1)
+        # Measuring an embedding that stands still again would only spend runs.
+        if self.embedding_lr or not self._figures:
+            self._figures = self._embedding.diagnostics()
+        self.log_dict(self._figures, batch_size=1)
         loss = super().training_step(batch)
         return loss + self.energy_weight * self._embedding.loss() if self.embedding_lr else loss
 

@@ -15,6 +15,7 @@ from torch_geometric.data import Data
 
 from qgnn._memory import MemoryLimitError
 from qgnn._sparse import is_sparse
+from qgnn.backends._owner import backends_of, simulated_exactly
 from qgnn.nn import QGCLConv
 from qgnn.sim._trace import NotACircuitError
 from qgnn.training._optimizers import angles_of
@@ -25,7 +26,7 @@ _MOST_COUNTED_EDGES = 200_000
 
 
 class CircuitMonitor(Callback):
-    """Logs hyperparameters, gradient norms, angles, success rates, resources and embeddings.
+    """Logs hyperparameters, gradient norms, angles, success rates, costs and embeddings.
 
     Args:
         every_n_epochs: How often to log angle histograms and success probabilities.
@@ -61,12 +62,19 @@ class CircuitMonitor(Callback):
     def on_train_epoch_end(
         self, trainer: lightning.Trainer, module: lightning.LightningModule
     ) -> None:
-        if (board := _board(trainer)) and trainer.current_epoch % self.every_n_epochs == 0:
-            self._log_circuits(board, trainer, module, final=False)
+        if board := _board(trainer):
+            _log_usage(board, module, trainer.global_step)
+            if trainer.current_epoch % self.every_n_epochs == 0:
+                self._log_circuits(board, trainer, module, final=False)
+
+    def on_test_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if board := _board(trainer):
+            _log_summary(board, module, trainer.global_step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
             self._log_circuits(board, trainer, module, final=True)
+            _log_summary(board, module, trainer.global_step)
         self._batch = None
 
     def _log_circuits(
@@ -98,6 +106,17 @@ def _board(trainer: lightning.Trainer) -> TensorBoardLogger | None:
     return next(boards, None) if trainer.is_global_zero else None
 
 
+def _log_usage(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
+    if spent := [backend.usage for backend in backends_of(module)]:
+        totals = {name: sum(getattr(own, name) for own in spent) for name in asdict(spent[0])}
+        board.log_metrics({f"usage/{name}": total for name, total in totals.items()}, step)
+
+
+def _log_summary(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
+    if sentences := [backend.summary() for backend in backends_of(module)]:
+        board.experiment.add_text("backend", "\n\n".join(dict.fromkeys(sentences)), step)
+
+
 def _layer_of(name: str) -> str:
     """Shorten ``network.convs.0.lin.weight`` to ``convs.0``."""
     parts = name.removeprefix("network.").split(".")
@@ -112,6 +131,7 @@ def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, tu
     """Run the model once, leaving training undisturbed, and return each convolution's inputs."""
     calls: dict[str, tuple[Any, tuple]] = {}
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
+        stack.enter_context(simulated_exactly(module))
         for name, part in module.named_modules():
             stack.callback(setattr, part, "training", part.training)
             if _is_conv(part):
@@ -121,8 +141,6 @@ def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, tu
                     calls[name.removeprefix("network.")] = layer, (*args, *list(named)[len(args) :])
 
                 stack.enter_context(part.register_forward_pre_hook(record, with_kwargs=True))
-            if (generator := getattr(part, "_generator", None)) is not None:
-                stack.callback(generator.set_state, generator.get_state())
         module.eval()(batch)
     return calls
 

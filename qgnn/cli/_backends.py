@@ -1,0 +1,96 @@
+"""Build the backend that flags or a config name, and say how results were computed."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from qgnn.backends import Backend, QiskitBackend, Simulator
+from qgnn.backends._owner import backends_of, holders
+from qgnn.backends._qiskit.devices import noisy_aer
+from qgnn.nn import QGCLConv
+from qgnn.sim import Noise
+
+_ENGINES = {"simulator": "fused", "fused": "fused", "torchquantum": "torchquantum"}
+
+
+@dataclass
+class BackendChoice:
+    """What runs the circuits. If nothing is set, each module keeps its own.
+
+    Args:
+        name: simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's.
+        shots: Runs of each circuit. By default a simulator is exact, and a device takes 1024.
+        noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
+        mitigate_readout: Undo a Qiskit device's readout errors.
+        budget: The most runs that a Qiskit device may be sent.
+        per_node: Apply each convolution's adjacency classically, and run one circuit per node.
+    """
+
+    name: str | None = None
+    shots: int | None = None
+    noise: dict[str, float] | None = None
+    mitigate_readout: bool = False
+    budget: int | None = None
+    per_node: bool = False
+
+    def build(self, seed: int | None) -> Backend | None:
+        name, noise = self.name or "simulator", self.noise and Noise(**self.noise)
+        if name in _ENGINES:
+            if self.mitigate_readout or self.budget:
+                raise ValueError(
+                    "A budget and readout mitigation need a device. Add --backend aer."
+                )
+            wanted = self.name or self.shots or noise
+            return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
+        if noise and name != "aer":
+            raise ValueError(
+                f"{name} has noise of its own. Leave out --noise, or use --backend aer."
+            )
+        _announce_jobs()
+        return QiskitBackend(
+            noisy_aer(noise) if noise else name,
+            self.shots or 1024,
+            seed,
+            mitigate_readout=self.mitigate_readout,
+            budget=self.budget,
+        )
+
+    def assign(self, model: torch.nn.Module, seed: int | None) -> None:
+        backend = self.build(seed)
+        for holder in holders(model):
+            if backend is not None:
+                holder.backend = backend
+            if self.per_node and isinstance(holder, QGCLConv):
+                holder.per_node = True
+
+
+def given_backend(args: Any) -> Backend | None:
+    settings = args.shots, args.noise, args.mitigate_readout, args.budget
+    return BackendChoice(args.backend, *settings).build(args.seed)
+
+
+def how_computed(model: torch.nn.Module) -> str:
+    sentences = dict.fromkeys(backend.summary() for backend in backends_of(model))
+    return " ".join(sentences) or "Computed classically."
+
+
+class _FirstOfEachKind(logging.Handler):
+    """A solver sends thousands of jobs of one kind."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[Any] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = record.msg, record.args[:1] if isinstance(record.args, tuple) else ()
+        if kind not in self._seen:
+            self._seen.add(kind)
+            print(record.getMessage(), flush=True)
+
+
+def _announce_jobs() -> None:
+    logger = logging.getLogger("qgnn.backends")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [_FirstOfEachKind()], False
