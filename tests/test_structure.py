@@ -9,7 +9,7 @@ import pytest
 import qgnn
 
 PACKAGE = Path(qgnn.__file__).parent
-LAYERS = ["sim", "circuits", "operators", "nn", "training", "cli"]
+LAYERS = ["sim", "circuits", "operators", "backends", "_solvers", "nn", "training", "cli"]
 
 
 def imports_of(part):
@@ -26,6 +26,14 @@ def test_imports_point_one_way(part):
     banned = LAYERS if part == "data" else LAYERS[LAYERS.index(part) + 1 :]
     used = {name.split(".")[1] for name in imports_of(part) if name.startswith("qgnn.")}
     assert used and not used.intersection(banned)
+
+
+def test_no_module_branches_on_how_its_circuits_are_run():
+    for path in (PACKAGE / "nn").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.If | ast.IfExp | ast.While):
+                condition = ast.unparse(node.test)
+                assert not re.search("engine|shots|noise|Simulator|Qiskit", condition), path
 
 
 @pytest.mark.parametrize(

@@ -57,17 +57,15 @@ class Descent:
 
     def _newton_step(self, probe: Probe, states: Tensor) -> Tensor:
         tangents, (matrix, variance) = probe.matrix(states)
-        identity = torch.eye(tangents.shape[1]).to(matrix)
-        curvature = matrix[:, 1:, 1:] - matrix[:, :1, :1] * identity
-        # The norm of the noise in the curvature, below which it says nothing.
-        shift = 2 * variance.sum(-1).mean(-1).sqrt() + 1e-13 / self._rate
-        # A step is safe from saddle points only where the shifted curvature is positive.
-        while (
-            failed := torch.linalg.cholesky_ex(curvature + shift[:, None, None] * identity)[1]
-        ).any():
-            shift = torch.where(failed != 0, 2 * shift, shift)
-        shifted = curvature + 1.5 * shift[:, None, None] * identity
-        return -along(tangents, torch.linalg.solve(shifted, matrix[:, 1:, 0]))
+        identity = torch.eye(matrix.shape[-1]).to(matrix)
+        relative = matrix - matrix[:, :1, :1] * identity
+        # The damping s starts at the norm of the noise, below which the curvature says nothing. It
+        # doubles until the quadratic model has no way down by more than s, so no step overshoots.
+        damping = (2 * variance.sum(-1).mean(-1).sqrt() + 1e-13 / self._rate)[:, None, None]
+        while (failed := torch.linalg.cholesky_ex(relative + damping * identity)[1]).any():
+            damping = torch.where(failed[:, None, None] != 0, 2 * damping, damping)
+        curvature = (relative + damping * identity)[:, 1:, 1:]
+        return -along(tangents, torch.linalg.solve(curvature, matrix[:, 1:, :1])[..., 0])
 
 
 def checkpoints(first: int, limit: int) -> Iterator[int]:

@@ -4,7 +4,7 @@ For orthonormal a and b, the state (a + s·b)/√2 has the energy
 
     E(s) = (⟨a|H|a⟩ + ⟨b|H|b⟩ + s·⟨a|H|b⟩ + conj(s)·⟨b|H|a⟩)/2.
 
-So ⟨a|H|b⟩ = 2·mean(conj(s)·E(s)) over s = ±1, and ±i too if states are complex. With b a tangent of
+So ⟨a|H|b⟩ = Σ conj(s)·E(s)/2 over s = ±1, and ±i too if states are complex. With b a tangent of
 a, this is the parameter-shift rule along that angle's geodesic, which has the metric divided out:
 it gives the natural gradient directly. A tree can prepare any state, and a state's angles and
 tangents follow from the ansatz alone. H enters only through counts.
@@ -110,8 +110,8 @@ class Probe:
         turns = a.new_tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
         mixed = (a[..., None, :] + turns[:, None] * b[..., None, :]) / 2**0.5
         value, variance = self.energies(mixed, repeats)
-        forward, backward = (2 * (value * own).mean(-1) for own in (turns.conj(), turns))
-        return forward, backward, 4 * variance.mean(-1) / len(turns)
+        forward, backward = ((value * own).sum(-1) / 2 for own in (turns.conj(), turns))
+        return forward, backward, variance.sum(-1) / 4
 
     def _require(self, n_elements: int) -> None:
         per_circuit = 10 * self.tree.size + 6 * len(self.gauge.bases.outcomes)

@@ -47,7 +47,7 @@ def share_below(
         stages=flagged(program.stages),
         outline=program.outline and flagged(program.outline),
     )
-    request = replace(
+    compared = replace(
         request,
         program=wider,
         read=[flag],
@@ -55,4 +55,4 @@ def share_below(
         shortcut=lambda: states(shortcut()),
         stepwise=stepwise and (lambda engine: states(stepwise(engine))),
     )
-    return float(backend._run(request)[0, 1])
+    return float(backend._run(compared)[0, 1])

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from qgnn._memory import memory_limit
-from qgnn.backends._request import Request, program_of
+from qgnn.backends._request import Request
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._outcomes import squared, unit_rows
 from qgnn.sim._shift import check_shiftable, shift_table
@@ -57,7 +57,7 @@ def with_input_shifts(result: Tensor, request: Request, measure: Measure) -> Ten
         return result
     # The backward pass must see the angles of this moment.
     circuit = request.program.circuit().detach()
-    fixed = replace(request, program=program_of(circuit.with_angles(circuit.angles.clone())))
+    fixed = request.with_circuit(circuit.with_angles(circuit.angles.clone()))
     return _Measured.apply(
         result, inputs, lambda cotangent: _by_inputs(fixed, inputs.detach(), cotangent, measure)
     )
@@ -80,8 +80,8 @@ def _by_angles(
         row, case = chunk.T
         shifted = angles[row]
         shifted[torch.arange(len(row)), slots[case]] += shifts[case]
-        program = program_of(circuit.with_angles(shifted))
-        shares = measure(_variant(request, program=program, inputs=inputs, n_angle_rows=len(row)))
+        moved = request.with_circuit(circuit.with_angles(shifted))
+        shares = measure(replace(moved, inputs=inputs, n_angle_rows=len(row)))
         changes = (shares.view(len(row), *factors.shape[1:]) * factors[row]).sum((1, 2))
         gradient.index_put_((row, slots[case]), weights[case] * changes, accumulate=True)
     return gradient.view(circuit.angles.shape)
@@ -98,14 +98,10 @@ def _by_inputs(request: Request, inputs: Tensor, cotangent: Tensor, measure: Mea
         row, amplitude, step = chunk.T
         moved = states[row]
         moved[torch.arange(len(row)), amplitude] += steps[step]
-        shares = measure(_variant(request, inputs=unit_rows(moved).view(-1, *inputs.shape[1:])))
+        shares = measure(replace(request, inputs=unit_rows(moved).view(-1, *inputs.shape[1:])))
         changes = (shares * cotangent[row]).sum(-1) * squared(moved).sum(-1) * steps[step] / 2
         gradient.index_put_((row, amplitude), changes.to(gradient), accumulate=True)
     return gradient.view(inputs.shape)
-
-
-def _variant(request: Request, **changes: Any) -> Request:
-    return replace(request, shortcut=None, stepwise=None, **changes)
 
 
 def _batch_size(request: Request, circuit: Circuit, n_inputs: int) -> int:

@@ -91,7 +91,7 @@ class Pairs(Bases):
     def circuits(self) -> Iterator[Circuit]:
         yield Circuit(self.width)
         for kind in self._kinds.tolist():
-            pivot, *others = masked_wires(tuple(range(self.width)), kind >> 1)
+            *others, pivot = masked_wires(tuple(range(self.width)), kind >> 1)
             gates = [gate("x", wire, controls=(pivot,)) for wire in others]
             gates += [gate("sdg", pivot)] * (kind & 1) + [gate("h", pivot)]
             yield Circuit(self.width, tuple(gates))

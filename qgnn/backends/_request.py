@@ -1,7 +1,7 @@
 """The one question that a backend answers: how often do these outcomes of these circuits occur?"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -67,6 +67,11 @@ class Request:
     def selected_value(self) -> int:
         """What the selected wires must hold, as one number."""
         return sum(bit << place for place, bit in enumerate(reversed(list(self.selected.values()))))
+
+    def with_circuit(self, circuit: Circuit) -> "Request":
+        """Return the same measurement of other gates on the same registers."""
+        program = replace(self.program, stages=lambda: iter([("CIRCUIT", circuit)]), outline=None)
+        return replace(self, program=program, shortcut=None, stepwise=None)
 
     def flat_inputs(self) -> Tensor:
         """Return the inputs as ``[rows, 2**n]``."""

@@ -22,7 +22,7 @@ from qgnn.sim._noise import Noise
 from qgnn.sim._unroll import unrolled_size
 
 # Entries of density matrices times gates. Past this, some ten seconds, a shortcut is taken instead.
-_MOST_NOISY_WORK = 2e9
+_MOST_NOISY_WORK = 1e9
 
 
 class Simulator(Backend):

@@ -22,6 +22,14 @@ def unroll(circuit: Circuit) -> Circuit:
     return from_operations(circuit.n_wires, operations)
 
 
+def without_controlled_rotations(unrolled: Circuit) -> Circuit:
+    """Leave only X gates under controls, wherever a gate has an angle."""
+    if not any(each.controls and each.n_angles for each in unrolled.gates):
+        return unrolled
+    pieces = (piece for pair in unrolled.operations() for piece in _uncontrolled(*pair))
+    return from_operations(unrolled.n_wires, pieces)
+
+
 def unrolled_size(each: Gate) -> int:
     if each.is_multiplexer:
         return 2 * len(each.patterns)
@@ -81,6 +89,20 @@ def _unroll_gate(each: Gate, values: Tensor) -> Iterator[Operation]:
             yield body[0], own
         else:
             yield from ((body[0], own / 2), body[1], (body[2], -own / 2), body[3])
+
+
+def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
+    if not (each.controls and each.n_angles):
+        yield each, values
+        return
+    (target,), controls = each.targets, each.controls
+    if each.name == "p":
+        # A phase is an RZ, and half that phase wherever the controls are on.
+        yield from _uncontrolled(gate("p", controls[-1], controls=controls[:-1]), values / 2)
+    turn = [gate("h", target)] * (each.name == "rx")
+    half = gate("ry" if each.name == "ry" else "rz", target)
+    flip = gate("x", target, controls=controls)
+    yield from (*turn, (half, values / 2), flip, (half, -values / 2), flip, *turn)
 
 
 def _gray_code(multiplexer: Gate, angles: Tensor) -> Iterator[Operation]:

@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -100,6 +101,8 @@ def test_the_seed_fixes_the_output():
     [
         ("embed missing.csv", "no file missing.csv"),
         ("embed edges.csv -d 8 -o old.csv", "--components is 8"),
+        ("embed edges.csv --backend fake_torin -o old.csv", "'fake_torino'"),
+        ("embed edges.csv --backend fake_manila --noise 0.1", "noise of its own"),
         ("embed edges.csv -o edges.csv", "already an input"),
         ("embed edges.csv --plot out.doc", ".png"),
         ("cluster edges.csv -k 9 -o old.csv", "--clusters is 9"),
@@ -154,3 +157,31 @@ def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
     printed = capsys.readouterr()
     assert table("out.csv")[column].nunique() > 1 and not printed.err
     assert "ari 1.0000" in printed.out or "residual 0.0000" in printed.out
+
+
+@pytest.mark.parametrize(
+    ("command", "says"),
+    [
+        (
+            "embed edges.csv -d 1 --shots 1e4",
+            r"0\.1\d+ ± 0\.00.*\n.*10,000 shots per circuit: [\d,]+ runs",
+        ),
+        (
+            "embed edges.csv -d 1 --backend torchquantum --max-steps 20",
+            "TorchQuantum.*exact values",
+        ),
+        ("spectrum edges.csv -k 1 --noise readout=0.001 --max-steps 40", "readout noise 0.001"),
+        (
+            "spectrum edges.csv -k 1 --backend aer --shots 20 --noise 1e-3 --max-steps 1",
+            "Sending.*Aer with",
+        ),
+        ("cluster edges.csv -k 2 --shots 1000", "1,000 shots.*runs.*climbing are classical"),
+        ("reduce points.csv -d 1 --neighbors 2 --shots 1e9", "1,000,000,000 shots.*Neighbours"),
+        ("reduce points.csv -d 1 --neighbors 2 --method qlle --shots 1e9", "1,000,000,000 shots"),
+    ],
+)
+def test_every_method_takes_a_backend_and_says_how_it_was_computed(command, says, capsys):
+    np.savetxt("points.csv", np.arange(6)[:, None] ** [1, 1.1], delimiter=",")
+    run(f"{command} -o out.csv")
+    assert re.search(says, capsys.readouterr().out)
+    assert ("standard_error" in table("out.csv")) == ("aer" in command)

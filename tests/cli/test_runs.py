@@ -72,6 +72,7 @@ def test_the_demo_runs_without_noise():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stderr == ""
     assert "QGCN" in done.stdout and "tensorboard --logdir" in done.stdout
+    assert "Computed on fake_torino, with 1,000 shots" in done.stdout
     assert Path("runs/demo/karate.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -107,3 +108,30 @@ def test_a_version_1_checkpoint_predicts_as_it_did_and_resumes():
 def test_a_version_1_config_trains():
     assert main(["fit", "--config", str(STORED / "config_v1.yaml")]) == 0
     assert list(Path("runs").rglob("best.ckpt"))
+
+
+def test_a_backend_in_a_config_is_stored_and_flags_replace_it(capsys):
+    Path("shots.yaml").write_text("backend: {shots: 5000}")
+    assert main(["fit", "-c", "digits_qgcn", "-c", "shots.yaml", *SMALL]) == 0
+    assert "5,000 shots per circuit" in capsys.readouterr().out
+    for flags, says in (
+        ("", "5,000 runs of 1 circuit"),
+        ("--shots 70 --noise readout=0.1", "70 shots per circuit and readout noise 0.1"),
+        ("--backend simulator", "exact values"),
+        ("--backend aer --per-node", "20,480 runs of 20 circuit"),
+    ):
+        assert main(["test", "-c", "digits_qgcn", *flags.split()]) == 0
+        assert says in capsys.readouterr().out
+    assert (
+        main(["test", "-c", "digits_qgcn", "--backend", "aer", "--per-node", "--budget", "9"]) == 1
+    )
+    assert "Raise budget" in capsys.readouterr().err
+
+
+def test_a_module_in_a_config_can_name_a_backend_of_its_own(capsys):
+    backend = {"class_path": "qgnn.backends.Simulator", "init_args": {"shots": 321}}
+    for config, part in (("digits_qgcn", "network"), ("karate_eigenmap", "solver")):
+        flag = f"--model.{part}.backend={json.dumps(backend)}"
+        assert main(["fit", "-c", config, flag, *SMALL[:3], "1"]) == 0
+        assert main(["predict", "-c", config, "-o", "out.csv"]) == 0
+        assert capsys.readouterr().out.count("321 shots per circuit") == 2

@@ -199,3 +199,25 @@ def test_the_positional_encoding_matches_pygs_up_to_sign():
     assert AddQuantumEigenmapPE(3, None)(club).x.shape == (34, 37)
     tiny = AddQuantumEigenmapPE(4, "pe")(from_networkx(nx.path_graph(3))).pe
     assert tiny[:, :2].any(0).all() and not tiny[:, 2:].any()
+
+
+def test_thabet_and_hullos_ansatz_is_one_circuit_with_their_cost():
+    graph = planted_communities(32)
+    module = VariationalEigenmap(graph, 4, None, ansatz="thabet-hullo", drop_first=False)
+    circuit = module.to_qiskit()
+    assert module.ansatz.angles.numel() == 21 and dict(circuit.count_ops()) == {"ry": 21, "cx": 12}
+    parts = aer_state(circuit).real.reshape(4, 32)
+    np.testing.assert_allclose(module.state().detach(), parts, atol=1e-12)
+    gram = parts @ parts.T
+    penalty = 100 * ((gram - np.diag(gram.diagonal())) ** 2).sum()
+    assert module.loss().item() == pytest.approx(
+        np.trace(parts @ laplacian(graph) @ parts.T) + penalty
+    )
+
+
+@pytest.mark.parametrize("measurement", ["xor", "pauli"])
+@pytest.mark.parametrize("ansatz", ["tree", "thabet-hullo"])
+def test_both_measurements_give_the_exact_cost(measurement, ansatz):
+    module = VariationalEigenmap(SMALL, 3, ansatz=ansatz, measurement=measurement, penalty=2)
+    exact, module.shots = module.loss().item(), 10**12
+    assert module.loss().item() == pytest.approx(exact, abs=1e-4)

@@ -96,3 +96,14 @@ def test_gate_by_gate_gives_the_same_loss_and_gradient(graph, ansatz):
     assert_same_loss_and_gradient(
         *(GraphVQE(graph, 2, ansatz=ansatz, engine=engine) for engine in ("torchquantum", "fused"))
     )
+
+
+def test_a_complex_ansatz_reports_the_energy_of_its_circuit():
+    matrix = nx.to_numpy_array(nx.gnp_random_graph(8, 0.5, 0))
+    module = GraphVQE(matrix, 1, "largest", ansatz="paper", seed=0)
+    state = aer_state(module.to_qiskit())
+    energy = np.vdot(state, matrix @ state).real
+    assert abs(state.imag).max() > 0.1 and not module().is_complex()
+    assert module.eigenvalues.item() == pytest.approx(energy) == module.diagnostics()["energy"]
+    assert module.residuals.item() == pytest.approx(np.linalg.norm(matrix @ state - energy * state))
+    np.testing.assert_allclose(module.state().detach()[0], state, atol=1e-12)

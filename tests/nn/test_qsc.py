@@ -168,3 +168,10 @@ def test_what_cannot_work_is_refused():
         QSC(2)(nx.path_graph(20_000))
     with pytest.raises(MemoryLimitError, match="simulation='subspace'"):
         QSC(2, simulation="full")(nx.path_graph(256))
+
+
+def test_a_climb_from_a_random_partition_has_to_move_nodes():
+    graph = nx.ring_of_cliques(3, 6)
+    seeded, random = (QSC(3, start=start).run(graph) for start in ("k-means++", "random"))
+    assert random.labels.equal(seeded.labels) and len(seeded.history) == 1
+    assert random.history[0] < 0.7 * random.objective

@@ -5,6 +5,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from qgnn.backends import Simulator
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
@@ -52,6 +53,7 @@ def test_resuming_gives_the_weights_of_an_unbroken_run(options):
     resumed = NodeClassifier(QGCN(34, 7, 4, blocks=3, **options), lr=0.05)
     Trainer("first", 0, max_epochs=8).fit(resumed, NodeDataModule("karate"), ckpt_path=last)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    assert resumed.network.backend.usage.shots >= whole.network.backend.usage.shots
 
 
 def test_checkpoint_loads_without_unpickling_code():
@@ -100,3 +102,11 @@ def test_parts_that_reach_less_far_than_the_network_get_a_warning(recwarn):
         data = NodeDataModule("karate", partitions=2, hops=hops)
         Trainer(fast_dev_run=True).fit(NodeClassifier(network), data)
         assert any("hops=3" in str(own.message) for own in recwarn) == (hops == 2)
+
+
+def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_runs():
+    trainer, model = fit(3, backend=Simulator(shots=100), diff_method="backprop")
+    events, curves = scalars(trainer)
+    assert curves["usage/shots"] == [200, 400, 600] and model.network.backend.usage.shots == 600
+    (text,) = events.Tensors("backend/text_summary")
+    assert b"600 runs of 6 circuit(s). Gradients by" in text.tensor_proto.string_val[0]

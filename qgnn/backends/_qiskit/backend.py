@@ -11,6 +11,7 @@ from qiskit.providers import BackendV2
 from torch import Tensor
 
 from qgnn._checks import check_count, check_optional_count
+from qgnn._memory import require_memory
 from qgnn._warnings import warn
 from qgnn.backends._backend import Backend, Sampler, Usage
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
@@ -20,12 +21,15 @@ from qgnn.backends._qiskit.cost import BudgetError, JobCost
 from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
 from qgnn.backends._request import Request
+from qgnn.sim._unroll import unrolled_size
 
 # IBM refuses a job of more runs than this. A simulator holds each run as text, so it gets fewer.
 _HARDWARE_JOB_RUNS = 10_000_000
 _SIMULATED_JOB_RUNS = 1_000_000
 _CALIBRATION_RUNS = 8192
 _HOPELESS = 0.01
+# Amplitudes times gates; this takes Aer some minutes.
+_MOST_SIMULATED_WORK = 2e11
 _log = logging.getLogger("qgnn.backends")
 
 
@@ -118,7 +122,7 @@ class QiskitBackend(Backend):
         return with_input_shifts(shares, request, self._measure)
 
     def _sampler(self, request: Request, random: np.random.Generator) -> Sampler:
-        batches, listed = self._compiler.batches(request), _listed(request)
+        batches, listed = self._batches(request), _listed(request)
 
         def draw(runs: int) -> np.ndarray:
             matches = self._execute(request.name, batches, runs)[0].reshape(-1, 1) == listed
@@ -132,7 +136,7 @@ class QiskitBackend(Backend):
         listed, like = _listed(request), request.inputs
         if not request.n_rows:
             return torch.zeros(0, len(listed))
-        batches = self._compiler.batches(request)
+        batches = self._batches(request)
         groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
         shots, unknown = request.shots or self.shots or 0, sorted(groups - set(self._inverses))
         outcomes = self._execute(request.name, batches, shots, request.repeats, unknown)
@@ -142,6 +146,23 @@ class QiskitBackend(Backend):
             shares[:, members.numpy()] = readout.shares(own, listed[members.numpy()], inverses)
         result = torch.from_numpy(shares)
         return result if like is None else result.to(like.device, like.dtype.to_real())
+
+    def _batches(self, request: Request) -> list[Batch]:
+        """Refuse a circuit that the device cannot hold, or would simulate for hours."""
+        program, most = request.program, self._device.target.num_qubits
+        what = f"The circuit of {request.name} has {program.n_wires} qubits"
+        if most and program.n_wires > most:
+            raise ValueError(f"{what}, and {self._device.name} has {most}. {request.remedy}.")
+        program.check_export_size(remedy=request.remedy)
+        if self._device.is_simulated and not self._quoting:
+            require_memory(16 * 2.0**program.n_wires, f"{what}, whose state", request.remedy)
+            gates = sum(map(unrolled_size, program.gates()))
+            if gates * 2.0**program.n_wires > _MOST_SIMULATED_WORK:
+                raise ValueError(
+                    f"{what} and {gates:,} gates, too many for {self._device.name} to simulate. "
+                    f"{request.remedy}."
+                )
+        return self._compiler.batches(request)
 
     def _execute(
         self,

@@ -14,7 +14,7 @@ from qiskit.transpiler import Target
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
 from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._unroll import unroll
+from qgnn.sim._unroll import unroll, without_controlled_rotations
 
 REGISTER = "outcome"
 _MOST_KEPT_GATES = 2_000_000
@@ -57,14 +57,8 @@ class Compiler:
 
     def batches(self, request: Request) -> list[Batch]:
         """Return one batch for each measurement setting."""
-        program, most = request.program, self._target.num_qubits
-        if most and program.n_wires > most:
-            raise ValueError(
-                f"The circuit of {request.name} has {program.n_wires} qubits, and the device "
-                f"{most}. {request.remedy}."
-            )
-        program.check_export_size(remedy=request.remedy)
-        body = unroll(request.circuit().detach())
+        # Aer 0.18 leaves the parameter of a controlled rotation unbound, without an error.
+        body = without_controlled_rotations(unroll(request.circuit().detach()))
         batches = []
         for basis in request.bases.circuits():
             whole = concatenate([body, unroll(basis).on(request.read, body.n_wires)])

@@ -23,6 +23,14 @@ class Device:
     target: Target
     is_hardware: bool
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it is known to run on this computer."""
+        kind = type(_backend_behind(self.sampler) or self.sampler)
+        return any(
+            word in kind.__module__ for word in ("qiskit_aer", "fake_provider", "statevector")
+        )
+
     @contextmanager
     def seeded(self, seed: int, always: bool) -> Iterator[None]:
         """Give a simulated sampler this seed for one job; unless ``always``, only if it has one.

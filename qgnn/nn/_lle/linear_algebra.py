@@ -76,6 +76,7 @@ class QLLE(OnBackend):
     def forward(self, points: Tensor | np.ndarray) -> Tensor:
         return self.run(points).embedding
 
+    @torch.no_grad()
     def run(self, points: Tensor | np.ndarray) -> QLLEResult:
         """Embed ``points`` ``[N, D]``, and warn if the clock cannot tell the vectors apart."""
         self._check_settings()

@@ -208,6 +208,7 @@ class QSC(OnBackend):
             yield self._cluster(weights[first : first + size, first : first + size])
             first += size
 
+    @torch.no_grad()
     def _cluster(self, weights: sp.csr_array) -> QSCResult:
         self._check_settings()
         size = weights.shape[0]

@@ -1,0 +1,150 @@
+"""Every module on every kind of backend, against its exact result."""
+
+import copy
+from functools import cache
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+import torchquantum as tq
+
+from qgnn.backends import QiskitBackend, Simulator
+from qgnn.circuits import RingAnsatz
+from qgnn.nn import (
+    QGCN,
+    QLLE,
+    QSC,
+    VQLLE,
+    GraphVQE,
+    QGCLConv,
+    QuantumClassifier,
+    VariationalEigenmap,
+)
+from qgnn.sim import Noise
+from tests.backends.samplers import Scrambling, Watched
+from tests.helpers import edges_of, weighted_graph
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+GRAPH = weighted_graph(6, seed=1, density=0.8)
+EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
+X = torch.tensor([[2, 0, 0.3], [-1, 2, 0], [0.5, -2, 1], [0, 1, -2]]).double()
+POINTS = torch.tensor([[0, 0], [1, 0.3], [2.1, 0.1], [3.3, 0.8]]).double()
+PAIRS = nx.Graph([(0, 1), (2, 3), (1, 2, {"weight": 0.1})])
+SHOTS = 5000
+
+
+class OwnLayer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.ansatz, self.backend = RingAnsatz(2, 2), Simulator()
+
+    def forward(self, x):
+        return self.backend.probabilities(self.ansatz, x)
+
+
+def convolved(layer):
+    return {"output": layer(X, EDGES, WEIGHTS)}
+
+
+def solved(module):
+    return {"vectors": module(), "eigenvalues": module.eigenvalues, "loss": module.loss()}
+
+
+def clustered(module):
+    result = module.run(nx.complete_graph(4))
+    names = "rho", "objective", "success_probability"
+    return {"count": [*result.counts.values()]} | {n: getattr(result, n) for n in names}
+
+
+def embedded(module):
+    result = module.run(POINTS)
+    return {"weights": result.weights, "embedding": result.embedding}
+
+
+STACK = [{"readout": "amplitude", "reference": 0.0}, {"readout": "probability"}]
+# How each is built, exactly, and which results are read from it.
+MODULES = {
+    "convolution": (lambda: QGCLConv(3, 4, 2, readout="probability"), convolved),
+    "per node": (lambda: QGCLConv(3, 4, 2, readout="probability", per_node=True), convolved),
+    "one circuit": (lambda: QGCN(3, 2, 2, STACK, blocks=1), convolved),
+    "own layer": (OwnLayer, lambda layer: {"output": layer(X)}),
+    "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
+    "ring eigenmap": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring").fit(), solved),
+    "joint eigenmap": (
+        lambda: VariationalEigenmap(PAIRS, 2, ansatz="thabet-hullo", penalty=0.2).fit(30),
+        solved,
+    ),
+    "classifier": (
+        lambda: QuantumClassifier(VariationalEigenmap(PAIRS, 1).fit(), 2, 1).fit(
+            [0, 0, 1, 1], steps=30
+        ),
+        lambda classifier: {"output": classifier()},
+    ),
+    "spectrum": (lambda: GraphVQE(GRAPH, 1, "largest").fit(), solved),
+    "directed": (lambda: GraphVQE(nx.cycle_graph(4, nx.DiGraph), 2).fit(), solved),
+    "VQLLE": (
+        lambda: VQLLE(POINTS, 1, 2, reg=0.1).fit(),
+        lambda module: solved(module) | {"weights": module.weights},
+    ),
+    "QSC": (lambda: QSC(threshold=0.5, phase_qubits=2, counting_qubits=3), clustered),
+    "QLLE": (lambda: QLLE(1, 2, clock_qubits=4, reg=0.5), embedded),
+}
+
+
+@cache
+def built(name):
+    torch.manual_seed(1)
+    module = MODULES[name][0]().double().eval()
+    with torch.no_grad():
+        return module, MODULES[name][1](module)
+
+
+def errors(name, backend):
+    """Return each result's largest error, once the trained module is moved to ``backend``."""
+    module, exact = built(name)
+    module = copy.deepcopy(module)
+    module.backend = backend
+    with torch.no_grad():
+        found = MODULES[name][1](module)
+    return {key: abs(np.asarray(found[key]) - np.asarray(exact[key])).max() for key in exact}
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_exact_simulator_takes_no_runs(name):
+    backend = Simulator()
+    assert max(errors(name, backend).values()) < 1e-12
+    assert backend.usage.circuits > 0 == backend.usage.shots
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_torchquantum_applies_the_gates(name, monkeypatch):
+    turns, real = [], tq.QuantumDevice.ry
+    monkeypatch.setattr(tq.QuantumDevice, "ry", lambda *a, **k: turns.append(1) or real(*a, **k))
+    assert max(errors(name, Simulator("torchquantum")).values()) < 1e-4 and turns
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_errors_fall_with_the_shots(name):
+    few, many = (errors(name, Simulator(shots=shots, seed=0)) for shots in (10**4, 10**10))
+    assert max(many.values()) < 1e-3
+    assert all(few[key] > 20 * many[key] for key in few if key != "count")
+
+
+@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("kind", ["depolarizing", "readout"])
+def test_errors_grow_with_the_noise(name, kind):
+    faint, strong = (errors(name, Simulator(noise=Noise(**{kind: rate}))) for rate in (1e-7, 2e-3))
+    assert max(faint.values()) < 1e-3 and max(strong.values()) > 100 * max(faint.values()) > 0
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_aer_agrees_and_scrambled_bits_spoil_every_result(name):
+    sampler = Watched()
+    backend = QiskitBackend(sampler, SHOTS)
+    honest = errors(name, backend)
+    assert max(honest.values()) < 0.08
+    assert backend.usage.shots == sum(sampler.runs) > 0
+    spoiled = errors(name, QiskitBackend(Scrambling(), SHOTS))
+    assert all(spoiled[key] > max(0.08, 3 * honest[key]) for key in honest), (honest, spoiled)

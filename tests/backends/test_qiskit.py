@@ -1,0 +1,234 @@
+import copy
+import logging
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from torch.testing import assert_close
+
+from qgnn.backends import BudgetError, JobError, QiskitBackend, Simulator, Usage
+from qgnn.backends._qiskit import compiler, devices
+from qgnn.circuits import RingAnsatz
+from qgnn.nn import QGCN, QSC, QGCLConv, VariationalEigenmap
+from tests.backends.samplers import Watched
+from tests.helpers import RandomModule, edges_of, gradients, overlap
+
+EDGES, _ = edges_of(nx.path_graph(4))
+X = torch.tensor([[2, 0, 0.3, 1], [-1, 2, 0, 0], [0.5, -2, 1, 0], [0, 0, -2, 1]])
+ANSATZ = RingAnsatz(2, 2).requires_grad_(False)
+EXACT = Simulator().probabilities(ANSATZ, X)
+
+
+def watched(failing=(), shots=100, **options):
+    sampler = Watched(failing)
+    return sampler, QiskitBackend(sampler, shots, **options)
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        lambda: "aer",
+        lambda: "fake_manila",
+        AerSimulator,
+        SamplerV2,
+        StatevectorSampler,
+        FakeManilaV2,
+        lambda: GenericBackendV2(3, seed=0),
+        lambda: BackendSamplerV2(backend=FakeManilaV2()),
+        lambda: SamplerV2.from_backend(FakeManilaV2()),
+        lambda: RuntimeSampler(mode=FakeManilaV2()),
+    ],
+)
+def test_every_kind_of_device_is_right_and_seeded(device):
+    backend, twin = (QiskitBackend(device(), 4000, seed=3) for _ in range(2))
+    first, second = (backend.probabilities(ANSATZ, X) for _ in range(2))
+    assert_close(first, EXACT, atol=0.09, rtol=0)
+    assert twin.probabilities(ANSATZ, X).equal(first) and not second.equal(first)
+    assert backend.usage == Usage(8, 32_000)
+
+
+def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
+    sampler = SamplerV2(seed=1)
+    backend = QiskitBackend(sampler, 100)
+    assert not backend.probabilities(ANSATZ, X).equal(backend.probabilities(ANSATZ, X))
+    assert sampler.seed == 1
+
+
+def test_every_gate_of_an_own_ansatz_gets_its_angle():
+    ansatz, x = RandomModule(3, 60, 5), torch.randn(2, 7, dtype=torch.complex64)
+    assert {"cry", "crx", "crz", "phaseshift"} <= {name for name, *_ in ansatz.steps}
+    found, exact = (
+        b.probabilities(ansatz, x, [2, 0]) for b in (QiskitBackend("aer", 30_000), Simulator())
+    )
+    assert_close(found, exact, atol=0.012, rtol=0)
+
+
+def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
+    calls, real = [], compiler.transpile
+    monkeypatch.setattr(compiler, "transpile", lambda *a, **k: calls.append(1) or real(*a, **k))
+    sampler, backend = watched(job_runs=300)
+    conv = QGCLConv(4, 2, 1, per_node=True, reference=0, backend=backend)
+    for _ in range(2):
+        conv.reset_parameters()
+        conv(X, EDGES).sum().backward()
+    # Each pass runs 4 nodes, and then two shifts of 2 plain angles and four of 2 controlled ones.
+    assert len(calls) == 1 and sampler.runs == 2 * [300, 100, *[300] * 16]
+    assert backend.usage == Usage(104, 10_400)
+
+
+def test_more_shots_than_a_job_holds_are_split():
+    sampler, backend = watched(shots=2500, job_runs=1000)
+    assert_close(backend.probabilities(ANSATZ, X), EXACT, atol=0.04, rtol=0)
+    assert max(sampler.runs) == 1000 and backend.usage.shots == 10_000
+
+
+@pytest.mark.parametrize("per_node", [False, True])
+def test_gradients_by_angles_and_features_come_from_counts(per_node):
+    conv = QGCLConv(2, 2, 1, readout="probability", per_node=per_node)
+    torch.nn.init.constant_(conv.ansatz.angles, 0.2)
+    x, (edges, _) = (
+        torch.tensor([[1.0, 0], [-0.5, 1]], requires_grad=True),
+        edges_of(nx.path_graph(2)),
+    )
+    expected = gradients(conv(x, edges), [x, *conv.parameters()])
+    conv.backend = QiskitBackend("aer", 40_000, seed=0)
+    found = gradients(conv(x, edges), [x, *conv.parameters()])
+    assert min(own.abs().max() for own in expected) > 0.05
+    assert_close(found, expected, atol=0.02, rtol=0)
+
+
+def test_a_hybrid_trains_on_aer():
+    edges, _ = edges_of(nx.barbell_graph(3, 0))
+    x, y = torch.eye(6), torch.tensor([0, 0, 0, 1, 1, 1])
+    options = {"blocks": 1, "dropout": 0, "per_node": True}
+    model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=0), **options)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in range(15):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(x, edges, nodes=[0, 5]), y[[0, 5]]).backward()
+        optimizer.step()
+    assert model(x, edges).argmax(1).equal(y)
+
+
+def test_an_eigenmap_is_fitted_on_aer():
+    path = nx.path_graph(4)
+    found = VariationalEigenmap(path, 1, backend=QiskitBackend("aer", 300, seed=0)).fit()
+    assert found.converged and overlap(found(), VariationalEigenmap(path, 1).fit()()) > 0.99
+
+
+def test_clusters_are_found_on_aer():
+    module = QSC(2, phase_qubits=3, counting_qubits=4, backend=QiskitBackend("aer", 500, seed=0))
+    assert module(nx.Graph([(0, 1), (2, 3), (1, 2, {"weight": 0.1})])).tolist() == [0, 0, 1, 1]
+
+
+def test_each_graph_of_a_batch_is_a_circuit():
+    conv, batch = QGCLConv(4, 2, 1, readout="probability"), torch.tensor([0] * 4 + [1] * 2)
+    inputs = torch.cat([X, 100 * X[:2]]), torch.cat([EDGES, torch.tensor([[4, 5], [5, 4]])], 1)
+    exact, conv.backend = conv(*inputs), QiskitBackend("aer", 50_000, seed=0)
+    assert_close(conv(*inputs, batch=batch), exact, atol=0.05, rtol=0)
+    assert conv.backend.usage == Usage(2, 100_000)
+
+
+def test_mitigation_undoes_each_qubits_own_readout_errors():
+    model = NoiseModel()
+    for qubit, (up, down) in enumerate([(0.02, 0.2), (0.15, 0.05)]):
+        model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
+    raw, mitigated = (
+        QiskitBackend(AerSimulator(noise_model=model), 20_000, 0, mitigate_readout=own)
+        for own in (False, True)
+    )
+    errors = [(own.probabilities(ANSATZ, X) - EXACT).abs().max() for own in (raw, mitigated)]
+    assert errors[1] < 0.02 and errors[0] > 0.08
+    mitigated.probabilities(ANSATZ, X)
+    assert mitigated.usage.shots == 2 * raw.usage.shots + 2 * 8192
+
+
+def test_the_cost_is_known_before_anything_is_sent(caplog):
+    backend = QiskitBackend(FakeManilaV2(), 500, seed=0)
+    cost = backend.quote(lambda: backend.probabilities(ANSATZ, X))
+    assert (cost.jobs, cost.circuits, cost.shots, backend.usage) == (1, 4, 2000, Usage())
+    ((circuit, values),) = cost.pubs
+    assert values.shape == (4, circuit.num_parameters) and circuit.count_ops()["measure"] == 2
+    assert cost.two_qubit_gates == circuit.count_ops()["cx"] and 0.7 < cost.clean_chance < 0.99
+    with caplog.at_level(logging.INFO, "qgnn.backends"):
+        backend.probabilities(ANSATZ, X)
+    assert backend.last_cost == cost and backend.usage == Usage(4, 2000)
+    assert caplog.messages[-1].endswith(str(cost))
+
+
+def test_nothing_is_sent_past_the_budget_which_copies_share():
+    sampler, backend = watched(budget=700)
+    conv = QGCLConv(4, 2, 1, per_node=True, backend=backend)
+    conv(X, EDGES)
+    with pytest.raises(BudgetError, match=r"400 runs, and 300 are left.*Raise budget"):
+        copy.deepcopy(conv)(2 * X + 1, EDGES)
+    assert sampler.runs == [400]
+
+
+def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
+    sampler, backend = watched(failing={2}, job_runs=100)
+    backend.probabilities(ANSATZ, X)
+    assert sampler.calls == 5
+
+    sampler, backend = watched(failing={3, 4}, job_runs=100)
+    with pytest.raises(JobError, match=r"went away.*same call"):
+        backend.probabilities(ANSATZ, X)
+    assert backend.usage.shots == 200
+    recovered = backend.probabilities(ANSATZ, X)
+    assert sampler.runs == [100] * 4 and backend.usage.shots == 400
+    assert_close(recovered, EXACT, atol=0.15, rtol=0)
+    assert not backend.probabilities(ANSATZ, X).equal(recovered)
+
+
+def test_a_fit_that_is_cut_short_keeps_its_steps():
+    path = nx.path_graph(4)
+    module = VariationalEigenmap(path, 1, backend=watched(failing={25}, retries=0)[1], seed=0)
+    with pytest.raises(JobError):
+        module.fit()
+    module.backend = None
+    assert overlap(module(), VariationalEigenmap(path, 1).fit()()) > 0.95 and not module.converged
+
+
+def test_ibm_hardware_gets_its_own_sampler_a_budget_and_its_job_size(monkeypatch):
+    device = FakeManilaV2()
+    service = type("Service", (), {"backend": lambda _, name: device})
+    monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", service)
+    monkeypatch.setattr(devices, "_is_ibm_hardware", lambda own: own is device)
+    backend = QiskitBackend("ibm_manila", 4_000_000)
+    assert isinstance(backend._device.sampler, RuntimeSampler)
+    assert backend.quote(lambda: backend.probabilities(ANSATZ, X)).jobs == 2
+    with pytest.raises(BudgetError, match="10,000,000"):
+        backend.probabilities(ANSATZ, X)
+
+
+def test_what_a_device_cannot_run_is_refused_or_warned_of():
+    conv = QGCLConv(3, 2, 1, backend=QiskitBackend("fake_manila", 10))
+    with pytest.raises(ValueError, match=r"6 qubits, and fake_manila has 5.*per_node=True"):
+        conv(X[:, :3], EDGES)
+    with pytest.warns(UserWarning, match="too deep for fake_manila"):
+        conv.backend.probabilities(RingAnsatz(4, 40), X[:1])
+    conv.backend, (edges, _) = QiskitBackend("aer"), edges_of(nx.cycle_graph(2000))
+    with pytest.raises(ValueError, match=r"24 qubits.*too many.*per_node=True"):
+        conv(torch.ones(2000, 3), edges)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"device": "fake_torin"}, "no device.*'fake_torino'"),
+        ({"device": np.eye(2)}, "BackendV2"),
+        ({"device": "aer", "shots": 0}, "shots is 0"),
+        ({"device": "aer", "budget": -1}, "budget is -1"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        QiskitBackend(**arguments)
