@@ -14,6 +14,8 @@ from qgnn._neighbors import neighbor_graph
 from qgnn.baselines import spectral_clustering
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
+from qgnn.nn._qsc.climbing import Landscape, Partition
+from qgnn.operators._laplacian import null_vector, undirected_weights
 
 # Several of these graphs are disconnected, which both methods warn of.
 warnings.simplefilter("ignore", UserWarning)
@@ -29,11 +31,30 @@ GRAPHS = {
 }
 
 
+def seeding_alone(graph: Any, k: int, seed: int, restarts: int = 10) -> np.ndarray:
+    """The best of the default's k-means++ starts, with no step of hill climbing."""
+    rho, null = (
+        QSC(k, seed=seed).run(graph).rho.numpy(),
+        null_vector(undirected_weights(graph), "sym"),
+    )
+    landscape = Landscape(rho, null, np.random.default_rng(seed))
+    starts = (Partition(landscape, landscape._spread_start(k)) for _ in range(restarts))
+    return max(starts, key=lambda start: start.objective).labels
+
+
+METHODS = {
+    "QSC": lambda graph, k, seed: QSC(k, seed=seed)(graph),
+    "seeding alone": seeding_alone,
+    "from random partitions": lambda graph, k, seed: QSC(k, seed=seed, start="random")(graph),
+    "scikit-learn": spectral_clustering,
+}
+
+
 def quality(name: str) -> tuple[Any, ...]:
     graph = GRAPHS[name]()
     k, cells = int(graph.y.max()) + 1, []
-    for cluster in (lambda s: QSC(k, seed=s)(graph), lambda s: spectral_clustering(graph, k, s)):
-        scores = [adjusted_rand_score(graph.y, cluster(seed)) for seed in range(5)]
+    for cluster in METHODS.values():
+        scores = [adjusted_rand_score(graph.y, cluster(graph, k, seed)) for seed in range(5)]
         cells.append(f"{statistics.mean(scores):.3f} ± {statistics.stdev(scores):.3f}")
     return name, graph.num_nodes, k, *cells
 
@@ -49,7 +70,7 @@ def growth(size: int, k: int = 2) -> tuple[Any, ...]:
 
 
 if __name__ == "__main__":
-    header = "graph", "nodes", "k", "QSC", "scikit-learn"
+    header = "graph", "nodes", "k", *METHODS
     table("Adjusted Rand index, seeds 0 to 4", header, map(quality, GRAPHS))
     header = "N", "ARI", "oracle calls", "⌈(π/4)√(N/k)⌉", "calls in counting", "s"
     rows = (alone(growth, size) for size in (256, 512, 1024, 2048, 4096))

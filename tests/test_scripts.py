@@ -53,6 +53,9 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ),
         ("payne_sweeps --seeds 1 --steps 2", None, r"default +size 64 +\d\.\de-1\d"),
         ("li_clustering --seeds 1", None, r"moons, QSC +1\.000"),
+        ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 runs +\d"),
+        ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 runs"),
+        ("solver_curves --seeds 1 --quick", None, r"(?s)GraphVQE.*VQLLE.*layers"),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
 )

@@ -25,6 +25,7 @@ METHODS = {
     "k-means": baselines.kmeans,
     "scikit-learn": lambda x, k: baselines.spectral_clustering(neighbor_graph(x, 10), k),
     "QSC": lambda x, k: QSC(k)(x),
+    "QSC, random start": lambda x, k: QSC(k, start="random")(x),
     "QSC, k counted": lambda x, k: QSC()(x),
     "QSC, paper's settings": lambda x, k: QSC(k, **PAPER)(x),
 }
@@ -38,8 +39,9 @@ for row, (name, k) in zip(axes, {"moons": 2, "blobs": 3}.items(), strict=True):
         labels = [cluster(draw.x.numpy(), k) for draw in draws]
         seconds = (time.perf_counter() - start) / len(draws)
         scores = np.array(list(map(adjusted_rand_score, (draw.y for draw in draws), labels)))
+        deviation = scores.std(ddof=int(len(scores) > 1))
         print(
-            f"{name}, {method:22} {scores.mean():.3f} ± {scores.std():.3f}, at least 0.98 on "
+            f"{name}, {method:22} {scores.mean():.3f} ± {deviation:.3f}, at least 0.98 on "
             f"{(scores >= 0.98).sum()}, {seconds:.2f} s each"
         )
         points = draws[0].x.numpy()

@@ -47,8 +47,8 @@ def default(graph: Data, trained: bool = True) -> np.ndarray:
 
 def paper(layers: int, threshold: float, graph: Data) -> np.ndarray:
     def trained(penalty: float) -> QuantumClassifier:
-        form = {"ansatz": "paper", "layers": layers, "threshold": threshold, "drop_first": False}
-        eigenmap = VariationalEigenmap(graph, 4, None, penalty=penalty, **form)
+        form = {"ansatz": "thabet-hullo", "layers": layers, "threshold": threshold}
+        eigenmap = VariationalEigenmap(graph, 4, None, penalty=penalty, drop_first=False, **form)
         eigenmap.fit(args.steps, optimizer=args.optimizer, progress=False)
         return QuantumClassifier(eigenmap).fit(graph.y, graph.train_mask)
 

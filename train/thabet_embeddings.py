@@ -23,10 +23,10 @@ warnings.filterwarnings("ignore", message=".* has not converged")
 
 figure, axes = panels(3, 3)
 for row, (name, graph) in zip(axes, GRAPHS.items(), strict=True):
-    exact = laplacian_eigenmap(graph, 3, None)
+    exact = laplacian_eigenmap(graph, 4, None)
     solvers = {
-        "default": VariationalEigenmap(graph, 3, None, seed=0).fit(),
-        "paper": VariationalEigenmap(graph, 3, None, ansatz="paper", seed=0).fit(steps),
+        "default": VariationalEigenmap(graph, 4, None, seed=0).fit(),
+        "paper": VariationalEigenmap(graph, 4, None, ansatz="thabet-hullo", seed=0).fit(steps),
     }
     embeddings = {"classical": exact} | {k: own().numpy(force=True) for k, own in solvers.items()}
     for panel, (kind, points) in zip(row, embeddings.items(), strict=True):

@@ -1,0 +1,84 @@
+"""Cora's test accuracy against runs and against noise, for models trained in exact simulation.
+
+Runs are those of the whole graph's circuit, lost ones included. Noise is simulated with one circuit
+for each node, so that it reaches every gate that is run; the adjacency is then classical.
+"""
+
+import argparse
+
+import numpy as np
+import torch
+from report import band, panels, save, spread
+
+from qgnn.backends import Simulator
+from qgnn.cli._configs import read_config
+from qgnn.cli._experiment import Experiment
+from qgnn.sim import Noise
+
+RUNS = [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 10**7, 10**8]
+RATES = [1e-4, 1e-3, 3e-3, 1e-2, 2e-2, 3e-2, 5e-2]
+SHOTS_PER_NODE = 1000
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seeds", type=int, default=10)
+parser.add_argument("--epochs", type=int, help="by default as many as in each config")
+parser.add_argument(
+    "--configs", nargs="+", default=["cora_qgcn_shots", "cora_qgcn", "cora_qgcn_best"]
+)
+args = parser.parse_args()
+
+
+@torch.no_grad()
+def accuracy(run: Experiment, backend: Simulator) -> float:
+    network, graph = run.model.network.eval(), run.datamodule.data
+    network.backend = backend
+    classes = network(graph.x, graph.edge_index, nodes=graph.test_mask).argmax(1)
+    return (classes == graph.y[graph.test_mask]).float().mean().item()
+
+
+def scores(config: str, seed: int) -> dict[str, list[float]]:
+    flags = [f"--seed_everything={seed}", f"--trainer.name=cora_shots/{config}"]
+    flags += [f"--trainer.max_epochs={args.epochs}"] if args.epochs else []
+    run = Experiment([read_config(config)], flags)
+    run.trainer.fit(run.model, run.datamodule)
+    run.model.load_state_dict(
+        torch.load(run.trainer.checkpoint_callback.best_model_path)["state_dict"]
+    )
+    network, graph = run.model.network.eval(), run.datamodule.data
+    found = {
+        "exact": [accuracy(run, Simulator())],
+        "passing": [network.success_probability(graph.x, graph.edge_index)],
+        "runs": [accuracy(run, Simulator(shots=runs, seed=seed)) for runs in RUNS],
+    }
+    # A model that is one circuit from end to end has no form for single nodes.
+    if all(getattr(conv, "readout", None) != "amplitude" for conv in network.convs):
+        network.per_node = True
+        noises = (Noise(rate / 10, rate, multi_qubit_depolarizing=rate) for rate in RATES)
+        found["noise"] = [
+            accuracy(run, Simulator("fused", SHOTS_PER_NODE, own, seed)) for own in noises
+        ]
+    return found
+
+
+figure, (left, right) = panels(1, 2)
+print(f"Test accuracy over seeds 0 to {args.seeds - 1}")
+for config in args.configs:
+    trials = [scores(config, seed) for seed in range(args.seeds)]
+    table = {key: np.transpose([own[key] for own in trials]) for key in trials[0]}
+    print(f"{config}: exact {spread(table['exact'])}; {table['passing'].mean():.2%} of runs pass")
+    for runs, own in zip(RUNS, table["runs"], strict=True):
+        print(f"  {runs:.0e} runs    {spread(own)}")
+    band(left, RUNS, 100 * table["runs"], config)
+    if "noise" in table:
+        for rate, own in zip(RATES, table["noise"], strict=True):
+            print(f"  noise {rate:<7g} {spread(own)}", flush=True)
+        band(right, RATES, 100 * table["noise"], config)
+left.set(xlabel="runs in all", title="One circuit for the graph, no noise")
+right.set(
+    xlabel="error per two-qubit gate and readout", title="One circuit per node, 1,000 shots each"
+)
+for axes in (left, right):
+    axes.set(xscale="log", ylabel="test accuracy (%)", ylim=(10, 90))
+    axes.grid(alpha=0.3)
+left.legend(loc="lower right", fontsize=8)
+save(figure, "cora_shots")
