@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -180,7 +179,7 @@ class Simulator(Backend):
         program, key = request.program, (request.name, request.program.n_wires)
         reaches = request.shortcut is None
         if not reaches and (most := _MOST_NOISY_WORK / request.n_rows / 4**program.n_wires) >= 1:
-            sizes = map(unrolled_size, islice(program.gates(), int(most) + 1))
+            sizes = map(unrolled_size, program.gates())
             reaches = sum(sizes) + request.bases.n_settings * request.bases.width <= most
         missed = coverage.missed_inner_gates if reaches else coverage.missed_gates
         self._report((*key, reaches), lambda noise: missed(request.name, program.gates(), noise))

@@ -1,13 +1,13 @@
 """Amplitude encoding: as a vector, and as the gates that prepare it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qgnn._checks import check_finite
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
+from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._outcomes import unit_rows
 
@@ -74,42 +74,6 @@ def maximally_mixed(size: int, wires: range, n_wires: int) -> Circuit:
     """Entangle the first ``size`` values of ``wires`` with a copy on the wires after them."""
     copying = Circuit(n_wires, tuple(gate("x", w + len(wires), controls=(w,)) for w in wires))
     return concatenate([prepare(np.ones(size), wires, n_wires), copying])
-
-
-def prepare_selected(
-    selectors: np.ndarray,
-    indices: np.ndarray,
-    amplitudes: np.ndarray,
-    selector_wires: Sequence[int],
-    wires: Sequence[int],
-    n_wires: int,
-) -> Circuit:
-    """Prepare one sparse, non-negative state on ``wires`` for each value of ``selector_wires``.
-
-    Entry e puts ``amplitudes[e]`` on ``indices[e]`` when the selector holds ``selectors[e]``.
-    """
-    keys = selectors.astype(np.int64) << len(wires) | indices
-    levels = list(_sparse_levels(keys, amplitudes**2, tuple(selector_wires), tuple(wires)))
-    return from_operations(n_wires, reversed(levels))
-
-
-def _sparse_levels(
-    keys: np.ndarray, masses: np.ndarray, selector_wires: tuple[int, ...], wires: tuple[int, ...]
-) -> Iterator[tuple[Gate, np.ndarray]]:
-    for level in reversed(range(len(wires))):
-        upper = keys & 1
-        keys, parent = np.unique(keys >> 1, return_inverse=True)
-        low, high = (np.bincount(parent, masses * (upper == bit)) for bit in (0, 1))
-        masses = low + high
-        patterns, angles = keys[high > 0], 2 * np.arctan2(np.sqrt(high), np.sqrt(low))[high > 0]
-        controls = selector_wires + wires[:level]
-        # A multiplexer costs 2^k CNOTs, and each separate k-controlled rotation over 16k.
-        if 2 ** len(controls) <= 16 * len(controls) * len(patterns):
-            table = np.zeros(2 ** len(controls))
-            table[patterns] = angles
-            yield Gate("ry", (wires[level],), controls, range(len(table))), table
-        elif len(patterns):
-            yield Gate("ry", (wires[level],), controls, patterns), angles
 
 
 def phase_angles(phases: Tensor) -> list[Tensor]:

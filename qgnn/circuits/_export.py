@@ -9,10 +9,11 @@ from qiskit.circuit.library import UnitaryGate
 from scipy.linalg import polar
 
 from qgnn._memory import require_memory
-from qgnn.circuits._qiskit_gates import decomposition, qiskit_gate, two_qubit_cost
+from qgnn.circuits._qiskit_gates import decomposition, qiskit_gate
+from qgnn.circuits._resources import tally
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
-from qgnn.sim._unroll import pattern_body, unroll, unrolled_size
+from qgnn.sim._unroll import unroll
 
 # Measured peak per exported gate, over the unrolled description and Qiskit's copy.
 _BYTES_PER_GATE = 1500
@@ -20,14 +21,11 @@ _BYTES_PER_GATE = 1500
 
 def check_export_size(gates: Iterable[Gate], remedy: str, decompose: bool = False) -> None:
     """Refuse an export that would not fit, before any of it is built."""
-    size = 0
-    for gate in gates:
-        size += unrolled_size(gate)
-        if gate.name == "unitary":
-            size += 4 ** len(gate.wires) // 16
-        if decompose and not gate.is_multiplexer:
-            size += sum(map(two_qubit_cost, pattern_body(gate))) * len(gate.patterns)
-        require_memory(size * _BYTES_PER_GATE, f"Exporting {size:,} gates or more", remedy)
+    counts = tally(gates)
+    # A matrix takes about as much room as a gate for every 16 of its entries.
+    size = counts.gates + counts.rotations // 16 * bool(counts.matrices)
+    size += (counts.two_qubit - counts.joint) * decompose
+    require_memory(size * _BYTES_PER_GATE, f"Exporting {size:,} gates", remedy)
 
 
 def export(

@@ -1,7 +1,7 @@
 """A whole circuit on named registers, made stage by stage so that counting holds little of it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,8 @@ from qiskit import QuantumCircuit, QuantumRegister, qasm3
 from qiskit.circuit import Gate as QiskitGate
 
 from qgnn.circuits._export import check_export_size, export
-from qgnn.circuits._resources import Resources, count_resources
+from qgnn.circuits._resources import Resources, depth, tally
+from qgnn.circuits._work.lowering import lowered, lowered_gates
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import Gate
 
@@ -24,6 +25,8 @@ class Program:
     """``registers`` gives names and sizes from wire 0 on; ``remedy`` is for a refused export.
 
     ``outline`` yields the same stages without angles or matrices that would be costly to make.
+    With ``work``, gates take their cheaper construction on one more register when they are counted
+    or exported.
     """
 
     registers: Mapping[str, int]
@@ -31,6 +34,7 @@ class Program:
     alpha: float = 1.0
     remedy: str = "Use resources() for the cost"
     outline: Callable[[], Iterator[Stage]] | None = None
+    work: bool = False
 
     @property
     def n_wires(self) -> int:
@@ -49,27 +53,48 @@ class Program:
             for place, wire in enumerate(reversed(self.wires(register)))
         }
 
+    def with_work(self, work: bool) -> "Program":
+        return replace(self, work=work)
+
+    def outlined(self) -> Iterator[tuple[str, Iterable[Gate]]]:
+        """Yield each stage's label and its gates as they are counted."""
+        for label, part in (self.outline or self.stages)():
+            yield label, lowered_gates(part.gates) if self.work else part.gates
+
     def gates(self) -> Iterator[Gate]:
-        return (gate for _, part in (self.outline or self.stages)() for gate in part.gates)
+        return (gate for _, gates in self.outlined() for gate in gates)
 
     def circuit(self) -> Circuit:
         return concatenate([Circuit(self.n_wires), *(part for _, part in self.stages())])
 
     def resources(self) -> Resources:
-        return count_resources(self.gates(), self.n_wires, self.alpha)
+        gates = list(self.gates())
+        counts = tally(gates)
+        qubits = self.n_wires + max(counts.work, self.work)
+        return Resources(
+            qubits, counts.gates, counts.two_qubit, depth(gates, self.n_wires), float(self.alpha)
+        )
 
     def check_export_size(self, decompose: bool = False, remedy: str | None = None) -> None:
         check_export_size(self.gates(), remedy or self.remedy, decompose)
 
     def to_qiskit(self, decompose: bool = False) -> QuantumCircuit:
-        self.check_export_size(decompose)
-        return export(self.circuit(), self.registers, decompose)
+        return self._exported(decompose, keep_matrices=True)
 
     def to_qasm(self, decompose: bool = False) -> str:
-        self.check_export_size(decompose)
         # A matrix would be written as a gate named "unitary", which simulators mistake for theirs.
-        circuit = export(self.circuit(), self.registers, decompose, keep_matrices=False)
-        return str(qasm3.dumps(circuit))
+        return str(qasm3.dumps(self._exported(decompose, keep_matrices=False)))
+
+    def _exported(self, decompose: bool, keep_matrices: bool) -> QuantumCircuit:
+        self.check_export_size(decompose)
+        circuit, registers = self.circuit(), self.registers
+        if self.work:
+            # The work qubits move to the front, so that they leave each state's number as it is.
+            circuit = lowered(circuit)
+            count = max(circuit.n_wires - self.n_wires, 1)
+            wires = [*range(count, count + self.n_wires), *range(count)]
+            circuit, registers = circuit.on(wires, len(wires)), {"work": count, **registers}
+        return export(circuit, registers, decompose, keep_matrices)
 
     def draw(self) -> "Figure":
         """Draw one line per register and one box per stage, which is legible at any size."""

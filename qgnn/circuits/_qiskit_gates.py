@@ -8,6 +8,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import random_unitary
 
 from qgnn.sim._gates import Gate
+from qgnn.sim._unroll import multiplexer_cnots, pattern_body
 
 _STANDARD = get_standard_gate_name_mapping()
 _WIDEST_SYNTHESISED = 4
@@ -27,6 +28,13 @@ def decomposition(operation: QiskitGate) -> QuantumCircuit:
     return transpile(
         alone, basis_gates=["u", "cx"], optimization_level=0, qubits_initially_zero=False
     )
+
+
+def plain_cost(gate: Gate) -> int:
+    """Return the two-qubit gates in a gate with any patterns, without work qubits."""
+    if gate.is_multiplexer:
+        return multiplexer_cnots(gate)
+    return sum(map(two_qubit_cost, pattern_body(gate))) * len(gate.patterns)
 
 
 def two_qubit_cost(gate: Gate) -> int:

@@ -2,10 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from qgnn.circuits._qiskit_gates import two_qubit_cost
+import numpy as np
+
+from qgnn.circuits._qiskit_gates import plain_cost
+from qgnn.circuits._work.blocks import Block
+from qgnn.circuits._work.tape import AND
+from qgnn.sim._circuit import Repeat
 from qgnn.sim._gates import Gate
-from qgnn.sim._unroll import flip_masks, masked_wires, pattern_body, unrolled_size
+from qgnn.sim._unroll import flip_masks, masked_wires, pattern_body, tour, unrolled_size
+
+# Work qubits are fewer than twice the bits of a key.
+_MOST_WORK_QUBITS = 128
 
 
 @dataclass(frozen=True)
@@ -28,18 +37,106 @@ class Resources:
     alpha: float = 1.0
 
 
-def count_resources(gates: Iterable[Gate], n_wires: int, alpha: float = 1.0) -> Resources:
-    total = two_qubit = 0
-    busy_until = [0] * n_wires
+class Tally(NamedTuple):
+    """Counts that add up over a circuit's gates, and the work qubits that the widest one needs.
+
+    ``joint`` are the exported gates on two or more qubits. An AND and its undoing are a Toffoli
+    each, and so many of the ``rotations`` by arbitrary angles as a matrix has parameters.
+    """
+
+    gates: int = 0
+    joint: int = 0
+    two_qubit: int = 0
+    toffolis: int = 0
+    rotations: int = 0
+    matrices: int = 0
+    work: int = 0
+
+
+def tally(gates: Iterable[Gate]) -> Tally:
+    sums, work = [0] * (len(Tally._fields) - 1), 0
     for gate in gates:
-        total += unrolled_size(gate)
-        if gate.is_multiplexer:
-            two_qubit += len(gate.patterns)
+        *own, own_work = _tally_of(gate)
+        sums, work = [a + b for a, b in zip(sums, own, strict=True)], max(work, own_work)
+    return Tally(*sums, work)  # type: ignore[call-arg]
+
+
+def depth(gates: Iterable[Gate], n_wires: int) -> int:
+    busy_until = [0] * (n_wires + _MOST_WORK_QUBITS)
+    _schedule(busy_until, gates, n_wires)
+    return max(busy_until)
+
+
+def _tally_of(gate: Gate) -> Tally:
+    if isinstance(gate, Repeat):
+        *once, work = tally(gate.body)
+        return Tally(*(gate.count * own for own in once), work)  # type: ignore[call-arg]
+    if isinstance(gate, Block):
+        (kinds, work), cnots = gate.table.census, gate.two_qubit_gates
+        return Tally(gate.size, cnots, cnots, int(kinds[AND]), gate.rotations, 0, work)
+    size, two_qubit = unrolled_size(gate), plain_cost(gate)
+    if gate.is_multiplexer:
+        return Tally(size, two_qubit, two_qubit, 0, size - two_qubit)
+    if gate.name == "unitary":
+        return Tally(1, int(len(gate.wires) > 1), two_qubit, 0, 4 ** len(gate.wires) - 1, 1)
+    body, count = pattern_body(gate), len(gate.patterns)
+    joint = sum(len(piece.wires) > 1 for piece in body)
+    # With clean ancillas, a gate on w wires takes 2w - 5 Toffolis, or one more if it has an angle.
+    toffolis = sum(
+        max(0, 2 * len(piece.wires) - 5 + piece.n_angles) for piece in body if len(piece.wires) > 2
+    )
+    rotations = sum(1 + bool(p.controls) * (1 + (p.name == "p")) for p in body if p.n_angles)
+    return Tally(size, joint * count, two_qubit, toffolis * count, rotations * count)
+
+
+def _schedule(busy_until: list[int], gates: Iterable[Gate], n_wires: int) -> None:
+    for gate in gates:
+        if isinstance(gate, Repeat):
+            _schedule_repeat(busy_until, gate, n_wires)
+        elif isinstance(gate, Block):
+            _schedule_block(busy_until, gate, n_wires)
+        elif gate.path is not None:
+            _schedule_path(busy_until, gate)
+        elif gate.is_multiplexer:
             _schedule_multiplexer(busy_until, gate)
         else:
-            two_qubit += sum(map(two_qubit_cost, pattern_body(gate))) * len(gate.patterns)
             _schedule_patterns(busy_until, gate)
-    return Resources(n_wires, total, two_qubit, max(busy_until), float(alpha))
+
+
+def _schedule_repeat(busy_until: list[int], gate: Repeat, n_wires: int) -> None:
+    """Once a round delays all the wires that it touches alike, so does every later one."""
+    for done in range(1, gate.count + 1):
+        before = busy_until.copy()
+        _schedule(busy_until, gate.body, n_wires)
+        delays = [now - then for now, then in zip(busy_until, before, strict=True)]
+        if len(set(delays) - {0}) <= 1:
+            for wire, delay in enumerate(delays):
+                busy_until[wire] += delay * (gate.count - done)
+            return
+
+
+def _schedule_block(busy_until: list[int], gate: Block, n_wires: int) -> None:
+    from qgnn.circuits._work.kernels import schedule
+
+    wires = gate.placement(n_wires).tolist()
+    # Times can pass 64 bits, but a wire that is far behind the others never holds them up.
+    origin = max(0, max(busy_until[wire] for wire in wires) - 2**61)
+    times = np.array([max(busy_until[wire] - origin, 0) for wire in wires], dtype=np.int64)
+    start = times.copy()
+    for tape in gate.table.tapes(gate.undo):
+        schedule(tape.rows, times)
+    for index in np.flatnonzero(times != start).tolist():
+        busy_until[wires[index]] = origin + int(times[index])
+
+
+def _schedule_path(busy_until: list[int], gate: Gate) -> None:
+    (target,) = gate.targets
+    for code, controls in tour(gate):
+        for control in controls:
+            busy_until[target] = busy_until[control] = (
+                max(busy_until[target], busy_until[control]) + 1
+            )
+        busy_until[target] += code is not None
 
 
 def _schedule_multiplexer(busy_until: list[int], gate: Gate) -> None:

@@ -1,8 +1,9 @@
 """What every block encoding knows: its matrix, its error, its circuit and that circuit's cost."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from qgnn.operators._archive import write_archive
 from qgnn.operators._matrices import frobenius_norm
 from qgnn.sim._circuit import Circuit, from_operations
 from qgnn.sim._gates import gate
+from qgnn.sim._sparse_state import simulate_sparse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,10 +37,10 @@ class EncodingCircuit(ABC):
     def _node_wires(self) -> range:
         return range(self.num_ancillas, self.num_ancillas + qubits_for(self.num_nodes))
 
-    def _program(self) -> Program:
+    def _program(self, work: bool = False) -> Program:
         registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
-        remedy = "Use resources() for the cost, method 'walk', or a larger max_residual"
-        return Program(registers, self._stages, self.alpha, remedy)
+        remedy = "Use resources() for the cost, or work_qubits, method 'walk' or a max_residual"
+        return Program(registers, partial(self._stages, work), self.alpha, remedy, work=work)
 
     def _combine(
         self,
@@ -62,8 +64,11 @@ class EncodingCircuit(ABC):
             yield "UNPREPARE", prepare(roots, ancillas, n_wires).inverse()
 
     @abstractmethod
-    def _stages(self) -> Iterator[Stage]:
-        """Yield the circuit piece by piece, on the ancilla wires followed by the node wires."""
+    def _stages(self, work: bool = False) -> Iterator[Stage]:
+        """Yield the circuit piece by piece, on the ancilla wires followed by the node wires.
+
+        With ``work``, pieces may be tables that need work qubits.
+        """
 
 
 class BlockEncoding(EncodingCircuit):
@@ -125,20 +130,40 @@ class BlockEncoding(EncodingCircuit):
         kept = np.linalg.norm(self.encoded_matrix @ state) / np.linalg.norm(state)
         return float(kept / self.alpha) ** 2
 
-    def resources(self) -> Resources:
+    def resources(self, work_qubits: bool = False) -> Resources:
         """Count qubits, gates and depth, without building the circuit."""
-        return self._resources
+        return self._program(True).resources() if work_qubits else self._resources
 
-    def to_qiskit(self, decompose: bool = False) -> "QuantumCircuit":
+    def to_qiskit(self, decompose: bool = False, work_qubits: bool = False) -> "QuantumCircuit":
         """Return the circuit, on the registers ``"ancilla"`` and ``"node"``.
 
         ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
+        ``work_qubits`` adds the register ``"work"``, which starts and ends at zero, and with it
+        takes far fewer gates for all but small graphs.
         """
-        return self._program().to_qiskit(decompose)
+        return self._program(work_qubits).to_qiskit(decompose)
 
-    def to_qasm(self, decompose: bool = False) -> str:
+    def to_qasm(self, decompose: bool = False, work_qubits: bool = False) -> str:
         """Return the circuit as OpenQASM 3."""
-        return self._program().to_qasm(decompose)
+        return self._program(work_qubits).to_qasm(decompose)
+
+    def simulate_columns(self, columns: Sequence[int], work_qubits: bool = True) -> np.ndarray:
+        """Return those ``columns`` of ``encoded_matrix``, by running every exported gate.
+
+        It keeps only the amplitudes that are not zero, so it proves circuits of any width. It
+        raises if the work register does not return to zero.
+        """
+        if not all(isinstance(own, Integral) and 0 <= own < self.num_nodes for own in columns):
+            raise ValueError(f"columns must be node numbers from 0 to {self.num_nodes - 1}.")
+        block = np.zeros((self.num_nodes, len(columns)), dtype=complex)
+        states = simulate_sparse(self.to_qiskit(work_qubits=work_qubits), columns)
+        for column, state in zip(block.T, states, strict=True):
+            for index, amplitude in state.items():
+                if index >> self._node_wires.stop and abs(amplitude) > 1e-10:
+                    raise RuntimeError("The circuit left a work qubit at one. Please report this.")
+                if index < self.num_nodes:
+                    column[index] = self.alpha * amplitude
+        return block if self.matrix.dtype.kind == "c" else block.real
 
     def draw(self) -> "Figure":
         """Draw the circuit's stages as boxes."""

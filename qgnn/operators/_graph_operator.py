@@ -9,7 +9,7 @@ from qgnn.operators._adjacency import Adjacency
 from qgnn.operators._block_encode import block_encode
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
 from qgnn.operators._matrices import is_hermitian
-from qgnn.operators._polynomial import WalkPolynomial, polynomial_alpha
+from qgnn.operators._polynomial import polynomial_alpha, polynomial_circuit
 from qgnn.operators._walk_encoding import WalkEncoding
 from qgnn.sim._circuit import Circuit
 
@@ -22,7 +22,9 @@ class GraphOperator:
         adjacency: Adjacency,
         encoding: str | BlockEncoding,
         powers: tuple[float, ...] | None = None,
+        polynomial: str = "lcu",
     ) -> None:
+        self._polynomial = polynomial
         self.adjacency, self._source, self._powers = adjacency, encoding, powers
         if powers is not None and not _has_walk(adjacency):
             raise ValueError(
@@ -43,14 +45,16 @@ class GraphOperator:
         single = self._source
         if isinstance(single, str):
             single = block_encode(self.adjacency.to_scipy(), "walk" if self._powers else single)
-        return single if self._powers is None else WalkPolynomial(single, self._powers)
+        if self._powers is None:
+            return single
+        return polynomial_circuit(single, self._powers, self._polynomial)
 
     def alphas(self, batch: Tensor | None) -> Tensor:
         """Return the alpha of each graph's own circuit; without a batch there is one graph."""
         count = 1 if batch is None else int(batch.max()) + 1
         alphas = torch.ones(count, dtype=torch.float64)
         if self._powers is not None:
-            return alphas * polynomial_alpha(self._powers)
+            return alphas * polynomial_alpha(self._powers, self._polynomial)
         if isinstance(self._source, BlockEncoding) or (batch is None and self._has_entries):
             return alphas * self.encoding.alpha
         if batch is None or not self._has_entries:
@@ -70,7 +74,7 @@ class GraphOperator:
             return self
         own = Adjacency.from_scipy(self.adjacency.to_scipy()[nodes, nodes], self.adjacency.weights)
         method = self._source if isinstance(self._source, str) else "auto"
-        return GraphOperator(own, method, self._powers)
+        return GraphOperator(own, method, self._powers, self._polynomial)
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -10,6 +10,9 @@ from qgnn._checks import check_choice
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._program import Stage
+from qgnn.circuits._work.blocks import Lookup, block
+from qgnn.circuits._work.lowering import cheaper_of
+from qgnn.circuits._work.tape import X
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._pauli import PauliSum, pauli_decompose
 from qgnn.sim._circuit import Circuit
@@ -17,6 +20,7 @@ from qgnn.sim._gates import Gate
 
 # Merging control patterns takes seconds past this, on circuits that no device could run anyway.
 _MOST_MERGED_TERMS = 2**14
+_MOST_COMPARED_TERMS = 256
 
 
 class PauliEncoding(BlockEncoding):
@@ -34,8 +38,19 @@ class PauliEncoding(BlockEncoding):
     def _encoded_matrix(self) -> sp.csr_array:
         return self._terms.to_sparse()
 
-    def _stages(self) -> Iterator[Stage]:
-        return self._combine(self._terms._weights, self._select(), self._hadamard)
+    def _stages(self, work: bool = False) -> Iterator[Stage]:
+        select = self._select_by_lookup() if work else self._select()
+        return self._combine(self._terms._weights, select, self._hadamard)
+
+    def _select_by_lookup(self) -> Iterator[Circuit]:
+        """One pass over the terms applies each one's whole string."""
+        terms, nodes = self._terms, self._node_wires
+        keys, width = np.arange(len(terms)), self.num_ancillas
+        table = Lookup(keys, width, len(nodes), X, terms._phases, terms._flips)
+        gates: list[Gate] = [block(table, range(width), nodes)]
+        if self.num_terms <= _MOST_COMPARED_TERMS:
+            gates = cheaper_of(gates, [each for part in self._select() for each in part.gates])
+        yield Circuit(nodes.stop, tuple(gates))
 
     def _select(self) -> Iterator[Circuit]:
         ancillas = tuple(range(self.num_ancillas))

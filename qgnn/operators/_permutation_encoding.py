@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from qgnn._checks import check_choice
 from qgnn.circuits._amplitudes import qubits_for
-from qgnn.circuits._logic import merged_gates, single_bit_steps
+from qgnn.circuits._logic import single_bit_steps
 from qgnn.circuits._program import Stage
+from qgnn.circuits._work.lowering import truth_table
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._signed_permutations import (
     SignedPermutations,
@@ -35,20 +36,22 @@ class PermutationEncoding(BlockEncoding):
     def _encoded_matrix(self) -> sp.csr_array:
         return self._terms.to_sparse(self.num_nodes)
 
-    def _stages(self) -> Iterator[Stage]:
+    def _stages(self, work: bool = False) -> Iterator[Stage]:
         # A term's commoner sign costs no gate when PREPARE carries it.
         negated = self._terms.negative.mean(1) > 0.5
         weights = np.where(negated, -self._terms.weights, self._terms.weights)
-        return self._combine(weights, self._select(self._terms.negative ^ negated[:, None]))
+        return self._combine(weights, self._select(self._terms.negative ^ negated[:, None], work))
 
-    def _select(self, negative: np.ndarray) -> Iterator[Circuit]:
+    def _select(self, negative: np.ndarray, work: bool) -> Iterator[Circuit]:
         wires = tuple(range(self._node_wires.stop))
-        yield Circuit(len(wires), tuple(merged_gates("sign", (), wires, np.flatnonzero(negative))))
+        yield Circuit(
+            len(wires), tuple(truth_table("sign", (), wires, np.flatnonzero(negative), work))
+        )
         for bit, tables in single_bit_steps(self._terms.images):
             target = wires[-1 - bit]
             others = wires[:target] + wires[target + 1 :]
             patterns = np.flatnonzero(tables[self._terms.which])
-            yield Circuit(len(wires), tuple(merged_gates("x", (target,), others, patterns)))
+            yield Circuit(len(wires), tuple(truth_table("x", (target,), others, patterns, work)))
 
     def _arrays(self) -> dict[str, Any]:
         return vars(self._terms)

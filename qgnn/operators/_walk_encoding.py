@@ -1,6 +1,6 @@
 """Szegedy's walk: a normalised adjacency is sqrt(P_ij·P_ji) for the graph's random walk P."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -8,12 +8,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
-from qgnn.circuits._amplitudes import prepare_selected, qubits_for
+from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Stage
-from qgnn.operators._encoding import BlockEncoding
+from qgnn.circuits._sparse_states import prepare_neighbors
+from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
 from qgnn.operators._matrices import is_hermitian
-from qgnn.sim._circuit import from_operations
-from qgnn.sim._gates import gate
+from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
+from qgnn.sim._gates import Gate, gate
 
 # Passes a matrix that was normalised in single precision; what it is off by is in the residual.
 _TOLERANCE = 1e-4
@@ -28,7 +29,7 @@ class WalkEncoding(BlockEncoding):
 
     def __init__(self, matrix: sp.csr_array, root_degrees: np.ndarray) -> None:
         super().__init__(matrix, 1.0, 1, qubits_for(matrix.shape[0]))
-        self._root_degrees = root_degrees
+        self._root_degrees, self._steps = root_degrees, dict[bool, Circuit]()
         steps = matrix @ sp.diags_array(root_degrees)
         totals = steps.sum(1)
         self._amplitudes = (sp.diags_array(1 / np.where(totals, totals, 1)) @ steps).sqrt()
@@ -36,18 +37,12 @@ class WalkEncoding(BlockEncoding):
     def _encoded_matrix(self) -> sp.csr_array:
         return sp.csr_array(self._amplitudes * self._amplitudes.T)
 
-    def _stages(self) -> Iterator[Stage]:
-        entries, nodes = self._amplitudes.tocoo(), self._node_wires
-        # A node without edges steps to one that never steps back, which leaves its row zero.
-        idle = np.setdiff1d(np.arange(2 ** len(nodes)), entries.row)
-        step = prepare_selected(
-            np.append(entries.row, idle),
-            np.append(entries.col, np.full(len(idle), entries.row.min())),
-            np.append(entries.data, np.ones(len(idle))),
-            selector_wires=nodes,
-            wires=range(self.num_ancillas),
-            n_wires=nodes.stop,
-        )
+    def _stages(self, work: bool = False) -> Iterator[Stage]:
+        if work not in self._steps:
+            entries = self._amplitudes.tocoo()
+            table = entries.row, entries.col, entries.data
+            self._steps[work] = prepare_neighbors(*table, self.num_nodes, self.num_ancillas, work)
+        step, nodes = self._steps[work], self._node_wires
         yield "STEP", step
         yield (
             "SWAP",
@@ -57,6 +52,21 @@ class WalkEncoding(BlockEncoding):
 
     def _arrays(self) -> dict[str, Any]:
         return {"root_degrees": self._root_degrees}
+
+
+def controlled_walk(
+    walk: EncodingCircuit, control: int, wires: Sequence[int], n_wires: int, work: bool
+) -> Circuit:
+    """Return W = (2·|0⟩⟨0| - 1)·U if ``control`` is 1, for the walk's circuit U on ``wires``.
+
+    Without its swap U undoes itself, so only that and the reflection are controlled. On the plane
+    of an eigenvector of eigenvalue cos θ, W turns by θ.
+    """
+    there, swap, back = (part.on(wires, n_wires) for _, part in walk._stages(work))
+    ancillas = tuple(wires[: walk.num_ancillas])
+    at_zero = Gate("sign", (), (control, *ancillas), (1 << len(ancillas),))
+    reflection = Circuit(n_wires, (gate("z", control), at_zero))
+    return concatenate([there, controlled(swap, (control,), 1), back, reflection])
 
 
 def encode_walk(matrix: sp.csr_array, max_residual: float) -> WalkEncoding:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._gates import Gate, is_real
+from qgnn._memory import require_memory
+from qgnn.sim._gates import Gate, Macro, is_real
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,37 @@ class Circuit:
             yield gate, next(matrices) if gate.name == "unitary" else own
 
 
+@dataclass(frozen=True, eq=False)
+class Repeat(Macro):
+    """``body`` ``count`` times over, in the outline of a circuit."""
+
+    body: tuple[Gate, ...] = field(kw_only=True)
+    count: int = field(kw_only=True)
+
+    @cached_property
+    def inverse(self) -> "Repeat":
+        return replace(self, body=tuple(each.inverse for each in reversed(self.body)))
+
+
+def repeated(
+    circuit: Circuit, count: int, outline: bool, remedy: str = "Use resources()"
+) -> Circuit:
+    """Return ``circuit`` ``count`` times over; in an ``outline``, as one gate that says so."""
+    if outline:
+        wires = tuple(sorted({wire for each in circuit.gates for wire in each.wires}))
+        return Circuit(circuit.n_wires, (Repeat("repeat", wires, body=circuit.gates, count=count),))
+    size = count * (250 * len(circuit.gates) + circuit.angles.numel())
+    require_memory(8 * size, f"A circuit of {count * len(circuit.gates):,} gates", remedy)
+    return Circuit(
+        circuit.n_wires, circuit.gates * count, circuit.angles.tile(count), circuit.matrices * count
+    )
+
+
 def move_gate(gate: Gate, wires: Sequence[int]) -> Gate:
     targets, controls = (tuple(wires[w] for w in old) for old in (gate.targets, gate.controls))
-    return Gate(gate.name, targets, controls, gate.patterns)
+    if isinstance(gate, Repeat):
+        return replace(gate, targets=targets, body=tuple(move_gate(g, wires) for g in gate.body))
+    return replace(gate, targets=targets, controls=controls)
 
 
 def controlled(circuit: Circuit, controls: tuple[int, ...], value: int) -> Circuit:

@@ -45,12 +45,15 @@ class Gate:
     A pattern is a value of the control register, first control most significant. A rotation takes
     one angle per pattern, so ``range(2**len(controls))`` makes it a multiplexer. A gate named
     ``"unitary"`` takes a matrix. Gates compare by identity, which keeps circuits cheap to hash.
+
+    A multiplexer with a ``path`` has a table that is the sum of only those Walsh terms.
     """
 
     name: str
     targets: tuple[int, ...]
     controls: tuple[int, ...] = ()
     patterns: Patterns = (0,)
+    path: tuple[int, ...] | None = None
 
     @cached_property
     def wires(self) -> tuple[int, ...]:
@@ -75,6 +78,16 @@ class Gate:
         if self.name not in _INVERSE_NAME:
             return self
         return Gate(_INVERSE_NAME[self.name], self.targets, self.controls, self.patterns)
+
+
+@dataclass(frozen=True, eq=False)
+class Macro(Gate):
+    """Stands for many gates in a circuit that is counted or exported. No engine runs it."""
+
+    @property
+    def size(self) -> int:
+        """The number of exported gates."""
+        raise NotImplementedError
 
 
 @lru_cache(maxsize=2**16)

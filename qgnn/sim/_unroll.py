@@ -4,13 +4,14 @@ The result is the circuit that is exported, run by TorchQuantum and exposed to n
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._circuit import Circuit, from_operations
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._circuit import Circuit, Repeat, from_operations
+from qgnn.sim._gates import Gate, Macro, gate
 
 Operation = Gate | tuple[Gate, Tensor]
 
@@ -31,10 +32,31 @@ def without_controlled_rotations(unrolled: Circuit) -> Circuit:
 
 
 def unrolled_size(each: Gate) -> int:
+    if isinstance(each, Repeat):
+        return each.count * sum(map(unrolled_size, each.body))
+    if isinstance(each, Macro):
+        return each.size
+    if each.path is not None:
+        return len(each.path) + multiplexer_cnots(each)
     if each.is_multiplexer:
         return 2 * len(each.patterns)
     flips = int(np.bitwise_count(flip_masks(each)).sum())
     return len(pattern_body(each)) * len(each.patterns) + flips
+
+
+def multiplexer_cnots(each: Gate) -> int:
+    if each.path is None:
+        return len(each.patterns)
+    return sum((a ^ b).bit_count() for a, b in pairwise([0, *each.path, 0]))
+
+
+def tour(multiplexer: Gate) -> Iterator[tuple[int | None, list[int]]]:
+    """Yield each Walsh term with the controls of the CNOTs that lead to it, and None to go back."""
+    path = multiplexer.path
+    if path is None:
+        path = tuple(index ^ (index >> 1) for index in range(len(multiplexer.patterns)))
+    for before, code in zip((0, *path), (*path, None), strict=True):
+        yield code, masked_wires(multiplexer.controls, before ^ (code or 0))
 
 
 def pattern_body(each: Gate) -> tuple[Gate, ...]:
@@ -106,12 +128,10 @@ def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
 
 
 def _gray_code(multiplexer: Gate, angles: Tensor) -> Iterator[Operation]:
-    """Alternate 2^k rotations with 2^k CNOTs, each of which negates the rotations after it."""
-    size = len(multiplexer.patterns)
-    codes = [index ^ (index >> 1) for index in range(size)]
+    """Alternate rotations with CNOTs, each of which negates the rotations after it."""
     rotation = gate(multiplexer.name, *multiplexer.targets)
-    spectrum = (walsh_hadamard(angles) / size).split(1, dim=-1)
-    for code, following in zip(codes, [*codes[1:], 0], strict=True):
-        control = multiplexer.controls[-(code ^ following).bit_length()]
-        yield rotation, spectrum[code]
-        yield gate("x", *multiplexer.targets, controls=(control,))
+    spectrum = (walsh_hadamard(angles) / len(multiplexer.patterns)).split(1, dim=-1)
+    for code, controls in tour(multiplexer):
+        yield from (gate("x", *multiplexer.targets, controls=(wire,)) for wire in controls)
+        if code is not None:
+            yield rotation, spectrum[code]

@@ -310,7 +310,7 @@ class QGCLConv(OnBackend):
     ) -> GraphOperator:
         self._check_settings()
         powers = None if self.powers is None else tuple(self.powers)
-        options = GraphOptions(self.encoding, self.normalize, self.add_self_loops, powers)
+        options = GraphOptions(self.encoding, self.normalize, self.add_self_loops, powers, "lcu")
         return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
 
     def _parts(

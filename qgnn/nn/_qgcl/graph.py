@@ -15,6 +15,7 @@ class GraphOptions(NamedTuple):
     normalize: bool
     add_self_loops: bool
     powers: tuple[float, ...] | None
+    polynomial: str
 
 
 class GraphCache:
@@ -91,15 +92,18 @@ def _operator(
     normalize: bool,
     add_self_loops: bool,
     powers: tuple[float, ...] | None,
+    polynomial: str,
 ) -> GraphOperator:
     if tensors:
         weights = tensors[1] if len(tensors) > 1 else None
         adjacency = build_adjacency(tensors[0], weights, num_nodes, like, normalize, add_self_loops)
     if isinstance(encoding, str):
-        return GraphOperator(adjacency, encoding, powers)
+        return GraphOperator(adjacency, encoding, powers, polynomial)
     if tensors:
         _check_encodes(encoding, adjacency)
-    return GraphOperator(Adjacency.from_scipy(encoding.encoded_matrix, like), encoding, powers)
+    return GraphOperator(
+        Adjacency.from_scipy(encoding.encoded_matrix, like), encoding, powers, polynomial
+    )
 
 
 def _check_encodes(encoding: BlockEncoding, adjacency: Adjacency) -> None:

@@ -1,0 +1,1 @@
+"""Cheaper circuits on one more register, "work", which starts and ends at zero."""
