@@ -30,20 +30,27 @@ class SubspaceSimulation:
 
     def __init__(self, circuit: ClusteringCircuit) -> None:
         phases, self._vectors = circuit.evolution.spectrum
-        self._readings = Readings(phases, circuit.phase_qubits)
+        self._readings, self._signed = Readings(phases, circuit.phase_qubits), circuit.is_walk
 
     def counting_distribution(self, bound: int, width: int) -> np.ndarray:
-        turn = math.asin(min(1.0, self._readings.below(bound).mean()) ** 0.5) / math.pi
+        turn = math.asin(min(1.0, self._marked(bound).mean()) ** 0.5) / math.pi
         return Readings(np.array([turn, -turn]), width).chances().mean(0)
 
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
-        marked = self._readings.below(bound)
+        marked = self._marked(bound)
         success = amplified_chance(marked.mean(), schedule)
         weights = sum(
             share * part / max(part.sum(), 1e-300)
             for share, part in ((success, marked), (1 - success, 1 - marked))
         )
         return self._vectors * np.sqrt(weights), success
+
+    def _marked(self, bound: int) -> np.ndarray:
+        """A walk's phases θ and -θ are marked with the same chance, so one stands for both."""
+        below = self._readings.below
+        if not self._signed or bound == 1:
+            return below(bound)
+        return (below(bound) + 1 - below(self._readings.size - bound + 1)).clip(0, 1)
 
 
 class FullSimulation:
@@ -67,9 +74,14 @@ class FullSimulation:
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
         state = self._run(self._circuit.amplifying(bound, schedule).circuit())
         size = self._circuit.num_nodes
-        state = (state / state.norm()).view(-1, *[2 ** qubits_for(size)] * 2)
-        columns = state.transpose(0, 1).flatten(1)[:size]
-        return columns.numpy(), float(squared(state[:bound]).sum())
+        state = (state / state.norm()).view(
+            2**self._circuit.phase_qubits, 2 ** qubits_for(size), -1
+        )
+        chances = squared(state).sum((1, 2))
+        negative = chances[len(chances) - bound + 1 :].sum() * self._circuit.is_walk
+        return state.transpose(0, 1).flatten(1)[:size].numpy(), float(
+            chances[:bound].sum() + negative
+        )
 
     @cached_property
     def _start(self) -> Circuit:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from random import Random
 
 import numpy as np
@@ -10,15 +10,36 @@ import numpy as np
 from qgnn.backends._backend import Backend, Sampler
 from qgnn.backends._bases import Standard
 from qgnn.backends._request import Request
-from qgnn.circuits._search import table_search
+from qgnn.circuits._search import after_rounds, table_search
 
 # Given the sorted ranks that are held, and a number of iterations, runs the search for a rank that
 # is below the last of them and not held. Returns it, or None if the run found no such item.
 Search = Callable[[list[int], int], int | None]
 
 
-def marked_chance(marked: int, size: int, iterations: int) -> float:
-    return math.sin((2 * iterations + 1) * math.asin(math.sqrt(marked / size))) ** 2
+def attempts(backend: Backend, size: int, failure: float) -> tuple[int, ...]:
+    """Return iterations to try in turn, which find one of any number of marked items.
+
+    Without noise, all of them miss with at most the chance ``failure``. With it they are tripled.
+    """
+    return _cheapest_cover(size, failure) * (3 if backend._is_noisy else 1)
+
+
+@lru_cache(maxsize=16)
+def _cheapest_cover(size: int, failure: float) -> tuple[int, ...]:
+    """Greedily add the run that, for its calls, most lowers the chances of missing."""
+    angles = np.arcsin(np.sqrt(np.arange(1, size + 1) / size))
+    options = np.arange(math.ceil(math.pi / 4 / angles[0]) + 1)
+    lacking, chosen = np.full(size, -math.log(failure)), []
+    while len(angles):
+        gains = -np.log(np.cos(np.outer(2 * options + 1, angles)) ** 2 + 1e-300)
+        # Few marked items are the costly cases, so they weigh more.
+        best = int(np.argmax(np.minimum(gains, lacking) @ angles**-2.0 / (options + 1)))
+        chosen.append(best)
+        left = lacking - gains[best]
+        angles, lacking = angles[left > 0], left[left > 0]
+    # Short runs come first, since they find one of many.
+    return tuple(sorted(chosen))
 
 
 def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
@@ -28,7 +49,7 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
     def in_the_plane(held: list[int], iterations: int) -> int | None:
         """The state stays between the marked items and the rest, and treats each alike."""
         backend._spend(1, backend.shots and 1)
-        if random.random() >= marked_chance(held[-1] - (len(held) - 1), size, iterations):
+        if random.random() >= after_rounds((held[-1] - len(held) + 1) / size, iterations):
             return None
         while (found := random.randrange(held[-1])) in held:
             pass

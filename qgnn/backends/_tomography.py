@@ -18,9 +18,12 @@ def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Te
     Their squares sum to the share of runs that passed. ``request.bases`` is replaced, and without
     ``phases`` the state is taken to be real.
     """
-    if (states := _exact_states(backend, request)) is not None:
+    if (states := _exact_states(backend, request)) is None:
+        density = _measured_density(backend, request, size, phases)
+    elif states.shape[1] == 1:
         return states[:, 0, :size]
-    density = _measured_density(backend, request, size, phases)
+    else:
+        density = states[..., :size].mT @ states[..., :size].conj()
     # The pure state nearest to the counts. One more product with them carries the gradient.
     leading = torch.linalg.eigh(density.detach())[1][..., -1:]
     state = (density @ leading)[..., 0]

@@ -1,58 +1,103 @@
 """The one circuit of quantum spectral clustering."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from qgnn.circuits._amplitudes import maximally_mixed, qubits_for
 from qgnn.circuits._estimation import counting, phase_estimation
-from qgnn.circuits._evolution import ExactEvolution, ProductEvolution
+from qgnn.circuits._evolution import Evolution
 from qgnn.circuits._program import Program, Stage
-from qgnn.circuits._search import Schedule, amplification, comparator
+from qgnn.circuits._search import Oracle, Schedule, amplification, comparator
 from qgnn.sim._circuit import Circuit, concatenate
+from qgnn.sim._gates import gate
 
 
 @dataclass(frozen=True)
 class ClusteringCircuit:
-    """Entangle the nodes with a copy, estimate the phase, and mark readings below a bound."""
+    """Entangle the nodes with a copy, estimate the phase, and mark readings below a bound.
 
-    evolution: ExactEvolution | ProductEvolution
+    A walk has ancillas, and moves its nodes. So it runs on the copy, and the node register is left
+    in the eigenvectors. Its phases come with either sign, and readings count by their size.
+
+    Attributes:
+        scale: What the Laplacian was divided by.
+    """
+
+    evolution: Evolution
     phase_qubits: int
+    scale: float
 
     @property
     def num_nodes(self) -> int:
         return int(self.evolution.matrix.shape[0])
 
     @property
+    def is_walk(self) -> bool:
+        return self.evolution.n_ancillas > 0
+
+    @property
+    def n_readings(self) -> int:
+        """How many sizes a reading can have."""
+        return 2 ** (self.phase_qubits - self.is_walk)
+
+    @property
     def registers(self) -> dict[str, int]:
         width = qubits_for(self.num_nodes)
-        return {"phase": self.phase_qubits, "node": width, "copy": width}
+        ancillas = {"ancilla": self.evolution.n_ancillas} if self.is_walk else {}
+        return {"phase": self.phase_qubits, "node": width, "copy": width, **ancillas}
 
     @property
     def n_wires(self) -> int:
         return sum(self.registers.values())
 
-    def amplifying(self, bound: int, schedule: Schedule) -> Program:
+    def eigenvalue(self, reading: float) -> float:
+        turns = reading / 2**self.phase_qubits
+        return self.scale * (2 * math.sin(math.pi * turns) ** 2 if self.is_walk else turns)
+
+    def reading(self, eigenvalue: float) -> float:
+        share = eigenvalue / self.scale
+        turns = math.asin(min(share / 2, 1) ** 0.5) / math.pi if self.is_walk else share
+        return turns * 2**self.phase_qubits
+
+    def amplifying(self, bound: int, schedule: Schedule, work: bool = False) -> Program:
         def stages(outline: bool = False) -> Iterator[Stage]:
-            return amplification(self.start(0, outline), self.oracle(0, bound), schedule)
+            return amplification(
+                self.start(0, outline, work), self.oracle(0, bound), schedule, outline
+            )
 
-        return Program(self.registers, stages, outline=partial(stages, True))
+        return Program(self.registers, stages, outline=partial(stages, True), work=work)
 
-    def counting(self, bound: int, width: int) -> Program:
+    def counting(self, bound: int, width: int, work: bool = False) -> Program:
         def stages(outline: bool = False) -> Iterator[Stage]:
-            return counting(self.start(width, outline), self.oracle(width, bound), range(width))
+            start = self.start(width, outline, work)
+            return counting(start, self.oracle(width, bound), range(width), outline)
 
-        return Program({"counter": width, **self.registers}, stages, outline=partial(stages, True))
+        registers = {"counter": width, **self.registers}
+        return Program(registers, stages, outline=partial(stages, True), work=work)
 
-    def start(self, first: int = 0, outline: bool = False) -> Circuit:
+    def start(self, first: int = 0, outline: bool = False, work: bool = False) -> Circuit:
         n_wires, width = first + self.n_wires, qubits_for(self.num_nodes)
         clock = range(first, first + self.phase_qubits)
         nodes = range(clock.stop, clock.stop + width)
         # Only real nodes enter, so that no padded state is ever counted.
         mixed = maximally_mixed(self.num_nodes, nodes, n_wires)
-        estimation = phase_estimation(self.evolution, clock, nodes, n_wires, outline)
-        return concatenate([mixed, estimation])
+        copies, ancillas = range(nodes.stop, nodes.stop + width), range(nodes.stop + width, n_wires)
+        wires = [*ancillas, *copies] if self.is_walk else list(nodes)
+        return concatenate(
+            [mixed, phase_estimation(self.evolution, clock, wires, n_wires, outline, work)]
+        )
 
-    def oracle(self, first: int, bound: int) -> partial[Circuit]:
-        clock = range(first, first + self.phase_qubits)
-        return partial(comparator, clock, bound, n_wires=first + self.n_wires)
+    def oracle(self, first: int, bound: int) -> Oracle:
+        clock, n_wires = range(first, first + self.phase_qubits), first + self.n_wires
+
+        def marking(angle: float) -> Circuit:
+            positive = comparator(clock, bound, angle, n_wires)
+            if not self.is_walk or bound == 1:
+                return positive
+            # Flipping every bit sends the reading -y to y - 1.
+            flip = Circuit(n_wires, tuple(gate("x", wire) for wire in clock))
+            return concatenate([positive, flip, comparator(clock, bound - 1, angle, n_wires), flip])
+
+        return marking

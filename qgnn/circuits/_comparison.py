@@ -38,6 +38,17 @@ def swap_test(flag: int, first: Sequence[int], second: Sequence[int], n_wires: i
     return Circuit(n_wires, (gate("h", flag), *swaps, gate("h", flag)))
 
 
+def swap_tests(first: np.ndarray, others: np.ndarray) -> Circuit:
+    """Load a unit vector and one of the unit ``others`` for each row of angles, and test them."""
+    width = qubits_for(len(first))
+    left, right = range(1, 1 + width), range(1 + width, 1 + 2 * width)
+    loadings = [
+        load(pad_to(torch.tensor(rows), 2**width)).on(wires, right.stop)
+        for rows, wires in zip(np.broadcast_arrays(first, others), (left, right), strict=True)
+    ]
+    return concatenate([*loadings, swap_test(0, left, right, right.stop)])
+
+
 def partial_swap(
     time: float,
     flag: int,

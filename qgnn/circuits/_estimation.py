@@ -9,7 +9,7 @@ import torch
 from qgnn.circuits._evolution import Evolution
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._program import Stage
-from qgnn.circuits._search import Oracle, iteration
+from qgnn.circuits._search import Oracle, iteration, iterations
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import Gate, gate
 
@@ -24,22 +24,24 @@ def phase_estimation(
     wires: Sequence[int],
     n_wires: int,
     outline: bool = False,
+    work: bool = False,
 ) -> Circuit:
     """Write 2^t times each eigenvector's phase, in turns, into the t wires of ``clock``."""
     powers = [
-        evolution.power(2**bit, control, wires, n_wires, outline)
+        evolution.power(2**bit, control, wires, n_wires, outline, work)
         for bit, control in enumerate(reversed(clock))
     ]
     return concatenate([hadamards(clock, n_wires), *powers, qft(clock, n_wires).inverse()])
 
 
-def counting(start: Circuit, oracle: Oracle, counter: Sequence[int]) -> Iterator[Stage]:
+def counting(
+    start: Circuit, oracle: Oracle, counter: Sequence[int], outline: bool = False
+) -> Iterator[Stage]:
     """Estimate the phase of Grover's iteration. A reading y gives the marked share sin²(πy/2^c)."""
     yield "START", concatenate([start, hadamards(counter, start.n_wires)])
     for bit, control in enumerate(reversed(counter)):
         stages = list(iteration(start, oracle, (math.pi, math.pi), control))
-        for _ in range(2**bit):
-            yield from stages
+        yield from iterations(stages, 2**bit, outline)
     yield "IQFT", qft(counter, start.n_wires).inverse()
 
 

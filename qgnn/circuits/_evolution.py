@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -13,15 +13,32 @@ import torch
 from qgnn._memory import require_memory
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._search import phase_on
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
+from qgnn.sim._circuit import Circuit, concatenate, from_operations, repeated
 from qgnn.sim._engine import run
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._unroll import masked_wires
 
 
 class Evolution(Protocol):
+    """``error`` is U's distance from the ideal one, and ``n_ancillas`` come first in its wires."""
+
+    matrix: Any
+    n_ancillas: int
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]: ...
+
     def power(
-        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+        self,
+        exponent: int,
+        control: int,
+        wires: Sequence[int],
+        n_wires: int,
+        outline: bool,
+        work: bool,
     ) -> Circuit:
         """Return U^exponent on ``wires`` if ``control`` is 1. An outline may leave out matrices."""
 
@@ -29,7 +46,7 @@ class Evolution(Protocol):
 class ExactEvolution:
     """Each power is one gate that is given as a matrix. U leaves padded states alone."""
 
-    error = 0.0
+    error, n_ancillas = 0.0, 0
 
     def __init__(self, matrix: sp.csr_array | np.ndarray) -> None:
         self.matrix = matrix
@@ -45,7 +62,13 @@ class ExactEvolution:
         return phases.numpy(), vectors.numpy()
 
     def power(
-        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+        self,
+        exponent: int,
+        control: int,
+        wires: Sequence[int],
+        n_wires: int,
+        outline: bool,
+        work: bool,
     ) -> Circuit:
         whole = gate("unitary", control, *wires)
         if outline:
@@ -64,6 +87,8 @@ class ProductEvolution:
     the formula keeps the zero eigenvalues exact, and each factor is a phase on one state.
     """
 
+    n_ancillas = 0
+
     def __init__(self, matrix: sp.csr_array, null: np.ndarray, steps: int) -> None:
         self.matrix, self._null, self._steps = matrix, null, steps
         self._width = qubits_for(matrix.shape[0])
@@ -81,15 +106,16 @@ class ProductEvolution:
         return float(np.linalg.norm(self._unitary - exact, 2))
 
     def power(
-        self, exponent: int, control: int, wires: Sequence[int], n_wires: int, outline: bool
+        self,
+        exponent: int,
+        control: int,
+        wires: Sequence[int],
+        n_wires: int,
+        outline: bool,
+        work: bool,
     ) -> Circuit:
-        step, repeats = self._step.on([control, *wires], n_wires), exponent * self._steps
-        require_memory(
-            2000 * len(step.gates) * repeats,
-            f"A product formula of {len(step.gates) * repeats:,} gates",
-            "Use fewer phase_qubits, or leave trotter_steps unset",
-        )
-        return Circuit(n_wires, step.gates * repeats, step.angles.repeat(repeats))
+        step, remedy = self._step.on([control, *wires], n_wires), "Use fewer phase_qubits"
+        return repeated(step, exponent * self._steps, outline, f"{remedy}, or evolution='walk'")
 
     @cached_property
     def _unitary(self) -> np.ndarray:

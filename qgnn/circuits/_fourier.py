@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+import torch
+
 from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._gates import Gate, gate
 
@@ -28,3 +31,11 @@ def subtractor(minuend: Sequence[int], subtrahend: Sequence[int], n_wires: int) 
     ]
     transform = qft(minuend, n_wires)
     return concatenate([transform, from_operations(n_wires, turns), transform.inverse()])
+
+
+def subtractions(minuends: np.ndarray, subtrahends: np.ndarray, width: int) -> Circuit:
+    """Load a pair of integers for each row of angles, and subtract them."""
+    bits = ((minuends << width | subtrahends)[:, None] >> np.arange(2 * width)[::-1]) & 1
+    loading = Circuit(2 * width, tuple(gate("ry", wire) for wire in range(2 * width)))
+    subtracting = subtractor(range(width), range(width, 2 * width), 2 * width)
+    return concatenate([loading.with_angles(torch.from_numpy(np.pi * bits)), subtracting])

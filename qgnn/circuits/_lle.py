@@ -1,18 +1,26 @@
 """The steps of He et al.'s Algorithm 1, each as its circuit and as that circuit's exact effect."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from qgnn.circuits._amplitudes import maximally_mixed, prepare, qubits_for
-from qgnn.circuits._comparison import partial_swap
+from qgnn.circuits._density_evolution import CopiedEstimation
 from qgnn.circuits._estimation import hhl, phase_estimation
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._readings import Readings
+from qgnn.sim._circuit import Circuit
+
+# The phase, in turns, of ρ_M's eigenvalue zero.
+_TOP = 0.75
+# A clock that is sized by a precision stops here, where double precision still follows it.
+FINEST_CLOCK = 44
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,12 @@ class WeightSolver:
 
     reg: float
     clock_qubits: int
+
+    @classmethod
+    def within(cls, reg: float, precision: float) -> Self:
+        """Take the clock that reads the least eigenvalue to about that share of itself."""
+        qubits = math.ceil(math.log2((1 + reg) / (reg * precision)))
+        return cls(reg, min(max(qubits, 2), FINEST_CLOCK))
 
     def amplitudes(self, systems: np.ndarray) -> np.ndarray:
         """Return what is left of the uniform state ``[N, k]`` after post-selection."""
@@ -127,75 +141,80 @@ class DensityByHHL(DensityByTrace):
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """Phase estimation of J = ξI - ρ_M, scaled so that its phases fall from 3/4 to at least 1/4."""
+    """Phase estimation of J = ξI - ρ_M, scaled so that its phases fall from 3/4 to at least 1/4.
 
-    density: np.ndarray
-    bound: float
+    Its exponential is an ideal gate, or with ``copies`` made of so many copies of the ``source``.
+    """
+
+    source: DensityByTrace
+    evolution: ExactEvolution
     clock_qubits: int
+    copies: int | None = None
+
+    @classmethod
+    def of(cls, source: DensityByTrace, clock_qubits: int, copies: int | None = None) -> Self:
+        density = source.density()
+        shifted = _TOP * np.eye(len(density)) - density / (2 * source.bound)
+        return cls(source, ExactEvolution(shifted), clock_qubits, copies)
+
+    @property
+    def size(self) -> int:
+        return int(self.source.misfit.shape[0])
 
     def share_below(self, bound: int) -> float:
         """Return the chance of a reading below ``bound`` in :meth:`histogram_program`."""
+        if self.copied:
+            return float(self.copied.histogram[:bound].sum())
         return float(self._readings.below(bound).mean())
 
     def eigenvalue(self, reading: int) -> float:
-        return (0.75 - reading / 2**self.clock_qubits) * 2 * self.bound
+        return (_TOP - reading / 2**self.clock_qubits) * 2 * self.source.bound
 
-    def amplitudes(self, probe: np.ndarray, reading: int) -> np.ndarray:
-        """Return what is left of the state ``probe`` when the clock shows ``reading``."""
-        vectors = self._evolution.spectrum[1]
-        return vectors @ (self._readings.amplitudes(np.array([reading]))[:, 0] * (probe @ vectors))
+    def states(self, probe: np.ndarray, reading: int) -> np.ndarray:
+        """Return what is left of ``probe`` when the clock shows ``reading``: a mix of the rows."""
+        if self.copied:
+            weights, vectors = np.linalg.eigh(self.copied.state(probe, reading))
+            return (vectors * weights.clip(0) ** 0.5).T
+        vectors = self.evolution.spectrum[1]
+        return self._readings.amplitudes(np.array([reading])).T * (probe @ vectors) @ vectors.T
 
     def program(self, probe: np.ndarray) -> Program:
-        registers = {"clock": self.clock_qubits, "node": qubits_for(len(probe))}
-        clock, nodes = _wires(registers)
-
-        def stages(outline: bool = False) -> Iterator[Stage]:
-            yield "PROBE", prepare(probe, nodes, nodes.stop)
-            yield "ESTIMATE", phase_estimation(self._evolution, clock, nodes, nodes.stop, outline)
-
-        return Program(registers, stages, outline=partial(stages, True))
+        width = qubits_for(self.size)
+        return self._program("PROBE", prepare(probe, range(width), width))
 
     def histogram_program(self) -> Program:
         """Phase estimation on the maximally mixed state."""
-        width = qubits_for(len(self.density))
-        registers = {"clock": self.clock_qubits, "node": width, "copy": width}
-        clock, nodes, copies = _wires(registers)
+        width = qubits_for(self.size)
+        return self._program("MIXED", maximally_mixed(self.size, range(width), 2 * width))
+
+    @cached_property
+    def copied(self) -> CopiedEstimation | None:
+        if self.copies is None:
+            return None
+        (phases, vectors), bound = self.evolution.spectrum, self.source.bound
+        values, time = (_TOP - phases) * 2 * bound, math.pi / bound
+        return CopiedEstimation(
+            self.source.program(), values, vectors, _TOP, time, self.clock_qubits, self.copies
+        )
+
+    def _program(self, label: str, start: Circuit) -> Program:
+        if self.copied:
+            return self.copied.program(label, start)
+        width = qubits_for(self.size)
+        registers = {"clock": self.clock_qubits, "node": width}
+        registers |= {"copy": width} if start.n_wires > width else {}
+        clock, nodes, *_ = _wires(registers)
+        n_wires = sum(registers.values())
 
         def stages(outline: bool = False) -> Iterator[Stage]:
-            yield "MIXED", maximally_mixed(len(self.density), nodes, copies.stop)
-            yield "ESTIMATE", phase_estimation(self._evolution, clock, nodes, copies.stop, outline)
+            yield label, start.on(range(nodes.start, n_wires), n_wires)
+            yield "ESTIMATE", phase_estimation(self.evolution, clock, nodes, n_wires, outline)
 
         return Program(registers, stages, outline=partial(stages, True))
 
     @cached_property
-    def _evolution(self) -> ExactEvolution:
-        return ExactEvolution(0.75 * np.eye(len(self.density)) - self.density / (2 * self.bound))
-
-    @cached_property
     def _readings(self) -> Readings:
-        return Readings(self._evolution.spectrum[0], self.clock_qubits)
-
-
-def exponentiation(source: Program, time: float, copies: int) -> Program:
-    """Apply exp(-i·time·ρ) to ``"node"`` if ``"control"`` is 1, up to time²/copies (eqs. 23, 24).
-
-    ``source`` prepares ρ on its last register. Each copy is used once and then left alone.
-    """
-    width = source.registers["node"]
-    registers = {"control": 1, "flag": 1, "node": width, "copies": copies * source.n_wires}
-    (control,), (flag,), nodes, spare = _wires(registers)
-
-    def stages() -> Iterator[Stage]:
-        preparation = source.circuit()
-        for first in spare[:: source.n_wires]:
-            own = range(first, first + source.n_wires)
-            yield "COPY", preparation.on(own, spare.stop)
-            yield (
-                "SWAP",
-                partial_swap(time / copies, flag, nodes, own[-width:], spare.stop, (control,)),
-            )
-
-    return Program(registers, stages)
+        return Readings(self.evolution.spectrum[0], self.clock_qubits)
 
 
 def squared_norm_bound(matrix: sp.csr_array) -> float:

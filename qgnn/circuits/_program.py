@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import TYPE_CHECKING
 
 from qiskit import QuantumCircuit, QuantumRegister, qasm3
@@ -55,6 +55,16 @@ class Program:
 
     def with_work(self, work: bool) -> "Program":
         return replace(self, work=work)
+
+    def after(
+        self, label: str, first: Callable[[], Circuit], outline: Callable[[], Circuit] | None = None
+    ) -> "Program":
+        """Return this program behind one more stage, which may have an ``outline`` of its own."""
+        return replace(
+            self,
+            stages=lambda: chain([(label, first())], self.stages()),
+            outline=lambda: chain([(label, (outline or first)())], (self.outline or self.stages)()),
+        )
 
     def outlined(self) -> Iterator[tuple[str, Iterable[Gate]]]:
         """Yield each stage's label and its gates as they are counted."""

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._program import Program, Stage
-from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
+from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations, repeated
 from qgnn.sim._gates import Gate, gate
 
 # The phase that each iteration gives the marked states, and then the starting state.
@@ -34,11 +37,10 @@ def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> 
     return concatenate([Circuit(n_wires), *marks])
 
 
-def flag_below(flag: int, wires: Sequence[int], bound: int, n_wires: int) -> Circuit:
-    """Flip ``flag`` where ``wires`` hold less than ``bound``."""
-    turn = Circuit(n_wires, (gate("h", flag),))
-    marking = controlled(comparator(wires, bound, math.pi, n_wires), (flag,), 1)
-    return concatenate([turn, marking, turn])
+def flag_marked(marking: Circuit, flag: int) -> Circuit:
+    """Flip the new last wire ``flag`` on the states whose sign ``marking`` changes."""
+    turn = Circuit(flag + 1, (gate("h", flag),))
+    return concatenate([turn, controlled(marking, (flag,), 1), turn])
 
 
 def grover_schedule(iterations: int) -> Schedule:
@@ -82,10 +84,54 @@ def iteration(
     yield "REDO", start
 
 
-def amplification(start: Circuit, oracle: Oracle, schedule: Schedule) -> Iterator[Stage]:
+def amplification(
+    start: Circuit, oracle: Oracle, schedule: Schedule, outline: bool = False
+) -> Iterator[Stage]:
     yield "START", start
-    for phases in schedule:
-        yield from iteration(start, oracle, phases)
+    for phases, alike in groupby(schedule):
+        yield from iterations(list(iteration(start, oracle, phases)), len(list(alike)), outline)
+
+
+def iterations(stages: list[Stage], count: int, outline: bool) -> Iterator[Stage]:
+    if outline:
+        yield "ITERATE", repeated(concatenate(part for _, part in stages), count, outline)
+        return
+    for _ in range(count):
+        yield from stages
+
+
+def amplified(program: Program, selected: Sequence[int], rounds: int) -> Program:
+    """Amplify the runs that find the ``selected`` wires at zero.
+
+    Their state stays, up to its sign, and their chance sin²θ becomes sin²((2·rounds + 1)θ).
+    """
+
+    def stages(parts: Callable[[], Iterator[Stage]], outline: bool) -> Iterator[Stage]:
+        own = list(parts())
+        start = concatenate([Circuit(program.n_wires), *(part for _, part in own)])
+        oracle = partial(phase_on, selected, 0, n_wires=program.n_wires)
+        one_round = [("AMPLIFY", part) for _, part in iteration(start, oracle, (math.pi, math.pi))]
+        yield from own
+        yield from (("AMPLIFY", part) for _, part in iterations(one_round, rounds, outline))
+
+    if not rounds:
+        return program
+    return replace(
+        program,
+        stages=partial(stages, program.stages, False),
+        outline=partial(stages, program.outline or program.stages, True),
+    )
+
+
+def after_rounds(chance: float, rounds: int) -> float:
+    """Return what so many of Grover's iterations make of a ``chance``."""
+    return (
+        math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(chance, 1)))) ** 2 if rounds else chance
+    )
+
+
+def best_rounds(chance: float) -> int:
+    return int(math.pi / 4 / math.asin(min(chance, 1) ** 0.5))
 
 
 def table_search(size: int, marked: np.ndarray, iterations: int) -> Program:

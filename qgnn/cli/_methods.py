@@ -79,6 +79,7 @@ def cluster(args: Namespace) -> None:
         args.clusters,
         args.threshold,
         normalization=_normalization(args),
+        evolution=args.evolution,
         phase_qubits=args.phase_qubits,
         counting_qubits=args.counting_qubits,
         seed=args.seed,
@@ -156,7 +157,7 @@ def circuit(args: Namespace) -> None:
     encoding = block_encode(encoded, args.method, max_residual=args.max_residual, **options)
     figures = {
         "terms": encoding.num_terms,
-        **asdict(encoding.resources()),
+        **asdict(encoding.resources(work_qubits=args.work_qubits)),
         "residual": encoding.residual,
         "mean success probability": encoding.success_probability(),
     }
@@ -166,7 +167,7 @@ def circuit(args: Namespace) -> None:
     ]
     print_table(("method", encoding.method), rows)
     if args.qasm:
-        text = encoding.to_qasm()
+        text = encoding.to_qasm(work_qubits=args.work_qubits)
         with replacing(args.qasm) as scratch:
             scratch.write_text(text, "utf-8")
     if args.save:

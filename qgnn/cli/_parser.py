@@ -98,6 +98,7 @@ def _add_methods(commands: Any) -> None:
     )
     either.add_argument("--threshold", type=float, help="count the eigenvalues below this instead")
     cluster.add_argument("--points", action="store_true", help="the file holds points, not a graph")
+    _choice(cluster, "--evolution", "hamiltonian", "walk")
     cluster.add_argument("--phase-qubits", type=_count, metavar="T")
     cluster.add_argument("--counting-qubits", type=_count, metavar="C")
 
@@ -114,13 +115,14 @@ def _add_methods(commands: Any) -> None:
     reduce = _method(commands, "reduce", "Reduce the dimension of points by quantum LLE.")
     _choice(reduce, "--method", "vqe", "end-to-end", "qlle")
     reduce.add_argument(
-        "--clock-qubits", type=_count, default=44, metavar="T", help="of qlle; default: 44"
+        "--clock-qubits", type=_count, metavar="T", help="of qlle; by default as few as will do"
     )
 
     circuit = _method(commands, "circuit", "Block-encode a graph, and say what the circuit costs.")
     _choice(circuit, "--method", "auto", "walk", "permutation", "pauli", "search")
     circuit.add_argument("--raw", action="store_true", help="encode A, not D^-1/2 (A + I) D^-1/2")
     circuit.add_argument("--max-residual", type=float, default=0.0, metavar="NORM")
+    circuit.add_argument("--work-qubits", action="store_true", help="more qubits, far fewer gates")
     circuit.add_argument("--qasm", metavar="OUT.qasm", help="write OpenQASM 3")
     circuit.add_argument("--save", metavar="OUT.npz", help="write the encoding, for load_encoding")
 

@@ -139,13 +139,13 @@ class QuantumClassifier(OnBackend):
         """Return each node's most likely class."""
         return self().argmax(-1)
 
-    def to_qiskit(self, decompose: bool = False) -> QuantumCircuit:
+    def to_qiskit(self, decompose: bool = False, work_qubits: bool = False) -> QuantumCircuit:
         """Return the embedding's circuit followed by the classifier's on its ``"ancilla"``."""
-        return self._program().to_qiskit(decompose)
+        return self._program().with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self) -> Resources:
+    def resources(self, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
-        return self._program().resources()
+        return self._program().with_work(work_qubits).resources()
 
     def _own_parameters(self) -> list[torch.nn.Parameter]:
         return [self.log_weights, *self.ansatz.parameters()]

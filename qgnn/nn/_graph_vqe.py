@@ -115,13 +115,15 @@ class GraphVQE(Eigensolver):
         """Return the simulated amplitudes ``[k, N]`` that the circuits prepare, without padding."""
         return self._simulated()[2][:, : self._problem.size]
 
-    def to_qiskit(self, index: int = 0, decompose: bool = False) -> QuantumCircuit:
+    def to_qiskit(
+        self, index: int = 0, decompose: bool = False, work_qubits: bool = False
+    ) -> QuantumCircuit:
         """Return the circuit, on the register ``"node"``, that prepares eigenvector ``index``."""
-        return self._program(index).to_qiskit(decompose)
+        return self._program(index).with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self, index: int = 0) -> Resources:
+    def resources(self, index: int = 0, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
-        return self._program(index).resources()
+        return self._program(index).with_work(work_qubits).resources()
 
     def extra_repr(self) -> str:
         return f"{self._problem.size}, k={self.k}, which={self.which!r}"

@@ -15,6 +15,7 @@ from qgnn.backends import Backend
 from qgnn.backends._convolution.request import Convolution
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import after_rounds
 from qgnn.nn._qgcl.conv import QGCLConv
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
 from qgnn.operators._adjacency import check_edges, edge_list
@@ -141,9 +142,13 @@ class QGCN(torch.nn.Module):
         edge_weight: Tensor | None = None,
         num_nodes: int | None = None,
         circuit: int = -1,
+        work_qubits: bool = False,
+        x: Tensor | None = None,
     ) -> Resources:
-        """Count one of the model's circuits, by default the last; see :meth:`to_qiskit`."""
-        return self._program(circuit, None, edge_index, edge_weight, num_nodes).resources()
+        """Count one of the circuits, by default the last; see :meth:`QGCLConv.resources`."""
+        return self._program(
+            circuit, x, edge_index, edge_weight, num_nodes, work=work_qubits
+        ).resources()
 
     def to_qiskit(
         self,
@@ -153,12 +158,15 @@ class QGCN(torch.nn.Module):
         decompose: bool = False,
         circuit: int = -1,
         node: int = 0,
+        work_qubits: bool = False,
     ) -> QuantumCircuit:
         """Return one of the model's circuits, loaded with what the layers before it make of ``x``.
 
         A circuit runs from one encoding of classical values to the next measurement.
         """
-        return self._program(circuit, x, edge_index, edge_weight, node=node).to_qiskit(decompose)
+        return self._program(
+            circuit, x, edge_index, edge_weight, node=node, work=work_qubits
+        ).to_qiskit(decompose)
 
     def to_qasm(
         self,
@@ -168,9 +176,12 @@ class QGCN(torch.nn.Module):
         decompose: bool = False,
         circuit: int = -1,
         node: int = 0,
+        work_qubits: bool = False,
     ) -> str:
         """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(circuit, x, edge_index, edge_weight, node=node).to_qasm(decompose)
+        return self._program(
+            circuit, x, edge_index, edge_weight, node=node, work=work_qubits
+        ).to_qasm(decompose)
 
     def draw(
         self,
@@ -190,8 +201,8 @@ class QGCN(torch.nn.Module):
         probability = 1.0
         for index in self._layers_of(circuit):
             inputs = self._run(index, x, edge_index, edge_weight)
-            probability *= self.convs[index].success_probability(inputs, edge_index, edge_weight)
-        return probability
+            probability *= self.convs[index]._passing(inputs, edge_index, edge_weight)
+        return after_rounds(probability, self.convs[index].amplification)
 
     def _run(
         self,
@@ -219,7 +230,9 @@ class QGCN(torch.nn.Module):
             else:
                 _check_joined(conv, earlier)
                 # A layer's own shots count the runs that reach it, and a backend's all runs.
-                whole: list[Convolution] | None = earlier if conv._given_backend else []
+                whole: list[Convolution] | None = (
+                    earlier if conv._given_backend or conv.amplification else []
+                )
                 inputs = x, edge_index, edge_weight, batch
                 unmeasured = is_last and _hands_on_state(conv)
                 x = conv(*inputs, nodes=wanted, _earlier=None if unmeasured else whole)
@@ -246,12 +259,13 @@ class QGCN(torch.nn.Module):
         edge_weight: Tensor | None,
         num_nodes: int | None = None,
         node: int = 0,
+        work: bool = False,
     ) -> Program:
         first, *following = self._layers_of(circuit)
         if x is not None:
             x = self._run(first, x, edge_index, edge_weight)
         layers = [self.convs[index] for index in following]
-        return self.convs[first]._program(x, edge_index, edge_weight, num_nodes, node, layers)
+        return self.convs[first]._program(x, edge_index, edge_weight, num_nodes, node, layers, work)
 
 
 def _classical(conv: GCNConv, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:

@@ -40,7 +40,10 @@ class Circuit:
 
     def inverse(self) -> "Circuit":
         gates, order = _reversed(self.gates)
-        angles = -self.angles.index_select(-1, order.to(self.angles.device))
+        angles = self.angles
+        # An outline leaves out some angles, and is never run.
+        if angles.shape[-1] == len(order):
+            angles = -angles.index_select(-1, order.to(angles.device))
         matrices = tuple(matrix.mH for matrix in reversed(self.matrices))
         return Circuit(self.n_wires, gates, angles, matrices)
 

@@ -12,10 +12,10 @@ from sklearn.manifold._locally_linear import barycenter_kneighbors_graph
 
 from qgnn import baselines
 from qgnn.backends import Simulator
-from qgnn.backends._grover import marked_chance
 from qgnn.circuits._amplitudes import pad_to, prepare
-from qgnn.circuits._lle import exponentiation
+from qgnn.circuits._density_evolution import exponentiation
 from qgnn.circuits._program import Program
+from qgnn.circuits._search import after_rounds
 from qgnn.data import make_points
 from qgnn.nn import QLLE
 from qgnn.nn._lle.grover_neighbors import find_smallest
@@ -73,7 +73,7 @@ def test_vectors_subtract_by_interference_and_integers_by_the_qft(small):
 def test_the_search_circuit_has_the_chance_that_the_simulation_draws_from():
     result = quiet_run(CURVE[:14], 2, 2)
     found = np.linalg.norm(final_state(result, "search")[result.neighbors[0] - 1]) ** 2
-    assert found == pytest.approx(marked_chance(2, 13, 1)) and found > 0.8
+    assert found == pytest.approx(after_rounds(2 / 13, 1)) and found > 0.8
 
 
 @given(st.integers(2, 200), st.integers(1, 8), seeds)
@@ -110,16 +110,16 @@ def test_the_hhl_circuit_gives_the_simulated_weights(small):
 
 def test_both_density_circuits_give_the_simulated_matrix(small):
     state = final_state(small, "density")[:, :7]
-    np.testing.assert_allclose(state.T @ state, small._analysis.density, atol=1e-9)
+    np.testing.assert_allclose(state.T @ state, small._analysis.source.density(), atol=1e-9)
     result = quiet_run(CURVE[:4], 1, 2, clock_qubits=4, density="hhl")
     kept = final_state(result, "density")[1, 0].reshape(8, 4)
     rho = (kept @ kept.conj().T / np.linalg.norm(kept) ** 2)[4:, 4:]
-    np.testing.assert_allclose(rho, result._analysis.density, atol=1e-8)
+    np.testing.assert_allclose(rho, result._analysis.source.density(), atol=1e-8)
 
 
 def test_the_pca_circuit_gives_the_simulated_states(small):
     state = final_state(small, "pca", 1)[:, :7]
-    expected = [small._analysis.amplitudes(small._probes[1], reading) for reading in range(16)]
+    expected = [small._analysis.states(small._probes[1], reading)[0] for reading in range(16)]
     np.testing.assert_allclose(state, expected, atol=1e-9)
 
 
@@ -150,7 +150,7 @@ def test_overlap_rises_with_the_clock(density):
 
 
 def test_a_fine_clock_gives_the_exact_weights_and_a_coarse_one_warns():
-    result = QLLE(2, 8).run(CURVE)
+    result = QLLE(2, 8, precision=1e-9).run(CURVE)
     expected = barycenter_kneighbors_graph(CURVE.numpy(), 8).toarray()
     np.testing.assert_allclose(
         result.weights, np.take_along_axis(expected, result.neighbors.numpy(), 1), atol=1e-6

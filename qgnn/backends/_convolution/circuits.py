@@ -1,6 +1,7 @@
 """A convolution as plain requests: what a device runs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,9 @@ from qgnn.backends._backend import Backend
 from qgnn.backends._bases import Standard
 from qgnn.backends._convolution.request import Convolution
 from qgnn.backends._request import Request, program_of
-from qgnn.operators._layer_program import layer_program
+from qgnn.circuits._search import amplified
+from qgnn.circuits._tree import load
+from qgnn.operators._layer_program import LOADING, Layer, layer_program, selected_wires
 from qgnn.sim._outcomes import unit_rows
 
 _REMEDY = "Use per_node=True, which applies the adjacency classically"
@@ -63,19 +66,26 @@ def _graphs(request: Convolution) -> Iterator[slice]:
 
 
 def _whole_circuit(request: Convolution, nodes: slice, features: Tensor) -> Request:
-    layers = request.layers
-    parts = [(layer.graph.within(nodes).encoding, layer.circuit()) for layer in layers]
-    program = layer_program(parts, None, loading=False)
-    wires, kept = program.wires("feature"), request.outcomes.kept
-    # Each earlier layer keeps only the wires that the next one acts on.
-    unread = wires[kept if request.outcomes.postselect else request.outcomes.n_wires :]
-    read = [*program.wires("node"), *wires[:kept]]
-    return Request(
+    layers = [
+        Layer(own.graph.within(nodes).encoding, own.circuit(), own.outcomes)
+        for own in request.layers
+    ]
+    program, kept = layer_program(layers), request.outcomes.kept
+    read = [*program.wires("node"), *program.wires("feature")[:kept]]
+    selected = selected_wires(program, request.outcomes)
+    plain = Request(
         "the convolution",
         program,
         read,
         Standard(len(read), features.shape[1] << kept),
-        selected=program.holding(ancilla=0) | dict.fromkeys(unread, 0),
+        selected=dict.fromkeys(selected, 0),
         inputs=unit_rows(features.flatten(1)).view(features.shape),
         remedy=_REMEDY,
     )
+    if not request.amplification:
+        return plain
+    # Amplification undoes and redoes the loading, so its angles become part of the program.
+    wires = range(program.wires("node").start, program.n_wires)
+    whole = program.after(LOADING, lambda: load(plain.flat_inputs()).on(wires, program.n_wires))
+    program = amplified(whole, selected, request.amplification)
+    return replace(plain, program=program, inputs=None, n_angle_rows=len(features))

@@ -33,6 +33,7 @@ class Convolution:
         nodes: The rows that are wanted, or None for all.
         earlier: The layers before this one in the same circuit, which left ``x`` unmeasured. None
             outside a stack.
+        amplification: Grover's rounds on the whole circuit.
     """
 
     x: Tensor
@@ -46,6 +47,7 @@ class Convolution:
     per_node: bool = False
     nodes: Tensor | None = None
     earlier: "Sequence[Convolution] | None" = None
+    amplification: int = 0
 
     @property
     def layers(self) -> list["Convolution"]:

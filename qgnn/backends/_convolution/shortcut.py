@@ -19,10 +19,11 @@ from qgnn.backends._convolution.request import Convolution
 from qgnn.backends._convolution.sampling import MeasuredAnsatz, Sampler
 from qgnn.backends._simulator import Simulator, takes_shifts
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
+from qgnn.circuits._search import after_rounds
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
 from qgnn.sim._noise import Noise
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._outcomes import squared, unit_rows
 from qgnn.sim._trace import NotACircuitError
 
 
@@ -56,6 +57,11 @@ def shifted_amplitudes(request: Convolution, engine: str) -> Tensor:
 def outcome_weights(simulator: Simulator, request: Convolution) -> Tensor:
     """Return ``[..., N, K]``, in proportion to each node's outcome chances or their counts."""
     noise, graph_of = simulator._noise, request.graph_of_rows()
+    if request.amplification and simulator._is_noisy:
+        raise ValueError(
+            "The simulator cannot follow noise through amplification. Set amplification=0, or use "
+            "a QiskitBackend on a small graph."
+        )
     _report_ideal_parts(simulator, request)
     if request.full_register and simulator.noise:
         if graph_of.any():
@@ -72,7 +78,10 @@ def outcome_weights(simulator: Simulator, request: Convolution) -> Tensor:
     if simulator.shots is None:
         simulator._spend(1, None)
     elif len(states):
-        sampler = Sampler(simulator, _reach(request, lengths, graph_of), graph_of)
+        reach = _reach(request, lengths, graph_of)
+        if request.amplification:
+            reach = _amplified(request, reach, graph_of)
+        sampler = Sampler(simulator, reach, graph_of)
         if request.x.requires_grad and torch.is_grad_enabled():
             simulator._note("Gradients by the convolution's input are exact, and take no runs.")
     shift = takes_shifts(request.diff_method, simulator.shots)
@@ -123,6 +132,20 @@ def _reach(request: Convolution, aggregated: Tensor | None, graph_of: Tensor) ->
         alphas = layer.graph.alphas(request.batch).to(reach.device)
         reach = reach / alphas[graph_of % len(alphas)] ** 2
     return reach
+
+
+@torch.no_grad()
+def _amplified(request: Convolution, reach: Tensor, graph_of: Tensor) -> Tensor:
+    """Amplification multiplies all of a graph's kept chances by one factor."""
+    rows = (request.graph @ request.features()).flatten(0, -2)
+    kept = _ansatz_run(request, "fused", request.circuit()).amplitudes(
+        unit_rows(rows), request.outcomes.rows
+    )
+    passing = reach.new_zeros(int(graph_of[-1]) + 1).index_add(
+        0, graph_of, reach * squared(kept).sum(-1)
+    )
+    gains = [after_rounds(own, request.amplification) / (own or 1) for own in passing.tolist()]
+    return reach * reach.new_tensor(gains)[graph_of]
 
 
 def _report_ideal_parts(simulator: Simulator, request: Convolution) -> None:

@@ -1,39 +1,69 @@
-"""Nearest neighbours by Grover minimum finding, on distances from the overlap test."""
+"""Nearest neighbours by Grover minimum finding (Dürr and Høyer)."""
 
-import math
 from bisect import insort
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 from random import Random
 
 import numpy as np
 
 from qgnn.backends import Backend
-from qgnn.backends._grover import searcher
+from qgnn.backends._grover import attempts, searcher
 
-# Searches at full length succeed at least one time in four, and typically every second time.
-_PATIENCE = 40
-_GROWTH = 1.2
+
+def nearest(
+    backend: Backend, distances: Iterable[np.ndarray], count: int, random: Random, failure: float
+) -> tuple[np.ndarray, int]:
+    """Return each point's ``count`` neighbours, given its distances to the others, and the calls.
+
+    A search starts from the earlier points that chose this one, and from their own choices.
+    """
+    rows: list[np.ndarray] = []
+    votes: dict[int, Counter[int]] = {}
+    calls = 0
+    for index, others in enumerate(distances):
+        likely = [
+            j - (j > index) for j, _ in votes.pop(index, Counter()).most_common() if j != index
+        ]
+        found, own_calls = find_smallest(backend, others, count, random, failure, likely)
+        rows.append(found + (found >= index))
+        calls += own_calls
+        group = [index, *rows[-1].tolist()]
+        for later in (j for j in group if j > index):
+            votes.setdefault(later, Counter()).update(group)
+    return np.array(rows), calls
 
 
 def find_smallest(
-    backend: Backend, values: np.ndarray, count: int, random: Random
+    backend: Backend,
+    values: np.ndarray,
+    count: int,
+    random: Random,
+    failure: float = 1e-6,
+    likely: Sequence[int] = (),
 ) -> tuple[np.ndarray, int]:
     """Return the indices of the ``count`` smallest values, and the oracle calls that it took.
 
-    It holds ``count`` candidates, and searches for any other that beats the worst of them (Dürr and
-    Høyer), with a random number of iterations below a growing limit since it does not know how many
-    do. Sorting only says what the oracle marks.
+    It holds ``count`` candidates, at first the best of the ``likely`` ones, and searches for any
+    other that beats the worst. Looking at one item is a call too. A search misses what there is
+    with at most the chance ``failure``. Sorting only says what the oracle marks.
     """
     size, by_rank = len(values), values.argsort(kind="stable")
-    held = sorted(random.sample(range(size), count))
-    search, limit, misses, calls = searcher(backend, by_rank, random), 1.0, 0, 0
-    while misses < _PATIENCE:
-        iterations = random.randrange(math.ceil(limit))
-        calls += iterations + 1
-        if (found := search(held, iterations)) is not None:
-            held.pop()
-            insort(held, found)
-            limit, misses = 1.0, 0
-        else:
-            misses += limit >= math.sqrt(size)
-            limit = min(_GROWTH * limit, math.sqrt(size))
+    ranks = by_rank.argsort()
+    first = dict.fromkeys(chain(likely[: 3 * count], random.sample(range(size), count)))
+    looked_at = list(islice(first, max(count, min(len(likely), 3 * count))))
+    held, calls = sorted(ranks[looked_at].tolist())[:count], len(looked_at)
+    if calls == size:
+        return by_rank[held], calls
+    search, plan = searcher(backend, by_rank, random), attempts(backend, size, failure)
+    step = 0
+    while step < len(plan):
+        calls += plan[step] + 1
+        if (found := search(held, plan[step])) is None:
+            step += 1
+            continue
+        held.pop()
+        insort(held, found)
+        step = 0
     return by_rank[held], calls

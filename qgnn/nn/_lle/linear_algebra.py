@@ -1,30 +1,28 @@
 """Quantum locally linear embedding by linear algebra: Algorithm 1 of He et al."""
 
-import math
+from dataclasses import replace
 from random import Random
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from qgnn._checks import check_choice, check_optional_count
+from qgnn._checks import check_choice, check_optional_count, check_range
 from qgnn._memory import require_memory
 from qgnn._solvers.linear import summing_to_one
-from qgnn._warnings import warn
 from qgnn.backends import Backend
 from qgnn.backends._owner import OnBackend
 from qgnn.circuits._lle import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
-from qgnn.nn._lle import problem, requests
-from qgnn.nn._lle.grover_neighbors import find_smallest
+from qgnn.nn._lle import components, problem, requests
+from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.nn._lle.result import QLLEResult, quantised
 
-# A vector takes about 1/distance of the amplitude of another whose reading is that far off.
-_RESOLVED = 16
-_PROBES = 8
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
+_WITH_COPIES = "The local systems and their exponentials are computed classically."
 
 
 class QLLE(OnBackend):
@@ -38,7 +36,8 @@ class QLLE(OnBackend):
     Args:
         n_components: The dimension of the embedding.
         n_neighbors: Neighbours per point.
-        clock_qubits: The precision of every phase estimation, at most 48.
+        clock_qubits: The clock of every phase estimation, at most 48. By default each has the
+            least that gives the ``precision``.
         density: How ρ_M is made: by partial ``"trace"`` (eq. 21) or by ``"hhl"`` (eq. 18).
         bits: Round coordinates to integers of this many bits, and take their differences with the
             QFT subtractor. None subtracts amplitude vectors by interference.
@@ -47,6 +46,11 @@ class QLLE(OnBackend):
         reg: Added to the diagonal of each point's system, as a share of its trace.
         seed: Seeds measurements and probe states. None draws one from torch's generator.
         backend: What runs every step. One that runs each gate needs a clock of a few qubits.
+        precision: About the relative error of the weights, the amplitude that a component takes
+            from the next, and the chance that any search misses a neighbour.
+        copies: Make each exponential in the PCA of this many copies of ρ_M, not as an ideal gate.
+            One run then takes 2^clock_qubits - 1 times as many.
+        distances: The test behind each distance: ``"overlap"`` or ``"swap"``.
 
     >>> line = torch.arange(8.0)[:, None] * torch.tensor([1.0, 2.0])
     >>> QLLE(1, 2)(line)[:, 0].argsort(descending=True)
@@ -58,19 +62,23 @@ class QLLE(OnBackend):
         n_components: int = 2,
         n_neighbors: int = 10,
         *,
-        clock_qubits: int = 44,
+        clock_qubits: int | None = None,
         density: str = "trace",
         bits: int | None = None,
         shots: int | None = None,
         reg: float = 1e-3,
         seed: int | None = 0,
         backend: Backend | None = None,
+        precision: float = 1e-2,
+        copies: int | None = None,
+        distances: str = "overlap",
     ) -> None:
         super().__init__()
         self._attach(backend)
         self.n_components, self.n_neighbors, self.reg = n_components, n_neighbors, reg
         self.clock_qubits, self.density = clock_qubits, density
         self.bits, self.shots, self.seed = bits, shots, seed
+        self.precision, self.copies, self.distances = precision, copies, distances
         self._check_settings()
 
     def forward(self, points: Tensor | np.ndarray) -> Tensor:
@@ -80,6 +88,11 @@ class QLLE(OnBackend):
     def run(self, points: Tensor | np.ndarray) -> QLLEResult:
         """Embed ``points`` ``[N, D]``, and warn if the clock cannot tell the vectors apart."""
         self._check_settings()
+        if self.clock_qubits is None and self.backend._runs_every_gate:
+            raise ValueError(
+                "This backend runs every gate, and each clock qubit doubles them. Pass "
+                "clock_qubits of about 4 and a reg of about 0.5, or use the default Simulator."
+            )
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
         require_memory(80 * len(values) ** 2, what, "Embed a sample of them")
@@ -92,20 +105,21 @@ class QLLE(OnBackend):
         else:
             values = quantised(values, self.bits).astype(float)
 
-        neighbors, oracle_calls = self._neighbors(values, Random(seed))
+        distances = requests.squared_distances(backend, values, self.shots, self.distances)
+        # Only the last few searches of a point have so few items to find that they can miss.
+        failure = self.precision / (4 * len(values))
+        neighbors, oracle_calls = nearest(
+            backend, distances, self.n_neighbors, Random(seed), failure
+        )
         problem.warn_if_apart(neighbors)
-        systems = problem.local_systems(values[:, None] - values[neighbors], self.reg)
-        solver = WeightSolver(self.reg, self.clock_qubits)
+        systems = problem.local_systems(self._differences(values, neighbors), self.reg)
+        solver = self._solver()
         amplitudes = requests.weight_amplitudes(backend, solver, systems).double()
         weights = summing_to_one(amplitudes).numpy()
         misfit = problem.misfit_matrix(neighbors, weights)
-        source = (
-            DensityByTrace(misfit)
-            if self.density == "trace"
-            else DensityByHHL(misfit, self.clock_qubits)
-        )
-        analysis = PrincipalComponents(source.density(), source.bound, self.clock_qubits)
-        vectors, probes, readings = self._components(analysis, random)
+        analysis, readings = self._resolved(misfit)
+        readings = readings[: self.n_components]
+        vectors, probes = components.probed(backend, analysis, readings, random)
 
         device = points.device if isinstance(points, Tensor) else None
         trace = float((misfit.data**2).sum())
@@ -119,86 +133,76 @@ class QLLE(OnBackend):
             reconstruction_error=float(((misfit @ vectors.T) ** 2).sum()),
             success_probabilities=amplitudes.square().sum(1),
             oracle_calls=oracle_calls,
+            clock_qubits={"weights": solver.clock_qubits, "pca": analysis.clock_qubits},
             usage=backend.usage - before,
-            summary=f"{backend.summary(before)} {_CLASSICAL}",
+            summary=f"{backend.summary(before)} {_WITH_COPIES if self.copies else _CLASSICAL}",
             _points=values,
             _bits=self.bits,
             _systems=systems,
             _solver=solver,
-            _source=source,
             _analysis=analysis,
             _probes=probes,
         )
 
     def to_qiskit(
-        self, points: Tensor | np.ndarray, circuit: str = "weights", index: int = 0
+        self,
+        points: Tensor | np.ndarray,
+        circuit: str = "weights",
+        index: int = 0,
+        work_qubits: bool = False,
     ) -> QuantumCircuit:
         """Short for ``run(points).to_qiskit(circuit, index)``."""
-        return self.run(points).to_qiskit(circuit, index)
+        return self.run(points).to_qiskit(circuit, index, work_qubits=work_qubits)
 
     def resources(
-        self, points: Tensor | np.ndarray, circuit: str = "weights", index: int = 0
+        self,
+        points: Tensor | np.ndarray,
+        circuit: str = "weights",
+        index: int = 0,
+        work_qubits: bool = False,
     ) -> Resources:
         """Short for ``run(points).resources(circuit, index)``."""
-        return self.run(points).resources(circuit, index)
+        return self.run(points).resources(circuit, index, work_qubits)
 
     def extra_repr(self) -> str:
         return f"{self.n_components}, {self.n_neighbors}, clock_qubits={self.clock_qubits}"
 
     def _check_settings(self) -> None:
         problem.check_options(self.n_components, self.n_neighbors, self.reg)
-        check_clock("clock_qubits", self.clock_qubits)
+        if self.clock_qubits is not None:
+            check_clock("clock_qubits", self.clock_qubits)
+        check_range("precision", self.precision, 1e-12, 0.5)
+        check_choice("distances", self.distances, ("overlap", "swap"))
+        check_optional_count("copies", self.copies)
+        if self.copies and (self.clock_qubits is None or self.density != "trace"):
+            raise ValueError("copies takes density='trace' and a given clock_qubits. Pass both.")
         check_choice("density", self.density, ("trace", "hhl"))
         check_optional_count("shots", self.shots)
         if self.bits is not None:
             check_clock("bits", self.bits, most=24)
 
-    def _neighbors(self, points: np.ndarray, draws: Random) -> tuple[np.ndarray, int]:
-        rows, calls = [], 0
-        for index, others in enumerate(
-            requests.squared_distances(self.backend, points, self.shots)
-        ):
-            found, own_calls = find_smallest(self.backend, others, self.n_neighbors, draws)
-            rows.append(found + (found >= index))
-            calls += own_calls
-        return np.array(rows), calls
+    def _differences(self, points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+        if self.bits is None:
+            return points[:, None] - points[neighbors]
+        pairs = zip(points, points[neighbors], strict=True)
+        return np.stack([requests.subtracted(self.backend, *pair, self.bits) for pair in pairs])
 
-    def _components(
-        self, analysis: PrincipalComponents, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
-        """Send pure states through phase estimation, and keep what comes out at each reading.
+    def _solver(self) -> WeightSolver:
+        if self.clock_qubits is None:
+            return WeightSolver.within(self.reg, self.precision)
+        return WeightSolver(self.reg, self.clock_qubits)
 
-        Diagonalising the mixed state at a reading would give exact vectors from any clock, by a
-        classical eigensolver. A pure probe shows the leakage that a device would have.
-        """
-        size = len(analysis.density)
-        readings = [
-            requests.median_reading(self.backend, analysis, rank)
-            for rank in range(1, min(self.n_components + 2, size))
-        ]
-        found, probes = np.full((1, size), size**-0.5), []
-        for reading in readings[: self.n_components]:
-            options = random.standard_normal((_PROBES, size))
-            options -= options @ found.T @ found
-            options /= np.linalg.norm(options, axis=1, keepdims=True)
-            outputs = [
-                requests.filtered_probe(self.backend, analysis, probe, reading) for probe in options
-            ]
-            best = int(np.argmax(np.linalg.norm(outputs, axis=1)))
-            state = outputs[best] - found @ outputs[best] @ found
-            if not np.linalg.norm(state):
-                raise ValueError(
-                    "No run of the PCA gave the wanted reading. Use more shots, or fewer points."
-                )
-            vector = (state * np.exp(-0.5j * np.angle(state @ state))).real
-            vector *= np.sign(vector[np.argmax(abs(vector) >= 0.99 * abs(vector).max())])
-            found = np.vstack([found, vector / np.linalg.norm(vector)])
-            probes.append(options[best])
-        if len(readings) > self.n_components and (gap := readings[-2] - readings[-1]) < _RESOLVED:
-            more = math.ceil(math.log2(_RESOLVED / max(gap, 1)))
-            warn(
-                f"The last wanted eigenvalue and the next are {gap} reading(s) apart, so the "
-                f"embedding mixes their vectors. Raise clock_qubits to {self.clock_qubits + more} "
-                "or more; if they are equal, change n_components or n_neighbors."
-            )
-        return found[1:], probes, readings[: self.n_components]
+    def _resolved(self, misfit: sp.csr_array) -> tuple[PrincipalComponents, list[int]]:
+        """Return the PCA, and the readings of the wanted eigenvalues and of the next."""
+        trace = None
+        if self.density == "trace":
+            trace = PrincipalComponents.of(DensityByTrace(misfit), 2, self.copies)
+
+        def with_clock(qubits: int) -> PrincipalComponents:
+            if trace is None:
+                return PrincipalComponents.of(DensityByHHL(misfit, qubits), qubits)
+            return replace(trace, clock_qubits=qubits)
+
+        return components.resolved(
+            self.backend, with_clock, self.n_components, self.clock_qubits, self.precision
+        )

@@ -1,5 +1,6 @@
 """What each step of QLLE asks of its backend, and the arithmetic on the answers."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -10,45 +11,53 @@ from torch import Tensor
 
 from qgnn.backends import Backend
 from qgnn.backends._bases import Standard
-from qgnn.backends._chances import share_below, with_chances
+from qgnn.backends._chances import certain_outcomes, share_marked, with_chances
 from qgnn.backends._request import Request
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
-from qgnn.circuits._comparison import overlap_tests
+from qgnn.circuits._comparison import overlap_tests, swap_tests
+from qgnn.circuits._fourier import subtractions
 from qgnn.circuits._lle import PrincipalComponents, WeightSolver
 from qgnn.circuits._program import Program
+from qgnn.circuits._search import comparator
 
 _REMEDY = "Use fewer clock_qubits or points, or the default Simulator"
 
 
 def squared_distances(
-    backend: Backend, points: np.ndarray, shots: int | None
+    backend: Backend, points: np.ndarray, shots: int | None, test: str
 ) -> Iterator[np.ndarray]:
-    """Yield |a|² + |b|² - (4P - 2)|a||b| from each point to all the others (eqs. 8 to 12).
+    """Yield |a|² + |b|² - 2|a||b|·cos from each point to all the others (eqs. 8 to 12).
 
-    P is the overlap test's chance of 0. Where a length is zero, the test has no weight.
+    With P the chance of 0, the overlap test gives cos = 2P - 1. The swap test gives its square, so
+    it takes points that are moved to where no coordinate is negative.
     """
+    points = points - points.min(0) if test == "swap" else points
     lengths = np.linalg.norm(points, axis=1)
     units = points / np.where(lengths > 0, lengths, 1)[:, None]
     for index, length in enumerate(lengths):
         others = np.delete(lengths, index)
-        chances = _overlap_chances(backend, units, index, shots)
-        yield others**2 + length**2 - (4 * chances - 2) * others * length
+        signal = 2 * _test_chances(backend, units, index, shots, test) - 1
+        cosines = signal.clip(0) ** 0.5 if test == "swap" else signal
+        yield others**2 + length**2 - 2 * cosines * others * length
 
 
-def _overlap_chances(
-    backend: Backend, units: np.ndarray, index: int, shots: int | None
+def _test_chances(
+    backend: Backend, units: np.ndarray, index: int, shots: int | None, test: str
 ) -> np.ndarray:
+    is_swap, width = test == "swap", qubits_for(units.shape[1])
+
     def shortcut() -> Tensor:
-        chances = np.delete(1 + units @ units[index], index) / 2
+        chances = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
         return with_chances(np.stack([chances, 1 - chances], 1))
 
+    tests = swap_tests if is_swap else overlap_tests
     program = Program(
-        {"flag": 1, "feature": qubits_for(units.shape[1])},
-        lambda: iter([("TEST", overlap_tests(units[index], np.delete(units, index, 0)))]),
+        {"flag": 1, "feature": width * (1 + is_swap)},
+        lambda: iter([("TEST", tests(units[index], np.delete(units, index, 0)))]),
     )
     request = Request(
-        "the overlap tests",
+        f"the {test} tests",
         program,
         [0],
         Standard(1, 1),
@@ -59,6 +68,26 @@ def _overlap_chances(
     return backend._run(request)[:, 0].numpy()
 
 
+def subtracted(backend: Backend, own: np.ndarray, others: np.ndarray, bits: int) -> np.ndarray:
+    """Return ``own - others`` for whole numbers, each from the QFT subtractor with a sign bit."""
+    width = bits + 1
+    first, second = (x.ravel().astype(np.int64) for x in np.broadcast_arrays(own, others))
+    program = Program(
+        {"difference": width, "subtrahend": width},
+        lambda: iter([("SUBTRACT", subtractions(first, second, width))]),
+    )
+    request = Request(
+        "the subtractor",
+        program,
+        range(width),
+        Standard(width),
+        n_angle_rows=len(first),
+        remedy="Use fewer bits, or the default Simulator",
+    )
+    read = certain_outcomes(backend, request, (first - second) % 2**width)
+    return ((read + 2**bits) % 2**width - 2**bits).reshape(others.shape).astype(float)
+
+
 def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarray) -> Tensor:
     """Return what HHL leaves of the uniform state ``[N, k]``, each up to its sign."""
     effects = cache(lambda: solver.amplitudes(systems))
@@ -66,7 +95,7 @@ def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarra
     def read(index: int) -> Tensor:
         program = solver.program(systems[index])
         selected = program.holding(flag=1, clock=0)
-        request = _on_register("HHL", program, "neighbor", selected, lambda: effects()[index])
+        request = _on_register("HHL", program, "neighbor", selected, lambda: effects()[[index]])
         return read_pure(backend, request, systems.shape[1], phases=False)[0].real
 
     return torch.stack([read(index) for index in range(len(systems))])
@@ -83,9 +112,10 @@ def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -
     )
 
     def below(bound: int) -> float:
-        return share_below(backend, request, bound, lambda: analysis.share_below(bound))
+        marking = comparator(request.read, bound, math.pi, program.n_wires)
+        return share_marked(backend, request, marking, lambda: analysis.share_below(bound))
 
-    wanted = 1 - (rank + 0.5) / len(analysis.density)
+    wanted = 1 - (rank + 0.5) / analysis.size
     return bisect_left(range(1, 2**analysis.clock_qubits), wanted, key=below)
 
 
@@ -96,7 +126,7 @@ def filtered_probe(
     program = analysis.program(probe)
     selected = program.holding(clock=reading)
     request = _on_register(
-        "the PCA", program, "node", selected, lambda: analysis.amplitudes(probe, reading)
+        "the PCA", program, "node", selected, lambda: analysis.states(probe, reading)
     )
     return read_pure(backend, request, len(probe), phases=True)[0].numpy()
 
@@ -111,7 +141,7 @@ def _on_register(
     wires = program.wires(register)
 
     def shortcut() -> Tensor:
-        return pad_to(torch.from_numpy(effect()), 2 ** len(wires))[None, None]
+        return pad_to(torch.from_numpy(effect()), 2 ** len(wires))[None]
 
     return Request(
         name, program, wires, Standard(len(wires)), selected, shortcut=shortcut, remedy=_REMEDY

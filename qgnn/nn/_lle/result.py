@@ -12,12 +12,12 @@ from qgnn._checks import check_choice
 from qgnn.backends import Usage
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._comparison import interference, overlap_test, swap_test
+from qgnn.circuits._density_evolution import exponentiation
 from qgnn.circuits._fourier import subtractor
 from qgnn.circuits._lle import (
     DensityByTrace,
     PrincipalComponents,
     WeightSolver,
-    exponentiation,
 )
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
@@ -42,6 +42,7 @@ class QLLEResult:
         reconstruction_error: ‖Y - WY‖².
         success_probabilities: For each point, the chance that HHL passes post-selection.
         oracle_calls: The calls in all neighbour searches.
+        clock_qubits: The clocks that the ``"weights"`` and the ``"pca"`` took.
         usage: The circuits and runs that it all took.
         summary: A sentence on how it was computed.
     """
@@ -53,18 +54,22 @@ class QLLEResult:
     reconstruction_error: float
     success_probabilities: Tensor = field(repr=False)
     oracle_calls: int
+    clock_qubits: dict[str, int]
     usage: Usage
     summary: str = field(repr=False)
     _points: np.ndarray = field(repr=False)
     _bits: int | None = field(repr=False)
     _systems: np.ndarray = field(repr=False)
     _solver: WeightSolver = field(repr=False)
-    _source: DensityByTrace = field(repr=False)
     _analysis: PrincipalComponents = field(repr=False)
     _probes: list[np.ndarray] = field(repr=False)
 
     def to_qiskit(
-        self, circuit: str = "weights", index: int = 0, decompose: bool = False
+        self,
+        circuit: str = "weights",
+        index: int = 0,
+        decompose: bool = False,
+        work_qubits: bool = False,
     ) -> QuantumCircuit:
         """Return the circuit of one step, for the point or (in ``"pca"``) the component ``index``.
 
@@ -73,11 +78,13 @@ class QLLEResult:
         ``"weights"``; ``"density"``; ``"exponentiation"`` for unit time on two copies; and
         ``"pca"``.
         """
-        return self._program(circuit, index).to_qiskit(decompose)
+        return self._program(circuit, index).with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self, circuit: str = "weights", index: int = 0) -> Resources:
+    def resources(
+        self, circuit: str = "weights", index: int = 0, work_qubits: bool = False
+    ) -> Resources:
         """Count the circuit of :meth:`to_qiskit`, without building it."""
-        return self._program(circuit, index).resources()
+        return self._program(circuit, index).with_work(work_qubits).resources()
 
     def _program(self, circuit: str, index: int) -> Program:
         builders = {
@@ -88,9 +95,9 @@ class QLLEResult:
             "search": lambda: self._search(index),
             "covariance": lambda: self._covariance(index),
             "weights": lambda: self._solver.program(self._systems[index]),
-            "density": self._source.program,
+            "density": self._analysis.source.program,
             "exponentiation": lambda: exponentiation(
-                DensityByTrace(self._source.misfit).program(), 1.0, _SHOWN_COPIES
+                DensityByTrace(self._analysis.source.misfit).program(), 1.0, _SHOWN_COPIES
             ),
             "pca": lambda: self._analysis.program(self._probes[index]),
         }

@@ -144,13 +144,15 @@ class VQLLE(EmbeddingSolver):
         )
         return torch.einsum("mk,mkd->md", weights, embedding[torch.from_numpy(neighbors)])
 
-    def to_qiskit(self, decompose: bool = False, point: int | None = None) -> QuantumCircuit:
+    def to_qiskit(
+        self, decompose: bool = False, point: int | None = None, work_qubits: bool = False
+    ) -> QuantumCircuit:
         """Return the circuit of :meth:`state`, or the one that prepares a ``point``'s weights."""
-        return self._program_of(point).to_qiskit(decompose)
+        return self._program_of(point).with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self, point: int | None = None) -> Resources:
+    def resources(self, point: int | None = None, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
-        return self._program_of(point).resources()
+        return self._program_of(point).with_work(work_qubits).resources()
 
     def extra_repr(self) -> str:
         return f"{len(self._points)}, {self.n_components}, {self.n_neighbors}, {self.design!r}"

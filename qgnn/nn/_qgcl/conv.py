@@ -18,15 +18,15 @@ from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import after_rounds, amplified
 from qgnn.nn._qgcl.channels import Channels, LogChannels
 from qgnn.nn._qgcl.graph import GraphCache, GraphOptions
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes, register_layout
 from qgnn.operators._block_encode import METHODS
-from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
+from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._graph_operator import GraphOperator
-from qgnn.operators._layer_program import layer_program, node_program
+from qgnn.operators._layer_program import Layer, layer_program, loaded, node_program, selected_wires
 from qgnn.operators._polynomial import checked_powers
-from qgnn.sim._circuit import Circuit
 from qgnn.sim._noise import Noise
 from qgnn.sim._outcomes import Outcomes, squared, unit_rows
 from qgnn.sim._trace import describe
@@ -65,8 +65,8 @@ class QGCLConv(OnBackend):
         bias: Whether the magnitude readout adds a trained bias.
         encoding: A method of ``block_encode``, applied to each graph, or one ``BlockEncoding``,
             whose residual then shows in the output and with which ``edge_index`` is optional.
-        powers: Weights c of the filter Σ c[k]·Âᵏ, which then stands in place of Â. Its circuit is a
-            linear combination of walk steps, so the graph must be undirected.
+        powers: Weights c of the filter Σ c[k]·Âᵏ, which then stands in place of Â. Its circuit is
+            made of walk steps, so the graph must be undirected.
         full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
             its exact sparse action. Only then does ``noise`` reach those gates and their readout.
         normalize: Whether to scale the adjacency by its degrees.
@@ -74,6 +74,10 @@ class QGCLConv(OnBackend):
         backend: What runs the circuit. Its shots are for each graph, lost runs included.
         per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
             circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
+        polynomial: The circuit of ``powers``: a linear combination (``"lcu"``), or quantum signal
+            processing (``"qsp"``), which takes twice the steps and has the least possible alpha.
+        amplification: Rounds of amplitude amplification of the runs that pass post-selection. Each
+            repeats the whole circuit twice, and a chance sin²θ becomes sin²((2·rounds + 1)θ).
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -107,6 +111,8 @@ class QGCLConv(OnBackend):
         add_self_loops: bool | None = None,
         backend: Backend | None = None,
         per_node: bool = False,
+        polynomial: str = "lcu",
+        amplification: int = 0,
     ) -> None:
         super().__init__()
         check_count("in_channels", in_channels)
@@ -127,6 +133,7 @@ class QGCLConv(OnBackend):
         self.diff_method, self.per_node = diff_method, per_node
         self.encoding, self.full_register = encoding, full_register
         self.powers = None if powers is None else checked_powers(powers)
+        self.polynomial, self.amplification = polynomial, amplification
         self.normalize = normalize
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
         self._check_settings()
@@ -192,10 +199,13 @@ class QGCLConv(OnBackend):
         self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None
     ) -> float:
         """Return the share of noiseless runs that pass post-selection: ‖Âψ‖²/α² when tracing."""
+        return after_rounds(self._passing(x, edge_index, edge_weight), self.amplification)
+
+    def _passing(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> float:
         request = self._request(x, edge_index, edge_weight)
         final = simulated_amplitudes(self.backend, request, request.outcomes.rows)
-        loaded = request.graph @ request.features() if self.per_node else request.features()
-        kept, total = (squared(part.to(torch.complex128)).sum(-1) for part in (final, loaded))
+        given = request.graph @ request.features() if self.per_node else request.features()
+        kept, total = (squared(part.to(torch.complex128)).sum(-1) for part in (final, given))
         if not total.any():
             return 0.0
         if self.per_node:
@@ -207,12 +217,15 @@ class QGCLConv(OnBackend):
         edge_index: Any = None,
         edge_weight: Tensor | None = None,
         num_nodes: int | None = None,
+        work_qubits: bool = False,
+        x: Tensor | None = None,
     ) -> Resources:
         """Count the circuit of :meth:`to_qiskit` for real features, without building it.
 
-        Pass ``num_nodes`` if the last nodes have no edges.
+        Pass ``num_nodes`` if the last nodes have no edges. Features count as dense, unless ``x`` is
+        given: with ``work_qubits``, sparse ones take fewer gates.
         """
-        return self._program(None, edge_index, edge_weight, num_nodes).resources()
+        return self._program(x, edge_index, edge_weight, num_nodes, work=work_qubits).resources()
 
     def to_qiskit(
         self,
@@ -221,13 +234,17 @@ class QGCLConv(OnBackend):
         edge_weight: Tensor | None = None,
         decompose: bool = False,
         node: int = 0,
+        work_qubits: bool = False,
     ) -> QuantumCircuit:
         """Return the whole circuit, on the registers ``"ancilla"``, ``"node"`` and ``"feature"``.
 
         ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
         With ``per_node`` it is the circuit of one ``node``, on ``"feature"`` alone.
+        ``work_qubits`` adds the register ``"work"``, and with it takes far fewer gates.
         """
-        return self._program(x, edge_index, edge_weight, node=node).to_qiskit(decompose)
+        return self._program(x, edge_index, edge_weight, node=node, work=work_qubits).to_qiskit(
+            decompose
+        )
 
     def to_qasm(
         self,
@@ -236,9 +253,12 @@ class QGCLConv(OnBackend):
         edge_weight: Tensor | None = None,
         decompose: bool = False,
         node: int = 0,
+        work_qubits: bool = False,
     ) -> str:
         """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(x, edge_index, edge_weight, node=node).to_qasm(decompose)
+        return self._program(x, edge_index, edge_weight, node=node, work=work_qubits).to_qasm(
+            decompose
+        )
 
     def draw(
         self,
@@ -263,10 +283,18 @@ class QGCLConv(OnBackend):
         method = self.encoding if isinstance(self.encoding, str) else self.encoding.method
         if self.powers is not None and not (method in ("auto", "walk") and self.normalize):
             raise ValueError("powers need the walk. Use encoding='walk' and normalize=True.")
-        if self.per_node and (self.full_register or self.readout == "amplitude"):
+        check_choice("polynomial", self.polynomial, ("lcu", "qsp"))
+        check_count("amplification", self.amplification, 0)
+        if self.per_node and (
+            self.full_register or self.amplification or self.readout == "amplitude"
+        ):
             raise ValueError(
-                "per_node=True has no node register, which full_register and readout='amplitude' "
-                "need. Leave out one of them."
+                "per_node=True has no node register, which full_register, amplification and "
+                "readout='amplitude' need. Leave out one of them."
+            )
+        if self.amplification and self.readout == "amplitude":
+            raise ValueError(
+                "Put amplification on the layer that measures; it covers this one too."
             )
         if self.readout == "amplitude" and not self._own_backend._is_exact:
             raise ValueError(
@@ -296,6 +324,7 @@ class QGCLConv(OnBackend):
             self.per_node,
             checked_nodes(nodes, x),
             earlier,
+            self.amplification,
         )
 
     def _readout(self, request: Convolution) -> Readout:
@@ -310,14 +339,14 @@ class QGCLConv(OnBackend):
     ) -> GraphOperator:
         self._check_settings()
         powers = None if self.powers is None else tuple(self.powers)
-        options = GraphOptions(self.encoding, self.normalize, self.add_self_loops, powers, "lcu")
+        options = GraphOptions(
+            self.encoding, self.normalize, self.add_self_loops, powers, self.polynomial
+        )
         return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
 
-    def _parts(
-        self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None
-    ) -> tuple[EncodingCircuit, Circuit]:
+    def _layer(self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None) -> Layer:
         graph = self._graph(edge_index, edge_weight, num_nodes, torch.zeros(0, dtype=torch.float64))
-        return graph.encoding, describe(self.ansatz, self.num_qubits)
+        return Layer(graph.encoding, describe(self.ansatz, self.num_qubits), self._outcomes)
 
     def _program(
         self,
@@ -327,14 +356,18 @@ class QGCLConv(OnBackend):
         num_nodes: int | None = None,
         node: int = 0,
         following: Sequence["QGCLConv"] = (),
+        work: bool = False,
     ) -> Program:
         """Return the circuit, which goes on through the ``following`` layers."""
-        row = None
         if x is not None:
             request = self._request(x, edge_index, edge_weight, nodes=[node])
             x, num_nodes = request.features(), x.shape[-2]
-            row = request.wanted(request.graph @ x).flatten() if self.per_node else None
+            x = request.wanted(request.graph @ x) if self.per_node else x
         if self.per_node:
-            return node_program(describe(self.ansatz, self.num_qubits), row)
-        layers = (self, *following)
-        return layer_program([own._parts(edge_index, edge_weight, num_nodes) for own in layers], x)
+            return loaded(node_program(describe(self.ansatz, self.num_qubits), work), x)
+        convs = self, *following
+        layers = [conv._layer(edge_index, edge_weight, num_nodes) for conv in convs]
+        program = loaded(layer_program(layers, work), x)
+        return amplified(
+            program, selected_wires(program, layers[-1].outcomes), convs[-1].amplification
+        )

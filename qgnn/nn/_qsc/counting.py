@@ -9,8 +9,8 @@ import numpy as np
 from qgnn._warnings import warn
 
 # One reading is within a step four times in five, and the median of several all but always.
-_READINGS = 11
-_CLEAN = 0.3
+READINGS = 11
+CLEAN = 0.3
 # The ratio after an exact zero is infinite. Capped, it yields to clusters that a few edges join.
 _FROM_ZERO = 8
 
@@ -36,38 +36,49 @@ class Counter:
         self._read, self._random = read, random
         self.num_nodes, self.n_readings, self.width = num_nodes, n_readings, width
         self.counts: dict[int, float] = {}
+        self._rough: dict[int, float] = {}
+        # How often the circuit was run, for each width of its counter.
+        self.runs: dict[int, int] = {}
 
     @property
     def oracle_calls(self) -> int:
-        return len(self.counts) * _READINGS * (2**self.width - 1)
+        return sum(runs * (2**width - 1) for width, runs in self.runs.items())
 
     def __call__(self, bound: int) -> float:
         if bound not in self.counts:
-            readings = self._read(bound, self.width, _READINGS, self._random)
-            shares = np.sin(np.pi * readings / 2**self.width) ** 2
-            self.counts[bound] = self.num_nodes * float(np.median(shares))
+            self.counts[bound] = self._estimate(bound, self.width, READINGS)
         return self.counts[bound]
+
+    def _estimate(self, bound: int, width: int, runs: int) -> float:
+        self.runs[width] = self.runs.get(width, 0) + runs
+        shares = np.sin(np.pi * self._read(bound, width, runs, self._random) / 2**width) ** 2
+        return self.num_nodes * float(np.median(shares))
 
     def edge(self, rank: int) -> int:
         """Return, by binary search, the first bound that takes in ``rank`` eigenvalues."""
         return 1 + bisect_left(range(1, self.n_readings - 1), rank - 0.5, key=self)
 
-    def largest_gap(self, most: int) -> int:
-        """Return the count, from 2, after which the next eigenvalue is the most times larger."""
+    def largest_gap(self, most: int, power: int) -> int:
+        """Return the count, from 2, after which the next eigenvalue is the most times larger.
+
+        Eigenvalues grow as that ``power`` of the readings.
+        """
         most = min(most, self.num_nodes - 1)
         if most < 2:
             return self.num_nodes if self.edge(self.num_nodes) == 1 else 1
         edges = np.array([self.edge(rank) for rank in range(2, most + 2)])
         if edges[-1] == 1:
             return round(self(1))
-        ratios = edges[1:] / edges[:-1]
+        ratios = (edges[1:] / edges[:-1]) ** power
         return 2 + int(np.argmax(np.where(edges[:-1] == 1, ratios.clip(max=_FROM_ZERO), ratios)))
 
     def separating(self, count: int) -> int:
         """Return a bound midway between eigenvalue ``count`` and the next, or warn of none."""
         low, high = self.edge(count), self.edge(count + 1)
-        bound = (low + high) // 2
-        if abs(self(bound) - count) > _CLEAN:
+        return self._warned((low + high) // 2, count)
+
+    def _warned(self, bound: int, count: int) -> int:
+        if abs(self(bound) - count) > CLEAN:
             below = round(self(bound - 1)) if bound > 1 else 0
             warn(
                 f"No threshold separates exactly {count} eigenvalues: the count goes from {below} "
@@ -82,7 +93,7 @@ class Counter:
     def count_below(self, bound: int) -> int:
         """Return the whole number of eigenvalues below ``bound``, and warn if it is not clear."""
         estimate = self(bound)
-        if abs(estimate - round(estimate)) > _CLEAN:
+        if abs(estimate - round(estimate)) > CLEAN:
             warn(
                 f"Counting finds {estimate:.1f} eigenvalues below the threshold, so one lies too "
                 "near it for the phase register. Move the threshold, or raise phase_qubits above "

@@ -19,16 +19,24 @@ from qgnn.backends import Backend
 from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._clustering import ClusteringCircuit
-from qgnn.circuits._evolution import ExactEvolution, ProductEvolution
+from qgnn.circuits._evolution import Evolution, ExactEvolution, ProductEvolution
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import Schedule, amplified_chance, fixed_point_schedule, grover_schedule
+from qgnn.circuits._search import (
+    Schedule,
+    amplified_chance,
+    best_rounds,
+    fixed_point_schedule,
+    grover_schedule,
+)
 from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.counting import Counter, counter_width
+from qgnn.nn._qsc.quick_counting import QuickCounter
 from qgnn.nn._qsc.requests import Requests
 from qgnn.nn._qsc.result import QSCResult
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
+from qgnn.operators._walk_evolution import WalkEvolution
 from qgnn.sim._engine import ENGINES
 
 # Phases just below one turn would leak into the readings near zero.
@@ -69,8 +77,12 @@ class QSC(OnBackend):
         simulation: A simulator diagonalises L (``"subspace"``), or runs the ``"full"`` register.
         engine: Without a ``backend``, what runs that: ``"torchquantum"`` or ``"fused"``.
         seed: Every graph is clustered from this seed. None draws one from torch's generator.
-        backend: What runs the circuits. Counting always takes 11 runs for each threshold.
+        backend: What runs the circuits. Counting takes a few runs for each threshold, not shots.
         start: Where a climb begins: at ``"k-means++"`` seeding, or at a ``"random"`` partition.
+        evolution: What phase estimation is of: exp(2πiL) (``"hamiltonian"``), or the graph's
+            ``"walk"``, which is all elementary gates and by default takes n + 4 phase qubits.
+        search: How counting finds the threshold: ``"exact"`` to the reading, or ``"quick"``, with
+            far fewer oracle calls. ``"auto"`` is quick for the walk.
 
     >>> import networkx as nx
     >>> QSC(n_clusters=2)(nx.barbell_graph(4, 0))
@@ -99,6 +111,8 @@ class QSC(OnBackend):
         seed: int | None = 0,
         backend: Backend | None = None,
         start: str = "k-means++",
+        evolution: str = "hamiltonian",
+        search: str = "auto",
     ) -> None:
         super().__init__()
         self.n_clusters, self.threshold, self.max_clusters = n_clusters, threshold, max_clusters
@@ -106,6 +120,7 @@ class QSC(OnBackend):
         self.phase_qubits, self.counting_qubits = phase_qubits, counting_qubits
         self.amplification, self.trotter_steps = amplification, trotter_steps
         self.restarts, self.start, self.seed = restarts, start, seed
+        self.evolution, self.search = evolution, search
         self._attach(backend, shots=shots)
         self.simulation, self.engine = simulation, engine
         self._check_settings()
@@ -154,13 +169,17 @@ class QSC(OnBackend):
             )
         return self._cluster(weights)
 
-    def to_qiskit(self, graph: Graph, circuit: str = "amplification") -> QuantumCircuit:
-        """Short for ``run(graph).to_qiskit(circuit)``."""
-        return self.run(graph).to_qiskit(circuit)
+    def to_qiskit(
+        self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
+    ) -> QuantumCircuit:
+        """Short for ``run(graph).to_qiskit(...)``."""
+        return self.run(graph).to_qiskit(circuit, work_qubits=work_qubits)
 
-    def resources(self, graph: Graph, circuit: str = "amplification") -> Resources:
-        """Short for ``run(graph).resources(circuit)``."""
-        return self.run(graph).resources(circuit)
+    def resources(
+        self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
+    ) -> Resources:
+        """Short for ``run(graph).resources(...)``."""
+        return self.run(graph).resources(circuit, work_qubits)
 
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
@@ -170,6 +189,10 @@ class QSC(OnBackend):
             raise ValueError("n_clusters and threshold each fix the other. Pass only one of them.")
         check_optional_count("n_clusters", self.n_clusters)
         check_optional_count("trotter_steps", self.trotter_steps)
+        check_choice("evolution", self.evolution, ("hamiltonian", "walk"))
+        check_choice("search", self.search, ("auto", "exact", "quick"))
+        if self.evolution == "walk" and self.trotter_steps is not None:
+            raise ValueError("The walk is made of gates already. Leave trotter_steps unset.")
         check_choice("start", self.start, ("k-means++", "random"))
         for name, least in (("n_neighbors", 1), ("restarts", 1), ("max_clusters", 2)):
             check_count(name, getattr(self, name), least)
@@ -219,11 +242,11 @@ class QSC(OnBackend):
         self._own_backend.engine = self.engine if every_gate else "fused"
         backend, before = self.backend, self.backend.usage
         null = null_vector(weights, self.normalization)
-        circuit, scale = self._circuit(weights, null, every_gate or backend._runs_every_gate)
+        circuit = self._circuit(weights, null, every_gate or backend._runs_every_gate)
         requests = Requests(backend, circuit, every_gate)
 
         counter = self._counter(requests, circuit, random)
-        k, bound = self._threshold(counter, scale)
+        k, bound = self._threshold(counter, circuit)
         schedule = self._schedule(max(counter(bound), 1) / size, k / size)
         amplified = requests.amplify(bound, schedule)
         factor = amplified.factor(size)
@@ -238,16 +261,15 @@ class QSC(OnBackend):
             amplified.success_probability(),
             amplified.objective(found.labels, null),
         )
-        n_readings = counter.n_readings
         return QSCResult(
             labels=torch.from_numpy(order.argsort()[found.labels]),
             logits=torch.tensor(logits, dtype=torch.get_default_dtype()),
             n_clusters=k,
-            threshold=bound / n_readings * scale,
+            threshold=circuit.eigenvalue(bound),
             success_probability=success,
             objective=objective,
             history=found.history,
-            counts={b / n_readings * scale: count for b, count in sorted(counter.counts.items())},
+            counts={circuit.eigenvalue(b): count for b, count in sorted(counter.counts.items())},
             qubits=circuit.n_wires,
             counting_qubits=counter.width,
             oracle_calls=len(schedule),
@@ -256,6 +278,7 @@ class QSC(OnBackend):
             usage=backend.usage - before,
             summary=f"{backend.summary(before)} {_CLASSICAL}",
             _factor=factor,
+            _counting_runs=counter.runs,
             _circuit=circuit,
             _bound=bound,
             _schedule=schedule,
@@ -266,38 +289,43 @@ class QSC(OnBackend):
     ) -> Counter:
         size = circuit.num_nodes
         most = size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
+        is_quick = self.search == "quick" or (self.search == "auto" and circuit.is_walk)
         # Each counting qubit doubles the gates.
-        is_costly = self._given_backend is not None and self.backend._runs_every_gate
+        is_costly = is_quick or (self._given_backend is not None and self.backend._runs_every_gate)
         width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
-        return Counter(requests.count, size, 2**circuit.phase_qubits, width, random)
+        kind = QuickCounter if is_quick else Counter
+        return kind(requests.count, size, circuit.n_readings, width, random)
 
-    def _threshold(self, counter: Counter, scale: float) -> tuple[int, int]:
+    def _threshold(self, counter: Counter, circuit: ClusteringCircuit) -> tuple[int, int]:
         """Return the number of clusters, and the reading below which the oracle marks."""
         if self.threshold is None:
-            k = min(self.n_clusters or counter.largest_gap(self.max_clusters), counter.num_nodes)
+            k = self.n_clusters or counter.largest_gap(self.max_clusters, 1 + circuit.is_walk)
+            k = min(k, counter.num_nodes)
             return k, counter.separating(k)
-        bound = math.ceil(self.threshold / scale * counter.n_readings)
-        bound = min(max(bound, 1), counter.n_readings - 1)
+        bound = min(max(math.ceil(circuit.reading(self.threshold)), 1), counter.n_readings - 1)
         return counter.count_below(bound), bound
 
-    def _circuit(
-        self, weights: sp.csr_array, null: np.ndarray, small: bool
-    ) -> tuple[ClusteringCircuit, float]:
-        """Return the circuit, and the eigenvalue that is one whole turn."""
-        matrix = laplacian(weights, self.normalization)
-        scale = _MARGIN * 2 * float(matrix.diagonal().max() or 1)
-        evolution: ExactEvolution | ProductEvolution = ExactEvolution(matrix / scale)
+    def _circuit(self, weights: sp.csr_array, null: np.ndarray, small: bool) -> ClusteringCircuit:
+        matrix, n = laplacian(weights, self.normalization), qubits_for(weights.shape[0])
+        largest = float(matrix.diagonal().max() or 1)
+        if self.evolution == "walk":
+            # A path's lowest phases are 1/2N of a turn apart, which is then 8 readings.
+            walk = WalkEvolution(matrix / largest, null)
+            return ClusteringCircuit(
+                walk, self.phase_qubits or (n + 2 if small else max(n + 4, 8)), largest
+            )
+        scale = _MARGIN * 2 * largest
+        evolution: Evolution = ExactEvolution(matrix / scale)
         if self.trotter_steps is not None:
             evolution = ProductEvolution(matrix / scale, null, self.trotter_steps)
-        n = qubits_for(weights.shape[0])
         # A path's lowest eigenvalues are about 1/N² apart, which 2n + 4 qubits resolve.
         default = n + 3 if small else max(2 * n + 4, 12)
-        return ClusteringCircuit(evolution, self.phase_qubits or default), scale
+        return ClusteringCircuit(evolution, self.phase_qubits or default, scale)
 
     def _schedule(self, counted: float, nominal: float) -> Schedule:
         if self.amplification == "paper":
             return grover_schedule(math.ceil(math.pi / 4 / nominal**0.5))
-        grover = grover_schedule(int(math.pi / 4 / math.asin(min(counted, 1) ** 0.5)))
+        grover = grover_schedule(best_rounds(counted))
         suffices = (
             self.amplification == "auto" and amplified_chance(counted, grover) >= _GOOD_ENOUGH
         )

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from qgnn.backends import Backend
 from qgnn.backends._bases import Projections, Standard
-from qgnn.backends._chances import share_below, with_chances
+from qgnn.backends._chances import share_marked, with_chances
 from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
 from qgnn.backends._request import Request
 from qgnn.backends._tomography import read_mixed
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._search import Schedule
+from qgnn.sim._circuit import Circuit
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
 
@@ -64,7 +65,8 @@ class Requests:
             every_gate=self._every_gate,
             remedy=_REMEDY,
         )
-        return Amplified(self._backend, request, bound, lambda engine: simulated(engine)[1])
+        marking = self._circuit.oracle(0, bound)(math.pi)
+        return Amplified(self._backend, request, marking, lambda engine: simulated(engine)[1])
 
     @cached_property
     def _subspace(self) -> SubspaceSimulation:
@@ -75,9 +77,18 @@ class Amplified:
     """Three measurements of the state that amplification leaves, each from runs of its own."""
 
     def __init__(
-        self, backend: Backend, request: Request, bound: int, chance: Callable[[str | None], float]
+        self,
+        backend: Backend,
+        request: Request,
+        marking: Circuit,
+        chance: Callable[[str | None], float],
     ) -> None:
-        self._backend, self._request, self._bound, self._chance = backend, request, bound, chance
+        self._backend, self._request, self._marking, self._chance = (
+            backend,
+            request,
+            marking,
+            chance,
+        )
 
     def factor(self, size: int) -> np.ndarray:
         """Return F, such that the node register is in ρ = F·F†."""
@@ -91,6 +102,7 @@ class Amplified:
         return math.fsum(self._backend._run(replace(self._request, bases=bases))[0].tolist())
 
     def success_probability(self) -> float:
-        request = replace(self._request, read=self._request.program.wires("phase"))
         chance = self._chance
-        return share_below(self._backend, request, self._bound, lambda: chance(None), chance)
+        return share_marked(
+            self._backend, self._request, self._marking, lambda: chance(None), chance
+        )

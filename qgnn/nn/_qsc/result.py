@@ -54,6 +54,7 @@ class QSCResult:
     summary: str = field(repr=False)
     _factor: np.ndarray = field(repr=False)
     _circuit: ClusteringCircuit = field(repr=False)
+    _counting_runs: dict[int, int] = field(repr=False)
     _bound: int = field(repr=False)
     _schedule: Schedule = field(repr=False)
 
@@ -67,19 +68,22 @@ class QSCResult:
         """F such that ρ = F·F†."""
         return torch.from_numpy(self._factor)
 
-    def to_qiskit(self, circuit: str = "amplification", decompose: bool = False) -> QuantumCircuit:
+    def to_qiskit(
+        self, circuit: str = "amplification", decompose: bool = False, work_qubits: bool = False
+    ) -> QuantumCircuit:
         """Return the ``"amplification"`` circuit, or the ``"counting"`` one at the same threshold.
 
-        The registers are ``"phase"``, ``"node"`` and ``"copy"``; counting adds ``"counter"``.
+        The registers are ``"phase"``, ``"node"`` and ``"copy"``; counting adds ``"counter"``,
+        the walk ``"ancilla"``, and ``work_qubits`` adds ``"work"``.
         """
-        return self._program(circuit).to_qiskit(decompose)
+        return self._program(circuit, work_qubits).to_qiskit(decompose)
 
-    def resources(self, circuit: str = "amplification") -> Resources:
+    def resources(self, circuit: str = "amplification", work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`, without building it."""
-        return self._program(circuit).resources()
+        return self._program(circuit, work_qubits).resources()
 
-    def _program(self, circuit: str) -> Program:
+    def _program(self, circuit: str, work: bool = False) -> Program:
         check_choice("circuit", circuit, ("amplification", "counting"))
         if circuit == "counting":
-            return self._circuit.counting(self._bound, self.counting_qubits)
-        return self._circuit.amplifying(self._bound, self._schedule)
+            return self._circuit.counting(self._bound, self.counting_qubits, work)
+        return self._circuit.amplifying(self._bound, self._schedule, work)

@@ -1,0 +1,60 @@
+"""Find the threshold with far fewer oracle calls, by asking counting only what matters."""
+
+import math
+
+import numpy as np
+
+from qgnn.nn._qsc.counting import CLEAN, Counter
+
+_READINGS = 5
+# A bound need not be nearer to an eigenvalue than this ratio, unless two are that close.
+_NEAR = 1.3
+# A first look takes this many qubits less, and so that many halvings of the calls.
+_FEWER_QUBITS = 3
+
+
+class QuickCounter(Counter):
+    """Halves ratios of bounds and not their differences, and looks roughly before it counts."""
+
+    def __call__(self, bound: int) -> float:
+        if bound not in self.counts:
+            self.counts[bound] = self._estimate(bound, self.width, _READINGS)
+        return self.counts[bound]
+
+    def edge(self, rank: int, ratio: float = _NEAR) -> int:
+        return self._bracket(rank, ratio)[1]
+
+    def separating(self, count: int) -> int:
+        for ratio in (2 * _NEAR, _NEAR, 1.0):
+            low, high = self._bracket(count, ratio)[1], self._bracket(count + 1, ratio)[0]
+            bound = max(round(math.sqrt(low * high)), 1)
+            if low <= high and abs(self(bound) - count) <= CLEAN:
+                return bound
+        return self._warned(bound, count)
+
+    def _bracket(self, rank: int, ratio: float) -> tuple[int, int]:
+        """Return a bound with fewer than ``rank`` eigenvalues below it, or 0, and one with more."""
+        low, high = 0, self.n_readings - 1
+        while high > max(low + 1, low * ratio):
+            middle = min(max(round(math.sqrt(max(low, 0.5) * high)), low + 1), high - 1)
+            low, high = (low, middle) if self._reaches(middle, rank) else (middle, high)
+        return low, high
+
+    def _reaches(self, bound: int, rank: int) -> bool:
+        width = self.width - _FEWER_QUBITS
+        if bound not in self.counts and width >= 3:
+            if bound not in self._rough:
+                self._rough[bound] = self._estimate(bound, width, 3)
+            turns = (
+                np.arcsin(
+                    np.sqrt(
+                        np.array([self._rough[bound], rank - 0.5]).clip(0, self.num_nodes)
+                        / self.num_nodes
+                    )
+                )
+                / np.pi
+            )
+            # A median that is over two readings away is all but never on the wrong side.
+            if abs(turns[0] - turns[1]) * 2**width > 2:
+                return bool(turns[0] > turns[1])
+        return self(bound) >= rank - 0.5
