@@ -8,7 +8,7 @@ demo: .venv/.run
 	$(BIN)/qgnn demo --dataset $(DATASET)
 
 test: .venv/.dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

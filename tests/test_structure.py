@@ -9,7 +9,7 @@ import pytest
 import qgnn
 
 PACKAGE = Path(qgnn.__file__).parent
-LAYERS = ["sim", "circuits", "operators", "backends", "_solvers", "nn", "training", "cli"]
+LAYERS = ["sim", "circuits", "operators", "backends", "_solvers", "nn", "costs", "training", "cli"]
 
 
 def imports_of(part):

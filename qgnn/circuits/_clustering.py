@@ -77,16 +77,21 @@ class ClusteringCircuit:
         registers = {"counter": width, **self.registers}
         return Program(registers, stages, outline=partial(stages, True), work=work)
 
-    def start(self, first: int = 0, outline: bool = False, work: bool = False) -> Circuit:
-        n_wires, width = first + self.n_wires, qubits_for(self.num_nodes)
+    def wires(self, first: int) -> tuple[range, range, list[int]]:
+        """Return the phase register, the node register, and the wires that the evolution takes."""
+        width = qubits_for(self.num_nodes)
         clock = range(first, first + self.phase_qubits)
         nodes = range(clock.stop, clock.stop + width)
+        copies = range(nodes.stop, nodes.stop + width)
+        ancillas = range(copies.stop, first + self.n_wires)
+        return clock, nodes, [*ancillas, *copies] if self.is_walk else list(nodes)
+
+    def start(self, first: int = 0, outline: bool = False, work: bool = False) -> Circuit:
+        (clock, nodes, evolved), n_wires = self.wires(first), first + self.n_wires
         # Only real nodes enter, so that no padded state is ever counted.
         mixed = maximally_mixed(self.num_nodes, nodes, n_wires)
-        copies, ancillas = range(nodes.stop, nodes.stop + width), range(nodes.stop + width, n_wires)
-        wires = [*ancillas, *copies] if self.is_walk else list(nodes)
         return concatenate(
-            [mixed, phase_estimation(self.evolution, clock, wires, n_wires, outline, work)]
+            [mixed, phase_estimation(self.evolution, clock, evolved, n_wires, outline, work)]
         )
 
     def oracle(self, first: int, bound: int) -> Oracle:

@@ -127,7 +127,9 @@ class CopiedEstimation:
         state = np.outer(own, own).astype(complex)
         for bit in range(self.clock_qubits):
             (one_sided,), kept = self._one_sided(bit, [reading]), self._kept(bit)
-            both = kept**0.5 * self._power(self.values[:, None] - self.values, bit)
+            both = self._power(np.zeros(1), bit) * self._power(
+                self.values[:, None] - self.values, bit
+            )
             refilled = np.diag((1 - kept) * state.trace() * self.values)
             state = ((1 + both + one_sided[:, None] + one_sided.conj()) * state + refilled) / 4
         return self.vectors @ state @ self.vectors.T

@@ -129,6 +129,8 @@ class ProductEvolution:
 
     @cached_property
     def _step(self) -> Circuit:
+        what = f"A product formula over {self.matrix.nnz:,} entries"
+        require_memory(2000 * self._width * self.matrix.nnz, what, "Use evolution='walk'")
         halves = list(self._factors(math.pi / self._steps))
         return concatenate([Circuit(self._width + 1), *halves, *reversed(halves)])
 

@@ -115,7 +115,7 @@ def _thinned(keys: np.ndarray, angles: np.ndarray, k: int) -> tuple[np.ndarray, 
     codes = np.arange(2**k)
     signs = 1.0 - 2 * (np.bitwise_count(codes[:, None] & keys) & 1)
     novelty, basis = np.full(2**k, float(len(keys))), np.zeros((len(keys), len(keys)))
-    path, left = [], angles.copy()
+    path, left = list[int](), angles.copy()
     while len(path) < len(keys) and np.abs(left).max() > 1e-13:
         distance = np.bitwise_count(codes ^ (path[-1] if path else 0)).clip(min=1).astype(float)
         # Rounding keeps ties the same on every machine.

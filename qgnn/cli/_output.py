@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qgnn._files import PathLike, replacing
+from qgnn._tables import table_text
 
 _PLOT_SUFFIXES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -91,6 +92,4 @@ def numbered_columns(prefix: str, values: Any) -> dict[str, list[float]]:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for name, *figures in (header, *rows):
-        print(name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), sep="   ")
+    print(table_text(header, rows))

@@ -126,18 +126,38 @@ def _add_methods(commands: Any) -> None:
     circuit.add_argument("--qasm", metavar="OUT.qasm", help="write OpenQASM 3")
     circuit.add_argument("--save", metavar="OUT.npz", help="write the encoding, for load_encoding")
 
+    cost = _add_cost(commands)
     for own in (embed, reduce):
         own.add_argument(
             "-d", "--components", type=_count, default=2, metavar="D", help="default: 2"
         )
     for own in (embed, cluster):
         _choice(own, "--normalization", "sym", "none")
-    for own in (cluster, reduce):
+    for own in (cluster, reduce, cost):
         own.add_argument(
             "--neighbors", type=_count, default=10, metavar="K", help="of each point; default: 10"
         )
     for own in (embed, spectrum, reduce):
         own.add_argument("--max-steps", type=_count, metavar="N")
+
+
+def _add_cost(commands: Any) -> ArgumentParser:
+    own = _command(commands, "_cost:cost", "Count the gates and runs of a whole job.")
+    own.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint")
+    methods = "encoding", "convolution", "eigenmap", "spectrum", "cluster", "vqlle", "qlle"
+    own.add_argument("--method", choices=methods, help="for a graph or points")
+    sizes = "output channels, components, eigenvalues or clusters; default: 2"
+    own.add_argument("-k", type=_count, default=2, help=sizes)
+    _choice(own, "--evolution", "walk", "hamiltonian")
+    own.add_argument("--precision", type=float, default=0.01, help="default: %(default)s")
+    own.add_argument("--steps", type=_count, default=100, help="of a fit; default: %(default)s")
+    own.add_argument("--work-qubits", action=BooleanOptionalAction, default=True)
+    own.add_argument("--json", metavar="OUT.json", help="write the report")
+    other = "for a checkpoint that holds none, or for other data"
+    own.add_argument("-c", "--config", action="append", default=[], metavar="FILE", help=other)
+    own.add_argument("--seed", type=_seed, default=0)
+    _add_reading(own, graphs=True)
+    return own
 
 
 def _method(commands: Any, name: str, text: str) -> ArgumentParser:
@@ -151,9 +171,13 @@ def _method(commands: Any, name: str, text: str) -> ArgumentParser:
         _add_backend(own)
     own.add_argument("--plot", metavar="OUT.png")
     own.add_argument("--seed", type=_seed, default=0)
+    _add_reading(own, graphs=name != "reduce")
+    return own
 
+
+def _add_reading(own: ArgumentParser, graphs: bool) -> None:
     reading = own.add_argument_group("reading", "Each is worked out from the file unless given.")
-    if name != "reduce":
+    if graphs:
         reading.add_argument(
             "--format", choices=["edges", "matrix", "gml", "graphml", "gexf", "pajek", "mtx", "npz"]
         )
@@ -171,7 +195,6 @@ def _method(commands: Any, name: str, text: str) -> ArgumentParser:
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1251")
     reading.add_argument("--comments", metavar="CHARACTERS", help="that start a comment line")
-    return own
 
 
 def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:

@@ -44,7 +44,7 @@ def fit(args: Namespace) -> None:
 
 
 def test(args: Namespace) -> None:
-    run, checkpoint = _trained(args)
+    run, checkpoint = trained(args)
     (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
         print(f"{checkpoint}: " + ", ".join(f"{k} {v:.4f}" for k, v in sorted(scores.items())))
@@ -52,7 +52,7 @@ def test(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
-    run, checkpoint = _trained(args)
+    run, checkpoint = trained(args)
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
     values, data = torch.cat(batches).numpy(force=True), getattr(run.datamodule, "data", None)
     names = getattr(data, "node_names", None) or range(len(values))
@@ -108,7 +108,7 @@ def _same_folder(path: str) -> dict[str, Any]:
     return {"trainer": place}
 
 
-def _trained(args: Namespace) -> tuple[Experiment, Path]:
+def trained(args: Namespace) -> tuple[Experiment, Path]:
     configs, flags = _configs(args), [*args.overrides, *_ALONE_WITHOUT_FILES]
     checkpoint = args.ckpt_path and Path(args.ckpt_path)
     if not checkpoint:

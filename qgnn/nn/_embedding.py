@@ -25,11 +25,11 @@ class EmbeddingSolver(Eigensolver):
         states = states[order.argsort()] if self._is_joint else phases[:, None] * states
         return states[:, : self._problem.size] / len(states) ** 0.5
 
-    def to_qiskit(self, decompose: bool = False, work_qubits: bool = False) -> QuantumCircuit:
+    def to_qiskit(self, decompose: bool = False, *, work_qubits: bool = False) -> QuantumCircuit:
         """Return the circuit of :meth:`state`, on the registers ``"ancilla"`` and ``"node"``."""
         return self._program().with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self, work_qubits: bool = False) -> Resources:
+    def resources(self, *, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
         return self._program().with_work(work_qubits).resources()
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._memory import require_memory
-from qgnn.sim._gates import Gate, Macro, is_real
+from qgnn.sim._gates import Gate, Macro, is_real, pattern_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,8 @@ def controlled(circuit: Circuit, controls: tuple[int, ...], value: int) -> Circu
     """Return ``circuit`` acting only where the unused wires ``controls`` hold ``value``."""
 
     def widened(gate: Gate) -> Gate:
-        patterns = value << len(gate.controls) | np.asarray(gate.patterns, dtype=np.int64)
+        own = pattern_array(gate.patterns, len(controls) + len(gate.controls))
+        patterns = value << len(gate.controls) | own
         return Gate(gate.name, gate.targets, controls + gate.controls, patterns)
 
     wide = {gate: widened(gate) for gate in set(circuit.gates)}

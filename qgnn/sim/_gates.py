@@ -121,3 +121,8 @@ def term_weights(phases: Tensor) -> Tensor:
 def cast(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Cast constants whose imaginary part is known to be zero if ``dtype`` is real."""
     return (values if dtype.is_complex else values.real).to(device, dtype)
+
+
+def pattern_array(patterns: Patterns, n_controls: int) -> np.ndarray:
+    """A reflection can have more controls than a machine's integer has bits."""
+    return np.asarray(patterns, dtype=np.int64 if n_controls < 63 else object)

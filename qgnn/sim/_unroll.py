@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qgnn.sim._circuit import Circuit, Repeat, from_operations
-from qgnn.sim._gates import Gate, Macro, gate
+from qgnn.sim._gates import Gate, Macro, gate, pattern_array
 
 Operation = Gate | tuple[Gate, Tensor]
 
@@ -74,8 +74,8 @@ def pattern_body(each: Gate) -> tuple[Gate, ...]:
 
 def flip_masks(each: Gate) -> np.ndarray:
     """Return the controls to flip before each pattern and after the last, as bit masks."""
-    ones = 2 ** len(each.controls) - 1
-    visited = np.concatenate([[ones], np.asarray(each.patterns, dtype=np.int64), [ones]])
+    ones = pattern_array((2 ** len(each.controls) - 1,), len(each.controls))
+    visited = np.concatenate([ones, pattern_array(each.patterns, len(each.controls)), ones])
     return visited[1:] ^ visited[:-1]
 
 
@@ -124,7 +124,9 @@ def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
     turn = [gate("h", target)] * (each.name == "rx")
     half = gate("ry" if each.name == "ry" else "rz", target)
     flip = gate("x", target, controls=controls)
-    yield from (*turn, (half, values / 2), flip, (half, -values / 2), flip, *turn)
+    yield from turn
+    yield from ((half, values / 2), flip, (half, -values / 2), flip)
+    yield from turn
 
 
 def _gray_code(multiplexer: Gate, angles: Tensor) -> Iterator[Operation]:

@@ -49,7 +49,7 @@ def final_state(result, circuit, index=0):
 
 
 def test_the_overlap_test_keeps_the_sign_and_the_swap_test_loses_it(small):
-    distances = list(squared_distances(Simulator(), small._points, None))
+    distances = list(squared_distances(Simulator(), small._points, None, "overlap"))
     for index in range(7):
         other = int(small.neighbors[index, 0])
         a, b = small._points[[index, other]]
@@ -90,7 +90,7 @@ def test_oracle_calls_grow_as_the_root():
         np.mean(
             [find_smallest(Simulator(), np.arange(size), 4, Random(seed))[1] for seed in range(10)]
         )
-        for size in (1000, 100_000)
+        for size in (200, 20_000)
     )
     assert many / few == pytest.approx(10, rel=0.3)
 

@@ -29,7 +29,7 @@ class Tape:
 
     def circuit(self, wires: np.ndarray, n_wires: int) -> Circuit:
         """Return the gates, with the tape's wire i on ``wires[i]``."""
-        gates, angles = [], []
+        gates, angles = [], list[float]()
         placed = zip(
             self.rows[:, 0].tolist(),
             wires[self.rows[:, 1:]].tolist(),

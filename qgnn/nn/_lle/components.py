@@ -13,7 +13,7 @@ from qgnn.nn._lle import requests
 # A vector takes about 1/distance of the amplitude of another whose reading is that far off.
 _RESOLVED = 16
 _FIRST_CLOCK = 8
-_PROBES = 8
+PROBES = 8
 _MOST_DEPHASING = 0.1
 
 
@@ -68,7 +68,7 @@ def probed(
     """
     found, probes = np.full((1, analysis.size), analysis.size**-0.5), []
     for reading in readings:
-        options = random.standard_normal((_PROBES, analysis.size))
+        options = random.standard_normal((PROBES, analysis.size))
         options -= options @ found.T @ found
         options /= np.linalg.norm(options, axis=1, keepdims=True)
         outputs = [requests.filtered_probe(backend, analysis, probe, reading) for probe in options]

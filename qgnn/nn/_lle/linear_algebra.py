@@ -137,6 +137,7 @@ class QLLE(OnBackend):
             usage=backend.usage - before,
             summary=f"{backend.summary(before)} {_WITH_COPIES if self.copies else _CLASSICAL}",
             _points=values,
+            _test=self.distances,
             _bits=self.bits,
             _systems=systems,
             _solver=solver,

@@ -58,6 +58,7 @@ class QLLEResult:
     usage: Usage
     summary: str = field(repr=False)
     _points: np.ndarray = field(repr=False)
+    _test: str = field(repr=False)
     _bits: int | None = field(repr=False)
     _systems: np.ndarray = field(repr=False)
     _solver: WeightSolver = field(repr=False)

@@ -145,12 +145,12 @@ class VQLLE(EmbeddingSolver):
         return torch.einsum("mk,mkd->md", weights, embedding[torch.from_numpy(neighbors)])
 
     def to_qiskit(
-        self, decompose: bool = False, point: int | None = None, work_qubits: bool = False
+        self, decompose: bool = False, point: int | None = None, *, work_qubits: bool = False
     ) -> QuantumCircuit:
         """Return the circuit of :meth:`state`, or the one that prepares a ``point``'s weights."""
         return self._program_of(point).with_work(work_qubits).to_qiskit(decompose)
 
-    def resources(self, point: int | None = None, work_qubits: bool = False) -> Resources:
+    def resources(self, point: int | None = None, *, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
         return self._program_of(point).with_work(work_qubits).resources()
 

@@ -359,15 +359,27 @@ class QGCLConv(OnBackend):
         work: bool = False,
     ) -> Program:
         """Return the circuit, which goes on through the ``following`` layers."""
+        program = self._single_pass(x, edge_index, edge_weight, num_nodes, node, following, work)
+        last = following[-1] if following else self
+        if not last.amplification:
+            return program
+        return amplified(program, selected_wires(program, last._outcomes), last.amplification)
+
+    def _single_pass(
+        self,
+        x: Tensor | None,
+        edge_index: Any,
+        edge_weight: Tensor | None,
+        num_nodes: int | None,
+        node: int,
+        following: Sequence["QGCLConv"],
+        work: bool,
+    ) -> Program:
         if x is not None:
             request = self._request(x, edge_index, edge_weight, nodes=[node])
             x, num_nodes = request.features(), x.shape[-2]
             x = request.wanted(request.graph @ x) if self.per_node else x
         if self.per_node:
             return loaded(node_program(describe(self.ansatz, self.num_qubits), work), x)
-        convs = self, *following
-        layers = [conv._layer(edge_index, edge_weight, num_nodes) for conv in convs]
-        program = loaded(layer_program(layers, work), x)
-        return amplified(
-            program, selected_wires(program, layers[-1].outcomes), convs[-1].amplification
-        )
+        layers = [conv._layer(edge_index, edge_weight, num_nodes) for conv in (self, *following)]
+        return loaded(layer_program(layers, work), x)

@@ -40,6 +40,11 @@ class Counter:
         # How often the circuit was run, for each width of its counter.
         self.runs: dict[int, int] = {}
 
+    @staticmethod
+    def planned_runs(edges: int, n_readings: int) -> int:
+        """Return the runs at full width that place so many eigenvalues, and check a threshold."""
+        return READINGS * (1 + edges * math.ceil(math.log2(n_readings)))
+
     @property
     def oracle_calls(self) -> int:
         return sum(runs * (2**width - 1) for width, runs in self.runs.items())

@@ -245,7 +245,8 @@ class QSC(OnBackend):
         circuit = self._circuit(weights, null, every_gate or backend._runs_every_gate)
         requests = Requests(backend, circuit, every_gate)
 
-        counter = self._counter(requests, circuit, random)
+        kind, width = self._counting_plan(circuit)
+        counter = kind(requests.count, size, circuit.n_readings, width, random)
         k, bound = self._threshold(counter, circuit)
         schedule = self._schedule(max(counter(bound), 1) / size, k / size)
         amplified = requests.amplify(bound, schedule)
@@ -284,17 +285,15 @@ class QSC(OnBackend):
             _schedule=schedule,
         )
 
-    def _counter(
-        self, requests: Requests, circuit: ClusteringCircuit, random: np.random.Generator
-    ) -> Counter:
+    def _counting_plan(self, circuit: ClusteringCircuit) -> tuple[type[Counter], int]:
+        """Return the search for the threshold, and the width of its counter."""
         size = circuit.num_nodes
         most = size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
         is_quick = self.search == "quick" or (self.search == "auto" and circuit.is_walk)
         # Each counting qubit doubles the gates.
         is_costly = is_quick or (self._given_backend is not None and self.backend._runs_every_gate)
         width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
-        kind = QuickCounter if is_quick else Counter
-        return kind(requests.count, size, circuit.n_readings, width, random)
+        return QuickCounter if is_quick else Counter, width
 
     def _threshold(self, counter: Counter, circuit: ClusteringCircuit) -> tuple[int, int]:
         """Return the number of clusters, and the reading below which the oracle marks."""

@@ -16,6 +16,10 @@ _FEWER_QUBITS = 3
 class QuickCounter(Counter):
     """Halves ratios of bounds and not their differences, and looks roughly before it counts."""
 
+    @staticmethod
+    def planned_runs(edges: int, n_readings: int) -> int:
+        return _READINGS * (1 + edges * math.ceil(math.log2(math.log(2 * n_readings, _NEAR))))
+
     def __call__(self, bound: int) -> float:
         if bound not in self.counts:
             self.counts[bound] = self._estimate(bound, self.width, _READINGS)
@@ -45,15 +49,8 @@ class QuickCounter(Counter):
         if bound not in self.counts and width >= 3:
             if bound not in self._rough:
                 self._rough[bound] = self._estimate(bound, width, 3)
-            turns = (
-                np.arcsin(
-                    np.sqrt(
-                        np.array([self._rough[bound], rank - 0.5]).clip(0, self.num_nodes)
-                        / self.num_nodes
-                    )
-                )
-                / np.pi
-            )
+            shares = np.array([self._rough[bound], rank - 0.5]) / self.num_nodes
+            turns = np.arcsin(np.sqrt(shares.clip(0, 1))) / np.pi
             # A median that is over two readings away is all but never on the wrong side.
             if abs(turns[0] - turns[1]) * 2**width > 2:
                 return bool(turns[0] > turns[1])

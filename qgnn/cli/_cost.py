@@ -1,0 +1,73 @@
+"""The command cost."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch_geometric.data import Data
+
+from qgnn._files import replacing
+from qgnn.cli._inputs import given_graph, given_points, symmetric_matrix
+from qgnn.cli._runs import trained
+from qgnn.costs import estimate
+from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, QGCLConv, VariationalEigenmap
+from qgnn.operators import block_encode, normalized_adjacency
+from qgnn.operators._graphs import adjacency_matrix
+from qgnn.training import ClusteringTask, EmbeddingClassifier, VariationalTask
+
+_CHANNELS = 15
+
+
+def cost(args: Namespace) -> None:
+    is_checkpoint = Path(args.file).suffix == ".ckpt"
+    if is_checkpoint == bool(args.method):
+        remedy = "Leave it out for a checkpoint" if is_checkpoint else "Pass it for a data file"
+        raise ValueError(f"--method says what to count. {remedy}.")
+    method, data = _of_checkpoint(args) if is_checkpoint else _of_file(args)
+    report = estimate(
+        method, data, precision=args.precision, work_qubits=args.work_qubits, steps=args.steps
+    )
+    print(f"\n{report}")
+    if args.json:
+        totals = {name: getattr(report, name) for name in ("qubits", "runs", "total", "loading")}
+        with replacing(args.json) as scratch:
+            scratch.write_text(json.dumps(asdict(report) | totals, indent=1), "utf-8")
+        print(f"Wrote {args.json}")
+
+
+def _of_file(args: Namespace) -> tuple[Any, Any]:
+    torch.manual_seed(args.seed)
+    if args.method in ("vqlle", "qlle"):
+        points = given_points(args).x
+        if args.method == "qlle":
+            return QLLE(args.k, args.neighbors, seed=args.seed), points
+        return VQLLE(points, args.k, args.neighbors, seed=args.seed), None
+    graph = given_graph(args)
+    if args.method == "encoding":
+        return block_encode(normalized_adjacency(adjacency_matrix(graph))), None
+    if args.method == "convolution":
+        channels = _CHANNELS if graph.x is None else graph.x.shape[1]
+        return QGCLConv(channels, args.k), graph
+    if args.method == "spectrum":
+        return GraphVQE(adjacency_matrix(graph), args.k, seed=args.seed), None
+    matrix = symmetric_matrix(graph)
+    if args.method == "eigenmap":
+        return VariationalEigenmap(matrix, args.k, seed=args.seed), None
+    return QSC(args.k, evolution=args.evolution), matrix
+
+
+def _of_checkpoint(args: Namespace) -> tuple[Any, Data | None]:
+    run, _ = trained(Namespace(config=args.config, ckpt_path=args.file, overrides=[], seed=None))
+    task, data = run.model.eval(), getattr(run.datamodule, "data", None)
+    if isinstance(task, VariationalTask):
+        return task.solver, None
+    if isinstance(task, EmbeddingClassifier):
+        return task.network, None
+    if data is None:
+        run.datamodule.setup("test")
+        data = run.datamodule.test_dataloader().dataset[0]
+        print("Counting for the first test graph.")
+    return (task.clusterer if isinstance(task, ClusteringTask) else task.network), data

@@ -1,0 +1,52 @@
+"""Count the stages of one circuit, each once however often it is repeated."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from qgnn.circuits._program import Program
+from qgnn.circuits._resources import depth, tally
+from qgnn.circuits._work.lowering import lowered_gates
+from qgnn.costs._report import StageCost
+from qgnn.operators._layer_program import LOADING
+from qgnn.sim._gates import Gate
+
+_LOADING = (LOADING, "LOAD", "COPY")
+
+
+class Part(NamedTuple):
+    name: str
+    gates: Sequence[Gate]
+    uses: int = 1
+    from_matrix: bool = False
+
+
+def parts_of(program: Program, uses: int = 1) -> list[Part]:
+    return [Part(name, part.gates, uses) for name, part in (program.outline or program.stages)()]
+
+
+def stage_costs(
+    circuit: str,
+    parts: Iterable[Part],
+    n_wires: int,
+    work: bool,
+    good_runs: float,
+    success: float = 1.0,
+) -> list[StageCost]:
+    """Return a row for each name among ``parts``, for ``good_runs`` that pass post-selection."""
+    if not success > 0:
+        raise ValueError(f"No run of the {circuit} passes post-selection. Pass other data.")
+    sums: dict[str, list[int]] = {}
+    work_qubits = int(work)
+    for name, gates, uses, from_matrix in parts:
+        gates = list(lowered_gates(gates) if work else gates)
+        counts = tally(gates)
+        work_qubits = max(work_qubits, counts.work)
+        own = counts.two_qubit, counts.toffolis, counts.rotations, depth(gates, n_wires)
+        added = *(uses * count for count in own), counts.matrices + from_matrix
+        sums[name] = [a + b for a, b in zip(sums.get(name, [0] * 5), added, strict=True)]
+    qubits, runs = n_wires + work_qubits, math.ceil(good_runs / success * (1 - 1e-12))
+    return [
+        StageCost(circuit, name, qubits, a, b, c, d, success, runs, name in _LOADING, matrices > 0)
+        for name, (a, b, c, d, matrices) in sums.items()
+    ]
