@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from measure import DATA, Peak, alone, table, timed
 
 from qgnn.data import load_dataset, planted_communities, read_graph
+from qgnn.nn import QGCN
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.operators._graphs import adjacency_matrix
 
@@ -50,6 +51,13 @@ def million_edges(size: int = 200_000) -> tuple[Any, ...]:
     return size, matrix.nnz, cost.qubits, cost.two_qubit_gates, seconds, peak.total
 
 
+def hybrid() -> tuple[Any, ...]:
+    """The layer of cora_qgcn, with its hidden features counted as dense."""
+    model, edges = QGCN(1433, 15, 7), load_dataset("cora").edge_index
+    costs = [model.resources(edges, work_qubits=work) for work in (False, True)]
+    return tuple(count for cost in costs for count in (cost.qubits, cost.two_qubit_gates))
+
+
 def proof() -> tuple[Any, ...]:
     matrix, peak = undirected("cora"), Peak()
     columns = np.random.default_rng(0).choice(matrix.shape[0], 20, replace=False).tolist()
@@ -60,6 +68,8 @@ def proof() -> tuple[Any, ...]:
 if __name__ == "__main__":
     header = "graph", "nodes", "entries", "two-qubit gates", "with work qubits", "for each entry"
     table("The walk", (*header, "qubits"), map(walk, ("karate", *FILES, "cora")))
+    header = "qubits", "two-qubit gates", "qubits with work", "gates with work"
+    table("One run of cora_qgcn, loading included", header, [hybrid()])
     header = "columns", "largest error", "s", "peak GB"
     table("Cora's exported gates on the sparse simulator", header, [alone(proof)])
     header = "nodes", "entries", "qubits", "two-qubit gates", "s", "peak GB"

@@ -46,6 +46,7 @@ METHODS = {
     "QSC": lambda graph, k, seed: QSC(k, seed=seed)(graph),
     "seeding alone": seeding_alone,
     "from random partitions": lambda graph, k, seed: QSC(k, seed=seed, start="random")(graph),
+    "walk": lambda graph, k, seed: QSC(k, seed=seed, evolution="walk")(graph),
     "scikit-learn": spectral_clustering,
 }
 
@@ -65,13 +66,23 @@ def growth(size: int, k: int = 2) -> tuple[Any, ...]:
     result, ours = timed(lambda: QSC(k).run(graph))
     memory, (_, theirs) = peak.total, timed(lambda: spectral_clustering(graph, k))
     bound = math.ceil(np.pi / 4 * (size / k) ** 0.5)
-    calls = result.oracle_calls, bound, result.counting_oracle_calls
+    calls: tuple[int, ...] = result.oracle_calls, bound, result.counting_oracle_calls
+    calls += (QSC(k, evolution="walk", restarts=1).run(graph).counting_oracle_calls,)
     return size, adjusted_rand_score(points.y, result.labels), *calls, ours, ours / theirs, memory
 
 
+def gates(name: str, **options: Any) -> tuple[Any, ...]:
+    result = QSC(2, **options).run(load_dataset("karate"))
+    costs = [result.resources(work_qubits=work) for work in (False, True)]
+    return name, *(count for cost in costs for count in (cost.qubits, cost.two_qubit_gates))
+
+
 if __name__ == "__main__":
+    rows = gates("matrices"), gates("Trotter", trotter_steps=1), gates("walk", evolution="walk")
+    header = "evolution", "qubits", "two-qubit gates", "qubits with work", "gates with work"
+    table("One amplification on the karate club", header, rows)
     header = "graph", "nodes", "k", *METHODS
     table("Adjusted Rand index, seeds 0 to 4", header, map(quality, GRAPHS))
-    header = "N", "ARI", "oracle calls", "⌈(π/4)√(N/k)⌉", "calls in counting", "s"
+    header = "N", "ARI", "oracle calls", "⌈(π/4)√(N/k)⌉", "calls in counting", "with the walk", "s"
     rows = (alone(growth, size) for size in (256, 512, 1024, 2048, 4096))
     table("Two moons", (*header, "× scikit-learn", "peak GB"), rows)

@@ -77,9 +77,7 @@ def by_qualtran(matrix: np.ndarray) -> Cost:
 
 def by_qiskit(matrix: np.ndarray) -> Cost:
     """One preparation of all entries, as encodings at the Frobenius norm need; the rest is free."""
-    # Its synthesis fails on some sparse vectors, and it takes no advantage of their zeros.
-    generic = np.random.default_rng(0).random(matrix.size)
-    return cnots(StatePreparation(generic, normalize=True)), float(np.linalg.norm(matrix))
+    return cnots(StatePreparation(matrix.ravel(), normalize=True)), float(np.linalg.norm(matrix))
 
 
 PEERS: dict[str, Callable[[np.ndarray], Cost]] = {

@@ -42,6 +42,11 @@ def with_clock(qubits: int) -> tuple[Any, ...]:
     return qubits, overlap(found, locally_linear_embedding(points, 2, 8))
 
 
+def searches(size: int, neighbors: int) -> tuple[Any, ...]:
+    result = QLLE(2, neighbors).run(make_points("s_curve", size).x)
+    return size, neighbors, result.oracle_calls, size * (size - 1), *result.clock_qubits.values()
+
+
 if __name__ == "__main__":
     sets = [("s_curve", 256), ("swiss_roll", 256), ("swiss_roll", 1024), ("digits", 0)]
     header = "points", "N", "method", "overlap", "trustworthiness / scikit-learn's", "s"
@@ -49,3 +54,5 @@ if __name__ == "__main__":
     table("Ten neighbours", (*header, "× scikit-learn", "peak GB"), rows)
     header = "clock qubits", "overlap"
     table("QLLE on 32 points of the S-curve", header, map(with_clock, range(8, 29, 4)))
+    header = "N", "neighbours", "oracle calls", "brute force", "weights' clock", "PCA's clock"
+    table("QLLE's searches", header, map(searches, (32, 128, 1024), (8, 10, 10)))

@@ -11,7 +11,19 @@ from qgnn.cli._configs import shipped_configs
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
-PUBLIC = "", ".nn", ".operators", ".sim", ".circuits", ".data", ".training", ".baselines", ".cli"
+PUBLIC = (
+    "",
+    ".nn",
+    ".backends",
+    ".costs",
+    ".operators",
+    ".sim",
+    ".circuits",
+    ".data",
+    ".training",
+    ".baselines",
+    ".cli",
+)
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```" in text])

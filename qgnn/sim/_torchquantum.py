@@ -5,7 +5,9 @@ from contextlib import contextmanager
 
 import torch
 import torchquantum as tq
+from qiskit.circuit.library import UnitaryGate
 from torch import Tensor
+from torchquantum.plugin.qiskit import qiskit_unitary_gate
 
 from qgnn._memory import require_memory
 from qgnn.sim._circuit import Circuit
@@ -13,6 +15,10 @@ from qgnn.sim._gates import Gate
 from qgnn.sim._kernels import target_matrices
 from qgnn.sim._steps import GateStep, Step, step_values
 from qgnn.sim._unroll import unroll
+
+# TorchQuantum makes QuantumCircuit.unitary add a gate of its own, which breaks Qiskit's
+# StatePreparation and Isometry for the whole process.
+qiskit_unitary_gate.UnitaryGate = UnitaryGate
 
 # TorchQuantum's name for a gate, by our name and the number of controls. The rest go as matrices,
 # as do its Toffoli, controlled H and controlled phase, which torchquantum-ng 0.2 cannot run.

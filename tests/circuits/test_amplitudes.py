@@ -3,13 +3,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 from torch.testing import assert_close
 
 from qgnn.circuits import amplitude_encode
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._export import export
-from tests.helpers import seeds
+from tests.helpers import aer_state, seeds
 
 
 @given(st.integers(1, 40), seeds, st.booleans())
@@ -39,3 +40,10 @@ def test_a_zero_row_becomes_a_state_with_a_finite_gradient():
 def test_too_few_wires():
     with pytest.raises(ValueError, match="5 values per row"):
         amplitude_encode(torch.ones(5), n_wires=2)
+
+
+def test_importing_qgnn_leaves_qiskits_state_preparation_working():
+    state = np.arange(1, 9) / np.linalg.norm(np.arange(1, 9))
+    circuit = QuantumCircuit(3)
+    circuit.prepare_state(state)
+    np.testing.assert_allclose(aer_state(circuit), state, atol=1e-9)
