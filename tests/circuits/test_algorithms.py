@@ -97,7 +97,7 @@ def test_sums_over_readings_equal_the_plain_ones(qubits, seed):
 def test_the_product_formula_has_its_stated_error_of_second_order():
     matrix = sp.csr_array(nx.laplacian_matrix(weighted_graph(5, 3, 0.6))) / 12
     coarse, fine = (ProductEvolution(matrix, np.ones(5), steps) for steps in (4, 8))
-    gates = unitary(coarse.power(1, 0, range(1, 4), 4, False), "torchquantum")
+    gates = unitary(coarse.power(1, 0, range(1, 4), 4, False, False), "torchquantum")
     np.testing.assert_allclose(gates[:8, :8], np.eye(8), atol=1e-4)
     error = np.linalg.norm(gates[8:13, 8:13] - scipy.linalg.expm(2j * np.pi * matrix.toarray()), 2)
     assert coarse.error == pytest.approx(error, abs=1e-4)

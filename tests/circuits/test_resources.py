@@ -1,8 +1,8 @@
 from hypothesis import given
 from qiskit.quantum_info import Operator
 
+from qgnn.backends._request import program_of
 from qgnn.circuits._export import export
-from qgnn.circuits._resources import count_resources
 from qgnn.sim._trace import describe
 from tests.helpers import RandomModule, assert_counts_match, random_pattern_circuit, seeds
 
@@ -11,7 +11,7 @@ from tests.helpers import RandomModule, assert_counts_match, random_pattern_circ
 def test_counts_equal_those_of_the_exported_circuit(seed):
     for circuit in (random_pattern_circuit(seed, 6), describe(RandomModule(6, 30, seed), 6)):
         exported, decomposed = (export(circuit, {"q": 6}, flag) for flag in (False, True))
-        assert_counts_match(count_resources(circuit.gates, 6), exported, decomposed)
+        assert_counts_match(program_of(circuit).resources(), exported, decomposed)
 
 
 @given(seeds)

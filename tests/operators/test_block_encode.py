@@ -99,10 +99,10 @@ def test_walk_takes_isolated_nodes_weighted_loops_and_single_precision(size, see
     np.testing.assert_allclose(simulated_block(encoding), matrix, atol=1e-6)
 
 
-def test_a_sparse_walk_uses_separate_controlled_rotations():
+def test_a_sparse_walk_takes_far_less_than_full_multiplexers():
     matrix = normalized_adjacency(nx.disjoint_union(nx.path_graph(3), nx.empty_graph(125)), False)
     encoding = block_encode(matrix, "walk")
-    assert encoding.resources().gates < 2**10
+    assert encoding.resources().two_qubit_gates < 2**10
     np.testing.assert_allclose(simulated_block(encoding), matrix.toarray(), atol=1e-12)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ from qgnn.backends._tomography import read_mixed
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._search import Schedule
-from qgnn.sim._circuit import Circuit
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
 
@@ -48,8 +47,7 @@ class Requests:
 
     def amplify(self, bound: int, schedule: Schedule) -> "Amplified":
         @cache
-        def simulated(engine: str | None) -> tuple[Tensor, float]:
-            source = self._subspace if engine is None else self._full(engine)
+        def simulated(source: SubspaceSimulation | FullSimulation) -> tuple[Tensor, float]:
             factor, success = source.density(bound, schedule)
             return pad_to(torch.from_numpy(factor).T, 2 ** len(nodes))[None], success
 
@@ -60,13 +58,21 @@ class Requests:
             program,
             nodes,
             Standard(len(nodes)),
-            shortcut=lambda: simulated(None)[0],
-            stepwise=lambda engine: simulated(engine)[0],
+            shortcut=lambda: simulated(self._subspace)[0],
+            stepwise=lambda engine: simulated(self._full(engine))[0],
             every_gate=self._every_gate,
             remedy=_REMEDY,
         )
         marking = self._circuit.oracle(0, bound)(math.pi)
-        return Amplified(self._backend, request, marking, lambda engine: simulated(engine)[1])
+        success = partial(
+            share_marked,
+            self._backend,
+            request,
+            marking,
+            lambda: simulated(self._subspace)[1],
+            lambda engine: simulated(self._full(engine))[1],
+        )
+        return Amplified(self._backend, request, success)
 
     @cached_property
     def _subspace(self) -> SubspaceSimulation:
@@ -76,19 +82,8 @@ class Requests:
 class Amplified:
     """Three measurements of the state that amplification leaves, each from runs of its own."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        request: Request,
-        marking: Circuit,
-        chance: Callable[[str | None], float],
-    ) -> None:
-        self._backend, self._request, self._marking, self._chance = (
-            backend,
-            request,
-            marking,
-            chance,
-        )
+    def __init__(self, backend: Backend, request: Request, success: Callable[[], float]) -> None:
+        self._backend, self._request, self.success_probability = backend, request, success
 
     def factor(self, size: int) -> np.ndarray:
         """Return F, such that the node register is in ρ = F·F†."""
@@ -100,9 +95,3 @@ class Amplified:
         targets = torch.from_numpy(states / np.linalg.norm(states, axis=1, keepdims=True))
         bases = Projections(len(self._request.read), targets)
         return math.fsum(self._backend._run(replace(self._request, bases=bases))[0].tolist())
-
-    def success_probability(self) -> float:
-        chance = self._chance
-        return share_marked(
-            self._backend, self._request, self._marking, lambda: chance(None), chance
-        )
