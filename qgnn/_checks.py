@@ -7,6 +7,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from qgnn._autograd import unwrapped
+
 
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
@@ -30,7 +32,7 @@ def check_range(name: str, value: object, low: float = 0, high: float = math.inf
 
 
 def check_finite(name: str, values: Tensor) -> None:
-    values = values.detach()
+    values = unwrapped(values)
     # A sum is much quicker than isfinite, and is finite unless a value is not or it overflows.
     if math.isfinite(abs(values.sum().item())):
         return

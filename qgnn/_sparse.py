@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qgnn._memory import require_memory
+
+HALVES = torch.float16, torch.bfloat16
+
 
 @contextmanager
 def quiet_sparse() -> Iterator[None]:
@@ -29,6 +33,15 @@ def to_csr(matrix: Tensor) -> Tensor:
 def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, shape: Any) -> Tensor:
     with quiet_sparse():
         return torch.sparse_csr_tensor(row_starts, columns, values, shape, check_invariants=False)
+
+
+def for_products(x: Tensor) -> Tensor:
+    """Return ``x``, made dense if its products would be in half precision, which CSR lacks."""
+    if not (is_sparse(x) and (x.dtype in HALVES or torch.is_autocast_enabled(x.device.type))):
+        return x
+    what = "Sparse features in half precision"
+    require_memory(x.numel() * x.element_size(), what, "Use single precision")
+    return x.to_dense()
 
 
 def dropout(x: Tensor, p: float, training: bool) -> Tensor:

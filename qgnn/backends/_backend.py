@@ -1,14 +1,18 @@
 """What every backend does: answer requests, differentiate them, and count what that spends."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn._autograd import is_transformed
 from qgnn._checks import check_choice
 from qgnn.backends._bases import Standard
 from qgnn.backends._request import Request, program_of
@@ -18,6 +22,7 @@ from qgnn.sim._trace import describe
 
 # Given a number of runs, returns the place of each one's outcome in the list, or -1 if it has none.
 Sampler = Callable[[int], np.ndarray]
+_REMEMBERED_CALLS = 256
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class Backend(ABC):
     def __init__(self, seed: int | None) -> None:
         self.usage, self.notes = Usage(), list[str]()
         self._generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self._draws: deque[tuple[Any, Tensor]] = deque(maxlen=_REMEMBERED_CALLS)
 
     def probabilities(
         self, ansatz: tq.QuantumModule, x: Tensor, wires: Sequence[int] | None = None
@@ -73,7 +79,8 @@ class Backend(ABC):
             raise ValueError(f"wires is {list(wires)}; pass distinct ones from 0 to {n_wires - 1}.")
         states = amplitude_encode(x, n_wires)[..., : x.shape[-1]].reshape(-1, x.shape[-1])
         program, bases = program_of(describe(ansatz, n_wires)), Standard(len(wires))
-        shares = self._run(Request("the layer", program, wires, bases, inputs=states))
+        with self._replayable(ansatz, x):
+            shares = self._run(Request("the layer", program, wires, bases, inputs=states))
         return shares.clamp(min=0).to(x.dtype.to_real()).reshape(*x.shape[:-1], 2 ** len(wires))
 
     def summary(self, since: Usage | None = None) -> str:
@@ -114,6 +121,31 @@ class Backend(ABC):
         self.usage = Usage(
             self.usage.circuits + circuits, self.usage.shots + circuits * (shots or 0)
         )
+
+    @contextmanager
+    def _replayable(self, ansatz: torch.nn.Module, x: Tensor) -> Iterator[None]:
+        """Draw the same shots again when activation checkpointing repeats a call.
+
+        It restores only torch's own generator, and runs within the backward pass.
+        """
+        if self._generator is None or self.shots is None or is_transformed():
+            yield
+            return
+        call, now = (id(ansatz), x.shape, x.detach().sum().item()), self._generator.get_state()
+        matches = [i for i, (earlier, _) in enumerate(self._draws) if earlier == call]
+        if not (matches and torch._C._current_graph_task_id() >= 0):
+            self._draws.append((call, now))
+            yield
+            return
+        # Equal calls are repeated from the last to the first.
+        entry = self._draws[matches[-1]]
+        del self._draws[matches[-1]]
+        self._draws.appendleft(entry)
+        self._generator.set_state(entry[1])
+        try:
+            yield
+        finally:
+            self._generator.set_state(now)
 
     def _note(self, sentence: str) -> None:
         if sentence not in self.notes:

@@ -9,11 +9,11 @@ load it, it also holds where amplitudes are zero.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from qgnn._autograd import with_measured_gradient
 from qgnn._memory import memory_limit
 from qgnn.backends._request import Request
 from qgnn.sim._circuit import Circuit, concatenate
@@ -47,7 +47,7 @@ def with_angle_shifts(
         rule = [own[trained[slots]].to(cotangent.device) for own in (slots, shifts, weights)]
         return _by_angles(request, circuit.detach(), rule, cotangent, measure)
 
-    return _Measured.apply(result, circuit.angles, gradient)
+    return with_measured_gradient(result, circuit.angles, gradient)
 
 
 def with_input_shifts(result: Tensor, request: Request, measure: Measure) -> Tensor:
@@ -58,7 +58,7 @@ def with_input_shifts(result: Tensor, request: Request, measure: Measure) -> Ten
     # The backward pass must see the angles of this moment.
     circuit = request.program.circuit().detach()
     fixed = request.with_circuit(circuit.with_angles(circuit.angles.clone()))
-    return _Measured.apply(
+    return with_measured_gradient(
         result, inputs, lambda cotangent: _by_inputs(fixed, inputs.detach(), cotangent, measure)
     )
 
@@ -110,25 +110,3 @@ def _batch_size(request: Request, circuit: Circuit, n_inputs: int) -> int:
     per_input = size + len(request.bases.outcomes) + circuit.angles.shape[-1]
     per_row = n_inputs * per_input + len(circuit.gates) * min(size, 64) ** 2
     return max(1, int(memory_limit() / 4 / (64 * per_row)))
-
-
-class _Measured(torch.autograd.Function):
-    """Passes ``result`` on, and gives ``source`` the gradient that a function measures."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        ctx.gradient = gradient
-        ctx.save_for_backward(source)
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "A gradient from shifted circuits cannot be differentiated again. Use the exact "
-                "Simulator for second derivatives."
-            )
-        (source,) = ctx.saved_tensors
-        return cotangent, ctx.gradient(cotangent).to(source), None

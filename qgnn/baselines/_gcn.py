@@ -9,8 +9,8 @@ from torch_geometric.nn import Linear, SimpleConv, models
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 from qgnn._checks import check_range
-from qgnn._sparse import drop_rows, dropout
-from qgnn.operators._adjacency import edge_list
+from qgnn._sparse import drop_rows, dropout, for_products
+from qgnn.operators._adjacency import check_degrees, checked_graph
 from qgnn.operators._polynomial import checked_powers
 
 
@@ -41,8 +41,10 @@ class GCN(models.GCN):
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> Tensor:
-        x = dropout(x, self.input_dropout, self.training)
-        return super().forward(x, edge_index, edge_weight, batch=batch)
+        graph = checked_graph(edge_index, edge_weight, x)
+        check_degrees(*graph, x)
+        x = dropout(for_products(x), self.input_dropout, self.training)
+        return super().forward(x, *graph, batch=batch)
 
 
 class PolynomialGCN(torch.nn.Module):
@@ -74,9 +76,10 @@ class PolynomialGCN(torch.nn.Module):
         self.last = Linear(hidden_channels, out_channels, weight_initializer="glorot")
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
-        edges, weights, _ = edge_list(edge_index, edge_weight)
+        edges, weights = checked_graph(edge_index, edge_weight, x)
+        check_degrees(edges, weights, x)
         graph = gcn_norm(edges, weights, x.shape[-2], dtype=x.dtype)
-        x = dropout(x, self.input_dropout, self.training)
+        x = dropout(for_products(x), self.input_dropout, self.training)
         x = self.first(drop_rows(x, self.node_dropout, self.training))
         filtered = self.powers[-1] * x
         for weight in self.powers[-2::-1]:

@@ -54,7 +54,7 @@ class UnlabelledDataModule(LightningDataModule):
         tensors = {key: own for key, own in self.data if isinstance(own, torch.Tensor)}
         return single_loader(Data(**tensors, num_nodes=self.data.num_nodes))
 
-    test_dataloader = predict_dataloader = train_dataloader
+    val_dataloader = test_dataloader = predict_dataloader = train_dataloader
 
     def _for_checkpoints(self) -> dict[str, Any]:
         return {"dataset": str(Path(self._file).expanduser().resolve())} if self._file else {}

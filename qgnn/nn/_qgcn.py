@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_geometric.nn import GCNConv
 
 from qgnn._checks import check_choice, check_count, check_range
-from qgnn._sparse import drop_rows, dropout
+from qgnn._sparse import drop_rows, dropout, for_products
 from qgnn.backends import Backend
 from qgnn.backends._convolution.request import Convolution
 from qgnn.circuits._program import Program
@@ -18,7 +18,7 @@ from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import after_rounds
 from qgnn.nn._qgcl.conv import QGCLConv
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
-from qgnn.operators._adjacency import check_edges, edge_list
+from qgnn.operators._adjacency import check_degrees, checked_graph
 
 
 class QGCN(torch.nn.Module):
@@ -69,7 +69,7 @@ class QGCN(torch.nn.Module):
                 f"{len(layers) - 1}."
             )
         widths = [in_channels, *hidden_channels, out_channels]
-        for width in widths:
+        for width in widths[in_channels == -1 :]:
             check_count("A number of channels", width)
         self.in_channels, self.out_channels = in_channels, out_channels
         self.dropout, self.node_dropout = dropout, node_dropout
@@ -90,6 +90,7 @@ class QGCN(torch.nn.Module):
                 self.convs.append(GCNConv(*sizes, **own))
             else:
                 defaults = {"reference": 0.0} if joined else {}
+                own = {"centred": options.get("centred", False), **own}
                 self.convs.append(QGCLConv(*sizes, **{**options, **defaults, **own}))
                 self._circuits += [] if joined else [[]]
                 self._circuits[-1].append(index)
@@ -124,6 +125,7 @@ class QGCN(torch.nn.Module):
         for conv in self.convs:
             conv.reset_parameters()
 
+    @torch.compiler.disable
     def forward(
         self,
         x: Tensor,
@@ -214,18 +216,19 @@ class QGCN(torch.nn.Module):
         training: bool = False,
         nodes: Any = None,
     ) -> Tensor:
-        x = dropout(checked_features(x, self.in_channels), self.input_dropout, training)
+        x = for_products(checked_features(x, self.convs[0].in_channels))
+        x = dropout(x, self.input_dropout, training)
         x = drop_rows(x, self.node_dropout, training)
         if any(isinstance(conv, GCNConv) for conv in self.convs):
-            # GCNConv checks little, and adds self-loops differently to a sparse matrix.
-            edge_index, edge_weight, _ = edge_list(edge_index, edge_weight)
-            check_edges(edge_index, edge_weight, x.shape[-2])
+            edge_index, edge_weight = checked_graph(edge_index, edge_weight, x)
+        if any(isinstance(conv, GCNConv) and conv.normalize for conv in self.convs):
+            check_degrees(edge_index, edge_weight, x)
         earlier: list[Convolution] = []
         for index, conv in enumerate(self.convs[:n_layers]):
             is_last = index == len(self.convs) - 1
             wanted = checked_nodes(nodes, x) if is_last else None
             if not isinstance(conv, QGCLConv):
-                x = _classical(conv, x, edge_index, edge_weight)
+                x = conv(x, edge_index, edge_weight)
                 x = x if wanted is None else x[..., wanted, :]
             else:
                 _check_joined(conv, earlier)
@@ -266,16 +269,6 @@ class QGCN(torch.nn.Module):
             x = self._run(first, x, edge_index, edge_weight)
         layers = [self.convs[index] for index in following]
         return self.convs[first]._program(x, edge_index, edge_weight, num_nodes, node, layers, work)
-
-
-def _classical(conv: GCNConv, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
-    result = conv(x, edge_index.long(), edge_weight)
-    if edge_weight is not None and (edge_weight < 0).any() and result.isnan().any():
-        raise ValueError(
-            "edge_weight gives a node a negative degree, which has no square root. Use "
-            "non-negative weights, or normalize=False on each layer."
-        )
-    return result
 
 
 def _hands_on_state(conv: torch.nn.Module) -> bool:

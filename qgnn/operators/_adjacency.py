@@ -8,15 +8,25 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import add_remaining_self_loops
 
+from qgnn._autograd import is_transformed, lasting, needs_plain_backward, suits_kernels, unwrapped
 from qgnn._checks import check_finite
 from qgnn._sparse import csr_tensor, is_sparse
 
+# Up to here one pass over the edges beats sorting them into rows, even for a graph that recurs.
+_MOST_UNSORTED_EDGES = 200_000
+
 
 class Adjacency:
-    """The ``[N, N]`` matrix whose entry (target, source) weighs that edge; repeats add up."""
+    """The ``[N, N]`` matrix whose entry (target, source) weighs that edge; repeats add up.
 
-    def __init__(self, edges: Tensor, weights: Tensor, num_nodes: int) -> None:
+    One that is ``passing`` may be used only once, and so is not worth sorting.
+    """
+
+    def __init__(
+        self, edges: Tensor, weights: Tensor, num_nodes: int, passing: bool = False
+    ) -> None:
         self.edges, self.weights, self.num_nodes = edges, weights, num_nodes
+        self._unsorted = passing and len(weights) <= _MOST_UNSORTED_EDGES
 
     @classmethod
     def from_scipy(cls, matrix: sp.sparray, like: Tensor) -> "Adjacency":
@@ -27,8 +37,9 @@ class Adjacency:
         return cls(edges.to(like.device), weights.to(like.device, dtype), matrix.shape[0])
 
     def to_scipy(self) -> sp.csr_array:
-        sources, targets = self.edges.cpu().numpy()
-        weights = self.weights.detach().cpu().double().numpy()
+        with lasting():
+            sources, targets = unwrapped(self.edges).cpu().numpy()
+            weights = unwrapped(self.weights).cpu().double().numpy()
         return sp.csr_array((weights, (targets, sources)), shape=(self.num_nodes,) * 2)
 
     def __matmul__(self, x: Tensor) -> Tensor:
@@ -36,13 +47,29 @@ class Adjacency:
         if x.dim() > 2:
             nodes_first = x.movedim(-2, 0)
             return (self @ nodes_first.flatten(1)).view(nodes_first.shape).movedim(0, -2)
-        if self.weights.requires_grad or self.weights.is_complex():
-            messages = self.weights[:, None] * x.index_select(0, self.edges[0])
-            return messages.new_zeros(x.shape).index_add(0, self.edges[1], messages)
+        if self.weights.requires_grad or self.weights.is_complex() or is_transformed():
+            return self._plain_product(x, False)
         if x.is_complex():
             parts = torch.view_as_real(x.resolve_conj().contiguous()).flatten(1)
             return torch.view_as_complex((self @ parts).unflatten(1, (-1, 2)))
         return _Product.apply(x, self, False)
+
+    def _plain_product(self, x: Tensor, transposed: bool) -> Tensor:
+        sources, targets = self.edges.flip(0) if transposed else self.edges
+        messages = self.weights[:, None] * x.index_select(0, sources)
+        return messages.new_zeros(x.shape).index_add(0, targets, messages)
+
+    def _quick_product(self, x: Tensor, transposed: bool) -> Tensor:
+        if self._unsorted and suits_kernels(x):
+            from qgnn._kernels import aggregate
+
+            ends, result = self.edges.contiguous().numpy(), x.new_zeros(x.shape)
+            arrays = self.weights.contiguous().numpy(), x.numpy(force=True), result.numpy()
+            aggregate(ends[int(transposed)], ends[1 - transposed], *arrays)
+            return result
+        matrix, result = self._transposed_csr if transposed else self._csr, x.new_empty(x.shape)
+        # A plain product would first fill the result with zeros, and then copy it.
+        return torch.addmm(result, matrix, x, beta=0, out=result)
 
     @cached_property
     def _csr(self) -> Tensor:
@@ -54,7 +81,7 @@ class Adjacency:
 
     def _compress(self, rows: Tensor, columns: Tensor) -> Tensor:
         size = self.num_nodes
-        with torch.inference_mode(False):
+        with lasting():
             keys, slots = (rows * size + columns).unique(return_inverse=True)
             values = self.weights.new_zeros(len(keys)).index_add_(0, slots, self.weights)
             starts = torch.searchsorted(keys, torch.arange(size + 1, device=keys.device) * size)
@@ -70,16 +97,13 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, adjacency: Adjacency, transposed: bool) -> Tensor:
         ctx.adjacency, ctx.transposed = adjacency, transposed
-        matrix, result = (
-            adjacency._transposed_csr if transposed else adjacency._csr,
-            x.new_empty(x.shape),
-        )
-        # A plain product would first fill the result with zeros, and then copy it.
-        return torch.addmm(result, matrix, x.contiguous(), beta=0, out=result)
+        return adjacency._quick_product(x.contiguous(), transposed)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(cotangent, ctx.adjacency, not ctx.transposed), None, None
+        if needs_plain_backward(cotangent):
+            return ctx.adjacency._plain_product(cotangent, not ctx.transposed), None, None
+        return ctx.adjacency._quick_product(cotangent.contiguous(), not ctx.transposed), None, None
 
 
 def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tensor | None, int]:
@@ -96,7 +120,7 @@ def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tens
         )
     if not is_sparse(edge_index):
         plain = edge_index.as_tensor() if hasattr(edge_index, "as_tensor") else edge_index
-        return plain, edge_weight, -1
+        return plain, _one_for_each_edge(edge_weight, plain), -1
     if edge_weight is not None:
         raise ValueError("A sparse adjacency holds its own weights; leave edge_weight unset.")
     if edge_index.dim() != 2 or edge_index.shape[0] != edge_index.shape[1]:
@@ -105,33 +129,80 @@ def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tens
     return entries.indices().flip(0), entries.values(), len(edge_index)
 
 
+def _one_for_each_edge(weights: Tensor | None, edges: Tensor) -> Tensor | None:
+    """``GCNConv`` also takes a column of weights, or one weight for all edges."""
+    if weights is None:
+        return None
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"edge_weight is a {type(weights).__name__}; pass a tensor [E].")
+    if weights.dim() == 0 and edges.dim() == 2:
+        return weights.expand(edges.shape[1])
+    return weights.flatten() if weights.dim() == 2 and 1 in weights.shape else weights
+
+
+def checked_graph(
+    edge_index: Any, edge_weight: Tensor | None, x: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Return edges and weights as a ``GCNConv`` needs them, which itself checks little.
+
+    It also adds self-loops to a sparse matrix in another way than to its edges.
+    """
+    edges, weights, _ = edge_list(edge_index, edge_weight)
+    check_edges(edges, weights, x.shape[-2])
+    return edges.long(), None if weights is None else weights.to(x.dtype.to_real())
+
+
+def check_degrees(edges: Tensor, weights: Tensor | None, x: Tensor) -> None:
+    """Refuse the weights for which a ``GCNConv`` would give NaN."""
+    if weights is not None and (unwrapped(weights) < 0).any():
+        build_adjacency(edges, weights, x.shape[-2], x, True, True)
+
+
 def build_adjacency(
     edges: Tensor,
     weights: Tensor | None,
     num_nodes: int,
     like: Tensor,
     normalize: bool,
-    add_self_loops: bool,
+    add_self_loops: float,
+    mean: bool = False,
+    passing: bool = False,
 ) -> Adjacency:
-    """Return D^-1/2 (A + I) D^-1/2 as ``GCNConv`` defines it, with each part optional."""
+    """Return D^-1/2 (A + I) D^-1/2 as ``GCNConv`` defines it, with each part optional.
+
+    ``add_self_loops`` is their weight, and ``mean`` divides each row by its number of entries.
+    """
     check_edges(edges, weights, num_nodes)
     edges, dtype = edges.to(like.device, torch.long), like.dtype.to_real()
-    weights = torch.ones(edges.shape[1]) if weights is None else weights
+    is_weighted = weights is not None
+    if weights is None:
+        weights = torch.ones(edges.shape[1], dtype=dtype, device=like.device)
     weights = weights.to(like.device, dtype)
     if add_self_loops:
-        edges, weights = add_remaining_self_loops(edges, weights, 1.0, num_nodes)
+        edges, weights = add_remaining_self_loops(edges, weights, float(add_self_loops), num_nodes)
+    sources, targets = edges
     if normalize:
-        degrees = weights.new_zeros(num_nodes).index_add(0, edges[1], weights)
-        check_finite("The sum of edge_weight per node", degrees)
-        if (degrees < 0).any():
-            node = int(degrees.argmin())
-            raise ValueError(
-                f"edge_weight gives node {node} the negative degree {degrees[node].item():.3g}, "
-                "which has no square root. Use non-negative weights, or normalize=False."
-            )
-        scales = torch.where(degrees > 0, degrees, 1).rsqrt() * (degrees > 0)
-        weights = scales[edges[0]] * weights * scales[edges[1]]
-    return Adjacency(edges, weights, num_nodes)
+        degrees = weights.new_zeros(num_nodes).index_add(0, targets, weights)
+        if is_weighted:
+            _check_signs(unwrapped(degrees))
+        if is_weighted or not add_self_loops:
+            scales = torch.where(degrees > 0, degrees, 1).rsqrt() * (degrees > 0)
+        else:
+            scales = degrees.rsqrt()
+        weights = scales.index_select(0, sources) * weights * scales.index_select(0, targets)
+    if mean:
+        weights = weights / targets.bincount()[targets]
+    return Adjacency(edges, weights, num_nodes, passing)
+
+
+def _check_signs(degrees: Tensor) -> None:
+    check_finite("The sum of edge_weight per node", degrees)
+    if (degrees < 0).any():
+        raise ValueError(
+            f"edge_weight gives node {int(degrees.argmin())} the negative degree "
+            f"{degrees.min().item():.3g}, which has no square root. Use non-negative weights, or "
+            "normalize=False."
+        )
 
 
 def check_edges(edges: Tensor, weights: Tensor | None, num_nodes: int) -> None:
@@ -142,7 +213,7 @@ def check_edges(edges: Tensor, weights: Tensor | None, num_nodes: int) -> None:
             "[2, E], or adjacency.T.to_sparse() for a dense matrix."
         )
     if edges.numel():
-        lowest, highest = (int(value) for value in edges.aminmax())
+        lowest, highest = (int(value) for value in unwrapped(edges).aminmax())
         if lowest < 0 or highest >= num_nodes:
             raise ValueError(
                 f"edge_index names node {lowest if lowest < 0 else highest}, which is out of range "

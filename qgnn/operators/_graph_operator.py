@@ -34,11 +34,14 @@ class GraphOperator:
 
     def __matmul__(self, x: Tensor) -> Tensor:
         if self._powers is None:
-            return self.adjacency @ x
+            return self._step(x)
         result = self._powers[-1] * x
         for weight in self._powers[-2::-1]:
-            result = (self.adjacency @ result).add(x, alpha=weight)
+            result = self._step(result).add(x, alpha=weight)
         return result
+
+    def _step(self, x: Tensor) -> Tensor:
+        return self.adjacency @ x
 
     @cached_property
     def encoding(self) -> EncodingCircuit:
@@ -76,8 +79,11 @@ class GraphOperator:
         method = self._source if isinstance(self._source, str) else "auto"
         return GraphOperator(own, method, self._powers, self._polynomial)
 
+    def gates(self) -> Circuit:
+        return self._circuit
+
     @cached_property
-    def circuit(self) -> Circuit:
+    def _circuit(self) -> Circuit:
         return self.encoding._program().circuit()
 
     @cached_property

@@ -60,10 +60,10 @@ def node_program(ansatz: Circuit, work: bool = False) -> Program:
     return Program({"feature": ansatz.n_wires}, lambda: iter([("ANSATZ", ansatz)]), work=work)
 
 
-def loaded(program: Program, x: Tensor | None) -> Program:
-    """Load ``x`` first, on the last registers. Without it, dense features can be counted."""
-    n_wires, n_feature = program.n_wires, program.registers["feature"]
-    wires = range(n_wires - n_feature - program.registers.get("node", 0), n_wires)
+def loaded(program: Program, x: Tensor | None, n_feature: int) -> Program:
+    """Load ``x`` first, or else dense features, on the nodes and the last ``n_feature`` wires."""
+    n_wires, nodes = program.n_wires, program.wires("node") if "node" in program.registers else ()
+    wires = [*nodes, *range(n_wires - n_feature, n_wires)]
     dense = Circuit(n_wires, tuple(preparation_gates(wires)))
     if x is None:
         return program.after(LOADING, lambda: dense)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from qgnn._autograd import needs_plain_backward, plain_gradients
+from qgnn._memory import require_memory
 from qgnn.sim._steps import Step
 
 CACHE_BYTES = 2**19
@@ -17,6 +18,26 @@ CACHE_BYTES = 2**19
 
 def run_adjoint(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
     return _Adjoint.apply(steps, states, *values)
+
+
+def run_steps(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
+    """The plain way, for which autograd stores the state after each step."""
+    if torch.is_grad_enabled() and any(own.requires_grad for own in values):
+        what = f"Backprop through {len(steps)} steps on {states.shape[:2].numel():,} state(s)"
+        remedy = "Use diff_method='adjoint', without second derivatives or torch.func"
+        settings = max(
+            len(own)
+            for own in (
+                states,
+                *(v for s, v in zip(steps, values, strict=True) if not s.takes_matrix),
+            )
+        )
+        require_memory(
+            len(steps) * settings * states[0].numel() * states.element_size(), what, remedy
+        )
+    for step, own in zip(steps, values, strict=True):
+        states = step.apply(states, step.operator(own, states.dtype))
+    return states
 
 
 class _Adjoint(torch.autograd.Function):
@@ -31,13 +52,18 @@ class _Adjoint(torch.autograd.Function):
             for step, operator in zip(steps, operators, strict=True):
                 own = step.apply(own, operator)
             part.store(own, final)
-        ctx.save_for_backward(final, *values)
+        ctx.save_for_backward(final, states, *values)
         return final
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        final, *values = ctx.saved_tensors
+        final, given, *values = ctx.saved_tensors
+        if needs_plain_backward(cotangents):
+
+            def plain(states: Tensor, *values: Tensor) -> Tensor:
+                return run_steps(ctx.steps, values, states).expand(final.shape)
+
+            return None, *plain_gradients(plain, [given, *values], cotangents)
         steps, operators = ctx.steps, _operators(ctx.steps, values, final.dtype)
         wanted = [i for i, own in enumerate(values) if ctx.needs_input_grad[2 + i] and own.numel()]
         totals = {index: torch.zeros_like(operators[index]) for index in wanted}

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._autograd import lasting
 from qgnn._memory import require_memory
 from qgnn.sim._gates import Gate, Macro, is_real, pattern_array
 
@@ -150,6 +151,6 @@ def _named_gates_are_real(gates: tuple[Gate, ...]) -> bool:
 def _reversed(gates: tuple[Gate, ...]) -> tuple[tuple[Gate, ...], Tensor]:
     sizes = [gate.n_angles for gate in gates]
     slots = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1], dtype=int))
-    with torch.inference_mode(False):
+    with lasting():
         order = torch.from_numpy(np.concatenate(slots[::-1]))
     return tuple(gate.inverse for gate in reversed(gates)), order

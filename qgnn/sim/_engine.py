@@ -4,9 +4,10 @@ import torch
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn._autograd import is_transformed
 from qgnn._checks import check_choice, check_finite
 from qgnn._memory import memory_limit, require_memory
-from qgnn.sim._adjoint import CACHE_BYTES, run_adjoint
+from qgnn.sim._adjoint import CACHE_BYTES, run_adjoint, run_steps
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._fusion import fused_steps, whole_matrix
 from qgnn.sim._torchquantum import gate_steps, run_module
@@ -75,18 +76,12 @@ def run(
         states = states.unflatten(-1, [2] * circuit.n_wires)
         steps, values = ENGINES[engine](circuit.with_angles(angles), states)
         stored = len(steps) * n_bytes
-        needs_gradient = torch.is_grad_enabled() and any(v.requires_grad for v in values)
         if diff_method == "auto":
             roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(steps) < 3
             uncached = engine == "fused" and shape[0] == 1 and n_bytes > 16 * CACHE_BYTES
             diff_method = "adjoint" if not roomy or (uncached and len(steps) > 1) else "backprop"
-        if diff_method == "adjoint" and steps:
-            states = run_adjoint(steps, values, states)
-        else:
-            if needs_gradient:
-                require_memory(stored, f"{what} for backprop", "Use diff_method='adjoint'")
-            for step, own in zip(steps, values, strict=True):
-                states = step.apply(states, step.operator(own, states.dtype))
+        is_adjoint = diff_method == "adjoint" and steps and not is_transformed()
+        states = (run_adjoint if is_adjoint else run_steps)(steps, values, states)
         states = states.flatten(2)
     return states.expand(shape) if has_settings else states.squeeze(0)
 

@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from qgnn._autograd import lasting
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
 from qgnn.sim._steps import FusedStep, GateStep, Step, step_values
@@ -75,7 +76,7 @@ def _plan(
     starts = [0, *accumulate(gate.n_angles for gate in gates)]
     matrix_slots = [0, *accumulate(gate.name == "unitary" for gate in gates)]
     # A plan made while validating is used again for training.
-    with torch.inference_mode(False):
+    with lasting():
         steps: list[Step] = [
             FusedStep([gates[index] for index in group], dtype, device)
             if _fuses(gates[group[0]], width)

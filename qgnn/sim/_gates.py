@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._autograd import lasting
+
 Patterns = range | tuple[int, ...] | np.ndarray
 
 _PAULI = {
@@ -109,7 +111,7 @@ def target_terms(name: str) -> Tensor:
         generator = _GENERATORS[name]
         square = generator @ generator
         terms = [np.eye(len(square)) + square, generator, -square]
-    with torch.inference_mode(False):
+    with lasting():
         return torch.from_numpy(np.array(terms, dtype=complex))
 
 

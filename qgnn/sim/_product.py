@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._autograd import needs_plain_backward, plain_gradients, suits_kernels
 from qgnn.sim._gates import Gate, cast, target_terms, term_weights
 from qgnn.sim._kernels import apply_controlled
 
@@ -31,7 +32,7 @@ class GateProduct:
         self._phases = phases[order].to(device, dtype.to_real())
 
     def __call__(self, angles: Tensor) -> Tensor:
-        if not angles.is_cpu or len(angles) > 1:
+        if len(angles) > 1 or not suits_kernels(angles):
             return self.in_torch(angles)
         return _InNumPy.apply(angles, self)
 
@@ -63,12 +64,10 @@ class _InNumPy(torch.autograd.Function):
         return torch.from_numpy(product.forward(angles.numpy(force=True), ctx.tape)[None].copy())
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, None]:
         (angles,), product = ctx.saved_tensors, ctx.product
-        if torch.is_grad_enabled():
-            # A second derivative is wanted.
-            matrix = product.in_torch(angles)
-            return torch.autograd.grad(matrix, angles, cotangent, create_graph=True)[0], None
+        if needs_plain_backward(cotangent):
+            return plain_gradients(product.in_torch, [angles], cotangent)[0], None
         arrays = angles.numpy(force=True), cotangent.numpy(force=True)[0]
         return torch.from_numpy(product.backward(*arrays, ctx.tape)[None]), None
 

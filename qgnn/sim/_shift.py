@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from qgnn._autograd import lasting, with_measured_gradient
 from qgnn._memory import memory_limit
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
@@ -43,7 +42,19 @@ def with_shift_gradient(
     if not circuit.angles.requires_grad:
         return result
     rule = shift_table(circuit.gates, amplitudes)
-    return _Shift.apply(result, circuit.angles, rule, linearise, bytes_per_setting)
+    angles = circuit.angles.detach().to(torch.float64, copy=True)
+    batch_size = max(1, int(memory_limit() / 4 / bytes_per_setting))
+
+    def gradient(cotangent: Tensor) -> Tensor:
+        evaluate, total = linearise(cotangent), torch.zeros_like(angles)
+        columns = (column.to(angles.device).split(batch_size) for column in rule)
+        for slots, shifts, weights in zip(*columns, strict=True):
+            shifted = angles.repeat(len(slots), 1)
+            shifted[torch.arange(len(slots)), slots] += shifts
+            total.index_add_(0, slots, weights * evaluate(shifted).to(total))
+        return total
+
+    return with_measured_gradient(result, circuit.angles, gradient)
 
 
 def check_shiftable(circuit: Circuit) -> None:
@@ -52,29 +63,6 @@ def check_shiftable(circuit: Circuit) -> None:
             "The ansatz trains a gate that has no shift rule. Build it from rotations (RX, RY, RZ, "
             "their controlled and two-qubit forms, U3, Rot), or use diff_method='adjoint'."
         )
-
-
-class _Shift(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, result: Tensor, angles: Tensor, *settings: Any) -> Tensor:
-        ctx.save_for_backward(angles)
-        ctx.settings = settings
-        return result.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        (angles,) = ctx.saved_tensors
-        rule, linearise, bytes_per_setting = ctx.settings
-        batch_size = max(1, int(memory_limit() / 4 / bytes_per_setting))
-        evaluate = linearise(cotangent)
-        gradient = torch.zeros_like(angles, dtype=torch.float64)
-        columns = (column.to(angles.device).split(batch_size) for column in rule)
-        for slots, shifts, weights in zip(*columns, strict=True):
-            shifted = angles.double().repeat(len(slots), 1)
-            shifted[torch.arange(len(slots)), slots] += shifts
-            gradient.index_add_(0, slots, weights * evaluate(shifted).to(gradient))
-        return cotangent, gradient.to(angles.dtype), None, None, None
 
 
 @lru_cache(maxsize=32)
@@ -91,5 +79,6 @@ def shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tens
         for shift, weight in rule
         for sign in (1, -1)
     ]
-    slots, shifts, weights = torch.tensor(rows, dtype=torch.float64).unbind(1)
-    return slots.long(), shifts, weights
+    with lasting():
+        slots, shifts, weights = torch.tensor(rows, dtype=torch.float64).unbind(1)
+        return slots.long(), shifts, weights

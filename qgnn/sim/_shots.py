@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from qgnn._autograd import refuse_transforms
+
 
 def sample_counts(
     probabilities: Tensor, shots: int, generator: torch.Generator | None = None
@@ -11,6 +13,7 @@ def sample_counts(
 
     What the probabilities lack of one is the chance that a shot is lost to post-selection.
     """
+    refuse_transforms()
     size = probabilities.shape[-1]
     masses = probabilities.detach().to("cpu", torch.float64).clamp(min=0)
     levels = [torch.nn.functional.pad(masses, (0, 2 ** (size - 1).bit_length() - size))]

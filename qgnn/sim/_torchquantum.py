@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import torchquantum as tq
@@ -44,9 +45,14 @@ class CircuitModule(tq.QuantumModule):
     def circuit(self) -> Circuit:
         raise NotImplementedError
 
+    @tq.static_support
     def forward(self, qdev: tq.QuantumDevice) -> None:
+        graph = self.graph if self.static_mode else None
+        if graph is not None:
+            # TorchQuantum's static mode looks for it there. It must not become a submodule.
+            vars(self)["q_device"] = qdev
         for gate, values in unroll(self.circuit()).operations():
-            _apply(qdev, gate, values if gate.name == "unitary" else values[None])
+            _apply(qdev, gate, values if gate.name == "unitary" else values[None], graph=graph)
 
 
 class _TorchQuantumStep(GateStep):
@@ -107,7 +113,10 @@ def _device_holding(states: Tensor) -> tq.QuantumDevice:
     return qdev
 
 
-def _apply(qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = False) -> None:
+def _apply(
+    qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = False, graph: Any = None
+) -> None:
+    """With the ``graph`` of TorchQuantum's static mode, the gate is only added to that."""
     params: Tensor | None
     name = TQ_NAMES.get((gate.name, len(gate.controls)))
     if name is None and len(gate.controls) > _MOST_CONTROLS:
@@ -117,7 +126,8 @@ def _apply(qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = Fals
         name, params = "qubitunitaryfast", _dense_matrix(gate, values)
     else:
         params = values if gate.n_angles else None
-    getattr(qdev, name)(wires=list(gate.wires), params=params, inverse=undo)
+    static = {"static": graph is not None, "parent_graph": graph}
+    getattr(qdev, name)(wires=list(gate.wires), params=params, inverse=undo, **static)
 
 
 def _apply_where_controls_are_one(

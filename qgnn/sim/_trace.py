@@ -4,7 +4,6 @@ A module is traced once per call, whatever the batch size. Keeping a trace for l
 stale for a module that draws random gates, reads a flag or computes its angles.
 """
 
-import sys
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NoReturn
@@ -13,7 +12,9 @@ import numpy as np
 import torch
 import torchquantum as tq
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from qgnn._autograd import lasting
 from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._gates import gate
 from qgnn.sim._torchquantum import TQ_NAMES, CircuitModule, left_as_found
@@ -47,9 +48,22 @@ def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
         if circuit.n_wires == n_wires:
             return circuit
     listener = _Listener(n_wires, next((p.device for p in module.parameters()), "cpu"))
-    with left_as_found(module):
+    with left_as_found(module), listener.watch:
         module(listener)
     return concatenate([Circuit(n_wires), *listener.parts])
+
+
+class _AngleWatch(TorchFunctionMode):
+    """A gate's record holds its angles as numbers. This keeps the tensor that they came from."""
+
+    last: Tensor
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is Tensor.squeeze:
+            self.last = args[0]
+        return function(*args, **(kwargs or {}))
 
 
 class _Listener(tq.QuantumDevice):
@@ -62,7 +76,7 @@ class _Listener(tq.QuantumDevice):
     def __init__(self, n_wires: int, device: torch.device | str) -> None:
         torch.nn.Module.__init__(self)
         self.n_wires, self.device, self.device_name = n_wires, device, "default"
-        self.record_op = True
+        self.record_op, self.watch = True, _AngleWatch()
         self.parts: list[Circuit] = []
         self._pending: list[tuple[dict[str, Any], Tensor | None]] = []
 
@@ -71,8 +85,7 @@ class _Listener(tq.QuantumDevice):
         return self
 
     def append(self, entry: dict[str, Any]) -> None:
-        # The entry holds detached copies; the tensor with the gradient is in the caller's frame.
-        params = sys._getframe(1).f_locals["params"]
+        params = None if entry["params"] is None else self.watch.last
         if params is not None and len(params) > 1:
             _refuse("gives each state in the batch its own angles")
         entry["wires"] = wires = tuple(np.atleast_1d(entry["wires"]).tolist())
@@ -147,7 +160,7 @@ def _translate(name: str, wires: tuple[int, ...], params: Tensor | None) -> list
 def _identity(n_wires: int, wires: tuple[int, ...]) -> Tensor:
     """Return an identity shaped as one state, with idle wires of size 1 and columns last."""
     size = 2 ** len(wires)
-    with torch.inference_mode(False):
+    with lasting():
         eye = torch.eye(size, dtype=torch.complex64)
         eye = eye.view(1, *[2] * len(wires), *[1] * (n_wires - len(wires)), size)
         return eye.movedim(list(range(1, len(wires) + 1)), [wire + 1 for wire in wires])

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchmetrics import MeanMetric
 from qgnn._checks import check_choice, check_count, check_range
 from qgnn._warnings import warn
 from qgnn.data import NodeDataModule
-from qgnn.nn import QGCLConv, QuantumClassifier
+from qgnn.nn import QuantumClassifier
 from qgnn.nn._embedding import EmbeddingSolver
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import adam
@@ -32,7 +33,7 @@ class _Classifier(ResumableModule):
         super().__init__()
         self.network = network
         self.lr, self.weight_decay = lr, weight_decay
-        self.angle_lr = lr if angle_lr is None else angle_lr
+        self.angle_lr = angle_lr
         check_range("lr", lr)
         check_range("weight_decay", weight_decay)
         for rate in self.angle_lr if isinstance(self.angle_lr, Sequence) else [self.angle_lr]:
@@ -40,6 +41,15 @@ class _Classifier(ResumableModule):
         names = [f"{s}_{figure}" for s in ("train", "val", "test") for figure in ("loss", "acc")]
         self._means = torch.nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in names})
         self._arguments = set(inspect.signature(network.forward).parameters)
+
+    @property
+    def angle_lr(self) -> Any:
+        """Unless it was given, it follows ``lr``, which Lightning's ``Tuner`` changes."""
+        return self.lr if self._angle_lr is None else self._angle_lr
+
+    @angle_lr.setter
+    def angle_lr(self, rate: float | Sequence[float] | None) -> None:
+        self._angle_lr = rate
 
     def training_step(self, batch: Data) -> Tensor:
         return self._score(self._logits(batch, "train"), batch, "train")
@@ -161,7 +171,7 @@ def _reach(module: torch.nn.Module) -> int:
     """Count the edges that a network looks along, taking its layers to run one after another."""
     if (powers := getattr(module, "powers", None)) is not None:
         return len(powers) - 1
-    if isinstance(module, MessagePassing | QGCLConv):
+    if isinstance(module, MessagePassing):
         return getattr(module, "K", 1)
     return sum(map(_reach, module.children()))
 

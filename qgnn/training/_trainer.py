@@ -23,6 +23,7 @@ _NOISE = (
     "`training_step` returned `None`",
     ".*Sparse CSR tensor support is in beta",
 )
+_EPOCHS = 200
 
 
 class Trainer(lightning.Trainer):
@@ -33,7 +34,8 @@ class Trainer(lightning.Trainer):
         version: The folder within that; by default the next free number.
         monitor: The metric that picks the best checkpoint. An accuracy, ``ari`` or ``objective``
             is maximised, and anything else minimised.
-        **kwargs: Any argument of Lightning's ``Trainer``.
+        **kwargs: Any argument of Lightning's ``Trainer``. By default it runs one process on the
+            CPU, and without any limit 200 epochs.
     """
 
     def __init__(
@@ -50,12 +52,22 @@ class Trainer(lightning.Trainer):
             "log_every_n_steps": 1,
             "num_sanity_val_steps": 0,
         }
+        if kwargs.get("barebones"):
+            # Lightning then switches everything off, and refuses any of it being asked for.
+            defaults = {}
         kwargs |= {key: value for key, value in defaults.items() if kwargs.get(key) is None}
-        if kwargs.get("max_epochs") is None and kwargs.get("max_steps", -1) == -1:
-            kwargs["max_epochs"] = 200
+        limits = ("max_epochs", "max_time", "min_steps")
+        if all(kwargs.get(key) is None for key in limits) and kwargs.get("max_steps", -1) == -1:
+            kwargs["max_epochs"] = max(_EPOCHS, kwargs.get("min_epochs") or 0)
+        # Apple's MPS has no double precision, and no GPU has been tested.
+        if kwargs.get("accelerator", "auto") == "auto":
+            kwargs["accelerator"] = "cpu"
         # One process unless asked: several would each repeat the work on the same graph.
         if kwargs.get("devices", "auto") == "auto":
             kwargs["devices"] = 1
+        if kwargs.get("barebones"):
+            super().__init__(**kwargs)
+            return
         if kwargs.get("logger") in (None, True):
             root = Path(kwargs["default_root_dir"])
             kwargs["logger"] = TensorBoardLogger(root, name, version, default_hp_metric=False)

@@ -15,7 +15,19 @@ from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import OwnSteps
 
 
-class VariationalTask(ResumableModule):
+class _SelfOptimising(ResumableModule):
+    """A task without labels or held-out data, whose validation is its test."""
+
+    def validation_step(self, batch: Data) -> None:
+        # A training step has just logged the same figures.
+        if self.trainer.state.fn != "fit":
+            self.test_step(batch)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return OwnSteps()
+
+
+class VariationalTask(_SelfOptimising):
     """Trains a solver, and logs its ``energy``, ``orthogonality`` and ``residual`` for each epoch.
 
     Training stops once it has converged. The optimiser starts afresh in each epoch, so that the
@@ -65,11 +77,8 @@ class VariationalTask(ResumableModule):
                 ConvergenceWarning,
             )
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return OwnSteps()
 
-
-class ClusteringTask(ResumableModule):
+class ClusteringTask(_SelfOptimising):
     """Clusters the data once, and logs the result, the counts and the climb.
 
     If the data has labels, the adjusted Rand index is logged as ``ari``.
@@ -105,6 +114,3 @@ class ClusteringTask(ResumableModule):
                 logger.log_metrics({"climb/objective": objective}, step)
             for step, (threshold, count) in enumerate(result.counts.items()):
                 logger.log_metrics({"counting/threshold": threshold, "counting/count": count}, step)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return OwnSteps()

@@ -7,11 +7,12 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._memory import require_memory
-from qgnn._sparse import is_sparse
 from qgnn.circuits._amplitudes import pad_to
+from qgnn.circuits._dense_ansatz import DenseAnsatz
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import matrix_block, run
 from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._rotations import can_rotate, rotated
 from qgnn.sim._torchquantum import run_module
 
 # With more rows and columns than this, running the gates on the states beats one dense product.
@@ -30,11 +31,27 @@ class AnsatzRun:
 
     def matrix(self, rows: range, width: int, like: Tensor) -> Tensor | None:
         """Return W with ``states @ W`` the amplitudes of ``rows``, or None if W is not worth it."""
-        n_states = like.numel() // max(like.shape[-1], 1)
-        worthwhile = min(len(rows), width) <= min(_WIDEST_MATRIX, n_states)
-        if self.circuit is None or self.engine != "fused" or not worthwhile:
+        if self.circuit is None or self.engine != "fused":
             return None
-        return matrix_block(self.circuit, rows, width, like, self.engine, self.diff_method)
+        if isinstance(self.module, DenseAnsatz):
+            circuit = self.circuit.with_angles(self.circuit.angles.to(like.dtype.to_real()))
+            if (block := self.module.kept_block(circuit, rows, width)) is not None:
+                return block
+        count, rotates = min(len(rows), width), self._rotates(like)
+        n_states = like.numel() // max(like.shape[-1], 1)
+        if count > min(_WIDEST_MATRIX * (1 + rotates), n_states):
+            return None
+        if not rotates:
+            return matrix_block(self.circuit, rows, width, like, self.engine, self.diff_method)
+        if width <= len(rows):
+            return rotated(self.circuit, torch.eye(width, dtype=like.dtype))[:, :: rows.step]
+        basis = torch.zeros(len(rows), 2**self.n_wires, dtype=like.dtype)
+        basis[:, :: rows.step].fill_diagonal_(1)
+        return rotated(self.circuit, basis, undo=True)[:, :width].T
+
+    def _rotates(self, like: Tensor) -> bool:
+        wanted = self.engine == "fused" and self.diff_method == "auto"
+        return wanted and self.circuit is not None and can_rotate(self.circuit, like)
 
     def amplitudes(self, states: Tensor, rows: range) -> Tensor:
         """Return the amplitudes of ``rows`` for unpadded ``states`` ``[B, C]`` of any norm."""
@@ -45,6 +62,8 @@ class AnsatzRun:
         n_bytes = 4 * len(states) * 2**self.n_wires * states.element_size()
         what = f"Simulating {len(states):,} state(s) of {self.n_wires} qubits"
         require_memory(n_bytes, what, "Use fewer channels, or mini-batches of nodes")
+        if self.circuit is not None and self._rotates(states):
+            return rotated(self.circuit, states)[..., :: rows.step]
         states = pad_to(states, 2**self.n_wires)
         if self.circuit is None:
             lengths = torch.linalg.vector_norm(states, dim=-1, keepdim=True)
@@ -57,8 +76,4 @@ class AnsatzRun:
 
 def product(states: Tensor, matrix: Tensor) -> Tensor:
     dtype = torch.promote_types(states.dtype, matrix.dtype)
-    states, matrix = states.to(dtype), matrix.to(dtype)
-    if states.dim() == matrix.dim() == 2 and not is_sparse(states):
-        # With each column in one piece, the readout's sums over a few columns are much quicker.
-        return (matrix.T @ states.T).T
-    return states @ matrix
+    return states.to(dtype) @ matrix.to(dtype)

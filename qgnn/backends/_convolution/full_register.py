@@ -32,7 +32,7 @@ def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
 
 
 def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
-    circuit = graph.circuit
+    circuit = graph.gates()
     return Circuit(circuit.n_wires + qubits_for(x.shape[-1]), circuit.gates, circuit.angles)
 
 

@@ -8,20 +8,25 @@ import torchquantum as tq
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from qgnn._autograd import lasting
 from qgnn._checks import check_choice, check_count, check_range
-from qgnn.backends import Backend
+from qgnn._sparse import HALVES
+from qgnn.backends import Backend, Simulator
 from qgnn.backends._convolution.answer import convolve, hand_on, simulated_amplitudes
 from qgnn.backends._convolution.request import Convolution, Readout
 from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
-from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import after_rounds, amplified
-from qgnn.nn._qgcl.channels import Channels, LogChannels
+from qgnn.nn._qgcl.channels import RANDOM_CENTRE, UNIFORM_CENTRE, Channels, LogChannels
 from qgnn.nn._qgcl.graph import GraphCache, GraphOptions
-from qgnn.nn._qgcl.inputs import checked_features, checked_nodes, register_layout
+from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
+from qgnn.nn._qgcl.layout import LazyAnsatz, is_dense, layout_of
+from qgnn.nn._qgcl.messages import FurtherHop, LinearMessages
+from qgnn.operators._adjacency import build_adjacency
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._graph_operator import GraphOperator
@@ -29,13 +34,15 @@ from qgnn.operators._layer_program import Layer, layer_program, loaded, node_pro
 from qgnn.operators._polynomial import checked_powers
 from qgnn.sim._noise import Noise
 from qgnn.sim._outcomes import Outcomes, squared, unit_rows
+from qgnn.sim._torchquantum import CircuitModule
 from qgnn.sim._trace import describe
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
-_INITIAL_SCALE = 4.0
+_SMALL_SCALE, _LARGE_SCALE = 1.0, 4.0
+_NO_EDGES = torch.zeros(2, 0, dtype=torch.long)
 
 
-class QGCLConv(OnBackend):
+class QGCLConv(OnBackend, LinearMessages):
     """A quantum graph convolution, which stands wherever a ``GCNConv`` does.
 
     The features are amplitude-encoded as Σ x[j, d] |j⟩|d⟩. A post-selected block encoding applies
@@ -44,10 +51,13 @@ class QGCLConv(OnBackend):
     chance of outcome c among the runs that found node j.
 
     Args:
-        in_channels: Features per node.
+        in_channels: Features per node, or -1 to take that from the first call.
         out_channels: Outputs per node.
         blocks: Repetitions of a named ansatz.
         ansatz: ``"ring"``, ``"multiplexed"``, or any ``tq.QuantumModule`` with ``forward(qdev)``.
+            ``"dense"`` block-encodes a trained matrix, and loses most runs. ``"auto"`` picks
+            that for the magnitude readout, with which it learns as a ``GCNConv`` does at any
+            width. For others it picks the ring, or past 5 qubits two multiplexed sweeps.
         engine, shots, noise, seed: Short for a ``backend`` that is a ``Simulator`` of these.
         diff_method: A simulator's ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``.
             ``"auto"`` shifts when there are shots, and otherwise takes backprop unless that would
@@ -78,6 +88,11 @@ class QGCLConv(OnBackend):
             processing (``"qsp"``), which takes twice the steps and has the least possible alpha.
         amplification: Rounds of amplitude amplification of the runs that pass post-selection. Each
             repeats the whole circuit twice, and a chance sin²θ becomes sin²((2·rounds + 1)θ).
+        centred: Start with a small scale, and a bias for which zero features give zero. Otherwise
+            outputs start large and apart, which suits logits.
+        improved: Give added self-loops the weight 2.
+        cached: Has no effect: the last graph is always kept, and any change to it is noticed.
+        **kwargs: Those of PyG's ``MessagePassing``, such as ``flow``, or ``aggr="mean"``.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -113,9 +128,14 @@ class QGCLConv(OnBackend):
         per_node: bool = False,
         polynomial: str = "lcu",
         amplification: int = 0,
+        centred: bool = True,
+        improved: bool = False,
+        cached: bool = False,
+        **kwargs: Any,
     ) -> None:
-        super().__init__()
-        check_count("in_channels", in_channels)
+        super().__init__(**kwargs)
+        if in_channels != -1:
+            check_count("in_channels", in_channels)
         check_count("out_channels", out_channels)
         check_choice("readout", readout, _READOUTS)
         discards = (None, "postselect") if readout == "amplitude" else (None, "trace", "postselect")
@@ -123,25 +143,32 @@ class QGCLConv(OnBackend):
         if reference is not None:
             check_range("reference", reference)
         self.in_channels, self.out_channels = int(in_channels), int(out_channels)
-        self.num_qubits, self.reference = register_layout(
-            in_channels, out_channels, ansatz, reference, readout
+        self.readout, self.centred = readout, centred
+        self._is_dense = is_dense(ansatz, readout)
+        self.discard = discard or (
+            "postselect" if readout == "amplitude" or self._is_dense else "trace"
         )
-        self.ansatz = resolve_ansatz(ansatz, self.num_qubits, blocks)
-        self.readout = readout
-        self.discard = discard or ("postselect" if readout == "amplitude" else "trace")
+        self._design = blocks, ansatz if isinstance(ansatz, str) else None, reference
+        self.ansatz: Any = LazyAnsatz() if isinstance(ansatz, str) else ansatz
+        self.num_qubits, self.reference = 0, 0.0
         self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
         self.diff_method, self.per_node = diff_method, per_node
         self.encoding, self.full_register = encoding, full_register
         self.powers = None if powers is None else checked_powers(powers)
         self.polynomial, self.amplification = polynomial, amplification
-        self.normalize = normalize
+        self.normalize, self.improved, self.cached = normalize, improved, cached
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
         self._check_settings()
 
         scaled = readout == "magnitude"
-        self.scale = torch.nn.Parameter(torch.tensor(_INITIAL_SCALE)) if scaled else None
-        self.bias = torch.nn.Parameter(torch.zeros(out_channels)) if scaled and bias else None
+        self.scale = torch.nn.Parameter(torch.empty(())) if scaled else None
+        self.bias = torch.nn.Parameter(torch.empty(out_channels)) if scaled and bias else None
         self._graphs = GraphCache()
+        if (degree := len(self.powers or ()) - 1) > 1:
+            self._further_hops = torch.nn.ModuleList(FurtherHop() for _ in range(degree - 1))
+        if in_channels != -1:
+            self._lay_out(in_channels)
+        self._reset_readout()
 
     def reset_parameters(self) -> None:
         for part in self.ansatz.modules():
@@ -149,11 +176,49 @@ class QGCLConv(OnBackend):
                 part.reset_parameters()
             elif isinstance(part, tq.Operator) and part.trainable:
                 part.reset_params()
-        if self.scale is not None:
-            torch.nn.init.constant_(self.scale, _INITIAL_SCALE)
-        if self.bias is not None:
-            torch.nn.init.zeros_(self.bias)
+        self._reset_readout()
 
+    @torch.no_grad()
+    def _reset_readout(self) -> None:
+        if self.scale is None:
+            return
+        is_plain = self._is_dense or not self.centred
+        self.scale.fill_(_LARGE_SCALE if is_plain else _SMALL_SCALE)
+        if self.bias is None:
+            return
+        self.bias.zero_()
+        if not is_plain and self.reference and isinstance(self.ansatz, CircuitModule):
+            empty = torch.zeros(1, self.in_channels).to(self.bias.device)
+            graph = GraphOperator(build_adjacency(_NO_EDGES, None, 1, empty, False, 1.0), "auto")
+            request = Convolution(
+                empty, self.reference, graph, self.ansatz, self._outcomes, "backprop"
+            )
+            chances = self._outcomes.given_node(
+                simulated_amplitudes(Simulator(), request, self._outcomes.rows)
+            )
+            self.bias.copy_(-self._readout(request).of_probabilities(chances)[0])
+
+    def _lay_out(self, in_channels: int) -> None:
+        blocks, name, reference = self._design
+        given = self.ansatz if name is None else name
+        layout = layout_of(in_channels, self.out_channels, blocks, given, reference, self.readout)
+        if self.in_channels == -1 and name is not None:
+            self.ansatz.hand_over(layout.ansatz)
+        self.ansatz, self.num_qubits, self.reference = layout
+        self.in_channels = int(in_channels)
+
+    def _checked(self, x: Tensor) -> Tensor:
+        x = checked_features(x, self.in_channels)
+        if self.in_channels == -1:
+            is_new = any(map(is_lazy, self.ansatz.parameters()))
+            with lasting():
+                self._lay_out(x.shape[-1])
+                if is_new:
+                    self._reset_readout()
+        # Half precision would break unitarity, and sparse products do not support it.
+        return x.float() if x.dtype in HALVES else x
+
+    @torch.compiler.disable
     def forward(
         self,
         x: Tensor,
@@ -171,14 +236,18 @@ class QGCLConv(OnBackend):
         ``nodes``, indices or a mask, picks the rows to return; with ``per_node`` only they are run.
         """
         if torch.is_autocast_enabled(x.device.type if isinstance(x, Tensor) else "cpu"):
-            # Half precision would break unitarity, and sparse products do not support it.
             with torch.autocast(x.device.type, enabled=False):
-                inputs = x.float(), edge_index, edge_weight, batch
+                inputs = x.float() if x.dtype in HALVES else x, edge_index, edge_weight, batch
                 return self.forward(*inputs, nodes=nodes, _earlier=_earlier)
-        request = self._request(x, edge_index, edge_weight, batch, nodes, _earlier)
+        request, backend = (
+            self._request(x, edge_index, edge_weight, batch, nodes, _earlier),
+            self.backend,
+        )
         if self.readout == "amplitude":
-            return hand_on(self.backend, request)[..., : self.out_channels].contiguous()
-        return convolve(self.backend, request, self._readout(request))
+            return hand_on(backend, request)[..., : self.out_channels].contiguous()
+        with backend._replayable(self.ansatz, request.x):
+            result = convolve(backend, request, self._readout(request))
+        return result.to(x.dtype) if x.dtype in HALVES else result
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
         """Return the noiseless unit state ``[N, 2**num_qubits]``, given the ancillas at zero.
@@ -311,11 +380,13 @@ class QGCLConv(OnBackend):
         nodes: Any = None,
         earlier: Sequence[Convolution] | None = None,
     ) -> Convolution:
-        x = checked_features(x, self.in_channels)
+        x = self._checked(x)
+        if x.dim() > 2 and self.node_dim == 0:
+            raise ValueError("Nodes run along the last dimension but one. Leave node_dim unset.")
         return Convolution(
             x,
             self.reference,
-            self._graph(edge_index, edge_weight, x.shape[-2], x),
+            self._watched(self._graph(edge_index, edge_weight, x.shape[-2], x)),
             self.ansatz,
             self._outcomes,
             self.diff_method,
@@ -332,7 +403,13 @@ class QGCLConv(OnBackend):
             return LogChannels(request.outcomes, self.out_channels)
         real = request.x.dtype.to_real()
         scale, bias = (p if p is None else p.to(real) for p in (self.scale, self.bias))
-        return Channels(request.outcomes, self.out_channels, scale, bias)
+        if not self._is_dense:
+            return Channels(request.outcomes, self.out_channels, RANDOM_CENTRE, scale, bias)
+        # The adjacency scales the reference by each row's sum, and so p(c | j) has lost that.
+        gains = request.wanted(
+            request.graph @ torch.ones(request.x.shape[-2], 1, dtype=real, device=request.x.device)
+        )
+        return Channels(request.outcomes, self.out_channels, UNIFORM_CENTRE, scale, bias, gains)
 
     def _graph(
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None, like: Tensor
@@ -340,7 +417,13 @@ class QGCLConv(OnBackend):
         self._check_settings()
         powers = None if self.powers is None else tuple(self.powers)
         options = GraphOptions(
-            self.encoding, self.normalize, self.add_self_loops, powers, self.polynomial
+            self.encoding,
+            self.normalize,
+            float(self.add_self_loops) * (1 + self.improved),
+            self.aggr == "mean",
+            self.flow != "source_to_target",
+            powers,
+            self.polynomial,
         )
         return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
 
@@ -379,7 +462,11 @@ class QGCLConv(OnBackend):
             request = self._request(x, edge_index, edge_weight, nodes=[node])
             x, num_nodes = request.features(), x.shape[-2]
             x = request.wanted(request.graph @ x) if self.per_node else x
+        if self.in_channels == -1:
+            raise ValueError("in_channels is not known yet. Call the layer once, or pass x.")
+        # The dense ansatz has wires that no feature reaches.
+        width = qubits_for(self.in_channels + 1) if self._is_dense else self.num_qubits
         if self.per_node:
-            return loaded(node_program(describe(self.ansatz, self.num_qubits), work), x)
+            return loaded(node_program(describe(self.ansatz, self.num_qubits), work), x, width)
         layers = [conv._layer(edge_index, edge_weight, num_nodes) for conv in (self, *following)]
-        return loaded(layer_program(layers, work), x)
+        return loaded(layer_program(layers, work), x, width)

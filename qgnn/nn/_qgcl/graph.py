@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qgnn._autograd import is_transformed, lasting
 from qgnn.operators._adjacency import Adjacency, build_adjacency, edge_list
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._graph_operator import GraphOperator
@@ -13,7 +14,9 @@ from qgnn.operators._graph_operator import GraphOperator
 class GraphOptions(NamedTuple):
     encoding: str | BlockEncoding
     normalize: bool
-    add_self_loops: bool
+    loop_weight: float
+    mean: bool
+    reverse: bool
     powers: tuple[float, ...] | None
     polynomial: str
 
@@ -37,16 +40,16 @@ class GraphCache:
     ) -> GraphOperator:
         tensors, size = _given_graph(edge_index, edge_weight, num_nodes, options.encoding)
         settings = (size, like.dtype, like.device, options)
-        reusable = not any(tensor.requires_grad for tensor in tensors)
+        reusable = not (is_transformed() or any(tensor.requires_grad for tensor in tensors))
         entry = self._entry
         if reusable and entry and entry[0] == settings and _all_equal(entry[1], tensors):
             return entry[2]
         if not reusable:
-            return _operator(tensors, size, like, *options)
+            return _operator(tensors, size, like, options)
         # What is built while validating is used again for training.
-        with torch.inference_mode(False):
+        with lasting():
             tensors = [tensor.clone() for tensor in tensors]
-            operator = _operator(tensors, size, like, *options)
+            operator = _operator(tensors, size, like, options)
         self._entry = settings, tensors, operator
         return operator
 
@@ -85,18 +88,15 @@ def _all_equal(stored: list[Tensor], given: list[Tensor]) -> bool:
 
 
 def _operator(
-    tensors: list[Tensor],
-    num_nodes: int,
-    like: Tensor,
-    encoding: str | BlockEncoding,
-    normalize: bool,
-    add_self_loops: bool,
-    powers: tuple[float, ...] | None,
-    polynomial: str,
+    tensors: list[Tensor], num_nodes: int, like: Tensor, options: GraphOptions
 ) -> GraphOperator:
+    encoding, normalize, loop_weight, mean, reverse, powers, polynomial = options
     if tensors:
-        weights = tensors[1] if len(tensors) > 1 else None
-        adjacency = build_adjacency(tensors[0], weights, num_nodes, like, normalize, add_self_loops)
+        edges, weights = tensors[0], tensors[1] if len(tensors) > 1 else None
+        edges = edges.flip(0) if reverse else edges
+        adjacency = build_adjacency(
+            edges, weights, num_nodes, like, normalize, loop_weight, mean, passing=True
+        )
     if isinstance(encoding, str):
         return GraphOperator(adjacency, encoding, powers, polynomial)
     if tensors:

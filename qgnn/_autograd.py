@@ -1,0 +1,107 @@
+"""Let hand-written kernels give way to plain torch wherever torch transforms a computation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` is at work, whose tensors have no memory for a kernel to read."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def suits_kernels(*tensors: Tensor) -> bool:
+    real = (torch.float32, torch.float64)
+    return not is_transformed() and all(own.is_cpu and own.dtype in real for own in tensors)
+
+
+def unwrapped(values: Tensor) -> Tensor:
+    """Return the values behind any transform, for checks that decide nothing else."""
+    return torch.func.debug_unwrap(values).detach()
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """Make tensors that can be cached: they belong to no inference mode and no transform."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        yield
+
+
+def needs_plain_backward(cotangent: Tensor) -> bool:
+    """Whether this backward pass is itself differentiated, or runs on a batch of cotangents."""
+    batched = torch._C._functorch.is_legacy_batchedtensor(cotangent)
+    return torch.is_grad_enabled() or batched or is_transformed()
+
+
+def plain_gradients(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor | None], cotangent: Tensor
+) -> list[Tensor | None]:
+    """Run ``function`` again in plain torch, and return its gradient by each of ``inputs``."""
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views stop the gradients here, though one input may have been made from another.
+        views = [own if own is None else own.view_as(own) for own in inputs]
+        result = function(*views)
+    wanted = [own for own in views if own is not None and own.requires_grad]
+    found = iter(
+        torch.autograd.grad(
+            result, wanted, cotangent, create_graph=differentiable, allow_unused=True
+        )
+    )
+    return [next(found) if own is not None and own.requires_grad else None for own in views]
+
+
+def with_measured_gradient(
+    result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Return ``result``, with ``gradient(cotangent)`` as its gradient by ``source``.
+
+    A second derivative of that would silently be zero, so it is refused.
+    """
+    refuse_transforms()
+    return _Measured.apply(result, source, gradient)
+
+
+def refuse_transforms(batched: bool = False) -> None:
+    if batched or is_transformed():
+        raise RuntimeError(
+            "Counts and shifted circuits cannot be batched or transformed by torch.func. Use "
+            "backward(), or an exact simulator without parameter shift."
+        )
+
+
+class _Measured(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        ctx.save_for_backward(result, source)
+        ctx.gradient = gradient
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_transforms(torch._C._functorch.is_legacy_batchedtensor(cotangent))
+        result, source = ctx.saved_tensors
+        with torch.no_grad():
+            gradient = ctx.gradient(cotangent).to(source)
+        if not torch.is_grad_enabled():
+            return cotangent, gradient, None
+        ties = cotangent, result, source
+        return _Final.apply(cotangent, *ties), _Final.apply(gradient, *ties), None
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *ties: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise RuntimeError(
+            "A gradient from shifted circuits has no second derivative. Use a simulator with "
+            "diff_method='backprop' or 'adjoint'."
+        )
