@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from sklearn.datasets import make_moons
 from sklearn.linear_model import LogisticRegression
 from sklearn.manifold import SpectralEmbedding
@@ -42,3 +43,11 @@ def test_grid_search_over_a_pipeline(embedding):
 def test_clustering_separates_the_moons():
     labels = QuantumSpectralClustering(2, n_neighbors=6).fit_predict(POINTS)
     assert adjusted_rand_score(CLASSES, labels) > 0.95
+
+
+@pytest.mark.parametrize("kind", [QuantumSpectralEmbedding, QuantumLLE])
+def test_inference_mode_changes_nothing(kind):
+    points = np.random.default_rng(0).random((20, 3))
+    with torch.inference_mode():
+        found = kind(random_state=0).fit_transform(points)
+    np.testing.assert_allclose(found, kind(random_state=0).fit_transform(points), atol=1e-9)

@@ -25,6 +25,7 @@ def output_of(monkeypatch, capsys):
     ("name", "data", "least"),
     [
         ("cora", "Cora", 79),
+        ("link_prediction", "Cora", 85),
         ("hybrid_sequential", "MUTAG", 70),
         ("hybrid_pooling", "MUTAG", 70),
         ("hybrid_eigenmap", None, 90),
@@ -34,7 +35,7 @@ def output_of(monkeypatch, capsys):
 def test_examples_learn(name, data, least, output_of, real_data):
     if data:
         real_data(data)
-    (accuracy,) = re.findall(r"Test accuracy ([\d.]+)%", output_of(name))
+    (accuracy,) = re.findall(r"Test (?:accuracy|AUC) ([\d.]+)%", output_of(name))
     assert float(accuracy) > least
 
 
@@ -56,6 +57,7 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 runs +\d"),
         ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 runs"),
         ("solver_curves --seeds 1 --quick", None, r"(?s)GraphVQE.*VQLLE.*layers"),
+        ("pyg_setups --seeds 0 --epochs 4", "MUTAG", r"(?s)(auto +\d.*){5}"),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
 )

@@ -55,6 +55,7 @@ def _add_training(commands: Any) -> None:
 
     for name, text in (
         ("fit", "Train a model, or resume from a checkpoint."),
+        ("validate", "Score a checkpoint on the validation data."),
         ("test", "Score a checkpoint on the test data."),
         ("predict", "Write a checkpoint's output for every node or graph."),
     ):

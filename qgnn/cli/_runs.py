@@ -1,4 +1,4 @@
-"""The commands fit, test and predict."""
+"""The commands fit, validate, test and predict."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -43,9 +43,17 @@ def fit(args: Namespace) -> None:
         print(f"To see the curves: tensorboard --logdir {run.trainer.default_root_dir}")
 
 
+def validate(args: Namespace) -> None:
+    _score(args, "validate")
+
+
 def test(args: Namespace) -> None:
+    _score(args, "test")
+
+
+def _score(args: Namespace, stage: str) -> None:
     run, checkpoint = trained(args)
-    (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+    (scores,) = getattr(run.trainer, stage)(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
         print(f"{checkpoint}: " + ", ".join(f"{k} {v:.4f}" for k, v in sorted(scores.items())))
         print(how_computed(run.model))

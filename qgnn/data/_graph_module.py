@@ -9,7 +9,7 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 from qgnn._checks import check_count
-from qgnn.data._loading import sharded_loader
+from qgnn.data._loading import sharded_loader, whole_loader
 from qgnn.data._tu import load_graphs
 
 
@@ -70,7 +70,7 @@ class GraphDataModule(LightningDataModule):
         return self._loader(self._fold_of == 0)
 
     def predict_dataloader(self) -> DataLoader:
-        return DataLoader(self.graphs, self.batch_size)
+        return whole_loader(self.graphs, self.batch_size)
 
     def _loader(self, picked: np.ndarray, seed: int | None = None) -> DataLoader:
         return sharded_loader(

@@ -40,10 +40,16 @@ class _Shards(DistributedSampler):
 
 
 class _Weighted(torch.utils.data.Dataset):
-    def __init__(self, item: Callable[[int], Data]) -> None:
-        self._item = item
+    def __init__(self, item: Callable[[int], Data], samples: Sequence[int]) -> None:
+        self._item, self._labelled = item, np.flatnonzero(samples).tolist()
 
-    def __getitem__(self, key: tuple[int, float]) -> Data:
+    def __len__(self) -> int:
+        return len(self._labelled)
+
+    def __getitem__(self, key: tuple[int, float] | int) -> Data:
+        if not isinstance(key, tuple):
+            # Lightning's overfit_batches brings a sampler of its own.
+            return self._item(self._labelled[key])
         graph = copy.copy(self._item(key[0]))
         graph.loss_weight = torch.tensor([key[1]], dtype=torch.float64)
         return graph
@@ -64,15 +70,21 @@ def sharded_loader(
     place = module.trainer.global_rank if module.trainer else 0, process_count(module)
     # A generator of its own keeps the loader from drawing on the stream that dropout uses.
     return DataLoader(
-        _Weighted(item),
+        _Weighted(item, samples),
         batch_size=-(-batch_size // place[1]),
         sampler=_Shards(samples, batch_size, place, shuffle_seed),
         generator=torch.Generator(),
     )
 
 
+def whole_loader(graphs: list[Data], batch_size: int) -> DataLoader:
+    """Every process gets all of ``graphs`` in order, since Lightning leaves this sampler alone."""
+    sampler: DistributedSampler = DistributedSampler(graphs, 1, 0, shuffle=False)  # type: ignore[arg-type]
+    return DataLoader(graphs, batch_size=batch_size, sampler=sampler, generator=torch.Generator())
+
+
 def single_loader(graph: Data) -> DataLoader:
-    loader = DataLoader([graph], generator=torch.Generator())
+    loader = whole_loader([graph], 1)
     loader.collate_fn = only
     return loader
 

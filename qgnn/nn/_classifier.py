@@ -60,6 +60,7 @@ class QuantumClassifier(OnBackend):
 
     engine = setting("engine")
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         embedding: EmbeddingSolver,
@@ -101,6 +102,7 @@ class QuantumClassifier(OnBackend):
         labelled = self._labelled(y, nodes)
         return _cross_entropy(self._classify(), *labelled)
 
+    @torch.inference_mode(False)
     def fit(
         self,
         y: ArrayLike | Tensor,

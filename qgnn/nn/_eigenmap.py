@@ -1,5 +1,6 @@
 """The variational Laplacian eigenmap of Thabet and Hullo."""
 
+import torch
 import torchquantum as tq
 
 from qgnn._checks import check_count, check_range
@@ -54,6 +55,7 @@ class VariationalEigenmap(EmbeddingSolver):
     (torch.Size([6, 2]), [1.0, 1.0])
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         graph: Graph,

@@ -130,6 +130,7 @@ class Eigensolver(OnBackend):
         """Return the cost, whose minimum is at the eigenvectors, as the backend measures it."""
         return self._solver.loss()
 
+    @torch.inference_mode(False)
     def fit(
         self,
         max_steps: int | None = None,

@@ -52,6 +52,7 @@ class GraphVQE(Eigensolver):
     4.0
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         matrix: Graph,

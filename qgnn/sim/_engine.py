@@ -62,6 +62,10 @@ def run(
 
     The result is ``[S, B, 2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
     """
+    if torch.is_autocast_enabled(states.device.type):
+        # Half precision would break unitarity.
+        with torch.autocast(states.device.type, enabled=False):
+            return run(circuit, states, engine, diff_method)
     has_settings = states.dim() == 3 or circuit.angles.dim() == 2
     angles = torch.atleast_2d(circuit.angles).to(states.device, states.dtype.to_real())
     states = states if states.dim() == 3 else states[None]

@@ -7,7 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from qgnn._autograd import lasting, with_measured_gradient
+from qgnn._autograd import lasting, refuse_transforms, with_measured_gradient
 from qgnn._memory import memory_limit
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
@@ -38,6 +38,7 @@ def with_shift_gradient(
     """
     if not torch.is_grad_enabled():
         return result
+    refuse_transforms()
     check_shiftable(circuit)
     if not circuit.angles.requires_grad:
         return result

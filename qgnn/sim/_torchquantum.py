@@ -119,6 +119,12 @@ def _apply(
     """With the ``graph`` of TorchQuantum's static mode, the gate is only added to that."""
     params: Tensor | None
     name = TQ_NAMES.get((gate.name, len(gate.controls)))
+    if name == "cnot" and graph is not None:
+        # Its exporter writes a CNOT by a name that Qiskit no longer has.
+        turn = Gate("h", gate.targets)
+        for each in (turn, Gate("z", gate.targets, gate.controls), turn):
+            _apply(qdev, each, values, graph=graph)
+        return
     if name is None and len(gate.controls) > _MOST_CONTROLS:
         _apply_where_controls_are_one(qdev, gate, values, undo)
         return

@@ -66,6 +66,15 @@ class _AngleWatch(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+class _History(list):
+    def __init__(self, listen: Callable[[dict[str, Any]], None]) -> None:
+        self._listen = listen
+
+    def append(self, entry: dict[str, Any]) -> None:
+        super().append(entry)
+        self._listen(dict(entry))
+
+
 class _Listener(tq.QuantumDevice):
     """Records gates without simulating them.
 
@@ -79,12 +88,12 @@ class _Listener(tq.QuantumDevice):
         self.record_op, self.watch = True, _AngleWatch()
         self.parts: list[Circuit] = []
         self._pending: list[tuple[dict[str, Any], Tensor | None]] = []
+        self.reset_op_history()
 
-    @property
-    def op_history(self) -> "_Listener":
-        return self
+    def reset_op_history(self) -> None:
+        self.op_history = _History(self._hear)
 
-    def append(self, entry: dict[str, Any]) -> None:
+    def _hear(self, entry: dict[str, Any]) -> None:
         params = None if entry["params"] is None else self.watch.last
         if params is not None and len(params) > 1:
             _refuse("gives each state in the batch its own angles")

@@ -12,6 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from qgnn._files import PathLike, replacing
 from qgnn.backends import Usage
 from qgnn.backends._owner import OnBackend, backends_of
+from qgnn.nn._eigensolver import Eigensolver
 
 ENTRY = "qgnn"
 _VERSION = 1
@@ -64,6 +65,10 @@ class ModelCheckpoint(callbacks.ModelCheckpoint):
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        own = getattr(pl_module, "_monitor", None)
+        if self.monitor == "val_acc" and own:
+            self.monitor, self.mode = own
+            self.kth_value = torch.tensor(torch.inf if self.mode == "min" else -torch.inf)
         super().setup(trainer, pl_module, stage)
         self._trainer = trainer
 
@@ -87,6 +92,17 @@ class ResumableModule(LightningModule):
     """Stamps checkpoints with the format version, and resumes on the same random numbers."""
 
     _saved_streams: list[torch.Tensor] | None = None
+    # What picks the best checkpoint of a task that has no validation accuracy, and its mode.
+    _monitor: tuple[str, str] | None = None
+
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        solves = any(isinstance(part, Eigensolver) for part in self.modules())
+        if precision == "16-true" or (precision == "bf16-true" and solves):
+            raise ValueError(
+                f"precision={precision!r} stores the angles too coarsely to train. Use "
+                f"'{precision.replace('true', 'mixed')}', or the default."
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         streams = [generator.get_state() for generator in self._generators()]

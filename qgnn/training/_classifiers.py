@@ -6,13 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import scatter
 from torchmetrics import MeanMetric
 
 from qgnn._checks import check_choice, check_count, check_range
+from qgnn._sparse import HALVES, for_products
 from qgnn._warnings import warn
+from qgnn.backends._owner import simulated_exactly
 from qgnn.data import NodeDataModule
 from qgnn.nn import QuantumClassifier
 from qgnn.nn._embedding import EmbeddingSolver
@@ -51,6 +54,22 @@ class _Classifier(ResumableModule):
     def angle_lr(self, rate: float | Sequence[float] | None) -> None:
         self._angle_lr = rate
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        # An earlier stage may have left them as inference tensors.
+        for mean in self._means.values():
+            mean.reset()  # type: ignore[operator]
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if data is not None and any(map(is_lazy, self.parameters())):
+            with torch.no_grad(), simulated_exactly(self):
+                self(
+                    next(
+                        iter(
+                            data.train_dataloader() if stage == "fit" else data.predict_dataloader()
+                        )
+                    )
+                )
+
     def training_step(self, batch: Data) -> Tensor:
         return self._score(self._logits(batch, "train"), batch, "train")
 
@@ -62,7 +81,8 @@ class _Classifier(ResumableModule):
 
     def predict_step(self, batch: Data) -> Tensor:
         """Return class probabilities, one row per node or graph."""
-        return self(batch).softmax(-1)
+        logits = self(batch)
+        return (logits.float() if logits.dtype in HALVES else logits).softmax(-1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return adam(self.network, self.lr, self.weight_decay, self.angle_lr)
@@ -70,12 +90,15 @@ class _Classifier(ResumableModule):
     def _logits(self, batch: Data, stage: str) -> Tensor:
         return self(batch)
 
+    def _features(self, data: Data) -> Tensor:
+        return for_products(data.x.to(self.dtype))
+
     def _node_outputs(self, data: Data, **options: Tensor) -> Tensor:
         graph = data.edge_index if "edge_index" in data else data.adj_t
         weights = () if data.edge_weight is None else (data.edge_weight.to(self.dtype),)
         if "batch" in self._arguments and data.batch is not None:
             options["batch"] = data.batch
-        return self.network(data.x.to(self.dtype), graph, *weights, **options)
+        return self.network(self._features(data), graph, *weights, **options)
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
         """Return which rows are scored, and the graph of the batch that each row belongs to."""
@@ -148,6 +171,7 @@ class NodeClassifier(_Classifier):
         return rows.new_zeros(len(picked), rows.shape[1]).index_put((picked,), rows)
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         data, reach = self.trainer.datamodule, _reach(self.network)  # type: ignore[attr-defined]
         cut = stage != "predict" and isinstance(data, NodeDataModule) and data._part_count > 1
         if cut and data.hops < reach:
@@ -199,7 +223,7 @@ class GraphClassifier(_Classifier):
 
     def forward(self, data: Data) -> Tensor:
         if self.pooling is None:
-            return self.network(data.x.to(self.dtype), data.edge_index, data.batch)
+            return self.network(self._features(data), data.edge_index, data.batch)
         return scatter(self._node_outputs(data), data.batch, 0, data.num_graphs, self.pooling)
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor]:
@@ -236,6 +260,15 @@ class EmbeddingClassifier(_Classifier):
 
     def forward(self, data: Data) -> Tensor:
         return self.network().clamp(min=1e-12).log()
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        parts = getattr(self.trainer.datamodule, "_part_count", self.trainer.world_size)  # type: ignore[attr-defined]
+        if stage != "predict" and parts > 1:
+            raise ValueError(
+                "An embedding is one state of the whole graph, which cannot be cut into parts. Use "
+                "one process, and no partitions."
+            )
 
     def on_train_start(self) -> None:
         if not self.current_epoch:

@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
 
 from qgnn._memory import MemoryLimitError
@@ -39,7 +40,9 @@ class CircuitMonitor(Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
             settings = {k: v for k, v in module.hparams.items() if not k.startswith("_")}
-            settings["parameters"] = sum(value.numel() for value in module.parameters())
+            settings["parameters"] = sum(
+                own.numel() for own in module.parameters() if not is_lazy(own)
+            )
             board.log_hyperparams(settings, {"best_score": 0.0}, step=trainer.global_step)
 
     def on_before_optimizer_step(

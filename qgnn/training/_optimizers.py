@@ -45,7 +45,7 @@ class OwnSteps(torch.optim.Optimizer):
     """Stands in for a module that optimises itself, since Lightning counts optimiser steps."""
 
     def __init__(self) -> None:
-        super().__init__([{"params": []}], {})
+        super().__init__([{"params": []}], {"lr": 0.0})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None

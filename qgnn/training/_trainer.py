@@ -33,7 +33,8 @@ class Trainer(lightning.Trainer):
         name: The run's folder within ``default_root_dir``.
         version: The folder within that; by default the next free number.
         monitor: The metric that picks the best checkpoint. An accuracy, ``ari`` or ``objective``
-            is maximised, and anything else minimised.
+            is maximised, and anything else minimised. A task without ``val_acc`` takes its
+            ``residual`` or ``objective`` for it.
         **kwargs: Any argument of Lightning's ``Trainer``. By default it runs one process on the
             CPU, and without any limit 200 epochs.
     """

@@ -4,6 +4,11 @@ import warnings
 from typing import Any
 
 import torch
+from lightning.pytorch.callbacks import (
+    BatchSizeFinder,
+    LearningRateFinder,
+    StochasticWeightAveraging,
+)
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 from torch_geometric.data import Data
@@ -17,6 +22,22 @@ from qgnn.training._optimizers import OwnSteps
 
 class _SelfOptimising(ResumableModule):
     """A task without labels or held-out data, whose validation is its test."""
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        trainer: Any = self.trainer
+        tuning = LearningRateFinder | BatchSizeFinder | StochasticWeightAveraging
+        senseless = {
+            "several processes": trainer.world_size > 1,
+            "gradient_clip_val": trainer.gradient_clip_val,
+            "accumulate_grad_batches": trainer.accumulate_grad_batches > 1,
+            **{type(own).__name__: isinstance(own, tuning) for own in trainer.callbacks},
+        }
+        if stage == "fit" and any(senseless.values()):
+            raise ValueError(
+                f"A {type(self).__name__} takes its own steps on the whole graph, so it has no use "
+                f"for {' or '.join(filter(senseless.get, senseless))}. Fit it without."
+            )
 
     def validation_step(self, batch: Data) -> None:
         # A training step has just logged the same figures.
@@ -38,6 +59,8 @@ class VariationalTask(_SelfOptimising):
         steps_per_epoch: Steps of the solver's own optimiser.
         lr, tol: As in the solver's ``fit``.
     """
+
+    _monitor = "residual", "min"
 
     def __init__(
         self,
@@ -83,6 +106,8 @@ class ClusteringTask(_SelfOptimising):
 
     If the data has labels, the adjusted Rand index is logged as ``ari``.
     """
+
+    _monitor = "objective", "max"
 
     def __init__(self, clusterer: QSC) -> None:
         super().__init__()

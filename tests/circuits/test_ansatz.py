@@ -1,9 +1,11 @@
 import pytest
 import torch
+import torchquantum as tq
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import UCRYGate
 from qiskit.quantum_info import Operator
 from torch.testing import assert_close
+from torchquantum.plugin import tq2qiskit
 
 from qgnn import MemoryLimitError
 from qgnn.circuits import MultiplexedAnsatz, RingAnsatz
@@ -41,3 +43,16 @@ def test_bad_sizes():
         RingAnsatz(3, 0)
     with pytest.raises(MemoryLimitError, match="angles"):
         MultiplexedAnsatz(30)
+
+
+@pytest.mark.parametrize("kind", [RingAnsatz, MultiplexedAnsatz])
+def test_torchquantums_own_tools_see_the_gates(kind):
+    ansatz, qdev = kind(3, 2), tq.QuantumDevice(3)
+    expected = simulate(ansatz, torch.eye(8)).T.detach()
+    exported = Operator(tq2qiskit(tq.QuantumDevice(3), ansatz).reverse_bits()).data
+    torch.testing.assert_close(torch.tensor(exported.real).float(), expected)
+    ansatz.static_on(wires_per_block=2)
+    ansatz(qdev)
+    ansatz.static_off()
+    torch.testing.assert_close(qdev.get_states_1d()[0].real, expected[:, 0])
+    assert list(ansatz.state_dict()) == ["angles"]

@@ -104,3 +104,14 @@ def test_a_module_keeps_nothing_from_a_call():
     module = Keeper()
     simulate(module, torch.eye(2))
     assert list(copy.deepcopy(module).state_dict()) == ["angle"]
+
+
+def test_a_module_may_use_the_devices_history():
+    def body(qdev, angles):
+        qdev.reset_op_history()
+        qdev.ry(0, params=angles[0])
+        assert len(qdev.op_history) == 1
+
+    module = Functional(body)
+    (slopes,) = torch.autograd.grad(describe(module, 1).angles.sum(), module.angles)
+    assert slopes.tolist() == [1, 0, 0, 0]

@@ -24,6 +24,9 @@ def test_two_processes_give_the_gradients_and_metrics_of_one():
         expected = worker.gradients_and_metrics(name)
         assert_close(found[0], expected[0], atol=1e-10, rtol=0)
         assert_close(found[1:], expected[1:], atol=1e-6, rtol=0)
+    for found, expected in zip(torch.load("whole.pt"), worker.whole_graph_tasks(), strict=True):
+        assert_close(found[0], expected[0])
+        assert found[1] and not expected[1]
 
 
 def test_parts_of_a_graph_give_the_gradients_of_the_whole():

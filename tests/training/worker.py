@@ -7,9 +7,16 @@ import sys
 import lightning
 import torch
 
-from qgnn.data import GraphDataModule, NodeDataModule, planted_communities
-from qgnn.nn import QGCN
-from qgnn.training import GraphClassifier, NodeClassifier, Trainer
+from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
+from qgnn.nn import QGCN, QSC, VariationalEigenmap
+from qgnn.training import (
+    ClusteringTask,
+    EmbeddingClassifier,
+    GraphClassifier,
+    NodeClassifier,
+    Trainer,
+    VariationalTask,
+)
 
 
 def task(name, dropout=0.0, partitions=None):
@@ -39,9 +46,31 @@ def gradients_and_metrics(name, partitions=None, **options):
     trainer = Trainer(
         max_epochs=2, callbacks=[seen], accelerator="cpu", precision="64-true", **options
     )
+    before = torch.cat(trainer.predict(model, data)), trainer.validate(model, data, verbose=False)
     trainer.fit(model, data)
     metrics = dict(trainer.callback_metrics)
-    return seen.steps, metrics, trainer.test(model, data, verbose=False)
+    after = trainer.test(model, data, verbose=False), torch.cat(trainer.predict(model, data))
+    return seen.steps, metrics, before, after
+
+
+def whole_graph_tasks(**options):
+    """Return their predictions, and whether each refused to fit."""
+    lightning.seed_everything(0, verbose=False)
+    graph, found = planted_communities(16, 0.8, 0.05), []
+    for model, data in (
+        (VariationalTask(VariationalEigenmap(graph)), UnlabelledDataModule(graph)),
+        (ClusteringTask(QSC(2)), UnlabelledDataModule(graph)),
+        (EmbeddingClassifier(VariationalEigenmap(graph), 2, 1), NodeDataModule(graph)),
+    ):
+        trainer, refused = Trainer(max_epochs=1, **options), False
+        predictions = torch.cat(trainer.predict(model, data))
+        try:
+            with torch.random.fork_rng():
+                trainer.fit(model, data)
+        except ValueError as error:
+            refused = "several processes" in str(error) or "one process" in str(error)
+        found.append((predictions, refused))
+    return found
 
 
 def die_while_saving(fatal):
@@ -68,3 +97,6 @@ if __name__ == "__main__":
         results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in cases]
         if not torch.distributed.get_rank():
             torch.save(results, "results.pt")
+        whole = whole_graph_tasks(devices=2, strategy="ddp")
+        if not torch.distributed.get_rank():
+            torch.save(whole, "whole.pt")

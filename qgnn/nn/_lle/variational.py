@@ -58,6 +58,7 @@ class VQLLE(EmbeddingSolver):
         "Raise max_steps, any shots, n_neighbors or reg, or use the default ansatz and optimizer"
     )
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         points: Tensor | ndarray,

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 from qgnn._autograd import lasting
 from qgnn._checks import check_choice, check_count, check_range
 from qgnn._sparse import HALVES
-from qgnn.backends import Backend, Simulator
+from qgnn.backends import Backend
 from qgnn.backends._convolution.answer import convolve, hand_on, simulated_amplitudes
 from qgnn.backends._convolution.request import Convolution, Readout
 from qgnn.backends._owner import OnBackend, setting
@@ -24,9 +24,8 @@ from qgnn.circuits._search import after_rounds, amplified
 from qgnn.nn._qgcl.channels import RANDOM_CENTRE, UNIFORM_CENTRE, Channels, LogChannels
 from qgnn.nn._qgcl.graph import GraphCache, GraphOptions
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
-from qgnn.nn._qgcl.layout import LazyAnsatz, is_dense, layout_of
+from qgnn.nn._qgcl.layout import LazyAnsatz, is_dense, layout_of, reference_chances
 from qgnn.nn._qgcl.messages import FurtherHop, LinearMessages
-from qgnn.operators._adjacency import build_adjacency
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._graph_operator import GraphOperator
@@ -39,7 +38,6 @@ from qgnn.sim._trace import describe
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
 _SMALL_SCALE, _LARGE_SCALE = 1.0, 4.0
-_NO_EDGES = torch.zeros(2, 0, dtype=torch.long)
 
 
 class QGCLConv(OnBackend, LinearMessages):
@@ -188,15 +186,11 @@ class QGCLConv(OnBackend, LinearMessages):
             return
         self.bias.zero_()
         if not is_plain and self.reference and isinstance(self.ansatz, CircuitModule):
-            empty = torch.zeros(1, self.in_channels).to(self.bias.device)
-            graph = GraphOperator(build_adjacency(_NO_EDGES, None, 1, empty, False, 1.0), "auto")
-            request = Convolution(
-                empty, self.reference, graph, self.ansatz, self._outcomes, "backprop"
+            empty = reference_chances(
+                self.ansatz, self.in_channels, self._outcomes, self.bias.device
             )
-            chances = self._outcomes.given_node(
-                simulated_amplitudes(Simulator(), request, self._outcomes.rows)
-            )
-            self.bias.copy_(-self._readout(request).of_probabilities(chances)[0])
+            channels = Channels(self._outcomes, self.out_channels, RANDOM_CENTRE, self.scale, None)
+            self.bias.copy_(-channels.of_probabilities(empty))
 
     def _lay_out(self, in_channels: int) -> None:
         blocks, name, reference = self._design

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torchquantum as tq
+from torch import Tensor
 from torch.nn.parameter import UninitializedParameter, is_lazy
 
 from qgnn._checks import check_choice
@@ -11,6 +12,8 @@ from qgnn._warnings import warn
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._dense_ansatz import DenseAnsatz
+from qgnn.sim._engine import simulate
+from qgnn.sim._outcomes import Outcomes
 
 # From this width on, a reference shares the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16
@@ -66,6 +69,15 @@ def layout_of(
     return Layout(
         resolve_ansatz(ansatz, declared or needed, blocks), declared or needed, float(reference)
     )
+
+
+def reference_chances(
+    ansatz: tq.QuantumModule, in_channels: int, outcomes: Outcomes, device: torch.device
+) -> Tensor:
+    """Return the outcomes' chances at a node whose features are all zero."""
+    state = torch.zeros(2**outcomes.n_wires, device=device)
+    state[min(in_channels, len(state) - 1)] = 1
+    return outcomes.given_node(simulate(ansatz, state)[:: outcomes.rows.step])
 
 
 class LazyAnsatz(tq.QuantumModule):

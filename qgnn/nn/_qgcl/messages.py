@@ -34,6 +34,14 @@ class LinearMessages(MessagePassing):
     def message(self, x_j: Tensor, edge_weight: Tensor) -> Tensor:
         return edge_weight.view(-1, 1) * x_j
 
+    def _send(self, x: Tensor, edges: Tensor, weights: Tensor) -> Tensor:
+        if self.aggr == "mean":
+            # The weights hold the mean already, and PyG takes it again.
+            weights = weights * edges[1].bincount()[edges[1]]
+        edges = edges if self.flow == "source_to_target" else edges.flip(0)
+        # propagate_type: (x: Tensor, edge_weight: Tensor)
+        return self.propagate(edges, x=x, edge_weight=weights)
+
     def _watched(self, operator: GraphOperator) -> GraphOperator:
         """Return ``operator``, or if messages are masked or watched, one that sends them."""
         is_plain = type(self).message is LinearMessages.message and not self.explain
@@ -54,12 +62,7 @@ class _Propagated(GraphOperator):
         self._layer = layer
 
     def _step(self, x: Tensor) -> Tensor:
-        edges, weights, layer = self.adjacency.edges, self.adjacency.weights, self._layer
-        if layer.aggr == "mean":
-            # The weights hold the mean already, and PyG takes it again.
-            weights = weights * edges[1].bincount()[edges[1]]
-        edges = edges if layer.flow == "source_to_target" else edges.flip(0)
-        return layer.propagate(edges, x=x, edge_weight=weights)
+        return self._layer._send(x, self.adjacency.edges, self.adjacency.weights)
 
     def within(self, nodes: slice) -> NoReturn:
         _refuse("a device or noise")
