@@ -4,13 +4,15 @@ Each has a plain torch twin, which other devices, second derivatives and ``torch
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 # States go through the whole circuit this many at a time, which keeps them in the cache.
 _LANES = 32
-_compiled = njit(
+_compiled: Callable[..., Any] = njit(
     cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
 )
 

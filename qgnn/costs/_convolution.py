@@ -10,7 +10,8 @@ from torch_geometric.data import Data
 from qgnn.circuits._search import phase_on
 from qgnn.costs._report import CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
-from qgnn.nn import QGCN, QGCLConv
+from qgnn.nn import QGCLConv
+from qgnn.nn._qgcl.program import single_pass
 from qgnn.operators import BlockEncoding
 from qgnn.operators._layer_program import LOADING, selected_wires
 
@@ -34,19 +35,20 @@ def encoding_cost(encoding: BlockEncoding, precision: float, work: bool) -> Cost
 
 
 @torch.no_grad()
-def convolution_cost(
-    model: QGCLConv | QGCN, data: Data, precision: float, work: bool
-) -> CostReport:
+def convolution_cost(model: Any, data: Data, precision: float, work: bool) -> CostReport:
     notes = [
         "The job is one forward pass. The runs give each outcome's chance at an average node a "
         f"standard error of at most {precision:g}.",
         "The classical count is that of GCN layers in place of the quantum ones.",
     ]
     size, x, graph = data.num_nodes, data.x, (data.edge_index, data.edge_weight)
+    if x is None and model.in_channels == -1:
+        raise ValueError("in_channels is not known yet. Pass a graph with features.")
     if x is None:
         x = torch.randn(size, model.in_channels, generator=torch.Generator().manual_seed(0))
         notes.append("The graph has no features, so dense random ones stand in.")
-    if isinstance(model, QGCN):
+    circuits: list[tuple[Tensor, list[QGCLConv]]]
+    if is_stack := hasattr(model, "convs"):
         circuits = [
             (model._run(layers[0], x, *graph), [model.convs[index] for index in layers])
             for layers in model._circuits
@@ -59,7 +61,7 @@ def convolution_cost(
     stages, operations = [], 0
     for index, (inputs, convs) in enumerate(circuits):
         name = "convolution" + f" {index + 1}" * (len(circuits) > 1)
-        where: dict[str, Any] = {"circuit": index} if isinstance(model, QGCN) else {}
+        where: dict[str, Any] = {"circuit": index} if is_stack else {}
         success = model.success_probability(x, *graph, **where)
         stages += _circuit_cost(
             name, convs, inputs, data, size / (2 * precision) ** 2, success, work
@@ -85,8 +87,7 @@ def _circuit_cost(
     success: float,
     work: bool,
 ) -> list[StageCost]:
-    first, *following = convs
-    program = first._single_pass(x, data.edge_index, data.edge_weight, None, 0, following, work)
+    program = single_pass(convs, x, data.edge_index, data.edge_weight, None, 0, work)
     rounds, n_wires = convs[-1].amplification, program.n_wires
     parts = [
         part if part.name in (LOADING, "ANSATZ") else part._replace(name="ADJACENCY")

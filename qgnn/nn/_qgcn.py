@@ -18,6 +18,7 @@ from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import after_rounds
 from qgnn.nn._qgcl.conv import QGCLConv
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
+from qgnn.nn._qgcl.program import whole_circuit
 from qgnn.operators._adjacency import check_degrees, checked_graph
 
 
@@ -28,7 +29,7 @@ class QGCN(torch.nn.Module):
     ``readout="amplitude"``: that one forms a single circuit with the next.
 
     Args:
-        in_channels: Features per node.
+        in_channels: Features per node, or -1 to take that from the first call.
         hidden_channels: The width between layers, or one width for each gap. One less than a power
             of two leaves room for a quantum layer's reference amplitude.
         out_channels: Outputs per node.
@@ -38,7 +39,8 @@ class QGCN(torch.nn.Module):
         input_dropout: The rate on the input, if it differs.
         node_dropout: The chance that a node loses all its input features in a training step.
         backend: What runs every quantum layer. Assigning another later passes it down too.
-        **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``.
+        **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``. Here
+            ``centred`` is off by default.
 
     >>> model = QGCN(34, 15, 4, blocks=5)
     >>> model(torch.eye(34), torch.tensor([[0, 1], [1, 0]])).shape
@@ -264,11 +266,11 @@ class QGCN(torch.nn.Module):
         node: int = 0,
         work: bool = False,
     ) -> Program:
-        first, *following = self._layers_of(circuit)
+        layers = self._layers_of(circuit)
         if x is not None:
-            x = self._run(first, x, edge_index, edge_weight)
-        layers = [self.convs[index] for index in following]
-        return self.convs[first]._program(x, edge_index, edge_weight, num_nodes, node, layers, work)
+            x = self._run(layers[0], x, edge_index, edge_weight)
+        convs = [self.convs[index] for index in layers]
+        return whole_circuit(convs, x, edge_index, edge_weight, num_nodes, node, work)
 
 
 def _hands_on_state(conv: torch.nn.Module) -> bool:

@@ -50,7 +50,7 @@ class CircuitModule(tq.QuantumModule):
         graph = self.graph if self.static_mode else None
         if graph is not None:
             # TorchQuantum's static mode looks for it there. It must not become a submodule.
-            vars(self)["q_device"] = qdev
+            object.__setattr__(self, "q_device", qdev)
         for gate, values in unroll(self.circuit()).operations():
             _apply(qdev, gate, values if gate.name == "unitary" else values[None], graph=graph)
 

@@ -20,21 +20,20 @@ from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import after_rounds, amplified
+from qgnn.circuits._search import after_rounds
 from qgnn.nn._qgcl.channels import RANDOM_CENTRE, UNIFORM_CENTRE, Channels, LogChannels
 from qgnn.nn._qgcl.graph import GraphCache, GraphOptions
 from qgnn.nn._qgcl.inputs import checked_features, checked_nodes
 from qgnn.nn._qgcl.layout import LazyAnsatz, is_dense, layout_of, reference_chances
 from qgnn.nn._qgcl.messages import FurtherHop, LinearMessages
+from qgnn.nn._qgcl.program import whole_circuit
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._graph_operator import GraphOperator
-from qgnn.operators._layer_program import Layer, layer_program, loaded, node_program, selected_wires
 from qgnn.operators._polynomial import checked_powers
 from qgnn.sim._noise import Noise
 from qgnn.sim._outcomes import Outcomes, squared, unit_rows
 from qgnn.sim._torchquantum import CircuitModule
-from qgnn.sim._trace import describe
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
 _SMALL_SCALE, _LARGE_SCALE = 1.0, 4.0
@@ -421,10 +420,6 @@ class QGCLConv(OnBackend, LinearMessages):
         )
         return self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
 
-    def _layer(self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None) -> Layer:
-        graph = self._graph(edge_index, edge_weight, num_nodes, torch.zeros(0, dtype=torch.float64))
-        return Layer(graph.encoding, describe(self.ansatz, self.num_qubits), self._outcomes)
-
     def _program(
         self,
         x: Tensor | None,
@@ -432,35 +427,6 @@ class QGCLConv(OnBackend, LinearMessages):
         edge_weight: Tensor | None,
         num_nodes: int | None = None,
         node: int = 0,
-        following: Sequence["QGCLConv"] = (),
         work: bool = False,
     ) -> Program:
-        """Return the circuit, which goes on through the ``following`` layers."""
-        program = self._single_pass(x, edge_index, edge_weight, num_nodes, node, following, work)
-        last = following[-1] if following else self
-        if not last.amplification:
-            return program
-        return amplified(program, selected_wires(program, last._outcomes), last.amplification)
-
-    def _single_pass(
-        self,
-        x: Tensor | None,
-        edge_index: Any,
-        edge_weight: Tensor | None,
-        num_nodes: int | None,
-        node: int,
-        following: Sequence["QGCLConv"],
-        work: bool,
-    ) -> Program:
-        if x is not None:
-            request = self._request(x, edge_index, edge_weight, nodes=[node])
-            x, num_nodes = request.features(), x.shape[-2]
-            x = request.wanted(request.graph @ x) if self.per_node else x
-        if self.in_channels == -1:
-            raise ValueError("in_channels is not known yet. Call the layer once, or pass x.")
-        # The dense ansatz has wires that no feature reaches.
-        width = qubits_for(self.in_channels + 1) if self._is_dense else self.num_qubits
-        if self.per_node:
-            return loaded(node_program(describe(self.ansatz, self.num_qubits), work), x, width)
-        layers = [conv._layer(edge_index, edge_weight, num_nodes) for conv in (self, *following)]
-        return loaded(layer_program(layers, work), x, width)
+        return whole_circuit([self], x, edge_index, edge_weight, num_nodes, node, work)
