@@ -31,6 +31,11 @@ def pytest_collectstart():
     _seed()
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Archives hold the time at which they were made, and all workers must name a test alike."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Seed, keep written files out of the checkout and the cache, and forbid downloads."""

@@ -178,7 +178,12 @@ def build_adjacency(
     if weights is None:
         weights = torch.ones(edges.shape[1], dtype=dtype, device=like.device)
     weights = weights.to(like.device, dtype)
-    if add_self_loops:
+    if add_self_loops and not (is_transformed() or (edges[0] == edges[1]).any()):
+        # The usual case, in a third of the time.
+        nodes = torch.arange(num_nodes, device=like.device).expand(2, -1)
+        edges = torch.cat([edges, nodes], 1)
+        weights = torch.nn.functional.pad(weights, (0, num_nodes), value=float(add_self_loops))
+    elif add_self_loops:
         edges, weights = add_remaining_self_loops(edges, weights, float(add_self_loops), num_nodes)
     sources, targets = edges
     if normalize:

@@ -87,7 +87,7 @@ def test_entry_points_come_in_any_order(task, first):
     assert trainer.checkpoint_callback.best_model_score is not None
 
 
-@pytest.mark.parametrize(("arguments", "refusing"), ARGUMENTS, ids=str)
+@pytest.mark.parametrize(("arguments", "refusing"), ARGUMENTS)
 @pytest.mark.parametrize("task", TASKS)
 def test_arguments_work_or_are_refused(task, arguments, refusing):
     trainer = Trainer(max_epochs=2, **arguments)
