@@ -51,7 +51,7 @@ def test_the_papers_readout_sums_neighbouring_basis_states():
 
 
 def test_default_and_post_selected_readouts_follow_from_the_state():
-    conv, x = QGCLConv(15, 3, discard="postselect"), torch.randn(5, 15)
+    conv, x = QGCLConv(15, 3, discard="postselect", centred=False), torch.randn(5, 15)
     kept = conv.state(x, EDGES)[:, ::4] ** 2
     expected = 4 * ((4 * kept / kept.sum(1, keepdim=True) + 0.01).sqrt() - 0.75)
     assert_close(conv(x, EDGES), expected[:, :3])
@@ -298,6 +298,7 @@ def test_first_and_second_derivatives_match_differences(options, out_channels):
 def test_a_full_register_shares_its_last_amplitude_with_the_reference(out_channels, discard):
     shared, x = QGCLConv(16, out_channels, discard=discard), torch.randn(5, 16)
     plain = QGCLConv(16, out_channels, ansatz=shared.ansatz, reference=0, discard=discard)
+    plain.load_state_dict(shared.state_dict())
     assert_close(shared(x, EDGES), plain(x + torch.eye(16)[-1], EDGES))
     edges, _ = edges_of(nx.cycle_graph(40))
     x = torch.randn(40, 16)
