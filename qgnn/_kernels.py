@@ -23,9 +23,9 @@ def aggregate(
 ) -> None:
     """Add weight·x[source] to out[target], for each edge."""
     for edge in range(len(weights)):
-        weight, given, summed = weights[edge], x[sources[edge]], out[targets[edge]]
-        for channel in range(len(given)):
-            summed[channel] += weight * given[channel]
+        weight, source, target = weights[edge], np.uint64(sources[edge]), np.uint64(targets[edge])
+        for channel in range(x.shape[1]):
+            out[target, channel] += weight * x[source, channel]
 
 
 @_compiled

@@ -52,13 +52,17 @@ class _Adjoint(torch.autograd.Function):
             for step, operator in zip(steps, operators, strict=True):
                 own = step.apply(own, operator)
             part.store(own, final)
-        ctx.save_for_backward(final, states, *values)
+        ctx.save_for_backward(final, states if ctx.needs_input_grad[1] else None, *values)
         return final
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
         final, given, *values = ctx.saved_tensors
         if needs_plain_backward(cotangents):
+            if given is None:
+                given = final.detach()
+                for step, own in zip(ctx.steps[::-1], values[::-1], strict=True):
+                    given = step.apply(given, step.operator(own.detach(), final.dtype), undo=True)
 
             def plain(states: Tensor, *values: Tensor) -> Tensor:
                 return run_steps(ctx.steps, values, states).expand(final.shape)

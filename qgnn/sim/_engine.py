@@ -62,7 +62,7 @@ def run(
 
     The result is ``[S, B, 2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
     """
-    if torch.is_autocast_enabled(states.device.type):
+    if not states.is_meta and torch.is_autocast_enabled(states.device.type):
         # Half precision would break unitarity.
         with torch.autocast(states.device.type, enabled=False):
             return run(circuit, states, engine, diff_method)

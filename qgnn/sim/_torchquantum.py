@@ -54,6 +54,12 @@ class CircuitModule(tq.QuantumModule):
         for gate, values in unroll(self.circuit()).operations():
             _apply(qdev, gate, values if gate.name == "unitary" else values[None], graph=graph)
 
+    def static_off(self) -> None:
+        """Static mode keeps the device, whose states would end up in the ``state_dict``."""
+        self._modules.pop("q_device", None)
+        vars(self).pop("q_device", None)  # type: ignore[attr-defined]
+        super().static_off()
+
 
 class _TorchQuantumStep(GateStep):
     def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:

@@ -110,8 +110,9 @@ def test_a_classifier_and_its_embedding_get_their_gradients_by_shifts(ansatz, no
 def test_a_second_derivative_from_shifts_is_refused():
     ansatz = RingAnsatz(2, 1)
     output = Simulator(shots=10).probabilities(ansatz, torch.rand(4))[0]
-    with pytest.raises(RuntimeError, match="differentiated again"):
-        torch.autograd.grad(output, ansatz.angles, create_graph=True)
+    (slopes,) = torch.autograd.grad(output, ansatz.angles, create_graph=True)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        slopes.sum().backward()
 
 
 def test_released_arguments_are_the_settings_of_a_simulator():

@@ -137,3 +137,13 @@ def test_states_taken_a_few_at_a_time_give_the_same(monkeypatch, count, seed, re
     assert_close(found, expected)
     inputs = states, module.angles
     assert_close(gradients(found, inputs), gradients(expected, inputs))
+
+
+def test_adjoint_gives_second_derivatives_by_the_angles_alone():
+    ansatz, states, found = RingAnsatz(7, 2).double(), torch.randn(3, 128).double(), []
+    for method in ("backprop", "adjoint"):
+        loss = simulate(ansatz, states, diff_method=method)[:, 0].square().sum()
+        (slopes,) = torch.autograd.grad(loss, ansatz.angles, create_graph=True)
+        found.append(torch.autograd.grad(slopes.square().sum(), ansatz.angles)[0])
+    assert found[0].any()
+    torch.testing.assert_close(*found)

@@ -42,12 +42,17 @@ class AnsatzRun:
         if count > min(_WIDEST_MATRIX * (1 + rotates), n_states):
             return None
         if not rotates:
-            return matrix_block(self.circuit, rows, width, like, self.engine, self.diff_method)
+            return matrix_block(self.circuit, rows, width, like, self.engine, self._method)
         if width <= len(rows):
             return rotated(self.circuit, torch.eye(width, dtype=like.dtype))[:, :: rows.step]
         basis = torch.zeros(len(rows), 2**self.n_wires, dtype=like.dtype)
         basis[:, :: rows.step].fill_diagonal_(1)
         return rotated(self.circuit, basis, undo=True)[:, :width].T
+
+    @property
+    def _method(self) -> str:
+        """Shifts are for the angles; the states' own gradient is taken as usual."""
+        return "auto" if self.diff_method == "parameter-shift" else self.diff_method
 
     def _rotates(self, like: Tensor) -> bool:
         wanted = self.engine == "fused" and self.diff_method == "auto"
@@ -70,7 +75,7 @@ class AnsatzRun:
             # Such a module may divide by the norm, so an empty row is given a state too.
             final = run_module(self.module, unit_rows(states + (lengths == 0))) * lengths
         else:
-            final = run(self.circuit, states, self.engine, self.diff_method)
+            final = run(self.circuit, states, self.engine, self._method)
         return final[..., :: rows.step]
 
 

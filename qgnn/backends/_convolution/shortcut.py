@@ -92,8 +92,7 @@ def outcome_weights(simulator: Simulator, request: Convolution) -> Tensor:
 
 
 def _ansatz_run(request: Convolution, engine: str, circuit: Circuit | None) -> AnsatzRun:
-    method = "auto" if request.diff_method == "parameter-shift" else request.diff_method
-    return AnsatzRun(request.ansatz, circuit, request.outcomes.n_wires, engine, method)
+    return AnsatzRun(request.ansatz, circuit, request.outcomes.n_wires, engine, request.diff_method)
 
 
 def _measured_ansatz(
