@@ -12,7 +12,7 @@ import torch
 import torchquantum as tq
 from torch import Tensor
 
-from qgnn._autograd import is_transformed
+from qgnn._autograd import refuse_transforms
 from qgnn._checks import check_choice
 from qgnn.backends._bases import Standard
 from qgnn.backends._request import Request, program_of
@@ -128,7 +128,9 @@ class Backend(ABC):
 
         It restores only torch's own generator, and runs within the backward pass.
         """
-        if self._generator is None or self.shots is None or is_transformed():
+        if self.shots is not None:
+            refuse_transforms()
+        if self._generator is None or self.shots is None:
             yield
             return
         call, now = (id(ansatz), x.shape, x.detach().sum().item()), self._generator.get_state()
