@@ -16,7 +16,6 @@ LAYERS = [
     "circuits",
     "operators",
     "backends",
-    "_solvers",
     "nn",
     "costs",
     "training",

@@ -27,11 +27,13 @@ class Bases(ABC):
     def circuits(self) -> Iterator[Circuit]:
         """Yield each setting's gates, on the read wires alone."""
 
-    def chances(self, states: Tensor) -> Tensor:
+    def probabilities(self, states: Tensor) -> Tensor:
         """Return ``[rows, K]`` for states ``[rows, R, D]``. Most kinds know a quicker way."""
-        return self.chances_by_gates(states, "fused")
+        return self.probabilities_by_gates(states, "fused")
 
-    def chances_by_gates(self, states: Tensor, engine: str, readout_error: float = 0) -> Tensor:
+    def probabilities_by_gates(
+        self, states: Tensor, engine: str, readout_error: float = 0
+    ) -> Tensor:
         def distribution(circuit: Circuit) -> Tensor:
             turned = run(circuit, states.flatten(0, 1), engine) if circuit.gates else states
             return squared(turned).reshape(states.shape).sum(1)
@@ -99,7 +101,7 @@ class Standard(Listed):
     def __init__(self, width: int, count: int | None = None) -> None:
         super().__init__(width, torch.arange(2**width if count is None else count))
 
-    def chances(self, states: Tensor) -> Tensor:
+    def probabilities(self, states: Tensor) -> Tensor:
         return squared(states[..., : len(self.outcomes)]).sum(1)
 
 
@@ -114,7 +116,7 @@ class Projections(Bases):
     def circuits(self) -> Iterator[Circuit]:
         return (load(target).inverse() for target in self._targets)
 
-    def chances(self, states: Tensor) -> Tensor:
+    def probabilities(self, states: Tensor) -> Tensor:
         dtype = torch.promote_types(states.dtype, self._targets.dtype)
         return squared(states.to(dtype) @ self._targets.to(states.device, dtype).mH).sum(1)
 
@@ -133,8 +135,8 @@ class Joined(Bases):
     def circuits(self) -> Iterator[Circuit]:
         return (circuit for part in self._parts for circuit in part.circuits())
 
-    def chances(self, states: Tensor) -> Tensor:
-        return torch.cat([part.chances(states) for part in self._parts], -1)
+    def probabilities(self, states: Tensor) -> Tensor:
+        return torch.cat([part.probabilities(states) for part in self._parts], -1)
 
     def sample(self, chances: Tensor, runs: int, generator: torch.Generator | None) -> Tensor:
         pieces = chances.split([len(part.outcomes) for part in self._parts], -1)

@@ -45,7 +45,7 @@ def final_densities(request: Request, noise: Noise) -> Tensor:
     return torch.cat(blocks)
 
 
-def noisy_chances(densities: Tensor, bases: Bases, noise: Noise) -> Tensor:
+def noisy_probabilities(densities: Tensor, bases: Bases, noise: Noise) -> Tensor:
     """Return the listed outcomes' chances, with noise on the gates that change the basis too."""
     turned = (evolve(densities, circuit, noise)[0] for circuit in bases.circuits())
     return bases.listed((own.diagonal(0, 1, 2).real for own in turned), noise.readout)

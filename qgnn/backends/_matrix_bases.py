@@ -96,7 +96,7 @@ class Pairs(Bases):
             gates += [gate("sdg", pivot)] * (kind & 1) + [gate("h", pivot)]
             yield Circuit(self.width, tuple(gates))
 
-    def chances(self, states: Tensor) -> Tensor:
+    def probabilities(self, states: Tensor) -> Tensor:
         diagonal = squared(states[..., : self._size]).sum(1)
         if states.shape[1] == 1:
             products = states[:, 0, self._low].conj() * states[:, 0, self._high]

@@ -13,7 +13,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.warnings import warn
 from qgnn.backends import _coverage as coverage
 from qgnn.backends._backend import Backend, Sampler
-from qgnn.backends._gate_by_gate import final_densities, final_states, noisy_chances
+from qgnn.backends._gate_by_gate import final_densities, final_states, noisy_probabilities
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
 from qgnn.backends._request import Request
 from qgnn.sim._engine import ENGINES
@@ -164,15 +164,15 @@ class Simulator(Backend):
     def _chances(self, request: Request, noisy_gates: bool) -> Tensor:
         bases, noise = request.bases, self._noise
         if noisy_gates:
-            return noisy_chances(final_densities(request, noise), bases, noise)
+            return noisy_probabilities(final_densities(request, noise), bases, noise)
         if request.chances and not self._runs_every_gate:
             return request.chances(noise.readout)
         states = self._states(request)
         if noise._affects_gates and self._noise_reaches_bases(request):
-            return noisy_chances(states.mT @ states.conj(), bases, noise)
+            return noisy_probabilities(states.mT @ states.conj(), bases, noise)
         if noise.readout or self._runs_every_gate:
-            return bases.chances_by_gates(states, self.engine, noise.readout)
-        return bases.chances(states)
+            return bases.probabilities_by_gates(states, self.engine, noise.readout)
+        return bases.probabilities(states)
 
     def _noise_reaches_gates(self, request: Request) -> bool:
         """Decide whether to simulate the whole register's density matrix, and report the rest."""

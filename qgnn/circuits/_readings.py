@@ -34,7 +34,7 @@ class Readings:
         turns = self._rests + (offsets - self._rests) / self.size
         return np.exp(1j * np.pi * turns) * self._root(offsets, self._rests)
 
-    def chances(self) -> np.ndarray:
+    def probabilities(self) -> np.ndarray:
         """Return the whole distribution ``[phases, M]``."""
         return self._root(self._centred(np.arange(self.size) - self._peaks), self._rests) ** 2
 

@@ -58,7 +58,7 @@ def fixed_point_schedule(least_chance: float, failure: float) -> Schedule:
     return list(zip(reversed(phases), phases, strict=True))
 
 
-def amplified_chance(chance: float, schedule: Schedule) -> float:
+def amplified_probability(chance: float, schedule: Schedule) -> float:
     """Return the chance of a marked state after ``schedule``, which acts within one plane."""
     start = np.sqrt(np.clip([chance, 1 - chance], 0, 1))
     state = start.astype(complex)

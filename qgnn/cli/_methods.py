@@ -30,7 +30,7 @@ from qgnn.cli._layout import layout
 from qgnn.cli._output import label_column, numbered_columns, print_table, write_table
 from qgnn.data._read.ends import LooksLikePointsError
 from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap
-from qgnn.nn._graph_vqe import OPERATORS
+from qgnn.nn._eigen.graph_vqe import OPERATORS
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.operators._graphs import adjacency_matrix
 from qgnn.plots import _plot_spectra, _save, plot_embeddings

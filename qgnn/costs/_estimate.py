@@ -9,12 +9,8 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_count, check_range
 from qgnn.backends._owner import simulated_exactly
-from qgnn.costs._clustering import clustered_cost, clustering_cost
-from qgnn.costs._convolution import convolution_cost, encoding_cost
-from qgnn.costs._lle import lle_cost
-from qgnn.costs._node_qubits import equivariant_cost, walk_cost
+from qgnn.costs._encoding import encoding_cost
 from qgnn.costs._report import CostReport
-from qgnn.costs._variational import classifier_cost, solver_cost
 from qgnn.nn import (
     QGCN,
     QLLE,
@@ -26,7 +22,13 @@ from qgnn.nn import (
     QuantumClassifier,
     QuantumWalk,
 )
-from qgnn.nn._eigensolver import Eigensolver
+from qgnn.nn._convolution.cost import convolution_cost
+from qgnn.nn._eigen.cost import classifier_cost, solver_cost
+from qgnn.nn._eigen.eigensolver import Eigensolver
+from qgnn.nn._equivariant.cost import equivariant_cost
+from qgnn.nn._lle.cost import lle_cost
+from qgnn.nn._qsc.cost import clustered_cost, clustering_cost
+from qgnn.nn._walk.cost import walk_cost
 from qgnn.operators import BlockEncoding
 from qgnn.operators._graphs import adjacency_matrix
 

@@ -8,7 +8,7 @@ from qgnn.circuits._program import Program
 from qgnn.circuits._resources import depth, tally
 from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import StageCost
-from qgnn.operators._layer_program import LOADING
+from qgnn.nn._convolution.circuit import LOADING
 from qgnn.sim._gates import Gate
 
 _LOADING = (LOADING, "LOAD", "COPY")

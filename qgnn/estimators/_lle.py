@@ -4,12 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from qgnn._solvers.linear import solve_weights, weights_of
 from qgnn._support.checks import check_choice
 from qgnn.backends import Backend, Simulator
 from qgnn.estimators._base import Embedding
 from qgnn.nn import QLLE, VQLLE
 from qgnn.nn._lle.problem import local_systems
+from qgnn.nn._lle.weights import solve_weights, weights_of
 
 
 class QuantumLLE(Embedding):

@@ -1,17 +1,17 @@
 """The torch modules. Nothing here imports Lightning."""
 
-from qgnn.nn._classifier import QuantumClassifier
-from qgnn.nn._eigenmap import VariationalEigenmap
-from qgnn.nn._equivariant import EquivariantCircuit
-from qgnn.nn._graph_vqe import GraphVQE
+from qgnn.nn._convolution.layer import QGCLConv
+from qgnn.nn._convolution.stack import QGCN
+from qgnn.nn._eigen.classifier import QuantumClassifier
+from qgnn.nn._eigen.eigenmap import VariationalEigenmap
+from qgnn.nn._eigen.graph_vqe import GraphVQE
+from qgnn.nn._equivariant.module import EquivariantCircuit
 from qgnn.nn._lle.linear_algebra import QLLE
 from qgnn.nn._lle.result import QLLEResult
 from qgnn.nn._lle.variational import VQLLE
-from qgnn.nn._qgcl.conv import QGCLConv
-from qgnn.nn._qgcn import QGCN
 from qgnn.nn._qsc.module import QSC
 from qgnn.nn._qsc.result import QSCResult
-from qgnn.nn._walk import QuantumWalk
+from qgnn.nn._walk.module import QuantumWalk
 
 __all__ = [
     "QGCN",

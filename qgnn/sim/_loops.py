@@ -90,7 +90,7 @@ def rotate_back(
 
 
 @_compiled
-def read_chances(amplitudes: np.ndarray, chances: np.ndarray, totals: np.ndarray) -> bool:
+def read_probabilities(amplitudes: np.ndarray, chances: np.ndarray, totals: np.ndarray) -> bool:
     """Write each row's pooled, normalised squares. Return False if any is out of range."""
     group, in_range = amplitudes.shape[1] // chances.shape[1], True
     for node in range(len(amplitudes)):

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from qgnn._support.files import PathLike, replacing
 from qgnn.backends import Usage
 from qgnn.backends._owner import OnBackend, backends_of
-from qgnn.nn._eigensolver import Eigensolver
+from qgnn.nn._eigen.eigensolver import Eigensolver
 
 ENTRY = "qgnn"
 _VERSION = 1

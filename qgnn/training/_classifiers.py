@@ -21,7 +21,7 @@ from qgnn._support.warnings import warn
 from qgnn.backends._owner import simulated_exactly
 from qgnn.data import NodeDataModule
 from qgnn.nn import EquivariantCircuit, QuantumClassifier
-from qgnn.nn._embedding import EmbeddingSolver
+from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.operators._filters import degree_of
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import adam
@@ -320,7 +320,7 @@ class EmbeddingClassifier(_Classifier):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [
-            {"params": self.network._own_parameters(), "lr": self.lr},  # type: ignore[operator]
+            {"params": self.network._classifier_parameters(), "lr": self.lr},  # type: ignore[operator]
             {"params": self._embedding.parameters(), "lr": self.embedding_lr},
         ]
         return torch.optim.Adam(groups)

@@ -48,15 +48,15 @@ def test_each_kind_of_setting_measures_its_matrix_as_its_gates_do(size, kind, ra
     own = states[..., :size]
     expected = (own.conj() * (own @ torch.tensor(matrix).to(own).T)).sum((1, 2))
     pairs = Pairs.of_matrix(width, sp.csr_array(matrix))
-    found = pairs.chances(states).to(own) @ pairs.values(sp.csr_array(matrix)).to(own)
+    found = pairs.probabilities(states).to(own) @ pairs.values(sp.csr_array(matrix)).to(own)
     assert_close(found, expected)
     every = Pairs.every(width, size, phases=True)
-    assert_close(every.density(every.chances(states)), own.mT @ own.conj())
+    assert_close(every.density(every.probabilities(states)), own.mT @ own.conj())
     if kind == "symmetric":
         groups = PauliGroups(width, sp.csr_array(matrix))
-        assert_close(groups.chances(states) @ groups.group_values.flatten(), expected.real)
+        assert_close(groups.probabilities(states) @ groups.group_values.flatten(), expected.real)
     both = Joined([pairs, Projections(width, own[0] / own[0].norm(dim=1, keepdim=True))])
-    assert_close(both.chances(states), both.chances_by_gates(states, "fused"))
+    assert_close(both.probabilities(states), both.probabilities_by_gates(states, "fused"))
 
 
 def test_the_karate_club_takes_43_settings():

@@ -20,7 +20,7 @@ from qgnn.circuits._fourier import qft, subtractor
 from qgnn.circuits._readings import Readings
 from qgnn.circuits._search import (
     amplification,
-    amplified_chance,
+    amplified_probability,
     comparator,
     fixed_point_schedule,
     grover_schedule,
@@ -56,14 +56,16 @@ def test_amplification_has_its_stated_chance(schedule):
     oracle = partial(comparator, range(4), 2, n_wires=4)
     stages = amplification(prepare(np.ones(13), range(4), 4), oracle, schedule)
     state = unitary(concatenate(part for _, part in stages))[:, 0]
-    assert np.linalg.norm(state[:2]) ** 2 == pytest.approx(amplified_chance(2 / 13, schedule))
+    assert np.linalg.norm(state[:2]) ** 2 == pytest.approx(amplified_probability(2 / 13, schedule))
 
 
 @given(st.floats(0.001, 1), st.integers(0, 9))
 def test_grover_overshoots_and_fixed_point_search_does_not(chance, steps):
     expected = math.sin((2 * steps + 1) * math.asin(chance**0.5)) ** 2
-    assert amplified_chance(chance, grover_schedule(steps)) == pytest.approx(expected, abs=1e-9)
-    assert amplified_chance(chance, fixed_point_schedule(0.001, 0.01)) >= 0.99 - 1e-9
+    assert amplified_probability(chance, grover_schedule(steps)) == pytest.approx(
+        expected, abs=1e-9
+    )
+    assert amplified_probability(chance, fixed_point_schedule(0.001, 0.01)) >= 0.99 - 1e-9
 
 
 def test_phase_estimation_reads_what_qiskits_does():
@@ -75,7 +77,7 @@ def test_phase_estimation_reads_what_qiskits_does():
     # Qiskit leaves its clock in reversed bit order, below the system's qubits.
     np.testing.assert_allclose(ours.reshape(2, 2, 2, 4), theirs.reshape(4, 2, 2, 2).T, atol=1e-9)
     phases, vectors = evolution.spectrum
-    expected = vectors[0] ** 2 @ Readings(phases, 3).chances()
+    expected = vectors[0] ** 2 @ Readings(phases, 3).probabilities()
     np.testing.assert_allclose(ours.reshape(8, 4).sum(1), expected, atol=1e-9)
 
 

@@ -11,10 +11,10 @@ from torch_geometric.data import Batch, Data
 
 from qgnn import MemoryLimitError
 from qgnn.backends import Simulator
-from qgnn.backends._equivariant import shortcut
 from qgnn.costs import estimate
 from qgnn.data import GraphDataModule, cycle_graphs
 from qgnn.nn import EquivariantCircuit
+from qgnn.nn._equivariant import shortcut
 from qgnn.training import GraphClassifier, Trainer
 from tests.helpers import assert_counts_match, edges_of, gradients, seeds, weighted_graph
 

@@ -6,9 +6,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from torch.testing import assert_close
 
-from qgnn.backends._convolution import ansatz_run
 from qgnn.data import load_dataset
 from qgnn.nn import QGCN, QGCLConv
+from qgnn.nn._convolution import ansatz_run
 from qgnn.sim import Noise
 from qgnn.sim._unroll import unroll
 from tests.helpers import Functional, RandomModule, edges_of, gradients, weighted_graph

@@ -13,11 +13,11 @@ from sklearn.manifold._locally_linear import barycenter_kneighbors_graph
 from qgnn import baselines
 from qgnn.backends import Simulator
 from qgnn.circuits._amplitudes import pad_to, prepare
-from qgnn.circuits._density_evolution import exponentiation
 from qgnn.circuits._program import Program
 from qgnn.circuits._search import after_rounds
 from qgnn.data import make_points
 from qgnn.nn import QLLE
+from qgnn.nn._lle.density_evolution import exponentiation
 from qgnn.nn._lle.grover_neighbors import find_smallest
 from qgnn.nn._lle.requests import squared_distances
 from qgnn.nn._lle.result import quantised

@@ -10,11 +10,11 @@ from sklearn.neighbors import NearestNeighbors
 
 from qgnn import baselines
 from qgnn.backends import QiskitBackend, Simulator
-from qgnn.backends._grover import attempts
 from qgnn.circuits._search import after_rounds
 from qgnn.data import make_points
 from qgnn.nn import QLLE
 from qgnn.nn._lle import requests
+from qgnn.nn._lle.grover import attempts
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.sim import Noise
 from tests.helpers import aer_state, assert_counts_match, overlap

@@ -10,9 +10,9 @@ from torch_geometric.nn import avg_pool, dense_mincut_pool
 from torch_geometric.utils import from_networkx, to_dense_adj, to_dense_batch
 
 from qgnn import MemoryLimitError, baselines
-from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
+from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
 
 BARBELL = nx.barbell_graph(3, 0)

@@ -4,9 +4,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from qgnn.backends import Simulator
-from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
+from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:Counting finds")

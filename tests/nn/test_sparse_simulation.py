@@ -9,13 +9,13 @@ from scipy.sparse.linalg import splu
 from sklearn.metrics import adjusted_rand_score
 
 from qgnn import MemoryLimitError
-from qgnn._solvers.curvature import DenseCurvature, SparseCurvature
 from qgnn._support.points import neighbor_graph
-from qgnn.backends._clustering import LowEndSimulation, SubspaceSimulation
-from qgnn.backends._low_end import LowEnd
 from qgnn.baselines import locally_linear_embedding
 from qgnn.data import make_points
 from qgnn.nn import QSC, VQLLE
+from qgnn.nn._eigen.solvers.curvature import DenseCurvature, SparseCurvature
+from qgnn.nn._qsc.low_end import LowEnd
+from qgnn.nn._qsc.shortcut import LowEndSimulation, SubspaceSimulation
 from qgnn.operators import laplacian
 from qgnn.operators._factors import Elimination
 from qgnn.operators._laplacian import null_vector, undirected_weights

@@ -7,8 +7,8 @@ import numpy as np
 
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
-from qgnn.circuits._lle import FINEST_CLOCK, PrincipalComponents
 from qgnn.nn._lle import requests
+from qgnn.nn._lle.circuit import FINEST_CLOCK, PrincipalComponents
 
 # A vector takes about 1/distance of the amplitude of another whose reading is that far off.
 _RESOLVED = 16

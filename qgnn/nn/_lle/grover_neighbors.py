@@ -9,7 +9,7 @@ from random import Random
 import numpy as np
 
 from qgnn.backends import Backend
-from qgnn.backends._grover import attempts, searcher
+from qgnn.nn._lle.grover import attempts, searcher
 
 
 def nearest(

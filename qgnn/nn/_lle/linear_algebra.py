@@ -9,17 +9,17 @@ import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from qgnn._solvers.linear import summing_to_one
 from qgnn._support.checks import check_choice, check_optional_count, check_range
 from qgnn._support.memory import require_memory
 from qgnn.backends import Backend
 from qgnn.backends._owner import OnBackend
-from qgnn.circuits._lle import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
 from qgnn.nn._lle import components, problem, requests
+from qgnn.nn._lle.circuit import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.nn._lle.result import QLLEResult, quantised
+from qgnn.nn._lle.weights import summing_to_one
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 _WITH_COPIES = "The local systems and their exponentials are computed classically."

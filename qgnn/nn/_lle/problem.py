@@ -11,7 +11,7 @@ from qgnn._support.checks import check_count, check_range
 from qgnn._support.memory import require_memory
 from qgnn._support.points import as_points, check_neighbors, neighbor_matrix
 from qgnn._support.warnings import warn
-from qgnn.nn._embedding import check_components
+from qgnn.nn._eigen.embedding import check_components
 
 
 def check_options(n_components: int, n_neighbors: int, reg: float) -> None:

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from qgnn.backends import Backend
 from qgnn.backends._bases import Standard
-from qgnn.backends._chances import certain_outcomes, share_marked, with_chances
+from qgnn.backends._marking import certain_outcomes, marked_probability, states_with
 from qgnn.backends._request import Request
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
-from qgnn.circuits._comparison import overlap_tests, swap_tests
 from qgnn.circuits._fourier import subtractions
-from qgnn.circuits._lle import PrincipalComponents, WeightSolver
 from qgnn.circuits._program import Program
 from qgnn.circuits._search import comparator
+from qgnn.nn._lle.circuit import PrincipalComponents, WeightSolver
+from qgnn.nn._lle.comparison import overlap_tests, swap_tests
 
 _REMEDY = "Use fewer clock_qubits or points, or the default Simulator"
 
@@ -37,19 +37,19 @@ def squared_distances(
     units = points / np.where(lengths > 0, lengths, 1)[:, None]
     for index, length in enumerate(lengths):
         others = np.delete(lengths, index)
-        signal = 2 * _test_chances(backend, units, index, shots, test) - 1
+        signal = 2 * _test_probabilities(backend, units, index, shots, test) - 1
         cosines = signal.clip(0) ** 0.5 if test == "swap" else signal
         yield others**2 + length**2 - 2 * cosines * others * length
 
 
-def _test_chances(
+def _test_probabilities(
     backend: Backend, units: np.ndarray, index: int, shots: int | None, test: str
 ) -> np.ndarray:
     is_swap, width = test == "swap", qubits_for(units.shape[1])
 
     def shortcut() -> Tensor:
         chances = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
-        return with_chances(np.stack([chances, 1 - chances], 1))
+        return states_with(np.stack([chances, 1 - chances], 1))
 
     tests = swap_tests if is_swap else overlap_tests
     program = Program(
@@ -113,7 +113,9 @@ def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -
 
     def below(bound: int) -> float:
         marking = comparator(request.read, bound, math.pi, program.n_wires)
-        return share_marked(backend, request, marking, lambda: analysis.share_below(bound))
+        return marked_probability(
+            backend, request, marking, lambda: analysis.probability_below(bound)
+        )
 
     wanted = 1 - (rank + 0.5) / analysis.size
     return bisect_left(range(1, 2**analysis.clock_qubits), wanted, key=below)

@@ -11,17 +11,17 @@ from torch import Tensor
 from qgnn._support.checks import check_choice
 from qgnn.backends import Usage
 from qgnn.circuits._amplitudes import prepare, qubits_for
-from qgnn.circuits._comparison import interference, overlap_test, swap_test
-from qgnn.circuits._density_evolution import exponentiation
 from qgnn.circuits._fourier import subtractor
-from qgnn.circuits._lle import (
+from qgnn.circuits._program import Program, Stage
+from qgnn.circuits._resources import Resources
+from qgnn.circuits._search import table_search
+from qgnn.nn._lle.circuit import (
     DensityByTrace,
     PrincipalComponents,
     WeightSolver,
 )
-from qgnn.circuits._program import Program, Stage
-from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import table_search
+from qgnn.nn._lle.comparison import interference, overlap_test, swap_test
+from qgnn.nn._lle.density_evolution import exponentiation
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import gate
 from qgnn.sim._unroll import masked_wires

@@ -10,18 +10,18 @@ from numpy import ndarray, ones
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from qgnn._solvers.linear import solve_weights, weights_of
-from qgnn._solvers.problem import Eigenproblem
 from qgnn._support.checks import check_choice
 from qgnn._support.points import as_points, nearest, neighbor_matrix
 from qgnn.backends import Backend, Simulator
-from qgnn.circuits._lle import squared_norm_bound
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import Tree
-from qgnn.nn._eigensolver import known_vectors, trial_states
-from qgnn.nn._embedding import EmbeddingSolver
+from qgnn.nn._eigen.eigensolver import known_vectors, trial_states
+from qgnn.nn._eigen.embedding import EmbeddingSolver
+from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.nn._lle import problem
+from qgnn.nn._lle.circuit import squared_norm_bound
+from qgnn.nn._lle.weights import solve_weights, weights_of
 from qgnn.operators._observable import Observable
 
 

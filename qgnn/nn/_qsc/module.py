@@ -18,28 +18,28 @@ from qgnn._support.checks import check_choice, check_count, check_optional_count
 from qgnn._support.points import as_points, neighbor_graph
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
-from qgnn.backends._clustering import LowEndSimulation, SubspaceSimulation
 from qgnn.backends._owner import OnBackend, setting
 from qgnn.circuits._amplitudes import qubits_for
-from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._evolution import Evolution, ExactEvolution, ProductEvolution
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import (
     Schedule,
-    amplified_chance,
+    amplified_probability,
     best_rounds,
     fixed_point_schedule,
     grover_schedule,
 )
+from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.counting import CLEAN, Counter, counter_width
 from qgnn.nn._qsc.quick_counting import QuickCounter
 from qgnn.nn._qsc.requests import Requests
 from qgnn.nn._qsc.result import QSCResult
+from qgnn.nn._qsc.shortcut import LowEndSimulation, SubspaceSimulation
+from qgnn.nn._qsc.walk_evolution import WalkEvolution
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
-from qgnn.operators._walk_evolution import WalkEvolution
 from qgnn.sim._engine import ENGINES
 
 # Phases just below one turn would leak into the readings near zero.
@@ -363,7 +363,7 @@ class QSC(OnBackend):
             return grover_schedule(math.ceil(math.pi / 4 / nominal**0.5))
         grover = grover_schedule(best_rounds(counted))
         suffices = (
-            self.amplification == "auto" and amplified_chance(counted, grover) >= _GOOD_ENOUGH
+            self.amplification == "auto" and amplified_probability(counted, grover) >= _GOOD_ENOUGH
         )
         if self.amplification == "grover" or suffices:
             return grover

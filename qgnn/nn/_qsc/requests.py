@@ -11,13 +11,13 @@ from torch import Tensor
 
 from qgnn.backends import Backend
 from qgnn.backends._bases import Projections, Standard
-from qgnn.backends._chances import share_marked, with_chances
-from qgnn.backends._clustering import FullSimulation, SubspaceSimulation
+from qgnn.backends._marking import marked_probability, states_with
 from qgnn.backends._request import Request
 from qgnn.backends._tomography import read_mixed
 from qgnn.circuits._amplitudes import pad_to
-from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._search import Schedule
+from qgnn.nn._qsc.circuit import ClusteringCircuit
+from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
 
@@ -46,8 +46,8 @@ class Requests:
             self._circuit.counting(bound, width),
             range(width),
             Standard(width),
-            shortcut=lambda: with_chances(self._subspace().counting_distribution(bound, width)),
-            stepwise=lambda engine: with_chances(
+            shortcut=lambda: states_with(self._subspace().counting_distribution(bound, width)),
+            stepwise=lambda engine: states_with(
                 self._full(engine).counting_distribution(bound, width)
             ),
             every_gate=self._every_gate,
@@ -75,7 +75,7 @@ class Requests:
         )
         marking = self._circuit.oracle(0, bound)(math.pi)
         success = partial(
-            share_marked,
+            marked_probability,
             self._backend,
             request,
             marking,

@@ -10,10 +10,10 @@ from torch import Tensor
 from qgnn._support.checks import check_choice
 from qgnn._support.memory import require_memory
 from qgnn.backends import Usage
-from qgnn.circuits._clustering import ClusteringCircuit
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import Schedule
+from qgnn.nn._qsc.circuit import ClusteringCircuit
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Quantum graph convolution, after Chen et al.: the layer, the stack and their circuits."""

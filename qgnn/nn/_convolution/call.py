@@ -1,0 +1,84 @@
+"""What a graph convolution asks of a backend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+import torchquantum as tq
+from torch import Tensor
+
+from qgnn._support.sparse import is_sparse
+from qgnn.nn._convolution.operator import GraphOperator
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._outcomes import Outcomes
+from qgnn.sim._trace import describe
+
+
+class Readout(Protocol):
+    """The layer's arithmetic on each node's outcomes, in two forms that agree."""
+
+    def of_probabilities(self, probabilities: Tensor) -> Tensor: ...
+
+    def of_amplitudes(self, amplitudes: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """Load ``x`` with its ``reference``, apply ``graph`` and ``ansatz``, and read ``outcomes``.
+
+    Attributes:
+        batch: Each node's graph; every graph is a circuit of its own.
+        per_node: Apply ``graph`` classically, and load each node's row in a circuit of its own.
+        nodes: The rows that are wanted, or None for all.
+        earlier: The layers before this one in the same circuit, which left ``x`` unmeasured. None
+            outside a stack.
+        amplification: Grover's rounds on the whole circuit.
+    """
+
+    x: Tensor
+    reference: float
+    graph: GraphOperator
+    ansatz: tq.QuantumModule
+    outcomes: Outcomes
+    diff_method: str = "auto"
+    full_register: bool = False
+    batch: Tensor | None = None
+    per_node: bool = False
+    nodes: Tensor | None = None
+    earlier: "Sequence[Convolution] | None" = None
+    amplification: int = 0
+
+    @property
+    def layers(self) -> list["Convolution"]:
+        return [*(self.earlier or ()), self]
+
+    def circuit(self) -> Circuit:
+        return describe(self.ansatz, self.outcomes.n_wires)
+
+    def features(self) -> Tensor:
+        """Return ``x`` with the reference appended, or in a full register added to its last one."""
+        x, reference = self.x.to_dense() if is_sparse(self.x) else self.x, self.reference
+        if not reference:
+            return x
+        if x.shape[-1] < 2**self.outcomes.n_wires:
+            return torch.nn.functional.pad(x, (0, 1), value=reference)
+        return x + torch.nn.functional.pad(x.new_full((1,), reference), (x.shape[-1] - 1, 0))
+
+    def wanted(self, rows: Tensor) -> Tensor:
+        return rows if self.nodes is None else rows[..., self.nodes, :]
+
+    def graph_of_rows(self) -> Tensor:
+        """Return the graph of each row of ``x``, whose leading dimensions also count as graphs."""
+        num_nodes, batch, device = self.x.shape[-2], self.batch, self.x.device
+        if batch is None:
+            batch = torch.zeros(num_nodes, dtype=torch.long, device=device)
+        sound = batch.shape == (num_nodes,) and batch.dtype == torch.long
+        if not (sound and (batch >= 0).all() and (batch.diff() >= 0).all()):
+            raise ValueError(
+                f"batch must hold an ascending graph number for each of the {num_nodes} nodes, as "
+                "PyG's DataLoader makes it."
+            )
+        count = int(batch[-1]) + 1 if num_nodes else 0
+        copies = torch.arange(self.x.shape[:-2].numel(), device=device)
+        return (batch + count * copies[:, None]).flatten()

@@ -1,0 +1,112 @@
+"""A layer's output channels, from outcome probabilities or straight from amplitudes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
+from qgnn.sim._outcomes import Outcomes
+
+# Keeps slopes finite for an outcome that has no probability.
+_FLOOR = 0.01
+# Between the median and the mean of sqrt(K·p) over random real states, so a ReLU passes about half.
+RANDOM_CENTRE = 0.75
+# What an outcome of the uniform distribution gives.
+UNIFORM_CENTRE = (1 + _FLOOR) ** 0.5
+
+
+class Channels(NamedTuple):
+    """The first ``width`` probabilities, or with a ``scale`` their magnitudes times ``gains``."""
+
+    outcomes: Outcomes
+    width: int
+    centre: float
+    scale: Tensor | None
+    bias: Tensor | None
+    gains: Tensor | None = None
+
+    def of_probabilities(self, probabilities: Tensor) -> Tensor:
+        result = probabilities[..., : self.width]
+        if self.scale is None:
+            return result.contiguous()
+        result = ((result * probabilities.shape[-1] + _FLOOR).sqrt() - self.centre) * self.scale
+        result = result if self.gains is None else result * self.gains
+        return (result if self.bias is None else result + self.bias).contiguous()
+
+    def of_amplitudes(self, amplitudes: Tensor) -> Tensor:
+        is_fixed = self.gains is None or not self.gains.requires_grad
+        if is_fixed and amplitudes.dim() == 2 and amplitudes.numel() and suits_kernels(amplitudes):
+            try:
+                return _ByKernels.apply(amplitudes.contiguous(), self.scale, self.bias, self)
+            except _ExtremeRowError:
+                pass
+        return self.of_probabilities(self.outcomes.given_node(amplitudes))
+
+
+class LogChannels(NamedTuple):
+    """The logarithms of the first ``width`` probabilities, whose cross-entropy is -log p."""
+
+    outcomes: Outcomes
+    width: int
+
+    def of_probabilities(self, probabilities: Tensor) -> Tensor:
+        return (probabilities[..., : self.width] + _FLOOR / probabilities.shape[-1]).log()
+
+    def of_amplitudes(self, amplitudes: Tensor) -> Tensor:
+        return self.of_probabilities(self.outcomes.given_node(amplitudes))
+
+
+class _ExtremeRowError(Exception):
+    """A row is empty, or its squares leave the range in which they are accurate."""
+
+
+class _ByKernels(torch.autograd.Function):
+    """The same as the plain formulas, in three passes over memory."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, amplitudes: Tensor, scale: Tensor | None, bias: Tensor | None, channels: Channels
+    ) -> Tensor:
+        from qgnn.sim._loops import read_magnitudes, read_probabilities
+
+        values, count = amplitudes.numpy(force=True), 2**channels.outcomes.kept
+        chances, totals = (
+            np.empty(shape, values.dtype) for shape in ((len(values), count), len(values))
+        )
+        if not read_probabilities(values, chances, totals):
+            raise _ExtremeRowError
+        given = [] if scale is None else [count, _FLOOR, channels.centre, scale.item()]
+        gains = np.ones_like(totals) if channels.gains is None else channels.gains.numpy()[:, 0]
+        ctx.arrays, ctx.constants = (chances, totals, gains), np.array(given, values.dtype)
+        ctx.channels = channels._replace(scale=None, bias=None)
+        ctx.save_for_backward(amplitudes, scale, bias)
+        result = amplitudes.new_empty(len(values), channels.width)
+        if scale is None:
+            return result.copy_(torch.from_numpy(chances[:, : channels.width]))
+        offsets = np.zeros(channels.width, values.dtype) if bias is None else bias.numpy(force=True)
+        read_magnitudes(chances, gains, ctx.constants, offsets, result.numpy())
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        from qgnn.sim._loops import read_back
+
+        amplitudes, scale, bias = inputs = ctx.saved_tensors
+        if needs_plain_backward(cotangent):
+
+            def plain(amplitudes: Tensor, scale: Tensor | None, bias: Tensor | None) -> Tensor:
+                own = ctx.channels._replace(scale=scale, bias=bias)
+                return own.of_probabilities(own.outcomes.given_node(amplitudes))
+
+            return *plain_gradients(plain, inputs, cotangent), None
+        cotangent, slopes = cotangent.contiguous(), torch.empty_like(amplitudes)
+        values = amplitudes.numpy(force=True)
+        by_scale = read_back(values, *ctx.arrays, cotangent.numpy(), ctx.constants, slopes.numpy())
+        return (
+            slopes,
+            None if scale is None else scale.new_tensor(by_scale),
+            None if bias is None else cotangent.sum(0),
+            None,
+        )

@@ -1,0 +1,58 @@
+"""A block encoding's own gates, on ancilla, node and feature wires."""
+
+from torch import Tensor
+
+from qgnn._support.memory import require_memory
+from qgnn.circuits._amplitudes import pad_to, qubits_for
+from qgnn.nn._convolution.operator import GraphOperator
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._engine import run
+from qgnn.sim._noise import Noise, evolve, misread
+
+_FAST_PATH = "Use full_register=False, which gives the same post-selected state"
+
+
+def apply_gates(graph: GraphOperator, x: Tensor, engine: str) -> Tensor:
+    """Return what ``graph @ x`` does."""
+    states = _states(graph, x, density=False)
+    final = run(_widened(graph, x), states, engine, "adjoint")
+    kept = final.view(*x.shape[:-2], -1, x.shape[-1])[..., : x.shape[-2], :]
+    return graph.encoding.alpha * kept
+
+
+def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
+    """Return the feature register's density matrix ``[N, D, D]`` for each reading of the node.
+
+    Their traces are the chances of reading that node, with the ancillas read as zero.
+    """
+    state, size = _states(graph, x, density=True), x.shape[-1]
+    final = evolve(state[:, :, None] * state.conj()[:, None], _widened(graph, x), noise)
+    blocks = final.reshape(-1, size, state.shape[-1] // size, size).diagonal(0, 0, 2)
+    return misread(blocks, noise.readout)[..., : len(x)].permute(2, 0, 1)
+
+
+def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
+    circuit, encoding = graph.gates(), graph.encoding
+    own = encoding._node_wires.stop
+    n_wires = own + qubits_for(x.shape[-1])
+    if encoding.num_selectors:
+        return circuit.on([*range(own), *range(n_wires - encoding.num_selectors, n_wires)], n_wires)
+    return Circuit(n_wires, circuit.gates, circuit.angles)
+
+
+def _states(graph: GraphOperator, x: Tensor, density: bool) -> Tensor:
+    if graph.adjacency.weights.requires_grad:
+        raise ValueError(f"The full register has no gradient for edge_weight. {_FAST_PATH}.")
+    if graph.is_trained:
+        raise ValueError(
+            "The full register gives the filter a gradient only with "
+            f"diff_method='parameter-shift'. {_FAST_PATH}."
+        )
+    n_wires = graph.encoding._node_wires.stop + qubits_for(x.shape[-1])
+    flat = x.reshape(-1, x.shape[-2] * x.shape[-1])
+    require_memory(
+        8 * len(flat) * x.element_size() * 2.0 ** (n_wires * (1 + density)),
+        f"The full register of {n_wires} qubits" + " with noise" * density,
+        _FAST_PATH,
+    )
+    return pad_to(flat, 2**n_wires)

@@ -1,0 +1,110 @@
+"""From a layer's widths to its ansatz, registers and reference."""
+
+from typing import Any, NamedTuple
+
+import torch
+import torchquantum as tq
+from torch import Tensor
+from torch.nn.parameter import UninitializedParameter, is_lazy
+
+from qgnn._support.checks import check_choice
+from qgnn._support.warnings import warn
+from qgnn.circuits._amplitudes import qubits_for
+from qgnn.circuits._ansatz import resolve_ansatz
+from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
+from qgnn.sim._engine import simulate
+from qgnn.sim._outcomes import Outcomes
+
+# From this width on, a reference shares the last feature's amplitude, which saves a qubit.
+_SHARED_FROM = 16
+# Outputs are linear in the features until they reach about this size.
+_DENSE_REFERENCE = 4.0
+_WIDEST_CHOSEN_RING, _WIDEST_TRAINED_RING = 5, 7
+
+
+class Layout(NamedTuple):
+    ansatz: tq.QuantumModule
+    num_qubits: int
+    reference: float
+
+
+def is_dense(ansatz: str | tq.QuantumModule, readout: str) -> bool:
+    """Stored weights depend on what ``"auto"`` picks, so its rules must never change."""
+    return ansatz == "dense" or (ansatz == "auto" and readout == "magnitude")
+
+
+def layout_of(
+    in_channels: int,
+    out_channels: int,
+    blocks: int,
+    ansatz: str | tq.QuantumModule,
+    reference: float | None,
+    readout: str,
+) -> Layout:
+    if isinstance(ansatz, str):
+        check_choice("ansatz", ansatz, ("ring", "multiplexed", "dense", "auto"))
+    if is_dense(ansatz, readout):
+        ansatz = DenseAnsatz(in_channels, out_channels)
+        reference = _DENSE_REFERENCE * (readout == "magnitude") if reference is None else reference
+    declared = getattr(ansatz, "n_wires", None)
+    if reference is None:
+        room = 2 ** (declared or qubits_for(max(in_channels, out_channels))) > in_channels
+        reference = float(readout == "magnitude" and (isinstance(ansatz, str) or room))
+    apart = bool(reference) and in_channels < _SHARED_FROM
+    needed = qubits_for(max(in_channels + apart, out_channels))
+    if declared and declared < needed:
+        raise ValueError(
+            f"The ansatz has {declared} wire(s), but {in_channels} inputs"
+            f"{', a reference' * apart} and {out_channels} outputs need {needed}. "
+            f"Build it on {needed} wires."
+        )
+    if ansatz == "auto":
+        ansatz, blocks = ("ring", blocks) if needed <= _WIDEST_CHOSEN_RING else ("multiplexed", 2)
+    narrows = in_channels > 4 * out_channels and needed > _WIDEST_TRAINED_RING
+    if ansatz == "ring" and narrows and readout == "magnitude":
+        warn(
+            f"The ring ansatz has {2 * needed * blocks} angles to weigh {in_channels:,} channels, "
+            "and will hardly learn. Pass ansatz='auto'."
+        )
+    return Layout(
+        resolve_ansatz(ansatz, declared or needed, blocks), declared or needed, float(reference)
+    )
+
+
+def reference_probabilities(
+    ansatz: tq.QuantumModule, in_channels: int, outcomes: Outcomes, device: torch.device
+) -> Tensor:
+    """Return the outcomes' chances at a node whose features are all zero."""
+    state = torch.zeros(2**outcomes.n_wires, device=device)
+    state[min(in_channels, len(state) - 1)] = 1
+    return outcomes.given_node(simulate(ansatz, state)[:: outcomes.rows.step])
+
+
+class LazyAnsatz(tq.QuantumModule):
+    """Holds the angles' place until the first features show their width."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.angles: Any = UninitializedParameter()
+
+    def hand_over(self, ansatz: Any) -> None:
+        """Give ``ansatz`` this very parameter, which an optimiser may hold already."""
+        if is_lazy(self.angles):
+            self.angles.materialize(ansatz.angles.shape)
+            with torch.no_grad():
+                self.angles.copy_(ansatz.angles)
+        elif self.angles.shape != ansatz.angles.shape:
+            raise ValueError("The loaded angles are for features of another width. Pass those.")
+        ansatz.angles = self.angles
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        kept = keep_vars or is_lazy(self.angles)
+        destination[f"{prefix}angles"] = self.angles if kept else self.angles.detach()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        stored = state.get(f"{prefix}angles")
+        if stored is not None and is_lazy(stored):
+            return
+        if stored is not None and is_lazy(self.angles):
+            self.angles.materialize(stored.shape)
+        super()._load_from_state_dict(state, prefix, *rest)

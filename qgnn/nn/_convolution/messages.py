@@ -1,0 +1,81 @@
+"""The layer's side of PyG's ``MessagePassing``: keywords, masks and hooks."""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch_geometric.nn import MessagePassing
+
+from qgnn.nn._convolution.operator import GraphOperator
+from qgnn.operators._encoding import BlockEncoding
+
+_HOOKS = [
+    f"_{step}_forward{when}_hooks"
+    for step in ("propagate", "message", "aggregate")
+    for when in ("", "_pre")
+]
+
+
+class LinearMessages(MessagePassing):
+    """Messages are weighted features and are summed, which is what a block encoding can do."""
+
+    def __init__(self, **keywords: Any) -> None:
+        aggr = keywords.setdefault("aggr", "add")
+        if aggr not in ("add", "sum", "mean"):
+            raise ValueError(
+                f"aggr is {aggr!r}, but a circuit applies only a matrix. Use 'add' or 'mean'."
+            )
+        if keywords.get("node_dim", -2) not in (-2, 0):
+            raise ValueError("Nodes run along the last dimension but one. Leave node_dim unset.")
+        super().__init__(**keywords)
+
+    __repr__ = torch.nn.Module.__repr__
+
+    def message(self, x_j: Tensor, edge_weight: Tensor) -> Tensor:
+        return edge_weight.view(-1, 1) * x_j
+
+    def _send(self, x: Tensor, edges: Tensor, weights: Tensor) -> Tensor:
+        if self.aggr == "mean":
+            # The weights hold the mean already, and PyG takes it again.
+            weights = weights * edges[1].bincount()[edges[1]]
+        edges = edges if self.flow == "source_to_target" else edges.flip(0)
+        # propagate_type: (x: Tensor, edge_weight: Tensor)
+        return self.propagate(edges, x=x, edge_weight=weights)
+
+    def _watched(self, operator: GraphOperator) -> GraphOperator:
+        """Return ``operator``, or if messages are masked or watched, one that sends them."""
+        is_plain = type(self).message is LinearMessages.message and not self.explain
+        if is_plain and not any(getattr(self, name) for name in _HOOKS):
+            return operator
+        return _Propagated(self, operator)
+
+
+class FurtherHop(MessagePassing):
+    """Does nothing but stand for one more step of a filter, where PyG counts a model's hops."""
+
+
+class _Propagated(GraphOperator):
+    def __init__(self, layer: LinearMessages, operator: GraphOperator) -> None:
+        if isinstance(operator._source, BlockEncoding):
+            _refuse("a fixed BlockEncoding")
+        vars(self).update(vars(operator))
+        self._layer = layer
+
+    def _step(self, x: Tensor) -> Tensor:
+        return self._layer._send(x, self.adjacency.edges, self.adjacency.weights)
+
+    def row_sums(self) -> Tensor:
+        return self @ self._ones()
+
+    def within(self, nodes: slice) -> NoReturn:
+        _refuse("a device or noise")
+
+    def gates(self) -> NoReturn:
+        _refuse("full_register")
+
+
+def _refuse(where: str) -> NoReturn:
+    raise ValueError(
+        f"Edge masks and message hooks do not reach the gates of {where}. Use the default "
+        "simulator and encoding, or per_node=True."
+    )

@@ -1,0 +1,1 @@
+"""Variational eigenmaps and spectra, and the classifier that acts on an embedding."""

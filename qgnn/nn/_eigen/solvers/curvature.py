@@ -1,0 +1,134 @@
+"""The linear system of a Newton step: (half the Hessian + shift)·step = -slope/2.
+
+The simulator takes the second derivatives from the matrix, densely or in its sparse form. Both give
+the same step.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import combinations
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import memory_limit, require_memory
+from qgnn.circuits._tree import Tree
+from qgnn.nn._eigen.solvers.costs import Cost, EigenCost
+from qgnn.operators._factors import Elimination, Factors
+
+_MOST_ALWAYS_DENSE = 300
+# How much faster LAPACK works through its operations than a sparse factorisation does.
+_DENSE_SPEED = 8
+_REMEDY = "Use fewer points or neighbours, or optimizer='natural'"
+
+
+class Curvature(Protocol):
+    def step(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Return tangent vectors ``[R, d, D]``, and whether each damped curvature is positive."""
+
+
+def curvature_for(tree: Tree, cost: Cost, angles: Tensor) -> Callable[..., Curvature]:
+    """Return the cheaper kind, which is built from the cost, angles, states and slope."""
+    restarts, count, size = angles.shape
+    copies = restarts * (3 * count**2 + 3 * count + 3) * (1 + tree.phases)
+    n_bytes, what = 8 * copies * size**2, f"Newton's method on {tree.size:,} rows"
+    if isinstance(cost, EigenCost) and not tree.phases and size > _MOST_ALWAYS_DENSE:
+        elimination = cost.observable.elimination
+        is_quicker = _DENSE_SPEED * count * elimination.operations < (count * size) ** 3
+        if is_quicker or n_bytes > memory_limit():
+            require_memory(count * elimination.n_bytes, what, _REMEDY)
+            return partial(SparseCurvature, elimination, tree)
+    require_memory(n_bytes, what, _REMEDY)
+    return partial(DenseCurvature, tree)
+
+
+class DenseCurvature:
+    def __init__(
+        self, tree: Tree, cost: Cost, angles: Tensor, states: Tensor, slope: Tensor
+    ) -> None:
+        directions = tree.along(angles[..., None, :], torch.eye(angles.shape[-1]).to(angles))
+        self._matrix, self._slope = cost.curvature(states, directions), slope
+        self._diagonal = self._matrix.diagonal(0, 1, 2).clone()
+        self._along = partial(tree.along, angles)
+
+    def step(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        self._matrix.diagonal(0, 1, 2).copy_(self._diagonal + shift[:, None])
+        factor, failed = torch.linalg.cholesky_ex(self._matrix)
+        lengths = torch.cholesky_solve(-self._slope.flatten(1)[..., None] / 2, factor)
+        return self._along(lengths.view(self._slope.shape).nan_to_num(0, 0, 0)), failed == 0
+
+
+class SparseCurvature:
+    """The same system on the d states' amplitudes, where it is sparse but for a few vectors u:
+
+        A + Σ γ·u·uᵀ,   A = diag(w) ⊗ H + C ⊗ 1.
+
+    Each penalty on an overlap gives a u, and so does each state's unit length, with γ infinite.
+    Turning the states by C's eigenvectors splits A into d shifted copies of H. Woodbury's identity
+    then adds the u, through the small matrix S = 1/γ + uᵀ·A⁻¹·u. The whole is positive if A and S
+    have equally many negative eigenvalues (Haynsworth).
+    """
+
+    def __init__(
+        self,
+        elimination: Elimination,
+        tree: Tree,
+        cost: EigenCost,
+        angles: Tensor,
+        states: Tensor,
+        slope: Tensor,
+    ) -> None:
+        self._elimination, self._like = elimination, states
+        self._known, self._penalty = cost.known.numpy(force=True), cost.factor
+        terms = states, -tree.along(angles, slope) / 2, *cost.curvature_terms(states)
+        self._restarts = list(zip(*(own.numpy(force=True) for own in terms), strict=True))
+
+    def step(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = zip(shift.tolist(), self._restarts, strict=True)
+        steps, positive = zip(*(self._solve(own, *rest) for own, rest in pairs), strict=True)
+        return self._like.new_tensor(np.stack(steps)), shift.new_tensor(positive).bool()
+
+    def _solve(
+        self,
+        shift: float,
+        states: np.ndarray,
+        descent: np.ndarray,
+        weights: np.ndarray,
+        coupling: np.ndarray,
+        pair: float,
+    ) -> tuple[np.ndarray, bool]:
+        roots = weights**-0.5
+        shifts, turn = np.linalg.eigh(roots[:, None] * coupling * roots + np.diag(shift / weights))
+        turn = roots[:, None] * turn
+        vectors, inverse_factors = self._low_rank(states, weights, pair)
+        factor: Callable[[float], Factors] = cache(self._elimination.factor)
+        given = np.einsum("ij,rin->jnr", turn, np.concatenate([vectors, descent[None]]))
+        try:
+            solved = [factor(own).solve(part) for own, part in zip(shifts, given, strict=True)]
+        except RuntimeError:
+            # A pivot is exactly zero.
+            return 0 * states, False
+        images = np.einsum("ij,jnr->rin", turn, np.stack(solved))
+        products = np.einsum("rin,sin->rs", vectors, images)
+        small = products[:, :-1] + np.diag(inverse_factors)
+        sizes = abs(small).max(1) ** -0.5
+        values, basis = np.linalg.eigh(sizes[:, None] * small * sizes)
+        amounts = sizes * (basis @ (basis.T @ (sizes * products[:, -1]) / values))
+        step = images[-1] - np.tensordot(amounts, images[:-1], 1)
+        negative = sum(factor(own).count_negative() for own in shifts)
+        return np.nan_to_num(step, posinf=0, neginf=0), negative == (values < 0).sum()
+
+    def _low_rank(
+        self, states: np.ndarray, weights: np.ndarray, pair: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each u ``[d, D]``, and its 1/γ."""
+        slots, terms = np.eye(len(states))[..., None], []
+        for slot, state, weight in zip(slots, states, weights, strict=True):
+            terms.append((slot * state, np.inf))
+            terms += [(slot * known, weight * self._penalty) for known in self._known]
+        for i, j in combinations(range(len(states)), 2):
+            terms.append((slots[i] * states[j] + slots[j] * states[i], pair))
+        vectors, factors = zip(*(term for term in terms if term[1]), strict=True)
+        return np.stack(vectors), 1 / np.array(factors)

@@ -1,0 +1,179 @@
+"""Solve an eigenproblem from counts."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.circuits._tree import Tree
+from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
+from qgnn.nn._eigen.solvers.measurement import Meter, meter_for
+from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, steps_on_values
+from qgnn.nn._eigen.solvers.probes import Gauge, Probe, gauge_of
+from qgnn.nn._eigen.solvers.problem import History, Options, Solver
+from qgnn.nn._eigen.solvers.verdict import Judge, overlap_checks
+from qgnn.sim._outcomes import unit_rows
+
+# Newton's method measures size²/2 elements in each step.
+_LARGEST_FOR_NEWTON = 64
+# How often each setting of a vector's tomography, and of its residual, is run.
+_REPEATS = 8
+_FIRST_CHECK_ON_VALUES = 200
+
+
+class MeasuredSolver(Solver):
+    def optimizer(self, name: str) -> str:
+        on_tree = self.problem.on_tree
+        if name == "auto":
+            small = self.problem.second_order and self.problem.size <= _LARGEST_FOR_NEWTON
+            return "adam" if not on_tree else "newton" if small else "natural"
+        if name == "lbfgs" or (name in FIRST_CHECK and not on_tree):
+            raise ValueError(
+                f"optimizer={name!r} needs exact values{' on this ansatz' * (name != 'lbfgs')}. "
+                "With shots or noise, use 'adam', 'adagrad', 'spsa', 'cobyla' or 'nelder-mead', "
+                "or on the tree 'natural' or 'newton'."
+            )
+        return name
+
+    def loss(self) -> Tensor:
+        return self._meter.cost(self.trial.vector())[0]
+
+    def vectors(self) -> Tensor:
+        return self._meter.states(self.problem.size, _REPEATS)
+
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        # As many runs as one step of the natural gradient takes.
+        return self._meter.eigenvalues(2 * self.problem.size)
+
+    def residuals(self) -> Tensor:
+        states = self._tree_states(self.problem.size)
+        slopes = self._plain_probe(states).gradients(states, _REPEATS)[1]
+        return slopes.squared_length().value.sqrt()
+
+    def largest_overlap(self) -> float:
+        states = self._tree_states(self.problem.size)
+        probe = self._plain_probe(states)
+        return overlap_checks(probe, states, self.problem.known, _REPEATS)[1] ** 0.5
+
+    def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
+        name = options.optimizer
+        limit = (
+            MOST_STEPS.get(name, OPTIMIZERS[name])
+            if options.max_steps is None
+            else options.max_steps
+        )
+        settings = Settings(name, limit, options.tol or 0, options.lr, options.progress)
+        judge = self._judge(name if name in FIRST_CHECK else "natural", options.tol)
+        steps = self._on_tree if name in FIRST_CHECK else self._on_values
+        with settings.bar() as bar:
+            for step, rounds in steps(starts, settings):
+                verdict = judge(self._tree_states(self.trial.width, rounds), rounds)
+                energy = self.problem.sign * float(verdict.energies.mean())
+                figures = {"orthogonality": verdict.overlap, "residual": verdict.residual}
+                history.append({"step": step, "energy": energy, **figures})
+                bar.update(step - bar.n)
+                if verdict.is_final:
+                    break
+        return verdict.doubt
+
+    def _on_tree(self, starts: Tensor, settings: Settings) -> Iterator[tuple[int, int]]:
+        """Assign better angles again and again; yield the step, and the rounds of a check on it."""
+        states = self._tree.states(self._best(starts)[0])
+        descent = Descent(settings.optimizer, self._deflated, states, self._rate(settings.lr))
+        for step in checkpoints(FIRST_CHECK[settings.optimizer], settings.max_steps):
+            try:
+                descent.advance(step)
+            finally:
+                # A failed job or a spent budget leaves the progress so far.
+                self.trial.assign(self._tree.angles_of(descent.result))
+            yield step, max(1, step // (4 if settings.optimizer == "natural" else 1))
+
+    def _on_values(self, starts: Tensor, settings: Settings) -> Iterator[tuple[int, int]]:
+        def objective(values: Tensor) -> Tensor:
+            return self._meter.cost(values) / self.problem.cost.scale
+
+        step, checked, angles = 0, 0, starts
+        for step, angles in (
+            steps_on_values(objective, starts, settings) if starts.shape[-1] else ()
+        ):
+            is_due = step >= max(_FIRST_CHECK_ON_VALUES, 2 * checked)
+            self.trial.assign(self._best(angles, _REPEATS if is_due else 1)[0])
+            if is_due:
+                checked = step
+                yield step, _rounds_on_values(step)
+        if checked < step or not step:
+            self.trial.assign(self._best(angles, _REPEATS)[0])
+            yield step, _rounds_on_values(step)
+
+    def _best(self, angles: Tensor, repeats: int = 1) -> Tensor:
+        if len(angles) == 1:
+            return angles
+        return angles[int(self._meter.cost(angles, repeats).argmin())][None]
+
+    def _judge(self, optimizer: str, tol: float | None) -> Judge:
+        cost, tree = self.problem.cost, self._tree
+
+        def guard_at(others: Callable[[], Tensor]) -> Descent:
+            def probe_at(_: Tensor) -> Probe:
+                return self._probe(others(), cost.known.new_ones(1, self.trial.count))
+
+            start = self._random_state(tree)
+            return Descent(optimizer, probe_at, start, self._rate(None))
+
+        room = self.trial.count + len(cost.known) < self.problem.size
+        guard = guard_at if room else None
+        return Judge(
+            self._deflated, guard, cost.known, cost.observable, tol, cost.relative, optimizer
+        )
+
+    def _deflated(self, states: Tensor) -> Probe:
+        """State i sees H, plus the penalty on the known states and on those before it."""
+        count = len(states)
+        return self._probe(states[:-1], states.real.new_ones(count, count - 1).tril(-1))
+
+    def _probe(self, partners: Tensor, weights: Tensor) -> Probe:
+        cost = self.problem.cost
+        targets = torch.cat([cost.known.to(partners), partners])
+        weights = torch.cat([weights.new_ones(len(weights), len(cost.known)), weights], 1)
+        gauge = self._gauge.plus_projectors(targets, cost.factor * weights)
+        return Probe(self.backend, self._tree, gauge)
+
+    def _plain_probe(self, states: Tensor) -> Probe:
+        tree = Tree(self.problem.size, states.is_complex())
+        return Probe(self.backend, tree, gauge_of(self.problem.matrix.matrix))
+
+    def _tree_states(self, size: int, rounds: int = _REPEATS) -> Tensor:
+        """A tree's states follow from its angles. Others are measured, and loaded on a tree."""
+        if self.problem.on_tree:
+            return self.trial.states(self.trial.vector())[0]
+        states = self._meter.states(size, rounds * size)
+        # Counts that show nothing give no state; any will do to fail the checks.
+        empty = ~states.any(-1, keepdim=True)
+        return states + pad_to(empty.to(states), size)
+
+    def _random_state(self, tree: Tree) -> Tensor:
+        dtype = torch.complex128 if tree.phases else torch.float64
+        state = torch.randn(1, tree.size, generator=self.generator, dtype=dtype)
+        return unit_rows(state).to(self.trial.vector().device)
+
+    def _rate(self, lr: float | None) -> float:
+        return (lr or 1.0) / self.problem.cost.scale
+
+    @cached_property
+    def _meter(self) -> Meter:
+        return meter_for(self.problem, self.backend)
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return getattr(self.trial, "tree", None) or Tree(self.trial.width, not self.trial.is_real)
+
+    @cached_property
+    def _gauge(self) -> Gauge:
+        padded = self.problem.cost.observable.padded(2**self._tree.n_wires)
+        return gauge_of(padded.matrix, self.problem.measurement)
+
+
+def _rounds_on_values(step: int) -> int:
+    return min(max(1, step // 4), 100)

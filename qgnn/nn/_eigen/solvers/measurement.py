@@ -1,0 +1,223 @@
+"""The terms of the cost, and the trial states themselves, from counts.
+
+    energy         ⟨ψ|H|ψ⟩ = Σ_k share[k]·value[k], by row XOR column or by Pauli groups
+    known overlap  |⟨κ|ψ⟩|² = the share of zeros after preparing ψ and unpreparing κ
+    mutual overlap the same for two trial states
+    eigenvalue     ⟨ψ|M|ψ⟩ over the share of runs that found a real node
+
+Thabet and Hullo's ansatz holds all states in one, Σ|i⟩|φ_i⟩. There each term is a block's, and
+⟨φ_i|φ_j⟩ is the expectation of (|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, as in their appendix B.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from qgnn.backends import Backend
+from qgnn.backends._bases import Bases, Projections, Standard
+from qgnn.backends._matrix_bases import Pairs, PauliGroups
+from qgnn.backends._request import Request
+from qgnn.backends._tomography import read_pure
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.nn._eigen.solvers.probes import Gauge, gauge_of, request_for
+from qgnn.nn._eigen.solvers.problem import Eigenproblem
+from qgnn.nn._eigen.trial_states import JointStates
+from qgnn.sim._circuit import concatenate
+from qgnn.sim._outcomes import unit_rows
+
+
+class Estimate(NamedTuple):
+    """Unbiased estimates from ``circuits`` measured circuits.
+
+    Attributes:
+        energies: ⟨ψᵢ|H|ψᵢ⟩ for each state.
+        overlaps: |⟨ψᵢ|ψⱼ⟩|² for each pair.
+        trivial_overlaps: The same with the trivial vector, or zeros if it is not dropped.
+    """
+
+    energies: Tensor
+    overlaps: Tensor
+    trivial_overlaps: Tensor
+    circuits: int
+
+
+class Meter:
+    """Measures trial states that have a circuit each. Angles come as ``[R, G, P]``.
+
+    ``shots`` stand in for the backend's. Terms are differentiable by parameter shift.
+    """
+
+    def __init__(self, problem: Eigenproblem, backend: Backend, shots: int | None = None) -> None:
+        self.problem, self.trial = problem, problem.trial
+        self._backend, self._shots = backend, shots
+        self._n_wires = self.trial.state_wires
+
+    def cost(self, values: Tensor, repeats: int = 1) -> Tensor:
+        return self.problem.cost.combine(*self.terms(values, repeats))
+
+    def terms(
+        self, values: Tensor, repeats: int = 1
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return energies and known overlaps ``[R, d]``, mutual ones, and lengths if they vary."""
+        energies = self._expect(values, self._energy, repeats).real
+        known = torch.zeros_like(energies)
+        if len(self.problem.known):
+            known = self._expect(values, self._known, repeats)
+        return energies, known, self._mutual(values, repeats), None
+
+    def estimate(self) -> Estimate:
+        before = self._backend.usage
+        energies, known, mutual, lengths = self.terms(self.trial.vector())
+        sizes = torch.ones_like(energies[0]) if lengths is None else lengths[0].clamp(min=1e-12)
+        mutual = (mutual[0] + mutual[0].T) / sizes.outer(sizes) + torch.eye(len(sizes))
+        circuits = (self._backend.usage - before).circuits
+        return Estimate(energies[0] / sizes, mutual, known[0] / sizes, circuits)
+
+    def eigenvalues(self, repeats: int) -> tuple[Tensor, Tensor]:
+        """Return each state's expectation of the reported matrix, and its standard error."""
+        matrix = self.problem.matrix.matrix
+        bases = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(self.trial.count)))
+        identity = sp.eye_array(matrix.shape[0], format="csr")
+        values, real = (self._by_state(bases, own) for own in (matrix, identity))
+        request = self._request(self.trial.vector(), bases, repeats)
+        shares = self._backend._run(request)
+        found = (shares * real.real).sum(-1).clamp(min=1e-12)
+        means = (shares * values).sum(-1) / found
+        variance = bases.variance(
+            shares, values - means[:, None] * real, self._backend._runs(request)
+        )
+        return means, variance.sqrt() / found
+
+    def states(self, size: int, repeats: int) -> Tensor:
+        """Return the first ``size`` amplitudes of each state, at unit length, by tomography."""
+        request = self._request(self.trial.vector(), Standard(1), repeats)
+        return unit_rows(read_pure(self._backend, request, size, not self.trial.is_real))
+
+    @cached_property
+    def _energy(self) -> Gauge:
+        return gauge_of(self.problem.on_register.matrix, self.problem.measurement)
+
+    @cached_property
+    def _known(self) -> Gauge:
+        known = self.problem.known
+        return Gauge(Projections(self._n_wires, known), known.real.new_ones(len(known)))
+
+    def _request(self, values: Tensor, bases: Bases, repeats: int) -> Request:
+        count = values.shape[0] * (1 if isinstance(self.trial, JointStates) else self.trial.count)
+        request = request_for(lambda: self.trial.circuits(values), self._n_wires, count, bases)
+        if self.problem.on_tree:
+            request = replace(
+                request,
+                shortcut=lambda: pad_to(self.trial.states(values), 2**self._n_wires).flatten(0, 1)[
+                    :, None
+                ],
+            )
+        return replace(request, shots=self._shots, repeats=repeats)
+
+    def _expect(self, values: Tensor, gauge: Gauge, repeats: int) -> Tensor:
+        shares = self._backend._run(self._request(values, gauge.bases, repeats))
+        return (shares.unflatten(0, (len(values), -1)) * gauge.values.to(shares.device)).sum(-1)
+
+    def _mutual(self, values: Tensor, repeats: int) -> Tensor:
+        """Return |⟨ψ_j|ψ_i⟩|² at ``[R, i, j]`` for j < i, and zeros elsewhere."""
+        count = self.trial.count
+        mutual = values.new_zeros(len(values), count, count)
+        later, earlier = torch.tril_indices(count, count, -1)
+        if count > 1:
+            circuits = self.trial.circuits(values)
+            angles = circuits.angles.unflatten(0, (len(values), count))
+            there, back = (
+                circuits.with_angles(angles[:, own].flatten(0, 1)) for own in (later, earlier)
+            )
+            both, zero = concatenate([there, back.inverse()]), Standard(self._n_wires, 1)
+            request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
+            shares = self._backend._run(replace(request, shots=self._shots, repeats=repeats))
+            mutual[:, later, earlier] = shares.view(len(values), -1).to(mutual)
+        return mutual
+
+    def _in_blocks(self, matrix: sp.csr_array, blocks: range) -> sp.csr_array:
+        return matrix
+
+    def _by_state(self, bases: Pairs, matrix: sp.csr_array) -> Tensor:
+        return bases.values(matrix)
+
+
+class JointMeter(Meter):
+    """Measures the one state Σ|i⟩|φ_i⟩ of :class:`JointStates`."""
+
+    def __init__(self, problem: Eigenproblem, backend: Backend, shots: int | None = None) -> None:
+        super().__init__(problem, backend, shots)
+        self._n_wires = self.trial.n_wires
+        self._n_blocks = 2 ** (self.trial.n_wires - self.trial.state_wires)
+
+    def terms(self, values: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        count, width = self.trial.count, self.trial.width
+        energies, known, mutual, _ = super().terms(values, repeats)
+        blocks = torch.eye(count).double().repeat_interleave(width, 1)
+        lengths = self._expect(
+            values, Gauge(Standard(self._n_wires, count * width), blocks), repeats
+        )
+        return count * energies, count * known, count**2 * mutual, count * lengths
+
+    def states(self, size: int, repeats: int) -> Tensor:
+        whole = super().states(self.trial.count * self.trial.width, repeats)
+        return unit_rows(whole.view(self.trial.count, -1)[:, :size])
+
+    @cached_property
+    def _energy(self) -> Gauge:
+        matrix, count = self.problem.on_register.matrix, self.trial.count
+        if self.problem.measurement == "xor":
+            pairs = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(count)))
+            return Gauge(pairs, self._by_state(pairs, matrix))
+        groups, blocks = PauliGroups(self._n_wires, matrix), torch.eye(count, self._n_blocks)
+        return Gauge(groups, (blocks[:, None, :, None] * groups.group_values[:, None]).flatten(1))
+
+    @cached_property
+    def _known(self) -> Gauge:
+        known, each = (
+            pad_to(self.problem.known, self.trial.width),
+            torch.eye(self.trial.count).double(),
+        )
+        targets = Projections(self._n_wires, torch.kron(each, known))
+        return Gauge(targets, each.repeat_interleave(len(known), 1))
+
+    @cached_property
+    def _swaps(self) -> Gauge:
+        """(|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, for each j < i."""
+        each, nodes = np.eye(self.trial.count), sp.eye_array(self.trial.width)
+        halves = [np.outer(*own) / 2 for own in combinations(each, 2)]
+        matrices = [sp.csr_array(sp.kron(half + half.T, nodes)) for half in halves]
+        pairs = Pairs.of_matrix(self._n_wires, sum(matrices))
+        return Gauge(pairs, torch.stack([pairs.values(matrix) for matrix in matrices]))
+
+    def _mutual(self, values: Tensor, repeats: int) -> Tensor:
+        count = self.trial.count
+        mutual = values.new_zeros(len(values), count, count)
+        if count > 1:
+            # Squaring one estimate would add its variance, so two independent ones are multiplied.
+            first, second = (self._expect(values, self._swaps, repeats) for _ in range(2))
+            earlier, later = torch.triu_indices(count, count, 1)
+            mutual[:, later, earlier] = first * second
+        return mutual
+
+    def _in_blocks(self, matrix: sp.csr_array, blocks: range) -> sp.csr_array:
+        padded = matrix.copy()
+        padded.resize((self.trial.width,) * 2)
+        chosen = np.isin(np.arange(self.trial.count), blocks).astype(float)
+        return sp.csr_array(sp.kron(sp.diags_array(chosen), padded))
+
+    def _by_state(self, bases: Pairs, matrix: sp.csr_array) -> Tensor:
+        blocks = (self._in_blocks(matrix, range(i, i + 1)) for i in range(self.trial.count))
+        return torch.stack([bases.values(block) for block in blocks])
+
+
+def meter_for(problem: Eigenproblem, backend: Backend, shots: int | None = None) -> Meter:
+    return (JointMeter if isinstance(problem.trial, JointStates) else Meter)(
+        problem, backend, shots
+    )

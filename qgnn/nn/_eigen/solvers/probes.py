@@ -1,0 +1,145 @@
+"""Matrix elements between tree states, each from the energies of two or four measured circuits.
+
+For orthonormal a and b, the state (a + s·b)/√2 has the energy
+
+    E(s) = (⟨a|H|a⟩ + ⟨b|H|b⟩ + s·⟨a|H|b⟩ + conj(s)·⟨b|H|a⟩)/2.
+
+So ⟨a|H|b⟩ = Σ conj(s)·E(s)/2 over s = ±1, and ±i too if states are complex. With b a tangent of
+a, this is the parameter-shift rule along that angle's geodesic, which has the metric divided out:
+it gives the natural gradient directly. A tree can prepare any state, and a state's angles and
+tangents follow from the ansatz alone. H enters only through counts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import require_memory
+from qgnn.backends import Backend
+from qgnn.backends._bases import Bases, Joined, Projections
+from qgnn.backends._matrix_bases import Pairs, PauliGroups
+from qgnn.backends._request import Request
+from qgnn.circuits._amplitudes import pad_to, qubits_for
+from qgnn.circuits._program import Program
+from qgnn.circuits._tree import Tree
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._outcomes import squared
+
+_REMEDY = "Use a smaller graph, optimizer='natural', or exact values"
+
+
+class Gauge(NamedTuple):
+    """An observable as settings, and what each listed outcome adds to it: ``[K]`` or ``[d, K]``."""
+
+    bases: Bases
+    values: Tensor
+
+    def plus_projectors(self, targets: Tensor, weights: Tensor) -> "Gauge":
+        """Add Σ_q weights[i, q]·|target_q⟩⟨target_q| to observable i."""
+        if not len(targets):
+            return self
+        bases = Joined([self.bases, Projections(self.bases.width, targets)])
+        own = self.values.to(weights.device).expand(len(weights), -1)
+        return Gauge(bases, torch.cat([own, weights.to(own)], -1))
+
+
+class Reading(NamedTuple):
+    value: Tensor
+    variance: Tensor
+
+    def squared_length(self) -> "Reading":
+        """Return ‖value‖² along the last dimension, less what the noise adds to it on average."""
+        length = (squared(self.value) - self.variance).sum(-1).clamp(min=0)
+        spread = 2 * self.variance.square().sum(-1) + 4 * length * self.variance.sum(-1) / max(
+            self.value.shape[-1], 1
+        )
+        return Reading(length, spread)
+
+    def upper_bound(self) -> Tensor:
+        return self.value + 2 * self.variance.sqrt()
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Measures the ``gauge``'s observable i on tree states ``[i, ...]``."""
+
+    backend: Backend
+    tree: Tree
+    gauge: Gauge
+
+    def energies(self, states: Tensor, repeats: int = 1) -> Reading:
+        bases, values = self.gauge.bases, self.gauge.values.to(states.device)
+        request = tree_request(self.tree, states.flatten(0, -2), bases, repeats)
+        shares = self.backend._run(request).view(len(states), -1, len(bases.outcomes))
+        values = torch.atleast_2d(values)[:, None]
+        variance = bases.variance(shares, values, self.backend._runs(request))
+        shape = states.shape[:-1]
+        return Reading((shares * values).sum(-1).view(shape), variance.view(shape))
+
+    def gradients(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
+        """Return each state's tangents t, and ⟨t|H|ψ⟩: the residual's components along them."""
+        self._require(len(states) * self.tree.size)
+        tangents = self.tree.tangents(states)
+        if not tangents.shape[1]:
+            return tangents, Reading(tangents.sum(-1), tangents.real.sum(-1))
+        forward, _, variance = self._elements(tangents, states[:, None], repeats)
+        return tangents, Reading(forward, variance)
+
+    def matrix(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
+        """Return each state's tangents, and all elements between the state and them, it first."""
+        size = self.tree.size
+        self._require(len(states) * size**2 // 2)
+        tangents = self.tree.tangents(states)
+        frame = torch.cat([states[:, None], tangents], 1)
+        diagonal = self.energies(frame, repeats)
+        value, variance = (torch.diag_embed(own) for own in diagonal)
+        value = value.to(torch.promote_types(value.dtype, frame.dtype))
+        if size > 1:
+            rows, columns = torch.triu_indices(size, size, 1)
+            above, below, spread = self._elements(frame[:, rows], frame[:, columns], repeats)
+            value[:, rows, columns], value[:, columns, rows] = above, below
+            variance[:, rows, columns] = variance[:, columns, rows] = spread
+        return tangents, Reading(value, variance)
+
+    def _elements(self, a: Tensor, b: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ⟨a|H|b⟩, ⟨b|H|a⟩, and the variance of either."""
+        turns = a.new_tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
+        mixed = (a[..., None, :] + turns[:, None] * b[..., None, :]) / 2**0.5
+        value, variance = self.energies(mixed, repeats)
+        forward, backward = ((value * own).sum(-1) / 2 for own in (turns.conj(), turns))
+        return forward, backward, variance.sum(-1) / 4
+
+    def _require(self, n_elements: int) -> None:
+        per_circuit = 10 * self.tree.size + 6 * len(self.gauge.bases.outcomes)
+        what = f"Measuring {n_elements:,} matrix elements on {self.tree.size:,} rows"
+        require_memory(16 * n_elements * per_circuit * (1 + 3 * self.tree.phases), what, _REMEDY)
+
+
+def gauge_of(matrix: sp.csr_array, measurement: str = "xor") -> Gauge:
+    width = qubits_for(matrix.shape[0])
+    if measurement == "pauli":
+        groups = PauliGroups(width, matrix)
+        return Gauge(groups, groups.group_values.flatten())
+    pairs = Pairs.of_matrix(width, matrix)
+    return Gauge(pairs, pairs.values(matrix))
+
+
+def request_for(build: Callable[[], Circuit], n_wires: int, n_rows: int, bases: Bases) -> Request:
+    program = Program({"node": n_wires}, lambda: iter([("STATE", build())]))
+    return Request(
+        "the trial states", program, range(n_wires), bases, n_angle_rows=n_rows, remedy=_REMEDY
+    )
+
+
+def tree_request(tree: Tree, states: Tensor, bases: Bases, repeats: int = 1) -> Request:
+    """Return the request that prepares each of the unit ``states`` ``[rows, size]`` on the tree."""
+    request = request_for(
+        lambda: tree.circuit(tree.angles_of(states)), tree.n_wires, len(states), bases
+    )
+    return replace(
+        request, shortcut=lambda: pad_to(states, 2**tree.n_wires)[:, None], repeats=repeats
+    )

@@ -1,0 +1,142 @@
+"""An eigenproblem, and what either kind of solver offers for it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qgnn.backends import Backend
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.nn._eigen.solvers.costs import EigenCost
+from qgnn.nn._eigen.solvers.schur import ascending
+from qgnn.nn._eigen.trial_states import JointStates, TreeStates, TrialStates
+from qgnn.operators._observable import Observable
+from qgnn.operators._pauli import pauli_decompose
+
+History = list[dict[str, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenproblem:
+    """Find the eigenvectors of ``sign * matrix`` of lowest real part, apart from the ``known``.
+
+    Attributes:
+        matrix: What eigenvalues and residuals are reported of.
+        lowest: ``sign * matrix``, with bounds on its spectrum.
+        known: Unit vectors ``[q, size]`` to stay orthogonal to.
+        threshold: Pauli terms of ``lowest`` below this are dropped while solving.
+        penalty, equal_weights, relative: As in :class:`EigenCost`.
+        deflate: Find the states one after another.
+        second_order: Prefer Newton's method on a tree.
+        measurement: ``"xor"`` or ``"pauli"``.
+    """
+
+    trial: TrialStates
+    matrix: Observable
+    lowest: Observable
+    known: Tensor
+    sign: int = 1
+    hermitian: bool = True
+    threshold: float = 0.0
+    penalty: float | None = None
+    equal_weights: bool = False
+    relative: bool = False
+    deflate: bool = False
+    second_order: bool = False
+    measurement: str = "xor"
+
+    @property
+    def size(self) -> int:
+        return self.matrix.size
+
+    @property
+    def on_tree(self) -> bool:
+        return isinstance(self.trial, TreeStates)
+
+    @cached_property
+    def on_register(self) -> Observable:
+        """What is minimised, on every basis state of the node register."""
+        padded = self.lowest.padded(2**self.trial.state_wires)
+        if not self.threshold:
+            return padded
+        return Observable(pauli_decompose(padded.matrix).threshold(self.threshold).to_sparse())
+
+    @cached_property
+    def cost(self) -> EigenCost:
+        width = self.trial.width
+        if self.threshold:
+            observable = Observable(self.on_register.matrix[:width, :width])
+        else:
+            observable = self.lowest.padded(width)
+        return EigenCost(
+            observable,
+            pad_to(self.known, width),
+            self.penalty,
+            self.equal_weights,
+            self.relative,
+            free_lengths=isinstance(self.trial, JointStates),
+        )
+
+
+class Options(NamedTuple):
+    """The arguments of ``fit``. None asks for the solver's default."""
+
+    optimizer: str
+    max_steps: int | None
+    tol: float | None
+    lr: float | None
+    progress: bool | None
+
+
+class Solver(ABC):
+    """Everything is in the order of the trial states, and is of their present angles."""
+
+    def __init__(
+        self, problem: Eigenproblem, backend: Backend, generator: torch.Generator | None
+    ) -> None:
+        self.problem, self.trial = problem, problem.trial
+        self.backend, self.generator = backend, generator
+
+    @abstractmethod
+    def optimizer(self, name: str) -> str:
+        """Return the optimiser that ``name`` stands for here, or refuse it."""
+
+    @abstractmethod
+    def loss(self) -> Tensor: ...
+
+    @abstractmethod
+    def vectors(self) -> Tensor:
+        """Return the unit states ``[d, size]``, given a real node, each up to a phase."""
+
+    @abstractmethod
+    def eigenvalues(self) -> tuple[Tensor, Tensor]:
+        """Return each state's expectation of the matrix, and its standard error."""
+
+    @abstractmethod
+    def residuals(self) -> Tensor: ...
+
+    @abstractmethod
+    def largest_overlap(self) -> float:
+        """Return the largest |⟨a|b⟩| of a state with another or with a known vector."""
+
+    @abstractmethod
+    def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
+        """Assign the best angles that are found, and say why if they have not converged."""
+
+    def order(self) -> Tensor:
+        """Return the states' numbers by ascending eigenvalue."""
+        values = self.eigenvalues()[0]
+        if self.problem.hermitian:
+            return values.real.argsort(stable=True)
+        order = ascending(values.numpy(force=True), self.problem.matrix.scale)
+        return torch.tensor(order, device=values.device)
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "energy": float(self.eigenvalues()[0].real.mean()),
+            "orthogonality": self.largest_overlap(),
+            "residual": float(self.residuals().max()),
+        }

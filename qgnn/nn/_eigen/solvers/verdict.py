@@ -1,0 +1,153 @@
+"""Decide from counts whether states are the lowest eigenvectors.
+
+A small residual r = ‖(H - E)ψ‖ does not show that: every eigenvector has none, and eigenvectors of
+close eigenvalues mix at little cost. By Davis and Kahan, the weight of ψ outside the wanted span is
+
+    at most (r / gap)²,   gap = the next eigenvalue beyond them - E.
+
+So a check measures, with fresh runs and two standard errors to spare:
+
+1. that the device works: preparing and unpreparing each state must give zero;
+2. that the states are orthogonal;
+3. each residual;
+4. the gap, by fitting one more state, the guard, and taking its energy less its residual.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qgnn.backends._bases import Projections
+from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
+from qgnn.nn._eigen.solvers.probes import Probe, Reading, tree_request
+from qgnn.operators._observable import Observable
+
+# Limits on the bound (r / gap)²: once the residual is down to the noise, and before that.
+_SETTLED_LOSS, _EARLY_LOSS = 0.1, 0.01
+_MOST_OVERLAP = 0.02
+_LEAST_FIDELITY = 0.98
+# A wide gap must not excuse a residual that would spoil the eigenvalues, so this caps it.
+_WIDEST_GAP = 0.2
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``doubt`` is None if the states are shown to be right; ``is_final`` if the fit can stop."""
+
+    doubt: str | None
+    is_final: bool
+    energies: Tensor
+    residual: float
+    overlap: float
+
+
+class Judge:
+    """Checks the states of one fit.
+
+    Args:
+        probe_at: Gives the probe of each state's own cost, for rows of states in order.
+        guard_at: Starts a descent that stays orthogonal to the given states; None if none is left.
+        tol: The largest residual over the spectrum's width, or over the eigenvalue if
+            ``relative``. It stands in for the gap's bound.
+    """
+
+    def __init__(
+        self,
+        probe_at: Callable[[Tensor], Probe],
+        guard_at: Callable[[Callable[[], Tensor]], Descent] | None,
+        known: Tensor,
+        observable: Observable,
+        tol: float | None,
+        relative: bool,
+        optimizer: str,
+    ) -> None:
+        self._probe_at, self._known, self._scale = probe_at, known, observable.scale
+        self._finest = observable.finest
+        self._tol, self._relative, self._first = tol, relative, FIRST_CHECK[optimizer]
+        self._states = known
+        self._guard = guard_at and guard_at(lambda: self._states)
+
+    def __call__(self, states: Tensor, rounds: int) -> Verdict:
+        """Spend about as much as on ``rounds`` steps."""
+        self._states, probe = states, self._probe_at(states)
+        fidelity, overlap = overlap_checks(probe, states, self._known, 8 * rounds)
+        energies, slopes = probe.energies(states, 8 * rounds), probe.gradients(states, rounds)[1]
+        squares = slopes.squared_length()
+        residual = float(squares.value.max().sqrt())
+        # One step's noise is `rounds` times this check's.
+        floor = rounds * slopes.variance.sum(-1) / 4 + (1e-6 * self._scale) ** 2
+        settled = bool((squares.value <= floor).all())
+        doubt = device_doubt(fidelity)
+        if doubt is None and overlap > (_MOST_OVERLAP if self._tol is None else self._tol):
+            doubt = f"two states have the squared overlap {overlap:.2g}"
+        if doubt is None and self._tol is not None:
+            doubt = self._against_tolerance(squares, energies.value.real, self._tol)
+        elif doubt is None:
+            limit = _SETTLED_LOSS if settled else _EARLY_LOSS
+            doubt = self._against_gap(squares, energies, limit, rounds)
+        is_final = doubt is None and (settled or self._tol is not None)
+        return Verdict(doubt, is_final, energies.value.real, residual, overlap**0.5)
+
+    def _widths(self, energies: Tensor) -> Tensor:
+        """Return the spectrum's width, or less for a state far below a few heavy entries."""
+        return (10 * energies.abs()).clamp(min=100 * self._finest).clamp(max=self._scale)
+
+    def _against_tolerance(self, squares: Reading, energies: Tensor, tol: float) -> str | None:
+        size = energies.abs() + 1e-10 * self._scale if self._relative else self._widths(energies)
+        error = float((squares.upper_bound().sqrt() / size).max())
+        return None if error <= tol else f"the residual may be {error:.1e}, above tol={tol:g}"
+
+    def _against_gap(
+        self, squares: Reading, energies: Reading, limit: float, rounds: int
+    ) -> str | None:
+        bounds, widest = squares.upper_bound(), _WIDEST_GAP * self._widths(energies.value.real)
+        residual = f"the residual may be as large as {bounds.max().sqrt():.1e}"
+        if _loss(bounds, widest) > limit:
+            return residual
+        if self._guard is None:
+            return None
+        gaps = self._next_eigenvalue(self._guard, rounds) - energies.upper_bound().real
+        if gaps.min() <= 0:
+            return (
+                f"{residual}, and the counts do not tell the last eigenvalue from the next (if "
+                "they are equal, pass tol)"
+            )
+        if _loss(bounds, gaps.clamp(max=widest)) > limit:
+            return f"{residual}, beside a gap of {gaps.min():.1e} to the next eigenvalue"
+        return None
+
+    def _next_eigenvalue(self, guard: Descent, rounds: int) -> Tensor:
+        """Some eigenvalue lies within a state's residual of its energy (Weinstein)."""
+        state = guard.advance(max(self._first, 2 * rounds))
+        probe = guard.probe_at(state)
+        energy = probe.energies(state, 8 * rounds)
+        residual = probe.gradients(state, rounds)[1].squared_length().value.sqrt()
+        return energy.value.real - 2 * energy.variance.sqrt() - residual
+
+
+def overlap_checks(
+    probe: Probe, states: Tensor, known: Tensor, repeats: int
+) -> tuple[float, float]:
+    """Return the least measured |⟨ψ|ψ⟩|², and the largest with an earlier or a known state."""
+    targets = Projections(probe.tree.n_wires, torch.cat([states, known.to(states)]))
+    shares = probe.backend._run(tree_request(probe.tree, states, targets, repeats))
+    mutual, with_known = shares.split([len(states), len(known)], 1)
+    largest = torch.cat([mutual.tril(-1), with_known], 1).max()
+    return float(mutual.diagonal().min()), float(largest)
+
+
+def device_doubt(fidelity: float) -> str | None:
+    if fidelity >= _LEAST_FIDELITY:
+        return None
+    return (
+        f"noise spoils {1 - fidelity:.0%} of the runs that prepare a state and undo it, which "
+        "biases the eigenvalues by more than their error bars show"
+    )
+
+
+def _loss(squared_residuals: Tensor, gaps: Tensor) -> float:
+    """The mean weight outside the wanted span; no one state may have more than twice the limit."""
+    each = squared_residuals / gaps**2
+    return float(max(each.mean(), each.max() / 2))

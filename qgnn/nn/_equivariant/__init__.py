@@ -1,0 +1,1 @@
+"""Equivariant circuits with one qubit for each node, after Mernyei et al."""

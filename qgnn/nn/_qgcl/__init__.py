@@ -1,1 +1,0 @@
-"""The quantum graph convolutional layer and its parts."""

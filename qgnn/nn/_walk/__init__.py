@@ -1,0 +1,1 @@
+"""A quantum walk of several particles, after Thabet et al."""
