@@ -32,7 +32,7 @@ def checked_features(x: Tensor, in_channels: int) -> Tensor:
 
 
 def checked_nodes(nodes: Any, x: Tensor) -> Tensor | None:
-    """Return the wanted nodes as indices, from those or a mask."""
+    """Return the wanted nodes as indices. ``nodes`` may be indices or a mask."""
     if nodes is None:
         return None
     nodes, size = torch.as_tensor(nodes, device=x.device), x.shape[-2]

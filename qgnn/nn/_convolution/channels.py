@@ -9,16 +9,21 @@ from torch import Tensor
 from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
 from qgnn.sim._outcomes import Outcomes
 
-# Keeps slopes finite for an outcome that has no probability.
+# Keeps the gradient finite for an outcome of probability zero.
 _FLOOR = 0.01
-# Between the median and the mean of sqrt(K·p) over random real states, so a ReLU passes about half.
+# For random real states, sqrt(K·p) has its median and its mean on either side of this value. A ReLU
+# after centring therefore passes about half of the outputs.
 RANDOM_CENTRE = 0.75
-# What an outcome of the uniform distribution gives.
+# The magnitude of each outcome when the distribution is uniform.
 UNIFORM_CENTRE = (1 + _FLOOR) ** 0.5
 
 
 class Channels(NamedTuple):
-    """The first ``width`` probabilities, or with a ``scale`` their magnitudes times ``gains``."""
+    """The first ``width`` outcomes as channels.
+
+    Without a ``scale`` the channels are probabilities. With one they are centred magnitudes,
+    multiplied by ``scale`` and ``gains``.
+    """
 
     outcomes: Outcomes
     width: int
@@ -63,7 +68,7 @@ class _ExtremeRowError(Exception):
 
 
 class _ByKernels(torch.autograd.Function):
-    """The same as the plain formulas, in three passes over memory."""
+    """Computes ``Channels`` with compiled kernels, in three passes over memory."""
 
     @staticmethod
     def forward(
@@ -72,21 +77,21 @@ class _ByKernels(torch.autograd.Function):
         from qgnn.sim._loops import read_magnitudes, read_probabilities
 
         values, count = amplitudes.numpy(force=True), 2**channels.outcomes.kept
-        chances, totals = (
+        probabilities, totals = (
             np.empty(shape, values.dtype) for shape in ((len(values), count), len(values))
         )
-        if not read_probabilities(values, chances, totals):
+        if not read_probabilities(values, probabilities, totals):
             raise _ExtremeRowError
         given = [] if scale is None else [count, _FLOOR, channels.centre, scale.item()]
         gains = np.ones_like(totals) if channels.gains is None else channels.gains.numpy()[:, 0]
-        ctx.arrays, ctx.constants = (chances, totals, gains), np.array(given, values.dtype)
+        ctx.arrays, ctx.constants = (probabilities, totals, gains), np.array(given, values.dtype)
         ctx.channels = channels._replace(scale=None, bias=None)
         ctx.save_for_backward(amplitudes, scale, bias)
         result = amplitudes.new_empty(len(values), channels.width)
         if scale is None:
-            return result.copy_(torch.from_numpy(chances[:, : channels.width]))
+            return result.copy_(torch.from_numpy(probabilities[:, : channels.width]))
         offsets = np.zeros(channels.width, values.dtype) if bias is None else bias.numpy(force=True)
-        read_magnitudes(chances, gains, ctx.constants, offsets, result.numpy())
+        read_magnitudes(probabilities, gains, ctx.constants, offsets, result.numpy())
         return result
 
     @staticmethod
@@ -97,15 +102,17 @@ class _ByKernels(torch.autograd.Function):
         if needs_plain_backward(cotangent):
 
             def plain(amplitudes: Tensor, scale: Tensor | None, bias: Tensor | None) -> Tensor:
-                own = ctx.channels._replace(scale=scale, bias=bias)
-                return own.of_probabilities(own.outcomes.given_node(amplitudes))
+                channels = ctx.channels._replace(scale=scale, bias=bias)
+                return channels.of_probabilities(channels.outcomes.given_node(amplitudes))
 
             return *plain_gradients(plain, inputs, cotangent), None
-        cotangent, slopes = cotangent.contiguous(), torch.empty_like(amplitudes)
+        cotangent, gradient = cotangent.contiguous(), torch.empty_like(amplitudes)
         values = amplitudes.numpy(force=True)
-        by_scale = read_back(values, *ctx.arrays, cotangent.numpy(), ctx.constants, slopes.numpy())
+        by_scale = read_back(
+            values, *ctx.arrays, cotangent.numpy(), ctx.constants, gradient.numpy()
+        )
         return (
-            slopes,
+            gradient,
             None if scale is None else scale.new_tensor(by_scale),
             None if bias is None else cotangent.sum(0),
             None,

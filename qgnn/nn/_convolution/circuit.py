@@ -1,4 +1,4 @@
-"""The whole circuit of one layer, or of several that hand their state on unmeasured."""
+"""The whole circuit of one layer, or of several layers with no measurement between them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -26,10 +26,11 @@ class Layer(NamedTuple):
 
 
 def layer_program(layers: Sequence[Layer], work: bool = False) -> Program:
-    """Return the circuit for encodings and ansätze in turn, which starts from the loaded features.
+    """Return the circuit that applies each layer's block encoding and then its ansatz.
 
-    Each layer has ancillas of its own, so that all post-selection can wait until the end. A later
-    layer acts on the first feature wires, which the one before it keeps.
+    The circuit starts from amplitude-encoded features. Each layer has separate ancillas, so that
+    all post-selection can wait until the end. A later layer acts on the first feature wires, which
+    are those that the previous layer keeps.
     """
     n_ancillas = sum(layer.encoding.num_ancillas for layer in layers)
     n_node, n_feature = qubits_for(layers[0].encoding.num_nodes), layers[0].ansatz.n_wires
@@ -51,7 +52,7 @@ def layer_program(layers: Sequence[Layer], work: bool = False) -> Program:
 
 
 def selected_wires(program: Program, last: Outcomes) -> list[int]:
-    """Return the wires that must be found at zero."""
+    """Return the wires that post-selection requires to be zero."""
     unread = program.wires("feature")[last.kept if last.postselect else last.n_wires :]
     return [*program.wires("ancilla"), *unread]
 
@@ -62,7 +63,10 @@ def node_program(ansatz: Circuit, work: bool = False) -> Program:
 
 
 def loaded(program: Program, x: Tensor | None, n_feature: int) -> Program:
-    """Load ``x`` first, or else dense features, on the nodes and the last ``n_feature`` wires."""
+    """Put the amplitude encoding of ``x``, or of any dense features, before ``program``.
+
+    The encoding acts on the node register and the last ``n_feature`` wires.
+    """
     n_wires, nodes = program.n_wires, program.wires("node") if "node" in program.registers else ()
     wires = [*nodes, *range(n_wires - n_feature, n_wires)]
     dense = Circuit(n_wires, tuple(preparation_gates(wires)))
@@ -74,10 +78,11 @@ def loaded(program: Program, x: Tensor | None, n_feature: int) -> Program:
             "of them zero."
         )
 
-    def loading() -> Circuit:
+    def encode_features() -> Circuit:
         amplitudes = pad_to(x, 2**n_feature).numpy(force=True).ravel()
         return prepare_sparse(amplitudes, wires, n_wires, program.work)
 
-    # Without work qubits the gates do not depend on x, whose angles alone could be too much.
+    # Without work qubits the gates do not depend on x. The outline then leaves out x's angles,
+    # which alone could be too costly to compute.
     plain = not (program.work or x.is_complex())
-    return program.after(LOADING, loading, (lambda: dense) if plain else None)
+    return program.after(LOADING, encode_features, (lambda: dense) if plain else None)

@@ -14,14 +14,14 @@ from qgnn.sim._torchquantum import CircuitModule
 
 
 class DenseAnsatz(CircuitModule):
-    """Wires are the K outputs, a flag and the D inputs, of which the last one is the reference.
+    """The wires hold the K outputs, a flag and the D inputs. The last input is the reference.
 
     Hadamards spread the state over all outputs, a multiplexer leaves the flag at zero with the
     amplitude sin θ[c, d], and Hadamards sum over the inputs. With all but the outputs at zero,
 
         y[c] = (Σ_d sin θ[c, d]·x[d] + reference)/√(K·D).
 
-    So about one run in D passes.
+    So about one shot in D passes post-selection.
     """
 
     def __init__(self, in_channels: int, out_channels: int) -> None:
@@ -39,16 +39,16 @@ class DenseAnsatz(CircuitModule):
     def circuit(self) -> Circuit:
         rows, columns = self.angles.shape
         padding = 0, 2**self._inputs - columns, 0, 2**self._outputs - rows
-        turns = torch.nn.functional.pad(math.pi - 2 * self.angles, padding, value=math.pi)
-        turns[:, columns] = 0
-        return Circuit(self.n_wires, _gates(self._outputs, self.n_wires), turns.flatten())
+        ry_angles = torch.nn.functional.pad(math.pi - 2 * self.angles, padding, value=math.pi)
+        ry_angles[:, columns] = 0
+        return Circuit(self.n_wires, _gates(self._outputs, self.n_wires), ry_angles.flatten())
 
     def kept_block(self, circuit: Circuit, rows: range, width: int) -> Tensor | None:
         """Return ``U[rows, :width]`` transposed, if those are the post-selected rows."""
         if rows.step != 2 ** (1 + self._inputs):
             return None
-        turns = circuit.angles.unflatten(-1, (2**self._outputs, -1))[..., :width]
-        return ((turns / 2).cos() * 2 ** ((1 - self.n_wires) / 2)).mT
+        ry_angles = circuit.angles.unflatten(-1, (2**self._outputs, -1))[..., :width]
+        return ((ry_angles / 2).cos() * 2 ** ((1 - self.n_wires) / 2)).mT
 
     def extra_repr(self) -> str:
         return f"{self.angles.shape[1]}, {self.angles.shape[0]}"

@@ -1,4 +1,4 @@
-"""From the graph that a layer is given to its operator, and the cache that holds it."""
+"""Build a layer's operator from the graph that the layer is given, and cache it."""
 
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class GraphCache:
             return entry[2]
         if not reusable:
             return _operator(tensors, size, like, options)
-        # What is built while validating is used again for training.
+        # An operator built during validation is reused for training.
         with lasting():
             tensors = [tensor.clone() for tensor in tensors]
             operator = _operator(tensors, size, like, options)

@@ -1,4 +1,4 @@
-"""From a layer's widths to its ansatz, registers and reference."""
+"""Choose a layer's ansatz, registers and reference amplitude from its widths."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
 from qgnn.sim._engine import simulate
 from qgnn.sim._outcomes import Outcomes
 
-# From this width on, a reference shares the last feature's amplitude, which saves a qubit.
+# From this width on, the reference may use the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16
 # Outputs are linear in the features until they reach about this size.
 _DENSE_REFERENCE = 4.0
@@ -74,21 +74,21 @@ def layout_of(
 def reference_probabilities(
     ansatz: tq.QuantumModule, in_channels: int, outcomes: Outcomes, device: torch.device
 ) -> Tensor:
-    """Return the outcomes' chances at a node whose features are all zero."""
+    """Return the outcome probabilities of a node whose features are all zero."""
     state = torch.zeros(2**outcomes.n_wires, device=device)
     state[min(in_channels, len(state) - 1)] = 1
     return outcomes.given_node(simulate(ansatz, state)[:: outcomes.rows.step])
 
 
 class LazyAnsatz(tq.QuantumModule):
-    """Holds the angles' place until the first features show their width."""
+    """A placeholder for the ansatz's angles until the first input gives the number of features."""
 
     def __init__(self) -> None:
         super().__init__()
         self.angles: Any = UninitializedParameter()
 
     def hand_over(self, ansatz: Any) -> None:
-        """Give ``ansatz`` this very parameter, which an optimiser may hold already."""
+        """Give ``ansatz`` the same parameter object, since an optimiser may already hold it."""
         if is_lazy(self.angles):
             self.angles.materialize(ansatz.angles.shape)
             with torch.no_grad():

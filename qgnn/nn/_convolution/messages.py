@@ -17,7 +17,7 @@ _HOOKS = [
 
 
 class LinearMessages(MessagePassing):
-    """Messages are weighted features and are summed, which is what a block encoding can do."""
+    """Sums weighted features, which is the message passing that a block encoding can do."""
 
     def __init__(self, **keywords: Any) -> None:
         aggr = keywords.setdefault("aggr", "add")
@@ -36,14 +36,14 @@ class LinearMessages(MessagePassing):
 
     def _send(self, x: Tensor, edges: Tensor, weights: Tensor) -> Tensor:
         if self.aggr == "mean":
-            # The weights hold the mean already, and PyG takes it again.
+            # The weights already divide by the in-degree. PyG divides again, so undo it here.
             weights = weights * edges[1].bincount()[edges[1]]
         edges = edges if self.flow == "source_to_target" else edges.flip(0)
         # propagate_type: (x: Tensor, edge_weight: Tensor)
         return self.propagate(edges, x=x, edge_weight=weights)
 
     def _watched(self, operator: GraphOperator) -> GraphOperator:
-        """Return ``operator``, or if messages are masked or watched, one that sends them."""
+        """Return ``operator``, or a copy that calls ``propagate`` if masks or hooks need that."""
         is_plain = type(self).message is LinearMessages.message and not self.explain
         if is_plain and not any(getattr(self, name) for name in _HOOKS):
             return operator
@@ -51,7 +51,7 @@ class LinearMessages(MessagePassing):
 
 
 class FurtherHop(MessagePassing):
-    """Does nothing but stand for one more step of a filter, where PyG counts a model's hops."""
+    """An empty layer that makes PyG count one more hop, for one more step of a filter."""
 
 
 class _Propagated(GraphOperator):

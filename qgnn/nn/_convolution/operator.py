@@ -20,7 +20,7 @@ from qgnn.sim._circuit import Circuit
 
 
 class GraphOperator:
-    """A block encoding's exact action. Its circuit is only worked out when something needs it.
+    """Applies a block encoding's matrix exactly. The circuit is built only when it is needed.
 
     Attributes:
         filters: Weights ``[filters, degree + 1]`` that stand in for ``powers``, and may be trained.
@@ -46,11 +46,11 @@ class GraphOperator:
             )
 
     def with_filters(self, filters: Tensor) -> Self:
-        own = copy.copy(self)
+        clone = copy.copy(self)
         for cached in ("encoding", "_circuit", "_row_sums"):
-            vars(own).pop(cached, None)
-        own.filters = filters
-        return own
+            vars(clone).pop(cached, None)
+        clone.filters = filters
+        return clone
 
     @property
     def is_trained(self) -> bool:
@@ -58,7 +58,7 @@ class GraphOperator:
 
     @property
     def is_bank(self) -> bool:
-        """Whether channels have filters of their own, so that the ansatz cannot go first."""
+        """Whether channels have different filters. If so, the ansatz cannot be applied first."""
         return self.filters is not None and len(self.filters) > 1
 
     def row_sums(self) -> Tensor:
@@ -105,13 +105,13 @@ class GraphOperator:
         return checked_filters(given)
 
     def alphas(self, batch: Tensor | None) -> Tensor:
-        """Return the alpha of each graph's own circuit; without a batch there is one graph."""
+        """Return the alpha of each graph's circuit. Without ``batch`` there is one graph."""
         count = 1 if batch is None else int(batch.max()) + 1
         alphas = torch.ones(count, dtype=torch.float64)
         if self._powers is not None:
             return alphas * max(
-                polynomial_alpha(np.trim_zeros(own, "b").tolist() or [0], self._polynomial)
-                for own in self._rows()
+                polynomial_alpha(np.trim_zeros(weights, "b").tolist() or [0], self._polynomial)
+                for weights in self._rows()
             )
         if isinstance(self._source, BlockEncoding) or (batch is None and self._has_entries):
             return alphas * self.encoding.alpha
@@ -122,17 +122,19 @@ class GraphOperator:
         matrix = self.adjacency.to_scipy()
         for graph in range(count):
             nodes = (batch == graph).nonzero()[:, 0].cpu().numpy()
-            if (own := matrix[nodes][:, nodes]).count_nonzero():
-                alphas[graph] = block_encode(own, self._source).alpha
+            if (submatrix := matrix[nodes][:, nodes]).count_nonzero():
+                alphas[graph] = block_encode(submatrix, self._source).alpha
         return alphas
 
     def within(self, nodes: slice) -> "GraphOperator":
         """Return the operator of one graph of a batch."""
         if nodes.stop - nodes.start == self.adjacency.num_nodes:
             return self
-        own = Adjacency.from_scipy(self.adjacency.to_scipy()[nodes, nodes], self.adjacency.weights)
+        adjacency = Adjacency.from_scipy(
+            self.adjacency.to_scipy()[nodes, nodes], self.adjacency.weights
+        )
         method = self._source if isinstance(self._source, str) else "auto"
-        part = GraphOperator(own, method, self._powers, self._polynomial)
+        part = GraphOperator(adjacency, method, self._powers, self._polynomial)
         return part if self.filters is None else part.with_filters(self.filters)
 
     def gates(self) -> Circuit:

@@ -1,7 +1,7 @@
 """Families of trial states for variational solvers, simulated for many angles at once.
 
-Angles come as ``[R, G, P]``: R restarts of G groups, where a group is one state's own angles, or
-all the angles of a unitary that the states share.
+Angles have the shape ``[R, G, P]``: R restarts of G groups of P angles. A group holds the angles of
+one state, or all the angles of a unitary that the states share.
 """
 
 import math
@@ -77,7 +77,7 @@ class TrialStates(CircuitModule):
         )
 
     def selected(self, order: Sequence[int], n_ancillas: int) -> Circuit:
-        """Prepare state ``order[i]`` where the ancillas hold i, and leave 0 where there is none."""
+        """Prepare state ``order[i]`` where the ancillas hold i; for any other value, leave 0."""
         ancillas, n_wires = tuple(range(n_ancillas)), n_ancillas + self.state_wires
         single = self._single(self.vector()[0, list(order)]).on(range(n_ancillas, n_wires), n_wires)
         return from_operations(
@@ -99,7 +99,7 @@ class TreeStates(TrialStates):
         self.angles = torch.nn.Parameter(torch.zeros(count, self.tree.n_angles).double())
 
     def random(self, restarts: int, generator: torch.Generator | None) -> Tensor:
-        """Uniform angles would put nearly all weight on a few amplitudes; these spread it."""
+        """Draw random states. Uniform angles would put nearly all weight on a few amplitudes."""
         dtype = torch.complex128 if self.tree.phases else torch.float64
         states = torch.randn(restarts, self.count, self.width, generator=generator, dtype=dtype)
         return self.tree.angles_of(states).to(self.angles.device)
@@ -114,8 +114,8 @@ class TreeStates(TrialStates):
 class LayeredStates(TrialStates):
     """Each state has its own angles in layers of rotations and a chain of CNOTs.
 
-    With RY, one more round of rotations closes the circuit; with RX and RZ, as in Payne and Srouji,
-    none does. Without ``layers``, there are twice as many angles as a state needs.
+    With RY, one more round of rotations ends the circuit. With RX and RZ, as in Payne and Srouji,
+    there is no such round. Without ``layers``, there are twice as many angles as a state needs.
     """
 
     def __init__(
@@ -173,25 +173,25 @@ class SharedStates(TrialStates):
 
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
-        for parameter, own in zip(
+        for parameter, part in zip(
             self._trained().values(), self._dealt(values).values(), strict=True
         ):
-            parameter.copy_(own)
+            parameter.copy_(part)
 
     def states(self, values: Tensor, engine: str = "fused") -> Tensor:
         basis = torch.eye(self.count, self.width, dtype=values.dtype, device=values.device)
         return run(self._unitaries(values), basis, engine)
 
     def circuits(self, values: Tensor) -> Circuit:
-        """A half turn stands for each X gate, so that all states have one shape of circuit."""
+        """Use RY(π) in place of each X gate, so that all states have the same gates."""
         wires, shared = range(self.state_wires), self._unitaries(values)
         bits = values.new_tensor(
             [[self._bit(i, wire) for wire in wires] for i in range(self.count)]
         )
-        turns = tuple(gate("ry", wire) for wire in wires)
+        flips = tuple(gate("ry", wire) for wire in wires)
         return concatenate(
             [
-                Circuit(len(wires), turns, math.pi * bits.repeat(len(values), 1)),
+                Circuit(len(wires), flips, math.pi * bits.repeat(len(values), 1)),
                 shared.with_angles(shared.angles.repeat_interleave(self.count, 0)),
             ]
         )
@@ -244,9 +244,9 @@ class _Described(torch.nn.Module):
 
 def _layers(n_wires: int, rotations: tuple[str, ...], layers: int) -> tuple[Gate, ...]:
     check_count("layers", layers)
-    turns = [gate(name, wire) for wire in range(n_wires) for name in rotations]
+    rotating = [gate(name, wire) for wire in range(n_wires) for name in rotations]
     chain = [gate("x", wire, controls=(wire - 1,)) for wire in range(1, n_wires)]
-    return tuple((turns + chain) * layers + (turns if rotations == ("ry",) else []))
+    return tuple((rotating + chain) * layers + (rotating if rotations == ("ry",) else []))
 
 
 def _multiplexed(each: Gate, angles: Tensor, ancillas: tuple[int, ...]) -> tuple[Gate, Tensor]:

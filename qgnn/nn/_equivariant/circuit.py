@@ -4,8 +4,8 @@ From |+⟩ on every node, layer l = 0, ..., L applies
 
     Π_i RY(β_li) · Π_i RZ(α_li) · Π_{edges} RZZ(φ_l·w_ij),   without edges in layer 0.
 
-RZ commutes with the edges' gates, so these two turns give any node unitary. Node i is qubit i of
-the exported circuit, which makes it wire N - 1 - i.
+RZ commutes with the edges' gates, so these two rotations give any node unitary. Node i is qubit i
+of the exported circuit, which makes it wire N - 1 - i.
 """
 
 import math
@@ -40,14 +40,14 @@ class SharedAngles(tq.QuantumModule):
 
     def on_graph(self, x: Tensor, edges: Tensor, weights: Tensor) -> "GraphAngles":
         nodes, features, couplings = (
-            own.to(x.dtype) for own in (self.nodes, self.features, self.edges)
+            parameter.to(x.dtype) for parameter in (self.nodes, self.features, self.edges)
         )
-        turns = nodes[..., None] + features @ x.T
+        node_angles = nodes[..., None] + features @ x.T
         # A symmetric diagonal gate on two qubits is an RZZ, and one more RZ on each of its ends.
         degrees = x.new_zeros(len(x)).index_add(0, edges.flatten(), weights.repeat(2))
         extra = torch.nn.functional.pad(couplings[..., 1], (1, 0))[..., None] * degrees
         return GraphAngles(
-            turns[:, :, 0] + extra, turns[:, :, 1], couplings[..., 0], edges, weights
+            node_angles[:, :, 0] + extra, node_angles[:, :, 1], couplings[..., 0], edges, weights
         )
 
 
@@ -67,11 +67,14 @@ class GraphAngles:
 
     def row(self, index: int) -> "GraphAngles":
         """Return one circuit's angles, without that dimension."""
-        own = self.alphas[index], self.betas[index], self.phis[index]
-        return GraphAngles(*own, self.edges, self.weights)
+        angles = self.alphas[index], self.betas[index], self.phis[index]
+        return GraphAngles(*angles, self.edges, self.weights)
 
     def program(self, nodes: np.ndarray, hops: np.ndarray | None = None) -> Program:
-        """Return the circuit on ``nodes``. Given ``hops`` from the first, only its light cone."""
+        """Return the circuit on ``nodes``.
+
+        Given each node's ``hops`` from the first node, keep only the first node's light cone.
+        """
         size, layers = len(nodes), self.phis.shape[-1]
         hops = np.zeros(size, int) if hops is None else hops
 
@@ -83,16 +86,19 @@ class GraphAngles:
             for layer in range(layers + 1):
                 reach = layers - layer
                 if layer:
-                    own = np.flatnonzero((ends.min(0) >= 0) & (hops[ends].min(0) <= reach))
+                    active_edges = np.flatnonzero((ends.min(0) >= 0) & (hops[ends].min(0) <= reach))
                     gates = tuple(
-                        gate("rzz", *pair) for pair in (size - 1 - ends[:, own]).T.tolist()
+                        gate("rzz", *pair) for pair in (size - 1 - ends[:, active_edges]).T.tolist()
                     )
-                    angles = self.phis[..., layer - 1, None] * self.weights[own]
+                    angles = self.phis[..., layer - 1, None] * self.weights[active_edges]
                     yield f"EDGES {layer}", Circuit(size, gates, angles)
-                own = np.flatnonzero(hops <= reach)
-                for name, turns in (("rz", self.alphas), ("ry", self.betas)):
-                    gates = tuple(gate(name, wire) for wire in (size - 1 - own).tolist())
-                    yield f"NODES {layer}", Circuit(size, gates, turns[..., layer, nodes[own]])
+                active_nodes = np.flatnonzero(hops <= reach)
+                for name, table in (("rz", self.alphas), ("ry", self.betas)):
+                    gates = tuple(gate(name, wire) for wire in (size - 1 - active_nodes).tolist())
+                    yield (
+                        f"NODES {layer}",
+                        Circuit(size, gates, table[..., layer, nodes[active_nodes]]),
+                    )
 
         return Program({"node": size}, stages)
 

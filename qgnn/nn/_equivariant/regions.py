@@ -15,7 +15,10 @@ _MOST_ALWAYS_WHOLE = 12
 
 
 class Regions(NamedTuple):
-    """Circuits of one width, as rows of ``nodes``. A cone has ``hops``, and its own node first."""
+    """Circuits of one width, one for each row of ``nodes``.
+
+    For light cones, each row starts with the cone's centre, and ``hops`` holds distances from it.
+    """
 
     nodes: np.ndarray
     hops: np.ndarray | None
@@ -24,7 +27,7 @@ class Regions(NamedTuple):
 def regions_of(
     edges: np.ndarray, batch: np.ndarray, layers: int, light_cone: bool | None
 ) -> list[Regions]:
-    """With ``light_cone=None``, a graph takes cones if they have fewer amplitudes in all."""
+    """With ``light_cone=None``, a graph is split into cones if they need fewer amplitudes."""
     sizes = np.bincount(batch)
     by_cones = sizes > _MOST_ALWAYS_WHOLE if light_cone is None else np.full(len(sizes), light_cone)
     found = []
@@ -48,7 +51,7 @@ def regions_of(
 
 
 def _cones(edges: np.ndarray, size: int, layers: int) -> sp.csr_array:
-    """Entry (i, j) is L + 1 less the edges between the two, where that is positive."""
+    """Return the matrix whose entry (i, j) is L + 1 - distance(i, j), where that is positive."""
     arcs = sp.csr_array((np.ones(edges.shape[1], bool), tuple(edges)), (size, size))
     ball = sp.eye_array(size, dtype=bool, format="csr")
     step, nearness = arcs + arcs.T + ball, ball.astype(int)

@@ -19,7 +19,7 @@ from qgnn.sim._circuit import Circuit
 
 # The phase, in turns, of ρ_M's eigenvalue zero.
 _TOP = 0.75
-# A clock that is sized by a precision stops here, where double precision still follows it.
+# The largest clock that a precision may ask for. Double precision can still simulate this one.
 FINEST_CLOCK = 44
 
 
@@ -32,7 +32,7 @@ class WeightSolver:
 
     @classmethod
     def within(cls, reg: float, precision: float) -> Self:
-        """Take the clock that reads the least eigenvalue to about that share of itself."""
+        """Size the clock to read the least eigenvalue with about that relative ``precision``."""
         qubits = math.ceil(math.log2((1 + reg) / (reg * precision)))
         return cls(reg, min(max(qubits, 2), FINEST_CLOCK))
 
@@ -56,7 +56,7 @@ class WeightSolver:
 
     @property
     def _floor(self) -> int:
-        """A reading safely below the smallest eigenvalue's; the rotation is full there."""
+        """A reading safely below that of the least eigenvalue. The flag is fully rotated there."""
         return max(1, int(self.reg / (1 + self.reg) * 2**self.clock_qubits / 4))
 
     def _inverse(self, readings: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ class DensityByTrace:
 
 @dataclass(frozen=True)
 class DensityByHHL(DensityByTrace):
-    """ρ_M as HHL with f(λ) = λ leaves the maximally mixed state (eq. 18).
+    """ρ_M as the result of HHL with f(λ) = λ on the maximally mixed state (eq. 18).
 
     I - W is not Hermitian, so it acts through its dilation, whose eigenvalues are ± its singular
     values. The clock is read as a signed number.
@@ -100,7 +100,7 @@ class DensityByHHL(DensityByTrace):
 
     @property
     def bound(self) -> float:
-        """Leakage bends the spectrum, by less than this allows given a few clock qubits."""
+        """A looser bound, since leakage distorts the spectrum. It holds from a few clock qubits."""
         return min(1.0, 1.25 * super().bound)
 
     def amplitudes(self) -> np.ndarray:
@@ -143,7 +143,7 @@ class DensityByHHL(DensityByTrace):
 class PrincipalComponents:
     """Phase estimation of J = ξI - ρ_M, scaled so that its phases fall from 3/4 to at least 1/4.
 
-    Its exponential is an ideal gate, or with ``copies`` made of so many copies of the ``source``.
+    The exponential of J is an ideal gate, or is built from ``copies`` copies of ``source``.
     """
 
     source: DensityByTrace
@@ -162,7 +162,7 @@ class PrincipalComponents:
         return int(self.source.misfit.shape[0])
 
     def probability_below(self, bound: int) -> float:
-        """Return the chance of a reading below ``bound`` in :meth:`histogram_program`."""
+        """Return the probability of a reading below ``bound`` in :meth:`histogram_program`."""
         if self.copied:
             return float(self.copied.histogram[:bound].sum())
         return float(self._readings.below(bound).mean())
@@ -171,7 +171,7 @@ class PrincipalComponents:
         return (_TOP - reading / 2**self.clock_qubits) * 2 * self.source.bound
 
     def states(self, probe: np.ndarray, reading: int) -> np.ndarray:
-        """Return what is left of ``probe`` when the clock shows ``reading``: a mix of the rows."""
+        """Return the state of ``probe`` after the clock shows ``reading``, as rows of a mixture."""
         if self.copied:
             weights, vectors = np.linalg.eigh(self.copied.state(probe, reading))
             return (vectors * weights.clip(0) ** 0.5).T

@@ -12,15 +12,15 @@ from qgnn.sim._gates import gate
 
 
 def overlap_test(first: np.ndarray, second: np.ndarray) -> Circuit:
-    """Interfere two vectors at unit length: wire 0 is 0 with the chance (1 + ⟨a|b⟩)/2."""
+    """Interfere two normalised vectors. Wire 0 reads 0 with probability (1 + ⟨a|b⟩)/2."""
     return interference(first / np.linalg.norm(first), second / np.linalg.norm(second))
 
 
 def overlap_tests(first: np.ndarray, others: np.ndarray) -> Circuit:
-    """The same for a unit vector and each of the unit ``others``, with a row of angles for each."""
+    """Return overlap tests of a unit vector with the unit ``others``, one per row of angles."""
     pairs = torch.from_numpy(np.stack(np.broadcast_arrays(first, others), 1))
-    loading = load(pad_to(pairs, 2 ** qubits_for(len(first))).flatten(1))
-    return concatenate([loading, Circuit(1, (gate("h", 0),))])
+    encoding = load(pad_to(pairs, 2 ** qubits_for(len(first))).flatten(1))
+    return concatenate([encoding, Circuit(1, (gate("h", 0),))])
 
 
 def interference(first: np.ndarray, second: np.ndarray) -> Circuit:
@@ -33,20 +33,20 @@ def interference(first: np.ndarray, second: np.ndarray) -> Circuit:
 
 
 def swap_test(flag: int, first: Sequence[int], second: Sequence[int], n_wires: int) -> Circuit:
-    """Leave ``flag`` at 0 with the chance (1 + |⟨a|b⟩|²)/2, which has lost the overlap's sign."""
+    """Leave ``flag`` at 0 with probability (1 + |⟨a|b⟩|²)/2, which loses the overlap's sign."""
     swaps = [gate("swap", *pair, controls=(flag,)) for pair in zip(first, second, strict=True)]
     return Circuit(n_wires, (gate("h", flag), *swaps, gate("h", flag)))
 
 
 def swap_tests(first: np.ndarray, others: np.ndarray) -> Circuit:
-    """Load a unit vector and one of the unit ``others`` for each row of angles, and test them."""
+    """Return swap tests of a unit vector with the unit ``others``, one per row of angles."""
     width = qubits_for(len(first))
     left, right = range(1, 1 + width), range(1 + width, 1 + 2 * width)
-    loadings = [
+    encodings = [
         load(pad_to(torch.tensor(rows), 2**width)).on(wires, right.stop)
         for rows, wires in zip(np.broadcast_arrays(first, others), (left, right), strict=True)
     ]
-    return concatenate([*loadings, swap_test(0, left, right, right.stop)])
+    return concatenate([*encodings, swap_test(0, left, right, right.stop)])
 
 
 def partial_swap(
@@ -62,5 +62,5 @@ def partial_swap(
     The swap test writes the swap's eigenvalue on ``flag``, which starts and ends at 0.
     """
     test = swap_test(flag, first, second, n_wires)
-    turn = from_operations(n_wires, [(gate("rz", flag, controls=controls), 2 * time)])
-    return concatenate([test, turn, test])
+    rotation = from_operations(n_wires, [(gate("rz", flag, controls=controls), 2 * time)])
+    return concatenate([test, rotation, test])

@@ -10,7 +10,8 @@ from qgnn.backends import Backend
 from qgnn.nn._lle import requests
 from qgnn.nn._lle.circuit import FINEST_CLOCK, PrincipalComponents
 
-# A vector takes about 1/distance of the amplitude of another whose reading is that far off.
+# Two readings this far apart count as resolved: each vector then picks up about 1/distance of the
+# other's amplitude.
 _RESOLVED = 16
 _FIRST_CLOCK = 8
 PROBES = 8
@@ -35,7 +36,7 @@ def resolved(
         readings = [requests.median_reading(backend, analysis, rank) for rank in ranks]
         gaps = -np.diff(readings)
         last = gaps[-1] if len(readings) > count else math.inf
-        # Wanted eigenvalues may be equal, so a gap between them earns only a few more qubits.
+        # Wanted eigenvalues may be equal, so a small gap between them adds only a few qubits.
         gap = max(gaps.min(initial=2**qubits), min(last, 2**qubits) / _RESOLVED)
         if clock_qubits or gap * precision >= 1 or qubits == FINEST_CLOCK:
             break
@@ -63,8 +64,8 @@ def probed(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Send pure states through phase estimation, and keep what comes out at each reading.
 
-    Diagonalising the mixed state at a reading would give exact vectors from any clock, by a
-    classical eigensolver. A pure probe shows the leakage that a device would have.
+    Diagonalising the mixed state at a reading would be classical work, and would give exact vectors
+    from any clock. A pure probe shows the leakage that a device would have.
     """
     found, probes = np.full((1, analysis.size), analysis.size**-0.5), []
     for reading in readings:

@@ -5,8 +5,8 @@ control's density matrix as
 
     σ₀₀ → σ₀₀,   σ₁₀ → (c - isρ)σ₁₀,   σ₁₁ → c²σ₁₁ - isc[ρ, σ₁₁] + s²ρ·Tr σ₁₁,
 
-with c = cos δ and s = sin δ. In ρ's eigenbasis these are factors on each entry, but for the last
-term, so any number of copies is simulated in closed form.
+with c = cos δ and s = sin δ. In ρ's eigenbasis, every term except the last multiplies each entry by
+a factor. So any number of copies can be simulated in closed form.
 """
 
 import math
@@ -24,7 +24,7 @@ from qgnn.circuits._search import phase_on
 from qgnn.nn._lle.comparison import partial_swap
 from qgnn.sim._circuit import Circuit, concatenate, repeated
 
-# No simulator or export holds a register for each of more copies than this.
+# With more copies than this, no simulator or export can hold a register for each copy.
 _MOST_REGISTERS = 256
 
 
@@ -48,9 +48,9 @@ def _use_copy(
     program: Program, preparation: Circuit, first: int, angle: float, control: int
 ) -> Iterator[Stage]:
     (flag,), nodes, n_wires = program.wires("flag"), program.wires("node"), program.n_wires
-    own = range(first, first + preparation.n_wires)
-    yield "COPY", preparation.on(own, n_wires)
-    yield "SWAP", partial_swap(angle, flag, nodes, own[-len(nodes) :], n_wires, (control,))
+    copy_wires = range(first, first + preparation.n_wires)
+    yield "COPY", preparation.on(copy_wires, n_wires)
+    yield "SWAP", partial_swap(angle, flag, nodes, copy_wires[-len(nodes) :], n_wires, (control,))
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,11 @@ class CopiedEstimation:
 
     @property
     def dephasing(self) -> float:
-        """About the share of runs in which the copies' error spoils the phase."""
+        """Roughly the probability that the copies' error spoils the phase in one shot."""
         return self.total_copies * self._angle**2 / 2
 
     def program(self, label: str, start: Circuit) -> Program:
-        """``start`` prepares the node register, on whose copy it may act too."""
+        """``start`` prepares the node register, and may also act on that register's copy."""
         width = self.source.registers["node"]
         is_reset = self.total_copies > _MOST_REGISTERS
         registers = {"clock": self.clock_qubits, "flag": 1, "node": width}
@@ -94,8 +94,8 @@ class CopiedEstimation:
             yield label, start.on(range(program.wires("node").start, n_wires), n_wires)
             yield "ESTIMATE", hadamards(clock, n_wires)
             for bit, control in enumerate(reversed(clock)):
-                turn = 2 * math.pi * (self.shift * 2**bit % 1)
-                yield "ESTIMATE", phase_on([control], 1, turn, n_wires)
+                angle = 2 * math.pi * (self.shift * 2**bit % 1)
+                yield "ESTIMATE", phase_on([control], 1, angle, n_wires)
                 if is_reset:
                     once = use(first=program.wires("copies").start, control=control)
                     whole = concatenate(part for _, part in once)
@@ -110,7 +110,7 @@ class CopiedEstimation:
 
     @cached_property
     def histogram(self) -> np.ndarray:
-        """The chance of each reading from the maximally mixed state."""
+        """The probability of each reading from the maximally mixed state."""
         size, readings = len(self.values), np.arange(2**self.clock_qubits)
         what = f"A clock of {self.clock_qubits} qubits with finite copies"
         require_memory(64 * size * len(readings), what, "Use fewer clock_qubits, or no copies")
@@ -123,8 +123,8 @@ class CopiedEstimation:
 
     def state(self, probe: np.ndarray, reading: int) -> np.ndarray:
         """Return the density matrix that is left of ``probe`` when the clock shows ``reading``."""
-        own = probe @ self.vectors
-        state = np.outer(own, own).astype(complex)
+        coefficients = probe @ self.vectors
+        state = np.outer(coefficients, coefficients).astype(complex)
         for bit in range(self.clock_qubits):
             (one_sided,), kept = self._one_sided(bit, [reading]), self._kept(bit)
             both = self._power(np.zeros(1), bit) * self._power(
@@ -144,11 +144,11 @@ class CopiedEstimation:
         return np.exp(2j * np.pi * turns)[:, None] * self._power(self.values, bit)
 
     def _kept(self, bit: int) -> float:
-        """The share of σ₁₁ that no copy has replaced."""
+        """The fraction of σ₁₁ that no copy has replaced."""
         return float(abs(self._power(np.zeros(1), bit)[0]) ** 2)
 
     def _power(self, values: np.ndarray, bit: int) -> np.ndarray:
-        """Return (c - is·value) to the bit's number of copies, without losing a tiny angle."""
+        """Return (c - is·value)ⁿ for the bit's n copies, accurately even for a tiny angle."""
         cos, sin = math.cos(self._angle), math.sin(self._angle)
         shrinking = np.log1p(-(sin**2 * (1 - values**2)).clip(max=1 - 1e-16)) / 2
         return np.exp(

@@ -50,7 +50,7 @@ def local_systems(differences: np.ndarray, reg: float) -> np.ndarray:
 
 
 def misfit_matrix(neighbors: np.ndarray, weights: np.ndarray) -> sp.csr_array:
-    """Return I - W, whose row i is point i less its reconstruction."""
+    """Return I - W, whose row i gives point i minus its reconstruction."""
     return sp.csr_array(sp.eye_array(len(neighbors)) - neighbor_matrix(neighbors, weights))
 
 

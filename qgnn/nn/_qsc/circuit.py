@@ -18,8 +18,9 @@ from qgnn.sim._gates import gate
 class ClusteringCircuit:
     """Entangle the nodes with a copy, estimate the phase, and mark readings below a bound.
 
-    A walk has ancillas, and moves its nodes. So it runs on the copy, and the node register is left
-    in the eigenvectors. Its phases come with either sign, and readings count by their size.
+    A walk has ancillas and changes the register that it acts on. It therefore acts on the copy,
+    which leaves the node register in the eigenvectors. A walk's phases come with either sign, so
+    only the magnitude of a reading counts.
 
     Attributes:
         scale: What the Laplacian was divided by.
@@ -39,7 +40,7 @@ class ClusteringCircuit:
 
     @property
     def n_readings(self) -> int:
-        """How many sizes a reading can have."""
+        """The number of magnitudes that a reading can have."""
         return 2 ** (self.phase_qubits - self.is_walk)
 
     @property
@@ -57,8 +58,8 @@ class ClusteringCircuit:
         return self.scale * (2 * math.sin(math.pi * turns) ** 2 if self.is_walk else turns)
 
     def reading(self, eigenvalue: float) -> float:
-        share = eigenvalue / self.scale
-        turns = math.asin(min(share / 2, 1) ** 0.5) / math.pi if self.is_walk else share
+        scaled = eigenvalue / self.scale
+        turns = math.asin(min(scaled / 2, 1) ** 0.5) / math.pi if self.is_walk else scaled
         return turns * 2**self.phase_qubits
 
     def amplifying(self, bound: int, schedule: Schedule, work: bool = False) -> Program:
@@ -88,7 +89,7 @@ class ClusteringCircuit:
 
     def start(self, first: int = 0, outline: bool = False, work: bool = False) -> Circuit:
         (clock, nodes, evolved), n_wires = self.wires(first), first + self.n_wires
-        # Only real nodes enter, so that no padded state is ever counted.
+        # The state covers only the graph's nodes, so that padding is never counted.
         mixed = maximally_mixed(self.num_nodes, nodes, n_wires)
         return concatenate(
             [mixed, phase_estimation(self.evolution, clock, evolved, n_wires, outline, work)]

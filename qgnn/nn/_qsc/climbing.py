@@ -1,11 +1,11 @@
-"""Hill climbing on Tr(ρXXᵀ), the chance of finding the node register in the clusters' span.
+"""Hill climbing on Tr(ρXXᵀ), the probability that the node register is in the clusters' span.
 
-Column c of X is the ``amplitudes`` a of cluster c's nodes at unit length. With ρ = F·Fᵀ,
+Column c of X holds the ``amplitudes`` a of cluster c's nodes, normalised. With ρ = F·Fᵀ,
 
     Tr(ρXXᵀ) = Σ_c ‖Σ_{j in c} a_j·F_j‖² / Σ_{j in c} a_j².
 
-Moving one node changes two terms, so the climber updates those and does not start over. It is
-classical, and is weighted k-means on the points F_j/a_j, with the masses a_j².
+Moving one node changes two terms, so only those are updated. The climb is classical: it is weighted
+k-means on the points F_j/a_j, with the masses a_j².
 """
 
 import numpy as np
@@ -36,17 +36,17 @@ class Landscape:
         return max(climbed, key=lambda found: found.objective)
 
     def faint_nodes(self) -> np.ndarray:
-        """Return the mask of nodes whose degree is so small that ρ does not show their place."""
-        chances = self.squares * self.masses
+        """Return the mask of nodes whose degree is too small for ρ to show their cluster."""
+        probabilities = self.squares * self.masses
         is_light = self.masses < _FAINT_MASS * np.median(self.masses)
-        return is_light & (chances < np.median(chances) / 2)
+        return is_light & (probabilities < np.median(probabilities) / 2)
 
     def _distances(self, node: int) -> np.ndarray:
         """Return the squared distances from ``node``."""
         return (self.squares + self.squares[node] - 2 * self.points @ self.points[node]).clip(0)
 
     def _random_start(self, n_clusters: int) -> np.ndarray:
-        """Deal the nodes evenly, in a random order."""
+        """Split the nodes evenly among the clusters, at random."""
         return self.random.permutation(len(self.masses)) % n_clusters
 
     def _spread_start(self, n_clusters: int) -> np.ndarray:
@@ -59,7 +59,7 @@ class Landscape:
             odds[seeds] = 0
             drawn = self.random.choice(size, 2 + int(np.log(n_clusters)), p=odds / odds.sum())
             options = [self._distances(node) for node in drawn]
-            pick = int(np.argmin([self.masses @ np.minimum(nearest, own) for own in options]))
+            pick = int(np.argmin([self.masses @ np.minimum(nearest, option) for option in options]))
             seeds.append(int(drawn[pick]))
             labels[options[pick] < nearest] = label
             nearest = np.minimum(nearest, options[pick])
@@ -98,7 +98,7 @@ class Partition:
         return (self._land.squares[nodes, None] - 2 * across + self._squares).clip(0)
 
     def placed(self, weights: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        """Return labels and distances, in which a faint node takes the mean of its neighbours'."""
+        """Return labels and distances. A faint node takes its neighbours' mean distances."""
         labels, distances, waiting = self.labels.copy(), self.distances(), self._land.faint_nodes()
         # No cluster may lose all its nodes.
         waiting &= np.isin(labels, labels[~waiting])
@@ -117,10 +117,10 @@ class Partition:
         self._squares = (self._centres**2).sum(1)
 
     def _gains(self, nodes: slice) -> np.ndarray:
-        """Return ``[nodes, k]`` what a move to each cluster adds, by Hartigan's rule."""
+        """Return the gain ``[nodes, k]`` of moving each node to each cluster (Hartigan's rule)."""
         homes, masses = self.labels[nodes], self._land.masses[nodes]
         distances, rows = self.distances(nodes), np.arange(len(homes))
-        # A node that is all of its cluster, to rounding error, stays.
+        # A node stays if it holds all of its cluster's mass, up to rounding error.
         rest = 1 - masses / self._masses[homes]
         movable = rest > 1e-9
         leaving = masses * distances[rows, homes] / np.where(movable, rest, 1)

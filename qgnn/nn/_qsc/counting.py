@@ -8,22 +8,24 @@ import numpy as np
 
 from qgnn._support.warnings import warn
 
-# One reading is within a step four times in five, and the median of several all but always.
+# A single reading is within one step with probability about 4/5. The median of several almost
+# always is.
 READINGS = 11
 CLEAN = 0.3
-# The ratio after an exact zero is infinite. Capped, it yields to clusters that a few edges join.
+# The ratio of an eigenvalue to an exact zero is infinite. Capping it lets a later gap win, such as
+# that of clusters joined by a few edges.
 _FROM_ZERO = 8
 
 
 def counter_width(num_nodes: int, most: int, step: float) -> int:
-    """Return the qubits whose readings are ``step`` apart, for counts up to ``most``."""
+    """Return the counter qubits that space readings ``step`` apart, for counts up to ``most``."""
     return math.ceil(
         math.log2(2 * math.pi / step * math.sqrt(num_nodes * min(most, num_nodes / 4)))
     )
 
 
 class Counter:
-    """Estimates how many eigenvalues are read below a bound, one of 1 to ``n_readings`` - 1."""
+    """Estimates how many eigenvalues are read below a bound from 1 to ``n_readings`` - 1."""
 
     def __init__(
         self,
@@ -37,36 +39,36 @@ class Counter:
         self.num_nodes, self.n_readings, self.width = num_nodes, n_readings, width
         self.counts: dict[int, float] = {}
         self._rough: dict[int, float] = {}
-        # How often the circuit was run, for each width of its counter.
+        # The shots taken so far, by the width of the counter.
         self.runs: dict[int, int] = {}
 
     @staticmethod
     def planned_runs(edges: int, n_readings: int) -> int:
-        """Return the runs at full width that place so many eigenvalues, and check a threshold."""
+        """Return the full-width shots to locate ``edges`` eigenvalues and check a threshold."""
         return READINGS * (1 + edges * math.ceil(math.log2(n_readings)))
 
     @property
     def oracle_calls(self) -> int:
-        return sum(runs * (2**width - 1) for width, runs in self.runs.items())
+        return sum(shots * (2**width - 1) for width, shots in self.runs.items())
 
     def __call__(self, bound: int) -> float:
         if bound not in self.counts:
             self.counts[bound] = self._estimate(bound, self.width, READINGS)
         return self.counts[bound]
 
-    def _estimate(self, bound: int, width: int, runs: int) -> float:
-        self.runs[width] = self.runs.get(width, 0) + runs
-        shares = np.sin(np.pi * self._read(bound, width, runs, self._random) / 2**width) ** 2
-        return self.num_nodes * float(np.median(shares))
+    def _estimate(self, bound: int, width: int, shots: int) -> float:
+        self.runs[width] = self.runs.get(width, 0) + shots
+        fractions = np.sin(np.pi * self._read(bound, width, shots, self._random) / 2**width) ** 2
+        return self.num_nodes * float(np.median(fractions))
 
     def edge(self, rank: int) -> int:
-        """Return, by binary search, the first bound that takes in ``rank`` eigenvalues."""
+        """Return, by binary search, the first bound with ``rank`` eigenvalues below it."""
         return 1 + bisect_left(range(1, self.n_readings - 1), rank - 0.5, key=self)
 
     def largest_gap(self, most: int, power: int) -> int:
-        """Return the count, from 2, after which the next eigenvalue is the most times larger.
+        """Return the count, at least 2, after which the eigenvalues jump by the largest ratio.
 
-        Eigenvalues grow as that ``power`` of the readings.
+        Eigenvalues grow as the readings to the given ``power``.
         """
         most = min(most, self.num_nodes - 1)
         if most < 2:
@@ -78,7 +80,7 @@ class Counter:
         return 2 + int(np.argmax(np.where(edges[:-1] == 1, ratios.clip(max=_FROM_ZERO), ratios)))
 
     def separating(self, count: int) -> int:
-        """Return a bound midway between eigenvalue ``count`` and the next, or warn of none."""
+        """Return a bound midway between eigenvalue ``count`` and the next; warn if none fits."""
         low, high = self.edge(count), self.edge(count + 1)
         return self._warned((low + high) // 2, count)
 

@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a large Laplacian, with a floor under all the others."""
+"""The lowest eigenpairs of a large Laplacian, and a lower bound on the other eigenvalues."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn.operators._factors import Elimination
 
-# Past this, a graph has no small cuts. Its low eigenvalues then lie apart, which suits Lanczos.
+# A graph that costs more than this to factorise has no small cuts. Its low eigenvalues are then
+# well separated, which suits Lanczos.
 _MOST_OPERATIONS_PER_ENTRY = 20_000
 _SHIFT = 1e-10
 _TOLERANCE = 1e-8
@@ -25,7 +26,7 @@ class LowEnd:
     def __init__(self, matrix: sp.csr_array, null: np.ndarray) -> None:
         self._matrix, self._size = matrix, len(null)
         self._random = np.random.default_rng(0)
-        # Each component's zero is written down, since Lanczos finds equal eigenvalues one by one.
+        # Set each component's null vector directly, as Lanczos finds equal eigenvalues one by one.
         count, component = connected_components(matrix, directed=False)
         self._require(count)
         self.values, self.vectors = np.zeros(count), np.zeros((self._size, count))
@@ -40,7 +41,11 @@ class LowEnd:
         self._factors = elimination.factor(_SHIFT) if is_cheap and fits else None
 
     def extend(self, count: int) -> None:
-        """Find ``count`` more. A fresh start then finds the lowest left, repeats included."""
+        """Find ``count`` more eigenpairs.
+
+        A second search from a fresh start then finds the lowest remaining eigenvalue, even a
+        repeated one. That eigenvalue becomes ``floor``.
+        """
         self._require(len(self.values) + count)
         for wanted in (count, 1):
             if wanted := min(wanted, self._size - len(self.values)):

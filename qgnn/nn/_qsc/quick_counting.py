@@ -1,4 +1,4 @@
-"""Find the threshold with far fewer oracle calls, by asking counting only what matters."""
+"""Find the threshold with far fewer oracle calls, by counting only as precisely as needed."""
 
 import math
 
@@ -7,14 +7,14 @@ import numpy as np
 from qgnn.nn._qsc.counting import CLEAN, Counter
 
 _READINGS = 5
-# A bound need not be nearer to an eigenvalue than this ratio, unless two are that close.
+# An eigenvalue is located only to within this ratio, unless two eigenvalues are that close.
 _NEAR = 1.3
-# A first look takes this many qubits less, and so that many halvings of the calls.
+# A rough first count uses this many fewer qubits. Each qubit saved halves the oracle calls.
 _FEWER_QUBITS = 3
 
 
 class QuickCounter(Counter):
-    """Halves ratios of bounds and not their differences, and looks roughly before it counts."""
+    """Bisects the bounds on a logarithmic scale, and tries a rough count before a full one."""
 
     @staticmethod
     def planned_runs(edges: int, n_readings: int) -> int:
@@ -49,9 +49,9 @@ class QuickCounter(Counter):
         if bound not in self.counts and width >= 3:
             if bound not in self._rough:
                 self._rough[bound] = self._estimate(bound, width, 3)
-            shares = np.array([self._rough[bound], rank - 0.5]) / self.num_nodes
-            turns = np.arcsin(np.sqrt(shares.clip(0, 1))) / np.pi
-            # A median that is over two readings away is all but never on the wrong side.
+            fractions = np.array([self._rough[bound], rank - 0.5]) / self.num_nodes
+            turns = np.arcsin(np.sqrt(fractions.clip(0, 1))) / np.pi
+            # A median more than two readings from the target is almost never on the wrong side.
             if abs(turns[0] - turns[1]) * 2**width > 2:
                 return bool(turns[0] > turns[1])
         return self(bound) >= rank - 0.5

@@ -32,7 +32,7 @@ class WalkEvolution:
     def __init__(self, matrix: sp.csr_array, null: np.ndarray) -> None:
         self.matrix = matrix
         steps = sp.csr_array(sp.eye_array(matrix.shape[0]) - matrix)
-        # Rounding would leave each node a self-loop, and with it gates.
+        # Rounding error would leave each node a tiny self-loop, which costs gates.
         steps.data[abs(steps.data) < 1e-14] = 0
         steps.eliminate_zeros()
         self._walk = WalkEncoding(steps, null)

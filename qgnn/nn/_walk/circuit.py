@@ -2,9 +2,9 @@
 
     H = Σ_{edges} w_ij·(X_i·X_j + Y_i·Y_j)
 
-moves a 1 to a neighbour that holds 0, with the amplitude 2w. So the number of ones stays the same,
-and k of them need only the C(N, k) placements, and not 2^N states. No node holds two, which is
-their interaction.
+moves a 1 to a neighbour that holds 0, with the amplitude 2w. The number of ones is conserved, so k
+particles need only C(N, k) placements instead of 2^N states. The particles interact only in that no
+node can hold two.
 """
 
 import math
@@ -22,7 +22,8 @@ from qgnn.circuits._program import Program, Stage
 from qgnn.sim._circuit import Circuit, repeated
 from qgnn.sim._gates import gate
 
-# Up to here, the formula's error is measured. Beyond, a bound stands in that is far higher.
+# Up to this many placements, the product formula's error is computed. Above it, a far looser bound
+# is used.
 _MOST_MEASURED = 1500
 
 
@@ -40,7 +41,7 @@ class Particles:
         return math.comb(self.num_nodes, self.count)
 
     def require_memory(self, n_gradients: int, steps: int | None) -> None:
-        """Count the complex matrices that are held, most of them for each time's gradient."""
+        """Check that the complex matrices fit. Most are kept for the gradient at each time."""
         if steps is not None:
             kept = 8 + 2 * steps.bit_length() + 8 * self.count * len(self.weights) / self.num_nodes
         else:
@@ -60,19 +61,19 @@ class Particles:
 
     @cached_property
     def occupations(self) -> Tensor:
-        """The same as rows ``[S, N]`` of zeros and ones."""
+        """The placements as rows ``[S, N]`` of zeros and ones."""
         rows = torch.zeros(self.n_placements, self.num_nodes, dtype=torch.float64)
         return rows.scatter_(1, torch.from_numpy(self.placements), 1)
 
     def evolution(self, time: Tensor, steps: int | None) -> Tensor:
-        """Return exp(-iHt) on the placements, or what so many ``steps`` of the gates make of it."""
+        """Return exp(-iHt) on the placements; with ``steps``, its product formula."""
         if steps is not None:
             return torch.linalg.matrix_power(self._one_step(time / steps), steps)
         if self.weights.requires_grad:
             # The derivative of eigenvectors is infinite where eigenvalues are equal.
             return torch.matrix_exp(-1j * time * self._hamiltonian)
         energies, vectors = self._spectrum
-        parts = (vectors * turn(-time * energies) @ vectors.T for turn in (torch.cos, torch.sin))
+        parts = (vectors * trig(-time * energies) @ vectors.T for trig in (torch.cos, torch.sin))
         return torch.complex(*parts)
 
     @torch.no_grad()
@@ -81,14 +82,14 @@ class Particles:
         if self.n_placements <= _MOST_MEASURED:
             difference = self.evolution(time, steps) - self.evolution(time, None)
             return float(torch.linalg.matrix_norm(difference, 2))
-        # Both series agree to second order, and every later term is within that of exp(reach).
+        # The two series agree to second order. Each later term is bounded by that of exp(reach).
         sizes = torch.zeros(self.num_nodes).double()
         degree = sizes.index_add(0, self.edges.flatten(), self.weights.abs().repeat(2)).max()
         reach = 2 * self.count * float(degree * time.abs()) / steps
         return min(2.0, steps * reach**3 / 3 * math.exp(min(reach, 9)))
 
     def steps_for(self, time: Tensor, precision: float) -> int:
-        """Return enough steps for that error, which falls with their square."""
+        """Return enough steps to reach ``precision``. The error falls as 1/steps²."""
         steps = 1
         while (error := self.error(time, steps)) > precision:
             steps = math.ceil(steps * min(4, 1.01 * math.sqrt(error / precision)))
@@ -106,7 +107,7 @@ class Particles:
         return Program({"node": self.num_nodes}, stages, outline=lambda: stages(True))
 
     def _step(self, time: Tensor) -> Circuit:
-        """Each edge for half the time, and then each again in the opposite order."""
+        """Apply each edge for half the time, and then each again in the opposite order."""
         # Node i is qubit i of the exported circuit, and wire 0 is the last of those.
         wires = (self.num_nodes - 1 - self.edges).T.tolist()
         gates = tuple(gate(name, *pair) for pair in wires for name in ("rxx", "ryy"))
@@ -123,14 +124,16 @@ class Particles:
 
     @cached_property
     def _hops(self) -> list[tuple[Tensor, Tensor]]:
-        """For each edge, the placements that hold only its one end, and those that this leads to.
+        """For each edge, return the placements before and after a particle hops along it.
 
-        Moving one node keeps the order among them, so the two lists match.
+        Moving one particle keeps the placements' order, so the two lists match entry by entry.
         """
         held = self.occupations.T.bool().numpy()
         return [
-            tuple(torch.from_numpy(np.flatnonzero(held[a] & ~held[b])) for a, b in (own, own[::-1]))  # type: ignore[misc]
-            for own in self.edges.T.tolist()
+            tuple(  # type: ignore[misc]
+                torch.from_numpy(np.flatnonzero(held[a] & ~held[b])) for a, b in (edge, edge[::-1])
+            )
+            for edge in self.edges.T.tolist()
         ]
 
     @cached_property

@@ -4,8 +4,8 @@ For the lowest eigenvectors of H, with known vectors κ, weights w and a penalty
 
     C = Σ_i w_i·(⟨ψ_i|H|ψ_i⟩ + β·Σ_κ |⟨κ|ψ_i⟩|²) + w_0·β·Σ_{j<i} |⟨ψ_j|ψ_i⟩|².
 
-For a null vector of F, C = ‖Fψ‖². Every term is an expectation value, and an optimiser learns of
-the problem only through a cost's values and their derivatives by the angles.
+For a null vector of F, C = ‖Fψ‖². Every term is an expectation value. An optimiser sees only the
+cost's values and their gradients with respect to the angles.
 """
 
 from abc import ABC, abstractmethod
@@ -32,7 +32,7 @@ class Cost(ABC):
 
     @abstractmethod
     def error(self, states: Tensor) -> Tensor:
-        """Return, for each restart, the figure that is compared with the tolerance."""
+        """Return each restart's error, which is compared with the tolerance."""
 
     @abstractmethod
     def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
@@ -50,13 +50,14 @@ class Cost(ABC):
 class EigenCost(Cost):
     """Each state's energy, plus its squared overlaps with the ``known`` states and those before it.
 
-    The sum weighs state j by 1/(j + 1). Unequal weights make the eigenvectors themselves the
-    minimum, in order; ``equal_weights`` leaves any basis of their span.
+    The sum weighs state j by 1/(j + 1). With these unequal weights, the minimum is the eigenvectors
+    themselves, in order. With ``equal_weights``, any basis of their span is a minimum.
 
     Attributes:
-        penalty: The factor on a squared overlap; by default just enough.
+        penalty: The factor on a squared overlap; by default just above the spectrum's width.
         relative: Judge a residual against its own eigenvalue, for spectra that crowd towards zero.
-        free_lengths: The states are parts of one, so only their mean squared length is at most 1.
+        free_lengths: The states are parts of one larger state, so their lengths may differ. Only
+            their mean squared length is at most 1.
     """
 
     observable: Observable
@@ -83,26 +84,27 @@ class EigenCost(Cost):
         self, energies: Tensor, with_known: Tensor, mutual: Tensor, lengths: Tensor | None = None
     ) -> Tensor:
         """Return C from its terms, whether they are exact or measured."""
-        own = (energies + self.factor * with_known) @ self._weights(energies)
+        cost = (energies + self.factor * with_known) @ self._weights(energies)
         if lengths is not None:
-            # Weight on a spare value of the ancillas would otherwise cost nothing.
-            own = own + (self.observable.upper + self.observable.scale) * (1 - lengths.mean(-1))
-        return own + self._pair_factor(energies) * mutual.tril(-1).sum((-2, -1))
+            # Without this term, amplitude on an unused value of the ancillas would cost nothing.
+            cost = cost + (self.observable.upper + self.observable.scale) * (1 - lengths.mean(-1))
+        return cost + self._pair_factor(energies) * mutual.tril(-1).sum((-2, -1))
 
     def each(self, states: Tensor, others: Tensor) -> Tensor:
         """Return each state's cost ``[R, d]``, with the earlier states taken from ``others``."""
-        shared = squared(overlaps(states, self.known)).sum(-1)
-        shared = shared + squared(overlaps(states, others)).tril(-1).sum(-1)
-        return self.observable.expectation(states).real + self.factor * shared
+        overlap = squared(overlaps(states, self.known)).sum(-1)
+        overlap = overlap + squared(overlaps(states, others)).tril(-1).sum(-1)
+        return self.observable.expectation(states).real + self.factor * overlap
 
     def error(self, states: Tensor) -> Tensor:
-        """The largest residual, or the largest square of an overlap if that is more."""
+        """Return the largest residual or the largest squared overlap, whichever is greater."""
         states = unit_rows(states) if self.free_lengths else states
         images = self.observable(states)
         energies = (states.conj() * images).sum(-1, keepdim=True).real
         known = self.known.to(states)
         with_known, mutual = overlaps(states, known), overlaps(states, states).tril(-1)
-        # A thresholded operator need not keep the known states apart; the penalty then pushes back.
+        # The known states need not be eigenvectors of a thresholded operator. The penalty balances
+        # the residual along them, so that part is left out.
         residuals = images - energies * states
         residuals = residuals - overlaps(residuals, known) @ known
         lengths, scale = residuals.norm(dim=-1), self.observable.scale
@@ -116,7 +118,10 @@ class EigenCost(Cost):
         return total - self.observable.lower
 
     def around(self, states: Tensor) -> "EigenCost":
-        """A penalty far above the energies is a narrow, bent valley, so it falls as they do."""
+        """Lower the penalty between states as their energies fall.
+
+        A penalty far above the energies makes the cost a narrow, curved valley.
+        """
         if states.shape[-2] == 1 or self.penalty is not None:
             return self
         highest = self.above_floor(self.observable.expectation(states).real).amax(-1)
@@ -132,13 +137,13 @@ class EigenCost(Cost):
         pair = (self._pair_factor(states.real[..., 0]) * weights.new_ones(restarts))[:, None, None]
         result = weights.new_zeros(restarts, count, size, count, size)
         for i in range(count):
-            own = result[:, i, :, i]
-            own += _energy_curvature(matrix, states[:, i], directions[:, i]).mul_(weights[i])
+            block = result[:, i, :, i]
+            block += _energy_curvature(matrix, states[:, i], directions[:, i]).mul_(weights[i])
             for j in set(range(count)) - {i}:
                 within, across = _overlap_curvature(
                     states[:, [i, j]], directions[:, i], directions[:, j]
                 )
-                own += within.mul_(pair)
+                block += within.mul_(pair)
                 result[:, i, :, j] = across.mul_(pair)
         return result.view(restarts, count * size, count * size)
 
@@ -150,12 +155,12 @@ class EigenCost(Cost):
         pair = self._pair_factor(energies) * energies.new_ones(len(states))
         mutual = overlaps(states, states).tril(-1)
         mutual = mutual + mutual.mT
-        own = weights * energies + pair[:, None] * squared(mutual).sum(-1)
-        return weights, pair[:, None, None] * mutual - torch.diag_embed(own), pair
+        diagonal = weights * energies + pair[:, None] * squared(mutual).sum(-1)
+        return weights, pair[:, None, None] * mutual - torch.diag_embed(diagonal), pair
 
     @property
     def factor(self) -> float:
-        """β."""
+        """The penalty β."""
         return _MARGIN * self.observable.scale if self.penalty is None else self.penalty
 
     def _weights(self, energies: Tensor) -> Tensor:
@@ -169,7 +174,7 @@ class EigenCost(Cost):
 
 @dataclass(frozen=True)
 class NullCost(Cost):
-    """‖Fψ‖² for a state and a matrix F of norm ≤ 1 per row of ``factors`` ``[R, M, D]``."""
+    """The cost ‖Fψ‖². ``factors`` ``[R, M, D]`` holds an F of norm ≤ 1 for each of R states."""
 
     factors: Tensor
 
@@ -191,14 +196,14 @@ class NullCost(Cost):
 
 
 def _energy_curvature(matrix: Tensor, state: Tensor, tangents: Tensor) -> Tensor:
-    """Return ⟨t_a|H|t_b⟩ - E·δ_ab; moving along the sphere takes weight from the state itself."""
+    """Return ⟨t_a|H|t_b⟩ - E·δ_ab. The E term arises because the state keeps unit length."""
     result = (tangents.conj() @ matrix @ tangents.mT).real
     result.diagonal(0, 1, 2).sub_((state.conj() * (state @ matrix.T)).sum(-1, keepdim=True).real)
     return result
 
 
 def _overlap_curvature(pair: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """Return half the Hessian of ⟨ψ|φ⟩²: by ψ's tangents twice, and by ψ's and then φ's."""
+    """Return two blocks of half the Hessian of ⟨ψ|φ⟩²: the ψψ block and the ψφ block."""
     here, there = first @ pair[:, 1, :, None], second @ pair[:, 0, :, None]
     overlap = (pair[:, 0] * pair[:, 1]).sum(-1)[:, None, None]
     within = here * here.mT

@@ -1,4 +1,4 @@
-"""The linear system of a Newton step: (half the Hessian + shift)·step = -slope/2.
+"""The linear system of a Newton step: (half the Hessian + shift)·step = -gradient/2.
 
 The simulator takes the second derivatives from the matrix, densely or in its sparse form. Both give
 the same step.
@@ -19,7 +19,7 @@ from qgnn.nn._eigen.solvers.costs import Cost, EigenCost
 from qgnn.operators._factors import Elimination, Factors
 
 _MOST_ALWAYS_DENSE = 300
-# How much faster LAPACK works through its operations than a sparse factorisation does.
+# How many times faster LAPACK does one operation than a sparse factorisation does.
 _DENSE_SPEED = 8
 _REMEDY = "Use fewer points or neighbours, or optimizer='natural'"
 
@@ -30,7 +30,7 @@ class Curvature(Protocol):
 
 
 def curvature_for(tree: Tree, cost: Cost, angles: Tensor) -> Callable[..., Curvature]:
-    """Return the cheaper kind, which is built from the cost, angles, states and slope."""
+    """Return the cheaper class, to be called with the cost, angles, states and gradient."""
     restarts, count, size = angles.shape
     copies = restarts * (3 * count**2 + 3 * count + 3) * (1 + tree.phases)
     n_bytes, what = 8 * copies * size**2, f"Newton's method on {tree.size:,} rows"
@@ -46,29 +46,29 @@ def curvature_for(tree: Tree, cost: Cost, angles: Tensor) -> Callable[..., Curva
 
 class DenseCurvature:
     def __init__(
-        self, tree: Tree, cost: Cost, angles: Tensor, states: Tensor, slope: Tensor
+        self, tree: Tree, cost: Cost, angles: Tensor, states: Tensor, gradient: Tensor
     ) -> None:
         directions = tree.along(angles[..., None, :], torch.eye(angles.shape[-1]).to(angles))
-        self._matrix, self._slope = cost.curvature(states, directions), slope
+        self._matrix, self._gradient = cost.curvature(states, directions), gradient
         self._diagonal = self._matrix.diagonal(0, 1, 2).clone()
         self._along = partial(tree.along, angles)
 
     def step(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         self._matrix.diagonal(0, 1, 2).copy_(self._diagonal + shift[:, None])
         factor, failed = torch.linalg.cholesky_ex(self._matrix)
-        lengths = torch.cholesky_solve(-self._slope.flatten(1)[..., None] / 2, factor)
-        return self._along(lengths.view(self._slope.shape).nan_to_num(0, 0, 0)), failed == 0
+        lengths = torch.cholesky_solve(-self._gradient.flatten(1)[..., None] / 2, factor)
+        return self._along(lengths.view(self._gradient.shape).nan_to_num(0, 0, 0)), failed == 0
 
 
 class SparseCurvature:
-    """The same system on the d states' amplitudes, where it is sparse but for a few vectors u:
+    """The same system in the d states' amplitudes, as a sparse matrix plus low-rank terms:
 
         A + Σ γ·u·uᵀ,   A = diag(w) ⊗ H + C ⊗ 1.
 
-    Each penalty on an overlap gives a u, and so does each state's unit length, with γ infinite.
-    Turning the states by C's eigenvectors splits A into d shifted copies of H. Woodbury's identity
-    then adds the u, through the small matrix S = 1/γ + uᵀ·A⁻¹·u. The whole is positive if A and S
-    have equally many negative eigenvalues (Haynsworth).
+    Each penalty on an overlap gives a vector u. So does each state's unit length, with γ infinite.
+    Rotating the states by C's eigenvectors splits A into d shifted copies of H. Woodbury's identity
+    then adds the u, through the small matrix S = 1/γ + uᵀ·A⁻¹·u. The whole matrix is positive
+    definite if A and S have equally many negative eigenvalues (Haynsworth).
     """
 
     def __init__(
@@ -78,16 +78,16 @@ class SparseCurvature:
         cost: EigenCost,
         angles: Tensor,
         states: Tensor,
-        slope: Tensor,
+        gradient: Tensor,
     ) -> None:
         self._elimination, self._like = elimination, states
         self._known, self._penalty = cost.known.numpy(force=True), cost.factor
-        terms = states, -tree.along(angles, slope) / 2, *cost.curvature_terms(states)
-        self._restarts = list(zip(*(own.numpy(force=True) for own in terms), strict=True))
+        terms = states, -tree.along(angles, gradient) / 2, *cost.curvature_terms(states)
+        self._restarts = list(zip(*(term.numpy(force=True) for term in terms), strict=True))
 
     def step(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         pairs = zip(shift.tolist(), self._restarts, strict=True)
-        steps, positive = zip(*(self._solve(own, *rest) for own, rest in pairs), strict=True)
+        steps, positive = zip(*(self._solve(amount, *rest) for amount, rest in pairs), strict=True)
         return self._like.new_tensor(np.stack(steps)), shift.new_tensor(positive).bool()
 
     def _solve(
@@ -100,24 +100,28 @@ class SparseCurvature:
         pair: float,
     ) -> tuple[np.ndarray, bool]:
         roots = weights**-0.5
-        shifts, turn = np.linalg.eigh(roots[:, None] * coupling * roots + np.diag(shift / weights))
-        turn = roots[:, None] * turn
+        shifts, rotation = np.linalg.eigh(
+            roots[:, None] * coupling * roots + np.diag(shift / weights)
+        )
+        rotation = roots[:, None] * rotation
         vectors, inverse_factors = self._low_rank(states, weights, pair)
         factor: Callable[[float], Factors] = cache(self._elimination.factor)
-        given = np.einsum("ij,rin->jnr", turn, np.concatenate([vectors, descent[None]]))
+        given = np.einsum("ij,rin->jnr", rotation, np.concatenate([vectors, descent[None]]))
         try:
-            solved = [factor(own).solve(part) for own, part in zip(shifts, given, strict=True)]
+            solved = [
+                factor(offset).solve(part) for offset, part in zip(shifts, given, strict=True)
+            ]
         except RuntimeError:
             # A pivot is exactly zero.
             return 0 * states, False
-        images = np.einsum("ij,jnr->rin", turn, np.stack(solved))
+        images = np.einsum("ij,jnr->rin", rotation, np.stack(solved))
         products = np.einsum("rin,sin->rs", vectors, images)
         small = products[:, :-1] + np.diag(inverse_factors)
         sizes = abs(small).max(1) ** -0.5
         values, basis = np.linalg.eigh(sizes[:, None] * small * sizes)
         amounts = sizes * (basis @ (basis.T @ (sizes * products[:, -1]) / values))
         step = images[-1] - np.tensordot(amounts, images[:-1], 1)
-        negative = sum(factor(own).count_negative() for own in shifts)
+        negative = sum(factor(offset).count_negative() for offset in shifts)
         return np.nan_to_num(step, posinf=0, neginf=0), negative == (values < 0).sum()
 
     def _low_rank(

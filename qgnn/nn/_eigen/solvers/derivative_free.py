@@ -1,7 +1,7 @@
 """Optimisers that see only the cost: SPSA, and SciPy's COBYLA and Nelder-Mead.
 
-The restarts' evaluations are gathered into one batch. SciPy calls the cost itself, so there each
-restart runs in a thread that waits for its answer.
+The restarts' evaluations are gathered into one batch. SciPy's optimisers call the cost themselves,
+so each of their restarts runs in a thread that waits for the batch's result.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -44,11 +44,11 @@ class _Restart:
 
 
 def spsa(objective: Objective, angles: Tensor, max_steps: int, lr: float) -> Steps:
-    """Spall's method: two values, a random ±1 step Δ of all angles apart, estimate the gradient.
+    """Spall's method: estimate the gradient from two values, along a random ±1 direction Δ.
 
     θ ← θ - a·Δ·(C(θ + cΔ) - C(θ - cΔ))/2c, where a and c shrink with his exponents.
     """
-    # Seeded by the start, so that the solver's seed fixes the whole run.
+    # The seed comes from the starting angles, so that the solver's seed fixes the whole fit.
     random = torch.Generator().manual_seed(int(angles.abs().sum() * 1e9) % 2**62)
     for step in range(1, max_steps + 1):
         gain, reach = lr / (1 + step / 100) ** 0.602, 0.3 / step**0.101
@@ -68,7 +68,7 @@ def search(method: str, objective: Objective, angles: Tensor, max_steps: int) ->
     active, step = list(range(len(angles))), 0
     with ThreadPoolExecutor(len(restarts)) as pool:
         starts = angles.flatten(1).cpu().numpy()
-        runs = [
+        futures = [
             pool.submit(r.run, method, start) for r, start in zip(restarts, starts, strict=True)
         ]
         try:
@@ -87,6 +87,6 @@ def search(method: str, objective: Objective, angles: Tensor, max_steps: int) ->
         finally:
             for restart in restarts:
                 restart.answers.put(None)
-    for each in runs:
-        each.result()
+    for future in futures:
+        future.result()
     yield step, best

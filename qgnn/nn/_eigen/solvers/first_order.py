@@ -1,4 +1,4 @@
-"""Optimisers that take the gradient as it is: torch's, on the sum over restarts."""
+"""Torch's gradient-based optimisers, applied to the sum of the restarts' costs."""
 
 from collections.abc import Callable, Iterator
 
@@ -37,7 +37,7 @@ def lbfgs(objective: Objective, angles: Tensor, max_steps: int) -> Steps:
     )
 
     def closure() -> Tensor:
-        # torch skips its update when s·y < 1e-10, whatever the scale of the cost.
+        # torch skips its update when s·y < 1e-10, whatever the cost's scale, so scale the cost up.
         values, angles.grad = value_and_gradient(lambda a: 1e8 * objective(a), angles)
         return values.sum()
 

@@ -1,19 +1,20 @@
 """True eigenvalues of a matrix that is not Hermitian, from counts.
 
-⟨A⟩ is measured as its Hermitian and anti-Hermitian parts, and so are the elements G between a tree
-state ψ and its tangents. With λ = G_00, the residual after a step z along the tangents is about
+⟨A⟩ is measured as its Hermitian and anti-Hermitian parts. So are the matrix elements G of A in the
+basis of a tree state ψ and its tangents. With λ = G_00, the residual after a step z along the
+tangents is about
 
     r + (T - λ)·z,   r = G[1:, 0],   T = G[1:, 1:],
 
-and Gauss and Newton's step minimises its length. The steps of the solver are:
+and the Gauss-Newton step minimises its length. The steps of the solver are:
 
 1. Converge on any eigenvector q, and read its eigenvalue.
 2. Add β·|q⟩⟨q| to A, which is measured by unpreparing q. That moves this eigenvalue out of the
    spectrum and leaves the others (Wielandt's deflation). Repeat until all are known.
 3. For each wanted eigenvalue, find its eigenvector of A itself.
-4. Bound that eigenvalue's error by its residual times its condition number, which G shows.
+4. Bound that eigenvalue's error by its residual times its condition number, computed from G.
 
-No arc is dropped, and no vectors are made orthogonal.
+Unlike ``schur``, this solver drops no arcs and does not orthogonalise vectors.
 """
 
 from functools import cached_property
@@ -35,7 +36,7 @@ from qgnn.sim._outcomes import squared, unit_rows
 _MOST_STEPS = 30
 _SHIFT = 3.0
 _FINAL_REPEATS = 16
-# The share of the spectrum's width by which an eigenvalue may be off.
+# The error allowed in an eigenvalue, as a fraction of the spectrum's width.
 _MOST_ERROR = 0.05
 
 
@@ -49,7 +50,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
         return "newton"
 
     def loss(self) -> Tensor:
-        """Σ ⟨A†A⟩ - |⟨A⟩|², where the two factors of the square are measured apart."""
+        """Return Σ ⟨A†A⟩ - |⟨A⟩|². The two factors of the square are measured independently."""
         matrix, values = self.problem.lowest.matrix, self.trial.vector()
         meter, normal = Meter(self.problem, self.backend), sp.csr_array(matrix.conj().T @ matrix)
         first, second, square = (
@@ -91,7 +92,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
         return None
 
     def _spectrum(self, settings: Settings) -> tuple[Tensor, bool]:
-        """Return all eigenvalues, and whether each came down to the noise."""
+        """Return all eigenvalues, and whether every residual fell to the level of shot noise."""
         found, values, all_settled = self._random_state(self._tree)[:0], [], True
         for _ in range(self.problem.size):
             shifts = found.real.new_full((1, len(found)), _SHIFT * self.problem.lowest.scale)
@@ -131,7 +132,10 @@ def _residual(elements: Reading) -> Reading:
 
 
 def _step(elements: Reading, held: complex | None) -> Tensor:
-    """Return the damped least-squares step. A free λ absorbs the first row; a ``held`` one not."""
+    """Return the damped least-squares step.
+
+    If λ is free, it absorbs the first row of the system. If λ is ``held``, that row is kept.
+    """
     matrix = elements.value
     identity = torch.eye(matrix.shape[-1]).to(matrix)
     shifted = matrix - (matrix[:, :1, :1] if held is None else held) * identity
@@ -143,9 +147,10 @@ def _step(elements: Reading, held: complex | None) -> Tensor:
 
 
 def _error_bounds(elements: Reading, residuals: Tensor) -> Tensor:
-    """The condition number is the length of the left eigenvector (1, -G[0, 1:]·(T - λ)⁻¹).
+    """Bound each eigenvalue's error by its residual times its condition number.
 
-    That is a first-order bound. An eigenvalue that is defective m times is off by m times as much.
+    The condition number is the length of the left eigenvector (1, -G[0, 1:]·(T - λ)⁻¹). That bound
+    is of first order. An eigenvalue that is defective m times is off by m times as much.
     """
     matrix = elements.value
     size = matrix.shape[-1]

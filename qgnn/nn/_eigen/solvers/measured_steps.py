@@ -3,8 +3,8 @@
     natural gradient   v ← m·v - η·Σ r_a·t_a,   ψ ← ψ + v
     Newton's method    ψ ← ψ - Σ [(T - E + s)⁻¹·r]_a·t_a,   T_ab = ⟨t_a|H|t_b⟩, E = ⟨ψ|H|ψ⟩
 
-Neither waits for precise values. The iterates keep wandering about the minimum, and the result is
-their mean over the later half of the steps, whose error falls as one over the root of the runs.
+Neither method waits for precise values, so the iterates keep wandering about the minimum. The
+result is their mean over the later half of the steps, whose error falls as 1/√shots.
 """
 
 from collections import deque
@@ -19,13 +19,13 @@ from qgnn.sim._outcomes import unit_rows
 _MOMENTUM = 0.7
 # With very few shots, the step shrinks so that noise alone moves a state no further than this.
 _MOST_JITTER = 0.15
-# The steps before the first check of each optimiser, and its default limit.
+# For each optimiser: the steps before the first check, and the default limit on steps.
 FIRST_CHECK = {"natural": 40, "newton": 10}
 MOST_STEPS = {"natural": 500, "newton": 60}
 
 
 class Descent:
-    """Moves ``states`` ``[d, size]`` down the observables that ``probe_at`` gives for them."""
+    """Lowers the expectation values of ``states`` ``[d, size]``, as measured by ``probe_at``."""
 
     def __init__(
         self, optimizer: str, probe_at: Callable[[Tensor], Probe], states: Tensor, rate: float
@@ -35,7 +35,7 @@ class Descent:
         self._recent, self._velocity = deque([states]), torch.zeros_like(states)
 
     def advance(self, until: int) -> Tensor:
-        """Step on up to that many in all, and return the result."""
+        """Take steps until there are ``until`` in all, and return the result."""
         while self.steps < until:
             states = self._recent[-1]
             self._recent.append(unit_rows(states + self._step(self.probe_at(states), states)))
@@ -49,18 +49,19 @@ class Descent:
         return unit_rows(torch.stack(list(self._recent)).mean(0))
 
     def _natural_step(self, probe: Probe, states: Tensor) -> Tensor:
-        tangents, (slopes, variance) = probe.gradients(states)
+        tangents, (gradients, variance) = probe.gradients(states)
         rate = (_MOST_JITTER / variance.sum(-1, keepdim=True).sqrt()).clamp(max=self._rate)
         kept = self._velocity - (states.conj() * self._velocity).sum(-1, keepdim=True) * states
-        self._velocity = _MOMENTUM * kept - rate * along(tangents, slopes)
+        self._velocity = _MOMENTUM * kept - rate * along(tangents, gradients)
         return self._velocity
 
     def _newton_step(self, probe: Probe, states: Tensor) -> Tensor:
         tangents, (matrix, variance) = probe.matrix(states)
         identity = torch.eye(matrix.shape[-1]).to(matrix)
         relative = matrix - matrix[:, :1, :1] * identity
-        # The damping s starts at the norm of the noise, below which the curvature says nothing. It
-        # doubles until the quadratic model has no way down by more than s, so no step overshoots.
+        # The damping s starts at the norm of the noise, since smaller curvatures cannot be
+        # measured. It doubles until the quadratic model cannot fall by more than s, so that no step
+        # overshoots.
         damping = (2 * variance.sum(-1).mean(-1).sqrt() + 1e-13 / self._rate)[:, None, None]
         while (failed := torch.linalg.cholesky_ex(relative + damping * identity)[1]).any():
             damping = torch.where(failed[:, None, None] != 0, 2 * damping, damping)
@@ -69,7 +70,7 @@ class Descent:
 
 
 def checkpoints(first: int, limit: int) -> Iterator[int]:
-    """Yield step counts that grow by half, so that checking takes a fixed share of the runs."""
+    """Yield step counts that grow by half, so that checks take a fixed fraction of the shots."""
     while first < limit:
         yield first
         first += (first + 1) // 2

@@ -31,7 +31,7 @@ OPTIMIZERS = {
 
 @dataclass(frozen=True)
 class Settings:
-    """``report`` is called now and then with the step and the best restart's states."""
+    """``report`` is called periodically with the step and the best restart's states."""
 
     optimizer: str
     max_steps: int
@@ -78,7 +78,7 @@ def minimise(
 
 
 def steps_on_values(objective: Objective, starts: Tensor, settings: Settings) -> Steps:
-    """The optimisers that need only an objective of order one, and perhaps its gradient."""
+    """Run an optimiser that needs only an objective of size about 1, and perhaps its gradient."""
     name, limit = settings.optimizer, settings.max_steps
     if name == "lbfgs":
         return lbfgs(objective, starts, limit)

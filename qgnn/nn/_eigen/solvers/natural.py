@@ -4,7 +4,7 @@
 
 On a tree g is diagonal, and a geodesic is the great circle ψ(t) = cos t·ψ + sin t·u. Along it
 
-    C(t) = C(0) + slope·sin(2t)/2 + (C(u) - C(0))·sin²t,
+    C(t) = C(0) + C'(0)·sin(2t)/2 + (C(u) - C(0))·sin²t,
 
 so one more value, at u, gives the best t. With conjugate directions and exact values, the iterates
 are those of classical nonlinear conjugate gradient on the Rayleigh quotient.
@@ -30,21 +30,21 @@ _DIFFERENCE = 1e-3
 def along_geodesics(
     trial: Simulated, tree: Tree, cost: EigenCost, angles: Tensor, max_steps: int
 ) -> Steps:
-    """Move each state down its own cost, by conjugate natural gradients."""
+    """Minimise each state's cost by conjugate natural gradients."""
     direction = previous = torch.zeros_like(trial.states(angles))
     for step in range(1, max_steps + 1):
-        states, here, ascent = _natural_gradient(trial, tree, cost, angles)
+        states, costs, ascent = _natural_gradient(trial, tree, cost, angles)
         direction = _conjugate_direction(states, ascent, previous, direction)
         unit = unit_rows(direction)
-        rise = cost.each(trial.states(tree.angles_of(unit)), states) - here
-        turn = _best_turn(ascent, unit, rise, cost.scale)
-        angles = tree.angles_of(turn.cos() * states + turn.sin() * unit)
+        rise = cost.each(trial.states(tree.angles_of(unit)), states) - costs
+        rotation = _best_rotation(ascent, unit, rise, cost.scale)
+        angles = tree.angles_of(rotation.cos() * states + rotation.sin() * unit)
         # The direction is carried along the circle, so that it stays tangent.
-        direction = _dot(direction, unit) * (turn.cos() * unit - turn.sin() * states)
+        direction = _dot(direction, unit) * (rotation.cos() * unit - rotation.sin() * states)
         previous = ascent
         if step % REPORT_EVERY == 0 or step == max_steps:
             yield step, angles
-            if not turn.any():
+            if not rotation.any():
                 return
 
 
@@ -55,33 +55,37 @@ def _natural_gradient(
     with torch.enable_grad():
         angles = angles.detach().requires_grad_()
         states = trial.states(angles)
-        here = cost.each(states, states.detach())
-        (gradient,) = torch.autograd.grad(here.sum(), angles)
+        costs = cost.each(states, states.detach())
+        (gradient,) = torch.autograd.grad(costs.sum(), angles)
     angles = angles.detach()
-    return states.detach(), here.detach(), tree.along(angles, tree.per_length(angles, gradient))
+    return states.detach(), costs.detach(), tree.along(angles, tree.per_length(angles, gradient))
 
 
 def _conjugate_direction(states: Tensor, ascent: Tensor, previous: Tensor, last: Tensor) -> Tensor:
     """Polak and Ribière's mix of the ``last`` direction with the new gradient."""
     steepness, repeated = _dot(ascent, ascent), _dot(ascent, previous)
     momentum = (steepness - repeated) / _dot(previous, previous)
-    # Successive gradients stop being orthogonal when the states before this one have moved.
+    # Drop the momentum if successive gradients are far from orthogonal, which happens when the
+    # earlier states have moved.
     momentum = torch.where(repeated.abs() < 0.5 * steepness, momentum, 0).nan_to_num(0, 0, 0)
     direction = momentum * last - ascent
     return direction - (states.conj() * direction).sum(-1, keepdim=True) * states
 
 
-def _best_turn(ascent: Tensor, unit: Tensor, rise: Tensor, scale: float) -> Tensor:
+def _best_rotation(ascent: Tensor, unit: Tensor, rise: Tensor, scale: float) -> Tensor:
     """Return the t that minimises C(t), where ``rise`` is C(u) - C(0)."""
-    turn = torch.atan2(-_dot(ascent, unit), rise[..., None]) / 2
-    # Among equal eigenvalues, rounding error alone would turn a state that has converged.
-    return turn * (_dot(ascent, ascent) > (1e-13 * scale) ** 2)
+    rotation = torch.atan2(-_dot(ascent, unit), rise[..., None]) / 2
+    # Among equal eigenvalues, rounding error alone would rotate a state that has converged.
+    return rotation * (_dot(ascent, ascent) > (1e-13 * scale) ** 2)
 
 
 def with_full_metric(
     trial: Simulated, objective: Objective, angles: Tensor, max_steps: int, lr: float
 ) -> Steps:
-    """For any ansatz, with momentum. A restart whose cost rises loses its momentum and slows."""
+    """Take natural gradient steps with momentum, for any ansatz.
+
+    A restart whose cost rises loses its momentum, and its learning rate is lowered.
+    """
     size = angles.shape[-1]
     n_bytes = (
         16 * angles.shape[:-1].numel() * size * (size + 6 * trial.family.count * trial.family.width)
@@ -102,13 +106,13 @@ def with_full_metric(
 
 
 def _metric(states_of: Callable[[Tensor], Tensor], angles: Tensor) -> Tensor:
-    """Return Re⟨∂ψ|∂ψ⟩ ``[R, G, P, P]``. It only shapes the step, so differences are enough."""
+    """Return Re⟨∂ψ|∂ψ⟩ ``[R, G, P, P]``. Finite differences suffice to shape a step."""
     restarts, groups, size = angles.shape
     shifts = _DIFFERENCE * torch.eye(size + 1, size).to(angles)
     shifted = states_of((angles + shifts[:, None, None]).flatten(0, 1))
     shifted = shifted.reshape(size + 1, restarts, groups, -1)
-    slopes = ((shifted[:-1] - shifted[-1]) / _DIFFERENCE).movedim(0, -2)
-    return (slopes.conj() @ slopes.mT).real
+    derivatives = ((shifted[:-1] - shifted[-1]) / _DIFFERENCE).movedim(0, -2)
+    return (derivatives.conj() @ derivatives.mT).real
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -17,9 +17,9 @@ _ROUNDING = 1e-15
 
 
 def newton(trial: Simulated, tree: Tree, cost: Cost, angles: Tensor, max_steps: int) -> Steps:
-    """The damping is a multiple of the cost, so it fades as fast as the cost does.
+    """Take Newton steps, with a damping proportional to the cost so that both fade together.
 
-    A step is taken only where the damped curvature is positive, which keeps clear of saddle points.
+    A step is taken only where the damped curvature is positive, which avoids saddle points.
     """
     damping, noise = angles.new_ones(len(angles)), _ROUNDING * cost.scale
     curvature_at = curvature_for(tree, cost, angles)

@@ -11,7 +11,7 @@ is minimised. Its zeros are Schur vectors, so the steps are:
 3. Merge the values that rounding has scattered around a defective eigenvalue.
 4. For each wanted λ, minimise ‖(A - λ)ψ‖² with the whole matrix, which gives its eigenvector.
 
-Step 1, and making the found states orthogonal in step 2, are classical. ``measured_schur`` has
+Step 1 is classical, and so is orthogonalising the found states in step 2. ``measured_schur`` does
 neither.
 """
 
@@ -34,7 +34,7 @@ from qgnn.nn._eigen.solvers.simulated import Simulated
 from qgnn.operators._observable import Observable
 from qgnn.sim._outcomes import squared, unit_rows
 
-# Up to this size every eigenvalue is found; beyond, imaginary time leads to the wanted ones.
+# Up to this size every eigenvalue is found. Above it, imaginary time leads to the wanted ones.
 _MOST_FOR_WHOLE_SPECTRUM = 100
 _FLOW_STEPS = 4000
 
@@ -62,7 +62,7 @@ class ResidualCost(Cost):
         return (self.total(states) / self.scale).sqrt()
 
     def curvature(self, states: Tensor, directions: Tensor) -> Tensor:
-        """The Gauss-Newton part, which is all that is left at a zero of the cost."""
+        """Return the Gauss-Newton part of the Hessian. The rest vanishes where the cost is zero."""
         images = self._residual(directions[:, 0], states)
         stray = overlaps(directions[:, 0], self.found) * self.operator.scale
         return (images.conj() @ images.mT + stray.conj() @ stray.mT).real
@@ -102,14 +102,17 @@ def lowest_eigenvectors(
 def _merge_scattered(
     values: np.ndarray, count: int, scale: float, error_at: Callable[[complex], float]
 ) -> None:
-    """Rounding error scatters a defective eigenvalue widely, but leaves the mean in place."""
+    """Replace the scattered copies of a defective eigenvalue by their mean, in place.
+
+    Rounding error scatters such an eigenvalue widely, but does not move the mean.
+    """
     for radius in (1e-4, 2e-3, 2e-2):
         groups = connected_components(np.abs(values - values[:, None]) < radius * scale)[1]
         for group in np.unique(groups[ascending(values, scale)[:count]]):
-            own = values[groups == group]
-            scattered = np.abs(own - own.mean()).max() > 1e-9 * scale
-            if scattered and error_at(own.mean()) < 1e-10:
-                values[groups == group] = own.mean()
+            cluster = values[groups == group]
+            scattered = np.abs(cluster - cluster.mean()).max() > 1e-9 * scale
+            if scattered and error_at(cluster.mean()) < 1e-10:
+                values[groups == group] = cluster.mean()
 
 
 def _few(settings: Settings) -> int:

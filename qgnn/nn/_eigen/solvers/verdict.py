@@ -1,16 +1,16 @@
 """Decide from counts whether states are the lowest eigenvectors.
 
-A small residual r = ‖(H - E)ψ‖ does not show that: every eigenvector has none, and eigenvectors of
-close eigenvalues mix at little cost. By Davis and Kahan, the weight of ψ outside the wanted span is
+A small residual r = ‖(H - E)ψ‖ is not enough. Every eigenvector has r = 0, and mixing eigenvectors
+of close eigenvalues barely raises r. By Davis and Kahan, the weight of ψ outside the wanted span is
 
-    at most (r / gap)²,   gap = the next eigenvalue beyond them - E.
+    at most (r / gap)²,   gap = (the first eigenvalue beyond the wanted ones) - E.
 
-So a check measures, with fresh runs and two standard errors to spare:
+So a check measures the following, with fresh shots and a margin of two standard errors:
 
 1. that the device works: preparing and unpreparing each state must give zero;
 2. that the states are orthogonal;
 3. each residual;
-4. the gap, by fitting one more state, the guard, and taking its energy less its residual.
+4. the gap, by fitting one more state, the guard, and subtracting its residual from its energy.
 """
 
 from collections.abc import Callable
@@ -24,17 +24,17 @@ from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
 from qgnn.nn._eigen.solvers.probes import Probe, Reading, tree_request
 from qgnn.operators._observable import Observable
 
-# Limits on the bound (r / gap)²: once the residual is down to the noise, and before that.
+# Limits on the bound (r / gap)²: after the residual has fallen to the shot noise, and before.
 _SETTLED_LOSS, _EARLY_LOSS = 0.1, 0.01
 _MOST_OVERLAP = 0.02
 _LEAST_FIDELITY = 0.98
-# A wide gap must not excuse a residual that would spoil the eigenvalues, so this caps it.
+# The gap is capped, so that a wide gap cannot excuse a residual that would spoil the eigenvalues.
 _WIDEST_GAP = 0.2
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """``doubt`` is None if the states are shown to be right; ``is_final`` if the fit can stop."""
+    """``doubt`` is None if the states passed the checks. ``is_final`` says the fit can stop."""
 
     doubt: str | None
     is_final: bool
@@ -47,10 +47,11 @@ class Judge:
     """Checks the states of one fit.
 
     Args:
-        probe_at: Gives the probe of each state's own cost, for rows of states in order.
-        guard_at: Starts a descent that stays orthogonal to the given states; None if none is left.
-        tol: The largest residual over the spectrum's width, or over the eigenvalue if
-            ``relative``. It stands in for the gap's bound.
+        probe_at: Takes the states as rows, in order, and returns the probe of each one's cost.
+        guard_at: Starts a descent that stays orthogonal to the given states. It is None if the
+            space has no room for another state.
+        tol: The largest residual allowed, as a fraction of the spectrum's width, or of the
+            eigenvalue if ``relative``. If given, it replaces the bound from the gap.
     """
 
     def __init__(
@@ -70,14 +71,14 @@ class Judge:
         self._guard = guard_at and guard_at(lambda: self._states)
 
     def __call__(self, states: Tensor, rounds: int) -> Verdict:
-        """Spend about as much as on ``rounds`` steps."""
+        """Check ``states``, with about as many shots as ``rounds`` steps take."""
         self._states, probe = states, self._probe_at(states)
         fidelity, overlap = overlap_checks(probe, states, self._known, 8 * rounds)
-        energies, slopes = probe.energies(states, 8 * rounds), probe.gradients(states, rounds)[1]
-        squares = slopes.squared_length()
+        energies, gradients = probe.energies(states, 8 * rounds), probe.gradients(states, rounds)[1]
+        squares = gradients.squared_length()
         residual = float(squares.value.max().sqrt())
-        # One step's noise is `rounds` times this check's.
-        floor = rounds * slopes.variance.sum(-1) / 4 + (1e-6 * self._scale) ** 2
+        # One step's variance is `rounds` times that of this check.
+        floor = rounds * gradients.variance.sum(-1) / 4 + (1e-6 * self._scale) ** 2
         settled = bool((squares.value <= floor).all())
         doubt = device_doubt(fidelity)
         if doubt is None and overlap > (_MOST_OVERLAP if self._tol is None else self._tol):
@@ -119,7 +120,10 @@ class Judge:
         return None
 
     def _next_eigenvalue(self, guard: Descent, rounds: int) -> Tensor:
-        """Some eigenvalue lies within a state's residual of its energy (Weinstein)."""
+        """Return a cautious, low estimate of the next eigenvalue, from the guard state.
+
+        Some eigenvalue lies within a state's residual of its energy (Weinstein).
+        """
         state = guard.advance(max(self._first, 2 * rounds))
         probe = guard.probe_at(state)
         energy = probe.energies(state, 8 * rounds)
@@ -130,10 +134,10 @@ class Judge:
 def overlap_checks(
     probe: Probe, states: Tensor, known: Tensor, repeats: int
 ) -> tuple[float, float]:
-    """Return the least measured |⟨ψ|ψ⟩|², and the largest with an earlier or a known state."""
+    """Return the least measured |⟨ψ|ψ⟩|², and the largest |⟨φ|ψ⟩|² for earlier or known φ."""
     targets = Projections(probe.tree.n_wires, torch.cat([states, known.to(states)]))
-    shares = probe.backend._run(tree_request(probe.tree, states, targets, repeats))
-    mutual, with_known = shares.split([len(states), len(known)], 1)
+    probabilities = probe.backend._run(tree_request(probe.tree, states, targets, repeats))
+    mutual, with_known = probabilities.split([len(states), len(known)], 1)
     largest = torch.cat([mutual.tril(-1), with_known], 1).max()
     return float(mutual.diagonal().min()), float(largest)
 
@@ -148,6 +152,9 @@ def device_doubt(fidelity: float) -> str | None:
 
 
 def _loss(squared_residuals: Tensor, gaps: Tensor) -> float:
-    """The mean weight outside the wanted span; no one state may have more than twice the limit."""
+    """Return the mean weight outside the wanted span, or half the largest weight if greater.
+
+    So no single state may exceed twice the limit.
+    """
     each = squared_residuals / gaps**2
     return float(max(each.mean(), each.max() / 2))
