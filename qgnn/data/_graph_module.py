@@ -46,15 +46,16 @@ class GraphDataModule(LightningDataModule):
             load_graphs(dataset, root, attributes) if isinstance(dataset, str) else list(dataset)
         )
         if not all(
-            "x" in own and "y" in own and np.size(own.y.tolist()) == 1 for own in self.graphs
+            "x" in graph and "y" in graph and np.size(graph.y.tolist()) == 1
+            for graph in self.graphs
         ):
             raise ValueError("Give every graph features x and a tensor y that holds its one class.")
         self.batch_size, self.seed, self._folds = batch_size, seed, folds
         self._labels = np.array([int(graph.y) for graph in self.graphs])
         self._fold_of = np.zeros_like(self._labels)
         splitter = StratifiedKFold(folds, shuffle=True, random_state=seed)
-        for index, (_, own) in enumerate(splitter.split(self._labels, self._labels)):
-            self._fold_of[own] = (index - fold) % folds
+        for index, (_, members) in enumerate(splitter.split(self._labels, self._labels)):
+            self._fold_of[members] = (index - fold) % folds
 
     @property
     def num_features(self) -> int:

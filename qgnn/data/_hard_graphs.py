@@ -23,11 +23,11 @@ def skip_link_graphs(copies: int = 15, seed: int = 0) -> list[Data]:
     """
     check_count("copies", copies)
     random, rings = np.random.RandomState(seed), [nx.circulant_graph(41, [1, s]) for s in _SKIPS]
-    return [_shuffled(own, y, random) for y, own in enumerate(rings) for _ in range(copies)]
+    return [_shuffled(ring, y, random) for y, ring in enumerate(rings) for _ in range(copies)]
 
 
 def cycle_graphs(sizes: Iterable[int], seed: int = 0) -> list[Data]:
-    """Return each way to make two cycles of so many nodes (class 1), and as often one (class 0).
+    """Return every pair of cycles with so many nodes (class 1), and as many single cycles (0).
 
     >>> [int(graph.y) for graph in cycle_graphs([8])]
     [0, 1, 0, 1]

@@ -19,7 +19,7 @@ from qgnn.data._features import column_moments, is_bag_of_words, normalised, sta
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
 from qgnn.data._partitions import partition
 from qgnn.data._read.text import listed, shown
-from qgnn.data._splits import split_by_share
+from qgnn.data._splits import split_by_fraction
 from qgnn.data._synthetic import one_hot_features
 
 
@@ -105,7 +105,7 @@ class NodeDataModule(LightningDataModule):
         if known.get("classes"):
             _follow_classes(data, known["classes"])
         if "y" in data and "train_mask" not in data:
-            data.update(split_by_share(data.y, val_share, test_share, split_seed))
+            data.update(split_by_fraction(data.y, val_share, test_share, split_seed))
         x = data.x if "x" in data else one_hot_features(data.num_nodes)
         x = to_csr(x) if is_sparse(x) else x
         check_finite("x", x.values() if is_sparse(x) else x)
@@ -163,7 +163,7 @@ class NodeDataModule(LightningDataModule):
         return self.partitions or process_count(self)
 
     def _tensors(self) -> Data:
-        """Lightning would walk through every name on every step."""
+        """Return only the tensors, since Lightning would walk through every name on every step."""
         return Data(**{key: value for key, value in self.data if isinstance(value, Tensor)})
 
     def _require(self, field: str) -> None:
@@ -219,6 +219,8 @@ def _digest(names: list[Any]) -> str:
 
 def _follow_classes(data: Data, classes: list[str]) -> None:
     """Number the classes as in training. One that the model never saw counts as no label."""
-    numbers = [classes.index(own) if own in classes else -1 for own in data.get("class_names", ())]
+    numbers = [
+        classes.index(name) if name in classes else -1 for name in data.get("class_names", ())
+    ]
     data.y = torch.tensor([*numbers, -1])[data.get("y", torch.full((data.num_nodes,), -1))]
     data.class_names = classes

@@ -13,19 +13,19 @@ _MASKS = ("train_mask", "val_mask", "test_mask")
 
 
 def partition(graph: Data, count: int, hops: int) -> list[Data]:
-    """Give each part a halo of ``hops`` + 1, the last ring only for the degrees of the one before.
+    """Give each part a halo of ``hops`` + 1 rings. The last only completes the others' degrees.
 
     The parts follow the reverse Cuthill-McKee order, which keeps neighbours together.
     """
     size = graph.num_nodes
     order = reverse_cuthill_mckee(to_scipy_sparse_matrix(graph.edge_index, num_nodes=size).tocsr())
     owners = np.array_split(order.astype(np.int64), min(count, size))
-    return [_part(graph, torch.from_numpy(own), hops) for own in owners]
+    return [_part(graph, torch.from_numpy(core), hops) for core in owners]
 
 
-def _part(graph: Data, own: Tensor, hops: int) -> Data:
+def _part(graph: Data, core: Tensor, hops: int) -> Data:
     nodes, edges, places, kept = k_hop_subgraph(
-        own, hops + 1, graph.edge_index, relabel_nodes=True, num_nodes=graph.num_nodes
+        core, hops + 1, graph.edge_index, relabel_nodes=True, num_nodes=graph.num_nodes
     )
     owned = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
     x = take_rows(graph.x, nodes) if is_sparse(graph.x) else graph.x[nodes]

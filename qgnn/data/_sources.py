@@ -58,12 +58,12 @@ def download_zip(url: str, folder: Path, files: Sequence[str]) -> None:
     _download(url, packed)
     try:
         with zipfile.ZipFile(packed) as archive:
-            members = [own for own in archive.infolist() if own.filename.endswith(".txt")]
+            members = [entry for entry in archive.infolist() if entry.filename.endswith(".txt")]
             require_memory(
-                sum(own.file_size for own in members), f"Unpacking {url}", "Unpack it yourself"
+                sum(entry.file_size for entry in members), f"Unpacking {url}", "Unpack it yourself"
             )
             # The required files go last, so that an interrupted run does not look complete.
-            for member in sorted(members, key=lambda own: Path(own.filename).name in files):
+            for member in sorted(members, key=lambda entry: Path(entry.filename).name in files):
                 with replacing(folder / Path(member.filename).name) as scratch:
                     scratch.write_bytes(archive.read(member))
     finally:

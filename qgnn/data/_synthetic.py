@@ -11,7 +11,7 @@ from torch_geometric.utils import to_undirected
 
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import csr_tensor
-from qgnn.data._splits import split_by_share
+from qgnn.data._splits import split_by_fraction
 
 POINT_SETS = {
     "s_curve": datasets.make_s_curve,
@@ -33,7 +33,7 @@ def planted_communities(
 ) -> Data:
     """Return a graph of equal communities, with labels ``y``, masks and one-hot ``x``.
 
-    Two nodes are joined with the chance ``p_in`` within a community and ``p_out`` across, as in
+    Two nodes are joined with probability ``p_in`` within a community and ``p_out`` across, as in
     section 4.1 of Thabet and Hullo. Nodes are shuffled, so that an index gives no class away.
 
     >>> int(planted_communities(32).test_mask.sum())
@@ -44,12 +44,12 @@ def planted_communities(
     check_range("p_in", p_in, 0, 1)
     check_range("p_out", p_out, 0, 1)
     places = np.array_split(np.random.RandomState(seed).permutation(num_nodes), communities)
-    graph = nx.random_partition_graph([len(own) for own in places], p_in, p_out, seed=seed)
+    graph = nx.random_partition_graph([len(members) for members in places], p_in, p_out, seed=seed)
     place, y = torch.from_numpy(np.concatenate(places)), torch.zeros(num_nodes, dtype=torch.long)
-    for label, own in enumerate(places):
-        y[own] = label
+    for label, members in enumerate(places):
+        y[members] = label
     edges = place[torch.tensor(list(graph.edges), dtype=torch.long).view(-1, 2).T]
-    masks = split_by_share(y, val_share, test_share, seed)
+    masks = split_by_fraction(y, val_share, test_share, seed)
     return Data(
         one_hot_features(num_nodes), to_undirected(edges, num_nodes=num_nodes), y=y, **masks
     )

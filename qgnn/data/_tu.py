@@ -29,8 +29,8 @@ def load_graphs(name: str, root: PathLike | None = None, attributes: bool = True
     except (AssertionError, IndexError, RuntimeError, ValueError) as error:
         raise ValueError(f"The files in {folder} are damaged ({error}). Get them again.") from error
     first = 0 if attributes else sizes["num_node_attributes"]
-    features = [own.x[:, first:] if own.num_features > first else None for own in graphs]
+    features = [graph.x[:, first:] if graph.num_features > first else None for graph in graphs]
     return [
-        Data(torch.ones(own.num_nodes, 1) if x is None else x, own.edge_index, y=own.y)
-        for own, x in zip(graphs, features, strict=True)
+        Data(torch.ones(graph.num_nodes, 1) if x is None else x, graph.edge_index, y=graph.y)
+        for graph, x in zip(graphs, features, strict=True)
     ]

@@ -51,7 +51,7 @@ class UnlabelledDataModule(LightningDataModule):
             self.data = largest_component_of(self.data)
 
     def train_dataloader(self) -> DataLoader:
-        tensors = {key: own for key, own in self.data if isinstance(own, torch.Tensor)}
+        tensors = {key: value for key, value in self.data if isinstance(value, torch.Tensor)}
         return single_loader(Data(**tensors, num_nodes=self.data.num_nodes))
 
     val_dataloader = test_dataloader = predict_dataloader = train_dataloader
@@ -63,7 +63,7 @@ class UnlabelledDataModule(LightningDataModule):
 def largest_component_of(graph: Data) -> Data:
     """Keep each node's name, or its old number as its name."""
     names = graph.get("node_names") or [str(node) for node in range(graph.num_nodes)]
-    tensors = {key: own for key, own in graph if isinstance(own, torch.Tensor)}
+    tensors = {key: value for key, value in graph if isinstance(value, torch.Tensor)}
     numbered = Data(**tensors, n_id=torch.arange(len(names)), num_nodes=len(names))
     kept = LargestConnectedComponents()(numbered)
     kept.node_names = [names[node] for node in kept.n_id.tolist()]

@@ -52,9 +52,9 @@ def _misplaced(
         return []
     found, is_whole = [], (values % 1 == 0).all(0)
     for column in np.flatnonzero(is_whole).tolist():
-        title, own = shown(titles[column]), values[:, column]
+        title, entries = shown(titles[column]), values[:, column]
         option = title if title.isdecimal() else repr(title)
-        steps = np.diff(own)
+        steps = np.diff(entries)
         if (steps > 0).all() and (steps == 1).mean() > 0.8:
             remedy = f"Pass node_id={option}, or pass features"
             found.append(
@@ -64,7 +64,11 @@ def _misplaced(
                 )
             )
         is_outer = column in (0, len(titles) - 1) and is_whole.mean() <= 0.5
-        if "label" in roles and is_outer and 1 < len(np.unique(own)) <= min(12, len(own) / 4):
+        if (
+            "label" in roles
+            and is_outer
+            and 1 < len(np.unique(entries)) <= min(12, len(entries) / 4)
+        ):
             remedy = f"Pass label={option}, or label=False if it is a coordinate"
             found.append((f"column {title} looks like classes", remedy))
     return found[:4]
@@ -76,7 +80,7 @@ def _unlike(values: np.ndarray, titles: Sequence[str], scales: str | None) -> li
     order = [column for column in sizes.argsort() if highest[column] > lowest[column]]
     if not (scales and order):
         return []
-    # Beside the middle one, since a few nearly empty columns do no harm.
+    # Compare with the median column, since a few nearly empty columns do no harm.
     middle, largest = order[(len(order) - 1) // 2], order[-1]
     if (ratio := sizes[largest] / sizes[middle]) < _UNLIKE:
         return []

@@ -15,9 +15,9 @@ def split_header(table: Table, options: Options) -> tuple[list[str] | None, Tabl
     if options.header is False:
         return None, table.without_titles()
     asked = [
-        key_of(own)
-        for own in (options.source, options.target, options.weight)
-        if isinstance(own, str) and not own.isdecimal()
+        key_of(option)
+        for option in (options.source, options.target, options.weight)
+        if isinstance(option, str) and not option.isdecimal()
     ]
     for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS].tolist()):
         ends = usual_ends(cells)
@@ -48,7 +48,9 @@ def _text_over_numbers(table: Table) -> bool:
     below = below[-max(1, len(below) - 3) :]
     numeric = [any(column) and all(is_number(c) for c in column if c) for column in below.T]
     wordy = not any(map(is_number, first))
-    return wordy and any(own and cell for own, cell in zip(numeric, first, strict=True))
+    return wordy and any(
+        is_numeric and cell for is_numeric, cell in zip(numeric, first, strict=True)
+    )
 
 
 def _first_row_is_header(table: Table) -> bool:

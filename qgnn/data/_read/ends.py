@@ -42,13 +42,13 @@ def usual_ends(header: list[str] | None) -> list[int] | None:
 def twin_columns(header: list[str] | None) -> list[list[int]]:
     """Return the pairs of columns whose names differ in one word, as Protein A and Protein B do."""
     words = [re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name) for name in header or ()]
-    places = {tuple(map(str.lower, own)): column for column, own in enumerate(words[:200])}
+    places = {tuple(map(str.lower, parts)): column for column, parts in enumerate(words[:200])}
     pairs = []
-    for own, column in places.items():
-        for place, word in enumerate(own):
-            named = [(*own[:place], b, *own[place + 1 :]) for a, b in _TWINS if a == word]
+    for parts, column in places.items():
+        for place, word in enumerate(parts):
+            named = [(*parts[:place], b, *parts[place + 1 :]) for a, b in _TWINS if a == word]
             # x1 and x2 are no pair beside x3.
-            third = (*own[:place], {"1": "3", "a": "c"}.get(word), *own[place + 1 :])
+            third = (*parts[:place], {"1": "3", "a": "c"}.get(word), *parts[place + 1 :])
             if third not in places:
                 pairs += [[column, places[other]] for other in named if other in places]
     return pairs
@@ -100,7 +100,7 @@ class _Column:
 
 
 def _shared(first: _Column, second: _Column) -> float:
-    """Return the share of their names that are in both."""
+    """Return the fraction of the two columns' names that occur in both."""
     return len(first.names & second.names) / max(1, len(first.names | second.names))
 
 
@@ -112,7 +112,7 @@ def _twin_ends(columns: list[_Column], header: list[str] | None, first: int) -> 
     """Return twin columns that are likelier ends than the first two."""
     in_front = _shared(columns[first], columns[first + 1])
     for pair in twin_columns(header):
-        a, b = (columns[own] for own in pair)
+        a, b = (columns[index] for index in pair)
         are_names = _shared(a, b) > 0.3 or not (a.has_fractions or b.has_fractions)
         are_likelier = _shared(a, b) > in_front or (pair[0] == first and not in_front)
         follow_row_numbers = columns[first].is_unique and not in_front and pair[0] == first + 1
@@ -137,11 +137,11 @@ def _are_neighbours(left: _Column, right: _Column, others: list[_Column]) -> boo
     if not others or left.is_numeric:
         return False
     nodes = left.names | right.names
-    return all(len(own.names & nodes) > 0.7 * len(own.names) > 1 for own in others)
+    return all(len(column.names & nodes) > 0.7 * len(column.names) > 1 for column in others)
 
 
 def _are_measurements(left: _Column, right: _Column, others: list[_Column], named: bool) -> bool:
-    count, numeric = len(left.cells), [own for own in others if own.is_numeric]
+    count, numeric = len(left.cells), [column for column in others if column.is_numeric]
     if count < (3 if len(numeric) > 1 else 8):
         return False
     if left.has_fractions and right.has_fractions:
@@ -152,7 +152,7 @@ def _are_measurements(left: _Column, right: _Column, others: list[_Column], name
         return False
     if _shared(left, right) >= 0.15:
         return left.is_numeric and len(numeric) > 3 and (named or len(numeric) > 6)
-    # Two kinds of node, such as users and films: each comes again, but no pair does.
+    # With two kinds of node, such as users and films, each node recurs but no pair does.
     pairs = _distinct_pairs(left, right)
     is_two_mode = not (left.is_unique or right.is_unique) and pairs > 0.8 * count
     return not is_two_mode or len(numeric) > 2

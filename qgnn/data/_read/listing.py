@@ -84,7 +84,7 @@ def from_matrix(matrix: sp.coo_array, name: str, first: int = 0) -> Listing:
 def from_lists(rows: Sequence[tuple[str, list[str]]]) -> Listing:
     """Take each node with its neighbours, of which it may have none."""
     # A loop stands in for each row's own node, so that all are numbered as they appear.
-    pairs = [(node, own) for node, others in rows for own in (node, *others)]
+    pairs = [(node, end) for node, others in rows for end in (node, *others)]
     names, edges = index_names(np.array(pairs, object).reshape(-1, 2))
     stand_ins = np.cumsum([0, *(len(others) + 1 for _, others in rows)])[:-1]
     return Listing(names, np.delete(edges, stand_ins, 1), None, None)
@@ -109,7 +109,9 @@ def from_numbers(body: Table, size: int, count: int, source: Source) -> Listing:
     weights = numbers(body, taken, source.options.decimal)[:, 0] if taken else None
     names = numbered_names(size, body.name, first)
     listing = Listing(names, ends.astype(np.int64).T - first, weights, None)
-    listing.notes += left_out("column", [body.places[own] for own in free if own not in taken])
+    listing.notes += left_out(
+        "column", [body.places[column] for column in free if column not in taken]
+    )
     return listing
 
 
@@ -119,21 +121,21 @@ def from_attributed(
     """An edge may name a node that is not declared. Among arcs, an edge goes both ways."""
     index: dict[str, int] = {}
     attributes: dict[str, dict[int, str]] = {}
-    for node, own in nodes:
-        for key, value in own.items():
+    for node, node_attributes in nodes:
+        for key, value in node_attributes.items():
             attributes.setdefault(key, {})[index.setdefault(node, len(index))] = value
         index.setdefault(node, len(index))
     directed = any(edge[3] for edge in edges) if edges else directed
     present = sorted({key for edge in edges for key in edge[2]})
     taken = _weight_key(source, present)
     pairs, weights = [], []
-    for start, end, own, one_way in edges:
+    for start, end, edge_attributes, one_way in edges:
         pair = index.setdefault(start, len(index)), index.setdefault(end, len(index))
         both = directed and not one_way and start != end
         pairs += [pair, pair[::-1]] if both else [pair]
         if taken:
             where = f"{source.name}: the edge from {shown(start)!r} to {shown(end)!r}"
-            weights += [_weight(own.get(taken), where)] * (1 + both)
+            weights += [_weight(edge_attributes.get(taken), where)] * (1 + both)
     ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     listing = Listing(list(index), ends, np.array(weights) if taken else None, directed, attributes)
     listing.notes += left_out("edge attribute", [k for k in present if k not in (taken, "id")])

@@ -89,7 +89,7 @@ def from_attributes(
     label: str | int | bool | None,
     features: Sequence[str | int] | None,
 ) -> dict[str, Any]:
-    size, by_key = len(listing.names), {key_of(key): own for key, own in listing.attributes.items()}
+    size, by_key = len(listing.names), {key_of(key): raw for key, raw in listing.attributes.items()}
 
     def column(wanted: str | int) -> list[str]:
         if key_of(str(wanted)) not in by_key:
@@ -112,7 +112,7 @@ def from_attributes(
         table = Table.numbered(f"{name}, counting nodes as lines", cells, ",")
         fields["x"] = numbers(table, range(len(features)), None)
         fields["feature_names"] = [str(wanted) for wanted in features]
-    used = [key_of(str(own)) for own in (label, *(features or ()))]
+    used = [key_of(str(column)) for column in (label, *(features or ()))]
     unused = _unused(listing, used)
     listing.notes += left_out("node attribute", unused)
     listing.read_as += f", with classes in {shown(label)}" * (label is not False)
@@ -147,6 +147,6 @@ def _keep(listing: Listing, kept: np.ndarray) -> None:
     )
     listing.weights = None if listing.weights is None else listing.weights[edges]
     listing.attributes = {
-        key: {int(places[index]): text for index, text in own.items() if kept[index]}
-        for key, own in listing.attributes.items()
+        key: {int(places[index]): text for index, text in texts.items() if kept[index]}
+        for key, texts in listing.attributes.items()
     }

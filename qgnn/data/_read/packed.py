@@ -47,7 +47,7 @@ def _side_by_side(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
 def _ones_at(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
     cells = np.full((len(rows), width), "0", object)
     for place, row in enumerate(rows):
-        if not all(own.isdecimal() and int(own) < width for own in row):
+        if not all(cell.isdecimal() and int(cell) < width for cell in row):
             body.refuse(place, f"the features must be whole numbers below {width}. Mend the row.")
         cells[place, list(map(int, row))] = "1"
     return cells

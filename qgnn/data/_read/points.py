@@ -68,7 +68,7 @@ def read_labelled_points(
     else:
         (fields, notes, taken), roles = _of_arrays(found, source), []
     values = fields["x"]
-    titles = fields.get("feature_names") or [str(own + 1) for own in range(values.shape[1])]
+    titles = fields.get("feature_names") or [str(column + 1) for column in range(values.shape[1])]
     notes += doubts(
         values, titles, str(path), scales=None if standardize else "ranges", roles=roles
     )
@@ -102,7 +102,7 @@ def _of_arrays(arrays: Arrays, source: Source) -> tuple[dict[str, Any], list[str
         if not source.options.drop_missing:
             problem = f"row {gaps.argmax()} has NaN. Fill it in, or pass drop_missing=True."
             raise ValueError(f"{source.name}: {problem}")
-        values, fields["node_names"] = values[~gaps], [str(own) for own in np.flatnonzero(~gaps)]
+        values, fields["node_names"] = values[~gaps], [str(row) for row in np.flatnonzero(~gaps)]
         fields |= {"y": fields["y"][~gaps]} if "y" in fields else {}
         notes += left_out("row", np.flatnonzero(gaps).tolist())
     return {**fields, "x": as_points(values)}, notes, listed(shelf.taken)

@@ -56,7 +56,7 @@ TEXT = {
     "graph6": Format("graph6", graph6.recognises, graph6.read),
     "sif": Format("SIF", sif.recognises, sif.read),
 }
-# These are rows of names or numbers and no more, so only a file that is to be a graph can be one.
+# These formats are bare rows of names or numbers, so they are tried only when a graph is wanted.
 BARE = {
     "metis": Format("METIS", metis.recognises, metis.read),
     "adjlist": Format("an adjacency list", adjacency_list.recognises, adjacency_list.read),
@@ -114,7 +114,7 @@ def _contents(source: Source, as_graph: bool) -> tuple[str, Listing | Table | ar
 
 
 def _first(formats: dict[str, Format], source: Source) -> Format | None:
-    return next((own for own in formats.values() if own.recognises(source)), None)
+    return next((candidate for candidate in formats.values() if candidate.recognises(source)), None)
 
 
 def _laid_out(table: Table, source: Source) -> Listing:

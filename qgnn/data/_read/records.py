@@ -88,7 +88,7 @@ def read_records(
         picked = [column for column in free if not _holds_words(body, column)]
     else:
         wanted = [columns] if isinstance(columns, str) else columns
-        picked = [column for own in wanted for column in named(own)]
+        picked = [column for name in wanted for column in named(name)]
     free = sorted(set(free) - set(picked))
     take("labels", next((c for k in DISPLAY_KEYS if (c := find_column(header, [k])) in free), None))
 
@@ -110,7 +110,7 @@ def read_records(
         [titles[column] for column in sorted(free, key=lambda c: (kinds[c] < 2, kinds[c]))],
         left_out(f"{of_nodes}column", [titles[column] for column in free])
         + [of_nodes + note for note in (*body.notes_beside(table), *table.notes)],
-        ", ".join(f"{role} in column {shown(titles[own])}" for role, own in roles.items()),
+        ", ".join(f"{role} in column {shown(titles[column])}" for role, column in roles.items()),
     )
 
 
@@ -179,7 +179,9 @@ def _header(
             return False
         if not any(numeric):
             return find_column(cells.tolist(), LABEL_KEYS) is None
-        return any(own and is_number(cell) for own, cell in zip(numeric, cells, strict=True))
+        return any(
+            is_numeric and is_number(cell) for is_numeric, cell in zip(numeric, cells, strict=True)
+        )
 
     first = next(
         (row for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS]) if is_data(cells)), 1

@@ -237,9 +237,12 @@ def _width(lines: list[str], delimiter: str) -> int:
 
 
 def _sniff(lines: list[str]) -> str:
-    """Take the delimiter that most rows have, titles aside. Ties go to the rarer in names."""
+    """Take the delimiter that splits most rows, titles aside.
 
-    def share(delimiter: str) -> float:
+    A tie goes to the delimiter that is rarer within names.
+    """
+
+    def split_fraction(delimiter: str) -> float:
         split = [len(row) > 1 for row in _split(lines, delimiter)]
         titles = split.index(True) if True in split[:MOST_TITLE_ROWS] else 0
         titles *= not any(is_number(line.split()[0]) for line in lines[:titles]) and titles <= max(
@@ -247,13 +250,13 @@ def _sniff(lines: list[str]) -> str:
         )
         return sum(split[titles:]) / max(1, len(split) - titles)
 
-    shares = {delimiter: share(delimiter) for delimiter in _DELIMITERS}
-    best = max(shares, key=lambda d: shares[d] - 0.1 * (d == " " and shares["\t"] < 0.5))
-    if best == "," and shares[" "] >= shares[","]:
+    fractions = {delimiter: split_fraction(delimiter) for delimiter in _DELIMITERS}
+    best = max(fractions, key=lambda d: fractions[d] - 0.1 * (d == " " and fractions["\t"] < 0.5))
+    if best == "," and fractions[" "] >= fractions[","]:
         with_commas = [cell for line in lines[1:] or lines for cell in line.split() if "," in cell]
         if all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", cell) for cell in with_commas):
             return " "
-    return best if shares[best] >= 0.5 else "," if shares[","] else ";"
+    return best if fractions[best] >= 0.5 else "," if fractions[","] else ";"
 
 
 def _without_comments(

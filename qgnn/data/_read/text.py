@@ -49,7 +49,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     """Return text whose lines end in a line feed."""
-    marked = next((own for mark, own in _MARKS.items() if content.startswith(mark)), None)
+    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     chosen = marked or encoding or _evident_encoding(content)
     try:
         text = content.decode(chosen or "utf-8")

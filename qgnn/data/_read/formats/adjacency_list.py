@@ -23,7 +23,7 @@ def recognises(source: Source) -> bool:
     has_blanks = re.search(r"[,;\t]", text) and re.search(r"(?m)^[^#%\n]*[^\s,;:] +[^\s,;]", text)
     if has_blanks or re.search(r"(?m)[,;][ \t]*[,;]\s*\w|\t\t\w|^[,;\t]", text):
         return False
-    if all(own.isdecimal() for own in (*heads, *later)):
+    if all(cell.isdecimal() for cell in (*heads, *later)):
         # A third number alone could be a weight, and cells past a row's end could be gaps.
         is_ragged = len(lengths) > 2 or 1 in lengths
         return is_ragged and all(len(set(row[1:])) == len(row) - 1 for row in rows)

@@ -40,8 +40,8 @@ def _square(table: Table, options: Options) -> Listing | None:
             odd = sorted(set(top) ^ set(side)) or [name for name in side if side.count(name) > 1]
             square.refuse(
                 0,
-                f"the labels {[shown(own) for own in odd[:6]]} are not once across and once down, "
-                "as in an adjacency matrix. Spell them alike, or pass format='edges'.",
+                f"the labels {[shown(cell) for cell in odd[:6]]} are not once across and once "
+                "down, as in an adjacency matrix. Spell them alike, or pass format='edges'.",
             )
     table = table.without_titles()
     width, forced = table.cells.shape[1], options.format == "matrix"
@@ -96,7 +96,8 @@ def _reads_as_edges(header: list[str]) -> bool:
 def _is_numeric(cells: np.ndarray) -> bool:
     sample = [cell for cell in cells[:30, :30].flat if cell not in ("", "-")]
     has_words = any(
-        all(own) and not any(map(is_number, own)) and set(own) != {"-"} for own in cells[:30, :30].T
+        all(column) and not any(map(is_number, column)) and set(column) != {"-"}
+        for column in cells[:30, :30].T
     )
     return sum(map(is_number, sample)) >= 0.7 * len(sample) and not has_words
 

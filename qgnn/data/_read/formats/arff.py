@@ -48,7 +48,9 @@ def _cells(line: str, kinds: list[str]) -> list[str]:
         cells = _CELL.findall(line)
         return list(map(_plain, cells if cells[1:] else re.findall(rf"{_QUOTED}|\S+", line)))
     # A sparse row leaves out zeros, and a nominal attribute's first value.
-    cells = [_plain(_CELL.findall(own.strip("{} "))[0]) if own[0] == "{" else "0" for own in kinds]
+    cells = [
+        _plain(_CELL.findall(kind.strip("{} "))[0]) if kind[0] == "{" else "0" for kind in kinds
+    ]
     for place, cell in re.findall(rf"(\d+)\s+({_QUOTED}|[^,}}]*)", line):
         if int(place) >= len(cells):
             return []

@@ -33,24 +33,26 @@ class Shelf:
 
     def take(self, *keys: str) -> Any:
         """Return the array with the earliest of these names, in any spelling, or None."""
-        usable = [name for name, own in self._left.items() if own is not None]
+        usable = [name for name, array in self._left.items() if array is not None]
         by_key = {key_of(name.rpartition(".")[2]): name for name in reversed(usable)}
         name = next((by_key[key] for key in keys if key in by_key), None)
         return None if name is None else self._pop(name)
 
     def main(self, keys: tuple[str, ...], what: str, is_square: bool) -> Any:
         """Return the array that is selected, or has a usual name, or is the only one that fits."""
-        usable = {name: own for name, own in self._left.items() if own is not None}
+        usable = {name: array for name, array in self._left.items() if array is not None}
         if name := self._source.selected(list(usable), "array"):
             return self._pop(name)
         if (named := self.take(*keys)) is not None:
             return named
         fitting = [
             name
-            for name, own in usable.items()
+            for name, array in usable.items()
             if len(usable) == 1
             or (
-                own.ndim == 2 and min(own.shape) > 1 and (len(set(own.shape)) == 1 or not is_square)
+                array.ndim == 2
+                and min(array.shape) > 1
+                and (len(set(array.shape)) == 1 or not is_square)
             )
         ]
         if len(fitting) != 1:
@@ -90,9 +92,9 @@ class Shelf:
             # Several classes for each node, or measurements.
             self._left[self.taken.pop()] = None
             return {}
-        texts = [str(own).removesuffix(".0") for own in values.ravel().tolist()]
+        texts = [str(value).removesuffix(".0") for value in values.ravel().tolist()]
         y, names = encode_labels(
-            ["" if own == "-1" else own for own in texts] if "0" in texts else texts
+            ["" if text == "-1" else text for text in texts] if "0" in texts else texts
         )
         return {"y": y, "class_names": self._class_names(names)}
 
@@ -116,8 +118,8 @@ class Shelf:
                     f"{self._source.name}: {self.taken[-1]} is neither a mask nor numbers of "
                     "nodes from 0. Save it as one."
                 )
-            own = values[split] != 0 if is_mask else np.isin(range(size), values[split])
-            masks[f"{stage}_mask"] = own
+            mask = values[split] != 0 if is_mask else np.isin(range(size), values[split])
+            masks[f"{stage}_mask"] = mask
         masks |= {"num_splits": count} if count > 1 else {}
         return masks, [f"split {split} of 0 to {count - 1} taken"] * (count > 1)
 
@@ -190,7 +192,9 @@ def _from_edges(array: np.ndarray, shelf: Shelf, arrays: Arrays, name: str) -> L
             "weight each, if any. Or read the file as points."
         )
     of_nodes = (*_FEATURES, *_LABELS, "nodenames")
-    stated = [own.shape[0] for k, own in arrays.items() if key_of(k) in of_nodes and np.ndim(own)]
+    stated = [
+        array.shape[0] for k, array in arrays.items() if key_of(k) in of_nodes and np.ndim(array)
+    ]
     count = shelf.take("numnodes")
     size = max(
         int(edges.max()) + 1 if edges.size else 0,

@@ -70,8 +70,8 @@ def _named_edges(body: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
 
 
 def _doubts(listing: Listing, header: list[str] | None, ends: list[int]) -> list[str]:
-    gaps = (own for own in listing.names if len(own) < 5 and own.casefold() in _NO_NAMES)
-    notes = [f"{own!r} is taken for a name" for own in gaps]
+    gaps = (name for name in listing.names if len(name) < 5 and name.casefold() in _NO_NAMES)
+    notes = [f"{name!r} is taken for a name" for name in gaps]
     if header and ends != usual_ends(header) and not np.isin(*listing.edges).any():
         notes.append("no name is in both columns, so they are taken for two kinds of node")
     return notes
@@ -168,7 +168,7 @@ def _type_column(body: Table, header: list[str] | None) -> int | None:
     column = find_column(header, ("type",))
     if column is None:
         return None
-    kinds = {own.casefold() for own in set(body.cells[:, column])}
+    kinds = {cell.casefold() for cell in set(body.cells[:, column])}
     return column if kinds <= {"directed", "undirected"} else None
 
 

@@ -50,18 +50,20 @@ _SUFFIXES = {".tgf": "Trivial Graph Format", ".lgl": "LGL", ".dot": "Graphviz DO
 
 
 def refuse_binary(source: Source) -> None:
-    found = [own for mark, *own in _MARKS if re.match(mark, source.content[:300])]
+    found = [refusal for mark, *refusal in _MARKS if re.match(mark, source.content[:300])]
     if source.content.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile):
             members = zipfile.ZipFile(io.BytesIO(source.content)).namelist()
-            found += [own for name, *own in _MEMBERS if re.search(name, "\n".join(members), re.M)]
+            found += [
+                refusal for name, *refusal in _MEMBERS if re.search(name, "\n".join(members), re.M)
+            ]
             if not any(name.endswith(".npy") or name.startswith("xl/") for name in members):
                 found.append(["a ZIP archive", "Unpack it"])
     _refuse(source, found)
 
 
 def refuse_text(source: Source) -> None:
-    found = [own for pattern, *own in _SIGNATURES if source.has(pattern)]
+    found = [refusal for pattern, *refusal in _SIGNATURES if source.has(pattern)]
     _refuse(
         source, found + [[name, _AS_GRAPH] for s, name in _SUFFIXES.items() if source.ends_in(s)]
     )

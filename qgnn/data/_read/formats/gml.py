@@ -42,6 +42,9 @@ def read(source: Source) -> Listing:
             f"{name} is not valid GML: {shown(error)}{where}. Mend it there."
         ) from error
     directed = graph.is_directed()
-    nodes = [(str(node), texts_of(own)) for node, own in graph.nodes(data=True)]
-    edges = [(str(a), str(b), texts_of(own), directed) for a, b, own in graph.edges(data=True)]
+    nodes = [(str(node), texts_of(attributes)) for node, attributes in graph.nodes(data=True)]
+    edges = [
+        (str(a), str(b), texts_of(attributes), directed)
+        for a, b, attributes in graph.edges(data=True)
+    ]
     return named_by_labels(from_attributed(source, nodes, edges, directed))

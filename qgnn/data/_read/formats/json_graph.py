@@ -33,42 +33,52 @@ def read(source: Source) -> Listing:
 def _unwrapped(document: Any) -> dict[str, Any]:
     if isinstance(document, list):
         items = [_flat(item) for item in document]
-        links = [own for own in items if any(set(ends) <= own.keys() for ends in _ENDS)]
+        links = [item for item in items if any(set(ends) <= item.keys() for ends in _ENDS)]
         return {
-            "nodes": [own for own in items if "id" in own and "source" not in own],
+            "nodes": [item for item in items if "id" in item and "source" not in item],
             "links": links,
         }
     if document.keys() & {"links", "edges"}:
         return document
     if "adjacency" in document:
         pairs = zip(document["nodes"], document["adjacency"], strict=True)
-        links = [{**own, "source": n["id"], "target": own["id"]} for n, row in pairs for own in row]
+        links = [
+            {**neighbor, "source": n["id"], "target": neighbor["id"]}
+            for n, row in pairs
+            for neighbor in row
+        ]
         return {**document, "links": links}
     if inner := document.get("elements") or document.get("graph"):
         return {**document, "elements": None, "data": None, **_unwrapped(inner)}
-    if not all(isinstance(own, list) for own in document.values()):
+    if not all(isinstance(row, list) for row in document.values()):
         raise TypeError
-    links = [{"source": node, "target": own} for node, row in document.items() for own in row]
+    links = [
+        {"source": node, "target": neighbor} for node, row in document.items() for neighbor in row
+    ]
     return {"nodes": list(document), "links": links}
 
 
 def _listing(graph: dict[str, Any], source: Source) -> Listing:
     given = graph.get("nodes") or []
     if isinstance(given, dict):
-        given = [{"id": key, **own} for key, own in given.items()]
-    nodes = [_flat(own) if isinstance(own, dict) else {"id": own} for own in given]
-    links = [_flat(own) for own in graph.get("links") or graph.get("edges") or ()]
-    ends = [next([own.pop(key) for key in e] for e in _ENDS if e[0] in own) for own in links]
-    key = next((k for k in ("id", "key", "name") if nodes and all(k in own for own in nodes)), None)
-    names = [_name(own.pop(key)) if key else str(place) for place, own in enumerate(nodes)]
-    pairs = [[_name(end) for end in own] for own in ends]
-    mentioned, places = {end for own in pairs for end in own}, map(str, range(len(names)))
+        given = [{"id": key, **attributes} for key, attributes in given.items()]
+    nodes = [_flat(node) if isinstance(node, dict) else {"id": node} for node in given]
+    links = [_flat(link) for link in graph.get("links") or graph.get("edges") or ()]
+    ends = [next([link.pop(key) for key in e] for e in _ENDS if e[0] in link) for link in links]
+    key = next(
+        (k for k in ("id", "key", "name") if nodes and all(k in node for node in nodes)), None
+    )
+    names = [_name(node.pop(key)) if key else str(place) for place, node in enumerate(nodes)]
+    pairs = [[_name(end) for end in pair] for pair in ends]
+    mentioned, places = {end for pair in pairs for end in pair}, map(str, range(len(names)))
     if not mentioned <= set(names) and mentioned <= set(places):
         # D3 gives a link's ends by their places in the list.
-        pairs = [[names[int(end)] for end in own] for own in pairs]
+        pairs = [[names[int(end)] for end in pair] for pair in pairs]
     stated = graph.get("directed", (graph.get("options") or {}).get("type") == "directed" or None)
-    edges = [(a, b, texts_of(own), bool(stated)) for (a, b), own in zip(pairs, links, strict=True)]
-    records = [(name, texts_of(own)) for name, own in zip(names, nodes, strict=True)]
+    edges = [
+        (a, b, texts_of(link), bool(stated)) for (a, b), link in zip(pairs, links, strict=True)
+    ]
+    records = [(name, texts_of(node)) for name, node in zip(names, nodes, strict=True)]
     listing = from_attributed(source, records, edges, bool(stated))
     listing.directed = None if stated is None else bool(stated)
     listing.notes += left_out("key", [shown(k) for k, v in graph.items() if v and k not in _LAYOUT])

@@ -15,11 +15,11 @@ def read(source: Source) -> Table:
     kind, declared, *lines = (line.split("\t") for line in source.text.split("\n"))
     numbered = {number: cells for number, cells in enumerate(lines, 3) if any(cells)}
     if kind[0].upper() == "NODE":
-        defaults = {own[1]: "".join(own[2:]) for d in declared if (own := d.split(":"))[1:]}
+        defaults = {parts[1]: "".join(parts[2:]) for d in declared if (parts := d.split(":"))[1:]}
         require_memory(16 * len(defaults) * len(lines), f"Reading {source.name}", "Save it as NPZ")
         rows = [["id", *defaults], *(_node(cells, defaults) for cells in numbered.values())]
     else:
-        ends = ([own.partition(":")[2] for own in cells[1::2]] for cells in numbered.values())
+        ends = ([cell.partition(":")[2] for cell in cells[1::2]] for cells in numbered.values())
         rows = [["source", "target"], *ends]
     table = Table.of_rows(source.name, rows, [2, *numbered])
     return replace(table, has_header=True, comments=(kind[0],))

@@ -23,10 +23,14 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Arrays:
     try:
         stated = scipy.io.whosmat(io.BytesIO(source.content))
-        size = sum(max(own) if kind == "sparse" else math.prod(own) for _, own, kind in stated)
+        size = sum(
+            max(shape) if kind == "sparse" else math.prod(shape) for _, shape, kind in stated
+        )
         require_memory(16 * size, f"Loading {source.name}", "Save less in it")
         stored = scipy.io.loadmat(io.BytesIO(source.content))
-        return dict(_flat({key: own for key, own in stored.items() if not key.startswith("__")}))
+        return dict(
+            _flat({key: value for key, value in stored.items() if not key.startswith("__")})
+        )
     except MemoryLimitError:
         raise
     except Exception as error:
@@ -43,6 +47,8 @@ def _flat(stored: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
             yield from _flat(dict(zip(value.dtype.names, value.item(), strict=True)), f"{key}.")
             continue
         elif value.dtype.kind in "OV":
-            texts = [own.item() for own in value.flat if own.dtype.kind == "U" and own.size == 1]
+            texts = [
+                cell.item() for cell in value.flat if cell.dtype.kind == "U" and cell.size == 1
+            ]
             value = np.array(texts) if len(texts) == value.size else None
         yield prefix + key, value

@@ -32,7 +32,7 @@ def _parsed(source: Source) -> Listing | None:
     lines = source.text.count("\n", header.end()) - source.text.count("\n%", header.end())
     if not (count and size <= lines <= size + 100):
         return None
-    rows = [own.split() for own in source.text[header.end() + 1 :].split("\n") if own[:1] != "%"]
+    rows = [line.split() for line in source.text[header.end() + 1 :].split("\n") if line[:1] != "%"]
     # The code says whether nodes have sizes, nodes have weights, and edges have weights.
     skipped, step = int(code[0]) + int(code[1]) * int(header[4] or 1), 1 + int(code[2])
     lengths = [len(row[skipped::step]) for row in rows]

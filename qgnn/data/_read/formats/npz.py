@@ -25,7 +25,7 @@ def read(source: Source) -> Arrays:
         prefix = key.removesuffix("shape")
         if f"{prefix}data" not in arrays:
             continue
-        parts = {own: arrays.pop(prefix + own) for own in _PARTS if prefix + own in arrays}
+        parts = {part: arrays.pop(prefix + part) for part in _PARTS if prefix + part in arrays}
         try:
             check_size(int(max(parts["shape"])), source.name)
             arrays[prefix[:-1] or "adjacency"] = _joined(parts)

@@ -27,12 +27,14 @@ def read(source: Source) -> Listing:
     section, row, first_mode, has_arcs, rest = "", 0, 0, False, []
     lines = source.text.split("\n")
     for number, line in enumerate(lines, 1):
-        cells = [own[1:-1] if own[0] == '"' else own for own in re.findall(r'"[^"]*"|\S+', line)]
+        cells = [
+            token[1:-1] if token[0] == '"' else token for token in re.findall(r'"[^"]*"|\S+', line)
+        ]
         if not cells or cells[0].startswith(("%", "#")):
             continue
         if cells[0].startswith("*"):
             if cells[0][1:].lower() in (*_OF_NODES, *["network", "vertices"] * bool(labels)):
-                rest = [own.strip() for own in lines[number - 1 :] if own.lstrip()[:1] == "*"]
+                rest = [later.strip() for later in lines[number - 1 :] if later.lstrip()[:1] == "*"]
                 break
             section, row = cells[0][1:].lower(), 0
             has_arcs |= section.startswith("arcs")
@@ -44,8 +46,10 @@ def read(source: Source) -> Listing:
         elif section == "matrix" and len(cells) == len(labels) - first_mode:
             # A two-mode matrix has the first kind of node down, and the second across.
             row += 1
-            filled = [(c, own) for c, own in enumerate(cells, first_mode + 1) if own.strip("0.")]
-            edges += [(str(row), str(c), {"weight": own}, not first_mode) for c, own in filled]
+            filled = [(c, cell) for c, cell in enumerate(cells, first_mode + 1) if cell.strip("0.")]
+            edges += [
+                (str(row), str(c), {"weight": weight}, not first_mode) for c, weight in filled
+            ]
         elif section.startswith(("arcs", "edges")) and (cells[1:] or section.endswith("list")):
             edges += _edges(cells, section, labels, source, number)
         elif section not in ("", "network"):
@@ -66,7 +70,7 @@ def _edges(
     cells: list[str], section: str, labels: dict[str, dict[str, str]], source: Source, line: int
 ) -> list[Edge]:
     is_list = section.endswith("list")
-    ends = [own.lstrip("0") for own in (cells if is_list else cells[:2])]
+    ends = [cell.lstrip("0") for cell in (cells if is_list else cells[:2])]
     if unknown := [end for end in ends if labels and end not in labels]:
         problem = f"there is no vertex {shown(unknown[0])!r}. List it under *Vertices."
         raise source.refuse(line, problem)

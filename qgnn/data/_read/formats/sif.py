@@ -13,7 +13,7 @@ def read(source: Source) -> Listing:
     # Names may have blanks only in a file that has tabs.
     gap, rows, kinds = "\t" if "\t" in source.text else None, [], dict[str, None]()
     for number, line in enumerate(source.text.split("\n"), 1):
-        cells = [cell for own in line.split(gap) if (cell := own.strip())]
+        cells = [cell for raw in line.split(gap) if (cell := raw.strip())]
         if line.startswith(("#", "PARTICIPANT_A\t")) or not cells:
             continue
         if len(cells) == 2 or (gap and len(cells) == 1 and len(line.split()) == 3):

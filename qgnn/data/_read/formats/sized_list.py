@@ -13,7 +13,7 @@ def read(table: Table, source: Source) -> Listing | None:
     sizes = [cell for cell in table.cells[0] if cell]
     body = table.rows(slice(1, None)).trimmed() if len(table) > 1 else table
     is_numbered = all(
-        own.isdecimal() and len(own) < 16 for own in (*sizes, *body.cells[:9, :2].flat)
+        cell.isdecimal() and len(cell) < 16 for cell in (*sizes, *body.cells[:9, :2].flat)
     )
     if not (is_numbered and len(table) > 1 and len(sizes) <= 3 and body.cells.shape[1] > 1):
         if is_forced:
@@ -32,7 +32,7 @@ def _are_sizes(table: Table, body: Table, sizes: list[str]) -> bool:
     if len(sizes) == 3 and sizes[0] != sizes[1]:
         return False
     for rows in (body.cells[:200, :2], body.cells[:, :2]):
-        if not all(own.isdecimal() and int(own) <= nodes for own in set(rows.flat)):
+        if not all(cell.isdecimal() and int(cell) <= nodes for cell in set(rows.flat)):
             return False
     is_shorter = len(sizes) < np.count_nonzero(body.cells[:200] != "", 1).min()
     fits = len(body) in (edges, 2 * edges, edges / 2)

@@ -23,10 +23,12 @@ def read(source: Source) -> Table:
     sheets = _sheets(source)
     if not sheets:
         raise ValueError(f"{source.name} has only empty sheets. Pass a file that holds data.")
-    named = (own for own in sheets if key_of(own) in (_OF_NODES if source.of_nodes else _OF_EDGES))
-    largest = max(sheets, key=lambda own: sum(bool(cell) for row in sheets[own] for cell in row))
+    named = (
+        name for name in sheets if key_of(name) in (_OF_NODES if source.of_nodes else _OF_EDGES)
+    )
+    largest = max(sheets, key=lambda name: sum(bool(cell) for row in sheets[name] for cell in row))
     title = source.selected(list(sheets), "sheet") or next(named, largest)
-    others = left_out("sheet", [own for own in sheets if own != title])
+    others = left_out("sheet", [name for name in sheets if name != title])
     table = Table.of_rows(source.name, sheets[title])
     return replace(table, notes=(f"sheet {shown(title)} taken", *others) if others else ())
 
@@ -36,10 +38,10 @@ def _sheets(source: Source) -> dict[str, list[list[str]]]:
 
     try:
         unpacked = sum(
-            own.file_size for own in zipfile.ZipFile(io.BytesIO(source.content)).filelist
+            member.file_size for member in zipfile.ZipFile(io.BytesIO(source.content)).filelist
         )
         require_memory(4 * unpacked, f"Reading {source.name}", "Save it as CSV")
-        # It warns of styles and extensions, which are not read.
+        # openpyxl warns of styles and extensions, which are not read.
         with warnings.catch_warnings(action="ignore"):
             book = load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
             sheets = {}

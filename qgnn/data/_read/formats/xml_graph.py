@@ -69,10 +69,10 @@ class _Attributes:
         self._defaults = {title: text for title, text in defaults.items() if text}
 
     def read(self, element: Element) -> dict[str, str]:
-        pairs = [(own.get("key"), own.text) for own in element.findall("data")]
+        pairs = [(child.get("key"), child.text) for child in element.findall("data")]
         pairs += [
-            (own.get("for") or own.get("id"), own.get("value"))
-            for own in element.findall("attvalues/attvalue")
+            (child.get("for") or child.get("id"), child.get("value"))
+            for child in element.findall("attvalues/attvalue")
         ]
         inline = {key: element.attrib[key] for key in ("label", "weight") if key in element.attrib}
         # yEd keeps a label within the drawing.
