@@ -77,7 +77,7 @@ class MultiplexedAnsatz(_BlockAnsatz):
 
     @staticmethod
     def _block(n_wires: int) -> Iterable[Gate]:
-        # Last wire first: those are the ones a layer discards, and they must be emptied upwards.
+        # Last wire first: a layer discards those wires, so their weight must move to earlier ones.
         for wire in reversed(range(n_wires)):
             others = tuple(other for other in range(n_wires) if other != wire)
             yield Gate("ry", (wire,), others, range(2 ** len(others)))
@@ -90,14 +90,14 @@ class GeneralAnsatz(CircuitModule):
         super().__init__()
         check_count("layers", layers, 0)
         self.n_wires = n_wires
-        turns = [gate(name, wire) for wire in range(n_wires) for name in ("rz", "ry", "rz")]
-        gates = list(turns)
+        rotations = [gate(name, wire) for wire in range(n_wires) for name in ("rz", "ry", "rz")]
+        gates = list(rotations)
         for layer in range(layers):
             # Two wires have only one pair, so there the CNOT changes direction instead.
             pairs = [(w, (w + 1) % n_wires) for w in range(layer % 2, n_wires - (n_wires != 2), 2)]
             gates += [
                 *(gate("x", target, controls=(control,)) for control, target in pairs),
-                *turns,
+                *rotations,
             ]
         self._gates = tuple(gates)
         self.angles = torch.nn.Parameter(torch.empty(layers + 1, n_wires, 3))
@@ -114,7 +114,7 @@ _NAMED = {"ring": RingAnsatz, "multiplexed": MultiplexedAnsatz}
 
 
 def resolve_ansatz(ansatz: str | tq.QuantumModule, n_wires: int, blocks: int) -> tq.QuantumModule:
-    """Build a named ansatz, or check that the user's own fits ``n_wires``."""
+    """Build a named ansatz, or check that the user's module fits ``n_wires``."""
     if isinstance(ansatz, str):
         check_choice("ansatz", ansatz, _NAMED)
         return _NAMED[ansatz](n_wires, blocks)

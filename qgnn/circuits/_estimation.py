@@ -37,7 +37,10 @@ def phase_estimation(
 def counting(
     start: Circuit, oracle: Oracle, counter: Sequence[int], outline: bool = False
 ) -> Iterator[Stage]:
-    """Estimate the phase of Grover's iteration. A reading y gives the marked share sin²(πy/2^c)."""
+    """Estimate the phase of Grover's iteration.
+
+    A reading y gives the marked fraction sin²(πy/2^c).
+    """
     yield "START", concatenate([start, hadamards(counter, start.n_wires)])
     for bit, control in enumerate(reversed(counter)):
         stages = list(iteration(start, oracle, (math.pi, math.pi), control))

@@ -20,7 +20,7 @@ from qgnn.sim._unroll import masked_wires
 
 
 class Evolution(Protocol):
-    """``error`` is U's distance from the ideal one, and ``n_ancillas`` come first in its wires."""
+    """``error`` is U's distance from the ideal unitary. Its ancillas are its first wires."""
 
     matrix: Any
     n_ancillas: int
@@ -75,8 +75,10 @@ class ExactEvolution:
             return Circuit(n_wires, (whole,))
         phases, vectors = self.spectrum
         matrix = np.eye(2 ** len(whole.wires), dtype=complex)
-        own = slice(len(matrix) // 2, len(matrix) // 2 + len(phases))
-        matrix[own, own] = vectors * np.exp(2j * np.pi * (phases * exponent % 1)) @ vectors.T.conj()
+        active = slice(len(matrix) // 2, len(matrix) // 2 + len(phases))
+        matrix[active, active] = (
+            vectors * np.exp(2j * np.pi * (phases * exponent % 1)) @ vectors.T.conj()
+        )
         return from_operations(n_wires, [(whole, matrix)])
 
 
@@ -123,9 +125,9 @@ class ProductEvolution:
         what = f"Multiplying out a product formula on {size:,} nodes"
         # Each edge's gates pass over the whole matrix, so time runs out long before memory would.
         require_memory(self.matrix.nnz * 4**n_wires, what, "Leave trotter_steps unset")
-        own = slice(2**self._width, 2**self._width + size)
-        basis = torch.eye(2**n_wires, dtype=torch.complex128)[own]
-        return np.linalg.matrix_power(run(self._step, basis)[:, own].numpy().T, self._steps)
+        active = slice(2**self._width, 2**self._width + size)
+        basis = torch.eye(2**n_wires, dtype=torch.complex128)[active]
+        return np.linalg.matrix_power(run(self._step, basis)[:, active].numpy().T, self._steps)
 
     @cached_property
     def _step(self) -> Circuit:
@@ -141,11 +143,11 @@ class ProductEvolution:
             # CNOTs from the first bit in which i < j differ make them agree in all the others.
             *others, pivot = masked_wires(wires, i ^ j)
             ratio = self._null[i] / self._null[j]
-            turn: list[Gate | tuple[Gate, float]] = [
+            basis_change: list[Gate | tuple[Gate, float]] = [
                 gate("x", w, controls=(pivot,)) for w in others
             ]
-            turn.append((gate("ry", pivot), 2 * math.atan(ratio)))
-            to_basis_state = from_operations(n_wires, turn)
+            basis_change.append((gate("ry", pivot), 2 * math.atan(ratio)))
+            to_basis_state = from_operations(n_wires, basis_change)
             angle = -time * entry * (ratio + 1 / ratio)
             phase = phase_on(range(n_wires), 2**self._width + i, angle, n_wires)
             yield concatenate([to_basis_state, phase, to_basis_state.inverse()])

@@ -23,19 +23,19 @@ def qft(wires: Sequence[int], n_wires: int) -> Circuit:
 
 def subtractor(minuend: Sequence[int], subtrahend: Sequence[int], n_wires: int) -> Circuit:
     """Send the integers |a⟩|b⟩ to |a - b mod M⟩|b⟩."""
-    turns = [
+    phase_gates = [
         (gate("p", target, controls=(control,)), -math.pi / 2 ** (len(minuend) - 1 - i - j))
         for i, target in enumerate(reversed(minuend))
         for j, control in enumerate(reversed(subtrahend))
         if i + j < len(minuend)
     ]
     transform = qft(minuend, n_wires)
-    return concatenate([transform, from_operations(n_wires, turns), transform.inverse()])
+    return concatenate([transform, from_operations(n_wires, phase_gates), transform.inverse()])
 
 
 def subtractions(minuends: np.ndarray, subtrahends: np.ndarray, width: int) -> Circuit:
-    """Load a pair of integers for each row of angles, and subtract them."""
+    """Encode a pair of integers for each row of angles, and subtract them."""
     bits = ((minuends << width | subtrahends)[:, None] >> np.arange(2 * width)[::-1]) & 1
-    loading = Circuit(2 * width, tuple(gate("ry", wire) for wire in range(2 * width)))
+    encoding = Circuit(2 * width, tuple(gate("ry", wire) for wire in range(2 * width)))
     subtracting = subtractor(range(width), range(width, 2 * width), 2 * width)
-    return concatenate([loading.with_angles(torch.from_numpy(np.pi * bits)), subtracting])
+    return concatenate([encoding.with_angles(torch.from_numpy(np.pi * bits)), subtracting])

@@ -38,9 +38,9 @@ def merged_gates(
             name,
             targets,
             tuple(w for i, w in enumerate(controls) if mask >> width - 1 - i & 1),
-            own,
+            group,
         )
-        for mask, own in zip(masks.tolist(), np.split(packed[order], starts[1:]), strict=True)
+        for mask, group in zip(masks.tolist(), np.split(packed[order], starts[1:]), strict=True)
     ]
 
 
@@ -80,8 +80,8 @@ def _middle_bit(index: np.ndarray, image: np.ndarray, mask: int) -> np.ndarray:
     while not np.array_equal(smaller := np.minimum(cycle, cycle[follower]), cycle):
         cycle, follower = smaller, follower[follower]
     flips_if_zero = np.bincount(cycle, (index & mask) + (image & mask))
-    own, other = flips_if_zero[cycle], flips_if_zero[cycle[index ^ mask]]
-    return mask * ((own > other) | (own == other) & (cycle > cycle[index ^ mask]))
+    flips, other = flips_if_zero[cycle], flips_if_zero[cycle[index ^ mask]]
+    return mask * ((flips > other) | (flips == other) & (cycle > cycle[index ^ mask]))
 
 
 def _truth_tables(flips: np.ndarray, count: int, mask: int) -> np.ndarray:

@@ -21,7 +21,7 @@ def check_clock(name: str, qubits: int, most: int = _MOST_CLOCK_QUBITS) -> None:
 
 
 class Readings:
-    """Reading x has the chance sin²(πδ)/(M·sin(πδ/M))², where δ = x - M·phase and M = 2^t."""
+    """Reading x has probability sin²(πδ)/(M·sin(πδ/M))², where δ = x - M·phase and M = 2^t."""
 
     def __init__(self, phases: np.ndarray, clock_qubits: int) -> None:
         self.size = 2**clock_qubits
@@ -39,27 +39,28 @@ class Readings:
         return self._root(self._centred(np.arange(self.size) - self._peaks), self._rests) ** 2
 
     def below(self, bound: int) -> np.ndarray:
-        """Return each eigenvector's chance of a reading less than ``bound``."""
+        """Return each eigenvector's probability of a reading less than ``bound``."""
         return np.clip(self._cumulative(bound - self._peaks) - self._before_zero, 0, 1)[:, 0]
 
     def mean(
         self, function: Callable[[np.ndarray], np.ndarray], kinks: Sequence[int]
     ) -> np.ndarray:
-        """Return each eigenvector's mean of a function that is smooth but at 0 and the ``kinks``.
+        """Return each eigenvector's expectation value of a function of the reading.
 
-        The readings are cut into runs no longer than their distance from a peak or a kink. On such
-        a run, Gauss's rule for sums is exact to rounding error.
+        The function must be smooth except at 0 and the ``kinks``. The readings are cut into
+        intervals no longer than their distance from a peak or a kink. On such an interval, Gauss's
+        rule for sums is exact to rounding error.
         """
         reach = 2 ** np.arange(self.size.bit_length() - 1)
         cuts, means = np.concatenate([-reach, [0], reach]), []
         for first in range(0, len(self._peaks), _CHUNK):
-            peaks, rests = (own[first : first + _CHUNK] for own in (self._peaks, self._rests))
+            peaks, rests = (column[first : first + _CHUNK] for column in (self._peaks, self._rests))
             anchors = np.hstack([peaks, np.tile([0, *kinks], (len(peaks), 1))])
             starts = np.sort((anchors[..., None] + cuts).reshape(len(peaks), -1) % self.size)
             nodes, weights = _gauss_sums(np.diff(starts, append=self.size))
             offsets = self._centred(starts - peaks)[..., None] + nodes
-            chances = weights * self._root(offsets, rests[..., None]) ** 2
-            means.append((chances * function(starts[..., None] + nodes)).sum((1, 2)))
+            probabilities = weights * self._root(offsets, rests[..., None]) ** 2
+            means.append((probabilities * function(starts[..., None] + nodes)).sum((1, 2)))
         return np.concatenate(means)
 
     def _centred(self, offsets: np.ndarray) -> np.ndarray:
@@ -72,15 +73,15 @@ class Readings:
     @cached_property
     def _near(self) -> np.ndarray:
         half = min(_WINDOW, self.size // 2)
-        chances = self._root(np.arange(-half, half), self._rests) ** 2
-        return np.pad(chances.cumsum(1), ((0, 0), (1, 0)))
+        probabilities = self._root(np.arange(-half, half), self._rests) ** 2
+        return np.pad(probabilities.cumsum(1), ((0, 0), (1, 0)))
 
     @cached_property
     def _before_zero(self) -> np.ndarray:
         return self._cumulative(-self._peaks)
 
     def _cumulative(self, offsets: np.ndarray) -> np.ndarray:
-        """Sum the chances up to ``offsets`` from the peak: near it singly, then in closed form."""
+        """Sum the probabilities up to ``offsets`` from the peak, the far ones in closed form."""
         half = self._near.shape[1] // 2
         laps, place = np.divmod(offsets + half, self.size)
         total = laps + np.take_along_axis(self._near, np.minimum(place, 2 * half), 1)
@@ -106,5 +107,5 @@ def _gauss_sums(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     nodes, vectors = np.linalg.eigh(jacobi)
     nodes, weights = nodes + (size - 1).clip(0) / 2, size * vectors[:, 0] ** 2
-    # A short run is summed term by term, and its nodes must be whole numbers.
+    # A short interval is summed term by term, and its nodes must be whole numbers.
     return np.where(size <= _NODES, np.rint(nodes), nodes)[index], weights[index]

@@ -19,7 +19,7 @@ _MOST_WORK_QUBITS = 128
 
 @dataclass(frozen=True)
 class Resources:
-    """The cost of one run of a circuit.
+    """The cost of one shot of a circuit.
 
     Attributes:
         qubits: Width of the exported circuit.
@@ -40,8 +40,9 @@ class Resources:
 class Tally(NamedTuple):
     """Counts that add up over a circuit's gates, and the work qubits that the widest one needs.
 
-    ``joint`` are the exported gates on two or more qubits. An AND and its undoing are a Toffoli
-    each, and so many of the ``rotations`` by arbitrary angles as a matrix has parameters.
+    ``joint`` counts the exported gates on two or more qubits. An AND and its undoing count as one
+    Toffoli each. ``rotations`` counts rotations by arbitrary angles; a matrix adds one for each of
+    its parameters.
     """
 
     gates: int = 0
@@ -56,8 +57,8 @@ class Tally(NamedTuple):
 def tally(gates: Iterable[Gate]) -> Tally:
     sums, work = [0] * (len(Tally._fields) - 1), 0
     for gate in gates:
-        *own, own_work = _tally_of(gate)
-        sums, work = [a + b for a, b in zip(sums, own, strict=True)], max(work, own_work)
+        *counts, gate_work = _tally_of(gate)
+        sums, work = [a + b for a, b in zip(sums, counts, strict=True)], max(work, gate_work)
     return Tally(*sums, work)  # type: ignore[call-arg]
 
 
@@ -70,7 +71,7 @@ def depth(gates: Iterable[Gate], n_wires: int) -> int:
 def _tally_of(gate: Gate) -> Tally:
     if isinstance(gate, Repeat):
         *once, work = tally(gate.body)
-        return Tally(*(gate.count * own for own in once), work)  # type: ignore[call-arg]
+        return Tally(*(gate.count * amount for amount in once), work)  # type: ignore[call-arg]
     if isinstance(gate, Block):
         (kinds, work), cnots = gate.table.census, gate.two_qubit_gates
         return Tally(gate.size, cnots, cnots, int(kinds[AND]), gate.rotations, 0, work)
@@ -104,7 +105,7 @@ def _schedule(busy_until: list[int], gates: Iterable[Gate], n_wires: int) -> Non
 
 
 def _schedule_repeat(busy_until: list[int], gate: Repeat, n_wires: int) -> None:
-    """Once a round delays all the wires that it touches alike, so does every later one."""
+    """Once one round delays all of its wires equally, every later round does too."""
     for done in range(1, gate.count + 1):
         before = busy_until.copy()
         _schedule(busy_until, gate.body, n_wires)

@@ -29,7 +29,7 @@ def phase_on(wires: Sequence[int], value: int, angle: float, n_wires: int) -> Ci
 
 
 def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> Circuit:
-    """Mark the values below ``bound``: those that follow its bits to a 1, and have 0 there."""
+    """Mark the values below ``bound``: those that first differ from it where it has a 1."""
     prefixes = ((length, bound >> len(wires) - length) for length in range(1, len(wires) + 1))
     marks = [
         phase_on(wires[:n], prefix - 1, angle, n_wires) for n, prefix in prefixes if prefix & 1
@@ -39,17 +39,17 @@ def comparator(wires: Sequence[int], bound: int, angle: float, n_wires: int) -> 
 
 def flag_marked(marking: Circuit, flag: int) -> Circuit:
     """Flip the new last wire ``flag`` on the states whose sign ``marking`` changes."""
-    turn = Circuit(flag + 1, (gate("h", flag),))
-    return concatenate([turn, controlled(marking, (flag,), 1), turn])
+    hadamard = Circuit(flag + 1, (gate("h", flag),))
+    return concatenate([hadamard, controlled(marking, (flag,), 1), hadamard])
 
 
 def grover_schedule(iterations: int) -> Schedule:
     return [(math.pi, math.pi)] * iterations
 
 
-def fixed_point_schedule(least_chance: float, failure: float) -> Schedule:
-    """Yoder, Low and Chuang's phases, which never overshoot from ``least_chance`` or more."""
-    length = math.ceil(math.log(2 / failure**0.5) / least_chance**0.5) // 2 * 2 + 1
+def fixed_point_schedule(least_probability: float, failure: float) -> Schedule:
+    """Yoder, Low and Chuang's phases, which never overshoot from ``least_probability`` up."""
+    length = math.ceil(math.log(2 / failure**0.5) / least_probability**0.5) // 2 * 2 + 1
     width = math.tanh(math.acosh(failure**-0.5) / length)
     phases = [
         -2 * math.atan2(1, width * math.tan(2 * math.pi * j / length))
@@ -58,9 +58,9 @@ def fixed_point_schedule(least_chance: float, failure: float) -> Schedule:
     return list(zip(reversed(phases), phases, strict=True))
 
 
-def amplified_probability(chance: float, schedule: Schedule) -> float:
-    """Return the chance of a marked state after ``schedule``, which acts within one plane."""
-    start = np.sqrt(np.clip([chance, 1 - chance], 0, 1))
+def amplified_probability(probability: float, schedule: Schedule) -> float:
+    """Return the probability of a marked state after ``schedule``, which acts within one plane."""
+    start = np.sqrt(np.clip([probability, 1 - probability], 0, 1))
     state = start.astype(complex)
     for marked, initial in schedule:
         state[0] *= np.exp(1j * marked)
@@ -101,17 +101,17 @@ def iterations(stages: list[Stage], count: int, outline: bool) -> Iterator[Stage
 
 
 def amplified(program: Program, selected: Sequence[int], rounds: int) -> Program:
-    """Amplify the runs that find the ``selected`` wires at zero.
+    """Amplify the part of the state in which the ``selected`` wires are zero.
 
-    Their state stays, up to its sign, and their chance sin²θ becomes sin²((2·rounds + 1)θ).
+    That part keeps its form, up to sign. Its probability sin²θ becomes sin²((2·rounds + 1)θ).
     """
 
     def stages(parts: Callable[[], Iterator[Stage]], outline: bool) -> Iterator[Stage]:
-        own = list(parts())
-        start = concatenate([Circuit(program.n_wires), *(part for _, part in own)])
+        original = list(parts())
+        start = concatenate([Circuit(program.n_wires), *(part for _, part in original)])
         oracle = partial(phase_on, selected, 0, n_wires=program.n_wires)
         one_round = [("AMPLIFY", part) for _, part in iteration(start, oracle, (math.pi, math.pi))]
-        yield from own
+        yield from original
         yield from (("AMPLIFY", part) for _, part in iterations(one_round, rounds, outline))
 
     if not rounds:
@@ -123,15 +123,17 @@ def amplified(program: Program, selected: Sequence[int], rounds: int) -> Program
     )
 
 
-def after_rounds(chance: float, rounds: int) -> float:
-    """Return what so many of Grover's iterations make of a ``chance``."""
+def after_rounds(probability: float, rounds: int) -> float:
+    """Return what ``probability`` becomes after ``rounds`` Grover iterations."""
     return (
-        math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(chance, 1)))) ** 2 if rounds else chance
+        math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(probability, 1)))) ** 2
+        if rounds
+        else probability
     )
 
 
-def best_rounds(chance: float) -> int:
-    return int(math.pi / 4 / math.asin(min(chance, 1) ** 0.5))
+def best_rounds(probability: float) -> int:
+    return int(math.pi / 4 / math.asin(min(probability, 1) ** 0.5))
 
 
 def table_search(size: int, marked: np.ndarray, iterations: int) -> Program:

@@ -91,12 +91,12 @@ def _levels(
         keys, parent = np.unique(keys >> 1, return_inverse=True)
         low, high = (np.bincount(parent, masses * (upper == bit)) for bit in (0, 1))
         masses, angles = low + high, 2 * np.arctan2(np.sqrt(high), np.sqrt(low))
-        target, controls, turned = (wires[level],), selector_wires + wires[:level], high > 0
-        if not turned.any():
+        target, controls, rotated = (wires[level],), selector_wires + wires[:level], high > 0
+        if not rotated.any():
             continue
         # A multiplexer costs 2^k CNOTs, and each separate k-controlled rotation over 16k.
-        options = [(Gate("ry", target, controls, keys[turned]), angles[turned])]
-        if 2 ** len(controls) <= 16 * len(controls) * turned.sum():
+        options = [(Gate("ry", target, controls, keys[rotated]), angles[rotated])]
+        if 2 ** len(controls) <= 16 * len(controls) * rotated.sum():
             # The other levels and the inverse circuit hold several times as much.
             what = f"A walk step with {2 ** len(controls):,} angles in one gate"
             require_memory(48 * 2 ** len(controls), what, "Use work_qubits=True")
@@ -112,9 +112,10 @@ def _levels(
 def _thinned(keys: np.ndarray, angles: np.ndarray, k: int) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return a multiplexer's table that has ``angles`` at ``keys``, and the few terms that make it.
 
-    Term c turns the target by ± its angle, by the parity of key AND c, and going from one term to
-    the next takes a CNOT for each bit in which they differ. Other keys never occur, so m angles
-    need only m independent terms. This walks to the nearest term that adds much to those so far.
+    Term c rotates the target by plus or minus its angle, according to the parity of key AND c.
+    Going from one term to the next takes a CNOT for each bit in which they differ. Other keys never
+    occur, so m angles need only m independent terms. The search moves to the nearest term that is
+    largely independent of those chosen so far.
     """
     codes = np.arange(2**k)
     signs = 1.0 - 2 * (np.bitwise_count(codes[:, None] & keys) & 1)

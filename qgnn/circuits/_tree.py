@@ -48,10 +48,15 @@ class Tree:
     def along(self, angles: Tensor, lengths: Tensor) -> Tensor:
         """Return the tangent vector that goes ``lengths`` in each angle's direction."""
         tangent = lengths.new_zeros(1)
-        own = lengths[..., : self.size - 1].split(self._splits, -1)
-        for turn, length, width in zip(self._turns(angles), own, self._widths, strict=True):
-            normal = torch.stack([-turn[..., 1], turn[..., 0]], -1)
-            tangent = tangent[..., None] * turn + pad_to(length, turn.shape[-2])[..., None] * normal
+        by_level = lengths[..., : self.size - 1].split(self._splits, -1)
+        for rotation, length, width in zip(
+            self._rotations(angles), by_level, self._widths, strict=True
+        ):
+            normal = torch.stack([-rotation[..., 1], rotation[..., 0]], -1)
+            tangent = (
+                tangent[..., None] * rotation
+                + pad_to(length, rotation.shape[-2])[..., None] * normal
+            )
             tangent = tangent.flatten(-2)[..., :width]
         if not self.phases:
             return tangent
@@ -66,25 +71,25 @@ class Tree:
         return self.along(angles, torch.eye(self.size - 1, self.n_angles).to(angles))
 
     def circuit(self, angles: Tensor) -> Circuit:
-        own = angles[..., : self.size - 1].split(self._splits, -1)
-        tables = [pad_to(part, 2**level) for level, part in enumerate(own)]
+        by_level = angles[..., : self.size - 1].split(self._splits, -1)
+        tables = [pad_to(part, 2**level) for level, part in enumerate(by_level)]
         if self.phases:
             tables += phase_angles(pad_to(angles[..., self.size - 1 :], 2**self.n_wires))
         gates = tuple(preparation_gates(range(self.n_wires), self.phases))
         return Circuit(self.n_wires, gates, torch.cat(tables, -1))
 
-    def _turns(self, angles: Tensor) -> Iterator[Tensor]:
+    def _rotations(self, angles: Tensor) -> Iterator[Tensor]:
         """Yield the cosine and sine ``[..., parents, 2]`` of each level."""
         halves = angles[..., : self.size - 1] / 2
-        turns = torch.stack([halves.cos(), halves.sin()], -1).split(self._splits, -2)
-        unturned = halves.new_tensor([1.0, 0.0]).expand(*halves.shape[:-1], 1, 2)
-        for turn, width in zip(turns, self._widths, strict=True):
-            yield torch.cat([turn, unturned], -2) if width % 2 else turn
+        rotations = torch.stack([halves.cos(), halves.sin()], -1).split(self._splits, -2)
+        identity = halves.new_tensor([1.0, 0.0]).expand(*halves.shape[:-1], 1, 2)
+        for rotation, width in zip(rotations, self._widths, strict=True):
+            yield torch.cat([rotation, identity], -2) if width % 2 else rotation
 
     def _levels(self, angles: Tensor) -> list[Tensor]:
         levels = [angles.new_ones(*angles.shape[:-1], 1)]
-        for turn, width in zip(self._turns(angles), self._widths, strict=True):
-            children = (levels[-1][..., None] * turn).flatten(-2)
+        for rotation, width in zip(self._rotations(angles), self._widths, strict=True):
+            children = (levels[-1][..., None] * rotation).flatten(-2)
             levels.append(children[..., :width] if width % 2 else children)
         return levels
 

@@ -24,7 +24,7 @@ class Table(ABC):
     def __init__(
         self, keys: np.ndarray, lengths: np.ndarray, k: int, n: int, rows: np.ndarray
     ) -> None:
-        """``rows`` is the most that each key's own gates can take."""
+        """``rows`` is the most tape rows that the gates of one key can take."""
         self.keys, self.lengths, self.k, self.n = (
             keys.astype(np.int64),
             lengths.astype(np.int64),
@@ -84,8 +84,8 @@ class Lookup(Table):
     ) -> None:
         order = np.argsort(keys)
         lengths, z, x = (
-            np.broadcast_to(own, len(keys))[order].astype(np.int64)
-            for own in (k if lengths is None else lengths, z_masks, x_masks)
+            np.broadcast_to(values, len(keys))[order].astype(np.int64)
+            for values in (k if lengths is None else lengths, z_masks, x_masks)
         )
         super().__init__(
             keys[order], lengths, k, n, 4 + np.bitwise_count(z) + np.bitwise_count(x).astype(int)

@@ -18,7 +18,7 @@ _WIDEST_KEY = 52
 
 
 def lowered_gates(gates: Iterable[Gate]) -> Iterator[Gate]:
-    """For counting, where angles do not matter."""
+    """Yield the lowered gates without their angles, which counting does not need."""
     for each in gates:
         if isinstance(each, Repeat):
             yield replace(each, body=tuple(lowered_gates(each.body)))
@@ -39,7 +39,7 @@ def lowered(circuit: Circuit) -> Circuit:
         wires = chosen.placement(circuit.n_wires)
         n_wires = max(circuit.n_wires, int(wires.max()) + 1)
         parts.append(from_operations(circuit.n_wires, plain))
-        parts += [own.circuit(wires, n_wires) for own in chosen.table.tapes(chosen.undo)]
+        parts += [tape.circuit(wires, n_wires) for tape in chosen.table.tapes(chosen.undo)]
         plain = []
     return concatenate([*parts, from_operations(circuit.n_wires, plain)])
 

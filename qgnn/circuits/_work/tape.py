@@ -1,4 +1,4 @@
-"""Long runs of elementary gates as arrays, for circuits of millions of them."""
+"""Long sequences of elementary gates as arrays, for circuits of millions of them."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ X, Z, RY, RZ, P, CX, CZ, AND = range(8)
 _NAMES = "x", "z", "ry", "rz", "p", "x", "z"
 # An AND of a and b onto a wire c that holds 0, or holds that AND: Margolus's Toffoli gate, whose
 # one wrong sign falls on a state that then never occurs. It takes three CNOTs.
-_AND_TURNS = (math.pi / 4, math.pi / 4, -math.pi / 4, -math.pi / 4)
+_AND_ANGLES = (math.pi / 4, math.pi / 4, -math.pi / 4, -math.pi / 4)
 AND_GATES, AND_CNOTS = 7, 3
 
 
@@ -38,9 +38,9 @@ class Tape:
         )
         for kind, (a, b, c), angle in placed:
             if kind == AND:
-                turn, outer = gate("ry", c), gate("x", c, controls=(b,))
-                gates += [turn, outer, turn, gate("x", c, controls=(a,)), turn, outer, turn]
-                angles += _AND_TURNS
+                ry, outer = gate("ry", c), gate("x", c, controls=(b,))
+                gates += [ry, outer, ry, gate("x", c, controls=(a,)), ry, outer, ry]
+                angles += _AND_ANGLES
             elif kind >= CX:
                 gates.append(gate(_NAMES[kind], b, controls=(a,)))
             else:
