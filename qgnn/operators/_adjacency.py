@@ -151,12 +151,12 @@ def checked_graph(
 ) -> tuple[Tensor, Tensor | None]:
     """Return edges and weights as a ``GCNConv`` needs them, which itself checks little.
 
-    It also adds self-loops to a sparse matrix in another way than to its edges.
+    ``GCNConv`` also adds self-loops differently to a sparse matrix than to a list of edges.
     """
     edges, weights, _ = edge_list(edge_index, edge_weight)
     check_edges(edges, weights, x.shape[-2])
     if normalize and weights is not None and (unwrapped(weights) < 0).any():
-        # This refuses the negative degrees for which it would give NaN.
+        # This refuses negative degrees, for which GCNConv would give NaN.
         build_adjacency(edges, weights, x.shape[-2], x, True, True)
     return edges.long(), None if weights is None else weights.to(x.dtype.to_real())
 

@@ -116,7 +116,7 @@ class BlockEncoding(EncodingCircuit):
         return frobenius_norm(self.residual_matrix)
 
     def success_probability(self, x: Tensor | np.ndarray | None = None) -> float:
-        """Return the chance that post-selection succeeds on the state ``x`` ``[N]`` or ``[N, C]``.
+        """Return the probability that post-selection succeeds on ``x`` ``[N]`` or ``[N, C]``.
 
         Without ``x``, it is the average over all states.
         """
@@ -156,7 +156,9 @@ class BlockEncoding(EncodingCircuit):
         It keeps only the amplitudes that are not zero, so it proves circuits of any width. It
         raises if the work register does not return to zero.
         """
-        if not all(isinstance(own, Integral) and 0 <= own < self.num_nodes for own in columns):
+        if not all(
+            isinstance(column, Integral) and 0 <= column < self.num_nodes for column in columns
+        ):
             raise ValueError(f"columns must be node numbers from 0 to {self.num_nodes - 1}.")
         block = np.zeros((self.num_nodes, len(columns)), dtype=complex)
         states = simulate_sparse(self.to_qiskit(work_qubits=work_qubits), columns)

@@ -67,6 +67,6 @@ def apply_filters(step: Callable[[Tensor], Tensor], x: Tensor, filters: Tensor) 
     channels = torch.arange(x.shape[-1], device=x.device) % len(filters)
     weights = (filters if len(filters) == 1 else filters[channels]).to(x.dtype.to_real()).T
     result = weights[-1] * x
-    for own in weights[:-1].flip(0).contiguous():
-        result = torch.addcmul(step(result), own, x)
+    for weight in weights[:-1].flip(0).contiguous():
+        result = torch.addcmul(step(result), weight, x)
     return result

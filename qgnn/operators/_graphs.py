@@ -37,10 +37,10 @@ def undirected_edges(graph: Graph) -> tuple[int, Tensor, Tensor]:
     if isinstance(graph, Data) and "edge_index" in graph:
         return each_edge_once(graph.edge_index, graph.edge_weight, graph.num_nodes)
     matrix = adjacency_matrix(graph)
-    own = Adjacency.from_scipy(matrix, _DOUBLE)
+    adjacency = Adjacency.from_scipy(matrix, _DOUBLE)
     if isinstance(graph, Tensor) and graph.requires_grad:
         return each_edge_once(graph.to_sparse(), None, len(graph))
-    return each_edge_once(own.edges, own.weights, own.num_nodes)
+    return each_edge_once(adjacency.edges, adjacency.weights, adjacency.num_nodes)
 
 
 def each_edge_once(

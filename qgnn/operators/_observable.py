@@ -64,9 +64,10 @@ class Observable:
         return torch.from_numpy(self.matrix.toarray()).to(like)
 
     def error(self, residuals: Tensor, values: Tensor) -> Tensor:
-        """Return each residual over the spectrum's width, or if more, its square over its value's.
+        """Return the larger of residual/width and (residual/value)², for each state.
 
-        One heavy entry makes the width so large that, beside it alone, any state would pass.
+        One heavy entry can make the spectrum's width so large that any state would pass the first
+        test.
         """
         sizes = values.abs().clamp(min=self.finest / self.size)
         return (residuals / self.scale).maximum((residuals / sizes) ** 2)

@@ -57,7 +57,7 @@ class PauliSum:
         return self._subset(np.abs(self._weights) >= t * (1 - 1e-12))
 
     def approximation_level(self, t: float) -> float:
-        """Return the share of Σ|coefficient| that ``threshold(t)`` keeps."""
+        """Return the fraction of Σ|coefficient| that ``threshold(t)`` keeps."""
         total = np.abs(self._weights).sum()
         return float(np.abs(self.threshold(t)._weights).sum() / total) if total else 1.0
 
@@ -125,9 +125,9 @@ def pauli_decompose(matrix: Matrix) -> PauliSum:
     flips = entries.row.astype(np.int64) ^ entries.col
     _require_terms(size, len(np.unique(flips)) * dim)
     parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, entries.dtype))]
-    for own_flips, table in _transformed(flips, entries.col, entries.data / dim, dim):
+    for chunk_flips, table in _transformed(flips, entries.col, entries.data / dim, dim):
         group, phases = np.nonzero(np.abs(table) > cutoff)
-        parts.append((own_flips[group], phases, table[group, phases]))
+        parts.append((chunk_flips[group], phases, table[group, phases]))
     all_flips, all_phases, weights = map(np.concatenate, zip(*parts, strict=True))
     return PauliSum(all_flips, all_phases, weights, size)
 
@@ -162,11 +162,11 @@ def _transformed(
     names, starts = np.unique(groups[order], return_index=True)
     starts, step = np.append(starts, len(order)), max(1, _CHUNK // dim)
     for first in range(0, len(names), step):
-        own_names = names[first : first + step]
-        own = order[starts[first] : starts[first + len(own_names)]]
-        table = np.zeros((len(own_names), dim), dtype=values.dtype)
-        table[np.searchsorted(own_names, groups[own]), positions[own]] = values[own]
-        yield own_names, _hadamard_rows(table)
+        chunk_names = names[first : first + step]
+        entries = order[starts[first] : starts[first + len(chunk_names)]]
+        table = np.zeros((len(chunk_names), dim), dtype=values.dtype)
+        table[np.searchsorted(chunk_names, groups[entries]), positions[entries]] = values[entries]
+        yield chunk_names, _hadamard_rows(table)
 
 
 def _hadamard_rows(table: np.ndarray) -> np.ndarray:

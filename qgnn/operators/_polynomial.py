@@ -26,12 +26,12 @@ from qgnn.operators._walk_encoding import controlled_walk
 from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._gates import Gate, gate
 
-# The angles have no solver for a polynomial that reaches 1 itself.
+# The solver for the angles cannot handle a polynomial that reaches exactly 1.
 _HEADROOM = 1 + 1e-4
 
 
 def polynomial_alpha(powers: Sequence[float], form: str) -> float:
-    """For weights that are not negative, both forms have about their sum."""
+    """Return alpha. If no weight is negative, it is about the weights' sum in either form."""
     if form == "lcu" or len(powers) == 1:
         return float(abs(poly2cheb(powers)).sum())
     polynomial = Polynomial(powers)
@@ -57,7 +57,7 @@ class WalkPolynomial(EncodingCircuit):
 
     @property
     def _steps(self) -> list[int]:
-        """The first index qubit stands for only as many steps as the degree still needs."""
+        """The steps that each index qubit controls. The first has only what the degree needs."""
         half = 2 ** (self._width - 1)
         return [self._degree - half + 1, *(half >> bit for bit in range(1, self._width))]
 
@@ -77,12 +77,12 @@ class WalkPolynomial(EncodingCircuit):
 
 
 class FilterBank(EncodingCircuit):
-    """One more ancilla fades each filter from its own α to the largest, which all must share."""
+    """All filters must have the same α, so one more ancilla scales each down to the largest α."""
 
     def __init__(self, walk: EncodingCircuit, filters: np.ndarray) -> None:
-        self._weights = [poly2cheb(own) for own in filters]
+        self._weights = [poly2cheb(powers) for powers in filters]
         self._longest = WalkPolynomial(walk, np.ones(max(map(len, self._weights))).tolist())
-        self._alphas = np.array([abs(own).sum() for own in self._weights])
+        self._alphas = np.array([abs(weights).sum() for weights in self._weights])
         super().__init__(walk.num_nodes, self._alphas.max(), 1 + self._longest.num_ancillas)
         self.num_selectors = qubits_for(len(filters))
 
@@ -90,7 +90,7 @@ class FilterBank(EncodingCircuit):
         n_wires = self._node_wires.stop + self.num_selectors
         selectors = tuple(range(self._node_wires.stop, n_wires))
         index = tuple(range(1, 1 + self._longest._width))
-        weights = np.stack([self._longest._placed(own) for own in self._weights])
+        weights = np.stack([self._longest._placed(row) for row in self._weights])
 
         def prepared(amplitudes: np.ndarray) -> Circuit:
             tables = Tree(weights.shape[1]).angles_of(torch.from_numpy(amplitudes))
@@ -99,10 +99,10 @@ class FilterBank(EncodingCircuit):
                 n_wires,
                 (
                     (
-                        Gate("ry", (wire,), selectors + index[:level], range(own.numel())),
-                        own.flatten(),
+                        Gate("ry", (wire,), selectors + index[:level], range(angles.numel())),
+                        angles.flatten(),
                     )
-                    for level, (wire, own) in enumerate(zip(index, levels, strict=True))
+                    for level, (wire, angles) in enumerate(zip(index, levels, strict=True))
                 ),
             )
 
@@ -113,7 +113,7 @@ class FilterBank(EncodingCircuit):
         )
         yield "PREPARE", prepared(np.sign(weights) * abs(weights) ** 0.5)
         shifted = range(1, self._node_wires.stop)
-        yield from (("SELECT", own.on(shifted, n_wires)) for own in self._longest._select(work))
+        yield from (("SELECT", step.on(shifted, n_wires)) for step in self._longest._select(work))
         yield "UNPREPARE", prepared(abs(weights) ** 0.5).inverse()
 
 
@@ -125,12 +125,15 @@ class ProcessedWalk(EncodingCircuit):
         self._walk, self._weights = walk, tuple(poly2cheb(powers) / self.alpha)
 
     def _stages(self, work: bool = False) -> Iterator[Stage]:
-        n_wires, (closing, tilts, turns) = self._node_wires.stop, _phase_angles(self._weights)
+        n_wires, (closing, x_angles, z_angles) = self._node_wires.stop, _phase_angles(self._weights)
         step = controlled_walk(self._walk, 0, range(1, n_wires), n_wires, work)
         flip = Circuit(n_wires, (gate("x", 0),))
         steps = concatenate([flip, step, flip]), step.inverse()
-        for index in reversed(range(len(tilts))):
-            rotations = [(gate("rz", 0), -2 * turns[index]), (gate("rx", 0), -2 * tilts[index])]
+        for index in reversed(range(len(x_angles))):
+            rotations = [
+                (gate("rz", 0), -2 * z_angles[index]),
+                (gate("rx", 0), -2 * x_angles[index]),
+            ]
             yield "FILTER", from_operations(n_wires, rotations)
             if index:
                 yield "FILTER", steps[index % 2]
@@ -140,7 +143,7 @@ class ProcessedWalk(EncodingCircuit):
 @lru_cache(maxsize=32)
 def _phase_angles(weights: tuple[float, ...]) -> tuple[float, list[float], list[float]]:
     """Return λ, φ and θ of exp(iλZ)·Π exp(iφX)·exp(iθZ), with diag(z, 1) between the factors."""
-    # It imports matplotlib's pyplot, which only those who ask for this form should get.
+    # nlft_qsp imports matplotlib's pyplot, so it is imported only when this form is used.
     import nlft_qsp
 
     halves = np.array(weights[1:]) / 2

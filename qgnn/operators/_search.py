@@ -24,7 +24,7 @@ from qgnn.operators._search_moves import Breeder
 from qgnn.operators._walk_encoding import UnsuitedMatrixError, encode_walk
 
 _MOST_NODES = 64
-# The residuals that the constructive methods start from, as shares of the matrix's norm.
+# The residuals that the constructive methods start from, as fractions of the matrix's norm.
 _SEED_BUDGETS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7)
 
 

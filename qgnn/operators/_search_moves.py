@@ -36,7 +36,7 @@ class Breeder:
         return self._fit(moves[self.rng.integers(len(moves))](parent))
 
     def _prune(self, parent: PermutationEncoding) -> np.ndarray:
-        return self._heavy_genes(parent, least_share=0.6)
+        return self._heavy_genes(parent, least_fraction=0.6)
 
     def _add_permutation(self, parent: PermutationEncoding) -> np.ndarray:
         """Add the signed permutation that best matches the residual, at a price for each move."""
@@ -62,9 +62,9 @@ class Breeder:
             negative[:] = 0
         return genes
 
-    def _heavy_genes(self, parent: PermutationEncoding, least_share: float = 0.2) -> np.ndarray:
+    def _heavy_genes(self, parent: PermutationEncoding, least_fraction: float = 0.2) -> np.ndarray:
         scores = np.abs(parent._terms.weights) * self.rng.lognormal(0, 0.3, parent.num_terms)
-        count = max(1, int(self.rng.uniform(least_share, 1) * parent.num_terms))
+        count = max(1, int(self.rng.uniform(least_fraction, 1) * parent.num_terms))
         return _genes(parent)[np.argsort(-scores)[:count]]
 
     def _pauli_genes(self, terms: PauliSum) -> np.ndarray:

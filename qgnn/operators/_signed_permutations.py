@@ -52,7 +52,7 @@ def by_shifts(matrix: sp.csr_array, max_residual: float) -> SignedPermutations:
 def by_birkhoff(matrix: sp.csr_array, max_residual: float) -> SignedPermutations:
     """Reach the least alpha that signed permutations can: the largest row or column sum.
 
-    Slack raises every row and column to that sum, and cancels by being spent half with each sign.
+    Slack raises every row and column to that sum. Half of the slack gets each sign, so it cancels.
     """
     dim = 2 ** qubits_for(matrix.shape[0])
     missing = np.pad(matrix.toarray(), (0, dim - matrix.shape[0]))
@@ -123,20 +123,20 @@ def _by_layers(
     order = np.argsort(layers, kind="stable")
     kept, starts = np.unique(layers[order], return_index=True)
     members = np.split(order, starts[1:])
-    n_terms = sum(min(len(np.unique(levels[own])) + 2, bits + 1) for own in members)
+    n_terms = sum(min(len(np.unique(levels[in_layer])) + 2, bits + 1) for in_layer in members)
     what = f"A sum of about {n_terms:,} signed permutations of {dim:,} states"
     require_memory(dim * (3 * n_terms + 100 * len(kept)), what, _REMEDY)
 
     images, terms = [], []
-    for layer, own in zip(kept, members, strict=True):
+    for layer, in_layer in zip(kept, members, strict=True):
         if shifts is None:
-            images.append(_close_paths(rows[own], columns[own], dim))
+            images.append(_close_paths(rows[in_layer], columns[in_layer], dim))
         else:
             images.append((np.arange(dim) + shifts[layer]) % dim)
         column_levels = np.full(dim, 2 ** (bits - 1))
-        column_levels[columns[own]] = levels[own]
-        for share, negative in _sign_sum(column_levels, bits):
-            terms.append((share * heights[layer], len(images) - 1, negative))
+        column_levels[columns[in_layer]] = levels[in_layer]
+        for fraction, negative in _sign_sum(column_levels, bits):
+            terms.append((fraction * heights[layer], len(images) - 1, negative))
     weights, which, signs = map(np.array, zip(*terms, strict=True))
     return SignedPermutations(weights, np.array(images), which, signs)
 
@@ -151,7 +151,7 @@ def _round(ratios: np.ndarray, heights: np.ndarray, budget: float) -> tuple[int,
 
 
 def _sign_sum(levels: np.ndarray, bits: int) -> Iterator[tuple[float, np.ndarray]]:
-    """Yield shares that sum to one, each with the columns where it counts negatively."""
+    """Yield fractions that sum to one, each with the columns where it counts negatively."""
     top = 2**bits
     cuts = np.union1d(levels, [0, top])
     if len(cuts) - 1 <= bits + 1:

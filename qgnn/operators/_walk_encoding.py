@@ -16,7 +16,7 @@ from qgnn.operators._matrices import is_hermitian
 from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
 from qgnn.sim._gates import Gate, gate
 
-# Passes a matrix that was normalised in single precision; what it is off by is in the residual.
+# Accepts a matrix that was normalised in single precision. Its error goes into the residual.
 _TOLERANCE = 1e-4
 
 
@@ -59,8 +59,8 @@ def controlled_walk(
 ) -> Circuit:
     """Return W = (2·|0⟩⟨0| - 1)·U if ``control`` is 1, for the walk's circuit U on ``wires``.
 
-    Without its swap U undoes itself, so only that and the reflection are controlled. On the plane
-    of an eigenvector of eigenvalue cos θ, W turns by θ.
+    Without its swap, U undoes itself. So only the swap and the reflection are controlled. In the
+    plane of an eigenvector of eigenvalue cos θ, W rotates by θ.
     """
     there, swap, back = (part.on(wires, n_wires) for _, part in walk._stages(work))
     ancillas = tuple(wires[: walk.num_ancillas])
