@@ -21,13 +21,13 @@ def run_adjoint(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor)
 
 
 def run_steps(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
-    """The plain way, for which autograd stores the state after each step."""
-    if torch.is_grad_enabled() and any(own.requires_grad for own in values):
+    """Apply the steps with plain autograd, which stores the state after each step."""
+    if torch.is_grad_enabled() and any(value.requires_grad for value in values):
         what = f"Backprop through {len(steps)} steps on {states.shape[:2].numel():,} state(s)"
         remedy = "Use diff_method='adjoint', without second derivatives or torch.func"
         settings = max(
-            len(own)
-            for own in (
+            len(tensor)
+            for tensor in (
                 states,
                 *(v for s, v in zip(steps, values, strict=True) if not s.takes_matrix),
             )
@@ -35,8 +35,8 @@ def run_steps(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -
         require_memory(
             len(steps) * settings * states[0].numel() * states.element_size(), what, remedy
         )
-    for step, own in zip(steps, values, strict=True):
-        states = step.apply(states, step.operator(own, states.dtype))
+    for step, value in zip(steps, values, strict=True):
+        states = step.apply(states, step.operator(value, states.dtype))
     return states
 
 
@@ -48,10 +48,10 @@ class _Adjoint(torch.autograd.Function):
         settings = (len(v) for s, v in zip(steps, values, strict=True) if not s.takes_matrix)
         final = states.new_empty(max([len(states), *settings]), *states.shape[1:])
         for part in _parts(final):
-            own = part.load(states)
+            chunk = part.load(states)
             for step, operator in zip(steps, operators, strict=True):
-                own = step.apply(own, operator)
-            part.store(own, final)
+                chunk = step.apply(chunk, operator)
+            part.store(chunk, final)
         ctx.save_for_backward(final, states if ctx.needs_input_grad[1] else None, *values)
         return final
 
@@ -61,15 +61,17 @@ class _Adjoint(torch.autograd.Function):
         if needs_plain_backward(cotangents):
             if given is None:
                 given = final.detach()
-                for step, own in zip(ctx.steps[::-1], values[::-1], strict=True):
-                    given = step.apply(given, step.operator(own.detach(), final.dtype), undo=True)
+                for step, value in zip(ctx.steps[::-1], values[::-1], strict=True):
+                    given = step.apply(given, step.operator(value.detach(), final.dtype), undo=True)
 
             def plain(states: Tensor, *values: Tensor) -> Tensor:
                 return run_steps(ctx.steps, values, states).expand(final.shape)
 
             return None, *plain_gradients(plain, [given, *values], cotangents)
         steps, operators = ctx.steps, _operators(ctx.steps, values, final.dtype)
-        wanted = [i for i, own in enumerate(values) if ctx.needs_input_grad[2 + i] and own.numel()]
+        wanted = [
+            i for i, value in enumerate(values) if ctx.needs_input_grad[2 + i] and value.numel()
+        ]
         totals = {index: torch.zeros_like(operators[index]) for index in wanted}
         initial = torch.empty_like(final) if ctx.needs_input_grad[1] else None
         for part in _parts(final):
@@ -88,26 +90,26 @@ class _Adjoint(torch.autograd.Function):
         gradients: list[Tensor | None] = [None] * len(steps)
         for index, total in totals.items():
             with torch.enable_grad():
-                own = values[index].detach().requires_grad_()
-                operator = steps[index].operator(own, final.dtype)
-                (gradients[index],) = torch.autograd.grad(operator, own, total)
+                value = values[index].detach().requires_grad_()
+                operator = steps[index].operator(value, final.dtype)
+                (gradients[index],) = torch.autograd.grad(operator, value, total)
         return None, initial if initial is None else initial.sum_to_size(ctx.shape), *gradients
 
 
 def _operators(steps: Sequence[Step], values: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    return [step.operator(own, dtype) for step, own in zip(steps, values, strict=True)]
+    return [step.operator(value, dtype) for step, value in zip(steps, values, strict=True)]
 
 
 class _Part(NamedTuple):
-    """Some of the batch, in one piece for each of the ``threads``, which then share no memory."""
+    """A slice of the batch, split into one piece per thread so that threads share no memory."""
 
     states: slice
     threads: int
 
     def load(self, source: Tensor) -> Tensor:
-        """The kernels want the batch last in memory."""
-        own = self._within(source)
-        return own.flatten(2).mT.contiguous().mT.view(own.shape)
+        """Return this part of ``source`` with the batch last in memory, as the kernels need."""
+        chunk = self._within(source)
+        return chunk.flatten(2).mT.contiguous().mT.view(chunk.shape)
 
     def store(self, values: Tensor, target: Tensor) -> None:
         self._within(target).flatten(2).copy_(values.movedim(1, -1).flatten(1, -2).mT)

@@ -57,8 +57,8 @@ class Circuit:
         """Yield each gate with its angles ``[..., n_angles]``, or with its matrix."""
         matrices = iter(self.matrices)
         angles = self.angles.split([gate.n_angles for gate in self.gates], -1) if self.gates else ()
-        for gate, own in zip(self.gates, angles, strict=True):
-            yield gate, next(matrices) if gate.name == "unitary" else own
+        for gate, gate_angles in zip(self.gates, angles, strict=True):
+            yield gate, next(matrices) if gate.name == "unitary" else gate_angles
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,8 @@ def controlled(circuit: Circuit, controls: tuple[int, ...], value: int) -> Circu
     """Return ``circuit`` acting only where the unused wires ``controls`` hold ``value``."""
 
     def widened(gate: Gate) -> Gate:
-        own = pattern_array(gate.patterns, len(controls) + len(gate.controls))
-        patterns = value << len(gate.controls) | own
+        original = pattern_array(gate.patterns, len(controls) + len(gate.controls))
+        patterns = value << len(gate.controls) | original
         return Gate(gate.name, gate.targets, controls + gate.controls, patterns)
 
     wide = {gate: widened(gate) for gate in set(circuit.gates)}

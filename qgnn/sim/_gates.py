@@ -126,5 +126,5 @@ def cast(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def pattern_array(patterns: Patterns, n_controls: int) -> np.ndarray:
-    """A reflection can have more controls than a machine's integer has bits."""
+    """Return the patterns as an array. A reflection's can be too wide for machine integers."""
     return np.asarray(patterns, dtype=np.int64 if n_controls < 63 else object)

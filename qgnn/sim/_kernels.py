@@ -56,7 +56,7 @@ def apply_controlled(states: Tensor, matrices: Tensor, gate: Gate) -> Tensor:
 
 
 def target_matrices(gate: Gate, values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return matrices ``[S, patterns or 1, T, T]`` from angles ``[S, n]`` or a gate's own."""
+    """Return matrices ``[S, patterns or 1, T, T]`` from angles ``[S, n]`` or a gate's matrix."""
     if gate.name == "unitary":
         return values.to(dtype)[None, None]
     terms = cast(target_terms(gate.name), dtype, values.device)

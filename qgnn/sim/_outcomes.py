@@ -31,7 +31,7 @@ class Outcomes:
         return probabilities @ eye.repeat_interleave(size // count, 0)
 
     def given_node(self, amplitudes: Tensor) -> Tensor:
-        """Return each node's outcome chances from the amplitudes of ``rows``, at any scale."""
+        """Return each node's outcome probabilities from amplitudes of ``rows``, at any scale."""
         return conditional(self.pool(squared(unit_rows(amplitudes))))
 
 

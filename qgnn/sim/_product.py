@@ -55,7 +55,7 @@ class GateProduct:
 
 
 class _InNumPy(torch.autograd.Function):
-    """One setting has so few matrices that torch's calls would cost more than their work."""
+    """Multiplies in NumPy: for one setting, torch's overhead would exceed the work itself."""
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor, product: GateProduct) -> Tensor:
@@ -90,17 +90,17 @@ def _multiply(matrices: Any, tape: _Tape) -> Any:
     return matrices[-1] @ paired if odd else paired
 
 
-def _distribute(slope: np.ndarray, tape: _Tape) -> np.ndarray:
-    """Turn the derivative by a product of :func:`_multiply` into those by its factors."""
+def _distribute(gradient: np.ndarray, tape: _Tape) -> np.ndarray:
+    """Backpropagate the gradient of a product from :func:`_multiply` to its factors."""
     if not tape:
-        return slope[None]
+        return gradient[None]
     *above, (matrices, paired) = tape
     (half, odd), result = divmod(len(matrices), 2), np.empty_like(matrices)
     if odd:
-        result[-1], slope = slope @ paired.T, matrices[-1].T @ slope
-    slope = _distribute(slope, above)
-    np.matmul(matrices[half : 2 * half].mT, slope, out=result[:half])
-    np.matmul(slope, matrices[:half].mT, out=result[half : 2 * half])
+        result[-1], gradient = gradient @ paired.T, matrices[-1].T @ gradient
+    gradient = _distribute(gradient, above)
+    np.matmul(matrices[half : 2 * half].mT, gradient, out=result[:half])
+    np.matmul(gradient, matrices[:half].mT, out=result[half : 2 * half])
     return result
 
 

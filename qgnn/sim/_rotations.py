@@ -33,10 +33,10 @@ class _Rotated(torch.autograd.Function):
 
         plan, halves = _plan(circuit.gates, circuit.n_wires), angles.numpy(force=True) / 2
         assert plan is not None
-        ctx.turns = plan[undo], np.cos(halves), np.sin(-halves if undo else halves)
+        ctx.rotations = plan[undo], np.cos(halves), np.sin(-halves if undo else halves)
         ctx.circuit, ctx.undo = circuit, undo
         final = states.new_empty(len(states), 2**circuit.n_wires)
-        rotate(*ctx.turns, states.contiguous().numpy(force=True), final.numpy())
+        rotate(*ctx.rotations, states.contiguous().numpy(force=True), final.numpy())
         ctx.save_for_backward(states, angles, final)
         return final
 
@@ -55,7 +55,7 @@ class _Rotated(torch.autograd.Function):
             return *plain_gradients(plain, (states, angles), cotangent), None, None
         by_states = states.new_empty(len(states), states.shape[1] * ctx.needs_input_grad[0])
         arrays = final.numpy(force=True), cotangent.contiguous().numpy(), by_states.numpy()
-        by_angles = rotate_back(*ctx.turns, *arrays) * (-1 if ctx.undo else 1)
+        by_angles = rotate_back(*ctx.rotations, *arrays) * (-1 if ctx.undo else 1)
         by_angles = torch.from_numpy(by_angles).to(angles.dtype)
         return by_states if ctx.needs_input_grad[0] else None, by_angles, None, None
 

@@ -9,7 +9,7 @@ from qiskit.circuit import ControlledGate
 
 from qgnn._support.memory import require_memory
 
-# What is left of a rotation and its undoing is smaller than this.
+# The rounding error left by a rotation and its inverse is smaller than this.
 _ROUNDING = 1e-14
 _FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])
 
@@ -33,10 +33,10 @@ def simulate_sparse(
     if not isinstance(circuit, QuantumCircuit) or circuit.parameters:
         raise ValueError("circuit must be a Qiskit QuantumCircuit whose parameters are all bound.")
     if not all(
-        isinstance(own, Integral) and 0 <= int(own) < 2**circuit.num_qubits for own in starts
+        isinstance(start, Integral) and 0 <= int(start) < 2**circuit.num_qubits for start in starts
     ):
         raise ValueError(f"starts must be whole numbers from 0 to 2^{circuit.num_qubits} - 1.")
-    state, phases = _Terms(circuit.num_qubits, [int(own) for own in starts]), list[float]()
+    state, phases = _Terms(circuit.num_qubits, [int(start) for start in starts]), list[float]()
     for step in _steps(circuit, range(circuit.num_qubits), phases):
         state.apply(*step)
     return state.by_start(np.exp(1j * sum(phases)))
@@ -46,7 +46,7 @@ class _Terms:
     """Basis states as the columns of ``bits``, each with an amplitude and the start it came from.
 
     Gates in a row on one qubit are gathered in ``pair``, its two amplitudes for each term, since
-    most such runs end with one of the two at zero again.
+    most such sequences end with one of the two at zero again.
     """
 
     def __init__(self, n_qubits: int, starts: list[int]) -> None:
@@ -60,8 +60,8 @@ class _Terms:
             self._close()
         where: np.ndarray | bool = True
         for qubit, bit in controls:
-            own = self._bits[qubit] if bit else ~self._bits[qubit]
-            where = own if where is True else where & own
+            matches = self._bits[qubit] if bit else ~self._bits[qubit]
+            where = matches if where is True else where & matches
         if matrix is _FLIP and self._open < 0:
             self._bits[target] ^= where
             return

@@ -61,7 +61,7 @@ class FusedStep(Step):
         self.n_angles = sum(gate.n_angles for gate in gates)
         local = [self.wires.index(w) if w in self.wires else -1 for w in range(self.wires[-1] + 1)]
         moved = {gate: move_gate(gate, local) for gate in set(gates)}
-        self._product = GateProduct([moved[own] for own in gates], len(self.wires), dtype, device)
+        self._product = GateProduct([moved[gate] for gate in gates], len(self.wires), dtype, device)
 
     def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return self._product(values)

@@ -126,9 +126,9 @@ def _apply(
     params: Tensor | None
     name = TQ_NAMES.get((gate.name, len(gate.controls)))
     if name == "cnot" and graph is not None:
-        # Its exporter writes a CNOT by a name that Qiskit no longer has.
-        turn = Gate("h", gate.targets)
-        for each in (turn, Gate("z", gate.targets, gate.controls), turn):
+        # TorchQuantum's exporter writes a CNOT by a name that Qiskit no longer has.
+        hadamard = Gate("h", gate.targets)
+        for each in (hadamard, Gate("z", gate.targets, gate.controls), hadamard):
             _apply(qdev, each, values, graph=graph)
         return
     if name is None and len(gate.controls) > _MOST_CONTROLS:

@@ -106,11 +106,11 @@ def _unroll_gate(each: Gate, values: Tensor) -> Iterator[Operation]:
         yield from (gate("x", wire) for wire in masked_wires(each.controls, mask))
         if index == len(each.patterns):
             break
-        own = values[..., index : index + 1] if each.n_angles else values
+        value = values[..., index : index + 1] if each.n_angles else values
         if len(body) == 1:
-            yield body[0], own
+            yield body[0], value
         else:
-            yield from ((body[0], own / 2), body[1], (body[2], -own / 2), body[3])
+            yield from ((body[0], value / 2), body[1], (body[2], -value / 2), body[3])
 
 
 def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
@@ -121,12 +121,12 @@ def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
     if each.name == "p":
         # A phase is an RZ, and half that phase wherever the controls are on.
         yield from _uncontrolled(gate("p", controls[-1], controls=controls[:-1]), values / 2)
-    turn = [gate("h", target)] * (each.name == "rx")
+    basis_change = [gate("h", target)] * (each.name == "rx")
     half = gate("ry" if each.name == "ry" else "rz", target)
     flip = gate("x", target, controls=controls)
-    yield from turn
+    yield from basis_change
     yield from ((half, values / 2), flip, (half, -values / 2), flip)
-    yield from turn
+    yield from basis_change
 
 
 def _gray_code(multiplexer: Gate, angles: Tensor) -> Iterator[Operation]:
