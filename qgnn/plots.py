@@ -112,7 +112,7 @@ def _scatter(axes: Axes, points: np.ndarray, colors: ArrayLike | None) -> None:
 def _naturally(label: object) -> tuple[bool, list[tuple[float, str]]]:
     """Sort 2 before 10, also within a name, and the points without a class last."""
     parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", str(label).casefold())
-    keys = [(float(own), "") if place % 2 else (0, own) for place, own in enumerate(parts)]
+    keys = [(float(part), "") if place % 2 else (0, part) for place, part in enumerate(parts)]
     return label == _NO_CLASS, keys
 
 
@@ -133,7 +133,10 @@ def _save(figure: Figure, path: PathLike) -> None:
 
 def _plot_spectra(spectra: Mapping[str, np.ndarray]) -> Figure:
     figure = Figure(figsize=(6, 4), layout="constrained")
-    axes, in_plane = figure.subplots(), any(abs(own.imag).max() > 1e-6 for own in spectra.values())
+    axes, in_plane = (
+        figure.subplots(),
+        any(abs(spectrum.imag).max() > 1e-6 for spectrum in spectra.values()),
+    )
     for (name, values), marker in zip(spectra.items(), "o+", strict=False):
         places = (values.real, values.imag) if in_plane else (np.arange(len(values)), values.real)
         axes.plot(*places, marker, label=name)
@@ -162,11 +165,11 @@ def _plot_front(objectives: np.ndarray, methods: Sequence[str]) -> Figure:
     axes = figure.subplots()
     gates, success, residual = objectives.T
     for method, marker in (("permutation", "o"), ("pauli", "s"), ("walk", "*")):
-        if (own := np.array(methods) == method).any():
+        if (selected := np.array(methods) == method).any():
             dots = axes.scatter(
-                gates[own],
-                residual[own],
-                c=success[own],
+                gates[selected],
+                residual[selected],
+                c=success[selected],
                 s=160 if marker == "*" else 36,
                 marker=marker,
                 vmin=0,

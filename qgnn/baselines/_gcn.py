@@ -91,7 +91,7 @@ class PolynomialGCN(torch.nn.Module):
         filters = torch.atleast_2d(torch.as_tensor(self.powers, dtype=x.dtype, device=x.device))
         if self.step.explain or x.dtype in HALVES:
             graph = gcn_norm(edges, weights, x.shape[-2], dtype=x.dtype)
-            return apply_filters(lambda own: self.step(own, *graph), x, filters)
-        # The sparse product that the quantum layer has too, which is several times as fast.
+            return apply_filters(lambda features: self.step(features, *graph), x, filters)
+        # Use the quantum layer's sparse product, which is several times as fast.
         matrix = build_adjacency(edges, weights, x.shape[-2], x, True, True, passing=True)
         return apply_filters(matrix.__matmul__, x, filters)

@@ -101,7 +101,7 @@ class Estimator(BaseEstimator):
         check_range("gamma", gamma)
         if self.affinity != "rbf":
             return pairwise_kernels(X, fitted, self.affinity, filter_params=True, gamma=gamma)
-        # scikit-learn's own loses the distances between points far from the origin.
+        # scikit-learn's RBF kernel loses the distances between points far from the origin.
         return np.exp(-gamma * cdist(X, fitted, "sqeuclidean"))
 
     def _seed(self) -> int:
@@ -144,7 +144,7 @@ def _equal_rows(new: Any, fitted: Any) -> np.ndarray:
         rows.sum_duplicates()
         rows.eliminate_zeros()
         parts = (
-            np.split(own.astype(float), rows.indptr[1:-1]) for own in (rows.indices, rows.data)
+            np.split(array.astype(float), rows.indptr[1:-1]) for array in (rows.indices, rows.data)
         )
         return [blake2b(np.append(*row)).digest() for row in zip(*parts, strict=True)]
 

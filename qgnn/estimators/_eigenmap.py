@@ -53,7 +53,11 @@ class QuantumSpectralEmbedding(Embedding):
         return self
 
     def _over_root_degrees(self, vectors: np.ndarray, residual: float) -> np.ndarray:
-        """At a tiny degree that would only magnify the error, so such nodes are placed as new."""
+        """Divide by the roots of the degrees.
+
+        At a tiny degree that would only magnify the error, so such nodes are placed like new
+        samples.
+        """
         weights = self.affinity_matrix_
         roots = null_vector(weights, "sym")
         embedding, is_light = vectors / roots[:, None], roots < 1e-2 * np.median(roots)

@@ -35,7 +35,7 @@ class _KeepBest(lightning.Callback):
 
 
 def fit_to_best(trainer: Any, model: lightning.LightningModule, data: Any) -> dict[str, float]:
-    """Return the validation scores there, the ``parameters`` and the fit's ``seconds``."""
+    """Return the best epoch's validation scores, the ``parameters`` and the fit's ``seconds``."""
     best = _KeepBest(trainer)
     trainer.callbacks.insert(0, best)
     start = time.perf_counter()

@@ -23,14 +23,16 @@ def adam(
     angles = angles_of(network)
     rated: list[tuple[list[torch.nn.Parameter], Any]] = [(list(angles.values()), angle_lr)]
     if isinstance(angle_lr, Sequence):
-        ansatze = [list(own.parameters()) for own in _ansatze_of(network)]
+        ansatze = [list(ansatz.parameters()) for ansatz in _ansatze_of(network)]
         if len(ansatze) != len(angle_lr):
             raise ValueError(
                 f"angle_lr has {len(angle_lr)} rates, but the network has {len(ansatze)} ansätze. "
                 "Pass one rate for each, or a single number."
             )
         rated = list(zip(ansatze, angle_lr, strict=True))
-    others = {name: own for name, own in network.named_parameters() if name not in angles}
+    others = {
+        name: parameter for name, parameter in network.named_parameters() if name not in angles
+    }
     filters = [others.pop(name) for name in list(others) if name.rpartition(".")[2] == "powers"]
     rated.append((filters, lr if filter_lr is None else filter_lr))
     classical = list(others.values())
@@ -45,7 +47,7 @@ def adam(
 def _ansatze_of(module: torch.nn.Module) -> list[tq.QuantumModule]:
     if isinstance(module, tq.QuantumModule):
         return [module]
-    return list(dict.fromkeys(own for part in module.children() for own in _ansatze_of(part)))
+    return list(dict.fromkeys(ansatz for part in module.children() for ansatz in _ansatze_of(part)))
 
 
 class OwnSteps(torch.optim.Optimizer):

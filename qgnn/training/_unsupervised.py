@@ -31,7 +31,10 @@ class _SelfOptimising(ResumableModule):
             "several processes": trainer.world_size > 1,
             "gradient_clip_val": trainer.gradient_clip_val,
             "accumulate_grad_batches": trainer.accumulate_grad_batches > 1,
-            **{type(own).__name__: isinstance(own, tuning) for own in trainer.callbacks},
+            **{
+                type(callback).__name__: isinstance(callback, tuning)
+                for callback in trainer.callbacks
+            },
         }
         if stage == "fit" and any(senseless.values()):
             raise ValueError(
