@@ -63,7 +63,7 @@ def quality(name: str) -> tuple[Any, ...]:
 def growth(size: int, k: int = 2) -> tuple[Any, ...]:
     points, peak = make_points("moons", size), Peak()
     graph = neighbor_graph(points.x.numpy(), 10)
-    # The first call loads compiled code, which scikit-learn's import has done for it.
+    # Warm up: the first call loads compiled code, which scikit-learn does on import.
     QSC(2, simulation="sparse")(points.x[:99])
     result, ours = timed(lambda: QSC(k).run(graph))
     memory, (_, theirs) = peak.total, timed(lambda: spectral_clustering(graph, k))
@@ -84,7 +84,7 @@ def growth(size: int, k: int = 2) -> tuple[Any, ...]:
 def agreement(evolution: str, size: int = 2048) -> tuple[Any, ...]:
     points = make_points("moons", size).x
     dense, sparse = (
-        QSC(2, evolution=evolution, simulation=own).run(points) for own in ("dense", "sparse")
+        QSC(2, evolution=evolution, simulation=mode).run(points) for mode in ("dense", "sparse")
     )
     distance = float(np.abs(np.linalg.eigvalsh(dense.rho - sparse.rho)).sum()) / 2
     return (

@@ -109,4 +109,4 @@ if __name__ == "__main__":
         "complete, weighted": normalized_adjacency(weights + weights.T),
     }
     header = "matrix", "nodes", "qgnn", *PEERS, "cheapest"
-    table("Two-qubit gates × alpha", header, (compare(*own) for own in matrices.items()))
+    table("Two-qubit gates × alpha", header, (compare(*case) for case in matrices.items()))

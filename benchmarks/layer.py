@@ -49,9 +49,11 @@ def measure(name: str, case: str, dataset: str) -> tuple[float, float, float]:
     expected = (
         layer.double()(x.double(), graph.edge_index)[:count] @ torch.tensor(weights).double()
     ).sum()
-    slopes = torch.autograd.grad(expected, layer.ansatz.angles)[0].numpy()
+    expected_gradient = torch.autograd.grad(expected, layer.ansatz.angles)[0].numpy()
     np.testing.assert_allclose(value, expected.item(), rtol=1e-3)
-    np.testing.assert_allclose(gradient, slopes, atol=2e-3 * abs(slopes).max())
+    np.testing.assert_allclose(
+        gradient, expected_gradient, atol=2e-3 * abs(expected_gradient).max()
+    )
     return figures
 
 
@@ -72,9 +74,9 @@ def against_gcn(dataset: str) -> Iterator[tuple[Any, ...]]:
     }
     steps = {
         name: layer_step(
-            own, torch.randn(graph.num_nodes, own.in_channels), graph.edge_index, torch.rand(7)
+            conv, torch.randn(graph.num_nodes, conv.in_channels), graph.edge_index, torch.rand(7)
         )
-        for name, own in layers.items()
+        for name, conv in layers.items()
     }
     times = medians(steps, 10)
     classical = next(iter(times.values()))

@@ -34,7 +34,9 @@ def measure(name: str, size: int, method: str) -> tuple[Any, ...]:
     memory, (exact, theirs) = peak.total, timed(lambda: locally_linear_embedding(points))
     # Trustworthiness compares all pairs, so it takes a sample of a large set.
     some = slice(2000)
-    trust = " / ".join(f"{trustworthiness(points[some], own[some]):.3f}" for own in (found, exact))
+    trust = " / ".join(
+        f"{trustworthiness(points[some], embedding[some]):.3f}" for embedding in (found, exact)
+    )
     return name, len(points), method, overlap(found, exact), trust, ours, ours / theirs, memory
 
 
@@ -53,7 +55,7 @@ def searches(size: int, neighbors: int) -> tuple[Any, ...]:
 if __name__ == "__main__":
     sets = [("s_curve", 256), ("swiss_roll", 256), ("swiss_roll", 1000), ("digits", 0)]
     header = "points", "N", "method", "overlap", "trustworthiness / scikit-learn's", "s"
-    rows = (alone(measure, *own, method) for own in sets for method in METHODS)
+    rows = (alone(measure, *point_set, method) for point_set in sets for method in METHODS)
     large = (alone(measure, "swiss_roll", n, m) for n in (3000, 10_000) for m in list(METHODS)[:2])
     rows = chain(rows, large)
     table("Ten neighbours", (*header, "× scikit-learn", "peak GB"), rows)

@@ -24,15 +24,15 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def medians(steps: Mapping[str, Callable[[], Any]], budget: float = 4.0) -> dict[str, float]:
-    """Time the steps in turns of a tenth of a second, so that a busy moment slows all alike."""
+    """Alternate the steps every tenth of a second, so that a busy moment slows all alike."""
     times: dict[str, list[float]] = {name: [] for name in steps}
     end = time.perf_counter() + budget
     while time.perf_counter() < end:
         for name, step in steps.items():
-            turn = time.perf_counter() + 0.1
-            while time.perf_counter() < turn:
+            deadline = time.perf_counter() + 0.1
+            while time.perf_counter() < deadline:
                 times[name].append(timed(step)[1])
-    return {name: statistics.median(own) for name, own in times.items()}
+    return {name: statistics.median(samples) for name, samples in times.items()}
 
 
 class Peak:
@@ -57,7 +57,7 @@ def _status(key: str) -> float:
 
 
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``function`` in a fresh process, whose memory is then its own."""
+    """Call ``function`` in a fresh process, so that its memory is measured alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

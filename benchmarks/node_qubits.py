@@ -35,21 +35,21 @@ def apply_gates(angles: Any, gates: dict[str, Callable[..., Any]]) -> None:
 
 def on_torchquantum(angles: Any) -> Tensor:
     device = tq.QuantumDevice(QUBITS, bsz=len(angles.phis))
-    turns = {
+    rotations = {
         name: lambda angle, wires, name=name: getattr(device, name)(wires, angle[:, None])
         for name in ("rzz", "rz", "ry")
     }
-    apply_gates(angles, {"h": device.hadamard, **turns})
+    apply_gates(angles, {"h": device.hadamard, **rotations})
     return tq.MeasureAll(tq.PauliZ)(device).T
 
 
 def on_pennylane(name: str, method: str) -> Callable[[Any], Tensor]:
     @qml.qnode(qml.device(name, wires=QUBITS), interface="torch", diff_method=method)
-    def chances(angles: Any) -> Any:
+    def expectation_values(angles: Any) -> Any:
         apply_gates(angles, {"h": qml.Hadamard, "rzz": qml.IsingZZ, "rz": qml.RZ, "ry": qml.RY})
         return [qml.expval(qml.PauliZ(node)) for node in range(QUBITS)]
 
-    return lambda angles: torch.stack(chances(angles)).float()
+    return lambda angles: torch.stack(expectation_values(angles)).float()
 
 
 def compare(circuits: int) -> list[tuple[Any, ...]]:
@@ -63,18 +63,20 @@ def compare(circuits: int) -> list[tuple[Any, ...]]:
     }
     forwards = {"qgnn": lambda: layer.measure(x, EDGES)}
     forwards |= {
-        name: lambda own=own: own(layer._angles(x, EDGES, None)) for name, own in peers.items()
+        name: lambda peer=peer: peer(layer._angles(x, EDGES, None)) for name, peer in peers.items()
     }
     steps = {
-        name: lambda own=own: torch.autograd.grad(
-            (own() * weights).sum(), layer.angles.parameters()
+        name: lambda forward=forward: torch.autograd.grad(
+            (forward() * weights).sum(), layer.angles.parameters()
         )
-        for name, own in forwards.items()
+        for name, forward in forwards.items()
     }
     for step in steps.values():
         torch.testing.assert_close(step(), steps["qgnn"](), atol=1e-3, rtol=0)
     times = medians(steps, 12)
-    return [(circuits, name, 1000 * own, own / times["qgnn"]) for name, own in times.items()]
+    return [
+        (circuits, name, 1000 * seconds, seconds / times["qgnn"]) for name, seconds in times.items()
+    ]
 
 
 def walk(particles: int, size: int) -> tuple[Any, ...]:

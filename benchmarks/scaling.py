@@ -29,9 +29,11 @@ def cora_fit(name: str) -> float:
 
 
 def cora_fits() -> Iterator[tuple[Any, ...]]:
-    turns = [[cora_fit(name) for name in MODELS] for _ in range(3)]
-    times = [statistics.median(own) for own in zip(*turns, strict=True)]
-    return ((name, own, own / times[-1]) for name, own in zip(MODELS, times, strict=True))
+    rounds = [[cora_fit(name) for name in MODELS] for _ in range(3)]
+    times = [statistics.median(samples) for samples in zip(*rounds, strict=True)]
+    return (
+        (name, seconds, seconds / times[-1]) for name, seconds in zip(MODELS, times, strict=True)
+    )
 
 
 def epoch(name: str, size: int) -> tuple[int, float, float]:

@@ -36,7 +36,7 @@ def ratios(name: str, graphs: list[Data], cached: bool, **options: Any) -> tuple
             "quantum": QGCLConv(width, width, **options),
             "classical": GCNConv(width, width, cached=cached),
         }
-        times = medians({key: step_of(own, graphs, width) for key, own in layers.items()}, 2)
+        times = medians({key: step_of(layer, graphs, width) for key, layer in layers.items()}, 2)
         cells.append(
             f"{times['quantum'] / times['classical']:.2f} ({1e3 * times['quantum']:.2g} ms)"
         )

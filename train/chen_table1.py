@@ -29,7 +29,7 @@ def load(folder: Path) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.
 
 
 def perturbed(weights: torch.Tensor, residual: float) -> torch.Tensor:
-    """With the chance ``residual``, an entry is off by that much in either direction."""
+    """With probability ``residual``, an entry is off by that much in either direction."""
     signs = torch.randint(2, weights.shape) * 2 - 1
     return weights + residual * signs * (torch.rand(weights.shape) < residual)
 

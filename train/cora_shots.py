@@ -15,7 +15,7 @@ from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.sim import Noise
 
-RUNS = [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 10**7, 10**8]
+SHOT_COUNTS = [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 10**7, 10**8]
 RATES = [1e-4, 1e-3, 3e-3, 1e-2, 2e-2, 3e-2, 5e-2]
 SHOTS_PER_NODE = 1000
 
@@ -48,14 +48,14 @@ def scores(config: str, seed: int) -> dict[str, list[float]]:
     found = {
         "exact": [accuracy(run, Simulator())],
         "passing": [network.success_probability(graph.x, graph.edge_index)],
-        "runs": [accuracy(run, Simulator(shots=runs, seed=seed)) for runs in RUNS],
+        "runs": [accuracy(run, Simulator(shots=shots, seed=seed)) for shots in SHOT_COUNTS],
     }
     # A model that is one circuit from end to end has no form for single nodes.
     if all(getattr(conv, "readout", None) != "amplitude" for conv in network.convs):
         network.per_node = True
         noises = (Noise(rate / 10, rate, multi_qubit_depolarizing=rate) for rate in RATES)
         found["noise"] = [
-            accuracy(run, Simulator("fused", SHOTS_PER_NODE, own, seed)) for own in noises
+            accuracy(run, Simulator("fused", SHOTS_PER_NODE, noise, seed)) for noise in noises
         ]
     return found
 
@@ -64,14 +64,14 @@ figure, (left, right) = panels(1, 2)
 print(f"Test accuracy over seeds 0 to {args.seeds - 1}")
 for config in args.configs:
     trials = [scores(config, seed) for seed in range(args.seeds)]
-    table = {key: np.transpose([own[key] for own in trials]) for key in trials[0]}
+    table = {key: np.transpose([trial[key] for trial in trials]) for key in trials[0]}
     print(f"{config}: exact {spread(table['exact'])}; {table['passing'].mean():.2%} of runs pass")
-    for runs, own in zip(RUNS, table["runs"], strict=True):
-        print(f"  {runs:.0e} runs    {spread(own)}")
-    band(left, RUNS, 100 * table["runs"], config)
+    for shots, accuracies in zip(SHOT_COUNTS, table["runs"], strict=True):
+        print(f"  {shots:.0e} runs    {spread(accuracies)}")
+    band(left, SHOT_COUNTS, 100 * table["runs"], config)
     if "noise" in table:
-        for rate, own in zip(RATES, table["noise"], strict=True):
-            print(f"  noise {rate:<7g} {spread(own)}", flush=True)
+        for rate, accuracies in zip(RATES, table["noise"], strict=True):
+            print(f"  noise {rate:<7g} {spread(accuracies)}", flush=True)
         band(right, RATES, 100 * table["noise"], config)
 left.set(xlabel="runs in all", title="One circuit for the graph, no noise")
 right.set(

@@ -31,18 +31,18 @@ def distance(first: Tensor, second: Tensor) -> float:
 
 @torch.no_grad()
 def strongly_regular(quick: bool) -> None:
-    graphs = [from_networkx(own) for own in nx.read_graph6(DATA / "graphs/sr25.g6")]
+    graphs = [from_networkx(graph) for graph in nx.read_graph6(DATA / "graphs/sr25.g6")]
     graphs, ones = graphs[: 3 if quick else None], torch.ones(25, 1).double()
     torch.manual_seed(0)
     gcn, gin = GCN(1, 32, 8, 4).double().eval(), GIN(1, 32, 4).double()
     methods = {
-        "GCN": lambda own: gcn(ones, own.edge_index),
-        "GIN": lambda own: gin(ones, own.edge_index),
-        "random walks": lambda own: AddRandomWalkPE(20)(own).random_walk_pe,
+        "GCN": lambda graph: gcn(ones, graph.edge_index),
+        "GIN": lambda graph: gin(ones, graph.edge_index),
+        "random walks": lambda graph: AddRandomWalkPE(20)(graph).random_walk_pe,
         **{f"{count} particle(s)": QuantumWalk(count) for count in (1, 2)},
     }
     for name, method in methods.items():
-        found = [method(own) for own in graphs]
+        found = [method(graph) for graph in graphs]
         gaps = {(a, b): distance(found[a], found[b]) for a, b in combinations(range(len(found)), 2)}
         # Random walks come in single precision.
         least = 100 * torch.finfo(found[0].dtype).eps if name == "random walks" else 1e-10
@@ -54,13 +54,13 @@ def strongly_regular(quick: bool) -> None:
     for shots in (10**4,) if quick else (10**4, 10**5, 10**6, 10**7, 10**8):
         walk = QuantumWalk(2, backend=Simulator(shots=shots, seed=0))
         right = sum(
-            distance(counted, found[own]) < distance(counted, found[other])
-            for own, other in (closest, closest[::-1])
-            for counted in (walk(graphs[own]) for _ in range(2 if quick else 20))
+            distance(counted, found[index]) < distance(counted, found[other])
+            for index, other in (closest, closest[::-1])
+            for counted in (walk(graphs[index]) for _ in range(2 if quick else 20))
         )
-        runs = walk.backend.usage.shots // (4 if quick else 40)
+        spent = walk.backend.usage.shots // (4 if quick else 40)
         print(
-            f"From {runs:.0e} runs, {right / (4 if quick else 40):.0%} go to the right one of it."
+            f"From {spent:.0e} runs, {right / (4 if quick else 40):.0%} go to the right one of it."
         )
     gates = QuantumWalk(2).resources(graphs[0]).two_qubit_gates if not quick else 0
     print(f"Each run takes {gates:,} two-qubit gates, for an error of 0.01.")
@@ -68,14 +68,14 @@ def strongly_regular(quick: bool) -> None:
 
 def skip_links(quick: bool) -> None:
     encodings = {
-        "none (chance is 10%)": lambda own: own,
+        "none (chance is 10%)": lambda graph: graph,
         "Laplacian eigenvectors": AddLaplacianEigenvectorPE(20, None, is_undirected=True),
         "random walks": AddRandomWalkPE(20, None),
         "1 particle": AddQuantumWalkPE(1, attr_name=None),
         **({} if quick else {"2 particles": AddQuantumWalkPE(2, attr_name=None)}),
     }
     for name, encode in encodings.items():
-        graphs = standardised([encode(own) for own in skip_link_graphs(3 if quick else 15)])
+        graphs = standardised([encode(graph) for graph in skip_link_graphs(3 if quick else 15)])
         scores = cross_validated(
             graphs,
             lambda features, classes: GraphClassifier(GCN(features, 64, classes, 3, dropout=0.0)),
@@ -85,7 +85,7 @@ def skip_links(quick: bool) -> None:
 
 
 def one_cycle_or_two(quick: bool) -> None:
-    train, unseen = (Batch.from_data_list(cycle_graphs(own)) for own in ([6, 7, 9, 10], [8]))
+    train, unseen = (Batch.from_data_list(cycle_graphs(sizes)) for sizes in ([6, 7, 9, 10], [8]))
     name = "aer" if quick else "fake_torino"
     device = QiskitBackend(name, 100 if quick else 1000, seed=0)
 
@@ -106,8 +106,8 @@ def one_cycle_or_two(quick: bool) -> None:
             loss.backward()
             optimizer.step()
         fits.append((loss.item(), accuracy(model, unseen), model))
-    print(f"Eight nodes, after training on 6, 7, 9 and 10: {spread([own[1] for own in fits])}")
-    model = min(fits, key=lambda own: own[0])[2].requires_grad_(False)
+    print(f"Eight nodes, after training on 6, 7, 9 and 10: {spread([fit[1] for fit in fits])}")
+    model = min(fits, key=lambda fit: fit[0])[2].requires_grad_(False)
     model.backend = device
     print(f"The fit of lowest training loss. On {name}: {accuracy(model, unseen):.0%}")
     print(device.summary(), device.last_cost)

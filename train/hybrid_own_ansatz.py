@@ -17,9 +17,9 @@ class Ladder(tq.QuantumModule):
         )
 
     def forward(self, qdev: tq.QuantumDevice) -> None:
-        for index, turn in enumerate(self.turns):
+        for index, rotation in enumerate(self.turns):
             wire = index % self.n_wires
-            turn(qdev, wires=wire)
+            rotation(qdev, wires=wire)
             qdev.cnot(wires=[wire, (wire + 1) % self.n_wires])
 
 

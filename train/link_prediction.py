@@ -30,11 +30,11 @@ def link_prediction(first: Conv, last: Conv, epochs: int = 200) -> tuple[float, 
             with torch.no_grad():
                 val, test = (
                     model.test(
-                        model.encode(x, own.edge_index),
-                        own.pos_edge_label_index,
-                        own.neg_edge_label_index,
+                        model.encode(x, split.edge_index),
+                        split.pos_edge_label_index,
+                        split.neg_edge_label_index,
                     )[0]
-                    for own in held_out
+                    for split in held_out
                 )
             scores.append((val, test))
     return max(scores, key=lambda pair: pair[0])

@@ -55,11 +55,11 @@ def compare(dataset: str, args: argparse.Namespace) -> None:
 
     models = {
         "counts and degrees": (
-            standardised([counts_and_degrees(own) for own in graphs]),
+            standardised([counts_and_degrees(graph) for graph in graphs]),
             lambda features: Linear(features, WIDTH),
         ),
         "GIN": (standardised(graphs), gin),
-        f"GIN, walk of {reach}": (standardised([encode(own) for own in graphs]), gin),
+        f"GIN, walk of {reach}": (standardised([encode(graph) for graph in graphs]), gin),
         f"equivariant, {reach} layer(s)": (
             graphs,
             lambda features: EquivariantCircuit(features, WIDTH, reach, light_cone=True),

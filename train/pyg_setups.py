@@ -33,7 +33,7 @@ class Net(torch.nn.Module):
         super().__init__()
         kinds = [first, *[other] * (len(widths) - 2)]
         self.convs = torch.nn.ModuleList(
-            map(lambda kind, *own: kind(*own), kinds, widths, widths[1:])
+            map(lambda kind, *channels: kind(*channels), kinds, widths, widths[1:])
         )
         self.dropout = torch.nn.Dropout(dropout)
 
@@ -84,7 +84,7 @@ def graph_classification(first: Conv, other: Conv, epochs: int) -> Scores:
     graphs = [graphs[index] for index in torch.randperm(len(graphs))]
     model, head = Net(first, other, [7, 64, 64, 64]), torch.nn.Linear(64, 2)
     optimizer, scores = torch.optim.Adam([*model.parameters(), *head.parameters()], 0.01), []
-    held_out = [Batch.from_data_list(own) for own in (graphs[:30], graphs[30:76])]
+    held_out = [Batch.from_data_list(part) for part in (graphs[:30], graphs[30:76])]
 
     def logits(batch: Batch) -> Tensor:
         return head(global_mean_pool(model(batch.x, batch.edge_index), batch.batch))
@@ -94,7 +94,9 @@ def graph_classification(first: Conv, other: Conv, epochs: int) -> Scores:
             optimizer.zero_grad()
             F.cross_entropy(logits(batch), batch.y).backward()
             optimizer.step()
-        val, test = ((logits(own).argmax(1) == own.y).float().mean().item() for own in held_out)
+        val, test = (
+            (logits(batch).argmax(1) == batch.y).float().mean().item() for batch in held_out
+        )
         scores.append((val, test))
     return max(reversed(scores), key=lambda pair: pair[0])
 

@@ -56,7 +56,7 @@ def standardised(graphs: list[Data]) -> list[Data]:
     """Scale each feature over the nodes of all graphs. That takes no labels."""
     x = torch.cat([graph.x for graph in graphs])
     mean, deviation = x.mean(0), x.std(0).clamp(min=1e-4)
-    return [Data((own.x - mean) / deviation, own.edge_index, y=own.y) for own in graphs]
+    return [Data((graph.x - mean) / deviation, graph.edge_index, y=graph.y) for graph in graphs]
 
 
 def band(axes: Axes, x: Sequence[float], trials: Sequence | np.ndarray, label: str) -> None:

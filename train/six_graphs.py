@@ -90,7 +90,7 @@ rows = [(name, "") for name in results[args.datasets[0]]] + [("quantum", "_from_
 print("\n| |", " | ".join(results), "|")
 for name, ending in rows:
     cells = (
-        spread(own[name].get(f"test_auc{ending}") or own[name][f"test_acc{ending}"])
-        for own in results.values()
+        spread(by_model[name].get(f"test_auc{ending}") or by_model[name][f"test_acc{ending}"])
+        for by_model in results.values()
     )
     print(f"| {name}{ending} |", " | ".join(cells), "|")

@@ -52,7 +52,7 @@ def largest(graph: Any) -> tuple[Callable[..., Any], Callable[[Any], float]]:
 def trial(
     problem: Any, shots: int | None, steps: int | None, seed: int, **options: Any
 ) -> list[float]:
-    """Return the error, the runs in all, the seconds, and whether it claims convergence."""
+    """Return the error, the total shots, the seconds, and whether it claims convergence."""
     (build, error), backend, start = problem, Simulator(shots=shots, seed=seed), time.perf_counter()
     module = build(backend=backend, seed=seed, **options).fit(
         2 if args.quick else steps, progress=False
@@ -62,13 +62,13 @@ def trial(
 
 
 def curve(name: str, cases: dict[str, dict[str, Any]], problem: Any) -> np.ndarray:
-    """Print a line for each case, and return the medians of its error and its runs."""
+    """Print a line for each case, and return the medians of its error and its shots."""
     rows = []
     for label, case in list(cases.items())[points]:
-        errors, runs, seconds, claims = np.transpose(
+        errors, total_shots, seconds, claims = np.transpose(
             [trial(problem, seed=s, **case) for s in seeds]
         )
-        rows.append([np.median(errors), np.median(runs)])
+        rows.append([np.median(errors), np.median(total_shots)])
         claimed = (
             f"{int(claims.sum())} converged"
             + f", the worst at {errors[claims > 0].max(initial=0):.1e}" * bool(claims.any())
@@ -94,26 +94,26 @@ by_steps = {
     f"100 shots, {n or 'any'} steps": {"shots": 100, "steps": n}
     for n in (10, 20, 40, 60, 100, None)
 }
-AGAINST_RUNS = [
+AGAINST_SHOTS = [
     (0, "eigenmap, karate", eigenmap, by_steps),
     (1, "GraphVQE, karate", largest(CLUB), by_shots(1, 2, 3, 4, 5)),
     (1, "GraphVQE, 8 nodes", largest(SMALL), by_shots(1, 2, 3, 4, 5)),
     (2, "VQLLE, 8 points", lle(8, 3), by_shots(2, 4, 6, 8, 10)),
     (2, "VQLLE, 16 points", lle(16, 5), by_shots(4, 6, 8, 10, 12)),
 ]
-for column, name, problem, cases in AGAINST_RUNS:
-    errors, runs = curve(name, cases, problem)
-    axes[0, column].loglog(runs, errors, "o-", label=name)
+for column, name, problem, cases in AGAINST_SHOTS:
+    errors, total_shots = curve(name, cases, problem)
+    axes[0, column].loglog(total_shots, errors, "o-", label=name)
 
 LAYERS = [1, 2, 3, 4, 6]
 for column, name, problem, shots in [
     (1, "GraphVQE, 8 nodes", largest(SMALL), 10**4),
     (2, "VQLLE, 8 points", lle(8, 3), 10**6),
 ]:
-    for own in (shots, None):
-        how = f"{own:.0e} shots" if own else "exact"
+    for case_shots in (shots, None):
+        how = f"{case_shots:.0e} shots" if case_shots else "exact"
         cases = {
-            f"{n} layers, {how}": {"layers": n, "shots": own, "steps": 200, "restarts": 2}
+            f"{n} layers, {how}": {"layers": n, "shots": case_shots, "steps": 200, "restarts": 2}
             for n in LAYERS
         }
         axes[1, column].semilogy(

@@ -81,7 +81,7 @@ for name, (method, shown) in methods.items():
     print(f"{name:42} {spread(np.ravel(scores))}", flush=True)
     for panel in shown:
         band(axes[panel], args.p_out, scores, name)
-for own, title in zip(axes, ("Figs. 7 and 8", "Fig. 9"), strict=False):
-    own.set(xlabel="p_out", ylabel="test accuracy", ylim=(0, 1.03), title=title)
-    own.legend(loc="lower left", fontsize=8)
+for panel_axes, title in zip(axes, ("Figs. 7 and 8", "Fig. 9"), strict=False):
+    panel_axes.set(xlabel="p_out", ylabel="test accuracy", ylim=(0, 1.03), title=title)
+    panel_axes.legend(loc="lower left", fontsize=8)
 save(figure, "thabet_accuracy")

@@ -28,7 +28,9 @@ for row, (name, graph) in zip(axes, GRAPHS.items(), strict=True):
         "default": VariationalEigenmap(graph, 4, None, seed=0).fit(),
         "paper": VariationalEigenmap(graph, 4, None, ansatz="thabet-hullo", seed=0).fit(steps),
     }
-    embeddings = {"classical": exact} | {k: own().numpy(force=True) for k, own in solvers.items()}
+    embeddings = {"classical": exact} | {
+        k: solver().numpy(force=True) for k, solver in solvers.items()
+    }
     for panel, (kind, points) in zip(row, embeddings.items(), strict=True):
         overlap = subspace_overlap(exact, points)
         print(f"{name}, {kind}: overlap {overlap:.3f}")

@@ -46,7 +46,7 @@ print(f"Approximation level at thresholds {THRESHOLDS}: qgnn (paper), seeds 0 to
 misses = []
 for p_out, published in TABLE_1.items():
     sums = [planted_terms(p_out, seed) for seed in seeds]
-    levels = [np.mean([own.approximation_level(t) for own in sums]) for t in THRESHOLDS]
+    levels = [np.mean([terms.approximation_level(t) for terms in sums]) for t in THRESHOLDS]
     misses += list(abs(np.subtract(levels, published)))
     print(f"p_out {p_out:<5}", *map("  {:.2f} ({:.2f})".format, levels, published))
 print(f"Difference from the paper: mean {np.mean(misses):.3f}, largest {max(misses):.3f}")
@@ -65,8 +65,8 @@ by_size.legend()
 by_density.legend()
 
 weights = np.sort(abs(random_terms(64, 0.5, 0).coeffs))[::-1]
-shares = weights.cumsum() / weights.sum()
-cumulative.plot(np.linspace(0, 1, len(shares)), shares)
+kept = weights.cumsum() / weights.sum()
+cumulative.plot(np.linspace(0, 1, len(kept)), kept)
 cumulative.set(xlabel="share of terms, largest first", ylabel="share of Σ|h|", title="Fig. 3")
-print(f"The larger half of the terms holds {shares[len(shares) // 2]:.0%} of Σ|h| (paper: 80%)")
+print(f"The larger half of the terms holds {kept[len(kept) // 2]:.0%} of Σ|h| (paper: 80%)")
 save(figure, "thabet_pauli")

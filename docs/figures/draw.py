@@ -144,8 +144,8 @@ def equivariant() -> None:
     axes, unseen = figure.subplots(), cycle_graphs([8])
     for offset, name, index in ((-1, "one cycle", 0), (0, "3 and 5", 1), (1, "4 and 4", 3)):
         state = Statevector(model.to_qiskit(unseen[index].x, unseen[index].edge_index))
-        chances = np.bincount(np.bitwise_count(np.arange(256)), state.probabilities())
-        axes.bar(np.arange(9) + 0.27 * offset, chances, 0.27, label=name)
+        probabilities = np.bincount(np.bitwise_count(np.arange(256)), state.probabilities())
+        axes.bar(np.arange(9) + 0.27 * offset, probabilities, 0.27, label=name)
     axes.set(xlabel="number of ones", ylabel="chance")
     axes.legend()
     save(figure, "equivariant")
