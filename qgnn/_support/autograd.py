@@ -105,3 +105,7 @@ class _Final(torch.autograd.Function):
             "A gradient from shifted circuits has no second derivative. Use a simulator with "
             "diff_method='backprop' or 'adjoint'."
         )
+
+
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() >= 0
