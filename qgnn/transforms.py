@@ -44,9 +44,17 @@ class AddQuantumEigenmapPE(BaseTransform):
         encoding = torch.zeros(data.num_nodes, self.k)
         if (count := min(self.k, data.num_nodes - 1)) > 0:
             with torch.inference_mode(False):
-                eigenmap = VariationalEigenmap(data, count, **self.options).fit(progress=False)
+                eigenmap = self._eigenmap(data, count).fit(progress=False)
                 encoding = torch.nn.functional.pad(eigenmap().detach(), (0, self.k - count))
         return add_node_attr(data, encoding.to(data.edge_index.device), self.attr_name)
+
+    def _eigenmap(self, data: Data, count: int) -> VariationalEigenmap:
+        # The default seed is for the starts, so it is no sign that the user wants repeatable shots.
+        options = dict(self.options)
+        backend = options.pop("backend", None) if options["seed"] == 0 else None
+        eigenmap = VariationalEigenmap(data, count, **options)
+        eigenmap.backend = options.get("backend", backend)
+        return eigenmap
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a stored data set was made by the same transform.

@@ -1,9 +1,22 @@
-"""What runs a module's circuits: a simulator, or any Qiskit device."""
+"""What runs a module's circuits: a simulator, any Qiskit device, or a backend of your own."""
 
 from qgnn.backends._backend import Backend, Usage
+from qgnn.backends._measured_circuits import MeasuredCircuit, Operation
 from qgnn.backends._qiskit.backend import QiskitBackend
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
 from qgnn.backends._qiskit.jobs import JobError
+from qgnn.backends._request import Request
 from qgnn.backends._simulator import Simulator
 
-__all__ = ["Backend", "BudgetError", "JobCost", "JobError", "QiskitBackend", "Simulator", "Usage"]
+__all__ = [
+    "Backend",
+    "BudgetError",
+    "JobCost",
+    "JobError",
+    "MeasuredCircuit",
+    "Operation",
+    "QiskitBackend",
+    "Request",
+    "Simulator",
+    "Usage",
+]

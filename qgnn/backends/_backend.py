@@ -1,11 +1,9 @@
 """What every backend does: answer requests, differentiate them, and count what that spends."""
 
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,16 +11,28 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.autograd import refuse_transforms
-from qgnn._support.checks import check_choice
+from qgnn._support.checks import check_choice, check_count, check_finite
+from qgnn._support.memory import require_memory
+from qgnn._support.random import RandomStream, apart_in_each_process
+from qgnn._support.warnings import warn
+from qgnn.backends import _simulation as simulation
 from qgnn.backends._bases import Standard
+from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
 from qgnn.backends._request import Request, program_of
+from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
 from qgnn.sim._engine import FLOAT_DTYPES
+from qgnn.sim._noise import IDEAL
+from qgnn.sim._outcomes import nonnegative
 from qgnn.sim._trace import describe
 
-# Given a number of runs, returns the place of each one's outcome in the list, or -1 if it has none.
+# Given a number of shots, returns the place of each one's outcome in the list, or -1 for none.
 Sampler = Callable[[int], np.ndarray]
-_REMEMBERED_CALLS = 256
+Choice = TypeVar("Choice")
+# An outcome is held as one signed 64-bit integer.
+_MOST_MEASURED_WIRES = 62
+# The probabilities may sum to just under 1 from rounding. That gap is no failed post-selection.
+_ROUNDING_GAP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class Usage:
 
     Attributes:
         circuits: Circuits run, counting each row of angles, measurement setting and repetition.
-        shots: Runs of them in all, those lost to post-selection included. Exact values take none.
+        shots: Their shots in all, those lost to post-selection included. Exact values take none.
     """
 
     circuits: int = 0
@@ -42,28 +52,90 @@ class Usage:
 
 
 class Backend(ABC):
-    """The base of :class:`Simulator` and :class:`QiskitBackend`.
+    """Runs the circuits of any module. A subclass needs only :meth:`execute`.
+
+    This class adds the rest: gradients by parameter shift, ``usage``, a random stream, and the same
+    shots again under activation checkpointing.
+
+    Args:
+        shots: The shots of each circuit, or None for exact values.
+        seed: Seeds the shots. None draws them from torch's generator. Assigning a seed later starts
+            the random stream again.
 
     Attributes:
-        shots: Runs of each circuit, or None for exact values.
         usage: The :class:`Usage` so far.
         notes: Sentences on what the results so far leave out, such as gates that noise missed.
+        max_wires: If set, a wider circuit is refused before :meth:`execute` sees it.
+        takes_shortcuts: Whether a module may work out a result by its own quick, noiseless way,
+            without calling :meth:`execute`. A class that defines ``execute`` must say so itself,
+            and does not inherit it.
+
+    >>> from qgnn.backends import Simulator
+    >>> from qgnn.nn import QGCLConv
+    >>> class Verbose(Backend):
+    ...     def execute(self, request):
+    ...         print(request)
+    ...         return Simulator().execute(request)
+    >>> conv = QGCLConv(3, 2, per_node=True, backend=Verbose())
+    >>> output = conv(torch.rand(5, 3), torch.tensor([[0, 1], [1, 0]]))
+    Request('the layer', 5 circuit(s) on 2 wires)
     """
 
-    shots: int | None
+    shots: int | None = None
+    seed: int | None = None
+    max_wires: int | None = None
+    takes_shortcuts: bool = False
+    usage: Usage
+    notes: list[str]
+    _shot_stream: RandomStream
+    _warned_keys: set[Hashable]
 
-    def __init__(self, seed: int | None) -> None:
-        self.usage, self.notes = Usage(), list[str]()
-        self._generator = None if seed is None else torch.Generator().manual_seed(seed)
-        self._draws: deque[tuple[Any, Tensor]] = deque(maxlen=_REMEMBERED_CALLS)
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # The state is made here, so that a subclass works even if it never calls __init__.
+        backend = super().__new__(cls)
+        vars(backend).update(
+            usage=Usage(), notes=[], _shot_stream=RandomStream(), _warned_keys=set()
+        )
+        return backend
+
+    def __init__(self, shots: int | None = None, seed: int | None = None) -> None:
+        self.shots = self.shots if shots is None else shots
+        self.seed = self.seed if seed is None else seed
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "execute" in vars(cls) and "takes_shortcuts" not in vars(cls):
+            cls.takes_shortcuts = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "shots" and value is not None:
+            check_count(name, value)
+            value = int(value)
+        elif name == "seed":
+            self._shot_stream.restart(value)
+            value = self._shot_stream.seed
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shots={self.shots})"
+
+    @abstractmethod
+    def execute(self, request: Request) -> Tensor:
+        """Run ``request.circuits()``, and return the request's answer.
+
+        ``request.from_probabilities`` and ``request.from_counts`` make that answer, and so does
+        another backend's ``execute``. It needs no gradient, since shifted circuits come as further
+        requests.
+        """
 
     def probabilities(
         self, ansatz: tq.QuantumModule, x: Tensor, wires: Sequence[int] | None = None
     ) -> Tensor:
-        """Load each row of ``x`` ``[..., C]``, apply ``ansatz``, and measure ``wires`` or all.
+        """Amplitude-encode each row of ``x`` ``[..., C]``, apply ``ansatz``, and measure ``wires``.
 
-        Each row is one circuit, and is loaded as ``amplitude_encode`` does. The result is the share
-        of each outcome ``[..., 2**len(wires)]``, differentiable in ``x`` and the ansatz.
+        Each row is one circuit, and is encoded as ``amplitude_encode`` does. By default all wires
+        are measured. The result is the probability of each outcome ``[..., 2**len(wires)]``, or
+        with shots its frequency. It is differentiable in ``x`` and the ansatz.
 
         >>> from qgnn.backends import Simulator
         >>> from qgnn.circuits import RingAnsatz
@@ -79,87 +151,209 @@ class Backend(ABC):
             raise ValueError(f"wires is {list(wires)}; pass distinct ones from 0 to {n_wires - 1}.")
         states = amplitude_encode(x, n_wires)[..., : x.shape[-1]].reshape(-1, x.shape[-1])
         program, bases = program_of(describe(ansatz, n_wires)), Standard(len(wires))
-        with self._replayable(ansatz, x):
-            shares = self._run(Request("the layer", program, wires, bases, inputs=states))
-        return shares.clamp(min=0).to(x.dtype.to_real()).reshape(*x.shape[:-1], 2 ** len(wires))
+        answer = self._run_request(Request("the layer", program, wires, bases, inputs=states))
+        return nonnegative(answer).to(x.dtype.to_real()).reshape(*x.shape[:-1], 2 ** len(wires))
 
     def summary(self, since: Usage | None = None) -> str:
         """Say how results are computed, what they took (``since`` then), and any ``notes``."""
         spent = self.usage - (since or Usage())
         cost = f": {spent.shots:,} runs of {spent.circuits:,} circuit(s)" if spent.shots else ""
-        return " ".join([f"Computed {self._how()}{cost}.", *self.notes])
+        return " ".join([f"Computed {self._summary_clause()}{cost}.", *self.notes])
+
+    # What the built-in methods call. None of them looks at a backend's settings. The private names
+    # are long, so that a subclass's own helpers do not replace them by accident.
+
+    def _run_request(self, request: Request) -> Tensor:
+        """Return the answer ``[rows, K]``, differentiable in the request's angles and inputs."""
+        request = self._with_own_settings(request)
+        if not self._is_simulated(request):
+            return self._run_with_shifts(request, elementary=True)
+        request = simulation.planned(request, self._shortcut_conditions)
+        if _takes_shifts(request.diff_method, request.shots):
+            answer = self._run_with_shifts(request, elementary=bool(request.noisy_gates))
+        else:
+            answer = self._measure_request(request)
+            if request.shots and answer.requires_grad:
+                self._add_note(f"Gradients by {request.name}'s angles are exact, and take no runs.")
+            if request.noisy_gates and request.branches is None:
+                # Noisy amplitude encoding is no smooth function of the state, so this is measured.
+                answer = with_input_shifts(answer, request, self._measure_request)
+        return answer
+
+    def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
+        """Return what draws single shots of one circuit. Exact values are drawn from ``random``."""
+        request = self._with_own_settings(request)
+        if self.shots is not None and not self._is_simulated(request):
+            return lambda shots: _single_shots(
+                self._measure_request(replace(request, shots=shots)), shots
+            )
+        with torch.no_grad():
+            if self._is_simulated(request):
+                answer = simulation.probabilities(request, self._shortcut_conditions)
+            else:
+                answer = self._checked_execute(request)
+        listed = answer[0].double().clamp(min=0).numpy()
+        probabilities = np.append(listed, max(0.0, 1 - listed.sum() - _ROUNDING_GAP))
+        random = random if self.shots is None else apart_in_each_process(random)
+
+        def draw(shots: int) -> np.ndarray:
+            self._count_shortcut(1, shots)
+            drawn = random.choice(len(probabilities), shots, p=probabilities / probabilities.sum())
+            return np.where(drawn < len(listed), drawn, -1)
+
+        return draw
+
+    def _choose_route(
+        self, offer: Choice, otherwise: Choice, needs: Needs, diff_method: str | None = None
+    ) -> Choice:
+        """Return ``offer`` if this backend grants what it ``needs``.
+
+        An offer that comes with a ``diff_method`` is differentiated by autograd, and so is declined
+        if that method means shifted circuits here.
+        """
+        shifts = diff_method is not None and _takes_shifts(diff_method, self.shots)
+        return offer if needs in self._granted_needs and not shifts else otherwise
+
+    def _require_needs(self, needs: Needs, refusal: str) -> None:
+        if needs not in self._granted_needs:
+            raise ValueError(refusal)
 
     @property
-    def _is_exact(self) -> bool:
-        """Whether outcomes have their ideal chances, so that amplitudes may stand in for them."""
-        return self.shots is None and not self._is_noisy
+    def _shortcut_conditions(self) -> Simulation:
+        """The conditions for shortcuts, and for what is always simulated, such as ``state()``."""
+        return Simulation("fused", IDEAL, self.shots is not None, self._add_note, self._warn_once)
 
     @property
-    def _is_noisy(self) -> bool:
-        return True
+    def _draws_unseeded(self) -> bool:
+        return self.shots is not None and self.seed is None
 
-    @property
-    def _runs_every_gate(self) -> bool:
-        """Whether circuits must be small, since no shortcut is taken."""
-        return True
+    def _shots_behind(self, request: Request) -> int | None:
+        """Return the shots that each entry of the answer rests on."""
+        return self._with_own_settings(request).total_shots
 
-    @property
-    def _engine(self) -> str:
-        """The engine for what is simulated on any backend, such as ``state()``."""
-        return "fused"
+    def _count_shortcut(self, circuits: int, shots: int = 0) -> None:
+        """Count ``circuits`` that a shortcut stood in for. Exact values take none of the shots."""
+        self._add_usage(circuits, 0 if self.shots is None else circuits * shots)
+
+    def _count_request(self, request: Request) -> None:
+        request = self._with_own_settings(request)
+        circuits = request.n_circuits * (request.repeats if request.shots else 1)
+        self._add_usage(circuits, circuits * (request.shots or 0))
+
+    def _add_note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def _check_diff_method(self, diff_method: str) -> None:
         check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint", "parameter-shift"))
 
-    def _runs(self, request: Request) -> int | None:
-        """Return the runs behind each share of the answer."""
+    # How those are carried out.
+
+    @property
+    def _granted_needs(self) -> Needs:
+        grants = Needs.EXACT if self.shots is None else Needs(0)
+        return grants | _SHORTCUTS if self.takes_shortcuts else grants
+
+    def _summary_clause(self) -> str:
+        values = "exact values" if self.shots is None else f"{self.shots:,} shots per circuit"
+        bypass = " or by the modules' shortcuts" * self.takes_shortcuts
+        return f"on {type(self).__name__}{bypass}, with {values}"
+
+    def _with_own_settings(self, request: Request) -> Request:
+        """Add this backend's shots and random stream, unless the request brings its own."""
         shots = request.shots or self.shots
-        return shots and shots * request.repeats
+        stream = self._shot_stream if request.stream.seed is None else request.stream
+        if shots == request.shots and stream is request.stream:
+            return request
+        return replace(request, shots=shots, stream=stream)
 
-    def _spend(self, circuits: int, shots: int | None) -> None:
-        """Count ``circuits`` of ``shots`` runs each."""
-        self.usage = Usage(
-            self.usage.circuits + circuits, self.usage.shots + circuits * (shots or 0)
-        )
+    def _is_simulated(self, request: Request) -> bool:
+        """Whether qgnn's simulation answers, which autograd can follow."""
+        return self.takes_shortcuts and request.shortcut is not None
 
-    @contextmanager
-    def _replayable(self, ansatz: torch.nn.Module, x: Tensor) -> Iterator[None]:
-        """Draw the same shots again when activation checkpointing repeats a call.
+    def _run_with_shifts(self, request: Request, elementary: bool) -> Tensor:
+        if request.branches is None:
+            with torch.no_grad():
+                answer = self._measure_request(request)
+        else:
+            # No circuit prepares a branch, so nothing could be shifted to give its gradient.
+            answer = self._measure_request(request.with_circuit(request.program.circuit().detach()))
+        answer = with_angle_shifts(answer, request, self._measure_request, elementary)
+        if request.branches is None:
+            answer = with_input_shifts(answer, request, self._measure_request)
+        if answer.requires_grad and request.diff_method in ("backprop", "adjoint"):
+            self._warn_once(
+                request.diff_method,
+                lambda: (
+                    f"diff_method={request.diff_method!r} needs the Simulator, so gradients on "
+                    f"{type(self).__name__} come from parameter shift."
+                ),
+            )
+        return answer
 
-        It restores only torch's own generator, and runs within the backward pass.
-        """
-        if self.shots is not None:
-            refuse_transforms()
-        if self._generator is None or self.shots is None:
-            yield
-            return
-        call, now = (id(ansatz), x.shape, x.detach().sum().item()), self._generator.get_state()
-        matches = [i for i, (earlier, _) in enumerate(self._draws) if earlier == call]
-        if not (matches and torch._C._current_graph_task_id() >= 0):
-            self._draws.append((call, now))
-            yield
-            return
-        # Equal calls are repeated from the last to the first.
-        entry = self._draws[matches[-1]]
-        del self._draws[matches[-1]]
-        self._draws.appendleft(entry)
-        self._generator.set_state(entry[1])
-        try:
-            yield
-        finally:
-            self._generator.set_state(now)
+    def _measure_request(self, request: Request) -> Tensor:
+        """Return the answer from whatever gives it here, and count the circuits."""
+        n_outcomes = len(request.bases.outcomes)
+        if not request.n_rows:
+            empty = torch.zeros(0, n_outcomes)
+            return empty if request.inputs is None else empty + request.inputs.sum().real
+        what = f"Measuring {request.n_rows:,} circuit(s) of {request.name}"
+        require_memory(48 * request.n_rows * n_outcomes, what, request.remedy)
+        if self._is_simulated(request):
+            answer = self._simulate_request(request)
+        else:
+            answer = self._checked_execute(request)
+        self._count_executed(request)
+        return answer
 
-    def _note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+    def _count_executed(self, request: Request) -> None:
+        self._count_request(request)
 
-    @abstractmethod
-    def _how(self) -> str: ...
+    def _simulate_request(self, request: Request) -> Tensor:
+        return request.sampled(simulation.probabilities(request, self._shortcut_conditions))
 
-    @abstractmethod
-    def _run(self, request: Request) -> Tensor:
-        """Return the share ``[rows, K]`` of each listed outcome, differentiably."""
+    @torch.no_grad()
+    def _checked_execute(self, request: Request) -> Tensor:
+        """Call ``execute``, and check both what it is given and what it returns."""
+        refuse_transforms()
+        name, shape = type(self).__name__, (request.n_rows, len(request.bases.outcomes))
+        what = f"The circuit of {request.name} has {request.n_wires} qubits"
+        if self.max_wires is not None and request.n_wires > self.max_wires:
+            raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
+        if len(request.measured) > _MOST_MEASURED_WIRES:
+            raise ValueError(
+                f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
+            )
+        answer = self.execute(request)
+        if not isinstance(answer, Tensor | np.ndarray) or answer.shape != shape:
+            raise TypeError(
+                f"{name}.execute returned a {type(answer).__name__} that is not the request's "
+                "answer. Return request.from_probabilities(...) or request.from_counts(...)."
+            )
+        answer, like = torch.as_tensor(answer).detach(), request.inputs
+        check_finite(f"The answer of {name}.execute", answer)
+        return answer if like is None else answer.to(like.device, like.dtype.to_real())
 
-    @abstractmethod
-    def _sampler(self, request: Request, random: np.random.Generator) -> Sampler:
-        """Return what makes single runs of one circuit. A simulator draws them from ``random``."""
+    def _add_usage(self, circuits: int, shots: int) -> None:
+        self.usage = Usage(self.usage.circuits + circuits, self.usage.shots + shots)
+
+    def _warn_once(self, key: Hashable, sentence: Callable[[], str | None]) -> None:
+        if key not in self._warned_keys:
+            self._warned_keys.add(key)
+            if (text := sentence()) and text not in self.notes:
+                self._add_note(text)
+                warn(text)
+
+
+_SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
+
+
+def _takes_shifts(diff_method: str, shots: int | None) -> bool:
+    return diff_method == "parameter-shift" or (diff_method == "auto" and shots is not None)
+
+
+def _single_shots(answer: Tensor, shots: int) -> np.ndarray:
+    """Return shots with the frequencies of one row, in no particular order."""
+    counts = (answer[0].double().clamp(min=0) * shots).round().long().numpy()
+    outcomes = np.repeat(np.arange(len(counts)), counts)[:shots]
+    return np.pad(outcomes, (0, shots - len(outcomes)), constant_values=-1)

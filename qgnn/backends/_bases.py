@@ -35,38 +35,40 @@ class Bases(ABC):
         self, states: Tensor, engine: str, readout_error: float = 0
     ) -> Tensor:
         def distribution(circuit: Circuit) -> Tensor:
-            turned = run(circuit, states.flatten(0, 1), engine) if circuit.gates else states
-            return squared(turned).reshape(states.shape).sum(1)
+            rotated = run(circuit, states.flatten(0, 1), engine) if circuit.gates else states
+            return squared(rotated).reshape(states.shape).sum(1)
 
         return self.listed(map(distribution, self.circuits()), readout_error)
 
     def listed(self, distributions: Iterator[Tensor], readout_error: float = 0) -> Tensor:
         """Pick the listed outcomes from each setting's whole distribution ``[rows, D]``."""
         picked = [
-            misread(whole, readout_error)[:, self.outcomes[own]]
-            for whole, own in zip(distributions, self.members, strict=True)
+            misread(whole, readout_error)[:, self.outcomes[members]]
+            for whole, members in zip(distributions, self.members, strict=True)
         ]
         return torch.cat(picked, -1)[:, torch.cat(self.members).argsort()]
 
-    def sample(self, chances: Tensor, runs: int, generator: torch.Generator | None) -> Tensor:
-        """Return the shares ``[rows, K]`` that ``runs`` runs of each setting give."""
-        padded = pad_to(chances.detach(), len(self.outcomes) + 1)
+    def sample(
+        self, probabilities: Tensor, shots: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Return the frequencies ``[rows, K]`` that ``shots`` of each setting give."""
+        padded = pad_to(probabilities.detach(), len(self.outcomes) + 1)
         counts = torch.empty_like(padded, dtype=torch.float64)
         for table in self._tables:
-            counts[:, table] = sample_counts(padded[:, table], runs, generator)
-        return (counts[:, :-1] / runs).to(chances.dtype)
+            counts[:, table] = sample_counts(padded[:, table], shots, generator)
+        return (counts[:, :-1] / shots).to(probabilities.dtype)
 
-    def variance(self, shares: Tensor, values: Tensor, runs: int | None) -> Tensor:
-        """Return the variance of ``(shares * values).sum(-1)``, as the shares themselves show."""
-        terms = shares.detach() * values
-        if runs is None:
+    def variance(self, frequencies: Tensor, values: Tensor, shots: int | None) -> Tensor:
+        """Return the variance of ``(frequencies * values).sum(-1)`` from that one sample."""
+        terms = frequencies.detach() * values
+        if shots is None:
             return terms.real.new_zeros(terms.shape[:-1])
         spread = (terms * values.conj()).real.sum(-1)
-        if runs == 1:
+        if shots == 1:
             return spread
         means = terms.new_zeros(*terms.shape[:-1], self.n_settings)
         means.index_add_(-1, self.settings.to(terms.device), terms)
-        return (spread - squared(means).sum(-1)).clamp(min=0) / (runs - 1)
+        return (spread - squared(means).sum(-1)).clamp(min=0) / (shots - 1)
 
     @cached_property
     def members(self) -> tuple[Tensor, ...]:
@@ -77,8 +79,8 @@ class Bases(ABC):
     def _tables(self) -> list[Tensor]:
         """Settings of like size as the rows of one table, filled up with a spare outcome."""
         by_size: dict[int, list[Tensor]] = {}
-        for own in self.members:
-            by_size.setdefault((len(own) - 1).bit_length(), []).append(own)
+        for members in self.members:
+            by_size.setdefault((len(members) - 1).bit_length(), []).append(members)
         return [
             torch.nn.utils.rnn.pad_sequence(rows, True, len(self.outcomes))
             for rows in by_size.values()
@@ -86,7 +88,7 @@ class Bases(ABC):
 
 
 class Listed(Bases):
-    """The wires as they are, and those of their values that are ``outcomes``."""
+    """The wires without a change of basis, and the values that ``outcomes`` lists."""
 
     def __init__(self, width: int, outcomes: Tensor) -> None:
         super().__init__(width, torch.zeros_like(outcomes), outcomes)
@@ -96,7 +98,7 @@ class Listed(Bases):
 
 
 class Standard(Listed):
-    """Their first ``count`` values, or all."""
+    """The wires without a change of basis, and their first ``count`` values, or all."""
 
     def __init__(self, width: int, count: int | None = None) -> None:
         super().__init__(width, torch.arange(2**width if count is None else count))
@@ -106,7 +108,7 @@ class Standard(Listed):
 
 
 class Projections(Bases):
-    """For each unit state φ of ``targets``, undo its preparation: zero has the chance |⟨φ|ψ⟩|²."""
+    """Undo the preparation of each unit state φ of ``targets``. Zero then has P = |⟨φ|ψ⟩|²."""
 
     def __init__(self, width: int, targets: Tensor) -> None:
         self._targets = pad_to(targets.detach(), 2**width)
@@ -138,7 +140,9 @@ class Joined(Bases):
     def probabilities(self, states: Tensor) -> Tensor:
         return torch.cat([part.probabilities(states) for part in self._parts], -1)
 
-    def sample(self, chances: Tensor, runs: int, generator: torch.Generator | None) -> Tensor:
-        pieces = chances.split([len(part.outcomes) for part in self._parts], -1)
+    def sample(
+        self, probabilities: Tensor, shots: int, generator: torch.Generator | None
+    ) -> Tensor:
+        pieces = probabilities.split([len(part.outcomes) for part in self._parts], -1)
         pairs = zip(self._parts, pieces, strict=True)
-        return torch.cat([part.sample(own, runs, generator) for part, own in pairs], -1)
+        return torch.cat([part.sample(piece, shots, generator) for part, piece in pairs], -1)

@@ -14,10 +14,10 @@ def missed_gates(part: str, gates: Iterable[Gate], noise: Noise) -> str | None:
     if not counts.gates:
         return None
     single = counts.gates - counts.joint
-    chance = _clean_chance((single, noise._rate(1)), (counts.two_qubit, noise._rate(2)))
+    probability = _clean_probability((single, noise._rate(1)), (counts.two_qubit, noise._rate(2)))
     return (
         f"Noise misses {part} ({counts.two_qubit:,} two-qubit gates), which would run without "
-        f"error {chance}."
+        f"error {probability}."
     )
 
 
@@ -29,7 +29,7 @@ def missed_inner_gates(part: str, gates: Iterable[Gate], noise: Noise) -> str | 
     return (
         f"Noise strikes each wide gate of {part} once, and so misses {two_qubit - joint:,} of the "
         "two-qubit gates that they are made of, which would run without error "
-        f"{_clean_chance((two_qubit - joint, noise._rate(2)))}."
+        f"{_clean_probability((two_qubit - joint, noise._rate(2)))}."
     )
 
 
@@ -38,11 +38,11 @@ def missed_readout(part: str, n_wires: int, noise: Noise) -> str | None:
         return None
     return (
         f"Readout noise misses {n_wires} qubit(s) of {part}, which would be read without error "
-        f"{_clean_chance((n_wires, noise.readout))}."
+        f"{_clean_probability((n_wires, noise.readout))}."
     )
 
 
-def _clean_chance(*counts_and_rates: tuple[int, float]) -> str:
+def _clean_probability(*counts_and_rates: tuple[int, float]) -> str:
     if any(count and rate == 1 for count, rate in counts_and_rates):
         return "with a chance of 0"
     exponent = sum(count * math.log10(1 - rate) for count, rate in counts_and_rates if count)

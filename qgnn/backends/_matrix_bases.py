@@ -1,13 +1,13 @@
-"""Two ways to measure a matrix M, so that ⟨ψ|M|ψ⟩ = Σ_k share[k]·value[k] over listed outcomes.
+"""Two ways to measure a matrix M, so that ⟨ψ|M|ψ⟩ = Σ_k P[k]·value[k] over the listed outcomes.
 
 By row XOR column: for j < k and z = conj(ψ_j)·ψ_k,
 
     ⟨M⟩ = Σ_j M_jj·|ψ_j|² + Σ_{j<k} (M_jk + M_kj)·Re z + i·(M_jk - M_kj)·Im z.
 
-In the basis (|j⟩ ± |k⟩)/√2 the two outcomes' chances differ by 2·Re z, and with i|k⟩ for |k⟩ by
-2·Im z. A few CNOTs and one Hadamard turn all pairs of the same j XOR k into that basis at once.
+In the basis (|j⟩ ± |k⟩)/√2 the two outcomes' probabilities differ by 2·Re z. With i|k⟩ for |k⟩ they
+differ by 2·Im z. A few CNOTs and one Hadamard rotate all pairs of the same j XOR k into that basis.
 
-By Pauli strings: those that agree on every qubit they share are read from the same runs.
+By Pauli strings: those that agree on every qubit they share are read from the same shots.
 """
 
 import math
@@ -30,7 +30,7 @@ _ROUNDING = 1e-13
 
 
 class Pairs(Bases):
-    """The chances of the first ``size`` values, and z for the pairs ``low`` < ``high``.
+    """The probabilities of the first ``size`` values, and z for the pairs ``low`` < ``high``.
 
     Outcomes are listed as the diagonal, each pair's plus, and each pair's minus. With ``phases``
     the pairs come twice: for the real part and for the imaginary one.
@@ -40,7 +40,7 @@ class Pairs(Bases):
         self, width: int, size: int, low: np.ndarray, high: np.ndarray, phases: bool
     ) -> None:
         self._size, self._phases = size, phases
-        self._low, self._high = (np.tile(own.astype(np.int64), 1 + phases) for own in (low, high))
+        self._low, self._high = (np.tile(ends.astype(np.int64), 1 + phases) for ends in (low, high))
         self._imaginary = np.arange(len(self._low)) >= len(low)
         flips = self._low ^ self._high
         self._kinds, settings = np.unique(2 * flips + self._imaginary, return_inverse=True)
@@ -77,14 +77,16 @@ class Pairs(Bases):
         is_real = abs(values.imag).max() <= _ROUNDING * abs(values).max()
         return torch.tensor(values.real if is_real else values)
 
-    def density(self, shares: Tensor) -> Tensor:
+    def density(self, probabilities: Tensor) -> Tensor:
         """Return the density matrices ``[rows, size, size]``, with zeros for pairs not listed."""
-        diagonal, plus, minus = shares.split([self._size, len(self._low), len(self._low)], -1)
+        diagonal, plus, minus = probabilities.split(
+            [self._size, len(self._low), len(self._low)], -1
+        )
         products = (plus - minus) / 2
         if self._phases:
             products = torch.complex(*products.unflatten(-1, (2, -1)).unbind(-2))
         count = products.shape[-1]
-        lower = products.new_zeros(len(shares), self._size, self._size)
+        lower = products.new_zeros(len(probabilities), self._size, self._size)
         lower[:, self._high[:count], self._low[:count]] = products
         return lower + lower.mH + torch.diag_embed(diagonal)
 
@@ -111,7 +113,7 @@ class Pairs(Bases):
 
 
 class PauliGroups(Bases):
-    """The groups of a Hermitian matrix on the last of ``width`` wires, as Thabet and Hullo have it.
+    """The groups of a Hermitian matrix on the last of ``width`` wires.
 
     All outcomes are listed, and ``group_values`` ``[groups, 2**n]`` says what each one adds.
     """
@@ -136,8 +138,10 @@ class PauliGroups(Bases):
     def circuits(self) -> Iterator[Circuit]:
         for group in self._groups:
             has_x, has_y = group.paulis.x.any(0), (group.paulis.x & group.paulis.z).any(0)
-            turns: list[Gate | tuple[Gate, float]] = []
+            rotations: list[Gate | tuple[Gate, float]] = []
             for qubit in np.flatnonzero(has_x).tolist():
                 wire = self.width - 1 - qubit
-                turns.append((gate("rx", wire), math.pi / 2) if has_y[qubit] else gate("h", wire))
-            yield from_operations(self.width, turns)
+                rotations.append(
+                    (gate("rx", wire), math.pi / 2) if has_y[qubit] else gate("h", wire)
+                )
+            yield from_operations(self.width, rotations)

@@ -1,66 +1,127 @@
-"""The one question that a backend answers: how often do these outcomes of these circuits occur?"""
+"""The one question that a backend answers: how probable are these outcomes of these circuits?"""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.random import RandomStream
 from qgnn.backends._bases import Bases
+from qgnn.backends._branches import Branches
+from qgnn.backends._measured_circuits import (
+    MeasuredCircuit,
+    listed_frequencies,
+    listed_probabilities,
+    operations_by_row,
+)
+from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import load
 from qgnn.sim._circuit import Circuit, concatenate
-
-# States ``[rows, R, 2**len(read)]``. The read wires are left in Σ_r |state_r⟩⟨state_r|, whose trace
-# is the chance of passing post-selection.
-Shortcut = Callable[[], Tensor]
+from qgnn.sim._unroll import unroll
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Request:
-    """A batch of circuits that differ only in their angles or inputs, each measured in all bases.
+    """A batch of circuits that a module wants measured, as ``Backend.execute`` receives it.
 
-    The answer is ``[rows, listed outcomes]``: the share of all runs that gave each outcome.
+    Run each of :meth:`circuits`, and return what :meth:`from_probabilities` or :meth:`from_counts`
+    makes of the results. Or pass the request on to another backend's ``execute``. Modules make
+    requests, so only the members that are described here are public.
 
     Attributes:
-        name: What the circuit is for, in messages.
-        program: The gates. They are only built if they are run.
-        read: The wires that ``bases`` turn and that are measured, most significant first.
-        bases: The measurement settings, and the outcomes that are wanted of each.
-        selected: Wires that are measured too, each with the bit without which a run is lost.
-        inputs: Unit states ``[rows, ...]``, loaded before the program. Each further dimension is
-            one of its last registers, and is padded to fill it.
-        n_angle_rows: How many rows the program's angles have, if there are no inputs.
-        shortcut: Gives a simulator what the gates would, from the circuit's structure.
-        chances: Or gives it the listed outcomes' chances at a rate of readout errors, where the
-            read wires are too many for states.
-        stepwise: The states from every gate on an engine, in a cheaper order than the program's.
-        shots: In place of the backend's own.
-        repeats: How often each circuit is run with those shots.
-        diff_method: As in ``QGCLConv``.
-        every_gate: Forbids the shortcut.
-        remedy: What to change if the circuit is too large to run.
+        name: What the circuits are for, such as ``"the convolution"``.
     """
 
+    # The circuits are rows, which differ only in angles or inputs, and each is measured in every
+    # setting of `bases`. The answer is [rows, listed outcomes]: a fraction of all shots, each.
     name: str
+    # The gates. They are only built if they are run.
     program: Program
+    # The wires that `bases` rotate and that are measured, most significant first.
     read: Sequence[int]
     bases: Bases
+    # Wires that are measured too, each with the bit without which a shot is lost.
     selected: Mapping[int, int] = field(default_factory=dict)
+    # Unit states [B, ...] that are amplitude-encoded first. Each further dimension is one of the
+    # program's last registers, and is padded to fill it.
     inputs: Tensor | None = None
+    # The rows of the program's angles. Each of them takes every input.
     n_angle_rows: int = 1
+    # These two are only ever read by a simulation.
     shortcut: Shortcut | None = None
-    chances: Callable[[float], Tensor] | None = None
-    stepwise: Callable[[str], Tensor] | None = None
+    branches: Branches | None = None
+    diff_method: str = "auto"
+    # What to change if the circuits are too large to run.
+    remedy: str = "Use a smaller graph, or the default Simulator"
+    # Each circuit takes `shots`, by default the backend's, and is run `repeats` times.
     shots: int | None = None
     repeats: int = 1
-    diff_method: str = "auto"
-    every_gate: bool = False
-    remedy: str = "Use a smaller graph, or the default Simulator"
+    # The backend fills these in. Shifted circuits inherit whether noise reaches their gates.
+    stream: RandomStream = field(default_factory=RandomStream)
+    noisy_gates: bool | None = None
+
+    def __repr__(self) -> str:
+        return f"Request({self.name!r}, {self.n_circuits} circuit(s) on {self.n_wires} wires)"
+
+    @property
+    def n_wires(self) -> int:
+        """The width of every circuit."""
+        return self.program.n_wires
+
+    @property
+    def n_circuits(self) -> int:
+        """How many circuits :meth:`circuits` yields."""
+        if self.branches is not None:
+            return self.n_angle_rows * self.branches.n_circuits * self.bases.n_settings
+        return self.n_rows * self.bases.n_settings
+
+    def circuits(self) -> Iterator[MeasuredCircuit]:
+        """Yield each circuit. Those that differ only in their angles follow one another."""
+        self.program.check_export_size(remedy=self.remedy)
+        body, measured = unroll(self.whole_circuit().detach()), tuple(self.measured)
+        shots = self.total_shots
+        first_seed = shots and self.stream.sampler_seed(body.angles)
+        seeds = np.random.default_rng(first_seed)
+        changes = (unroll(basis).on(self.read, self.n_wires) for basis in self.bases.circuits())
+        for change in changes:
+            (change_of_basis,) = operations_by_row(change)
+            for row in operations_by_row(body.with_angles(self._angle_rows(body))):
+                seed = shots and int(seeds.integers(1, 2**31))
+                yield MeasuredCircuit(self.n_wires, row + change_of_basis, measured, shots, seed)
+
+    def from_probabilities(self, distributions: Iterable[Any]) -> Tensor:
+        """Return the answer, given one exact distribution for each of :meth:`circuits` in order.
+
+        A distribution has ``2**len(circuit.measured)`` probabilities. If the circuits have shots,
+        those are drawn here.
+        """
+        return self.sampled(self._gathered(distributions, listed_probabilities))
+
+    def from_counts(self, counts: Iterable[Mapping[Any, int]]) -> Tensor:
+        """Return the answer, given the counts of each of :meth:`circuits` in order.
+
+        An outcome is a whole number, or a string or tuple of bits, such as 6, ``"110"`` or
+        ``(1, 1, 0)``. The first of ``circuit.measured`` is its first and most significant bit.
+        """
+        if (shots := self.total_shots) is None:
+            raise ValueError(
+                "The request is for exact values, which counts are not. Give the backend shots, or "
+                "answer with from_probabilities."
+            )
+        return self._gathered(counts, lambda *result: listed_frequencies(*result, shots))  # type: ignore[call-arg]
 
     @property
     def n_rows(self) -> int:
-        return self.n_angle_rows if self.inputs is None else len(self.inputs)
+        return self.n_angle_rows * (1 if self.inputs is None else len(self.inputs))
+
+    @property
+    def total_shots(self) -> int | None:
+        return self.shots and self.shots * self.repeats
 
     @property
     def measured(self) -> list[int]:
@@ -71,13 +132,34 @@ class Request:
         """What the selected wires must hold, as one number."""
         return sum(bit << place for place, bit in enumerate(reversed(list(self.selected.values()))))
 
+    @property
+    def listed(self) -> np.ndarray:
+        """The listed outcomes as values of all measured wires."""
+        return self.bases.outcomes.numpy() | self.selected_value << len(self.read)
+
+    def sampled(self, probabilities: Tensor) -> Tensor:
+        """Return the frequencies that the shots give, with the gradient of ``probabilities``."""
+        if (shots := self.total_shots) is None:
+            return probabilities
+        generator = self.stream.for_shots(probabilities)
+        frequencies = (self.branches or self.bases).sample(probabilities, shots, generator)
+        return frequencies + (probabilities - probabilities.detach())
+
     def with_circuit(self, circuit: Circuit) -> "Request":
         """Return the same measurement of other gates on the same registers."""
         program = replace(self.program, stages=lambda: iter([("CIRCUIT", circuit)]), outline=None)
-        return replace(self, program=program, shortcut=None, chances=None, stepwise=None)
+        shortcut = self.shortcut if self.shortcut and self.shortcut.follows_request else None
+        n_angle_rows = len(circuit.angles) if circuit.angles.dim() == 2 else self.n_angle_rows
+        return replace(self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows)
+
+    def with_inputs_of(self, rows: Tensor) -> "Request":
+        """Return the request for some of the inputs, without their gradient."""
+        assert self.inputs is not None
+        branches = None if self.branches is None else self.branches[rows]
+        return replace(self, inputs=self.inputs.detach()[rows], branches=branches)
 
     def flat_inputs(self) -> Tensor:
-        """Return the inputs as ``[rows, 2**n]``."""
+        """Return the inputs as ``[B, 2**n]``."""
         assert self.inputs is not None
         sizes = zip(
             [*self.program.registers.values()][::-1], self.inputs.shape[:0:-1], strict=False
@@ -86,18 +168,41 @@ class Request:
         padding = [amount for after in missing for amount in (0, after)]
         return torch.nn.functional.pad(self.inputs, padding).flatten(1)
 
-    def circuit(self) -> Circuit:
-        """Return every gate up to the change of basis, the loading of the inputs included."""
+    def encoding(self) -> Circuit:
+        """Return the gates that prepare the inputs, with a row of angles for each."""
+        circuit = load(self.flat_inputs().detach())
+        return circuit.on(range(self.n_wires - circuit.n_wires, self.n_wires), self.n_wires)
+
+    def whole_circuit(self) -> Circuit:
+        """Return every gate up to the change of basis."""
         body = self.program.circuit()
         if self.inputs is None:
             return body
-        loading, n_wires = load(self.flat_inputs().detach()), body.n_wires
+        encoding = self.encoding()
         if body.angles.dim() == 2:
-            # Rows run over the angles, and for each of them over the inputs.
-            count, each = len(body.angles), len(self.inputs)
-            body = body.with_angles(body.angles.repeat_interleave(each, 0))
-            loading = loading.with_angles(loading.angles.repeat(count, 1))
-        return concatenate([loading.on(range(n_wires - loading.n_wires, n_wires), n_wires), body])
+            body = body.with_angles(body.angles.repeat_interleave(len(self.inputs), 0))
+            encoding = encoding.with_angles(encoding.angles.repeat(self.n_angle_rows, 1))
+        return concatenate([encoding, body])
+
+    def _angle_rows(self, circuit: Circuit) -> Tensor:
+        return torch.atleast_2d(circuit.angles).expand(self.n_rows, -1)
+
+    def _gathered(
+        self, results: Iterable[Any], pick: Callable[[Any, np.ndarray, int], np.ndarray]
+    ) -> Tensor:
+        """Put together what ``pick`` takes from each circuit's result."""
+        answer, listed = np.empty((self.n_rows, len(self.bases.outcomes))), self.listed
+        remaining, count = iter(results), 0
+        for members in map(Tensor.numpy, self.bases.members):
+            for row, result in enumerate(islice(remaining, self.n_rows)):
+                answer[row, members] = pick(result, listed[members], len(self.measured))
+                count += 1
+        if (count := count + sum(1 for _ in remaining)) != self.n_circuits:
+            raise ValueError(
+                f"The request has {self.n_circuits:,} circuit(s), but the backend gave {count:,} "
+                "result(s). Give one for each of request.circuits(), in order."
+            )
+        return torch.from_numpy(answer)
 
 
 def program_of(circuit: Circuit) -> Program:

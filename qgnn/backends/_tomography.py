@@ -5,18 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from qgnn.backends import _simulation as simulation
 from qgnn.backends._backend import Backend
 from qgnn.backends._matrix_bases import Pairs
 from qgnn.backends._request import Request
-from qgnn.backends._simulator import Simulator
+from qgnn.backends._shortcuts import Needs
 from qgnn.sim._outcomes import squared
 
 
 def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
     """Return each row's first ``size`` amplitudes, up to a phase, differentiably.
 
-    Their squares sum to the share of runs that passed. ``request.bases`` is replaced, and without
-    ``phases`` the state is taken to be real.
+    Their squares sum to the fraction of shots that passed. ``request.bases`` is replaced, and
+    without ``phases`` the state is taken to be real.
     """
     if (states := _exact_states(backend, request)) is None:
         density = _measured_density(backend, request, size, phases)
@@ -46,13 +47,17 @@ def read_mixed(backend: Backend, request: Request, size: int) -> Tensor:
 
 
 def _exact_states(backend: Backend, request: Request) -> Tensor | None:
-    """Exact chances in every setting would only give back the amplitudes."""
-    if not (isinstance(backend, Simulator) and backend._is_exact) or request.shots:
+    """Exact probabilities in every setting would only give back the amplitudes."""
+    if (
+        request.shots
+        or Needs.EXACT not in backend._granted_needs
+        or not backend._is_simulated(request)
+    ):
         return None
-    backend._spend(request.n_rows, None)
-    return backend._states(request)
+    backend._count_shortcut(request.n_rows)
+    return simulation.states(request, backend._shortcut_conditions)
 
 
 def _measured_density(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
     pairs = Pairs.every(len(request.read), size, phases)
-    return pairs.density(backend._run(replace(request, bases=pairs)).double())
+    return pairs.density(backend._run_request(replace(request, bases=pairs)).double())

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Stage = tuple[str, Circuit]
+# The label of the stage that amplitude-encodes the features.
+LOADING = "ENCODE x"
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,6 @@ class Program:
         style = {"gatefacecolor": "#c6dbef", "gatetextcolor": "black", "subtextcolor": "black"}
         figure = outline.draw("mpl", fold=-1, style=style)
         # Qiskit numbers a box's lines, which here are whole registers.
-        for text in [own for own in figure.axes[0].texts if own.get_text().isdecimal()]:
+        for text in [label for label in figure.axes[0].texts if label.get_text().isdecimal()]:
             text.remove()
         return figure

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
+from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator
-from qgnn.backends._owner import backends_of, holders
+from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._qiskit.devices import noisy_aer
-from qgnn.nn import QGCLConv
 from qgnn.sim import Noise
 
 _ENGINES = {"simulator": "fused", "fused": "fused", "torchquantum": "torchquantum"}
@@ -21,10 +21,10 @@ class BackendChoice:
 
     Args:
         name: simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's.
-        shots: Runs of each circuit. By default a simulator is exact, and a device takes 1024.
+        shots: The shots of each circuit. By default a simulator is exact, and a device takes 1024.
         noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
         mitigate_readout: Undo a Qiskit device's readout errors.
-        budget: The most runs that a Qiskit device may be sent.
+        budget: The most shots that a Qiskit device may be sent.
         per_node: Apply each convolution's adjacency classically, and run one circuit per node.
     """
 
@@ -58,12 +58,15 @@ class BackendChoice:
         )
 
     def assign(self, model: torch.nn.Module, seed: int | None) -> None:
-        backend = self.build(seed)
-        for holder in holders(model):
-            if backend is not None:
-                holder.backend = backend
-            if self.per_node and isinstance(holder, QGCLConv):
-                holder.per_node = True
+        backend, parts = self.build(seed), holders(model)
+        if backend is not None:
+            for part in parts:
+                part.backend = backend
+        if self.per_node:
+            for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
+                part.per_node = True
+            if parts and not convolutions:
+                warn("per_node has no effect, since the model has no quantum convolution.")
 
 
 def given_backend(args: Any) -> Backend | None:

@@ -13,6 +13,7 @@ from qgnn._support.files import replacing
 from qgnn.cli._inputs import given_graph, given_points, symmetric_matrix
 from qgnn.cli._runs import trained
 from qgnn.costs import estimate
+from qgnn.costs._estimate import has_cost
 from qgnn.nn import (
     QLLE,
     QSC,
@@ -25,7 +26,6 @@ from qgnn.nn import (
 )
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.operators._graphs import adjacency_matrix
-from qgnn.training import ClusteringTask, EmbeddingClassifier, VariationalTask
 
 _CHANNELS = 15
 
@@ -75,12 +75,12 @@ def _of_file(args: Namespace) -> tuple[Any, Any]:
 def _of_checkpoint(args: Namespace) -> tuple[Any, Data | None]:
     run, _ = trained(Namespace(config=args.config, ckpt_path=args.file, overrides=[], seed=None))
     task, data = run.model.eval(), getattr(run.datamodule, "data", None)
-    if isinstance(task, VariationalTask):
-        return task.solver, None
-    if isinstance(task, EmbeddingClassifier):
-        return task.network, None
+    # A task holds one network, solver or clusterer, beside its metrics.
+    method = next(filter(has_cost, task.children()), getattr(task, "network", task))
+    if not getattr(method, "takes_data", True):
+        return method, None
     if data is None:
         run.datamodule.setup("test")
         data = run.datamodule.test_dataloader().dataset[0]
         print("Counting for the first test graph.")
-    return (task.clusterer if isinstance(task, ClusteringTask) else task.network), data
+    return method, data

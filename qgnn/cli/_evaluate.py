@@ -10,7 +10,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from qgnn._support.files import replacing
-from qgnn.backends._owner import backends_of
+from qgnn.backends._holders import backends_of
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._output import print_table
 from qgnn.cli._series import Series, check_names, digest

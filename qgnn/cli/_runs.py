@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
+from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import account
 from qgnn.cli._output import label_column, numbered_columns, write_table
-from qgnn.nn import VQLLE
 from qgnn.training import ClusteringTask, VariationalTask
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 
@@ -31,9 +31,9 @@ def fit(args: Namespace) -> None:
     if args.ckpt_path:
         configs = [*_with_checkpoint(configs, args.ckpt_path), _same_folder(args.ckpt_path)]
     run = _announced(Experiment(configs, args.overrides))
-    for part in run.model.modules():
-        if isinstance(part, VQLLE) and "backend" in run.settings and not args.ckpt_path:
-            part.fit_weights()
+    for part in holders(run.model):
+        if hasattr(part, "measure_again") and "backend" in run.settings and not args.ckpt_path:
+            part.measure_again()
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
@@ -73,7 +73,9 @@ def predict(args: Namespace) -> None:
     else:
         classes = getattr(data, "class_names", None) or range(values.shape[1])
         columns["class"] = [classes[index] for index in values.argmax(1)]
-        columns |= {f"p_{name}": own.tolist() for name, own in zip(classes, values.T, strict=True)}
+        columns |= {
+            f"p_{name}": column.tolist() for name, column in zip(classes, values.T, strict=True)
+        }
     folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
     output = args.output or folder / "predictions.csv"
     write_table(output, columns | label_column(data))

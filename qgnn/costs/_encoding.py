@@ -1,23 +1,23 @@
 """The cost of applying a block encoding."""
 
-from qgnn.costs._report import CostReport
+from qgnn.costs._report import CostOptions, CostReport
 from qgnn.costs._stages import parts_of, stage_costs
 from qgnn.operators import BlockEncoding
 
 
-def encoding_cost(encoding: BlockEncoding, precision: float, work: bool) -> CostReport:
-    program = encoding._program(work)
+def encoding_cost(encoding: BlockEncoding, options: CostOptions) -> CostReport:
+    program = encoding._program(options.work_qubits)
     stages = stage_costs(
         f"{encoding.method} encoding",
         parts_of(program),
         program.n_wires,
-        work,
-        1 / (2 * precision) ** 2,
+        options.work_qubits,
+        options.shots_per_probability,
         encoding.success_probability(),
     )
     notes = (
-        f"The runs give the chance of any outcome a standard error of at most {precision:g}, for "
-        f"an average state, at alpha = {encoding.alpha:.4g}.",
+        f"The runs give the chance of any outcome a standard error of at most "
+        f"{options.precision:g}, for an average state, at alpha = {encoding.alpha:.4g}.",
         "The classical count is one sparse product with a vector.",
     )
     return CostReport(tuple(stages), 2 * encoding.matrix.nnz, notes)

@@ -4,16 +4,35 @@ from dataclasses import dataclass
 from itertools import groupby
 from textwrap import fill
 
+from qgnn._support.checks import check_count, check_range
 from qgnn._support.tables import table_text
 
 
 @dataclass(frozen=True)
+class CostOptions:
+    """The arguments of :func:`estimate`, as a module's ``cost`` receives them."""
+
+    precision: float = 0.01
+    work_qubits: bool = True
+    steps: int = 100
+
+    def __post_init__(self) -> None:
+        check_range("precision", self.precision, 1e-15, 1)
+        check_count("steps", self.steps)
+
+    @property
+    def shots_per_probability(self) -> float:
+        """The shots that give any probability a standard error of at most ``precision``."""
+        return 1 / (2 * self.precision) ** 2
+
+
+@dataclass(frozen=True)
 class StageCost:
-    """All uses of one stage in one run of a circuit.
+    """All uses of one stage in one shot of a circuit.
 
     Attributes:
         circuit: The circuit that it is part of, whose ``qubits``, ``success_probability`` and
-            ``runs`` these are. The runs include the lost ones.
+            ``runs`` these are. The ``runs`` are its shots, lost ones included.
         name: The stage.
         two_qubit_gates: As in ``Resources``. They include those within Toffolis and rotations.
         toffolis: An AND and its undoing count as one each.
@@ -37,7 +56,7 @@ class StageCost:
 
     @property
     def total(self) -> int:
-        """Its two-qubit gates in all runs."""
+        """Its two-qubit gates in all shots."""
         return self.two_qubit_gates * self.runs
 
 
@@ -48,7 +67,7 @@ class CostReport:
     Attributes:
         stages: Circuit by circuit, in the order in which they run.
         classical_operations: Arithmetic operations of the classical method for the same job.
-        notes: What the runs and that count assume.
+        notes: What the shots and that count assume.
     """
 
     stages: tuple[StageCost, ...]

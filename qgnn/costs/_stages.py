@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from qgnn.circuits._program import Program
+from qgnn.circuits._program import LOADING, Program
 from qgnn.circuits._resources import depth, tally
 from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import StageCost
-from qgnn.nn._convolution.circuit import LOADING
 from qgnn.sim._gates import Gate
 
 _LOADING = (LOADING, "LOAD", "COPY")
@@ -30,10 +29,10 @@ def stage_costs(
     parts: Iterable[Part],
     n_wires: int,
     work: bool,
-    good_runs: float,
+    good_shots: float,
     success: float = 1.0,
 ) -> list[StageCost]:
-    """Return a row for each name among ``parts``, for ``good_runs`` that pass post-selection."""
+    """Return a row for each name among ``parts``, for ``good_shots`` that pass post-selection."""
     if not success > 0:
         raise ValueError(f"No run of the {circuit} passes post-selection. Pass other data.")
     sums: dict[str, list[int]] = {}
@@ -42,11 +41,11 @@ def stage_costs(
         gates = list(lowered_gates(gates) if work else gates)
         counts = tally(gates)
         work_qubits = max(work_qubits, counts.work)
-        own = counts.two_qubit, counts.toffolis, counts.rotations, depth(gates, n_wires)
-        added = *(uses * count for count in own), counts.matrices + from_matrix
+        once = counts.two_qubit, counts.toffolis, counts.rotations, depth(gates, n_wires)
+        added = *(uses * count for count in once), counts.matrices + from_matrix
         sums[name] = [a + b for a, b in zip(sums.get(name, [0] * 5), added, strict=True)]
-    qubits, runs = n_wires + work_qubits, math.ceil(good_runs / success * (1 - 1e-12))
+    qubits, shots = n_wires + work_qubits, math.ceil(good_shots / success * (1 - 1e-12))
     return [
-        StageCost(circuit, name, qubits, a, b, c, d, success, runs, name in _LOADING, matrices > 0)
+        StageCost(circuit, name, qubits, a, b, c, d, success, shots, name in _LOADING, matrices > 0)
         for name, (a, b, c, d, matrices) in sums.items()
     ]

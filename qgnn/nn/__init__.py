@@ -9,6 +9,7 @@ from qgnn.nn._equivariant.module import EquivariantCircuit
 from qgnn.nn._lle.linear_algebra import QLLE
 from qgnn.nn._lle.result import QLLEResult
 from qgnn.nn._lle.variational import VQLLE
+from qgnn.nn._method import QuantumMethod
 from qgnn.nn._qsc.module import QSC
 from qgnn.nn._qsc.result import QSCResult
 from qgnn.nn._walk.module import QuantumWalk
@@ -24,6 +25,7 @@ __all__ = [
     "QLLEResult",
     "QSCResult",
     "QuantumClassifier",
+    "QuantumMethod",
     "QuantumWalk",
     "VariationalEigenmap",
 ]

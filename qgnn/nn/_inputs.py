@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from qgnn._support.checks import check_finite
 from qgnn._support.sparse import HALVES, is_sparse, to_csr
+from qgnn.operators._graphs import adjacency_matrix
 from qgnn.sim._engine import FLOAT_DTYPES
 
 
@@ -42,3 +45,16 @@ def checked_nodes(nodes: Any, x: Tensor) -> Tensor | None:
     if not (whole and nodes.dim() == 1 and ((-size <= nodes) & (nodes < size)).all()):
         raise ValueError(f"nodes must be a mask of the {size} nodes, or a list of their numbers.")
     return nodes.long()
+
+
+def as_data(graph: Any) -> Data:
+    """Return any form of graph as a PyG ``Data`` with ``edge_index``."""
+    if isinstance(graph, Data) and "edge_index" in graph:
+        return graph
+    entries = adjacency_matrix(graph).tocoo()
+    return Data(
+        x=graph.x if isinstance(graph, Data) else None,
+        edge_index=torch.from_numpy(np.stack([entries.row, entries.col])).long(),
+        edge_weight=torch.from_numpy(entries.data).float(),
+        num_nodes=entries.shape[0],
+    )

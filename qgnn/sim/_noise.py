@@ -17,9 +17,9 @@ class Noise:
     """Error rates of a device.
 
     Attributes:
-        depolarizing: After each gate of the exported circuit, the chance that its qubits are
-            replaced by the maximally mixed state, as in Qiskit Aer's ``depolarizing_error``.
-        readout: The chance that a measured bit is reported flipped.
+        depolarizing: After each gate of the exported circuit, the probability that its qubits
+            are replaced by the maximally mixed state, as in Qiskit Aer's ``depolarizing_error``.
+        readout: The probability that a measured bit is reported flipped.
         multi_qubit_depolarizing: The rate for gates on two or more qubits, if it differs.
     """
 
@@ -40,6 +40,13 @@ class Noise:
     @property
     def _affects_gates(self) -> bool:
         return bool(self._rate(1) or self._rate(2))
+
+    @property
+    def _is_ideal(self) -> bool:
+        return not (self._affects_gates or self.readout)
+
+
+IDEAL = Noise()
 
 
 def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = False) -> Tensor:
@@ -74,7 +81,7 @@ def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = 
 
 
 def misread(probabilities: Tensor, rate: float) -> Tensor:
-    """Flip each bit of the last dimension's index with the chance ``rate``."""
+    """Flip each bit of the last dimension's index with the probability ``rate``."""
     for bit in range(probabilities.shape[-1].bit_length() - 1 if rate else 0):
         pairs = probabilities.unflatten(-1, (-1, 2, 2**bit))
         probabilities = torch.lerp(pairs, pairs.flip(-2), rate).flatten(-3)

@@ -49,6 +49,14 @@ def squared(amplitudes: Tensor) -> Tensor:
     return amplitudes * amplitudes
 
 
+def nonnegative(frequencies: Tensor) -> Tensor:
+    """Raise to zero what readout mitigation or rounding has left below it.
+
+    An outcome that no shot gave must keep its gradient, which ``clamp`` drops from torch 2.14 on.
+    """
+    return torch.where(frequencies < 0, 0, frequencies)
+
+
 def conditional(weights: Tensor) -> Tensor:
     """Normalise each node's weights. A node that was never seen gets the uniform distribution."""
     totals = weights.sum(-1, keepdim=True)

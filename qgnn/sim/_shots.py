@@ -11,7 +11,7 @@ def sample_counts(
 ) -> Tensor:
     """Draw ``shots`` outcomes for each distribution along the last dimension.
 
-    What the probabilities lack of one is the chance that a shot is lost to post-selection.
+    The probabilities may sum to less than 1. The remaining shots are lost to post-selection.
     """
     refuse_transforms()
     size = probabilities.shape[-1]
@@ -20,8 +20,8 @@ def sample_counts(
     while levels[-1].shape[-1] > 1:
         levels.append(levels[-1][..., ::2] + levels[-1][..., 1::2])
 
-    def draw(trials: Tensor, chance: Tensor) -> Tensor:
-        return torch.binomial(trials, chance.nan_to_num(0).clamp(max=1), generator=generator)
+    def draw(trials: Tensor, probability: Tensor) -> Tensor:
+        return torch.binomial(trials, probability.nan_to_num(0).clamp(max=1), generator=generator)
 
     # Halving the outcomes again and again makes the multinomial a few batches of binomials.
     counts = draw(torch.full_like(levels[-1], shots), levels[-1])

@@ -11,8 +11,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._support.files import PathLike, replacing
 from qgnn.backends import Usage
-from qgnn.backends._owner import OnBackend, backends_of
-from qgnn.nn._eigen.eigensolver import Eigensolver
+from qgnn.backends._holders import backends_of
+from qgnn.nn import QuantumMethod
 
 ENTRY = "qgnn"
 _VERSION = 1
@@ -69,9 +69,9 @@ class ModelCheckpoint(callbacks.ModelCheckpoint):
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        own = getattr(pl_module, "_monitor", None)
-        if self.monitor == "val_acc" and own:
-            self.monitor, self.mode = own
+        task_monitor = getattr(pl_module, "_monitor", None)
+        if self.monitor == "val_acc" and task_monitor:
+            self.monitor, self.mode = task_monitor
             self.kth_value = torch.tensor(torch.inf if self.mode == "min" else -torch.inf)
         super().setup(trainer, pl_module, stage)
         self._trainer = trainer
@@ -101,7 +101,7 @@ class ResumableModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         precision = self.trainer.precision
-        solves = any(isinstance(part, Eigensolver) for part in self.modules())
+        solves = any(getattr(part, "_needs_fine_angles", False) for part in self.modules())
         if precision == "16-true" or (precision == "bf16-true" and solves):
             raise ValueError(
                 f"precision={precision!r} stores the angles too coarsely to train. Use "
@@ -133,12 +133,12 @@ class ResumableModule(LightningModule):
         self._saved_streams = None
 
     def _generators(self) -> list[torch.Generator]:
-        generators = [torch.default_generator]
+        # The order is part of the format, so any further generator goes last.
+        found: list[Any] = [torch.default_generator]
         for part in self.modules():
-            # The order is part of the format, so a stack leaves its layers' streams to them.
-            backend = part.backend if isinstance(part, OnBackend) else None
-            own = [*vars(part).values(), getattr(backend, "_generator", None)]
-            generators += [g for g in own if isinstance(g, torch.Generator) and g not in generators]
+            found += vars(part).values()
+            found += part._generators() if isinstance(part, QuantumMethod) else ()
         if self.device.type == "cuda":
-            generators.append(torch.cuda.default_generators[self.device.index])
-        return generators
+            found.append(torch.cuda.default_generators[self.device.index])
+        found += [backend._shot_stream.generator for backend in backends_of(self)]
+        return list(dict.fromkeys(item for item in found if isinstance(item, torch.Generator)))

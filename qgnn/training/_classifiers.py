@@ -18,9 +18,9 @@ from torchmetrics.classification import BinaryAUROC
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import HALVES, for_products
 from qgnn._support.warnings import warn
-from qgnn.backends._owner import simulated_exactly
+from qgnn.backends._holders import simulated_exactly
 from qgnn.data import NodeDataModule
-from qgnn.nn import EquivariantCircuit, QuantumClassifier
+from qgnn.nn import QuantumClassifier
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.operators._filters import degree_of
 from qgnn.training._checkpoints import ResumableModule
@@ -224,8 +224,8 @@ def _reach(module: torch.nn.Module) -> int:
     """Count the edges that a network looks along, taking its layers to run one after another."""
     if (powers := getattr(module, "powers", None)) is not None:
         return degree_of(powers)
-    if isinstance(module, EquivariantCircuit):
-        return module.layers
+    if isinstance(hops := getattr(module, "hops", None), int):
+        return hops
     if isinstance(module, MessagePassing):
         return getattr(module, "K", 1)
     return sum(map(_reach, module.children()))
@@ -311,7 +311,7 @@ class EmbeddingClassifier(_Classifier):
         self._figures = {}
 
     def training_step(self, batch: Data) -> Tensor:
-        # Measuring an embedding that stands still again would only spend runs.
+        # Measuring an embedding that stands still again would only spend shots.
         if self.embedding_lr or not self._figures:
             self._figures = self._embedding.diagnostics()
         self.log_dict(self._figures, batch_size=1)

@@ -1,10 +1,11 @@
 """What TensorBoard shows beside loss and accuracy."""
 
 from collections import defaultdict
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -14,19 +15,13 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
 
-from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.sparse import is_sparse
-from qgnn.backends._owner import backends_of, simulated_exactly
-from qgnn.nn import QGCLConv
+from qgnn.backends._holders import backends_of, simulated_exactly
 from qgnn.plots import _plot_response
-from qgnn.sim._trace import NotACircuitError
 from qgnn.training._optimizers import angles_of
 
-# The projector stalls on more points, and resource counts take seconds on more edges.
+# The projector stalls on more points.
 _MOST_EMBEDDED_NODES = 10_000
-_MOST_COUNTED_EDGES = 200_000
-# Counting a graph with hubs can take more memory than the whole fit.
-_MOST_COUNTING_BYTES = 3e8
 
 
 class CircuitMonitor(Callback):
@@ -44,7 +39,7 @@ class CircuitMonitor(Callback):
         if board := _board(trainer):
             settings = {k: v for k, v in module.hparams.items() if not k.startswith("_")}
             settings["parameters"] = sum(
-                own.numel() for own in module.parameters() if not is_lazy(own)
+                value.numel() for value in module.parameters() if not is_lazy(value)
             )
             board.log_hyperparams(settings, {"best_score": 0.0}, step=trainer.global_step)
 
@@ -96,15 +91,15 @@ class CircuitMonitor(Callback):
                 board.experiment.add_histogram(f"angles/{_layer_of(name)}", angles.detach(), step)
         if (best := getattr(trainer.checkpoint_callback, "best_model_score", None)) is not None:
             scalars["best_score"] = float(best)
-        if isinstance(self._batch, Data) and any(map(_is_conv, module.modules())):
+        if isinstance(self._batch, Data) and any(map(_is_watched, module.modules())):
             calls = _layer_calls(module, self._batch)
-            for name, (layer, inputs) in calls.items():
-                if isinstance(layer, QGCLConv):
-                    scalars |= _circuit_figures(name, layer, inputs, with_resources=final)
-                    if layer.train_powers:
-                        _log_response(board, name, layer, step)
-            if final and calls:
-                _, (features, *_) = list(calls.values())[-1]
+            for name, (layer, args, kwargs) in calls.items():
+                if hasattr(layer, "circuit_figures"):
+                    scalars |= _circuit_figures(name, layer, args, kwargs, final)
+                if hasattr(layer, "filter_response") and layer.train_powers:
+                    _log_response(board, name, layer, step)
+            if final and (convs := [call for call in calls.values() if _is_conv(call.layer)]):
+                features = convs[-1].args[0] if convs[-1].args else convs[-1].kwargs.get("x")
                 _log_embedding(board, features, self._batch.y, step)
         board.log_metrics(scalars, step)
 
@@ -116,7 +111,7 @@ def _board(trainer: lightning.Trainer) -> TensorBoardLogger | None:
 
 def _log_usage(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
     if spent := [backend.usage for backend in backends_of(module)]:
-        totals = {name: sum(getattr(own, name) for own in spent) for name in asdict(spent[0])}
+        totals = {name: sum(getattr(usage, name) for usage in spent) for name in asdict(spent[0])}
         board.log_metrics({f"usage/{name}": total for name, total in totals.items()}, step)
 
 
@@ -135,45 +130,45 @@ def _is_conv(part: torch.nn.Module) -> bool:
     return type(part).__name__.endswith("Conv")
 
 
-def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, tuple[Any, tuple]]:
-    """Run the model once, leaving training undisturbed, and return each convolution's inputs."""
-    calls: dict[str, tuple[Any, tuple]] = {}
+def _is_watched(part: torch.nn.Module) -> bool:
+    return _is_conv(part) or hasattr(part, "circuit_figures")
+
+
+class _Call(NamedTuple):
+    layer: Any
+    args: tuple
+    kwargs: dict[str, Any]
+
+
+def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, _Call]:
+    """Run the model once, leaving training undisturbed, and return each watched layer's call."""
+    calls: dict[str, _Call] = {}
+
+    def record(name: str, layer: Any, args: tuple, kwargs: dict[str, Any]) -> None:
+        calls[name.removeprefix("network.")] = _Call(layer, args, kwargs)
+
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
         stack.enter_context(simulated_exactly(module))
         for name, part in module.named_modules():
             stack.callback(setattr, part, "training", part.training)
-            if _is_conv(part):
-
-                def record(layer: Any, args: tuple, kwargs: dict, name: str = name) -> None:
-                    named = (kwargs.get(key) for key in ("x", "edge_index", "edge_weight"))
-                    calls[name.removeprefix("network.")] = layer, (*args, *list(named)[len(args) :])
-
-                stack.enter_context(part.register_forward_pre_hook(record, with_kwargs=True))
+            if _is_watched(part):
+                hook = part.register_forward_pre_hook(partial(record, name), with_kwargs=True)
+                stack.enter_context(hook)
         module.eval()(batch)
     return calls
 
 
 def _circuit_figures(
-    name: str, layer: QGCLConv, inputs: tuple, with_resources: bool
+    name: str, layer: Any, args: tuple, kwargs: dict[str, Any], final: bool
 ) -> dict[str, float]:
-    x, edge_index, edge_weight = inputs[:3]
-    figures: dict[str, float] = {}
-    if isinstance(edge_index, Tensor) and not is_sparse(edge_index):
-        with_resources &= edge_index.shape[1] <= _MOST_COUNTED_EDGES
-    # A layer can train although its circuit is too large to count, or is not one.
-    with suppress(MemoryLimitError, NotACircuitError):
-        figures[f"success_probability/{name}"] = layer.success_probability(*inputs[:3])
-        if layer.powers is not None:
-            graph = layer._graph(edge_index, edge_weight, x.shape[-2], x)
-            figures[f"alpha/{name}"] = float(graph.alphas(None))
-        if with_resources:
-            with capped_at(_MOST_COUNTING_BYTES):
-                counts = asdict(layer.resources(edge_index, edge_weight, x.shape[-2]))
-            figures |= {f"resources/{name}/{key}": value for key, value in counts.items()}
-    return figures
+    """The layer's name goes after the first part of each key, by which TensorBoard groups."""
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), simulated_exactly(layer):
+        figures = layer.circuit_figures(args, kwargs, final)
+    parts = ((key.partition("/"), value) for key, value in figures.items())
+    return {f"{group}/{name}{slash}{rest}": value for (group, slash, rest), value in parts}
 
 
-def _log_response(board: TensorBoardLogger, name: str, layer: QGCLConv, step: int) -> None:
+def _log_response(board: TensorBoardLogger, name: str, layer: Any, step: int) -> None:
     eigenvalues = torch.linspace(-1, 1, 101)
     figure = _plot_response(
         eigenvalues.numpy(), layer.filter_response(eigenvalues).numpy(force=True)
@@ -181,7 +176,7 @@ def _log_response(board: TensorBoardLogger, name: str, layer: QGCLConv, step: in
     board.experiment.add_figure(f"filter/{name}", figure, step, close=False)
 
 
-def _log_embedding(board: TensorBoardLogger, features: Tensor, labels: Any, step: int) -> None:
+def _log_embedding(board: TensorBoardLogger, features: Any, labels: Any, step: int) -> None:
     features = (features.to_dense() if is_sparse(features) else features).real
     named = isinstance(labels, Tensor) and labels.shape == features.shape[:1]
     metadata = labels[:_MOST_EMBEDDED_NODES].tolist() if named else None

@@ -39,7 +39,7 @@ def test_tensorboard_gets_curves_angles_costs_and_embeddings():
 
 
 def test_a_count_that_is_dearer_than_the_fit_is_left_out(monkeypatch):
-    monkeypatch.setattr("qgnn.training._monitor._MOST_COUNTING_BYTES", 100)
+    monkeypatch.setattr("qgnn.nn._convolution.figures._MOST_COUNTING_BYTES", 100)
     trainer, model = fit(1)
     curves = scalars(trainer)[1]
     assert "success_probability/convs.1" in curves and "resources/convs.1/gates" not in curves

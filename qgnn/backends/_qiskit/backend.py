@@ -12,24 +12,32 @@ from torch import Tensor
 
 from qgnn._support.checks import check_count, check_optional_count
 from qgnn._support.memory import require_memory
+from qgnn._support.random import RandomStream
+from qgnn._support.replay import is_checkpointed
 from qgnn._support.warnings import warn
-from qgnn.backends._backend import Backend, Sampler, Usage
-from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
+from qgnn.backends._backend import Backend, Sampler
 from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
 from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Needs
 from qgnn.sim._unroll import unrolled_size
 
-# IBM refuses a job of more runs than this. A simulator holds each run as text, so it gets fewer.
+# IBM refuses a job of more shots than this. A simulator holds each shot as text, so it gets fewer.
 _HARDWARE_JOB_RUNS = 10_000_000
 _SIMULATED_JOB_RUNS = 1_000_000
 _CALIBRATION_RUNS = 8192
 _HOPELESS = 0.01
 # Amplitudes times gates; this takes Aer some minutes.
 _MOST_SIMULATED_WORK = 2e11
+_NOT_SETTABLE = {
+    "engine": "Use a Simulator",
+    "noise": "Use a Simulator, or pass a noisy device",
+    "device": "Build another one",
+    "optimization_level": "Build another one",
+}
 _log = logging.getLogger("qgnn.backends")
 
 
@@ -42,12 +50,12 @@ class QiskitBackend(Backend):
     Args:
         device: A ``BackendV2``, any ``BaseSamplerV2``, or a name: ``"aer"``, a fake device such as
             ``"fake_torino"``, or one such as ``"ibm_torino"`` from your saved IBM account.
-        shots: Runs of each circuit, those lost to post-selection included.
+        shots: The shots of each circuit, those lost to post-selection included.
         seed: Seeds the transpiler, and a device that is simulated.
         mitigate_readout: Measure each qubit's readout errors once, and undo them in every result.
-        budget: The most runs in all; circuits that would pass it raise :class:`BudgetError`. By
+        budget: The most shots in all; circuits that would pass it raise :class:`BudgetError`. By
             default ten million on IBM's hardware, and no limit elsewhere. It can be raised later.
-        job_runs: The most runs in one job. By default IBM's limit there, and else a million.
+        job_runs: The most shots in one job. By default IBM's limit there, and else a million.
         retries: How often a failed job is sent again before :class:`JobError` is raised.
         optimization_level: The transpiler's. By default 3, or 0 if all qubits are connected.
 
@@ -72,8 +80,8 @@ class QiskitBackend(Backend):
         retries: int = 1,
         optimization_level: int | None = None,
     ) -> None:
-        super().__init__(seed)
-        self.shots, self.mitigate_readout, self.retries = shots, mitigate_readout, retries
+        super().__init__(shots, seed)
+        self.mitigate_readout, self.retries = mitigate_readout, retries
         self.budget, self.job_runs = budget, job_runs
         self._check_settings()
         if optimization_level not in (None, 0, 1, 2, 3):
@@ -82,9 +90,14 @@ class QiskitBackend(Backend):
         if self._device.is_hardware:
             self.budget = budget or _HARDWARE_JOB_RUNS
         self.last_cost: JobCost | None = None
-        self._compiler = Compiler(self._device.target, optimization_level, seed)
+        self._compiler = Compiler(self._device.target, optimization_level, self.seed)
         self._journal, self._quoting = Journal(), False
         self._inverses: dict[tuple[int, ...], np.ndarray] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _NOT_SETTABLE:
+            warn(f"Assigning {name} has no effect on a QiskitBackend. {_NOT_SETTABLE[name]}.")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"QiskitBackend({self._device.name!r}, shots={self.shots})"
@@ -92,6 +105,22 @@ class QiskitBackend(Backend):
     def __deepcopy__(self, memo: Any) -> Self:
         """Copies of a model share the device, and so its budget."""
         return self
+
+    @torch.no_grad()
+    def execute(self, request: Request) -> Tensor:
+        """Transpile and send the request's circuits, within the budget, and return its answer."""
+        self._check_settings()
+        request = self._with_own_settings(request)
+        batches, listed = self._batches(request), request.listed
+        groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
+        uncalibrated = sorted(groups - set(self._inverses))
+        results = self._outcomes(request, batches, request.shots or 0, uncalibrated)
+        answer = np.empty((len(results[0]), len(listed)))
+        for batch, outcomes, members in zip(batches, results, request.bases.members, strict=True):
+            inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
+            columns = members.numpy()
+            answer[:, columns] = readout.frequencies(outcomes, listed[columns], inverses)
+        return torch.from_numpy(answer)
 
     def quote(self, work: Callable[[], Any]) -> JobCost:
         """Return the cost of the first circuits that ``work()`` would send, and send nothing.
@@ -113,39 +142,29 @@ class QiskitBackend(Backend):
         check_optional_count("budget", self.budget)
         check_optional_count("job_runs", self.job_runs)
 
-    def _how(self) -> str:
+    def _summary_clause(self) -> str:
         mitigation = " and readout mitigation" * self.mitigate_readout
         return f"on {self._device.name}, with {self.shots:,} shots per circuit{mitigation}"
 
-    def _run(self, request: Request) -> Tensor:
-        shares = with_angle_shifts(self._measure(request), request, self._measure, elementary=True)
-        return with_input_shifts(shares, request, self._measure)
+    @property
+    def _granted_needs(self) -> Needs:
+        return Needs(0)
 
-    def _sampler(self, request: Request, random: np.random.Generator) -> Sampler:
-        batches, listed = self._batches(request), _listed(request)
+    def _count_executed(self, request: Request) -> None:
+        """Each job is counted as it is sent, since calibration adds to it and the journal saves."""
 
-        def draw(runs: int) -> np.ndarray:
-            matches = self._execute(request.name, batches, runs)[0].reshape(-1, 1) == listed
+    def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
+        if type(self).execute is not QiskitBackend.execute:
+            return super()._single_shot_source(request, random)
+        # Single shots are taken as they are read, since mitigation only applies to frequencies.
+        request = self._with_own_settings(request)
+        batches, listed = self._batches(request), request.listed
+
+        def draw(shots: int) -> np.ndarray:
+            matches = self._outcomes(request, batches, shots)[0].reshape(-1, 1) == listed
             return np.where(matches.any(1), matches.argmax(1), -1)
 
         return draw
-
-    @torch.no_grad()
-    def _measure(self, request: Request) -> Tensor:
-        self._check_settings()
-        listed, like = _listed(request), request.inputs
-        if not request.n_rows:
-            return torch.zeros(0, len(listed))
-        batches = self._batches(request)
-        groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
-        shots, unknown = request.shots or self.shots or 0, sorted(groups - set(self._inverses))
-        outcomes = self._execute(request.name, batches, shots, request.repeats, unknown)
-        shares = np.empty((len(outcomes[0]), len(listed)))
-        for batch, own, members in zip(batches, outcomes, request.bases.members, strict=True):
-            inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
-            shares[:, members.numpy()] = readout.shares(own, listed[members.numpy()], inverses)
-        result = torch.from_numpy(shares)
-        return result if like is None else result.to(like.device, like.dtype.to_real())
 
     def _batches(self, request: Request) -> list[Batch]:
         """Refuse a circuit that the device cannot hold, or would simulate for hours."""
@@ -164,28 +183,29 @@ class QiskitBackend(Backend):
                 )
         return self._compiler.batches(request)
 
-    def _execute(
+    def _outcomes(
         self,
-        name: str,
+        request: Request,
         batches: Sequence[Batch],
         shots: int,
-        repeats: int = 1,
         uncalibrated: Sequence[tuple[int, ...]] = (),
     ) -> list[np.ndarray]:
         """Return each batch's outcomes ``[rows, shots·repeats]``, after any calibration."""
         most = self.job_runs or (
             _HARDWARE_JOB_RUNS if self._device.is_hardware else _SIMULATED_JOB_RUNS
         )
-        checks = [self._compiler.calibration(own, bit) for own in uncalibrated for bit in (0, 1)]
+        checks = [
+            self._compiler.calibration(qubits, bit) for qubits in uncalibrated for bit in (0, 1)
+        ]
         calibration, jobs = (
             plan(checks, _CALIBRATION_RUNS, most),
-            plan(batches, shots * repeats, most),
+            plan(batches, shots * request.repeats, most),
         )
-        self._announce(name, batches, [(calibration, _CALIBRATION_RUNS), (jobs, shots)])
-        read = self._collect(checks, calibration, _CALIBRATION_RUNS)
+        self._announce(request.name, batches, [(calibration, _CALIBRATION_RUNS), (jobs, shots)])
+        read = self._collect(checks, calibration, _CALIBRATION_RUNS, request.stream)
         for qubits, zeros, ones in zip(uncalibrated, read[::2], read[1::2], strict=True):
             self._inverses[qubits] = readout.inverse_confusion(zeros, ones, qubits)
-        return self._collect(batches, jobs, shots)
+        return self._collect(batches, jobs, shots, request.stream)
 
     def _announce(
         self, name: str, batches: Sequence[Batch], work: list[tuple[list[Job], int]]
@@ -197,9 +217,9 @@ class QiskitBackend(Backend):
             jobs=len(unsent),
             circuits=round(sum(job.runs / shots for job, shots in unsent)),
             shots=sum(job.runs for job, _ in unsent),
-            two_qubit_gates=max(own.two_qubit_gates for own in templates),
-            depth=max(own.depth for own in templates),
-            clean_chance=min(own.clean_chance for own in templates),
+            two_qubit_gates=max(template.two_qubit_gates for template in templates),
+            depth=max(template.depth for template in templates),
+            clean_chance=min(template.clean_chance for template in templates),
             pubs=[(batch.template.circuit, batch.values) for batch in batches],
         )
         if self._quoting:
@@ -215,28 +235,32 @@ class QiskitBackend(Backend):
         _log.info("Sending %s to %s: %s", name, self._device.name, cost)
         deep = f"The circuit of {name} is too deep for {self._device.name}"
         if cost.clean_chance < _HOPELESS and not any(n.startswith(deep) for n in self.notes):
-            self._note(
+            self._add_note(
                 f"{deep}: {cost.two_qubit_gates:,} two-qubit gates leave a chance of "
                 f"{cost.clean_chance:.1e} of no error, so expect mostly noise."
             )
             warn(self.notes[-1])
 
-    def _collect(self, batches: Sequence[Batch], jobs: list[Job], shots: int) -> list[np.ndarray]:
+    def _collect(
+        self, batches: Sequence[Batch], jobs: list[Job], shots: int, stream: RandomStream
+    ) -> list[np.ndarray]:
         pieces: list[list[list[np.ndarray]]] = [[] for _ in batches]
         for job in jobs:
-            outcomes = self._journal.recall(job) or self._send(job, shots)
+            outcomes = self._journal.recall(job) or self._send(job, shots, stream)
             self._journal.record(job, outcomes)
-            for (index, rows), own in zip(job.pieces, outcomes, strict=True):
+            for (index, rows), piece in zip(job.pieces, outcomes, strict=True):
                 # Each round over a batch's rows adds to their shots.
                 pieces[index] += [] if rows.start else [[]]
-                pieces[index][-1].append(own)
+                pieces[index][-1].append(piece)
         return [np.hstack([np.vstack(rows) for rows in rounds]) for rounds in pieces]
 
-    def _send(self, job: Job, shots: int) -> list[np.ndarray]:
+    def _send(self, job: Job, shots: int, stream: RandomStream) -> list[np.ndarray]:
+        index, rows = job.pieces[0]
+        angles = torch.from_numpy(job.batches[index].values[rows])
+        is_repeatable = stream.seed is not None or is_checkpointed()
         for attempt in range(self.retries + 1):
-            seed = int(torch.randint(1, 2**31, (), generator=self._generator))
             try:
-                with self._device.seeded(seed, always=self._generator is not None):
+                with self._device.seeded(stream.sampler_seed(angles), always=is_repeatable):
                     outcomes = job.send(self._device.sampler)
                 break
             except KeyboardInterrupt:
@@ -251,8 +275,7 @@ class QiskitBackend(Backend):
                         "Finished jobs are kept, so the same call again sends only the rest."
                     ) from error
                 _log.warning("A job on %s failed, and is sent again: %s", self._device.name, error)
-        circuits = round(job.runs / shots)
-        self.usage = Usage(self.usage.circuits + circuits, self.usage.shots + job.runs)
+        self._add_usage(round(job.runs / shots), job.runs)
         return outcomes
 
 
@@ -261,8 +284,3 @@ class _Quoted(BaseException):
 
     def __init__(self, cost: JobCost) -> None:
         self.cost = cost
-
-
-def _listed(request: Request) -> np.ndarray:
-    """Return the listed outcomes as values of all measured wires."""
-    return request.bases.outcomes.numpy() | request.selected_value << len(request.read)

@@ -28,7 +28,7 @@ class Template:
         key: The same for circuits of the same shape.
         columns: For each parameter that is left, the angle that it stands for.
         qubits: The device's qubit behind each measured bit, from the least significant.
-        clean_chance: The chance of no error in a run, by the device's calibration if it has one.
+        clean_chance: The probability of a shot without an error, by any calibration of the device.
     """
 
     key: bytes
@@ -58,7 +58,7 @@ class Compiler:
     def batches(self, request: Request) -> list[Batch]:
         """Return one batch for each measurement setting."""
         # Aer 0.18 leaves the parameter of a controlled rotation unbound, without an error.
-        body = without_controlled_rotations(unroll(request.circuit().detach()))
+        body = without_controlled_rotations(unroll(request.whole_circuit().detach()))
         batches = []
         for basis in request.bases.circuits():
             whole = concatenate([body, unroll(basis).on(request.read, body.n_wires)])

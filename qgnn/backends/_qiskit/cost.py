@@ -17,10 +17,10 @@ class JobCost:
     Attributes:
         jobs: How many jobs they are sent in.
         circuits: Their number, counting each row of angles, measurement setting and repetition.
-        shots: Their runs in all.
+        shots: Their shots in all.
         two_qubit_gates: The most gates on two or more qubits in one of them.
         depth: The largest depth.
-        clean_chance: The least chance that a run has no error, by the device's calibration.
+        clean_chance: The least probability that a shot has no error, by the device's calibration.
         pubs: Each measured circuit with the rows of values for its parameters, as a sampler takes
             them. Calibration for readout mitigation is counted above, but is not among them.
     """

@@ -16,7 +16,7 @@ from qgnn.sim._noise import Noise
 
 @dataclass(frozen=True)
 class Device:
-    """``is_hardware`` marks IBM's processors, whose runs are paid for."""
+    """``is_hardware`` marks IBM's processors, whose shots are paid for."""
 
     name: str
     sampler: BaseSamplerV2
@@ -115,8 +115,8 @@ def _named(name: str) -> BackendV2:
         for kind in vars(fake_provider).values()
         if isinstance(getattr(kind, "backend_name", None), str)
     }
-    for own, kind in fakes.items():
-        if plain in (own.replace("_", ""), kind.__name__.lower()):
+    for known, kind in fakes.items():
+        if plain in (known.replace("_", ""), kind.__name__.lower()):
             return kind()
     near = difflib.get_close_matches(name.lower(), fakes, 3, 0.5) or ["fake_torino"]
     raise ValueError(

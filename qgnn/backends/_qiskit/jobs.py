@@ -48,7 +48,7 @@ class Job:
             # Rows without parameters are one circuit, run for longer.
             pubs += [(circuit, values)] if circuit.parameters else [(circuit,)] * len(values)
         results = sampler.run(pubs, shots=self.shots).result()
-        outcomes = np.concatenate([_integers(own.data[REGISTER]).ravel() for own in results])
+        outcomes = np.concatenate([_integers(pub.data[REGISTER]).ravel() for pub in results])
         if len(outcomes) != self.runs:
             raise ValueError(f"{len(outcomes):,} outcomes came back for {self.runs:,} runs")
         parts = np.split(outcomes, np.cumsum([rows * shots for rows, shots in shapes[:-1]]))
@@ -59,13 +59,13 @@ def plan(batches: Sequence[Batch], shots: int, most_runs: int) -> list[Job]:
     """Fill each job up to ``most_runs``; a circuit with more shots than that takes several."""
     jobs: list[Job] = []
     for done in range(0, shots, most_runs):
-        own_shots, room = min(most_runs, shots - done), 0
+        job_shots, room = min(most_runs, shots - done), 0
         for index, batch in enumerate(batches):
             first = 0
             while first < len(batch.values):
                 if not room:
-                    jobs.append(Job(batches, [], own_shots))
-                    room = most_runs // own_shots
+                    jobs.append(Job(batches, [], job_shots))
+                    room = most_runs // job_shots
                 count = min(room, len(batch.values) - first)
                 jobs[-1].pieces.append((index, slice(first, first + count)))
                 first, room = first + count, room - count

@@ -1,10 +1,10 @@
-"""From single outcomes to the shares of the listed ones, with readout errors undone if asked.
+"""From single outcomes to the frequencies of the listed ones, with any readout mitigation.
 
-If qubit q reports r for a true t with the chance A_q[r, t], then the mean over all runs of
+If qubit q reports r for a true t with the probability A_q[r, t], then the mean over all shots of
 
     Π_q inverse(A_q)[t_q, r_q]
 
-estimates the true chance of the outcome t without bias. Only listed outcomes are worked out.
+estimates the probability of the outcome t without bias. Only listed outcomes are worked out.
 """
 
 import numpy as np
@@ -15,28 +15,30 @@ from qgnn._support.memory import require_memory
 _WORST = 0.8
 
 
-def shares(outcomes: np.ndarray, listed: np.ndarray, inverses: np.ndarray | None) -> np.ndarray:
-    """Return ``[rows, listed]`` for ``outcomes`` ``[rows, runs]`` and inverses ``[bits, 2, 2]``."""
-    rows, runs = outcomes.shape
+def frequencies(
+    outcomes: np.ndarray, listed: np.ndarray, inverses: np.ndarray | None
+) -> np.ndarray:
+    """Return ``[rows, listed]`` for outcomes ``[rows, shots]`` and ``[bits, 2, 2]`` inverses."""
+    rows, shots = outcomes.shape
     seen, index = np.unique(outcomes, return_inverse=True)
     seen = seen.astype(np.int64)
-    flat = (index.reshape(rows, runs) + len(seen) * np.arange(rows)[:, None]).ravel()
+    flat = (index.reshape(rows, shots) + len(seen) * np.arange(rows)[:, None]).ravel()
     counts = np.bincount(flat, minlength=rows * len(seen)).reshape(rows, -1)
     if inverses is None:
         place = np.searchsorted(seen, listed).clip(max=len(seen) - 1)
-        return counts[:, place] * (seen[place] == listed) / runs
+        return counts[:, place] * (seen[place] == listed) / shots
     require_memory(24 * len(seen) * len(listed), "Readout mitigation", "Turn mitigate_readout off")
     weights = np.ones((len(seen), len(listed)))
     for bit, inverse in enumerate(inverses):
         weights *= inverse[listed >> bit & 1, seen[:, None] >> bit & 1]
-    return counts @ weights / runs
+    return counts @ weights / shots
 
 
 def inverse_confusion(zeros: np.ndarray, ones: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
     """Return each bit's inverse(A), from the outcomes of preparing all zeros and all ones."""
     bits = np.arange(len(qubits))
     raised, stayed = (
-        (own.astype(np.int64).reshape(-1, 1) >> bits & 1).mean(0) for own in (zeros, ones)
+        (read.astype(np.int64).reshape(-1, 1) >> bits & 1).mean(0) for read in (zeros, ones)
     )
     if (errors := raised + 1 - stayed).max() > _WORST:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What a graph convolution asks of a backend."""
+"""One call of a graph convolution, with everything that any route to its answer needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.sparse import is_sparse
+from qgnn.backends._bases import Standard
+from qgnn.backends._request import Request, program_of
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._outcomes import Outcomes
@@ -25,11 +27,11 @@ class Readout(Protocol):
 
 @dataclass(frozen=True)
 class Convolution:
-    """Load ``x`` with its ``reference``, apply ``graph`` and ``ansatz``, and read ``outcomes``.
+    """Encode ``x`` and ``reference``, apply ``graph`` and ``ansatz``, and read ``outcomes``.
 
     Attributes:
         batch: Each node's graph; every graph is a circuit of its own.
-        per_node: Apply ``graph`` classically, and load each node's row in a circuit of its own.
+        per_node: Apply ``graph`` classically, and encode each node's row in a circuit of its own.
         nodes: The rows that are wanted, or None for all.
         earlier: The layers before this one in the same circuit, which left ``x`` unmeasured. None
             outside a stack.
@@ -55,6 +57,19 @@ class Convolution:
 
     def circuit(self) -> Circuit:
         return describe(self.ansatz, self.outcomes.n_wires)
+
+    def ansatz_request(self, name: str, circuit: Circuit) -> Request:
+        """Return the request for the feature register alone, which still lacks its inputs."""
+        kept, n_wires = self.outcomes.kept, self.outcomes.n_wires
+        return Request(
+            name,
+            program_of(circuit),
+            range(kept),
+            Standard(kept),
+            selected=dict.fromkeys(range(kept, n_wires if self.outcomes.postselect else 0), 0),
+            diff_method=self.diff_method,
+            remedy="Use fewer channels",
+        )
 
     def features(self) -> Tensor:
         """Return ``x`` with the reference appended, or in a full register added to its last one."""

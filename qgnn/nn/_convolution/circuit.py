@@ -7,13 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
-from qgnn.circuits._program import Program, Stage
+from qgnn.circuits._program import LOADING, Program, Stage
 from qgnn.circuits._sparse_states import prepare_sparse
 from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._outcomes import Outcomes
 
-LOADING = "ENCODE x"
 _REMEDY = (
     "Use resources() for the cost and state() for the result, or work_qubits, or a smaller graph"
 )

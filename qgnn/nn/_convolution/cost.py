@@ -1,75 +1,63 @@
-"""The cost of one forward pass of a convolution."""
+"""The cost of one forward pass of convolutions."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from qgnn.circuits._search import phase_on
-from qgnn.costs._report import CostReport, StageCost
+from qgnn.circuits._program import LOADING
+from qgnn.circuits._search import after_rounds, phase_on
+from qgnn.costs._report import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
-from qgnn.nn import QGCLConv
-from qgnn.nn._convolution.circuit import LOADING, selected_wires
+from qgnn.nn._convolution.circuit import selected_wires
 from qgnn.nn._convolution.program import single_pass
+from qgnn.nn._inputs import as_data
 from qgnn.operators._filters import degree_of
 
+# The layers of one circuit, each with the features that reach it.
+Layers = Sequence[tuple[Any, Tensor]]
 
-@torch.no_grad()
-def convolution_cost(model: Any, data: Data, precision: float, work: bool) -> CostReport:
+
+def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport:
+    """``model._circuit_layers(x, edge_index, edge_weight)`` gives each circuit's ``Layers``."""
     notes = [
         "The job is one forward pass. The runs give each outcome's chance at an average node a "
-        f"standard error of at most {precision:g}.",
+        f"standard error of at most {options.precision:g}.",
         "The classical count is that of GCN layers in place of the quantum ones.",
     ]
-    size, x, graph = data.num_nodes, data.x, (data.edge_index, data.edge_weight)
-    if x is None and model.in_channels == -1:
-        raise ValueError("in_channels is not known yet. Pass a graph with features.")
-    if x is None:
-        x = torch.randn(size, model.in_channels, generator=torch.Generator().manual_seed(0))
+    data = as_data(graph)
+    if (x := data.x) is None:
+        if model.in_channels == -1:
+            raise ValueError("in_channels is not known yet. Pass a graph with features.")
+        generator = torch.Generator().manual_seed(0)
+        x = torch.randn(data.num_nodes, model.in_channels, generator=generator)
         notes.append("The graph has no features, so dense random ones stand in.")
-    circuits: list[tuple[Tensor, list[QGCLConv]]]
-    if is_stack := hasattr(model, "convs"):
-        circuits = [
-            (model._run(layers[0], x, *graph), [model.convs[index] for index in layers])
-            for layers in model._circuits
-        ]
-    else:
-        circuits = [(x, [model])]
+    circuits: list[Layers] = model._circuit_layers(x, data.edge_index, data.edge_weight)
     if not circuits:
         raise ValueError("No layer is quantum, so there is no circuit. Pass a quantum model.")
 
-    stages, operations = [], 0
-    for index, (inputs, convs) in enumerate(circuits):
-        name = "convolution" + f" {index + 1}" * (len(circuits) > 1)
-        where: dict[str, Any] = {"circuit": index} if is_stack else {}
-        success = model.success_probability(x, *graph, **where)
-        stages += _circuit_cost(
-            name, convs, inputs, data, size / (2 * precision) ** 2, success, work
-        )
-        for conv in convs:
-            products = 1 if conv.powers is None else degree_of(conv.powers)
-            entries, narrow = data.num_edges + size, min(conv.in_channels, conv.out_channels)
-            values = size * conv.in_channels
-            if conv is convs[0]:
-                values = int(inputs.to_dense().count_nonzero())
-            operations += 2 * (values * conv.out_channels + products * entries * narrow)
-    if any(convs[0].per_node for _, convs in circuits):
+    stages = []
+    for number, layers in enumerate(circuits, 1):
+        name = "convolution" + f" {number}" * (len(circuits) > 1)
+        stages += _circuit_cost(name, layers, data, options)
+    if any(layers[0][0].per_node for layers in circuits):
         notes.append("With per_node, the adjacency is applied classically and is not counted.")
+    operations = sum(_classical_operations(layers, data) for layers in circuits)
     return CostReport(tuple(stages), operations, tuple(notes))
 
 
-def _circuit_cost(
-    name: str,
-    convs: list[QGCLConv],
-    x: Tensor,
-    data: Data,
-    good_runs: float,
-    success: float,
-    work: bool,
-) -> list[StageCost]:
-    program = single_pass(convs, x, data.edge_index, data.edge_weight, None, 0, work)
+def success_probability(layers: Layers, edge_index: Any, edge_weight: Tensor | None) -> float:
+    """Return the probability that a shot passes the post-selection of all ``layers``."""
+    passing = math.prod(conv._passing(x, edge_index, edge_weight) for conv, x in layers)
+    return after_rounds(passing, layers[-1][0].amplification)
+
+
+def _circuit_cost(name: str, layers: Layers, data: Data, options: CostOptions) -> list[StageCost]:
+    convs, graph = [conv for conv, _ in layers], (data.edge_index, data.edge_weight)
+    program = single_pass(convs, layers[0][1], *graph, None, 0, options.work_qubits)
     rounds, n_wires = convs[-1].amplification, program.n_wires
     parts = [
         part if part.name in (LOADING, "ANSATZ") else part._replace(name="ADJACENCY")
@@ -79,4 +67,17 @@ def _circuit_cost(
         used = sorted({wire for part in parts for gate in part.gates for wire in gate.wires})
         for wires in (selected_wires(program, convs[-1]._outcomes), used):
             parts.append(Part("REFLECT", phase_on(wires, 0, math.pi, n_wires).gates, rounds))
-    return stage_costs(name, parts, n_wires, work, good_runs, success)
+    shots = data.num_nodes * options.shots_per_probability
+    success = success_probability(layers, *graph)
+    return stage_costs(name, parts, n_wires, options.work_qubits, shots, success)
+
+
+def _classical_operations(layers: Layers, data: Data) -> int:
+    """Count a product with the weights, and one with the adjacency for each degree of a filter."""
+    operations, n_entries = 0, data.num_edges + data.num_nodes
+    for place, (conv, x) in enumerate(layers):
+        degree = 1 if conv.powers is None else degree_of(conv.powers)
+        n_values = data.num_nodes * conv.in_channels if place else int(x.to_dense().count_nonzero())
+        narrower = min(conv.in_channels, conv.out_channels)
+        operations += 2 * (n_values * conv.out_channels + degree * n_entries * narrower)
+    return operations

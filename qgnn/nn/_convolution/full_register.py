@@ -23,7 +23,7 @@ def apply_gates(graph: GraphOperator, x: Tensor, engine: str) -> Tensor:
 def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
     """Return the feature register's density matrix ``[N, D, D]`` for each reading of the node.
 
-    Their traces are the chances of reading that node, with the ancillas read as zero.
+    Their traces are the probabilities of reading that node, with the ancillas read as zero.
     """
     state, size = _states(graph, x, density=True), x.shape[-1]
     final = evolve(state[:, :, None] * state.conj()[:, None], _widened(graph, x), noise)
@@ -33,10 +33,12 @@ def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
 
 def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
     circuit, encoding = graph.gates(), graph.encoding
-    own = encoding._node_wires.stop
-    n_wires = own + qubits_for(x.shape[-1])
+    encoding_wires = encoding._node_wires.stop
+    n_wires = encoding_wires + qubits_for(x.shape[-1])
     if encoding.num_selectors:
-        return circuit.on([*range(own), *range(n_wires - encoding.num_selectors, n_wires)], n_wires)
+        return circuit.on(
+            [*range(encoding_wires), *range(n_wires - encoding.num_selectors, n_wires)], n_wires
+        )
     return Circuit(n_wires, circuit.gates, circuit.angles)
 
 

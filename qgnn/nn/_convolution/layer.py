@@ -15,20 +15,25 @@ from qgnn._support.autograd import lasting
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
-from qgnn.backends._owner import OnBackend, setting
+from qgnn.backends._holders import simulated_exactly
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import after_rounds
-from qgnn.nn._convolution.answer import convolve, hand_on, simulated_amplitudes
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._convolution import shortcut
+from qgnn.nn._convolution.answer import convolve, hand_on
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.channels import RANDOM_CENTRE, UNIFORM_CENTRE, Channels, LogChannels
+from qgnn.nn._convolution.cost import Layers, convolution_cost, success_probability
+from qgnn.nn._convolution.figures import circuit_figures
 from qgnn.nn._convolution.graph import GraphCache, GraphOptions
 from qgnn.nn._convolution.layout import LazyAnsatz, is_dense, layout_of, reference_probabilities
 from qgnn.nn._convolution.messages import FurtherHop, LinearMessages
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.nn._convolution.program import whole_circuit
 from qgnn.nn._inputs import checked_features, checked_nodes
+from qgnn.nn._method import QuantumMethod, setting, warn_unused
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._filters import as_filters, degree_of, held_powers
@@ -38,28 +43,33 @@ from qgnn.sim._torchquantum import CircuitModule
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
 _SMALL_SCALE, _LARGE_SCALE = 1.0, 4.0
+_BLOCKS = 10
 
 
-class QGCLConv(OnBackend, LinearMessages):
+class QGCLConv(QuantumMethod, LinearMessages):
     """A quantum graph convolution, which stands wherever a ``GCNConv`` does.
 
     The features are the amplitudes of ``Σ x[j, d] |j⟩|d⟩``. A post-selected block encoding applies
     Â = D^-1/2 (A + I) D^-1/2 to the node register, and the ansatz U acts on the feature register,
     which leaves Â·X·Uᵀ. The first ⌈log₂ out_channels⌉ feature qubits are read, and p(c | j) is the
-    chance of outcome c among the runs that found node j.
+    probability of outcome c among the shots that found node j.
+
+    **These five arguments are all that most models need.**
 
     Args:
         in_channels: Features per node, or -1 to take that from the first call.
         out_channels: Outputs per node.
         blocks: Repetitions of a named ansatz.
         ansatz: ``"ring"``, ``"multiplexed"``, or any ``tq.QuantumModule`` with ``forward(qdev)``.
-            ``"dense"`` block-encodes a trained matrix, and loses most runs. ``"auto"`` picks
+            ``"dense"`` block-encodes a trained matrix, and loses most shots. ``"auto"`` picks
             that for the magnitude readout, with which it learns as a ``GCNConv`` does at any
             width. For others it picks the ring, or past 5 qubits two multiplexed sweeps.
-        engine, shots, noise, seed: Short for a ``backend`` that is a ``Simulator`` of these.
-        diff_method: A simulator's ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``.
-            ``"auto"`` shifts when there are shots. Otherwise it takes the adjoint for RY gates or
-            large batches, and else backprop. A Qiskit device always shifts.
+        backend: What runs the circuit; by default an exact simulator. Pass it by name. Its shots
+            are for each graph, and include those that post-selection loses.
+
+    **The outputs.**
+
+    Args:
         readout: ``"magnitude"`` gives scale·(√(K·p + 0.01) - 0.75) + bias over K outcomes, which
             trains well as logits or hidden features. ``"probability"`` gives p, as in the paper,
             and ``"log-probability"`` log(p + 0.01/K), whose training makes few shots enough.
@@ -71,28 +81,47 @@ class QGCLConv(OnBackend, LinearMessages):
         discard: Whether the unread qubits are ignored (``"trace"``) or must be found at zero
             (``"postselect"``). The default is to ignore them, except for the amplitude readout.
         bias: Whether the magnitude readout adds a trained bias.
-        encoding: A method of ``block_encode``, applied to each graph, or one ``BlockEncoding``,
-            whose residual then shows in the output and with which ``edge_index`` is optional.
-        powers: Weights c of the filter Σ c[k]·Âᵏ, which then stands in place of Â. Its circuit is
-            made of walk steps, so the graph must be undirected. With 2, 4 or more such lists,
-            channel d takes the filter d modulo their number.
-        train_powers: Make ``powers`` a parameter that starts from those weights, signs and all.
-        full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
-            its exact sparse action. Only then does ``noise`` reach those gates and their readout.
-        normalize: Whether to scale the adjacency by its degrees.
-        add_self_loops: Whether to add missing self-loops; by default as ``normalize``.
-        backend: What runs the circuit. Its shots are for each graph, lost runs included.
-        per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
-            circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
-        polynomial: The circuit of ``powers``: a linear combination (``"lcu"``), or quantum signal
-            processing (``"qsp"``), which takes twice the steps and has the least possible alpha.
-        amplification: Rounds of amplitude amplification of the runs that pass post-selection. Each
-            repeats the whole circuit twice, and a chance sin²θ becomes sin²((2·rounds + 1)θ).
         centred: Start with a small scale, and a bias for which zero features give zero. Otherwise
             outputs start large and apart, which suits logits.
+
+    **The graph, as in** ``GCNConv``.
+
+    Args:
+        normalize: Whether to scale the adjacency by its degrees.
+        add_self_loops: Whether to add missing self-loops; by default as ``normalize``.
         improved: Give added self-loops the weight 2.
         cached: Has no effect: the last graph is always kept, and any change to it is noticed.
         **kwargs: Those of PyG's ``MessagePassing``, such as ``flow``, or ``aggr="mean"``.
+
+    **A polynomial filter in place of Â.**
+
+    Args:
+        powers: Weights c of the filter Σ c[k]·Âᵏ. Its circuit is made of walk steps, so the graph
+            must be undirected. With 2, 4 or more such lists, channel d takes the filter d modulo
+            their number.
+        train_powers: Make ``powers`` a parameter that starts from those weights, signs and all.
+        polynomial: The circuit of ``powers``: a linear combination (``"lcu"``), or quantum signal
+            processing (``"qsp"``), which takes twice the steps and has the least possible alpha.
+
+    **The circuit and its gradient.**
+
+    Args:
+        encoding: A method of ``block_encode``, applied to each graph, or one ``BlockEncoding``,
+            whose residual then shows in the output and with which ``edge_index`` is optional.
+        per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
+            circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
+        amplification: Rounds of amplitude amplification of the shots that pass post-selection. Each
+            repeats the whole circuit twice, and a probability sin²θ becomes sin²((2·rounds + 1)θ).
+        full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
+            its exact sparse action. Only then does noise reach those gates and their readout.
+        diff_method: A simulator's ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``.
+            ``"auto"`` shifts when there are shots. Otherwise it takes the adjoint for RY gates or
+            large batches, and else backprop. Any other backend always shifts.
+
+    **Short for** ``backend=Simulator(engine, shots, noise, seed)``.
+
+    Args:
+        engine, shots, noise, seed: As for the ``Simulator``. Beside a ``backend``, set them there.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -101,13 +130,15 @@ class QGCLConv(OnBackend, LinearMessages):
     (4, 80)
     """
 
-    engine, shots, noise = map(setting, ("engine", "shots", "noise"))
+    engine, shots, noise = (setting(name, strict=True) for name in ("engine", "shots", "noise"))
+    train_powers: bool
+    _fixed = ("blocks", "train_powers")
 
     def __init__(
         self,
         in_channels: int,
         out_channels: int,
-        blocks: int = 10,
+        blocks: int = _BLOCKS,
         ansatz: str | tq.QuantumModule = "ring",
         engine: str = "fused",
         diff_method: str = "auto",
@@ -156,12 +187,18 @@ class QGCLConv(OnBackend, LinearMessages):
         self.diff_method, self.per_node = diff_method, per_node
         self.encoding, self.full_register = encoding, full_register
         self.powers: Any = held_powers(powers, train_powers)
-        self.train_powers = train_powers
+        self._fix(train_powers=train_powers)
         self._first_powers = np.array(powers if train_powers else ())
         self.polynomial, self.amplification = polynomial, amplification
         self.normalize, self.improved, self.cached = normalize, improved, cached
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
         self._check_settings()
+        if seed is not None and backend is not None and seed != backend.seed:
+            warn_unused("seed", "beside backend. Give the backend that seed")
+        if blocks != _BLOCKS and (self._is_dense or not isinstance(ansatz, str)):
+            warn_unused("blocks", "on the dense ansatz or on your own. Leave it out")
+        if polynomial != "lcu" and powers is None:
+            warn_unused("polynomial", "without powers. Pass those too")
 
         scaled = readout == "magnitude"
         self.scale = torch.nn.Parameter(torch.empty(())) if scaled else None
@@ -232,7 +269,7 @@ class QGCLConv(OnBackend, LinearMessages):
         batch: Tensor | None = None,
         *,
         nodes: Tensor | Sequence[int] | None = None,
-        _earlier: Sequence[Convolution] | None = None,
+        _earlier: list[Convolution] | None = None,
     ) -> Tensor:
         """Return ``[..., N, out_channels]`` for ``x`` ``[..., N, in_channels]``, dense or sparse.
 
@@ -244,14 +281,16 @@ class QGCLConv(OnBackend, LinearMessages):
             with torch.autocast(x.device.type, enabled=False):
                 inputs = x.float() if x.dtype in HALVES else x, edge_index, edge_weight, batch
                 return self.forward(*inputs, nodes=nodes, _earlier=_earlier)
-        request, backend = (
-            self._request(x, edge_index, edge_weight, batch, nodes, _earlier),
-            self.backend,
-        )
+        # A layer's own shots count those that reach it, and a backend's count the whole circuit's.
+        is_whole = self._given_backend is not None or self.amplification
+        earlier = None if _earlier is None else tuple(_earlier) if is_whole else ()
+        call = self._call(x, edge_index, edge_weight, batch, nodes, earlier)
         if self.readout == "amplitude":
-            return hand_on(backend, request)[..., : self.out_channels].contiguous()
-        with backend._replayable(self.ansatz, request.x):
-            result = convolve(backend, request, self._readout(request))
+            if _earlier is not None:
+                # The stack's list of unmeasured layers now ends with this one.
+                _earlier.append(call)
+            return hand_on(self.backend, call)[..., : self.out_channels].contiguous()
+        result = convolve(self.backend, call, self._readout(call))
         return result.to(x.dtype) if x.dtype in HALVES else result
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
@@ -259,8 +298,8 @@ class QGCLConv(OnBackend, LinearMessages):
 
         It is the state before any feature qubit is read or discarded, and is always simulated.
         """
-        request = self._request(x, edge_index, edge_weight)
-        amplitudes = simulated_amplitudes(self.backend, request, range(2**self.num_qubits))
+        call = self._call(x, edge_index, edge_weight)
+        amplitudes = shortcut.amplitudes(self.backend, call, range(2**self.num_qubits))
         if not amplitudes.flatten(-2).any(-1).all():
             raise ValueError(
                 "The adjacency sends these features to zero, so no run passes post-selection. "
@@ -272,19 +311,19 @@ class QGCLConv(OnBackend, LinearMessages):
     def success_probability(
         self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None
     ) -> float:
-        """Return the share of noiseless runs that pass post-selection: ‖Âψ‖²/α² when tracing."""
-        return after_rounds(self._passing(x, edge_index, edge_weight), self.amplification)
+        """Return the probability of passing post-selection without noise: ‖Âψ‖²/α² when tracing."""
+        return success_probability([(self, x)], edge_index, edge_weight)
 
     def _passing(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> float:
-        request = self._request(x, edge_index, edge_weight)
-        final = simulated_amplitudes(self.backend, request, request.outcomes.rows)
-        given = request.graph @ request.features() if self.per_node else request.features()
+        call = self._call(x, edge_index, edge_weight)
+        final = shortcut.amplitudes(self.backend, call, call.outcomes.rows)
+        given = call.graph @ call.features() if self.per_node else call.features()
         kept, total = (squared(part.to(torch.complex128)).sum(-1) for part in (final, given))
         if not total.any():
             return 0.0
         if self.per_node:
             return float((kept / total)[total > 0].mean())
-        return float(kept.sum() / total.sum()) / float(request.graph.alphas(None)) ** 2
+        return float(kept.sum() / total.sum()) / float(call.graph.alphas(None)) ** 2
 
     def filter_response(self, eigenvalues: Tensor) -> Tensor:
         """Return what each filter multiplies the eigenvectors of Â by, as ``[filters, values]``."""
@@ -349,8 +388,22 @@ class QGCLConv(OnBackend, LinearMessages):
         """Draw the circuit's stages as boxes; ``to_qiskit(...).draw()`` shows every gate."""
         return self._program(None, edge_index, edge_weight, num_nodes).draw()
 
+    def cost(self, data: Any, options: CostOptions) -> CostReport:
+        """Return the cost of one forward pass on the graph ``data``, for ``estimate``."""
+        with simulated_exactly(self):
+            return convolution_cost(self, data, options)
+
+    def circuit_figures(self, args: tuple, kwargs: dict[str, Any], final: bool) -> dict[str, float]:
+        """Return a call's success probability and α, and if ``final`` its gate counts."""
+        named = [kwargs.get(key) for key in ("x", "edge_index", "edge_weight")]
+        x, edge_index, edge_weight = [*args, *named[len(args) :]][:3]
+        return circuit_figures(self, x, edge_index, edge_weight, with_resources=final)
+
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}, readout={self.readout!r}"
+
+    def _circuit_layers(self, x: Tensor, edge_index: Any, edge_weight: Any) -> list[Layers]:
+        return [[(self, x)]]
 
     @property
     def _outcomes(self) -> Outcomes:
@@ -385,13 +438,14 @@ class QGCLConv(OnBackend, LinearMessages):
             raise ValueError(
                 "Put amplification on the layer that measures; it covers this one too."
             )
-        if self.readout == "amplitude" and not self._own_backend._is_exact:
-            raise ValueError(
-                "readout='amplitude' measures nothing. Put shots and noise on the layer that does."
+        if self.readout == "amplitude":
+            self._own_backend._require_needs(
+                Needs.EXACT,
+                "readout='amplitude' measures nothing. Put shots and noise on the layer that does.",
             )
         self.backend._check_diff_method(self.diff_method)
 
-    def _request(
+    def _call(
         self,
         x: Tensor,
         edge_index: Any,
@@ -418,16 +472,16 @@ class QGCLConv(OnBackend, LinearMessages):
             self.amplification,
         )
 
-    def _readout(self, request: Convolution) -> Readout:
+    def _readout(self, call: Convolution) -> Readout:
         if self.readout == "log-probability":
-            return LogChannels(request.outcomes, self.out_channels)
-        real = request.x.dtype.to_real()
+            return LogChannels(call.outcomes, self.out_channels)
+        real = call.x.dtype.to_real()
         scale, bias = (p if p is None else p.to(real) for p in (self.scale, self.bias))
         if not self._is_dense:
-            return Channels(request.outcomes, self.out_channels, RANDOM_CENTRE, scale, bias)
+            return Channels(call.outcomes, self.out_channels, RANDOM_CENTRE, scale, bias)
         # The adjacency scales the reference by each row's sum, and so p(c | j) has lost that.
-        gains = request.wanted(request.graph.row_sums())
-        return Channels(request.outcomes, self.out_channels, UNIFORM_CENTRE, scale, bias, gains)
+        gains = call.wanted(call.graph.row_sums())
+        return Channels(call.outcomes, self.out_channels, UNIFORM_CENTRE, scale, bias, gains)
 
     def _graph(
         self, edge_index: Any, edge_weight: Tensor | None, num_nodes: int | None, like: Tensor

@@ -32,9 +32,9 @@ def single_pass(
 ) -> Program:
     first = convs[0]
     if x is not None:
-        request = first._request(x, edge_index, edge_weight, nodes=[node])
-        x, num_nodes = request.features(), x.shape[-2]
-        x = request.wanted(request.graph @ x) if first.per_node else x
+        call = first._call(x, edge_index, edge_weight, nodes=[node])
+        x, num_nodes = call.features(), x.shape[-2]
+        x = call.wanted(call.graph @ x) if first.per_node else x
     if first.in_channels == -1:
         raise ValueError("in_channels is not known yet. Call the layer once, or pass x.")
     # The dense ansatz has wires that no feature reaches.

@@ -12,19 +12,50 @@ from torch_geometric.nn import GCNConv, Linear
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import drop_rows, dropout, for_products
 from qgnn.backends import Backend
+from qgnn.backends._holders import simulated_exactly
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
-from qgnn.circuits._search import after_rounds
+from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._convolution.call import Convolution
+from qgnn.nn._convolution.cost import Layers, convolution_cost, success_probability
 from qgnn.nn._convolution.layer import QGCLConv
 from qgnn.nn._convolution.program import whole_circuit
 from qgnn.nn._inputs import checked_features, checked_nodes
+from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.operators._adjacency import checked_graph
 
 _LINEAR: dict[str, Any] = {"weight_initializer": "glorot", "bias_initializer": "zeros"}
+_SIMULATOR_SETTINGS = ("engine", "shots", "noise", "seed")
 
 
-class QGCN(torch.nn.Module):
+def _of_layers(name: str, measuring: bool = False) -> Any:
+    """Return a property that reads the last quantum layer's setting, and assigns every layer's.
+
+    A ``measuring`` setting passes over layers that hand on their state.
+    """
+
+    def read(model: "QGCN") -> Any:
+        return getattr(model._quantum_layers[-1], name) if model._circuits else None
+
+    def change(model: "QGCN", value: Any) -> None:
+        convs = [
+            conv for conv in model._quantum_layers if not (measuring and _hands_on_state(conv))
+        ]
+        if not convs and value != read(model):
+            warn_unused(name, "on this model, in which no quantum layer measures")
+        for conv in convs:
+            # The layer's own setters refuse where this one, which is the newer, has to warn.
+            if name in _SIMULATOR_SETTINGS:
+                getattr(QuantumMethod, name).fset(conv, value)
+            else:
+                setattr(conv, name, value)
+
+    return property(
+        read, change, doc=f"The quantum layers' ``{name}``; assigning changes them all."
+    )
+
+
+class QGCN(QuantumMethod):
     """A graph network whose layers are each a ``GCNConv``, a linear map or a :class:`QGCLConv`.
 
     ReLU and dropout stand between layers, except after a quantum layer with
@@ -39,15 +70,26 @@ class QGCN(torch.nn.Module):
             arguments with its kind under ``"kind"``. The default is the hybrid of Chen et al.
         dropout: The dropout rate between layers, and on the input.
         input_dropout: The rate on the input, if it differs.
-        node_dropout: The chance that a node loses all its input features in a training step.
+        node_dropout: The probability that a node loses all its input features in a training step.
         backend: What runs every quantum layer. Assigning another later passes it down too.
         **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``. Here
-            ``centred`` is off by default.
+            ``centred`` is off by default. The simulator's settings, ``diff_method`` and those of
+            the circuit, such as ``per_node``, can also be assigned to the model later.
 
     >>> model = QGCN(34, 15, 4, blocks=5)
     >>> model(torch.eye(34), torch.tensor([[0, 1], [1, 0]])).shape
     torch.Size([34, 4])
     """
+
+    engine, seed, diff_method = map(_of_layers, ("engine", "seed", "diff_method"))
+    encoding, polynomial = map(_of_layers, ("encoding", "polynomial"))
+    full_register = _of_layers("full_register")
+    shots, noise = _of_layers("shots", measuring=True), _of_layers("noise", measuring=True)
+    amplification = _of_layers("amplification", measuring=True)
+    _fixed = (
+        *("hidden_channels", "layers", "blocks", "ansatz", "readout", "reference", "discard"),
+        *("centred", "powers", "train_powers", "normalize", "add_self_loops", "improved"),
+    )
 
     def __init__(
         self,
@@ -81,23 +123,23 @@ class QGCN(torch.nn.Module):
         for name in ("dropout", "input_dropout", "node_dropout"):
             check_range(name, getattr(self, name), 0, 1)
 
-        options |= {"backend": backend} if backend else {}
+        options |= {"backend": backend} if backend is not None else {}
         self.convs: Any = torch.nn.ModuleList()
         self._circuits: list[list[int]] = []
         for index, layer in enumerate(layers):
-            own = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
-            kind = own.pop("kind")
+            arguments = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
+            kind = arguments.pop("kind")
             check_choice("A layer's kind", kind, ("classical", "linear", "quantum"))
             joined = index > 0 and _hands_on_state(self.convs[-1])
             sizes = widths[index], widths[index + 1]
             if kind == "classical":
-                self.convs.append(GCNConv(*sizes, **own))
+                self.convs.append(GCNConv(*sizes, **arguments))
             elif kind == "linear":
-                self.convs.append(Linear(*sizes, **{**_LINEAR, **own}))
+                self.convs.append(Linear(*sizes, **{**_LINEAR, **arguments}))
             else:
                 defaults = {"reference": 0.0} if joined else {}
-                own = {"centred": options.get("centred", False), **own}
-                self.convs.append(QGCLConv(*sizes, **{**options, **defaults, **own}))
+                arguments = {"centred": options.get("centred", False), **arguments}
+                self.convs.append(QGCLConv(*sizes, **{**options, **defaults, **arguments}))
                 self._circuits += [] if joined else [[]]
                 self._circuits[-1].append(index)
             if joined:
@@ -112,7 +154,7 @@ class QGCN(torch.nn.Module):
         return int(getattr(first, "lin", first).in_channels)
 
     @property
-    def backend(self) -> Backend | None:
+    def backend(self) -> Any:
         """The backend of the last quantum layer, or None if there is none."""
         return self._quantum_layers[-1].backend if self._circuits else None
 
@@ -174,7 +216,7 @@ class QGCN(torch.nn.Module):
         node: int = 0,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Return one of the model's circuits, loaded with what the layers before it make of ``x``.
+        """Return one of the model's circuits, which encodes what earlier layers make of ``x``.
 
         A circuit runs from one encoding of classical values to the next measurement.
         """
@@ -211,12 +253,24 @@ class QGCN(torch.nn.Module):
     def success_probability(
         self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None, circuit: int = -1
     ) -> float:
-        """Return the share of runs of one of the model's circuits that pass all post-selection."""
-        probability = 1.0
-        for index in self._layers_of(circuit):
-            inputs = self._run(index, x, edge_index, edge_weight)
-            probability *= self.convs[index]._passing(inputs, edge_index, edge_weight)
-        return after_rounds(probability, self.convs[index].amplification)
+        """Return the probability that one of the model's circuits passes all post-selection."""
+        layers = self._with_inputs(self._layers_of(circuit), x, edge_index, edge_weight)
+        return success_probability(layers, edge_index, edge_weight)
+
+    def cost(self, data: Any, options: CostOptions) -> CostReport:
+        """Return the cost of one forward pass on the graph ``data``, for ``estimate``."""
+        with simulated_exactly(self):
+            return convolution_cost(self, data, options)
+
+    def _generators(self) -> list[torch.Generator | None]:
+        return []
+
+    def _circuit_layers(self, *inputs: Any) -> list[Layers]:
+        return [self._with_inputs(indices, *inputs) for indices in self._circuits]
+
+    def _with_inputs(self, indices: list[int], *inputs: Any) -> Layers:
+        """Return those layers, each with the features that reach it."""
+        return [(self.convs[index], self._run(index, *inputs)) for index in indices]
 
     def _run(
         self,
@@ -243,19 +297,10 @@ class QGCN(torch.nn.Module):
                 x = x if wanted is None else x[..., wanted, :]
             else:
                 _check_joined(conv, earlier)
-                # A layer's own shots count the runs that reach it, and a backend's all runs.
-                whole: list[Convolution] | None = (
-                    earlier if conv._given_backend or conv.amplification else []
-                )
-                inputs = x, edge_index, edge_weight, batch
-                unmeasured = is_last and _hands_on_state(conv)
-                # Only counts and amplification need to know of the layers before.
-                is_needed = _hands_on_state(conv) and any(
-                    own.amplification or own.per_node or not own.backend._is_exact
-                    for own in self._quantum_layers
-                )
-                x = conv(*inputs, nodes=wanted, _earlier=None if unmeasured else whole)
-                earlier = [*earlier, conv._request(*inputs)] if is_needed else []
+                # A layer that hands on its state adds itself to the list, for the measuring one.
+                whole = None if is_last and _hands_on_state(conv) else earlier
+                x = conv(x, edge_index, edge_weight, batch, nodes=wanted, _earlier=whole)
+                earlier = earlier if _hands_on_state(conv) else []
             if not (is_last or _hands_on_state(conv)):
                 x = dropout(x.relu(), self.dropout, training)
         return x

@@ -14,22 +14,25 @@ from torch import Tensor
 from qgnn._support.checks import check_count, check_range
 from qgnn.backends import Backend
 from qgnn.backends._bases import Standard
-from qgnn.backends._owner import OnBackend, setting
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import load
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._eigen.cost import classifier_cost
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.nn._eigen.trial_states import SharedStates
+from qgnn.nn._method import QuantumMethod, setting
 from qgnn.sim._circuit import Circuit, controlled
 from qgnn.sim._engine import run, simulate
-from qgnn.sim._outcomes import conditional
+from qgnn.sim._outcomes import conditional, nonnegative
 from qgnn.sim._trace import describe
 
 
-class QuantumClassifier(OnBackend):
+class QuantumClassifier(QuantumMethod):
     """Classifies nodes by a circuit on the ancillas of an embedding state Σ|i⟩|vᵢ⟩.
 
     Finding node j leaves the ancillas in that node's coordinates. The ansatz acts on them, and
@@ -58,7 +61,10 @@ class QuantumClassifier(OnBackend):
     tensor([0, 0, 0, 1, 1, 1])
     """
 
-    engine = setting("engine")
+    engine = setting("engine", strict=True)
+    takes_data = False
+    reference: float
+    _fixed = ("layers", "reference")
 
     @torch.inference_mode(False)
     def __init__(
@@ -81,10 +87,10 @@ class QuantumClassifier(OnBackend):
         check_count("num_classes", num_classes, 2)
         check_range("reference", reference)
         self._attach(backend, engine=engine)
-        self.backend = backend or embedding._given_backend
+        self.backend = embedding._given_backend if backend is None else backend
         self.embedding, self.num_classes = embedding, num_classes
         weighted = not embedding._is_joint
-        self.reference = reference if weighted and len(embedding._problem.known) else 0.0
+        self._fix(reference=reference if weighted and len(embedding._problem.known) else 0.0)
         weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
         self.log_weights = torch.nn.Parameter(torch.tensor(weights).log(), requires_grad=weighted)
         needed = qubits_for(max(len(weights), num_classes))
@@ -120,8 +126,8 @@ class QuantumClassifier(OnBackend):
         training = self._labelled(y, train_nodes)
         held_out = None if val_nodes is None else self._labelled(y, val_nodes)
         coordinates = cache(lambda: self._coordinates().detach())
-        own = self._classifier_parameters()
-        optimizer, lowest, best = torch.optim.Adam(own, lr=lr), np.inf, None
+        trained = self._classifier_parameters()
+        optimizer, lowest, best = torch.optim.Adam(trained, lr=lr), np.inf, None
         for _ in range(steps):
             optimizer.zero_grad()
             with torch.enable_grad():
@@ -131,8 +137,8 @@ class QuantumClassifier(OnBackend):
                 with torch.no_grad():
                     loss = _cross_entropy(self._classify(coordinates), *held_out).item()
                 if loss < lowest:
-                    lowest, best = loss, [parameter.detach().clone() for parameter in own]
-        for parameter, value in zip(own, best or (), strict=False):
+                    lowest, best = loss, [parameter.detach().clone() for parameter in trained]
+        for parameter, value in zip(trained, best or (), strict=False):
             parameter.detach().copy_(value)
         return self
 
@@ -148,6 +154,11 @@ class QuantumClassifier(OnBackend):
     def resources(self, work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
         return self._program().with_work(work_qubits).resources()
+
+    def cost(self, data: None, options: CostOptions) -> CostReport:
+        """Return the cost of one prediction for all nodes, for ``estimate``."""
+        n_weights = self.embedding.ansatz.count * self.num_classes
+        return classifier_cost(self._program(), self.embedding._problem.size, n_weights, options)
 
     def _classifier_parameters(self) -> list[torch.nn.Parameter]:
         return [self.log_weights, *self.ansatz.parameters()]
@@ -167,7 +178,7 @@ class QuantumClassifier(OnBackend):
         program, kept = self._program(fixed is None), qubits_for(self.num_classes)
         read, size = [*program.wires("node"), *range(kept)], self.embedding._problem.size
 
-        def shortcut() -> Tensor:
+        def shortcut(*_: object) -> Tensor:
             # Finding a node leaves its coordinates, so the ansatz runs on those alone.
             weights = self._weights() / self._weights().square().mean().sqrt()
             weights = weights * (self.embedding.ansatz.count / len(weights)) ** 0.5
@@ -176,10 +187,10 @@ class QuantumClassifier(OnBackend):
             return pad_to(final.T, 2 ** len(read))[None]
 
         bases = Standard(len(read), size << kept)
-        shares = self.backend._run(
-            Request("the classifier", program, read, bases, shortcut=shortcut)
+        probabilities = self.backend._run_request(
+            Request("the classifier", program, read, bases, shortcut=Shortcut(shortcut))
         )
-        return conditional(shares.view(size, -1)[:, : self.num_classes].clamp(min=0))
+        return conditional(nonnegative(probabilities.view(size, -1)[:, : self.num_classes]))
 
     def _labelled(
         self, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None
@@ -222,7 +233,7 @@ class QuantumClassifier(OnBackend):
         return Program(embedded.registers, stages)
 
     def _trivial_vector(self, n_wires: int) -> Circuit:
-        """Prepare, on the spare ancilla value, what the embedding's gates turn into that vector."""
+        """Prepare, on the spare ancilla value, what the embedding's gates make into that vector."""
         trial, known = self.embedding.ansatz, self.embedding._problem.known
         ancillas, nodes = tuple(range(self.num_qubits)), range(self.num_qubits, n_wires)
         state = torch.zeros(2**self.num_qubits, 2 ** len(nodes), dtype=known.dtype)

@@ -44,7 +44,8 @@ class VariationalEigenmap(EmbeddingSolver):
         restarts: Starts that run as one batch; by default 1 on a tree and else 5.
         shots, engine: Short for a ``backend`` that is a ``Simulator`` of these.
         drop_first: Whether to leave out the trivial vector, which the degrees give.
-        seed: Seeds the starts, and the draws of ``shots``. None takes torch's generator.
+        seed: Seeds the starts, and the draws of ``shots``. None takes torch's generator. A
+            ``backend`` draws its shots from a seed of its own.
         backend: What runs the circuits. Its shots are for each measurement setting.
         measurement: The settings behind an energy: one for each value of row ``"xor"`` column, or
             the paper's groups of ``"pauli"`` terms.
@@ -54,6 +55,13 @@ class VariationalEigenmap(EmbeddingSolver):
     >>> ring().shape, [round(value, 6) for value in ring.eigenvalues.tolist()]
     (torch.Size([6, 2]), [1.0, 1.0])
     """
+
+    n_components: int
+    normalization: str | None
+    _fixed = (
+        *("graph", "n_components", "normalization", "layers", "penalty", "threshold"),
+        *("drop_first", "measurement"),
+    )
 
     @torch.inference_mode(False)
     def __init__(
@@ -114,7 +122,8 @@ class VariationalEigenmap(EmbeddingSolver):
             engine=engine,
             shots=shots,
         )
-        self.num_nodes, self.n_components, self.normalization = size, n_components, normalization
+        self.num_nodes = size
+        self._fix(n_components=n_components, normalization=normalization)
 
     def extra_repr(self) -> str:
         return f"{self.num_nodes}, {self.n_components}, normalization={self.normalization!r}"

@@ -10,12 +10,15 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend, Simulator, Usage
-from qgnn.backends._owner import OnBackend, setting
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._eigen.cost import solver_cost
 from qgnn.nn._eigen.solvers.choice import solver_for
 from qgnn.nn._eigen.solvers.measurement import Estimate, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS
 from qgnn.nn._eigen.solvers.problem import Eigenproblem, Options, Solver
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
+from qgnn.nn._method import QuantumMethod, setting
 from qgnn.sim._outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
@@ -50,7 +53,7 @@ def known_vectors(size: int, vector: np.ndarray | None = None) -> Tensor:
     )
 
 
-class Eigensolver(OnBackend):
+class Eigensolver(QuantumMethod):
     """Angles are kept in double precision, and outputs have the module's dtype.
 
     On a backend with shots or noise, every output and figure is measured afresh on each access.
@@ -58,14 +61,17 @@ class Eigensolver(OnBackend):
     Attributes:
         converged: Whether the last ``fit`` showed that its result is right.
         history: For the last ``fit``, the step, energy, orthogonality and residual at each report.
-        usage: The circuits and runs that the last ``fit`` took.
+        usage: The circuits and shots that the last ``fit`` took.
     """
 
     order: Tensor
     pivots: Tensor
     _like: Tensor
     _remedy = "Raise max_steps or any shots, or use the default ansatz and optimizer"
-    engine, shots = map(setting, ("engine", "shots"))
+    engine, shots = setting("engine", strict=True), setting("shots", strict=True)
+    takes_data = False
+    # The trainer refuses to store such angles in half precision.
+    _needs_fine_angles = True
 
     def __init__(
         self,
@@ -83,7 +89,7 @@ class Eigensolver(OnBackend):
         check_range("threshold", problem.threshold)
         check_choice("measurement", problem.measurement, ("xor", "pauli"))
         self._attach(backend, seed, engine=engine, shots=shots)
-        self._generator = self._own_backend._generator
+        self._warn_if_seed_misses_shots(seed)
         self._problem, self.ansatz = problem, problem.trial
         # A tree's cost has no false minimum, so one start is enough.
         self.restarts = (1 if problem.on_tree else 5) if restarts is None else restarts
@@ -97,6 +103,16 @@ class Eigensolver(OnBackend):
         self.history: list[dict[str, float]] = []
         if not isinstance(self.ansatz, SharedStates):
             self.reset_parameters()
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the starts and of the module's own shots. Assigning one starts both again."""
+        return self._own_backend.seed
+
+    @seed.setter
+    def seed(self, seed: int | None) -> None:
+        self._own_backend.seed = seed
+        self._warn_if_seed_misses_shots(seed)
 
     @property
     def optimizer(self) -> str:
@@ -201,7 +217,7 @@ class Eigensolver(OnBackend):
 
     @torch.no_grad()
     def measure(self, shots: int) -> Estimate:
-        """Estimate the energies and overlaps from ``shots`` runs of each measurement setting."""
+        """Estimate the energies and overlaps from ``shots`` of each measurement setting."""
         check_count("shots", shots)
         if not self._problem.hermitian:
             raise ValueError("Only a symmetric matrix has energies. Use eigenvalues instead.")
@@ -212,6 +228,18 @@ class Eigensolver(OnBackend):
             found.trivial_overlaps[order],
             found.circuits,
         )
+
+    def cost(self, data: None, options: CostOptions) -> CostReport:
+        """Return the cost of a fit of ``options.steps`` gradient steps, for ``estimate``."""
+        return solver_cost(self._problem.matrix.matrix, self.ansatz, options)
+
+    @property
+    def _generator(self) -> torch.Generator | None:
+        """Draws the starts, which are the same in every process."""
+        return self._own_backend._shot_stream.generator
+
+    def _generators(self) -> list[torch.Generator | None]:
+        return [self._generator, *super()._generators()]
 
     @property
     def _solver(self) -> Solver:
@@ -238,13 +266,15 @@ class Eigensolver(OnBackend):
         return order, (sizes >= 0.99 * sizes.amax(-1, keepdim=True)).byte().argmax(-1)
 
     def _simulated(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the order, the phase to give each state in it, and those states, spending no runs.
+        """Return the order, the phase to give each state in it, and those states, without shots.
 
         This is how circuits are put together: a state's own phase is part of no measurement.
         """
         solver = solver_for(self._problem, Simulator(), self._generator)
         order, pivots = self._arrangement(solver)
-        states = self.ansatz.states(self.ansatz.vector(), self.backend._engine)[0, order]
+        states = Simulated(self.ansatz, self.backend).uncounted_states(self.ansatz.vector())[
+            0, order
+        ]
         return order, signs(states, pivots), states
 
 

@@ -43,8 +43,8 @@ class EmbeddingSolver(Eigensolver):
         n_wires = n_ancillas + self.ansatz.state_wires
 
         def joint() -> Iterator[Stage]:
-            own = self.ansatz.circuit()
-            yield "EMBEDDING", own.on(range(n_wires - own.n_wires, n_wires), n_wires)
+            circuit = self.ansatz.circuit()
+            yield "EMBEDDING", circuit.on(range(n_wires - circuit.n_wires, n_wires), n_wires)
 
         def separate() -> Iterator[Stage]:
             order, weights, _ = self._simulated()

@@ -52,6 +52,10 @@ class GraphVQE(Eigensolver):
     4.0
     """
 
+    k: int
+    which: str
+    _fixed = ("matrix", "k", "which", "operator", "layers", "measurement")
+
     @torch.inference_mode(False)
     def __init__(
         self,
@@ -110,7 +114,8 @@ class GraphVQE(Eigensolver):
             engine=engine,
             shots=shots,
         )
-        self.k, self.which, self.hermitian = k, which, hermitian
+        self.hermitian = hermitian
+        self._fix(k=k, which=which)
 
     def state(self) -> Tensor:
         """Return the simulated amplitudes ``[k, N]`` that the circuits prepare, without padding."""

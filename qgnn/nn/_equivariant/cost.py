@@ -1,26 +1,20 @@
 """The cost of one forward pass of equivariant circuits."""
 
-from torch_geometric.data import Data
-
-from qgnn.costs._report import CostReport
+from qgnn.circuits._program import Program
+from qgnn.costs._report import CostOptions, CostReport
 from qgnn.costs._stages import parts_of, stage_costs
-from qgnn.nn import EquivariantCircuit
 
 
 def equivariant_cost(
-    module: EquivariantCircuit, data: Data, precision: float, work: bool
+    program: Program, circuits: int, classical_operations: int, options: CostOptions
 ) -> CostReport:
-    features = data.x if module.in_channels else None
-    if features is None:
-        features = module.head.weight.new_zeros(data.num_nodes, module.in_channels)
-    program = module._program(features, data.edge_index, data.edge_weight, 0, None)
-    parts = [own._replace(name=own.name.split()[0]) for own in parts_of(program)]
-    circuits = len(module.angles.nodes)
-    stages = stage_costs("whole graph", parts, program.n_wires, work, circuits / precision**2)
+    """``program`` is one of the ``circuits`` on the whole graph. Its layers are added up."""
+    parts = [part._replace(name=part.name.split()[0]) for part in parts_of(program)]
+    shots = circuits / options.precision**2
+    stages = stage_costs("whole graph", parts, program.n_wires, options.work_qubits, shots)
     notes = (
         f"The job is one forward pass of {circuits} circuit(s), each on the whole graph. The runs "
-        f"give each measured value a standard error of at most {precision:g}.",
+        f"give each measured value a standard error of at most {options.precision:g}.",
         "The classical count is that of as many layers of message passing.",
     )
-    each_layer = data.num_edges + data.num_nodes * (module.in_channels + 1)
-    return CostReport(tuple(stages), 2 * circuits * module.layers * each_layer, notes)
+    return CostReport(tuple(stages), classical_operations, notes)

@@ -13,21 +13,25 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
-from qgnn.backends._owner import OnBackend
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
+from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._equivariant.circuit import FixedProgram, GraphAngles, SharedAngles
+from qgnn.nn._equivariant.cost import equivariant_cost
 from qgnn.nn._equivariant.regions import Regions, regions_of
 from qgnn.nn._equivariant.requests import outcomes
-from qgnn.nn._inputs import checked_features
+from qgnn.nn._inputs import as_data, checked_features
+from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.operators._graphs import each_edge_once
 
+_BINS = 8
 
-class EquivariantCircuit(OnBackend):
+
+class EquivariantCircuit(QuantumMethod):
     """A graph layer in which every node is a qubit, and all nodes and edges share their gates.
 
     From ``|+⟩``, each layer applies one diagonal gate along every edge, in proportion to its
-    weight, and then turns every node by angles that are linear in its features. All nodes are then
+    weight, and then rotates every node by angles that are linear in its features. All nodes are
     measured, and a classical linear map gives the outputs. Relabelling the nodes only reorders
     those, and the same angles serve graphs of any size.
 
@@ -37,7 +41,7 @@ class EquivariantCircuit(OnBackend):
         layers: Layers of edge gates, and so how many edges away a node looks.
         circuits: How many such circuits, each with angles of its own, feed the linear map.
         readout: ``"node"`` reads each node's ⟨Z⟩. ``"graph"`` reads each graph's distribution of
-            the share of ones, in ``bins`` overlapping bins, which needs all its nodes at once.
+            the fraction of ones, in ``bins`` overlapping bins, which needs all its nodes at once.
         bins: The number of those.
         light_cone: Run each node as a circuit of its own, on the nodes within ``layers`` edges.
             None does so for a graph of over 12 nodes, if that is less to simulate.
@@ -49,6 +53,11 @@ class EquivariantCircuit(OnBackend):
     torch.Size([3, 3])
     """
 
+    layers: int
+    readout: str
+    bins: int
+    _fixed = ("layers", "circuits", "readout", "bins")
+
     def __init__(
         self,
         in_channels: int,
@@ -57,7 +66,7 @@ class EquivariantCircuit(OnBackend):
         *,
         circuits: int = 4,
         readout: str = "node",
-        bins: int = 8,
+        bins: int = _BINS,
         light_cone: bool | None = None,
         diff_method: str = "auto",
         backend: Backend | None = None,
@@ -72,13 +81,20 @@ class EquivariantCircuit(OnBackend):
         ):
             check_count(name, count)
         check_choice("readout", readout, ("node", "graph"))
-        self.in_channels, self.out_channels, self.layers = in_channels, out_channels, layers
-        self.readout, self.bins, self.light_cone = readout, bins, light_cone
-        self.diff_method = diff_method
+        if readout == "node" and bins != _BINS:
+            warn_unused("bins", "with readout='node'. Leave it out, or pass readout='graph'")
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self._fix(layers=layers, readout=readout, bins=bins)
+        self.light_cone, self.diff_method = light_cone, diff_method
         self.angles = SharedAngles(in_channels, layers, circuits)
         self.head = torch.nn.Linear(circuits * (bins if readout == "graph" else 1), out_channels)
         self._attach(backend)
         self._check_settings()
+
+    @property
+    def hops(self) -> int:
+        """How many edges away a node's output looks."""
+        return self.layers
 
     def reset_parameters(self) -> None:
         self.angles.reset_parameters()
@@ -105,17 +121,16 @@ class EquivariantCircuit(OnBackend):
     ) -> Tensor:
         """Return what the linear map sees: ``[N, circuits]`` or ``[graphs, circuits·bins]``."""
         with torch.autocast(self.head.weight.device.type, enabled=False):
-            angles, graphs, every = self._plan(x, edge_index, edge_weight, batch)
+            angles, graphs, groups = self._plan(x, edge_index, edge_weight, batch)
             count = len(graphs) if self.readout == "node" else graphs.max(initial=-1) + 1
             result = angles.betas.new_zeros(count, self.head.in_features)
-            with self.backend._replayable(self.angles, angles.betas):
-                measured = outcomes(self.backend, angles, every, self.diff_method)
-                for regions, shares in zip(every, measured, strict=True):
-                    if self.readout == "graph":
-                        result[graphs[regions.nodes[:, 0]]] = _binned(shares, self.bins)
-                        continue
-                    for place, own in enumerate(_expectations(shares)):
-                        result[regions.nodes[:, place]] = own
+            measured = outcomes(self.backend, angles, groups, self.diff_method)
+            for regions, probabilities in zip(groups, measured, strict=True):
+                if self.readout == "graph":
+                    result[graphs[regions.nodes[:, 0]]] = _binned(probabilities, self.bins)
+                    continue
+                for place, expectation in enumerate(_expectations(probabilities)):
+                    result[regions.nodes[:, place]] = expectation
             return result
 
     def to_qiskit(
@@ -155,6 +170,15 @@ class EquivariantCircuit(OnBackend):
     def draw(self, x: Tensor | None, edge_index: Any) -> Figure:
         """Draw the circuit's stages as boxes."""
         return self._program(x, edge_index, None, 0, None).draw()
+
+    def cost(self, data: Any, options: CostOptions) -> CostReport:
+        """Return the cost of one forward pass on the whole graph ``data``, for ``estimate``."""
+        graph, circuits = as_data(data), len(self.angles.nodes)
+        x = graph.x if self.in_channels else None
+        x = self.head.weight.new_zeros(graph.num_nodes, self.in_channels) if x is None else x
+        program = self._program(x, graph.edge_index, graph.edge_weight, 0, None)
+        each_layer = graph.num_edges + graph.num_nodes * (self.in_channels + 1)
+        return equivariant_cost(program, circuits, 2 * circuits * self.layers * each_layer, options)
 
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}, {self.layers}, readout={self.readout!r}"
@@ -210,24 +234,28 @@ class EquivariantCircuit(OnBackend):
         if node is None:
             return angles.row(circuit).program(np.arange(size))
         cones = regions_of(angles.edges.cpu().numpy(), np.zeros(size, int), self.layers, True)
-        pairs = (pair for own in cones for pair in zip(own.nodes, own.hops, strict=True))  # type: ignore[arg-type]
+        pairs = (pair for group in cones for pair in zip(group.nodes, group.hops, strict=True))  # type: ignore[arg-type]
         return angles.row(circuit).program(*next(pair for pair in pairs if pair[0][0] == node))
 
 
-def _expectations(shares: Tensor) -> Iterator[Tensor]:
+def _expectations(probabilities: Tensor) -> Iterator[Tensor]:
     """Yield ⟨Z⟩ of each bit of the outcomes, from the lowest."""
-    while shares.shape[-1] > 1:
-        pairs = shares.unflatten(-1, (-1, 2))
+    while probabilities.shape[-1] > 1:
+        pairs = probabilities.unflatten(-1, (-1, 2))
         yield -pairs.sum(-2).diff()[..., 0]
-        shares = pairs.sum(-1)
+        probabilities = pairs.sum(-1)
 
 
-def _binned(shares: Tensor, bins: int) -> Tensor:
-    """Each run counts towards the two bins nearest to its share of ones, so sizes compare."""
-    size = shares.shape[-1].bit_length() - 1
-    ones = torch.from_numpy(np.bitwise_count(np.arange(2**size))).to(shares.device, torch.long)
-    by_count = shares.new_zeros(*shares.shape[:-1], size + 1).index_add(-1, ones, shares)
-    offsets = torch.linspace(0, bins - 1, size + 1, dtype=shares.dtype)[:, None] - torch.arange(
-        bins
+def _binned(probabilities: Tensor, bins: int) -> Tensor:
+    """Each shot counts towards the two bins nearest to its fraction of ones, so sizes compare."""
+    size = probabilities.shape[-1].bit_length() - 1
+    ones = torch.from_numpy(np.bitwise_count(np.arange(2**size))).to(
+        probabilities.device, torch.long
     )
-    return (by_count @ (1 - offsets.abs()).clamp(min=0).to(shares)).flatten(1)
+    by_count = probabilities.new_zeros(*probabilities.shape[:-1], size + 1).index_add(
+        -1, ones, probabilities
+    )
+    offsets = torch.linspace(0, bins - 1, size + 1, dtype=probabilities.dtype)[
+        :, None
+    ] - torch.arange(bins)
+    return (by_count @ (1 - offsets.abs()).clamp(min=0).to(probabilities)).flatten(1)

@@ -38,32 +38,32 @@ def require_room(angles: GraphAngles, regions: Regions) -> float:
     return n_bytes
 
 
-def chances(angles: GraphAngles, regions: Regions) -> Tensor:
+def probabilities(angles: GraphAngles, regions: Regions) -> Tensor:
     """Return ``[regions, circuits, outcomes]``: of all nodes, or of a cone's own node alone."""
     n_bytes = require_room(angles, regions)
     step = max(1, int(_BYTES_AT_ONCE / n_bytes))
     links = _links(angles, regions.nodes)
-    turns = (own[..., regions.nodes].movedim(2, 0) for own in (angles.alphas, angles.betas))
+    by_region = (table[..., regions.nodes].movedim(2, 0) for table in (angles.alphas, angles.betas))
     hops = 0 * regions.nodes if regions.hops is None else regions.hops
     widths = [int((hops <= reach).sum(1).max()) for reach in range(angles.layers, -1, -1)]
     simulate = partial(_simulated, phis=angles.phis, widths=widths)
     if len(links) > 1 and len(links) * n_bytes > _MOST_KEPT_BYTES and torch.is_grad_enabled():
         simulate = partial(checkpoint, simulate, use_reentrant=False)
-    parts = zip(*(own.split(step) for own in (*turns, links)), strict=True)
+    parts = zip(*(tensor.split(step) for tensor in (*by_region, links)), strict=True)
     return torch.cat([simulate(*part) for part in parts])
 
 
 def ones_after_one_layer(angles: GraphAngles) -> Tensor:
-    """Return each node's chance of a 1, ``[N, circuits]``, in closed form at any degree.
+    """Return each node's probability of a 1, ``[N, circuits]``, in closed form at any degree.
 
-    An edge turns a node about Z by ±φ·w, as its neighbour's bit decides. So the node's x + iy is
+    An edge rotates a node about Z by ±φ·w, as its neighbour's bit decides. So the node's x + iy is
     multiplied by cos(φw) + i·z·sin(φw), for each neighbour's z.
     """
     (first, second), (tilt, last) = angles.alphas.unbind(1), angles.betas.unbind(1)
     z, across = -first.cos() * tilt.sin(), torch.complex(first.cos() * tilt.cos(), first.sin())
     here, there = torch.cat([angles.edges, angles.edges.flip(0)], 1)
-    turns = angles.phis * angles.weights.repeat(2)
-    logs = torch.complex(turns.cos(), z[:, there] * turns.sin()).log()
+    rotations = angles.phis * angles.weights.repeat(2)
+    logs = torch.complex(rotations.cos(), z[:, there] * rotations.sin()).log()
     x = (across * (1j * second).index_add(1, here, logs).exp()).real
     return (1 - z * last.cos() + x * last.sin()).T / 2
 
@@ -91,7 +91,7 @@ def _simulated(
         cos, sin = half.cos(), half.sin()
         parts = torch.cat([real * cos + imaginary * sin, imaginary * cos - real * sin], -1)
         for mixer in _kronecker_parts(betas[:, :, layer, :width]):
-            # Each product turns the lowest bits, and leaves them as the highest.
+            # Each product rotates the lowest bits, and leaves them as the highest.
             parts = (mixer @ parts.unflatten(-1, (-1, mixer.shape[-1])).mT).flatten(-2)
         parts = parts.unflatten(-1, (2**width, -1))
         if layer < len(widths) - 1:
@@ -120,7 +120,9 @@ def _signs(width: int, like: Tensor) -> Tensor:
 def _signed_sums(values: Tensor) -> Tensor:
     """Return Σ values[i]·Z_i for each index, from the sums of its two halves."""
     middle = values.shape[-1] // 2
-    low, high = (own @ _signs(own.shape[-1], own).T for own in values.tensor_split([middle], -1))
+    low, high = (
+        half @ _signs(half.shape[-1], half).T for half in values.tensor_split([middle], -1)
+    )
     return (high[..., None] + low[..., None, :]).flatten(-2)
 
 
@@ -137,12 +139,12 @@ def _zz_sums(links: Tensor) -> Tensor:
 def _kronecker_parts(betas: Tensor) -> list[Tensor]:
     """Return the RY gates as one matrix for each few qubits from the lowest."""
     cos, sin = (betas / 2).cos(), (betas / 2).sin()
-    turns = torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
+    rotations = torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
     parts = []
-    for group in turns.tensor_split(-(-betas.shape[-1] // _FUSED_QUBITS), -3):
+    for group in rotations.tensor_split(-(-betas.shape[-1] // _FUSED_QUBITS), -3):
         matrix, *higher = group.unbind(-3)
-        for own in higher:
-            product = own[..., :, None, :, None] * matrix[..., None, :, None, :]
+        for rotation in higher:
+            product = rotation[..., :, None, :, None] * matrix[..., None, :, None, :]
             matrix = product.flatten(-2).flatten(-3, -2)
         parts.append(matrix)
     return parts

@@ -1,19 +1,21 @@
-"""The cost of QLLE, whose clocks and chances come from a simulated run."""
+"""The cost of QLLE, whose clocks and success probabilities come from a simulated run."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._search import table_search
-from qgnn.costs._report import CostReport, StageCost
+from qgnn.costs._report import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
-from qgnn.nn import QLLEResult
 from qgnn.nn._lle.components import PROBES
 
 
-def lle_cost(result: QLLEResult, precision: float, work: bool) -> CostReport:
+def lle_cost(result: Any, options: CostOptions) -> CostReport:
+    """Count every step of the ``QLLEResult``."""
+    precision, work = options.precision, options.work_qubits
     (size, k), dimension = result.neighbors.shape, result._points.shape[1]
     analysis, shots, n_components = result._analysis, precision**-2, len(result._probes)
 
@@ -21,7 +23,7 @@ def lle_cost(result: QLLEResult, precision: float, work: bool) -> CostReport:
         return stage_costs(name, parts_of(program), program.n_wires, work, runs, success)
 
     test = result._program(result._test, int(result._points.any(1).argmax()))
-    # The overlap test is one Hadamard after the loading of both points.
+    # The overlap test is one Hadamard after the amplitude encoding of both points.
     loading = [p._replace(name="LOAD") if result._test == "overlap" else p for p in parts_of(test)]
     stages = stage_costs("distances", loading, test.n_wires, work, size * (size - 1) * shots)
 
@@ -34,12 +36,12 @@ def lle_cost(result: QLLEResult, precision: float, work: bool) -> CostReport:
     if result._bits:
         stages += cost("subtractor", result._program("subtractor", 0), size * k * dimension)
 
-    # The harmonic mean gives each point the runs that it needs.
+    # The harmonic mean gives each point the shots that it needs.
     success = float(1 / (1 / result.success_probabilities).mean())
     runs = size * 2 ** qubits_for(k) * shots
     stages += cost("weights", result._program("weights", 0), runs, success)
 
-    # Telling quantiles 1/N apart takes about N² runs, for each halving of each eigenvalue's range.
+    # Telling quantiles 1/N apart takes about N² shots, for each halving of each eigenvalue's range.
     runs = (n_components + 1) * analysis.clock_qubits * size**2
     stages += cost("PCA, eigenvalues", analysis.histogram_program(), runs)
     runs = n_components * PROBES * 2 * 2 ** qubits_for(size) * shots

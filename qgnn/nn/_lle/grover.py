@@ -1,4 +1,4 @@
-"""Single runs of Grover's search for the items that an oracle marks."""
+"""Single shots of Grover's search for the items that an oracle marks."""
 
 import math
 from collections.abc import Callable
@@ -10,24 +10,25 @@ import numpy as np
 from qgnn.backends._backend import Backend, Sampler
 from qgnn.backends._bases import Standard
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._search import after_rounds, table_search
 
 # Given the sorted ranks that are held, and a number of iterations, runs the search for a rank that
-# is below the last of them and not held. Returns it, or None if the run found no such item.
+# is below the last of them and not held. Returns it, or None if the shot found no such item.
 Search = Callable[[list[int], int], int | None]
 
 
 def attempts(backend: Backend, size: int, failure: float) -> tuple[int, ...]:
     """Return iterations to try in turn, which find one of any number of marked items.
 
-    Without noise, all of them miss with at most the chance ``failure``. With it they are tripled.
+    Without noise, they all miss with a probability of at most ``failure``. Noise triples them.
     """
-    return _cheapest_cover(size, failure) * (3 if backend._is_noisy else 1)
+    return _cheapest_cover(size, failure) * backend._choose_route(1, 3, Needs.NO_NOISE)
 
 
 @lru_cache(maxsize=16)
 def _cheapest_cover(size: int, failure: float) -> tuple[int, ...]:
-    """Greedily add the run that, for its calls, most lowers the chances of missing."""
+    """Greedily add the attempt that, for its calls, most lowers the probability of missing."""
     angles = np.arcsin(np.sqrt(np.arange(1, size + 1) / size))
     options = np.arange(math.ceil(math.pi / 4 / angles[0]) + 1)
     lacking, chosen = np.full(size, -math.log(failure)), []
@@ -38,7 +39,7 @@ def _cheapest_cover(size: int, failure: float) -> tuple[int, ...]:
         chosen.append(best)
         left = lacking - gains[best]
         angles, lacking = angles[left > 0], left[left > 0]
-    # Short runs come first, since they find one of many.
+    # Short attempts come first, since they find one of many.
     return tuple(sorted(chosen))
 
 
@@ -48,7 +49,7 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
 
     def in_the_plane(held: list[int], iterations: int) -> int | None:
         """The state stays between the marked items and the rest, and treats each alike."""
-        backend._spend(1, backend.shots and 1)
+        backend._count_shortcut(1, shots=1)
         if random.random() >= after_rounds((held[-1] - len(held) + 1) / size, iterations):
             return None
         while (found := random.randrange(held[-1])) in held:
@@ -60,11 +61,11 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
         program = table_search(size, np.delete(by_rank[: held[-1]], held[:-1]), iterations)
         bases = Standard(program.n_wires, size)
         request = Request("the neighbour search", program, range(program.n_wires), bases)
-        return backend._sampler(request, np.random.default_rng(random.getrandbits(62)))
+        return backend._single_shot_source(request, np.random.default_rng(random.getrandbits(62)))
 
     def by_gates(held: list[int], iterations: int) -> int | None:
         (item,) = sampler(tuple(held), iterations)(1)
         rank = int(np.flatnonzero(by_rank == item)[0]) if item >= 0 else size
         return rank if rank < held[-1] and rank not in held else None
 
-    return by_gates if backend._runs_every_gate or backend._is_noisy else in_the_plane
+    return backend._choose_route(in_the_plane, by_gates, Needs.NO_GATES | Needs.NO_NOISE)

@@ -26,9 +26,9 @@ def nearest(
         likely = [
             j - (j > index) for j, _ in votes.pop(index, Counter()).most_common() if j != index
         ]
-        found, own_calls = find_smallest(backend, others, count, random, failure, likely)
+        found, point_calls = find_smallest(backend, others, count, random, failure, likely)
         rows.append(found + (found >= index))
-        calls += own_calls
+        calls += point_calls
         group = [index, *rows[-1].tolist()]
         for later in (j for j in group if j > index):
             votes.setdefault(later, Counter()).update(group)
@@ -47,7 +47,7 @@ def find_smallest(
 
     It holds ``count`` candidates, at first the best of the ``likely`` ones, and searches for any
     other that beats the worst. Looking at one item is a call too. A search misses what there is
-    with at most the chance ``failure``. Sorting only says what the oracle marks.
+    with a probability of at most ``failure``. Sorting only says what the oracle marks.
     """
     size, by_rank = len(values), values.argsort(kind="stable")
     ranks = by_rank.argsort()

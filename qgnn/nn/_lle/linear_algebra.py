@@ -11,21 +11,25 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_optional_count, check_range
 from qgnn._support.memory import require_memory
+from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn.backends import Backend
-from qgnn.backends._owner import OnBackend
+from qgnn.backends._holders import simulated_exactly
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
+from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._lle import components, problem, requests
 from qgnn.nn._lle.circuit import DensityByHHL, DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.nn._lle.result import QLLEResult, quantised
 from qgnn.nn._lle.weights import summing_to_one
+from qgnn.nn._method import QuantumMethod
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 _WITH_COPIES = "The local systems and their exponentials are computed classically."
 
 
-class QLLE(OnBackend):
+class QLLE(QuantumMethod):
     """Embeds points by Grover search, HHL and quantum PCA, with a clock of finite precision.
 
     The whole algorithm fits in no register, so each step is a circuit of its own, and states pass
@@ -41,21 +45,26 @@ class QLLE(OnBackend):
         density: How ρ_M is made: by partial ``"trace"`` (eq. 21) or by ``"hhl"`` (eq. 18).
         bits: Round coordinates to integers of this many bits, and take their differences with the
             QFT subtractor. None subtracts amplitude vectors by interference.
-        shots: Runs of the overlap test behind each distance, in place of the backend's. The
+        shots: The shots of the overlap test behind each distance, in place of the backend's. The
             other steps are left as they are.
-        reg: Added to the diagonal of each point's system, as a share of its trace.
-        seed: Seeds measurements and probe states. None draws one from torch's generator.
+        reg: Added to the diagonal of each point's system, as a fraction of its trace.
+        seed: Seeds measurements and probe states. None draws one from torch's generator. A
+            ``backend`` draws its shots from a seed of its own.
         backend: What runs every step. One that runs each gate needs a clock of a few qubits.
         precision: About the relative error of the weights, the amplitude that a component takes
-            from the next, and the chance that any search misses a neighbour.
+            from the next, and the probability that any search misses a neighbour.
         copies: Make each exponential in the PCA of this many copies of ρ_M, not as an ideal gate.
-            One run then takes 2^clock_qubits - 1 times as many.
+            One shot then takes 2^clock_qubits - 1 times as many.
         distances: The test behind each distance: ``"overlap"`` or ``"swap"``.
 
     >>> line = torch.arange(8.0)[:, None] * torch.tensor([1.0, 2.0])
     >>> QLLE(1, 2)(line)[:, 0].argsort(descending=True)
     tensor([0, 1, 2, 3, 4, 5, 6, 7])
     """
+
+    # These two are the method's own, and no settings of its simulator.
+    shots: int | None = None
+    seed: int | None = 0
 
     def __init__(
         self,
@@ -80,6 +89,7 @@ class QLLE(OnBackend):
         self.bits, self.shots, self.seed = bits, shots, seed
         self.precision, self.copies, self.distances = precision, copies, distances
         self._check_settings()
+        self._warn_if_seed_misses_shots(seed or None)
 
     def forward(self, points: Tensor | np.ndarray) -> Tensor:
         return self.run(points).embedding
@@ -88,15 +98,17 @@ class QLLE(OnBackend):
     def run(self, points: Tensor | np.ndarray) -> QLLEResult:
         """Embed ``points`` ``[N, D]``, and warn if the clock cannot tell the vectors apart."""
         self._check_settings()
-        if self.clock_qubits is None and self.backend._runs_every_gate:
-            raise ValueError(
+        if self.clock_qubits is None:
+            self.backend._require_needs(
+                Needs.NO_GATES,
                 "This backend runs every gate, and each clock qubit doubles them. Pass "
-                "clock_qubits of about 4 and a reg of about 0.5, or use the default Simulator."
+                "clock_qubits of about 4 and a reg of about 0.5, or use the default Simulator.",
             )
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
         require_memory(80 * len(values) ** 2, what, "Embed a sample of them")
-        seed, backend, before = self._start_run(self.seed), self.backend, self.backend.usage
+        seed, backend, before = seed_or_drawn(self.seed), self.backend, self.backend.usage
+        self._own_backend.seed = seed
         random = np.random.default_rng(seed)
         if self.bits is None:
             # Centring keeps the distances of eq. 8 from drowning in the lengths.
@@ -165,6 +177,11 @@ class QLLE(OnBackend):
         """Short for ``run(points).resources(circuit, index)``."""
         return self.run(points).resources(circuit, index, work_qubits)
 
+    def cost(self, data: Tensor | np.ndarray, options: CostOptions) -> CostReport:
+        """Return the cost of embedding the points ``data``, from a simulated run."""
+        with simulated_exactly(self):
+            return self.run(data).cost(None, options)
+
     def extra_repr(self) -> str:
         return f"{self.n_components}, {self.n_neighbors}, clock_qubits={self.clock_qubits}"
 
@@ -179,6 +196,7 @@ class QLLE(OnBackend):
             raise ValueError("copies takes density='trace' and a given clock_qubits. Pass both.")
         check_choice("density", self.density, ("trace", "hhl"))
         check_optional_count("shots", self.shots)
+        checked_seed(self.seed)
         if self.bits is not None:
             check_clock("bits", self.bits, most=24)
 

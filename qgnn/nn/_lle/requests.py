@@ -3,16 +3,19 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.memory import require_memory
 from qgnn.backends import Backend
 from qgnn.backends._bases import Standard
-from qgnn.backends._marking import certain_outcomes, marked_probability, states_with
+from qgnn.backends._marking import marked_probability
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Needs, Shortcut, states_with
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import subtractions
@@ -29,8 +32,8 @@ def squared_distances(
 ) -> Iterator[np.ndarray]:
     """Yield |a|² + |b|² - 2|a||b|·cos from each point to all the others (eqs. 8 to 12).
 
-    With P the chance of 0, the overlap test gives cos = 2P - 1. The swap test gives its square, so
-    it takes points that are moved to where no coordinate is negative.
+    With P the probability of 0, the overlap test gives cos = 2P - 1. The swap test gives its
+    square, so it takes points that are moved to where no coordinate is negative.
     """
     points = points - points.min(0) if test == "swap" else points
     lengths = np.linalg.norm(points, axis=1)
@@ -47,9 +50,9 @@ def _test_probabilities(
 ) -> np.ndarray:
     is_swap, width = test == "swap", qubits_for(units.shape[1])
 
-    def shortcut() -> Tensor:
-        chances = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
-        return states_with(np.stack([chances, 1 - chances], 1))
+    def shortcut(*_: object) -> Tensor:
+        probabilities = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
+        return states_with(np.stack([probabilities, 1 - probabilities], 1))
 
     tests = swap_tests if is_swap else overlap_tests
     program = Program(
@@ -62,16 +65,16 @@ def _test_probabilities(
         [0],
         Standard(1, 1),
         n_angle_rows=len(units) - 1,
-        shortcut=shortcut,
+        shortcut=Shortcut(shortcut),
         shots=shots,
     )
-    return backend._run(request)[:, 0].numpy()
+    return backend._run_request(request)[:, 0].numpy()
 
 
-def subtracted(backend: Backend, own: np.ndarray, others: np.ndarray, bits: int) -> np.ndarray:
-    """Return ``own - others`` for whole numbers, each from the QFT subtractor with a sign bit."""
+def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: int) -> np.ndarray:
+    """Return ``point - others`` for whole numbers, each from the QFT subtractor with a sign bit."""
     width = bits + 1
-    first, second = (x.ravel().astype(np.int64) for x in np.broadcast_arrays(own, others))
+    first, second = (x.ravel().astype(np.int64) for x in np.broadcast_arrays(point, others))
     program = Program(
         {"difference": width, "subtrahend": width},
         lambda: iter([("SUBTRACT", subtractions(first, second, width))]),
@@ -84,8 +87,27 @@ def subtracted(backend: Backend, own: np.ndarray, others: np.ndarray, bits: int)
         n_angle_rows=len(first),
         remedy="Use fewer bits, or the default Simulator",
     )
-    read = certain_outcomes(backend, request, (first - second) % 2**width)
+    read = _commonest_outcomes(backend, request, (first - second) % 2**width)
     return ((read + 2**bits) % 2**width - 2**bits).reshape(others.shape).astype(float)
+
+
+def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -> np.ndarray:
+    """Return the commonest outcome of each row, of circuits that without noise give ``ideal``."""
+
+    def certain() -> np.ndarray:
+        backend._count_request(request)
+        return ideal
+
+    def shortcut(*_: object) -> Tensor:
+        size = 2 ** len(request.read)
+        require_memory(24 * len(ideal) * size, f"Reading {request.name}", request.remedy)
+        return states_with(torch.nn.functional.one_hot(torch.from_numpy(ideal), size).double())
+
+    def measured() -> np.ndarray:
+        answer = backend._run_request(replace(request, shortcut=Shortcut(shortcut)))
+        return answer.argmax(1).numpy()
+
+    return backend._choose_route(certain, measured, Needs.NO_GATES | Needs.NO_NOISE)()
 
 
 def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarray) -> Tensor:
@@ -114,7 +136,7 @@ def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -
     def below(bound: int) -> float:
         marking = comparator(request.read, bound, math.pi, program.n_wires)
         return marked_probability(
-            backend, request, marking, lambda: analysis.probability_below(bound)
+            backend, request, marking, lambda _: analysis.probability_below(bound)
         )
 
     wanted = 1 - (rank + 0.5) / analysis.size
@@ -142,9 +164,15 @@ def _on_register(
 ) -> Request:
     wires = program.wires(register)
 
-    def shortcut() -> Tensor:
+    def shortcut(*_: object) -> Tensor:
         return pad_to(torch.from_numpy(effect()), 2 ** len(wires))[None]
 
     return Request(
-        name, program, wires, Standard(len(wires)), selected, shortcut=shortcut, remedy=_REMEDY
+        name,
+        program,
+        wires,
+        Standard(len(wires)),
+        selected,
+        shortcut=Shortcut(shortcut),
+        remedy=_REMEDY,
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,12 +16,14 @@ from qgnn.circuits._fourier import subtractor
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import table_search
+from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._lle.circuit import (
     DensityByTrace,
     PrincipalComponents,
     WeightSolver,
 )
 from qgnn.nn._lle.comparison import interference, overlap_test, swap_test
+from qgnn.nn._lle.cost import lle_cost
 from qgnn.nn._lle.density_evolution import exponentiation
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._gates import gate
@@ -40,13 +43,14 @@ class QLLEResult:
         neighbors: Each point's neighbours ``[N, k]``, nearest first.
         weights: Their weights from HHL; each row sums to one.
         reconstruction_error: ‖Y - WY‖².
-        success_probabilities: For each point, the chance that HHL passes post-selection.
+        success_probabilities: For each point, the probability that HHL passes post-selection.
         oracle_calls: The calls in all neighbour searches.
         clock_qubits: The clocks that the ``"weights"`` and the ``"pca"`` took.
-        usage: The circuits and runs that it all took.
+        usage: The circuits and shots that it all took.
         summary: A sentence on how it was computed.
     """
 
+    takes_data: ClassVar[bool] = False
     embedding: Tensor = field(repr=False)
     eigenvalues: Tensor
     neighbors: Tensor = field(repr=False)
@@ -86,6 +90,10 @@ class QLLEResult:
     ) -> Resources:
         """Count the circuit of :meth:`to_qiskit`, without building it."""
         return self._program(circuit, index).with_work(work_qubits).resources()
+
+    def cost(self, data: None, options: CostOptions) -> CostReport:
+        """Return the cost of every step of this embedding, for ``estimate``."""
+        return lle_cost(self, options)
 
     def _program(self, circuit: str, index: int) -> Program:
         builders = {
@@ -127,9 +135,9 @@ class QLLEResult:
 
     def _search(self, index: int) -> Program:
         """The oracle is the truth table of "among the nearest", over the other points."""
-        size, own = len(self._points) - 1, self.neighbors[index].numpy()
-        iterations = int(math.pi / 4 / math.asin((len(own) / size) ** 0.5))
-        return table_search(size, own - (own > index), iterations)
+        size, near = len(self._points) - 1, self.neighbors[index].numpy()
+        iterations = int(math.pi / 4 / math.asin((len(near) / size) ** 0.5))
+        return table_search(size, near - (near > index), iterations)
 
     def _covariance(self, index: int) -> Program:
         differences = self._points[index] - self._points[self.neighbors[index].numpy()]

@@ -12,10 +12,14 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice
 from qgnn._support.points import as_points, nearest, neighbor_matrix
+from qgnn._support.random import seed_or_drawn
 from qgnn.backends import Backend, Simulator
+from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import Tree
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._eigen.cost import descent_cost
 from qgnn.nn._eigen.eigensolver import known_vectors, trial_states
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
@@ -38,7 +42,7 @@ class VQLLE(EmbeddingSolver):
         n_neighbors: Neighbours per point.
         design: ``"vqe"`` finds one column after another by deflation (eq. 29). ``"end-to-end"``
             trains them as one state, with centring and whitening as penalties (eqs. 28 and 5).
-        reg: Added to the diagonal of each point's system, as a share of its trace.
+        reg: Added to the diagonal of each point's system, as a fraction of its trace.
         optimizer: As for :class:`VariationalEigenmap`; the paper's is ``"adagrad"``. ``"auto"`` is
             Newton's method on the tree, since the eigenproblem is very badly conditioned.
         weight_optimizer: ``"newton"``, ``"lbfgs"``, ``"adam"`` or ``"adagrad"``, for the weights.
@@ -54,6 +58,18 @@ class VQLLE(EmbeddingSolver):
 
     neighbors: Tensor
     weight_angles: Tensor
+    n_components: int
+    n_neighbors: int
+    design: str
+    _fixed = (
+        "points",
+        "n_components",
+        "n_neighbors",
+        "design",
+        "reg",
+        "weight_optimizer",
+        "layers",
+    )
     _remedy = (
         "Raise max_steps, any shots, n_neighbors or reg, or use the default ansatz and optimizer"
     )
@@ -84,7 +100,7 @@ class VQLLE(EmbeddingSolver):
         neighbors = nearest(values, n_neighbors)
         problem.warn_if_apart(neighbors)
         self._points, self._reg, self._weight_optimizer = values, reg, weight_optimizer
-        self._weight_seed = int(torch.randint(2**62, ())) if seed is None else seed
+        self._weight_seed = seed_or_drawn(seed)
         unposed = Observable(sp.eye_array(len(values), format="csr"))
         super().__init__(
             Eigenproblem(
@@ -103,7 +119,7 @@ class VQLLE(EmbeddingSolver):
             dtype=problem.output_dtype(points),
             engine=engine,
         )
-        self.n_components, self.n_neighbors, self.design = n_components, n_neighbors, design
+        self._fix(n_components=n_components, n_neighbors=n_neighbors, design=design)
         self.register_buffer("neighbors", torch.from_numpy(neighbors))
         self.register_buffer("weight_angles", None)
         self.register_load_state_dict_post_hook(_follow_loaded_weights)
@@ -115,6 +131,10 @@ class VQLLE(EmbeddingSolver):
         self.weight_angles = self._solve_weights(self._points, neighbors).to(self.neighbors.device)
         self._pose(self.weights)
         return self
+
+    def measure_again(self) -> None:
+        """The same as :meth:`fit_weights`, under the name that the command line asks for."""
+        self.fit_weights()
 
     @property
     def weights(self) -> Tensor:
@@ -155,6 +175,18 @@ class VQLLE(EmbeddingSolver):
         """Count the circuit of :meth:`to_qiskit`."""
         return self._program_of(point).with_work(work_qubits).resources()
 
+    def cost(self, data: None, options: CostOptions) -> CostReport:
+        """Return the cost of fitting the weights and then the embedding, for ``estimate``."""
+        embedding, (size, k) = super().cost(data, options), self.neighbors.shape
+        state = Tree(k).circuit(self.weight_angles[0])
+        # A local system's trace is about 1, which bounds the variance of its measurement.
+        shots = size * options.steps / options.precision**2
+        weights = descent_cost("weights", state, 2 ** qubits_for(k), shots, options)
+        note = "Neighbours, local systems and M are classical, and are not counted."
+        return replace(
+            embedding, stages=(*weights, *embedding.stages), notes=(*embedding.notes, note)
+        )
+
     def extra_repr(self) -> str:
         return f"{len(self._points)}, {self.n_components}, {self.n_neighbors}, {self.design!r}"
 
@@ -172,7 +204,7 @@ class VQLLE(EmbeddingSolver):
     @property
     def _weight_backend(self) -> Backend:
         """``engine`` is for the embedding alone, since single precision would spoil the weights."""
-        return self._given_backend or Simulator()
+        return Simulator() if self._given_backend is None else self._given_backend
 
     def _pose(self, weights: Tensor) -> None:
         """Make M = (I - W)ᵀ(I - W) the matrix to solve."""
@@ -182,5 +214,5 @@ class VQLLE(EmbeddingSolver):
 
 
 def _follow_loaded_weights(module: VQLLE, _: Any) -> None:
-    """Loading spends no runs: a tree's weights follow from its angles."""
+    """Loading spends no shots: a tree's weights follow from its angles."""
     module._pose(weights_of(module.weight_angles, Simulator()))

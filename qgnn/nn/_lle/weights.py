@@ -1,11 +1,12 @@
 """The variational quantum linear solver, on all points' systems Cw ∝ 1 as one batch.
 
-With u the uniform state, exact values minimise one minus eq. 27, the share of C|ψ⟩ that is not
+With u the uniform state, exact values minimise one minus eq. 27, the part of C|ψ⟩ that is not
 along u. Its curvature spans 1/reg², which no counts resolve. So they minimise ⟨C⟩/|⟨u|ψ⟩|², which
 has the same solution and spans 1/reg: as the energy of C - μ|u⟩⟨u|, with μ that ratio so far.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,13 +17,14 @@ from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend
 from qgnn.backends._bases import Standard
 from qgnn.backends._matrix_bases import Pairs
+from qgnn.backends._shortcuts import Needs
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import NullCost
 from qgnn.nn._eigen.solvers.measured_steps import Descent
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
 from qgnn.nn._eigen.solvers.probes import Gauge, Probe, tree_request
-from qgnn.nn._eigen.solvers.simulated import Simulated
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import TreeStates
 from qgnn.sim._outcomes import squared
 
@@ -30,6 +32,15 @@ from qgnn.sim._outcomes import squared
 _WANTED, _WANTED_ROUGHLY = 1e-5, 0.05
 _MEASURED_STEPS = 24
 _REPEATS = 16
+
+
+class _Solution(NamedTuple):
+    """``wanted`` is the error in the weights that passes, and ``remedy`` is for a larger one."""
+
+    angles: Tensor
+    residual: float
+    wanted: float
+    remedy: str
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,10 @@ def solve_weights(
     with torch.inference_mode(False), torch.no_grad():
         trial = TreeStates(1, systems.shape[1])
         starts = trial.random(len(systems), torch.Generator().manual_seed(seed))
-        if backend._is_exact:
-            angles, residual = _exactly(Simulated(trial, backend), systems, optimizer, starts)
-            remedy = "Use weight_optimizer='newton', or raise reg"
-        else:
-            angles, residual = _from_counts(backend, trial.tree, systems, optimizer, starts)
-            remedy = "Use more shots, or raise reg"
+        solve = backend._choose_route(_exactly, _from_counts, Needs.EXACT | Needs.BYPASS)
+        angles, residual, wanted, remedy = solve(backend, trial, systems, optimizer, starts)
     # No eigenvalue of a system is below reg, which turns the residual into a bound on the error.
-    precise = backend._is_exact and backend._engine == "fused"
-    if (bound := residual / reg) > (_WANTED if precise else _WANTED_ROUGHLY):
+    if (bound := residual / reg) > wanted:
         warn(
             f"The reconstruction weights have not converged: they may be off by {bound:.1e}. "
             f"{remedy}.",
@@ -84,36 +90,48 @@ def summing_to_one(states: Tensor) -> Tensor:
 
 
 def _exactly(
-    trial: Simulated, systems: np.ndarray, optimizer: str, starts: Tensor
-) -> tuple[Tensor, float]:
-    matrices = torch.from_numpy(systems)
+    backend: Backend, family: TreeStates, systems: np.ndarray, optimizer: str, starts: Tensor
+) -> _Solution:
+    trial, matrices = Simulated(family, backend), torch.from_numpy(systems)
     numerator = NullCost(matrices - matrices.mean(1, keepdim=True))
     # The ratio's numerator has the same zero and is a sum of squares, as Newton's method wants.
     cost = numerator if optimizer == "newton" else _OverlapCost(numerator.factors, matrices)
-    tol = 1e-14 if trial.backend._engine == "fused" else 1e-6
+    tol, wanted = (1e-14, _WANTED) if trial.keeps_double_precision else (1e-6, _WANTED_ROUGHLY)
     settings = Settings(optimizer, OPTIMIZERS[optimizer], tol, progress=False)
     angles = minimise(trial, cost, starts, settings, independent=True)
-    return angles[:, 0], float(numerator.error(trial.states(angles)).max())
+    residual = float(numerator.error(trial.states(angles)).max())
+    return _Solution(angles[:, 0], residual, wanted, "Use weight_optimizer='newton', or raise reg")
 
 
 def _from_counts(
-    backend: Backend, tree: Tree, systems: np.ndarray, optimizer: str, starts: Tensor
-) -> tuple[Tensor, float]:
+    backend: Backend, family: TreeStates, systems: np.ndarray, optimizer: str, starts: Tensor
+) -> _Solution:
     if optimizer != "newton":
-        raise ValueError("With shots or noise, the weights take weight_optimizer='newton' only.")
+        raise ValueError(
+            "With shots or noise, or on a backend of your own, the weights take "
+            "weight_optimizer='newton' only."
+        )
+    tree = family.tree
     pairs = Pairs.every(tree.n_wires, tree.size, phases=False)
-    own = Gauge(pairs, torch.stack([pairs.values(sp.csr_array(system)) for system in systems]))
+    on_system = Gauge(
+        pairs, torch.stack([pairs.values(sp.csr_array(system)) for system in systems])
+    )
     uniform = torch.full((1, tree.size), tree.size**-0.5, dtype=torch.float64)
-    on_uniform = Gauge(pairs, 0 * own.values).plus_projectors(uniform, torch.ones(len(systems), 1))
+    on_uniform = Gauge(pairs, 0 * on_system.values).plus_projectors(
+        uniform, torch.ones(len(systems), 1)
+    )
 
     def probe_at(states: Tensor) -> Probe:
         energy, overlap = (
             Probe(backend, tree, gauge).energies(states, tree.size).value
-            for gauge in (own, on_uniform)
+            for gauge in (on_system, on_uniform)
         )
         ratio = (energy / overlap.clamp(min=1e-9)).clamp(0, 1)
-        return Probe(backend, tree, own.plus_projectors(uniform, -ratio[:, None]))
+        return Probe(backend, tree, on_system.plus_projectors(uniform, -ratio[:, None]))
 
     states = Descent("newton", probe_at, tree.states(starts[:, 0]), 1.0).advance(_MEASURED_STEPS)
     squares = probe_at(states).gradients(states, _REPEATS)[1].squared_length()
-    return tree.angles_of(states), float(squares.upper_bound().max().sqrt())
+    residual = float(squares.upper_bound().max().sqrt())
+    return _Solution(
+        tree.angles_of(states), residual, _WANTED_ROUGHLY, "Use more shots, or raise reg"
+    )

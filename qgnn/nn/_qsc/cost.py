@@ -7,76 +7,58 @@ from qgnn.circuits._estimation import hadamards
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._search import Schedule, amplified_probability, iteration
-from qgnn.costs._report import CostReport
+from qgnn.costs._report import CostOptions, CostReport
 from qgnn.costs._stages import Part, stage_costs
-from qgnn.nn import QSC, QSCResult
 from qgnn.nn._qsc.circuit import ClusteringCircuit
-from qgnn.operators._graphs import Graph
-from qgnn.operators._laplacian import null_vector
 
 _CLASSICAL_STEPS = 100
 
 
-def clustering_cost(module: QSC, graph: Graph, precision: float, work: bool) -> CostReport:
+def planned_cost(
+    circuit: ClusteringCircuit,
+    k: int,
+    schedule: Schedule,
+    counting: dict[int, int],
+    options: CostOptions,
+) -> CostReport:
     """Count from the settings alone, so that nothing is diagonalised."""
-    module._check_settings()
-    weights = module._weights(graph)
-    circuit = module._circuit(weights, null_vector(weights, module.normalization), False)
-    k = min(module.n_clusters or module.max_clusters, circuit.num_nodes)
-    share, (kind, width) = k / circuit.num_nodes, module._counting_plan(circuit)
-    edges = 0 if module.threshold is not None else 2 if module.n_clusters else k
-    schedule = module._schedule(share, share)
     note = (
         f"Nothing was run: this takes {k} clusters, a clear gap, the costliest comparison, and "
         "every count at full width. A result of run() gives its own counts."
     )
-    counting = {width: kind.planned_runs(edges, circuit.n_readings)}
-    success, bound = amplified_probability(share, schedule), circuit.n_readings - 1
-    return _cost(circuit, k, bound, schedule, counting, success, precision, work, note)
+    success = amplified_probability(k / circuit.num_nodes, schedule)
+    bound = circuit.n_readings - 1
+    return clustering_cost(circuit, k, bound, schedule, counting, success, options, note)
 
 
-def clustered_cost(result: QSCResult, precision: float, work: bool) -> CostReport:
-    note = "Counting is as this run did it, but every count takes the last threshold's comparison."
-    return _cost(
-        result._circuit,
-        result.n_clusters,
-        result._bound,
-        result._schedule,
-        result._counting_runs,
-        result.success_probability,
-        precision,
-        work,
-        note,
-    )
-
-
-def _cost(
+def clustering_cost(
     circuit: ClusteringCircuit,
     k: int,
     bound: int,
     schedule: Schedule,
     counting: dict[int, int],
     success: float,
-    precision: float,
-    work: bool,
+    options: CostOptions,
     note: str,
 ) -> CostReport:
+    """``counting`` gives the shots of quantum counting, for each width of its counter."""
+    precision, work = options.precision, options.work_qubits
     size, n_wires, stages = circuit.num_nodes, circuit.n_wires, []
     start = _start(circuit, work)
     everything = hadamards(range(n_wires), n_wires + 1)
 
     def rounds(phases: tuple[float, float], count: int, control: int | None = None) -> list[Part]:
-        own = dict(iteration(everything, circuit.oracle(0, bound), phases, control))
+        steps = dict(iteration(everything, circuit.oracle(0, bound), phases, control))
         starts = [part._replace(uses=part.uses * (2 * count + 1)) for part in start]
-        return [*starts, *(Part(name, own[name].gates, count) for name in ("ORACLE", "REFLECT"))]
+        return [*starts, *(Part(name, steps[name].gates, count) for name in ("ORACLE", "REFLECT"))]
 
-    for width, runs in sorted(counting.items()):
+    for width, shots in sorted(counting.items()):
         parts = rounds((math.pi, math.pi), 2**width - 1, n_wires)
         parts.append(Part("QFT", qft(range(width), width).gates))
-        stages += stage_costs(f"counting on {width} qubits", parts, n_wires + width, work, runs)
+        stages += stage_costs(f"counting on {width} qubits", parts, n_wires + width, work, shots)
     parts = rounds(schedule[0] if schedule else (math.pi, math.pi), len(schedule))
-    runs_for_rho = 2 ** qubits_for(size) * size / precision**2
-    stages += stage_costs("amplification", parts, n_wires, work, runs_for_rho, success)
+    shots_for_rho = 2 ** qubits_for(size) * size / precision**2
+    stages += stage_costs("amplification", parts, n_wires, work, shots_for_rho, success)
     notes = (
         note,
         f"The runs give each entry of ρ a standard error of about {precision:g}/N. Seeding and "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -16,9 +16,10 @@ from torch_geometric.utils import to_dense_batch
 
 from qgnn._support.checks import check_choice, check_count, check_optional_count, check_range
 from qgnn._support.points import as_points, neighbor_graph
+from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
-from qgnn.backends._owner import OnBackend, setting
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._evolution import Evolution, ExactEvolution, ProductEvolution
 from qgnn.circuits._readings import check_clock
@@ -30,13 +31,16 @@ from qgnn.circuits._search import (
     fixed_point_schedule,
     grover_schedule,
 )
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._method import QuantumMethod, setting, warn_unused
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.climbing import Landscape
+from qgnn.nn._qsc.cost import planned_cost
 from qgnn.nn._qsc.counting import CLEAN, Counter, counter_width
 from qgnn.nn._qsc.quick_counting import QuickCounter
 from qgnn.nn._qsc.requests import Requests
 from qgnn.nn._qsc.result import QSCResult
-from qgnn.nn._qsc.shortcut import LowEndSimulation, SubspaceSimulation
+from qgnn.nn._qsc.shortcut import LowEndSimulation, Simulations, SubspaceSimulation
 from qgnn.nn._qsc.walk_evolution import WalkEvolution
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
@@ -47,6 +51,7 @@ _MARGIN = 1.25
 _GOOD_ENOUGH = 0.9
 _FIXED_POINT_FAILURE = 0.01
 _MOST_DENSE = 600
+_MAX_CLUSTERS = 12
 _LOW_END = (
     " It was simulated from the {:,} lowest eigenvectors; the others would add at most {:.1e} to "
     "the count below the threshold."
@@ -54,7 +59,7 @@ _LOW_END = (
 _CLASSICAL = "Seeding and hill climbing are classical."
 
 
-class QSC(OnBackend):
+class QSC(QuantumMethod):
     """Clusters a graph by phase estimation, amplitude amplification and hill climbing.
 
     Phase estimation marks the Laplacian's eigenvalues below a threshold, amplification leaves the
@@ -80,14 +85,17 @@ class QSC(OnBackend):
         trotter_steps: Make exp(2πiL) of gates, by a product formula of this many steps. None takes
             it as an exact gate.
         restarts: Hill climbs, of which the best is kept.
-        shots: Runs of each setting behind the entries of ρ that hill climbing sees. It is short for
-            a ``backend`` that is a ``Simulator`` of these.
+        shots: The shots of each setting behind the entries of ρ that hill climbing sees. It is
+            short for a ``backend`` that is a ``Simulator`` of these.
         simulation: A simulator works in L's eigenbasis: all of it (``"dense"``), its low end
             (``"sparse"``), or by the graph's size either (``"subspace"``). Or it runs the
             ``"full"`` register.
-        engine: Without a ``backend``, what runs that: ``"torchquantum"`` or ``"fused"``.
-        seed: Every graph is clustered from this seed. None draws one from torch's generator.
-        backend: What runs the circuits. Counting takes a few runs for each threshold, not shots.
+        engine: Without a ``backend``, what runs that: ``"torchquantum"``, which is the default, or
+            ``"fused"``.
+        seed: Every graph is clustered from this seed. None draws one from torch's generator. A
+            ``backend`` draws its shots from a seed of its own.
+        backend: What runs the circuits. Counting takes a few shots for each threshold, whatever
+            the backend's ``shots``.
         start: Where a climb begins: at ``"k-means++"`` seeding, or at a ``"random"`` partition.
         evolution: What phase estimation is of: exp(2πiL) (``"hamiltonian"``), or the graph's
             ``"walk"``, which is all elementary gates and by default takes n + 4 phase qubits.
@@ -99,7 +107,9 @@ class QSC(OnBackend):
     tensor([0, 0, 0, 0, 1, 1, 1, 1])
     """
 
-    shots = setting("shots")
+    shots = setting("shots", strict=True)
+    # This one restarts the simulator for each graph, and so is no setting of it.
+    seed: int | None = 0
 
     def __init__(
         self,
@@ -109,7 +119,7 @@ class QSC(OnBackend):
         normalization: str | None = "sym",
         n_neighbors: int = 10,
         mutual: bool = False,
-        max_clusters: int = 12,
+        max_clusters: int = _MAX_CLUSTERS,
         phase_qubits: int | None = None,
         counting_qubits: int | None = None,
         amplification: str = "auto",
@@ -117,7 +127,7 @@ class QSC(OnBackend):
         restarts: int = 10,
         shots: int | None = None,
         simulation: str = "subspace",
-        engine: str = "torchquantum",
+        engine: str | None = None,
         seed: int | None = 0,
         backend: Backend | None = None,
         start: str = "k-means++",
@@ -134,6 +144,18 @@ class QSC(OnBackend):
         self._attach(backend, shots=shots)
         self.simulation, self.engine = simulation, engine
         self._check_settings()
+        self._warn_if_seed_misses_shots(seed or None)
+        if max_clusters != _MAX_CLUSTERS and (n_clusters, threshold) != (None, None):
+            warn_unused("max_clusters", "beside n_clusters or threshold. Leave it out")
+
+    @property
+    def engine(self) -> str:
+        """What runs the whole register, with ``simulation="full"`` and no ``backend``."""
+        return "torchquantum" if self._engine is None else self._engine
+
+    @engine.setter
+    def engine(self, engine: str | None) -> None:
+        self._engine = engine
 
     def forward(self, graph: Graph) -> Tensor:
         """In a PyG batch each graph is clustered alone, and its labels follow those of the last.
@@ -191,6 +213,19 @@ class QSC(OnBackend):
         """Short for ``run(graph).resources(...)``."""
         return self.run(graph).resources(circuit, work_qubits)
 
+    def cost(self, data: Graph, options: CostOptions) -> CostReport:
+        """Return the cost of clustering ``data`` from the settings alone, for ``estimate``."""
+        self._check_settings()
+        weights = self._weights(data)
+        circuit = self._circuit(weights, null_vector(weights, self.normalization), False)
+        k = min(self.n_clusters or self.max_clusters, circuit.num_nodes)
+        kind, width = self._counting_plan(circuit)
+        # Counting looks for the edges of the gap, or without n_clusters for every eigenvalue.
+        searches = 0 if self.threshold is not None else 2 if self.n_clusters else k
+        counting = {width: kind.planned_runs(searches, circuit.n_readings)}
+        schedule = self._schedule(k / circuit.num_nodes, k / circuit.num_nodes)
+        return planned_cost(circuit, k, schedule, counting, options)
+
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
 
@@ -218,6 +253,9 @@ class QSC(OnBackend):
         )
         check_choice("simulation", self.simulation, ("subspace", "dense", "sparse", "full"))
         check_choice("engine", self.engine, ENGINES)
+        checked_seed(self.seed)
+        if self._engine is not None and (self.simulation != "full" or self._given_backend):
+            warn_unused("engine", "without simulation='full', or beside a backend. Leave it out")
 
     def _weights(self, graph: Any) -> sp.csr_array:
         if isinstance(graph, Data):
@@ -245,19 +283,22 @@ class QSC(OnBackend):
     def _cluster(self, weights: sp.csr_array) -> QSCResult:
         self._check_settings()
         size = weights.shape[0]
-        random = np.random.default_rng(self._start_run(self.seed))
-        every_gate = self.simulation == "full"
-        self._own_backend.engine = self.engine if every_gate else "fused"
+        seed, is_full = seed_or_drawn(self.seed), self.simulation == "full"
+        random = np.random.default_rng(seed)
+        self._own_backend.seed = seed
+        self._own_backend.engine = self.engine if is_full else "fused"
         backend, before = self.backend, self.backend.usage
         null = null_vector(weights, self.normalization)
-        circuit = self._circuit(weights, null, every_gate or backend._runs_every_gate)
+        # Each phase qubit doubles the gates, so circuits whose gates are run get fewer.
+        circuit = self._circuit(weights, null, backend._choose_route(is_full, True, Needs.NO_GATES))
         is_sparse = self._takes_low_end(size)
-        subspace = cache(
+        subspace = (
             partial(LowEndSimulation, circuit, null, self._most_counted(size))
             if is_sparse
             else partial(SubspaceSimulation, circuit)
         )
-        requests = Requests(backend, circuit, subspace, every_gate)
+        simulations = Simulations(circuit, subspace, is_full)
+        requests = Requests(backend, circuit, simulations)
 
         kind, width = self._counting_plan(circuit)
         counter = kind(requests.count, size, circuit.n_readings, width, random)
@@ -272,12 +313,12 @@ class QSC(OnBackend):
         # A node as far from a centre as is typical gets e^-5 of the weight of one that is on it.
         logits = -5 * distances[:, order] / max(float(distances.mean()), 1e-300)
         success, objective = amplified.success_probability(), amplified.objective(labels, null)
-        leakage = subspace().leakage if is_sparse else lambda _: 0.0
+        leakage = simulations.subspace().leakage if is_sparse else lambda _: 0.0
         background = is_sparse * max(0.0, 1 - float(np.linalg.norm(factor)) ** 2) / size
         counts = {
-            circuit.eigenvalue(own): count
-            for own, count in sorted(counter.counts.items())
-            if own == bound or leakage(own) <= CLEAN
+            circuit.eigenvalue(tried): count
+            for tried, count in sorted(counter.counts.items())
+            if tried == bound or leakage(tried) <= CLEAN
         }
         omitted = _LOW_END.format(factor.shape[1], leakage(bound)) * is_sparse
         if leakage(bound) > CLEAN:
@@ -289,7 +330,7 @@ class QSC(OnBackend):
             threshold=circuit.eigenvalue(bound),
             success_probability=success,
             objective=objective + k * background,
-            history=[own + k * background for own in found.history],
+            history=[value + k * background for value in found.history],
             counts=counts,
             qubits=circuit.n_wires,
             counting_qubits=counter.width,
@@ -309,8 +350,8 @@ class QSC(OnBackend):
 
     def _takes_low_end(self, size: int) -> bool:
         """A product formula has other eigenvectors than L, and counts read all of ρ."""
-        can = self.trotter_steps is None and self.backend._is_exact
-        can = can and not self.backend._runs_every_gate
+        can = self.trotter_steps is None
+        can = self.backend._choose_route(can, False, Needs.EXACT | Needs.NO_GATES)
         if self.simulation == "sparse" and not can:
             raise ValueError(
                 "simulation='sparse' needs the default Simulator with exact values, and no "
@@ -328,7 +369,9 @@ class QSC(OnBackend):
         most = self._most_counted(size)
         is_quick = self.search == "quick" or (self.search == "auto" and circuit.is_walk)
         # Each counting qubit doubles the gates.
-        is_costly = is_quick or (self._given_backend is not None and self.backend._runs_every_gate)
+        is_costly = is_quick
+        if self._given_backend is not None:
+            is_costly = self._given_backend._choose_route(is_quick, True, Needs.NO_GATES)
         width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
         return QuickCounter if is_quick else Counter, width
 

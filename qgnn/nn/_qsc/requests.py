@@ -9,84 +9,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.backends import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Projections, Standard
-from qgnn.backends._marking import marked_probability, states_with
-from qgnn.backends._request import Request
+from qgnn.backends._marking import marked_probability
+from qgnn.backends._shortcuts import Shortcut, Simulation, states_with
 from qgnn.backends._tomography import read_mixed
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._search import Schedule
 from qgnn.nn._qsc.circuit import ClusteringCircuit
-from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
+from qgnn.nn._qsc.shortcut import FullSimulation, Simulations, SubspaceSimulation
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
 
 
 class Requests:
-    """The circuits of one graph.
+    """The circuits of one graph. ``simulations`` gives their shortcuts."""
 
-    ``subspace`` makes a simulator's quick way to answer, which ``every_gate`` forbids.
-    """
+    def __init__(self, backend: Backend, circuit: ClusteringCircuit, simulations: Simulations):
+        self._backend, self._circuit, self._simulations = backend, circuit, simulations
 
-    def __init__(
-        self,
-        backend: Backend,
-        circuit: ClusteringCircuit,
-        subspace: Callable[[], SubspaceSimulation],
-        every_gate: bool,
-    ) -> None:
-        self._backend, self._circuit, self._every_gate = backend, circuit, every_gate
-        self._full = cache(lambda engine: FullSimulation(circuit, engine))
-        self._subspace = subspace
+    def count(self, bound: int, width: int, shots: int, random: np.random.Generator) -> np.ndarray:
+        """Return the counter's reading in each of the ``shots``."""
 
-    def count(self, bound: int, width: int, runs: int, random: np.random.Generator) -> np.ndarray:
-        """Return the counter's reading in each of ``runs`` runs."""
+        def counter_state(_: Request, simulation: Simulation) -> Tensor:
+            return states_with(self._simulations(simulation).counting_distribution(bound, width))
+
         request = Request(
             "quantum counting",
             self._circuit.counting(bound, width),
             range(width),
             Standard(width),
-            shortcut=lambda: states_with(self._subspace().counting_distribution(bound, width)),
-            stepwise=lambda engine: states_with(
-                self._full(engine).counting_distribution(bound, width)
-            ),
-            every_gate=self._every_gate,
+            shortcut=Shortcut(counter_state, follows_engine=True),
             remedy=_REMEDY,
         )
-        return self._backend._sampler(request, random)(runs)
+        return self._backend._single_shot_source(request, random)(shots)
 
     def amplify(self, bound: int, schedule: Schedule) -> "Amplified":
+        program = self._circuit.amplifying(bound, schedule)
+        nodes = program.wires("node")
+
         @cache
         def simulated(source: SubspaceSimulation | FullSimulation) -> tuple[Tensor, float]:
             factor, success = source.density(bound, schedule)
             return pad_to(torch.from_numpy(factor).T, 2 ** len(nodes))[None], success
 
-        program = self._circuit.amplifying(bound, schedule)
-        nodes = program.wires("node")
+        def node_states(_: Request, simulation: Simulation) -> Tensor:
+            return simulated(self._simulations(simulation))[0]
+
+        def success(simulation: Simulation) -> float:
+            return simulated(self._simulations(simulation))[1]
+
+        shortcut = Shortcut(node_states, follows_engine=True)
         request = Request(
             "the amplification",
             program,
             nodes,
             Standard(len(nodes)),
-            shortcut=lambda: simulated(self._subspace())[0],
-            stepwise=lambda engine: simulated(self._full(engine))[0],
-            every_gate=self._every_gate,
+            shortcut=shortcut,
             remedy=_REMEDY,
         )
         marking = self._circuit.oracle(0, bound)(math.pi)
-        success = partial(
-            marked_probability,
-            self._backend,
-            request,
-            marking,
-            lambda: simulated(self._subspace())[1],
-            lambda engine: simulated(self._full(engine))[1],
-        )
-        return Amplified(self._backend, request, success)
+        marked = partial(marked_probability, self._backend, request, marking, success, True)
+        return Amplified(self._backend, request, marked)
 
 
 class Amplified:
-    """Three measurements of the state that amplification leaves, each from runs of its own."""
+    """Three measurements of the state that amplification leaves, each from shots of its own."""
 
     def __init__(self, backend: Backend, request: Request, success: Callable[[], float]) -> None:
         self._backend, self._request, self.success_probability = backend, request, success
@@ -96,9 +84,11 @@ class Amplified:
         return read_mixed(self._backend, self._request, size).numpy()
 
     def objective(self, labels: np.ndarray, amplitudes: np.ndarray) -> float:
-        """Return Tr(ρXXᵀ): the summed chances of finding each cluster's state."""
+        """Return Tr(ρXXᵀ): the summed probabilities of finding each cluster's state."""
         states = (labels == np.arange(labels.max() + 1)[:, None]) * amplitudes
         states /= states.max(1, keepdims=True)
         targets = torch.from_numpy(states / np.linalg.norm(states, axis=1, keepdims=True))
         bases = Projections(len(self._request.read), targets)
-        return math.fsum(self._backend._run(replace(self._request, bases=bases))[0].tolist())
+        return math.fsum(
+            self._backend._run_request(replace(self._request, bases=bases))[0].tolist()
+        )

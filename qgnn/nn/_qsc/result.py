@@ -1,6 +1,7 @@
 """What one clustering found, and what it cost."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -13,7 +14,9 @@ from qgnn.backends import Usage
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import Schedule
+from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._qsc.circuit import ClusteringCircuit
+from qgnn.nn._qsc.cost import clustering_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class QSCResult:
         logits: ``[N, k]``, higher the nearer a node is to a cluster's centre.
         n_clusters: k, given or counted.
         threshold: The eigenvalue of the Laplacian below which the oracle marks.
-        success_probability: The chance of a marked reading after amplification.
+        success_probability: The probability of a marked reading after amplification.
         objective: Tr(ρXXᵀ), at most 1.
         history: The objective after each sweep of the best restart.
         counts: Each threshold that was tried, with the estimate that counting gave. A sparse
@@ -35,13 +38,14 @@ class QSCResult:
         oracle_calls: The calls in preparing ρ once.
         counting_oracle_calls: The calls in all counting.
         evolution_error: The spectral norm of the product formula's error, or 0.
-        usage: The circuits and runs that it all took.
+        usage: The circuits and shots that it all took.
         summary: A sentence on how it was computed.
         leakage_bound: At most how much the eigenvectors that a sparse simulation left out would add
             to the count below the threshold; otherwise 0.
         background: The weight in ρ of each of those eigenvectors.
     """
 
+    takes_data: ClassVar[bool] = False
     labels: Tensor = field(repr=False)
     logits: Tensor = field(repr=False)
     n_clusters: int
@@ -92,6 +96,20 @@ class QSCResult:
     def resources(self, circuit: str = "amplification", work_qubits: bool = False) -> Resources:
         """Count the circuit of :meth:`to_qiskit`, without building it."""
         return self._program(circuit, work_qubits).resources()
+
+    def cost(self, data: None, options: CostOptions) -> CostReport:
+        """Return the cost of this very clustering, for ``estimate``."""
+        return clustering_cost(
+            self._circuit,
+            self.n_clusters,
+            self._bound,
+            self._schedule,
+            self._counting_runs,
+            self.success_probability,
+            options,
+            "Counting is as this run did it, but every count takes the last threshold's "
+            "comparison.",
+        )
 
     def _program(self, circuit: str, work: bool = False) -> Program:
         check_choice("circuit", circuit, ("amplification", "counting"))

@@ -1,16 +1,18 @@
 """Three ways to simulate the circuits of spectral clustering.
 
-Each ``density`` gives F, with the node register in ρ = F·F†, and the chance of a marked reading.
+Each ``density`` gives F, with the node register in ρ = F·F†, and the probability of success.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn.backends._shortcuts import Simulation
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._readings import Readings
@@ -38,7 +40,7 @@ class SubspaceSimulation:
         self._take(*circuit.evolution.spectrum)
 
     def counting_distribution(self, bound: int, width: int) -> np.ndarray:
-        turn = math.asin(min(1.0, self._share(bound)) ** 0.5) / math.pi
+        turn = math.asin(min(1.0, self._marked_fraction(bound)) ** 0.5) / math.pi
         return Readings(np.array([turn, -turn]), width).probabilities().mean(0)
 
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
@@ -54,17 +56,17 @@ class SubspaceSimulation:
         self._readings, self._vectors = Readings(phases, self._circuit.phase_qubits), vectors
 
     def _after(self, bound: int, schedule: Schedule) -> tuple[float, float, float]:
-        """Return the chance of success, and an eigenvector's weight in ρ if marked and if not."""
+        """Return the success probability, and an eigenvector's weight in ρ if marked and if not."""
         marked, size = self._marked(bound), self._circuit.num_nodes
         success = amplified_probability(marked.sum() / size, schedule)
         unmarked = (1 - marked).sum() + (size - len(marked))
         return success, success / max(marked.sum(), 1e-300), (1 - success) / max(unmarked, 1e-300)
 
-    def _share(self, bound: int) -> float:
+    def _marked_fraction(self, bound: int) -> float:
         return float(self._marked(bound).sum()) / self._circuit.num_nodes
 
     def _marked(self, bound: int) -> np.ndarray:
-        """A walk's phases θ and -θ are marked with the same chance, so one stands for both."""
+        """A walk's phases θ and -θ are equally likely to be marked, so one stands for both."""
         below = self._readings.below
         if not self._circuit.is_walk or bound == 1:
             return below(bound)
@@ -99,7 +101,7 @@ class LowEndSimulation(SubspaceSimulation):
         return self._vectors * np.sqrt((if_marked - otherwise) * self._marked(bound)), success
 
     def leakage(self, bound: int) -> float:
-        """A reading δ from the phase has at most the chance 1/(M·sin(πδ/M))², for M in all.
+        """A reading δ from the phase has a probability of at most 1/(M·sin(πδ/M))², of M readings.
 
         Each left-out phase is no nearer to the marked readings than the floor is, on either side.
         """
@@ -140,8 +142,8 @@ class FullSimulation:
         for _ in range(2**width - 1):
             states.append(-run(step, states[-1], self._engine))
         final = run(qft(range(width), width).inverse(), torch.cat(states).T, self._engine)
-        chances = squared(final).sum(0)
-        return (chances / chances.sum()).numpy()
+        probabilities = squared(final).sum(0)
+        return (probabilities / probabilities.sum()).numpy()
 
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
         state = self._run(self._circuit.amplifying(bound, schedule).circuit())
@@ -149,10 +151,10 @@ class FullSimulation:
         state = (state / state.norm()).view(
             2**self._circuit.phase_qubits, 2 ** qubits_for(size), -1
         )
-        chances = squared(state).sum((1, 2))
-        negative = chances[len(chances) - bound + 1 :].sum() * self._circuit.is_walk
+        probabilities = squared(state).sum((1, 2))
+        negative = probabilities[len(probabilities) - bound + 1 :].sum() * self._circuit.is_walk
         return state.transpose(0, 1).flatten(1)[:size].numpy(), float(
-            chances[:bound].sum() + negative
+            probabilities[:bound].sum() + negative
         )
 
     @cached_property
@@ -171,3 +173,18 @@ class FullSimulation:
             "Use simulation='subspace' on the default Simulator, which gives the same result, or"
             " fewer phase_qubits",
         )
+
+
+class Simulations:
+    """Picks the simulation that suits an engine. With ``full``, it is always the whole register."""
+
+    def __init__(
+        self, circuit: ClusteringCircuit, subspace: Callable[[], SubspaceSimulation], full: bool
+    ) -> None:
+        self.subspace, self._is_full = cache(subspace), full
+        self._on_engine = cache(partial(FullSimulation, circuit))
+
+    def __call__(self, simulation: Simulation) -> SubspaceSimulation | FullSimulation:
+        if self._is_full or simulation.runs_every_gate:
+            return self._on_engine(simulation.engine)
+        return self.subspace()

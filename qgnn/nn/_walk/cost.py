@@ -1,22 +1,26 @@
 """The cost of a walk from every start, at every time."""
 
-from qgnn.costs._report import CostReport
+from collections.abc import Sequence
+
+from qgnn.circuits._program import Program
+from qgnn.costs._report import CostOptions, CostReport
 from qgnn.costs._stages import parts_of, stage_costs
-from qgnn.nn import QuantumWalk
-from qgnn.operators._graphs import Graph
+from qgnn.nn._walk.circuit import Particles
 
 
-def walk_cost(module: QuantumWalk, graph: Graph, precision: float, work: bool) -> CostReport:
-    walk, stages = module._walk(graph), []
-    # Every start is run at least twice, and each run's n_i·n_j has a deviation of at most 1/2.
-    runs = max(2 * walk.n_placements, 1 / (2 * precision) ** 2)
-    for index, time in enumerate(module.times.tolist()):
-        parts = parts_of(module._program(graph, None, index))
-        stages += stage_costs(f"walk {index + 1}, for {time:g}", parts, walk.num_nodes, work, runs)
+def walk_cost(
+    walk: Particles, programs: Sequence[tuple[float, Program]], error: float, options: CostOptions
+) -> CostReport:
+    """``programs`` has each time with its circuit, and ``error`` is their product formula's."""
+    # Every start takes at least two shots, and n_i·n_j has a standard deviation of at most 1/2.
+    shots, stages = max(2 * walk.n_placements, options.shots_per_probability), []
+    for number, (time, program) in enumerate(programs, 1):
+        name = f"walk {number}, for {time:g}"
+        stages += stage_costs(name, parts_of(program), walk.num_nodes, options.work_qubits, shots)
     notes = (
         f"The runs, spread over {walk.n_placements:,} starts, give each covariance a standard "
-        f"error of about {precision:g} at most. The product formula's error is at most "
-        f"{module.evolution_error(graph):.2g}.",
+        f"error of about {options.precision:g} at most. The product formula's error is at most "
+        f"{error:.2g}.",
         "The classical count is that of diagonalising H on the particles' placements.",
     )
-    return CostReport(tuple(stages), (10 + 4 * len(module.times)) * walk.n_placements**3, notes)
+    return CostReport(tuple(stages), (10 + 4 * len(programs)) * walk.n_placements**3, notes)

@@ -10,15 +10,19 @@ from torch import Tensor
 
 from qgnn._support.checks import check_count, check_finite, check_optional_count, check_range
 from qgnn.backends import Backend
-from qgnn.backends._owner import OnBackend
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
+from qgnn.costs import CostOptions, CostReport
+from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.nn._walk.circuit import Particles
+from qgnn.nn._walk.cost import walk_cost
 from qgnn.nn._walk.requests import covariance
 from qgnn.operators._graphs import Graph, undirected_edges
 
+_PRECISION = 0.01
 
-class QuantumWalk(OnBackend):
+
+class QuantumWalk(QuantumMethod):
     """Describes each pair of nodes by how particles that hop on the graph meet there.
 
     Each node is a qubit, and a particle is a 1. The particles start on a set of nodes, move under
@@ -34,8 +38,8 @@ class QuantumWalk(OnBackend):
             default simulator takes the ideal evolution, and gates take enough for ``precision``.
         precision: The largest error of that formula, in the spectral norm.
         diff_method: As in :class:`QGCLConv`. Shifted circuits run every gate.
-        backend: What runs the circuits. Its shots are for each starting set and time, and runs that
-            end with another number of ones are left out.
+        backend: What runs the circuits. Its shots are for each starting set and time, and shots
+            that end with another number of ones are left out.
 
     >>> import networkx as nx
     >>> QuantumWalk(particles=2, times=[0.5, 1.0])(nx.petersen_graph()).shape
@@ -43,6 +47,7 @@ class QuantumWalk(OnBackend):
     """
 
     times: Tensor
+    _fixed = ("train_times",)
 
     def __init__(
         self,
@@ -51,7 +56,7 @@ class QuantumWalk(OnBackend):
         *,
         train_times: bool = False,
         trotter_steps: int | None = None,
-        precision: float = 0.01,
+        precision: float = _PRECISION,
         diff_method: str = "auto",
         backend: Backend | None = None,
     ) -> None:
@@ -72,6 +77,8 @@ class QuantumWalk(OnBackend):
             self.register_buffer("times", values)
         self._attach(backend)
         self.backend._check_diff_method(diff_method)
+        if trotter_steps is not None and precision != _PRECISION:
+            warn_unused("precision", "beside trotter_steps. Pass one of them")
 
     def forward(self, graph: Graph) -> Tensor:
         """Return ``[N, N, len(times)]`` in double precision, for one undirected graph."""
@@ -91,7 +98,7 @@ class QuantumWalk(OnBackend):
         It is the spectral norm on the particles' states, or past 1,500 of those a bound on it.
         """
         walk = self._walk(graph)
-        return max(walk.error(own, self._steps(walk, own)) for own in self.times.double().cpu())
+        return max(walk.error(time, self._steps(walk, time)) for time in self.times.double().cpu())
 
     def to_qiskit(
         self,
@@ -114,6 +121,12 @@ class QuantumWalk(OnBackend):
     def draw(self, graph: Graph) -> Figure:
         """Draw the circuit's stages as boxes."""
         return self._program(graph, None, -1).draw()
+
+    def cost(self, data: Graph, options: CostOptions) -> CostReport:
+        """Return the cost of all starts and times on the graph ``data``, for ``estimate``."""
+        times = enumerate(self.times.tolist())
+        programs = [(time, self._program(data, None, index)) for index, time in times]
+        return walk_cost(self._walk(data), programs, self.evolution_error(data), options)
 
     def extra_repr(self) -> str:
         return f"particles={self.particles}, times={self.times.tolist()}"

@@ -3,6 +3,7 @@
 import torch
 
 from qgnn.backends import Backend
+from qgnn.backends._shortcuts import Needs
 from qgnn.nn._eigen.solvers.exact import ExactDirectedSolver, ExactSolver
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_schur import MeasuredDirectedSolver
@@ -12,10 +13,9 @@ from qgnn.nn._eigen.solvers.problem import Eigenproblem, Solver
 def solver_for(
     problem: Eigenproblem, backend: Backend, generator: torch.Generator | None
 ) -> Solver:
-    """Line searches and tight tolerances need exact values, and counts need averaging."""
-    kind: type[Solver]
-    if backend._is_exact:
-        kind = ExactSolver if problem.hermitian else ExactDirectedSolver
-    else:
-        kind = MeasuredSolver if problem.hermitian else MeasuredDirectedSolver
+    """Offer the solver that works on amplitudes. The other one sends requests, and averages."""
+    kinds: tuple[type[Solver], type[Solver]] = ExactSolver, MeasuredSolver
+    if not problem.hermitian:
+        kinds = ExactDirectedSolver, MeasuredDirectedSolver
+    kind = backend._choose_route(*kinds, Needs.EXACT | Needs.BYPASS)
     return kind(problem, backend, generator)

@@ -9,7 +9,7 @@ from qgnn.nn._eigen.solvers.costs import overlaps
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
 from qgnn.nn._eigen.solvers.problem import History, Options, Solver
 from qgnn.nn._eigen.solvers.schur import ResidualCost, lowest_eigenvectors
-from qgnn.nn._eigen.solvers.simulated import Simulated
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import SharedStates
 from qgnn.sim._outcomes import unit_rows
 
@@ -77,7 +77,7 @@ class ExactSolver(Solver):
         if self.problem.relative:
             # Residuals are then relative to each eigenvalue, which is about as large as the gaps.
             return 1e-3 if optimizer == "newton" else 1e-2
-        precise = self.backend._engine == "fused" and self.problem.on_tree
+        precise = self._simulated.keeps_double_precision and self.problem.on_tree
         precise &= next(self.trial.parameters()).dtype == torch.float64
         return 1e-8 if precise and optimizer in ("natural", "newton") else 1e-4
 
@@ -88,10 +88,10 @@ class ExactSolver(Solver):
         if at_once or isinstance(self.trial, SharedStates) or not self.problem.deflate:
             return minimise(trial, cost, starts, settings)
         found = []
-        for own in starts.split(1, dim=1):
+        for start in starts.split(1, dim=1):
             # Each state inherits the errors of those before it.
             stricter = replace(settings, tol=settings.tol / (4 * self.trial.count))
-            found.append(minimise(trial, cost, own, stricter))
+            found.append(minimise(trial, cost, start, stricter))
             state = trial.states(found[-1])[0]
             cost = replace(cost, known=torch.cat([cost.known.to(state), state]))
         return torch.cat(found, dim=1)

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
@@ -26,10 +27,12 @@ _FIRST_CHECK_ON_VALUES = 200
 class MeasuredSolver(Solver):
     def optimizer(self, name: str) -> str:
         on_tree = self.problem.on_tree
+        # A line search needs exact values, which a backend can have without taking shortcuts.
+        off_tree = self.backend._choose_route("lbfgs", "adam", Needs.EXACT)
         if name == "auto":
             small = self.problem.second_order and self.problem.size <= _LARGEST_FOR_NEWTON
-            return "adam" if not on_tree else "newton" if small else "natural"
-        if name == "lbfgs" or (name in FIRST_CHECK and not on_tree):
+            return off_tree if not on_tree else "newton" if small else "natural"
+        if (name == "lbfgs" and name != off_tree) or (name in FIRST_CHECK and not on_tree):
             raise ValueError(
                 f"optimizer={name!r} needs exact values{' on this ansatz' * (name != 'lbfgs')}. "
                 "With shots or noise, use 'adam', 'adagrad', 'spsa', 'cobyla' or 'nelder-mead', "
@@ -44,13 +47,13 @@ class MeasuredSolver(Solver):
         return self._meter.states(self.problem.size, _REPEATS)
 
     def eigenvalues(self) -> tuple[Tensor, Tensor]:
-        # As many runs as one step of the natural gradient takes.
+        # As many shots as one step of the natural gradient takes.
         return self._meter.eigenvalues(2 * self.problem.size)
 
     def residuals(self) -> Tensor:
         states = self._tree_states(self.problem.size)
-        slopes = self._plain_probe(states).gradients(states, _REPEATS)[1]
-        return slopes.squared_length().value.sqrt()
+        gradients = self._plain_probe(states).gradients(states, _REPEATS)[1]
+        return gradients.squared_length().value.sqrt()
 
     def largest_overlap(self) -> float:
         states = self._tree_states(self.problem.size)

@@ -1,9 +1,9 @@
 """The terms of the cost, and the trial states themselves, from counts.
 
-    energy         ⟨ψ|H|ψ⟩ = Σ_k share[k]·value[k], by row XOR column or by Pauli groups
-    known overlap  |⟨κ|ψ⟩|² = the share of zeros after preparing ψ and unpreparing κ
+    energy         ⟨ψ|H|ψ⟩ = Σ_k frequency[k]·value[k], by row XOR column or by Pauli groups
+    known overlap  |⟨κ|ψ⟩|² = the frequency of zeros after preparing ψ and unpreparing κ
     mutual overlap the same for two trial states
-    eigenvalue     ⟨ψ|M|ψ⟩ over the share of runs that found a real node
+    eigenvalue     ⟨ψ|M|ψ⟩ over the fraction of shots that found a real node
 
 Thabet and Hullo's ansatz holds all states in one, Σ|i⟩|φ_i⟩. There each term is a block's, and
 ⟨φ_i|φ_j⟩ is the expectation of (|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, as in their appendix B.
@@ -23,6 +23,7 @@ from qgnn.backends import Backend
 from qgnn.backends._bases import Bases, Projections, Standard
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Shortcut
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.probes import Gauge, gauge_of, request_for
@@ -84,13 +85,13 @@ class Meter:
         matrix = self.problem.matrix.matrix
         bases = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(self.trial.count)))
         identity = sp.eye_array(matrix.shape[0], format="csr")
-        values, real = (self._by_state(bases, own) for own in (matrix, identity))
+        values, real = (self._by_state(bases, operator) for operator in (matrix, identity))
         request = self._request(self.trial.vector(), bases, repeats)
-        shares = self._backend._run(request)
-        found = (shares * real.real).sum(-1).clamp(min=1e-12)
-        means = (shares * values).sum(-1) / found
+        frequencies = self._backend._run_request(request)
+        found = (frequencies * real.real).sum(-1).clamp(min=1e-12)
+        means = (frequencies * values).sum(-1) / found
         variance = bases.variance(
-            shares, values - means[:, None] * real, self._backend._runs(request)
+            frequencies, values - means[:, None] * real, self._backend._shots_behind(request)
         )
         return means, variance.sqrt() / found
 
@@ -111,18 +112,19 @@ class Meter:
     def _request(self, values: Tensor, bases: Bases, repeats: int) -> Request:
         count = values.shape[0] * (1 if isinstance(self.trial, JointStates) else self.trial.count)
         request = request_for(lambda: self.trial.circuits(values), self._n_wires, count, bases)
+
+        def tree_states(*_: object) -> Tensor:
+            return pad_to(self.trial.states(values), 2**self._n_wires).flatten(0, 1)[:, None]
+
         if self.problem.on_tree:
-            request = replace(
-                request,
-                shortcut=lambda: pad_to(self.trial.states(values), 2**self._n_wires).flatten(0, 1)[
-                    :, None
-                ],
-            )
+            request = replace(request, shortcut=Shortcut(tree_states))
         return replace(request, shots=self._shots, repeats=repeats)
 
     def _expect(self, values: Tensor, gauge: Gauge, repeats: int) -> Tensor:
-        shares = self._backend._run(self._request(values, gauge.bases, repeats))
-        return (shares.unflatten(0, (len(values), -1)) * gauge.values.to(shares.device)).sum(-1)
+        frequencies = self._backend._run_request(self._request(values, gauge.bases, repeats))
+        return (
+            frequencies.unflatten(0, (len(values), -1)) * gauge.values.to(frequencies.device)
+        ).sum(-1)
 
     def _mutual(self, values: Tensor, repeats: int) -> Tensor:
         """Return |⟨ψ_j|ψ_i⟩|² at ``[R, i, j]`` for j < i, and zeros elsewhere."""
@@ -133,12 +135,14 @@ class Meter:
             circuits = self.trial.circuits(values)
             angles = circuits.angles.unflatten(0, (len(values), count))
             there, back = (
-                circuits.with_angles(angles[:, own].flatten(0, 1)) for own in (later, earlier)
+                circuits.with_angles(angles[:, states].flatten(0, 1)) for states in (later, earlier)
             )
             both, zero = concatenate([there, back.inverse()]), Standard(self._n_wires, 1)
             request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
-            shares = self._backend._run(replace(request, shots=self._shots, repeats=repeats))
-            mutual[:, later, earlier] = shares.view(len(values), -1).to(mutual)
+            frequencies = self._backend._run_request(
+                replace(request, shots=self._shots, repeats=repeats)
+            )
+            mutual[:, later, earlier] = frequencies.view(len(values), -1).to(mutual)
         return mutual
 
     def _in_blocks(self, matrix: sp.csr_array, blocks: range) -> sp.csr_array:
@@ -191,7 +195,7 @@ class JointMeter(Meter):
     def _swaps(self) -> Gauge:
         """(|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, for each j < i."""
         each, nodes = np.eye(self.trial.count), sp.eye_array(self.trial.width)
-        halves = [np.outer(*own) / 2 for own in combinations(each, 2)]
+        halves = [np.outer(*pair) / 2 for pair in combinations(each, 2)]
         matrices = [sp.csr_array(sp.kron(half + half.T, nodes)) for half in halves]
         pairs = Pairs.of_matrix(self._n_wires, sum(matrices))
         return Gauge(pairs, torch.stack([pairs.values(matrix) for matrix in matrices]))

@@ -14,7 +14,7 @@ from qgnn.nn._eigen.solvers.derivative_free import search, spsa
 from qgnn.nn._eigen.solvers.first_order import Objective, Steps, descend, lbfgs
 from qgnn.nn._eigen.solvers.natural import along_geodesics, with_full_metric
 from qgnn.nn._eigen.solvers.newton import newton
-from qgnn.nn._eigen.solvers.simulated import Simulated
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 
 # Each optimiser with its default limit on steps, given exact values.
 OPTIMIZERS = {

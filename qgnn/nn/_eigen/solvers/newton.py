@@ -10,7 +10,7 @@ from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import Cost
 from qgnn.nn._eigen.solvers.curvature import curvature_for
 from qgnn.nn._eigen.solvers.first_order import Steps, value_and_gradient
-from qgnn.nn._eigen.solvers.simulated import Simulated
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 
 _ATTEMPTS = 12
 _ROUNDING = 1e-15

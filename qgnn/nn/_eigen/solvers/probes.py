@@ -23,6 +23,7 @@ from qgnn.backends import Backend
 from qgnn.backends._bases import Bases, Joined, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
 from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import Tree
@@ -43,8 +44,8 @@ class Gauge(NamedTuple):
         if not len(targets):
             return self
         bases = Joined([self.bases, Projections(self.bases.width, targets)])
-        own = self.values.to(weights.device).expand(len(weights), -1)
-        return Gauge(bases, torch.cat([own, weights.to(own)], -1))
+        values = self.values.to(weights.device).expand(len(weights), -1)
+        return Gauge(bases, torch.cat([values, weights.to(values)], -1))
 
 
 class Reading(NamedTuple):
@@ -74,11 +75,11 @@ class Probe:
     def energies(self, states: Tensor, repeats: int = 1) -> Reading:
         bases, values = self.gauge.bases, self.gauge.values.to(states.device)
         request = tree_request(self.tree, states.flatten(0, -2), bases, repeats)
-        shares = self.backend._run(request).view(len(states), -1, len(bases.outcomes))
+        frequencies = self.backend._run_request(request).view(len(states), -1, len(bases.outcomes))
         values = torch.atleast_2d(values)[:, None]
-        variance = bases.variance(shares, values, self.backend._runs(request))
+        variance = bases.variance(frequencies, values, self.backend._shots_behind(request))
         shape = states.shape[:-1]
-        return Reading((shares * values).sum(-1).view(shape), variance.view(shape))
+        return Reading((frequencies * values).sum(-1).view(shape), variance.view(shape))
 
     def gradients(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
         """Return each state's tangents t, and ⟨t|H|ψ⟩: the residual's components along them."""
@@ -96,7 +97,7 @@ class Probe:
         tangents = self.tree.tangents(states)
         frame = torch.cat([states[:, None], tangents], 1)
         diagonal = self.energies(frame, repeats)
-        value, variance = (torch.diag_embed(own) for own in diagonal)
+        value, variance = (torch.diag_embed(part) for part in diagonal)
         value = value.to(torch.promote_types(value.dtype, frame.dtype))
         if size > 1:
             rows, columns = torch.triu_indices(size, size, 1)
@@ -107,10 +108,10 @@ class Probe:
 
     def _elements(self, a: Tensor, b: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return ⟨a|H|b⟩, ⟨b|H|a⟩, and the variance of either."""
-        turns = a.new_tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
-        mixed = (a[..., None, :] + turns[:, None] * b[..., None, :]) / 2**0.5
+        phases = a.new_tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
+        mixed = (a[..., None, :] + phases[:, None] * b[..., None, :]) / 2**0.5
         value, variance = self.energies(mixed, repeats)
-        forward, backward = ((value * own).sum(-1) / 2 for own in (turns.conj(), turns))
+        forward, backward = ((value * factor).sum(-1) / 2 for factor in (phases.conj(), phases))
         return forward, backward, variance.sum(-1) / 4
 
     def _require(self, n_elements: int) -> None:
@@ -140,6 +141,5 @@ def tree_request(tree: Tree, states: Tensor, bases: Bases, repeats: int = 1) -> 
     request = request_for(
         lambda: tree.circuit(tree.angles_of(states)), tree.n_wires, len(states), bases
     )
-    return replace(
-        request, shortcut=lambda: pad_to(states, 2**tree.n_wires)[:, None], repeats=repeats
-    )
+    shortcut = Shortcut(lambda *_: pad_to(states, 2**tree.n_wires)[:, None])
+    return replace(request, shortcut=shortcut, repeats=repeats)

@@ -30,7 +30,7 @@ from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import Cost, overlaps
 from qgnn.nn._eigen.solvers.first_order import value_and_gradient
 from qgnn.nn._eigen.solvers.minimise import Settings, minimise
-from qgnn.nn._eigen.solvers.simulated import Simulated
+from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.operators._observable import Observable
 from qgnn.sim._outcomes import squared, unit_rows
 

@@ -1,0 +1,108 @@
+"""Simulate a request under gate noise, on density matrices.
+
+With the program as a noisy channel Λ, outcome k of the input ρ has the probability
+
+    Tr(E_k·Λ(ρ)) = Tr(Λ†(E_k)·ρ).
+
+So either every input goes forwards through the gates, or every outcome's observable E_k goes
+backwards. The simulation takes whichever are fewer.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import memory_limit, require_memory
+from qgnn.backends._bases import Bases, Listed
+from qgnn.backends._gate_by_gate import by_role, passing
+from qgnn.backends._request import Request
+from qgnn.circuits._amplitudes import pad_to
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._noise import Noise, evolve, misread
+
+# So many entries of density matrices at a time stay in the processor's cache.
+_ENTRIES_AT_ONCE = 2**18
+
+
+def noisy_probabilities(request: Request, noise: Noise) -> Tensor:
+    """Return ``[rows, K]``. Noise reaches the amplitude encoding and the changes of basis too."""
+    n_wires, n_outcomes = request.n_wires, len(request.bases.outcomes)
+    n_bytes = 64 * 4.0 ** min(n_wires, 499)
+    what = f"Simulating noise in {request.name} on {n_wires} qubits"
+    require_memory(n_bytes, what, "Use fewer qubits, or readout noise alone")
+    n_inputs = 1 if request.inputs is None else len(request.inputs)
+    fits = n_outcomes * n_bytes <= memory_limit()
+    is_backwards = isinstance(request.bases, Listed) and n_outcomes < n_inputs and fits
+    return (_backwards if is_backwards else _forwards)(request, request.program.circuit(), noise)
+
+
+def in_noisy_bases(densities: Tensor, bases: Bases, noise: Noise) -> Tensor:
+    """Return the listed outcomes' probabilities for the read wires' ``densities``."""
+    rotated = (evolve(densities, circuit, noise)[0] for circuit in bases.circuits())
+    return bases.listed((density.diagonal(0, 1, 2).real for density in rotated), noise.readout)
+
+
+def _forwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
+    weights = passing(request, noise.readout)
+
+    def of_read_wires(final: Tensor) -> Tensor:
+        """Trace out the ignored wires, and weigh the selected ones, of ``[S, B, D, D]``."""
+        split = by_role(by_role(final, request).movedim(2, -1), request)
+        return torch.einsum("srujbuja,j->srab", split, weights.to(final))
+
+    by_input = [
+        torch.cat([of_read_wires(final) for final in _evolved(initial, circuit, noise)])
+        for initial in _initial_densities(request, circuit, noise)
+    ]
+    return in_noisy_bases(torch.cat(by_input, 1).flatten(0, 1), request.bases, noise)
+
+
+def _backwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
+    assert request.inputs is not None
+    dtype = torch.float64 if request.branches is None else request.inputs.dtype.to_real()
+    # E_k is diagonal, and holds the probability that each basis state is reported as outcome k.
+    basis = by_role(
+        torch.eye(2**request.n_wires, dtype=dtype, device=request.inputs.device), request
+    )
+    passed = torch.einsum("bujk,j->bk", basis, passing(request, noise.readout).to(basis))
+    diagonals = misread(passed, noise.readout)[:, request.bases.outcomes].T
+    evolved = _evolved(torch.diag_embed(diagonals), circuit, noise, backwards=True)
+    what = f"Depolarising noise on {request.n_wires} qubits for {request.n_rows:,} circuit(s)"
+    n_bytes = 4 * request.n_angle_rows * len(diagonals) * 4**request.n_wires * dtype.itemsize
+    require_memory(n_bytes, what, "Use fewer channels, or readout noise alone")
+    observables, by_input = torch.cat(list(evolved)).flatten(2).mH, []
+    for initial in _initial_densities(request, circuit, noise):
+        common = torch.promote_types(initial.dtype, observables.dtype)
+        by_input.append((initial.flatten(1).to(common) @ observables.to(common)).real)
+    return torch.cat(by_input, 1).flatten(0, 1)
+
+
+def _initial_densities(request: Request, circuit: Circuit, noise: Noise) -> Iterator[Tensor]:
+    """Yield the density matrices ``[B, D, D]`` that enter the program, a few inputs at a time."""
+    size, inputs = 2**request.n_wires, request.inputs
+    if inputs is not None and request.branches is not None:
+        if inputs.requires_grad and torch.is_grad_enabled():
+            what = f"Depolarising noise on {request.n_wires} qubits for {len(inputs):,} nodes"
+            n_bytes = 3 * len(inputs) * size**2 * inputs.element_size()
+            require_memory(n_bytes, what, "Use fewer channels, or readout noise alone")
+        # Products of matrices use the cache well by themselves, so these parts can be larger.
+        for part in inputs.split(max(1, 16 * _ENTRIES_AT_ONCE // size**2)):
+            padded = pad_to(part, size)
+            yield part if request.branches.is_mixed else padded[..., None] * padded.conj()[:, None]
+        return
+    zero = (circuit.angles if inputs is None else inputs).new_zeros(1, size, size, dtype=float)  # type: ignore[call-overload]
+    zero[0, 0, 0] = 1
+    if inputs is None:
+        yield zero
+    else:
+        yield from (encoded[:, 0] for encoded in _evolved(zero, request.encoding(), noise))
+
+
+def _evolved(
+    operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = False
+) -> Iterator[Tensor]:
+    """Yield ``[S, B, D, D]``, for a few rows of the circuit's angles at a time."""
+    step = max(1, _ENTRIES_AT_ONCE // operators.numel())
+    for angles in torch.atleast_2d(circuit.angles).split(step):
+        yield evolve(operators, circuit.with_angles(angles), noise, backwards)

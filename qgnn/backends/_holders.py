@@ -1,0 +1,42 @@
+"""Find the parts of a model that hold a backend: any module whose ``backend`` is one."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import torch
+
+from qgnn.backends._backend import Backend
+from qgnn.backends._simulator import Simulator
+
+
+def holders(model: torch.nn.Module) -> list[Any]:
+    """Return those parts of ``model``, each before the parts that it contains."""
+    return [part for part in model.modules() if isinstance(getattr(part, "backend", None), Backend)]
+
+
+def backends_of(model: torch.nn.Module) -> list[Backend]:
+    return list({id(holder.backend): holder.backend for holder in holders(model)}.values())
+
+
+@contextmanager
+def running_on(model: torch.nn.Module, backend: Backend) -> Iterator[None]:
+    """Put every part of ``model`` on ``backend`` for a while."""
+    # A module that runs on its own simulator was given None, and goes back to that.
+    before = [
+        (holder, getattr(holder, "_given_backend", holder.backend))
+        for holder in holders(model)
+        if getattr(getattr(type(holder), "backend", None), "fset", True)
+    ]
+    try:
+        for holder, _ in before:
+            holder.backend = backend
+        yield
+    finally:
+        for holder, given in before:
+            holder.backend = given
+
+
+def simulated_exactly(model: torch.nn.Module) -> AbstractContextManager[None]:
+    """Put ``model`` on an exact simulator for a while, so that looking at it spends no shots."""
+    return running_on(model, Simulator())

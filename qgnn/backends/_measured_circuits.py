@@ -1,0 +1,128 @@
+"""Circuits as plain data, for a backend that hands them to another library."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import polar
+
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._kernels import target_matrices
+
+# Single precision leaves this much on a wide register.
+_MOST_ROUNDING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """One gate. It applies ``matrix`` to the ``targets`` wherever all ``controls`` are 1.
+
+    Attributes:
+        name: As in Qiskit, without the controls: a fixed gate (``x``, ``y``, ``z``, ``h``, ``s``,
+            ``sdg``, ``t``, ``tdg``, ``sx``, ``sxdg``, ``swap``), a rotation (``rx``, ``ry``,
+            ``rz``, ``rxx``, ``ryy``, ``rzz``, ``rzx``, ``p``), or ``unitary``. Later releases may
+            add names, so fall back on ``matrix``.
+        targets: Wires, of which the first is the most significant bit of the matrix's index.
+        controls: Any number of further wires.
+        angle: A rotation's θ in exp(-iθP/2), or the phase of ``p``. Other gates have None.
+        matrix: A unitary in complex128.
+    """
+
+    name: str
+    targets: tuple[int, ...]
+    controls: tuple[int, ...]
+    angle: float | None
+    matrix: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredCircuit:
+    """Start ``n_wires`` wires at zero, apply the ``operations``, and measure some of the wires.
+
+    Attributes:
+        n_wires: The wires are numbered from 0.
+        operations: Each :class:`Operation` in order, amplitude encoding and change of basis
+            included.
+        measured: The wires to measure. The first is an outcome's most significant bit.
+        shots: How often to run the circuit, or None for exact probabilities.
+        seed: With ``shots``, a new seed for this circuit, from the backend's random stream.
+    """
+
+    n_wires: int
+    operations: tuple[Operation, ...] = field(repr=False)
+    measured: tuple[int, ...]
+    shots: int | None
+    seed: int | None
+
+
+def operations_by_row(unrolled: Circuit) -> Iterator[tuple[Operation, ...]]:
+    """Yield the gates of a circuit for each row of its angles."""
+    angles = torch.atleast_2d(unrolled.angles).to("cpu", torch.float64)
+    columns = []
+    for gate, values in unrolled.with_angles(angles).operations():
+        matrices = target_matrices(gate, values.cpu(), torch.complex128)[:, 0].numpy(force=True)
+        # TorchQuantum's matrices are unitary to single precision only, which simulators refuse.
+        matrices = polar(matrices[0])[0][None] if gate.name == "unitary" else matrices.copy()
+        gate_angles = values[:, 0].tolist() if gate.n_angles else [None]
+        columns.append((gate, gate_angles, matrices))
+    for row in range(len(angles)):
+        yield tuple(
+            Operation(
+                gate.name,
+                gate.targets,
+                gate.controls,
+                gate_angles[row if gate.n_angles else 0],
+                matrices[row if gate.n_angles else 0],
+            )
+            for gate, gate_angles, matrices in columns
+        )
+
+
+def listed_probabilities(distribution: Any, listed: np.ndarray, n_bits: int) -> np.ndarray:
+    """Pick the ``listed`` outcomes from a whole distribution, once it is checked."""
+    values = np.asarray(distribution)
+    if values.size != 2**n_bits or values.dtype.kind not in "fiu":
+        raise ValueError(
+            f"A circuit that measures {n_bits} wire(s) has {2**n_bits} probabilities, but the "
+            f"backend gave {values.size} of type {values.dtype}. Give real probabilities, summed "
+            "over the wires that are not in circuit.measured."
+        )
+    total = values.sum()
+    if not (abs(total - 1) <= _MOST_ROUNDING and values.min() >= -_MOST_ROUNDING):
+        raise ValueError(
+            f"The backend's probabilities sum to {total:.4g}, and the least is {values.min():.4g}. "
+            "Give the squared sizes of the amplitudes, or pass counts to from_counts."
+        )
+    return values.ravel()[listed].clip(0)
+
+
+def listed_frequencies(counts: Any, listed: np.ndarray, n_bits: int, shots: int) -> np.ndarray:
+    """Return the fraction of a circuit's ``counts`` that each ``listed`` outcome has."""
+    if not isinstance(counts, Mapping):
+        raise TypeError(
+            f"A circuit's counts are a {type(counts).__name__}; give a mapping from outcomes to "
+            "counts, or pass a distribution to from_probabilities."
+        )
+    by_number = {_outcome_number(outcome, n_bits): count for outcome, count in counts.items()}
+    # Some devices round the shots up, but error bars would be too small with fewer.
+    if not (total := sum(by_number.values())) >= shots or min(by_number.values()) < 0:
+        raise ValueError(
+            f"A circuit's counts sum to {total:,}, but it asks for {shots:,} shots. Run each "
+            "circuit circuit.shots times, which need not be the backend's shots."
+        )
+    return np.array([by_number.get(outcome, 0) for outcome in listed.tolist()]) / total
+
+
+def _outcome_number(outcome: Any, n_bits: int) -> int:
+    if isinstance(outcome, Integral) and 0 <= int(outcome) < 2**n_bits:
+        return int(outcome)
+    bits = "".join(str(int(bit)) for bit in outcome) if isinstance(outcome, tuple) else outcome
+    if isinstance(bits, str) and len(bits) == n_bits and set(bits) <= {"0", "1"}:
+        return int(bits, 2)
+    raise ValueError(
+        f"{outcome!r} is no outcome of {n_bits} measured wire(s). Give a whole number, or a string "
+        "or tuple with one bit for each wire of circuit.measured."
+    )

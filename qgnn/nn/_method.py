@@ -1,0 +1,135 @@
+"""What the rest of the library asks of a module that runs circuits."""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from torch_geometric.data import Data
+
+from qgnn._support.warnings import warn
+from qgnn.backends import Backend, Simulator
+from qgnn.costs import CostOptions, CostReport
+from qgnn.costs._forward import forward_cost
+
+
+def setting(name: str, strict: bool = False) -> Any:
+    """Return a property that stands for a setting of the module's own simulator.
+
+    Beside a given backend an assignment warns, or if ``strict`` is refused.
+    """
+
+    def change(module: "QuantumMethod", value: Any) -> None:
+        if module._given_backend is not None:
+            message = f"The module was given a backend. Set {name} there, or backend to None first."
+            if strict:
+                raise ValueError(message)
+            if value != getattr(module._given_backend, name, None):
+                warn(message)
+        setattr(module._own_backend, name, value)
+
+    def read(module: "QuantumMethod") -> Any:
+        return getattr(module.backend, name, None)
+
+    return property(read, change, doc=f"The ``{name}`` of the module's own simulator.")
+
+
+class QuantumMethod(torch.nn.Module):
+    """The base of every module here, and of yours: it holds a backend and knows its cost.
+
+    ``estimate``, the training tasks and the command line know no module by its class. They ask for
+    :attr:`backend`, :meth:`cost` and ``takes_data``, so a module with those needs no base class.
+    They also use these four, if a module has them:
+
+    - ``hops``: How many edges away an output looks, which a graph's partitions must cover.
+    - ``per_node``: ``--per-node`` sets it to True.
+    - ``measure_again()``: Repeats whatever construction measured, once a command has assigned
+      its backend.
+    - ``circuit_figures(args, kwargs, final)``: Numbers by name for TensorBoard, given the arguments
+      of a call. ``final`` says that training has ended, so that costly ones are worth it.
+
+    Attributes:
+        takes_data: Whether the module is called with data, or holds its own.
+
+    >>> from qgnn.circuits import RingAnsatz
+    >>> from qgnn.costs import estimate
+    >>> class Measure(QuantumMethod):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.ansatz = RingAnsatz(2)
+    ...     def forward(self, x):
+    ...         return self.backend.probabilities(self.ansatz, x)
+    >>> estimate(Measure(), torch.rand(3, 4), precision=0.05).runs
+    300
+    """
+
+    takes_data: ClassVar[bool] = True
+    engine, shots, noise, seed = map(setting, ("engine", "shots", "noise", "seed"))
+    # Arguments that only construction reads. It stores them with _fix, if at all.
+    _fixed: ClassVar[tuple[str, ...]] = ()
+    _given_backend: Backend | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed and value is not vars(self).get(name, NotImplemented):
+            kind = type(self).__name__
+            warn(f"Assigning {name} does not rebuild a {kind}. Pass it to a new one.")
+        super().__setattr__(name, value)
+
+    @property
+    def backend(self) -> Backend:
+        """What runs the circuits. Assign another at any time, or None for the module's own."""
+        return self._own_backend if self._given_backend is None else self._given_backend
+
+    @backend.setter
+    def backend(self, backend: Backend | None) -> None:
+        if not isinstance(backend, Backend | None):
+            raise TypeError(
+                f"backend is a {type(backend).__name__}; pass qgnn.backends.Simulator(), or wrap a "
+                "Qiskit device or sampler in qgnn.backends.QiskitBackend."
+            )
+        self._given_backend = backend
+
+    def cost(self, data: Any, options: CostOptions) -> CostReport:
+        """Return what ``qgnn.costs.estimate`` reports; by default the circuits of one call.
+
+        That call is ``module(data.x, data.edge_index)`` for a PyG ``Data``, ``module(*data)`` for a
+        tuple, and else ``module(data)``. It is simulated, and spends nothing of the backend.
+        """
+        if isinstance(data, Data):
+            data = data.x, data.edge_index
+        inputs = () if data is None else data if isinstance(data, tuple) else (data,)
+        return forward_cost(self, inputs, options)
+
+    @cached_property
+    def _own_backend(self) -> Simulator:
+        return Simulator()
+
+    def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
+        """Take a constructor's ``backend``, and its arguments for the module's own simulator."""
+        self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
+        stated = [n for n in settings if getattr(self._own_backend, n) != getattr(default, n)]
+        if backend is not None and stated:
+            raise ValueError(
+                f"{' and '.join(stated)} would have no effect beside backend. Set them on the "
+                "backend, or leave it out."
+            )
+        self.backend = backend
+
+    def _fix(self, **arguments: Any) -> None:
+        vars(self).update(arguments)
+
+    def _warn_if_seed_misses_shots(self, seed: int | None) -> None:
+        """For a ``seed`` that fixes a method's own draws, but cannot reach a given backend's."""
+        given = self._given_backend
+        if seed is not None and given is not None and given._draws_unseeded:
+            warn(
+                f"seed does not reach the shots of {given!r}, so results will vary. Give the "
+                "backend a seed too."
+            )
+
+    def _generators(self) -> list[torch.Generator | None]:
+        """Return the generators that a checkpoint stores. Their order is part of its format."""
+        return [self.backend._shot_stream.generator]
+
+
+def warn_unused(name: str, reason: str) -> None:
+    warn(f"{name} has no effect {reason}.")
