@@ -9,6 +9,7 @@ from torch_geometric.transforms import BaseTransform
 from torch_geometric.transforms.add_positional_encoding import add_node_attr
 
 from qgnn._support.checks import check_count
+from qgnn._support.random import DefaultSeed
 from qgnn.nn import QuantumWalk, VariationalEigenmap
 
 __all__ = ["AddQuantumEigenmapPE", "AddQuantumWalkPE"]
@@ -38,23 +39,15 @@ class AddQuantumEigenmapPE(BaseTransform):
         **options: Any,
     ) -> None:
         check_count("k", k)
-        self.k, self.attr_name, self.options = k, attr_name, {"seed": 0, **options}
+        self.k, self.attr_name, self.options = k, attr_name, {"seed": DefaultSeed(0), **options}
 
     def forward(self, data: Data) -> Data:
         encoding = torch.zeros(data.num_nodes, self.k)
         if (count := min(self.k, data.num_nodes - 1)) > 0:
             with torch.inference_mode(False):
-                eigenmap = self._eigenmap(data, count).fit(progress=False)
+                eigenmap = VariationalEigenmap(data, count, **self.options).fit(progress=False)
                 encoding = torch.nn.functional.pad(eigenmap().detach(), (0, self.k - count))
         return add_node_attr(data, encoding.to(data.edge_index.device), self.attr_name)
-
-    def _eigenmap(self, data: Data, count: int) -> VariationalEigenmap:
-        # The default seed is for the starts, so it is no sign that the user wants repeatable shots.
-        options = dict(self.options)
-        backend = options.pop("backend", None) if options["seed"] == 0 else None
-        eigenmap = VariationalEigenmap(data, count, **options)
-        eigenmap.backend = options.get("backend", backend)
-        return eigenmap
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a stored data set was made by the same transform.

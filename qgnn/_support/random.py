@@ -12,6 +12,10 @@ from torch.utils.data import get_worker_info
 from qgnn._support.replay import Replay
 
 
+class DefaultSeed(int):
+    """A seed that the user did not choose, and so no sign that they want repeatable shots."""
+
+
 def checked_seed(seed: Any) -> int | None:
     """Return any kind of whole number, such as NumPy's, as a Python integer."""
     if seed is None:

@@ -2,13 +2,15 @@
 
 Checkpointing restores torch's own generator and no other. So the forward pass records a seeded
 generator's state for each checkpointed segment, and the repetition draws from a copy of that state.
-Torch does not say which segment it repeats, so a segment is recognised by its first measurement.
+
+Torch has no hook for this, and does not say which segment it repeats. So segments are found on the
+call stack, and a repetition is recognised by its first measurement.
 """
 
 import math
 import sys
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,90 +22,94 @@ from qgnn._support.warnings import warn
 _MOST_SEGMENTS = 1024
 # A repetition records gradients where the first pass may not have, and so may round differently.
 _SAME_VALUE = 1e-4
+_CHECKPOINTING = "torch.utils.checkpoint"
+_REPEATING_FUNCTIONS = ("recompute_fn", "backward")
+# The variables of one of torch's calls. A mark that is kept there lasts as long as that call.
+Variables = dict[str, Any]
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class _Segment:
-    """``states`` has the generator's state before the first draw, and after any interruption."""
-
     shape: tuple[int, ...]
     checksum: float
-    states: dict[int, Tensor] = field(default_factory=dict)
-    draws: int = 0
-
-
-class _Repetition:
-    def __init__(self, segment: _Segment) -> None:
-        self._states, self._draws, self._generator = segment.states, 0, torch.Generator()
-
-    def next_generator(self) -> torch.Generator:
-        if self._draws in self._states:
-            self._generator.set_state(self._states[self._draws])
-        self._draws += 1
-        return self._generator
+    state: Tensor
 
 
 class Replay:
     """The record of one generator's draws."""
 
     def __init__(self) -> None:
+        # Both are in the opposite order of the one in which a backward pass repeats them.
         self._segments: deque[_Segment] = deque(maxlen=_MOST_SEGMENTS)
         # Other libraries' checkpointing cannot be seen, so each other draw is a segment too.
         self._single_draws: deque[_Segment] = deque(maxlen=_MOST_SEGMENTS // 4)
-        self._latest: _Segment | None = None
 
     def generator_for(self, generator: torch.Generator, subject: Tensor) -> torch.Generator:
         """Return ``generator``, or in a repetition its earlier copy, to measure ``subject``."""
-        variables, measures_gradient = _enclosing_checkpoint()
-        if measures_gradient:
+        if (calls := _enclosing_checkpoints()) is None:
             return generator
-        record = self._single_draws if variables is None else self._segments
-        # The mark lives among the variables of torch's call, and so lasts exactly as long.
-        marks, mark = {} if variables is None else variables, f"qgnn replay {id(self)}"
-        if not autograd.in_backward_pass():
-            if mark not in marks:
-                marks[mark] = _Segment(tuple(subject.shape), _checksum(subject))
-                record.append(marks[mark])
-            self._record(marks[mark], generator)
-            return generator
-        if mark not in marks:
-            segment = _recognised(record, subject)
-            marks[mark] = segment and _Repetition(segment)
-            if segment is None and variables is not None:
+        if autograd.in_backward_pass():
+            return self._earlier_copy(calls, subject) or generator
+        if not calls:
+            self._single_draws.append(_segment_at(generator, subject))
+        elif self._mark not in calls[0]:
+            for call in calls:
+                # An outer segment is repeated before those within it.
+                if (segment := call.get(self._mark)) in self._segments:
+                    self._segments.remove(segment)
+                call[self._mark] = segment or _segment_at(generator, subject)
+                self._segments.append(call[self._mark])
+        return generator
+
+    @property
+    def _mark(self) -> str:
+        return f"qgnn replay {id(self)}"
+
+    def _earlier_copy(self, calls: list[Variables], subject: Tensor) -> torch.Generator | None:
+        if not calls:
+            return _restored(self._single_draws, subject)
+        repetition = calls[-1]
+        if self._mark not in repetition:
+            repetition[self._mark] = _restored(self._segments, subject)
+            if repetition[self._mark] is None:
                 warn(
                     "Activation checkpointing repeats a measurement that the backend no longer "
                     "remembers, so the gradient rests on other shots than the output. Call "
                     f"backward() within {_MOST_SEGMENTS:,} segments, or leave the backend unseeded."
                 )
-        return marks[mark].next_generator() if marks[mark] else generator
-
-    def _record(self, segment: _Segment, generator: torch.Generator) -> None:
-        if segment is not self._latest:
-            segment.states[segment.draws] = generator.get_state()
-        segment.draws, self._latest = segment.draws + 1, segment
+        return repetition[self._mark]
 
 
 def is_checkpointed() -> bool:
-    return _enclosing_checkpoint()[0] is not None
+    return bool(_enclosing_checkpoints())
 
 
-def _enclosing_checkpoint() -> tuple[dict[str, Any] | None, bool]:
-    """Return the variables of torch's innermost checkpointing call, if there is one.
+def _enclosing_checkpoints() -> list[Variables] | None:
+    """Return torch's checkpointing calls from the innermost outwards, up to one that repeats.
 
-    The second value says that a gradient is being measured instead, whose shots are always new.
+    None says that a gradient is being measured, whose shots are always new.
     """
     frame: Any = sys._getframe()
+    calls, callee = [], __name__
     while frame := frame.f_back:
         module = frame.f_globals.get("__name__")
-        if module == "torch.utils.checkpoint":
-            return frame.f_locals, False
         if module == autograd.__name__:
-            return None, True
-    return None, False
+            return None
+        # A segment passes through several of torch's functions, of which the last one counts.
+        if module == _CHECKPOINTING and callee not in (_CHECKPOINTING, "torch.autograd.function"):
+            calls.append(frame.f_locals)
+            if frame.f_code.co_name in _REPEATING_FUNCTIONS:
+                break
+        callee = module
+    return calls
 
 
-def _recognised(record: deque[_Segment], subject: Tensor) -> _Segment | None:
-    """Return the segment that began with ``subject``. Equal ones repeat from the last backwards."""
+def _segment_at(generator: torch.Generator, subject: Tensor) -> _Segment:
+    return _Segment(tuple(subject.shape), _checksum(subject), generator.get_state())
+
+
+def _restored(record: deque[_Segment], subject: Tensor) -> torch.Generator | None:
+    """Return a generator as it was for the segment that began with ``subject``, if there is one."""
     checksum = _checksum(subject)
     candidates = [
         segment
@@ -111,11 +117,13 @@ def _recognised(record: deque[_Segment], subject: Tensor) -> _Segment | None:
         if segment.shape == subject.shape
         and math.isclose(segment.checksum, checksum, rel_tol=_SAME_VALUE)
     ]
-    found = min(candidates, key=lambda segment: abs(segment.checksum - checksum), default=None)
-    if found is not None:
-        record.remove(found)
-        record.appendleft(found)
-    return found
+    if not candidates:
+        return None
+    found = min(candidates, key=lambda segment: abs(segment.checksum - checksum))
+    # Of equal segments the next is then found first, and this one again in a second backward pass.
+    record.remove(found)
+    record.appendleft(found)
+    return torch.Generator().set_state(found.state)
 
 
 def _checksum(values: Tensor) -> float:

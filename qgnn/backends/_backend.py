@@ -267,6 +267,19 @@ class Backend(ABC):
             return request
         return replace(request, shots=shots, stream=stream)
 
+    def _received_request(self, request: Request) -> Request:
+        """Complete a request that another backend may have passed on to ``execute``."""
+        if request.shots is None and self.shots is not None:
+            self._warn_once(
+                "passed on",
+                lambda: (
+                    f"The request asks for exact values, but {self!r} takes {self.shots:,} shots. "
+                    "Give the backend that passes it on those shots, so that its usage, summary "
+                    "and error bars are right."
+                ),
+            )
+        return self._with_own_settings(request)
+
     def _is_simulated(self, request: Request) -> bool:
         """Whether qgnn's simulation answers, which autograd can follow."""
         return self.takes_shortcuts and request.shortcut is not None

@@ -56,7 +56,7 @@ class Simulator(Backend):
 
     def execute(self, request: Request) -> Tensor:
         """Return the request's answer, from its own shots if it has any, and else from these."""
-        return super()._simulate_request(self._with_own_settings(request))
+        return super()._simulate_request(self._received_request(request))
 
     @property
     def _shortcut_conditions(self) -> Simulation:

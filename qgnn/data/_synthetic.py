@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_undirected
 
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.random import checked_seed
 from qgnn._support.sparse import csr_tensor
 from qgnn.data._splits import split_by_fraction
 
@@ -44,7 +45,9 @@ def planted_communities(
     check_range("p_in", p_in, 0, 1)
     check_range("p_out", p_out, 0, 1)
     places = np.array_split(np.random.RandomState(seed).permutation(num_nodes), communities)
-    graph = nx.random_partition_graph([len(members) for members in places], p_in, p_out, seed=seed)
+    graph = nx.random_partition_graph(
+        [len(members) for members in places], p_in, p_out, seed=checked_seed(seed)
+    )
     place, y = torch.from_numpy(np.concatenate(places)), torch.zeros(num_nodes, dtype=torch.long)
     for label, members in enumerate(places):
         y[members] = label

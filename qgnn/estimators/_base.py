@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 from qgnn._support.checks import check_choice, check_optional_count, check_range
 from qgnn._support.memory import require_memory
 from qgnn._support.points import as_points, nearest, neighbor_graph
+from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
 from qgnn.operators._laplacian import undirected_weights
 from qgnn.operators._matrices import as_csr, is_hermitian
@@ -105,7 +106,8 @@ class Estimator(BaseEstimator):
         return np.exp(-gamma * cdist(X, fitted, "sqeuclidean"))
 
     def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31))
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        return DefaultSeed(seed) if self.random_state is None else seed
 
 
 class Embedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch_geometric.data import Data
 
+from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
 from qgnn.costs import CostOptions, CostReport
@@ -103,6 +104,11 @@ class QuantumMethod(torch.nn.Module):
     def _own_backend(self) -> Simulator:
         return Simulator()
 
+    @property
+    def _own_generator(self) -> torch.Generator | None:
+        """For a method's own draws, such as its starts. They are the same in every process."""
+        return self._own_backend._shot_stream.generator
+
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
         """Take a constructor's ``backend``, and its arguments for the module's own simulator."""
         self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
@@ -120,7 +126,8 @@ class QuantumMethod(torch.nn.Module):
     def _warn_if_seed_misses_shots(self, seed: int | None) -> None:
         """For a ``seed`` that fixes a method's own draws, but cannot reach a given backend's."""
         given = self._given_backend
-        if seed is not None and given is not None and given._draws_unseeded:
+        is_chosen = seed is not None and not isinstance(seed, DefaultSeed)
+        if is_chosen and given is not None and given._draws_unseeded:
             warn(
                 f"seed does not reach the shots of {given!r}, so results will vary. Give the "
                 "backend a seed too."

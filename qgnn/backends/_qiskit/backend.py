@@ -110,11 +110,11 @@ class QiskitBackend(Backend):
     def execute(self, request: Request) -> Tensor:
         """Transpile and send the request's circuits, within the budget, and return its answer."""
         self._check_settings()
-        request = self._with_own_settings(request)
+        request = self._received_request(request)
         batches, listed = self._batches(request), request.listed
         groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
         uncalibrated = sorted(groups - set(self._inverses))
-        results = self._outcomes(request, batches, request.shots or 0, uncalibrated)
+        results = self._send_batches(request, batches, request.shots or 0, uncalibrated)
         answer = np.empty((len(results[0]), len(listed)))
         for batch, outcomes, members in zip(batches, results, request.bases.members, strict=True):
             inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
@@ -161,7 +161,7 @@ class QiskitBackend(Backend):
         batches, listed = self._batches(request), request.listed
 
         def draw(shots: int) -> np.ndarray:
-            matches = self._outcomes(request, batches, shots)[0].reshape(-1, 1) == listed
+            matches = self._send_batches(request, batches, shots)[0].reshape(-1, 1) == listed
             return np.where(matches.any(1), matches.argmax(1), -1)
 
         return draw
@@ -183,7 +183,7 @@ class QiskitBackend(Backend):
                 )
         return self._compiler.batches(request)
 
-    def _outcomes(
+    def _send_batches(
         self,
         request: Request,
         batches: Sequence[Batch],

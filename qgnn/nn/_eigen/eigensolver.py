@@ -125,7 +125,7 @@ class Eigensolver(QuantumMethod):
         self._optimizer = name
 
     def reset_parameters(self) -> None:
-        self.ansatz.assign(self.ansatz.random(1, self._generator)[0])
+        self.ansatz.assign(self.ansatz.random(1, self._own_generator)[0])
         self.order.fill_(-1)
         self.converged = False
 
@@ -176,7 +176,7 @@ class Eigensolver(QuantumMethod):
         self.history, self.converged = [], False
         with torch.no_grad():
             starts = torch.cat(
-                [self.ansatz.vector(), self.ansatz.random(restarts - 1, self._generator)]
+                [self.ansatz.vector(), self.ansatz.random(restarts - 1, self._own_generator)]
             )
             doubt = solver.fit(
                 starts, Options(optimizer, max_steps, tol, lr, progress), self.history
@@ -233,17 +233,12 @@ class Eigensolver(QuantumMethod):
         """Return the cost of a fit of ``options.steps`` gradient steps, for ``estimate``."""
         return solver_cost(self._problem.matrix.matrix, self.ansatz, options)
 
-    @property
-    def _generator(self) -> torch.Generator | None:
-        """Draws the starts, which are the same in every process."""
-        return self._own_backend._shot_stream.generator
-
     def _generators(self) -> list[torch.Generator | None]:
-        return [self._generator, *super()._generators()]
+        return [self._own_generator, *super()._generators()]
 
     @property
     def _solver(self) -> Solver:
-        return solver_for(self._problem, self.backend, self._generator)
+        return solver_for(self._problem, self.backend, self._own_generator)
 
     def _checked_optimizer(self, name: str) -> str:
         check_choice("optimizer", name, ("auto", *OPTIMIZERS))
@@ -270,7 +265,7 @@ class Eigensolver(QuantumMethod):
 
         This is how circuits are put together: a state's own phase is part of no measurement.
         """
-        solver = solver_for(self._problem, Simulator(), self._generator)
+        solver = solver_for(self._problem, Simulator(), self._own_generator)
         order, pivots = self._arrangement(solver)
         states = Simulated(self.ansatz, self.backend).uncounted_states(self.ansatz.vector())[
             0, order

@@ -89,6 +89,7 @@ class QLLE(QuantumMethod):
         self.bits, self.shots, self.seed = bits, shots, seed
         self.precision, self.copies, self.distances = precision, copies, distances
         self._check_settings()
+        # The default seed is 0, which says nothing of what the user wants.
         self._warn_if_seed_misses_shots(seed or None)
 
     def forward(self, points: Tensor | np.ndarray) -> Tensor:

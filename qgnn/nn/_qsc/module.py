@@ -144,6 +144,7 @@ class QSC(QuantumMethod):
         self._attach(backend, shots=shots)
         self.simulation, self.engine = simulation, engine
         self._check_settings()
+        # The default seed is 0, which says nothing of what the user wants.
         self._warn_if_seed_misses_shots(seed or None)
         if max_clusters != _MAX_CLUSTERS and (n_clusters, threshold) != (None, None):
             warn_unused("max_clusters", "beside n_clusters or threshold. Leave it out")

@@ -1,0 +1,152 @@
+"""A user's module gets from costs, training and the command line what the built-in ones do."""
+
+import json
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch_geometric.data import Data
+
+from qgnn.backends import QiskitBackend, Simulator
+from qgnn.circuits import RingAnsatz
+from qgnn.cli import main
+from qgnn.costs import CostReport, StageCost, estimate
+from qgnn.data import NodeDataModule, planted_communities
+from qgnn.nn import QGCLConv, QuantumMethod
+from qgnn.training import NodeClassifier, Trainer
+from tests.backends.modules import EDGES, X
+
+
+class Derived(QuantumMethod):
+    def __init__(self, in_channels: int = 3, out_channels: int = 4, blocks: int = 2):
+        super().__init__()
+        self.linear, self.ansatz = torch.nn.Linear(in_channels, 4), RingAnsatz(2, blocks)
+
+    def forward(self, x, edge_index):
+        return self.backend.probabilities(self.ansatz, self.linear(x))
+
+
+class Plain(torch.nn.Module):
+    """Has every member of the protocol, and no base class."""
+
+    hops, per_node = 5, False
+
+    def __init__(self, in_channels: int, out_channels: int, blocks: int = 1):
+        super().__init__()
+        self.linear, self.ansatz = torch.nn.Linear(in_channels, 4), RingAnsatz(2, blocks)
+        self.backend = Simulator()
+
+    def forward(self, x, edge_index):
+        return self.backend.probabilities(self.ansatz, self.linear(x))
+
+    def cost(self, data, options):
+        stage = StageCost("mine", "ALL", 2, 7, 0, 0, 1, 1.0, data.num_nodes * options.steps)
+        return CostReport((stage,), 1, ())
+
+    def measure_again(self):
+        print(f"Again with {self.backend.shots} shots and per_node={self.per_node}")
+
+    def circuit_figures(self, args, kwargs, final):
+        self(*args, **kwargs)
+        return {"rows": len(args[0]), "state/final": float(final)}
+
+
+def test_the_default_cost_counts_what_a_device_is_sent():
+    module, device = Derived().double(), QiskitBackend("aer", 10)
+    module.backend = device
+    report = estimate(module, Data(X, EDGES), precision=0.05, work_qubits=False)
+    assert module.backend is device and module.training and not device.usage.circuits
+    assert [stage.name for stage in report.stages] == ["ENCODE x", "CIRCUIT"]
+    # The device gets each of the four controlled rotations as two CNOTs.
+    sent = device.quote(lambda: module(X, EDGES))
+    assert sum(stage.two_qubit_gates for stage in report.stages) + 4 == sent.two_qubit_gates
+    assert report.runs == sent.circuits * 100 and report.qubits == 2
+    assert estimate(module, (X, EDGES), precision=0.05, work_qubits=False) == report
+
+
+def test_the_default_cost_counts_built_in_layers_within_it():
+    class Wrapping(QuantumMethod):
+        def __init__(self):
+            super().__init__()
+            self.conv = QGCLConv(3, 2, 1).double()
+
+        def forward(self, x, edge_index):
+            return self.conv(x, edge_index)
+
+    module = Wrapping()
+    found, expected = (
+        estimate(m, Data(X, EDGES), work_qubits=False) for m in (module, module.conv)
+    )
+    gates = [sum(stage.two_qubit_gates for stage in report.stages) for report in (found, expected)]
+    assert gates[0] == gates[1] and module.conv.backend.usage.circuits == 0
+    assert found.stages[0].success_probability == pytest.approx(
+        expected.stages[0].success_probability
+    )
+
+
+def test_a_module_without_circuits_has_no_cost():
+    class Idle(QuantumMethod):
+        def forward(self, x):
+            return x
+
+    with pytest.raises(ValueError, match="sent no circuit"):
+        estimate(Idle(), X)
+    with pytest.raises(TypeError, match=r"derive your own module from qgnn\.nn\.QuantumMethod"):
+        estimate(torch.nn.Linear(3, 2), X)
+
+
+def config_for(kind):
+    model = {"network": {"class_path": f"{__name__}.{kind}"}}
+    config = {
+        "trainer": {"max_epochs": 2},
+        "model": {"class_path": "qgnn.training.NodeClassifier", "init_args": model},
+        "data": {"class_path": "qgnn.data.NodeDataModule", "init_args": {"dataset": "karate"}},
+    }
+    Path("mine.yaml").write_text(json.dumps(config))
+    return "mine.yaml"
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize(("kind", "shots"), [("Derived", 34 * 2500), ("Plain", 34 * 100)])
+def test_the_command_line_runs_and_counts_it(kind, shots, capsys):
+    flags = ["--per-node"] * (kind == "Plain")
+    assert main(["fit", "-c", config_for(kind), "--shots", "50", *flags]) == 0
+    printed = capsys.readouterr().out
+    assert "with 50 shots per circuit" in printed
+    assert kind == "Derived" or "Again with 50 shots and per_node=True" in printed
+    (checkpoint,) = Path("runs").rglob("last.ckpt")
+    assert main(["cost", str(checkpoint), "--json", "cost.json"]) == 0
+    assert json.loads(Path("cost.json").read_text())["runs"] == shots
+
+
+@pytest.mark.sampling
+def test_training_asks_for_its_reach_and_its_figures():
+    graph, network = planted_communities(30, 0.3, 0.02, 3, val_share=0.2), Plain(30, 3)
+    network.backend, trainer = Simulator(shots=10), Trainer(max_epochs=1)
+    spent = []
+    network.register_forward_hook(lambda module, *_: spent.append(module.backend.shots))
+    with pytest.warns(UserWarning, match="looks 5 edges away"):
+        trainer.fit(NodeClassifier(network), NodeDataModule(graph, partitions=2))
+    events = EventAccumulator(trainer.log_dir).Reload()
+    assert [event.value for event in events.Scalars("state/network/final")] == [0, 1]
+    assert events.Scalars("rows/network")[0].value > 0
+    assert spent.count(None) == 4 and network.backend.shots == 10
+
+
+@pytest.mark.sampling
+def test_a_resumed_fit_draws_the_shots_of_an_unbroken_one():
+    graph = planted_communities(12, 0.5, 0.1, 3, val_share=0.3)
+    seed = int(torch.randint(2**30, ()))
+
+    def fitted(epochs, checkpoint=None):
+        torch.manual_seed(seed)
+        network, trainer = Plain(12, 3), Trainer(max_epochs=epochs)
+        network.backend = Simulator(shots=20, seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            trainer.fit(NodeClassifier(network), NodeDataModule(graph), ckpt_path=checkpoint)
+        return network.state_dict(), Path(trainer.log_dir, "checkpoints/last.ckpt")
+
+    torch.testing.assert_close(fitted(4, fitted(2)[1])[0], fitted(4)[0], atol=0, rtol=0)
