@@ -290,7 +290,7 @@ class Backend(ABC):
                 answer = self._measure_request(request)
         else:
             # No circuit prepares a branch, so nothing could be shifted to give its gradient.
-            answer = self._measure_request(request.with_circuit(request.program.circuit().detach()))
+            answer = self._measure_request(request.with_fixed_angles())
         answer = with_angle_shifts(answer, request, self._measure_request, elementary)
         if request.branches is None:
             answer = with_input_shifts(answer, request, self._measure_request)

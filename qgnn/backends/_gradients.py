@@ -13,7 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import with_measured_gradient
+from qgnn._support.autograd import refuse_transforms, with_measured_gradient
 from qgnn._support.memory import memory_limit
 from qgnn.backends._request import Request
 from qgnn.sim._circuit import Circuit, concatenate
@@ -38,6 +38,8 @@ def with_angle_shifts(
     """
     if not torch.is_grad_enabled():
         return answer
+    # Within a transform the angles seem to need no gradient, and would silently get none.
+    refuse_transforms()
     parts = [part for _, part in request.program.stages()]
     for part in parts:
         check_shiftable(part)

@@ -152,6 +152,11 @@ class Request:
         n_angle_rows = len(circuit.angles) if circuit.angles.dim() == 2 else self.n_angle_rows
         return replace(self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows)
 
+    def with_fixed_angles(self) -> "Request":
+        """Return the same request, with the program's angles out of the autograd graph."""
+        stages = [(label, part.detach()) for label, part in self.program.stages()]
+        return replace(self, program=replace(self.program, stages=lambda: iter(stages)))
+
     def with_inputs_of(self, rows: Tensor) -> "Request":
         """Return the request for some of the inputs, without their gradient."""
         assert self.inputs is not None

@@ -56,7 +56,12 @@ class Simulator(Backend):
 
     def execute(self, request: Request) -> Tensor:
         """Return the request's answer, from its own shots if it has any, and else from these."""
-        return super()._simulate_request(self._received_request(request))
+        is_passed_on = request.stream is not self._shot_stream
+        request = self._received_request(request)
+        answer = super()._simulate_request(request)
+        if is_passed_on:
+            self._count_request(request)
+        return answer
 
     @property
     def _shortcut_conditions(self) -> Simulation:

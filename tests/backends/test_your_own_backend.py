@@ -2,6 +2,7 @@
 
 import copy
 import re
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
@@ -209,8 +210,9 @@ def test_a_backend_that_takes_shortcuts_gets_the_same_results(name):
 
 
 @pytest.mark.sampling
-def test_a_request_can_be_passed_to_a_device_whose_budget_then_counts():
-    device = QiskitBackend("aer", 100)
+@pytest.mark.parametrize("kind", [partial(QiskitBackend, "aer"), Simulator])
+def test_a_request_can_be_passed_to_a_backend_that_then_counts_it_too(kind):
+    device = kind(shots=100)
 
     class Logging(Backend):
         def __init__(self):

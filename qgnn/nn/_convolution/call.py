@@ -58,12 +58,12 @@ class Convolution:
     def circuit(self) -> Circuit:
         return describe(self.ansatz, self.outcomes.n_wires)
 
-    def ansatz_request(self, name: str, circuit: Circuit) -> Request:
+    def ansatz_request(self, name: str) -> Request:
         """Return the request for the feature register alone, which still lacks its inputs."""
         kept, n_wires = self.outcomes.kept, self.outcomes.n_wires
         return Request(
             name,
-            program_of(circuit),
+            program_of(self.circuit()),
             range(kept),
             Standard(kept),
             selected=dict.fromkeys(range(kept, n_wires if self.outcomes.postselect else 0), 0),

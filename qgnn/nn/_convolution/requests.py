@@ -27,7 +27,7 @@ def one_for_each_node(backend: Backend, call: Convolution) -> Tensor:
     rows, outcomes = call.wanted(call.graph @ call.features()), call.outcomes
     states = unit_rows(rows).flatten(0, -2)
     live = states.detach().abs().amax(-1) > 2.0**-outcomes.n_wires
-    request = replace(call.ansatz_request("the layer", call.circuit()), inputs=states[live])
+    request = replace(call.ansatz_request("the layer"), inputs=states[live])
     probabilities = backend._run_request(request)
     weights = states.real.new_zeros(len(states), 2**outcomes.kept)
     weights[live] = nonnegative(probabilities).to(weights)
@@ -43,13 +43,9 @@ def one_for_each_graph(backend: Backend, call: Convolution) -> Tensor:
     weights = copies.real.new_zeros(*copies.shape[:-1], count)
     for nodes in _graphs(call):
         live = copies[:, nodes].flatten(1).any(1)
-        probabilities = backend._run_request(_whole_circuit(call, nodes, copies[live, nodes]))
-        probabilities = (
-            nonnegative(probabilities)
-            .to(weights)
-            .view(len(probabilities), nodes.stop - nodes.start, count)
-        )
-        weights[live, nodes] = probabilities
+        answer = backend._run_request(_whole_circuit(call, nodes, copies[live, nodes]))
+        shape = len(answer), nodes.stop - nodes.start, count
+        weights[live, nodes] = nonnegative(answer).to(weights).view(shape)
     return weights.view(*features.shape[:-1], count)
 
 

@@ -42,13 +42,13 @@ def amplitudes(backend: Backend, call: Convolution, rows: range) -> Tensor:
 def shifted_amplitudes(backend: Backend, call: Convolution) -> Tensor:
     """Return the post-selected columns, with the shift rule as their gradient by the angles."""
     engine = backend._shortcut_conditions.engine
-    states, circuit = aggregated(call, engine).flatten(0, -2), call.circuit()
+    states = aggregated(call, engine).flatten(0, -2)
 
     def kept(request: Request) -> Tensor:
         return after_ansatz(call, engine, request, call.outcomes.rows)
 
-    request = replace(call.ansatz_request("the convolution", circuit), inputs=states)
-    result = kept(request.with_circuit(circuit.detach()))
+    request = replace(call.ansatz_request("the convolution"), inputs=states)
+    result = kept(request.with_fixed_angles())
     result = with_angle_shifts(result, request, kept, amplitudes=True)
     return result.unflatten(0, call.x.shape[:-1])
 

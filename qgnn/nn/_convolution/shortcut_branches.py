@@ -50,7 +50,7 @@ def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
     if simulation.has_shots and call.x.requires_grad and torch.is_grad_enabled():
         simulation.note("Gradients by the convolution's input are exact, and take no runs.")
     request = replace(
-        call.ansatz_request("the convolution", call.circuit()),
+        call.ansatz_request("the convolution"),
         inputs=states,
         branches=Branches(graph_of, cache(partial(_reach, call, rows, graph_of)), is_mixed),
         shortcut=Shortcut(

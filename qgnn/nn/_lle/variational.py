@@ -14,6 +14,7 @@ from qgnn._support.checks import check_choice
 from qgnn._support.points import as_points, nearest, neighbor_matrix
 from qgnn._support.random import seed_or_drawn
 from qgnn.backends import Backend, Simulator
+from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
@@ -203,8 +204,10 @@ class VQLLE(EmbeddingSolver):
 
     @property
     def _weight_backend(self) -> Backend:
-        """``engine`` is for the embedding alone, since single precision would spoil the weights."""
-        return Simulator() if self._given_backend is None else self._given_backend
+        """Exact weights ignore ``engine``, since single precision would spoil them."""
+        if self._given_backend is not None:
+            return self._given_backend
+        return self._own_backend._choose_route(Simulator(), self._own_backend, Needs.EXACT)
 
     def _pose(self, weights: Tensor) -> None:
         """Make M = (I - W)ᵀ(I - W) the matrix to solve."""
