@@ -18,9 +18,9 @@ _MOST_NOISY_WORK = 1e9
 
 def planned(request: Request, simulation: Simulation) -> Request:
     """Decide whether the request takes density matrices, unless that is decided already."""
-    if request.noisy_gates is not None:
-        return request
     is_mixed = request.branches is not None and request.branches.is_mixed
+    if request.noisy_gates is not None or not (is_mixed or simulation.noise._affects_gates):
+        return request
     return replace(request, noisy_gates=_noise_reaches_gates(request, simulation) or is_mixed)
 
 

@@ -40,7 +40,7 @@ READ = {
     "EquivariantCircuit": (lambda: EquivariantCircuit(3, 2), lambda m: m(X.float(), EDGES)),
     "VariationalEigenmap": (lambda: VariationalEigenmap(PATH, 1), lambda m: m.loss()),
     "GraphVQE": (lambda: GraphVQE(PATH), lambda m: m.loss()),
-    "VQLLE": (lambda: VQLLE(POINTS, 1, 2), lambda m: m.weights),
+    "VQLLE": (lambda: VQLLE(POINTS, 1, 3), lambda m: m.weights),
     "QuantumClassifier": (lambda: QuantumClassifier(VariationalEigenmap(PATH, 1)), lambda m: m()),
     "QSC": (lambda: QSC(2, phase_qubits=3, counting_qubits=3), lambda m: m.run(PATH).rho),
     "QLLE": (lambda: QLLE(1, 2, clock_qubits=4, reg=0.5), lambda m: m.run(POINTS).weights),

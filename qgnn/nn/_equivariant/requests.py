@@ -61,6 +61,7 @@ def _requests(
 ) -> Iterator[Request]:
     width = regions.nodes.shape[1]
     read = range(width) if regions.hops is None else [width - 1]
+    bases = Standard(len(read))
 
     def probabilities(place: int, _: Request, simulation: Simulation) -> Tensor:
         return misread(simulated()[place], simulation.noise.readout)
@@ -71,7 +72,7 @@ def _requests(
             "the equivariant circuit",
             angles.program(regions.nodes[place], hops),
             read,
-            Standard(len(read)),
+            bases,
             n_angle_rows=len(angles.phis),
             shortcut=Shortcut(partial(probabilities, place), gives_probabilities=True),
             diff_method=diff_method,
