@@ -55,10 +55,10 @@ class Replay:
         elif self._mark not in calls[0]:
             for call in calls:
                 # An outer segment is repeated before those within it.
-                if (segment := call.get(self._mark)) in self._segments:
+                segment = call[self._mark] = call.get(self._mark) or _segment_at(generator, subject)
+                if segment in self._segments:
                     self._segments.remove(segment)
-                call[self._mark] = segment or _segment_at(generator, subject)
-                self._segments.append(call[self._mark])
+                self._segments.append(segment)
         return generator
 
     @property

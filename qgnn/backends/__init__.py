@@ -1,12 +1,13 @@
 """What runs a module's circuits: a simulator, any Qiskit device, or a backend of your own."""
 
-from qgnn.backends._backend import Backend, Usage
+from qgnn.backends._backend import Backend
 from qgnn.backends._measured_circuits import MeasuredCircuit, Operation
 from qgnn.backends._qiskit.backend import QiskitBackend
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
 from qgnn.backends._qiskit.jobs import JobError
 from qgnn.backends._request import Request
 from qgnn.backends._simulator import Simulator
+from qgnn.backends._usage import Usage
 
 __all__ = [
     "Backend",

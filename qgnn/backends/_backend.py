@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,35 +20,18 @@ from qgnn.backends._bases import Standard
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
 from qgnn.backends._request import Request, program_of
 from qgnn.backends._shortcuts import Needs, Simulation
+from qgnn.backends._single_shots import Sampler, drawing_from, shots_with
+from qgnn.backends._usage import Usage
 from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
 from qgnn.sim._engine import FLOAT_DTYPES
 from qgnn.sim._noise import IDEAL
 from qgnn.sim._outcomes import nonnegative
 from qgnn.sim._trace import describe
 
-# Given a number of shots, returns the place of each one's outcome in the list, or -1 for none.
-Sampler = Callable[[int], np.ndarray]
 Choice = TypeVar("Choice")
 # An outcome is held as one signed 64-bit integer.
 _MOST_MEASURED_WIRES = 62
-# The probabilities may sum to just under 1 from rounding. That gap is no failed post-selection.
-_ROUNDING_GAP = 1e-3
-
-
-@dataclass(frozen=True)
-class Usage:
-    """What a backend has spent. Subtract an earlier one to get the cost of some work.
-
-    Attributes:
-        circuits: Circuits run, counting each row of angles, measurement setting and repetition.
-        shots: Their shots in all, those lost to post-selection included. Exact values take none.
-    """
-
-    circuits: int = 0
-    shots: int = 0
-
-    def __sub__(self, earlier: "Usage") -> "Usage":
-        return Usage(self.circuits - earlier.circuits, self.shots - earlier.shots)
+_SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
 
 
 class Backend(ABC):
@@ -104,8 +87,10 @@ class Backend(ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "execute" in vars(cls) and "takes_shortcuts" not in vars(cls):
-            cls.takes_shortcuts = False
+        # A parent's leave to bypass its own execute does not cover one that replaces it.
+        members = map(vars, cls.__mro__)
+        nearest = next(found for found in members if found.keys() & {"execute", "takes_shortcuts"})
+        cls.takes_shortcuts = nearest.get("takes_shortcuts", False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "shots" and value is not None:
@@ -184,24 +169,23 @@ class Backend(ABC):
         """Return what draws single shots of one circuit. Exact values are drawn from ``random``."""
         request = self._with_own_settings(request)
         if self.shots is not None and not self._is_simulated(request):
-            return lambda shots: _single_shots(
-                self._measure_request(replace(request, shots=shots)), shots
-            )
+
+            def measured(shots: int) -> np.ndarray:
+                return shots_with(self._measure_request(replace(request, shots=shots))[0], shots)
+
+            return measured
         with torch.no_grad():
             if self._is_simulated(request):
                 answer = simulation.probabilities(request, self._shortcut_conditions)
             else:
                 answer = self._checked_execute(request)
-        listed = answer[0].double().clamp(min=0).numpy()
-        probabilities = np.append(listed, max(0.0, 1 - listed.sum() - _ROUNDING_GAP))
-        random = random if self.shots is None else apart_in_each_process(random)
+        draw = drawing_from(answer[0], apart_in_each_process(random) if self.shots else random)
 
-        def draw(shots: int) -> np.ndarray:
+        def drawn(shots: int) -> np.ndarray:
             self._count_shortcut(1, shots)
-            drawn = random.choice(len(probabilities), shots, p=probabilities / probabilities.sum())
-            return np.where(drawn < len(listed), drawn, -1)
+            return draw(shots)
 
-        return draw
+        return drawn
 
     def _choose_route(
         self, offer: Choice, otherwise: Choice, needs: Needs, diff_method: str | None = None
@@ -358,15 +342,5 @@ class Backend(ABC):
                 warn(text)
 
 
-_SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
-
-
 def _takes_shifts(diff_method: str, shots: int | None) -> bool:
     return diff_method == "parameter-shift" or (diff_method == "auto" and shots is not None)
-
-
-def _single_shots(answer: Tensor, shots: int) -> np.ndarray:
-    """Return shots with the frequencies of one row, in no particular order."""
-    counts = (answer[0].double().clamp(min=0) * shots).round().long().numpy()
-    outcomes = np.repeat(np.arange(len(counts)), counts)[:shots]
-    return np.pad(outcomes, (0, shots - len(outcomes)), constant_values=-1)

@@ -179,12 +179,15 @@ def test_single_shots_and_repeats_reach_a_backend_that_counts(name):
 
 
 def test_only_a_backend_that_declares_it_is_bypassed():
-    class Watching(Simulator):
+    class Counting:
         calls = 0
 
         def execute(self, request):
             self.calls += 1
             return super().execute(request)
+
+    class Watching(Counting, Simulator):
+        pass
 
     class Quick(Forwarding):
         takes_shortcuts = True

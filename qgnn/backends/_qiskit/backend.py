@@ -15,7 +15,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream
 from qgnn._support.replay import is_checkpointed
 from qgnn._support.warnings import warn
-from qgnn.backends._backend import Backend, Sampler
+from qgnn.backends._backend import Backend
 from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
@@ -23,6 +23,7 @@ from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
+from qgnn.backends._single_shots import Sampler
 from qgnn.sim._unroll import unrolled_size
 
 # IBM refuses a job of more shots than this. A simulator holds each shot as text, so it gets fewer.

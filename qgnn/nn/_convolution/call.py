@@ -12,8 +12,8 @@ from qgnn._support.sparse import is_sparse
 from qgnn.backends._bases import Standard
 from qgnn.backends._request import Request, program_of
 from qgnn.nn._convolution.operator import GraphOperator
+from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._outcomes import Outcomes
 from qgnn.sim._trace import describe
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
-from qgnn.sim._outcomes import Outcomes
+from qgnn.nn._convolution.outcomes import Outcomes
 
 # Keeps the gradient finite for an outcome of probability zero.
 _FLOOR = 0.01

@@ -9,9 +9,9 @@ from torch import Tensor
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
 from qgnn.circuits._program import LOADING, Program, Stage
 from qgnn.circuits._sparse_states import prepare_sparse
+from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._outcomes import Outcomes
 
 _REMEDY = (
     "Use resources() for the cost and state() for the result, or work_qubits, or a smaller graph"

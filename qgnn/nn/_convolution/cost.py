@@ -10,7 +10,7 @@ from torch_geometric.data import Data
 
 from qgnn.circuits._program import LOADING
 from qgnn.circuits._search import after_rounds, phase_on
-from qgnn.costs._report import CostOptions, CostReport, StageCost
+from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 from qgnn.nn._convolution.circuit import selected_wires
 from qgnn.nn._convolution.program import single_pass

@@ -31,6 +31,7 @@ from qgnn.nn._convolution.graph import GraphCache, GraphOptions
 from qgnn.nn._convolution.layout import LazyAnsatz, is_dense, layout_of, reference_probabilities
 from qgnn.nn._convolution.messages import FurtherHop, LinearMessages
 from qgnn.nn._convolution.operator import GraphOperator
+from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.nn._convolution.program import whole_circuit
 from qgnn.nn._inputs import checked_features, checked_nodes
 from qgnn.nn._method import QuantumMethod, setting, warn_unused
@@ -38,7 +39,7 @@ from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._filters import as_filters, degree_of, held_powers
 from qgnn.sim._noise import Noise
-from qgnn.sim._outcomes import Outcomes, squared, unit_rows
+from qgnn.sim._outcomes import squared, unit_rows
 from qgnn.sim._torchquantum import CircuitModule
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")

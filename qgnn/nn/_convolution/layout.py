@@ -12,8 +12,8 @@ from qgnn._support.warnings import warn
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
+from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.sim._engine import simulate
-from qgnn.sim._outcomes import Outcomes
 
 # From this width on, the reference may use the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16

@@ -6,9 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qgnn.backends._backend import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Standard
-from qgnn.backends._request import Request
 from qgnn.circuits._program import LOADING
 from qgnn.circuits._search import amplified
 from qgnn.circuits._tree import load

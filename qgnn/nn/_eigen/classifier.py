@@ -12,9 +12,8 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._support.checks import check_count, check_range
-from qgnn.backends import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Standard
-from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qgnn.circuits._program import Program
-from qgnn.costs._report import CostOptions, CostReport, StageCost
+from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 from qgnn.nn._eigen.trial_states import TrialStates
 from qgnn.operators._matrices import is_hermitian

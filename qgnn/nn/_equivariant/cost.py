@@ -1,7 +1,7 @@
 """The cost of one forward pass of equivariant circuits."""
 
 from qgnn.circuits._program import Program
-from qgnn.costs._report import CostOptions, CostReport
+from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._stages import parts_of, stage_costs
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._search import table_search
-from qgnn.costs._report import CostOptions, CostReport, StageCost
+from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 from qgnn.nn._lle.components import PROBES
 

@@ -7,10 +7,10 @@ from random import Random
 
 import numpy as np
 
-from qgnn.backends._backend import Backend, Sampler
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Standard
-from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
+from qgnn.backends._single_shots import Sampler
 from qgnn.circuits._search import after_rounds, table_search
 
 # Given the sorted ranks that are held, and a number of iterations, runs the search for a rank that

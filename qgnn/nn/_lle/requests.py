@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
-from qgnn.backends import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Standard
 from qgnn.backends._marking import marked_probability
-from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Shortcut, states_with
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for

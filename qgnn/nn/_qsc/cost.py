@@ -7,7 +7,7 @@ from qgnn.circuits._estimation import hadamards
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._search import Schedule, amplified_probability, iteration
-from qgnn.costs._report import CostOptions, CostReport
+from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._stages import Part, stage_costs
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qgnn.circuits._program import Program
-from qgnn.costs._report import CostOptions, CostReport
+from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._stages import parts_of, stage_costs
 from qgnn.nn._walk.circuit import Particles
 

@@ -19,10 +19,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from qgnn.backends import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Bases, Projections, Standard
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
-from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.backends._tomography import read_pure
 from qgnn.circuits._amplitudes import pad_to

@@ -19,10 +19,9 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
-from qgnn.backends import Backend
+from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Bases, Joined, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
-from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program
