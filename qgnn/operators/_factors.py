@@ -1,11 +1,11 @@
 """Factor a sparse symmetric matrix plus a shift, once the size of the factors is known."""
 
-import numba
 import numpy as np
 import pymetis
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from qgnn._support.jit import compiled
 from qgnn._support.memory import memory_limit
 
 # SuperLU holds both triangles with room to grow, and copies them to show the pivots.
@@ -51,7 +51,7 @@ class Factors:
         return int((self._lu.U.diagonal() < 0).sum())
 
 
-@numba.njit(cache=True)
+@compiled()
 def _column_counts(starts: np.ndarray, columns: np.ndarray, most: float) -> np.ndarray:
     """Row i of the factor is the union of the elimination tree's paths from its entries to i."""
     size = len(starts) - 1

@@ -4,16 +4,15 @@ Each has a plain torch twin, which other devices, second derivatives and ``torch
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numba import njit
+
+from qgnn._support.jit import compiled
 
 # States go through the whole circuit this many at a time, which keeps them in the cache.
 _LANES = 32
-_compiled: Callable[..., Any] = njit(
-    cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
+_compiled = compiled(
+    nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
 )
 
 

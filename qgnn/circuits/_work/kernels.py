@@ -15,8 +15,9 @@ flipped by a CNOT, and those below are made anew.
 import math
 
 import numpy as np
-from numba import float64, int16, int64, njit, types
+from numba import float64, int16, int64, types
 
+from qgnn._support.jit import compiled
 from qgnn.circuits._work.tape import AND, CX, CZ, RY, P, X, Z
 
 _TRIE = -1
@@ -25,7 +26,7 @@ _TAPE = types.Tuple([int16[:, ::1], float64[::1]])
 _WRITES = int64(_TAPE, *[int64] * 5)
 
 
-@njit(int64(int64), cache=True)
+@compiled(int64(int64))
 def _ones(mask: int) -> int:
     count = 0
     while mask:
@@ -33,14 +34,14 @@ def _ones(mask: int) -> int:
     return count
 
 
-@njit(int64(_TAPE, *[int64] * 5, float64), cache=True)
+@compiled(int64(_TAPE, *[int64] * 5, float64))
 def _put(tape: tuple, at: int, kind: int, a: int, b: int, c: int, angle: float) -> int:
     rows, angles = tape
     rows[at, 0], rows[at, 1], rows[at, 2], rows[at, 3], angles[at] = kind, a, b, c, angle
     return at + 1
 
 
-@njit(_WRITES, cache=True)
+@compiled(_WRITES)
 def _fan_out(tape: tuple, at: int, kind: int, control: int, mask: int, last: int) -> int:
     """A CX or CZ on each target whose bit is in ``mask``; ``last`` is the wire of bit 0."""
     while mask:
@@ -50,7 +51,7 @@ def _fan_out(tape: tuple, at: int, kind: int, control: int, mask: int, last: int
     return at
 
 
-@njit(_WRITES, cache=True)
+@compiled(_WRITES)
 def _conjoin(tape: tuple, at: int, flag: int, wire: int, bit: int, result: int) -> int:
     """Make or undo result = flag AND (wire == bit)."""
     if not bit:
@@ -59,13 +60,13 @@ def _conjoin(tape: tuple, at: int, flag: int, wire: int, bit: int, result: int) 
     return at if bit else _put(tape, at, X, wire, 0, 0, 0.0)
 
 
-@njit(int64(int64, int64), cache=True)
+@compiled(int64(int64, int64))
 def _flag(level: int, work: int) -> int:
     """The first control is its own flag. With no controls, a work qubit is set to 1."""
     return 0 if level == 0 else work + max(level - 1, 0)
 
 
-@njit(_WRITES, cache=True)
+@compiled(_WRITES)
 def _toggle(tape: tuple, at: int, level: int, key: int, k: int, work: int) -> int:
     bit = key >> (k - 1 - level) & 1
     if level:
@@ -73,7 +74,7 @@ def _toggle(tape: tuple, at: int, level: int, key: int, k: int, work: int) -> in
     return at if bit else _put(tape, at, X, 0, 0, 0, 0.0)
 
 
-@njit(cache=True)
+@compiled()
 def _move(
     tape: tuple, at: int, keys: np.ndarray, lengths: np.ndarray, item: int, k: int, work: int
 ) -> int:
@@ -98,7 +99,7 @@ def _move(
     return at
 
 
-@njit(cache=True)
+@compiled()
 def write_lookup(
     tape: tuple, table: tuple, rotation: int, first: int, stop: int, k: int, n: int
 ) -> int:
@@ -118,7 +119,7 @@ def write_lookup(
     return _move(tape, at, keys, lengths, stop, k, k + n) if stop == len(keys) else at
 
 
-@njit(int64(_TAPE, *[int64] * 4, float64, float64), cache=True)
+@compiled(int64(_TAPE, *[int64] * 4, float64, float64))
 def _split(tape: tuple, at: int, flag: int, wire: int, bit: int, stay: float, move: float) -> int:
     """RY(a), CNOT, RY(-a) is idle without the flag, and with it sends |0⟩ to sin|0⟩ + cos|1⟩."""
     angle = math.atan2(-stay if bit else stay, move)
@@ -126,7 +127,7 @@ def _split(tape: tuple, at: int, flag: int, wire: int, bit: int, stay: float, mo
     return _put(tape, at, RY, wire, 0, 0, -angle)
 
 
-@njit(cache=True)
+@compiled()
 def _length(amplitudes: np.ndarray) -> float:
     """A lone amplitude keeps its sign."""
     total = 0.0
@@ -135,7 +136,7 @@ def _length(amplitudes: np.ndarray) -> float:
     return amplitudes[0] if len(amplitudes) == 1 else math.sqrt(total)
 
 
-@njit(cache=True)
+@compiled()
 def _best_split(values: np.ndarray) -> tuple[int, int]:
     """Return the bit that leaves the most others agreeing in each half, and all that vary."""
     varying = 0
@@ -162,7 +163,7 @@ def _best_split(values: np.ndarray) -> tuple[int, int]:
     return best, varying
 
 
-@njit(cache=True)
+@compiled()
 def _partition(values: np.ndarray, amplitudes: np.ndarray, place: int, held: int) -> int:
     """Put first the half that the register stays with, and return its size."""
     n_on = 0
@@ -182,7 +183,7 @@ def _partition(values: np.ndarray, amplitudes: np.ndarray, place: int, held: int
     return stay
 
 
-@njit(cache=True)
+@compiled()
 def _write_trie(
     tape: tuple,
     at: int,
@@ -246,7 +247,7 @@ def _write_trie(
     return at
 
 
-@njit(cache=True)
+@compiled()
 def write_states(tape: tuple, table: tuple, first: int, stop: int, k: int, n: int) -> int:
     """Under each key, take the targets from its ``origin`` to its sparse state."""
     keys, lengths, origins, starts, values, amplitudes = table
@@ -262,7 +263,7 @@ def write_states(tape: tuple, table: tuple, first: int, stop: int, k: int, n: in
     return _move(tape, at, keys, lengths, stop, k, k + n) if stop == len(keys) else at
 
 
-@njit(cache=True)
+@compiled()
 def schedule(rows: np.ndarray, busy_until: np.ndarray) -> None:
     """Start each gate as early as its wires allow."""
     for index in range(len(rows)):
