@@ -7,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-
-def is_transformed() -> bool:
-    """Whether ``torch.func`` is at work, whose tensors have no memory for a kernel to read."""
-    return torch._C._are_functorch_transforms_active()
+from qgnn._support.torch_state import in_backward_pass as in_backward_pass
+from qgnn._support.torch_state import is_batched, is_transformed, outside_transforms
 
 
 def suits_kernels(*tensors: Tensor) -> bool:
@@ -26,14 +24,13 @@ def unwrapped(values: Tensor) -> Tensor:
 @contextmanager
 def lasting() -> Iterator[None]:
     """Make tensors that can be cached: they belong to no inference mode and no transform."""
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), outside_transforms():
         yield
 
 
 def needs_plain_backward(cotangent: Tensor) -> bool:
     """Whether this backward pass is itself differentiated, or runs on a batch of cotangents."""
-    batched = torch._C._functorch.is_legacy_batchedtensor(cotangent)
-    return torch.is_grad_enabled() or batched or is_transformed()
+    return torch.is_grad_enabled() or is_batched(cotangent) or is_transformed()
 
 
 def plain_gradients(
@@ -84,7 +81,7 @@ class _Measured(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_transforms(torch._C._functorch.is_legacy_batchedtensor(cotangent))
+        refuse_transforms(is_batched(cotangent))
         result, source = ctx.saved_tensors
         with torch.no_grad():
             gradient = ctx.gradient(cotangent).to(source)

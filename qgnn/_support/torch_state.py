@@ -1,0 +1,65 @@
+"""What torch's autograd is doing now. Every private call into torch is here, with a fallback."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.module_tracker import ModuleTracker
+
+# What a call raises if a later torch has removed it, or changed its arguments.
+_CHANGED = AttributeError, TypeError
+
+
+def in_backward_pass() -> bool:
+    """Whether a backward pass is running, as when activation checkpointing repeats a call."""
+    return ModuleTracker().is_bw
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` is at work, whose tensors have no memory for a kernel to read."""
+    try:
+        return torch._C._are_functorch_transforms_active()
+    except _CHANGED:
+        return _Probe.is_refused()
+
+
+def is_batched(cotangent: Tensor) -> bool:
+    """Whether this stands for a batch of cotangents, as with ``is_grads_batched=True``."""
+    try:
+        return torch._C._functorch.is_legacy_batchedtensor(cotangent)
+    except _CHANGED:
+        return cotangent.layout == torch.strided and not _has_memory(cotangent)
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """Make plain tensors, even within ``torch.func``."""
+    try:
+        return torch._C._DisableFuncTorch()
+    except _CHANGED:
+        # Constants then stay wrapped, and torch unwraps them once their transform has ended.
+        return nullcontext()
+
+
+def _has_memory(values: Tensor) -> bool:
+    try:
+        values.data_ptr()
+    except RuntimeError:
+        return False
+    return True
+
+
+class _Probe(torch.autograd.Function):
+    """``torch.func`` refuses a function that has no ``setup_context``."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+    @classmethod
+    def is_refused(cls) -> bool:
+        try:
+            cls.apply()
+        except RuntimeError:
+            return True
+        return False
