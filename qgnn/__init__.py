@@ -4,13 +4,11 @@ The public names are those in each subpackage's ``__all__``. Nothing heavy is im
 that the command line starts quickly.
 """
 
-import warnings
-
+from qgnn._support.imports import guard_imports as _guard_imports
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.warnings import ConvergenceWarning
 
 __all__ = ["ConvergenceWarning", "MemoryLimitError"]
 __version__ = "0.1.0"
 
-# Dependencies raise this one on import, and users can do nothing about it.
-warnings.filterwarnings("ignore", message="`torch.jit.script` is deprecated")
+_guard_imports()

@@ -1,7 +1,10 @@
-"""Warnings that point at the caller's line."""
+"""Warnings that point at the caller's line, and filters that last for one block."""
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
@@ -13,3 +16,20 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("qgnn.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(*messages: str) -> Iterator[None]:
+    """Ignore the warnings that start with one of these patterns.
+
+    Unlike ``catch_warnings``, this keeps the filters that imports and callbacks add meanwhile.
+    """
+    before = list(warnings.filters)
+    warnings.filterwarnings("ignore", message="|".join(f"(?:{text})" for text in messages))
+    filters: Any = warnings.filters
+    added = filters[0]
+    try:
+        yield
+    finally:
+        if added not in before and added in filters:
+            filters.remove(added)

@@ -24,7 +24,7 @@ from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
-from qgnn.training._trainer import quieten
+from qgnn.training._trainer import quiet_lightning
 
 # The model's arguments that come from the data.
 _LINKS = {
@@ -43,10 +43,9 @@ class Experiment(LightningCLI):
     """Later ``configs`` override earlier ones, and ``flags`` override them all."""
 
     def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
-        quieten()
         self._model_arguments = _model_arguments(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
-        with warnings.catch_warnings():
+        with quiet_lightning(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
             warnings.filterwarnings(
                 "ignore", module="lightning.pytorch.cli", category=DeprecationWarning

@@ -1,7 +1,8 @@
 """Lightning's Trainer, set up for full-graph runs."""
 
 import logging
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from qgnn._support.warnings import ignoring
 from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised
 from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._progress import EpochBar
@@ -32,6 +34,21 @@ _DEFAULTS = {
 }
 
 
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's notices, unless the user has set its loggers to another level."""
+    loggers = map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))
+    levels = {log: log.level for log in loggers if log.getEffectiveLevel() == logging.INFO}
+    for logger in levels:
+        logger.setLevel(logging.WARNING)
+    try:
+        with ignoring(*_NOISE):
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
 class Trainer(lightning.Trainer):
     """Logs to TensorBoard in ``runs/<name>/version_<n>``, with ``best.ckpt`` and ``last.ckpt``.
 
@@ -52,7 +69,6 @@ class Trainer(lightning.Trainer):
         monitor: str = "val_acc",
         **kwargs: Any,
     ) -> None:
-        quieten()
         self.monitor = monitor
         limits = ("max_epochs", "max_time", "min_steps")
         if all(kwargs.get(key) is None for key in limits) and kwargs.get("max_steps", -1) == -1:
@@ -65,7 +81,8 @@ class Trainer(lightning.Trainer):
             kwargs["devices"] = 1
         if kwargs.get("barebones"):
             # Lightning then switches everything off, and refuses any of it being asked for.
-            super().__init__(**kwargs)
+            with quiet_lightning():
+                super().__init__(**kwargs)
             return
         kwargs |= {key: value for key, value in _DEFAULTS.items() if kwargs.get(key) is None}
         if kwargs.get("logger") in (None, True):
@@ -89,7 +106,15 @@ class Trainer(lightning.Trainer):
         plugins = _as_list(kwargs.get("plugins"))
         if _lacks(plugins, CheckpointIO):
             plugins.append(AtomicCheckpointIO())
-        super().__init__(**{**kwargs, "callbacks": callbacks, "plugins": plugins})
+        with quiet_lightning():
+            super().__init__(**{**kwargs, "callbacks": callbacks, "plugins": plugins})
+
+    # Wrapped and not overridden, so that they keep the signatures that LightningCLI reads.
+    fit = quiet_lightning()(lightning.Trainer.fit)
+    validate = quiet_lightning()(lightning.Trainer.validate)
+    test = quiet_lightning()(lightning.Trainer.test)
+    predict = quiet_lightning()(lightning.Trainer.predict)
+    save_checkpoint = quiet_lightning()(lightning.Trainer.save_checkpoint)
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -98,10 +123,3 @@ def _as_list(given: Any) -> list[Any]:
 
 def _lacks(items: list[Any], kind: type) -> bool:
     return not any(isinstance(item, kind) for item in items)
-
-
-def quieten() -> None:
-    for package in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(package).setLevel(logging.WARNING)
-    for message in _NOISE:
-        warnings.filterwarnings("ignore", message=message)
