@@ -1,10 +1,11 @@
 """What torch's autograd is doing now. Every private call into torch is here, with a fallback."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 from torch.utils.module_tracker import ModuleTracker
 
 # What a call raises if a later torch has removed it, or changed its arguments.
@@ -34,11 +35,19 @@ def is_batched(cotangent: Tensor) -> bool:
 
 def outside_transforms() -> AbstractContextManager[Any]:
     """Make plain tensors, even within ``torch.func``."""
-    try:
+    with suppress(*_CHANGED):
         return torch._C._DisableFuncTorch()
-    except _CHANGED:
-        # Constants then stay wrapped, and torch unwraps them once their transform has ended.
-        return nullcontext()
+    with suppress(*_CHANGED):
+        return torch._functorch.pyfunctorch.temporarily_clear_interpreter_stack()
+    # There is no public way. Each derivative wraps new tensors, and torch can reuse one that is
+    # wrapped once, but not twice.
+    inner = debug_unwrap(torch.zeros(()), recurse=False)
+    if debug_unwrap(inner) is not inner:
+        raise RuntimeError(
+            "With this version of torch, a circuit cannot first be used within nested derivatives "
+            "of torch.func. Use torch.autograd.functional, or upgrade qgnn."
+        )
+    return nullcontext()
 
 
 def _has_memory(values: Tensor) -> bool:
