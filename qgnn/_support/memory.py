@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _VARIABLE = "QGNN_MEMORY_LIMIT_GB"
 _DEFAULT_GB = 4.0
 _CAP = ContextVar("memory_cap", default=math.inf)
+_OBSERVER: ContextVar[Callable[[float], None] | None] = ContextVar("observer", default=None)
 
 
 class MemoryLimitError(ValueError, MemoryError):
@@ -37,6 +38,16 @@ def capped_at(n_bytes: float) -> Iterator[None]:
         _CAP.reset(token)
 
 
+@contextmanager
+def observing_allocations(observer: Callable[[float], None]) -> Iterator[None]:
+    """Tell ``observer`` the bytes of each piece of work that passes the check."""
+    token = _OBSERVER.set(observer)
+    try:
+        yield
+    finally:
+        _OBSERVER.reset(token)
+
+
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse ``what`` if its estimated size is past the limit."""
     limit = memory_limit()
@@ -45,3 +56,5 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {n_bytes / 1e9:.3g} GB, past the limit of {limit / 1e9:g} GB. "
             f"{remedy}, or raise {_VARIABLE}."
         )
+    if observer := _OBSERVER.get():
+        observer(n_bytes)

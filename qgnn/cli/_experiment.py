@@ -22,6 +22,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from qgnn._support.files import replacing
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
+from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
 from qgnn.training._trainer import quiet_lightning
@@ -43,6 +44,7 @@ class Experiment(LightningCLI):
     """Later ``configs`` override earlier ones, and ``flags`` override them all."""
 
     def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
+        start_experiment()
         self._model_arguments = _model_arguments(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
         with quiet_lightning(), warnings.catch_warnings():
@@ -61,7 +63,8 @@ class Experiment(LightningCLI):
                     auto_configure_optimizers=False,
                 )
             except (ArgumentError, ValueError) as error:
-                raise ValueError(_own_cause(error) or _cause(str(error))) from error
+                raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
+        report_batch(self.model, self.datamodule)
         self.settings = settings = yaml.safe_load(self.parser.dump(self.config))
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
@@ -98,13 +101,13 @@ def _model_arguments(configs: Sequence[dict[str, Any]], flags: Sequence[str]) ->
     peek = ArgumentParser(add_help=False, allow_abbrev=False)
     peek.add_argument("--model", "--model.class_path")
     models = [*(config.get("model") for config in configs), peek.parse_known_args(flags)[0].model]
-    paths = [own.get("class_path") if isinstance(own, dict) else own for own in models]
+    paths = [model.get("class_path") if isinstance(model, dict) else model for model in models]
     path = str(next(filter(None, reversed(paths)), ""))
     kind = locate(path if "." in path else f"qgnn.training.{path}")
     return set(inspect.signature(kind).parameters) if isinstance(kind, type) else set()
 
 
-def _own_cause(error: BaseException | None) -> str | None:
+def _qgnn_cause(error: BaseException | None) -> str | None:
     """Return the message of the error of qgnn's own that the parser has wrapped, if any."""
     while error is not None:
         frames = traceback.extract_tb(error.__traceback__)

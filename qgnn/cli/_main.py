@@ -31,8 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     try:
         _check_files(args)
-        module, function = args.handler.split(":")
-        getattr(importlib.import_module(f"qgnn.cli.{module}"), function)(args)
+        _run(args)
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("QGNN_DEBUG"):
             raise
@@ -43,6 +42,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         warnings.showwarning = shown
     return 0
+
+
+def _run(args: argparse.Namespace) -> None:
+    torch_was_imported = "torch" in sys.modules
+    module, function = args.handler.split(":")
+    # Imported first, since only the thread pools of loaded libraries can be limited.
+    command = getattr(importlib.import_module(f"qgnn.cli.{module}"), function)
+    from qgnn.cli._process import command_settings
+
+    with command_settings(torch_was_imported):
+        command(args)
 
 
 def _backend_overrides(args: argparse.Namespace) -> list[str]:
