@@ -13,7 +13,9 @@ from qgnn._support.torch_state import is_batched, is_transformed, outside_transf
 
 def suits_kernels(*tensors: Tensor) -> bool:
     real = (torch.float32, torch.float64)
-    return not is_transformed() and all(own.is_cpu and own.dtype in real for own in tensors)
+    return not is_transformed() and all(
+        tensor.is_cpu and tensor.dtype in real for tensor in tensors
+    )
 
 
 def unwrapped(values: Tensor) -> Tensor:
@@ -40,15 +42,15 @@ def plain_gradients(
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views stop the gradients here, though one input may have been made from another.
-        views = [own if own is None else own.view_as(own) for own in inputs]
+        views = [value if value is None else value.view_as(value) for value in inputs]
         result = function(*views)
-    wanted = [own for own in views if own is not None and own.requires_grad]
+    wanted = [view for view in views if view is not None and view.requires_grad]
     found = iter(
         torch.autograd.grad(
             result, wanted, cotangent, create_graph=differentiable, allow_unused=True
         )
     )
-    return [next(found) if own is not None and own.requires_grad else None for own in views]
+    return [next(found) if view is not None and view.requires_grad else None for view in views]
 
 
 def with_measured_gradient(

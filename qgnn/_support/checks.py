@@ -35,7 +35,7 @@ def check_range(name: str, value: object, low: float = 0, high: float = math.inf
 def as_numbers(given: object) -> np.ndarray:
     """A data frame whose columns have different types gives objects, though all are numbers."""
     values = np.asarray(given)
-    if values.dtype == object and all(isinstance(own, Real) for own in values.flat):
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
         return values.astype(float)
     return values
 

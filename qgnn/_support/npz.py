@@ -25,8 +25,10 @@ def load_arrays(content: bytes, name: str, skip_pickles: bool = False) -> dict[s
             require_memory(_stated(io.BytesIO(content))[0], f"Loading {name}", "Save less in it")
             return {"array": np.load(io.BytesIO(content), allow_pickle=False)}
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            stated = {own.filename: _stated(archive.open(own)) for own in archive.infolist()}
-        require_memory(sum(own[0] for own in stated.values()), f"Loading {name}", "Save less in it")
+            stated = {entry.filename: _stated(archive.open(entry)) for entry in archive.infolist()}
+        require_memory(
+            sum(size for size, _ in stated.values()), f"Loading {name}", "Save less in it"
+        )
         with np.load(io.BytesIO(content), allow_pickle=False) as stored:
             return {
                 key.removesuffix(".npy"): None if is_pickle and skip_pickles else stored[key]

@@ -99,5 +99,5 @@ def _run_on_device(network: QGCN, data: Data, device: Backend | None, seed: int)
     exact = network(data.x, data.edge_index, nodes=nodes).argmax(1)
     network.backend, network.per_node = device, True
     measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
-    right = [int((own == data.y[nodes]).sum()) for own in (measured, exact)]
+    right = [int((classes == data.y[nodes]).sum()) for classes in (measured, exact)]
     print(f"{right[0]} right, and {right[1]} in exact simulation. {how_computed(network)}")

@@ -25,14 +25,18 @@ def evaluate(args: Namespace) -> None:
     every = [Series(given, args) for given in args.configs]
     # Finished runs wait here until all are done, so that an interrupted command can go on.
     journals = {
-        own: Path(own.settings["trainer"].get("default_root_dir") or "runs", "evaluate", own.name)
-        / f"unfinished_{digest([own.fingerprint, args.test_shots])}.json"
-        for own in every
+        series: Path(
+            series.settings["trainer"].get("default_root_dir") or "runs", "evaluate", series.name
+        )
+        / f"unfinished_{digest([series.fingerprint, args.test_shots])}.json"
+        for series in every
     }
-    results = {own: _finished(journals[own])[: args.seeds] for own in every}
+    results = {series: _finished(journals[series])[: args.seeds] for series in every}
     if done := sum(map(len, results.values())):
         print(f"Going on after {done} finished run(s).", flush=True)
-    waiting = [(own, seed) for own in every for seed in range(len(results[own]), args.seeds)]
+    waiting = [
+        (series, seed) for series in every for seed in range(len(results[series]), args.seeds)
+    ]
     for series, seed in tqdm(waiting, desc="evaluate", unit="run", disable=None):
         results[series].append(_run(series, seed, args.test_shots))
         _write(journals[series], results[series])
@@ -60,12 +64,12 @@ def _run(series: Series, seed: int, test_shots: int | None) -> Run:
 
 
 def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
-    varied = " and ".join(sorted({own.varies for own in results if own.varies}))
+    varied = " and ".join(sorted({series.varies for series in results if series.varies}))
     print(
         f"Seeds 0 to {args.seeds - 1}{f', each with its own {varied}' * bool(varied)}, mean ± "
         "standard deviation, epochs chosen on validation"
     )
-    metric = " or ".join(dict.fromkeys(_TITLES[own.metric] for own in results))
+    metric = " or ".join(dict.fromkeys(_TITLES[series.metric] for series in results))
     columns = {"test_{}": f"test {metric}", "val_{}": "validation"}
     columns |= (
         {"test_{}_from_shots": f"test from {args.test_shots:,} shots"} if args.test_shots else {}

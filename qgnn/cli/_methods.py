@@ -108,7 +108,8 @@ def cluster(args: Namespace) -> None:
     if "class_names" in data:
         known = data.y.numpy() >= 0
         scores = (
-            f"{n} {adjusted_rand_score(data.y[known], own[known]):.3f}" for n, own in labels.items()
+            f"{name} {adjusted_rand_score(data.y[known], clusters[known]):.3f}"
+            for name, clusters in labels.items()
         )
         print(f"Adjusted Rand index against the file's classes: {', '.join(scores)}")
 
@@ -118,7 +119,7 @@ def cluster(args: Namespace) -> None:
         panels = dict.fromkeys(labels, places)
         return plot_embeddings(panels, labels, shown_names(data), matrix, axis_labels=axes)
 
-    columns = {_prefix(name) + "cluster": own.tolist() for name, own in labels.items()}
+    columns = {_prefix(name) + "cluster": clusters.tolist() for name, clusters in labels.items()}
     _finish(args, {"node": data.node_names, **columns, **label_column(data)}, figure)
 
 

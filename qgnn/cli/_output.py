@@ -24,7 +24,7 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
             )
         if path.is_dir():
             raise IsADirectoryError(f"{given} is a folder; give the name of a file to write.")
-        existing = next(own for own in (path, *path.parents) if own.exists())
+        existing = next(place for place in (path, *path.parents) if place.exists())
         if not os.access(existing, os.W_OK) or (existing != path and not existing.is_dir()):
             raise PermissionError(f"{given} cannot be written. Choose another folder.")
         taken.append(path)

@@ -36,16 +36,20 @@ def build_parser() -> ArgumentParser:
 
 def _flags_by_option(command: ArgumentParser) -> dict[str, str]:
     """The library has an n_ before its counts."""
-    flags = (flag for own in command._actions for flag in own.option_strings if flag[:2] == "--")
+    flags = (
+        flag for action in command._actions for flag in action.option_strings if flag[:2] == "--"
+    )
     return {n + flag[2:].replace("-", "_"): flag for flag in flags for n in ("", "n_")}
 
 
 def _command(commands: Any, handler: str, text: str, overrides: bool = False) -> ArgumentParser:
     epilog = _OVERRIDES if overrides else None
     name = handler.partition(":")[2]
-    own = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
-    own.set_defaults(handler=handler, takes_overrides=overrides)
-    return own
+    command = commands.add_parser(
+        name, help=text, description=text, epilog=epilog, allow_abbrev=False
+    )
+    command.set_defaults(handler=handler, takes_overrides=overrides)
+    return command
 
 
 def _add_training(commands: Any) -> None:
@@ -73,23 +77,23 @@ def _add_training(commands: Any) -> None:
         ("test", "Score a checkpoint on the test data."),
         ("predict", "Write a checkpoint's output for every node or graph."),
     ):
-        own = _command(commands, f"_runs:{name}", text, True)
+        command = _command(commands, f"_runs:{name}", text, True)
         shipped = "a shipped config such as cora_qgcn, or a YAML file; later ones override earlier"
-        own.add_argument(
+        command.add_argument(
             "-c", "--config", action="append", default=[], metavar="NAME_OR_FILE", help=shipped
         )
         default = "" if name == "fit" else "; by default the best of the config's latest run"
-        own.add_argument("--ckpt_path", metavar="FILE", help=f"a checkpoint{default}")
-        own.add_argument("--seed", type=_seed, help="in place of the config's seed_everything")
-        _add_backend(own, convolves=True)
+        command.add_argument("--ckpt_path", metavar="FILE", help=f"a checkpoint{default}")
+        command.add_argument("--seed", type=_seed, help="in place of the config's seed_everything")
+        _add_backend(command, convolves=True)
         if name == "fit":
-            own.add_argument(
+            command.add_argument(
                 "--resume",
                 action="store_true",
                 help="go on with the config's latest run, if there is one",
             )
         if name == "predict":
-            own.add_argument(
+            command.add_argument(
                 "-o", "--output", metavar="OUT.csv", help="default: in the run's folder"
             )
 
@@ -111,10 +115,10 @@ def _add_training(commands: Any) -> None:
     several = "take the mean score over these"
     tune.add_argument("--datasets", nargs="+", default=[], metavar="NAME", help=several)
     tune.add_argument("--out", default="runs/tune", metavar="FOLDER", help="default: %(default)s")
-    for own in (evaluate, tune):
+    for command in (evaluate, tune):
         varied = "give each seed its own split or fold; by default if several are published"
-        own.add_argument("--splits", action=BooleanOptionalAction, help=varied)
-        _add_backend(own, convolves=True)
+        command.add_argument("--splits", action=BooleanOptionalAction, help=varied)
+        _add_backend(command, convolves=True)
 
 
 def _add_methods(commands: Any) -> None:
@@ -160,25 +164,27 @@ def _add_methods(commands: Any) -> None:
     circuit.add_argument("--save", metavar="OUT.npz", help="write the encoding, for load_encoding")
 
     cost = _add_cost(commands)
-    for own in (embed, reduce):
-        own.add_argument(
+    for command in (embed, reduce):
+        command.add_argument(
             "-d", "--components", type=_count, default=2, metavar="D", help="default: 2"
         )
-    for own in (embed, cluster):
-        _choice(own, "--normalization", "sym", "none")
-    for own in (cluster, reduce, cost):
-        own.add_argument(
+    for command in (embed, cluster):
+        _choice(command, "--normalization", "sym", "none")
+    for command in (cluster, reduce, cost):
+        command.add_argument(
             "--neighbors", type=_count, default=10, metavar="K", help="of each point; default: 10"
         )
-    for own in (embed, spectrum, reduce):
-        own.add_argument("--max-steps", type=_count, metavar="N")
-        own.add_argument("--tol", type=float, help="the largest residual that counts as converged")
-        _choice(own, "--optimizer", "auto", *_OPTIMIZERS)
+    for command in (embed, spectrum, reduce):
+        command.add_argument("--max-steps", type=_count, metavar="N")
+        command.add_argument(
+            "--tol", type=float, help="the largest residual that counts as converged"
+        )
+        _choice(command, "--optimizer", "auto", *_OPTIMIZERS)
 
 
 def _add_cost(commands: Any) -> ArgumentParser:
-    own = _command(commands, "_cost:cost", "Count the gates and runs of a whole job.")
-    own.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint")
+    command = _command(commands, "_cost:cost", "Count the gates and runs of a whole job.")
+    command.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint")
     methods = (
         "encoding",
         "convolution",
@@ -190,38 +196,40 @@ def _add_cost(commands: Any) -> ArgumentParser:
         "walk",
         "equivariant",
     )
-    own.add_argument("--method", choices=methods, help="for a graph or points")
+    command.add_argument("--method", choices=methods, help="for a graph or points")
     sizes = "output channels, components, eigenvalues, clusters, particles or layers; default: 2"
-    own.add_argument("-k", type=_count, default=2, help=sizes)
-    _choice(own, "--evolution", "walk", "hamiltonian")
-    own.add_argument("--precision", type=float, default=0.01, help="default: %(default)s")
-    own.add_argument("--steps", type=_count, default=100, help="of a fit; default: %(default)s")
-    own.add_argument("--work-qubits", action=BooleanOptionalAction, default=True)
-    own.add_argument("--json", metavar="OUT.json", help="write the report")
+    command.add_argument("-k", type=_count, default=2, help=sizes)
+    _choice(command, "--evolution", "walk", "hamiltonian")
+    command.add_argument("--precision", type=float, default=0.01, help="default: %(default)s")
+    command.add_argument("--steps", type=_count, default=100, help="of a fit; default: %(default)s")
+    command.add_argument("--work-qubits", action=BooleanOptionalAction, default=True)
+    command.add_argument("--json", metavar="OUT.json", help="write the report")
     other = "for a checkpoint that holds none, or for other data"
-    own.add_argument("-c", "--config", action="append", default=[], metavar="FILE", help=other)
-    own.add_argument("--seed", type=_seed, default=0)
-    _add_reading(own, graphs=True)
-    return own
+    command.add_argument("-c", "--config", action="append", default=[], metavar="FILE", help=other)
+    command.add_argument("--seed", type=_seed, default=0)
+    _add_reading(command, graphs=True)
+    return command
 
 
 def _method(commands: Any, name: str, text: str) -> ArgumentParser:
-    own = _command(commands, f"_methods:{name}", text)
-    own.add_argument("file", metavar="FILE")
+    command = _command(commands, f"_methods:{name}", text)
+    command.add_argument("file", metavar="FILE")
     if name != "circuit":
-        own.add_argument(
+        command.add_argument(
             "-o", "--output", metavar="OUT.csv", help=f"or .tsv or .xlsx; default: FILE_{name}.csv"
         )
-        own.add_argument("--classical", action="store_true", help="add the classical result")
-        _add_backend(own)
-    own.add_argument("--plot", metavar="OUT.png")
-    own.add_argument("--seed", type=_seed, default=0)
-    _add_reading(own, graphs=name != "reduce")
-    return own
+        command.add_argument("--classical", action="store_true", help="add the classical result")
+        _add_backend(command)
+    command.add_argument("--plot", metavar="OUT.png")
+    command.add_argument("--seed", type=_seed, default=0)
+    _add_reading(command, graphs=name != "reduce")
+    return command
 
 
-def _add_reading(own: ArgumentParser, graphs: bool) -> None:
-    reading = own.add_argument_group("reading", "Each is worked out from the file unless given.")
+def _add_reading(command: ArgumentParser, graphs: bool) -> None:
+    reading = command.add_argument_group(
+        "reading", "Each is worked out from the file unless given."
+    )
     if graphs:
         reading.add_argument("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
         reading.add_argument("--directed", action=BooleanOptionalAction)
@@ -250,17 +258,19 @@ def _add_reading(own: ArgumentParser, graphs: bool) -> None:
 
 
 def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
-    own = command.add_argument_group("backend", "By default circuits are simulated exactly.")
+    group = command.add_argument_group("backend", "By default circuits are simulated exactly.")
     names = "simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's"
-    own.add_argument("--backend", metavar="NAME", help=names)
-    own.add_argument("--shots", type=_shots, metavar="N", help="runs of each circuit, such as 1e5")
+    group.add_argument("--backend", metavar="NAME", help=names)
+    group.add_argument(
+        "--shots", type=_shots, metavar="N", help="runs of each circuit, such as 1e5"
+    )
     rates = "a depolarising rate for each gate, or rates by name: depolarizing=1e-3,readout=0.01"
-    own.add_argument("--noise", type=_noise, metavar="RATES", help=rates)
-    own.add_argument("--mitigate-readout", action="store_true", help="on a Qiskit device")
-    own.add_argument("--budget", type=_shots, metavar="N", help="the most runs to send a device")
+    group.add_argument("--noise", type=_noise, metavar="RATES", help=rates)
+    group.add_argument("--mitigate-readout", action="store_true", help="on a Qiskit device")
+    group.add_argument("--budget", type=_shots, metavar="N", help="the most runs to send a device")
     if convolves:
         small = "apply the adjacency classically, and run one small circuit for each node"
-        own.add_argument("--per-node", action="store_true", help=small)
+        group.add_argument("--per-node", action="store_true", help=small)
 
 
 def _choice(parser: Any, flag: str, *choices: str) -> None:

@@ -40,15 +40,17 @@ class Series:
                 raise ValueError(f"{self.name}'s data has no splits to vary. Leave out --splits.")
             self.varies, self._count = data._split_argument()
         files = [
-            own for own in self._arguments.values() if isinstance(own, str) and os.path.isfile(own)
+            value
+            for value in self._arguments.values()
+            if isinstance(value, str) and os.path.isfile(value)
         ]
-        stamps = [(os.path.getsize(own), os.path.getmtime(own)) for own in files]
+        stamps = [(os.path.getsize(file), os.path.getmtime(file)) for file in files]
         self.fingerprint = digest([self.settings, self.varies, stamps])
 
     def experiment(self, seed: int, split: int = 0, flags: Sequence[str] = ()) -> Experiment:
-        own = {"name": self._folder, "enable_progress_bar": False}
+        trainer = {"name": self._folder, "enable_progress_bar": False}
         varied = [f"--data.{self.varies}={split % self._count}"] if self.varies else []
-        configs = [self._config, {"seed_everything": seed, "trainer": own}]
+        configs = [self._config, {"seed_everything": seed, "trainer": trainer}]
         return Experiment(configs, [*self._flags, *varied, *flags])
 
 

@@ -37,13 +37,13 @@ _USUAL: Space = {
 def tune(args: Namespace) -> None:
     check_names(args.configs)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    datasets = [[f"--data.dataset={own}"] for own in args.datasets] or [[]]
+    datasets = [[f"--data.dataset={name}"] for name in args.datasets] or [[]]
     every = [
         [Series(given, args, [*flags, *WITHOUT_FILES]) for flags in datasets]
         for given in args.configs
     ]
-    space = _space(args.vary, [own[0] for own in every])
-    outputs = [Path(args.out, f"{own[0].name}.yaml") for own in every]
+    space = _space(args.vary, [series[0] for series in every])
+    outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
     check_outputs(outputs, args.configs)
     Path(args.out).mkdir(parents=True, exist_ok=True)
     storage = JournalStorage(JournalFileBackend(str(Path(args.out, "trials.log"))))
@@ -59,7 +59,7 @@ def tune(args: Namespace) -> None:
 def _search(series: list[Series], space: Space, storage: JournalStorage, args: Namespace) -> Any:
     """Each trial's draw depends only on those before it, so a resumed search is the same one."""
     name = series[0].name
-    key = digest([[own.fingerprint for own in series], repr(space), args.seeds])
+    key = digest([[on_dataset.fingerprint for on_dataset in series], repr(space), args.seeds])
     study = optuna.create_study(
         storage=storage, study_name=f"{name} {key}", direction="maximize", load_if_exists=True
     )
@@ -72,16 +72,16 @@ def _search(series: list[Series], space: Space, storage: JournalStorage, args: N
         # The first trial is the config as it stands.
         values = scratch.ask(space).params if count else {}
         score = statistics.mean(
-            _score(own, seed, values) for own in series for seed in range(args.seeds)
+            _score(on_dataset, seed, values) for on_dataset in series for seed in range(args.seeds)
         )
         drawn = {key: space[key] for key in values}
         study.add_trial(optuna.trial.create_trial(params=values, distributions=drawn, value=score))
         shown = ", ".join(f"{k.rpartition('.')[2]} {_rounded(v)}" for k, v in values.items())
         print(f"{name}, trial {count}: {score:.2%} with {shown or 'its own settings'}", flush=True)
-    own, *others = study.trials[: args.trials]
-    best = max([own, *others], key=lambda trial: trial.value or 0)
+    first, *others = study.trials[: args.trials]
+    best = max([first, *others], key=lambda trial: trial.value or 0)
     # The best of several noisy scores nearly always beats the first by a little.
-    return best if 100 * ((best.value or 0) - (own.value or 0)) > args.margin else own
+    return best if 100 * ((best.value or 0) - (first.value or 0)) > args.margin else first
 
 
 def _score(series: Series, seed: int, values: dict[str, Any]) -> float:
@@ -95,19 +95,21 @@ def _score(series: Series, seed: int, values: dict[str, Any]) -> float:
 def _space(given: list[str], series: list[Series]) -> Space:
     """Return the one space of all configs, so that none has more to choose from than another."""
 
-    def is_set(own: Series, key: str) -> bool:
-        value = _setting(own.settings, key)
+    def is_set(config: Series, key: str) -> bool:
+        value = _setting(config.settings, key)
         return bool(value) if key in _IF_USED else value is not None
 
     if not given:
-        return {key: own for key, own in _USUAL.items() if all(is_set(s, key) for s in series)}
+        return {
+            key: values for key, values in _USUAL.items() if all(is_set(s, key) for s in series)
+        }
     space = dict(map(_parsed, given))
     drawn = optuna.create_study().ask(space).params
-    for own in series:
+    for config in series:
         try:
-            own.experiment(0, 0, _flags(drawn))
+            config.experiment(0, 0, _flags(drawn))
         except ValueError as error:
-            raise ValueError(f"{own.name} does not take what --vary gives: {error}") from error
+            raise ValueError(f"{config.name} does not take what --vary gives: {error}") from error
     return space
 
 
@@ -121,7 +123,7 @@ def _parsed(text: str) -> tuple[str, BaseDistribution]:
         if ranged := re.fullmatch(r"([^:,]+):([^:,]+)(:log)?", values):
             return key, FloatDistribution(float(ranged[1]), float(ranged[2]), log=bool(ranged[3]))
         if "," in values:
-            return key, CategoricalDistribution([_value(own) for own in values.split(",")])
+            return key, CategoricalDistribution([_value(choice) for choice in values.split(",")])
     except ValueError:
         pass
     raise ValueError(f"--vary is {text!r}. Write KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C.")

@@ -46,7 +46,7 @@ def _store(lanes: np.ndarray, first: int, rows: np.ndarray) -> None:
 def rotate(
     plan: np.ndarray, cosines: np.ndarray, sines: np.ndarray, states: np.ndarray, out: np.ndarray
 ) -> None:
-    """Turn pairs of amplitudes in order: row r of the plan is two indices and an angle's slot."""
+    """Rotate pairs of amplitudes in order: row r of the plan is two indices and an angle's slot."""
     lanes = np.empty((out.shape[1], _LANES), out.dtype)
     for first in range(0, len(states), _LANES):
         _load(states, first, lanes)
@@ -68,15 +68,18 @@ def rotate_back(
     cotangents: np.ndarray,
     by_states: np.ndarray,
 ) -> np.ndarray:
-    """The adjoint method: undo each turn on states and cotangents. Return the angles' gradient."""
+    """The adjoint method: undo each rotation on states and cotangents.
+
+    Return the angles' gradient.
+    """
     lanes = np.empty((final.shape[1], _LANES), final.dtype)
-    slopes, by_angles = np.empty_like(lanes), np.zeros(len(cosines))
+    gradients, by_angles = np.empty_like(lanes), np.zeros(len(cosines))
     for first in range(0, len(final), _LANES):
         _load(final, first, lanes)
-        _load(cotangents, first, slopes)
+        _load(cotangents, first, gradients)
         for step in range(len(plan) - 1, -1, -1):
             i, j, slot = plan[step, 0], plan[step, 1], plan[step, 2]
-            low, high, by_low, by_high = lanes[i], lanes[j], slopes[i], slopes[j]
+            low, high, by_low, by_high = lanes[i], lanes[j], gradients[i], gradients[j]
             cos, sin, total = cosines[slot], sines[slot], final.dtype.type(0)
             for lane in range(len(low)):
                 a, b, by_a, by_b = low[lane], high[lane], by_low[lane], by_high[lane]
@@ -84,82 +87,91 @@ def rotate_back(
                 low[lane], high[lane] = cos * a + sin * b, cos * b - sin * a
                 by_low[lane], by_high[lane] = cos * by_a + sin * by_b, cos * by_b - sin * by_a
             by_angles[slot] += total / 2
-        _store(slopes, first, by_states)
+        _store(gradients, first, by_states)
     return by_angles
 
 
 @_compiled
-def read_probabilities(amplitudes: np.ndarray, chances: np.ndarray, totals: np.ndarray) -> bool:
+def read_probabilities(
+    amplitudes: np.ndarray, probabilities: np.ndarray, totals: np.ndarray
+) -> bool:
     """Write each row's pooled, normalised squares. Return False if any is out of range."""
-    group, in_range = amplitudes.shape[1] // chances.shape[1], True
+    group, in_range = amplitudes.shape[1] // probabilities.shape[1], True
     for node in range(len(amplitudes)):
-        row, own, total = amplitudes[node], chances[node], amplitudes.dtype.type(0)
+        row, pooled, total = amplitudes[node], probabilities[node], amplitudes.dtype.type(0)
         if group == 1:
-            for outcome in range(len(own)):
-                own[outcome] = row[outcome] * row[outcome]
+            for outcome in range(len(pooled)):
+                pooled[outcome] = row[outcome] * row[outcome]
         else:
-            own[:] = 0
-            for outcome in range(len(own)):
+            pooled[:] = 0
+            for outcome in range(len(pooled)):
                 for index in range(outcome * group, (outcome + 1) * group):
-                    own[outcome] += row[index] * row[index]
-        for outcome in range(len(own)):
-            total += own[outcome]
+                    pooled[outcome] += row[index] * row[index]
+        for outcome in range(len(pooled)):
+            total += pooled[outcome]
         totals[node], in_range = total, in_range and 1e-15 < total < 1e15
-        for outcome in range(len(own)):
-            own[outcome] /= total
+        for outcome in range(len(pooled)):
+            pooled[outcome] /= total
     return in_range
 
 
 @_compiled
 def read_magnitudes(
-    chances: np.ndarray, gains: np.ndarray, constants: np.ndarray, bias: np.ndarray, out: np.ndarray
+    probabilities: np.ndarray,
+    gains: np.ndarray,
+    constants: np.ndarray,
+    bias: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     count, floor, centre, scale = constants
     for node in range(len(out)):
-        own, result, factor = chances[node], out[node], scale * gains[node]
+        pooled, result, factor = probabilities[node], out[node], scale * gains[node]
         for channel in range(len(result)):
-            root = math.sqrt(count * own[channel] + floor)
+            root = math.sqrt(count * pooled[channel] + floor)
             result[channel] = factor * (root - centre) + bias[channel]
 
 
 @_compiled
 def read_back(
     amplitudes: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     totals: np.ndarray,
     gains: np.ndarray,
     cotangents: np.ndarray,
     constants: np.ndarray,
     by_amplitudes: np.ndarray,
 ) -> float:
-    """Pull back through both readings, or without ``constants`` one. Return the scale's slope."""
-    slopes, by_scale = np.zeros(chances.shape[1], chances.dtype), 0.0
-    group, zero = amplitudes.shape[1] // chances.shape[1], chances.dtype.type(0)
+    """Backpropagate through both readouts, or without ``constants`` through the first.
+
+    Return the scale's gradient.
+    """
+    gradients, by_scale = np.zeros(probabilities.shape[1], probabilities.dtype), 0.0
+    group, zero = amplitudes.shape[1] // probabilities.shape[1], probabilities.dtype.type(0)
     for node in range(len(amplitudes)):
-        own, given, mean, moved = chances[node], cotangents[node], zero, zero
+        pooled, given, mean, moved = probabilities[node], cotangents[node], zero, zero
         if len(constants):
             count, floor, centre, scale = constants
-            factor = chances.dtype.type(scale * gains[node] * count / 2)
+            factor = probabilities.dtype.type(scale * gains[node] * count / 2)
             for channel in range(len(given)):
-                root = math.sqrt(count * own[channel] + floor)
+                root = math.sqrt(count * pooled[channel] + floor)
                 moved += given[channel] * (root - centre)
-                slopes[channel] = given[channel] * factor / root
+                gradients[channel] = given[channel] * factor / root
         else:
             for channel in range(len(given)):
-                slopes[channel] = given[channel]
+                gradients[channel] = given[channel]
         for channel in range(len(given)):
-            mean += slopes[channel] * own[channel]
+            mean += gradients[channel] * pooled[channel]
         by_scale += moved * gains[node]
         row, result, twice = (
             amplitudes[node],
             by_amplitudes[node],
-            chances.dtype.type(2 / totals[node]),
+            probabilities.dtype.type(2 / totals[node]),
         )
         if group == 1:
             for index in range(len(row)):
-                result[index] = (slopes[index] - mean) * twice * row[index]
+                result[index] = (gradients[index] - mean) * twice * row[index]
         else:
-            for outcome in range(len(own)):
+            for outcome in range(len(pooled)):
                 for index in range(outcome * group, (outcome + 1) * group):
-                    result[index] = (slopes[outcome] - mean) * twice * row[index]
+                    result[index] = (gradients[outcome] - mean) * twice * row[index]
     return by_scale

@@ -216,20 +216,20 @@ def _write_trie(
                 else _put(tape, at, CX, flag, result, 0, 0.0)
             )
             continue
-        own, weights = values[low:high], amplitudes[low:high]
-        if len(own) == 1:
-            at = _fan_out(tape, at, CX, flag, held ^ own[0], last)
+        branch, weights = values[low:high], amplitudes[low:high]
+        if len(branch) == 1:
+            at = _fan_out(tape, at, CX, flag, held ^ branch[0], last)
             continue
-        place, varying = _best_split(own)
-        stay = _partition(own, weights, place, held)
+        place, varying = _best_split(branch)
+        stay = _partition(branch, weights, place, held)
         # A lone value is written at once, and then needs no flag.
         settled = ~0 if stay == 1 else ~varying
-        change = (held ^ own[0]) & settled
+        change = (held ^ branch[0]) & settled
         at, held = _fan_out(tape, at, CX, flag, change, last), held ^ change
         wire, bit = last - place, held >> place & 1
-        rest = (own[0] ^ own[1]) & ~(1 << place)
+        rest = (branch[0] ^ branch[1]) & ~(1 << place)
         # Around the rotation, CNOTs from its bit write a second value for less than a flag costs.
-        is_pair = len(own) == 2 and _ones(rest) < 6
+        is_pair = len(branch) == 2 and _ones(rest) < 6
         at = _fan_out(tape, at, CX, wire, rest * is_pair, last)
         at = _split(tape, at, flag, wire, bit, _length(weights[:stay]), _length(weights[stay:]))
         at = _fan_out(tape, at, CX, wire, rest * is_pair, last)
@@ -254,12 +254,12 @@ def write_states(tape: tuple, table: tuple, first: int, stop: int, k: int, n: in
     at, tasks = 0, np.empty((8 * n + 8, 6), np.int64)
     for item in range(first, stop):
         at = _move(tape, at, keys, lengths, item, k, k + n)
-        own = values[starts[item] : starts[item + 1]].copy()
+        support = values[starts[item] : starts[item + 1]].copy()
         weights = amplitudes[starts[item] : starts[item + 1]].copy()
         flag, spare = _flag(lengths[item] - 1, k + n), k + n + max(k - 1, 1)
-        if len(own) == 1 and weights[0] < 0:
+        if len(support) == 1 and weights[0] < 0:
             at = _put(tape, at, Z, flag, 0, 0, 0.0)
-        at = _write_trie(tape, at, tasks, own, weights, origins[item], flag, spare, k + n - 1)
+        at = _write_trie(tape, at, tasks, support, weights, origins[item], flag, spare, k + n - 1)
     return _move(tape, at, keys, lengths, stop, k, k + n) if stop == len(keys) else at
 
 
