@@ -1,6 +1,7 @@
 """Compile loops with Numba. Its cache on disk saves time, and is never a reason to fail."""
 
 import hashlib
+import inspect
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,7 +9,6 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
-from numba.extending import is_jitted
 
 
 def compiled(signature: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -20,7 +20,7 @@ def compiled(signature: Any = None, **options: Any) -> Callable[[Callable[..., A
 
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher: Any = numba.njit(**options)(function)
-        if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT is set.
+        if inspect.isfunction(dispatcher):  # NUMBA_DISABLE_JIT is set.
             return dispatcher
         # Without a writable folder, the dispatcher keeps its code in memory only.
         with suppress(Exception):
