@@ -73,7 +73,7 @@ def test_steps_follow_the_precision_and_the_bound_holds(monkeypatch):
     assert 0 < (gate_by_gate - QuantumWalk(2, [0.3])(GRAPH)).abs().max() < 0.01
     fixed = QuantumWalk(2, [1.0], trotter_steps=60)
     measured = fixed.evolution_error(GRAPH)
-    monkeypatch.setattr(_particles, "_MOST_MEASURED", 0)
+    monkeypatch.setattr("qgnn.nn._walk.circuit._MOST_MEASURED", 0)
     assert measured < fixed.evolution_error(GRAPH) < 2
 
 
