@@ -46,7 +46,7 @@ def isolated(tmp_path, monkeypatch):
 
     _seed()
     # PyG keeps a Sequential's code under a random name, which equal seeds would draw again.
-    for name in [own for own in sys.modules if "sequential_Sequential_" in own]:
+    for name in [module for module in sys.modules if "sequential_Sequential_" in module]:
         del sys.modules[name]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QGNN_DATA", str(_DATA))

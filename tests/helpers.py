@@ -165,7 +165,7 @@ def gradients(output, inputs, seed=1):
 
 def overlap(first, second):
     """‖VᵀQ‖²/d for orthonormal bases of the two spans."""
-    v, q = (np.linalg.qr(torch.as_tensor(own).numpy(force=True))[0] for own in (first, second))
+    v, q = (np.linalg.qr(torch.as_tensor(span).numpy(force=True))[0] for span in (first, second))
     return np.linalg.norm(v.conj().T @ q) ** 2 / v.shape[1]
 
 

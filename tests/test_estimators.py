@@ -76,9 +76,9 @@ def test_kernels_are_scikit_learns(options):
 def test_precomputed_neighbours_give_the_graph_of_the_points():
     distances = pairwise_distances(POINTS)
     given = QuantumSpectralEmbedding(affinity="precomputed_nearest_neighbors", n_neighbors=21)
-    own = QuantumSpectralEmbedding(n_neighbors=20).fit(POINTS)
-    assert not (given.fit(distances).affinity_matrix_ != own.affinity_matrix_).nnz
-    assert overlap(given.transform(distances + 1e-9), own.embedding_) > 0.95
+    direct = QuantumSpectralEmbedding(n_neighbors=20).fit(POINTS)
+    assert not (given.fit(distances).affinity_matrix_ != direct.affinity_matrix_).nnz
+    assert overlap(given.transform(distances + 1e-9), direct.embedding_) > 0.95
 
 
 @pytest.mark.parametrize(

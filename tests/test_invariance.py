@@ -82,10 +82,10 @@ def array_forms(values):
         values.tolist(),
         frozen,
         values[::-1].copy()[::-1],
-        *(values.astype(own) for own in (np.int8, np.float16, np.float32, ">f8")),
+        *(values.astype(dtype) for dtype in (np.int8, np.float16, np.float32, ">f8")),
         pd.DataFrame(values).astype({0: "Int64"}),
-        *(own(values) for own in (sp.csr_array, sp.coo_matrix, sp.lil_array)),
-        *(tensor.to(own) for own in (torch.int32, torch.bfloat16, torch.float32)),
+        *(sparse(values) for sparse in (sp.csr_array, sp.coo_matrix, sp.lil_array)),
+        *(tensor.to(dtype) for dtype in (torch.int32, torch.bfloat16, torch.float32)),
         tensor.clone().requires_grad_(),
         tensor.to_sparse(),
     ]

@@ -19,7 +19,7 @@ class Watched(BaseSamplerV2):
         return SamplerV2(seed=self.calls).run(pubs, shots=shots)
 
     @property
-    def runs(self):
+    def shots(self):
         return [shots * sum(len(p[1]) if p[1:] else 1 for p in pubs) for pubs, shots in self.jobs]
 
 

@@ -14,7 +14,7 @@ SHOTS = 5000
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_the_exact_simulator_takes_no_runs(name):
+def test_the_exact_simulator_takes_no_shots(name):
     backend = Simulator()
     assert max(errors(name, backend).values()) < 1e-12
     assert backend.usage.circuits > 0 == backend.usage.shots
@@ -22,9 +22,11 @@ def test_the_exact_simulator_takes_no_runs(name):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_torchquantum_applies_the_gates(name, monkeypatch):
-    turns, real = [], tq.QuantumDevice.ry
-    monkeypatch.setattr(tq.QuantumDevice, "ry", lambda *a, **k: turns.append(1) or real(*a, **k))
-    assert max(errors(name, Simulator("torchquantum")).values()) < 1e-4 and turns
+    rotations, real = [], tq.QuantumDevice.ry
+    monkeypatch.setattr(
+        tq.QuantumDevice, "ry", lambda *a, **k: rotations.append(1) or real(*a, **k)
+    )
+    assert max(errors(name, Simulator("torchquantum")).values()) < 1e-4 and rotations
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -47,6 +49,6 @@ def test_aer_agrees_and_scrambled_bits_spoil_every_result(name):
     backend = QiskitBackend(sampler, SHOTS)
     honest = errors(name, backend)
     assert max(honest.values()) < 0.08
-    assert backend.usage.shots == sum(sampler.runs) > 0
+    assert backend.usage.shots == sum(sampler.shots) > 0
     spoiled = errors(name, QiskitBackend(Scrambling(), SHOTS))
     assert all(spoiled[key] > max(0.08, 3 * honest[key]) for key in honest), (honest, spoiled)

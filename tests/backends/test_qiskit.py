@@ -80,14 +80,14 @@ def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
         conv.reset_parameters()
         conv(X, EDGES).sum().backward()
     # Each pass runs 4 nodes, and then two shifts of 2 plain angles and four of 2 controlled ones.
-    assert len(calls) == 1 and sampler.runs == 2 * [300, 100, *[300] * 16]
+    assert len(calls) == 1 and sampler.shots == 2 * [300, 100, *[300] * 16]
     assert backend.usage == Usage(104, 10_400)
 
 
 def test_more_shots_than_a_job_holds_are_split():
     sampler, backend = watched(shots=2500, job_runs=1000)
     assert_close(backend.probabilities(ANSATZ, X), EXACT, atol=0.04, rtol=0)
-    assert max(sampler.runs) == 1000 and backend.usage.shots == 10_000
+    assert max(sampler.shots) == 1000 and backend.usage.shots == 10_000
 
 
 @pytest.mark.parametrize("per_node", [False, True])
@@ -101,7 +101,7 @@ def test_gradients_by_angles_and_features_come_from_counts(per_node):
     expected = gradients(conv(x, edges), [x, *conv.parameters()])
     conv.backend = QiskitBackend("aer", 40_000, seed=0)
     found = gradients(conv(x, edges), [x, *conv.parameters()])
-    assert min(own.abs().max() for own in expected) > 0.05
+    assert min(gradient.abs().max() for gradient in expected) > 0.05
     assert_close(found, expected, atol=0.02, rtol=0)
 
 
@@ -142,10 +142,12 @@ def test_mitigation_undoes_each_qubits_own_readout_errors():
     for qubit, (up, down) in enumerate([(0.02, 0.2), (0.15, 0.05)]):
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     raw, mitigated = (
-        QiskitBackend(AerSimulator(noise_model=model), 20_000, 0, mitigate_readout=own)
-        for own in (False, True)
+        QiskitBackend(AerSimulator(noise_model=model), 20_000, 0, mitigate_readout=mitigate)
+        for mitigate in (False, True)
     )
-    errors = [(own.probabilities(ANSATZ, X) - EXACT).abs().max() for own in (raw, mitigated)]
+    errors = [
+        (backend.probabilities(ANSATZ, X) - EXACT).abs().max() for backend in (raw, mitigated)
+    ]
     assert errors[1] < 0.02 and errors[0] > 0.08
     mitigated.probabilities(ANSATZ, X)
     assert mitigated.usage.shots == 2 * raw.usage.shots + 2 * 8192
@@ -170,7 +172,7 @@ def test_nothing_is_sent_past_the_budget_which_copies_share():
     conv(X, EDGES)
     with pytest.raises(BudgetError, match=r"400 runs, and 300 are left.*Raise budget"):
         copy.deepcopy(conv)(2 * X + 1, EDGES)
-    assert sampler.runs == [400]
+    assert sampler.shots == [400]
 
 
 def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
@@ -183,7 +185,7 @@ def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
         backend.probabilities(ANSATZ, X)
     assert backend.usage.shots == 200
     recovered = backend.probabilities(ANSATZ, X)
-    assert sampler.runs == [100] * 4 and backend.usage.shots == 400
+    assert sampler.shots == [100] * 4 and backend.usage.shots == 400
     assert_close(recovered, EXACT, atol=0.15, rtol=0)
     assert not backend.probabilities(ANSATZ, X).equal(recovered)
 
@@ -201,7 +203,7 @@ def test_ibm_hardware_gets_its_own_sampler_a_budget_and_its_job_size(monkeypatch
     device = FakeManilaV2()
     service = type("Service", (), {"backend": lambda _, name: device})
     monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", service)
-    monkeypatch.setattr(devices, "_is_ibm_hardware", lambda own: own is device)
+    monkeypatch.setattr(devices, "_is_ibm_hardware", lambda backend: backend is device)
     backend = QiskitBackend("ibm_manila", 4_000_000)
     assert isinstance(backend._device.sampler, RuntimeSampler)
     assert backend.quote(lambda: backend.probabilities(ANSATZ, X)).jobs == 2

@@ -45,17 +45,19 @@ def test_each_kind_of_setting_measures_its_matrix_as_its_gates_do(size, kind, ra
         kind
     ]
     states = torch.randn(2, rank, 2**width, dtype=torch.complex128)
-    own = states[..., :size]
-    expected = (own.conj() * (own @ torch.tensor(matrix).to(own).T)).sum((1, 2))
+    unpadded = states[..., :size]
+    expected = (unpadded.conj() * (unpadded @ torch.tensor(matrix).to(unpadded).T)).sum((1, 2))
     pairs = Pairs.of_matrix(width, sp.csr_array(matrix))
-    found = pairs.probabilities(states).to(own) @ pairs.values(sp.csr_array(matrix)).to(own)
+    found = pairs.probabilities(states).to(unpadded) @ pairs.values(sp.csr_array(matrix)).to(
+        unpadded
+    )
     assert_close(found, expected)
     every = Pairs.every(width, size, phases=True)
-    assert_close(every.density(every.probabilities(states)), own.mT @ own.conj())
+    assert_close(every.density(every.probabilities(states)), unpadded.mT @ unpadded.conj())
     if kind == "symmetric":
         groups = PauliGroups(width, sp.csr_array(matrix))
         assert_close(groups.probabilities(states) @ groups.group_values.flatten(), expected.real)
-    both = Joined([pairs, Projections(width, own[0] / own[0].norm(dim=1, keepdim=True))])
+    both = Joined([pairs, Projections(width, unpadded[0] / unpadded[0].norm(dim=1, keepdim=True))])
     assert_close(both.probabilities(states), both.probabilities_by_gates(states, "fused"))
 
 
@@ -100,7 +102,7 @@ def test_a_classifier_and_its_embedding_get_their_gradients_by_shifts(ansatz, no
     layers = None if ansatz == "tree" else 1
     embedding = VariationalEigenmap(nx.path_graph(4), 2, ansatz=ansatz, layers=layers, penalty=1)
     classifier, found = QuantumClassifier(embedding, 2, 1).double(), []
-    trained = [own for own in classifier.parameters() if own.requires_grad]
+    trained = [parameter for parameter in classifier.parameters() if parameter.requires_grad]
     for shots in (10**14, None):
         classifier.backend = embedding.backend = Simulator(shots=shots, noise=noise)
         found.append(gradients(classifier.loss([0, 0, 1, 1]) + embedding.loss(), trained))
@@ -110,9 +112,9 @@ def test_a_classifier_and_its_embedding_get_their_gradients_by_shifts(ansatz, no
 def test_a_second_derivative_from_shifts_is_refused():
     ansatz = RingAnsatz(2, 1)
     output = Simulator(shots=10).probabilities(ansatz, torch.rand(4))[0]
-    (slopes,) = torch.autograd.grad(output, ansatz.angles, create_graph=True)
+    (gradient,) = torch.autograd.grad(output, ansatz.angles, create_graph=True)
     with pytest.raises(RuntimeError, match="no second derivative"):
-        slopes.sum().backward()
+        gradient.sum().backward()
 
 
 def test_released_arguments_are_the_settings_of_a_simulator():
@@ -139,19 +141,19 @@ def test_usage_counts_shifted_circuits_and_each_graph():
     assert conv.backend.usage - Usage(2, 20) == Usage(12, 120)
 
 
-def test_a_stacks_backend_counts_the_runs_that_its_first_layer_loses():
+def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
     model, x = QGCN(7, 4, 2, STACK, blocks=1).eval(), torch.randn(5, 7)
 
-    def share_seen():
+    def fraction_seen():
         with torch.no_grad():
             return (model(x.expand(20_000, 5, 7), EDGES).amax((1, 2)) == 1).float().mean().item()
 
     model.backend = Simulator(shots=1)
     assert all(conv.backend is model.backend for conv in model.convs)
-    assert share_seen() == pytest.approx(model.success_probability(x, EDGES), abs=0.005)
+    assert fraction_seen() == pytest.approx(model.success_probability(x, EDGES), abs=0.005)
     model.backend, model.convs[1].shots = None, 1
     last = model.convs[1].success_probability(model.convs[0](x, EDGES), EDGES)
-    assert share_seen() == pytest.approx(last, abs=0.01) and last > 0.1
+    assert fraction_seen() == pytest.approx(last, abs=0.01) and last > 0.1
     model.convs[0].backend = Simulator(shots=1)
     with pytest.raises(ValueError, match="measures nothing"):
         model.convs[0](x, EDGES)

@@ -52,7 +52,7 @@ def test_the_comparator_marks_what_is_below(bound, angle):
 
 
 @pytest.mark.parametrize("schedule", [grover_schedule(2), fixed_point_schedule(0.15, 0.01)])
-def test_amplification_has_its_stated_chance(schedule):
+def test_amplification_has_its_stated_probability(schedule):
     oracle = partial(comparator, range(4), 2, n_wires=4)
     stages = amplification(prepare(np.ones(13), range(4), 4), oracle, schedule)
     state = unitary(concatenate(part for _, part in stages))[:, 0]
@@ -60,12 +60,12 @@ def test_amplification_has_its_stated_chance(schedule):
 
 
 @given(st.floats(0.001, 1), st.integers(0, 9))
-def test_grover_overshoots_and_fixed_point_search_does_not(chance, steps):
-    expected = math.sin((2 * steps + 1) * math.asin(chance**0.5)) ** 2
-    assert amplified_probability(chance, grover_schedule(steps)) == pytest.approx(
+def test_grover_overshoots_and_fixed_point_search_does_not(probability, steps):
+    expected = math.sin((2 * steps + 1) * math.asin(probability**0.5)) ** 2
+    assert amplified_probability(probability, grover_schedule(steps)) == pytest.approx(
         expected, abs=1e-9
     )
-    assert amplified_probability(chance, fixed_point_schedule(0.001, 0.01)) >= 0.99 - 1e-9
+    assert amplified_probability(probability, fixed_point_schedule(0.001, 0.01)) >= 0.99 - 1e-9
 
 
 def test_phase_estimation_reads_what_qiskits_does():
@@ -85,14 +85,16 @@ def test_phase_estimation_reads_what_qiskits_does():
 def test_sums_over_readings_equal_the_plain_ones(qubits, seed):
     random, size = np.random.default_rng(seed), 2**qubits
     phases, bound = np.append(random.random(4) ** 4, [0, 0.5]), int(random.integers(1, size))
-    chances = abs(np.fft.fft(np.exp(2j * np.pi * phases[:, None] * np.arange(size))) / size) ** 2
+    probabilities = (
+        abs(np.fft.fft(np.exp(2j * np.pi * phases[:, None] * np.arange(size))) / size) ** 2
+    )
     readings = Readings(phases, qubits)
-    np.testing.assert_allclose(readings.below(bound), chances[:, :bound].sum(1), atol=1e-9)
+    np.testing.assert_allclose(readings.below(bound), probabilities[:, :bound].sum(1), atol=1e-9)
 
     def inverse(values):
         return bound / np.maximum(values, bound)
 
-    expected = chances @ inverse(np.arange(size))
+    expected = probabilities @ inverse(np.arange(size))
     np.testing.assert_allclose(readings.mean(inverse, [bound]), expected, atol=1e-8)
 
 

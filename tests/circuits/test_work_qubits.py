@@ -62,8 +62,8 @@ def test_any_pattern_gate_does_the_same_on_work_qubits(seed):
     plain = Program({"q": 6}, lambda: iter([("", circuit)]))
     start = seed % 64
     expected, found = (
-        dense(simulate_sparse(own.to_qiskit(), [start])[0], 64)
-        for own in (plain, plain.with_work(True))
+        dense(simulate_sparse(program.to_qiskit(), [start])[0], 64)
+        for program in (plain, plain.with_work(True))
     )
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
@@ -120,15 +120,15 @@ def test_qiskit_finds_the_same_column_in_the_qasm(method):
         {"amplification": 1},
     ],
 )
-def test_a_layers_circuit_leaves_its_state_with_its_chance(options, work):
+def test_a_layers_circuit_leaves_its_state_with_its_probability(options, work):
     conv, edges = QGCLConv(4, 4, 1, reference=0, **options).double(), edges_of(weighted_graph(6, 4))
     x = torch.randn(6, 4).double() * (torch.rand(6, 4) < 0.4)
     circuit = conv.to_qiskit(x, *edges, work_qubits=work)
     (state,) = simulate_sparse(circuit)
     kept = np.array([state.get(index, 0) for index in range(24)]).reshape(6, 4)
-    chance = conv.success_probability(x, *edges)
-    assert np.linalg.norm(kept) ** 2 == pytest.approx(chance, abs=1e-7)
-    expected = conv.state(x, *edges).numpy(force=True) * chance**0.5
+    success = conv.success_probability(x, *edges)
+    assert np.linalg.norm(kept) ** 2 == pytest.approx(success, abs=1e-7)
+    expected = conv.state(x, *edges).numpy(force=True) * success**0.5
     np.testing.assert_allclose(kept * np.sign(np.vdot(expected, kept).real), expected, atol=1e-7)
     decomposed = conv.to_qiskit(x, *edges, decompose=True, work_qubits=work)
     assert_counts_match(conv.resources(*edges, work_qubits=work, x=x), circuit, decomposed)
@@ -145,20 +145,20 @@ def test_signal_processing_has_the_polynomials_maximum_as_alpha():
 
 
 @pytest.mark.parametrize("full_register", [False, True])
-def test_amplification_saves_runs_and_keeps_the_output(full_register):
+def test_amplification_saves_shots_and_keeps_the_output(full_register):
     x, edges = torch.randn(8, 2), edges_of(nx.cycle_graph(8), torch.float32)
     x[1::2] = -x[::2]
     conv = QGCLConv(2, 2, 1, readout="probability", full_register=full_register)
-    exact, chance = conv(x, *edges), conv.success_probability(x, *edges)
+    exact, success = conv(x, *edges), conv.success_probability(x, *edges)
     conv.amplification = 1
-    assert conv.success_probability(x, *edges) == pytest.approx(chance * (3 - 4 * chance) ** 2)
+    assert conv.success_probability(x, *edges) == pytest.approx(success * (3 - 4 * success) ** 2)
     torch.testing.assert_close(conv(x, *edges), exact)
     errors = []
     for conv.amplification in (0, 1):
         conv.shots = 2000
         with torch.no_grad():
             errors.append(torch.stack([conv(x, *edges) - exact for _ in range(30)]).std())
-    assert chance < 0.3 and errors[1] < 0.8 * errors[0]
+    assert success < 0.3 and errors[1] < 0.8 * errors[0]
 
 
 def test_real_graphs_take_few_gates_for_each_entry(real_data):

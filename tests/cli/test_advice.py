@@ -48,8 +48,8 @@ def test_the_advised_flag_works(command, content, flag, capsys):
 def test_no_readers_advice_is_left_in_pythons_terms():
     sources = (Path(qgnn.__file__).parent / "data" / "_read").rglob("*.py")
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    texts = [own.value for own in nodes if isinstance(own, ast.Constant)]
-    advised = [own for own in texts if isinstance(own, str) and re.search(r"[Pp]ass \w+=", own)]
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    advised = [text for text in texts if isinstance(text, str) and re.search(r"[Pp]ass \w+=", text)]
     assert len(advised) > 15
     for command in ("cluster file", "fit"):
         args = build_parser().parse_args(command.split())
@@ -100,5 +100,5 @@ def test_plots_keep_classes_apart_and_in_order(count):
     classes = [f"class {number}" for number in range(count)]
     (axes,) = plot_embeddings({"": np.random.rand(count, 2)}, classes[::-1]).axes
     assert [text.get_text() for text in axes.get_legend().get_texts()] == classes
-    assert len({tuple(own.get_facecolor()[0]) for own in axes.collections}) == count
+    assert len({tuple(dots.get_facecolor()[0]) for dots in axes.collections}) == count
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("dimension 1", "dimension 2")

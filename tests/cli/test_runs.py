@@ -49,7 +49,7 @@ def test_evaluate_writes_one_accuracy_per_seed(capsys):
         == 0
     )
     scores = json.loads(Path("s.json").read_text())
-    assert {name: len(own["test_acc"]) for name, own in scores.items()} == {
+    assert {name: len(score["test_acc"]) for name, score in scores.items()} == {
         "digits_qgcn": 2,
         "digits_gcn": 2,
     }

@@ -55,7 +55,7 @@ def test_evaluate_takes_each_published_split_and_goes_on(three_splits, monkeypat
     assert run(command) == 130 and run(f"{command} --json resumed.json") == 0
     assert "Going on after 4" in capsys.readouterr().out and not list(Path().rglob("unfinished*"))
     assert [int(data.data.train_mask.byte().argmax()) for *_, data in calls] == [0, 2, 1] * 2
-    whole, resumed = (json.loads(Path(f"{own}.json").read_text()) for own in ("whole", "resumed"))
+    whole, resumed = (json.loads(Path(f"{name}.json").read_text()) for name in ("whole", "resumed"))
     assert all(whole[name]["test_loss"] == resumed[name]["test_loss"] for name in whole)
     quantum, twin = whole.values()
     assert quantum["test_loss_from_shots"] != quantum["test_loss"]
@@ -145,7 +145,7 @@ def test_citeseer_and_proteins(real_data):
     assert load_dataset("citeseer").x.shape == (3327, 3703)
     with pytest.raises(ValueError, match="one split"):
         load_dataset("citeseer", split=1)
-    whole, labels = (GraphDataModule("proteins", attributes=own) for own in (True, False))
+    whole, labels = (GraphDataModule("proteins", attributes=flag) for flag in (True, False))
     assert (len(whole.graphs), whole.num_features, labels.num_features) == (1113, 4, 3)
 
 
@@ -160,8 +160,10 @@ def test_the_auc_is_scikit_learns_and_the_filter_is_logged():
     )
     trainer.fit(model, data)
     graph, (scores,) = data.data, trainer.test(model, data, verbose=False)
-    chances = model.eval()(graph).softmax(1)[graph.test_mask, 1].detach()
-    assert scores["test_auc"] == pytest.approx(roc_auc_score(graph.y[graph.test_mask], chances))
+    probabilities = model.eval()(graph).softmax(1)[graph.test_mask, 1].detach()
+    assert scores["test_auc"] == pytest.approx(
+        roc_auc_score(graph.y[graph.test_mask], probabilities)
+    )
     assert trainer.checkpoint_callback.mode == "max"
     logs = EventAccumulator(trainer.log_dir).Reload()
     alpha = float(network.convs[1].powers.detach().abs().sum())

@@ -26,7 +26,9 @@ def nothing_is_built(monkeypatch):
 
 
 def gates_of(report, circuit=""):
-    return sum(own.two_qubit_gates for own in report.stages if own.circuit.startswith(circuit))
+    return sum(
+        stage.two_qubit_gates for stage in report.stages if stage.circuit.startswith(circuit)
+    )
 
 
 @pytest.mark.parametrize("work", [False, True])
@@ -36,7 +38,7 @@ def test_a_convolutions_stages_add_up_to_its_circuit(options, work):
     report = estimate(model, KARATE, work_qubits=work)
     whole = model.resources(KARATE.edge_index, work_qubits=work, x=KARATE.x)
     assert (gates_of(report), report.qubits) == (whole.two_qubit_gates, whole.qubits)
-    assert sum(own.depth for own in report.stages) >= whole.depth
+    assert sum(stage.depth for stage in report.stages) >= whole.depth
     assert report.stages[0].success_probability == model.success_probability(*inputs)
     assert 0 < report.loading == report.stages[0].total < report.total and not report.from_matrix
 
@@ -45,15 +47,15 @@ def test_toffolis_and_rotations_are_those_of_the_export(monkeypatch):
     monkeypatch.undo()
     encoding = block_encode(normalized_adjacency(weighted_graph(90, 1, 0.02)))
     stages, built = estimate(encoding).stages, encoding.to_qiskit(work_qubits=True)
-    turns = [abs(step.params[0]) for step in built.data if step.name == "ry"]
-    eighths = np.isclose(turns, np.pi / 4).sum()
-    # Each AND is four turns by π/4 and three CNOTs; a few of the data's angles are π/4 too.
-    toffolis = sum(own.toffolis for own in stages)
+    angles = [abs(step.params[0]) for step in built.data if step.name == "ry"]
+    eighths = np.isclose(angles, np.pi / 4).sum()
+    # Each AND is four rotations by π/4 and three CNOTs; a few of the data's angles are π/4 too.
+    toffolis = sum(stage.toffolis for stage in stages)
     assert toffolis > 100 and 4 * toffolis == pytest.approx(eighths, rel=0.05)
-    assert sum(own.rotations for own in stages) == len(turns) - 4 * toffolis
+    assert sum(stage.rotations for stage in stages) == len(angles) - 4 * toffolis
 
 
-def test_the_runs_give_a_convolution_its_precision():
+def test_the_shots_give_a_convolution_its_precision():
     conv = QGCLConv(2, 2, 1, readout="probability")
     data = Data(x=torch.rand(34, 2) + 1, edge_index=KARATE.edge_index)
     with torch.no_grad():
@@ -64,13 +66,13 @@ def test_the_runs_give_a_convolution_its_precision():
     assert worst_case.std().item() == pytest.approx(0.02, rel=0.25)
 
 
-def test_the_runs_give_an_energy_its_precision():
+def test_the_shots_give_an_energy_its_precision():
     module = Eigenmap(KARATE, 1, seed=0)
     edges = KARATE.edge_index
     circuits = (2 * 63 + 1) * (1 + len((edges[0] ^ edges[1]).unique()))
     shots = estimate(module, precision=0.01, steps=1).runs // circuits
     energies = torch.cat([module.measure(shots).energies for _ in range(40)])
-    # The runs come from a bound on the variance, which is not far above it.
+    # The shots come from a bound on the variance, which is not far above it.
     assert 0.002 < energies.std() <= 0.01
 
 
@@ -86,7 +88,7 @@ def test_clustering_adds_up_and_marks_its_matrices(options, work):
         assert 1 <= gates_of(planned, name) / whole.two_qubit_gates < 1.5
     assert report.from_matrix == planned.from_matrix == (not options)
     assert ("*" in str(report)) == report.from_matrix
-    calls = sum(runs * (2**width - 1) for width, runs in result._counting_runs.items())
+    calls = sum(shots * (2**width - 1) for width, shots in result._counting_runs.items())
     assert calls <= planned.stages[0].runs * (2**result.counting_qubits - 1)
 
 
@@ -106,14 +108,14 @@ def test_every_other_module_has_a_cost():
         (QGCLConv(3, 2, per_node=True), nx.path_graph(5)),
     ]
     for module, data in modules:
-        coarse, fine = (estimate(module, data, precision=own) for own in (0.01, 0.001))
+        coarse, fine = (estimate(module, data, precision=precision) for precision in (0.01, 0.001))
         assert fine.total / coarse.total == pytest.approx(100, rel=0.1)
         assert coarse.from_matrix == isinstance(module, QLLE)
 
 
-def test_a_cost_spends_no_runs_of_the_models_backend():
+def test_a_cost_spends_no_shots_of_the_models_backend():
     model = QGCN(34, 3, 2, ["quantum", "quantum"], blocks=1, backend=QiskitBackend("aer"))
-    assert len({own.circuit for own in estimate(model, KARATE).stages}) == 2
+    assert len({stage.circuit for stage in estimate(model, KARATE).stages}) == 2
     assert isinstance(model.backend, QiskitBackend) and not model.backend.usage.circuits
 
 

@@ -88,7 +88,10 @@ def test_a_tu_archive_is_unpacked_into_its_own_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "urllib.request.urlopen", lambda url, timeout: io.BytesIO(packed.getvalue())
     )
-    assert [(int(own.y), own.num_nodes) for own in load_graphs("TOY", tmp_path)] == [(0, 2), (1, 2)]
+    assert [(int(graph.y), graph.num_nodes) for graph in load_graphs("TOY", tmp_path)] == [
+        (0, 2),
+        (1, 2),
+    ]
     assert {path.parent for path in tmp_path.rglob("*.txt")} == {tmp_path / "TOY" / "raw"}
 
 
@@ -102,6 +105,6 @@ def test_the_folds_test_every_graph_once(real_data):
         return [number for batch in loader for number in batch.number.tolist()]
 
     folds = [GraphDataModule(graphs, fold=fold) for fold in range(10)]
-    assert sorted(n for own in folds for n in numbers(own.test_dataloader())) == list(range(188))
+    assert sorted(n for fold in folds for n in numbers(fold.test_dataloader())) == list(range(188))
     loaders = folds[0].train_dataloader(), folds[0].val_dataloader(), folds[0].test_dataloader()
-    assert sorted(n for own in loaders for n in numbers(own)) == list(range(188))
+    assert sorted(n for loader in loaders for n in numbers(loader)) == list(range(188))

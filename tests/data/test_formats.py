@@ -260,7 +260,7 @@ def test_suspect_columns_are_pointed_out():
     with pytest.warns(UserWarning) as caught:
         read_labelled_points("points.csv")
     remedies = "node_id=1", "label=5", "standardize=True"
-    assert all(own in str(said.message) for own, said in zip(remedies, caught, strict=True))
+    assert all(remedy in str(said.message) for remedy, said in zip(remedies, caught, strict=True))
     points = read_labelled_points("points.csv", node_id=1, label=5, standardize=True)
     np.testing.assert_allclose(points.x, (values - values.mean(0)) / values.std(0))
     assert "column 1 looks" not in points.summary

@@ -20,8 +20,8 @@ def test_it_classifies_as_well_as_logistic_regression(communities):
     quantum = QuantumClassifier(embedding, communities).fit(graph.y, graph.train_mask).predict()
     classical = baselines.logistic_regression(embedding(), graph.y, graph.train_mask)
     errors = [
-        (np.array(own) != graph.y.numpy())[graph.test_mask].sum()
-        for own in (quantum.tolist(), classical)
+        (np.array(labels) != graph.y.numpy())[graph.test_mask].sum()
+        for labels in (quantum.tolist(), classical)
     ]
     assert errors[0] <= errors[1] + 1 <= 2
 
@@ -78,9 +78,9 @@ def test_bad_labels_are_refused():
 def test_gate_by_gate_gives_the_same_loss_and_gradient():
     slow, fused = (
         QuantumClassifier(
-            VariationalEigenmap(weighted_graph(6, 1, 0.8), 2, engine=own), 3, 2, engine=own
+            VariationalEigenmap(weighted_graph(6, 1, 0.8), 2, engine=engine), 3, 2, engine=engine
         )
-        for own in ("torchquantum", "fused")
+        for engine in ("torchquantum", "fused")
     )
     torch.nn.init.normal_(fused.log_weights)
     assert_same_loss_and_gradient(slow, fused, [0, 1, 2, 0, 1, 2])

@@ -125,9 +125,9 @@ def test_measured_energies_and_overlaps_converge():
     overlaps = (module().T @ module()).detach().square()
 
     def error(shots):
-        runs = [module.measure(shots) for _ in range(20)]
-        energies = torch.stack([run.energies - module.eigenvalues for run in runs])
-        mutual = torch.stack([run.overlaps - overlaps for run in runs])
+        estimates = [module.measure(shots) for _ in range(20)]
+        energies = torch.stack([estimate.energies - module.eigenvalues for estimate in estimates])
+        mutual = torch.stack([estimate.overlaps - overlaps for estimate in estimates])
         return np.array([energies.square().mean().sqrt(), mutual.square().mean().sqrt()])
 
     coarse, fine = error(10**3), error(10**7)

@@ -36,8 +36,8 @@ def by_hand(layer, x, edges, weights):
                 both, each = (weight * angles.edges[0, depth - 1]).tolist()
                 circuit.rzz(both, a, b)
                 circuit.rz(each, [a, b])
-        for node, own in enumerate(x):
-            alpha, beta = (angles.nodes[0, depth] + angles.features[0, depth] @ own).tolist()
+        for node, features in enumerate(x):
+            alpha, beta = (angles.nodes[0, depth] + angles.features[0, depth] @ features).tolist()
             circuit.rz(alpha, node)
             circuit.ry(beta, node)
     return Statevector(circuit)
@@ -64,7 +64,7 @@ def test_outputs_and_exports_are_qiskits(seed, size, layers, light_cone):
     assert z_of(cone, 0) == pytest.approx(expected[seed % size])
 
 
-def test_the_graph_readout_bins_the_share_of_ones():
+def test_the_graph_readout_bins_the_fraction_of_ones():
     layer, inputs = (
         EquivariantCircuit(2, 1, circuits=1, readout="graph", bins=4).double(),
         example(6, 0),
@@ -81,7 +81,7 @@ def test_batch_mates_and_the_order_of_nodes_do_not_matter(seed, readout):
     inputs = [example(size, seed + size, 0.12) for size in (3, 14, 1, 3, 6)]
     batch = Batch.from_data_list([Data(x, edges, edge_weight=w) for x, edges, w in inputs])
     together = layer(batch.x, batch.edge_index, batch.edge_weight, batch.batch)
-    torch.testing.assert_close(together, torch.cat([layer(*own) for own in inputs]))
+    torch.testing.assert_close(together, torch.cat([layer(*graph) for graph in inputs]))
     (x, edges, weights), order = inputs[1], torch.randperm(14)
     moved, plain = layer(x[order], order.argsort()[edges], weights), layer(x, edges, weights)
     torch.testing.assert_close(moved, plain[order] if readout == "node" else plain)

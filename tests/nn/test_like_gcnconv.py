@@ -102,7 +102,7 @@ def test_lazy_layers_train_copy_and_load(kind, x):
     conv.load_state_dict(copy.deepcopy(twin).state_dict())
     optimizer = torch.optim.SGD(conv.parameters(), 0.1)
     conv(x, PATH).square().sum().backward()
-    before = [own.detach().clone() for own in conv.parameters()]
+    before = [parameter.detach().clone() for parameter in conv.parameters()]
     optimizer.step()
     assert not any(map(torch.equal, before, conv.parameters()))
     for other in (twin, kind(3, 2)):
@@ -115,8 +115,8 @@ def test_masks_cut_edges_and_hooks_see_messages(kind, x):
     model, x = two_layers(kind), x.requires_grad_()
     plain = model(x, PATH)
     set_masks(model, torch.zeros(10), PATH, apply_sigmoid=False)
-    (slopes,) = torch.autograd.grad(model(x, PATH)[0, 0], x)
-    assert slopes[0].any() and not slopes[1:].any()
+    (gradient,) = torch.autograd.grad(model(x, PATH)[0, 0], x)
+    assert gradient[0].any() and not gradient[1:].any()
     clear_masks(model)
     seen = []
     model[0].register_message_forward_hook(lambda _, inputs, messages: seen.append(len(messages)))
@@ -147,7 +147,10 @@ def test_to_hetero_sums_the_relations(kind, x):
     edges = {("a", "path", "a"): PATH, ("a", "arcs", "a"): ARCS}
     model = to_hetero(Net(), (["a"], list(edges)))
     found = model({"a": x}, edges)
-    parts = (conv(x, own) for conv, own in zip(model.conv.values(), edges.values(), strict=True))
+    parts = (
+        conv(x, edge_index)
+        for conv, edge_index in zip(model.conv.values(), edges.values(), strict=True)
+    )
     assert_close(found, {"a": sum(parts)})
 
 
@@ -156,13 +159,13 @@ def test_torch_func_agrees_with_autograd(kind, widths):
     conv, xs = kind(*widths).double(), torch.randn(2, 6, widths[0]).double()
     parameters = dict(conv.named_parameters())
 
-    def loss(own, x, weights=None):
-        return torch.func.functional_call(conv, own, (x, ARCS, weights)).sin().sum()
+    def loss(values, x, weights=None):
+        return torch.func.functional_call(conv, values, (x, ARCS, weights)).sin().sum()
 
     # The transforms come first, so that whatever they cache is then used without them.
     each = torch.vmap(torch.func.grad(loss), (None, 0))(parameters, xs)
     expected = torch.autograd.grad(loss(parameters, xs[1]), list(parameters.values()))
-    assert_close([own[1] for own in each.values()], list(expected))
+    assert_close([batch[1] for batch in each.values()], list(expected))
     layer = partial(conv, edge_index=ARCS)
     right = torch.autograd.functional.jacobian(lambda x: layer(x)[:, :2], xs[0])
     for transform in (torch.func.jacrev, torch.func.jacfwd):
@@ -194,9 +197,9 @@ def test_second_derivatives_are_right(kind, widths):
 def test_measured_gradients_refuse_a_second_derivative_and_transforms(options, x):
     conv, x = QGCLConv(3, 2, 1, **options), x.requires_grad_()
     for source in (x, conv.ansatz.angles):
-        (slopes,) = torch.autograd.grad(conv(x, PATH).sum(), source, create_graph=True)
+        (gradient,) = torch.autograd.grad(conv(x, PATH).sum(), source, create_graph=True)
         with pytest.raises(RuntimeError, match="no second derivative"):
-            torch.autograd.grad(slopes.square().sum(), conv.ansatz.angles)
+            torch.autograd.grad(gradient.square().sum(), conv.ansatz.angles)
     with pytest.raises(RuntimeError, match=r"torch\.func"):
         torch.func.grad(lambda x: conv(x, PATH).sum())(x)
 
@@ -246,10 +249,10 @@ def test_the_dense_ansatz_is_a_gcnconv_for_small_features():
 def test_the_dense_ansatz_is_what_its_gates_do(x):
     conv = QGCLConv(3, 2, ansatz="dense").double()
     x, exact = x.double(), conv(x.double(), PATH)
-    slopes = gradients(exact, conv.parameters())
+    expected = gradients(exact, conv.parameters())
     for conv.engine, conv.diff_method in (("torchquantum", "auto"), ("fused", "parameter-shift")):
         assert_close(output := conv(x, PATH), exact, atol=1e-4, rtol=0)
-        assert_close(gradients(output, conv.parameters()), slopes, atol=1e-3, rtol=0)
+        assert_close(gradients(output, conv.parameters()), expected, atol=1e-3, rtol=0)
     circuit = conv.to_qiskit(x, PATH)
     kept = torch.tensor(aer_state(circuit)).view(-1, 8, 2, 8)[0, :6, :, 0].abs().square()
     assert kept.sum().item() == pytest.approx(conv.success_probability(x, PATH))
@@ -265,4 +268,4 @@ def test_a_ring_that_cannot_learn_names_the_remedy():
     with pytest.warns(UserWarning, match="ansatz='auto'"):
         QGCLConv(1433, 16)
     picked = [QGCLConv(width, 4, ansatz="auto", readout="probability") for width in (32, 33)]
-    assert [type(own.ansatz).__name__ for own in picked] == ["RingAnsatz", "MultiplexedAnsatz"]
+    assert [type(conv.ansatz).__name__ for conv in picked] == ["RingAnsatz", "MultiplexedAnsatz"]

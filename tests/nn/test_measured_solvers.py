@@ -75,7 +75,7 @@ def test_equal_eigenvalues_cannot_be_shown_apart_but_a_tolerance_can_be_met():
 @pytest.mark.parametrize(
     "backend", [Simulator(shots=1000, noise=Noise(0.02)), QiskitBackend(Scrambling(), 50)]
 )
-def test_a_device_that_spoils_the_runs_is_not_believed(backend):
+def test_a_device_that_spoils_the_shots_is_not_believed(backend):
     module = VariationalEigenmap(nx.path_graph(4), 1).fit()
     module.backend = backend
     with pytest.warns(ConvergenceWarning, match="noise spoils"):

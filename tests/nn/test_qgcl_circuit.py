@@ -76,11 +76,11 @@ def test_full_register_equals_the_sparse_action(encoding):
 def test_powers_apply_the_polynomial_and_so_do_their_gates(degree):
     powers, x = np.random.default_rng(degree).normal(size=degree + 1), torch.randn(5, 2).double()
     conv = QGCLConv(2, 2, 1, readout="amplitude", powers=powers).double()
-    turned = QGCLConv(2, 2, ansatz=conv.ansatz, readout="amplitude")(x, EDGES[:, :0]).detach()
+    rotated = QGCLConv(2, 2, ansatz=conv.ansatz, readout="amplitude")(x, EDGES[:, :0]).detach()
     matrix = normalized_adjacency(GRAPH).toarray()
     expected = sum(c * np.linalg.matrix_power(matrix, k) for k, c in enumerate(powers))
     for conv.full_register in (False, True):
-        np.testing.assert_allclose(conv(x, EDGES, WEIGHTS).detach(), expected @ turned.numpy())
+        np.testing.assert_allclose(conv(x, EDGES, WEIGHTS).detach(), expected @ rotated.numpy())
 
 
 def test_a_mean_of_powers_has_alpha_one_and_needs_a_walk():

@@ -54,10 +54,10 @@ def test_the_overlap_test_keeps_the_sign_and_the_swap_test_loses_it(small):
         other = int(small.neighbors[index, 0])
         a, b = small._points[[index, other]]
         cosine = a @ b / np.linalg.norm(a) / np.linalg.norm(b)
-        chances = [
+        probabilities = [
             np.linalg.norm(final_state(small, name, index)[0]) ** 2 for name in ("overlap", "swap")
         ]
-        assert chances == pytest.approx([(1 + cosine) / 2, (1 + cosine**2) / 2])
+        assert probabilities == pytest.approx([(1 + cosine) / 2, (1 + cosine**2) / 2])
         assert distances[index][other - (other > index)] == pytest.approx((a - b) @ (a - b))
 
 
@@ -70,7 +70,7 @@ def test_vectors_subtract_by_interference_and_integers_by_the_qft(small):
     assert abs(final_state(result, "subtractor", 2)[(a - b) % 16, b]) == pytest.approx(1)
 
 
-def test_the_search_circuit_has_the_chance_that_the_simulation_draws_from():
+def test_the_search_circuit_has_the_probability_that_the_simulation_draws_from():
     result = quiet_run(CURVE[:14], 2, 2)
     found = np.linalg.norm(final_state(result, "search")[result.neighbors[0] - 1]) ** 2
     assert found == pytest.approx(after_rounds(2 / 13, 1)) and found > 0.8

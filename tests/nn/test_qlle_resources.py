@@ -47,9 +47,9 @@ def test_copies_are_simulated_as_their_gates_act():
     circuit = result.to_qiskit("pca")
     assert "unitary" not in circuit.count_ops()
     assert_counts_match(result.resources("pca"), circuit, result.to_qiskit("pca", decompose=True))
-    for reading, own in enumerate(aer_state(circuit).reshape(4, 2, 4, -1)[:, 0]):
+    for reading, branch in enumerate(aer_state(circuit).reshape(4, 2, 4, -1)[:, 0]):
         expected = analysis.copied.state(probe, reading)
-        np.testing.assert_allclose(own @ own.conj().T, expected, atol=1e-9)
+        np.testing.assert_allclose(branch @ branch.conj().T, expected, atol=1e-9)
     state = aer_state(analysis.histogram_program().to_qiskit()).reshape(4, -1)
     np.testing.assert_allclose(np.linalg.norm(state, axis=1) ** 2, analysis.copied.histogram)
 
@@ -76,22 +76,22 @@ def test_the_swap_test_gives_the_distances(backend, error):
     # No two are at right angles, where a square root would magnify the error of the counts.
     points = np.array([[-1.0, -1, -1], [0.5, -0.2, 0.1], [0.2, 0.4, -0.5], [-0.3, 0.1, 0.6]])
     found = list(requests.squared_distances(backend, points, None, "swap"))
-    expected = [np.delete(((points - own) ** 2).sum(1), i) for i, own in enumerate(points)]
+    expected = [np.delete(((points - point) ** 2).sum(1), i) for i, point in enumerate(points)]
     np.testing.assert_allclose(found, expected, atol=error)
 
 
 def test_the_subtractor_runs_and_noise_reaches_it():
-    own, others = np.array([0.0, 3, 2]), np.array([[3.0, 0, 2], [1, 1, 3]])
+    point, others = np.array([0.0, 3, 2]), np.array([[3.0, 0, 2], [1, 1, 3]])
     for backend in (Simulator(), Simulator("torchquantum"), QiskitBackend("aer", 5)):
-        assert (requests.subtracted(backend, own, others, 2) == own - others).all()
+        assert (requests.subtracted(backend, point, others, 2) == point - others).all()
         assert backend.usage.circuits == 6
     noisy = Simulator(shots=1, noise=Noise(0.2), seed=0)
-    assert (requests.subtracted(noisy, own, others, 2) != own - others).any()
+    assert (requests.subtracted(noisy, point, others, 2) != point - others).any()
 
 
 def test_both_take_part_in_a_run():
     plain, result = (
-        QLLE(2, 8, **own).run(CURVE) for own in ({}, {"bits": 12, "distances": "swap"})
+        QLLE(2, 8, **options).run(CURVE) for options in ({}, {"bits": 12, "distances": "swap"})
     )
     assert overlap(result.embedding, plain.embedding) > 0.999
     few = QLLE(2, 8, distances="swap", shots=10**3, clock_qubits=30).run(CURVE)
@@ -107,7 +107,7 @@ def test_the_attempts_find_any_number_of_marked_items(size):
 
 def test_the_search_beats_brute_force_on_a_thousand_points():
     points = make_points("swiss_roll", 1024).x
-    rows = (np.delete(own, i) for i, own in enumerate(torch.cdist(points, points).numpy()))
+    rows = (np.delete(row, i) for i, row in enumerate(torch.cdist(points, points).numpy()))
     found, calls = nearest(Simulator(), rows, 10, Random(0), 1e-6)
     expected = NearestNeighbors(n_neighbors=10).fit(points).kneighbors()[1]
     assert (np.sort(found) == np.sort(expected)).all() and calls < 1024 * 1023 / 4

@@ -38,7 +38,7 @@ def test_subspace_gates_and_qiskit_agree_on_rho(graph, options):
     np.testing.assert_allclose(factor @ factor.conj().T, result.rho, atol=1e-5)
 
     circuit = result.to_qiskit()
-    state = aer_state(circuit).reshape([2 ** len(own) for own in reversed(circuit.qregs)])
+    state = aer_state(circuit).reshape([2 ** len(register) for register in reversed(circuit.qregs)])
     rho = np.einsum("pic,pjc->ij", state, state.conj())[:size, :size]
     np.testing.assert_allclose(rho, result.rho, atol=1e-8)
     marked = np.linalg.norm(state[: result._bound]) ** 2
@@ -89,8 +89,8 @@ def test_stated_costs_are_the_circuits():
 @pytest.mark.parametrize(("name", "k"), [("moons", 2), ("blobs", 3)])
 def test_points_are_clustered_and_counted(name, k):
     draws = [make_points(name, 256, seed) for seed in range(10)]
-    assert sum(adjusted_rand_score(own.y, QSC(k)(own.x)) >= 0.98 for own in draws) >= 9
-    assert sum(QSC().run(own.x).n_clusters == k for own in draws) >= 9
+    assert sum(adjusted_rand_score(data.y, QSC(k)(data.x)) >= 0.98 for data in draws) >= 9
+    assert sum(QSC().run(data.x).n_clusters == k for data in draws) >= 9
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -63,8 +63,10 @@ def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_da
         "moons": lambda: make_points("moons", 256),
         "digits": lambda: load_dataset("digits"),
     }[name]()
-    default, walk = (QSC(k, evolution=own, restarts=3).run(data) for own in ("hamiltonian", "walk"))
-    scores = [adjusted_rand_score(data.y, own.labels) for own in (default, walk)]
+    default, walk = (
+        QSC(k, evolution=evolution, restarts=3).run(data) for evolution in ("hamiltonian", "walk")
+    )
+    scores = [adjusted_rand_score(data.y, result.labels) for result in (default, walk)]
     assert scores[1] == pytest.approx(scores[0], abs=0.02)
     assert walk.counting_oracle_calls < default.counting_oracle_calls / 10
 

@@ -34,7 +34,8 @@ GRAPHS = {
 def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolution):
     graph, k = GRAPHS[name]
     dense, sparse = (
-        QSC(k, evolution=evolution, simulation=own).run(graph) for own in ("dense", "sparse")
+        QSC(k, evolution=evolution, simulation=simulation).run(graph)
+        for simulation in ("dense", "sparse")
     )
     assert dense.leakage_bound == 0 < sparse.leakage_bound < 0.3
     assert sparse.rho_factor.shape[1] < len(sparse.labels) / 2
@@ -46,7 +47,7 @@ def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolu
         missing = whole._marked(bound).sum() - low._marked(bound).sum()
         assert -1e-5 <= missing <= low.leakage(bound) + 1e-5
     factor, success = whole.density(sparse._bound, sparse._schedule)
-    # The left-out share of the marked state, and its effect on Grover's angle.
+    # The left-out weight of the marked state, and its effect on Grover's angle.
     allowed = 4 * sparse.leakage_bound / k + 1e-6
     assert abs(np.linalg.eigvalsh(factor @ factor.T - sparse.rho.numpy())).sum() <= allowed
     assert abs(success - sparse.success_probability) <= allowed
@@ -54,7 +55,9 @@ def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolu
 
 def test_a_threshold_extends_the_low_end_as_far_as_it_reaches():
     graph = nx.ring_of_cliques(40, 6)
-    dense, sparse = (QSC(threshold=0.5, simulation=own).run(graph) for own in ("dense", "sparse"))
+    dense, sparse = (
+        QSC(threshold=0.5, simulation=simulation).run(graph) for simulation in ("dense", "sparse")
+    )
     assert dense.n_clusters == sparse.n_clusters == 40
 
 
@@ -90,11 +93,11 @@ def test_the_sparse_newton_step_is_the_dense_one(seed, count, shift):
     points = np.random.default_rng(seed).normal(size=(24, 3))
     module = VQLLE(points, count, 8, "end-to-end", seed=seed)
     tree, angles = module.ansatz.tree, module.ansatz.random(2, torch.Generator().manual_seed(seed))
-    states, slope = tree.states(angles), torch.randn_like(angles)
+    states, gradient = tree.states(angles), torch.randn_like(angles)
     cost, shifts = module._problem.cost.around(states), torch.full((2,), shift).double()
-    dense = DenseCurvature(tree, cost, angles, states, slope).step(shifts)
+    dense = DenseCurvature(tree, cost, angles, states, gradient).step(shifts)
     elimination = cost.observable.elimination
-    sparse = SparseCurvature(elimination, tree, cost, angles, states, slope).step(shifts)
+    sparse = SparseCurvature(elimination, tree, cost, angles, states, gradient).step(shifts)
     assert torch.equal(dense[1], sparse[1])
     torch.testing.assert_close(sparse[0][dense[1]], dense[0][dense[1]])
 

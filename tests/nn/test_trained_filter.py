@@ -61,7 +61,9 @@ def test_the_exported_circuit_applies_the_trained_filters(seed, count, degree):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_shifted_filters_give_the_exact_gradient(powers, options, tolerance):
     exact, shifted = layer(powers), layer(powers, **options)
-    expected, found = (gradients(own(X, EDGES, WEIGHTS), [own.powers]) for own in (exact, shifted))
+    expected, found = (
+        gradients(conv(X, EDGES, WEIGHTS), [conv.powers]) for conv in (exact, shifted)
+    )
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=0)
     assert expected[0].abs().max() > 0.01
 

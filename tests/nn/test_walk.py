@@ -33,11 +33,11 @@ def evolution(graph, time):
 def mean_covariance(states):
     size = len(states[0]).bit_length() - 1
     bits = np.arange(2**size)[:, None] >> np.arange(size) & 1
-    return np.mean([np.cov(bits.T, aweights=abs(own) ** 2, bias=True) for own in states], 0)
+    return np.mean([np.cov(bits.T, aweights=abs(state) ** 2, bias=True) for state in states], 0)
 
 
 def numbers(size, particles):
-    return [sum(1 << node for node in own) for own in combinations(range(size), particles)]
+    return [sum(1 << node for node in nodes) for nodes in combinations(range(size), particles)]
 
 
 @settings(max_examples=15)
@@ -56,7 +56,7 @@ def test_the_subspace_gives_what_all_qubits_do_in_any_order(seed, particles, tim
 def test_the_product_formula_is_the_exported_circuit_and_has_the_stated_error(particles):
     walk = QuantumWalk(particles, [0.7], trotter_steps=3)
     circuits = [walk.to_qiskit(GRAPH, start) for start in combinations(range(5), particles)]
-    states = np.array([Statevector(own).data for own in circuits])
+    states = np.array([Statevector(circuit).data for circuit in circuits])
     np.testing.assert_allclose(walk(GRAPH)[..., 0], mean_covariance(states), atol=1e-12)
     error = np.linalg.norm(states - evolution(GRAPH, 0.7).T[numbers(5, particles)], 2)
     assert walk.evolution_error(GRAPH) == pytest.approx(error) and error > 0.01
@@ -93,10 +93,10 @@ def test_times_and_weights_have_gradients(steps):
 
 def test_shifted_circuits_give_the_gradient():
     exact, shifted = (
-        QuantumWalk(2, [0.4], train_times=True, trotter_steps=1, diff_method=own)
-        for own in ("auto", "parameter-shift")
+        QuantumWalk(2, [0.4], train_times=True, trotter_steps=1, diff_method=method)
+        for method in ("auto", "parameter-shift")
     )
-    torch.testing.assert_close(*(gradients(own(GRAPH), [own.times]) for own in (exact, shifted)))
+    torch.testing.assert_close(*(gradients(walk(GRAPH), [walk.times]) for walk in (exact, shifted)))
 
 
 def test_counts_give_the_covariance_without_bias():
@@ -108,8 +108,8 @@ def test_counts_give_the_covariance_without_bias():
 
 def test_readout_errors_in_the_subspace_are_those_of_all_qubits():
     found, expected = (
-        QuantumWalk(2, trotter_steps=1, backend=Simulator(own, noise=Noise(readout=0.2)))(GRAPH)
-        for own in ("fused", "torchquantum")
+        QuantumWalk(2, trotter_steps=1, backend=Simulator(engine, noise=Noise(readout=0.2)))(GRAPH)
+        for engine in ("fused", "torchquantum")
     )
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
     wide = QuantumWalk(1, backend=Simulator(shots=100, noise=Noise(1e-3, 1e-3)))
@@ -126,7 +126,7 @@ def test_strongly_regular_graphs(particles, told_apart, real_data):
 
 def test_the_encoding_tells_skip_lengths_apart_and_batches():
     encode = AddQuantumWalkPE(1, attr_name=None, edge_attr_name=None)
-    batch = Batch.from_data_list([encode(own) for own in skip_link_graphs(2)])
+    batch = Batch.from_data_list([encode(graph) for graph in skip_link_graphs(2)])
     assert batch.x.shape == (820, 5) and batch.edge_attr.shape == (3280, 4)
     distances = torch.cdist(batch.x[::41].double(), batch.x[::41].double())
     assert torch.equal(distances < 1e-5, batch.y[:, None] == batch.y)

@@ -143,7 +143,7 @@ def test_adjoint_gives_second_derivatives_by_the_angles_alone():
     ansatz, states, found = RingAnsatz(7, 2).double(), torch.randn(3, 128).double(), []
     for method in ("backprop", "adjoint"):
         loss = simulate(ansatz, states, diff_method=method)[:, 0].square().sum()
-        (slopes,) = torch.autograd.grad(loss, ansatz.angles, create_graph=True)
-        found.append(torch.autograd.grad(slopes.square().sum(), ansatz.angles)[0])
+        (gradient,) = torch.autograd.grad(loss, ansatz.angles, create_graph=True)
+        found.append(torch.autograd.grad(gradient.square().sum(), ansatz.angles)[0])
     assert found[0].any()
     torch.testing.assert_close(*found)

@@ -114,5 +114,5 @@ def test_a_module_may_use_the_devices_history():
         assert len(qdev.op_history) == 1
 
     module = Functional(body)
-    (slopes,) = torch.autograd.grad(describe(module, 1).angles.sum(), module.angles)
-    assert slopes.tolist() == [1, 0, 0, 0]
+    (gradient,) = torch.autograd.grad(describe(module, 1).angles.sum(), module.angles)
+    assert gradient.tolist() == [1, 0, 0, 0]

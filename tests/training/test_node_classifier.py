@@ -109,10 +109,10 @@ def test_parts_that_reach_less_far_than_the_network_get_a_warning(recwarn):
     for hops in (3, 2):
         data = NodeDataModule("karate", partitions=2, hops=hops)
         Trainer(fast_dev_run=True).fit(NodeClassifier(network), data)
-        assert any("hops=3" in str(own.message) for own in recwarn) == (hops == 2)
+        assert any("hops=3" in str(warning.message) for warning in recwarn) == (hops == 2)
 
 
-def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_runs():
+def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_shots():
     trainer, model = fit(3, backend=Simulator(shots=100), diff_method="backprop")
     events, curves = scalars(trainer)
     assert curves["usage/shots"] == [200, 400, 600] and model.network.backend.usage.shots == 600
