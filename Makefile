@@ -2,13 +2,19 @@ PYTHON ?= python3
 DATASET ?= digits
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test test-seeds lint bench docs
 
 demo: .venv/.run
 	$(BIN)/qgnn demo --dataset $(DATASET)
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-seeds: .venv/.dev
+	for seed in 1 2 3 4 5 6 7 8 9; do \
+		QGNN_TEST_SEED=$$seed OMP_NUM_THREADS=1 $(BIN)/pytest -m sampling \
+			--numprocesses auto --maxprocesses 4 --dist loadfile || exit; \
+	done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

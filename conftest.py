@@ -22,9 +22,23 @@ _DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parent / "datasets").
 
 
 def _seed():
-    random.seed(0)
-    np.random.seed(0)
-    torch.manual_seed(0)
+    from tests.sampling import SEED
+
+    random.seed(SEED)
+    np.random.seed(SEED)
+    torch.manual_seed(SEED)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "sampling: draws shots or measurements from QGNN_TEST_SEED")
+    # Here a bad seed gets one line, and at the top of this file it would get a traceback.
+    _seed()
+
+
+def pytest_report_header():
+    from tests.sampling import SEED
+
+    return f"QGNN_TEST_SEED: {SEED}"
 
 
 def pytest_collectstart():
@@ -55,6 +69,24 @@ def isolated(tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("qgnn.data._sources.user_cache_path", lambda _: tmp_path / "cache")
     monkeypatch.setattr("urllib.request.urlopen", offline)
+
+
+@pytest.fixture
+def reliable_searches(monkeypatch):
+    """Repeat QSC's counting and QLLE's Grover search until they all but never miss.
+
+    By default they save oracle calls and miss now and then. Tests of their own bound how often.
+    """
+    from qgnn.nn._lle import grover_neighbors
+    from qgnn.nn._qsc.counting import Counter
+
+    estimate, attempts = Counter._estimate, grover_neighbors.attempts
+    monkeypatch.setattr(
+        Counter, "_estimate", lambda self, bound, width, n: estimate(self, bound, width, 101 * n)
+    )
+    monkeypatch.setattr(
+        grover_neighbors, "attempts", lambda backend, size, _: attempts(backend, size, 1e-10)
+    )
 
 
 @pytest.fixture(scope="session")

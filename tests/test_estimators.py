@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from qgnn.estimators import QuantumLLE, QuantumSpectralClustering, QuantumSpectralEmbedding
 from tests.helpers import overlap
+from tests.sampling import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, CLASSES = make_moons(120, noise=0.08, random_state=0)
@@ -26,17 +27,17 @@ def test_scikit_learns_own_checks(estimator, check):
 
 
 def test_the_embedding_is_scikit_learns_on_the_same_graph():
-    fitted = QuantumSpectralEmbedding(n_neighbors=20, random_state=0).fit(POINTS)
+    fitted = QuantumSpectralEmbedding(n_neighbors=20, random_state=SEED).fit(POINTS)
     graph = fitted.affinity_matrix_.toarray()
     expected = SpectralEmbedding(affinity="precomputed").fit_transform(graph)
     assert overlap(fitted.embedding_, expected) > 0.9999
-    given = QuantumSpectralEmbedding(affinity="precomputed", random_state=0).fit(graph)
+    given = QuantumSpectralEmbedding(affinity="precomputed", random_state=SEED).fit(graph)
     np.testing.assert_allclose(given.transform(graph), fitted.embedding_, atol=1e-6)
 
 
 @pytest.mark.parametrize("embedding", [QuantumSpectralEmbedding(), QuantumLLE(method="qlle")])
 def test_grid_search_over_a_pipeline(embedding):
-    pipeline = make_pipeline(embedding.set_params(random_state=0), LogisticRegression(C=1e6))
+    pipeline = make_pipeline(embedding.set_params(random_state=SEED), LogisticRegression(C=1e6))
     grid = {f"{pipeline.steps[0][0]}__n_neighbors": [5, 8]}
     assert (
         GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(POINTS, CLASSES).best_score_
@@ -53,14 +54,16 @@ def test_clustering_separates_the_moons():
 def test_inference_mode_changes_nothing(kind):
     points = np.random.default_rng(0).random((20, 3))
     with torch.inference_mode():
-        found = kind(random_state=0).fit_transform(points)
-    np.testing.assert_allclose(found, kind(random_state=0).fit_transform(points), atol=1e-9)
+        found = kind(random_state=SEED).fit_transform(points)
+    np.testing.assert_allclose(found, kind(random_state=SEED).fit_transform(points), atol=1e-9)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_fitted_rows_keep_their_places_whatever_the_diagonal(form):
     kernel = rbf_kernel(POINTS[:40], gamma=5)
-    fitted = QuantumSpectralEmbedding(3, affinity="precomputed", random_state=0).fit(form(kernel))
+    fitted = QuantumSpectralEmbedding(3, affinity="precomputed", random_state=SEED).fit(
+        form(kernel)
+    )
     np.testing.assert_array_equal(fitted.transform(form(kernel[::-3])), fitted.embedding_[::-3])
 
 
@@ -68,7 +71,7 @@ def test_fitted_rows_keep_their_places_whatever_the_diagonal(form):
     "options", [{"affinity": "rbf", "gamma": 3.0}, {"affinity": "rbf"}, {"affinity": rbf_kernel}]
 )
 def test_kernels_are_scikit_learns(options):
-    fitted = QuantumSpectralEmbedding(random_state=0, **options).fit(POINTS)
+    fitted = QuantumSpectralEmbedding(random_state=SEED, **options).fit(POINTS)
     assert overlap(fitted.embedding_, SpectralEmbedding(**options).fit_transform(POINTS)) > 0.9999
     assert overlap(fitted.transform(POINTS + 1e-6), fitted.embedding_) > 0.99
 
@@ -90,7 +93,7 @@ def test_precomputed_neighbours_give_the_graph_of_the_points():
     ],
 )
 def test_clustering_takes_what_scikit_learns_does(affinity, given):
-    options = {"affinity": affinity, "gamma": 0.5, "random_state": 0}
+    options = {"affinity": affinity, "gamma": 0.5, "random_state": SEED}
     found, expected = (
         kind(2, **options).fit_predict(given)
         for kind in (QuantumSpectralClustering, SpectralClustering)

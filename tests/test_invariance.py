@@ -23,6 +23,7 @@ from qgnn.estimators import QuantumLLE, QuantumSpectralClustering, QuantumSpectr
 from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap
 from qgnn.operators import block_encode, laplacian, normalized_adjacency, pauli_decompose
 from tests.helpers import seeds, weighted_graph
+from tests.sampling import SEED
 
 few = settings(max_examples=4)
 CLOUD = np.random.default_rng(0).integers(-60, 60, (16, 3)).astype(float)
@@ -44,11 +45,13 @@ def projector(vectors):
 
 # Each gives a matrix [N, N] that does not depend on signs, bases or the numbers of clusters.
 ON_GRAPHS = {
-    "eigenmap": lambda g: projector(VariationalEigenmap(g, seed=0).fit()()),
-    "plain eigenmap": lambda g: projector(VariationalEigenmap(g, 2, None, seed=0).fit()()),
-    "spectrum": lambda g: projector(GraphVQE(g, 2, "largest", seed=0).fit()()),
-    "clusters": lambda g: together(QSC(2)(g)),
-    "plain clusters": lambda g: together(QSC(2, normalization=None, evolution="walk")(g)),
+    "eigenmap": lambda g: projector(VariationalEigenmap(g, seed=SEED).fit()()),
+    "plain eigenmap": lambda g: projector(VariationalEigenmap(g, 2, None, seed=SEED).fit()()),
+    "spectrum": lambda g: projector(GraphVQE(g, 2, "largest", seed=SEED).fit()()),
+    "clusters": lambda g: together(QSC(2, seed=SEED)(g)),
+    "plain clusters": lambda g: together(
+        QSC(2, normalization=None, evolution="walk", seed=SEED)(g)
+    ),
     "laplacian": lambda g: laplacian(g, "sym").toarray(),
     "adjacency": lambda g: normalized_adjacency(g, add_self_loops=False).toarray(),
     "classical eigenmap": lambda g: projector(baselines.laplacian_eigenmap(g)),
@@ -58,9 +61,9 @@ ON_MATRICES = {
     "paulis": lambda m: np.asarray(pauli_decompose(m).to_dense()),
 }
 ON_POINTS = {
-    "vqlle": lambda x: projector(VQLLE(x, 2, 5, seed=0).fit()()),
-    "qlle": lambda x: projector(QLLE(2, 5, precision=1e-4)(x)),
-    "clusters": lambda x: together(QSC(2, n_neighbors=4)(x)),
+    "vqlle": lambda x: projector(VQLLE(x, 2, 5, seed=SEED).fit()()),
+    "qlle": lambda x: projector(QLLE(2, 5, precision=1e-4, seed=SEED)(x)),
+    "clusters": lambda x: together(QSC(2, n_neighbors=4, seed=SEED)(x)),
     "classical lle": lambda x: projector(baselines.locally_linear_embedding(x, 2, 5)),
 }
 ESTIMATORS = {
@@ -176,7 +179,7 @@ def test_a_fit_beside_heavy_edges_is_right_or_says_that_it_is_not(shape, optimiz
     masses = np.bincount(groups) ** -0.5
     merged = masses[:, None] * laplacian(nx.path_graph(len(masses))).toarray() * masses
     right = np.linalg.eigvalsh(merged)[1]
-    options = {"optimizer": optimizer, "seed": 0}
+    options = {"optimizer": optimizer, "seed": SEED}
     for module in (
         VariationalEigenmap(matrix, 1, None, **options),
         GraphVQE(matrix, 2, operator="laplacian", **options),
@@ -191,7 +194,9 @@ def test_a_fit_beside_heavy_edges_is_right_or_says_that_it_is_not(shape, optimiz
 def test_counts_claim_nothing_beside_a_heavy_edge():
     matrix = nx.to_numpy_array(nx.path_graph(4))
     matrix[0, 1] = matrix[1, 0] = 1e9
-    module = VariationalEigenmap(matrix, 2, None, backend=Simulator(shots=10**6, seed=0), seed=0)
+    module = VariationalEigenmap(
+        matrix, 2, None, backend=Simulator(shots=10**6, seed=SEED), seed=SEED
+    )
     with pytest.warns(ConvergenceWarning):
         module.fit(200)
 
@@ -213,10 +218,10 @@ def test_weights_whose_squares_overflow_are_refused():
 def test_far_outliers_take_the_place_of_their_neighbours(distance):
     points, classes = make_blobs(40, centers=[[0, 0], [3, 0]], cluster_std=0.5, random_state=0)
     kernel = rbf_kernel(np.r_[points, [[distance, 0], [3 - distance, 0]]], gamma=1)
-    fitted = QuantumSpectralEmbedding(1, affinity="precomputed", random_state=0).fit(kernel)
+    fitted = QuantumSpectralEmbedding(1, affinity="precomputed", random_state=SEED).fit(kernel)
     rows, values = kernel[40:, :40], fitted.embedding_[:, 0]
     right = rows @ values[:40] / rows.sum(1) / (1 - fitted.eigenvalues_[0])
     np.testing.assert_allclose(values[40:], right, rtol=1e-3)
-    result = QSC(2).run(kernel)
+    result = QSC(2, seed=SEED).run(kernel)
     assert adjusted_rand_score([*classes, 1, 0], result.labels) == 1
     assert (result.logits.softmax(1).amax(1) > 0.9).all()

@@ -22,6 +22,7 @@ from qgnn.nn import (
     VariationalEigenmap,
 )
 from tests.helpers import edges_of, weighted_graph
+from tests.sampling import SEED, fixed_input
 
 GRAPH = weighted_graph(6, seed=1, density=0.8)
 EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
@@ -98,15 +99,15 @@ MODULES = {
         lambda: VQLLE(POINTS, 1, 2, reg=0.1).fit(),
         lambda module: solved(module) | {"weights": module.weights},
     ),
-    "QSC": (lambda: QSC(threshold=0.5, phase_qubits=2, counting_qubits=3), clustered),
-    "QLLE": (lambda: QLLE(1, 2, clock_qubits=4, reg=0.5), embedded),
+    "QSC": (lambda: QSC(threshold=0.5, phase_qubits=2, counting_qubits=3, seed=SEED), clustered),
+    "QLLE": (lambda: QLLE(1, 2, clock_qubits=4, reg=0.5, seed=SEED), embedded),
 }
 
 
 @cache
 def built(name):
-    torch.manual_seed(1)
-    module = MODULES[name][0]().double().eval()
+    with fixed_input():
+        module = MODULES[name][0]().double().eval()
     with torch.no_grad():
         return module, MODULES[name][1](module)
 

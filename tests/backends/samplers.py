@@ -4,19 +4,23 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2, BitArray
 from qiskit_aer.primitives import SamplerV2
 
+from tests.sampling import SEED
+
 
 class Watched(BaseSamplerV2):
     """Keeps each job's pubs and shots, and fails the calls whose numbers are in ``failing``."""
 
     def __init__(self, failing=()):
         self.calls, self.jobs, self.failing = 0, [], failing
+        self.random = np.random.default_rng(SEED)
 
     def run(self, pubs, *, shots=None):
         self.calls += 1
         if self.calls in self.failing:
             raise ConnectionError("the device went away")
         self.jobs.append((pubs, shots))
-        return SamplerV2(seed=self.calls).run(pubs, shots=shots)
+        # Aer counts on from a seed, so consecutive ones would give jobs the same shots.
+        return SamplerV2(seed=int(self.random.integers(2**31))).run(pubs, shots=shots)
 
     @property
     def shots(self):
@@ -27,10 +31,10 @@ class Scrambling(Watched):
     """Reports each bit at random."""
 
     def run(self, pubs, *, shots=None):
-        results, random = super().run(pubs, shots=shots).result(), np.random.default_rng(self.calls)
+        results = super().run(pubs, shots=shots).result()
         for result in results:
             for bits in result.data.values():
-                noise = random.random((*bits.shape, bits.num_shots, bits.num_bits)) < 0.5
+                noise = self.random.random((*bits.shape, bits.num_shots, bits.num_bits)) < 0.5
                 bits.array[:] = BitArray.from_bool_array(noise).array
         return _Done(results)
 

@@ -7,8 +7,12 @@ from qgnn.backends import QiskitBackend, Simulator
 from qgnn.sim import Noise
 from tests.backends.modules import MODULES, errors
 from tests.backends.samplers import Scrambling, Watched
+from tests.sampling import SEED, rms
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("reliable_searches"),
+]
 
 SHOTS = 5000
 
@@ -31,9 +35,12 @@ def test_torchquantum_applies_the_gates(name, monkeypatch):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_errors_fall_with_the_shots(name):
-    few, many = (errors(name, Simulator(shots=shots, seed=0)) for shots in (10**4, 10**10))
-    assert max(many.values()) < 1e-3
-    assert all(few[key] > 20 * many[key] for key in few if key != "count")
+    backends = (Simulator(shots=shots, seed=SEED) for shots in (10**4, 10**10))
+    few, many = ([errors(name, backend) for _ in range(5)] for backend in backends)
+    for key in few[0]:
+        coarse, fine = (rms([found[key] for found in repeats]) for repeats in (few, many))
+        # The ratio is about 1000, and by F(5, 5) under 20 with a probability of 2e-8.
+        assert fine < 1e-3 and (coarse > 20 * fine or key == "count")
 
 
 @pytest.mark.parametrize("name", MODULES)

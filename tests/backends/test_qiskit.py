@@ -20,10 +20,12 @@ from qgnn.circuits import RingAnsatz
 from qgnn.nn import QGCN, QSC, QGCLConv, VariationalEigenmap
 from tests.backends.samplers import Watched
 from tests.helpers import RandomModule, edges_of, gradients, overlap
+from tests.sampling import SEED, fixed_input, frequencies_fit
 
 EDGES, _ = edges_of(nx.path_graph(4))
 X = torch.tensor([[2, 0, 0.3, 1], [-1, 2, 0, 0], [0.5, -2, 1, 0], [0, 0, -2, 1]])
-ANSATZ = RingAnsatz(2, 2).requires_grad_(False)
+with fixed_input():
+    ANSATZ = RingAnsatz(2, 2).requires_grad_(False)
 EXACT = Simulator().probabilities(ANSATZ, X)
 
 
@@ -48,7 +50,7 @@ def watched(failing=(), shots=100, **options):
     ],
 )
 def test_every_kind_of_device_is_right_and_seeded(device):
-    backend, twin = (QiskitBackend(device(), 4000, seed=3) for _ in range(2))
+    backend, twin = (QiskitBackend(device(), 4000, seed=SEED) for _ in range(2))
     first, second = (backend.probabilities(ANSATZ, X) for _ in range(2))
     assert_close(first, EXACT, atol=0.09, rtol=0)
     assert twin.probabilities(ANSATZ, X).equal(first) and not second.equal(first)
@@ -56,19 +58,20 @@ def test_every_kind_of_device_is_right_and_seeded(device):
 
 
 def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
-    sampler = SamplerV2(seed=1)
+    sampler = SamplerV2(seed=SEED)
     backend = QiskitBackend(sampler, 100)
     assert not backend.probabilities(ANSATZ, X).equal(backend.probabilities(ANSATZ, X))
-    assert sampler.seed == 1
+    assert sampler.seed == SEED
 
 
 def test_every_gate_of_an_own_ansatz_gets_its_angle():
     ansatz, x = RandomModule(3, 60, 5), torch.randn(2, 7, dtype=torch.complex64)
     assert {"cry", "crx", "crz", "phaseshift"} <= {name for name, *_ in ansatz.steps}
     found, exact = (
-        b.probabilities(ansatz, x, [2, 0]) for b in (QiskitBackend("aer", 30_000), Simulator())
+        b.probabilities(ansatz, x, [2, 0])
+        for b in (QiskitBackend("aer", 30_000, SEED), Simulator())
     )
-    assert_close(found, exact, atol=0.012, rtol=0)
+    assert frequencies_fit(found, exact, 30_000)
 
 
 def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
@@ -86,7 +89,7 @@ def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
 
 def test_more_shots_than_a_job_holds_are_split():
     sampler, backend = watched(shots=2500, job_runs=1000)
-    assert_close(backend.probabilities(ANSATZ, X), EXACT, atol=0.04, rtol=0)
+    assert frequencies_fit(backend.probabilities(ANSATZ, X), EXACT, 2500)
     assert max(sampler.shots) == 1000 and backend.usage.shots == 10_000
 
 
@@ -99,7 +102,7 @@ def test_gradients_by_angles_and_features_come_from_counts(per_node):
         edges_of(nx.path_graph(2)),
     )
     expected = gradients(conv(x, edges), [x, *conv.parameters()])
-    conv.backend = QiskitBackend("aer", 40_000, seed=0)
+    conv.backend = QiskitBackend("aer", 40_000, seed=SEED)
     found = gradients(conv(x, edges), [x, *conv.parameters()])
     assert min(gradient.abs().max() for gradient in expected) > 0.05
     assert_close(found, expected, atol=0.02, rtol=0)
@@ -109,7 +112,7 @@ def test_a_hybrid_trains_on_aer():
     edges, _ = edges_of(nx.barbell_graph(3, 0))
     x, y = torch.eye(6), torch.tensor([0, 0, 0, 1, 1, 1])
     options = {"blocks": 1, "dropout": 0, "per_node": True}
-    model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=0), **options)
+    model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=SEED), **options)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
     for _ in range(15):
         optimizer.zero_grad()
@@ -120,19 +123,25 @@ def test_a_hybrid_trains_on_aer():
 
 def test_an_eigenmap_is_fitted_on_aer():
     path = nx.path_graph(4)
-    found = VariationalEigenmap(path, 1, backend=QiskitBackend("aer", 300, seed=0)).fit()
+    found = VariationalEigenmap(path, 1, backend=QiskitBackend("aer", 300, seed=SEED)).fit()
     assert found.converged and overlap(found(), VariationalEigenmap(path, 1).fit()()) > 0.99
 
 
 def test_clusters_are_found_on_aer():
-    module = QSC(2, phase_qubits=3, counting_qubits=4, backend=QiskitBackend("aer", 500, seed=0))
+    module = QSC(
+        2,
+        phase_qubits=3,
+        counting_qubits=4,
+        backend=QiskitBackend("aer", 500, seed=SEED),
+        seed=SEED,
+    )
     assert module(nx.Graph([(0, 1), (2, 3), (1, 2, {"weight": 0.1})])).tolist() == [0, 0, 1, 1]
 
 
 def test_each_graph_of_a_batch_is_a_circuit():
     conv, batch = QGCLConv(4, 2, 1, readout="probability"), torch.tensor([0] * 4 + [1] * 2)
     inputs = torch.cat([X, 100 * X[:2]]), torch.cat([EDGES, torch.tensor([[4, 5], [5, 4]])], 1)
-    exact, conv.backend = conv(*inputs), QiskitBackend("aer", 50_000, seed=0)
+    exact, conv.backend = conv(*inputs), QiskitBackend("aer", 50_000, seed=SEED)
     assert_close(conv(*inputs, batch=batch), exact, atol=0.05, rtol=0)
     assert conv.backend.usage == Usage(2, 100_000)
 
@@ -142,7 +151,7 @@ def test_mitigation_undoes_each_qubits_own_readout_errors():
     for qubit, (up, down) in enumerate([(0.02, 0.2), (0.15, 0.05)]):
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     raw, mitigated = (
-        QiskitBackend(AerSimulator(noise_model=model), 20_000, 0, mitigate_readout=mitigate)
+        QiskitBackend(AerSimulator(noise_model=model), 20_000, SEED, mitigate_readout=mitigate)
         for mitigate in (False, True)
     )
     errors = [
@@ -154,7 +163,7 @@ def test_mitigation_undoes_each_qubits_own_readout_errors():
 
 
 def test_the_cost_is_known_before_anything_is_sent(caplog):
-    backend = QiskitBackend(FakeManilaV2(), 500, seed=0)
+    backend = QiskitBackend(FakeManilaV2(), 500, seed=SEED)
     cost = backend.quote(lambda: backend.probabilities(ANSATZ, X))
     assert (cost.jobs, cost.circuits, cost.shots, backend.usage) == (1, 4, 2000, Usage())
     ((circuit, values),) = cost.pubs
@@ -186,13 +195,13 @@ def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
     assert backend.usage.shots == 200
     recovered = backend.probabilities(ANSATZ, X)
     assert sampler.shots == [100] * 4 and backend.usage.shots == 400
-    assert_close(recovered, EXACT, atol=0.15, rtol=0)
+    assert frequencies_fit(recovered, EXACT, 100)
     assert not backend.probabilities(ANSATZ, X).equal(recovered)
 
 
 def test_a_fit_that_is_cut_short_keeps_its_steps():
     path = nx.path_graph(4)
-    module = VariationalEigenmap(path, 1, backend=watched(failing={25}, retries=0)[1], seed=0)
+    module = VariationalEigenmap(path, 1, backend=watched(failing={25}, retries=0)[1], seed=SEED)
     with pytest.raises(JobError):
         module.fit()
     module.backend = None

@@ -22,6 +22,7 @@ from qgnn.nn import QGCN, QLLE, QSC, QGCLConv, QuantumClassifier, VariationalEig
 from qgnn.operators import laplacian
 from qgnn.sim import Noise
 from tests.helpers import RandomModule, aer_state, edges_of, gradients, seeds, weighted_graph
+from tests.sampling import SEED, fixed_input, frequencies_fit
 
 GRAPH = weighted_graph(5, seed=3, density=0.6)
 EDGES, WEIGHTS = edges_of(GRAPH)
@@ -118,7 +119,7 @@ def test_a_second_derivative_from_shifts_is_refused():
 
 
 def test_released_arguments_are_the_settings_of_a_simulator():
-    x, options = torch.randn(5, 3), {"shots": 300, "noise": Noise(readout=0.1), "seed": 4}
+    x, options = torch.randn(5, 3), {"shots": 300, "noise": Noise(readout=0.1), "seed": SEED}
     short = QGCLConv(3, 2, **options)
     full = QGCLConv(3, 2, ansatz=short.ansatz, backend=Simulator(**options))
     with pytest.warns(UserWarning, match="Readout noise misses"):
@@ -142,7 +143,8 @@ def test_usage_counts_shifted_circuits_and_each_graph():
 
 
 def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
-    model, x = QGCN(7, 4, 2, STACK, blocks=1).eval(), torch.randn(5, 7)
+    with fixed_input():
+        model, x = QGCN(7, 4, 2, STACK, blocks=1).eval(), torch.randn(5, 7)
 
     def fraction_seen():
         with torch.no_grad():
@@ -150,10 +152,10 @@ def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
 
     model.backend = Simulator(shots=1)
     assert all(conv.backend is model.backend for conv in model.convs)
-    assert fraction_seen() == pytest.approx(model.success_probability(x, EDGES), abs=0.005)
+    assert frequencies_fit(fraction_seen(), model.success_probability(x, EDGES), 20_000, checks=2)
     model.backend, model.convs[1].shots = None, 1
     last = model.convs[1].success_probability(model.convs[0](x, EDGES), EDGES)
-    assert fraction_seen() == pytest.approx(last, abs=0.01) and last > 0.1
+    assert frequencies_fit(fraction_seen(), last, 20_000, checks=2) and last > 0.1
     model.convs[0].backend = Simulator(shots=1)
     with pytest.raises(ValueError, match="measures nothing"):
         model.convs[0](x, EDGES)
@@ -183,15 +185,15 @@ def test_noise_says_what_it_misses_and_how_unlikely_that_is_to_be_right():
 @pytest.mark.filterwarnings("ignore")
 def test_circuits_too_wide_for_noise_are_named():
     backend = Simulator(noise=Noise(1e-4, 1e-3))
-    summary = QSC(2, backend=backend).run(nx.barbell_graph(4, 0)).summary
+    summary = QSC(2, backend=backend, seed=SEED).run(nx.barbell_graph(4, 0)).summary
     assert "misses quantum counting" in summary and "misses the amplification" in summary
     line = torch.arange(4.0)[:, None] ** 1.2 * torch.ones(2)
-    summary = QLLE(1, 2, clock_qubits=20, backend=backend).run(line).summary
+    summary = QLLE(1, 2, clock_qubits=20, backend=backend, seed=SEED).run(line).summary
     assert "Noise misses HHL" in summary and "misses 21 qubit(s) of HHL" in summary
 
 
 def test_copies_keep_the_backend_and_state_dicts_leave_it_out():
-    conv, x = QGCLConv(3, 2, backend=Simulator(shots=50, seed=1)), torch.randn(5, 3)
+    conv, x = QGCLConv(3, 2, backend=Simulator(shots=50, seed=SEED)), torch.randn(5, 3)
     twins = copy.deepcopy(conv), pickle.loads(pickle.dumps(conv))
     expected = conv(x, EDGES)
     assert all(twin(x, EDGES).equal(expected) for twin in twins)

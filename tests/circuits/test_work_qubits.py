@@ -22,6 +22,7 @@ from tests.helpers import (
     seeds,
     weighted_graph,
 )
+from tests.sampling import assert_error_ratio, fixed_input
 
 
 def dense(state, size):
@@ -146,7 +147,8 @@ def test_signal_processing_has_the_polynomials_maximum_as_alpha():
 
 @pytest.mark.parametrize("full_register", [False, True])
 def test_amplification_saves_shots_and_keeps_the_output(full_register):
-    x, edges = torch.randn(8, 2), edges_of(nx.cycle_graph(8), torch.float32)
+    with fixed_input():
+        x, edges = torch.randn(8, 2), edges_of(nx.cycle_graph(8), torch.float32)
     x[1::2] = -x[::2]
     conv = QGCLConv(2, 2, 1, readout="probability", full_register=full_register)
     exact, success = conv(x, *edges), conv.success_probability(x, *edges)
@@ -155,10 +157,12 @@ def test_amplification_saves_shots_and_keeps_the_output(full_register):
     torch.testing.assert_close(conv(x, *edges), exact)
     errors = []
     for conv.amplification in (0, 1):
-        conv.shots = 2000
+        conv.shots = 10**6
         with torch.no_grad():
-            errors.append(torch.stack([conv(x, *edges) - exact for _ in range(30)]).std())
-    assert success < 0.3 and errors[1] < 0.8 * errors[0]
+            errors.append(conv(x.expand(500, 8, 2), *edges) - exact)
+    # The error falls as the root of the shots that are kept.
+    assert_error_ratio(*errors, 3 - 4 * success)
+    assert success < 0.3
 
 
 def test_real_graphs_take_few_gates_for_each_entry(real_data):

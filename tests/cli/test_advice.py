@@ -13,6 +13,7 @@ from qgnn.cli import main
 from qgnn.cli._advice import advice
 from qgnn.cli._parser import build_parser
 from qgnn.plots import plot_embeddings
+from tests.sampling import SEED
 
 RING = "source,target,weight\n" + "".join(f"n{n},n{(n + 1) % 8},{n + 1}\n" for n in range(8))
 POINTS = "".join(f"{n**0.5:.3f},{np.sin(n):.3f}\n" for n in range(14))
@@ -39,9 +40,10 @@ CLIQUES = nx.to_pandas_edgelist(nx.barbell_graph(4, 0)).to_csv(index=False)
 )
 def test_the_advised_flag_works(command, content, flag, capsys):
     Path("data.txt").write_text(content)
-    main([*command.split(), "data.txt"])
+    arguments = [*command.split(), "data.txt", f"--seed={SEED}"]
+    main(arguments)
     assert flag in capsys.readouterr().err
-    assert main([*command.split(), "data.txt", *shlex.split(flag)]) == 0
+    assert main([*arguments, *shlex.split(flag)]) == 0
     assert not capsys.readouterr().err
 
 
@@ -66,7 +68,7 @@ def test_fit_names_the_columns_and_standardises_as_in_training(capsys):
     nodes["share"], nodes["time"] = nodes.id % 2 + random.random(40) / 2, 1e9 + random.random(40)
     nodes["side"] = np.where(nodes.id % 2, "left", "right")
     nodes.to_csv("nodes.csv", index=False)
-    fit = "fit -c custom_qgcn --data.dataset edges.csv --data.nodes nodes.csv"
+    fit = f"fit -c custom_qgcn --seed {SEED} --data.dataset edges.csv --data.nodes nodes.csv"
     assert main(fit.split()) == 1
     warning, error = capsys.readouterr().err.splitlines()
     remedies = "--data.standardize_features true", "--data.reader.label side"
@@ -89,8 +91,9 @@ def test_display_labels_reach_the_output(capsys):
     nx.set_node_attributes(graph, dict(enumerate("wxyz")), "label")
     graph.add_node(9, label="alone")
     nx.write_gexf(graph, "graph.gexf")
+    flags = "--largest-component", f"--seed={SEED}"
     for command in ("embed -o", "cluster -k 2 -o", "spectrum --vectors"):
-        assert main([*command.split(), "out.csv", "graph.gexf", "--largest-component"]) == 0
+        assert main([*command.split(), "out.csv", "graph.gexf", *flags]) == 0
         assert pd.read_csv("out.csv").label.tolist() == [*"wxyz"]
     assert "read as GEXF" in capsys.readouterr().out
 

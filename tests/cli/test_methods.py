@@ -14,6 +14,7 @@ from qgnn.cli import main
 from qgnn.data import make_points
 from qgnn.operators import load_encoding, normalized_adjacency
 from tests.helpers import overlap, qiskit_block
+from tests.sampling import SEED, trial_seeds
 
 NAMES = ["007", "=1+1", "$x^$", "Zoë", "1e3", "a,b", "東京", "NA"]
 GRAPH = nx.relabel_nodes(nx.barbell_graph(4, 0), dict(enumerate(NAMES)))
@@ -25,7 +26,8 @@ def files(isolated):
 
 
 def run(command):
-    assert main(command.split()) == 0
+    name, *flags = command.split()
+    assert main([name, f"--seed={SEED}", *flags]) == 0
 
 
 def table(path):
@@ -57,7 +59,7 @@ def test_a_workbook_holds_names_as_text():
 def test_points_are_clustered_and_reduced():
     moons = make_points("moons", 120)
     np.savetxt("moons.csv", moons.x, delimiter=",")
-    for seed in range(4):
+    for seed in trial_seeds(4):
         run(f"cluster moons.csv -k 2 --neighbors 6 --classical --seed {seed}")
         assert table("moons_cluster.csv").eval("cluster == classical_cluster").all()
     assert len(set(zip(table("moons_cluster.csv").cluster, moons.y.tolist(), strict=True))) == 2
@@ -90,7 +92,7 @@ def test_circuit_writes_the_graphs_encoding(method, capsys):
 
 
 def test_the_seed_fixes_the_output():
-    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
+    for name, seed in (("a", SEED), ("b", SEED), ("c", SEED + 1)):
         run(f"embed edges.csv -d 3 --seed {seed} -o {name}.csv")
     first, second, third = (Path(f"{name}.csv").read_bytes() for name in "abc")
     assert first == second != third

@@ -10,9 +10,10 @@ import yaml
 
 from qgnn.cli import main
 from qgnn.cli._configs import read_config, shipped_configs
+from tests.sampling import SEED
 
 STORED = Path(__file__).parents[1] / "stored"
-SMALL = ["--data.dataset", "karate", "--trainer.max_epochs", "6"]
+SMALL = [f"--seed_everything={SEED}", "--data.dataset", "karate", "--trainer.max_epochs", "6"]
 RUN = Path("runs/digits_qgcn/version_0")
 
 
@@ -37,7 +38,7 @@ def test_fit_test_and_predict(capsys):
 
 
 def test_the_saved_config_repeats_the_run():
-    main(["fit", "--config", "digits_qgcn", *SMALL, "--seed_everything", "3"])
+    main(["fit", "--config", "digits_qgcn", *SMALL, "--seed_everything", str(SEED + 3)])
     main(["fit", "--config", str(RUN / "config.yaml")])
     first, second = (torch.load(p)["state_dict"] for p in sorted(Path("runs").rglob("last.ckpt")))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -61,7 +62,7 @@ def test_every_shipped_config_trains(name, real_data):
     needs = {"cora": "Cora", "mutag": "MUTAG", "citeseer": "CiteSeer"}.get(name.partition("_")[0])
     if needs:
         real_data(needs)
-    flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false"]
+    flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false", f"--seed={SEED}"]
     assert read_config(name)["format_version"] == 1
     assert main(["fit", "--config", name, *flags]) == 0
     assert list(Path("runs").rglob("last.ckpt"))
@@ -69,7 +70,7 @@ def test_every_shipped_config_trains(name, real_data):
 
 def test_the_demo_runs_without_noise():
     command = [sys.executable, "-m", "qgnn", "demo", "--dataset", "karate", "--epochs", "5"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run([*command, f"--seed={SEED}"], capture_output=True, text=True, check=True)
     assert done.stderr == ""
     assert "QGCN" in done.stdout and "tensorboard --logdir" in done.stdout
     assert "Computed on fake_torino, with 1,000 shots" in done.stdout
@@ -132,6 +133,6 @@ def test_a_module_in_a_config_can_name_a_backend_of_its_own(capsys):
     backend = {"class_path": "qgnn.backends.Simulator", "init_args": {"shots": 321}}
     for config, part in (("digits_qgcn", "network"), ("karate_eigenmap", "solver")):
         flag = f"--model.{part}.backend={json.dumps(backend)}"
-        assert main(["fit", "-c", config, flag, *SMALL[:3], "1"]) == 0
+        assert main(["fit", "-c", config, flag, *SMALL[:-1], "1"]) == 0
         assert main(["predict", "-c", config, "-o", "out.csv"]) == 0
         assert capsys.readouterr().out.count("321 shots per circuit") == 2

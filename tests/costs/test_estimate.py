@@ -16,6 +16,7 @@ from qgnn.nn import QGCN, QLLE, QSC, VQLLE, GraphVQE, QGCLConv, QuantumClassifie
 from qgnn.nn import VariationalEigenmap as Eigenmap
 from qgnn.operators import block_encode, normalized_adjacency
 from tests.helpers import weighted_graph
+from tests.sampling import SEED, rms, rms_range
 
 KARATE, POINTS = load_dataset("karate"), make_points("s_curve", 32).x
 
@@ -67,19 +68,20 @@ def test_the_shots_give_a_convolution_its_precision():
 
 
 def test_the_shots_give_an_energy_its_precision():
-    module = Eigenmap(KARATE, 1, seed=0)
+    module = Eigenmap(KARATE, 1, seed=SEED)
     edges = KARATE.edge_index
     circuits = (2 * 63 + 1) * (1 + len((edges[0] ^ edges[1]).unique()))
     shots = estimate(module, precision=0.01, steps=1).runs // circuits
-    energies = torch.cat([module.measure(shots).energies for _ in range(40)])
+    energies = torch.cat([module.measure(shots).energies for _ in range(100)])
+    (low, high), error = rms_range(100), rms(energies - module.eigenvalues)
     # The shots come from a bound on the variance, which is not far above it.
-    assert 0.002 < energies.std() <= 0.01
+    assert 0.002 * low < error < 0.01 * high
 
 
 @pytest.mark.parametrize("work", [False, True])
 @pytest.mark.parametrize("options", [{}, {"evolution": "walk"}, {"trotter_steps": 2}])
 def test_clustering_adds_up_and_marks_its_matrices(options, work):
-    module, graph = QSC(2, phase_qubits=7, **options), nx.barbell_graph(5, 0)
+    module, graph = QSC(2, phase_qubits=7, seed=SEED, **options), nx.barbell_graph(5, 0)
     result = module.run(graph)
     report, planned = estimate(result, work_qubits=work), estimate(module, graph, work_qubits=work)
     for name in ("amplification", f"counting on {result.counting_qubits}"):
@@ -96,7 +98,7 @@ def test_clustering_is_counted_far_beyond_a_dense_simulation():
     graph = nx.cycle_graph(20_000)
     with pytest.raises(MemoryError):
         QSC(2, evolution="walk", simulation="dense").run(graph)
-    assert estimate(QSC(2, evolution="walk"), graph).total > 10**20
+    assert estimate(QSC(2, evolution="walk", seed=SEED), graph).total > 10**20
 
 
 def test_every_other_module_has_a_cost():
@@ -104,7 +106,7 @@ def test_every_other_module_has_a_cost():
         (GraphVQE(nx.cycle_graph(6, nx.DiGraph), 2), None),
         (VQLLE(POINTS, 2, 8), None),
         (QuantumClassifier(Eigenmap(KARATE, 2), 2), None),
-        (QLLE(2, 8, bits=8, distances="swap"), POINTS),
+        (QLLE(2, 8, bits=8, distances="swap", seed=SEED), POINTS),
         (QGCLConv(3, 2, per_node=True), nx.path_graph(5)),
     ]
     for module, data in modules:
@@ -122,7 +124,7 @@ def test_a_cost_spends_no_shots_of_the_models_backend():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((QSC(2),), "Pass its graph"),
+        ((QSC(2, seed=SEED),), "Pass its graph"),
         ((Eigenmap(KARATE), KARATE), "Leave data out"),
         ((torch.nn.Linear(2, 2),), "no circuits"),
         ((QGCN(34, 2, 2, ["classical"] * 2), KARATE), "No layer is quantum"),

@@ -11,6 +11,7 @@ from tests.helpers import (
     assert_same_loss_and_gradient,
     weighted_graph,
 )
+from tests.sampling import SEED
 
 
 @pytest.mark.parametrize("communities", [2, 3, 4])
@@ -50,7 +51,7 @@ def test_the_step_of_lowest_validation_loss_is_kept():
     y, eigenmap = torch.where(graph.test_mask, 1 - graph.y, graph.y), VariationalEigenmap(graph, 2)
     losses = []
     for held_out in (graph.test_mask, None):
-        torch.manual_seed(0)
+        torch.manual_seed(SEED)
         classifier = QuantumClassifier(eigenmap.fit()).fit(y, graph.train_mask, held_out, steps=40)
         losses.append(classifier.loss(y, graph.test_mask))
     assert losses[0] < 0.5 * losses[1]

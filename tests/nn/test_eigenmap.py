@@ -30,6 +30,7 @@ from tests.helpers import (
     seeds,
     weighted_graph,
 )
+from tests.sampling import SEED, assert_error_ratio, rms
 
 SMALL = weighted_graph(6, seed=1, density=0.8)
 ANSATZE = [{}, {"layers": 2}, {"ansatz": "ring", "layers": 2}, {"ansatz": RandomModule(3, 12, 0)}]
@@ -59,7 +60,7 @@ def test_any_size_gives_the_spectrum_without_padding(size, count, seed):
     graph, count = weighted_graph(size, seed), min(count, size - 1)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*components")
-        found = VariationalEigenmap(graph, count, None, seed=seed).double().fit()
+        found = VariationalEigenmap(graph, count, None, seed=SEED + seed).double().fit()
     np.testing.assert_allclose(found.eigenvalues, exact(graph, None)[0][1 : count + 1], atol=1e-7)
     assert_close(found().T @ found(), torch.eye(count).double(), atol=1e-4, rtol=0)
 
@@ -71,7 +72,7 @@ def test_signs_and_input_forms_do_not_change_the_result():
     forms.append(Data(edge_index=edges, edge_weight=weights, num_nodes=6))
     expected = baselines.laplacian_eigenmap(SMALL, 2)
     for seed, form in enumerate(forms):
-        found = VariationalEigenmap(form, 2, seed=seed).fit()()
+        found = VariationalEigenmap(form, 2, seed=SEED + seed).fit()()
         np.testing.assert_allclose(found.detach(), expected, atol=1e-5)
 
 
@@ -89,7 +90,7 @@ def test_signs_and_input_forms_do_not_change_the_result():
 )
 def test_each_optimiser_and_ansatz_finds_the_fiedler_vector(options):
     path = nx.path_graph(4)
-    found = VariationalEigenmap(path, 1, None, seed=0, **options).fit(600)
+    found = VariationalEigenmap(path, 1, None, seed=SEED, **options).fit(600)
     assert overlap(found(), exact(path, None)[1][:, 1:2]) > 0.99
 
 
@@ -104,7 +105,7 @@ def test_the_exported_circuit_prepares_the_state(options):
 @pytest.mark.parametrize("options", ANSATZE)
 def test_gate_by_gate_gives_the_same_loss_and_gradient(options):
     fused, slow = (
-        VariationalEigenmap(SMALL, 2, seed=0, engine=engine, **options)
+        VariationalEigenmap(SMALL, 2, seed=SEED, engine=engine, **options)
         for engine in ("fused", "torchquantum")
     )
     assert_same_loss_and_gradient(slow, fused)
@@ -121,28 +122,32 @@ def test_the_loss_suits_any_optimiser():
 
 
 def test_measured_energies_and_overlaps_converge():
-    module = VariationalEigenmap(SMALL, 3, seed=0).double()
-    overlaps = (module().T @ module()).detach().square()
+    module = VariationalEigenmap(SMALL, 3, seed=SEED).double()
+    energies, overlaps = module.eigenvalues, (module().T @ module()).detach().square()
 
-    def error(shots):
-        estimates = [module.measure(shots) for _ in range(20)]
-        energies = torch.stack([estimate.energies - module.eigenvalues for estimate in estimates])
-        mutual = torch.stack([estimate.overlaps - overlaps for estimate in estimates])
-        return np.array([energies.square().mean().sqrt(), mutual.square().mean().sqrt()])
+    def errors(shots):
+        estimates = [module.measure(shots) for _ in range(30)]
+        return (
+            torch.stack([estimate.energies - energies for estimate in estimates]),
+            torch.stack([estimate.overlaps - overlaps for estimate in estimates]),
+        )
 
-    coarse, fine = error(10**3), error(10**7)
-    assert (fine < 3e-3).all() and (coarse / fine > 60).all() and (coarse / fine < 170).all()
+    for coarse, fine in zip(errors(10**5), errors(10**9), strict=True):
+        assert_error_ratio(coarse, fine, 100, checks=2)
+        assert rms(fine) < 3e-4
 
 
 def test_the_gradient_from_shots_estimates_the_exact_one():
-    exact_module, sampled = (VariationalEigenmap(SMALL, 2, seed=0, shots=n) for n in (None, 10**9))
+    exact_module, sampled = (
+        VariationalEigenmap(SMALL, 2, seed=SEED, shots=n) for n in (None, 10**9)
+    )
     found, expected = (gradients(m.loss(), m.parameters()) for m in (sampled, exact_module))
     assert_close(found, expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore::qgnn.ConvergenceWarning")
 def test_training_from_shots():
-    found = VariationalEigenmap(SMALL, 1, shots=20_000, seed=0).fit(150)
+    found = VariationalEigenmap(SMALL, 1, shots=20_000, seed=SEED).fit(150)
     assert overlap(found(), exact(SMALL)[1][:, 1:2]) > 0.95
 
 
@@ -183,7 +188,7 @@ def test_bad_graphs_are_refused(graph, count, message):
 
 
 def test_copies_give_the_same_embedding():
-    module, fresh = VariationalEigenmap(SMALL, 2, seed=1).fit(), VariationalEigenmap(SMALL, 2)
+    module, fresh = VariationalEigenmap(SMALL, 2, seed=SEED).fit(), VariationalEigenmap(SMALL, 2)
     fresh.load_state_dict(module.state_dict())
     for other in (fresh, copy.deepcopy(module), pickle.loads(pickle.dumps(module))):
         assert_close(other(), module(), atol=0, rtol=0)

@@ -1,6 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
@@ -13,6 +14,7 @@ from tests.helpers import (
     seeds,
     weighted_graph,
 )
+from tests.sampling import SEED, assert_error_ratio, rms
 
 
 @settings(max_examples=15)
@@ -22,7 +24,7 @@ def test_extreme_eigenvalues_of_undirected_graphs(size, operator, largest, seed)
     matrix = nx.laplacian_matrix(graph) if operator == "laplacian" else nx.adjacency_matrix(graph)
     values = np.linalg.eigvalsh(matrix.toarray())
     which = "largest" if largest else "smallest"
-    found = GraphVQE(graph, 2, which, operator=operator, seed=seed).fit()
+    found = GraphVQE(graph, 2, which, operator=operator, seed=SEED + seed).fit()
     np.testing.assert_allclose(found.eigenvalues, values[-2:] if largest else values[:2], atol=1e-7)
 
 
@@ -41,10 +43,10 @@ def test_directed_graphs_have_their_complex_eigenvalues(operator, seed):
     matrix = nx.to_numpy_array(nx.gnp_random_graph(8, 0.4, seed, directed=True))
     degrees = np.diag(matrix.sum(int(operator == "laplacian")))
     values = np.linalg.eigvals(matrix if operator == "adjacency" else degrees - matrix)
-    found = GraphVQE(matrix, None, operator=operator, seed=seed).fit().eigenvalues.numpy()
+    found = GraphVQE(matrix, None, operator=operator, seed=SEED + seed).fit().eigenvalues.numpy()
     distances = abs(found[:, None] - values)
     assert distances[linear_sum_assignment(distances)].max() < 1e-3
-    largest = GraphVQE(matrix, 1, "largest", operator=operator, seed=seed).fit().eigenvalues
+    largest = GraphVQE(matrix, 1, "largest", operator=operator, seed=SEED + seed).fit().eigenvalues
     assert largest.real.item() == pytest.approx(values.real.max(), abs=1e-3)
 
 
@@ -55,7 +57,7 @@ def test_a_directed_cycle_has_the_roots_of_unity():
 
 @pytest.mark.filterwarnings("ignore::qgnn.ConvergenceWarning")
 def test_the_papers_ansatz_with_nelder_mead():
-    found = GraphVQE(nx.cycle_graph(4), 1, "largest", ansatz="paper", seed=0).fit()
+    found = GraphVQE(nx.cycle_graph(4), 1, "largest", ansatz="paper", seed=SEED).fit()
     assert set(found.to_qiskit().count_ops()) == {"rx", "rz", "cx"}
     assert found.eigenvalues.item() == pytest.approx(2, abs=1e-4)
 
@@ -70,9 +72,13 @@ def test_exported_circuits_prepare_the_eigenvectors(graph):
 
 
 def test_measured_eigenvalues_converge():
-    found = GraphVQE(weighted_graph(6, 1, 0.8), 2, "largest", seed=0).fit()
-    errors = [(found.measure(n).energies - found.eigenvalues).abs().max() for n in (100, 10**8)]
-    assert errors[1] < 2e-3 < errors[0]
+    found = GraphVQE(weighted_graph(6, 1, 0.8), 2, "largest", seed=SEED).fit()
+    coarse, fine = (
+        torch.stack([found.measure(shots).energies for _ in range(20)]) - found.eigenvalues
+        for shots in (100, 10**8)
+    )
+    assert_error_ratio(coarse, fine, 1000)
+    assert rms(fine) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -100,7 +106,7 @@ def test_gate_by_gate_gives_the_same_loss_and_gradient(graph, ansatz):
 
 def test_a_complex_ansatz_reports_the_energy_of_its_circuit():
     matrix = nx.to_numpy_array(nx.gnp_random_graph(8, 0.5, 0))
-    module = GraphVQE(matrix, 1, "largest", ansatz="paper", seed=0)
+    module = GraphVQE(matrix, 1, "largest", ansatz="paper", seed=SEED)
     state = aer_state(module.to_qiskit())
     energy = np.vdot(state, matrix @ state).real
     assert abs(state.imag).max() > 0.1 and not module().is_complex()

@@ -18,6 +18,7 @@ from qgnn.backends import QiskitBackend, Simulator
 from qgnn.baselines import GCN, PolynomialGCN
 from qgnn.nn import QGCN, QGCLConv
 from tests.helpers import aer_state, assert_counts_match, gradients
+from tests.sampling import SEED
 
 PATH = to_undirected(torch.stack([torch.arange(5), torch.arange(1, 6)]))
 ARCS = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
@@ -226,8 +227,8 @@ def test_compile_checkpoints_and_modes_keep_the_result(kind, x):
 def test_a_checkpoint_draws_the_same_shots_again(options, reentrant, x):
     found = []
     for run in (lambda conv, *inputs: conv(*inputs), partial(checkpoint, use_reentrant=reentrant)):
-        torch.manual_seed(0)
-        conv = QGCLConv(3, 3, 1, backend=Simulator(shots=300, seed=1), **options)
+        torch.manual_seed(SEED)
+        conv = QGCLConv(3, 3, 1, backend=Simulator(shots=300, seed=SEED), **options)
         hidden = run(conv, x.requires_grad_(), PATH)
         run(conv, hidden, PATH).square().sum().backward()
         found.append((conv.ansatz.angles.grad, conv(x, PATH)))

@@ -18,6 +18,7 @@ from qgnn.operators._observable import Observable
 from qgnn.sim import Noise
 from tests.backends.samplers import Scrambling
 from tests.helpers import overlap, seeds, weighted_graph
+from tests.sampling import SEED, rms, rms_range
 
 SMALL = weighted_graph(6, seed=1, density=0.8)
 CLUB = nx.to_numpy_array(nx.karate_club_graph(), weight=None)
@@ -30,14 +31,14 @@ def quiet_fit(module, *arguments, **options):
 
 
 def test_the_karate_club_from_a_hundred_shots():
-    club, backend = load_dataset("karate"), Simulator(shots=100, seed=0)
-    found = VariationalEigenmap(club, 2, backend=backend, seed=0).fit()
+    club, backend = load_dataset("karate"), Simulator(shots=100, seed=SEED)
+    found = VariationalEigenmap(club, 2, backend=backend, seed=SEED).fit()
     assert found.converged and found.usage == backend.usage and backend.usage.shots < 1e9
     assert overlap(found(), baselines.laplacian_eigenmap(club, 2)) > 0.99
 
 
 def test_one_step_has_not_converged_and_more_do():
-    module = GraphVQE(CLUB, 1, "largest", shots=1000, seed=0)
+    module = GraphVQE(CLUB, 1, "largest", shots=1000, seed=SEED)
     with pytest.warns(ConvergenceWarning, match="residual"):
         assert not module.fit(1).converged
     assert module.fit().converged and module.eigenvalues.item() == pytest.approx(6.7257, abs=0.05)
@@ -53,20 +54,20 @@ def test_one_step_has_not_converged_and_more_do():
 )
 def test_a_fit_that_claims_convergence_is_right(size, count, shots, steps, seed):
     graph = nx.compose(nx.path_graph(size), weighted_graph(size, seed, 0.2))
-    found = quiet_fit(VariationalEigenmap(graph, count, shots=shots, seed=seed), steps)
+    found = quiet_fit(VariationalEigenmap(graph, count, shots=shots, seed=SEED + seed), steps)
     right = overlap(found.state().T, baselines.laplacian_eigenmap(graph, count)) > 0.9
     assert right or not found.converged
 
 
 def test_another_eigenvector_has_no_residual_and_is_still_not_taken_for_the_lowest():
-    highest, module = (GraphVQE(SMALL, 1, which, seed=0) for which in ("largest", "smallest"))
+    highest, module = (GraphVQE(SMALL, 1, which, seed=SEED) for which in ("largest", "smallest"))
     module.ansatz.assign(highest.fit().ansatz.vector()[0])
     module.backend = Simulator(shots=10**10)
     assert not quiet_fit(module, 1).converged and module.history[-1]["residual"] < 1e-3
 
 
 def test_equal_eigenvalues_cannot_be_shown_apart_but_a_tolerance_can_be_met():
-    module = VariationalEigenmap(nx.cycle_graph(6), 1, shots=10_000, seed=0)
+    module = VariationalEigenmap(nx.cycle_graph(6), 1, shots=10_000, seed=SEED)
     with pytest.warns(ConvergenceWarning, match="if they are equal, pass tol"):
         module.fit(60)
     assert module.fit(tol=0.01).converged
@@ -92,11 +93,12 @@ def test_a_device_that_spoils_the_shots_is_not_believed(backend):
 )
 def test_error_bars_are_the_spread_of_the_eigenvalues(build):
     module = quiet_fit(build(), 20)
-    exact, module.backend = module.eigenvalues, Simulator(shots=200, seed=0)
-    misses = torch.stack([module.eigenvalues - exact for _ in range(150)])
-    np.testing.assert_allclose(
-        misses.abs().square().mean(0).sqrt(), module.eigenvalue_errors, rtol=0.2
-    )
+    exact, module.backend = module.eigenvalues, Simulator(shots=200, seed=SEED)
+    misses = torch.stack([module.eigenvalues - exact for _ in range(300)])
+    # The error bars are measured too, and the mean of ten is sharp beside the spread.
+    stated = rms(torch.stack([module.eigenvalue_errors for _ in range(10)]), 0)
+    (low, high), ratios = rms_range(300, checks=2), rms(misses, 0) / stated
+    assert low < ratios.min() and ratios.max() < high
 
 
 @pytest.mark.parametrize(
@@ -116,7 +118,7 @@ def test_no_optimiser_touches_the_matrix_but_through_counts(options, monkeypatch
     expected = baselines.laplacian_eigenmap(path, 1)
     for name in ("__call__", "dense", "elimination"):
         monkeypatch.delattr(Observable, name)
-    module = VariationalEigenmap(path, 1, shots=10**6, seed=0, **options)
+    module = VariationalEigenmap(path, 1, shots=10**6, seed=SEED, **options)
     found = quiet_fit(module, 1000 if options.get("optimizer") == "spsa" else 120)
     assert overlap(found(), expected) > 0.99
     assert found.eigenvalues.item() == pytest.approx(0.5, abs=0.02) and found.residuals < 0.1
@@ -124,7 +126,7 @@ def test_no_optimiser_touches_the_matrix_but_through_counts(options, monkeypatch
 
 def test_a_complex_matrix_and_the_whole_spectrum():
     matrix = np.array([[1, 1j, 0], [-1j, 0, 2], [0, 2, -1]])
-    found = GraphVQE(matrix, None, shots=10**5, seed=0).fit()
+    found = GraphVQE(matrix, None, shots=10**5, seed=SEED).fit()
     np.testing.assert_allclose(found.eigenvalues, np.linalg.eigvalsh(matrix), atol=0.01)
 
 
@@ -133,7 +135,7 @@ def test_a_complex_matrix_and_the_whole_spectrum():
 )
 def test_directed_graphs_have_their_complex_eigenvalues(graph, monkeypatch):
     monkeypatch.delattr(Observable, "__call__")
-    found = GraphVQE(graph, None, shots=10**6, seed=0).fit()
+    found = GraphVQE(graph, None, shots=10**6, seed=SEED).fit()
     distances = abs(
         found.eigenvalues.numpy()[:, None] - np.linalg.eigvals(nx.to_numpy_array(graph))
     )
@@ -142,11 +144,11 @@ def test_directed_graphs_have_their_complex_eigenvalues(graph, monkeypatch):
 
 def test_an_acyclic_graph_keeps_its_arcs_and_so_its_sensitivity():
     triangle = np.triu(np.ones((4, 4)), 1)
-    apart = GraphVQE(triangle + np.diag([0, 2, 4, 6]), 1, "largest", shots=10**6, seed=0).fit()
+    apart = GraphVQE(triangle + np.diag([0, 2, 4, 6]), 1, "largest", shots=10**6, seed=SEED).fit()
     assert apart.converged and apart.eigenvalues.item() == pytest.approx(6, abs=0.01)
     # Counts cannot place an eigenvalue that is defective four times, however small the residual.
     with pytest.warns(ConvergenceWarning):
-        defective = GraphVQE(triangle, 1, "largest", shots=10**6, seed=0).fit()
+        defective = GraphVQE(triangle, 1, "largest", shots=10**6, seed=SEED).fit()
     assert abs(defective.eigenvalues.item()) > 0.01 > defective.residuals.item()
 
 
@@ -156,7 +158,7 @@ def test_vqlle_measures_its_weights_and_its_hessian(monkeypatch):
     weights, vectors = exact.weights, exact()
     for name in ("__call__", "dense", "elimination"):
         monkeypatch.delattr(Observable, name)
-    found = VQLLE(points, 2, 3, backend=Simulator(shots=10**10, seed=0), seed=0).fit()
+    found = VQLLE(points, 2, 3, backend=Simulator(shots=10**10, seed=SEED), seed=SEED).fit()
     assert found.converged and found.optimizer == "newton" and overlap(found(), vectors) > 0.9999
     assert 0 < (found.weights - weights).abs().max() < 1e-3
     with pytest.warns(ConvergenceWarning, match="weights.*more shots"):

@@ -12,6 +12,7 @@ from qgnn.nn._convolution import ansatz_run
 from qgnn.sim import Noise
 from qgnn.sim._unroll import unroll
 from tests.helpers import Functional, RandomModule, edges_of, gradients, weighted_graph
+from tests.sampling import SEED, assert_error_ratio, fixed_input, frequencies_fit, normal_bound, rms
 
 EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
 NOISE = Noise(depolarizing=0.01, readout=0.04, multi_qubit_depolarizing=0.03)
@@ -81,10 +82,12 @@ def test_a_trained_matrix_has_no_shift_rule():
 
 def test_shot_error_falls_as_one_over_the_root():
     conv, x = QGCLConv(4, 4, 2, readout="probability"), torch.rand(4, 4)
-    exact, errors, counts = conv(x, EDGES), [], [10**3, 10**4, 10**5, 10**6, 10**7]
+    exact, errors, counts = conv(x, EDGES), [], [10**4, 10**5, 10**6, 10**7, 10**8]
     for conv.shots in counts:
-        errors.append((conv(x.expand(200, 4, 4), EDGES) - exact).square().mean().sqrt().item())
-    assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.02)
+        errors.append((conv(x.expand(2000, 4, 4), EDGES) - exact).square().mean().sqrt().item())
+    # The logarithm of the RMS of n normal errors has the variance 1/2n.
+    bound = normal_bound((2 * 2000 * len(counts) * np.log(counts).var()) ** -0.5)
+    assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=bound)
 
 
 @pytest.mark.parametrize("encoding", ["walk", "pauli"])
@@ -96,7 +99,7 @@ def test_shots_are_lost_to_post_selection(encoding):
     assert hit.sum(1).max() == 1
     assert torch.all(output[~hit] == 0.25)
     expected = conv.state(x, EDGES).square().sum(1) * conv.success_probability(x, EDGES)
-    assert_close(hit.float().mean(0), expected, atol=0.008, rtol=0)
+    assert frequencies_fit(hit.double().mean(0), expected, 20_000)
 
 
 @pytest.mark.parametrize("encoding", ["walk", "pauli"])
@@ -106,16 +109,16 @@ def test_each_graph_of_a_batch_gets_its_own_shots(encoding):
     joint = torch.cat([x, 1e6 * torch.rand(7, 4)]).expand(20_000, -1, -1)
     output = conv(joint, torch.cat([EDGES, others + 4], 1), batch=torch.tensor([0] * 4 + [1] * 7))
     survived = (output[:, :4].amax((1, 2)) == 1).float().mean().item()
-    assert survived == pytest.approx(conv.success_probability(x, EDGES), abs=0.012)
+    assert frequencies_fit(survived, conv.success_probability(x, EDGES), 20_000)
 
 
 def test_shots_are_seeded():
     x = torch.randn(4, 3)
 
     def sample(seed, global_seed):
-        torch.manual_seed(0)
-        conv = QGCLConv(3, 2, shots=500, seed=seed)
-        torch.manual_seed(global_seed)
+        torch.manual_seed(SEED)
+        conv = QGCLConv(3, 2, shots=500, seed=seed and SEED + seed)
+        torch.manual_seed(SEED + global_seed)
         return torch.stack([conv(x, EDGES), conv(x, EDGES)])
 
     assert torch.equal(sample(1, 5), sample(1, 6))
@@ -127,9 +130,11 @@ def test_shots_are_seeded():
 def test_sampled_gradients_approach_the_exact_ones():
     conv, x = QGCLConv(3, 2, 2).double(), torch.randn(4, 3).double()
     (exact,), errors = gradients(conv(x, EDGES), [conv.ansatz.angles]), []
-    for conv.shots in (10**4, 10**10):
-        errors.append((gradients(conv(x, EDGES), [conv.ansatz.angles])[0] - exact).abs().max())
-    assert errors[0] > 1e-2 > 1e-3 > errors[1]
+    for conv.shots in (10**6, 10**12):
+        found = [gradients(conv(x, EDGES), [conv.ansatz.angles])[0] for _ in range(20)]
+        errors.append(torch.stack(found) - exact)
+    assert_error_ratio(*errors, 1000)
+    assert rms(errors[1]) < 1e-3
 
 
 def with_depolarising(circuit, first_noisy_gate):
@@ -154,7 +159,10 @@ def with_depolarising(circuit, first_noisy_gate):
 )
 def test_noise_agrees_with_aer(options):
     conv = QGCLConv(4, 2, 2, readout="probability", noise=NOISE, **options).double()
-    x, (edges, _) = torch.randn(4, 4).double(), edges_of(nx.cycle_graph(4))
+    # Noise does not show in probabilities near a half, which some inputs give.
+    with fixed_input():
+        x, (edges, _) = torch.randn(4, 4).double(), edges_of(nx.cycle_graph(4))
+        torch.nn.init.uniform_(conv.ansatz.angles, -3, 3)
     circuit, stages = conv.to_qiskit(x, edges), list(conv._program(x, edges, None).stages())
     loading = 1 + sum(2 * 2**level for level in range(1, 4))
     start = loading if conv.full_register else circuit.size() - len(unroll(stages[-1][1]).gates)
@@ -164,16 +172,16 @@ def test_noise_agrees_with_aer(options):
     for qubit in range(circuit.num_qubits if conv.full_register else 2):
         readout.add_readout_error(ReadoutError([[0.96, 0.04], [0.04, 0.96]]), [qubit])
 
-    simulator = AerSimulator(method="density_matrix", noise_model=readout, seed_simulator=0)
+    simulator = AerSimulator(method="density_matrix", noise_model=readout, seed_simulator=SEED)
     noisy = noisy.decompose(["cry", "crx", "crz"])
     counts = simulator.run(noisy, shots=400_000).result().get_counts().int_outcomes()
     table = np.array([counts.get(index, 0) for index in range(16)]).reshape(4, 2, 2)
     table = table[..., 0] if conv.discard == "postselect" else table.sum(-1)
     totals = table.sum(1, keepdims=True)
-    tolerance = 4 * 0.5 / np.sqrt(totals)
-    assert (abs(conv(x, edges).detach().numpy() - table / totals) < tolerance).all()
-    conv.noise = None
-    assert (abs(conv(x, edges).detach().numpy() - table / totals) > 2 * tolerance).any()
+    assert frequencies_fit(table / totals, conv(x, edges), totals)
+    conv.noise, bound = None, normal_bound(0.5 / np.sqrt(totals), table.size)
+    # Twice the bound, so that no draw can pass for the noiseless circuit.
+    assert (abs(conv(x, edges).detach().numpy() - table / totals) > 2 * bound).any()
 
 
 @pytest.mark.parametrize("options", [{"shots": 20_000}, {"noise": NOISE, "shots": 20_000}])

@@ -9,6 +9,7 @@ from qgnn.baselines import GCN, PolynomialGCN
 from qgnn.nn import QGCN, QGCLConv
 from qgnn.operators import normalized_adjacency
 from tests.helpers import aer_state, assert_counts_match, edges_of, weighted_graph
+from tests.sampling import frequencies_fit
 
 EDGES, WEIGHTS = edges_of(weighted_graph(4, seed=2, density=0.7))
 COHERENT = [{"ansatz": "multiplexed", "blocks": 1, "readout": "amplitude", "reference": 0.5}, {}]
@@ -35,7 +36,7 @@ def test_sparse_features_give_the_same_output(kind, arguments):
 def test_sparse_dropout_drops_and_rescales():
     values = dropout(to_csr(torch.ones(100, 100)), 0.75, True).to_dense()
     assert values.unique().tolist() == [0, 4]
-    assert values.mean().item() == pytest.approx(1, abs=0.05)
+    assert frequencies_fit(values.mean() / 4, 0.25, 100 * 100)
 
 
 def test_the_all_quantum_model_is_one_circuit():
@@ -91,7 +92,7 @@ def test_node_dropout_takes_whole_rows_in_training_only(layout):
     x = layout(torch.ones(2000, 3))
     rows = drop_rows(x, 0.75, True).to_dense()
     assert rows.unique(dim=0).tolist() == [[0, 0, 0], [4, 4, 4]]
-    assert rows.mean().item() == pytest.approx(1, abs=0.15)
+    assert frequencies_fit(rows.mean() / 4, 0.25, 2000)
     model, x = QGCN(3, 3, 2, dropout=0.0, node_dropout=1.0), layout(torch.ones(4, 3))
     assert_close(model.train()(x, EDGES), model.eval()(torch.zeros(4, 3), EDGES))
     assert not torch.allclose(model.eval()(x, EDGES), model.train()(x, EDGES))

@@ -23,6 +23,7 @@ from qgnn.nn._lle.requests import squared_distances
 from qgnn.nn._lle.result import quantised
 from qgnn.sim._engine import run
 from tests.helpers import aer_state, overlap, seeds
+from tests.sampling import SEED, trial_seeds
 
 CURVE = make_points("s_curve", 32, seed=1).x
 
@@ -30,7 +31,7 @@ CURVE = make_points("s_curve", 32, seed=1).x
 def quiet_run(points, *sizes, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return QLLE(*sizes, **options).run(points)
+        return QLLE(*sizes, seed=SEED, **options).run(points)
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +81,7 @@ def test_the_search_circuit_has_the_probability_that_the_simulation_draws_from()
 def test_minimum_finding_finds_the_smallest(size, count, seed):
     values, count = np.random.default_rng(seed).random(size), min(count, size)
     assert (
-        find_smallest(Simulator(), values, count, Random(seed))[0].tolist()
+        find_smallest(Simulator(), values, count, Random(SEED + seed), 1e-10)[0].tolist()
         == values.argsort()[:count].tolist()
     )
 
@@ -88,7 +89,10 @@ def test_minimum_finding_finds_the_smallest(size, count, seed):
 def test_oracle_calls_grow_as_the_root():
     few, many = (
         np.mean(
-            [find_smallest(Simulator(), np.arange(size), 4, Random(seed))[1] for seed in range(10)]
+            [
+                find_smallest(Simulator(), np.arange(size), 4, Random(seed))[1]
+                for seed in trial_seeds(10)
+            ]
         )
         for size in (200, 20_000)
     )
@@ -150,14 +154,14 @@ def test_overlap_rises_with_the_clock(density):
 
 
 def test_a_fine_clock_gives_the_exact_weights_and_a_coarse_one_warns():
-    result = QLLE(2, 8, precision=1e-9).run(CURVE)
+    result = QLLE(2, 8, precision=1e-9, seed=SEED).run(CURVE)
     expected = barycenter_kneighbors_graph(CURVE.numpy(), 8).toarray()
     np.testing.assert_allclose(
         result.weights, np.take_along_axis(expected, result.neighbors.numpy(), 1), atol=1e-6
     )
     assert result.eigenvalues.sum().item() == pytest.approx(result.reconstruction_error, rel=1e-4)
     with pytest.warns(UserWarning, match="Raise clock_qubits"):
-        QLLE(2, 8, clock_qubits=6)(CURVE)
+        QLLE(2, 8, clock_qubits=6, seed=SEED)(CURVE)
 
 
 def test_few_shots_mistake_neighbours_and_many_do_not():

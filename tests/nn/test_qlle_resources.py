@@ -18,6 +18,7 @@ from qgnn.nn._lle.grover import attempts
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.sim import Noise
 from tests.helpers import aer_state, assert_counts_match, overlap
+from tests.sampling import SEED
 
 CURVE = make_points("s_curve", 32, seed=1).x
 coarse = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,7 +26,7 @@ coarse = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.mark.parametrize("precision", [1e-1, 1e-2, 1e-4])
 def test_the_clocks_give_the_precision(precision):
-    result = QLLE(2, 8, precision=precision).run(CURVE)
+    result = QLLE(2, 8, precision=precision, seed=SEED).run(CURVE)
     exact = barycenter_kneighbors_graph(CURVE.numpy(), 8).toarray()
     exact = np.take_along_axis(exact, result.neighbors.numpy(), 1)
     errors = np.linalg.norm(result.weights.numpy() - exact, axis=1) / np.linalg.norm(exact, axis=1)
@@ -35,14 +36,14 @@ def test_the_clocks_give_the_precision(precision):
 
 
 def test_the_default_circuits_are_exported():
-    result = QLLE(2, 8).run(CURVE)
+    result = QLLE(2, 8, seed=SEED).run(CURVE)
     assert result.to_qiskit("weights").num_qubits == 1 + result.clock_qubits["weights"] + 3 == 21
     assert result.to_qiskit("pca").num_qubits == result.clock_qubits["pca"] + 5
 
 
 @coarse
 def test_copies_are_simulated_as_their_gates_act():
-    result = QLLE(1, 2, clock_qubits=2, reg=0.5, copies=1).run(CURVE[:4])
+    result = QLLE(1, 2, clock_qubits=2, reg=0.5, copies=1, seed=SEED).run(CURVE[:4])
     analysis, probe = result._analysis, result._probes[0]
     circuit = result.to_qiskit("pca")
     assert "unitary" not in circuit.count_ops()
@@ -58,19 +59,23 @@ def test_copies_are_simulated_as_their_gates_act():
 def test_many_copies_give_the_ideal_embedding_and_few_warn():
     options = {"clock_qubits": 14, "reg": 0.1}
     points = make_points("s_curve", 12).x
-    ideal, many = (QLLE(1, 5, copies=n, **options).run(points) for n in (None, 10**9))
+    ideal, many = (QLLE(1, 5, copies=n, seed=SEED, **options).run(points) for n in (None, 10**9))
     assert overlap(many.embedding, ideal.embedding) > 1 - 1e-9
     assert many.resources("pca").two_qubit_gates > 10**9 * 2**14
     with pytest.raises(ValueError, match="copies of ρ_M"):
         QLLE(1, 2, clock_qubits=2, reg=0.5, copies=100).run(CURVE[:4]).to_qiskit("pca")
     with pytest.warns(UserWarning, match="Raise copies"):
-        few = QLLE(1, 5, copies=1000, **options)(points)
+        few = QLLE(1, 5, copies=1000, seed=SEED, **options)(points)
     assert overlap(few, ideal.embedding) < 0.5
 
 
 @pytest.mark.parametrize(
     ("backend", "error"),
-    [(Simulator(), 1e-9), (Simulator("torchquantum"), 1e-3), (QiskitBackend("aer", 10**5, 0), 0.1)],
+    [
+        (Simulator(), 1e-9),
+        (Simulator("torchquantum"), 1e-3),
+        (QiskitBackend("aer", 10**5, SEED), 0.1),
+    ],
 )
 def test_the_swap_test_gives_the_distances(backend, error):
     # No two are at right angles, where a square root would magnify the error of the counts.
@@ -85,16 +90,19 @@ def test_the_subtractor_runs_and_noise_reaches_it():
     for backend in (Simulator(), Simulator("torchquantum"), QiskitBackend("aer", 5)):
         assert (requests.subtracted(backend, point, others, 2) == point - others).all()
         assert backend.usage.circuits == 6
-    noisy = Simulator(shots=1, noise=Noise(0.2), seed=0)
+    noisy = Simulator(shots=1, noise=Noise(0.2), seed=SEED)
+    # Each of twelve differences of three bits is right about one time in eight.
+    others = np.tile(others, (2, 1))
     assert (requests.subtracted(noisy, point, others, 2) != point - others).any()
 
 
 def test_both_take_part_in_a_run():
     plain, result = (
-        QLLE(2, 8, **options).run(CURVE) for options in ({}, {"bits": 12, "distances": "swap"})
+        QLLE(2, 8, seed=SEED, **options).run(CURVE)
+        for options in ({}, {"bits": 12, "distances": "swap"})
     )
     assert overlap(result.embedding, plain.embedding) > 0.999
-    few = QLLE(2, 8, distances="swap", shots=10**3, clock_qubits=30).run(CURVE)
+    few = QLLE(2, 8, distances="swap", shots=10**3, clock_qubits=30, seed=SEED).run(CURVE)
     assert not few.neighbors.equal(plain.neighbors)
 
 
@@ -108,7 +116,7 @@ def test_the_attempts_find_any_number_of_marked_items(size):
 def test_the_search_beats_brute_force_on_a_thousand_points():
     points = make_points("swiss_roll", 1024).x
     rows = (np.delete(row, i) for i, row in enumerate(torch.cdist(points, points).numpy()))
-    found, calls = nearest(Simulator(), rows, 10, Random(0), 1e-6)
+    found, calls = nearest(Simulator(), rows, 10, Random(SEED), 1e-6)
     expected = NearestNeighbors(n_neighbors=10).fit(points).kneighbors()[1]
     assert (np.sort(found) == np.sort(expected)).all() and calls < 1024 * 1023 / 4
 

@@ -14,6 +14,7 @@ from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
 from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
+from tests.sampling import SEED, trial_seeds
 
 BARBELL = nx.barbell_graph(3, 0)
 CASES = [
@@ -27,7 +28,7 @@ CASES = [
 def coarse_run(graph, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return QSC(threshold=0.6, counting_qubits=3, **options).run(graph)
+        return QSC(threshold=0.6, counting_qubits=3, seed=SEED, **options).run(graph)
 
 
 @pytest.mark.parametrize(("graph", "options"), CASES)
@@ -72,9 +73,9 @@ def test_a_coarse_register_leaks_and_a_fine_one_gives_the_projector():
 
 def test_the_full_register_gives_the_same_clusters():
     options = {"phase_qubits": 4, "counting_qubits": 5}
-    full = QSC(2, simulation="full", engine="fused", **options).run(BARBELL)
+    full = QSC(2, simulation="full", engine="fused", seed=SEED, **options).run(BARBELL)
     assert full.labels.tolist() == [0, 0, 0, 1, 1, 1]
-    assert full.objective == pytest.approx(QSC(2, **options).run(BARBELL).objective)
+    assert full.objective == pytest.approx(QSC(2, seed=SEED, **options).run(BARBELL).objective)
 
 
 def test_stated_costs_are_the_circuits():
@@ -89,8 +90,10 @@ def test_stated_costs_are_the_circuits():
 @pytest.mark.parametrize(("name", "k"), [("moons", 2), ("blobs", 3)])
 def test_points_are_clustered_and_counted(name, k):
     draws = [make_points(name, 256, seed) for seed in range(10)]
-    assert sum(adjusted_rand_score(data.y, QSC(k)(data.x)) >= 0.98 for data in draws) >= 9
-    assert sum(QSC().run(data.x).n_clusters == k for data in draws) >= 9
+    assert (
+        sum(adjusted_rand_score(data.y, QSC(k, seed=SEED)(data.x)) >= 0.98 for data in draws) >= 9
+    )
+    assert sum(QSC(seed=SEED).run(data.x).n_clusters == k for data in draws) >= 9
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -105,11 +108,11 @@ def test_real_graphs_are_clustered_as_well_as_by_scikit_learn(name, real_data):
         )
     k = len(graph.y.unique())
     classical = adjusted_rand_score(graph.y, baselines.spectral_clustering(graph, k))
-    assert adjusted_rand_score(graph.y, QSC(k)(graph)) >= classical - 0.02
+    assert adjusted_rand_score(graph.y, QSC(k, seed=SEED)(graph)) >= classical - 0.02
 
 
 def test_the_objective_is_the_trace_and_no_single_move_raises_it():
-    result = QSC(3, normalization=None).run(weighted_graph(14, 2))
+    result = QSC(3, normalization=None, seed=SEED).run(weighted_graph(14, 2))
 
     def objective(labels):
         indicators = torch.eye(3).double()[labels]
@@ -122,33 +125,34 @@ def test_the_objective_is_the_trace_and_no_single_move_raises_it():
 
 
 def test_climbing_from_shots():
-    graph = nx.barbell_graph(6, 0)
-    assert QSC(2, shots=100_000)(graph).tolist() == [0] * 6 + [1] * 6
-    assert QSC(2, shots=1, restarts=1).run(graph).objective < QSC(2).run(graph).objective - 0.01
+    graph, halves = nx.barbell_graph(6, 0), [0] * 6 + [1] * 6
+    assert QSC(2, shots=100_000, seed=SEED)(graph).tolist() == halves
+    # One shot finds the halves less than one time in four, and 4⁻¹⁰ is a millionth.
+    assert any(QSC(2, shots=1, seed=seed)(graph).tolist() != halves for seed in trial_seeds(10))
 
 
 def test_assignments_feed_pygs_pooling():
     graphs = [from_networkx(nx.barbell_graph(size, 0)) for size in (3, 5)]
     batch = Batch.from_data_list(graphs)
     batch.x = torch.randn(16, 4)
-    labels = QSC(2)(batch)
+    labels = QSC(2, seed=SEED)(batch)
     assert labels.tolist() == [0] * 3 + [1] * 3 + [2] * 5 + [3] * 5
     assert avg_pool(labels, batch).batch.tolist() == [0, 0, 1, 1]
-    assert QSC(2).assignments(batch).argmax(1).equal(labels % 2)
+    assert QSC(2, seed=SEED).assignments(batch).argmax(1).equal(labels % 2)
     x, mask = to_dense_batch(batch.x, batch.batch)
-    logits = QSC(2).assignments(batch, "logits", dense=True)
+    logits = QSC(2, seed=SEED).assignments(batch, "logits", dense=True)
     pooled = dense_mincut_pool(x, to_dense_adj(batch.edge_index, batch.batch), logits, mask)[0]
-    hard = QSC(2).assignments(batch, "one-hot", dense=True).mT @ x
+    hard = QSC(2, seed=SEED).assignments(batch, "one-hot", dense=True).mT @ x
     torch.testing.assert_close(pooled, hard, atol=0.05, rtol=0)
 
 
 def test_components_isolated_nodes_and_duplicates():
     graph = nx.disjoint_union_all([nx.complete_graph(4), nx.cycle_graph(5), nx.empty_graph(1)])
-    assert QSC(3)(graph).tolist() == [0] * 4 + [1] * 5 + [2]
-    assert QSC(threshold=0.1).run(graph).n_clusters == 3
-    assert QSC(1)(nx.empty_graph(1)).tolist() == [0]
+    assert QSC(3, seed=SEED)(graph).tolist() == [0] * 4 + [1] * 5 + [2]
+    assert QSC(threshold=0.1, seed=SEED).run(graph).n_clusters == 3
+    assert QSC(1, seed=SEED)(nx.empty_graph(1)).tolist() == [0]
     points = np.repeat([[0.0, 0], [5, 5]], 6, axis=0)
-    assert QSC(2, n_neighbors=5)(points).tolist() == [0] * 6 + [1] * 6
+    assert QSC(2, n_neighbors=5, seed=SEED)(points).tolist() == [0] * 6 + [1] * 6
 
 
 @pytest.mark.parametrize(
@@ -156,7 +160,7 @@ def test_components_isolated_nodes_and_duplicates():
 )
 def test_it_says_when_no_threshold_separates(graph, options):
     with pytest.warns(UserWarning, match="No threshold separates exactly 2.*phase_qubits"):
-        assert len(QSC(2, **options)(graph).unique()) == 2
+        assert len(QSC(2, seed=SEED, **options)(graph).unique()) == 2
 
 
 def test_what_cannot_work_is_refused():
@@ -172,6 +176,8 @@ def test_what_cannot_work_is_refused():
 
 def test_a_climb_from_a_random_partition_has_to_move_nodes():
     graph = nx.ring_of_cliques(3, 6)
-    seeded, random = (QSC(3, start=start).run(graph) for start in ("k-means++", "random"))
+    seeded, random = (
+        QSC(3, start=start, seed=SEED).run(graph) for start in ("k-means++", "random")
+    )
     assert random.labels.equal(seeded.labels) and len(seeded.history) == 1
     assert random.history[0] < 0.7 * random.objective

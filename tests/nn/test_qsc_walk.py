@@ -8,12 +8,13 @@ from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
 from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
+from tests.sampling import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore:Counting finds")
 
 
 def coarse_run(graph, **options):
-    return QSC(threshold=0.6, counting_qubits=3, evolution="walk", **options).run(graph)
+    return QSC(threshold=0.6, counting_qubits=3, evolution="walk", seed=SEED, **options).run(graph)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_counting_reads_what_its_gates_would():
 @pytest.mark.parametrize("work", [False, True])
 @pytest.mark.parametrize("circuit", ["amplification", "counting"])
 def test_counts_are_those_of_the_built_circuit(circuit, work):
-    result = QSC(threshold=0.6, phase_qubits=3, counting_qubits=2, evolution="walk").run(
+    result = QSC(threshold=0.6, phase_qubits=3, counting_qubits=2, evolution="walk", seed=SEED).run(
         nx.path_graph(4)
     )
     built = (result.to_qiskit(circuit, decompose, work) for decompose in (False, True))
@@ -64,7 +65,8 @@ def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_da
         "digits": lambda: load_dataset("digits"),
     }[name]()
     default, walk = (
-        QSC(k, evolution=evolution, restarts=3).run(data) for evolution in ("hamiltonian", "walk")
+        QSC(k, evolution=evolution, restarts=3, seed=SEED).run(data)
+        for evolution in ("hamiltonian", "walk")
     )
     scores = [adjusted_rand_score(data.y, result.labels) for result in (default, walk)]
     assert scores[1] == pytest.approx(scores[0], abs=0.02)
@@ -75,13 +77,13 @@ def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_da
 @pytest.mark.parametrize("k", [2, 3, 5])
 def test_the_quick_search_finds_the_gap(k, evolution):
     graph = nx.connected_caveman_graph(k, 8)
-    result = QSC(evolution=evolution, search="quick", backend=Simulator()).run(graph)
+    result = QSC(evolution=evolution, search="quick", backend=Simulator(), seed=SEED).run(graph)
     values = nx.normalized_laplacian_spectrum(graph)
     assert result.n_clusters == k and values[k - 1] < result.threshold < values[k]
 
 
 def test_the_karate_club_takes_under_twenty_million_gates():
-    result = QSC(2, evolution="walk").run(load_dataset("karate"))
+    result = QSC(2, evolution="walk", seed=SEED).run(load_dataset("karate"))
     assert result.resources().two_qubit_gates <= 2e7
 
 

@@ -20,6 +20,7 @@ from qgnn.operators import laplacian
 from qgnn.operators._factors import Elimination
 from qgnn.operators._laplacian import null_vector, undirected_weights
 from tests.helpers import overlap, seeds
+from tests.sampling import SEED
 
 GRAPHS = {
     "moons": (neighbor_graph(make_points("moons", 300).x.numpy(), 10), 2),
@@ -34,7 +35,7 @@ GRAPHS = {
 def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolution):
     graph, k = GRAPHS[name]
     dense, sparse = (
-        QSC(k, evolution=evolution, simulation=simulation).run(graph)
+        QSC(k, evolution=evolution, simulation=simulation, seed=SEED).run(graph)
         for simulation in ("dense", "sparse")
     )
     assert dense.leakage_bound == 0 < sparse.leakage_bound < 0.3
@@ -56,7 +57,8 @@ def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolu
 def test_a_threshold_extends_the_low_end_as_far_as_it_reaches():
     graph = nx.ring_of_cliques(40, 6)
     dense, sparse = (
-        QSC(threshold=0.5, simulation=simulation).run(graph) for simulation in ("dense", "sparse")
+        QSC(threshold=0.5, simulation=simulation, seed=SEED).run(graph)
+        for simulation in ("dense", "sparse")
     )
     assert dense.n_clusters == sparse.n_clusters == 40
 
@@ -77,7 +79,7 @@ def test_no_repeated_eigenvalue_hides_below_the_floor(factored):
 def test_clustering_past_the_reach_of_a_dense_matrix(monkeypatch):
     monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "0.05")
     moons = make_points("moons", 4000)
-    result = QSC(2).run(moons.x)
+    result = QSC(2, seed=SEED).run(moons.x)
     assert adjusted_rand_score(moons.y, result.labels) == 1
     with pytest.raises(MemoryLimitError, match="rho_factor"):
         _ = result.rho
@@ -91,7 +93,7 @@ def test_clustering_past_the_reach_of_a_dense_matrix(monkeypatch):
 @given(seeds, st.integers(1, 3), st.sampled_from([1e-3, 0.1, 3.0, 30.0]))
 def test_the_sparse_newton_step_is_the_dense_one(seed, count, shift):
     points = np.random.default_rng(seed).normal(size=(24, 3))
-    module = VQLLE(points, count, 8, "end-to-end", seed=seed)
+    module = VQLLE(points, count, 8, "end-to-end", seed=SEED + seed)
     tree, angles = module.ansatz.tree, module.ansatz.random(2, torch.Generator().manual_seed(seed))
     states, gradient = tree.states(angles), torch.randn_like(angles)
     cost, shifts = module._problem.cost.around(states), torch.full((2,), shift).double()
@@ -106,7 +108,7 @@ def test_the_sparse_newton_step_is_the_dense_one(seed, count, shift):
 def test_embedding_past_the_reach_of_a_dense_hessian(design, monkeypatch):
     monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "0.05")
     points = make_points("swiss_roll", 1200).x
-    module = VQLLE(points, design=design, seed=0).fit()
+    module = VQLLE(points, design=design, seed=SEED).fit()
     assert module.converged and overlap(module(), locally_linear_embedding(points)) > 0.9999
 
 

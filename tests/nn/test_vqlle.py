@@ -8,6 +8,7 @@ from qgnn import ConvergenceWarning, baselines
 from qgnn.data import make_points
 from qgnn.nn import QLLE, VQLLE
 from tests.helpers import aer_state, assert_counts_match, assert_same_loss_and_gradient, overlap
+from tests.sampling import SEED
 
 CURVE = make_points("s_curve", 32, seed=1).x
 
@@ -66,7 +67,7 @@ def test_a_state_dict_brings_the_weights_along():
 
 def embed(kind, points, n_components, k):
     if kind is QLLE:
-        result = QLLE(n_components, k).run(points)
+        result = QLLE(n_components, k, seed=SEED).run(points)
         return result.embedding, result.neighbors
     module = VQLLE(points, n_components, k).fit()
     return module().detach(), module.neighbors

@@ -20,6 +20,7 @@ from qgnn.nn._walk import circuit as _particles
 from qgnn.sim import Noise
 from qgnn.transforms import AddQuantumWalkPE
 from tests.helpers import assert_counts_match, edges_of, gradients, seeds, weighted_graph
+from tests.sampling import SEED, assert_unbiased
 
 GRAPH = weighted_graph(5, seed=1, density=0.6)
 
@@ -100,9 +101,9 @@ def test_shifted_circuits_give_the_gradient():
 
 
 def test_counts_give_the_covariance_without_bias():
-    backend = Simulator(shots=2, seed=0)
-    mean = QuantumWalk(2, [1.0] * 400, backend=backend)(GRAPH).mean(-1)
-    assert (mean - QuantumWalk(2, [1.0])(GRAPH)[..., 0]).abs().max() < 0.015
+    backend = Simulator(shots=2, seed=SEED)
+    estimates = QuantumWalk(2, [1.0] * 400, backend=backend)(GRAPH).movedim(-1, 0)
+    assert_unbiased(estimates, QuantumWalk(2, [1.0])(GRAPH)[..., 0])
     assert backend.usage.shots == 2 * 10 * 400 and "ideal" in backend.summary()
 
 

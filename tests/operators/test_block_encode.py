@@ -12,6 +12,7 @@ from qgnn.data import load_dataset
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.sim._engine import run
 from tests.helpers import assert_counts_match, paper_example, qiskit_block, seeds, weighted_graph
+from tests.sampling import SEED
 
 CONSTRUCTIONS = [
     ("pauli", {}),
@@ -24,7 +25,7 @@ CONSTRUCTIONS = [
     ("permutation", {"strategy": "matchings", "max_residual": 0.3}),
     ("permutation", {"strategy": "birkhoff", "max_residual": 0.3}),
     ("walk", {}),
-    ("search", {"population": 8, "generations": 3, "max_residual": 0.8}),
+    ("search", {"population": 8, "generations": 3, "max_residual": 0.8, "seed": SEED}),
 ]
 
 
@@ -140,7 +141,7 @@ def test_search_finds_points_that_no_construction_dominates():
         ]
         return np.array(rows)
 
-    front = block_encode(matrix, "search", generations=12).front
+    front = block_encode(matrix, "search", generations=12, seed=SEED).front
     found, known = costs(front), costs(built)
     beaten_or_tied = (known[None] <= found[:, None] + 1e-9).all(2).any(1)
     useful = found[:, 2] < 0.5 * sp.linalg.norm(matrix)
@@ -154,8 +155,8 @@ def test_search_is_seeded():
     def front(seed):
         return block_encode(paper_example(), "search", generations=3, seed=seed).front.objectives
 
-    assert np.array_equal(front(1), front(1))
-    assert not np.array_equal(front(1), front(2))
+    assert np.array_equal(front(SEED), front(SEED))
+    assert not np.array_equal(front(SEED), front(SEED + 1))
 
 
 @pytest.mark.parametrize(

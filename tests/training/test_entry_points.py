@@ -19,6 +19,7 @@ from qgnn.training import (
     Trainer,
     VariationalTask,
 )
+from tests.sampling import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GRAPH = planted_communities(16, 0.8, 0.05, val_share=0.25)
@@ -49,7 +50,10 @@ TASKS = {
         VariationalTask(VariationalEigenmap(GRAPH, 1), 2),
         UnlabelledDataModule(GRAPH),
     ),
-    "clustering": lambda: (ClusteringTask(QSC(2, restarts=1)), UnlabelledDataModule(GRAPH)),
+    "clustering": lambda: (
+        ClusteringTask(QSC(2, restarts=1, seed=SEED)),
+        UnlabelledDataModule(GRAPH),
+    ),
 }
 SELF_OPTIMISING = {"variational", "clustering"}
 # Arguments, and the tasks that refuse them.
@@ -127,6 +131,6 @@ def test_the_tuner_sets_every_rate_and_the_batch_size():
 )
 def test_every_task_has_every_command(config, real_data, capsys):
     real_data("MUTAG")
-    for command in ("fit --trainer.max_epochs=1", "predict", "validate", "test"):
+    for command in (f"fit --trainer.max_epochs=1 --seed={SEED}", "predict", "validate", "test"):
         assert main([*command.split(), "-c", config]) == 0, capsys.readouterr().err
     assert "predictions from" in capsys.readouterr().out

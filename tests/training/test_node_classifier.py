@@ -9,10 +9,11 @@ from qgnn.backends import Simulator
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
+from tests.sampling import SEED
 
 
 def fit(epochs, name="run", **options):
-    lightning.seed_everything(0, verbose=False)
+    lightning.seed_everything(SEED, verbose=False)
     model = NodeClassifier(QGCN(34, 7, 4, blocks=3, **options), lr=0.05)
     trainer = Trainer(name=name, max_epochs=epochs)
     trainer.fit(model, NodeDataModule("karate"))
@@ -52,12 +53,12 @@ def test_best_checkpoint_is_the_best_on_validation():
     assert scores["val_acc"] == pytest.approx(max(scalars(trainer)[1]["val_acc"]))
 
 
-@pytest.mark.parametrize("options", [{}, {"shots": 2000, "seed": 1}])
+@pytest.mark.parametrize("options", [{}, {"shots": 2000, "seed": SEED}])
 def test_resuming_gives_the_weights_of_an_unbroken_run(options):
     _, whole = fit(8, "whole", **options)
     first, _ = fit(4, "first", **options)
     last = Path(first.log_dir) / "checkpoints/last.ckpt"
-    lightning.seed_everything(5, verbose=False)
+    lightning.seed_everything(SEED + 5, verbose=False)
     resumed = NodeClassifier(QGCN(34, 7, 4, blocks=3, **options), lr=0.05)
     Trainer("first", 0, max_epochs=8).fit(resumed, NodeDataModule("karate"), ckpt_path=last)
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from qgnn.cli import main
+from tests.sampling import SEED
 from tests.training import worker
 
 LOOPBACK = {
@@ -40,7 +41,15 @@ def test_parts_of_a_graph_give_the_gradients_of_the_whole():
 def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, real_data):
     if config == "mutag_qgcn":
         real_data("MUTAG")
-    fit = ["fit", "-c", config, "--trainer.max_epochs=8", "--resume", "--trainer.name"]
+    fit = [
+        "fit",
+        "-c",
+        config,
+        f"--seed={SEED}",
+        "--trainer.max_epochs=8",
+        "--resume",
+        "--trainer.name",
+    ]
     killed = subprocess.run([sys.executable, worker.__file__, "kill", str(fatal), *fit, "broken"])
     assert killed.returncode == -signal.SIGKILL
     assert main([*fit, "broken"]) == main([*fit, "whole"]) == 0

@@ -15,6 +15,7 @@ from qgnn.training import (
     VariationalTask,
 )
 from tests.helpers import overlap
+from tests.sampling import SEED
 
 
 def curves(trainer):
@@ -36,7 +37,7 @@ def test_too_few_epochs_warn_and_resuming_ends_where_an_unbroken_run_does():
     data = UnlabelledDataModule("s_curve", num_points=24)
 
     def fit(epochs, name, checkpoint=None):
-        task = VariationalTask(VQLLE(data.data.x, 2, 6, seed=0), steps_per_epoch=1)
+        task = VariationalTask(VQLLE(data.data.x, 2, 6, seed=SEED), steps_per_epoch=1)
         with pytest.warns(ConvergenceWarning, match="max_epochs"):
             Trainer(name, monitor="residual", max_epochs=epochs).fit(
                 task, data, ckpt_path=checkpoint
@@ -49,7 +50,7 @@ def test_too_few_epochs_warn_and_resuming_ends_where_an_unbroken_run_does():
 
 def test_clustering_logs_its_counts_and_score():
     trainer = Trainer(monitor="objective")
-    trainer.fit(ClusteringTask(QSC()), UnlabelledDataModule("blobs", num_points=90))
+    trainer.fit(ClusteringTask(QSC(seed=SEED)), UnlabelledDataModule("blobs", num_points=90))
     logged = curves(trainer)
     assert logged["ari"] == [1] and logged["n_clusters"] == [3] and logged["counting/count"]
 
@@ -67,7 +68,7 @@ def test_consistency_training_draws_noisy_predictions_together():
     data = NodeDataModule("karate")
 
     def spread(consistency):
-        torch.manual_seed(0)
+        torch.manual_seed(SEED)
         model = NodeClassifier(QGCN(34, 15, 4), consistency=consistency, warmup_epochs=5)
         Trainer(max_epochs=40, logger=False, enable_checkpointing=False).fit(model, data)
         return torch.stack([model.train()(data.data).softmax(1) for _ in range(30)]).var(0).sum()

@@ -18,9 +18,12 @@ from qgnn.training import (
     VariationalTask,
 )
 
+# As a script, this file cannot import the tests' package.
+SEED = int(os.environ.get("QGNN_TEST_SEED") or 0)
+
 
 def task(name, dropout=0.0, partitions=None):
-    lightning.seed_everything(0, verbose=False)
+    lightning.seed_everything(SEED, verbose=False)
     if name == "nodes":
         graph = planted_communities(90, 0.06, 0.004, 3, val_share=0.2)
         data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
@@ -55,11 +58,11 @@ def gradients_and_metrics(name, partitions=None, **options):
 
 def whole_graph_tasks(**options):
     """Return their predictions, and whether each refused to fit."""
-    lightning.seed_everything(0, verbose=False)
+    lightning.seed_everything(SEED, verbose=False)
     graph, found = planted_communities(16, 0.8, 0.05), []
     for model, data in (
         (VariationalTask(VariationalEigenmap(graph)), UnlabelledDataModule(graph)),
-        (ClusteringTask(QSC(2)), UnlabelledDataModule(graph)),
+        (ClusteringTask(QSC(2, seed=SEED)), UnlabelledDataModule(graph)),
         (EmbeddingClassifier(VariationalEigenmap(graph), 2, 1), NodeDataModule(graph)),
     ):
         trainer, refused = Trainer(max_epochs=1, **options), False
