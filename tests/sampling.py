@@ -34,10 +34,10 @@ def trial_seeds(count):
 
 
 @contextmanager
-def fixed_input():
+def fixed_input(seed=0):
     """Draw the same input for any seed, where a bound rests on its size or its variance."""
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         yield
 
 
@@ -52,6 +52,11 @@ def rms(errors, axis=None):
 def normal_bound(standard_error, checks=1):
     """Return how far normal estimates may lie from their means."""
     return float(stats.norm.isf(FALSE_ALARM / 2 / checks)) * standard_error
+
+
+def student_bound(standard_error, repeats, checks=1):
+    """Return the same for a standard error that is estimated from so many repeats."""
+    return float(stats.t.isf(FALSE_ALARM / 2 / checks, repeats)) * standard_error
 
 
 def most_failures(trials, probability, checks=1):
@@ -75,8 +80,8 @@ def frequencies_fit(frequencies, probabilities, shots, checks=1):
 def assert_unbiased(estimates, expected, checks=1):
     """Apply Student's t-test to independent, nearly normal ``estimates`` ``[repeats, ...]``."""
     errors = _array(estimates) - _array(expected)
-    quantile = stats.t.isf(FALSE_ALARM / 2 / checks / errors[0].size, len(errors) - 1)
-    bound = quantile * errors.std(0, ddof=1) / len(errors) ** 0.5
+    standard_error = errors.std(0, ddof=1) / len(errors) ** 0.5
+    bound = student_bound(standard_error, len(errors) - 1, checks * errors[0].size)
     np.testing.assert_array_less(abs(errors.mean(0)), bound + 1e-12)
 
 

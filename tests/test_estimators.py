@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, CLASSES = make_moons(120, noise=0.08, random_state=0)
 
 
+@pytest.mark.sampling
 @parametrize_with_checks([QuantumSpectralEmbedding(), QuantumLLE(), QuantumSpectralClustering()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -35,6 +36,7 @@ def test_the_embedding_is_scikit_learns_on_the_same_graph():
     np.testing.assert_allclose(given.transform(graph), fitted.embedding_, atol=1e-6)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("embedding", [QuantumSpectralEmbedding(), QuantumLLE(method="qlle")])
 def test_grid_search_over_a_pipeline(embedding):
     pipeline = make_pipeline(embedding.set_params(random_state=SEED), LogisticRegression(C=1e6))
@@ -45,6 +47,7 @@ def test_grid_search_over_a_pipeline(embedding):
     )
 
 
+@pytest.mark.sampling
 def test_clustering_separates_the_moons():
     labels = QuantumSpectralClustering(2, n_neighbors=6).fit_predict(POINTS)
     assert adjusted_rand_score(CLASSES, labels) > 0.95
@@ -84,6 +87,7 @@ def test_precomputed_neighbours_give_the_graph_of_the_points():
     assert overlap(given.transform(distances + 1e-9), direct.embedding_) > 0.95
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     ("affinity", "given"),
     [

@@ -25,6 +25,7 @@ from qgnn.operators import block_encode, laplacian, normalized_adjacency, pauli_
 from tests.helpers import seeds, weighted_graph
 from tests.sampling import SEED
 
+pytestmark = pytest.mark.usefixtures("reliable_searches")
 few = settings(max_examples=4)
 CLOUD = np.random.default_rng(0).integers(-60, 60, (16, 3)).astype(float)
 
@@ -94,6 +95,7 @@ def array_forms(values):
     ]
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("method", ON_GRAPHS)
 @few
 @given(seeds, st.integers(-90, 90))
@@ -103,6 +105,7 @@ def test_the_unit_of_weights_and_the_order_of_nodes(method, seed, exponent):
     same(ON_GRAPHS[method](matrix[pairs] * 10.0**exponent), ON_GRAPHS[method](matrix)[pairs])
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("method", [*ON_POINTS.values(), *ESTIMATORS.values()])
 @few
 @given(seeds, st.integers(-140, 140), st.integers(0, 9))
@@ -114,6 +117,7 @@ def test_the_origin_unit_and_order_of_points(method, seed, exponent, offset):
     same(method(moved), method(points)[np.ix_(order, order)])
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("name", [*ON_GRAPHS, *ON_MATRICES])
 @pytest.mark.filterwarnings("ignore:Sparse")
 def test_every_form_of_a_graph(name):
@@ -134,6 +138,7 @@ def test_every_form_of_a_graph(name):
         same(method(form), expected)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("method", [*ON_POINTS.values(), *ESTIMATORS.values()])
 def test_every_form_of_points(method):
     forms, tensor = array_forms(CLOUD), torch.tensor(CLOUD)
@@ -152,6 +157,7 @@ def default_double():
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, default_double])
 def test_torchs_modes(mode):
     for methods, given_ in ((ON_GRAPHS, connected(1)), (ON_POINTS | ESTIMATORS, CLOUD)):
@@ -191,6 +197,7 @@ def test_a_fit_beside_heavy_edges_is_right_or_says_that_it_is_not(shape, optimiz
         assert module.converged or heavy > 1e3 or optimizer != "newton"
 
 
+@pytest.mark.sampling
 def test_counts_claim_nothing_beside_a_heavy_edge():
     matrix = nx.to_numpy_array(nx.path_graph(4))
     matrix[0, 1] = matrix[1, 0] = 1e9
@@ -214,6 +221,7 @@ def test_weights_whose_squares_overflow_are_refused():
         GraphVQE(1e200 * connected(0))
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("distance", [8, 15, 28])
 def test_far_outliers_take_the_place_of_their_neighbours(distance):
     points, classes = make_blobs(40, centers=[[0, 0], [3, 0]], cluster_std=0.5, random_state=0)

@@ -60,7 +60,8 @@ def clustered(module):
 
 def embedded(module):
     result = module.run(POINTS)
-    return {"weights": result.weights, "embedding": result.embedding}
+    # The two ends are about as large, so shots decide which of them is made positive.
+    return {"weights": result.weights, "embedding": result.embedding * result.embedding[0].sign()}
 
 
 STACK = [{"readout": "amplitude", "reference": 0.0}, {"readout": "probability"}]
@@ -106,7 +107,7 @@ MODULES = {
 
 @cache
 def built(name):
-    with fixed_input():
+    with fixed_input(1):
         module = MODULES[name][0]().double().eval()
     with torch.no_grad():
         return module, MODULES[name][1](module)

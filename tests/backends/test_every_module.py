@@ -7,24 +7,31 @@ from qgnn.backends import QiskitBackend, Simulator
 from qgnn.sim import Noise
 from tests.backends.modules import MODULES, errors
 from tests.backends.samplers import Scrambling, Watched
-from tests.sampling import SEED, rms
+from tests.sampling import SEED, rms, student_bound
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.usefixtures("reliable_searches"),
 ]
 
-SHOTS = 5000
+# Few circuits, or few shots that pass post-selection, call for more shots.
+SHOTS = dict.fromkeys(MODULES, 2500) | {"joint eigenmap": 5000, "QLLE": 5000}
+SHOTS |= dict.fromkeys(["convolution", "one circuit", "filters", "equivariant"], 50_000)
+SHOTS |= dict.fromkeys(["per node", "light cones", "whole graph", "own layer", "QSC"], 10_000)
+# These two draw measurements even from exact values.
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.sampling] * (name in ("QSC", "QLLE"))) for name in MODULES
+]
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_exact_simulator_takes_no_shots(name):
     backend = Simulator()
     assert max(errors(name, backend).values()) < 1e-12
     assert backend.usage.circuits > 0 == backend.usage.shots
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", NAMES)
 def test_torchquantum_applies_the_gates(name, monkeypatch):
     rotations, real = [], tq.QuantumDevice.ry
     monkeypatch.setattr(
@@ -33,6 +40,7 @@ def test_torchquantum_applies_the_gates(name, monkeypatch):
     assert max(errors(name, Simulator("torchquantum")).values()) < 1e-4 and rotations
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("name", MODULES)
 def test_errors_fall_with_the_shots(name):
     backends = (Simulator(shots=shots, seed=SEED) for shots in (10**4, 10**10))
@@ -43,19 +51,22 @@ def test_errors_fall_with_the_shots(name):
         assert fine < 1e-3 and (coarse > 20 * fine or key == "count")
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", ["depolarizing", "readout"])
 def test_errors_grow_with_the_noise(name, kind):
     faint, strong = (errors(name, Simulator(noise=Noise(**{kind: rate}))) for rate in (1e-7, 2e-3))
     assert max(faint.values()) < 1e-3 and max(strong.values()) > 100 * max(faint.values()) > 0
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("name", MODULES)
 def test_aer_agrees_and_scrambled_bits_spoil_every_result(name):
-    sampler = Watched()
-    backend = QiskitBackend(sampler, SHOTS)
-    honest = errors(name, backend)
-    assert max(honest.values()) < 0.08
+    sampler, simulator = Watched(), Simulator(shots=SHOTS[name], seed=SEED)
+    backend = QiskitBackend(sampler, SHOTS[name])
+    honest, spoiled = errors(name, backend), errors(name, QiskitBackend(Scrambling(), SHOTS[name]))
     assert backend.usage.shots == sum(sampler.shots) > 0
-    spoiled = errors(name, QiskitBackend(Scrambling(), SHOTS))
-    assert all(spoiled[key] > max(0.08, 3 * honest[key]) for key in honest), (honest, spoiled)
+    repeats = [errors(name, simulator) for _ in range(20)]
+    for key in honest:
+        # The RMS of a result's largest error is at least the standard error of each entry.
+        bound = student_bound(rms([found[key] for found in repeats]), len(repeats), checks=16)
+        assert honest[key] <= bound + 1e-9 < spoiled[key], key

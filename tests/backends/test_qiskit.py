@@ -20,7 +20,7 @@ from qgnn.circuits import RingAnsatz
 from qgnn.nn import QGCN, QSC, QGCLConv, VariationalEigenmap
 from tests.backends.samplers import Watched
 from tests.helpers import RandomModule, edges_of, gradients, overlap
-from tests.sampling import SEED, fixed_input, frequencies_fit
+from tests.sampling import SEED, fixed_input, frequencies_fit, normal_bound
 
 EDGES, _ = edges_of(nx.path_graph(4))
 X = torch.tensor([[2, 0, 0.3, 1], [-1, 2, 0, 0], [0.5, -2, 1, 0], [0, 0, -2, 1]])
@@ -34,6 +34,7 @@ def watched(failing=(), shots=100, **options):
     return sampler, QiskitBackend(sampler, shots, **options)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     "device",
     [
@@ -52,11 +53,13 @@ def watched(failing=(), shots=100, **options):
 def test_every_kind_of_device_is_right_and_seeded(device):
     backend, twin = (QiskitBackend(device(), 4000, seed=SEED) for _ in range(2))
     first, second = (backend.probabilities(ANSATZ, X) for _ in range(2))
-    assert_close(first, EXACT, atol=0.09, rtol=0)
+    # The fake devices' noise moves a probability by up to 0.06.
+    assert_close(first, EXACT, atol=0.06 + normal_bound(0.5 / 4000**0.5, 16), rtol=0)
     assert twin.probabilities(ANSATZ, X).equal(first) and not second.equal(first)
     assert backend.usage == Usage(8, 32_000)
 
 
+@pytest.mark.sampling
 def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
     sampler = SamplerV2(seed=SEED)
     backend = QiskitBackend(sampler, 100)
@@ -64,6 +67,7 @@ def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
     assert sampler.seed == SEED
 
 
+@pytest.mark.sampling
 def test_every_gate_of_an_own_ansatz_gets_its_angle():
     ansatz, x = RandomModule(3, 60, 5), torch.randn(2, 7, dtype=torch.complex64)
     assert {"cry", "crx", "crz", "phaseshift"} <= {name for name, *_ in ansatz.steps}
@@ -74,6 +78,7 @@ def test_every_gate_of_an_own_ansatz_gets_its_angle():
     assert frequencies_fit(found, exact, 30_000)
 
 
+@pytest.mark.sampling
 def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
     calls, real = [], compiler.transpile
     monkeypatch.setattr(compiler, "transpile", lambda *a, **k: calls.append(1) or real(*a, **k))
@@ -87,12 +92,14 @@ def test_it_transpiles_once_and_sends_rows_of_angles_in_full_jobs(monkeypatch):
     assert backend.usage == Usage(104, 10_400)
 
 
+@pytest.mark.sampling
 def test_more_shots_than_a_job_holds_are_split():
     sampler, backend = watched(shots=2500, job_runs=1000)
     assert frequencies_fit(backend.probabilities(ANSATZ, X), EXACT, 2500)
     assert max(sampler.shots) == 1000 and backend.usage.shots == 10_000
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("per_node", [False, True])
 def test_gradients_by_angles_and_features_come_from_counts(per_node):
     conv = QGCLConv(2, 2, 1, readout="probability", per_node=per_node)
@@ -101,18 +108,23 @@ def test_gradients_by_angles_and_features_come_from_counts(per_node):
         torch.tensor([[1.0, 0], [-0.5, 1]], requires_grad=True),
         edges_of(nx.path_graph(2)),
     )
-    expected = gradients(conv(x, edges), [x, *conv.parameters()])
-    conv.backend = QiskitBackend("aer", 40_000, seed=SEED)
-    found = gradients(conv(x, edges), [x, *conv.parameters()])
-    assert min(gradient.abs().max() for gradient in expected) > 0.05
-    assert_close(found, expected, atol=0.02, rtol=0)
+    expected = gradients(conv(x, edges)[0, 0], [x, *conv.parameters()])
+    conv.backend = QiskitBackend("aer", 20_000, seed=SEED)
+    found = gradients(conv(x, edges)[0, 0], [x, *conv.parameters()])
+    # Each of the five entries has a standard error below 0.02.
+    bound = normal_bound(0.02, 5)
+    assert min(gradient.abs().max() for gradient in expected) > 3 * bound
+    assert_close(found, expected, atol=bound, rtol=0)
 
 
+@pytest.mark.sampling
 def test_a_hybrid_trains_on_aer():
     edges, _ = edges_of(nx.barbell_graph(3, 0))
     x, y = torch.eye(6), torch.tensor([0, 0, 0, 1, 1, 1])
     options = {"blocks": 1, "dropout": 0, "per_node": True}
-    model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=SEED), **options)
+    # So narrow a network does not learn from every start, even with exact values.
+    with fixed_input():
+        model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=SEED), **options)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
     for _ in range(15):
         optimizer.zero_grad()
@@ -121,12 +133,15 @@ def test_a_hybrid_trains_on_aer():
     assert model(x, edges).argmax(1).equal(y)
 
 
+@pytest.mark.sampling
 def test_an_eigenmap_is_fitted_on_aer():
     path = nx.path_graph(4)
     found = VariationalEigenmap(path, 1, backend=QiskitBackend("aer", 300, seed=SEED)).fit()
     assert found.converged and overlap(found(), VariationalEigenmap(path, 1).fit()()) > 0.99
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 def test_clusters_are_found_on_aer():
     module = QSC(
         2,
@@ -138,14 +153,18 @@ def test_clusters_are_found_on_aer():
     assert module(nx.Graph([(0, 1), (2, 3), (1, 2, {"weight": 0.1})])).tolist() == [0, 0, 1, 1]
 
 
+@pytest.mark.sampling
 def test_each_graph_of_a_batch_is_a_circuit():
     conv, batch = QGCLConv(4, 2, 1, readout="probability"), torch.tensor([0] * 4 + [1] * 2)
     inputs = torch.cat([X, 100 * X[:2]]), torch.cat([EDGES, torch.tensor([[4, 5], [5, 4]])], 1)
     exact, conv.backend = conv(*inputs), QiskitBackend("aer", 50_000, seed=SEED)
-    assert_close(conv(*inputs, batch=batch), exact, atol=0.05, rtol=0)
+    # Each node keeps over 3,000 of its graph's shots.
+    bound = normal_bound(0.5 / 3000**0.5, 6)
+    assert_close(conv(*inputs, batch=batch), exact, atol=bound, rtol=0)
     assert conv.backend.usage == Usage(2, 100_000)
 
 
+@pytest.mark.sampling
 def test_mitigation_undoes_each_qubits_own_readout_errors():
     model = NoiseModel()
     for qubit, (up, down) in enumerate([(0.02, 0.2), (0.15, 0.05)]):
@@ -157,11 +176,13 @@ def test_mitigation_undoes_each_qubits_own_readout_errors():
     errors = [
         (backend.probabilities(ANSATZ, X) - EXACT).abs().max() for backend in (raw, mitigated)
     ]
-    assert errors[1] < 0.02 and errors[0] > 0.08
+    # The shots and the calibration each give about 0.5/√shots, which the inverse magnifies by 1.3.
+    assert errors[1] < normal_bound(1.3 * 0.5 * (1 / 20_000 + 1 / 8192) ** 0.5, 16) < errors[0] / 3
     mitigated.probabilities(ANSATZ, X)
     assert mitigated.usage.shots == 2 * raw.usage.shots + 2 * 8192
 
 
+@pytest.mark.sampling
 def test_the_cost_is_known_before_anything_is_sent(caplog):
     backend = QiskitBackend(FakeManilaV2(), 500, seed=SEED)
     cost = backend.quote(lambda: backend.probabilities(ANSATZ, X))
@@ -175,6 +196,7 @@ def test_the_cost_is_known_before_anything_is_sent(caplog):
     assert caplog.messages[-1].endswith(str(cost))
 
 
+@pytest.mark.sampling
 def test_nothing_is_sent_past_the_budget_which_copies_share():
     sampler, backend = watched(budget=700)
     conv = QGCLConv(4, 2, 1, per_node=True, backend=backend)
@@ -184,6 +206,7 @@ def test_nothing_is_sent_past_the_budget_which_copies_share():
     assert sampler.shots == [400]
 
 
+@pytest.mark.sampling
 def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
     sampler, backend = watched(failing={2}, job_runs=100)
     backend.probabilities(ANSATZ, X)
@@ -199,6 +222,7 @@ def test_a_failed_job_is_sent_again_and_finished_ones_are_not():
     assert not backend.probabilities(ANSATZ, X).equal(recovered)
 
 
+@pytest.mark.sampling
 def test_a_fit_that_is_cut_short_keeps_its_steps():
     path = nx.path_graph(4)
     module = VariationalEigenmap(path, 1, backend=watched(failing={25}, retries=0)[1], seed=SEED)
@@ -220,6 +244,7 @@ def test_ibm_hardware_gets_its_own_sampler_a_budget_and_its_job_size(monkeypatch
         backend.probabilities(ANSATZ, X)
 
 
+@pytest.mark.sampling
 def test_what_a_device_cannot_run_is_refused_or_warned_of():
     conv = QGCLConv(3, 2, 1, backend=QiskitBackend("fake_manila", 10))
     with pytest.raises(ValueError, match=r"6 qubits, and fake_manila has 5.*per_node=True"):

@@ -84,6 +84,7 @@ def test_probabilities_are_qiskits_also_under_noise():
     assert not any("misses" in note for note in conv.backend.notes)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("ansatz", [RandomModule(3, 20, 1), MultiplexedAnsatz(3, 1)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_shifted_circuits_give_the_exact_gradients(ansatz, dtype):
@@ -96,6 +97,7 @@ def test_shifted_circuits_give_the_exact_gradients(ansatz, dtype):
     assert_close(found, expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore:Noise")
 @pytest.mark.parametrize("ansatz", ["tree", "ring", "thabet-hullo"])
 @pytest.mark.parametrize("noise", [None, NOISE])
@@ -110,6 +112,7 @@ def test_a_classifier_and_its_embedding_get_their_gradients_by_shifts(ansatz, no
     assert_close(*found, atol=1e-4, rtol=0)
 
 
+@pytest.mark.sampling
 def test_a_second_derivative_from_shifts_is_refused():
     ansatz = RingAnsatz(2, 1)
     output = Simulator(shots=10).probabilities(ansatz, torch.rand(4))[0]
@@ -118,6 +121,7 @@ def test_a_second_derivative_from_shifts_is_refused():
         gradient.sum().backward()
 
 
+@pytest.mark.sampling
 def test_released_arguments_are_the_settings_of_a_simulator():
     x, options = torch.randn(5, 3), {"shots": 300, "noise": Noise(readout=0.1), "seed": SEED}
     short = QGCLConv(3, 2, **options)
@@ -134,6 +138,7 @@ def test_released_arguments_are_the_settings_of_a_simulator():
         QSC(backend="aer")
 
 
+@pytest.mark.sampling
 def test_usage_counts_shifted_circuits_and_each_graph():
     conv, batch = QGCLConv(3, 2, 1, backend=Simulator(shots=10)), torch.tensor([0, 0, 1, 1])
     output = conv(torch.randn(4, 3), torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]]), batch=batch)
@@ -142,6 +147,7 @@ def test_usage_counts_shifted_circuits_and_each_graph():
     assert conv.backend.usage - Usage(2, 20) == Usage(12, 120)
 
 
+@pytest.mark.sampling
 def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
     with fixed_input():
         model, x = QGCN(7, 4, 2, STACK, blocks=1).eval(), torch.randn(5, 7)
@@ -161,6 +167,7 @@ def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
         model.convs[0](x, EDGES)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("options", [{}, {"discard": "postselect", "powers": [1, 1]}])
 def test_per_node_gives_the_same_outputs_for_the_nodes_asked_for(options):
     model, x = QGCN(4, 7, 2, **options).double().eval(), torch.randn(5, 4).double()
@@ -182,6 +189,7 @@ def test_noise_says_what_it_misses_and_how_unlikely_that_is_to_be_right():
     assert float(re.search(r"at most ([\d.]+)\.", note)[1]) == pytest.approx(0.99**missed, rel=0.01)
 
 
+@pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore")
 def test_circuits_too_wide_for_noise_are_named():
     backend = Simulator(noise=Noise(1e-4, 1e-3))
@@ -192,6 +200,7 @@ def test_circuits_too_wide_for_noise_are_named():
     assert "Noise misses HHL" in summary and "misses 21 qubit(s) of HHL" in summary
 
 
+@pytest.mark.sampling
 def test_copies_keep_the_backend_and_state_dicts_leave_it_out():
     conv, x = QGCLConv(3, 2, backend=Simulator(shots=50, seed=SEED)), torch.randn(5, 3)
     twins = copy.deepcopy(conv), pickle.loads(pickle.dumps(conv))

@@ -145,6 +145,7 @@ def test_signal_processing_has_the_polynomials_maximum_as_alpha():
     assert qsp == pytest.approx(abs(grid).max(), rel=2e-4) and lcu == pytest.approx(2)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("full_register", [False, True])
 def test_amplification_saves_shots_and_keeps_the_output(full_register):
     with fixed_input():

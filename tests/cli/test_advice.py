@@ -20,6 +20,7 @@ POINTS = "".join(f"{n**0.5:.3f},{np.sin(n):.3f}\n" for n in range(14))
 CLIQUES = nx.to_pandas_edgelist(nx.barbell_graph(4, 0)).to_csv(index=False)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     ("command", "content", "flag"),
     [
@@ -86,6 +87,7 @@ def test_fit_names_the_columns_and_standardises_as_in_training(capsys):
     np.testing.assert_allclose(pd.read_csv("out.csv").p_left, whole.p_left[1::2], atol=1e-6)
 
 
+@pytest.mark.sampling
 def test_display_labels_reach_the_output(capsys):
     graph = nx.path_graph(4)
     nx.set_node_attributes(graph, dict(enumerate("wxyz")), "label")

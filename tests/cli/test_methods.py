@@ -49,6 +49,7 @@ def test_embed_keeps_names_and_matches_the_classical_result(capsys):
     assert "8 nodes, 13 edges, undirected, unweighted" in printed.out and not printed.err
 
 
+@pytest.mark.sampling
 def test_a_workbook_holds_names_as_text():
     run("cluster edges.csv -k 2 -o out.xlsx --plot out.png --classical")
     rows = list(load_workbook("out.xlsx").active.iter_rows(min_row=2))
@@ -56,6 +57,8 @@ def test_a_workbook_holds_names_as_text():
     assert [row[1].value for row in rows] == [0] * 4 + [1] * 4 and is_picture("out.png")
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 def test_points_are_clustered_and_reduced():
     moons = make_points("moons", 120)
     np.savetxt("moons.csv", moons.x, delimiter=",")
@@ -71,6 +74,7 @@ def test_points_are_clustered_and_reduced():
         assert overlap(found, baselines.locally_linear_embedding(curve)) > 0.999
 
 
+@pytest.mark.sampling
 def test_a_directed_file_keeps_its_spectrum_and_is_symmetrised_for_the_rest(capsys):
     nx.write_gml(nx.cycle_graph(5, nx.DiGraph), "ring.gml")
     run("spectrum ring.gml --all -o out.csv --vectors v.csv --classical --plot out.png")
@@ -144,6 +148,7 @@ def test_fit_on_files_and_predict_from_the_checkpoint_alone(monkeypatch):
     pd.testing.assert_frame_equal(table("second.csv").set_index("node"), found)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     ("config", "column"),
     [
@@ -161,6 +166,7 @@ def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
     assert "ari 1.0000" in printed.out or "residual 0.0000" in printed.out
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     ("command", "says"),
     [

@@ -68,6 +68,7 @@ def test_every_shipped_config_trains(name, real_data):
     assert list(Path("runs").rglob("last.ckpt"))
 
 
+@pytest.mark.sampling
 def test_the_demo_runs_without_noise():
     command = [sys.executable, "-m", "qgnn", "demo", "--dataset", "karate", "--epochs", "5"]
     done = subprocess.run([*command, f"--seed={SEED}"], capture_output=True, text=True, check=True)
@@ -111,6 +112,7 @@ def test_a_version_1_config_trains():
     assert list(Path("runs").rglob("best.ckpt"))
 
 
+@pytest.mark.sampling
 def test_a_backend_in_a_config_is_stored_and_flags_replace_it(capsys):
     Path("shots.yaml").write_text("backend: {shots: 5000}")
     assert main(["fit", "-c", "digits_qgcn", "-c", "shots.yaml", *SMALL]) == 0
@@ -129,6 +131,7 @@ def test_a_backend_in_a_config_is_stored_and_flags_replace_it(capsys):
     assert "Raise --budget" in capsys.readouterr().err
 
 
+@pytest.mark.sampling
 def test_a_module_in_a_config_can_name_a_backend_of_its_own(capsys):
     backend = {"class_path": "qgnn.backends.Simulator", "init_args": {"shots": 321}}
     for config, part in (("digits_qgcn", "network"), ("karate_eigenmap", "solver")):

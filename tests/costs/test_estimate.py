@@ -16,7 +16,7 @@ from qgnn.nn import QGCN, QLLE, QSC, VQLLE, GraphVQE, QGCLConv, QuantumClassifie
 from qgnn.nn import VariationalEigenmap as Eigenmap
 from qgnn.operators import block_encode, normalized_adjacency
 from tests.helpers import weighted_graph
-from tests.sampling import SEED, rms, rms_range
+from tests.sampling import SEED, fixed_input, rms, rms_range
 
 KARATE, POINTS = load_dataset("karate"), make_points("s_curve", 32).x
 
@@ -56,17 +56,22 @@ def test_toffolis_and_rotations_are_those_of_the_export(monkeypatch):
     assert sum(stage.rotations for stage in stages) == len(angles) - 4 * toffolis
 
 
+@pytest.mark.sampling
 def test_the_shots_give_a_convolution_its_precision():
-    conv = QGCLConv(2, 2, 1, readout="probability")
-    data = Data(x=torch.rand(34, 2) + 1, edge_index=KARATE.edge_index)
+    with fixed_input():
+        conv, x = QGCLConv(2, 2, 1, readout="probability"), torch.rand(34, 2) + 1
+    edges = KARATE.edge_index
     with torch.no_grad():
-        exact = conv(data.x, data.edge_index)
-        conv.shots = estimate(conv, data, precision=0.02).runs
-        errors = torch.stack([conv(data.x, data.edge_index) - exact for _ in range(20)])
-    worst_case = errors / (4 * exact * (1 - exact)).sqrt()
-    assert worst_case.std().item() == pytest.approx(0.02, rel=0.25)
+        exact, weights = conv(x, edges)[:, 0], conv.state(x, edges).square().sum(1)
+        conv.shots = estimate(conv, Data(x=x, edge_index=edges), precision=0.002).runs
+        errors = conv(x.expand(50, 34, 2), edges)[..., 0] - exact
+    # The precision is that of a probability of a half, at a node of average weight.
+    scaled = errors * (34 * weights / (4 * exact * (1 - exact))).sqrt()
+    low, high = 0.002 * rms_range(scaled.numel())
+    assert low < rms(scaled) < high
 
 
+@pytest.mark.sampling
 def test_the_shots_give_an_energy_its_precision():
     module = Eigenmap(KARATE, 1, seed=SEED)
     edges = KARATE.edge_index
@@ -78,6 +83,7 @@ def test_the_shots_give_an_energy_its_precision():
     assert 0.002 * low < error < 0.01 * high
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("work", [False, True])
 @pytest.mark.parametrize("options", [{}, {"evolution": "walk"}, {"trotter_steps": 2}])
 def test_clustering_adds_up_and_marks_its_matrices(options, work):
@@ -94,6 +100,7 @@ def test_clustering_adds_up_and_marks_its_matrices(options, work):
     assert calls <= planned.stages[0].runs * (2**result.counting_qubits - 1)
 
 
+@pytest.mark.sampling
 def test_clustering_is_counted_far_beyond_a_dense_simulation():
     graph = nx.cycle_graph(20_000)
     with pytest.raises(MemoryError):

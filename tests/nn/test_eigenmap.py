@@ -121,6 +121,7 @@ def test_the_loss_suits_any_optimiser():
     assert overlap(module(), exact(SMALL)[1][:, 1:3]) > 0.99
 
 
+@pytest.mark.sampling
 def test_measured_energies_and_overlaps_converge():
     module = VariationalEigenmap(SMALL, 3, seed=SEED).double()
     energies, overlaps = module.eigenvalues, (module().T @ module()).detach().square()
@@ -137,6 +138,7 @@ def test_measured_energies_and_overlaps_converge():
         assert rms(fine) < 3e-4
 
 
+@pytest.mark.sampling
 def test_the_gradient_from_shots_estimates_the_exact_one():
     exact_module, sampled = (
         VariationalEigenmap(SMALL, 2, seed=SEED, shots=n) for n in (None, 10**9)
@@ -145,6 +147,7 @@ def test_the_gradient_from_shots_estimates_the_exact_one():
     assert_close(found, expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.sampling
 @pytest.mark.filterwarnings("ignore::qgnn.ConvergenceWarning")
 def test_training_from_shots():
     found = VariationalEigenmap(SMALL, 1, shots=20_000, seed=SEED).fit(150)
@@ -220,6 +223,7 @@ def test_thabet_and_hullos_ansatz_is_one_circuit_with_their_cost():
     )
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("measurement", ["xor", "pauli"])
 @pytest.mark.parametrize("ansatz", ["tree", "thabet-hullo"])
 def test_both_measurements_give_the_exact_cost(measurement, ansatz):

@@ -71,6 +71,7 @@ def test_exported_circuits_prepare_the_eigenvectors(graph):
         assert_counts_match(found.resources(index), circuit, found.to_qiskit(index, True))
 
 
+@pytest.mark.sampling
 def test_measured_eigenvalues_converge():
     found = GraphVQE(weighted_graph(6, 1, 0.8), 2, "largest", seed=SEED).fit()
     coarse, fine = (

@@ -191,6 +191,7 @@ def test_second_derivatives_are_right(kind, widths):
     assert torch.autograd.gradgradcheck(layer, inputs, fast_mode=True)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     "options",
     [{"diff_method": "parameter-shift"}, {"shots": 100}, {"shots": 100, "per_node": True}],
@@ -222,6 +223,7 @@ def test_compile_checkpoints_and_modes_keep_the_result(kind, x):
     assert halved.dtype == torch.bfloat16 and halved.isfinite().all()
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize("options", [{}, {"diff_method": "backprop"}, {"per_node": True}])
 def test_a_checkpoint_draws_the_same_shots_again(options, reentrant, x):

@@ -18,8 +18,9 @@ from qgnn.operators._observable import Observable
 from qgnn.sim import Noise
 from tests.backends.samplers import Scrambling
 from tests.helpers import overlap, seeds, weighted_graph
-from tests.sampling import SEED, rms, rms_range
+from tests.sampling import SEED, normal_bound, rms, rms_range
 
+pytestmark = pytest.mark.sampling
 SMALL = weighted_graph(6, seed=1, density=0.8)
 CLUB = nx.to_numpy_array(nx.karate_club_graph(), weight=None)
 
@@ -32,8 +33,10 @@ def quiet_fit(module, *arguments, **options):
 
 def test_the_karate_club_from_a_hundred_shots():
     club, backend = load_dataset("karate"), Simulator(shots=100, seed=SEED)
-    found = VariationalEigenmap(club, 2, backend=backend, seed=SEED).fit()
-    assert found.converged and found.usage == backend.usage and backend.usage.shots < 1e9
+    # Showing the gap takes 200 to 700 steps, so the default limit would cut some fits short.
+    found = VariationalEigenmap(club, 2, backend=backend, seed=SEED).fit(5000)
+    assert found.converged and found.usage == backend.usage
+    assert backend.usage.shots < 2e6 * found.history[-1]["step"]
     assert overlap(found(), baselines.laplacian_eigenmap(club, 2)) > 0.99
 
 
@@ -41,7 +44,10 @@ def test_one_step_has_not_converged_and_more_do():
     module = GraphVQE(CLUB, 1, "largest", shots=1000, seed=SEED)
     with pytest.warns(ConvergenceWarning, match="residual"):
         assert not module.fit(1).converged
-    assert module.fit().converged and module.eigenvalues.item() == pytest.approx(6.7257, abs=0.05)
+    assert module.fit(5000).converged
+    measured, error, module.shots = module.eigenvalues, module.eigenvalue_errors, None
+    assert abs(measured - module.eigenvalues) < normal_bound(error)
+    assert module.eigenvalues.item() == pytest.approx(6.7257, abs=0.05)
 
 
 @settings(max_examples=15)
@@ -93,11 +99,13 @@ def test_a_device_that_spoils_the_shots_is_not_believed(backend):
 )
 def test_error_bars_are_the_spread_of_the_eigenvalues(build):
     module = quiet_fit(build(), 20)
-    exact, module.backend = module.eigenvalues, Simulator(shots=200, seed=SEED)
-    misses = torch.stack([module.eigenvalues - exact for _ in range(300)])
-    # The error bars are measured too, and the mean of ten is sharp beside the spread.
-    stated = rms(torch.stack([module.eigenvalue_errors for _ in range(10)]), 0)
-    (low, high), ratios = rms_range(300, checks=2), rms(misses, 0) / stated
+    # So many shots that the errors are normal, even for a state that gets few of them.
+    exact, module.backend = module.eigenvalues, Simulator(shots=10**6, seed=SEED)
+    misses = torch.stack([module.eigenvalues - exact for _ in range(200)])
+    (low, high), ratios = (
+        rms_range(200, checks=2),
+        rms(misses, 0) / module.eigenvalue_errors.numpy(),
+    )
     assert low < ratios.min() and ratios.max() < high
 
 

@@ -124,6 +124,7 @@ def test_a_graph_does_not_depend_on_its_batch_mates_or_its_numbering(seed, reado
     assert_close(renumbered, alone[order], atol=1e-5, rtol=1e-4)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     "options",
     [

@@ -80,6 +80,7 @@ def test_a_trained_matrix_has_no_shift_rule():
         QGCLConv(4, 2, ansatz=ansatz, diff_method="parameter-shift")(torch.randn(4, 4), EDGES)
 
 
+@pytest.mark.sampling
 def test_shot_error_falls_as_one_over_the_root():
     conv, x = QGCLConv(4, 4, 2, readout="probability"), torch.rand(4, 4)
     exact, errors, counts = conv(x, EDGES), [], [10**4, 10**5, 10**6, 10**7, 10**8]
@@ -90,6 +91,7 @@ def test_shot_error_falls_as_one_over_the_root():
     assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=bound)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("encoding", ["walk", "pauli"])
 def test_shots_are_lost_to_post_selection(encoding):
     conv = QGCLConv(4, 4, 2, shots=1, readout="probability", encoding=encoding)
@@ -102,6 +104,7 @@ def test_shots_are_lost_to_post_selection(encoding):
     assert frequencies_fit(hit.double().mean(0), expected, 20_000)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("encoding", ["walk", "pauli"])
 def test_each_graph_of_a_batch_gets_its_own_shots(encoding):
     conv = QGCLConv(4, 4, 2, shots=1, readout="probability", encoding=encoding)
@@ -112,6 +115,7 @@ def test_each_graph_of_a_batch_gets_its_own_shots(encoding):
     assert frequencies_fit(survived, conv.success_probability(x, EDGES), 20_000)
 
 
+@pytest.mark.sampling
 def test_shots_are_seeded():
     x = torch.randn(4, 3)
 
@@ -127,6 +131,7 @@ def test_shots_are_seeded():
     assert not torch.equal(*sample(1, 5))
 
 
+@pytest.mark.sampling
 def test_sampled_gradients_approach_the_exact_ones():
     conv, x = QGCLConv(3, 2, 2).double(), torch.randn(4, 3).double()
     (exact,), errors = gradients(conv(x, EDGES), [conv.ansatz.angles]), []
@@ -147,6 +152,7 @@ def with_depolarising(circuit, first_noisy_gate):
     return noisy
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     "options",
     [
@@ -184,6 +190,7 @@ def test_noise_agrees_with_aer(options):
     assert (abs(conv(x, edges).detach().numpy() - table / totals) > 2 * bound).any()
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("options", [{"shots": 20_000}, {"noise": NOISE, "shots": 20_000}])
 def test_training_works_on_a_device(options):
     data = load_dataset("karate")

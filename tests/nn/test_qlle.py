@@ -25,6 +25,7 @@ from qgnn.sim._engine import run
 from tests.helpers import aer_state, overlap, seeds
 from tests.sampling import SEED, trial_seeds
 
+pytestmark = pytest.mark.sampling
 CURVE = make_points("s_curve", 32, seed=1).x
 
 
@@ -91,7 +92,7 @@ def test_oracle_calls_grow_as_the_root():
         np.mean(
             [
                 find_smallest(Simulator(), np.arange(size), 4, Random(seed))[1]
-                for seed in trial_seeds(10)
+                for seed in trial_seeds(60)
             ]
         )
         for size in (200, 20_000)
@@ -143,6 +144,7 @@ def test_exponentiation_approaches_the_exact_evolution():
     assert errors[1] < 0.06 and errors[0] / errors[1] == pytest.approx(3, rel=0.25)
 
 
+@pytest.mark.usefixtures("reliable_searches")
 @pytest.mark.parametrize("density", ["trace", "hhl"])
 def test_overlap_rises_with_the_clock(density):
     expected = baselines.locally_linear_embedding(CURVE, 2, 8)
@@ -153,6 +155,7 @@ def test_overlap_rises_with_the_clock(density):
     assert found[0] < 0.8 and found == sorted(found) and found[-1] > 0.999
 
 
+@pytest.mark.usefixtures("reliable_searches")
 def test_a_fine_clock_gives_the_exact_weights_and_a_coarse_one_warns():
     result = QLLE(2, 8, precision=1e-9, seed=SEED).run(CURVE)
     expected = barycenter_kneighbors_graph(CURVE.numpy(), 8).toarray()
@@ -164,6 +167,7 @@ def test_a_fine_clock_gives_the_exact_weights_and_a_coarse_one_warns():
         QLLE(2, 8, clock_qubits=6, seed=SEED)(CURVE)
 
 
+@pytest.mark.usefixtures("reliable_searches")
 def test_few_shots_mistake_neighbours_and_many_do_not():
     exact, many, few = (quiet_run(CURVE, 2, 4, shots=n).neighbors for n in (None, 10**12, 20))
     assert many.equal(exact) and not few.equal(exact)

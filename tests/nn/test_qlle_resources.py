@@ -18,12 +18,14 @@ from qgnn.nn._lle.grover import attempts
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.sim import Noise
 from tests.helpers import aer_state, assert_counts_match, overlap
-from tests.sampling import SEED
+from tests.sampling import SEED, most_failures, normal_bound
 
+pytestmark = pytest.mark.sampling
 CURVE = make_points("s_curve", 32, seed=1).x
 coarse = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.usefixtures("reliable_searches")
 @pytest.mark.parametrize("precision", [1e-1, 1e-2, 1e-4])
 def test_the_clocks_give_the_precision(precision):
     result = QLLE(2, 8, precision=precision, seed=SEED).run(CURVE)
@@ -35,6 +37,7 @@ def test_the_clocks_give_the_precision(precision):
     assert 1 - overlap(result.embedding, expected) < 4 * precision**2
 
 
+@pytest.mark.usefixtures("reliable_searches")
 def test_the_default_circuits_are_exported():
     result = QLLE(2, 8, seed=SEED).run(CURVE)
     assert result.to_qiskit("weights").num_qubits == 1 + result.clock_qubits["weights"] + 3 == 21
@@ -55,6 +58,7 @@ def test_copies_are_simulated_as_their_gates_act():
     np.testing.assert_allclose(np.linalg.norm(state, axis=1) ** 2, analysis.copied.histogram)
 
 
+@pytest.mark.usefixtures("reliable_searches")
 @coarse
 def test_many_copies_give_the_ideal_embedding_and_few_warn():
     options = {"clock_qubits": 14, "reg": 0.1}
@@ -74,7 +78,8 @@ def test_many_copies_give_the_ideal_embedding_and_few_warn():
     [
         (Simulator(), 1e-9),
         (Simulator("torchquantum"), 1e-3),
-        (QiskitBackend("aer", 10**5, SEED), 0.1),
+        # The standard error is at most |a||b|/(cos·√shots), with |a||b| < 4.2 and cos > 0.8.
+        (QiskitBackend("aer", 10**5, SEED), normal_bound(4.2 / 0.8 / 10**2.5, 12)),
     ],
 )
 def test_the_swap_test_gives_the_distances(backend, error):
@@ -96,6 +101,7 @@ def test_the_subtractor_runs_and_noise_reaches_it():
     assert (requests.subtracted(noisy, point, others, 2) != point - others).any()
 
 
+@pytest.mark.usefixtures("reliable_searches")
 def test_both_take_part_in_a_run():
     plain, result = (
         QLLE(2, 8, seed=SEED, **options).run(CURVE)
@@ -118,7 +124,9 @@ def test_the_search_beats_brute_force_on_a_thousand_points():
     rows = (np.delete(row, i) for i, row in enumerate(torch.cdist(points, points).numpy()))
     found, calls = nearest(Simulator(), rows, 10, Random(SEED), 1e-6)
     expected = NearestNeighbors(n_neighbors=10).fit(points).kneighbors()[1]
-    assert (np.sort(found) == np.sort(expected)).all() and calls < 1024 * 1023 / 4
+    # Only the last four or so searches of a point have so few items left that they can miss.
+    assert (np.sort(found) != np.sort(expected)).any(1).sum() <= most_failures(1024, 4e-6)
+    assert calls < 1024 * 1023 / 4
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
 from tests.sampling import SEED, trial_seeds
 
+pytestmark = [pytest.mark.sampling, pytest.mark.usefixtures("reliable_searches")]
 BARBELL = nx.barbell_graph(3, 0)
 CASES = [
     (BARBELL, {"phase_qubits": 4}),
@@ -175,7 +176,8 @@ def test_what_cannot_work_is_refused():
 
 
 def test_a_climb_from_a_random_partition_has_to_move_nodes():
-    graph = nx.ring_of_cliques(3, 6)
+    # A random partition of N nodes has (1 + χ²/N)/3 of the best objective, at 4 degrees of freedom.
+    graph = nx.ring_of_cliques(3, 20)
     seeded, random = (
         QSC(3, start=start, seed=SEED).run(graph) for start in ("k-means++", "random")
     )

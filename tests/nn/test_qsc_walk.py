@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from qgnn.backends import Simulator
 from qgnn.data import load_dataset, make_points, read_graph
 from qgnn.nn import QSC
 from qgnn.nn._qsc.shortcut import FullSimulation, SubspaceSimulation
 from tests.helpers import aer_state, assert_counts_match, weighted_graph
-from tests.sampling import SEED
+from tests.sampling import SEED, most_failures, trial_seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:Counting finds")
 
@@ -17,6 +16,7 @@ def coarse_run(graph, **options):
     return QSC(threshold=0.6, counting_qubits=3, evolution="walk", seed=SEED, **options).run(graph)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize(
     ("graph", "options"),
     [
@@ -40,6 +40,7 @@ def test_the_subspace_simulation_is_what_the_gates_do(graph, options):
     np.testing.assert_allclose(rho, result.rho, atol=1e-8)
 
 
+@pytest.mark.sampling
 def test_counting_reads_what_its_gates_would():
     result = coarse_run(nx.path_graph(4), phase_qubits=3)
     state = aer_state(result.to_qiskit("counting")).reshape(8, -1)
@@ -47,6 +48,7 @@ def test_counting_reads_what_its_gates_would():
     np.testing.assert_allclose(np.linalg.norm(state, axis=1) ** 2, expected, atol=1e-8)
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("work", [False, True])
 @pytest.mark.parametrize("circuit", ["amplification", "counting"])
 def test_counts_are_those_of_the_built_circuit(circuit, work):
@@ -57,6 +59,8 @@ def test_counts_are_those_of_the_built_circuit(circuit, work):
     assert_counts_match(result.resources(circuit, work), *built)
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 @pytest.mark.parametrize(("name", "k"), [("polbooks", 3), ("moons", 2), ("digits", 10)])
 def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_data):
     data = {
@@ -73,15 +77,20 @@ def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_da
     assert walk.counting_oracle_calls < default.counting_oracle_calls / 10
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("evolution", ["hamiltonian", "walk"])
 @pytest.mark.parametrize("k", [2, 3, 5])
 def test_the_quick_search_finds_the_gap(k, evolution):
-    graph = nx.connected_caveman_graph(k, 8)
-    result = QSC(evolution=evolution, search="quick", backend=Simulator(), seed=SEED).run(graph)
+    graph, options = nx.connected_caveman_graph(k, 8), {"search": "quick", "restarts": 1}
     values = nx.normalized_laplacian_spectrum(graph)
-    assert result.n_clusters == k and values[k - 1] < result.threshold < values[k]
+    results = [QSC(evolution=evolution, seed=s, **options).run(graph) for s in trial_seeds(15)]
+    found = sum(r.n_clusters == k and values[k - 1] < r.threshold < values[k] for r in results)
+    # Its medians are of so few readings that it misses up to one time in twenty.
+    assert len(results) - found <= most_failures(len(results), 0.05)
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 def test_the_karate_club_takes_under_twenty_million_gates():
     result = QSC(2, evolution="walk", seed=SEED).run(load_dataset("karate"))
     assert result.resources().two_qubit_gates <= 2e7

@@ -30,6 +30,8 @@ GRAPHS = {
 }
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 @pytest.mark.parametrize("evolution", ["hamiltonian", "walk"])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolution):
@@ -54,6 +56,8 @@ def test_the_low_end_agrees_with_the_whole_spectrum_within_its_bound(name, evolu
     assert abs(success - sparse.success_probability) <= allowed
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 def test_a_threshold_extends_the_low_end_as_far_as_it_reaches():
     graph = nx.ring_of_cliques(40, 6)
     dense, sparse = (
@@ -76,6 +80,7 @@ def test_no_repeated_eigenvalue_hides_below_the_floor(factored):
     np.testing.assert_allclose(np.sort(low.values), exact, atol=1e-7)
 
 
+@pytest.mark.sampling
 def test_clustering_past_the_reach_of_a_dense_matrix(monkeypatch):
     monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "0.05")
     moons = make_points("moons", 4000)

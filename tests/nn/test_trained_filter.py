@@ -11,7 +11,7 @@ from qgnn.nn import QGCN, QGCLConv
 from qgnn.operators import normalized_adjacency
 from qgnn.sim import simulate
 from tests.helpers import aer_state, assert_counts_match, edges_of, gradients, seeds, weighted_graph
-from tests.sampling import SEED
+from tests.sampling import SEED, fixed_input, normal_bound
 
 GRAPH = weighted_graph(4, seed=2, density=0.7)
 EDGES, WEIGHTS = edges_of(GRAPH)
@@ -20,8 +20,8 @@ FILTERS = [[1, 0, 0], [0.5, -1, 0.3], [[1, 0, 0], [0.2, 0.7, -0.4]], [[0, 0], [0
 
 
 def layer(powers, **options):
-    torch.manual_seed(SEED)
-    return QGCLConv(3, 2, 1, powers=powers, train_powers=True, **options).double()
+    with fixed_input():
+        return QGCLConv(3, 2, 1, powers=powers, train_powers=True, **options).double()
 
 
 @settings(max_examples=10)
@@ -56,7 +56,7 @@ def test_the_exported_circuit_applies_the_trained_filters(seed, count, degree):
             1e-6,
         ),
         ({"diff_method": "parameter-shift", "per_node": True}, 1e-6),
-        ({"shots": 10**12, "seed": SEED}, 1e-3),
+        pytest.param({"shots": 10**14, "seed": SEED}, 1e-3, marks=pytest.mark.sampling),
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -76,17 +76,21 @@ def test_backpropagation_matches_finite_differences():
     )
 
 
+@pytest.mark.sampling
 def test_a_device_measures_the_gradient_of_every_filter_in_its_circuit():
     first = {"readout": "amplitude", "reference": 0.0, "powers": [0.8, -0.3]}
     second = {"readout": "probability", "powers": [0.7, 0]}
-    model = QGCN(2, 2, 2, [first, second], blocks=1, train_powers=True).double().eval()
+    with fixed_input():
+        model = QGCN(2, 2, 2, [first, second], blocks=1, train_powers=True).double().eval()
     filters = [conv.powers for conv in model.convs]
     for conv in model.convs:
         conv.ansatz.requires_grad_(False)
     inputs = X[:2, :2], torch.tensor([[0, 1], [1, 0]])
     expected = gradients(model(*inputs), filters)
-    model.backend = QiskitBackend("aer", 40_000, seed=SEED)
-    torch.testing.assert_close(gradients(model(*inputs), filters), expected, atol=0.04, rtol=0)
+    model.backend = QiskitBackend("aer", 80_000, seed=SEED)
+    # Each of the four entries has a standard error of about 2/√shots.
+    bound = normal_bound(2.2 / 80_000**0.5, 4)
+    torch.testing.assert_close(gradients(model(*inputs), filters), expected, atol=bound, rtol=0)
     assert model.backend.usage.circuits == 1 + 2 * 4 and expected[0].abs().max() > 0.15
 
 

@@ -73,6 +73,8 @@ def embed(kind, points, n_components, k):
     return module().detach(), module.neighbors
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 @pytest.mark.parametrize("kind", [VQLLE, QLLE])
 def test_duplicates_and_constant_columns(kind):
     points = torch.cat([CURVE, torch.ones(32, 1)], 1)
@@ -84,6 +86,8 @@ def test_duplicates_and_constant_columns(kind):
     assert vectors.isfinite().all() and (neighbors != torch.arange(36)[:, None]).all()
 
 
+@pytest.mark.usefixtures("reliable_searches")
+@pytest.mark.sampling
 @pytest.mark.parametrize("kind", [VQLLE, QLLE])
 def test_a_disconnected_neighbour_graph_works_with_a_warning(kind):
     with pytest.warns(UserWarning, match="2 components"):

@@ -100,6 +100,7 @@ def test_shifted_circuits_give_the_gradient():
     torch.testing.assert_close(*(gradients(walk(GRAPH), [walk.times]) for walk in (exact, shifted)))
 
 
+@pytest.mark.sampling
 def test_counts_give_the_covariance_without_bias():
     backend = Simulator(shots=2, seed=SEED)
     estimates = QuantumWalk(2, [1.0] * 400, backend=backend)(GRAPH).movedim(-1, 0)
@@ -107,6 +108,7 @@ def test_counts_give_the_covariance_without_bias():
     assert backend.usage.shots == 2 * 10 * 400 and "ideal" in backend.summary()
 
 
+@pytest.mark.sampling
 def test_readout_errors_in_the_subspace_are_those_of_all_qubits():
     found, expected = (
         QuantumWalk(2, trotter_steps=1, backend=Simulator(engine, noise=Noise(readout=0.2)))(GRAPH)

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,6 +6,8 @@ from scipy.stats import multinomial
 
 from qgnn.sim._shots import sample_counts
 from tests.sampling import assert_unbiased, frequencies_fit
+
+pytestmark = pytest.mark.sampling
 
 
 def test_counts_have_the_multinomial_mean_and_covariance():
