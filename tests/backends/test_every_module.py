@@ -15,8 +15,8 @@ pytestmark = [
 ]
 
 # Few circuits, or few shots that pass post-selection, call for more shots.
-SHOTS = dict.fromkeys(MODULES, 2500) | {"joint eigenmap": 5000, "QLLE": 5000}
-SHOTS |= dict.fromkeys(["convolution", "one circuit", "filters", "equivariant"], 50_000)
+SHOTS = dict.fromkeys(MODULES, 2500) | {"QLLE": 5000}
+SHOTS |= dict.fromkeys(["convolution", "one circuit", "filters", "equivariant"], 100_000)
 SHOTS |= dict.fromkeys(["per node", "light cones", "whole graph", "own layer", "QSC"], 10_000)
 # These two draw measurements even from exact values.
 NAMES = [

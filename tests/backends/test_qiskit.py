@@ -109,10 +109,10 @@ def test_gradients_by_angles_and_features_come_from_counts(per_node):
         edges_of(nx.path_graph(2)),
     )
     expected = gradients(conv(x, edges)[0, 0], [x, *conv.parameters()])
-    conv.backend = QiskitBackend("aer", 20_000, seed=SEED)
+    conv.backend = QiskitBackend("aer", 40_000, seed=SEED)
     found = gradients(conv(x, edges)[0, 0], [x, *conv.parameters()])
-    # Each of the five entries has a standard error below 0.02.
-    bound = normal_bound(0.02, 5)
+    # Each of the five entries has a standard error below 2/√shots.
+    bound = normal_bound(2 / 40_000**0.5, 5)
     assert min(gradient.abs().max() for gradient in expected) > 3 * bound
     assert_close(found, expected, atol=bound, rtol=0)
 
@@ -124,7 +124,7 @@ def test_a_hybrid_trains_on_aer():
     options = {"blocks": 1, "dropout": 0, "per_node": True}
     # So narrow a network does not learn from every start, even with exact values.
     with fixed_input():
-        model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 200, seed=SEED), **options)
+        model = QGCN(6, 3, 2, backend=QiskitBackend("aer", 500, seed=SEED), **options)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
     for _ in range(15):
         optimizer.zero_grad()
@@ -157,11 +157,11 @@ def test_clusters_are_found_on_aer():
 def test_each_graph_of_a_batch_is_a_circuit():
     conv, batch = QGCLConv(4, 2, 1, readout="probability"), torch.tensor([0] * 4 + [1] * 2)
     inputs = torch.cat([X, 100 * X[:2]]), torch.cat([EDGES, torch.tensor([[4, 5], [5, 4]])], 1)
-    exact, conv.backend = conv(*inputs), QiskitBackend("aer", 50_000, seed=SEED)
-    # Each node keeps over 3,000 of its graph's shots.
-    bound = normal_bound(0.5 / 3000**0.5, 6)
+    exact, conv.backend = conv(*inputs), QiskitBackend("aer", 100_000, seed=SEED)
+    # Each node keeps over 2,000 of its graph's shots.
+    bound = normal_bound(0.5 / 2000**0.5, 6)
     assert_close(conv(*inputs, batch=batch), exact, atol=bound, rtol=0)
-    assert conv.backend.usage == Usage(2, 100_000)
+    assert conv.backend.usage == Usage(2, 200_000)
 
 
 @pytest.mark.sampling

@@ -94,6 +94,7 @@ def test_shifted_circuits_give_the_exact_gradients(ansatz, dtype):
         gradients(Simulator(shots=shots).probabilities(ansatz, x, [1, 2]), inputs)
         for shots in (10**14, None)
     )
+    # The standard errors are of the order of 1/√shots, a hundredth of the tolerance.
     assert_close(found, expected, atol=1e-5, rtol=0)
 
 

@@ -15,6 +15,10 @@ from tests.sampling import SEED
 STORED = Path(__file__).parents[1] / "stored"
 SMALL = [f"--seed_everything={SEED}", "--data.dataset", "karate", "--trainer.max_epochs", "6"]
 RUN = Path("runs/digits_qgcn/version_0")
+CONFIGS = [
+    pytest.param(name, marks=[pytest.mark.sampling] * name.endswith(("_qsc", "_shots")))
+    for name in shipped_configs()
+]
 
 
 def rows_of(path):
@@ -57,7 +61,7 @@ def test_evaluate_writes_one_accuracy_per_seed(capsys):
     assert f"{50 * sum(scores['digits_gcn']['test_acc']):.2f} ±" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", CONFIGS)
 def test_every_shipped_config_trains(name, real_data):
     needs = {"cora": "Cora", "mutag": "MUTAG", "citeseer": "CiteSeer"}.get(name.partition("_")[0])
     if needs:

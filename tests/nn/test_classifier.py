@@ -11,7 +11,7 @@ from tests.helpers import (
     assert_same_loss_and_gradient,
     weighted_graph,
 )
-from tests.sampling import SEED
+from tests.sampling import fixed_input
 
 
 @pytest.mark.parametrize("communities", [2, 3, 4])
@@ -51,8 +51,10 @@ def test_the_step_of_lowest_validation_loss_is_kept():
     y, eigenmap = torch.where(graph.test_mask, 1 - graph.y, graph.y), VariationalEigenmap(graph, 2)
     losses = []
     for held_out in (graph.test_mask, None):
-        torch.manual_seed(SEED)
-        classifier = QuantumClassifier(eigenmap.fit()).fit(y, graph.train_mask, held_out, steps=40)
+        # A start that happens to fit the training labels has no such step.
+        with fixed_input():
+            classifier = QuantumClassifier(eigenmap.fit())
+        classifier.fit(y, graph.train_mask, held_out, steps=40)
         losses.append(classifier.loss(y, graph.test_mask))
     assert losses[0] < 0.5 * losses[1]
 

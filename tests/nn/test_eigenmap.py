@@ -30,7 +30,7 @@ from tests.helpers import (
     seeds,
     weighted_graph,
 )
-from tests.sampling import SEED, assert_error_ratio, rms
+from tests.sampling import SEED, assert_error_ratio, fixed_input, rms
 
 SMALL = weighted_graph(6, seed=1, density=0.8)
 ANSATZE = [{}, {"layers": 2}, {"ansatz": "ring", "layers": 2}, {"ansatz": RandomModule(3, 12, 0)}]
@@ -112,7 +112,9 @@ def test_gate_by_gate_gives_the_same_loss_and_gradient(options):
 
 
 def test_the_loss_suits_any_optimiser():
-    module = VariationalEigenmap(SMALL, 2)
+    # A start near a saddle takes any number of steps.
+    with fixed_input():
+        module = VariationalEigenmap(SMALL, 2)
     optimizer = torch.optim.Adam(module.parameters(), lr=0.05)
     for _ in range(500):
         optimizer.zero_grad()
@@ -144,6 +146,7 @@ def test_the_gradient_from_shots_estimates_the_exact_one():
         VariationalEigenmap(SMALL, 2, seed=SEED, shots=n) for n in (None, 10**9)
     )
     found, expected = (gradients(m.loss(), m.parameters()) for m in (sampled, exact_module))
+    # The standard errors are of the order of 1/√shots, a thirtieth of the tolerance.
     assert_close(found, expected, atol=1e-3, rtol=0)
 
 

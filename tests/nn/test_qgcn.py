@@ -24,7 +24,7 @@ def test_the_hybrid_is_a_gcn_layer_then_a_smaller_quantum_one():
 
 
 @pytest.mark.parametrize(
-    ("kind", "arguments"), [(QGCN, (9, 15, 2)), (QGCN, (9, 4, 2, COHERENT)), (GCN, (9, 16, 2))]
+    ("kind", "arguments"), [(QGCN, (9, 31, 2)), (QGCN, (9, 4, 2, COHERENT)), (GCN, (9, 32, 2))]
 )
 def test_sparse_features_give_the_same_output(kind, arguments):
     # Behind a ReLU the hidden layer is wide: a narrow one can start all zero and hide the input.
@@ -93,7 +93,7 @@ def test_node_dropout_takes_whole_rows_in_training_only(layout):
     rows = drop_rows(x, 0.75, True).to_dense()
     assert rows.unique(dim=0).tolist() == [[0, 0, 0], [4, 4, 4]]
     assert frequencies_fit(rows.mean() / 4, 0.25, 2000)
-    model, x = QGCN(3, 3, 2, dropout=0.0, node_dropout=1.0), layout(torch.ones(4, 3))
+    model, x = QGCN(3, 31, 2, dropout=0.0, node_dropout=1.0), layout(torch.ones(4, 3))
     assert_close(model.train()(x, EDGES), model.eval()(torch.zeros(4, 3), EDGES))
     assert not torch.allclose(model.eval()(x, EDGES), model.train()(x, EDGES))
 

@@ -68,8 +68,9 @@ def test_the_walk_clusters_as_well_with_a_tenth_of_the_counting(name, k, real_da
         "moons": lambda: make_points("moons", 256),
         "digits": lambda: load_dataset("digits"),
     }[name]()
+    # On the digits, six climbs in ten end at a lower peak.
     default, walk = (
-        QSC(k, evolution=evolution, restarts=3, seed=SEED).run(data)
+        QSC(k, evolution=evolution, restarts=30, seed=SEED).run(data)
         for evolution in ("hamiltonian", "walk")
     )
     scores = [adjusted_rand_score(data.y, result.labels) for result in (default, walk)]

@@ -96,7 +96,9 @@ def test_a_device_measures_the_gradient_of_every_filter_in_its_circuit():
 
 def test_the_filter_learns_to_tell_a_node_from_its_neighbours():
     graph = nx.random_regular_graph(3, 60, seed=0)
-    edges, x = edges_of(graph)[0], torch.randn(60, 1)
+    # The accuracy depends on how many nodes lie near the boundary.
+    with fixed_input():
+        edges, x = edges_of(graph)[0], torch.randn(60, 1)
     y = (x[:, 0] > torch.tensor(nx.to_numpy_array(graph)).float() @ x[:, 0] / 3).long()
     conv = QGCLConv(1, 2, 1, powers=[1, 1], train_powers=True, reference=3.0)
     optimizer = torch.optim.Adam(conv.parameters(), lr=0.1)
