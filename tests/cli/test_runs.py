@@ -16,7 +16,7 @@ STORED = Path(__file__).parents[1] / "stored"
 SMALL = [f"--seed_everything={SEED}", "--data.dataset", "karate", "--trainer.max_epochs", "6"]
 RUN = Path("runs/digits_qgcn/version_0")
 CONFIGS = [
-    pytest.param(name, marks=[pytest.mark.sampling] * name.endswith(("_qsc", "_shots")))
+    pytest.param(name, marks=[pytest.mark.sampling] * ("_qsc" in name))
     for name in shipped_configs()
 ]
 

@@ -55,6 +55,9 @@ TASKS = {
         UnlabelledDataModule(GRAPH),
     ),
 }
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.sampling] * (name == "clustering")) for name in TASKS
+]
 SELF_OPTIMISING = {"variational", "clustering"}
 # Arguments, and the tasks that refuse them.
 ARGUMENTS = [
@@ -84,7 +87,7 @@ def assert_runs(stages, trainer, model, data):
 
 
 @pytest.mark.parametrize("first", ["validate", "test", "predict"])
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", NAMES)
 def test_entry_points_come_in_any_order(task, first):
     trainer = Trainer(max_epochs=2, callbacks=LearningRateMonitor())
     assert_runs([first, "fit", "predict", "test", "validate"], trainer, *TASKS[task]())
@@ -92,7 +95,7 @@ def test_entry_points_come_in_any_order(task, first):
 
 
 @pytest.mark.parametrize(("arguments", "refusing"), ARGUMENTS)
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", NAMES)
 def test_arguments_work_or_are_refused(task, arguments, refusing):
     trainer = Trainer(max_epochs=2, **arguments)
     if task not in refusing:
@@ -127,7 +130,14 @@ def test_the_tuner_sets_every_rate_and_the_batch_size():
 
 
 @pytest.mark.parametrize(
-    "config", ["custom_qgcn", "mutag_qgcn", "planted_classifier", "karate_eigenmap", "moons_qsc"]
+    "config",
+    [
+        "custom_qgcn",
+        "mutag_qgcn",
+        "planted_classifier",
+        "karate_eigenmap",
+        pytest.param("moons_qsc", marks=pytest.mark.sampling),
+    ],
 )
 def test_every_task_has_every_command(config, real_data, capsys):
     real_data("MUTAG")

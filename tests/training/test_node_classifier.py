@@ -53,6 +53,7 @@ def test_best_checkpoint_is_the_best_on_validation():
     assert scores["val_acc"] == pytest.approx(max(scalars(trainer)[1]["val_acc"]))
 
 
+@pytest.mark.sampling
 @pytest.mark.parametrize("options", [{}, {"shots": 2000, "seed": SEED}])
 def test_resuming_gives_the_weights_of_an_unbroken_run(options):
     _, whole = fit(8, "whole", **options)
@@ -113,6 +114,7 @@ def test_parts_that_reach_less_far_than_the_network_get_a_warning(recwarn):
         assert any("hops=3" in str(warning.message) for warning in recwarn) == (hops == 2)
 
 
+@pytest.mark.sampling
 def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_shots():
     trainer, model = fit(3, backend=Simulator(shots=100), diff_method="backprop")
     events, curves = scalars(trainer)

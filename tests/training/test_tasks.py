@@ -48,6 +48,7 @@ def test_too_few_epochs_warn_and_resuming_ends_where_an_unbroken_run_does():
     assert fit(2, "second", next(Path("runs").rglob("last.ckpt"))).equal(fit(2, "whole"))
 
 
+@pytest.mark.sampling
 def test_clustering_logs_its_counts_and_score():
     trainer = Trainer(monitor="objective")
     trainer.fit(ClusteringTask(QSC(seed=SEED)), UnlabelledDataModule("blobs", num_points=90))
