@@ -15,7 +15,7 @@ import qgnn
 PROGRAM = """
 import importlib, json, logging, os, pkgutil, random, warnings
 import loguru, matplotlib, numpy, qiskit, torch
-heard, unitary = [], qiskit.QuantumCircuit.unitary
+heard = []
 loguru.logger.add(heard.append, format="{message}")
 
 filters = list(warnings.filters)
@@ -60,7 +60,9 @@ qgnn.plots.plot_embeddings({"points": points}).savefig("points.png")
 found["use"] = changed()
 
 loguru.logger.info("still heard")
-found |= {"heard": heard, "unitary": qiskit.QuantumCircuit.unitary is unitary}
+circuit = qiskit.QuantumCircuit(1)
+circuit.unitary(numpy.eye(2), 0)
+found |= {"heard": heard, "unitary": type(circuit[0].operation).__module__.startswith("qiskit.")}
 print(json.dumps(found))
 """
 

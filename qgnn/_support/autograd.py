@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qgnn._support.torch_state import in_backward_pass as in_backward_pass
 from qgnn._support.torch_state import is_batched, is_transformed, outside_transforms
 
 
@@ -104,7 +103,3 @@ class _Final(torch.autograd.Function):
             "A gradient from shifted circuits has no second derivative. Use a simulator with "
             "diff_method='backprop' or 'adjoint'."
         )
-
-
-def in_backward_pass() -> bool:
-    return torch._C._current_graph_task_id() >= 0

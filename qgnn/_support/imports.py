@@ -14,18 +14,6 @@ from qgnn._support.warnings import ignoring
 
 
 @contextmanager
-def _keeping_qiskits_unitary() -> Iterator[None]:
-    """TorchQuantum replaces this method by one that breaks StatePreparation and Isometry."""
-    from qiskit import QuantumCircuit
-
-    unitary = QuantumCircuit.unitary
-    try:
-        yield
-    finally:
-        QuantumCircuit.unitary = unitary
-
-
-@contextmanager
 def _keeping_logurus_handlers() -> Iterator[None]:
     """TorchQuantum's torchpack removes every handler, and with them the user's log files."""
     from loguru import logger
@@ -42,7 +30,6 @@ _GUARDS: dict[str, Callable[[], Any]] = {
     # Users can do nothing about this warning.
     "torch_geometric": lambda: ignoring("`torch.jit.script` is deprecated"),
     "torchpack.utils.logging": _keeping_logurus_handlers,
-    "torchquantum.plugin.qiskit.qiskit_unitary_gate": _keeping_qiskits_unitary,
 }
 
 

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support import autograd
+from qgnn._support.torch_state import in_backward_pass
 from qgnn._support.warnings import warn
 
 _MOST_SEGMENTS = 1024
@@ -48,7 +49,7 @@ class Replay:
         """Return ``generator``, or in a repetition its earlier copy, to measure ``subject``."""
         if (calls := _enclosing_checkpoints()) is None:
             return generator
-        if autograd.in_backward_pass():
+        if in_backward_pass():
             return self._earlier_copy(calls, subject) or generator
         if not calls:
             self._single_draws.append(_segment_at(generator, subject))
