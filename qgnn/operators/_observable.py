@@ -82,6 +82,8 @@ class Observable:
         sizes.eliminate_zeros()
         links, of_rows = sizes.copy(), sizes.max(1).data
         links.data = -links.data
+        # Before SciPy 1.17.1, the spanning tree refuses 64-bit indices.
+        links.indices, links.indptr = sp.safely_cast_index_arrays(links, np.int32)
         needed = np.append(-minimum_spanning_tree(links).data, of_rows)
         return float(needed.min(initial=self.scale))
 
