@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import qgnn
 from qgnn._support import torch_state
-from qgnn._support.autograd import in_backward_pass, is_transformed
+from qgnn._support.torch_state import in_backward_pass, is_transformed
 from qgnn.nn import QGCLConv
 
 ARCS = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
@@ -97,7 +97,7 @@ def test_a_repeated_call_is_known_to_be_in_the_backward_pass(reentrant):
     assert seen == [False, True] and not in_backward_pass()
 
 
-def test_the_support_package_keeps_private_calls_in_one_file():
-    paths = (Path(qgnn.__file__).parent / "_support").glob("*.py")
+def test_private_calls_are_in_one_file():
+    paths = Path(qgnn.__file__).parent.rglob("*.py")
     found = [path.name for path in paths if "torch._C" in path.read_text("utf-8")]
     assert found == ["torch_state.py"]

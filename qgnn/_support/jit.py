@@ -34,6 +34,12 @@ def compiled(signature: Any = None, **options: Any) -> Callable[[Callable[..., A
     return decorate
 
 
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+inner_loop = compiled(
+    nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
+)
+
+
 class _OptionalCache(NullCache):
     """Treats any failure as a miss, since unpickling a damaged file can raise any exception."""
 

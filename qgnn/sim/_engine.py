@@ -4,9 +4,9 @@ import torch
 import torchquantum as tq
 from torch import Tensor
 
-from qgnn._support.autograd import is_transformed
 from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.torch_state import is_transformed
 from qgnn.sim._adjoint import CACHE_BYTES, run_adjoint, run_steps
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._fusion import fused_steps, whole_matrix

@@ -16,7 +16,6 @@ from qgnn.backends import Simulator
 from qgnn.costs import estimate
 from qgnn.data import skip_link_graphs
 from qgnn.nn import QuantumWalk
-from qgnn.nn._walk import circuit as _particles
 from qgnn.sim import Noise
 from qgnn.transforms import AddQuantumWalkPE
 from tests.helpers import assert_counts_match, edges_of, gradients, seeds, weighted_graph

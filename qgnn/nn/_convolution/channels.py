@@ -74,7 +74,7 @@ class _ByKernels(torch.autograd.Function):
     def forward(
         ctx: Any, amplitudes: Tensor, scale: Tensor | None, bias: Tensor | None, channels: Channels
     ) -> Tensor:
-        from qgnn.sim._loops import read_magnitudes, read_probabilities
+        from qgnn.nn._convolution.readout_loops import read_magnitudes, read_probabilities
 
         values, count = amplitudes.numpy(force=True), 2**channels.outcomes.kept
         probabilities, totals = (
@@ -96,7 +96,7 @@ class _ByKernels(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        from qgnn.sim._loops import read_back
+        from qgnn.nn._convolution.readout_loops import read_back
 
         amplitudes, scale, bias = inputs = ctx.saved_tensors
         if needs_plain_backward(cotangent):

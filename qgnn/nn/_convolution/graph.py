@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import is_transformed, lasting
+from qgnn._support.autograd import lasting
+from qgnn._support.torch_state import is_transformed
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.operators._adjacency import Adjacency, build_adjacency, edge_list
 from qgnn.operators._encoding import BlockEncoding

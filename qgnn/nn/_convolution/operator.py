@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import is_transformed, lasting, unwrapped
+from qgnn._support.autograd import lasting, unwrapped
+from qgnn._support.torch_state import is_transformed
 from qgnn.operators._adjacency import Adjacency
 from qgnn.operators._block_encode import block_encode
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
