@@ -5,6 +5,7 @@ from sklearn.manifold import LocallyLinearEmbedding, trustworthiness
 from sklearn.manifold._locally_linear import barycenter_kneighbors_graph
 
 from qgnn import ConvergenceWarning, baselines
+from qgnn.backends import Simulator
 from qgnn.data import make_points
 from qgnn.nn import QLLE, VQLLE
 from tests.helpers import aer_state, assert_counts_match, assert_same_loss_and_gradient, overlap
@@ -114,3 +115,15 @@ def test_gate_by_gate_gives_the_same_loss_and_gradient(design):
     assert_same_loss_and_gradient(
         *(VQLLE(CURVE[:7], 2, 3, design, engine=engine) for engine in ("torchquantum", "fused"))
     )
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore::qgnn.ConvergenceWarning")
+def test_loading_the_same_angles_keeps_the_measured_weights():
+    kept, loaded = (
+        VQLLE(CURVE[:5], 1, 3, reg=0.1, seed=SEED, backend=Simulator(shots=1000, seed=SEED))
+        for _ in range(2)
+    )
+    loaded.load_state_dict(kept.state_dict())
+    kept.backend = loaded.backend = None
+    assert loaded.eigenvalues.equal(kept.eigenvalues)

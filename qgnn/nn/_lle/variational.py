@@ -214,8 +214,13 @@ class VQLLE(EmbeddingSolver):
         misfit = problem.misfit_matrix(self.neighbors.numpy(force=True), weights.numpy(force=True))
         matrix = Observable(sp.csr_array(misfit.T @ misfit), 0.0, squared_norm_bound(misfit))
         self._problem = replace(self._problem, matrix=matrix, lowest=matrix)
+        self._posed_for = self._weight_state()
+
+    def _weight_state(self) -> tuple[list[Any], list[Any]]:
+        return self.neighbors.tolist(), self.weight_angles.tolist()
 
 
 def _follow_loaded_weights(module: VQLLE, _: Any) -> None:
-    """Loading spends no shots: a tree's weights follow from its angles."""
-    module._pose(weights_of(module.weight_angles, Simulator()))
+    """Loading spends no shots: it keeps M for the same angles, and reads other ones exactly."""
+    if module._weight_state() != module._posed_for:
+        module._pose(weights_of(module.weight_angles, Simulator()))
