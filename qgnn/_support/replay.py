@@ -81,10 +81,6 @@ class Replay:
         return repetition[self._mark]
 
 
-def is_checkpointed() -> bool:
-    return bool(_enclosing_checkpoints())
-
-
 def _enclosing_checkpoints() -> list[Variables] | None:
     """Return torch's checkpointing calls from the innermost outwards, up to one that repeats.
 

@@ -72,6 +72,7 @@ class Backend(ABC):
     notes: list[str]
     _shot_stream: RandomStream
     _warned_keys: set[Hashable]
+    _usage_at_last_change = Usage()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # The state is made here, so that a subclass works even if it never calls __init__.
@@ -99,6 +100,8 @@ class Backend(ABC):
         elif name == "seed":
             self._shot_stream.restart(value)
             value = self._shot_stream.seed
+        if name in ("shots", "noise") and _differ(value, getattr(self, name, None)):
+            self._usage_at_last_change = self.usage
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -141,9 +144,12 @@ class Backend(ABC):
 
     def summary(self, since: Usage | None = None) -> str:
         """Say how results are computed, what they took (``since`` then), and any ``notes``."""
-        spent = self.usage - (since or Usage())
+        since = since or Usage()
+        spent = self.usage - since
         cost = f": {spent.shots:,} runs of {spent.circuits:,} circuit(s)" if spent.shots else ""
-        return " ".join([f"Computed {self._summary_clause()}{cost}.", *self.notes])
+        if spent.shots and (self.shots is None or self._usage_at_last_change.shots > since.shots):
+            cost += ", counting those with other settings"
+        return " ".join([f"Computed {self._summary_clause(self.shots)}{cost}.", *self.notes])
 
     # What the built-in methods call. None of them looks at a backend's settings. The private names
     # are long, so that a subclass's own helpers do not replace them by accident.
@@ -238,8 +244,8 @@ class Backend(ABC):
         grants = Needs.EXACT if self.shots is None else Needs(0)
         return grants | _SHORTCUTS if self.takes_shortcuts else grants
 
-    def _summary_clause(self) -> str:
-        values = "exact values" if self.shots is None else f"{self.shots:,} shots per circuit"
+    def _summary_clause(self, shots: int | None) -> str:
+        values = "exact values" if shots is None else f"{shots:,} shots per circuit"
         bypass = " or by the modules' shortcuts" * self.takes_shortcuts
         return f"on {type(self).__name__}{bypass}, with {values}"
 
@@ -253,6 +259,8 @@ class Backend(ABC):
 
     def _received_request(self, request: Request) -> Request:
         """Complete a request that another backend may have passed on to ``execute``."""
+        if request.receivers is not None:
+            request.receivers.append(self)
         if request.shots is None and self.shots is not None:
             self._warn_once(
                 "passed on",
@@ -321,7 +329,11 @@ class Backend(ABC):
             raise ValueError(
                 f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
             )
-        answer = self.execute(request)
+        receivers: list[Backend] = []
+        answer = self.execute(replace(request, receivers=receivers))
+        for receiver in receivers:
+            if receiver is not self:
+                self._note_passing_on(receiver)
         if not isinstance(answer, Tensor | np.ndarray) or answer.shape != shape:
             raise TypeError(
                 f"{name}.execute returned a {type(answer).__name__} that is not the request's "
@@ -330,6 +342,11 @@ class Backend(ABC):
         answer, like = torch.as_tensor(answer).detach(), request.inputs
         check_finite(f"The answer of {name}.execute", answer)
         return answer if like is None else answer.to(like.device, like.dtype.to_real())
+
+    def _note_passing_on(self, receiver: "Backend") -> None:
+        how = receiver._summary_clause(self.shots or receiver.shots)
+        for sentence in (f"It passed circuits on, which were computed {how}.", *receiver.notes):
+            self._add_note(sentence)
 
     def _add_usage(self, circuits: int, shots: int) -> None:
         self.usage = Usage(self.usage.circuits + circuits, self.usage.shots + shots)
@@ -340,6 +357,11 @@ class Backend(ABC):
             if (text := sentence()) and text not in self.notes:
                 self._add_note(text)
                 warn(text)
+
+
+def _differ(new: Any, old: Any) -> bool:
+    # A subclass's noise may be of any kind, such as an array.
+    return (new == old) is not True
 
 
 def _takes_shifts(diff_method: str, shots: int | None) -> bool:

@@ -64,6 +64,8 @@ class Request:
     # The backend fills these in. Shifted circuits inherit whether noise reaches their gates.
     stream: RandomStream = field(default_factory=RandomStream)
     noisy_gates: bool | None = None
+    # Each built-in backend that executes the request signs here, for the one that passed it on.
+    receivers: list[Any] | None = None
 
     def __repr__(self) -> str:
         return f"Request({self.name!r}, {self.n_circuits} circuit(s) on {self.n_wires} wires)"

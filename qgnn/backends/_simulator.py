@@ -93,12 +93,12 @@ class Simulator(Backend):
                 "'backprop' or 'parameter-shift'."
             )
 
-    def _summary_clause(self) -> str:
+    def _summary_clause(self, shots: int | None) -> str:
         noise = self.noise or IDEAL
         single, joint = noise._rate(1), noise._rate(2)
         gates = f"{single:g}" if single == joint else f"{single:g} ({joint:g} on several qubits)"
         settings = [
-            "exact values" if self.shots is None else f"{self.shots:,} shots per circuit",
+            "exact values" if shots is None else f"{shots:,} shots per circuit",
             *[f"depolarising noise {gates}"] * noise._affects_gates,
             *[f"readout noise {noise.readout:g}"] * bool(noise.readout),
         ]

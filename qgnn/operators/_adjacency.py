@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_geometric.utils import add_remaining_self_loops
 
 from qgnn._support.autograd import (
-    is_transformed,
     lasting,
     needs_plain_backward,
     suits_kernels,
@@ -17,6 +16,7 @@ from qgnn._support.autograd import (
 )
 from qgnn._support.checks import check_finite
 from qgnn._support.sparse import csr_tensor, is_sparse
+from qgnn._support.torch_state import is_transformed
 
 # Up to here one pass over the edges beats sorting them into rows, even for a graph that recurs.
 _MOST_UNSORTED_EDGES = 200_000

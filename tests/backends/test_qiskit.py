@@ -60,6 +60,17 @@ def test_every_kind_of_device_is_right_and_seeded(device):
 
 
 @pytest.mark.sampling
+@pytest.mark.parametrize("device", [lambda: "aer", lambda: "fake_manila", StatevectorSampler])
+def test_equal_circuits_draw_other_shots_which_follow_torchs_generator(device):
+    draws = []
+    for seed in (SEED, SEED, SEED + 1):
+        torch.manual_seed(seed)
+        draws.append(QiskitBackend(device(), 1000).probabilities(ANSATZ, X[:1].expand(6, -1)))
+    assert draws[0].equal(draws[1]) and not draws[0].equal(draws[2])
+    assert len(draws[0].unique(dim=0)) > 1
+
+
+@pytest.mark.sampling
 def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
     sampler = SamplerV2(seed=SEED)
     backend = QiskitBackend(sampler, 100)

@@ -234,6 +234,31 @@ def test_a_request_can_be_passed_to_a_backend_that_then_counts_it_too(kind):
     assert backend.usage.shots == device.usage.shots - 400 == 200
 
 
+@pytest.mark.sampling
+def test_the_summary_says_how_a_passed_on_request_was_computed():
+    inner = Simulator(noise={"readout": 0.2})
+    inner.notes.append("A note.")
+    backend = answering(inner.execute, shots=10)
+    backend.probabilities(RingAnsatz(2), X)
+    assert backend.summary().endswith(
+        "which were computed on the simulator, with 10 shots per circuit and readout noise 0.2. "
+        "A note."
+    )
+    assert inner.summary().count("counting those with other settings") == 1
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("change", [{"shots": 20}, {"noise": {"readout": 0.1}}])
+def test_the_summary_says_if_its_totals_include_other_settings(change):
+    backend = Simulator(shots=10)
+    backend.probabilities(RingAnsatz(2), X)
+    backend.shots, before = 10, backend.usage
+    assert "other settings" not in backend.summary()
+    setattr(backend, *change.copy().popitem())
+    backend.probabilities(RingAnsatz(2), X)
+    assert "other settings" in backend.summary() and "other" not in backend.summary(before)
+
+
 def answering(function, **settings):
     return type("Mine", (Backend,), {"execute": lambda _, request: function(request)})(**settings)
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from qgnn._support.checks import check_count, check_optional_count
 from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream
-from qgnn._support.replay import is_checkpointed
 from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
 from qgnn.backends._qiskit import readout
@@ -52,7 +51,7 @@ class QiskitBackend(Backend):
         device: A ``BackendV2``, any ``BaseSamplerV2``, or a name: ``"aer"``, a fake device such as
             ``"fake_torino"``, or one such as ``"ibm_torino"`` from your saved IBM account.
         shots: The shots of each circuit, those lost to post-selection included.
-        seed: Seeds the transpiler, and a device that is simulated.
+        seed: Seeds the transpiler, and a simulated device. None seeds that from torch's generator.
         mitigate_readout: Measure each qubit's readout errors once, and undo them in every result.
         budget: The most shots in all; circuits that would pass it raise :class:`BudgetError`. By
             default ten million on IBM's hardware, and no limit elsewhere. It can be raised later.
@@ -143,9 +142,9 @@ class QiskitBackend(Backend):
         check_optional_count("budget", self.budget)
         check_optional_count("job_runs", self.job_runs)
 
-    def _summary_clause(self) -> str:
+    def _summary_clause(self, shots: int | None) -> str:
         mitigation = " and readout mitigation" * self.mitigate_readout
-        return f"on {self._device.name}, with {self.shots:,} shots per circuit{mitigation}"
+        return f"on {self._device.name}, with {shots:,} shots per circuit{mitigation}"
 
     @property
     def _granted_needs(self) -> Needs:
@@ -258,10 +257,9 @@ class QiskitBackend(Backend):
     def _send(self, job: Job, shots: int, stream: RandomStream) -> list[np.ndarray]:
         index, rows = job.pieces[0]
         angles = torch.from_numpy(job.batches[index].values[rows])
-        is_repeatable = stream.seed is not None or is_checkpointed()
         for attempt in range(self.retries + 1):
             try:
-                with self._device.seeded(stream.sampler_seed(angles), always=is_repeatable):
+                with self._device.seeded(stream.sampler_seed(angles)):
                     outcomes = job.send(self._device.sampler)
                 break
             except KeyboardInterrupt:

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
+import numpy as np
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
@@ -32,8 +33,8 @@ class Device:
         )
 
     @contextmanager
-    def seeded(self, seed: int, always: bool) -> Iterator[None]:
-        """Give a simulated sampler this seed for one job; unless ``always``, only if it has one.
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Give a simulated sampler this seed for one job.
 
         Qiskit's samplers use their one seed for every job, so their errors would never average out.
         """
@@ -45,10 +46,12 @@ class Device:
         ]
         holder, name = next((place for place in places if hasattr(*place)), (None, ""))
         before = getattr(holder, name, None)
-        if holder is None or self.is_hardware or not (always or isinstance(before, int)):
+        if holder is None or self.is_hardware:
             yield
             return
-        setattr(holder, name, seed)
+        # From a number, this sampler would draw the same shots for each circuit of the job.
+        takes_generator = isinstance(self.sampler, StatevectorSampler)
+        setattr(holder, name, np.random.default_rng(seed) if takes_generator else seed)
         try:
             yield
         finally:
