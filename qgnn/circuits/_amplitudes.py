@@ -35,7 +35,7 @@ def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
     if not 0 < width <= 2**n_wires:
         raise ValueError(
             f"x has {width} values per row, but {n_wires} wire(s) hold 1 to {2**n_wires}. "
-            "Leave n_wires unset to fit the register to x."
+            "Use more wires, or fewer values."
         )
     check_finite("x", x)
     states = unit_rows(pad_to(x, 2**n_wires))

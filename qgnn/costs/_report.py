@@ -109,8 +109,9 @@ class CostReport:
             ("runs", _short(self.runs)),
             (f"two-qubit gates{mark}", _short(self.total)),
             ("  of them, loading data", _short(self.loading)),
-            ("classical operations instead", _short(self.classical_operations)),
         ]
+        if self.classical_operations:
+            totals.append(("classical operations instead", _short(self.classical_operations)))
         marked = ["* rests on a matrix or table that was worked out classically."] * bool(mark)
         notes = "\n".join(fill(note, 100) for note in (*marked, *self.notes))
         return "\n\n".join([*parts, table_text(("Whole job", ""), totals), notes])

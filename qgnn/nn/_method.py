@@ -11,6 +11,9 @@ from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
 from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._forward import forward_cost
+from qgnn.nn._handover import Handover
+
+_SETTINGS = ("engine", "shots", "noise", "seed")
 
 
 def setting(name: str, strict: bool = False) -> Any:
@@ -26,7 +29,10 @@ def setting(name: str, strict: bool = False) -> Any:
                 raise ValueError(message)
             if value != getattr(module._given_backend, name, None):
                 warn(message)
+        before = getattr(module._own_backend, name)
         setattr(module._own_backend, name, value)
+        if value is not None or before is not None:
+            module._hand_down(name, value)
 
     def read(module: "QuantumMethod") -> Any:
         return getattr(module.backend, name, None)
@@ -48,6 +54,8 @@ class QuantumMethod(torch.nn.Module):
     - ``circuit_figures(args, kwargs, final)``: Numbers by name for TensorBoard, given the arguments
       of a call. ``final`` says that training has ended, so that costly ones are worth it.
 
+    A backend or a setting that you assign also goes to the quantum modules within this one.
+
     Attributes:
         takes_data: Whether the module is called with data, or holds its own.
 
@@ -64,10 +72,20 @@ class QuantumMethod(torch.nn.Module):
     """
 
     takes_data: ClassVar[bool] = True
-    engine, shots, noise, seed = map(setting, ("engine", "shots", "noise", "seed"))
+    engine, shots, noise, seed = map(setting, _SETTINGS)
     # Arguments that only construction reads. It stores them with _fix, if at all.
     _fixed: ClassVar[tuple[str, ...]] = ()
     _given_backend: Backend | None = None
+    _hands_down = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in (*_SETTINGS, "backend"):
+            if name in vars(cls) and not isinstance(vars(cls)[name], property):
+                warn(
+                    f"{cls.__name__}.{name} is a class attribute, which hides the setting of "
+                    f"that name. Assign self.{name} in __init__ instead."
+                )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._fixed and value is not vars(self).get(name, NotImplemented):
@@ -78,15 +96,22 @@ class QuantumMethod(torch.nn.Module):
     @property
     def backend(self) -> Backend:
         """What runs the circuits. Assign another at any time, or None for the module's own."""
+        if "_handover" in vars(self):
+            self._handover.reach_new_layers(self)
         return self._own_backend if self._given_backend is None else self._given_backend
 
     @backend.setter
     def backend(self, backend: Backend | None) -> None:
+        if isinstance(backend, type):
+            raise TypeError(f"backend is a class; pass an instance, as in {backend.__name__}().")
         if not isinstance(backend, Backend | None):
             raise TypeError(
                 f"backend is a {type(backend).__name__}; pass qgnn.backends.Simulator(), or wrap a "
                 "Qiskit device or sampler in qgnn.backends.QiskitBackend."
             )
+        # A constructor's None leaves the inner modules with the backends that they were given.
+        if backend is not None or self._given_backend is not None:
+            self._hand_down("backend", backend)
         self._given_backend = backend
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
@@ -104,6 +129,14 @@ class QuantumMethod(torch.nn.Module):
     def _own_backend(self) -> Simulator:
         return Simulator()
 
+    @cached_property
+    def _handover(self) -> Handover:
+        return Handover(self, QuantumMethod)
+
+    def _hand_down(self, name: str, value: Any) -> None:
+        if self._hands_down:
+            self._handover.assign(self, name, value)
+
     @property
     def _own_generator(self) -> torch.Generator | None:
         """For a method's own draws, such as its starts. They are the same in every process."""
@@ -111,6 +144,8 @@ class QuantumMethod(torch.nn.Module):
 
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
         """Take a constructor's ``backend``, and its arguments for the module's own simulator."""
+        # A built-in method runs no other: the classifier takes its embedding into its own circuit.
+        self._hands_down = False
         self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
         stated = [n for n in settings if getattr(self._own_backend, n) != getattr(default, n)]
         if backend is not None and stated:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from random import Random
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +28,15 @@ from qgnn.nn._method import QuantumMethod
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 _WITH_COPIES = "The local systems and their exponentials are computed classically."
+
+
+def _whole_number(name: str) -> Any:
+    """Return a property for an argument of the method, which is no setting of its simulator."""
+
+    def change(module: "QLLE", value: Any) -> None:
+        vars(module)[name] = int(value) if isinstance(value, np.integer) else value
+
+    return property(lambda module: vars(module)[name], change)
 
 
 class QLLE(QuantumMethod):
@@ -62,9 +72,7 @@ class QLLE(QuantumMethod):
     tensor([0, 1, 2, 3, 4, 5, 6, 7])
     """
 
-    # These two are the method's own, and no settings of its simulator.
-    shots: int | None = None
-    seed: int | None = 0
+    shots, seed = _whole_number("shots"), _whole_number("seed")
 
     def __init__(
         self,
