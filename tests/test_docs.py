@@ -11,7 +11,14 @@ from qgnn.cli._configs import shipped_configs
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
-SAMPLING = {"architecture.md", "clustering.md", "devices.md", "eigenmaps.md", "lle.md"}
+SAMPLING = {
+    "architecture.md",
+    "clustering.md",
+    "devices.md",
+    "eigenmaps.md",
+    "extending.md",
+    "lle.md",
+}
 EXAMPLES = [
     pytest.param(name, marks=[pytest.mark.sampling] * (name in SAMPLING))
     for name, text in TEXTS.items()
@@ -33,7 +40,8 @@ PUBLIC = (
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page):
+def test_examples_run(page, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
     names = {"__name__": "example"}
     for kind, file, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", TEXTS[page], re.M | re.S):
         if file:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from pydoc import ErrorDuringImport, locate
 from typing import Any
 
 import torch
@@ -20,7 +21,8 @@ class BackendChoice:
     """What runs the circuits. If nothing is set, each module keeps its own.
 
     Args:
-        name: simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's.
+        name: simulator, torchquantum, aer, a fake device such as fake_torino, one of IBM's, or the
+            path of your own class, such as mine.MyBackend.
         shots: The shots of each circuit. By default a simulator is exact, and a device takes 1024.
         noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
         mitigate_readout: Undo a Qiskit device's readout errors.
@@ -37,17 +39,20 @@ class BackendChoice:
 
     def build(self, seed: int | None) -> Backend | None:
         name, noise = self.name or "simulator", self.noise and Noise(**self.noise)
+        is_class = "." in name
+        if (name in _ENGINES or is_class) and (self.mitigate_readout or self.budget):
+            raise ValueError("A budget and readout mitigation need a device. Add --backend aer.")
         if name in _ENGINES:
-            if self.mitigate_readout or self.budget:
-                raise ValueError(
-                    "A budget and readout mitigation need a device. Add --backend aer."
-                )
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
         if noise and name != "aer":
             raise ValueError(
                 f"{name} has noise of its own. Leave out --noise, or use --backend aer."
             )
+        if is_class:
+            backend = _built_from(name)
+            backend.shots, backend.seed = self.shots or backend.shots, seed
+            return backend
         _announce_jobs()
         return QiskitBackend(
             noisy_aer(noise) if noise else name,
@@ -59,14 +64,49 @@ class BackendChoice:
 
     def assign(self, model: torch.nn.Module, seed: int | None) -> None:
         backend, parts = self.build(seed), holders(model)
+        custom = {part: part.backend for part in parts if _is_custom(part.backend)}
         if backend is not None:
             for part in parts:
                 part.backend = backend
+        if backend is not None and custom and not self.name:
+            self._keep_custom(custom)
         if self.per_node:
             for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
                 part.per_node = True
             if parts and not convolutions:
                 warn("per_node has no effect, since the model has no quantum convolution.")
+
+    def _keep_custom(self, custom: dict[Any, Backend]) -> None:
+        """Without a name, the settings are for the backends that the model came with."""
+        for part, backend in custom.items():
+            if self.noise:
+                raise ValueError(
+                    f"The model runs on {type(backend).__name__}, which takes no --noise. Add "
+                    "--backend simulator to replace it."
+                )
+            part.backend, backend.shots = backend, self.shots
+
+
+def _is_custom(backend: Backend) -> bool:
+    return not isinstance(backend, Simulator | QiskitBackend)
+
+
+def _built_from(path: str) -> Backend:
+    try:
+        kind = locate(path)
+    except ErrorDuringImport as error:
+        raise ValueError(f"{path} cannot be imported: {error}") from error
+    if not (isinstance(kind, type) and issubclass(kind, Backend)):
+        raise ValueError(
+            f"{path} is no subclass of qgnn.backends.Backend that can be imported. Check the name, "
+            "and put its folder on PYTHONPATH."
+        )
+    try:
+        return kind()
+    except TypeError as error:
+        raise TypeError(
+            f"{path}() fails: {error}. Name a subclass that takes no arguments."
+        ) from error
 
 
 def given_backend(args: Any) -> Backend | None:

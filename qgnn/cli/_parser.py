@@ -259,7 +259,10 @@ def _add_reading(command: ArgumentParser, graphs: bool) -> None:
 
 def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
     group = command.add_argument_group("backend", "By default circuits are simulated exactly.")
-    names = "simulator, torchquantum, aer, a fake device such as fake_torino, or one of IBM's"
+    names = (
+        "simulator, torchquantum, aer, a fake device such as fake_torino, one of IBM's, or your "
+        "class, as in mine.MyBackend"
+    )
     group.add_argument("--backend", metavar="NAME", help=names)
     group.add_argument(
         "--shots", type=_shots, metavar="N", help="runs of each circuit, such as 1e5"

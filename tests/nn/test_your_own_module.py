@@ -1,5 +1,6 @@
 """A user's module gets from costs, training and the command line what the built-in ones do."""
 
+import copy
 import json
 import warnings
 from pathlib import Path
@@ -9,12 +10,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch_geometric.data import Data
 
-from qgnn.backends import QiskitBackend, Simulator
+from qgnn.backends import Backend, QiskitBackend, Simulator
 from qgnn.circuits import RingAnsatz
 from qgnn.cli import main
 from qgnn.costs import CostReport, StageCost, estimate
 from qgnn.data import NodeDataModule, planted_communities
-from qgnn.nn import QGCLConv, QuantumMethod
+from qgnn.nn import QGCN, QGCLConv, QuantumMethod
 from qgnn.training import NodeClassifier, Trainer
 from tests.backends.modules import EDGES, X
 
@@ -95,6 +96,94 @@ def test_a_module_without_circuits_has_no_cost():
         estimate(Idle(), X)
     with pytest.raises(TypeError, match=r"derive your own module from qgnn\.nn\.QuantumMethod"):
         estimate(torch.nn.Linear(3, 2), X)
+
+
+class Container(QuantumMethod):
+    """Assigns its settings before it has layers, as many constructors do."""
+
+    def __init__(self, inner_backend=None, **settings):
+        super().__init__()
+        for name, value in settings.items():
+            setattr(self, name, value)
+        self.layers = torch.nn.ModuleList([Derived(), QGCN(4, 3, 3, ["linear", "classical"])])
+        self.layers.extend([QGCN(3, 3, 3, blocks=1), QGCLConv(3, 2, 1, backend=inner_backend)])
+        self.double().eval()
+
+    def forward(self, x, edge_index):
+        for layer in self.layers:
+            x = layer(x, edge_index)
+        return x
+
+    @property
+    def backends(self):
+        return [self.layers[index].backend for index in (0, 2, 3)]
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("in_constructor", [False, True])
+def test_a_backend_reaches_the_modules_within(in_constructor):
+    backend = Simulator(shots=1000)
+    module = Container(backend=backend) if in_constructor else Container()
+    if not in_constructor:
+        module.backend = backend
+    twin = copy.deepcopy(module)
+    estimate(module, (X, EDGES))
+    module(X, EDGES), twin(X, EDGES)
+    assert module.backends == [backend] * 3 and backend.usage.circuits == 4 + 1 + 1
+    assert twin.backend.usage == backend.usage and twin.backend is not backend
+    module.backend = None
+    assert module(X, EDGES).equal(module(X, EDGES)) and backend.usage.circuits == 6
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore:Readout noise misses")
+@pytest.mark.parametrize("in_constructor", [False, True])
+def test_settings_reach_the_modules_within(in_constructor):
+    settings = {"shots": 1000, "noise": {"readout": 0.1}, "engine": "torchquantum", "seed": 3}
+    module = Container(**settings) if in_constructor else Container()
+    for name, value in {} if in_constructor else settings.items():
+        setattr(module, name, value)
+    module(X, EDGES)
+    for backend in module.backends:
+        assert repr(backend) == repr(Simulator(**settings)) and backend.seed == 3
+        assert backend.usage.shots
+
+
+@pytest.mark.parametrize("outer", [None, Simulator()])
+def test_a_constructor_leaves_a_layer_the_backend_that_it_was_built_with(outer):
+    inner = Simulator()
+    module = Container(inner, backend=outer)
+    module(X, EDGES)
+    assert module.backends[2] is inner and (module.backends[0] is outer) == bool(outer)
+
+
+def test_a_class_attribute_that_hides_a_setting_is_warned_of():
+    with pytest.warns(UserWarning, match=r"Assign self\.shots in __init__"):
+        type("Mine", (Derived,), {"shots": 10})
+    with pytest.raises(TypeError, match=r"as in Simulator\(\)"):
+        Derived().backend = Simulator
+
+
+class Passing(Backend):
+    def execute(self, request):
+        return Simulator().execute(request)
+
+
+class WithItsBackend(Derived):
+    def __init__(self, in_channels: int, out_channels: int, blocks: int = 1):
+        super().__init__(in_channels, out_channels, blocks)
+        self.backend = Passing()
+
+
+@pytest.mark.sampling
+def test_the_command_line_takes_a_backend_of_the_users(capsys):
+    Path("edges.csv").write_text("source,target\na,b\nb,c\n")
+    passing, fit = ["--backend", f"{__name__}.Passing"], ["fit", "-c", config_for("WithItsBackend")]
+    for command in (["spectrum", "edges.csv", "-k", "1", *passing], [*fit, *passing], fit):
+        assert main([*command, "--shots", "50"]) == 0
+        assert "Computed on Passing, with 50 shots per circuit" in capsys.readouterr().out
+    assert main([*fit, "--noise", "0.1"]) == 1 and "takes no --noise" in capsys.readouterr().err
+    assert main([*fit, "--backend", "no.Such"]) == 1 and "PYTHONPATH" in capsys.readouterr().err
 
 
 def config_for(kind):
