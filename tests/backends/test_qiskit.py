@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
@@ -16,6 +17,7 @@ from torch.testing import assert_close
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Simulator, Usage
 from qgnn.backends._qiskit import compiler, devices
+from qgnn.backends._qiskit.devices import open_device
 from qgnn.circuits import RingAnsatz
 from qgnn.nn import QGCN, QSC, QGCLConv, VariationalEigenmap
 from tests.backends.samplers import Watched
@@ -68,6 +70,16 @@ def test_equal_circuits_draw_other_shots_which_follow_torchs_generator(device):
         draws.append(QiskitBackend(device(), 1000).probabilities(ANSATZ, X[:1].expand(6, -1)))
     assert draws[0].equal(draws[1]) and not draws[0].equal(draws[2])
     assert len(draws[0].unique(dim=0)) > 1
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("device", [SamplerV2, StatevectorSampler, FakeManilaV2, RuntimeSampler])
+def test_the_pubs_of_one_job_draw_other_shots(device):
+    device = open_device(device(mode=FakeManilaV2()) if device is RuntimeSampler else device())
+    coin = QuantumCircuit(1)
+    coin.sx(0), coin.measure_all()
+    first, second = device.run([(coin,)] * 2, 100, SEED + 1)
+    assert first.data.meas.get_bitstrings() != second.data.meas.get_bitstrings()
 
 
 @pytest.mark.sampling

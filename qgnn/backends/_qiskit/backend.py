@@ -259,8 +259,7 @@ class QiskitBackend(Backend):
         angles = torch.from_numpy(job.batches[index].values[rows])
         for attempt in range(self.retries + 1):
             try:
-                with self._device.seeded(stream.sampler_seed(angles)):
-                    outcomes = job.send(self._device.sampler)
+                outcomes = job.send(self._device, stream.sampler_seed(angles))
                 break
             except KeyboardInterrupt:
                 self._journal.keep()

@@ -32,8 +32,21 @@ class Device:
             word in kind.__module__ for word in ("qiskit_aer", "fake_provider", "statevector")
         )
 
+    def run(self, pubs: list[tuple], shots: int, seed: int) -> list[Any]:
+        """Send one job, and return each pub's result."""
+        groups = [pubs]
+        # On a fake device, IBM's sampler starts every pub from the same seed.
+        if type(self.sampler).__module__.startswith("qiskit_ibm_runtime") and self.is_simulated:
+            groups = [[pub] for pub in pubs]
+        results: list[Any] = []
+        seeds = [seed, *np.random.default_rng(seed).integers(1, 2**31, len(groups) - 1).tolist()]
+        for group, group_seed in zip(groups, seeds, strict=True):
+            with self._seeded(group_seed):
+                results += self.sampler.run(group, shots=shots).result()
+        return results
+
     @contextmanager
-    def seeded(self, seed: int) -> Iterator[None]:
+    def _seeded(self, seed: int) -> Iterator[None]:
         """Give a simulated sampler this seed for one job.
 
         Qiskit's samplers use their one seed for every job, so their errors would never average out.

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from qiskit.primitives import BaseSamplerV2, BitArray
+from qiskit.primitives import BitArray
 
 from qgnn.backends._qiskit.compiler import REGISTER, Batch
+from qgnn.backends._qiskit.devices import Device
 
 _MOST_REMEMBERED_RUNS = 50_000_000
 
@@ -38,7 +39,7 @@ class Job:
             digest.update(self.batches[index].values[rows].tobytes())
         return digest.digest()
 
-    def send(self, sampler: BaseSamplerV2) -> list[np.ndarray]:
+    def send(self, device: Device, seed: int) -> list[np.ndarray]:
         """Return each piece's outcomes ``[rows, shots]`` as integers."""
         pubs: list[tuple] = []
         shapes = []
@@ -47,7 +48,7 @@ class Job:
             shapes.append((len(values), self.shots))
             # Rows without parameters are one circuit, run for longer.
             pubs += [(circuit, values)] if circuit.parameters else [(circuit,)] * len(values)
-        results = sampler.run(pubs, shots=self.shots).result()
+        results = device.run(pubs, self.shots, seed)
         outcomes = np.concatenate([_integers(pub.data[REGISTER]).ravel() for pub in results])
         if len(outcomes) != self.runs:
             raise ValueError(f"{len(outcomes):,} outcomes came back for {self.runs:,} runs")
