@@ -56,6 +56,7 @@ trainer.predict(task, data)
 points = numpy.random.default_rng(0).random((16, 2))
 estimator = qgnn.estimators.QuantumSpectralEmbedding(1, n_neighbors=5, random_state=0)
 estimator.fit(points)
+qgnn.operators.block_encode(numpy.eye(2) + 1, "search", generations=1, population=4)
 qgnn.plots.plot_embeddings({"points": points}).savefig("points.png")
 found["use"] = changed()
 

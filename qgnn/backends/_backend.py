@@ -277,6 +277,7 @@ class Backend(ABC):
         return self.takes_shortcuts and request.shortcut is not None
 
     def _run_with_shifts(self, request: Request, elementary: bool) -> Tensor:
+        refuse_transforms()
         if request.branches is None:
             with torch.no_grad():
                 answer = self._measure_request(request)

@@ -53,7 +53,7 @@ def encode_by_search(
         mutation=_Mutate(breeder),
         eliminate_duplicates=False,
     )
-    minimize(problem, algorithm, ("n_gen", generations + 1), seed=seed, copy_algorithm=False)
+    minimize(problem, algorithm, ("n_gen", generations + 1), seed=int(seed), copy_algorithm=False)
 
     costs, first = np.unique(_costs(problem.seen).round(10), axis=0, return_index=True)
     front = ParetoFront(problem.seen[first[index]] for index in sorted(find_non_dominated(costs)))
