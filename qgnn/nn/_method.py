@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch_geometric.data import Data
 
@@ -38,6 +39,15 @@ def setting(name: str, strict: bool = False) -> Any:
         return getattr(module.backend, name, None)
 
     return property(read, change, doc=f"The ``{name}`` of the module's own simulator.")
+
+
+def method_argument(name: str) -> Any:
+    """Return a property for a whole number that the method reads itself, not its simulator."""
+
+    def change(module: "QuantumMethod", value: Any) -> None:
+        vars(module)[name] = int(value) if isinstance(value, np.integer) else value
+
+    return property(lambda module: vars(module)[name], change, doc=f"The argument ``{name}``.")
 
 
 class QuantumMethod(torch.nn.Module):

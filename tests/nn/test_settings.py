@@ -80,6 +80,13 @@ def test_an_assigned_seed_repeats_the_shots(name):
     assert results[0].equal(results[1]) and not results[0].equal(results[2])
 
 
+@pytest.mark.parametrize("name", READ)
+def test_a_built_in_module_adds_no_hook_for_passing_settings_on(name):
+    module = READ[name][0]()
+    module.shots, module.backend = 10, Simulator()
+    assert not any(part._forward_pre_hooks for part in module.modules())
+
+
 def test_a_stack_passes_settings_to_its_layers():
     model = QGCN(3, 2, 2, STACK)
     model.engine, model.diff_method, model.shots, model.amplification = (

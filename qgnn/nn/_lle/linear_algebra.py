@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from random import Random
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,19 +23,10 @@ from qgnn.nn._lle.circuit import DensityByHHL, DensityByTrace, PrincipalComponen
 from qgnn.nn._lle.grover_neighbors import nearest
 from qgnn.nn._lle.result import QLLEResult, quantised
 from qgnn.nn._lle.weights import summing_to_one
-from qgnn.nn._method import QuantumMethod
+from qgnn.nn._method import QuantumMethod, method_argument
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 _WITH_COPIES = "The local systems and their exponentials are computed classically."
-
-
-def _whole_number(name: str) -> Any:
-    """Return a property for an argument of the method, which is no setting of its simulator."""
-
-    def change(module: "QLLE", value: Any) -> None:
-        vars(module)[name] = int(value) if isinstance(value, np.integer) else value
-
-    return property(lambda module: vars(module)[name], change)
 
 
 class QLLE(QuantumMethod):
@@ -72,7 +62,7 @@ class QLLE(QuantumMethod):
     tensor([0, 1, 2, 3, 4, 5, 6, 7])
     """
 
-    shots, seed = _whole_number("shots"), _whole_number("seed")
+    shots, seed = method_argument("shots"), method_argument("seed")
 
     def __init__(
         self,

@@ -32,7 +32,7 @@ from qgnn.circuits._search import (
     grover_schedule,
 )
 from qgnn.costs import CostOptions, CostReport
-from qgnn.nn._method import QuantumMethod, setting, warn_unused
+from qgnn.nn._method import QuantumMethod, method_argument, setting, warn_unused
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.cost import planned_cost
@@ -109,7 +109,7 @@ class QSC(QuantumMethod):
 
     shots = setting("shots", strict=True)
     # This one restarts the simulator for each graph, and so is no setting of it.
-    seed: int | None = 0
+    seed = method_argument("seed")
 
     def __init__(
         self,
