@@ -63,7 +63,13 @@ def test_errors_grow_with_the_noise(name, kind):
 def test_aer_agrees_and_scrambled_bits_spoil_every_result(name):
     sampler, simulator = Watched(), Simulator(shots=SHOTS[name], seed=SEED)
     backend = QiskitBackend(sampler, SHOTS[name])
-    honest, spoiled = errors(name, backend), errors(name, QiskitBackend(Scrambling(), SHOTS[name]))
+    honest = errors(name, backend)
+    try:
+        spoiled = errors(name, QiskitBackend(Scrambling(), SHOTS[name]))
+    except ValueError as error:
+        # Scrambled amplitudes can sum to exactly zero, which spoils the weights outright.
+        assert "The counts give no weights" in str(error)
+        spoiled = dict.fromkeys(honest, float("inf"))
     assert backend.usage.shots == sum(sampler.shots) > 0
     repeats = [errors(name, simulator) for _ in range(20)]
     for key in honest:
