@@ -35,6 +35,13 @@ def seed_or_drawn(seed: Any) -> int:
     return draw_seed(None) if value is None else value
 
 
+def seed_of_part(seed: Any, number: int) -> int | None:
+    """Return a seed for each part of a model, so that their shots are independent. 0 keeps it."""
+    if (value := checked_seed(seed)) is None or not number:
+        return value
+    return int(np.random.SeedSequence([value % 2**64, number]).generate_state(1)[0])
+
+
 def draw_seed(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**62, (), generator=generator))
 

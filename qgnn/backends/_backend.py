@@ -116,6 +116,7 @@ class Backend(ABC):
         requests.
         """
 
+    @torch.compiler.disable
     def probabilities(
         self, ansatz: tq.QuantumModule, x: Tensor, wires: Sequence[int] | None = None
     ) -> Tensor:

@@ -1,5 +1,6 @@
 """Build the backend that flags or a config name, and say how results were computed."""
 
+import copy
 import logging
 from dataclasses import dataclass
 from pydoc import ErrorDuringImport, locate
@@ -115,8 +116,16 @@ def given_backend(args: Any) -> Backend | None:
 
 
 def how_computed(model: torch.nn.Module) -> str:
-    sentences = dict.fromkeys(backend.summary() for backend in backends_of(model))
-    return " ".join(sentences) or "Computed classically."
+    """Layers may each have a simulator, so those with the same settings are added up."""
+    totals: dict[str, Backend] = {}
+    for backend in backends_of(model):
+        settings = backend._summary_clause(backend.shots)
+        if total := totals.get(settings):
+            total._add_usage(backend.usage.circuits, backend.usage.shots)
+            total.notes = list(dict.fromkeys(total.notes + backend.notes))
+        else:
+            totals[settings] = copy.copy(backend)
+    return " ".join(total.summary() for total in totals.values()) or "Computed classically."
 
 
 class _FirstOfEachKind(logging.Handler):

@@ -1,53 +1,102 @@
-"""Pass what is assigned to a module on to the quantum modules within it."""
+"""Let the quantum modules within a user's module run on its backend.
+
+A layer without settings shares the outer module's backend, be that given or its own simulator. So
+there is one random stream and one usage. A layer with settings keeps its own simulator.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
+from qgnn._support.random import draw_seed, seed_of_part
+from qgnn._support.warnings import warn
 from qgnn.backends import Simulator
 
-
-class Handover:
-    """Keeps the assignments too, since a constructor may add its layers after them.
-
-    Args:
-        outer: The module that is assigned to.
-        kind: The class of those that take the assignments, and pass them further themselves.
-    """
-
-    def __init__(self, outer: torch.nn.Module, kind: type) -> None:
-        self._kind = kind
-        self._assigned: dict[str, Any] = {}
-        self._reached: list[torch.nn.Module] = []
-        outer.register_forward_pre_hook(self.reach_new_layers)
-
-    def assign(self, outer: torch.nn.Module, name: str, value: Any) -> None:
-        self.reach_new_layers(outer)
-        for inner in self._reached:
-            setattr(inner, name, value)
-        self._assigned[name] = value
-
-    def reach_new_layers(self, outer: torch.nn.Module, *_: Any) -> None:
-        """Give layers that were added since an assignment whatever they have not set themselves."""
-        layers = list(self._within(outer))
-        for inner in layers:
-            if inner not in self._reached:
-                # A layer refuses its simulator's settings once it has a backend, so that goes last.
-                for name in sorted(self._assigned, key="backend".__eq__):
-                    if self._assigned[name] is not None and _is_unset(inner, name):
-                        setattr(inner, name, self._assigned[name])
-        self._reached = layers
-
-    def _within(self, module: torch.nn.Module) -> Iterator[torch.nn.Module]:
-        for child in module.children():
-            if not isinstance(child, self._kind):
-                yield from self._within(child)
-            elif getattr(child, "backend", None) is not None:
-                yield child
+SETTINGS = ("engine", "shots", "noise", "seed")
 
 
-def _is_unset(module: torch.nn.Module, name: str) -> bool:
-    if name == "backend":
-        return all(getattr(part, "_given_backend", None) is None for part in module.modules())
-    return getattr(module, name) == getattr(Simulator, name)
+@torch.compiler.disable
+def reach_new_layers(outer: Any, *_: Any) -> None:
+    """This also runs before each call, since a constructor may add its layers last."""
+    layers, reached = list(_within(outer)), vars(outer).get("_reached", [])
+    vars(outer)["_reached"] = layers
+    for number, inner in enumerate(layers, 1):
+        if inner in reached or _has_backend(inner):
+            continue
+        if outer._given_backend is not None or not _has_settings(inner):
+            _share(outer, inner)
+            continue
+        for name in SETTINGS:
+            if _is_set(outer._own_backend, name) and not _is_set(inner, name):
+                _assign(inner, number, name, getattr(outer._own_backend, name))
+
+
+def hand_down_backend(outer: Any) -> None:
+    reach_new_layers(outer)
+    for inner in _within(outer):
+        inner.backend = outer._given_backend
+        if outer._given_backend is None and not _has_settings(inner):
+            _share(outer, inner)
+
+
+def hand_down_setting(outer: Any, name: str, value: Any) -> None:
+    reach_new_layers(outer)
+    for number, inner in enumerate(_within(outer), 1):
+        if inner.backend is outer.backend:
+            continue
+        if _has_backend(inner):
+            warn(f"{name} does not reach the {type(inner).__name__}, which was given a backend.")
+        else:
+            _assign(inner, number, name, value)
+
+
+def stop_sharing(inner: Any) -> None:
+    """Move a layer from an outer module's simulator to its own, with the same settings."""
+    shared = inner._given_backend
+    if _is_shared(shared):
+        for name in ("engine", "shots", "noise"):
+            setattr(inner._own_backend, name, getattr(shared, name))
+        if shared.seed is not None:
+            inner._own_backend.seed = draw_seed(shared._shot_stream.generator)
+        inner.backend = None
+
+
+def _share(outer: Any, inner: Any) -> None:
+    outer._own_backend._is_shared = True
+    inner.backend = outer.backend
+
+
+def _assign(inner: Any, number: int, name: str, value: Any) -> None:
+    setattr(inner, name, seed_of_part(value, number) if name == "seed" else value)
+
+
+def _within(module: torch.nn.Module) -> Iterator[Any]:
+    """Yield the outermost quantum modules, which pass things further themselves."""
+    for child in module.children():
+        if not _is_method(child):
+            yield from _within(child)
+        elif child.backend is not None:
+            yield child
+
+
+def _is_method(module: torch.nn.Module) -> bool:
+    return hasattr(type(module), "_hands_down")
+
+
+def _is_shared(backend: Any) -> bool:
+    return getattr(backend, "_is_shared", False)
+
+
+def _is_set(holder: Any, name: str) -> bool:
+    return getattr(holder, name) != getattr(Simulator, name)
+
+
+def _has_backend(module: Any) -> bool:
+    given = (part._given_backend for part in module.modules() if _is_method(part))
+    return any(backend is not None and not _is_shared(backend) for backend in given)
+
+
+def _has_settings(module: Any) -> bool:
+    parts = filter(_is_method, module.modules())
+    return any(_is_set(part._own_backend, name) for part in parts for name in SETTINGS)

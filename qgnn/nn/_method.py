@@ -12,9 +12,8 @@ from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
 from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._forward import forward_cost
-from qgnn.nn._handover import Handover
-
-_SETTINGS = ("engine", "shots", "noise", "seed")
+from qgnn.nn import _handover as handover
+from qgnn.nn._handover import SETTINGS
 
 
 def setting(name: str, strict: bool = False) -> Any:
@@ -24,16 +23,22 @@ def setting(name: str, strict: bool = False) -> Any:
     """
 
     def change(module: "QuantumMethod", value: Any) -> None:
-        if module._given_backend is not None:
+        handover.stop_sharing(module)
+        if (given := module._given_backend) is not None:
             message = f"The module was given a backend. Set {name} there, or backend to None first."
+            if not hasattr(given, name):
+                message = (
+                    f"The module was given a backend, and a {type(given).__name__} has no {name}. "
+                    "Set backend to None first."
+                )
             if strict:
                 raise ValueError(message)
-            if value != getattr(module._given_backend, name, None):
+            if value != getattr(given, name, None):
                 warn(message)
         before = getattr(module._own_backend, name)
         setattr(module._own_backend, name, value)
-        if value is not None or before is not None:
-            module._hand_down(name, value)
+        if module._hands_down and (value is not None or before is not None):
+            handover.hand_down_setting(module, name, value)
 
     def read(module: "QuantumMethod") -> Any:
         return getattr(module.backend, name, None)
@@ -64,7 +69,7 @@ class QuantumMethod(torch.nn.Module):
     - ``circuit_figures(args, kwargs, final)``: Numbers by name for TensorBoard, given the arguments
       of a call. ``final`` says that training has ended, so that costly ones are worth it.
 
-    A backend or a setting that you assign also goes to the quantum modules within this one.
+    The quantum modules within yours run on its backend, and follow the settings that you assign.
 
     Attributes:
         takes_data: Whether the module is called with data, or holds its own.
@@ -82,15 +87,22 @@ class QuantumMethod(torch.nn.Module):
     """
 
     takes_data: ClassVar[bool] = True
-    engine, shots, noise, seed = map(setting, _SETTINGS)
+    engine, shots, noise, seed = map(setting, SETTINGS)
     # Arguments that only construction reads. It stores them with _fix, if at all.
     _fixed: ClassVar[tuple[str, ...]] = ()
     _given_backend: Backend | None = None
-    _hands_down = True
+    _hands_down: ClassVar[bool] = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self._hands_down:
+            self.register_forward_pre_hook(handover.reach_new_layers)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in (*_SETTINGS, "backend"):
+        # A built-in method deals with its parts itself: the classifier's are in its own circuit.
+        cls._hands_down = cls._hands_down and not cls.__module__.startswith("qgnn.nn._")
+        for name in (*SETTINGS, "backend"):
             if name in vars(cls) and not isinstance(vars(cls)[name], property):
                 warn(
                     f"{cls.__name__}.{name} is a class attribute, which hides the setting of "
@@ -106,8 +118,8 @@ class QuantumMethod(torch.nn.Module):
     @property
     def backend(self) -> Backend:
         """What runs the circuits. Assign another at any time, or None for the module's own."""
-        if "_handover" in vars(self):
-            self._handover.reach_new_layers(self)
+        if self._hands_down:
+            handover.reach_new_layers(self)
         return self._own_backend if self._given_backend is None else self._given_backend
 
     @backend.setter
@@ -119,10 +131,12 @@ class QuantumMethod(torch.nn.Module):
                 f"backend is a {type(backend).__name__}; pass qgnn.backends.Simulator(), or wrap a "
                 "Qiskit device or sampler in qgnn.backends.QiskitBackend."
             )
+        before = self._given_backend
+        is_own = self._hands_down and backend is self._own_backend
+        self._given_backend = None if is_own else backend
         # A constructor's None leaves the inner modules with the backends that they were given.
-        if backend is not None or self._given_backend is not None:
-            self._hand_down("backend", backend)
-        self._given_backend = backend
+        if self._hands_down and (backend is not None or before is not None):
+            handover.hand_down_backend(self)
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
         """Return what ``qgnn.costs.estimate`` reports; by default the circuits of one call.
@@ -139,14 +153,6 @@ class QuantumMethod(torch.nn.Module):
     def _own_backend(self) -> Simulator:
         return Simulator()
 
-    @cached_property
-    def _handover(self) -> Handover:
-        return Handover(self, QuantumMethod)
-
-    def _hand_down(self, name: str, value: Any) -> None:
-        if self._hands_down:
-            self._handover.assign(self, name, value)
-
     @property
     def _own_generator(self) -> torch.Generator | None:
         """For a method's own draws, such as its starts. They are the same in every process."""
@@ -154,8 +160,6 @@ class QuantumMethod(torch.nn.Module):
 
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
         """Take a constructor's ``backend``, and its arguments for the module's own simulator."""
-        # A built-in method runs no other: the classifier takes its embedding into its own circuit.
-        self._hands_down = False
         self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
         stated = [n for n in settings if getattr(self._own_backend, n) != getattr(default, n)]
         if backend is not None and stated:

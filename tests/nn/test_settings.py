@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from qgnn import nn
 from qgnn.backends import Backend, QiskitBackend, Simulator
 from qgnn.circuits import RingAnsatz
-from qgnn.cli._backends import BackendChoice
+from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.data import load_dataset
 from qgnn.estimators import QuantumSpectralClustering
 from qgnn.nn import (
@@ -85,6 +85,17 @@ def test_a_built_in_module_adds_no_hook_for_passing_settings_on(name):
     module = READ[name][0]()
     module.shots, module.backend = 10, Simulator()
     assert not any(part._forward_pre_hooks for part in module.modules())
+
+
+@pytest.mark.sampling
+def test_a_stacks_layers_draw_other_shots_and_a_command_adds_them_up():
+    built, assigned = (QGCN(3, 3, 3, ["quantum"] * 2, shots=100, seed=seed) for seed in (5, None))
+    assigned.seed = 5
+    seeds = [[conv.seed for conv in model.convs] for model in (built, assigned)]
+    assert seeds[0] == seeds[1] and seeds[0][0] != seeds[0][1] == built.seed == 5
+    built(X.float(), EDGES)
+    assert how_computed(built).count("200 runs of 2 circuit") == 1
+    assert built.backend.usage.shots == 100
 
 
 def test_a_stack_passes_settings_to_its_layers():

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import pickle
 import warnings
 from pathlib import Path
 
@@ -144,9 +145,48 @@ def test_settings_reach_the_modules_within(in_constructor):
     for name, value in {} if in_constructor else settings.items():
         setattr(module, name, value)
     module(X, EDGES)
-    for backend in module.backends:
-        assert repr(backend) == repr(Simulator(**settings)) and backend.seed == 3
-        assert backend.usage.shots
+    assert module.backends == [module.backend] * 3 and module.backend.usage.shots == 6000
+    assert repr(module.backend) == repr(Simulator(**settings)) and module.seed == 3
+
+
+@pytest.mark.sampling
+def test_the_modules_within_share_its_simulator_from_the_start():
+    module = Container()
+    module(X, EDGES)
+    assert module.backend.usage.circuits == 6
+    simulator, module.backend = module.backend, Passing()
+    module.backend = simulator
+    module.backend.shots = 10
+    module.seed = 1
+    module(X, EDGES)
+    assert simulator.usage.shots == 60 and simulator.seed == 1
+
+
+def test_a_layer_with_settings_keeps_them_and_draws_other_shots():
+    module = Container(shots=100, seed=1)
+    first, _, stack, last = module.layers
+    first.noise = {"readout": 0.1}
+    assert module.backend is last.backend is stack.backend is not first.backend
+    last.shots, stack.engine = 5, "torchquantum"
+    assert [backend.shots for backend in module.backends] == [100, 100, 5]
+    for _ in range(2):
+        assert len({backend.seed for backend in (module.backend, *module.backends)} - {None}) == 4
+        module.seed = 2
+    module.shots, module.backend = 7, Simulator()
+    module.backend = None
+    assert [backend.shots for backend in module.backends] == [7] * 3 and first.noise.readout == 0.1
+    last.backend = Simulator()
+    with pytest.warns(UserWarning, match="shots does not reach the QGCLConv"):
+        module.shots = 8
+
+
+@pytest.mark.sampling
+@pytest.mark.filterwarnings("ignore")
+def test_it_can_be_compiled_and_pickled():
+    module = Container(shots=1000, seed=1)
+    twin, compiled = pickle.loads(pickle.dumps(module)), torch.compile(module, backend="eager")
+    for x in (X, torch.cat([X, X])):
+        assert compiled(x, EDGES).equal(twin(x, EDGES))
 
 
 @pytest.mark.parametrize("outer", [None, Simulator()])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_geometric.nn import GCNConv, Linear
 
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.random import seed_of_part
 from qgnn._support.sparse import drop_rows, dropout, for_products
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
@@ -20,12 +21,12 @@ from qgnn.nn._convolution.call import Convolution
 from qgnn.nn._convolution.cost import Layers, convolution_cost, success_probability
 from qgnn.nn._convolution.layer import QGCLConv
 from qgnn.nn._convolution.program import whole_circuit
+from qgnn.nn._handover import SETTINGS
 from qgnn.nn._inputs import checked_features, checked_nodes
 from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.operators._adjacency import checked_graph
 
 _LINEAR: dict[str, Any] = {"weight_initializer": "glorot", "bias_initializer": "zeros"}
-_SIMULATOR_SETTINGS = ("engine", "shots", "noise", "seed")
 
 
 def _of_layers(name: str, measuring: bool = False) -> Any:
@@ -43,10 +44,11 @@ def _of_layers(name: str, measuring: bool = False) -> Any:
         ]
         if not convs and value != read(model):
             warn_unused(name, "on this model, in which no quantum layer measures")
-        for conv in convs:
+        for number, conv in enumerate(reversed(convs)):
             # The layer's own setters refuse where this one, which is the newer, has to warn.
-            if name in _SIMULATOR_SETTINGS:
-                getattr(QuantumMethod, name).fset(conv, value)
+            if name in SETTINGS:
+                given = seed_of_part(value, number) if name == "seed" else value
+                getattr(QuantumMethod, name).fset(conv, given)
             else:
                 setattr(conv, name, value)
 
@@ -146,6 +148,10 @@ class QGCN(QuantumMethod):
                 _check_joinable(self.convs[-2], self.convs[-1])
         if options and not self._circuits:
             raise TypeError(f"No layer is quantum, so {sorted(options)} would have no effect.")
+        # Layers that start from one seed would make the same errors.
+        for number, conv in enumerate(reversed(self._quantum_layers)):
+            if conv._own_backend.seed == options.get("seed"):
+                conv._own_backend.seed = seed_of_part(options.get("seed"), number)
 
     @property
     def in_channels(self) -> int:
