@@ -34,7 +34,7 @@ def reach_new_layers(outer: Any, *_: Any) -> None:
 
 def hand_down_backend(outer: Any) -> None:
     reach_new_layers(outer)
-    for inner in _within(outer):
+    for inner in outer._reached:
         inner.backend = outer._given_backend
         if outer._given_backend is None and not _has_settings(inner):
             _share(outer, inner)
@@ -42,7 +42,7 @@ def hand_down_backend(outer: Any) -> None:
 
 def hand_down_setting(outer: Any, name: str, value: Any) -> None:
     reach_new_layers(outer)
-    for number, inner in enumerate(_within(outer), 1):
+    for number, inner in enumerate(outer._reached, 1):
         if inner.backend is outer.backend:
             continue
         if _has_backend(inner):
