@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import torch
 
-from qgnn.backends import Simulator
+from qgnn.backends import Backend, Simulator
 from qgnn.circuits import RingAnsatz
 from qgnn.nn import (
     QGCN,
@@ -38,6 +38,11 @@ class OwnLayer(torch.nn.Module):
 
     def forward(self, x):
         return self.backend.probabilities(self.ansatz, x)
+
+
+class Passing(Backend):
+    def execute(self, request):
+        return Simulator().execute(request)
 
 
 def convolved(layer):

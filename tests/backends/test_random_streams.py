@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 from qgnn import baselines, data
-from qgnn.backends import Backend, QiskitBackend, Simulator
+from qgnn.backends import QiskitBackend, Simulator
 from qgnn.circuits import RingAnsatz
 from qgnn.nn import (
     QLLE,
@@ -29,17 +29,14 @@ from qgnn.nn import (
     VariationalEigenmap,
 )
 from qgnn.operators import block_encode, normalized_adjacency
-from tests.backends.modules import EDGES, MODULES, POINTS, X, built
+from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built
 from tests.helpers import edges_of
+from tests.sampling import SEED
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 PATH = nx.path_graph(5)
 ANSATZ = RingAnsatz(3, 1).requires_grad_(False)
-
-
-def any_seed():
-    return int(torch.randint(2**30, ()))
 
 
 def draw(backend):
@@ -82,7 +79,7 @@ SEEDED = {
 
 @pytest.mark.parametrize("name", SEEDED)
 def test_a_numpy_integer_is_the_same_seed(name):
-    seed, results = any_seed(), []
+    seed, results = SEED, []
     for kind in (int, np.int64, np.uint32):
         torch.manual_seed(seed)
         results.append(SEEDED[name](kind(seed)))
@@ -107,7 +104,7 @@ def test_another_kind_of_seed_is_refused(seed):
 
 def test_assigning_a_seed_starts_the_stream_again():
     backend = Simulator(shots=1000)
-    backend.seed = seed = any_seed()
+    backend.seed = seed = SEED
     first, state = draw(backend), torch.get_rng_state()
     assert not draw(backend).equal(first) and torch.get_rng_state().equal(state)
     backend.seed = seed
@@ -128,7 +125,7 @@ class Measured(torch.utils.data.Dataset):
 
 @pytest.mark.parametrize("persistent", [False, True])
 def test_workers_draw_other_shots_in_every_epoch_but_the_same_starts(persistent):
-    seed = any_seed()
+    seed = SEED
 
     def epochs():
         torch.manual_seed(seed)
@@ -159,7 +156,7 @@ torch.distributed.destroy_process_group()
 
 def test_ddp_processes_draw_other_shots_and_keep_the_rest_in_step(tmp_path):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command, seed = [sys.executable, "-c", IN_TWO_PROCESSES], str(any_seed())
+    command, seed = [sys.executable, "-c", IN_TWO_PROCESSES], str(SEED)
     processes = [
         subprocess.Popen([*command, rank, seed, tmp_path], env=os.environ | loopback)
         for rank in "01"
@@ -182,7 +179,7 @@ def gradient_and_next_draw(work, module, backend, wrap):
 
 
 def assert_checkpointing_changes_nothing(work, module, make_backend, reentrant=False):
-    anchor, seed, results = torch.zeros(1, requires_grad=True), any_seed(), []
+    anchor, seed, results = torch.zeros(1, requires_grad=True), SEED, []
 
     def checkpointed(part):
         return checkpoint(lambda _: part(), anchor, use_reentrant=reentrant)
@@ -244,15 +241,10 @@ def test_equal_calls_are_repeated_in_their_order(kind, arrangement, reentrant):
     assert_checkpointing_changes_nothing(work, module, seeded_simulator, reentrant)
 
 
-class Forwarding(Backend):
-    def execute(self, request):
-        return Simulator().execute(request)
-
-
 @pytest.mark.parametrize(
     "make_backend",
     [
-        lambda seed: Forwarding(200, seed),
+        lambda seed: Passing(200, seed),
         lambda seed: QiskitBackend("aer", 200, seed),
         lambda seed: Simulator(shots=200),
     ],
@@ -292,14 +284,14 @@ def test_checkpointing_of_another_library_repeats_the_shots():
     def work(run, conv):
         return in_two_segments(run, lambda: conv(X, EDGES))
 
-    conv, anchor, seed = QGCLConv(3, 2, 1).double(), torch.zeros(1, requires_grad=True), any_seed()
+    conv, anchor, seed = QGCLConv(3, 2, 1).double(), torch.zeros(1, requires_grad=True), SEED
     wraps = lambda part: part(), lambda part: Repeated.apply(part, anchor)
     assert_close(*(gradient_and_next_draw(work, conv, seeded_simulator(seed), w) for w in wraps))
 
 
 def test_a_forgotten_segment_is_warned_of(monkeypatch):
     monkeypatch.setattr("qgnn._support.replay._MOST_SEGMENTS", 1)
-    backend, ansatz = seeded_simulator(any_seed()), RingAnsatz(2, 1)
+    backend, ansatz = seeded_simulator(SEED), RingAnsatz(2, 1)
 
     def segment(x):
         return backend.probabilities(ansatz, x).pow(2).sum()

@@ -20,6 +20,7 @@ from qgnn.circuits import RingAnsatz
 from qgnn.nn import QGCLConv, VariationalEigenmap
 from tests.backends.modules import EDGES, MODULES, X, built, errors
 from tests.helpers import RandomModule, gradients, overlap, seeds
+from tests.sampling import SEED
 
 pytestmark = [
     pytest.mark.sampling,
@@ -155,7 +156,7 @@ def test_any_gates_give_the_simulators_probabilities():
 @pytest.mark.parametrize("kind", [CirqBackend, CirqSampler, Forwarding])
 def test_shots_are_drawn_seeded_and_counted(kind):
     ansatz, x, shots = RingAnsatz(2, 1).requires_grad_(False), torch.rand(4).expand(3, 4), 10_000
-    seed = int(torch.randint(2**31, ()))
+    seed = SEED
     backend, twin = kind(shots, seed), kind(shots, seed)
     first, second = (backend.probabilities(ansatz, x) for _ in range(2))
     # By Hoeffding, one of 12 frequencies is further off with a probability of at most 1e-6.

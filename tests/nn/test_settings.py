@@ -29,6 +29,7 @@ from qgnn.nn import (
 from qgnn.sim import Noise
 from qgnn.transforms import AddQuantumEigenmapPE
 from tests.backends.modules import EDGES, POINTS, STACK, X
+from tests.sampling import SEED
 
 PATH = nx.path_graph(4)
 # How each module is built, and how one result is read from it.
@@ -74,7 +75,7 @@ def test_assigned_shots_and_noise_reach_the_circuits(name, setting, value):
 @pytest.mark.parametrize("name", ["QGCLConv", "QGCN", "QuantumWalk", "VariationalEigenmap"])
 def test_an_assigned_seed_repeats_the_shots(name):
     module, read = READ[name][0](), READ[name][1]
-    module.shots, seed, results = 10**9, int(torch.randint(2**30, ())), []
+    module.shots, seed, results = 10**9, SEED, []
     for module.seed in (seed, seed, seed + 1):
         results.append(read(module))
     assert results[0].equal(results[1]) and not results[0].equal(results[2])

@@ -11,14 +11,15 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch_geometric.data import Data
 
-from qgnn.backends import Backend, QiskitBackend, Simulator
+from qgnn.backends import QiskitBackend, Simulator
 from qgnn.circuits import RingAnsatz
 from qgnn.cli import main
 from qgnn.costs import CostReport, StageCost, estimate
 from qgnn.data import NodeDataModule, planted_communities
 from qgnn.nn import QGCN, QGCLConv, QuantumMethod
 from qgnn.training import NodeClassifier, Trainer
-from tests.backends.modules import EDGES, X
+from tests.backends.modules import EDGES, Passing, X
+from tests.sampling import SEED
 
 
 class Derived(QuantumMethod):
@@ -204,11 +205,6 @@ def test_a_class_attribute_that_hides_a_setting_is_warned_of():
         Derived().backend = Simulator
 
 
-class Passing(Backend):
-    def execute(self, request):
-        return Simulator().execute(request)
-
-
 class WithItsBackend(Derived):
     def __init__(self, in_channels: int, out_channels: int, blocks: int = 1):
         super().__init__(in_channels, out_channels, blocks)
@@ -267,12 +263,11 @@ def test_training_asks_for_its_reach_and_its_figures():
 @pytest.mark.sampling
 def test_a_resumed_fit_draws_the_shots_of_an_unbroken_one():
     graph = planted_communities(12, 0.5, 0.1, 3, val_share=0.3)
-    seed = int(torch.randint(2**30, ()))
 
     def fitted(epochs, checkpoint=None):
-        torch.manual_seed(seed)
+        torch.manual_seed(SEED)
         network, trainer = Plain(12, 3), Trainer(max_epochs=epochs)
-        network.backend = Simulator(shots=20, seed=seed)
+        network.backend = Simulator(shots=20, seed=SEED)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             trainer.fit(NodeClassifier(network), NodeDataModule(graph), ckpt_path=checkpoint)
