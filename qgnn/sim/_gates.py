@@ -1,6 +1,6 @@
 """The gate set. Wire 0 is the most significant bit, and a rotation is exp(-iθP/2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache, reduce
 
 import numpy as np
@@ -49,6 +49,9 @@ class Gate:
     ``"unitary"`` takes a matrix. Gates compare by identity, which keeps circuits cheap to hash.
 
     A multiplexer with a ``path`` has a table that is the sum of only those Walsh terms.
+
+    A gate that ``is_part`` belongs to the next one that is not, as the rotations of a U3 do.
+    Together they are exported, counted and struck by noise as one gate.
     """
 
     name: str
@@ -56,6 +59,7 @@ class Gate:
     controls: tuple[int, ...] = ()
     patterns: Patterns = (0,)
     path: tuple[int, ...] | None = None
+    is_part: bool = field(default=False, kw_only=True)
 
     @cached_property
     def wires(self) -> tuple[int, ...]:

@@ -14,6 +14,8 @@ from qgnn._support.memory import require_memory
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
 from qgnn.sim._kernels import target_matrices
+from qgnn.sim._named_gates import TQ_NAMES
+from qgnn.sim._recorder import Recorder
 from qgnn.sim._steps import GateStep, Step, step_values
 from qgnn.sim._unroll import unroll
 
@@ -21,21 +23,6 @@ from qgnn.sim._unroll import unroll
 # StatePreparation and Isometry for the whole process.
 qiskit_unitary_gate.UnitaryGate = UnitaryGate
 
-# TorchQuantum's name for a gate, by our name and the number of controls. The rest go as matrices,
-# as do its Toffoli, controlled H and controlled phase, which torchquantum-ng 0.2 cannot run.
-TQ_NAMES = {
-    ("x", 0): "paulix",
-    ("y", 0): "pauliy",
-    ("z", 0): "pauliz",
-    ("h", 0): "hadamard",
-    ("p", 0): "phaseshift",
-    ("x", 1): "cnot",
-    ("z", 2): "ccz",
-    ("x", 3): "c3x",
-    **{(name, 0): name for name in ("s", "sdg", "t", "tdg", "sx", "sxdg", "swap")},
-    **{(name, 0): name for name in ("rx", "ry", "rz", "rxx", "ryy", "rzz", "rzx")},
-    **{(name, 1): f"c{name}" for name in ("y", "z", "s", "sdg", "swap", "rx", "ry", "rz")},
-}
 _MOST_CONTROLS = 3
 
 
@@ -48,6 +35,9 @@ class CircuitModule(tq.QuantumModule):
     @tq.static_support
     def forward(self, qdev: tq.QuantumDevice) -> None:
         graph = self.graph if self.static_mode else None
+        if graph is None and isinstance(qdev, Recorder):
+            qdev.hear_circuit(self.circuit())
+            return
         if graph is not None:
             # TorchQuantum's static mode looks for it there. It must not become a submodule.
             object.__setattr__(self, "q_device", qdev)
@@ -97,16 +87,23 @@ def left_as_found(module: torch.nn.Module) -> Iterator[None]:
 
     They would put batch state in the ``state_dict`` and break ``deepcopy``.
     """
-    parts = list(module.modules())
-    without_angles = [p for p in parts if isinstance(p, tq.Operator) and p.params is None]
+    # This runs in every forward pass, and modules() would take longer than the trace.
+    parts, seen = [module], {module}
+    for part in parts:
+        for child in part._modules.values():
+            if child is not None and child not in seen:
+                parts.append(child)
+                seen.add(child)
+    without_angles = [p for p in parts if vars(p).get("params", 0) is None]
+    without_angles = [p for p in without_angles if isinstance(p, tq.Operator)]
     try:
         yield
     finally:
         for operator in without_angles:
-            del operator.params
-            operator.params = None
+            operator._parameters.pop("params", None)
+            vars(operator)["params"] = None
         for part in parts:
-            for name, child in list(part.named_children()):
+            for name, child in list(part._modules.items()):
                 if isinstance(child, tq.QuantumDevice):
                     delattr(part, name)
                     setattr(part, name, None)

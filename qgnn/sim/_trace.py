@@ -1,184 +1,155 @@
-"""Turn any ``tq.QuantumModule`` into a circuit by calling it on a device that only listens.
+"""Turn a TorchQuantum module or function into a circuit, by calling it on a device that listens.
 
-A module is traced once per call, whatever the batch size. Keeping a trace for longer would go
-stale for a module that draws random gates, reads a flag or computes its angles.
+It is called once for each forward pass, whatever the number of rows. So a trace cannot go stale,
+even if the module draws random gates, reads a flag or computes its angles. What is cached is all
+that follows from the list of calls.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torchquantum as tq
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from qgnn._support.autograd import lasting
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._gates import gate
-from qgnn.sim._torchquantum import TQ_NAMES, CircuitModule, left_as_found
-from qgnn.sim._unroll import Operation
+from qgnn._support.autograd import unwrapped
+from qgnn._support.checks import check_finite
+from qgnn.sim._circuit import Circuit
+from qgnn.sim._recorder import Recorder, refuse_ansatz
+from qgnn.sim._row_circuit import RowCircuit
+from qgnn.sim._torchquantum import CircuitModule, left_as_found
+from qgnn.sim._wiring import NotACircuitError, RowsError, wiring_of
 
-_OUR_NAMES = {theirs: ours for ours, theirs in TQ_NAMES.items()} | {
-    "u1": ("p", 0),
-    "cu1": ("p", 1),
-    "chadamard": ("h", 1),
-    "toffoli": ("x", 2),
-}
+__all__ = ["NotACircuitError", "Trace", "describe", "trace", "wires_of"]
 
-# TorchQuantum's gates of several angles: the number of controls, and the rotations they consist of.
-_Rotations = Callable[..., list[tuple[str, Tensor]]]
-_COMPOSITE: dict[str, tuple[int, _Rotations]] = {
-    "rot": (0, lambda first, tilt, last: [("rz", first), ("ry", tilt), ("rz", last)]),
-    "u3": (0, lambda tilt, last, first: [("p", first), ("ry", tilt), ("p", last)]),
-    "r": (0, lambda tilt, axis: [("p", -axis), ("rx", tilt), ("p", axis)]),
-}
-_COMPOSITE |= {f"c{name}": (1, _COMPOSITE[name][1]) for name in ("rot", "u3")}
+_CPU = torch.device("cpu")
 
 
-class NotACircuitError(ValueError):
-    """The module is more than a sequence of gates that is the same for every state."""
+class Trace(NamedTuple):
+    """The gates, the rows to amplitude-encode before them, and the letter of a ``MeasureAll``."""
+
+    circuit: RowCircuit
+    amplitudes: Tensor | None
+    measured: str | None
 
 
 def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
-    """Return the circuit that ``module`` applies to ``n_wires`` wires."""
+    """Return the circuit that the ansatz ``module`` applies to any state of ``n_wires`` wires."""
     if isinstance(module, CircuitModule) and type(module).forward is CircuitModule.forward:
         circuit = module.circuit()
         if circuit.n_wires == n_wires:
             return circuit
-    listener = _Listener(n_wires, next((p.device for p in module.parameters()), "cpu"))
-    with left_as_found(module), listener.watch:
-        module(listener)
-    return concatenate([Circuit(n_wires), *listener.parts])
+    recorder = Recorder(n_wires, None, _device_of(module, []))
+    with _left_as_found(module), recorder.sources:
+        module(recorder)
+    try:
+        # An ansatz may be inverted or controlled, so its gates must stand alone.
+        traced = _row_circuit(recorder, torch.float64, joined=False)
+    except RowsError:
+        refuse_ansatz("gives each state in the batch its own angles")
+    return traced.circuit(with_rows=False)
 
 
-class _AngleWatch(TorchFunctionMode):
-    """A gate's record holds its angles as numbers. This keeps the tensor that they came from."""
+def trace(
+    circuit: Callable[..., Any],
+    n_wires: int | None,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> Trace:
+    """Call ``circuit(qdev, *args, **kwargs)``. Its rows are those of the first input that has any.
 
-    last: Tensor
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if function is Tensor.squeeze:
-            self.last = args[0]
-        return function(*args, **(kwargs or {}))
-
-
-class _History(list):
-    def __init__(self, listen: Callable[[dict[str, Any]], None]) -> None:
-        self._listen = listen
-
-    def append(self, entry: dict[str, Any]) -> None:
-        super().append(entry)
-        self._listen(dict(entry))
-
-
-class _Listener(tq.QuantumDevice):
-    """Records gates without simulating them.
-
-    For each gate TorchQuantum appends to ``op_history``, reads ``states`` and writes them back. It
-    is handed an identity matrix, so what it writes back is the gate's matrix.
+    Without ``n_wires``, the register ends at the last wire that a gate acts on.
     """
+    named = {f"Input {number}": value for number, value in enumerate(args, 1)} | dict(kwargs)
+    tensors = {name: value for name, value in named.items() if isinstance(value, Tensor)}
+    for name, value in tensors.items():
+        check_finite(f"{name} of the circuit", value)
+    n_rows = next((len(value) for value in tensors.values() if value.dim()), 1)
+    recorder = Recorder(n_wires, n_rows, _device_of(circuit, list(tensors.values())))
+    with _left_as_found(circuit), recorder.sources:
+        returned = circuit(recorder, *args, **kwargs)
+    measurement, amplitudes = recorder.measurement, recorder.amplitudes
+    if measurement is not None and returned is not measurement:
+        raise NotACircuitError(
+            "The circuit measures, but does not return the result. Return it as it is, or leave "
+            "the measurement to the layer."
+        )
+    values = [*tensors.values(), *recorder.sources.tensors]
+    values += [] if amplitudes is None else [amplitudes]
+    is_double = any(value.dtype in (torch.float64, torch.complex128) for value in values)
+    try:
+        traced = _row_circuit(recorder, torch.float64 if is_double else torch.float32, joined=True)
+        if amplitudes is not None and (amplitudes.dim() != 2 or len(amplitudes) not in (1, n_rows)):
+            raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
+    except RowsError as error:
+        raise ValueError(
+            f"The rows are of unequal number: {error}, but the circuit has {n_rows:,}, as its "
+            "first input does. Give each gate one angle, or one for each row."
+        ) from None
+    _check_angles(traced)
+    return Trace(traced, amplitudes, None if measurement is None else measurement.letter)
 
-    def __init__(self, n_wires: int, device: torch.device | str) -> None:
-        torch.nn.Module.__init__(self)
-        self.n_wires, self.device, self.device_name = n_wires, device, "default"
-        self.record_op, self.watch = True, _AngleWatch()
-        self.parts: list[Circuit] = []
-        self._pending: list[tuple[dict[str, Any], Tensor | None]] = []
-        self.reset_op_history()
 
-    def reset_op_history(self) -> None:
-        self.op_history = _History(self._hear)
+def wires_of(ansatz: Any, needed: int = 1) -> int | None:
+    """Return the width of the register that a module says it is built for, if it does."""
+    declared, wires = getattr(ansatz, "n_wires", None), getattr(ansatz, "wires", None)
+    # A layer such as RandomLayer counts the wires that it lists, and fits any register with those.
+    if isinstance(wires, Sequence | np.ndarray) and len(wires) == declared:
+        return max(needed, 1 + int(np.max(wires)))
+    return declared
 
-    def _hear(self, entry: dict[str, Any]) -> None:
-        params = None if entry["params"] is None else self.watch.last
-        if params is not None and len(params) > 1:
-            _refuse("gives each state in the batch its own angles")
-        entry["wires"] = wires = tuple(np.atleast_1d(entry["wires"]).tolist())
-        if len(set(wires)) < len(wires) or not all(0 <= wire < self.n_wires for wire in wires):
+
+def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCircuit:
+    tensors, wholes = recorder.sources.tensors, recorder.sources.wholes
+    if any(tensor.is_complex() for tensor in tensors):
+        raise ValueError("The circuit gives a gate a complex angle. Pass real ones.")
+    sources = tuple(zip(wholes, [tensor.requires_grad for tensor in tensors], strict=True))
+    wiring = wiring_of(tuple(recorder.calls), sources, recorder.stated_wires, joined)
+    by_row = [tensor for tensor, whole in zip(tensors, wholes, strict=True) if whole.by_row]
+    shared = [tensor for tensor, whole in zip(tensors, wholes, strict=True) if not whole.by_row]
+    if recorder.numbers:
+        shared.append(torch.tensor(recorder.numbers, dtype=dtype, device=recorder.device))
+    like = torch.empty(0, dtype=dtype, device=recorder.device)
+    rows = (1 if recorder.n_rows is None else recorder.n_rows,)
+    tables = _side_by_side(by_row, rows, like), _side_by_side(shared, (), like)
+    return RowCircuit(wiring, *tables, tuple(recorder.matrices))
+
+
+def _side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) -> Tensor:
+    """Join ``tensors`` as ``[*rows, columns]``, in as few steps of autograd as will do."""
+    if not tensors:
+        return like.new_empty(*rows, 0)
+    tensors = [tensor if tensor.device == like.device else tensor.to(like) for tensor in tensors]
+    if len(tensors) == 1 and tensors[0].dim() > len(rows):
+        joined = tensors[0]
+    elif len({tensor.shape for tensor in tensors}) == 1:
+        joined = torch.stack(tensors, len(rows))
+    else:
+        columns = (tensor.shape[len(rows) :].numel() for tensor in tensors)
+        pairs = zip(tensors, columns, strict=True)
+        joined = torch.cat([tensor.reshape(*rows, count) for tensor, count in pairs], -1)
+    return joined.flatten(len(rows)).to(like.dtype)
+
+
+def _check_angles(traced: RowCircuit) -> None:
+    if np.isfinite(sum(unwrapped(table).sum().item() for table in (traced.by_row, traced.shared))):
+        return
+    for gate, angles in traced.circuit().operations():
+        if not unwrapped(angles).isfinite().all():
             raise ValueError(
-                f"The ansatz applies {entry['name']} to wires {list(wires)}, but the register has "
-                f"{self.n_wires} wires. Use distinct wires from 0 to {self.n_wires - 1}."
+                f"The circuit gives {gate.name} on wires {list(gate.wires)} an angle that is NaN "
+                "or infinite. Check the weights, and how the angle is computed."
             )
-        self._pending.append((entry, params))
-
-    @property
-    def states(self) -> Tensor:
-        if not self._pending:
-            _refuse("reads the state")
-        return _identity(self.n_wires, self._pending[-1][0]["wires"]).to(self.device)
-
-    @states.setter
-    def states(self, result: Tensor) -> None:
-        if not self._pending:
-            _refuse("sets the state")
-        entry, params = self._pending.pop()
-        wires = entry["wires"]
-        operations = _translate(entry["name"], wires, params)
-        if operations is None:
-            matrix = _read_matrix(result, wires)
-            self.parts.append(from_operations(self.n_wires, [(gate("unitary", *wires), matrix)]))
-        else:
-            part = from_operations(self.n_wires, operations)
-            self.parts.append(part.inverse() if entry["inverse"] else part)
-
-    @property
-    def state(self) -> NoReturn:
-        _refuse("resets the state")
-
-    @property
-    def bsz(self) -> NoReturn:
-        _refuse("depends on the batch size")
 
 
-def _refuse(reason: str) -> NoReturn:
-    raise NotACircuitError(
-        f"The ansatz {reason}, so it is not a fixed sequence of gates. It can only be simulated "
-        "exactly and trained by backprop; build it from TorchQuantum gates alone for the rest."
-    )
+def _left_as_found(circuit: Any) -> AbstractContextManager[None]:
+    owner = getattr(circuit, "__self__", circuit)
+    return left_as_found(owner) if isinstance(owner, torch.nn.Module) else nullcontext()
 
 
-def _translate(name: str, wires: tuple[int, ...], params: Tensor | None) -> list[Operation] | None:
-    """Return a TorchQuantum gate in our gate set, or None if only its matrix can describe it."""
-    if name == "i":
-        return []
-    if name in _OUR_NAMES:
-        ours, n_controls = _OUR_NAMES[name]
-        single = gate(ours, *wires[n_controls:], controls=wires[:n_controls])
-        return [single if params is None else (single, params[0])]
-    if name == "multicnot":
-        return [gate("x", wires[-1], controls=wires[:-1])]
-    if params is None:
-        return None
-    if name in _COMPOSITE:
-        n_controls, rotations = _COMPOSITE[name]
-        return [
-            (gate(ours, wires[-1], controls=wires[:n_controls]), angle)
-            for ours, angle in rotations(*params[0])
-        ]
-    if name == "multirz":
-        parity = [gate("x", wires[-1], controls=(wire,)) for wire in wires[:-1]]
-        return [*parity, (gate("rz", wires[-1]), params[0]), *parity]
-    return None
-
-
-@lru_cache(maxsize=256)
-def _identity(n_wires: int, wires: tuple[int, ...]) -> Tensor:
-    """Return an identity shaped as one state, with idle wires of size 1 and columns last."""
-    size = 2 ** len(wires)
-    with lasting():
-        eye = torch.eye(size, dtype=torch.complex64)
-        eye = eye.view(1, *[2] * len(wires), *[1] * (n_wires - len(wires)), size)
-        return eye.movedim(list(range(1, len(wires) + 1)), [wire + 1 for wire in wires])
-
-
-def _read_matrix(result: Tensor, wires: tuple[int, ...]) -> Tensor:
-    front = result.movedim([wire + 1 for wire in wires], list(range(1, len(wires) + 1)))
-    matrix = front.reshape(-1, result.shape[-1])
-    eye = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    if not torch.allclose(matrix.detach().mH @ matrix.detach(), eye, atol=1e-4):
-        _refuse("applies a matrix that is not unitary")
-    return matrix if matrix.requires_grad or matrix.imag.any() else matrix.real
+def _device_of(circuit: Any, inputs: Sequence[Tensor]) -> torch.device:
+    if not inputs and isinstance(circuit, torch.nn.Module):
+        return next((parameter.device for parameter in circuit.parameters()), _CPU)
+    return next((value.device for value in inputs if not value.is_cpu), _CPU)

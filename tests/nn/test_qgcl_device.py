@@ -77,7 +77,7 @@ def test_shifts_work_on_the_torchquantum_engine_and_in_split_batches(monkeypatch
 
 
 def test_a_trained_matrix_has_no_shift_rule():
-    ansatz = Functional(lambda qdev, angles: qdev.cu([0, 1], params=angles[None]))
+    ansatz = Functional(lambda qdev, angles: qdev.matrix_exp([0], 1j * angles[:2].diag()))
     with pytest.raises(ValueError, match="no shift rule"):
         QGCLConv(4, 2, ansatz=ansatz, diff_method="parameter-shift")(torch.randn(4, 4), EDGES)
 

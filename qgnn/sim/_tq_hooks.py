@@ -1,0 +1,81 @@
+"""Let TorchQuantum's gates, encoders and measurements speak to a device that only listens.
+
+TorchQuantum builds a gate's matrix before the device hears of the gate, which takes far longer than
+to record it. Importing this module wraps three of its functions. On any other device they do what
+they did before.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import torchquantum as tq
+from torch import Tensor
+
+
+class Listener(tq.QuantumDevice):
+    """A device that holds no state."""
+
+    def hear_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
+        """``matrix`` is TorchQuantum's: a tensor, or a function that makes one."""
+        raise NotImplementedError
+
+    def hear_amplitudes(self, x: Tensor) -> None:
+        raise NotImplementedError
+
+    def hear_measurement(self, measurement: tq.MeasureAll) -> Any:
+        raise NotImplementedError
+
+
+def _gates_heard(apply: Callable[..., None]) -> Callable[..., None]:
+    @wraps(apply)
+    def gate_wrapper(
+        name: str,
+        mat: Any,
+        method: str,
+        q_device: Any,
+        wires: Any,
+        params: Any = None,
+        n_wires: int | None = None,
+        static: bool = False,
+        parent_graph: Any = None,
+        inverse: bool = False,
+    ) -> None:
+        if static or not isinstance(q_device, Listener):
+            apply(
+                name, mat, method, q_device, wires, params, n_wires, static, parent_graph, inverse
+            )
+        else:
+            q_device.hear_gate(name, mat, wires, params, inverse)
+
+    return gate_wrapper
+
+
+def _amplitudes_heard(forward: Callable[..., None]) -> Callable[..., None]:
+    @wraps(forward)
+    def encode(self: Any, qdev: Any, x: Tensor) -> None:
+        return qdev.hear_amplitudes(x) if isinstance(qdev, Listener) else forward(self, qdev, x)
+
+    return encode
+
+
+def _measurement_heard(forward: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(forward)
+    def measure(self: Any, qdev: Any) -> Any:
+        return qdev.hear_measurement(self) if isinstance(qdev, Listener) else forward(self, qdev)
+
+    return measure
+
+
+def _install() -> None:
+    for name, module in list(sys.modules.items()):
+        if name.startswith("torchquantum.functional.") and hasattr(module, "gate_wrapper"):
+            vars(module)["gate_wrapper"] = _gates_heard(module.gate_wrapper)
+            # Without this name, the Toffoli, U1, U2 and others of torchquantum-ng 0.2 cannot run.
+            vars(module).setdefault("mat_dict", tq.functional.mat_dict)
+    tq.StateEncoder.forward = _amplitudes_heard(tq.StateEncoder.forward)
+    tq.MeasureAll.forward = _measurement_heard(tq.MeasureAll.forward)
+
+
+_install()
