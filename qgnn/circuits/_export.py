@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import UnitaryGate
+from qiskit.circuit.library import CUGate, UGate, UnitaryGate
 from scipy.linalg import polar
 
 from qgnn._support.memory import require_memory
@@ -13,6 +13,7 @@ from qgnn.circuits._qiskit_gates import decomposition, qiskit_gate
 from qgnn.circuits._resources import tally
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
+from qgnn.sim._general_rotations import General, joined
 from qgnn.sim._unroll import unroll
 
 # Measured peak per exported gate, over the unrolled description and Qiskit's copy.
@@ -47,8 +48,13 @@ def export(
     angles = iter(circuit.angles.tolist() if parameters is None else parameters)
     matrices, polished = iter(circuit.matrices), dict[bytes, UnitaryGate]()
     decomposed: dict[tuple[str, int, float | None], QuantumCircuit] = {}
-    for gate in circuit.gates:
+    for gate, angle in joined((g, next(angles) if g.n_angles else None) for g in circuit.gates):
         qubits = [qubit_of[wire] for wire in gate.wires]
+        if isinstance(angle, General):
+            result.append(CUGate(*angle) if gate.controls else UGate(*angle[:3]), qubits)
+            if not gate.controls and parameters is None:
+                result.global_phase += angle.gamma
+            continue
         if gate.name == "unitary":
             # Matrices from TorchQuantum are unitary to single precision only; Qiskit wants double.
             matrix = next(matrices).cpu().resolve_conj().numpy().astype(np.complex128)
@@ -60,7 +66,7 @@ def export(
             else:
                 result.append(operation, qubits[::-1], copy=False)
             continue
-        key = gate.name, len(gate.controls), next(angles) if gate.n_angles else None
+        key = gate.name, len(gate.controls), angle
         if decompose and len(qubits) > 2:
             if key not in decomposed:
                 decomposed[key] = decomposition(qiskit_gate(*key))

@@ -75,6 +75,8 @@ def _tally_of(gate: Gate) -> Tally:
     if isinstance(gate, Block):
         (kinds, work), cnots = gate.table.census, gate.two_qubit_gates
         return Tally(gate.size, cnots, cnots, int(kinds[AND]), gate.rotations, 0, work)
+    if gate.is_part:
+        return Tally(rotations=1)
     size, two_qubit = unrolled_size(gate), plain_cost(gate)
     if gate.is_multiplexer:
         return Tally(size, two_qubit, two_qubit, 0, size - two_qubit)
@@ -100,7 +102,7 @@ def _schedule(busy_until: list[int], gates: Iterable[Gate], n_wires: int) -> Non
             _schedule_path(busy_until, gate)
         elif gate.is_multiplexer:
             _schedule_multiplexer(busy_until, gate)
-        else:
+        elif not gate.is_part:
             _schedule_patterns(busy_until, gate)
 
 

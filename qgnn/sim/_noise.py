@@ -71,7 +71,7 @@ def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = 
     for gate, values in circuit.with_angles(angles).operations():
         mirror = move_gate(gate, range(n_wires, 2 * n_wires))
         matrices = target_matrices(gate, values.to(state.device), state.dtype)
-        rate = noise._rate(len(gate.wires))
+        rate = 0 if gate.is_part else noise._rate(len(gate.wires))
         if backwards:
             state = _depolarize(state, gate.wires + mirror.wires, rate)
         state = apply_gate(apply_gate(state, matrices, gate), matrices.conj(), mirror)

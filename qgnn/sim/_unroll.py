@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qgnn.sim._circuit import Circuit, Repeat, from_operations
 from qgnn.sim._gates import Gate, Macro, gate, pattern_array
+from qgnn.sim._general_rotations import General, joined
 
 Operation = Gate | tuple[Gate, Tensor]
 
@@ -27,11 +28,19 @@ def without_controlled_rotations(unrolled: Circuit) -> Circuit:
     """Leave only X gates under controls, wherever a gate has an angle."""
     if not any(each.controls and each.n_angles for each in unrolled.gates):
         return unrolled
-    pieces = (piece for pair in unrolled.operations() for piece in _uncontrolled(*pair))
+    pieces: list[Operation] = []
+    for each, values in joined(unrolled.operations()):
+        pieces += (
+            values.gates(*each.wires)
+            if isinstance(values, General)
+            else _uncontrolled(each, values)
+        )
     return from_operations(unrolled.n_wires, pieces)
 
 
 def unrolled_size(each: Gate) -> int:
+    if each.is_part:
+        return 0
     if isinstance(each, Repeat):
         return each.count * sum(map(unrolled_size, each.body))
     if isinstance(each, Macro):
@@ -98,6 +107,9 @@ def _is_plain(each: Gate) -> bool:
 
 
 def _unroll_gate(each: Gate, values: Tensor) -> Iterator[Operation]:
+    if each.is_part:
+        yield each, values
+        return
     if each.is_multiplexer:
         yield from _gray_code(each, values)
         return
