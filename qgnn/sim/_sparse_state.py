@@ -1,20 +1,21 @@
 """Run a Qiskit circuit on any number of wires, by keeping only the amplitudes that are not zero."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlledGate
 
 from qgnn._support.memory import require_memory
+from qgnn.sim._from_qiskit import Controls, controls_of, one_target_steps
+from qgnn.sim._gates import Gate, target_terms
 
 # The rounding error left by a rotation and its inverse is smaller than this.
 _ROUNDING = 1e-14
 _FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])
-
-# A one-qubit matrix, its qubit, and the qubits that control it with the bit that each must hold.
-_Step = tuple[np.ndarray, int, Sequence[tuple[int, int]]]
 
 
 def simulate_sparse(
@@ -36,10 +37,14 @@ def simulate_sparse(
         isinstance(start, Integral) and 0 <= int(start) < 2**circuit.num_qubits for start in starts
     ):
         raise ValueError(f"starts must be whole numbers from 0 to 2^{circuit.num_qubits} - 1.")
-    state, phases = _Terms(circuit.num_qubits, [int(start) for start in starts]), list[float]()
-    for step in _steps(circuit, range(circuit.num_qubits), phases):
-        state.apply(*step)
-    return state.by_start(np.exp(1j * sum(phases)))
+    state, phase = _Terms(circuit.num_qubits, [int(start) for start in starts]), 0.0
+    for gate, value in one_target_steps(circuit):
+        if gate is None:
+            phase += float(value)
+        else:
+            terms, target, controls = _action(gate)
+            state.apply(_matrix(gate, terms, value), target, controls)
+    return state.by_start(np.exp(1j * phase))
 
 
 class _Terms:
@@ -55,7 +60,7 @@ class _Terms:
         self._amplitudes, self._owners = np.ones(len(starts)), np.arange(len(starts))
         self._count, self._open, self._pair = len(starts), -1, np.zeros((2, 0))
 
-    def apply(self, matrix: np.ndarray, target: int, controls: Sequence[tuple[int, int]]) -> None:
+    def apply(self, matrix: np.ndarray, target: int, controls: Controls) -> None:
         if target != self._open:
             self._close()
         where: np.ndarray | bool = True
@@ -107,28 +112,19 @@ class _Terms:
         self._amplitudes = np.append(self._amplitudes[~both], sums[term, value])
 
 
-def _steps(circuit: QuantumCircuit, places: Sequence[int], phases: list[float]) -> Iterator[_Step]:
-    """Yield controlled one-qubit gates; any other is taken from its definition."""
-    place = dict(zip(circuit.qubits, places, strict=True))
-    phases.append(float(circuit.global_phase))
-    for step in circuit.data:
-        name, qubits = step.name, [place[qubit] for qubit in step.qubits]
-        if name in ("x", "cx"):
-            yield _FLIP, qubits[-1], [(qubit, 1) for qubit in qubits[:-1]]
-        elif name == "barrier":
-            continue
-        elif len(qubits) == 1 and (matrix := step.matrix) is not None:
-            yield matrix if matrix.imag.any() else matrix.real, qubits[0], ()
-        elif isinstance(gate := step.operation, ControlledGate) and _has_one_target(gate):
-            controls = [(qubit, gate.ctrl_state >> i & 1) for i, qubit in enumerate(qubits[:-1])]
-            is_flip = gate.base_gate.name == "x"
-            yield _FLIP if is_flip else gate.base_gate.to_matrix(), qubits[-1], controls
-        elif getattr(gate, "definition", None) is not None:
-            yield from _steps(gate.definition, qubits, phases)
-        else:
-            raise ValueError(f"{name} is no gate. Remove measurements and resets from the circuit.")
+@lru_cache(maxsize=2**16)
+def _action(gate: Gate) -> tuple[np.ndarray, int, Controls]:
+    """Return the terms of a gate's matrix, or ``_FLIP``, with its target and controls."""
+    terms = _FLIP if gate.name in ("x", "unitary") else np.array(target_terms(gate.name).tolist())
+    return terms if terms.imag.any() else terms.real, gate.targets[0], controls_of(gate)
 
 
-def _has_one_target(gate: ControlledGate) -> bool:
-    # CU has a phase of its own, which its base gate lacks.
-    return gate.num_qubits == gate.num_ctrl_qubits + 1 and gate.name != "cu"
+def _matrix(gate: Gate, terms: np.ndarray, value: Any) -> np.ndarray:
+    if gate.name == "unitary":
+        return value if value.imag.any() else value.real
+    if gate.name == "x":
+        return _FLIP
+    if not gate.n_angles:
+        return terms[0]
+    phase = gate.frequency * float(value)
+    return terms[0] + math.sin(phase) * terms[1] + math.cos(phase) * terms[2]
