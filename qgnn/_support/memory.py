@@ -56,5 +56,10 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {n_bytes / 1e9:.3g} GB, past the limit of {limit / 1e9:g} GB. "
             f"{remedy}, or raise {_VARIABLE}."
         )
+    report_size(n_bytes)
+
+
+def report_size(n_bytes: float) -> None:
+    """Say how much data some work passes through, from which a command chooses its threads."""
     if observer := _OBSERVER.get():
         observer(n_bytes)

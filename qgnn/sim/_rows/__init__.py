@@ -1,0 +1,1 @@
+"""The engine for circuits with an angle in each row."""

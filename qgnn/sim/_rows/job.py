@@ -1,0 +1,76 @@
+"""Send rows through the compiled loops, in chunks that the threads share."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qgnn._support.lanes import BYTES, lane_count, vectors
+from qgnn._support.memory import memory_limit, report_size
+from qgnn._support.threads import in_parallel
+from qgnn.sim._rows.loops import pick_angles, room_for, run
+from qgnn.sim._rows.plan import Plan
+
+# This takes about a fifth of a millisecond forwards, which is worth waking a thread for. The chunks
+# do not depend on the threads, so neither does the rounding of a sum over them.
+_WORK_OF_A_CHUNK = 60_000
+_MOST_CHUNKS = 16
+_MOST_ANGLES_IN_A_CHUNK = 2**18
+# Beyond this, the backward pass runs the rows forwards again, which makes it a quarter slower.
+_MOST_KEPT_BYTES = 2**25
+
+
+def most_bits() -> int:
+    """Return the widest state of which one thread can hold two, and a table of outcomes."""
+    return int(math.log2(min(memory_limit(), 2.0**50) / (5 * BYTES)))
+
+
+class Job:
+    """Takes the tables of angles, and ``starts`` ``[rows, 2·C]`` as real and imaginary parts."""
+
+    def __init__(self, plan: Plan, by_row: np.ndarray, shared: np.ndarray, starts: np.ndarray):
+        self._tables, self._by_row, self._shared, self._starts = plan.tables, by_row, shared, starts
+        self._lanes, self._kept = lane_count(by_row.dtype), shared[:0]
+        self._n_vectors = -(-len(by_row) // self._lanes)
+        # An even number of chunks suits two threads.
+        n_chunks = min(self._n_vectors * plan.work // _WORK_OF_A_CHUNK, _MOST_CHUNKS) // 2 * 2
+        most = _MOST_ANGLES_IN_A_CHUNK // (self._lanes * max(len(plan.tables.row_columns), 16))
+        self._chunk = self._lanes * max(1, min(-(-self._n_vectors // max(n_chunks, 1)), most))
+        report_size(BYTES * self._n_vectors * plan.work)
+
+    def values(self, count: int, keeps_states: bool) -> np.ndarray:
+        n_kept = 2 * self._tables.size * self._n_vectors
+        if keeps_states and n_kept * BYTES <= min(_MOST_KEPT_BYTES, memory_limit() / 4):
+            self._kept = vectors(n_kept, self._by_row.dtype)
+        values = np.empty((len(self._by_row), count), self._by_row.dtype)
+        self._run(values, False, values[:0], values[:0])
+        return values
+
+    def gradients(self, cotangents: np.ndarray, of_starts: bool) -> tuple[np.ndarray, ...]:
+        """Return the gradients by ``by_row``, ``shared`` and ``starts``."""
+        by_table = np.zeros_like(self._by_row)
+        by_starts = np.empty((len(by_table), self._starts.shape[1] * of_starts), by_table.dtype)
+        by_shared = self._run(cotangents, True, by_table, by_starts)
+        return by_table, by_shared.sum(0).astype(by_table.dtype), by_starts
+
+    def _run(
+        self, values: np.ndarray, backwards: bool, by_table: np.ndarray, by_starts: np.ndarray
+    ) -> np.ndarray:
+        """Return each chunk's gradient by the shared table."""
+        tables, dtype = self._tables, self._by_row.dtype
+        by_shared = np.zeros((-(-len(values) // self._chunk), len(self._shared) * backwards))
+        n_vectors = room_for(tables, values.shape[1])
+
+        def work(chunks: Iterator[int]) -> None:
+            room = vectors(n_vectors, dtype)
+            for chunk in chunks:
+                rows = slice(chunk * self._chunk, (chunk + 1) * self._chunk)
+                angles = np.empty((len(values[rows]), len(tables.row_columns)), dtype)
+                pick_angles(tables, self._by_row[rows], angles)
+                given = tables, np.cos(angles), np.sin(angles), self._shared, self._starts[rows]
+                kept = self._kept[2 * tables.size * rows.start :]
+                gradients = by_table[rows], by_shared[chunk], by_starts[rows]
+                run(*given, room, kept, values[rows], backwards, *gradients)
+
+        in_parallel(work, len(by_shared), int(memory_limit() // (BYTES * n_vectors)))
+        return by_shared

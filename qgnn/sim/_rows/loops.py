@@ -1,0 +1,326 @@
+"""Run a plan on the CPU, with one row in each lane of a vector.
+
+Amplitude i is the vectors 2i and 2i + 1 of a state: its real and its imaginary part. A pass's
+rotations multiply to U = w·I - i·(x·X + y·Y + z·Z), which is a unit quaternion in each lane.
+
+Gradients come from the adjoint method. Let λ be the gradient by the state ψ after a pass. The
+gradient by the angle of its last rotation exp(-i·angle·P) is Im⟨λ|P|ψ⟩. Those three numbers, for X,
+Y and Z, rotate like a Bloch vector, which gives the earlier rotations' gradients with no more work.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qgnn._support.jit import compiled
+from qgnn._support.lanes import BYTES, filled, load, store, trailing_zeros
+from qgnn.sim._rows.passes import X, Y
+from qgnn.sim._rows.plan import ABOUT_X, ABOUT_Y, PHASE, Tables
+
+Array = Any
+Vector = Any
+# Nothing here allocates, and counting references would take a third of a small circuit's time.
+_loop = compiled(nogil=True, error_model="numpy", _nrt=False)
+_inlined = compiled(forceinline=True, error_model="numpy", _nrt=False)
+
+
+def room_for(tables: Tables, n_values: int) -> int:
+    """Return how many vectors :func:`run` works in."""
+    n_angles = len(tables.row_columns) + len(tables.shared_columns)
+    return 3 * n_angles + 4 * tables.size + n_values
+
+
+@_loop
+def pick_angles(tables: Tables, by_row: Array, angles: Array) -> None:
+    for row in range(len(angles)):
+        for index in range(angles.shape[1]):
+            column = np.uint64(tables.row_columns[index])
+            angles[row, index] = by_row[row, column] * tables.row_factors[index]
+
+
+@_loop
+def run(
+    tables: Tables,
+    cosines: Array,
+    sines: Array,
+    shared: Array,
+    starts: Array,
+    room: Array,
+    kept: Array,
+    values: Array,
+    backwards: bool,
+    by_rows: Array,
+    by_shared: Array,
+    by_starts: Array,
+) -> None:
+    """Fill ``values`` ``[rows, K]``, or if ``backwards`` take them as cotangents.
+
+    Args:
+        cosines, sines: ``[rows, A]``, of the angles by row.
+        shared: The table of shared angles.
+        starts: ``[rows, 2·C]``, the real and imaginary parts of the first amplitudes, if any.
+        kept: Empty, or room for the final states, which spares the backward pass running forwards.
+        by_rows, by_shared, by_starts: The gradients by both tables are added to the first two, and
+            the third receives that by ``starts``.
+    """
+    lanes, n_by_row = BYTES // room.itemsize, cosines.shape[1]
+    n_angles, length = n_by_row + len(tables.shared_columns), 2 * tables.size * lanes
+    state, spare, rest = room[:length], room[length : 2 * length], room[2 * length :]
+    angles, by_angles = rest[: 2 * n_angles * lanes], rest[2 * n_angles * lanes :]
+    read, zero = rest[3 * n_angles * lanes :], filled(room, 0)
+    for index in range(n_by_row, n_angles):
+        column, factor = (
+            tables.shared_columns[index - n_by_row],
+            tables.shared_factors[index - n_by_row],
+        )
+        angle = factor * (1.0 if column < 0 else shared[column])
+        store(angles, 2 * index, filled(room, math.cos(angle)))
+        store(angles, 2 * index + 1, filled(room, math.sin(angle)))
+        store(by_angles, index, zero)
+
+    for first in range(0, len(values), lanes):
+        _into_lanes(cosines, first, angles, 0, 2)
+        _into_lanes(sines, first, angles, 1, 2)
+        final = kept[first // lanes * length :]
+        if backwards and len(kept):
+            _copy(final, state, 2 * tables.size)
+        else:
+            _clear(state, 2 * tables.size)
+            store(state, 0, filled(room, 1))
+            _into_lanes(starts, first, state, 0, 1)
+            for index in range(len(tables.passes)):
+                _apply(tables, index, angles, state)
+        if not backwards:
+            _copy(state, final, 2 * tables.size if len(kept) else 0)
+            _clear(read, values.shape[1])
+            _read(tables, state, spare, read)
+            _out_of_lanes(read, first, values)
+            continue
+        _into_lanes(values, first, read, 0, 1)
+        _read_back(tables, state, spare, read)
+        _clear(by_angles, n_by_row)
+        for index in range(len(tables.passes) - 1, -1, -1):
+            _undo(tables, index, angles, state, spare, by_angles)
+        _out_of_lanes(spare, first, by_starts)
+        for index in range(n_by_row):
+            column, factor = np.uint64(tables.row_columns[index]), tables.row_factors[index]
+            for lane in range(min(lanes, len(values) - first)):
+                by_rows[np.uint64(first + lane), column] += factor * by_angles[index * lanes + lane]
+
+    for index in range(n_by_row, n_angles if backwards else 0):
+        column, factor = (
+            tables.shared_columns[index - n_by_row],
+            tables.shared_factors[index - n_by_row],
+        )
+        for lane in range(lanes if column >= 0 else 0):
+            by_shared[column] += factor * by_angles[index * lanes + lane]
+
+
+@_inlined
+def _clear(vectors: Array, count: int) -> None:
+    for index in range(count):
+        store(vectors, index, filled(vectors, 0))
+
+
+@_inlined
+def _copy(source: Array, target: Array, count: int) -> None:
+    for index in range(count):
+        store(target, index, load(source, index))
+
+
+@_loop
+def _into_lanes(rows: Array, first: int, vectors: Array, offset: int, stride: int) -> None:
+    """Put column k of the next rows in vector ``offset + k·stride``. Spare lanes get zero."""
+    lanes = BYTES // vectors.itemsize
+    for column in range(rows.shape[1]):
+        place = offset + column * stride
+        store(vectors, place, filled(vectors, 0))
+        for lane in range(min(lanes, len(rows) - first)):
+            vectors[np.uint64(place * lanes + lane)] = rows[np.uint64(first + lane), column]
+
+
+@_loop
+def _out_of_lanes(vectors: Array, first: int, rows: Array) -> None:
+    lanes = BYTES // vectors.itemsize
+    for lane in range(min(lanes, len(rows) - first)):
+        for column in range(rows.shape[1]):
+            rows[np.uint64(first + lane), column] = vectors[np.uint64(column * lanes + lane)]
+
+
+@_inlined
+def _quaternion(rotations: Array, first: int, last: int, angles: Array) -> Any:
+    w, x = filled(angles, 1), filled(angles, 0)
+    y = z = x
+    for index in range(first, last):
+        axis, angle = rotations[index, 0], rotations[index, 1]
+        c, s = load(angles, 2 * angle), load(angles, 2 * angle + 1)
+        if axis == X:
+            w, x, y, z = c * w - s * x, c * x + s * w, c * y - s * z, c * z + s * y
+        elif axis == Y:
+            w, x, y, z = c * w - s * y, c * x + s * z, c * y + s * w, c * z - s * x
+        else:
+            w, x, y, z = c * w - s * z, c * x - s * y, c * y + s * x, c * z + s * w
+    return w, x, y, z
+
+
+@_inlined
+def _pair(state: Array, low: int, high: int) -> Any:
+    a, b = 2 * low, 2 * high
+    return load(state, a), load(state, a + 1), load(state, b), load(state, b + 1)
+
+
+@_inlined
+def _store_rotated(
+    kind: int, quaternion: Any, pair: Any, state: Array, low: int, high: int
+) -> None:
+    (w, x, y, z), (ar, ai, br, bi) = quaternion, pair
+    if kind == ABOUT_X:
+        new = w * ar + x * bi, w * ai - x * br, w * br + x * ai, w * bi - x * ar
+    elif kind == ABOUT_Y:
+        new = w * ar - y * br, w * ai - y * bi, w * br + y * ar, w * bi + y * ai
+    else:
+        new = (
+            w * ar + z * ai - y * br + x * bi,
+            w * ai - z * ar - y * bi - x * br,
+            w * br - z * bi + y * ar + x * ai,
+            w * bi + z * br + y * ai - x * ar,
+        )
+    store(state, 2 * low, new[0])
+    store(state, 2 * low + 1, new[1])
+    store(state, 2 * high, new[2])
+    store(state, 2 * high + 1, new[3])
+
+
+@_inlined
+def _shift_phase(cosine: Vector, sine: Vector, state: Array, index: int) -> Any:
+    """Return the amplitude as it was before."""
+    real, imag = load(state, 2 * index), load(state, 2 * index + 1)
+    store(state, 2 * index, cosine * real - sine * imag)
+    store(state, 2 * index + 1, cosine * imag + sine * real)
+    return real, imag
+
+
+@_inlined
+def _apply(tables: Tables, number: int, angles: Array, state: Array) -> None:
+    passes, steps = tables.passes, tables.steps
+    kind, index, flip = passes[number, 0], passes[number, 3], passes[number, 4]
+    quaternion = _quaternion(tables.rotations, passes[number, 1], passes[number, 2], angles)
+    for count in range(1, passes[number, 5] + 1):
+        if kind == PHASE:
+            _shift_phase(quaternion[0], quaternion[3], state, index)
+        else:
+            pair = _pair(state, index, index ^ flip)
+            _store_rotated(kind, quaternion, pair, state, index, index ^ flip)
+        index ^= steps[number, np.uint64(trailing_zeros(count))]
+
+
+@_inlined
+def _undo(
+    tables: Tables, number: int, angles: Array, state: Array, adjoint: Array, by_angles: Array
+) -> None:
+    passes, steps, rotations = tables.passes, tables.steps, tables.rotations
+    kind, index, flip = passes[number, 0], passes[number, 3], passes[number, 4]
+    w, x, y, z = _quaternion(rotations, passes[number, 1], passes[number, 2], angles)
+    zero = by_x = by_y = by_z = filled(state, 0)
+    inverse = w, zero - x, zero - y, zero - z
+    for count in range(1, passes[number, 5] + 1):
+        if kind == PHASE:
+            ar, ai = _shift_phase(w, inverse[3], state, index)
+            cr, ci = _shift_phase(w, inverse[3], adjoint, index)
+            by_z = by_z + (ci * ar - cr * ai)
+        else:
+            ar, ai, br, bi = pair = _pair(state, index, index ^ flip)
+            cr, ci, dr, di = adjoint_pair = _pair(adjoint, index, index ^ flip)
+            if kind != ABOUT_Y:
+                by_x = by_x + (cr * bi - ci * br + dr * ai - di * ar)
+            if kind != ABOUT_X:
+                by_y = by_y + (dr * ar + di * ai - cr * br - ci * bi)
+            if kind != ABOUT_X and kind != ABOUT_Y:
+                by_z = by_z + (cr * ai - ci * ar - dr * bi + di * br)
+            _store_rotated(kind, inverse, pair, state, index, index ^ flip)
+            _store_rotated(kind, inverse, adjoint_pair, adjoint, index, index ^ flip)
+        index ^= steps[number, np.uint64(trailing_zeros(count))]
+    for place in range(passes[number, 2] - 1, passes[number, 1] - 1, -1):
+        axis, angle = rotations[place, 0], rotations[place, 1]
+        c, s = load(angles, 2 * angle), load(angles, 2 * angle + 1)
+        c, s = c * c - s * s, (c + c) * s
+        if axis == X:
+            gradient, by_y, by_z = by_x, c * by_y + s * by_z, c * by_z - s * by_y
+        elif axis == Y:
+            gradient, by_z, by_x = by_y, c * by_z + s * by_x, c * by_x - s * by_z
+        else:
+            gradient, by_x, by_y = by_z, c * by_x + s * by_y, c * by_y - s * by_x
+        store(by_angles, angle, load(by_angles, angle) + gradient)
+
+
+@_loop
+def _walsh_hadamard(vectors: Array, size: int) -> None:
+    """Entry m becomes Σ_i (-1)^(parity of i AND m)·entry i, which serves every string of Zs."""
+    half = 1
+    while half < size:
+        for count in range(size // 2):
+            low = count + (count & -half)
+            a, b = load(vectors, low), load(vectors, low + half)
+            store(vectors, low, a + b)
+            store(vectors, low + half, a - b)
+        half *= 2
+
+
+@_inlined
+def _times_pauli(terms: Array, term: int, state: Array, index: int) -> Any:
+    """Return the amplitude that the Pauli string sends from ``index`` to its partner."""
+    bits = index & terms[term, 1]
+    for shift in (32, 16, 8, 4, 2, 1):
+        bits ^= bits >> shift
+    sign = filled(state, 1 - 2 * ((bits ^ terms[term, 2] >> 1) & 1))
+    real, imag = sign * load(state, 2 * index), sign * load(state, 2 * index + 1)
+    return (filled(state, 0) - imag, real) if terms[term, 2] & 1 else (real, imag)
+
+
+@_loop
+def _read(tables: Tables, state: Array, spare: Array, read: Array) -> None:
+    terms, size = tables.terms, tables.size
+    for index in range(size):
+        real, imag = load(state, 2 * index), load(state, 2 * index + 1)
+        if len(terms):
+            store(spare, index, real * real + imag * imag)
+        else:
+            outcome = tables.outcomes[index]
+            store(read, outcome, load(read, outcome) + real * real + imag * imag)
+    if len(terms):
+        _walsh_hadamard(spare, size)
+    for term in range(len(terms)):
+        flips, total = terms[term, 0], filled(state, 0)
+        if flips == 0:
+            total = load(spare, terms[term, 1])
+        for index in range(size if flips > 0 else 0):
+            real, imag = _times_pauli(terms, term, state, index)
+            partner = 2 * (index ^ flips)
+            total = total + (load(state, partner) * real + load(state, partner + 1) * imag)
+        store(read, term, total)
+
+
+@_loop
+def _read_back(tables: Tables, state: Array, adjoint: Array, cotangents: Array) -> None:
+    """Set ``adjoint`` to 2·Σ cotangent·observable·ψ."""
+    terms, size, two = tables.terms, tables.size, filled(state, 2)
+    if len(terms):
+        _clear(adjoint, size)
+        for term in range(len(terms)):
+            if terms[term, 0] == 0:
+                mask = terms[term, 1]
+                store(adjoint, mask, load(adjoint, mask) + load(cotangents, term))
+        _walsh_hadamard(adjoint, size)
+    # From the end, so that no diagonal entry is overwritten before it is used.
+    for index in range(size - 1, -1, -1):
+        entry = load(adjoint, index) if len(terms) else load(cotangents, tables.outcomes[index])
+        store(adjoint, 2 * index + 1, two * entry * load(state, 2 * index + 1))
+        store(adjoint, 2 * index, two * entry * load(state, 2 * index))
+    for term in range(len(terms)):
+        flips, factor = terms[term, 0], two * load(cotangents, term)
+        for index in range(size if flips > 0 else 0):
+            real, imag = _times_pauli(terms, term, state, index)
+            partner = 2 * (index ^ flips)
+            store(adjoint, partner, load(adjoint, partner) + factor * real)
+            store(adjoint, partner + 1, load(adjoint, partner + 1) + factor * imag)
