@@ -7,29 +7,25 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.autograd import refuse_transforms
-from qgnn._support.checks import check_choice, check_count, check_finite
+from qgnn._support.checks import check_choice, check_count, check_finite, check_optional_count
 from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream, apart_in_each_process
 from qgnn._support.warnings import warn
 from qgnn.backends import _simulation as simulation
-from qgnn.backends._bases import Standard
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
-from qgnn.backends._request import Request, program_of
+from qgnn.backends._observables import Expectations
+from qgnn.backends._probabilities import probabilities_request
+from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.backends._single_shots import Sampler, drawing_from, shots_with
 from qgnn.backends._usage import Usage
-from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
-from qgnn.sim._engine import FLOAT_DTYPES
 from qgnn.sim._noise import IDEAL
-from qgnn.sim._outcomes import nonnegative
-from qgnn.sim._trace import describe
 
 Choice = TypeVar("Choice")
-# An outcome is held as one signed 64-bit integer.
+# A listed outcome is held as one signed 64-bit integer.
 _MOST_MEASURED_WIRES = 62
 _SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
 
@@ -118,30 +114,36 @@ class Backend(ABC):
 
     @torch.compiler.disable
     def probabilities(
-        self, ansatz: tq.QuantumModule, x: Tensor, wires: Sequence[int] | None = None
+        self,
+        ansatz: Callable[..., Any],
+        x: Tensor | tuple[Any, ...] | None = None,
+        wires: Sequence[int] | None = None,
+        *,
+        n_wires: int | None = None,
     ) -> Tensor:
-        """Amplitude-encode each row of ``x`` ``[..., C]``, apply ``ansatz``, and measure ``wires``.
+        """Run one circuit for each row of ``x``, and measure ``wires``, by default all of them.
 
-        Each row is one circuit, and is encoded as ``amplitude_encode`` does. By default all wires
-        are measured. The result is the probability of each outcome ``[..., 2**len(wires)]``, or
-        with shots its frequency. It is differentiable in ``x`` and the ansatz.
+        The result is the probability of each outcome ``[..., 2**len(wires)]``, or with shots its
+        frequency. It is differentiable in ``x`` and the ansatz.
+
+        Args:
+            ansatz: A ``tq.QuantumModule`` or a function, as ``CircuitLayer`` takes them.
+            x: If ``ansatz`` takes inputs beside the device, its input or a tuple of them. Otherwise
+                rows ``[..., C]`` to encode first, as ``amplitude_encode`` does. Without ``x``, one
+                circuit starts from all wires at zero.
+            n_wires: By default what the ansatz states, or else as many as it and ``x`` need.
 
         >>> from qgnn.backends import Simulator
         >>> from qgnn.circuits import RingAnsatz
         >>> backend = Simulator(shots=100)
         >>> backend.probabilities(RingAnsatz(3), torch.rand(5, 8), wires=[0]).shape, backend.usage
         (torch.Size([5, 2]), Usage(circuits=5, shots=500))
+        >>> backend.probabilities(lambda qdev, x: qdev.ry(0, params=x[:, 0]), torch.zeros(1, 1))
+        tensor([[1., 0.]])
         """
-        if not isinstance(x, Tensor) or x.dtype not in FLOAT_DTYPES or not x.dim():
-            raise ValueError("x must be a tensor [..., C] of single or double precision.")
-        n_wires = getattr(ansatz, "n_wires", None) or qubits_for(x.shape[-1])
-        wires = range(n_wires) if wires is None else tuple(wires)
-        if not wires or len(set(wires)) < len(wires) or not set(wires) <= set(range(n_wires)):
-            raise ValueError(f"wires is {list(wires)}; pass distinct ones from 0 to {n_wires - 1}.")
-        states = amplitude_encode(x, n_wires)[..., : x.shape[-1]].reshape(-1, x.shape[-1])
-        program, bases = program_of(describe(ansatz, n_wires)), Standard(len(wires))
-        answer = self._run_request(Request("the layer", program, wires, bases, inputs=states))
-        return nonnegative(answer).to(x.dtype.to_real()).reshape(*x.shape[:-1], 2 ** len(wires))
+        check_optional_count("n_wires", n_wires)
+        request, finish = probabilities_request(ansatz, x, wires, n_wires)
+        return finish(self._run_request(request))
 
     def summary(self, since: Usage | None = None) -> str:
         """Say how results are computed, what they took (``since`` then), and any ``notes``."""
@@ -317,7 +319,7 @@ class Backend(ABC):
         self._count_request(request)
 
     def _simulate_request(self, request: Request) -> Tensor:
-        return request.sampled(simulation.probabilities(request, self._shortcut_conditions))
+        return simulation.answer(request, self._shortcut_conditions)
 
     @torch.no_grad()
     def _checked_execute(self, request: Request) -> Tensor:
@@ -327,7 +329,9 @@ class Backend(ABC):
         what = f"The circuit of {request.name} has {request.n_wires} qubits"
         if self.max_wires is not None and request.n_wires > self.max_wires:
             raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
-        if len(request.measured) > _MOST_MEASURED_WIRES:
+        if len(request.measured) > _MOST_MEASURED_WIRES and not isinstance(
+            request.bases, Expectations
+        ):
             raise ValueError(
                 f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
             )

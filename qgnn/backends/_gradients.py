@@ -81,7 +81,7 @@ def _by_angles(
     rows = cotangent.any(-1).nonzero()[:, 0]
     if not len(rows):
         return gradient.view(circuit.angles.shape)
-    if request.inputs is None:
+    if request.inputs is None or request.rows is not None:
         factors = cotangent.conj()[:, None]
     else:
         # All inputs share one row of angles.
@@ -92,7 +92,10 @@ def _by_angles(
         row, case = chunk.T
         shifted = angles[row]
         shifted[torch.arange(len(row)), slots[case]] += shifts[case]
-        answers = measure(request.with_circuit(circuit.with_angles(shifted)))
+        moved = request.with_circuit(circuit.with_angles(shifted))
+        if request.rows is not None and request.inputs is not None:
+            moved = replace(moved, inputs=request.inputs.detach()[row])
+        answers = measure(moved)
         answers = answers.reshape(len(row), *factors.shape[1:])
         terms = answers * (factors if len(factors) == 1 else factors[row])
         changes = terms.real.sum((1, 2), dtype=torch.float64)
@@ -111,7 +114,8 @@ def _by_inputs(request: Request, inputs: Tensor, cotangent: Tensor, measure: Mea
         row, amplitude, step = chunk.T
         moved = states[row]
         moved[torch.arange(len(row)), amplitude] += steps[step]
-        answers = measure(replace(request, inputs=unit_rows(moved).view(-1, *inputs.shape[1:])))
+        picked = request if request.rows is None else request.take(row)
+        answers = measure(replace(picked, inputs=unit_rows(moved).view(-1, *inputs.shape[1:])))
         changes = (answers * cotangent[row]).sum(-1) * squared(moved).sum(-1) * steps[step] / 2
         gradient.index_put_((row, amplitude), changes.to(gradient), accumulate=True)
     return gradient.view(inputs.shape)
@@ -121,6 +125,10 @@ def _batch_size(request: Request, circuit: Circuit, n_inputs: int) -> int:
     """Return how many rows of angles fit in a quarter of the memory limit."""
     size, n_angles = 2**circuit.n_wires, circuit.angles.shape[-1]
     n_outcomes = len(request.bases.outcomes)
+    if request.rows is not None:
+        # Its simulation takes a few rows at a time by itself.
+        width = 0 if request.inputs is None else request.inputs.shape[1]
+        return max(1, int(memory_limit() / 4 / (64 * (n_angles + n_outcomes + width))))
     # Whole circuits repeat the angles for each input, and branches do not.
     per_input = size + n_outcomes + n_angles * (request.branches is None)
     per_row = n_inputs * per_input + n_angles + len(circuit.gates) * min(size, 64) ** 2

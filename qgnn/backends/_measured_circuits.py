@@ -99,8 +99,8 @@ def listed_probabilities(distribution: Any, listed: np.ndarray, n_bits: int) -> 
     return values.ravel()[listed].clip(0)
 
 
-def listed_frequencies(counts: Any, listed: np.ndarray, n_bits: int, shots: int) -> np.ndarray:
-    """Return the fraction of a circuit's ``counts`` that each ``listed`` outcome has."""
+def frequencies_of(counts: Any, n_bits: int, shots: int) -> dict[int, float]:
+    """Check a circuit's ``counts``, and return the fraction that each outcome has."""
     if not isinstance(counts, Mapping):
         raise TypeError(
             f"A circuit's counts are a {type(counts).__name__}; give a mapping from outcomes to "
@@ -113,7 +113,7 @@ def listed_frequencies(counts: Any, listed: np.ndarray, n_bits: int, shots: int)
             f"A circuit's counts sum to {total:,}, but it asks for {shots:,} shots. Run each "
             "circuit circuit.shots times, which need not be the backend's shots."
         )
-    return np.array([by_number.get(outcome, 0) for outcome in listed.tolist()]) / total
+    return {outcome: count / total for outcome, count in by_number.items()}
 
 
 def _outcome_number(outcome: Any, n_bits: int) -> int:

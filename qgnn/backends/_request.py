@@ -14,14 +14,17 @@ from qgnn.backends._bases import Bases
 from qgnn.backends._branches import Branches
 from qgnn.backends._measured_circuits import (
     MeasuredCircuit,
-    listed_frequencies,
+    frequencies_of,
     listed_probabilities,
     operations_by_row,
 )
+from qgnn.backends._observables import Expectations
 from qgnn.backends._shortcuts import Shortcut
+from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import load
 from qgnn.sim._circuit import Circuit, concatenate
+from qgnn.sim._row_circuit import RowCircuit
 from qgnn.sim._unroll import unroll
 
 
@@ -38,7 +41,8 @@ class Request:
     """
 
     # The circuits are rows, which differ only in angles or inputs, and each is measured in every
-    # setting of `bases`. The answer is [rows, listed outcomes]: a fraction of all shots, each.
+    # setting of `bases`. The answer is [rows, listed outcomes]: a fraction of all shots, each. For
+    # `Expectations` its columns are expectation values.
     name: str
     # The gates. They are only built if they are run.
     program: Program
@@ -52,6 +56,8 @@ class Request:
     inputs: Tensor | None = None
     # The rows of the program's angles. Each of them takes every input.
     n_angle_rows: int = 1
+    # The program in compact form, if it is a user's circuit. Row i then takes input i alone.
+    rows: RowCircuit | None = None
     # These two are only ever read by a simulation.
     shortcut: Shortcut | None = None
     branches: Branches | None = None
@@ -92,7 +98,7 @@ class Request:
         changes = (unroll(basis).on(self.read, self.n_wires) for basis in self.bases.circuits())
         for change in changes:
             (change_of_basis,) = operations_by_row(change)
-            for row in operations_by_row(body.with_angles(self._angle_rows(body))):
+            for row in operations_by_row(body.with_angles(self.angle_rows(body))):
                 seed = shots and int(seeds.integers(1, 2**31))
                 yield MeasuredCircuit(self.n_wires, row + change_of_basis, measured, shots, seed)
 
@@ -102,7 +108,15 @@ class Request:
         A distribution has ``2**len(circuit.measured)`` probabilities. If the circuits have shots,
         those are drawn here.
         """
-        return self.sampled(self._gathered(distributions, listed_probabilities))
+        if isinstance(self.bases, Expectations):
+            whole = replace(self, bases=self.bases.distributions)
+            return self.bases.from_distributions(whole.from_probabilities(distributions))
+        listed, width = self.listed, len(self.measured)
+
+        def pick(distribution: Any, members: np.ndarray) -> np.ndarray:
+            return listed_probabilities(distribution, listed[members], width)
+
+        return self.sampled(self._gathered(distributions, pick))
 
     def from_counts(self, counts: Iterable[Mapping[Any, int]]) -> Tensor:
         """Return the answer, given the counts of each of :meth:`circuits` in order.
@@ -115,11 +129,23 @@ class Request:
                 "The request is for exact values, which counts are not. Give the backend shots, or "
                 "answer with from_probabilities."
             )
-        return self._gathered(counts, lambda *result: listed_frequencies(*result, shots))  # type: ignore[call-arg]
+        bases, width = self.bases, len(self.measured)
+        listed = None if isinstance(bases, Expectations) else self.listed
+
+        def pick(result: Any, members: np.ndarray) -> np.ndarray:
+            found = frequencies_of(result, width, shots)
+            if listed is not None:
+                return np.array([found.get(outcome, 0) for outcome in listed[members].tolist()])
+            assert isinstance(bases, Expectations)
+            bits = np.array([[int(bit) for bit in f"{outcome:0{width}b}"] for outcome in found])
+            return bases.of_bits(members, bits) @ np.array(list(found.values()))
+
+        return self._gathered(counts, pick)
 
     @property
     def n_rows(self) -> int:
-        return self.n_angle_rows * (1 if self.inputs is None else len(self.inputs))
+        is_product = self.inputs is not None and self.rows is None
+        return self.n_angle_rows * (len(self.inputs) if is_product else 1)  # type: ignore[arg-type]
 
     @property
     def total_shots(self) -> int | None:
@@ -152,7 +178,33 @@ class Request:
         program = replace(self.program, stages=lambda: iter([("CIRCUIT", circuit)]), outline=None)
         shortcut = self.shortcut if self.shortcut and self.shortcut.follows_request else None
         n_angle_rows = len(circuit.angles) if circuit.angles.dim() == 2 else self.n_angle_rows
-        return replace(self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows)
+        rows = None if self.rows is None else RowCircuit.of(circuit, n_angle_rows)
+        return replace(
+            self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows, rows=rows
+        )
+
+    def result(self, answer: Tensor) -> Tensor:
+        """Return the answer in the precision of the ``rows``, and tied to all of their sources.
+
+        Without that tie, the weights would get no gradient from an empty batch, and DDP would wait.
+        """
+        assert self.rows is not None
+        by_row, shared = self.rows.by_row, self.rows.shared
+        answer = answer.to(shared.device, shared.dtype)
+        return answer if len(answer) else answer + by_row.sum() + shared[:0].sum()
+
+    def take(self, picked: Tensor | slice) -> "Request":
+        """Return the request for some of its ``rows``."""
+        assert self.rows is not None
+        rows, inputs = self.rows.take(picked), None if self.inputs is None else self.inputs[picked]
+        program = program_of_rows(rows, inputs)
+        return replace(self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, rows=rows)
+
+    def with_encoding_as_gates(self) -> "Request":
+        """Return the same circuits from all wires at zero, with angles in every row."""
+        whole = self.whole_circuit()
+        program = program_of(whole.with_angles(self.angle_rows(whole)))
+        return replace(self, program=program, inputs=None, n_angle_rows=self.n_rows, rows=None)
 
     def with_fixed_angles(self) -> "Request":
         """Return the same request, with the program's angles out of the autograd graph."""
@@ -186,23 +238,23 @@ class Request:
         if self.inputs is None:
             return body
         encoding = self.encoding()
-        if body.angles.dim() == 2:
+        if body.angles.dim() == 2 and self.rows is None:
             body = body.with_angles(body.angles.repeat_interleave(len(self.inputs), 0))
             encoding = encoding.with_angles(encoding.angles.repeat(self.n_angle_rows, 1))
         return concatenate([encoding, body])
 
-    def _angle_rows(self, circuit: Circuit) -> Tensor:
+    def angle_rows(self, circuit: Circuit) -> Tensor:
         return torch.atleast_2d(circuit.angles).expand(self.n_rows, -1)
 
     def _gathered(
-        self, results: Iterable[Any], pick: Callable[[Any, np.ndarray, int], np.ndarray]
+        self, results: Iterable[Any], pick: Callable[[Any, np.ndarray], np.ndarray]
     ) -> Tensor:
         """Put together what ``pick`` takes from each circuit's result."""
-        answer, listed = np.empty((self.n_rows, len(self.bases.outcomes))), self.listed
+        answer = np.empty((self.n_rows, len(self.bases.outcomes)))
         remaining, count = iter(results), 0
         for members in map(Tensor.numpy, self.bases.members):
             for row, result in enumerate(islice(remaining, self.n_rows)):
-                answer[row, members] = pick(result, listed[members], len(self.measured))
+                answer[row, members] = pick(result, members)
                 count += 1
         if (count := count + sum(1 for _ in remaining)) != self.n_circuits:
             raise ValueError(
@@ -212,5 +264,20 @@ class Request:
         return torch.from_numpy(answer)
 
 
-def program_of(circuit: Circuit) -> Program:
-    return Program({"q": circuit.n_wires}, lambda: iter([("CIRCUIT", circuit)]))
+def program_of(circuit: Circuit, inputs: Tensor | None = None) -> Program:
+    """With ``inputs``, only as many wires as they fill are amplitude-encoded."""
+    return Program(_registers(circuit.n_wires, inputs), lambda: iter([("CIRCUIT", circuit)]))
+
+
+def program_of_rows(rows: RowCircuit, inputs: Tensor | None) -> Program:
+    n_wires, gates = rows.wiring.n_wires, rows.wiring.gates
+    return Program(
+        _registers(n_wires, inputs),
+        lambda: (("CIRCUIT", part) for part in rows.parts()),
+        outline=lambda: iter([("CIRCUIT", Circuit(n_wires, gates))]),
+    )
+
+
+def _registers(n_wires: int, inputs: Tensor | None) -> dict[str, int]:
+    filled = n_wires if inputs is None else qubits_for(inputs.shape[-1])
+    return {"q": n_wires} if filled == n_wires else {"idle": n_wires - filled, "q": filled}

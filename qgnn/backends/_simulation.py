@@ -9,6 +9,7 @@ from qgnn.backends import _coverage as coverage
 from qgnn.backends._densities import in_noisy_bases, noisy_probabilities
 from qgnn.backends._gate_by_gate import final_states
 from qgnn.backends._request import Request
+from qgnn.backends._row_simulation import row_answer
 from qgnn.backends._shortcuts import Shortcut, Simulation
 from qgnn.sim._unroll import unrolled_size
 
@@ -22,6 +23,13 @@ def planned(request: Request, simulation: Simulation) -> Request:
     if request.noisy_gates is not None or not (is_mixed or simulation.noise._affects_gates):
         return request
     return replace(request, noisy_gates=_noise_reaches_gates(request, simulation) or is_mixed)
+
+
+def answer(request: Request, simulation: Simulation) -> Tensor:
+    """Return the request's answer with any shots, and with the gradient of the exact one."""
+    if request.rows is not None:
+        return row_answer(planned(request, simulation), simulation)
+    return request.sampled(probabilities(request, simulation))
 
 
 def probabilities(request: Request, simulation: Simulation) -> Tensor:

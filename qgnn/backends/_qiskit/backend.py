@@ -15,6 +15,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream
 from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
+from qgnn.backends._observables import Expectations
 from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
@@ -111,15 +112,20 @@ class QiskitBackend(Backend):
         """Transpile and send the request's circuits, within the budget, and return its answer."""
         self._check_settings()
         request = self._received_request(request)
-        batches, listed = self._batches(request), request.listed
+        batches, bases = self._batches(request), request.bases
         groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
         uncalibrated = sorted(groups - set(self._inverses))
         results = self._send_batches(request, batches, request.shots or 0, uncalibrated)
-        answer = np.empty((len(results[0]), len(listed)))
-        for batch, outcomes, members in zip(batches, results, request.bases.members, strict=True):
+        answer = np.empty((len(results[0]), len(bases.outcomes)))
+        for batch, outcomes, members in zip(batches, results, bases.members, strict=True):
             inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
             columns = members.numpy()
-            answer[:, columns] = readout.frequencies(outcomes, listed[columns], inverses)
+            if isinstance(bases, Expectations):
+                answer[:, columns] = readout.expectation_values(outcomes, bases, columns, inverses)
+            else:
+                answer[:, columns] = readout.frequencies(
+                    outcomes, request.listed[columns], inverses
+                )
         return torch.from_numpy(answer)
 
     def quote(self, work: Callable[[], Any]) -> JobCost:
@@ -173,7 +179,7 @@ class QiskitBackend(Backend):
         if most and program.n_wires > most:
             raise ValueError(f"{what}, and {self._device.name} has {most}. {request.remedy}.")
         program.check_export_size(remedy=request.remedy)
-        if self._device.is_simulated and not self._quoting:
+        if self._device.holds_state_vector and not self._quoting:
             require_memory(16 * 2.0**program.n_wires, f"{what}, whose state", request.remedy)
             gates = sum(map(unrolled_size, program.gates()))
             if gates * 2.0**program.n_wires > _MOST_SIMULATED_WORK:

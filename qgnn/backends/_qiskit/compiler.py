@@ -6,7 +6,6 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import Target
@@ -63,7 +62,7 @@ class Compiler:
         for basis in request.bases.circuits():
             whole = concatenate([body, unroll(basis).on(request.read, body.n_wires)])
             template = self._template(whole, request.measured)
-            values = torch.atleast_2d(whole.angles).double().cpu().numpy()
+            values = request.angle_rows(whole).double().cpu().numpy()
             batches.append(Batch(template, values[:, template.columns]))
         return batches
 
@@ -129,7 +128,7 @@ def _measure(circuit: QuantumCircuit, qubits: list[int]) -> None:
 
 
 def _fingerprint(circuit: Circuit, measured: list[int], with_angles: bool) -> bytes:
-    shape = [(gate.name, gate.controls, gate.targets) for gate in circuit.gates]
+    shape = [(gate.name, gate.controls, gate.targets, gate.is_part) for gate in circuit.gates]
     digest = hashlib.blake2b(repr((circuit.n_wires, measured, shape)).encode())
     for values in (*circuit.matrices, *[circuit.angles] * with_angles):
         digest.update(values.numpy(force=True).tobytes())

@@ -14,6 +14,8 @@ from qiskit.transpiler import Target
 
 from qgnn.sim._noise import Noise
 
+_COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
+
 
 @dataclass(frozen=True)
 class Device:
@@ -31,6 +33,12 @@ class Device:
         return any(
             word in kind.__module__ for word in ("qiskit_aer", "fake_provider", "statevector")
         )
+
+    @property
+    def holds_state_vector(self) -> bool:
+        """Whether its memory doubles with each qubit, as that of some of Aer's methods does not."""
+        options = getattr(_backend_behind(self.sampler), "options", None)
+        return self.is_simulated and getattr(options, "method", None) not in _COMPACT_METHODS
 
     def run(self, pubs: list[tuple], shots: int, seed: int) -> list[Any]:
         """Send one job, and return each pub's result."""

@@ -108,6 +108,9 @@ class Journal:
 
 
 def _integers(bits: BitArray) -> np.ndarray:
+    """An outcome that is too wide for a machine integer stays a string of bytes."""
+    if bits.num_bits > 62:
+        return np.ascontiguousarray(bits.array).view(f"V{bits.array.shape[-1]}")[..., 0]
     values = (
         bits.array.astype(np.uint64)
         @ (256 ** np.arange(bits.array.shape[-1], dtype=np.uint64))[::-1]

@@ -10,6 +10,7 @@ estimates the probability of the outcome t without bias. Only listed outcomes ar
 import numpy as np
 
 from qgnn._support.memory import require_memory
+from qgnn.backends._observables import Expectations
 
 # Past this sum of the two error rates, a qubit's readout says too little to be inverted.
 _WORST = 0.8
@@ -34,15 +35,29 @@ def frequencies(
     return counts @ weights / shots
 
 
+def expectation_values(
+    outcomes: np.ndarray, bases: Expectations, members: np.ndarray, inverses: np.ndarray | None
+) -> np.ndarray:
+    """Return ``[rows, members]``. With B = inverse(A), a bit r counts as B[0, r] - B[1, r]."""
+    values = None if inverses is None else (inverses[:, 0] - inverses[:, 1])[::-1]
+    rows = (bases.of_bits(members, _bits(row, bases.width), values).mean(1) for row in outcomes)
+    return np.array(list(rows))
+
+
 def inverse_confusion(zeros: np.ndarray, ones: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
     """Return each bit's inverse(A), from the outcomes of preparing all zeros and all ones."""
-    bits = np.arange(len(qubits))
-    raised, stayed = (
-        (read.astype(np.int64).reshape(-1, 1) >> bits & 1).mean(0) for read in (zeros, ones)
-    )
+    raised, stayed = (_bits(read.ravel(), len(qubits)).mean(0)[::-1] for read in (zeros, ones))
     if (errors := raised + 1 - stayed).max() > _WORST:
         raise ValueError(
             f"Qubit {qubits[errors.argmax()]} is misread about as often as not, which cannot be "
             "undone. Use another device, or turn mitigate_readout off."
         )
     return np.linalg.inv(np.array([[1 - raised, 1 - stayed], [raised, stayed]]).transpose(2, 0, 1))
+
+
+def _bits(outcomes: np.ndarray, width: int) -> np.ndarray:
+    """Return ``[shots, width]``, with the most significant bit first."""
+    packed = np.ascontiguousarray(
+        outcomes if outcomes.dtype.kind == "V" else outcomes.astype(">u8")
+    )
+    return np.unpackbits(packed.view(np.uint8).reshape(len(outcomes), -1), 1)[:, -width:]

@@ -1,0 +1,79 @@
+"""Make the request for a circuit of the user's, which has angles of its own in each row."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qgnn._support.sparse import HALVES, is_sparse
+from qgnn._support.torch_state import is_transformed
+from qgnn.backends._bases import Bases
+from qgnn.backends._request import Request, program_of_rows
+from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
+from qgnn.sim._trace import Trace, trace
+
+_REMEDY = "Use fewer rows or wires"
+_POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+@contextmanager
+def full_precision() -> Iterator[bool]:
+    """Turn autocast off, since it would round a circuit's angles. Yield whether it was on."""
+    casting = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
+    with ExitStack() as stack:
+        for kind in casting:
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield bool(casting)
+
+
+def traced(
+    circuit: Callable[..., Any],
+    n_wires: int | None,
+    args: Sequence[Any],
+    kwargs: dict[str, Any],
+    upcast: bool,
+) -> Trace:
+    """Trace on dense inputs. With ``upcast``, those in half precision become single."""
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        value = value.to_dense() if is_sparse(value) else value
+        return value.float() if upcast and value.dtype in HALVES else value
+
+    named = {name: plain(value) for name, value in kwargs.items()}
+    return trace(circuit, n_wires, [*map(plain, args)], named)
+
+
+def request_for(
+    name: str, found: Trace, read: Sequence[int], bases: Bases, diff_method: str = "auto"
+) -> Request:
+    rows, states = found.circuit, found.amplitudes
+    if states is not None:
+        dtype = rows.shared.dtype
+        states = states.to(dtype.to_complex() if states.is_complex() else dtype)
+        states = encoded(states, rows.wiring.n_wires)
+        states = None if states is None else states.expand(rows.n_rows, -1)
+    program = program_of_rows(rows, states)
+    settings: dict[str, Any] = {"diff_method": diff_method, "remedy": _REMEDY}
+    return Request(
+        name, program, read, bases, inputs=states, n_angle_rows=rows.n_rows, rows=rows, **settings
+    )
+
+
+def encoded(x: Tensor, n_wires: int) -> Tensor | None:
+    """Return the rows as unit states without padding, or None if they take no gates to prepare."""
+    width = x.shape[-1]
+    states = amplitude_encode(x, min(n_wires, qubits_for(width)))[..., :width]
+    is_zero_state = not (x.requires_grad or is_transformed() or states[..., 1:].any())
+    return None if is_zero_state else states
+
+
+def takes_inputs(circuit: Callable[..., Any]) -> bool:
+    """Whether the circuit must be called with more than the device."""
+    function = circuit.forward if isinstance(circuit, torch.nn.Module) else circuit
+    parameters = inspect.signature(function).parameters.values()
+    return sum(p.kind in _POSITIONAL and p.default is p.empty for p in parameters) > 1
