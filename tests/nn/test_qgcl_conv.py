@@ -6,6 +6,7 @@ import sys
 import networkx as nx
 import pytest
 import torch
+import torchquantum as tq
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.quantum_info import Operator
@@ -304,3 +305,10 @@ def test_a_full_register_shares_its_last_amplitude_with_the_reference(out_channe
     edges, _ = edges_of(nx.cycle_graph(40))
     x = torch.randn(40, 16)
     assert_close(shared(x, edges), plain(x + torch.eye(16)[-1], edges))
+
+
+@pytest.mark.parametrize(("wires", "width"), [([2, 3], 4), ([0, 1], 4), ([1, 4], 5)])
+def test_a_layer_that_lists_its_wires_fits_any_register_with_them(wires, width):
+    conv = QGCLConv(16, 4, ansatz=tq.RandomLayer(n_ops=9, wires=wires))
+    assert conv.num_qubits == width
+    assert conv(torch.randn(2, 16), torch.tensor([[0, 1], [1, 0]])).shape == (2, 4)

@@ -14,6 +14,7 @@ from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
 from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.sim._engine import simulate
+from qgnn.sim._trace import wires_of
 
 # From this width on, the reference may use the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16
@@ -46,7 +47,7 @@ def layout_of(
     if is_dense(ansatz, readout):
         ansatz = DenseAnsatz(in_channels, out_channels)
         reference = _DENSE_REFERENCE * (readout == "magnitude") if reference is None else reference
-    declared = getattr(ansatz, "n_wires", None)
+    declared = wires_of(ansatz, qubits_for(max(in_channels, out_channels)))
     if reference is None:
         room = 2 ** (declared or qubits_for(max(in_channels, out_channels))) > in_channels
         reference = float(readout == "magnitude" and (isinstance(ansatz, str) or room))

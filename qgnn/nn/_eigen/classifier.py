@@ -28,7 +28,7 @@ from qgnn.nn._method import QuantumMethod, setting
 from qgnn.sim._circuit import Circuit, controlled
 from qgnn.sim._engine import run, simulate
 from qgnn.sim._outcomes import conditional, nonnegative
-from qgnn.sim._trace import describe
+from qgnn.sim._trace import describe, wires_of
 
 
 class QuantumClassifier(QuantumMethod):
@@ -93,7 +93,7 @@ class QuantumClassifier(QuantumMethod):
         weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
         self.log_weights = torch.nn.Parameter(torch.tensor(weights).log(), requires_grad=weighted)
         needed = qubits_for(max(len(weights), num_classes))
-        self.num_qubits = max(needed, getattr(ansatz, "n_wires", None) or 0)
+        self.num_qubits = max(needed, wires_of(ansatz) or 0)
         if ansatz is None:
             self.ansatz = GeneralAnsatz(self.num_qubits, layers)
         else:

@@ -23,7 +23,7 @@ from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._engine import run
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._torchquantum import CircuitModule
-from qgnn.sim._trace import describe
+from qgnn.sim._trace import describe, wires_of
 
 
 class TrialStates(CircuitModule):
@@ -158,7 +158,7 @@ class SharedStates(TrialStates):
     def __init__(
         self, count: int, size: int, ansatz: str | tq.QuantumModule, layers: int | None
     ) -> None:
-        n_wires = max(qubits_for(size), getattr(ansatz, "n_wires", None) or 0)
+        n_wires = max(qubits_for(size), wires_of(ansatz) or 0)
         super().__init__(count, 2**n_wires)
         per_block = n_wires * (2 if ansatz == "ring" else 2 ** (n_wires - 1))
         blocks = math.ceil(2 * count * self.width / per_block) if layers is None else layers
