@@ -4,7 +4,9 @@ from typing import Any
 
 import torch
 
+from qgnn.backends._holders import holders
 from qgnn.costs._encoding import encoding_cost
+from qgnn.costs._forward import forward_cost
 from qgnn.costs._report import CostOptions, CostReport
 from qgnn.operators import BlockEncoding
 
@@ -21,9 +23,9 @@ def estimate(
 
     Args:
         method: A module of ``qgnn.nn``, the result of its ``run``, a ``BlockEncoding``, or your own
-            module with the ``cost`` of a ``QuantumMethod``.
+            module. Without a ``cost`` of its own, the circuits of one call are counted.
         data: What the module is called with: a graph, with features if it is a PyG ``Data``, or
-            points. Leave it out for a method that holds its data.
+            points, or a tuple of inputs. Leave it out for a method that holds its data.
         precision: The standard error that the shots are counted for; the notes say of what.
         work_qubits: Take the cheaper circuits, on more qubits.
         steps: The gradient steps of a variational fit.
@@ -36,17 +38,22 @@ def estimate(
     """
     options, name = CostOptions(precision, work_qubits, steps), type(method).__name__
     is_encoding = isinstance(method, BlockEncoding)
-    if not (is_encoding or has_cost(method)):
+    holds_circuits = isinstance(method, torch.nn.Module) and holders(method)
+    if not (is_encoding or has_cost(method) or holds_circuits):
         raise TypeError(
             f"A {name} has no circuits that it can count. Pass a module of qgnn.nn or an encoding, "
-            "or derive your own module from qgnn.nn.QuantumMethod."
+            "or a model that contains one, or derive your own module from qgnn.nn.QuantumMethod."
         )
-    takes_data = not is_encoding and getattr(method, "takes_data", True)
-    if takes_data == (data is None):
+    takes_data = not is_encoding and getattr(method, "takes_data", has_cost(method) or None)
+    if takes_data is not None and takes_data == (data is None):
         remedy = "Pass its graph or points as data" if takes_data else "Leave data out"
         raise ValueError(f"A {name} holds {'no' if takes_data else 'its own'} data. {remedy}.")
     with torch.no_grad():
-        return encoding_cost(method, options) if is_encoding else method.cost(data, options)
+        if is_encoding:
+            return encoding_cost(method, options)
+        return (
+            method.cost(data, options) if has_cost(method) else forward_cost(method, data, options)
+        )
 
 
 def has_cost(method: Any) -> bool:

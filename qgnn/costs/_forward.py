@@ -1,58 +1,111 @@
 """The cost of any module's forward pass, from the requests that it sends."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
+from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn.backends import Backend, Request, Simulator
 from qgnn.backends._bases import Standard
-from qgnn.backends._holders import running_on
+from qgnn.backends._holders import holders, running_on
+from qgnn.backends._observables import Expectations
 from qgnn.circuits._program import LOADING
+from qgnn.circuits._resources import tally
+from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 
+# A user's circuit that needs more is counted without being simulated.
+_MOST_SIMULATED_BYTES = 2e7
+
 
 class _Recorder(Backend):
-    """Takes no shortcuts, and so is asked for every circuit that a device would get."""
+    """Takes no shortcuts, and so is asked for every circuit that a device would get.
+
+    ``callers`` holds the names of the modules whose calls are under way.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.requests: list[Request] = []
+        self.requests: list[tuple[str, Request]] = []
+        self.callers = [""]
 
     def execute(self, request: Request) -> Tensor:
-        self.requests.append(request)
-        return Simulator().execute(request)
+        self.requests.append((self.callers[-1], request))
+        if request.rows is None:
+            return Simulator().execute(request)
+        try:
+            with capped_at(_MOST_SIMULATED_BYTES):
+                return Simulator().execute(request)
+        except MemoryLimitError:
+            count = len(request.bases.outcomes)
+            return torch.full((request.n_rows, count), 1 / count)
 
 
-def forward_cost(
-    module: torch.nn.Module, inputs: Sequence[Any], options: CostOptions
-) -> CostReport:
-    recorder = _Recorder()
-    modes = {part: part.training for part in module.modules()}
-    try:
-        with running_on(module, recorder):
-            module.eval()(*inputs)
-    finally:
-        for part, is_training in modes.items():
-            part.training = is_training
+@torch.no_grad()
+def recorded_requests(
+    module: torch.nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> list[tuple[str, Request]]:
+    """Return what one call in evaluation mode sends, each with the name of the part that does."""
+    recorder, senders = _Recorder(), holders(module)
+
+    def enter(name: str, *_: Any) -> None:
+        recorder.callers.append(name)
+
+    def leave(*_: Any) -> None:
+        recorder.callers.pop()
+
+    with ExitStack() as stack:
+        stack.enter_context(running_on(module, recorder))
+        for name, part in module.named_modules():
+            stack.callback(setattr, part, "training", part.training)
+            if part in senders:
+                stack.enter_context(part.register_forward_pre_hook(partial(enter, name)))
+                stack.enter_context(part.register_forward_hook(leave))
+        module.eval()(*args, **kwargs)
     if not recorder.requests:
         raise ValueError(
             f"The {type(module).__name__} sent no circuit to its backend. Run its circuits with "
-            "self.backend.probabilities, or define its cost."
+            "a CircuitLayer or self.backend.probabilities, or define its cost."
         )
+    return recorder.requests
+
+
+def forward_cost(module: torch.nn.Module, data: Any, options: CostOptions) -> CostReport:
+    requests = [request for _, request in recorded_requests(module, *_arguments(module, data))]
     stages = []
-    for number, request in enumerate(recorder.requests, 1):
-        name = request.name.removeprefix("the ") + f" {number}" * (len(recorder.requests) > 1)
+    for number, request in enumerate(requests, 1):
+        name = request.name.removeprefix("the ") + f" {number}" * (len(requests) > 1)
         stages += _request_cost(name, request, options)
+    kinds = (
+        "each expectation value"
+        if isinstance(r.bases, Expectations)
+        else "each outcome's probability"
+        for r in requests
+    )
     notes = (
-        f"The job is one forward pass of {recorder.usage.circuits:,} circuit(s). The runs give "
-        f"each outcome's probability a standard error of at most {options.precision:g}.",
+        f"The job is one forward pass of {sum(r.n_circuits for r in requests):,} circuit(s). The "
+        f"shots give {' and '.join(dict.fromkeys(kinds))} a standard error of at most "
+        f"{options.precision:g}.",
         "The module states no classical method to compare with.",
     )
     return CostReport(tuple(stages), 0, notes)
+
+
+def _arguments(module: torch.nn.Module, data: Any) -> tuple[Sequence[Any], dict[str, Any]]:
+    if not isinstance(data, Data):
+        return () if data is None else data if isinstance(data, tuple) else (data,), {}
+    if "batch" not in inspect.signature(module.forward).parameters:
+        return (data.x, data.edge_index), {}
+    one_graph = torch.zeros(data.num_nodes or 0, dtype=torch.long)
+    return (data.x, data.edge_index), {"batch": one_graph if data.batch is None else data.batch}
 
 
 def _request_cost(name: str, request: Request, options: CostOptions) -> list[StageCost]:
@@ -68,4 +121,7 @@ def _request_cost(name: str, request: Request, options: CostOptions) -> list[Sta
         unrotated = replace(request, bases=Standard(len(request.read)), shortcut=None)
         success = float(Simulator().execute(unrotated).sum(1).mean())
     shots = request.n_circuits * options.shots_per_probability
-    return stage_costs(name, parts, request.n_wires, options.work_qubits, shots, success)
+    if isinstance(request.bases, Expectations):
+        shots = request.n_circuits * request.bases.largest_variance / options.precision**2
+    work = options.work_qubits and any(tally(lowered_gates(part.gates)).work for part in parts)
+    return stage_costs(name, parts, request.n_wires, work, shots, success)

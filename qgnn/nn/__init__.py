@@ -1,5 +1,7 @@
 """The torch modules. Nothing here imports Lightning."""
 
+from qgnn.nn._circuit.layer import CircuitLayer
+from qgnn.nn._circuit.traced import TracedCircuit, circuits_of
 from qgnn.nn._convolution.layer import QGCLConv
 from qgnn.nn._convolution.stack import QGCN
 from qgnn.nn._eigen.classifier import QuantumClassifier
@@ -19,6 +21,7 @@ __all__ = [
     "QLLE",
     "QSC",
     "VQLLE",
+    "CircuitLayer",
     "EquivariantCircuit",
     "GraphVQE",
     "QGCLConv",
@@ -27,5 +30,7 @@ __all__ = [
     "QuantumClassifier",
     "QuantumMethod",
     "QuantumWalk",
+    "TracedCircuit",
     "VariationalEigenmap",
+    "circuits_of",
 ]

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch_geometric.data import Data
 
 from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
@@ -144,10 +143,7 @@ class QuantumMethod(torch.nn.Module):
         That call is ``module(data.x, data.edge_index)`` for a PyG ``Data``, ``module(*data)`` for a
         tuple, and else ``module(data)``. It is simulated, and spends nothing of the backend.
         """
-        if isinstance(data, Data):
-            data = data.x, data.edge_index
-        inputs = () if data is None else data if isinstance(data, tuple) else (data,)
-        return forward_cost(self, inputs, options)
+        return forward_cost(self, data, options)
 
     @cached_property
     def _own_backend(self) -> Simulator:

@@ -14,6 +14,7 @@ from qgnn.nn import (
     QLLE,
     QSC,
     VQLLE,
+    CircuitLayer,
     EquivariantCircuit,
     GraphVQE,
     QGCLConv,
@@ -43,6 +44,11 @@ class OwnLayer(torch.nn.Module):
 class Passing(Backend):
     def execute(self, request):
         return Simulator().execute(request)
+
+
+def uploading(qdev, x):
+    qdev.u3(0, params=x)
+    qdev.crx([0, 1], params=x[:, 1])
 
 
 def convolved(layer):
@@ -87,6 +93,10 @@ MODULES = {
         convolved,
     ),
     "own layer": (OwnLayer, lambda layer: {"output": layer(X)}),
+    "circuit": (
+        lambda: CircuitLayer(uploading, 2, ["X0 Y1", "Z1"]),
+        lambda m: {"output": m(X) / 2},
+    ),
     "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
     "ring eigenmap": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring").fit(), solved),
     "joint eigenmap": (

@@ -22,6 +22,7 @@ from qgnn.nn import (
     QLLE,
     QSC,
     VQLLE,
+    CircuitLayer,
     EquivariantCircuit,
     GraphVQE,
     QGCLConv,
@@ -29,7 +30,7 @@ from qgnn.nn import (
     VariationalEigenmap,
 )
 from qgnn.operators import block_encode, normalized_adjacency
-from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built
+from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built, uploading
 from tests.helpers import edges_of
 from tests.sampling import SEED
 
@@ -53,6 +54,7 @@ SEEDED = {
     "Simulator": lambda seed: draw(Simulator(shots=100, seed=seed)),
     "QiskitBackend": lambda seed: draw(QiskitBackend("aer", np.int64(100), seed)),
     "QGCLConv": lambda seed: QGCLConv(3, 2, shots=100, seed=seed).double()(X, EDGES),
+    "CircuitLayer": lambda seed: CircuitLayer(uploading, 2, shots=100, seed=seed)(X),
     "VariationalEigenmap": lambda seed: VariationalEigenmap(PATH, shots=100, seed=seed)(),
     "GraphVQE": lambda seed: GraphVQE(PATH, seed=seed)(),
     "VQLLE": lambda seed: VQLLE(POINTS, 1, 2, seed=seed)(),

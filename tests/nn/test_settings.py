@@ -19,6 +19,7 @@ from qgnn.nn import (
     QLLE,
     QSC,
     VQLLE,
+    CircuitLayer,
     EquivariantCircuit,
     GraphVQE,
     QGCLConv,
@@ -28,12 +29,13 @@ from qgnn.nn import (
 )
 from qgnn.sim import Noise
 from qgnn.transforms import AddQuantumEigenmapPE
-from tests.backends.modules import EDGES, POINTS, STACK, X
+from tests.backends.modules import EDGES, POINTS, STACK, X, uploading
 from tests.sampling import SEED
 
 PATH = nx.path_graph(4)
 # How each module is built, and how one result is read from it.
 READ = {
+    "CircuitLayer": (lambda: CircuitLayer(uploading, 2), lambda m: m(X)),
     "QGCLConv": (lambda: QGCLConv(3, 2, 1), lambda m: m(X.float(), EDGES)),
     "QGCN": (lambda: QGCN(3, 3, 2, blocks=1).eval(), lambda m: m(X.float(), EDGES)),
     "one circuit": (lambda: QGCN(3, 2, 2, STACK).eval(), lambda m: m(X.float(), EDGES)),
@@ -49,7 +51,8 @@ READ = {
 
 
 def test_that_covers_every_module():
-    modules = {name for name in nn.__all__ if issubclass(getattr(nn, name), nn.QuantumMethod)}
+    classes = {name: kind for name in nn.__all__ if isinstance(kind := getattr(nn, name), type)}
+    modules = {name for name, kind in classes.items() if issubclass(kind, nn.QuantumMethod)}
     assert modules - {"QuantumMethod"} == set(READ) - {"one circuit"}
 
 

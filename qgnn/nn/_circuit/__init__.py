@@ -1,0 +1,1 @@
+"""A circuit of your own as a layer."""

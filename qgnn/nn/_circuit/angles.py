@@ -1,0 +1,30 @@
+"""Find the parameters that a circuit uses, which an optimiser is to treat as angles.
+
+A function's weights belong to the model around it, so only a call can tell which they are.
+"""
+
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+
+class ParameterWatch(TorchFunctionMode):
+    """Collects each parameter that torch is called on, be it whole or a slice."""
+
+    def __init__(self) -> None:
+        self.found: dict[torch.nn.Parameter, None] = {}
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        waiting = [*args, *(kwargs or {}).values()]
+        for value in waiting:
+            if isinstance(value, list | tuple):
+                waiting.extend(value)
+            elif isinstance(value, torch.Tensor):
+                sources = value, getattr(value, "_base", None)
+                self.found |= {
+                    each: None for each in sources if isinstance(each, torch.nn.Parameter)
+                }
+        return function(*args, **(kwargs or {}))

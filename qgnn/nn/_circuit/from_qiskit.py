@@ -1,0 +1,103 @@
+"""A parameterised Qiskit circuit as a module that holds its weights."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+import torchquantum as tq
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterExpression
+from torch import Tensor
+
+from qgnn.nn._circuit.formulas import evaluate, formula_of
+from qgnn.sim._from_qiskit import steps_of
+from qgnn.sim._recorder import Recorder
+
+
+class QiskitCircuit(tq.QuantumModule):
+    """Qubit i is wire n - 1 - i, so a basis state has the same number as in Qiskit."""
+
+    _in_qiskit_order = True
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        input_params: Iterable[Parameter] | None,
+        weight_params: Iterable[Parameter] | None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(circuit, QuantumCircuit):
+            raise TypeError(f"circuit is a {type(circuit).__name__}; pass a Qiskit QuantumCircuit.")
+        inputs, weights = _divided(list(circuit.parameters), input_params, weight_params)
+        self.n_wires, self.n_inputs = circuit.num_qubits, len(inputs)
+        self.weights = torch.nn.Parameter(torch.empty(len(weights))) if weights else None
+        # The variables are numbered, inputs first, since Qiskit's names are no Python names.
+        numbers = {parameter: number for number, parameter in enumerate([*inputs, *weights])}
+        bare = circuit.remove_final_measurements(inplace=False)
+        self._steps = [
+            (gate, _portable(value, numbers) if gate.n_angles or gate.name == "unitary" else None)
+            for gate, value in steps_of(bare, range(self.n_wires)[::-1])
+            if gate is not None
+        ]
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if self.weights is not None:
+            torch.nn.init.uniform_(self.weights, -math.pi, math.pi)
+
+    def forward(self, qdev: Recorder, x: Tensor | None = None) -> None:
+        is_table = isinstance(x, Tensor) and x.shape[1:] == (self.n_inputs,)
+        if not is_table and (self.n_inputs or x is not None):
+            given = list(x.shape) if isinstance(x, Tensor) else x
+            raise ValueError(
+                f"x is {given}, but the circuit has {self.n_inputs} input parameter(s). Pass a "
+                f"tensor [rows, {self.n_inputs}], or name them in input_params."
+            )
+
+        def variable(number: int) -> Tensor:
+            table: Any = x if number < self.n_inputs else self.weights
+            return table[:, number] if number < self.n_inputs else table[number - self.n_inputs]
+
+        angles: dict[str, Any] = {}
+        for gate, value in self._steps:
+            if isinstance(value, str):
+                if value not in angles:
+                    angles[value] = evaluate(value, variable)
+                value = angles[value]
+            qdev.hear_step(gate, value)
+
+    def extra_repr(self) -> str:
+        n_weights = 0 if self.weights is None else len(self.weights)
+        return f"inputs={self.n_inputs}, weights={n_weights}"
+
+
+def _divided(
+    parameters: list[Parameter], inputs: Iterable[Any] | None, weights: Iterable[Any] | None
+) -> tuple[list[Parameter], list[Parameter]]:
+    inputs, weights = (None if each is None else list(each) for each in (inputs, weights))
+    if inputs is None and weights is None:
+        inputs = [each for each in parameters if each.name.partition("[")[0] == "x"]
+    known = set(parameters)
+    for each in (*(inputs or ()), *(weights or ())):
+        if not isinstance(each, Parameter) or each not in known:
+            raise ValueError(f"{each!r} is no parameter of the circuit. Pass those that it has.")
+    given = {*(inputs or ()), *(weights or ())}
+    rest = [each for each in parameters if each not in given]
+    inputs, weights = rest if inputs is None else inputs, rest if weights is None else weights
+    if not len(inputs) + len(weights) == len(known) == len({*inputs, *weights}):
+        raise ValueError(
+            f"The circuit has {len(known)} parameter(s), of which {len(inputs)} are listed as "
+            f"inputs and {len(weights)} as weights. List each exactly once, or leave one list out."
+        )
+    return inputs, weights
+
+
+def _portable(value: Any, numbers: dict[Parameter, int]) -> Any:
+    """Return a matrix as a tensor, a constant as a number, and any other angle as a formula."""
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
+    if isinstance(value, ParameterExpression) and value.parameters:
+        return formula_of(value, numbers)
+    return float(value)

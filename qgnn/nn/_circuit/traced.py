@@ -1,0 +1,97 @@
+"""Export, draw and count the circuits that one call of any model sends."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit
+
+from qgnn._support.checks import check_count
+from qgnn.backends import Request
+from qgnn.circuits import Resources
+from qgnn.circuits._program import LOADING, Program
+from qgnn.costs._forward import recorded_requests
+from qgnn.sim._circuit import Circuit
+
+# A drawing of more gates is illegible, and takes minutes.
+_MOST_DRAWN_GATES = 600
+
+
+class TracedCircuit:
+    """The circuit that a layer ran on each of its rows, up to the measurement's change of basis.
+
+    Attributes:
+        rows: How many rows there were.
+    """
+
+    def __init__(self, request: Request, in_qiskit_order: bool = False) -> None:
+        self._request, self._in_qiskit_order, self.rows = request, in_qiskit_order, request.n_rows
+
+    def __repr__(self) -> str:
+        return f"TracedCircuit({self.rows} row(s) on {self._request.n_wires} wires)"
+
+    def to_qiskit(
+        self, row: int = 0, decompose: bool = False, work_qubits: bool = False
+    ) -> QuantumCircuit:
+        """Return one row's circuit. Wire 0 is Qiskit's last qubit, so states are numbered alike."""
+        return self._program(row).with_work(work_qubits).to_qiskit(decompose)
+
+    def resources(self, work_qubits: bool = False) -> Resources:
+        """Count the circuit of :meth:`to_qiskit`."""
+        return self._program(0).with_work(work_qubits).resources()
+
+    def draw(self, row: int = 0) -> Figure:
+        """Draw one row's gates, or for a large circuit its stages as boxes."""
+        program = self._program(row)
+        if program.resources().gates > _MOST_DRAWN_GATES:
+            return program.draw()
+        exported = replace(program, registers={"q": program.n_wires}).to_qiskit()
+        exported.global_phase = 0
+        return (exported if self._in_qiskit_order else exported.reverse_bits()).draw("mpl")
+
+    def _program(self, row: int) -> Program:
+        check_count("row", row, 0)
+        if row >= self.rows:
+            raise ValueError(f"row is {row}, but the call has {self.rows} row(s). Count from 0.")
+        request, angle_row = self._request, row
+        if request.rows is not None:
+            request, angle_row = request.take(slice(row, row + 1)), 0
+        elif request.inputs is not None:
+            angle_row, place = divmod(row, len(request.inputs))
+            request = request.with_inputs_of(torch.tensor([place]))
+
+        def one_row(part: Circuit, number: int) -> Circuit:
+            return part.with_angles(part.angles[number]) if part.angles.dim() == 2 else part
+
+        stages = [(label, one_row(part, angle_row)) for label, part in request.program.stages()]
+        if request.inputs is not None:
+            stages.insert(0, (LOADING, one_row(request.encoding(), 0)))
+        registers = request.program.registers
+        registers = {"q": request.n_wires} if "idle" in registers else registers
+        return replace(
+            request.program, registers=registers, stages=lambda: iter(stages), outline=None
+        )
+
+
+def circuits_of(model: torch.nn.Module, *args: Any, **kwargs: Any) -> dict[str, TracedCircuit]:
+    """Return the circuits that ``model(*args, **kwargs)`` sends, by the name of each one's layer.
+
+    A layer that sends several has the further names ``"name#2"`` and so on. The call is simulated
+    in evaluation mode, and spends nothing of any backend.
+
+    >>> from qgnn.nn import CircuitLayer
+    >>> layer = CircuitLayer(lambda qdev, x: qdev.rzz([0, 1], params=x[:, 0]), 2)
+    >>> model = torch.nn.Sequential(torch.nn.Linear(5, 1), layer)
+    >>> circuits_of(model, torch.rand(3, 5))["1"].resources().two_qubit_gates
+    1
+    """
+    circuits, counts = {}, Counter[str]()
+    for name, request in recorded_requests(model, args, kwargs):
+        counts[name] += 1
+        is_qiskits = getattr(model.get_submodule(name), "_in_qiskit_order", False)
+        circuits[name + f"#{counts[name]}" * (counts[name] > 1)] = TracedCircuit(
+            request, is_qiskits
+        )
+    return circuits

@@ -1,0 +1,200 @@
+"""The one translation of Qiskit's gates, through both of its users."""
+
+import copy
+import operator
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import assume, example, given, settings
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitError, Gate, Parameter, ParameterVector
+from qiskit.circuit import library as gates
+from qiskit.quantum_info import (
+    Operator,
+    SparsePauliOp,
+    Statevector,
+    random_clifford,
+    random_unitary,
+)
+from torch.testing import assert_close
+
+from qgnn.backends import QiskitBackend
+from qgnn.nn import CircuitLayer
+from qgnn.sim import simulate_sparse
+from tests.backends.modules import Passing
+
+
+def standard(name):
+    gate = gates.get_standard_gate_name_mapping()[name]
+    return gate.base_class(*[0.3, 1.2, -0.7, 2.1][: len(gate.params)])
+
+
+def with_phase(name="mine"):
+    circuit = QuantumCircuit(1, name=name, global_phase=0.4)
+    circuit.sx(0), circuit.t(0)
+    return circuit.to_gate()
+
+
+NAMES = set(gates.get_standard_gate_name_mapping()) - {"measure", "reset", "delay"}
+OPERATIONS = {name: standard(name) for name in sorted(NAMES)} | {
+    "open cu": gates.CUGate(0.3, 0.2, 0.1, 1.0, ctrl_state=0),
+    "open cx": gates.CXGate(ctrl_state=0),
+    "mixed controls": gates.RYGate(0.9).control(2, ctrl_state=1, annotated=False),
+    "a phase of its own": with_phase(),
+    "named as a standard gate": with_phase("x"),
+    "a matrix": gates.UnitaryGate(random_unitary(2, seed=1)),
+    "a wider matrix": gates.UnitaryGate(random_unitary(4, seed=2)),
+    "several targets": gates.MCMTGate(gates.HGate(), 1, 2),
+    "an evolution": gates.PauliEvolutionGate(SparsePauliOp("XY"), 0.3),
+    "an inverse": gates.CUGate(0.3, 0.2, 0.1, 1.0).inverse(annotated=True),
+    "a power": gates.SwapGate().power(0.3, annotated=True),
+    "a permutation": gates.PermutationGate([1, 2, 0]),
+}
+CONTROLS = {
+    "alone": lambda gate: gate,
+    "open control": lambda gate: gate.control(1, ctrl_state=0, annotated=False),
+    "annotated controls": lambda gate: gate.control(2, ctrl_state=2, annotated=True),
+}
+
+
+@pytest.mark.parametrize("control", CONTROLS)
+def test_every_gate_is_translated_with_its_phase(control):
+    for name, gate in OPERATIONS.items():
+        if name == "a permutation" and control == "open control":
+            continue
+        gate = CONTROLS[control](gate)
+        circuit = QuantumCircuit(max(gate.num_qubits, 1))
+        for qubit in circuit.qubits:
+            circuit.u(*np.random.rand(3) * 3, qubit)
+        circuit.append(gate, np.random.permutation(gate.num_qubits).tolist())
+        circuit.h(circuit.qubits)
+        state, sparse = Statevector(circuit), simulate_sparse(circuit)[0]
+        found = [sparse.get(index, 0) for index in range(state.dim)]
+        np.testing.assert_allclose(found, state.data, atol=1e-7, err_msg=name)
+        layer = CircuitLayer.from_qiskit(circuit, measure="probabilities")
+        np.testing.assert_allclose(layer()[0], state.probabilities(), atol=1e-5, err_msg=name)
+        assert Statevector(layer.to_qiskit()).equiv(state, atol=1e-5), name
+
+
+def test_a_clifford_is_a_gate_too():
+    circuit = QuantumCircuit(2)
+    circuit.append(random_clifford(2, seed=3), [1, 0])
+    expected = abs(Operator(circuit).data[:, 0]) ** 2
+    np.testing.assert_allclose(
+        CircuitLayer.from_qiskit(circuit, measure="probabilities")()[0], expected, atol=1e-6
+    )
+
+
+def with_expressions():
+    x, (a, b) = ParameterVector("x", 3), map(Parameter, ("θ.a", "lambda"))
+    circuit = QuantumCircuit(3)
+    circuit.h(circuit.qubits)
+    circuit.ry((x[0] / 4).arcsin() * a + 1, 0)
+    circuit.cu(x[1] ** 2, b.cos(), 0.3, a - x[2], 0, 2, ctrl_state=0)
+    circuit.append(gates.RXXGate(abs(b) / 3).control(1, annotated=True), [1, 2, 0])
+    circuit.append(gates.XXPlusYYGate(x[2].exp(), a), [1, 0])
+    circuit.barrier()
+    circuit.rx(x[0] + x[0] - 2 * x[0] + b, 1)
+    return circuit
+
+
+@pytest.mark.parametrize("backend", [None, Passing()])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: gates.zz_feature_map(3).compose(gates.efficient_su2(3, reps=1)),
+        lambda: gates.pauli_feature_map(3, 1, paulis=["Y", "XZ"]).compose(gates.real_amplitudes(3)),
+        with_expressions,
+    ],
+)
+def test_values_and_gradients_match_qiskit(make, backend):
+    circuit, observable = make(), SparsePauliOp(["XYZ", "IZI"], [0.5, -1])
+    layer = CircuitLayer.from_qiskit(circuit, measure=["Z0", "X2 Y1", observable], backend=backend)
+    layer = pickle.loads(pickle.dumps(copy.deepcopy(layer))).double()
+    x, weights = torch.rand(2, 3).double().requires_grad_(), layer.circuit.weights
+    names = sorted(circuit.parameters, key=lambda parameter: not parameter.name.startswith("x"))
+    strings = SparsePauliOp("IIZ"), SparsePauliOp("XYI"), observable
+
+    def in_qiskit(x, weights):
+        bound = (dict(zip(names, [*row, *weights.tolist()], strict=True)) for row in x.tolist())
+        states = [Statevector(circuit.assign_parameters(values)) for values in bound]
+        return torch.tensor(
+            [[state.expectation_value(p).real for p in strings] for state in states]
+        )
+
+    found, steps = layer(x), [1e-6 * torch.randn_like(each) for each in (x, weights)]
+    assert_close(found, in_qiskit(x, weights))
+    change = in_qiskit(x + steps[0], weights + steps[1]) - in_qiskit(
+        x - steps[0], weights - steps[1]
+    )
+    by = torch.autograd.grad(found.sum(), [x, weights])
+    assert_close(
+        sum((g * s).sum() for g, s in zip(by, steps, strict=True)),
+        change.sum() / 2,
+        atol=1e-11,
+        rtol=1e-5,
+    )
+
+
+OPERATIONS_ON_ANGLES = [
+    *(operator.add, operator.sub, operator.mul, operator.truediv),
+    *(lambda a, b: -a, lambda a, b: 1.5 - a, lambda a, b: 2 / a, lambda a, b: a**2),
+    *(lambda a, b: a + b - a, lambda a, b: a.sin() * 1e-3, lambda a, b: abs(a).log()),
+    *(lambda a, b: 2 ** a.cos(), lambda a, b: (a * a) ** -0.5, lambda a, b: a.arctan().tan()),
+]
+
+
+@settings(max_examples=100)
+@example(
+    [(OPERATIONS_ON_ANGLES[4], False), (operator.mul, False), (OPERATIONS_ON_ANGLES[6], False)]
+)
+@given(st.lists(st.tuples(st.sampled_from(OPERATIONS_ON_ANGLES), st.booleans()), max_size=4))
+def test_any_expression_is_the_angle_that_qiskit_binds(steps):
+    x, circuit = ParameterVector("x", 3), QuantumCircuit(1)
+    angle = x[0]
+    for number, (operation, is_reversed) in enumerate(steps):
+        angle = operation(*(angle, x[1 + number % 2])[:: -1 if is_reversed else 1])
+    circuit.ry(angle, 0)
+    values = {each: 0.4 + 0.31 * each.index**2 for each in circuit.parameters}
+    try:
+        expected = Statevector(circuit.assign_parameters(values)).probabilities()
+    except (ZeroDivisionError, TypeError, CircuitError):
+        assume(False)
+    layer = CircuitLayer.from_qiskit(circuit, measure="probabilities")
+    found = layer(torch.tensor([[*values.values()]], dtype=torch.float64))
+    np.testing.assert_allclose(found[0], expected, atol=1e-7)
+
+
+def test_qubits_and_parameters_keep_their_order():
+    circuit, (a, b, c) = QuantumCircuit(3), map(Parameter, "abc")
+    circuit.ry(a, 0), circuit.ry(b, 1), circuit.ry(c, 2), circuit.cz(0, 1), circuit.measure_all()
+    layer, x = CircuitLayer.from_qiskit(circuit, [c, a]), torch.rand(4, 2)
+    expected = torch.stack([x[:, 1], layer.circuit.weights.expand(4), x[:, 0]], 1).cos()
+    assert_close(layer(x), expected)
+    assert layer.to_qiskit(x).count_ops() == {"ry": 3, "cz": 1}
+    layer.backend = QiskitBackend("aer")
+    assert layer.backend.quote(lambda: layer(x)).two_qubit_gates == 1
+
+
+def test_what_cannot_be_a_layer_is_refused():
+    circuit, (a, b) = QuantumCircuit(1, 1), map(Parameter, "ab")
+    circuit.ry(a, 0), circuit.rx(b, 0)
+    for lists, cause in [
+        (([a], []), "exactly once"),
+        (([a, a],), "exactly once"),
+        (([Parameter("c")],), "no parameter"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            CircuitLayer.from_qiskit(circuit, *lists)
+    with pytest.raises(ValueError, match=r"x is \[2, 1\], but the circuit has 0 input"):
+        CircuitLayer.from_qiskit(circuit)(torch.ones(2, 1))
+    with pytest.raises(TypeError, match="from_qiskit"):
+        CircuitLayer(circuit, 1)
+    for midway in (gates.Measure(), gates.Reset(), Gate("opaque", 1, [])):
+        broken = circuit.copy()
+        broken.append(midway, [0], [0] * midway.num_clbits), broken.h(0)
+        with pytest.raises(ValueError, match=f"{midway.name} is no gate"):
+            CircuitLayer.from_qiskit(broken)
