@@ -24,7 +24,7 @@ from qgnn.nn import QuantumClassifier
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.operators._filters import degree_of
 from qgnn.training._checkpoints import ResumableModule
-from qgnn.training._optimizers import adam
+from qgnn.training._optimizers import adam, find_angles
 
 
 class _Classifier(ResumableModule):
@@ -85,6 +85,7 @@ class _Classifier(ResumableModule):
         return (logits.float() if logits.dtype in HALVES else logits).softmax(-1)
 
     def configure_optimizers(self) -> Any:
+        find_angles(self)
         return adam(self.network, self.lr, self.weight_decay, self.angle_lr)
 
     def _logits(self, batch: Data, stage: str) -> Tensor:
@@ -176,6 +177,7 @@ class NodeClassifier(_Classifier):
         self.warmup_epochs, self.filter_lr, self.schedule = warmup_epochs, filter_lr, schedule
 
     def configure_optimizers(self) -> Any:
+        find_angles(self)
         optimizer = adam(self.network, self.lr, self.weight_decay, self.angle_lr, self.filter_lr)
         if self.schedule == "constant":
             return optimizer

@@ -1,7 +1,7 @@
 """What TensorBoard shows beside loss and accuracy."""
 
 from collections import defaultdict
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
 
+from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
 from qgnn.backends._holders import backends_of, simulated_exactly
 from qgnn.plots import _plot_response
@@ -92,7 +93,10 @@ class CircuitMonitor(Callback):
         if (best := getattr(trainer.checkpoint_callback, "best_model_score", None)) is not None:
             scalars["best_score"] = float(best)
         if isinstance(self._batch, Data) and any(map(_is_watched, module.modules())):
-            calls = _layer_calls(module, self._batch)
+            calls = {}
+            # A circuit can train on a device although it is too wide to simulate.
+            with suppress(MemoryLimitError):
+                calls = _layer_calls(module, self._batch)
             for name, (layer, args, kwargs) in calls.items():
                 if hasattr(layer, "circuit_figures"):
                     scalars |= _circuit_figures(name, layer, args, kwargs, final)

@@ -1,16 +1,39 @@
 """Optimisers for the LightningModules."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import islice
 from typing import Any
 
+import lightning
 import torch
 import torchquantum as tq
 
+from qgnn.backends._holders import simulated_exactly
+from qgnn.nn import CircuitLayer
+
 
 def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
-    """Return the parameters of every TorchQuantum module within ``module``, by name."""
-    angles = {parameter for ansatz in _ansatze_of(module) for parameter in ansatz.parameters()}
+    """Return the parameters of every TorchQuantum module and circuit layer within ``module``."""
+    angles = {parameter for ansatz in _ansatze_of(module) for parameter in _angles_in(ansatz)}
     return {name: parameter for name, parameter in module.named_parameters() if parameter in angles}
+
+
+def find_angles(task: lightning.LightningModule) -> None:
+    """Let each circuit layer trace one training batch, and so see which parameters it uses."""
+    layers = [part for part in task.modules() if isinstance(part, CircuitLayer)]
+    if not layers or task._trainer is None:
+        return
+    with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
+        stack.enter_context(simulated_exactly(task))
+        for part in task.modules():
+            stack.callback(setattr, part, "training", part.training)
+        for layer in layers:
+            layer._is_rehearsing, layer._found_angles = True, {}
+            stack.callback(setattr, layer, "_is_rehearsing", False)
+        task.trainer.fit_loop.setup_data()
+        for batch in islice(task.trainer.train_dataloader or (), 1):
+            task.eval()(task.transfer_batch_to_device(batch, task.device, 0))
 
 
 def adam(
@@ -23,7 +46,12 @@ def adam(
     angles = angles_of(network)
     rated: list[tuple[list[torch.nn.Parameter], Any]] = [(list(angles.values()), angle_lr)]
     if isinstance(angle_lr, Sequence):
-        ansatze = [list(ansatz.parameters()) for ansatz in _ansatze_of(network)]
+        # A parameter that several circuits share takes the first one's rate.
+        unrated = set(angles.values())
+        ansatze = []
+        for ansatz in _ansatze_of(network):
+            ansatze.append([each for each in _angles_in(ansatz) if each in unrated])
+            unrated.difference_update(ansatze[-1])
         if len(ansatze) != len(angle_lr):
             raise ValueError(
                 f"angle_lr has {len(angle_lr)} rates, but the network has {len(ansatze)} ansätze. "
@@ -44,8 +72,12 @@ def adam(
     return torch.optim.Adam([group for group in groups if group["params"]], lr=lr)
 
 
-def _ansatze_of(module: torch.nn.Module) -> list[tq.QuantumModule]:
-    if isinstance(module, tq.QuantumModule):
+def _angles_in(ansatz: torch.nn.Module) -> list[torch.nn.Parameter]:
+    return list(dict.fromkeys([*ansatz.parameters(), *getattr(ansatz, "_found_angles", ())]))
+
+
+def _ansatze_of(module: torch.nn.Module) -> list[torch.nn.Module]:
+    if isinstance(module, tq.QuantumModule | CircuitLayer):
         return [module]
     return list(dict.fromkeys(ansatz for part in module.children() for ansatz in _ansatze_of(part)))
 

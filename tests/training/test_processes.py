@@ -21,7 +21,9 @@ LOOPBACK = {
 def test_two_processes_give_the_gradients_and_metrics_of_one():
     command = [sys.executable, worker.__file__, "ddp"]
     subprocess.run(command, check=True, timeout=240, env=os.environ | LOOPBACK)
-    for name, found in zip(("graphs", "nodes", "nodes"), torch.load("results.pt"), strict=True):
+    for name, found in zip(
+        ("graphs", "circuit", "nodes", "nodes"), torch.load("results.pt"), strict=True
+    ):
         expected = worker.gradients_and_metrics(name)
         assert_close(found[0], expected[0], atol=1e-10, rtol=0)
         assert_close(found[1:], expected[1:], atol=1e-6, rtol=0)

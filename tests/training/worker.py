@@ -6,9 +6,10 @@ import sys
 
 import lightning
 import torch
+from torch_geometric.nn import GCNConv
 
 from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
-from qgnn.nn import QGCN, QSC, VariationalEigenmap
+from qgnn.nn import QGCN, QSC, CircuitLayer, VariationalEigenmap
 from qgnn.training import (
     ClusteringTask,
     EmbeddingClassifier,
@@ -22,6 +23,27 @@ from qgnn.training import (
 SEED = int(os.environ.get("QGNN_TEST_SEED") or 0)
 
 
+def reuploading(qdev, x, weights):
+    for layer in weights:
+        for wire in range(2):
+            qdev.ry(wire, params=x[:, wire])
+            qdev.rot(wire, params=layer[wire])
+        qdev.cnot([0, 1])
+
+
+class WithCircuit(torch.nn.Module):
+    def __init__(self, in_channels, out_channels):
+        super().__init__()
+        self.encode, self.decode = GCNConv(in_channels, 2), torch.nn.Linear(2, out_channels)
+        self.layer, self.weights = (
+            CircuitLayer(reuploading, 2),
+            torch.nn.Parameter(torch.randn(2, 2, 3)),
+        )
+
+    def forward(self, x, edge_index):
+        return self.decode(self.layer(self.encode(x, edge_index), self.weights))
+
+
 def task(name, dropout=0.0, partitions=None):
     lightning.seed_everything(SEED, verbose=False)
     if name == "nodes":
@@ -33,6 +55,8 @@ def task(name, dropout=0.0, partitions=None):
     for seed, graph in enumerate(graphs):
         graph.x, graph.y = torch.randn(graph.num_nodes, 3), torch.tensor([seed % 2])
     data = GraphDataModule(graphs, batch_size=5, folds=3)
+    if name == "circuit":
+        return GraphClassifier(WithCircuit(3, 2), angle_lr=0.1).double(), data
     return GraphClassifier(QGCN(3, 7, 2, dropout=dropout, blocks=2)).double(), data
 
 
@@ -96,7 +120,7 @@ if __name__ == "__main__":
         die_while_saving(int(sys.argv[2]))
         main(sys.argv[3:])
     else:
-        cases = ("graphs", None), ("nodes", None), ("nodes", 3)
+        cases = ("graphs", None), ("circuit", None), ("nodes", None), ("nodes", 3)
         results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in cases]
         if not torch.distributed.get_rank():
             torch.save(results, "results.pt")
