@@ -86,6 +86,14 @@ class Experiment(LightningCLI):
     def add_callback(self, callback: Callback) -> None:
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
 
+    def before_instantiate_classes(self) -> None:
+        """Lightning notes each linked value under ``init_args``, which a class may have none of."""
+        dumped = self.parser.dump(self.config, skip_link_targets=False, skip_none=False)
+        self.config_dump = yaml.safe_load(dumped)
+        for part in (self.config_dump.get("model") or {}).get("init_args", {}).values():
+            if isinstance(part, dict) and "class_path" in part:
+                part.setdefault("init_args", {})
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(f"--{VERSION_KEY}", type=int, default=VERSION)
         parser.add_class_arguments(BackendChoice, "backend", instantiate=False)
