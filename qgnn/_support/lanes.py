@@ -14,7 +14,15 @@ from numba import extending, types
 from numba.cpython.unsafe import numbers
 from numba.extending import models, overload, register_model
 
+from qgnn._support.jit import compiled
+
 BYTES = 64
+# This takes about a fifth of a millisecond, which is worth waking a thread for.
+_WORK_OF_A_CHUNK = 60_000
+_MOST_CHUNKS = 16
+# Loops on vectors allocate nothing, so they need not count references, which is slow.
+vector_loop = compiled(nogil=True, error_model="numpy", _nrt=False)
+vector_step = compiled(forceinline=True, error_model="numpy", _nrt=False)
 # Compiled code calls an intrinsic without its first argument, which type checkers cannot know.
 intrinsic: Any = extending.intrinsic
 trailing_zeros: Any = numbers.trailing_zeros
@@ -22,6 +30,19 @@ trailing_zeros: Any = numbers.trailing_zeros
 
 def lane_count(dtype: np.dtype) -> int:
     return BYTES // dtype.itemsize
+
+
+def chunks_of(n_rows: int, work: int, dtype: np.dtype, most_rows: int = 2**62) -> list[slice]:
+    """Cut rows into chunks of whole vectors, given the amplitudes that each vector visits.
+
+    The chunks do not depend on the threads, so neither does the rounding of a sum over them.
+    """
+    lanes = lane_count(dtype)
+    n_vectors = -(-n_rows // lanes)
+    # An even number suits two threads.
+    count = min(n_vectors * work // _WORK_OF_A_CHUNK, _MOST_CHUNKS) // 2 * 2
+    size = lanes * max(1, min(-(-n_vectors // max(count, 1)), most_rows // lanes))
+    return [slice(first, first + size) for first in range(0, n_rows, size)]
 
 
 def vectors(count: int, dtype: np.dtype) -> np.ndarray:
@@ -85,6 +106,24 @@ def filled(typing: Any, like: Any, number: Any) -> Any:
     return kind(like, number), generate
 
 
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums, count = values[0], vector.count
+        while count > 1:
+            count //= 2
+            halves = (
+                ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(first, first + count)))
+                for first in (0, count)
+            )
+            sums = builder.fadd(*[builder.shuffle_vector(sums, sums, half) for half in halves])
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -104,3 +143,28 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@vector_step
+def clear(room: Any, count: int) -> None:
+    for index in range(count):
+        store(room, index, filled(room, 0))
+
+
+@vector_loop
+def into_lanes(rows: Any, first: int, room: Any, offset: int, stride: int) -> None:
+    """Put column k of the next rows in vector ``offset + k·stride``. Spare lanes get zero."""
+    lanes = BYTES // room.itemsize
+    for column in range(rows.shape[1]):
+        place = offset + column * stride
+        store(room, place, filled(room, 0))
+        for lane in range(min(lanes, len(rows) - first)):
+            room[np.uint64(place * lanes + lane)] = rows[np.uint64(first + lane), column]
+
+
+@vector_loop
+def out_of_lanes(room: Any, first: int, rows: Any) -> None:
+    lanes = BYTES // room.itemsize
+    for lane in range(min(lanes, len(rows) - first)):
+        for column in range(rows.shape[1]):
+            rows[np.uint64(first + lane), column] = room[np.uint64(column * lanes + lane)]

@@ -9,7 +9,9 @@ from functools import cache
 import torch
 
 
-def in_parallel(work: Callable[[Iterator[int]], None], count: int, most_threads: int) -> None:
+def in_parallel(
+    work: Callable[[Iterator[int]], None], count: int, most_threads: int = 2**16
+) -> None:
     """Call ``work`` on each thread with one iterator, which deals out the numbers below ``count``.
 
     So if another thread is slow to start, this one does its share.

@@ -3,12 +3,24 @@
 Each has a plain torch twin, which other devices, second derivatives and ``torch.func`` take.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qgnn._support.jit import inner_loop
+from qgnn._support.lanes import (
+    BYTES,
+    clear,
+    filled,
+    into_lanes,
+    load,
+    out_of_lanes,
+    store,
+    total,
+    vector_loop,
+)
 
-# States go through the whole circuit this many at a time, which keeps them in the cache.
-_LANES = 32
+Array = Any
 
 
 @inner_loop
@@ -22,65 +34,59 @@ def aggregate(
             out[target, channel] += weight * x[source, channel]
 
 
-@inner_loop
-def _load(rows: np.ndarray, first: int, lanes: np.ndarray) -> None:
-    lanes[:] = 0
-    for lane in range(min(_LANES, len(rows) - first)):
-        for index in range(rows.shape[1]):
-            lanes[index, lane] = rows[first + lane, index]
-
-
-@inner_loop
-def _store(lanes: np.ndarray, first: int, rows: np.ndarray) -> None:
-    for lane in range(min(_LANES, len(rows) - first)):
-        for index in range(rows.shape[1]):
-            rows[first + lane, index] = lanes[index, lane]
-
-
-@inner_loop
+@vector_loop
 def rotate(
-    plan: np.ndarray, cosines: np.ndarray, sines: np.ndarray, states: np.ndarray, out: np.ndarray
+    pairs: Array, ends: Array, cosines: Array, sines: Array, states: Array, out: Array, room: Array
 ) -> None:
-    """Rotate pairs of amplitudes in order: row r of the plan is two indices and an angle's slot."""
-    lanes = np.empty((out.shape[1], _LANES), out.dtype)
-    for first in range(0, len(states), _LANES):
-        _load(states, first, lanes)
-        for step in range(len(plan)):
-            low, high, slot = lanes[plan[step, 0]], lanes[plan[step, 1]], plan[step, 2]
-            cos, sin = cosines[slot], sines[slot]
-            for lane in range(len(low)):
-                a, b = low[lane], high[lane]
-                low[lane], high[lane] = cos * a - sin * b, sin * a + cos * b
-        _store(lanes, first, out)
+    """Rotate pairs of amplitudes in order. Angle k has the ``pairs`` from ``ends[k]`` to the next.
 
-
-@inner_loop
-def rotate_back(
-    plan: np.ndarray,
-    cosines: np.ndarray,
-    sines: np.ndarray,
-    final: np.ndarray,
-    cotangents: np.ndarray,
-    by_states: np.ndarray,
-) -> np.ndarray:
-    """The adjoint method: undo each rotation on states and cotangents.
-
-    Return the angles' gradient.
+    Each lane of a vector holds one state, and ``room`` has a vector for each amplitude.
     """
-    lanes = np.empty((final.shape[1], _LANES), final.dtype)
-    gradients, by_angles = np.empty_like(lanes), np.zeros(len(cosines))
-    for first in range(0, len(final), _LANES):
-        _load(final, first, lanes)
-        _load(cotangents, first, gradients)
-        for step in range(len(plan) - 1, -1, -1):
-            i, j, slot = plan[step, 0], plan[step, 1], plan[step, 2]
-            low, high, by_low, by_high = lanes[i], lanes[j], gradients[i], gradients[j]
-            cos, sin, total = cosines[slot], sines[slot], final.dtype.type(0)
-            for lane in range(len(low)):
-                a, b, by_a, by_b = low[lane], high[lane], by_low[lane], by_high[lane]
-                total += by_b * a - by_a * b
-                low[lane], high[lane] = cos * a + sin * b, cos * b - sin * a
-                by_low[lane], by_high[lane] = cos * by_a + sin * by_b, cos * by_b - sin * by_a
-            by_angles[slot] += total / 2
-        _store(gradients, first, by_states)
-    return by_angles
+    for first in range(0, len(states), BYTES // room.itemsize):
+        clear(room, out.shape[1])
+        into_lanes(states, first, room, 0, 1)
+        for slot in range(len(cosines)):
+            cos, sin = filled(room, cosines[slot]), filled(room, sines[slot])
+            for step in range(ends[slot], ends[slot + 1]):
+                low, high = pairs[np.uint64(step), 0], pairs[np.uint64(step), 1]
+                a, b = load(room, low), load(room, high)
+                store(room, low, cos * a - sin * b)
+                store(room, high, sin * a + cos * b)
+        out_of_lanes(room, first, out)
+
+
+@vector_loop
+def rotate_back(
+    pairs: Array,
+    ends: Array,
+    cosines: Array,
+    sines: Array,
+    final: Array,
+    cotangents: Array,
+    room: Array,
+    by_states: Array,
+    by_angles: Array,
+) -> None:
+    """The adjoint method: undo each rotation on states and cotangents, and add to ``by_angles``.
+
+    An amplitude and its gradient lie side by side in ``room``.
+    """
+    for first in range(0, len(final), BYTES // room.itemsize):
+        into_lanes(cotangents, first, room, 0, 2)
+        into_lanes(final, first, room, 1, 2)
+        for slot in range(len(cosines) - 1, -1, -1):
+            cos, sin = filled(room, cosines[slot]), filled(room, sines[slot])
+            by_angle = filled(room, 0)
+            for step in range(ends[slot], ends[slot + 1]):
+                low, high = 2 * pairs[np.uint64(step), 0], 2 * pairs[np.uint64(step), 1]
+                by_a, a = load(room, low), load(room, low + 1)
+                by_b, b = load(room, high), load(room, high + 1)
+                by_angle = by_angle + (by_b * a - by_a * b)
+                store(room, low, cos * by_a + sin * by_b)
+                store(room, low + 1, cos * a + sin * b)
+                store(room, high, cos * by_b - sin * by_a)
+                store(room, high + 1, cos * b - sin * a)
+            by_angles[slot] += total(by_angle) / 2
+        for index in range(by_states.shape[1]):
+            store(room, index, load(room, 2 * index))
+        out_of_lanes(room, first, by_states)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -9,7 +10,10 @@ from qgnn import MemoryLimitError
 from qgnn.circuits import RingAnsatz, amplitude_encode
 from qgnn.circuits._export import export
 from qgnn.sim import simulate
+from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import matrix_block, run
+from qgnn.sim._gates import Gate
+from qgnn.sim._rotations import rotated
 from qgnn.sim._trace import describe
 from tests.helpers import RandomModule, gradients, on_torchquantum, random_pattern_circuit, seeds
 
@@ -147,3 +151,20 @@ def test_adjoint_gives_second_derivatives_by_the_angles_alone():
         found.append(torch.autograd.grad(gradient.square().sum(), ansatz.angles)[0])
     assert found[0].any()
     torch.testing.assert_close(*found)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_loop_for_ry_gates_equals_the_engine(seed, undo):
+    random, gates = np.random.default_rng(seed), []
+    for count in random.choice([1, 1, 2, 2, 3], 12):
+        target, *controls = random.permutation(4)[:count].tolist()
+        patterns = (2 ** len(controls) - 1,), (0,), range(2 ** len(controls))
+        gates.append(Gate("ry", (target,), tuple(controls), patterns[random.choice([0, 0, 1, 2])]))
+    angles = torch.randn(sum(each.n_angles for each in gates), dtype=torch.float64)
+    circuit, states = Circuit(4, tuple(gates), angles), torch.randn(19, 16, dtype=torch.float64)
+    inputs = [angles.requires_grad_(), states.requires_grad_()]
+    found, expected = (
+        rotated(circuit, states, undo),
+        run(circuit.inverse() if undo else circuit, states),
+    )
+    assert_close((found, gradients(found, inputs)), (expected, gradients(expected, inputs)))

@@ -5,16 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qgnn._support.lanes import BYTES, lane_count, vectors
+from qgnn._support.lanes import BYTES, chunks_of, lane_count, vectors
 from qgnn._support.memory import memory_limit, report_size
 from qgnn._support.threads import in_parallel
 from qgnn.sim._rows.loops import pick_angles, room_for, run
 from qgnn.sim._rows.plan import Plan
 
-# This takes about a fifth of a millisecond forwards, which is worth waking a thread for. The chunks
-# do not depend on the threads, so neither does the rounding of a sum over them.
-_WORK_OF_A_CHUNK = 60_000
-_MOST_CHUNKS = 16
 _MOST_ANGLES_IN_A_CHUNK = 2**18
 # Beyond this, the backward pass runs the rows forwards again, which makes it a quarter slower.
 _MOST_KEPT_BYTES = 2**25
@@ -30,12 +26,9 @@ class Job:
 
     def __init__(self, plan: Plan, by_row: np.ndarray, shared: np.ndarray, starts: np.ndarray):
         self._tables, self._by_row, self._shared, self._starts = plan.tables, by_row, shared, starts
-        self._lanes, self._kept = lane_count(by_row.dtype), shared[:0]
-        self._n_vectors = -(-len(by_row) // self._lanes)
-        # An even number of chunks suits two threads.
-        n_chunks = min(self._n_vectors * plan.work // _WORK_OF_A_CHUNK, _MOST_CHUNKS) // 2 * 2
-        most = _MOST_ANGLES_IN_A_CHUNK // (self._lanes * max(len(plan.tables.row_columns), 16))
-        self._chunk = self._lanes * max(1, min(-(-self._n_vectors // max(n_chunks, 1)), most))
+        self._n_vectors, self._kept = -(-len(by_row) // lane_count(by_row.dtype)), shared[:0]
+        most_rows = _MOST_ANGLES_IN_A_CHUNK // max(len(plan.tables.row_columns), 16)
+        self._chunks = chunks_of(len(by_row), plan.work, by_row.dtype, most_rows)
         report_size(BYTES * self._n_vectors * plan.work)
 
     def values(self, count: int, keeps_states: bool) -> np.ndarray:
@@ -58,13 +51,13 @@ class Job:
     ) -> np.ndarray:
         """Return each chunk's gradient by the shared table."""
         tables, dtype = self._tables, self._by_row.dtype
-        by_shared = np.zeros((-(-len(values) // self._chunk), len(self._shared) * backwards))
+        by_shared = np.zeros((len(self._chunks), len(self._shared) * backwards))
         n_vectors = room_for(tables, values.shape[1])
 
         def work(chunks: Iterator[int]) -> None:
             room = vectors(n_vectors, dtype)
             for chunk in chunks:
-                rows = slice(chunk * self._chunk, (chunk + 1) * self._chunk)
+                rows = self._chunks[chunk]
                 angles = np.empty((len(values[rows]), len(tables.row_columns)), dtype)
                 pick_angles(tables, self._by_row[rows], angles)
                 given = tables, np.cos(angles), np.sin(angles), self._shared, self._starts[rows]

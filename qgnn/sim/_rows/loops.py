@@ -13,16 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from qgnn._support.jit import compiled
-from qgnn._support.lanes import BYTES, filled, load, store, trailing_zeros
+from qgnn._support.lanes import (
+    BYTES,
+    clear,
+    filled,
+    into_lanes,
+    load,
+    out_of_lanes,
+    store,
+    trailing_zeros,
+    vector_loop,
+    vector_step,
+)
 from qgnn.sim._rows.passes import X, Y
 from qgnn.sim._rows.plan import ABOUT_X, ABOUT_Y, PHASE, Tables
 
 Array = Any
 Vector = Any
-# Nothing here allocates, and counting references would take a third of a small circuit's time.
-_loop = compiled(nogil=True, error_model="numpy", _nrt=False)
-_inlined = compiled(forceinline=True, error_model="numpy", _nrt=False)
 
 
 def room_for(tables: Tables, n_values: int) -> int:
@@ -31,7 +38,7 @@ def room_for(tables: Tables, n_values: int) -> int:
     return 3 * n_angles + 4 * tables.size + n_values
 
 
-@_loop
+@vector_loop
 def pick_angles(tables: Tables, by_row: Array, angles: Array) -> None:
     for row in range(len(angles)):
         for index in range(angles.shape[1]):
@@ -39,7 +46,7 @@ def pick_angles(tables: Tables, by_row: Array, angles: Array) -> None:
             angles[row, index] = by_row[row, column] * tables.row_factors[index]
 
 
-@_loop
+@vector_loop
 def run(
     tables: Tables,
     cosines: Array,
@@ -80,29 +87,29 @@ def run(
         store(by_angles, index, zero)
 
     for first in range(0, len(values), lanes):
-        _into_lanes(cosines, first, angles, 0, 2)
-        _into_lanes(sines, first, angles, 1, 2)
+        into_lanes(cosines, first, angles, 0, 2)
+        into_lanes(sines, first, angles, 1, 2)
         final = kept[first // lanes * length :]
         if backwards and len(kept):
             _copy(final, state, 2 * tables.size)
         else:
-            _clear(state, 2 * tables.size)
+            clear(state, 2 * tables.size)
             store(state, 0, filled(room, 1))
-            _into_lanes(starts, first, state, 0, 1)
+            into_lanes(starts, first, state, 0, 1)
             for index in range(len(tables.passes)):
                 _apply(tables, index, angles, state)
         if not backwards:
             _copy(state, final, 2 * tables.size if len(kept) else 0)
-            _clear(read, values.shape[1])
+            clear(read, values.shape[1])
             _read(tables, state, spare, read)
-            _out_of_lanes(read, first, values)
+            out_of_lanes(read, first, values)
             continue
-        _into_lanes(values, first, read, 0, 1)
+        into_lanes(values, first, read, 0, 1)
         _read_back(tables, state, spare, read)
-        _clear(by_angles, n_by_row)
+        clear(by_angles, n_by_row)
         for index in range(len(tables.passes) - 1, -1, -1):
             _undo(tables, index, angles, state, spare, by_angles)
-        _out_of_lanes(spare, first, by_starts)
+        out_of_lanes(spare, first, by_starts)
         for index in range(n_by_row):
             column, factor = np.uint64(tables.row_columns[index]), tables.row_factors[index]
             for lane in range(min(lanes, len(values) - first)):
@@ -117,38 +124,13 @@ def run(
             by_shared[column] += factor * by_angles[index * lanes + lane]
 
 
-@_inlined
-def _clear(vectors: Array, count: int) -> None:
-    for index in range(count):
-        store(vectors, index, filled(vectors, 0))
-
-
-@_inlined
+@vector_step
 def _copy(source: Array, target: Array, count: int) -> None:
     for index in range(count):
         store(target, index, load(source, index))
 
 
-@_loop
-def _into_lanes(rows: Array, first: int, vectors: Array, offset: int, stride: int) -> None:
-    """Put column k of the next rows in vector ``offset + k·stride``. Spare lanes get zero."""
-    lanes = BYTES // vectors.itemsize
-    for column in range(rows.shape[1]):
-        place = offset + column * stride
-        store(vectors, place, filled(vectors, 0))
-        for lane in range(min(lanes, len(rows) - first)):
-            vectors[np.uint64(place * lanes + lane)] = rows[np.uint64(first + lane), column]
-
-
-@_loop
-def _out_of_lanes(vectors: Array, first: int, rows: Array) -> None:
-    lanes = BYTES // vectors.itemsize
-    for lane in range(min(lanes, len(rows) - first)):
-        for column in range(rows.shape[1]):
-            rows[np.uint64(first + lane), column] = vectors[np.uint64(column * lanes + lane)]
-
-
-@_inlined
+@vector_step
 def _quaternion(rotations: Array, first: int, last: int, angles: Array) -> Any:
     w, x = filled(angles, 1), filled(angles, 0)
     y = z = x
@@ -164,13 +146,13 @@ def _quaternion(rotations: Array, first: int, last: int, angles: Array) -> Any:
     return w, x, y, z
 
 
-@_inlined
+@vector_step
 def _pair(state: Array, low: int, high: int) -> Any:
     a, b = 2 * low, 2 * high
     return load(state, a), load(state, a + 1), load(state, b), load(state, b + 1)
 
 
-@_inlined
+@vector_step
 def _store_rotated(
     kind: int, quaternion: Any, pair: Any, state: Array, low: int, high: int
 ) -> None:
@@ -192,7 +174,7 @@ def _store_rotated(
     store(state, 2 * high + 1, new[3])
 
 
-@_inlined
+@vector_step
 def _shift_phase(cosine: Vector, sine: Vector, state: Array, index: int) -> Any:
     """Return the amplitude as it was before."""
     real, imag = load(state, 2 * index), load(state, 2 * index + 1)
@@ -201,7 +183,7 @@ def _shift_phase(cosine: Vector, sine: Vector, state: Array, index: int) -> Any:
     return real, imag
 
 
-@_inlined
+@vector_step
 def _apply(tables: Tables, number: int, angles: Array, state: Array) -> None:
     passes, steps = tables.passes, tables.steps
     kind, index, flip = passes[number, 0], passes[number, 3], passes[number, 4]
@@ -215,7 +197,7 @@ def _apply(tables: Tables, number: int, angles: Array, state: Array) -> None:
         index ^= steps[number, np.uint64(trailing_zeros(count))]
 
 
-@_inlined
+@vector_step
 def _undo(
     tables: Tables, number: int, angles: Array, state: Array, adjoint: Array, by_angles: Array
 ) -> None:
@@ -254,7 +236,7 @@ def _undo(
         store(by_angles, angle, load(by_angles, angle) + gradient)
 
 
-@_loop
+@vector_loop
 def _walsh_hadamard(vectors: Array, size: int) -> None:
     """Entry m becomes Σ_i (-1)^(parity of i AND m)·entry i, which serves every string of Zs."""
     half = 1
@@ -267,7 +249,7 @@ def _walsh_hadamard(vectors: Array, size: int) -> None:
         half *= 2
 
 
-@_inlined
+@vector_step
 def _times_pauli(terms: Array, term: int, state: Array, index: int) -> Any:
     """Return the amplitude that the Pauli string sends from ``index`` to its partner."""
     bits = index & terms[term, 1]
@@ -278,7 +260,7 @@ def _times_pauli(terms: Array, term: int, state: Array, index: int) -> Any:
     return (filled(state, 0) - imag, real) if terms[term, 2] & 1 else (real, imag)
 
 
-@_loop
+@vector_loop
 def _read(tables: Tables, state: Array, spare: Array, read: Array) -> None:
     terms, size = tables.terms, tables.size
     for index in range(size):
@@ -301,12 +283,12 @@ def _read(tables: Tables, state: Array, spare: Array, read: Array) -> None:
         store(read, term, total)
 
 
-@_loop
+@vector_loop
 def _read_back(tables: Tables, state: Array, adjoint: Array, cotangents: Array) -> None:
     """Set ``adjoint`` to 2·Σ cotangent·observable·ψ."""
     terms, size, two = tables.terms, tables.size, filled(state, 2)
     if len(terms):
-        _clear(adjoint, size)
+        clear(adjoint, size)
         for term in range(len(terms)):
             if terms[term, 0] == 0:
                 mask = terms[term, 1]
