@@ -13,6 +13,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 SAMPLING = {
     "architecture.md",
+    "circuits.md",
     "clustering.md",
     "devices.md",
     "eigenmaps.md",

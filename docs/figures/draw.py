@@ -1,4 +1,7 @@
-"""Draw the manual's figures again: ``python docs/figures/draw.py``. demo.png is from make demo."""
+"""Draw the manual's figures again: ``python docs/figures/draw.py``.
+
+demo.png is from make demo, and gradient_variance.png from the script of that name in train/.
+"""
 
 import re
 import tempfile
