@@ -66,6 +66,9 @@ class Recorder(Listener):
         held.update(stated_wires=n_wires, n_rows=n_rows, sources=Sources(n_rows))
         held.update(device=device, device_name="default", record_op=False, op_history=[])
 
+    def __repr__(self) -> str:
+        return f"A device that records gates, with {len(self.calls)} so far"
+
     def hear_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
         if self.measurement is not None:
             self._refuse("measures midway")

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import unwrapped
 from qgnn._support.checks import check_finite
+from qgnn._support.torch_state import is_transformed
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._recorder import Recorder, refuse_ansatz
 from qgnn.sim._row_circuit import RowCircuit
@@ -46,7 +47,9 @@ def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
         module(recorder)
     try:
         # An ansatz may be inverted or controlled, so its gates must stand alone.
-        traced = _row_circuit(recorder, torch.float64, joined=False)
+        traced = _row_circuit(
+            recorder, _precision(recorder.sources.tensors, torch.float64), joined=False
+        )
     except RowsError:
         refuse_ansatz("gives each state in the batch its own angles")
     return traced.circuit(with_rows=False)
@@ -66,6 +69,8 @@ def trace(
     tensors = {name: value for name, value in named.items() if isinstance(value, Tensor)}
     for name, value in tensors.items():
         check_finite(f"{name} of the circuit", value)
+    if getattr(circuit, "static_mode", False):
+        raise ValueError("The circuit is in TorchQuantum's static mode. Call its static_off().")
     n_rows = next((len(value) for value in tensors.values() if value.dim()), 1)
     recorder = Recorder(n_wires, n_rows, _device_of(circuit, list(tensors.values())))
     with _left_as_found(circuit), recorder.sources:
@@ -76,11 +81,15 @@ def trace(
             "The circuit measures, but does not return the result. Return it as it is, or leave "
             "the measurement to the layer."
         )
+    if isinstance(returned, Tensor) and not recorder.calls and amplitudes is None:
+        raise NotACircuitError(
+            "The circuit returns a tensor, and applies no gate to the device that it is given. Use "
+            "its first argument as the device, and do not make another."
+        )
     values = [*tensors.values(), *recorder.sources.tensors]
     values += [] if amplitudes is None else [amplitudes]
-    is_double = any(value.dtype in (torch.float64, torch.complex128) for value in values)
     try:
-        traced = _row_circuit(recorder, torch.float64 if is_double else torch.float32, joined=True)
+        traced = _row_circuit(recorder, _precision(values, torch.float32), joined=True)
         if amplitudes is not None and (amplitudes.dim() != 2 or len(amplitudes) not in (1, n_rows)):
             raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
     except RowsError as error:
@@ -99,6 +108,12 @@ def wires_of(ansatz: Any, needed: int = 1) -> int | None:
     if isinstance(wires, Sequence | np.ndarray) and len(wires) == declared:
         return max(needed, 1 + int(np.max(wires)))
     return declared
+
+
+def _precision(values: Sequence[Tensor], otherwise: torch.dtype) -> torch.dtype:
+    if any(value.dtype in (torch.float64, torch.complex128) for value in values):
+        return torch.float64
+    return torch.float32 if values else otherwise
 
 
 def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCircuit:
@@ -136,6 +151,9 @@ def _side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) ->
 def _check_angles(traced: RowCircuit) -> None:
     if np.isfinite(sum(unwrapped(table).sum().item() for table in (traced.by_row, traced.shared))):
         return
+    if not is_transformed():
+        # Every angle of every row might not fit.
+        traced = traced.take(traced.by_row.detach().sum(1).isfinite().int().argsort()[:1])
     for gate, angles in traced.circuit().operations():
         if not unwrapped(angles).isfinite().all():
             raise ValueError(

@@ -190,6 +190,7 @@ MEASURE = tq.MeasureAll(tq.PauliX)
         (lambda q, x: [MEASURE(q)], "does not return"),
         (lambda q, x: MEASURE(q), "Leave one of the two out"),
         (lambda q, x: (q.h(0), tq.AmplitudeEncoder()(q, x)), "after a gate"),
+        (lambda q, x: MEASURE(tq.QuantumDevice(2)), "do not make another"),
         (lambda q, x: q.set_states(x), "length is not 1"),
         (lambda q, x: q.ry(0, params=x[:2, 0]), "ry has angles for 2 rows, but the circuit has 3"),
         (lambda q, x: tq.AmplitudeEncoder()(q, x[:2]), "unequal"),
@@ -381,7 +382,7 @@ def test_only_the_wires_that_reach_an_observable_are_simulated():
     expected = x[:, 49].cos() * x[:, 50].sin() * x[:, 51].cos()
     assert_close(CircuitLayer(chain, 100, ["X50"])(x)[:, 0], expected)
     with pytest.raises(MemoryLimitError, match="100 qubits"):
-        CircuitLayer(chain, 100)(x)
+        CircuitLayer(chain, 100, "X")(x)
     with pytest.raises(MemoryLimitError, match="expectation values on a device"):
         CircuitLayer(chain, 100, "probabilities")
 

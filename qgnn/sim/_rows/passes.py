@@ -4,13 +4,13 @@
   becomes one such pass, whose matrix is the product of its rotations about X, Y and Z.
 - A phase on the basis states in which some parities of wires hold their values.
 
-A CNOT needs no pass, since it only renumbers the amplitudes. The global phase is dropped, and so is
-every gate that cannot reach a wire that is read.
+A CNOT needs no pass, since it only renumbers the amplitudes. The global phase is dropped.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 
 from qgnn.sim._from_qiskit import elementary_gates
 from qgnn.sim._gates import Gate, target_terms
+from qgnn.sim._rows.readings import Reading
 
 X, Y, Z = range(3)
 _AXES = {"rx": X, "ry": Y, "rz": Z, "p": Z}
@@ -53,24 +54,36 @@ class Cnot(NamedTuple):
     target: int
 
 
-def passes_of(
-    gates: Sequence[Gate], matrices: Iterable[np.ndarray], read: Iterable[int]
-) -> list[Pass | Cnot]:
-    """Return what acts on the wires ``read`` as ``gates`` do."""
-    written, slot, matrices = [], 0, iter(matrices)
+def passes_of(gates: Sequence[Gate], matrices: Iterable[np.ndarray]) -> list[Pass | Cnot]:
+    writer, slot, matrices = _Writer(), 0, iter(matrices)
     for gate in gates:
-        written.append((gate, slot, next(matrices) if gate.name == "unitary" else None))
+        angles = [Angle(slot + index, 1.0) for index in range(gate.n_angles)]
+        writer.add(gate, angles, next(matrices) if gate.name == "unitary" else None)
         slot += gate.n_angles
-    reaching, needed = set(read), []
-    for entry in reversed(written):
-        if not reaching.isdisjoint(entry[0].wires):
-            reaching.update(entry[0].wires)
-            needed.append(entry)
-    writer = _Writer()
-    for gate, slot, matrix in reversed(needed):
-        writer.add(gate, [Angle(slot + index, 1.0) for index in range(gate.n_angles)], matrix)
     writer.flush(*sorted(writer.waiting))
     return writer.steps
+
+
+def within_light_cone(steps: Sequence[Pass | Cnot], reading: Reading) -> list[Pass | Cnot]:
+    """Keep the steps that can change what is read, by following the observables backwards.
+
+    They act on the wires in ``reached``, and by more than Z on those in ``flipped``. So a phase
+    matters only on a flipped wire, and a rotation only on a reached one or under a flipped control.
+    """
+    letters = [*((wire, "Z") for wire in reading.wires), *chain.from_iterable(reading.paulis)]
+    reached = {wire for wire, _ in letters}
+    flipped, kept = {wire for wire, letter in letters if letter != "Z"}, []
+    for step in reversed(steps):
+        controls = {step.control} if isinstance(step, Cnot) else set(_wires_in(step.conditions))
+        is_felt = not flipped.isdisjoint(controls)
+        if not (is_felt or step.target in reached):
+            continue
+        kept.append(step)
+        reached |= controls
+        if step.target is not None and (is_felt or isinstance(step, Pass)):
+            reached.add(step.target)
+            flipped.add(step.target)
+    return kept[::-1]
 
 
 class _Writer:
@@ -175,6 +188,11 @@ class _Writer:
             self.steps[-1].rotations.extend(rotations)  # type: ignore[union-attr]
         elif rotations:
             self._settle(_wires_in(controls))
+            if len(controls) == 1 and not self._is_diagonal(target):
+                # The waiting gates join this pass, and get a pass of their own on the other half.
+                ((wires, bit),), earlier = controls, self.waiting.pop(target)
+                self.steps.append(Pass(target, ((wires, 1 - bit),), earlier))
+                rotations = earlier + rotations
             self.flush(target)
             self.steps.append(Pass(target, controls, rotations))
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qgnn.sim._row_circuit import Wiring
-from qgnn.sim._rows.passes import Angle, Cnot, Pass, X, Y, passes_of
+from qgnn.sim._rows.passes import Angle, Cnot, Pass, X, Y, passes_of, within_light_cone
 from qgnn.sim._rows.readings import Reading
 
 # The kinds of pass. A rotation about X or Y alone takes half the arithmetic of a general one.
@@ -68,10 +68,9 @@ def plan_of(
     """The last ``n_encoded`` wires start in a given state. None says that the state is too wide."""
     flat = (np.frombuffer(entries, complex) for entries in matrices)
     squares = (entries.reshape(round(len(entries) ** 0.5), -1) for entries in flat)
-    read = {*reading.wires, *(wire for pauli in reading.paulis for wire, _ in pauli)}
     frame = _Frame(wiring.n_wires, n_encoded)
     walks: list[tuple[Pass, int, int, list[int]]] = []
-    for step in passes_of(wiring.gates, squares, read):
+    for step in within_light_cone(passes_of(wiring.gates, squares), reading):
         if isinstance(step, Cnot):
             frame.cnot(*step)
         elif (walk := frame.walk(step)) is not None:
