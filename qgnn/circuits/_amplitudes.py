@@ -25,7 +25,7 @@ def pad_to(values: Tensor, size: int) -> Tensor:
 def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
     """Return each row of ``x`` as a unit state, padded with zeros to ``2**n_wires`` amplitudes.
 
-    A row of zeros has no direction and becomes the basis state 0.
+    A row of zeros has no direction and becomes the basis state 0, without a gradient.
 
     >>> amplitude_encode(torch.tensor([3.0, 0.0, 4.0]))
     tensor([0.6000, 0.0000, 0.8000, 0.0000])
@@ -40,7 +40,7 @@ def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
     check_finite("x", x)
     states = unit_rows(pad_to(x, 2**n_wires))
     empty = states.detach().abs().amax(-1, keepdim=True) < 2.0**-n_wires
-    return states + pad_to(empty.to(states.dtype), 2**n_wires)
+    return torch.where(empty, pad_to(empty.to(states.dtype), 2**n_wires), states)
 
 
 def preparation_gates(wires: Sequence[int], with_phases: bool = False) -> list[Gate]:

@@ -79,10 +79,11 @@ def recorded_requests(
 
 
 def forward_cost(module: torch.nn.Module, data: Any, options: CostOptions) -> CostReport:
-    requests = [request for _, request in recorded_requests(module, *_arguments(module, data))]
-    stages = []
-    for number, request in enumerate(requests, 1):
+    recorded = recorded_requests(module, *_arguments(module, data))
+    requests, stages = [request for _, request in recorded], []
+    for number, (sender, request) in enumerate(recorded, 1):
         name = request.name.removeprefix("the ") + f" {number}" * (len(requests) > 1)
+        name += f" ({sender})" * bool(sender)
         stages += _request_cost(name, request, options)
     kinds = (
         "each expectation value"

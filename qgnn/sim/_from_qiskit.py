@@ -19,11 +19,17 @@ from qiskit.circuit import (
     ControlModifier,
     InverseModifier,
 )
-from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import (
+    Initialize,
+    PauliEvolutionGate,
+    UnitaryGate,
+    get_standard_gate_name_mapping,
+)
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Clifford, Operator
+from qiskit.quantum_info import Clifford, Operator, PauliList
 from qiskit.synthesis import qs_decomposition
 
+from qgnn._support.warnings import warn
 from qgnn.sim._gates import Gate, gate
 from qgnn.sim._named_gates import TQ_NAMES, Piece, pieces_of
 
@@ -137,7 +143,14 @@ def _controls_its_base(operation: ControlledGate) -> bool:
 def _definition(operation: Any) -> QuantumCircuit:
     if isinstance(operation, Clifford):
         return operation.to_circuit()
-    is_gate = not (operation.num_clbits or isinstance(operation, ControlFlowOp | Initialize))
+    if isinstance(operation, Initialize):
+        raise ValueError("initialize is no gate, since it resets its qubits. Use prepare_state.")
+    if isinstance(operation, PauliEvolutionGate) and not _commutes(operation.operator):
+        warn(
+            "The terms of a PauliEvolutionGate do not commute. It runs as its product formula, as "
+            "on a device, and not as the exact exponential that Qiskit's Statevector applies."
+        )
+    is_gate = not (operation.num_clbits or isinstance(operation, ControlFlowOp))
     if is_gate and (definition := getattr(operation, "definition", None)) is not None:
         return definition
     try:
@@ -148,6 +161,12 @@ def _definition(operation: Any) -> QuantumCircuit:
     raise ValueError(
         f"{operation.name} is no gate. Remove measurements and resets from the circuit."
     )
+
+
+def _commutes(operator: Any) -> bool:
+    parts = operator if isinstance(operator, list) else [operator]
+    paulis = [pauli for part in parts for pauli in getattr(part, "paulis", ())]
+    return len(paulis) < 2 or len(PauliList(paulis).group_commuting()) == 1
 
 
 def _alone(operation: Any) -> QuantumCircuit:

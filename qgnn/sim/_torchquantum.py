@@ -85,13 +85,16 @@ def run_module(module: tq.QuantumModule, states: Tensor) -> Tensor:
 def left_as_found(module: torch.nn.Module) -> Iterator[None]:
     """Drop the device and the angles that TorchQuantum modules keep from a call.
 
-    They would put batch state in the ``state_dict`` and break ``deepcopy``.
+    They would put batch state in the ``state_dict`` and break ``deepcopy``. A device that the
+    module had before stays.
     """
     # This runs in every forward pass, and modules() would take longer than the trace.
-    parts, seen = [module], {module}
+    parts, seen, own_devices = [module], {module}, {}
     for part in parts:
-        for child in part._modules.values():
-            if child is not None and child not in seen:
+        for name, child in part._modules.items():
+            if isinstance(child, tq.QuantumDevice):
+                own_devices[part, name] = child
+            elif child is not None and child not in seen:
                 parts.append(child)
                 seen.add(child)
     without_angles = [p for p in parts if vars(p).get("params", 0) is None]
@@ -106,7 +109,7 @@ def left_as_found(module: torch.nn.Module) -> Iterator[None]:
             for name, child in list(part._modules.items()):
                 if isinstance(child, tq.QuantumDevice):
                     delattr(part, name)
-                    setattr(part, name, None)
+                    setattr(part, name, own_devices.get((part, name)))
 
 
 def _device_holding(states: Tensor) -> tq.QuantumDevice:

@@ -17,13 +17,12 @@ from torch import Tensor
 from qgnn._support.autograd import unwrapped
 from qgnn._support.checks import check_finite
 from qgnn._support.torch_state import is_transformed
+from qgnn._support.warnings import warn
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._recorder import Recorder, refuse_ansatz
 from qgnn.sim._row_circuit import RowCircuit
 from qgnn.sim._torchquantum import CircuitModule, left_as_found
 from qgnn.sim._wiring import NotACircuitError, RowsError, wiring_of
-
-__all__ = ["NotACircuitError", "Trace", "describe", "trace", "wires_of"]
 
 _CPU = torch.device("cpu")
 
@@ -71,21 +70,11 @@ def trace(
         check_finite(f"{name} of the circuit", value)
     if getattr(circuit, "static_mode", False):
         raise ValueError("The circuit is in TorchQuantum's static mode. Call its static_off().")
-    n_rows = next((len(value) for value in tensors.values() if value.dim()), 1)
+    first = next((value for value in tensors.values() if value.dim()), None)
+    n_rows = 1 if first is None else len(first)
     recorder = Recorder(n_wires, n_rows, _device_of(circuit, list(tensors.values())))
-    with _left_as_found(circuit), recorder.sources:
-        returned = circuit(recorder, *args, **kwargs)
+    _check_outcome(recorder, _call(circuit, recorder, args, kwargs))
     measurement, amplitudes = recorder.measurement, recorder.amplitudes
-    if measurement is not None and returned is not measurement:
-        raise NotACircuitError(
-            "The circuit measures, but does not return the result. Return it as it is, or leave "
-            "the measurement to the layer."
-        )
-    if isinstance(returned, Tensor) and not recorder.calls and amplitudes is None:
-        raise NotACircuitError(
-            "The circuit returns a tensor, and applies no gate to the device that it is given. Use "
-            "its first argument as the device, and do not make another."
-        )
     values = [*tensors.values(), *recorder.sources.tensors]
     values += [] if amplitudes is None else [amplitudes]
     try:
@@ -94,10 +83,18 @@ def trace(
             raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
     except RowsError as error:
         raise ValueError(
-            f"The rows are of unequal number: {error}, but the circuit has {n_rows:,}, as its "
-            "first input does. Give each gate one angle, or one for each row."
+            f"The rows are of unequal length: {error}, but the circuit has {n_rows:,}. Its rows "
+            "are those of the first input that is a tensor. Give each gate one angle, or one for "
+            "each row."
         ) from None
     _check_angles(traced)
+    is_repeated = n_rows > 1 and amplitudes is None and not traced.by_row.shape[1]
+    if is_repeated and any(source is first for source in recorder.sources.tensors):
+        warn(
+            f"The first input has {n_rows:,} rows, but they are used as shared weights, so the "
+            "same circuit runs that often. For one circuit, pass weights[None] and index it as "
+            "weights[0], or keep the weights in a tq.QuantumModule."
+        )
     return Trace(traced, amplitudes, None if measurement is None else measurement.letter)
 
 
@@ -108,6 +105,36 @@ def wires_of(ansatz: Any, needed: int = 1) -> int | None:
     if isinstance(wires, Sequence | np.ndarray) and len(wires) == declared:
         return max(needed, 1 + int(np.max(wires)))
     return declared
+
+
+def _call(
+    circuit: Callable[..., Any], recorder: Recorder, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Any:
+    try:
+        with _left_as_found(circuit), recorder.sources:
+            return circuit(recorder, *args, **kwargs)
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "The layer calls circuit(qdev, *inputs), or a module's forward(qdev, *inputs). Take "
+            "the device as the first argument, and do not make another."
+        )
+        raise
+
+
+def _check_outcome(recorder: Recorder, returned: Any) -> None:
+    if recorder.measurement is not None and returned is not recorder.measurement:
+        raise NotACircuitError(
+            "The circuit measures, but does not return the result. Return it as it is, or leave "
+            "the measurement to the layer."
+        )
+    if not recorder.calls and recorder.amplitudes is None:
+        message = (
+            "The circuit applies no gate to the device that it is given. Use its first argument as "
+            "the device, and do not make another."
+        )
+        if isinstance(returned, Tensor):
+            raise NotACircuitError(message)
+        warn(message)
 
 
 def _precision(values: Sequence[Tensor], otherwise: torch.dtype) -> torch.dtype:

@@ -211,6 +211,34 @@ def test_what_is_no_circuit_is_refused_with_its_cause(circuit, cause):
         CircuitLayer(circuit, 2, "Y")(inputs()[0])
 
 
+def test_likely_mistakes_are_pointed_out():
+    x, w = inputs()
+    with pytest.warns(UserWarning, match="applies no gate"):
+        CircuitLayer(lambda _, x: tq.QuantumDevice(1).h(0), 1)(x)
+    with pytest.warns(UserWarning, match="same circuit runs that often"):
+        CircuitLayer(lambda qdev, w: qdev.rx(0, params=w[1, 0]), 1)(w)
+    for circuit in (lambda x: None, lambda x, use_qiskit=False: x.shape):
+        with pytest.raises((TypeError, AttributeError), match="device as the first argument"):
+            CircuitLayer(circuit, 1)(x)
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+def test_a_module_keeps_a_device_of_its_own(replaces):
+    class Older(tq.QuantumModule):
+        def __init__(self):
+            super().__init__()
+            self.q_device, self.gate = tq.QuantumDevice(1), tq.RX(True, True)
+
+        def forward(self, qdev):
+            self.q_device = qdev if replaces else self.q_device
+            self.gate(qdev, wires=0)
+
+    used, new = CircuitLayer(Older(), 1), CircuitLayer(Older(), 1)
+    expected = used()
+    new.load_state_dict(used.state_dict())
+    assert_close(new(), expected)
+
+
 def test_a_nan_input_is_named():
     x, w = inputs()
     w.data[1, 2] = torch.nan
@@ -297,7 +325,9 @@ def test_amplitude_encoding_takes_complex_rows_and_rows_of_zeros():
 
     layer, x = CircuitLayer(circuit, 2, ["Y0 X1", "Z1"]), torch.randn(2, 3, dtype=torch.complex128)
     assert torch.autograd.gradcheck(layer, x.requires_grad_())
-    assert layer(torch.zeros(1, 4, dtype=torch.complex64)).tolist() == [[0, 1]]
+    zeros = torch.zeros(1, 4, dtype=torch.complex64, requires_grad=True)
+    assert layer(zeros).tolist() == [[0, 1]]
+    assert not torch.autograd.grad(layer(zeros)[0, 1], zeros)[0].any()
 
 
 def test_a_trained_matrix_gets_its_gradient():

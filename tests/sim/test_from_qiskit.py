@@ -179,6 +179,14 @@ def test_qubits_and_parameters_keep_their_order():
     assert layer.backend.quote(lambda: layer(x)).two_qubit_gates == 1
 
 
+def test_a_product_formula_is_pointed_out():
+    circuit = QuantumCircuit(1)
+    circuit.append(gates.PauliEvolutionGate(SparsePauliOp(["X", "Z"]), 1.0), [0])
+    with pytest.warns(UserWarning, match="product formula"):
+        layer = CircuitLayer.from_qiskit(circuit)
+    assert layer().item() == pytest.approx(np.cos(2))
+
+
 def test_what_cannot_be_a_layer_is_refused():
     circuit, (a, b) = QuantumCircuit(1, 1), map(Parameter, "ab")
     circuit.ry(a, 0), circuit.rx(b, 0)
@@ -193,7 +201,7 @@ def test_what_cannot_be_a_layer_is_refused():
         CircuitLayer.from_qiskit(circuit)(torch.ones(2, 1))
     with pytest.raises(TypeError, match="from_qiskit"):
         CircuitLayer(circuit, 1)
-    for midway in (gates.Measure(), gates.Reset(), Gate("opaque", 1, [])):
+    for midway in (gates.Measure(), gates.Reset(), gates.Initialize([0, 1]), Gate("opaque", 1, [])):
         broken = circuit.copy()
         broken.append(midway, [0], [0] * midway.num_clbits), broken.h(0)
         with pytest.raises(ValueError, match=f"{midway.name} is no gate"):

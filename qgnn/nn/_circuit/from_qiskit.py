@@ -50,7 +50,7 @@ class QiskitCircuit(tq.QuantumModule):
     def forward(self, qdev: Recorder, x: Tensor | None = None) -> None:
         is_table = isinstance(x, Tensor) and x.shape[1:] == (self.n_inputs,)
         if not is_table and (self.n_inputs or x is not None):
-            given = list(x.shape) if isinstance(x, Tensor) else x
+            given = list(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
             raise ValueError(
                 f"x is {given}, but the circuit has {self.n_inputs} input parameter(s). Pass a "
                 f"tensor [rows, {self.n_inputs}], or name them in input_params."
@@ -82,7 +82,10 @@ def _divided(
     known = set(parameters)
     for each in (*(inputs or ()), *(weights or ())):
         if not isinstance(each, Parameter) or each not in known:
-            raise ValueError(f"{each!r} is no parameter of the circuit. Pass those that it has.")
+            raise ValueError(
+                f"{each!r} is no parameter of the circuit. Pass the very objects that it holds, "
+                "and not names or copies."
+            )
     given = {*(inputs or ()), *(weights or ())}
     rest = [each for each in parameters if each not in given]
     inputs, weights = rest if inputs is None else inputs, rest if weights is None else weights

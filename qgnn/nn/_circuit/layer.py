@@ -92,10 +92,11 @@ class CircuitLayer(QuantumMethod):
             if isinstance(circuit, QuantumCircuit):
                 remedy = "it to CircuitLayer.from_qiskit"
             raise TypeError(f"circuit is a {type(circuit).__name__}; pass {remedy}.")
-        n_wires = wires_of(circuit) if n_wires is None else n_wires
+        if n_wires is None and (n_wires := wires_of(circuit)) is None:
+            raise ValueError("The circuit does not say how many wires it has. Pass n_wires.")
         check_count("n_wires", n_wires)
         self.circuit, self.diff_method = circuit, diff_method
-        self._fix(n_wires=int(n_wires), measure=measure)  # type: ignore[arg-type]
+        self._fix(n_wires=int(n_wires), measure=measure)
         self._in_qiskit_order = getattr(circuit, "_in_qiskit_order", False)
         self._measurement = self._measuring(measure)
         self._found_angles: dict[torch.nn.Parameter, None] = {}

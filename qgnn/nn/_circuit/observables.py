@@ -17,7 +17,7 @@ from qgnn.operators import PauliSum
 from qgnn.sim._recorder import measured_letter
 from qgnn.sim._rows.readings import Pauli
 
-_FORMS = "Write it as 'Z0', 'X0 Y2' or {'Z0': 0.5, 'Z0 Z1': -1.0}"
+_FORMS = "Write it as 'Z0', 'X0 Y2' or {'Z0 Z1': 0.5, 'I': -1.0}"
 _NUMBERED = re.compile(r"(\s*[IXYZ][0-9]+)+\s*")
 
 
