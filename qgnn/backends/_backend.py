@@ -329,9 +329,8 @@ class Backend(ABC):
         what = f"The circuit of {request.name} has {request.n_wires} qubits"
         if self.max_wires is not None and request.n_wires > self.max_wires:
             raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
-        if len(request.measured) > _MOST_MEASURED_WIRES and not isinstance(
-            request.bases, Expectations
-        ):
+        lists_outcomes = not isinstance(request.bases, Expectations)
+        if lists_outcomes and len(request.measured) > _MOST_MEASURED_WIRES:
             raise ValueError(
                 f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
             )

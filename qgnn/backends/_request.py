@@ -144,8 +144,9 @@ class Request:
 
     @property
     def n_rows(self) -> int:
-        is_product = self.inputs is not None and self.rows is None
-        return self.n_angle_rows * (len(self.inputs) if is_product else 1)  # type: ignore[arg-type]
+        if self.inputs is None or self.rows is not None:
+            return self.n_angle_rows
+        return self.n_angle_rows * len(self.inputs)
 
     @property
     def total_shots(self) -> int | None:

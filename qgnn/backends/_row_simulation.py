@@ -37,7 +37,10 @@ def row_answer(request: Request, simulation: Simulation) -> Tensor:
     for first in range(0, request.n_rows, step):
         part = replace(request.take(slice(first, first + step)), bases=tables)
         if request.noisy_gates:
-            exact = noisy_probabilities(part.with_encoding_as_gates(), noise)
+            # Without any angles, all rows are one circuit.
+            exact = noisy_probabilities(part.with_encoding_as_gates(), noise).expand(
+                part.n_rows, -1
+            )
         else:
             exact = _ideal_probabilities(part, simulation)
         answer = part.sampled(exact)

@@ -79,7 +79,6 @@ def _parity_rotation(*wires: int) -> list[Piece]:
 # Each with its number of wires, if that is fixed, and of angles.
 _CONSTRUCTIONS: dict[str, tuple[int | None, int, Callable[..., list[Piece]]]] = {
     "i": (1, 0, lambda wire: []),
-    "globalphase": (None, 1, lambda *wires: []),
     "multicnot": (None, 0, lambda *wires: [Piece(gate("x", wires[-1], controls=wires[:-1]))]),
     "multixcnot": (None, 0, lambda *wires: [Piece(Gate("x", wires[-1:], wires[:-1], (0,)))]),
     "multirz": (None, 1, _parity_rotation),

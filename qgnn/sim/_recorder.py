@@ -72,6 +72,9 @@ class Recorder(Listener):
     def hear_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
         if self.measurement is not None:
             self._refuse("measures midway")
+        if name == "globalphase":
+            # No measurement sees it, but the amplitudes that an ansatz gives would.
+            return self._refuse("sets a global phase") if self.n_rows is None else None
         if type(wires) is int:
             wires = (wires,)
         elif type(wires) is list and type(wires[0] if wires else None) is int:
@@ -174,7 +177,10 @@ class Recorder(Listener):
         if params is None and name in tq.functional.mat_dict and "unitary" not in name:
             result = _fixed_matrix(name, width)
         else:
-            if callable(matrix):
+            if name == "qubitunitary":
+                # TorchQuantum would check it too, in NumPy and with a bare assertion.
+                matrix = _as_tensor(params, self.device)
+            elif callable(matrix):
                 given = _as_tensor(params, self.device)
                 matrix = matrix(given[None] if given.dim() == 2 else given)
             result = self._checked_unitary(name, matrix)

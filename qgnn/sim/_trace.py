@@ -44,11 +44,10 @@ def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
     recorder = Recorder(n_wires, None, _device_of(module, []))
     with _left_as_found(module), recorder.sources:
         module(recorder)
+    dtype = _precision(recorder.sources.tensors, torch.float64)
     try:
         # An ansatz may be inverted or controlled, so its gates must stand alone.
-        traced = _row_circuit(
-            recorder, _precision(recorder.sources.tensors, torch.float64), joined=False
-        )
+        traced = _row_circuit(recorder, dtype, joined=False)
     except RowsError:
         refuse_ansatz("gives each state in the batch its own angles")
     return traced.circuit(with_rows=False)

@@ -33,7 +33,7 @@ def find_angles(task: lightning.LightningModule) -> None:
             stack.callback(setattr, layer, "_is_rehearsing", False)
         task.trainer.fit_loop.setup_data()
         for batch in islice(task.trainer.train_dataloader or (), 1):
-            task.eval()(task.transfer_batch_to_device(batch, task.device, 0))
+            task.eval()(task.trainer.strategy.batch_to_device(batch))
 
 
 def adam(

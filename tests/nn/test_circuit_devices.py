@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 import torchquantum as tq
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
@@ -134,6 +134,16 @@ def test_noise_strikes_each_written_gate_once_as_in_aer():
     noisy.save_probabilities()
     result = AerSimulator(method="density_matrix", noise_model=model).run(noisy).result()
     assert_close(layer(x, w)[1], torch.tensor(result.data()["probabilities"]))
+
+
+@settings(max_examples=15)
+@example(RandomCircuit(1, [("h", [0], "a number", False)]))
+@given(circuits(most_wires=3, most_gates=6))
+@pytest.mark.filterwarnings("ignore:Noise strikes each wide gate")
+def test_density_matrices_give_the_exact_values_as_the_noise_vanishes(circuit):
+    layer, (x, w) = CircuitLayer(circuit, circuit.n_wires, "Y"), inputs()
+    expected, layer.noise = layer(x, w), Noise(1e-12)
+    assert_close(layer(x, w), expected)
 
 
 @pytest.mark.parametrize("noise", [Noise(0.02, 0.03), Noise(0, 0.03)])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import torchquantum as tq
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from torch.testing import assert_close
@@ -119,6 +119,7 @@ class Usual(tq.QuantumModule):
         self.encoder(qdev, x), self.random(qdev), self.phases(qdev, x), self.blocks(qdev)
         for ansatz in self.ours:
             ansatz(qdev)
+        qdev.controlled_unitary([0], [3], torch.tensor([[0, 1j], [1, 0]]))
         self.bare(qdev, wires=2, params=x[:, 5])
         return self.measure(qdev)
 
@@ -353,6 +354,18 @@ def test_torch_func_and_second_derivatives(measure):
     ensemble = torch.func.vmap(layer, (None, 0))(x, torch.stack([w, -w]))
     assert_close(ensemble, torch.stack([layer(x, w), layer(x, -w)]))
     assert torch.autograd.gradgradcheck(layer, (x, w))
+    assert torch.autograd.gradcheck(layer, (x, w), check_forward_ad=True)
+
+
+@settings(max_examples=20)
+@example(
+    RandomCircuit(2, [("ecr", [0, 1], "a number", True), ("u3", [0], "a number", False)], True)
+)
+@given(circuits(most_wires=3, most_gates=6))
+def test_random_circuits_can_be_transformed(circuit):
+    layer, (x, w) = CircuitLayer(circuit, circuit.n_wires, "X"), inputs()
+    both = torch.func.vmap(lambda x: torch.func.grad(lambda x: layer(x, w).sum())(x))(x[None])
+    assert_close(both[0], torch.autograd.grad(layer(x, w).sum() + 0 * x.sum(), x)[0])
 
 
 @pytest.mark.parametrize("diff_method", ["auto", "backprop", "parameter-shift"])

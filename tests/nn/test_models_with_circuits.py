@@ -21,7 +21,7 @@ from qgnn.nn import CircuitLayer, QGCLConv, circuits_of
 from qgnn.training import NodeClassifier, Trainer
 from tests.backends.modules import EDGES, X
 from tests.sampling import SEED
-from tests.training.worker import WithCircuit, reuploading
+from tests.training.worker import WithCircuit, reuploading, task
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -87,14 +87,26 @@ def test_a_circuit_too_wide_to_simulate_is_still_counted():
 @pytest.mark.parametrize("angle_lr", [0.0, [0.0] * 4])
 def test_every_weight_of_a_circuit_is_an_angle(angle_lr):
     network = Mixed(34, 4)
-    before, task = copy.deepcopy(network.state_dict()), NodeClassifier(network, angle_lr=angle_lr)
+    before, model = copy.deepcopy(network.state_dict()), NodeClassifier(network, angle_lr=angle_lr)
     trainer = Trainer(max_epochs=2, **QUIET)
-    trainer.fit(task, NodeDataModule("karate"))
+    trainer.fit(model, NodeDataModule("karate"))
     still = {name for name, value in network.state_dict().items() if value.equal(before[name])}
     assert {"passed", "scale", "third.circuit.ops_all.0.params"} <= still
     assert "encode.weight" not in still
     decayed = [g["params"] for g in trainer.optimizers[0].param_groups if g["weight_decay"]]
     assert not {network.passed, network.scale} & set(*decayed)
+
+
+def test_looking_for_the_angles_leaves_a_resumed_fit_as_it_would_be():
+    def fitted(*stops):
+        for number, epochs in enumerate(stops):
+            model, data = task("circuit")
+            trainer = Trainer(max_epochs=epochs, precision="64-true", **QUIET)
+            trainer.fit(model, data, ckpt_path="so_far.ckpt" if number else None)
+            trainer.save_checkpoint("so_far.ckpt")
+        return model.state_dict()
+
+    assert_close(fitted(1, 3), fitted(3), atol=0, rtol=0)
 
 
 def test_tensorboard_shows_the_angles_and_the_circuits_figures():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
 from qgnn._support.memory import require_memory
@@ -75,6 +76,9 @@ def _job(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> "Job |
     from qgnn.sim._rows.job import Job, most_bits
 
     if not suits_kernels(circuit.by_row, circuit.shared) or not (starts is None or starts.is_cpu):
+        return None
+    given = circuit.by_row, circuit.shared, *circuit.matrices, *([] if starts is None else [starts])
+    if torch.jit.is_tracing() or any(unpack_dual(each).tangent is not None for each in given):
         return None
     if any(m.requires_grad or len(m) > 2**WIDEST_MATRIX for m in circuit.matrices):
         return None
