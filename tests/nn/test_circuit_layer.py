@@ -83,6 +83,19 @@ def test_every_gate_matches_qiskit_with_an_angle_in_each_row(name):
 
 
 @settings(max_examples=15)
+@given(st.integers(6, 9), st.data())
+def test_many_diagonal_gates_become_tables_of_phases(n_wires, data):
+    names = st.sampled_from(["rzz"] * 6 + ["cp", "cz", "ccz", "multirz", "cx", "t", "rx"])
+    steps = mixing = [("u3", [wire], "a computed column", False) for wire in range(n_wires)]
+    for name in data.draw(st.lists(names, min_size=30, max_size=40)):
+        wires = np.random.permutation(n_wires)[: GATES[name][0]].tolist()
+        steps = [*steps, (name, wires, np.random.choice(["a column", "a weight"]), False)]
+    assert_like_qiskit(
+        RandomCircuit(n_wires, steps + mixing), ["X" * n_wires, "YZ".center(n_wires, "I")]
+    )
+
+
+@settings(max_examples=15)
 @given(circuits(), st.data())
 def test_the_engines_agree(circuit, data):
     strings, given = data.draw(labels(circuit.n_wires)), inputs(dtype=torch.float32)

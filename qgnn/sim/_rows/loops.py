@@ -6,6 +6,8 @@ rotations multiply to U = w·I - i·(x·X + y·Y + z·Z), which is a unit quater
 Gradients come from the adjoint method. Let λ be the gradient by the state ψ after a pass. The
 gradient by the angle of its last rotation exp(-i·angle·P) is Im⟨λ|P|ψ⟩. Those three numbers, for X,
 Y and Z, rotate like a Bloch vector, which gives the earlier rotations' gradients with no more work.
+
+The loops share one file, since Numba's cache watches only the file of the outermost one.
 """
 
 import math
@@ -26,16 +28,19 @@ from qgnn._support.lanes import (
     vector_step,
 )
 from qgnn.sim._rows.passes import X, Y
-from qgnn.sim._rows.plan import ABOUT_X, ABOUT_Y, PHASE, Tables
+from qgnn.sim._rows.plan import Tables
+from qgnn.sim._rows.walks import ABOUT_X, ABOUT_Y, PHASE, TABLE, TABLE_BITS
 
 Array = Any
 Vector = Any
+# A table of phases in the first half, and their gradients in the second.
+_TABLE_ROOM = 4 << TABLE_BITS
 
 
 def room_for(tables: Tables, n_values: int) -> int:
     """Return how many vectors :func:`run` works in."""
     n_angles = len(tables.row_columns) + len(tables.shared_columns)
-    return 3 * n_angles + 4 * tables.size + n_values
+    return _TABLE_ROOM + 4 * tables.size + 3 * n_angles + n_values
 
 
 @vector_loop
@@ -73,6 +78,7 @@ def run(
     """
     lanes, n_by_row = BYTES // room.itemsize, cosines.shape[1]
     n_angles, length = n_by_row + len(tables.shared_columns), 2 * tables.size * lanes
+    table, room = room[: _TABLE_ROOM * lanes], room[_TABLE_ROOM * lanes :]
     state, spare, rest = room[:length], room[length : 2 * length], room[2 * length :]
     angles, by_angles = rest[: 2 * n_angles * lanes], rest[2 * n_angles * lanes :]
     read, zero = rest[3 * n_angles * lanes :], filled(room, 0)
@@ -96,8 +102,13 @@ def run(
             clear(state, 2 * tables.size)
             store(state, 0, filled(room, 1))
             into_lanes(starts, first, state, 0, 1)
-            for index in range(len(tables.passes)):
-                _apply(tables, index, angles, state)
+            for index in range(tables.n_passes):
+                if tables.passes[index, 0] == TABLE:
+                    _multiply(tables, index, angles, state, table)
+                elif tables.passes[index, 0] == PHASE:
+                    _shift(tables, index, angles, state)
+                else:
+                    _rotate(tables, index, angles, state)
         if not backwards:
             _copy(state, final, 2 * tables.size if len(kept) else 0)
             clear(read, values.shape[1])
@@ -107,8 +118,13 @@ def run(
         into_lanes(values, first, read, 0, 1)
         _read_back(tables, state, spare, read)
         clear(by_angles, n_by_row)
-        for index in range(len(tables.passes) - 1, -1, -1):
-            _undo(tables, index, angles, state, spare, by_angles)
+        for index in range(tables.n_passes - 1, -1, -1):
+            if tables.passes[index, 0] == TABLE:
+                _multiply_back(tables, index, angles, state, spare, by_angles, table)
+            elif tables.passes[index, 0] == PHASE:
+                _shift_back(tables, index, angles, state, spare, by_angles)
+            else:
+                _rotate_back(tables, index, angles, state, spare, by_angles)
         out_of_lanes(spare, first, by_starts)
         for index in range(n_by_row):
             column, factor = np.uint64(tables.row_columns[index]), tables.row_factors[index]
@@ -128,6 +144,9 @@ def run(
 def _copy(source: Array, target: Array, count: int) -> None:
     for index in range(count):
         store(target, index, load(source, index))
+
+
+# Rotations.
 
 
 @vector_step
@@ -175,30 +194,18 @@ def _store_rotated(
 
 
 @vector_step
-def _shift_phase(cosine: Vector, sine: Vector, state: Array, index: int) -> Any:
-    """Return the amplitude as it was before."""
-    real, imag = load(state, 2 * index), load(state, 2 * index + 1)
-    store(state, 2 * index, cosine * real - sine * imag)
-    store(state, 2 * index + 1, cosine * imag + sine * real)
-    return real, imag
-
-
-@vector_step
-def _apply(tables: Tables, number: int, angles: Array, state: Array) -> None:
+def _rotate(tables: Tables, number: int, angles: Array, state: Array) -> None:
     passes, steps = tables.passes, tables.steps
     kind, index, flip = passes[number, 0], passes[number, 3], passes[number, 4]
     quaternion = _quaternion(tables.rotations, passes[number, 1], passes[number, 2], angles)
     for count in range(1, passes[number, 5] + 1):
-        if kind == PHASE:
-            _shift_phase(quaternion[0], quaternion[3], state, index)
-        else:
-            pair = _pair(state, index, index ^ flip)
-            _store_rotated(kind, quaternion, pair, state, index, index ^ flip)
+        pair = _pair(state, index, index ^ flip)
+        _store_rotated(kind, quaternion, pair, state, index, index ^ flip)
         index ^= steps[number, np.uint64(trailing_zeros(count))]
 
 
 @vector_step
-def _undo(
+def _rotate_back(
     tables: Tables, number: int, angles: Array, state: Array, adjoint: Array, by_angles: Array
 ) -> None:
     passes, steps, rotations = tables.passes, tables.steps, tables.rotations
@@ -207,21 +214,16 @@ def _undo(
     zero = by_x = by_y = by_z = filled(state, 0)
     inverse = w, zero - x, zero - y, zero - z
     for count in range(1, passes[number, 5] + 1):
-        if kind == PHASE:
-            ar, ai = _shift_phase(w, inverse[3], state, index)
-            cr, ci = _shift_phase(w, inverse[3], adjoint, index)
-            by_z = by_z + (ci * ar - cr * ai)
-        else:
-            ar, ai, br, bi = pair = _pair(state, index, index ^ flip)
-            cr, ci, dr, di = adjoint_pair = _pair(adjoint, index, index ^ flip)
-            if kind != ABOUT_Y:
-                by_x = by_x + (cr * bi - ci * br + dr * ai - di * ar)
-            if kind != ABOUT_X:
-                by_y = by_y + (dr * ar + di * ai - cr * br - ci * bi)
-            if kind != ABOUT_X and kind != ABOUT_Y:
-                by_z = by_z + (cr * ai - ci * ar - dr * bi + di * br)
-            _store_rotated(kind, inverse, pair, state, index, index ^ flip)
-            _store_rotated(kind, inverse, adjoint_pair, adjoint, index, index ^ flip)
+        ar, ai, br, bi = pair = _pair(state, index, index ^ flip)
+        cr, ci, dr, di = adjoint_pair = _pair(adjoint, index, index ^ flip)
+        if kind != ABOUT_Y:
+            by_x = by_x + (cr * bi - ci * br + dr * ai - di * ar)
+        if kind != ABOUT_X:
+            by_y = by_y + (dr * ar + di * ai - cr * br - ci * bi)
+        if kind != ABOUT_X and kind != ABOUT_Y:
+            by_z = by_z + (cr * ai - ci * ar - dr * bi + di * br)
+        _store_rotated(kind, inverse, pair, state, index, index ^ flip)
+        _store_rotated(kind, inverse, adjoint_pair, adjoint, index, index ^ flip)
         index ^= steps[number, np.uint64(trailing_zeros(count))]
     for place in range(passes[number, 2] - 1, passes[number, 1] - 1, -1):
         axis, angle = rotations[place, 0], rotations[place, 1]
@@ -234,6 +236,99 @@ def _undo(
         else:
             gradient, by_x, by_y = by_z, c * by_x + s * by_y, c * by_y - s * by_x
         store(by_angles, angle, load(by_angles, angle) + gradient)
+
+
+# Phases, one by one or from a table.
+
+
+@vector_step
+def _shift_phase(cosine: Vector, sine: Vector, state: Array, index: int) -> Any:
+    """Return the amplitude as it was before."""
+    real, imag = load(state, 2 * index), load(state, 2 * index + 1)
+    store(state, 2 * index, cosine * real - sine * imag)
+    store(state, 2 * index + 1, cosine * imag + sine * real)
+    return real, imag
+
+
+@vector_step
+def _shift(tables: Tables, number: int, angles: Array, state: Array) -> None:
+    passes, index = tables.passes, tables.passes[number, 3]
+    cosine, _, _, sine = _quaternion(tables.rotations, passes[number, 1], passes[number, 2], angles)
+    for count in range(1, passes[number, 5] + 1):
+        _shift_phase(cosine, sine, state, index)
+        index ^= tables.steps[number, np.uint64(trailing_zeros(count))]
+
+
+@vector_step
+def _shift_back(
+    tables: Tables, number: int, angles: Array, state: Array, adjoint: Array, by_angles: Array
+) -> None:
+    passes, index, zero = tables.passes, tables.passes[number, 3], filled(state, 0)
+    cosine, _, _, sine = _quaternion(tables.rotations, passes[number, 1], passes[number, 2], angles)
+    gradient, sine = zero, zero - sine
+    for count in range(1, passes[number, 5] + 1):
+        ar, ai = _shift_phase(cosine, sine, state, index)
+        cr, ci = _shift_phase(cosine, sine, adjoint, index)
+        gradient = gradient + (ci * ar - cr * ai)
+        index ^= tables.steps[number, np.uint64(trailing_zeros(count))]
+    _add_to_angles(tables, number, gradient, by_angles)
+
+
+@vector_loop
+def _fill(tables: Tables, number: int, angles: Array, table: Array) -> None:
+    for entry in range(tables.passes[number, 4]):
+        store(table, 2 * entry, filled(table, 1))
+        store(table, 2 * entry + 1, filled(table, 0))
+    for part in range(tables.passes[number, 1], tables.passes[number, 2]):
+        _shift(tables, part, angles, table)
+
+
+@vector_loop
+def _multiply(tables: Tables, number: int, angles: Array, state: Array, table: Array) -> None:
+    _fill(tables, number, angles, table)
+    entry = 0
+    for index in range(tables.passes[number, 5]):
+        _shift_phase(load(table, 2 * entry), load(table, 2 * entry + 1), state, index)
+        entry ^= tables.steps[number, np.uint64(trailing_zeros(index + 1))]
+
+
+@vector_loop
+def _multiply_back(
+    tables: Tables,
+    number: int,
+    angles: Array,
+    state: Array,
+    adjoint: Array,
+    by_angles: Array,
+    table: Array,
+) -> None:
+    """Sum the gradient by the phase for each entry. A part's gradient is that of its entries."""
+    passes, by_phase, zero = tables.passes, table[len(table) // 2 :], filled(state, 0)
+    _fill(tables, number, angles, table)
+    clear(by_phase, passes[number, 4])
+    entry = 0
+    for index in range(passes[number, 5]):
+        cosine, sine = load(table, 2 * entry), zero - load(table, 2 * entry + 1)
+        ar, ai = _shift_phase(cosine, sine, state, index)
+        cr, ci = _shift_phase(cosine, sine, adjoint, index)
+        store(by_phase, entry, load(by_phase, entry) + ci * ar - cr * ai)
+        entry ^= tables.steps[number, np.uint64(trailing_zeros(index + 1))]
+    for part in range(passes[number, 1], passes[number, 2]):
+        gradient, entry = zero, passes[part, 3]
+        for count in range(1, passes[part, 5] + 1):
+            gradient = gradient + load(by_phase, entry)
+            entry ^= tables.steps[part, np.uint64(trailing_zeros(count))]
+        _add_to_angles(tables, part, gradient, by_angles)
+
+
+@vector_step
+def _add_to_angles(tables: Tables, number: int, gradient: Vector, by_angles: Array) -> None:
+    for place in range(tables.passes[number, 1], tables.passes[number, 2]):
+        angle = tables.rotations[place, 1]
+        store(by_angles, angle, load(by_angles, angle) + gradient)
+
+
+# Reading the final state.
 
 
 @vector_loop
