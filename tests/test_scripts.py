@@ -30,6 +30,7 @@ def output_of(monkeypatch, capsys):
         ("hybrid_pooling", "MUTAG", 70),
         ("hybrid_eigenmap", None, 90),
         ("hybrid_own_ansatz", None, 80),
+        ("reuploading", None, 80),
     ],
 )
 def test_examples_learn(name, data, least, output_of, real_data):
@@ -63,6 +64,11 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 runs"),
         ("solver_curves --seeds 1 --quick", None, r"(?s)GraphVQE.*VQLLE.*layers"),
         ("pyg_setups --seeds 0 --epochs 4", "MUTAG", r"(?s)(auto +\d.*){5}"),
+        (
+            "reuploading_graphs --datasets actor --trials 1 --seeds 1 --epochs 1",
+            "heterophilous",
+            r"\| frozen \| \d",
+        ),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
 )
@@ -70,3 +76,16 @@ def test_reproductions_run_in_small(command, data, expected, output_of, real_dat
     if data:
         real_data(data)
     assert re.search(expected, output_of(command))
+
+
+def test_the_tracking_network_finds_tracks(output_of):
+    (auc,) = re.findall(r"circuit: test AUC ([\d.]+)", output_of("tracking --steps 100 --seeds 1"))
+    assert float(auc) > 90
+
+
+def test_gradient_variances_are_the_known_ones(output_of):
+    """One layer gives the gradient -sin θ, times cos θ for each further qubit that is measured."""
+    output = output_of("gradient_variance --qubits 2 4 --depths 1 --samples 200000")
+    local, whole = ([*map(float, row.split())] for row in re.findall(r"depth 1: (.*)", output))
+    # They are printed to two digits.
+    assert [*local, *whole] == pytest.approx([1 / 2, 1 / 2, 1 / 4, 1 / 16], rel=0.05)

@@ -9,21 +9,13 @@ import json
 from pathlib import Path
 from typing import Any
 
-import yaml
-from report import spread
+from report import WITHOUT_FILES, Config, network, run, spread, tuning_arguments, written
 
-from qgnn.cli import main as qgnn
 from qgnn.cli._configs import read_config
 
 # The runs in one trial. Few validation nodes need more of them.
 TRIAL_SEEDS = {"cora": 2, "citeseer": 2, "texas": 5, "wisconsin": 5, "actor": 1, "minesweeper": 1}
 TUNED = "quantum", "twin", "gcn", "perceptron"
-WITHOUT_FILES = ["--trainer.logger=false", "--trainer.enable_checkpointing=false"]
-Config = dict[str, Any]
-
-
-def network(config: Config) -> dict[str, Any]:
-    return config["model"]["init_args"]["network"]["init_args"]
 
 
 def starts(dataset: str) -> dict[str, Config]:
@@ -50,18 +42,6 @@ def ablations(quantum: Config) -> dict[str, Config]:
     return {"frozen_ansatz": frozen, "no_filter": unfiltered}
 
 
-def written(configs: dict[str, Config], folder: Path) -> list[str]:
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, config in configs.items():
-        (folder / f"{name}.yaml").write_text(yaml.safe_dump(config), "utf-8")
-    return [str(folder / f"{name}.yaml") for name in configs]
-
-
-def run(*command: str) -> None:
-    if code := qgnn(command):
-        raise SystemExit(code)
-
-
 def scores(dataset: str, args: argparse.Namespace) -> dict[str, Any]:
     folder = Path("runs", "six_graphs", f"{dataset}_{args.trials}_{args.seeds}_{args.epochs}")
     flags = [
@@ -78,12 +58,7 @@ def scores(dataset: str, args: argparse.Namespace) -> dict[str, Any]:
     return json.loads((folder / "scores.json").read_text("utf-8"))
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--datasets", nargs="+", choices=TRIAL_SEEDS, default=list(TRIAL_SEEDS))
-parser.add_argument("--trials", type=int, default=8)
-parser.add_argument("--seeds", type=int, default=10)
-parser.add_argument("--epochs", type=int, help="by default as many as in each config")
-args = parser.parse_args()
+args = tuning_arguments(__doc__, list(TRIAL_SEEDS))
 results = {dataset: scores(dataset, args) for dataset in args.datasets}
 
 rows = [(name, "") for name in results[args.datasets[0]]] + [("quantum", "_from_shots")]
