@@ -56,10 +56,18 @@ def _status(key: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(key)) * 1024 / 1e9
 
 
-def alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``function`` in a fresh process, so that its memory is measured alone."""
+def alone(function: Callable[..., Any], *arguments: Any, seconds: float | None = None) -> Any:
+    """Call ``function`` in a fresh process, so that its memory is measured alone.
+
+    After ``seconds`` the process is stopped, and the result is None.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+        try:
+            return pool.submit(function, *arguments).result(seconds)
+        except TimeoutError:
+            for process in multiprocessing.active_children():
+                process.kill()
+            return None
 
 
 def overlap(found: np.ndarray, exact: np.ndarray) -> str:

@@ -1,0 +1,89 @@
+"""Forward plus backward of a ``CircuitLayer``, beside other libraries and against depth and rows.
+
+It needs the ``bench`` extra, and takes about half an hour. ``--peers TorchQuantum`` needs neither.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from circuit_peers import PEERS, qgnn
+from families import FAMILIES
+from measure import Peak, alone, medians, table, timed
+
+# Cora's nodes, or as many rows as TorchQuantum holds in a few GB; and a small batch.
+SIZES = (4, 32), (4, 2708), (8, 2708), (12, 256), (16, 32)
+_PATIENCE = 45
+
+
+def given(family: str, n_wires: int, rows: int, depth: int | None = None) -> list[torch.Tensor]:
+    torch.manual_seed(0)
+    shape = FAMILIES[family].shape(n_wires)
+    sizes = (rows, n_wires), (depth or shape[0], *shape[1:])
+    return [torch.randn(size, requires_grad=True) for size in sizes]
+
+
+def beside(peer: str, family: str, n_wires: int, rows: int) -> tuple[float, float]:
+    """Return qgnn's seconds, and the peer's as a multiple. They take turns, after a first call."""
+    warnings.simplefilter("ignore")
+    (make, most_rows), (x, weights) = PEERS[peer], given(family, n_wires, rows)
+    fewer = x[:most_rows].detach().requires_grad_()
+    ours, theirs = qgnn(FAMILIES[family], x, weights), make(FAMILIES[family], fewer, weights)
+    found, first_call = timed(theirs)
+    for expected, values in zip(ours(), found, strict=True):
+        np.testing.assert_allclose(values, expected[: len(fewer)], atol=2e-3)
+    # A peer that goes row by row compiles nothing, so a slow first call need not be repeated.
+    if most_rows and first_call > 3:
+        times = medians({"ours": ours}, 1) | {"theirs": first_call}
+    else:
+        times = medians({"ours": ours, "theirs": theirs}, 4)
+    return times["ours"], times["theirs"] * rows / len(fewer) / times["ours"]
+
+
+def column(peer: str) -> list[tuple[float, float]]:
+    return [beside(peer, family, *size) for family in FAMILIES for size in SIZES]
+
+
+def slow_column(peer: str) -> list[tuple[float, float] | None]:
+    """Give each cell a process that can be stopped, and skip the widths after one that was."""
+    cells: list[Any] = []
+    for family in FAMILIES:
+        for index, size in enumerate(SIZES):
+            is_hopeless = index and cells[-1] is None
+            cells.append(
+                None if is_hopeless else alone(beside, peer, family, *size, seconds=_PATIENCE)
+            )
+    return cells
+
+
+def comparison(peers: list[str]) -> Iterator[list[Any]]:
+    columns = [slow_column(p) if PEERS[p][1] == 1 else alone(column, p) for p in peers]
+    for (family, size), cells in zip(
+        product(FAMILIES, SIZES), zip(*columns, strict=True), strict=True
+    ):
+        milliseconds = 1e3 * float(np.median([cell[0] for cell in cells if cell]))
+        yield [family, *size, milliseconds, *(cell[1] if cell else "stopped" for cell in cells)]
+
+
+def growth(n_wires: int, rows: int, depth: int) -> list[Any]:
+    family = FAMILIES["re-uploading"]
+    qgnn(family, *given("re-uploading", n_wires, 1, depth))()
+    step, peak = qgnn(family, *given("re-uploading", n_wires, rows, depth)), Peak()
+    seconds = medians({"step": step}, 3)["step"]
+    return [n_wires, rows, depth, 1e3 * seconds, 1e9 * seconds / rows / depth, 1e3 * peak.added]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
+    peers = parser.parse_args().peers
+    header = "circuit", "qubits", "rows", "qgnn, ms", *peers
+    table("Other libraries' time ÷ qgnn's", header, comparison(peers))
+    cases = [(8, rows, 3) for rows in (10**3, 10**4, 10**5, 10**6)]
+    cases += [(12, 256, depth) for depth in (3, 30, 300)]
+    header = "qubits", "rows", "layers", "ms", "ns for each row and layer", "MB added"
+    table("Re-uploading", header, (alone(growth, *case) for case in cases))
