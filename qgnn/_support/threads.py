@@ -1,12 +1,20 @@
-"""Share compiled work among as many threads as torch is set to use."""
+"""Share compiled work among as many threads as torch is set to use.
 
+After each of torch's operations its OpenMP threads spin for a while, and would keep other threads
+off the cores. So the work goes to those very threads where that is possible, and else to a pool.
+"""
+
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def in_parallel(
@@ -16,16 +24,40 @@ def in_parallel(
 
     So if another thread is slow to start, this one does its share.
     """
-    pending = iter(range(count))
-    n_threads = min(torch.get_num_threads(), count, most_threads)
-    helpers = [_pool(os.getpid()).submit(work, pending) for _ in range(n_threads - 1)]
-    try:
+    pending, errors = iter(range(count)), list[BaseException]()
+    if (n_threads := min(torch.get_num_threads(), count, most_threads)) <= 1:
         work(pending)
-    finally:
-        deque(pending, maxlen=0)
+        return
+
+    def share(_: Any = None) -> None:
+        try:
+            work(pending)
+        except BaseException as error:
+            errors.append(error)
+            deque(pending, maxlen=0)
+
+    if (start_team := _openmp()) is not None:
+        start_team(_Task(share), None, n_threads, 0)
+    else:
+        helpers = [_pool(os.getpid()).submit(share) for _ in range(n_threads - 1)]
+        share()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    if errors:
+        raise errors[0]
+
+
+@cache
+def _openmp() -> Any:
+    """Return the function that runs a task on a team of torch's OpenMP threads, if there is one."""
+    try:
+        start_team = ctypes.CDLL(None).GOMP_parallel
+    except (AttributeError, OSError, TypeError):
+        return None
+    start_team.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    start_team.restype = None
+    return start_team
 
 
 @cache

@@ -78,7 +78,7 @@ def _forwards(rotations: Rotations, states: np.ndarray, final: np.ndarray) -> No
     from qgnn._support.lanes import chunks_of, vectors
     from qgnn.sim._loops import rotate
 
-    chunks = chunks_of(len(states), len(rotations[0]) // 2, states.dtype)
+    chunks = chunks_of(len(states), len(rotations[0]), states.dtype)
 
     def work(numbers: Iterator[int]) -> None:
         room = vectors(final.shape[1], final.dtype)
@@ -95,7 +95,7 @@ def _backwards(
     from qgnn._support.lanes import chunks_of, vectors
     from qgnn.sim._loops import rotate_back
 
-    chunks = chunks_of(len(final), len(rotations[0]) // 2, final.dtype)
+    chunks = chunks_of(len(final), 2 * len(rotations[0]), final.dtype)
     by_angles = np.zeros((len(chunks), len(rotations[2])))
 
     def work(numbers: Iterator[int]) -> None:
