@@ -18,6 +18,7 @@ from measure import Peak, alone, medians, table, timed
 # Cora's nodes, or as many rows as TorchQuantum holds in a few GB; and a small batch.
 SIZES = (4, 32), (4, 2708), (8, 2708), (12, 256), (16, 32)
 _PATIENCE = 45
+Sizes = list[tuple[int, int]]
 
 
 def given(family: str, n_wires: int, rows: int, depth: int | None = None) -> list[torch.Tensor]:
@@ -44,15 +45,15 @@ def beside(peer: str, family: str, n_wires: int, rows: int) -> tuple[float, floa
     return times["ours"], times["theirs"] * rows / len(fewer) / times["ours"]
 
 
-def column(peer: str) -> list[tuple[float, float]]:
-    return [beside(peer, family, *size) for family in FAMILIES for size in SIZES]
+def column(peer: str, sizes: Sizes) -> list[tuple[float, float]]:
+    return [beside(peer, family, *size) for family in FAMILIES for size in sizes]
 
 
-def slow_column(peer: str) -> list[tuple[float, float] | None]:
+def slow_column(peer: str, sizes: Sizes) -> list[tuple[float, float] | None]:
     """Give each cell a process that can be stopped, and skip the widths after one that was."""
     cells: list[Any] = []
     for family in FAMILIES:
-        for index, size in enumerate(SIZES):
+        for index, size in enumerate(sizes):
             is_hopeless = index and cells[-1] is None
             cells.append(
                 None if is_hopeless else alone(beside, peer, family, *size, seconds=_PATIENCE)
@@ -60,10 +61,12 @@ def slow_column(peer: str) -> list[tuple[float, float] | None]:
     return cells
 
 
-def comparison(peers: list[str]) -> Iterator[list[Any]]:
-    columns = [slow_column(p) if PEERS[p][1] == 1 else alone(column, p) for p in peers]
+def comparison(peers: list[str], sizes: Sizes) -> Iterator[list[Any]]:
+    columns = [
+        slow_column(p, sizes) if PEERS[p][1] == 1 else alone(column, p, sizes) for p in peers
+    ]
     for (family, size), cells in zip(
-        product(FAMILIES, SIZES), zip(*columns, strict=True), strict=True
+        product(FAMILIES, sizes), zip(*columns, strict=True), strict=True
     ):
         milliseconds = 1e3 * float(np.median([cell[0] for cell in cells if cell]))
         yield [family, *size, milliseconds, *(cell[1] if cell else "stopped" for cell in cells)]
@@ -80,10 +83,14 @@ def growth(n_wires: int, rows: int, depth: int) -> list[Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
-    peers = parser.parse_args().peers
+    parser.add_argument("--qubits", nargs="+", type=int, default=[4, 8, 12, 16])
+    args = parser.parse_args()
+    peers, sizes = args.peers, [size for size in SIZES if size[0] in args.qubits]
     header = "circuit", "qubits", "rows", "qgnn, ms", *peers
-    table("Other libraries' time ÷ qgnn's", header, comparison(peers))
+    table("Other libraries' time ÷ qgnn's", header, comparison(peers, sizes))
     cases = [(8, rows, 3) for rows in (10**3, 10**4, 10**5, 10**6)]
     cases += [(12, 256, depth) for depth in (3, 30, 300)]
     header = "qubits", "rows", "layers", "ms", "ns for each row and layer", "MB added"
-    table("Re-uploading", header, (alone(growth, *case) for case in cases))
+    table(
+        "Re-uploading", header, (alone(growth, *case) for case in cases if case[0] in args.qubits)
+    )

@@ -192,7 +192,7 @@ class Request:
         assert self.rows is not None
         by_row, shared = self.rows.by_row, self.rows.shared
         answer = answer.to(shared.device, shared.dtype)
-        return answer if len(answer) else answer + by_row.sum() + shared[:0].sum()
+        return answer if self.n_rows else answer + by_row.sum() + shared[:0].sum()
 
     def take(self, picked: Tensor | slice) -> "Request":
         """Return the request for some of its ``rows``."""

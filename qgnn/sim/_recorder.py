@@ -83,7 +83,8 @@ class Recorder(Listener):
             wires = tuple(np.ravel(wires).tolist())
         source, pick = -1, None
         if name in _ANGLE_COUNTS and params is not None:
-            source, pick = self._find(params, _ANGLE_COUNTS[name])
+            find = self.sources.find if isinstance(params, Tensor) else self._find
+            source, pick = find(params, _ANGLE_COUNTS[name])
         elif name not in SIZES:
             self.matrices.append(self._matrix(name, matrix, len(wires), params, inverse))
         self.calls.append((name, wires, bool(inverse), source, pick))

@@ -56,7 +56,7 @@ class RowCircuit:
 
     @property
     def n_rows(self) -> int:
-        return len(self.by_row)
+        return self.by_row.shape[0]
 
     def take(self, rows: Tensor | slice) -> "RowCircuit":
         return replace(self, by_row=self.by_row[rows])

@@ -21,7 +21,10 @@ from qgnn._support.autograd import lasting
 
 # A larger tensor is no table of angles, and its whole gradient is not worth making.
 _MOST_COLUMNS = 2**16
-_ALL = (slice, None, None, None)
+_INDEX, _WHOLE_SLICE, _ALL = Tensor.__getitem__, slice(None), (slice, None, None, None)
+_NOT_FOLLOWED: Any = (lambda: None), None, None, None
+# Properties and the like, which TorchQuantum's operators ask for all the time.
+_READING = {"__get__", "dim"}
 _BOUNDS = {int, type(None)}
 # After these, or a method that ends in one underscore, a result may differ from its source.
 _CHANGING = {
@@ -57,18 +60,18 @@ class Sources(TorchFunctionMode):
 
     def find(self, angles: Tensor, count: int = 1) -> tuple[int, Pick]:
         """Return the number of the source of a gate's ``count`` angles, and their place in it."""
-        entry = self._followed.get(id(angles))
-        is_followed = entry is not None and entry[0]() is angles
-        shape = entry[3].shape_for(self._n_rows) if entry and is_followed else angles.shape
-        # The three angles of a U3 are not one for each row, even in a batch of three.
-        by_row = bool(shape) and shape[0] == self._n_rows != 1 and shape != (count,)
-        if entry and is_followed and entry[3].by_row == by_row:
-            _, source, whole, pick = entry
-        else:
-            source, whole = angles, _whole(tuple(shape[by_row:]), by_row)
-            pick = whole
-        number = self._numbers.setdefault((id(source), whole.by_row), len(self.tensors))
-        if number == len(self.tensors):
+        result, source, whole, pick = self._followed.get(id(angles), _NOT_FOLLOWED)
+        is_followed = result() is angles
+        if not (is_followed and count == 1 and not pick.columns.ndim):
+            shape = pick.shape_for(self._n_rows) if is_followed else angles.shape
+            # The three angles of a U3 are not one for each row, even in a batch of three.
+            by_row = bool(shape) and shape[0] == self._n_rows != 1 and shape != (count,)
+            if not (is_followed and pick.by_row == by_row):
+                source, whole = angles, _whole(shape[1:] if by_row else shape, by_row)
+                pick = whole
+        key = id(source), whole.by_row
+        if (number := self._numbers.get(key)) is None:
+            number = self._numbers[key] = len(self.tensors)
             self.tensors.append(source)
             self.wholes.append(whole)
         return number, pick
@@ -76,14 +79,16 @@ class Sources(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name = getattr(function, "__name__", "")
-        if name == "__getitem__":
+        if function is _INDEX:
             result = function(*args)
-            self._follow(*args, result)  # type: ignore[call-arg]
+            self._follow(args[0], args[1], result)
             return result
+        name = getattr(function, "__name__", "")
+        if name in _READING:
+            return function(*args)
         kwargs = kwargs or {}
         is_in_place = name[-1:] == "_" != name[-2:-1] or name in _CHANGING
-        if is_in_place or (kwargs and ("out" in kwargs or kwargs.get("inplace"))):
+        if is_in_place or "out" in kwargs or kwargs.get("inplace"):
             self._copy_sources()
         result = function(*args, **kwargs)
         if name == "unsqueeze" and args[1:] == (-1,):
@@ -98,15 +103,14 @@ class Sources(TorchFunctionMode):
         if key is None or torch.is_grad_enabled() != self._records_gradients:
             return
         shape = parent.shape
-        by_row = _keeps_rows(key, len(shape)) and shape[0] == self._n_rows != 1
-        entry = self._followed.get(id(parent))
-        if entry is not None and entry[0]() is parent and entry[3].by_row == by_row:
-            _, source, whole, pick = entry
-        elif math.prod(shape[by_row:]) <= _MOST_COLUMNS:
-            source, whole = parent, _whole(shape[by_row:], by_row)
+        by_row = type(key[0]) is not int and _keeps_rows(key, shape, self._n_rows)
+        earlier, source, whole, pick = self._followed.get(id(parent), _NOT_FOLLOWED)
+        if earlier() is not parent or pick.by_row != by_row:
+            shape = shape[1:] if by_row else shape
+            if shape.numel() > _MOST_COLUMNS:
+                return
+            source, whole = parent, _whole(shape, by_row)
             pick = whole
-        else:
-            return
         if (picked := _picked(pick, key)) is not None:
             self._followed[id(result)] = weakref.ref(result), source, whole, picked
 
@@ -127,19 +131,20 @@ def _hashable(index: Any) -> tuple[Any, ...] | None:
         kind = type(part)
         if kind is int or part is None or part is ...:
             key.append(part)
+        elif kind is slice and part == _WHOLE_SLICE:
+            key.append(_ALL)
         elif kind is slice and {type(part.start), type(part.stop), type(part.step)} <= _BOUNDS:
             key.append((slice, part.start, part.stop, part.step))
         elif kind is list and type(index) is tuple and set(map(type, part)) == {int}:
             key.append((list, *part))
         else:
             return None
-    return tuple(key)
+    return tuple(key) or None
 
 
-def _keeps_rows(key: tuple[Any, ...], n_dimensions: int) -> bool:
-    if key[:1] == (...,):
-        return len(key) - key.count(None) <= n_dimensions
-    return key[:1] == (_ALL,)
+def _keeps_rows(key: tuple[Any, ...], shape: torch.Size, n_rows: int | None) -> bool:
+    is_whole = key[0] is _ALL or (key[0] is ... and len(key) - key.count(None) <= len(shape))
+    return is_whole and shape[0] == n_rows != 1
 
 
 @lru_cache(maxsize=1024)

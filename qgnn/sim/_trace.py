@@ -5,6 +5,7 @@ even if the module draws random gates, reads a flag or computes its angles. What
 that follows from the list of calls.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -70,7 +71,7 @@ def trace(
     if getattr(circuit, "static_mode", False):
         raise ValueError("The circuit is in TorchQuantum's static mode. Call its static_off().")
     first = next((value for value in tensors.values() if value.dim()), None)
-    n_rows = 1 if first is None else len(first)
+    n_rows = 1 if first is None else first.shape[0]
     recorder = Recorder(n_wires, n_rows, _device_of(circuit, list(tensors.values())))
     _check_outcome(recorder, _call(circuit, recorder, args, kwargs))
     measurement, amplitudes = recorder.measurement, recorder.amplitudes
@@ -175,7 +176,7 @@ def _side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) ->
 
 
 def _check_angles(traced: RowCircuit) -> None:
-    if np.isfinite(sum(unwrapped(table).sum().item() for table in (traced.by_row, traced.shared))):
+    if math.isfinite(sum(unwrapped(t).sum().item() for t in (traced.by_row, traced.shared))):
         return
     if not is_transformed():
         # Every angle of every row might not fit.
