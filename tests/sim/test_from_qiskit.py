@@ -10,7 +10,7 @@ import torch
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitError, Gate, Parameter, ParameterVector
+from qiskit.circuit import Gate, Parameter, ParameterVector
 from qiskit.circuit import library as gates
 from qiskit.quantum_info import (
     Operator,
@@ -160,12 +160,13 @@ def test_any_expression_is_the_angle_that_qiskit_binds(steps):
     circuit.ry(angle, 0)
     values = {each: 0.4 + 0.31 * each.index**2 for each in circuit.parameters}
     try:
-        expected = Statevector(circuit.assign_parameters(values)).probabilities()
-    except (ZeroDivisionError, TypeError, CircuitError):
+        # Qiskit 2.1 binds some quotients wrongly within a circuit.
+        half = float(angle.bind(values)) / 2
+    except (ZeroDivisionError, TypeError, RuntimeError):
         assume(False)
     layer = CircuitLayer.from_qiskit(circuit, measure="probabilities")
     found = layer(torch.tensor([[*values.values()]], dtype=torch.float64))
-    np.testing.assert_allclose(found[0], expected, atol=1e-7)
+    np.testing.assert_allclose(found[0], [np.cos(half) ** 2, np.sin(half) ** 2], atol=1e-7)
 
 
 def test_qubits_and_parameters_keep_their_order():
