@@ -6,6 +6,7 @@ from functools import cache
 import networkx as nx
 import numpy as np
 import torch
+import torchquantum as tq
 
 from qgnn.backends import Backend, Simulator
 from qgnn.circuits import RingAnsatz
@@ -51,6 +52,15 @@ def uploading(qdev, x):
     qdev.crx([0, 1], params=x[:, 1])
 
 
+class Uploading(tq.QuantumModule):
+    def __init__(self):
+        super().__init__()
+        self.ansatz = RingAnsatz(2, 1)
+
+    def forward(self, qdev, x):
+        uploading(qdev, x), self.ansatz(qdev)
+
+
 def convolved(layer):
     return {"output": layer(X, EDGES, WEIGHTS)}
 
@@ -94,7 +104,7 @@ MODULES = {
     ),
     "own layer": (OwnLayer, lambda layer: {"output": layer(X)}),
     "circuit": (
-        lambda: CircuitLayer(uploading, 2, ["X0 Y1", "Z1"]),
+        lambda: CircuitLayer(Uploading(), 2, ["X0 Y1", "Z1"]),
         lambda m: {"output": m(X) / 2},
     ),
     "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
