@@ -37,6 +37,18 @@ def running_on(model: torch.nn.Module, backend: Backend) -> Iterator[None]:
             holder.backend = given
 
 
+@contextmanager
+def evaluating(model: torch.nn.Module) -> Iterator[None]:
+    """Put ``model`` in evaluation mode for a while, and then give each part its own mode back."""
+    modes = {part: part.training for part in model.modules()}
+    try:
+        model.eval()
+        yield
+    finally:
+        for part, is_training in modes.items():
+            part.training = is_training
+
+
 def simulated_exactly(model: torch.nn.Module) -> AbstractContextManager[None]:
     """Put ``model`` on an exact simulator for a while, so that looking at it spends no shots."""
     return running_on(model, Simulator())

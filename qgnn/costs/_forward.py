@@ -14,7 +14,7 @@ from torch_geometric.data import Data
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn.backends import Backend, Request, Simulator
 from qgnn.backends._bases import Standard
-from qgnn.backends._holders import holders, running_on
+from qgnn.backends._holders import evaluating, holders, running_on
 from qgnn.backends._observables import Expectations
 from qgnn.circuits._program import LOADING
 from qgnn.circuits._resources import tally
@@ -62,14 +62,12 @@ def recorded_requests(
     def leave(*_: Any) -> None:
         recorder.callers.pop()
 
-    with ExitStack() as stack:
-        stack.enter_context(running_on(module, recorder))
+    with running_on(module, recorder), evaluating(module), ExitStack() as stack:
         for name, part in module.named_modules():
-            stack.callback(setattr, part, "training", part.training)
             if part in senders:
                 stack.enter_context(part.register_forward_pre_hook(partial(enter, name)))
                 stack.enter_context(part.register_forward_hook(leave))
-        module.eval()(*args, **kwargs)
+        module(*args, **kwargs)
     if not recorder.requests:
         raise ValueError(
             f"The {type(module).__name__} sent no circuit to its backend. Run its circuits with "

@@ -17,7 +17,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
-from qgnn.backends._holders import backends_of, simulated_exactly
+from qgnn.backends._holders import backends_of, evaluating, simulated_exactly
 from qgnn.plots import _plot_response
 from qgnn.training._optimizers import angles_of
 
@@ -153,12 +153,12 @@ def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, _C
 
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
         stack.enter_context(simulated_exactly(module))
+        stack.enter_context(evaluating(module))
         for name, part in module.named_modules():
-            stack.callback(setattr, part, "training", part.training)
             if _is_watched(part):
                 hook = part.register_forward_pre_hook(partial(record, name), with_kwargs=True)
                 stack.enter_context(hook)
-        module.eval()(batch)
+        module(batch)
     return calls
 
 

@@ -9,7 +9,7 @@ import lightning
 import torch
 import torchquantum as tq
 
-from qgnn.backends._holders import simulated_exactly
+from qgnn.backends._holders import evaluating, simulated_exactly
 from qgnn.nn import CircuitLayer
 
 
@@ -26,14 +26,13 @@ def find_angles(task: lightning.LightningModule) -> None:
         return
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
         stack.enter_context(simulated_exactly(task))
-        for part in task.modules():
-            stack.callback(setattr, part, "training", part.training)
+        stack.enter_context(evaluating(task))
         for layer in layers:
             layer._is_rehearsing, layer._found_angles = True, {}
             stack.callback(setattr, layer, "_is_rehearsing", False)
         task.trainer.fit_loop.setup_data()
         for batch in islice(task.trainer.train_dataloader or (), 1):
-            task.eval()(task.trainer.strategy.batch_to_device(batch))
+            task(task.trainer.strategy.batch_to_device(batch))
 
 
 def adam(
