@@ -28,6 +28,7 @@ from qiskit.circuit.library import (
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator, PauliList
 from qiskit.synthesis import qs_decomposition
+from scipy.linalg import polar
 
 from qgnn._support.warnings import warn
 from qgnn.sim._gates import Gate, gate
@@ -72,8 +73,7 @@ def controls_of(each: Gate) -> Controls:
 
 def elementary_gates(matrix: np.ndarray, wires: Sequence[int]) -> Iterator[tuple[Gate, Any]]:
     """Yield small gates that make ``matrix``, up to a global phase."""
-    left, _, right = np.linalg.svd(matrix)
-    steps = _circuit_steps(qs_decomposition(left @ right + 0j), wires[::-1], ())
+    steps = _circuit_steps(qs_decomposition(polar(matrix)[0] + 0j), wires[::-1], ())
     return ((each, value) for each, value in steps if each is not None)
 
 

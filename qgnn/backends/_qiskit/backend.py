@@ -113,6 +113,7 @@ class QiskitBackend(Backend):
         self._check_settings()
         request = self._received_request(request)
         batches, bases = self._batches(request), request.bases
+        listed = np.empty(0) if isinstance(bases, Expectations) else request.listed
         groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
         uncalibrated = sorted(groups - set(self._inverses))
         results = self._send_batches(request, batches, request.shots or 0, uncalibrated)
@@ -123,9 +124,7 @@ class QiskitBackend(Backend):
             if isinstance(bases, Expectations):
                 answer[:, columns] = readout.expectation_values(outcomes, bases, columns, inverses)
             else:
-                answer[:, columns] = readout.frequencies(
-                    outcomes, request.listed[columns], inverses
-                )
+                answer[:, columns] = readout.frequencies(outcomes, listed[columns], inverses)
         return torch.from_numpy(answer)
 
     def quote(self, work: Callable[[], Any]) -> JobCost:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -98,7 +99,8 @@ class CircuitLayer(QuantumMethod):
         self.circuit, self.diff_method = circuit, diff_method
         self._fix(n_wires=int(n_wires), measure=measure)
         self._in_qiskit_order = getattr(circuit, "_in_qiskit_order", False)
-        self._measurement = self._measuring(measure)
+        wires = range(self.n_wires)
+        self._measurement = measurement_of(measure, wires[::-1] if self._in_qiskit_order else wires)
         self._found_angles: dict[torch.nn.Parameter, None] = {}
         self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
         self.backend._check_diff_method(diff_method)
@@ -192,15 +194,8 @@ class CircuitLayer(QuantumMethod):
         return figures
 
     def extra_repr(self) -> str:
-        name = (
-            ""
-            if isinstance(self.circuit, torch.nn.Module)
-            else getattr(self.circuit, "__name__", "")
-        )
+        name = getattr(self.circuit, "__name__", "")
         return f"{name}{', ' * bool(name)}n_wires={self.n_wires}, out_features={self.out_features}"
-
-    def _measuring(self, measure: Any) -> Measurement:
-        return measurement_of(measure, range(self.n_wires)[:: -1 if self._in_qiskit_order else 1])
 
     def _request(
         self, inputs: tuple, keywords: dict[str, Any], upcast: bool = False
@@ -213,7 +208,7 @@ class CircuitLayer(QuantumMethod):
                     f"The circuit measures {found.measured} on each wire, but measure is "
                     f"{self.measure!r}. Leave one of the two out."
                 )
-            measurement = self._measuring(found.measured)
+            measurement = _on_each_wire(found.measured, self.n_wires)
         request = request_for(
             "the layer", found, measurement.read, measurement.bases, self.diff_method
         )
@@ -229,6 +224,12 @@ class CircuitLayer(QuantumMethod):
         self._found_angles |= watch.found
         stand_in = torch.full((request.n_rows, self.out_features), 1 / self.out_features)
         return _in_half_if_given(request.result(stand_in), inputs)
+
+
+@lru_cache(maxsize=32)
+def _on_each_wire(letter: str, n_wires: int) -> Measurement:
+    """What a circuit's own ``MeasureAll`` stands for, which each forward pass asks for."""
+    return measurement_of(letter, range(n_wires))
 
 
 def _is_same(letter: str, measure: Any) -> bool:
