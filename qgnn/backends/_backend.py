@@ -16,7 +16,7 @@ from qgnn._support.random import RandomStream, apart_in_each_process
 from qgnn._support.warnings import warn
 from qgnn.backends import _simulation as simulation
 from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Means
 from qgnn.backends._probabilities import probabilities_request
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
@@ -243,6 +243,14 @@ class Backend(ABC):
     # How those are carried out.
 
     @property
+    def _widest_circuit(self) -> int | None:
+        return self.max_wires
+
+    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray) -> bool:
+        """Whether a circuit with gates on these edges is best sent whole, however wide it is."""
+        return False
+
+    @property
     def _granted_needs(self) -> Needs:
         grants = Needs.EXACT if self.shots is None else Needs(0)
         return grants | _SHORTCUTS if self.takes_shortcuts else grants
@@ -329,7 +337,7 @@ class Backend(ABC):
         what = f"The circuit of {request.name} has {request.n_wires} qubits"
         if self.max_wires is not None and request.n_wires > self.max_wires:
             raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
-        lists_outcomes = not isinstance(request.bases, Expectations)
+        lists_outcomes = not isinstance(request.bases, Means)
         if lists_outcomes and len(request.measured) > _MOST_MEASURED_WIRES:
             raise ValueError(
                 f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."

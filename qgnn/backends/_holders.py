@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from qgnn.backends._backend import Backend
-from qgnn.backends._simulator import Simulator
+from qgnn.backends._simulator import PropagatingGraphs, Simulator
 
 
 def holders(model: torch.nn.Module) -> list[Any]:
@@ -50,5 +50,9 @@ def evaluating(model: torch.nn.Module) -> Iterator[None]:
 
 
 def simulated_exactly(model: torch.nn.Module) -> AbstractContextManager[None]:
-    """Put ``model`` on an exact simulator for a while, so that looking at it spends no shots."""
-    return running_on(model, Simulator())
+    """Put ``model`` on an exact simulator for a while, so that looking at it spends no shots.
+
+    A model that uses belief propagation keeps it, since its graphs may be too large for any other.
+    """
+    propagates = any(isinstance(b, Simulator) and b._propagates for b in backends_of(model))
+    return running_on(model, PropagatingGraphs() if propagates else Simulator())

@@ -1,10 +1,12 @@
-"""Measure Pauli strings. Those that agree on every wire they share are read from the same shots.
+"""Measure Pauli strings, or the number of ones. Both are means of a function of each shot's bits.
 
-After a change of basis, a string's value in one shot is the product of ±1 over its wires. So a
-device's outcomes need no table, however many wires there are. Other commuting strings, such as XX
-and ZZ, are measured apart, since a common basis would take two-qubit gates that nobody wrote.
+Strings that agree on every wire they share are read from the same shots. After a change of basis,
+a string's value in one shot is the product of ±1 over its wires. So a device's outcomes need no
+table, however many wires there are. Other commuting strings, such as XX and ZZ, are measured apart,
+since a common basis would take two-qubit gates that nobody wrote.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -18,10 +20,11 @@ from qgnn.backends._bases import Bases
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import gate
 from qgnn.sim._noise import misread
-from qgnn.sim._rows.readings import Pauli
+from qgnn.sim._outcomes import by_number_of_ones
+from qgnn.sim._rows.readings import Pauli, Reading
 from qgnn.sim._shots import sample_counts
 
-_TO_Z = {"X": ("h",), "Y": ("sdg", "h"), "Z": ()}
+TO_Z = {"X": ("h",), "Y": ("sdg", "h"), "Z": ()}
 _SIGNS = np.array([1.0, -1.0])
 _SIGNS_AT_ONCE = 2**22
 
@@ -54,48 +57,72 @@ class Distributions(Bases):
         return (counts.flatten(-2) / shots).to(probabilities.dtype)
 
 
-class Expectations(Bases):
-    """Column k of an answer is the expectation value of ``paulis[k]``, and not a probability.
+class Means(Bases):
+    """Each column of an answer is the mean of a function of the bits, and not one probability.
 
     Attributes:
-        read: The wires that any string acts on.
-        masks: ``[K, len(read)]``, which of those each string acts on.
-        largest_variance: Of one shot of each setting, for any output that is made of the strings.
+        read: The wires that are measured.
+        reading: The same for an exact simulation.
+        largest_variance: Of one shot of each setting, for any output that is made of the columns.
     """
 
-    def __init__(self, paulis: Sequence[Pauli], weights: np.ndarray | None = None) -> None:
-        """``weights`` ``[K, outputs]`` says how the strings are summed, if they are."""
-        self.paulis = tuple(paulis)
-        self.read = tuple(sorted({wire for pauli in paulis for wire, _ in pauli})) or (0,)
-        place = {wire: index for index, wire in enumerate(self.read)}
-        self.masks = np.zeros((len(paulis), len(self.read)), bool)
-        for row, pauli in zip(self.masks, paulis, strict=True):
-            row[[place[wire] for wire, _ in pauli]] = True
-        settings, letters = _grouped(paulis)
-        self._changes = [
-            Circuit(len(place), tuple(gate(g, place[w]) for w in sorted(by) for g in _TO_Z[by[w]]))
-            for by in letters
-        ]
-        self.largest_variance = 1.0
-        if weights is not None:
-            sizes = np.zeros((len(letters), weights.shape[1]))
-            np.add.at(sizes, settings, abs(weights) * self.masks.any(1, keepdims=True))
-            self.largest_variance = float(np.square(sizes).sum(0).max()) or 1.0
-        with lasting():
-            super().__init__(len(place), torch.tensor(settings), torch.arange(len(paulis)))
+    read: Sequence[int]
+    reading: Reading
+    largest_variance: float
+    _changes: list[Circuit]
 
     def circuits(self) -> Iterator[Circuit]:
         return iter(self._changes)
 
     @cached_property
     def distributions(self) -> Distributions:
-        """What a simulation draws the shots from, so that strings which share them correlate."""
+        """What a simulation draws the shots from, so that columns which share them correlate."""
         return Distributions(self.width, self._changes)
 
+    @abstractmethod
     def from_distributions(self, answer: Tensor) -> Tensor:
         """Return ``[rows, K]``, given the answer for :attr:`distributions`."""
+
+    @abstractmethod
+    def of_bits(
+        self, members: np.ndarray, bits: np.ndarray, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the columns ``members`` ``[K, ...]`` in outcomes ``bits`` ``[..., len(read)]``.
+
+        ``values`` ``[len(read), 2]`` is what each wire's 0 and 1 count as, if not as 1 and -1.
+        """
+
+    @abstractmethod
+    def misread(self, answer: Tensor, rate: float) -> Tensor:
+        """Return the exact ``answer`` as it is if each bit flips with the probability ``rate``."""
+
+
+class Expectations(Means):
+    """Column k is the expectation value of ``paulis[k]``."""
+
+    def __init__(self, paulis: Sequence[Pauli], weights: np.ndarray | None = None) -> None:
+        """``weights`` ``[K, outputs]`` says how the strings are summed, if they are."""
+        self.paulis = tuple(paulis)
+        self.read = tuple(sorted({wire for pauli in paulis for wire, _ in pauli})) or (0,)
+        place = {wire: index for index, wire in enumerate(self.read)}
+        self.reading = Reading(self.paulis)
+        self._places = [[place[wire] for wire, _ in pauli] for pauli in paulis]
+        settings, letters = _grouped(paulis)
+        self._changes = [
+            Circuit(len(place), tuple(gate(g, place[w]) for w in sorted(by) for g in TO_Z[by[w]]))
+            for by in letters
+        ]
+        self.largest_variance = 1.0
+        if weights is not None:
+            sizes = np.zeros((len(letters), weights.shape[1]))
+            np.add.at(sizes, settings, abs(weights) * np.array([[bool(pauli)] for pauli in paulis]))
+            self.largest_variance = float(np.square(sizes).sum(0).max()) or 1.0
+        with lasting():
+            super().__init__(len(place), torch.tensor(settings), torch.arange(len(paulis)))
+
+    def from_distributions(self, answer: Tensor) -> Tensor:
         tables, outcomes = answer.unflatten(-1, (self.n_settings, -1)), np.arange(2**self.width)
-        numbers = self.masks @ (1 << np.arange(self.width)[::-1])
+        numbers = np.array([sum(1 << self.width - 1 - p for p in each) for each in self._places])
         settings, columns = np.array(self.settings.tolist()), []
         for setting, table in enumerate(tables.unbind(1)):
             masks = numbers[settings == setting]
@@ -107,15 +134,55 @@ class Expectations(Bases):
     def of_bits(
         self, members: np.ndarray, bits: np.ndarray, values: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return the strings ``members`` ``[K, ...]`` in outcomes ``bits`` ``[..., len(read)]``.
-
-        ``values`` ``[len(read), 2]`` is what each wire's 0 and 1 count as, if not as 1 and -1.
-        """
         result = np.ones((len(members), *bits.shape[:-1]))
-        for product, mask in zip(result, self.masks[members], strict=True):
-            for wire in np.flatnonzero(mask):
+        for product, member in zip(result, members, strict=True):
+            for wire in self._places[member]:
                 product *= (_SIGNS if values is None else values[wire])[bits[..., wire]]
         return result
+
+    def misread(self, answer: Tensor, rate: float) -> Tensor:
+        # Each misread bit of a string negates it.
+        return answer * answer.new_tensor([(1 - 2 * rate) ** len(pauli) for pauli in self.paulis])
+
+
+class NumberOfOnes(Means):
+    """Column k is the probability that exactly k of the wires are 1.
+
+    That is the coefficient of x^k in the mean of Π (p + q·x), for each wire's p of 0 and q of 1.
+    """
+
+    largest_variance = 0.25
+
+    def __init__(self, width: int) -> None:
+        self.read, self._changes = tuple(range(width)), [Circuit(width)]
+        self.reading = Reading(wires=self.read, counts_ones=True)
+        with lasting():
+            super().__init__(
+                width, torch.zeros(width + 1, dtype=torch.long), torch.arange(width + 1)
+            )
+
+    def from_distributions(self, answer: Tensor) -> Tensor:
+        return by_number_of_ones(answer)
+
+    def of_bits(
+        self, members: np.ndarray, bits: np.ndarray, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        if values is None:
+            return np.equal.outer(members, bits.sum(-1)).astype(float)
+        return _coefficients((1 - values[np.arange(self.width), bits]) / 2)[members]
+
+    def misread(self, answer: Tensor, rate: float) -> Tensor:
+        bits = np.tri(self.width + 1, self.width, -1)
+        return answer @ answer.new_tensor(_coefficients(abs(bits - rate)).T)
+
+
+def _coefficients(ones: np.ndarray) -> np.ndarray:
+    """Return those of Π (1 - q + q·x) as ``[wires + 1, ...]``, given q ``[..., wires]``."""
+    result = np.zeros((ones.shape[-1] + 1, *ones.shape[:-1]))
+    result[0] = 1
+    for one in np.moveaxis(ones, -1, 0):
+        result += one * (np.roll(result, 1, 0) - result)
+    return result
 
 
 def _grouped(paulis: Sequence[Pauli]) -> tuple[list[int], list[dict[int, str]]]:

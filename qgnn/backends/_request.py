@@ -18,7 +18,7 @@ from qgnn.backends._measured_circuits import (
     listed_probabilities,
     operations_by_row,
 )
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Means
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
@@ -42,7 +42,7 @@ class Request:
 
     # The circuits are rows, which differ only in angles or inputs, and each is measured in every
     # setting of `bases`. The answer is [rows, listed outcomes]: a fraction of all shots, each. For
-    # `Expectations` its columns are expectation values.
+    # `Means` its columns are means over the shots, such as expectation values.
     name: str
     # The gates. They are only built if they are run.
     program: Program
@@ -61,6 +61,8 @@ class Request:
     # These two are only ever read by a simulation.
     shortcut: Shortcut | None = None
     branches: Branches | None = None
+    # If set, a simulation leaves out gate noise, with a warning, where so many rows take too long.
+    rows_that_noise_must_fit: int | None = None
     diff_method: str = "auto"
     # What to change if the circuits are too large to run.
     remedy: str = "Use a smaller graph, or the default Simulator"
@@ -108,7 +110,7 @@ class Request:
         A distribution has ``2**len(circuit.measured)`` probabilities. If the circuits have shots,
         those are drawn here.
         """
-        if isinstance(self.bases, Expectations):
+        if isinstance(self.bases, Means):
             whole = replace(self, bases=self.bases.distributions)
             return self.bases.from_distributions(whole.from_probabilities(distributions))
         listed, width = self.listed, len(self.measured)
@@ -130,13 +132,13 @@ class Request:
                 "answer with from_probabilities."
             )
         bases, width = self.bases, len(self.measured)
-        listed = None if isinstance(bases, Expectations) else self.listed
+        listed = None if isinstance(bases, Means) else self.listed
 
         def pick(result: Any, members: np.ndarray) -> np.ndarray:
             found = frequencies_of(result, width, shots)
             if listed is not None:
                 return np.array([found.get(outcome, 0) for outcome in listed[members].tolist()])
-            assert isinstance(bases, Expectations)
+            assert isinstance(bases, Means)
             bits = np.array([[int(bit) for bit in f"{outcome:0{width}b}"] for outcome in found])
             return bases.of_bits(members, bits) @ np.array(list(found.values()))
 
@@ -199,7 +201,9 @@ class Request:
         assert self.rows is not None
         rows, inputs = self.rows.take(picked), None if self.inputs is None else self.inputs[picked]
         program = program_of_rows(rows, inputs)
-        return replace(self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, rows=rows)
+        return replace(
+            self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, rows=rows, shortcut=None
+        )
 
     def with_encoding_as_gates(self) -> "Request":
         """Return the same circuits from all wires at zero, with angles in every row."""

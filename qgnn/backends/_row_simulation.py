@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qgnn._support.memory import memory_limit
 from qgnn.backends._densities import noisy_probabilities
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Means
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Simulation
 from qgnn.sim._rows.engine import read_rows
@@ -20,16 +20,18 @@ def row_answer(request: Request, simulation: Simulation) -> Tensor:
     """Return the answer with any shots, and with the gradient of the exact one."""
     assert request.rows is not None
     bases, noise = request.bases, simulation.noise
+    shortcut = None if request.noisy_gates or simulation.runs_every_gate else request.shortcut
+    if shortcut is not None and isinstance(bases, Means):
+        whole = replace(request, bases=bases.distributions)
+        return bases.from_distributions(whole.sampled(shortcut.compute(whole, simulation)))
     if not (request.shots or request.noisy_gates or simulation.runs_every_gate):
-        if not isinstance(bases, Expectations):
+        if not isinstance(bases, Means):
             return _ideal_probabilities(request, simulation)
-        reading = Reading(bases.paulis)
-        values = read_rows(request.rows, request.inputs, reading, "fused", request.diff_method)
-        if not noise.readout:
-            return values
-        # Each misread bit of a string negates it.
-        return values * values.new_tensor((1 - 2 * noise.readout) ** bases.masks.sum(1))
-    tables = bases.distributions if isinstance(bases, Expectations) else bases
+        values = read_rows(
+            request.rows, request.inputs, bases.reading, "fused", request.diff_method
+        )
+        return bases.misread(values, noise.readout) if noise.readout else values
+    tables = bases.distributions if isinstance(bases, Means) else bases
     size = 2.0 ** min(request.n_wires, 499)
     held = size**2 if request.noisy_gates else size * simulation.runs_every_gate
     n_bytes = 64 * (len(tables.outcomes) + held)
@@ -44,9 +46,7 @@ def row_answer(request: Request, simulation: Simulation) -> Tensor:
         else:
             exact = _ideal_probabilities(part, simulation)
         answer = part.sampled(exact)
-        answers.append(
-            bases.from_distributions(answer) if isinstance(bases, Expectations) else answer
-        )
+        answers.append(bases.from_distributions(answer) if isinstance(bases, Means) else answer)
     return torch.cat(answers)
 
 

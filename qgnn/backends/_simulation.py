@@ -70,8 +70,10 @@ def _noise_reaches_gates(request: Request, simulation: Simulation) -> bool:
         return False
     program = request.program
     # Branches leave only the gates that noise is meant to reach.
-    reaches = request.shortcut is None or request.branches is not None
-    most_gates = _MOST_NOISY_WORK / request.n_rows / 4 ** min(program.n_wires, 99)
+    is_optional = request.shortcut is not None or request.rows_that_noise_must_fit is not None
+    reaches = not is_optional or request.branches is not None
+    n_rows = request.rows_that_noise_must_fit or request.n_rows
+    most_gates = _MOST_NOISY_WORK / n_rows / 4 ** min(program.n_wires, 99)
     if not reaches and most_gates >= 1:
         changes_of_basis = request.bases.n_settings * request.bases.width
         reaches = sum(map(unrolled_size, program.gates())) + changes_of_basis <= most_gates

@@ -6,10 +6,20 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice
 from qgnn.backends._backend import Backend
+from qgnn.backends._graph.propagation import count_circuits, count_exact, propagated
+from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.sim._engine import ENGINES
 from qgnn.sim._noise import IDEAL, Noise
+
+_PROPAGATION = "belief-propagation"
+_HOW = {
+    "fused": "on the simulator",
+    "torchquantum": "on TorchQuantum, gate by gate",
+    _PROPAGATION: "by belief propagation",
+}
+_APPROXIMATES = "Belief propagation is exact for"
 
 
 class Simulator(Backend):
@@ -18,6 +28,8 @@ class Simulator(Backend):
     Args:
         engine: ``"fused"`` takes every shortcut that a circuit's structure allows, and
             ``"torchquantum"`` applies TorchQuantum's gates one at a time.
+            ``"belief-propagation"`` approximates a ``GraphCircuit`` on graphs of any size, and
+            takes no other circuit.
         shots: The shots of each circuit, those lost to post-selection included. None gives exact
             values.
         noise: Depolarising and readout errors, simulated on density matrices by either engine. A
@@ -31,6 +43,8 @@ class Simulator(Backend):
     engine: str = "fused"
     noise: Noise | None = None
     takes_shortcuts = True
+    # Of the outputs from belief propagation so far, those that are exact, and all.
+    _propagated_outputs = 0, 0
 
     def __init__(
         self,
@@ -44,7 +58,7 @@ class Simulator(Backend):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "engine":
-            check_choice(name, value, ENGINES)
+            check_choice(name, value, (*ENGINES, _PROPAGATION))
         elif name == "noise":
             value = Noise(**value) if isinstance(value, dict) else value
             if not isinstance(value, Noise | None):
@@ -64,12 +78,41 @@ class Simulator(Backend):
         return answer
 
     @property
+    def _propagates(self) -> bool:
+        return self.engine == _PROPAGATION
+
+    def _propagate(self, request: GraphRequest) -> Tensor:
+        answer = propagated(request, self._conditions, self.shots, self._shot_stream)
+        self._count_shortcut(count_circuits(request), self.shots or 0)
+        counts = zip(self._propagated_outputs, count_exact(request, self._conditions), strict=True)
+        exact, total = self._propagated_outputs = tuple(map(sum, counts))  # type: ignore[assignment]
+        self.notes[:] = [
+            f"{_APPROXIMATES} {exact:,} of the {total:,} outputs so far, whose light cones have no "
+            f"cycle{', and approximates the others' * (exact < total)}.",
+            *(note for note in self.notes if not note.startswith(_APPROXIMATES)),
+        ]
+        return answer
+
+    def _require_states(self) -> None:
+        if self.engine == _PROPAGATION:
+            raise ValueError(
+                "Belief propagation needs one qubit for each node, so it takes only a GraphCircuit "
+                "or an EquivariantCircuit, directly. Give other modules the default Simulator()."
+            )
+
+    @property
     def _shortcut_conditions(self) -> Simulation:
+        self._require_states()
+        return self._conditions
+
+    @property
+    def _conditions(self) -> Simulation:
         noise, has_shots = self.noise or IDEAL, self.shots is not None
         return Simulation(self.engine, noise, has_shots, self._add_note, self._warn_once)
 
     @property
     def _granted_needs(self) -> Needs:
+        self._require_states()
         conditions = {
             Needs.NO_SHOTS: self.shots is None,
             Needs.NO_NOISE: (self.noise or IDEAL)._is_ideal,
@@ -87,7 +130,13 @@ class Simulator(Backend):
 
     def _check_diff_method(self, diff_method: str) -> None:
         super()._check_diff_method(diff_method)
-        if diff_method == "adjoint" and self.noise and self.noise._affects_gates:
+        if self._propagates:
+            if diff_method == "parameter-shift":
+                raise ValueError(
+                    "Belief propagation is differentiated by autograd, and shifts no angles. Leave "
+                    "diff_method at 'auto', or use the default Simulator."
+                )
+        elif diff_method == "adjoint" and self.noise and self.noise._affects_gates:
             raise ValueError(
                 "Depolarising noise cannot be undone, as diff_method='adjoint' would need. Use "
                 "'backprop' or 'parameter-shift'."
@@ -97,10 +146,27 @@ class Simulator(Backend):
         noise = self.noise or IDEAL
         single, joint = noise._rate(1), noise._rate(2)
         gates = f"{single:g}" if single == joint else f"{single:g} ({joint:g} on several qubits)"
+        without_shots = "no shots" if self._propagates else "exact values"
         settings = [
-            "exact values" if shots is None else f"{shots:,} shots per circuit",
+            without_shots if shots is None else f"{shots:,} shots per circuit",
             *[f"depolarising noise {gates}"] * noise._affects_gates,
             *[f"readout noise {noise.readout:g}"] * bool(noise.readout),
         ]
-        place = "the simulator" if self.engine == "fused" else "TorchQuantum, gate by gate"
-        return f"on {place}, with {' and '.join(settings)}"
+        return f"{_HOW[self.engine]}, with {' and '.join(settings)}"
+
+
+class PropagatingGraphs(Simulator):
+    """Runs circuits on graphs by belief propagation and all others exactly, to look at a model."""
+
+    _propagates = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.requests: list[GraphRequest] = []
+
+    def _propagate(self, request: GraphRequest) -> Tensor:
+        self.requests.append(request)
+        return super()._propagate(request)
+
+    def _check_diff_method(self, diff_method: str) -> None:
+        """Nothing is differentiated."""

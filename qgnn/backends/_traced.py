@@ -36,16 +36,16 @@ def traced(
     kwargs: dict[str, Any],
     upcast: bool,
 ) -> Trace:
-    """Trace on dense inputs. With ``upcast``, those in half precision become single."""
+    named = {name: plain_input(value, upcast) for name, value in kwargs.items()}
+    return trace(circuit, n_wires, [plain_input(value, upcast) for value in args], named)
 
-    def plain(value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        value = value.to_dense() if is_sparse(value) else value
-        return value.float() if upcast and value.dtype in HALVES else value
 
-    named = {name: plain(value) for name, value in kwargs.items()}
-    return trace(circuit, n_wires, [*map(plain, args)], named)
+def plain_input(value: Any, upcast: bool) -> Any:
+    """Make a tensor dense. With ``upcast``, one in half precision becomes single."""
+    if not isinstance(value, Tensor):
+        return value
+    value = value.to_dense() if is_sparse(value) else value
+    return value.float() if upcast and value.dtype in HALVES else value
 
 
 def request_for(

@@ -14,7 +14,12 @@ from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._qiskit.devices import noisy_aer
 from qgnn.sim import Noise
 
-_ENGINES = {"simulator": "fused", "fused": "fused", "torchquantum": "torchquantum"}
+_ENGINES = {
+    "simulator": "fused",
+    "fused": "fused",
+    "torchquantum": "torchquantum",
+    "belief-propagation": "belief-propagation",
+}
 
 
 @dataclass
@@ -22,8 +27,8 @@ class BackendChoice:
     """What runs the circuits. If nothing is set, each module keeps its own.
 
     Args:
-        name: simulator, torchquantum, aer, a fake device such as fake_torino, one of IBM's, or the
-            path of your own class, such as mine.MyBackend.
+        name: simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino,
+            one of IBM's, or the path of your own class, such as mine.MyBackend.
         shots: The shots of each circuit. By default a simulator is exact, and a device takes 1024.
         noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
         mitigate_readout: Undo a Qiskit device's readout errors.

@@ -260,8 +260,8 @@ def _add_reading(command: ArgumentParser, graphs: bool) -> None:
 def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
     group = command.add_argument_group("backend", "By default circuits are simulated exactly.")
     names = (
-        "simulator, torchquantum, aer, a fake device such as fake_torino, one of IBM's, or your "
-        "class, as in mine.MyBackend"
+        "simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino, one "
+        "of IBM's, or your class, as in mine.MyBackend"
     )
     group.add_argument("--backend", metavar="NAME", help=names)
     group.add_argument(

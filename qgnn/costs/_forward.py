@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -15,7 +16,7 @@ from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn.backends import Backend, Request, Simulator
 from qgnn.backends._bases import Standard
 from qgnn.backends._holders import evaluating, holders, running_on
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Expectations, Means
 from qgnn.circuits._program import LOADING
 from qgnn.circuits._resources import tally
 from qgnn.circuits._work.lowering import lowered_gates
@@ -36,6 +37,9 @@ class _Recorder(Backend):
         super().__init__()
         self.requests: list[tuple[str, Request]] = []
         self.callers = [""]
+
+    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray) -> bool:
+        return True
 
     def execute(self, request: Request) -> Tensor:
         self.requests.append((self.callers[-1], request))
@@ -77,7 +81,13 @@ def recorded_requests(
 
 
 def forward_cost(module: torch.nn.Module, data: Any, options: CostOptions) -> CostReport:
-    recorded = recorded_requests(module, *_arguments(module, data))
+    return call_cost(module, *_arguments(module, data), options)
+
+
+def call_cost(
+    module: torch.nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any], options: CostOptions
+) -> CostReport:
+    recorded = recorded_requests(module, args, kwargs)
     requests, stages = [request for _, request in recorded], []
     for number, (sender, request) in enumerate(recorded, 1):
         name = request.name.removeprefix("the ") + f" {number}" * (len(requests) > 1)
@@ -120,7 +130,7 @@ def _request_cost(name: str, request: Request, options: CostOptions) -> list[Sta
         unrotated = replace(request, bases=Standard(len(request.read)), shortcut=None)
         success = float(Simulator().execute(unrotated).sum(1).mean())
     shots = request.n_circuits * options.shots_per_probability
-    if isinstance(request.bases, Expectations):
+    if isinstance(request.bases, Means):
         shots = request.n_circuits * request.bases.largest_variance / options.precision**2
     work = options.work_qubits and any(tally(lowered_gates(part.gates)).work for part in parts)
     return stage_costs(name, parts, request.n_wires, work, shots, success)

@@ -8,6 +8,9 @@ from qgnn.nn._eigen.classifier import QuantumClassifier
 from qgnn.nn._eigen.eigenmap import VariationalEigenmap
 from qgnn.nn._eigen.graph_vqe import GraphVQE
 from qgnn.nn._equivariant.module import EquivariantCircuit
+from qgnn.nn._graph.error import PropagationError, propagation_error
+from qgnn.nn._graph.layer import GraphCircuit
+from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._lle.linear_algebra import QLLE
 from qgnn.nn._lle.result import QLLEResult
 from qgnn.nn._lle.variational import VQLLE
@@ -23,7 +26,10 @@ __all__ = [
     "VQLLE",
     "CircuitLayer",
     "EquivariantCircuit",
+    "GraphCircuit",
     "GraphVQE",
+    "NodeQubits",
+    "PropagationError",
     "QGCLConv",
     "QLLEResult",
     "QSCResult",
@@ -33,4 +39,5 @@ __all__ = [
     "TracedCircuit",
     "VariationalEigenmap",
     "circuits_of",
+    "propagation_error",
 ]

@@ -10,7 +10,7 @@ import torch
 import torchquantum as tq
 
 from qgnn.backends._holders import evaluating, simulated_exactly
-from qgnn.nn import CircuitLayer
+from qgnn.nn._circuit.base import UserCircuit
 
 
 def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
@@ -21,7 +21,7 @@ def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
 
 def find_angles(task: lightning.LightningModule) -> None:
     """Let each circuit layer trace one training batch, and so see which parameters it uses."""
-    layers = [part for part in task.modules() if isinstance(part, CircuitLayer)]
+    layers = [part for part in task.modules() if isinstance(part, UserCircuit)]
     if not layers or task._trainer is None:
         return
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -76,7 +76,7 @@ def _angles_in(ansatz: torch.nn.Module) -> list[torch.nn.Parameter]:
 
 
 def _ansatze_of(module: torch.nn.Module) -> list[torch.nn.Module]:
-    if isinstance(module, tq.QuantumModule | CircuitLayer):
+    if isinstance(module, tq.QuantumModule | UserCircuit):
         return [module]
     return list(dict.fromkeys(ansatz for part in module.children() for ansatz in _ansatze_of(part)))
 

@@ -11,10 +11,10 @@ from torch_geometric.data import Batch, Data
 
 from qgnn import MemoryLimitError
 from qgnn.backends import Simulator
+from qgnn.backends._graph import run
 from qgnn.costs import estimate
 from qgnn.data import GraphDataModule, cycle_graphs
 from qgnn.nn import EquivariantCircuit
-from qgnn.nn._equivariant import shortcut
 from qgnn.training import GraphClassifier, Trainer
 from tests.helpers import assert_counts_match, edges_of, gradients, seeds, weighted_graph
 
@@ -105,8 +105,7 @@ def test_every_way_gives_the_same_gradients(layers, options, monkeypatch):
     x, edges, weights = example(5, 1, 0.5)
     wanted = x.requires_grad_(), weights.requires_grad_()
     expected = gradients(plain(x, edges, weights), [*wanted, *plain.parameters()])
-    for name in ("_BYTES_AT_ONCE", "_MOST_KEPT_BYTES"):
-        monkeypatch.setattr(shortcut, name, 1)
+    monkeypatch.setattr(run, "_MOST_ROWS_AT_ONCE", 1)
     found = gradients(other(x, edges, weights), [*wanted, *other.parameters()])
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
 

@@ -15,7 +15,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream
 from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Means
 from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
@@ -113,7 +113,7 @@ class QiskitBackend(Backend):
         self._check_settings()
         request = self._received_request(request)
         batches, bases = self._batches(request), request.bases
-        listed = np.empty(0) if isinstance(bases, Expectations) else request.listed
+        listed = np.empty(0) if isinstance(bases, Means) else request.listed
         groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
         uncalibrated = sorted(groups - set(self._inverses))
         results = self._send_batches(request, batches, request.shots or 0, uncalibrated)
@@ -121,7 +121,7 @@ class QiskitBackend(Backend):
         for batch, outcomes, members in zip(batches, results, bases.members, strict=True):
             inverses = self._inverses[batch.template.qubits] if self.mitigate_readout else None
             columns = members.numpy()
-            if isinstance(bases, Expectations):
+            if isinstance(bases, Means):
                 answer[:, columns] = readout.expectation_values(outcomes, bases, columns, inverses)
             else:
                 answer[:, columns] = readout.frequencies(outcomes, listed[columns], inverses)

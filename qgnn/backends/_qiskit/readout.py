@@ -10,7 +10,7 @@ estimates the probability of the outcome t without bias. Only listed outcomes ar
 import numpy as np
 
 from qgnn._support.memory import require_memory
-from qgnn.backends._observables import Expectations
+from qgnn.backends._observables import Means
 
 # Past this sum of the two error rates, a qubit's readout says too little to be inverted.
 _WORST = 0.8
@@ -36,7 +36,7 @@ def frequencies(
 
 
 def expectation_values(
-    outcomes: np.ndarray, bases: Expectations, members: np.ndarray, inverses: np.ndarray | None
+    outcomes: np.ndarray, bases: Means, members: np.ndarray, inverses: np.ndarray | None
 ) -> np.ndarray:
     """Return ``[rows, members]``. With B = inverse(A), a bit r counts as B[0, r] - B[1, r]."""
     values = None if inverses is None else (inverses[:, 0] - inverses[:, 1])[::-1]

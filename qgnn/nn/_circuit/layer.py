@@ -6,23 +6,21 @@ from functools import lru_cache
 from typing import Any
 
 import torch
-import torchquantum as tq
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from torch import Tensor
 
 from qgnn._support.checks import check_count
-from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend, Request
 from qgnn.backends._observables import Distributions
 from qgnn.backends._traced import full_precision, request_for, takes_inputs, traced
 from qgnn.circuits import Resources
 from qgnn.nn._circuit.angles import ParameterWatch
+from qgnn.nn._circuit.base import UserCircuit, in_half_if_given
 from qgnn.nn._circuit.from_qiskit import QiskitCircuit
 from qgnn.nn._circuit.observables import Measurement, measurement_of
 from qgnn.nn._circuit.traced import TracedCircuit
-from qgnn.nn._method import QuantumMethod
 from qgnn.sim import Noise
 from qgnn.sim._outcomes import nonnegative
 from qgnn.sim._trace import wires_of
@@ -35,7 +33,7 @@ class _Default(str):
 _EACH_Z = _Default("Z")
 
 
-class CircuitLayer(QuantumMethod):
+class CircuitLayer(UserCircuit):
     """Runs a TorchQuantum circuit from all wires at zero, once for each row, and measures it.
 
     ``layer(*inputs)`` calls ``circuit(qdev, *inputs)``, and returns ``[rows, out_features]``. The
@@ -70,8 +68,6 @@ class CircuitLayer(QuantumMethod):
     _fixed = ("n_wires", "measure")
     n_wires: int
     measure: Any
-    # While a task looks for the angles, the layer only traces.
-    _is_rehearsing = False
     _in_qiskit_order = False
 
     def __init__(
@@ -87,7 +83,7 @@ class CircuitLayer(QuantumMethod):
         noise: Noise | dict[str, float] | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(circuit, diff_method)
         if isinstance(circuit, type) or not callable(circuit):
             remedy = "a function circuit(qdev, *inputs), or an instance of tq.QuantumModule"
             if isinstance(circuit, QuantumCircuit):
@@ -96,12 +92,10 @@ class CircuitLayer(QuantumMethod):
         if n_wires is None and (n_wires := wires_of(circuit)) is None:
             raise ValueError("The circuit does not say how many wires it has. Pass n_wires.")
         check_count("n_wires", n_wires)
-        self.circuit, self.diff_method = circuit, diff_method
         self._fix(n_wires=int(n_wires), measure=measure)
         self._in_qiskit_order = getattr(circuit, "_in_qiskit_order", False)
         wires = range(self.n_wires)
         self._measurement = measurement_of(measure, wires[::-1] if self._in_qiskit_order else wires)
-        self._found_angles: dict[torch.nn.Parameter, None] = {}
         self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
         self.backend._check_diff_method(diff_method)
 
@@ -143,14 +137,6 @@ class CircuitLayer(QuantumMethod):
     def out_features(self) -> int:
         return self._measurement.size
 
-    def reset_parameters(self) -> None:
-        """Draw the weights that the circuit holds again."""
-        for part in list(self.modules())[1:]:
-            if hasattr(part, "reset_parameters"):
-                part.reset_parameters()  # type: ignore[operator]
-            elif isinstance(part, tq.Operation) and part.trainable:
-                part.reset_params()
-
     @torch.compiler.disable
     def forward(self, *inputs: Any, **keywords: Any) -> Tensor:
         if self._is_rehearsing:
@@ -163,7 +149,7 @@ class CircuitLayer(QuantumMethod):
                 answer = nonnegative(answer)
             elif measurement.weights is not None:
                 answer = answer @ answer.new_tensor(measurement.weights)
-        return answer if was_autocast else _in_half_if_given(answer, inputs)
+        return answer if was_autocast else in_half_if_given(answer, inputs)
 
     def to_qiskit(
         self,
@@ -223,7 +209,7 @@ class CircuitLayer(QuantumMethod):
             request, _ = self._request(inputs, keywords)
         self._found_angles |= watch.found
         stand_in = torch.full((request.n_rows, self.out_features), 1 / self.out_features)
-        return _in_half_if_given(request.result(stand_in), inputs)
+        return in_half_if_given(request.result(stand_in), inputs)
 
 
 @lru_cache(maxsize=32)
@@ -234,9 +220,3 @@ def _on_each_wire(letter: str, n_wires: int) -> Measurement:
 
 def _is_same(letter: str, measure: Any) -> bool:
     return isinstance(measure, str) and measure == letter
-
-
-def _in_half_if_given(answer: Tensor, inputs: tuple) -> Tensor:
-    """A model in half precision expects that back. The circuit itself ran in single precision."""
-    dtype = getattr(inputs[0], "dtype", None) if inputs else None
-    return answer.to(dtype) if isinstance(dtype, torch.dtype) and dtype in HALVES else answer

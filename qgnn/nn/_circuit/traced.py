@@ -44,12 +44,7 @@ class TracedCircuit:
 
     def draw(self, row: int = 0) -> Figure:
         """Draw one row's gates, or for a large circuit its stages as boxes."""
-        program = self._program(row)
-        if program.resources().gates > _MOST_DRAWN_GATES:
-            return program.draw()
-        exported = replace(program, registers={"q": program.n_wires}).to_qiskit()
-        exported.global_phase = 0
-        return (exported if self._in_qiskit_order else exported.reverse_bits()).draw("mpl")
+        return drawing_of(self._program(row), self._in_qiskit_order)
 
     def _program(self, row: int) -> Program:
         check_count("row", row, 0)
@@ -73,6 +68,14 @@ class TracedCircuit:
         return replace(
             request.program, registers=registers, stages=lambda: iter(stages), outline=None
         )
+
+
+def drawing_of(program: Program, in_qiskit_order: bool) -> Figure:
+    if program.resources().gates > _MOST_DRAWN_GATES:
+        return program.draw()
+    exported = replace(program, registers={"q": program.n_wires}).to_qiskit()
+    exported.global_phase = 0
+    return (exported if in_qiskit_order else exported.reverse_bits()).draw("mpl")
 
 
 def circuits_of(model: torch.nn.Module, *args: Any, **kwargs: Any) -> dict[str, TracedCircuit]:

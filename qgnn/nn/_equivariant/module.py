@@ -1,9 +1,7 @@
 """A trained circuit with one qubit for each node, after Mernyei, Meichanetzidis and Ceylan."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 import torchquantum as tq
 from matplotlib.figure import Figure
@@ -13,13 +11,11 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
-from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
-from qgnn.nn._equivariant.circuit import FixedProgram, GraphAngles, SharedAngles
+from qgnn.nn._equivariant.circuit import EquivariantLayer, SharedAngles
 from qgnn.nn._equivariant.cost import equivariant_cost
-from qgnn.nn._equivariant.regions import Regions, regions_of
-from qgnn.nn._equivariant.requests import outcomes
+from qgnn.nn._equivariant.edges import weighted_features
 from qgnn.nn._inputs import as_data, checked_features
 from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.operators._graphs import each_edge_once
@@ -43,10 +39,10 @@ class EquivariantCircuit(QuantumMethod):
         readout: ``"node"`` reads each node's ⟨Z⟩. ``"graph"`` reads each graph's distribution of
             the fraction of ones, in ``bins`` overlapping bins, which needs all its nodes at once.
         bins: The number of those.
-        light_cone: Run each node as a circuit of its own, on the nodes within ``layers`` edges.
-            None does so for a graph of over 12 nodes, if that is less to simulate.
+        light_cone: As in :class:`GraphCircuit`.
         diff_method: As in :class:`QGCLConv`.
         backend: What runs the circuits. Its shots are for each circuit of each graph or cone.
+        edge_dim: Features per edge. The angle of each edge's gate is then linear in ``edge_attr``.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> EquivariantCircuit(5, 3)(torch.rand(3, 5), path).shape
@@ -56,7 +52,8 @@ class EquivariantCircuit(QuantumMethod):
     layers: int
     readout: str
     bins: int
-    _fixed = ("layers", "circuits", "readout", "bins")
+    edge_dim = 0
+    _fixed = ("layers", "circuits", "readout", "bins", "edge_dim")
 
     def __init__(
         self,
@@ -70,10 +67,12 @@ class EquivariantCircuit(QuantumMethod):
         light_cone: bool | None = None,
         diff_method: str = "auto",
         backend: Backend | None = None,
+        edge_dim: int | None = None,
     ) -> None:
         super().__init__()
         check_count("in_channels", in_channels, 0)
         check_count("bins", bins, 2)
+        check_count("edge_dim", 0 if edge_dim is None else edge_dim, 0)
         for name, count in (
             ("out_channels", out_channels),
             ("layers", layers),
@@ -84,12 +83,13 @@ class EquivariantCircuit(QuantumMethod):
         if readout == "node" and bins != _BINS:
             warn_unused("bins", "with readout='node'. Leave it out, or pass readout='graph'")
         self.in_channels, self.out_channels = in_channels, out_channels
-        self._fix(layers=layers, readout=readout, bins=bins)
+        self._fix(layers=layers, readout=readout, bins=bins, edge_dim=edge_dim or 0)
         self.light_cone, self.diff_method = light_cone, diff_method
-        self.angles = SharedAngles(in_channels, layers, circuits)
+        self.angles = SharedAngles(in_channels, layers, circuits, self.edge_dim)
         self.head = torch.nn.Linear(circuits * (bins if readout == "graph" else 1), out_channels)
         self._attach(backend)
-        self._check_settings()
+        # This checks the settings.
+        self._layer()
 
     @property
     def hops(self) -> int:
@@ -106,9 +106,12 @@ class EquivariantCircuit(QuantumMethod):
         edge_index: Any,
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
+        edge_attr: Tensor | None = None,
     ) -> Tensor:
         """Return ``[N, out_channels]``, or with ``readout="graph"`` a row for each graph."""
-        measured = self.measure(x, edge_index, edge_weight, batch)
+        # A subclass's measure may be written for a layer without edge features.
+        features = {} if edge_attr is None else {"edge_attr": edge_attr}
+        measured = self.measure(x, edge_index, edge_weight, batch, **features)
         return self.head(measured.to(self.head.weight.dtype))
 
     @torch.compiler.disable
@@ -118,20 +121,16 @@ class EquivariantCircuit(QuantumMethod):
         edge_index: Any,
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
+        edge_attr: Tensor | None = None,
     ) -> Tensor:
         """Return what the linear map sees: ``[N, circuits]`` or ``[graphs, circuits·bins]``."""
         with torch.autocast(self.head.weight.device.type, enabled=False):
-            angles, graphs, groups = self._plan(x, edge_index, edge_weight, batch)
-            count = len(graphs) if self.readout == "node" else graphs.max(initial=-1) + 1
-            result = angles.betas.new_zeros(count, self.head.in_features)
-            measured = outcomes(self.backend, angles, groups, self.diff_method)
-            for regions, probabilities in zip(groups, measured, strict=True):
-                if self.readout == "graph":
-                    result[graphs[regions.nodes[:, 0]]] = _binned(probabilities, self.bins)
-                    continue
-                for place, expectation in enumerate(_expectations(probabilities)):
-                    result[regions.nodes[:, place]] = expectation
-            return result
+            call = self._call(x, edge_index, edge_weight, edge_attr, batch)
+            measured = self._layer()(**call)
+            if self.readout == "node":
+                return measured
+            sizes = torch.tensor([call["num_nodes"]]) if batch is None else batch.bincount()
+            return _binned(measured, sizes.to(measured), self.bins)
 
     def to_qiskit(
         self,
@@ -142,19 +141,27 @@ class EquivariantCircuit(QuantumMethod):
         node: int | None = None,
         decompose: bool = False,
         work_qubits: bool = False,
+        edge_attr: Tensor | None = None,
     ) -> QuantumCircuit:
         """Return one of the circuits, in which qubit i of ``"node"`` is node i.
 
         With ``node``, it is that node's light cone, whose qubit 0 is to be read.
         """
-        program = self._program(x, edge_index, edge_weight, circuit, node)
-        return program.with_work(work_qubits).to_qiskit(decompose)
+        call = self._call(x, edge_index, edge_weight, edge_attr)
+        options = {"decompose": decompose, "work_qubits": work_qubits}
+        return self._layer().to_qiskit(circuit=circuit, node=node, **options, **call)
 
     def to_torchquantum(
-        self, x: Tensor | None, edge_index: Any, edge_weight: Tensor | None = None, circuit: int = 0
+        self,
+        x: Tensor | None,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        circuit: int = 0,
+        edge_attr: Tensor | None = None,
     ) -> tq.QuantumModule:
         """Return the same for one pass of a ``tq.QuantumDevice``, where node 0 is the last wire."""
-        return FixedProgram(self._program(x, edge_index, edge_weight, circuit, None))
+        call = self._call(x, edge_index, edge_weight, edge_attr)
+        return self._layer().to_torchquantum(circuit=circuit, **call)
 
     def resources(
         self,
@@ -163,34 +170,51 @@ class EquivariantCircuit(QuantumMethod):
         edge_weight: Tensor | None = None,
         node: int | None = None,
         work_qubits: bool = False,
+        edge_attr: Tensor | None = None,
     ) -> Resources:
         """Count the circuit of :meth:`to_qiskit`."""
-        return self._program(x, edge_index, edge_weight, 0, node).with_work(work_qubits).resources()
+        call = self._call(x, edge_index, edge_weight, edge_attr)
+        return self._layer().resources(node=node, work_qubits=work_qubits, **call)
 
-    def draw(self, x: Tensor | None, edge_index: Any) -> Figure:
+    def draw(self, x: Tensor | None, edge_index: Any, edge_attr: Tensor | None = None) -> Figure:
         """Draw the circuit's stages as boxes."""
-        return self._program(x, edge_index, None, 0, None).draw()
+        return self._layer()._program((), self._call(x, edge_index, None, edge_attr)).draw()
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
         """Return the cost of one forward pass on the whole graph ``data``, for ``estimate``."""
         graph, circuits = as_data(data), len(self.angles.nodes)
-        x = graph.x if self.in_channels else None
-        x = self.head.weight.new_zeros(graph.num_nodes, self.in_channels) if x is None else x
-        program = self._program(x, graph.edge_index, graph.edge_weight, 0, None)
-        each_layer = graph.num_edges + graph.num_nodes * (self.in_channels + 1)
-        return equivariant_cost(program, circuits, 2 * circuits * self.layers * each_layer, options)
+        # The gates do not depend on the features.
+        x = self.head.weight.new_zeros(graph.num_nodes, self.in_channels)
+        edge_attr = x.new_zeros(graph.num_edges, self.edge_dim) if self.edge_dim else None
+        call = self._call(x, graph.edge_index, graph.edge_weight, edge_attr)
+        each_layer = graph.num_edges * (self.edge_dim + 1) + len(x) * (self.in_channels + 1)
+        classical = 2 * circuits * self.layers * each_layer
+        return equivariant_cost(self._layer()._program((), call), circuits, classical, options)
 
     def extra_repr(self) -> str:
-        return f"{self.in_channels}, {self.out_channels}, {self.layers}, readout={self.readout!r}"
+        sizes = f"{self.in_channels}, {self.out_channels}, {self.layers}"
+        return f"{sizes}, readout={self.readout!r}" + f", edge_dim={self.edge_dim}" * bool(
+            self.edge_dim
+        )
 
-    def _check_settings(self) -> None:
-        self.backend._check_diff_method(self.diff_method)
+    def _layer(self) -> EquivariantLayer:
+        """It is no submodule, so that the angles and the backend each have one owner."""
         if self.light_cone and self.readout == "graph":
             raise ValueError("readout='graph' reads all nodes in one run. Leave light_cone unset.")
+        measure = "Z" if self.readout == "node" else "ones"
+        options: dict[str, Any] = {"light_cone": self.light_cone, "diff_method": self.diff_method}
+        return EquivariantLayer(self.angles, measure, self.backend, **options)
 
-    def _angles(
-        self, x: Tensor | None, edge_index: Any, edge_weight: Tensor | None, size: int | None = None
-    ) -> GraphAngles:
+    def _call(
+        self,
+        x: Tensor | None,
+        edge_index: Any,
+        edge_weight: Tensor | None,
+        edge_attr: Tensor | None,
+        batch: Tensor | None = None,
+    ) -> dict[str, Any]:
+        """Return the layer's arguments."""
+        size = None if batch is None else len(batch)
         if x is not None:
             x = checked_features(x, self.in_channels).to_dense()
             if x.dim() != 2 or x.is_complex():
@@ -202,60 +226,14 @@ class EquivariantCircuit(QuantumMethod):
         )
         x = self.angles.nodes.new_zeros(size, 0) if x is None else x
         x = x.float() if x.dtype in HALVES else x
-        return self.angles.on_graph(x, edges, weights.to(x.dtype))
-
-    def _plan(
-        self, x: Tensor | None, edge_index: Any, edge_weight: Tensor | None, batch: Tensor | None
-    ) -> tuple[GraphAngles, np.ndarray, list[Regions]]:
-        self._check_settings()
-        angles = self._angles(x, edge_index, edge_weight, None if batch is None else len(batch))
-        size, edges = angles.betas.shape[-1], angles.edges.cpu().numpy()
-        graphs = np.zeros(size, int) if batch is None else batch.cpu().numpy()
-        if graphs.shape != (size,) or (np.diff(graphs) < 0).any() or np.diff(graphs[edges].T).any():
-            raise ValueError(
-                "batch must hold an ascending graph number for each node, with no edge between two "
-                "graphs, as PyG's DataLoader makes it."
-            )
-        by_cones = self.light_cone if self.readout == "node" else False
-        return angles, graphs, regions_of(edges, graphs, self.layers, by_cones)
-
-    def _program(
-        self,
-        x: Tensor | None,
-        edge_index: Any,
-        edge_weight: Tensor | None,
-        circuit: int,
-        node: int | None,
-    ) -> Program:
-        angles = self._angles(x, edge_index, edge_weight)
-        size, count = angles.betas.shape[-1], len(angles.phis)
-        if circuit not in range(-count, count) or (node is not None and node not in range(size)):
-            raise ValueError(f"Pass a circuit below {count} and a node below {size}, each from 0.")
-        if node is None:
-            return angles.row(circuit).program(np.arange(size))
-        cones = regions_of(angles.edges.cpu().numpy(), np.zeros(size, int), self.layers, True)
-        pairs = (pair for group in cones for pair in zip(group.nodes, group.hops, strict=True))  # type: ignore[arg-type]
-        return angles.row(circuit).program(*next(pair for pair in pairs if pair[0][0] == node))
+        features = weighted_features(edge_attr, self.edge_dim, edge_index, edge_weight, x)
+        inputs = {"x": x, "weights": weights.to(x.dtype), "weighted_features": features}
+        return inputs | {"edge_index": edges, "batch": batch, "num_nodes": size}
 
 
-def _expectations(probabilities: Tensor) -> Iterator[Tensor]:
-    """Yield ⟨Z⟩ of each bit of the outcomes, from the lowest."""
-    while probabilities.shape[-1] > 1:
-        pairs = probabilities.unflatten(-1, (-1, 2))
-        yield -pairs.sum(-2).diff()[..., 0]
-        probabilities = pairs.sum(-1)
-
-
-def _binned(probabilities: Tensor, bins: int) -> Tensor:
+def _binned(by_count: Tensor, sizes: Tensor, bins: int) -> Tensor:
     """Each shot counts towards the two bins nearest to its fraction of ones, so sizes compare."""
-    size = probabilities.shape[-1].bit_length() - 1
-    ones = torch.from_numpy(np.bitwise_count(np.arange(2**size))).to(
-        probabilities.device, torch.long
-    )
-    by_count = probabilities.new_zeros(*probabilities.shape[:-1], size + 1).index_add(
-        -1, ones, probabilities
-    )
-    offsets = torch.linspace(0, bins - 1, size + 1, dtype=probabilities.dtype)[
-        :, None
-    ] - torch.arange(bins)
-    return (by_count @ (1 - offsets.abs()).clamp(min=0).to(probabilities)).flatten(1)
+    counts, centres = (torch.arange(n).to(sizes) for n in (by_count.shape[1], bins))
+    offsets = (counts * (bins - 1) / sizes.clamp(min=1)[:, None])[..., None] - centres
+    weights = (1 - offsets.abs()).clamp(min=0) * (sizes > 0)[:, None, None]
+    return (by_count.mT @ weights).flatten(1)

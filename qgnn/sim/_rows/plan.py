@@ -54,7 +54,7 @@ class Plan(NamedTuple):
     work: int
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def plan_of(
     wiring: Wiring, matrices: tuple[bytes, ...], n_encoded: int, reading: Reading, most_bits: int
 ) -> Plan | None:
@@ -100,7 +100,7 @@ def _outcomes(frame: Frame, reading: Reading) -> np.ndarray:
     for bit in range(frame.n_bits):
         change = sum((mask >> bit & 1) << place for place, mask in enumerate(masks))
         table = np.concatenate([table, table ^ change])
-    return table
+    return np.bitwise_count(table).astype(np.int64) if reading.counts_ones else table
 
 
 def _distinct_angles(wiring: Wiring, walks: list[Walk]) -> list[np.ndarray]:

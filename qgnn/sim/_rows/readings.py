@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._outcomes import squared
+from qgnn.sim._outcomes import by_number_of_ones, squared
 
 # Each wire that a Pauli string acts on, in order, with its letter.
 Pauli = tuple[tuple[int, str], ...]
@@ -14,13 +14,19 @@ Pauli = tuple[tuple[int, str], ...]
 
 @dataclass(frozen=True)
 class Reading:
-    """The expectation values of ``paulis``, or else the distribution of ``wires``."""
+    """The expectation values of ``paulis``, or else the distribution of ``wires``.
+
+    With ``counts_ones`` it is the distribution of how many of those wires are 1.
+    """
 
     paulis: tuple[Pauli, ...] = ()
     wires: tuple[int, ...] = ()
+    counts_ones: bool = False
 
     @property
     def size(self) -> int:
+        if self.counts_ones:
+            return len(self.wires) + 1
         return len(self.paulis) or 2 ** len(self.wires)
 
     def of(self, states: Tensor) -> Tensor:
@@ -31,7 +37,8 @@ class Reading:
             others = [wire for wire in range(n_wires) if wire not in self.wires]
             order = [0, *(1 + wire for wire in (*self.wires, *others))]
             by_wire = probabilities.unflatten(-1, [2] * n_wires).permute(order)
-            return by_wire.reshape(len(states), self.size, -1).sum(-1)
+            table = by_wire.reshape(len(states), 2 ** len(self.wires), -1).sum(-1)
+            return by_number_of_ones(table) if self.counts_ones else table
         indices, values = np.arange(2**n_wires), []
         for pauli in self.paulis:
             # P|i⟩ = i^(number of Ys)·(-1)^(bits of i under Y and Z)·|i, flipped under X and Y⟩.

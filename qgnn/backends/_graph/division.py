@@ -1,0 +1,110 @@
+"""Decide which graphs are one circuit and which are light cones, and refuse what cannot fit."""
+
+import numpy as np
+import torch
+
+from qgnn._support.lanes import BYTES
+from qgnn._support.memory import require_memory
+from qgnn.backends._backend import Backend
+from qgnn.backends._graph.request import PROPAGATION, GraphRequest
+from qgnn.backends._shortcuts import Needs
+from qgnn.sim._graph.regions import Regions, light_cones, whole_graphs
+
+# A graph up to this size is one circuit, even if its cones are quicker to simulate.
+_MOST_ALWAYS_WHOLE = 12
+# Gate noise needs a density matrix, which reaches less far.
+_MOST_WHOLE_WITH_NOISE = 10
+
+
+def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
+    """Return regions that together give every output, the widest first."""
+    topology = request.circuit.topology
+    by_cones, is_open = _choices(backend, request)
+    groups = [
+        regions
+        for centre in request.centres
+        for regions in _cones(backend, request, centre, by_cones)
+    ]
+    # The cones of a single layer are always taken, since they have a closed form.
+    if is_open.any() and not all(has_closed_form(request, centre) for centre in request.centres):
+        amplitudes = np.zeros(topology.n_graphs)
+        for regions in groups:
+            np.add.at(amplitudes, _graphs_of(regions), 2.0 ** min(regions.width, 500))
+        by_cones &= ~is_open | (amplitudes < 2.0 ** topology.sizes.clip(max=1000))
+        groups = [regions[by_cones[_graphs_of(regions)]] for regions in groups]
+    groups = [*filter(len, groups), *whole_graphs(topology, ~by_cones)]
+    groups.sort(key=lambda regions: -regions.width)
+    for regions in groups:
+        _require_room(backend, request, regions.centre, regions.owners[0], regions.width)
+    return groups
+
+
+def has_closed_form(request: GraphRequest, centre: int) -> bool:
+    """A node's cone of one layer is a star, on which belief propagation is exact at any degree."""
+    return centre == 1 and request.depth <= 1
+
+
+def state_bytes(request: GraphRequest, width: int) -> float:
+    """Return what simulating one region's circuits takes, with what their gradient keeps."""
+    circuit = request.circuit
+    stores = torch.is_grad_enabled() and any(angle.requires_grad for angle in circuit.angles)
+    in_torch = circuit.zero.element_size() * circuit.n_circuits * (8 + 20 * request.depth * stores)
+    return min(in_torch, 5 * BYTES) * 2.0 ** min(width, 999)
+
+
+def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.ndarray]:
+    """Return which graphs take cones, and for which of those the whole may yet be smaller."""
+    topology = request.circuit.topology
+    by_cones = np.full(topology.n_graphs, bool(request.light_cone))
+    is_open = np.full(topology.n_graphs, False)
+    if request.light_cone is not None or request.counts_ones:
+        return by_cones, is_open
+    is_noisy = backend.takes_shortcuts and backend._shortcut_conditions.noise._affects_gates
+    small = _MOST_WHOLE_WITH_NOISE if is_noisy else _MOST_ALWAYS_WHOLE
+    firsts = np.cumsum([0, *topology.sizes])
+    starts = topology.edges[0].searchsorted(firsts)
+    for graph, size in enumerate(topology.sizes.tolist()):
+        if backend._widest_circuit is not None and size > backend._widest_circuit:
+            by_cones[graph] = True
+        elif size > small:
+            edges = topology.edges[:, starts[graph] : starts[graph + 1]] - firsts[graph]
+            by_cones[graph] = is_open[graph] = not backend._suits_whole_graph(size, edges)
+    return by_cones, is_open
+
+
+def _cones(
+    backend: Backend, request: GraphRequest, centre: int, graphs: np.ndarray
+) -> list[Regions]:
+    topology = request.circuit.topology
+    owners = np.flatnonzero(graphs[topology.batch[topology.centres(centre)[:, 0]]])
+
+    def check(owner: int, width: int) -> None:
+        _require_room(backend, request, centre, owner, width, " or more")
+
+    return list(light_cones(topology, centre, owners, request.depth, check))
+
+
+def _graphs_of(regions: Regions) -> np.ndarray:
+    return regions.topology.batch[regions.nodes[:, 0]]
+
+
+def _require_room(
+    backend: Backend, request: GraphRequest, centre: int, owner: int, width: int, or_more: str = ""
+) -> None:
+    """Any backend but a simulator has limits of its own."""
+    is_closed = has_closed_form(request, centre) and Needs.NO_GATES in backend._granted_needs
+    if is_closed or not backend.takes_shortcuts:
+        return
+    approximately = f"approximate it with {PROPAGATION}"
+    if centre:
+        nodes = " and ".join(map(str, request.circuit.topology.centres(centre)[owner]))
+        what = f"The light cone of node{'s' * (centre - 1)} {nodes}, with {width:,} nodes{or_more},"
+        remedy = f"Use fewer layers, or {approximately}"
+    else:
+        what, remedy = f"A graph of {width:,} nodes", f"Use light cones, or {approximately}"
+    if request.counts_ones:
+        remedy = (
+            "Counting ones takes all nodes at once. Measure each node (measure='Z', or "
+            f"readout='node'), on light cones or with {PROPAGATION}"
+        )
+    require_memory(state_bytes(request, width), what, remedy)

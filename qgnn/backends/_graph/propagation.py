@@ -1,0 +1,79 @@
+"""Answer a request by belief propagation, with noise and shots, and say what that leaves out."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.random import RandomStream
+from qgnn.backends._graph.request import GraphRequest
+from qgnn.backends._observables import TO_Z
+from qgnn.backends._shortcuts import Simulation
+from qgnn.sim._graph.propagation import propagate
+from qgnn.sim._shots import sample_counts
+
+_EDGE_NOISE = (
+    "Belief propagation lets an edge gate's noise strike each of its two qubits independently, "
+    "after the layer. That leaves out the correlation of the two errors, so no output is exact."
+)
+_SHOTS = (
+    "Each output's shots are drawn independently, which leaves out the correlations between "
+    "outputs that a device reads from the same shots."
+)
+
+
+def propagated(
+    request: GraphRequest, simulation: Simulation, shots: int | None, stream: RandomStream
+) -> Tensor:
+    """Return the answer with any shots, and with the gradient of the one without."""
+    if request.counts_ones:
+        raise ValueError(
+            "Belief propagation gives the expectation values of nodes and edges, and no "
+            "distribution of the number of ones. Measure each node (measure='Z', or "
+            "readout='node'), or use the default Simulator."
+        )
+    circuit, noise = request.circuit, simulation.noise
+    if not circuit.topology.n_nodes:
+        return request.blank_answer()
+    if noise._rate(2) and circuit.topology.n_edges and any(s.on_edges for s in circuit.steps):
+        simulation.warn_once(_EDGE_NOISE, lambda: _EDGE_NOISE)
+    parts = propagate(circuit, request.observables, noise)
+    if not noise._is_ideal:
+        # On each qubit, the gates of a change of basis and a misread bit shrink the value.
+        factors = (
+            ((1 - noise._rate(1)) ** len(TO_Z[each[0]]) * (1 - 2 * noise.readout)) ** len(each)
+            for each in request.observables
+        )
+        parts = [factor * part for factor, part in zip(factors, parts, strict=True)]
+    values = torch.cat(parts)
+    if shots is None:
+        return values
+    simulation.note(_SHOTS)
+    if values.requires_grad:
+        simulation.note("Gradients by belief propagation are exact, and take no shots.")
+    tables = torch.stack([1 + values, 1 - values], -1).detach().double().clamp(min=0)
+    counts = sample_counts(tables / tables.sum(-1, keepdim=True), shots, stream.for_shots(values))
+    return (2 * counts[..., 0] / shots - 1).to(values.dtype) + (values - values.detach())
+
+
+def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
+    """Return how many of the layer's outputs have a light cone without a cycle, of how many."""
+    # Numba takes a while to import, so only those who propagate wait.
+    from qgnn.sim._graph.cycles import cones_without_cycles
+
+    circuit, topology = request.circuit, request.circuit.topology
+    depth = max(circuit.reaches(request.observables, bool(simulation.noise._rate(1))), default=0)
+    exact = total = 0
+    for observable in request.observables:
+        is_tree = cones_without_cycles(topology, len(observable), depth)
+        if len(observable) == 2:
+            # An edge is an output in each direction, and a self-loop is always 1.
+            is_tree = np.append(is_tree, True)[topology.edge_of_column]
+        exact, total = exact + int(is_tree.sum()), total + len(is_tree)
+    return exact * circuit.n_circuits, total * circuit.n_circuits
+
+
+def count_circuits(request: GraphRequest) -> int:
+    """Return the circuits that a device would run, if it took each graph whole."""
+    n_settings = len({observable[0] for observable in request.observables})
+    n_graphs = int((request.circuit.topology.sizes > 0).sum())
+    return n_graphs * request.circuit.n_circuits * n_settings

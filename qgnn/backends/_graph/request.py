@@ -1,0 +1,116 @@
+"""What a layer asks of a circuit on graphs, and the requests that a backend gets for it."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import accumulate
+
+import numpy as np
+from torch import Tensor
+
+from qgnn.backends._observables import Expectations, Means, NumberOfOnes
+from qgnn.backends._request import Request, program_of_rows
+from qgnn.sim._graph.circuit import GraphGates
+from qgnn.sim._graph.layouts import Layout
+from qgnn.sim._rows.readings import Pauli
+
+ONES = "ones"
+PROPAGATION = "Simulator('belief-propagation')"
+
+
+@dataclass(frozen=True, eq=False)
+class GraphRequest:
+    """The answer is ``[outputs, circuits]``, with the outputs of each observable in turn.
+
+    Attributes:
+        observables: Such as ``"X"`` for each node or ``"ZZ"`` for each edge. Or ``"ones"`` alone,
+            for each graph's probability of 0, 1, ... ones, up to the size of the largest graph.
+        light_cone: Whether each output gets a circuit of its own. None leaves that to the backend.
+        widest_in_order: Circuits up to this width keep their edge gates in the graph's order.
+    """
+
+    name: str
+    circuit: GraphGates
+    observables: tuple[str, ...]
+    light_cone: bool | None = None
+    diff_method: str = "auto"
+    widest_in_order: int = 0
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The outputs of each observable."""
+        topology = self.circuit.topology
+        if self.counts_ones:
+            return [topology.n_graphs * self.n_counts]
+        return [len(topology.centres(len(each))) for each in self.observables]
+
+    @property
+    def counts_ones(self) -> bool:
+        return self.observables == (ONES,)
+
+    @property
+    def n_counts(self) -> int:
+        return int(self.circuit.topology.sizes.max(initial=0)) + 1
+
+    @property
+    def centres(self) -> list[int]:
+        """1 if nodes are measured, and 2 if edges are."""
+        return [] if self.counts_ones else sorted({len(each) for each in self.observables})
+
+    @cached_property
+    def reaches(self) -> tuple[int, ...]:
+        return self.circuit.reaches(["Z"] if self.counts_ones else self.observables)
+
+    @property
+    def depth(self) -> int:
+        """The radius of a light cone."""
+        return max(self.reaches, default=0)
+
+    def measured(self, layout: Layout) -> tuple[Means | None, np.ndarray]:
+        """Return what is read of these regions, and the outputs ``[regions, K]`` that it gives.
+
+        An output of -1 stands for an edge that the region lacks.
+        """
+        regions, width = layout.regions, layout.regions.width
+        if self.counts_ones:
+            return _ones(width), regions.owners[:, None] * self.n_counts + np.arange(width + 1)
+        paulis, outputs = list[Pauli](), []
+        for observable, first in zip(self.observables, accumulate([0, *self.sizes]), strict=False):
+            places: tuple[tuple[int, ...], ...]
+            if regions.centre == len(observable):
+                places, owners = (tuple(range(regions.centre)),), regions.owners[:, None]
+            elif regions.centre:
+                continue
+            elif len(observable) == 1:
+                places, owners = tuple((place,) for place in range(width)), regions.nodes
+            else:
+                places, owners = layout.pairs, layout.edges
+            paulis += [tuple((width - 1 - p, observable[0]) for p in spot[::-1]) for spot in places]
+            outputs.append(np.where(owners < 0, -1, first + owners))
+        return _expectations(tuple(paulis)) if paulis else None, np.hstack(outputs)
+
+    def request_for(self, layout: Layout, bases: Means) -> Request:
+        """Return the request for regions of one shape, with a row for each of their circuits."""
+        rows = layout.rows(self.circuit, self.reaches)
+        remedy = f"Use light_cone=True with fewer layers, or {PROPAGATION}"
+        return Request(
+            self.name,
+            program_of_rows(rows, None),
+            bases.read,
+            bases,
+            n_angle_rows=rows.n_rows,
+            rows=rows,
+            diff_method=self.diff_method,
+            remedy="Use smaller graphs, or measure 'Z'" if self.counts_ones else remedy,
+            rows_that_noise_must_fit=self.circuit.n_circuits,
+        )
+
+    def blank_answer(self) -> Tensor:
+        """Return zeros, except that a graph without nodes is certain to have no ones."""
+        answer = self.circuit.zero.new_zeros(sum(self.sizes), self.circuit.n_circuits)
+        if self.counts_ones:
+            answer[np.flatnonzero(self.circuit.topology.sizes == 0) * self.n_counts] = 1
+        return answer
+
+
+_ones = lru_cache(maxsize=32)(NumberOfOnes)
+_expectations = lru_cache(maxsize=64)(Expectations)

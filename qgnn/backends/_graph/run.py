@@ -1,0 +1,107 @@
+"""Answer a request for a circuit on graphs, on any backend."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import memory_limit
+from qgnn.backends._backend import Backend
+from qgnn.backends._graph.division import divide, has_closed_form
+from qgnn.backends._graph.request import GraphRequest
+from qgnn.backends._request import Request
+from qgnn.backends._shortcuts import Needs, Shortcut, Simulation
+from qgnn.backends._simulator import Simulator
+from qgnn.sim._graph.layouts import layouts_by_shape, shared_layout
+from qgnn.sim._graph.propagation import propagate
+from qgnn.sim._graph.regions import Regions
+from qgnn.sim._noise import misread
+from qgnn.sim._rows.engine import read_rows
+
+# The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
+Piece = tuple[Tensor, np.ndarray]
+_MOST_ROWS_AT_ONCE = 2**15
+
+
+def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
+    """Return the answer ``[outputs, circuits]``, differentiable in the circuit's angles."""
+    if isinstance(backend, Simulator) and backend._propagates:
+        return backend._propagate(request)
+    return run_on_regions(backend, request, divide(backend, request))
+
+
+def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions]) -> Tensor:
+    """Outputs that none of the regions gives are zero."""
+    run, n_circuits = _Run(backend, request), request.circuit.n_circuits
+    needs = Needs.EXACT | Needs.NO_GATES
+    route = backend._choose_route(run.by_width, run.by_shape, needs, request.diff_method)
+    answer, pieces = request.blank_answer(), [p for regions in groups for p in route(regions)]
+    if not pieces:
+        return answer
+    values = torch.cat([v.unflatten(0, (-1, n_circuits)).mT.flatten(0, 1) for v, _ in pieces])
+    outputs = np.concatenate([outputs.ravel() for _, outputs in pieces])
+    kept = np.flatnonzero(outputs >= 0)
+    sources, targets = (torch.from_numpy(each).to(answer.device) for each in (kept, outputs[kept]))
+    return answer.index_add(0, targets, values.index_select(0, sources))
+
+
+class _Run:
+    def __init__(self, backend: Backend, request: GraphRequest) -> None:
+        self._backend, self._request = backend, request
+
+    def by_width(self, regions: Regions) -> Iterator[Piece]:
+        """Simulate regions of any shape as the rows of one circuit."""
+        request, circuit = self._request, self._request.circuit.with_cz_as_phase
+        if has_closed_form(request, regions.centre):
+            yield self._of_stars(regions), self._outputs_of_stars(regions)
+            self._backend._count_shortcut(len(regions) * circuit.n_circuits * len(self._on_nodes))
+            return
+        # Plain torch, which other devices than the CPU take, holds the states of all its rows.
+        most_rows = memory_limit() / (8 * circuit.zero.element_size() * 2.0**regions.width)
+        step = max(1, int(min(most_rows, _MOST_ROWS_AT_ONCE) / circuit.n_circuits))
+        for first in range(0, len(regions), step):
+            layout = shared_layout(regions[first : first + step])
+            bases, outputs = request.measured(layout)
+            if bases is not None:
+                rows = layout.rows(circuit, request.reaches)
+                yield read_rows(rows, None, bases.reading), outputs
+                n_measured = int((outputs >= 0).any(1).sum())
+                self._backend._count_shortcut(n_measured * circuit.n_circuits * bases.n_settings)
+
+    def by_shape(self, regions: Regions) -> Iterator[Piece]:
+        """Send each shape of circuit to the backend, with the gates that a device would run."""
+        for layout in layouts_by_shape(regions, regions.width > self._request.widest_in_order):
+            bases, outputs = self._request.measured(layout)
+            if bases is None:
+                continue
+            request = self._request.request_for(layout, bases)
+            if has_closed_form(self._request, regions.centre):
+                shortcut = Shortcut(partial(self._tables, layout.regions), gives_probabilities=True)
+                request = replace(request, shortcut=shortcut)
+            yield request.result(self._backend._run_request(request)), outputs
+
+    @property
+    def _on_nodes(self) -> list[str]:
+        return [observable for observable in self._request.observables if len(observable) == 1]
+
+    @cached_property
+    def _stars(self) -> Tensor:
+        """``[nodes, circuits, observables]`` after one layer."""
+        return torch.stack(propagate(self._request.circuit, self._on_nodes), -1)
+
+    def _of_stars(self, regions: Regions) -> Tensor:
+        owners = torch.from_numpy(regions.owners).to(self._stars.device)
+        return self._stars.index_select(0, owners).flatten(0, 1)
+
+    def _outputs_of_stars(self, regions: Regions) -> np.ndarray:
+        firsts = np.cumsum([0, *self._request.sizes[:-1]])
+        return regions.owners[:, None] + firsts[[len(o) == 1 for o in self._request.observables]]
+
+    def _tables(self, regions: Regions, _: Request, simulation: Simulation) -> Tensor:
+        """Return the probabilities of 0 and 1 in each measurement setting."""
+        values = self._of_stars(regions)
+        tables = torch.stack([1 + values, 1 - values], -1) / 2
+        return misread(tables, simulation.noise.readout).flatten(1)

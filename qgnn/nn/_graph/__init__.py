@@ -1,0 +1,1 @@
+"""A user's circuit with one qubit for each node."""

@@ -1,0 +1,144 @@
+"""Read a gate's angles, which may be shared or given for each node, edge or graph."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.checks import check_choice, check_finite
+from qgnn._support.sparse import is_sparse
+from qgnn.sim._graph.circuit import GraphGates, Step
+from qgnn.sim._graph.topology import Topology
+from qgnn.sim._named_gates import SIZES, Piece, pieces_of
+
+_SHOWN = {"u1": "p", "cu1": "cp", "hadamard": "h", "paulix": "x", "pauliy": "y", "pauliz": "z"}
+
+
+class _Angle(NamedTuple):
+    """``per`` is what the first dimension counts, or None. A constant sets no precision."""
+
+    values: Tensor
+    per: str | None
+    is_constant: bool
+
+
+class WrittenGate(NamedTuple):
+    pieces: list[Piece]
+    angles: list[_Angle]
+
+
+def written_gate(
+    name: str, angles: Sequence[Any], per: str | None, topology: Topology
+) -> WrittenGate:
+    """Check one call of a gate. ``name`` is TorchQuantum's."""
+    (width, n_angles), shown = SIZES[name], _SHOWN.get(name, name)
+    if len(angles) != n_angles:
+        raise TypeError(
+            f"{shown} takes {n_angles} angle(s), but was given {len(angles)} argument(s). It acts "
+            "on every node or edge, so pass no wires, and each angle as an argument of its own."
+        )
+    counts = {"node": topology.n_nodes} if width == 1 else {"edge": len(topology.edge_of_column)}
+    counts["graph"] = topology.n_graphs
+    if per is not None:
+        check_choice(f"per of {shown}", per, counts)
+        counts = {per: counts[per]}
+    read = []
+    for given in angles:
+        values = _as_tensor(shown, given)
+        kind = _kind(shown, values, counts, topology)
+        read.append(_Angle(values, kind, not isinstance(given, Tensor)))
+    return WrittenGate(_pieces(name), read)
+
+
+def gates_of(
+    written: Sequence[WrittenGate],
+    topology: Topology,
+    inputs: Sequence[Tensor],
+    device: torch.device,
+) -> tuple[GraphGates, bool, torch.dtype]:
+    """Return the circuit, whether its angles have a dimension of circuits, and the outputs' type.
+
+    It runs in single precision, unless one of its tensors is double or it has only plain numbers.
+    """
+    angles = [angle for gate in written for angle in gate.angles]
+    tensors = [*inputs, *(angle.values for angle in angles if not angle.is_constant)]
+    floats = [each for each in tensors if each.is_floating_point()]
+    is_double = not floats or any(each.dtype == torch.float64 for each in floats)
+    device = next((each.device for each in floats if not each.is_cpu), device)
+    zero = torch.zeros((), dtype=torch.float64 if is_double else torch.float32, device=device)
+    widths = {angle.values.shape[1] for angle in angles if angle.values.dim() == 2}
+    if len(widths - {1}) > 1 or 0 in widths:
+        raise ValueError(
+            f"The angles' second dimensions are for {' and '.join(map(str, sorted(widths)))} "
+            "circuits. Give them one size of at least 1, or leave it out where an angle is shared."
+        )
+    steps = []
+    for pieces, given in written:
+        tables = [_table(angle, len(pieces[0].gate.wires) == 2, topology, zero) for angle in given]
+        taken = (tables[piece.number or 0] for piece in pieces if piece.gate.n_angles)
+        steps.append(Step(tuple(piece.gate for piece in pieces), tuple(taken)))
+    gates = GraphGates(topology, tuple(steps), max(widths, default=1), zero)
+    return gates, bool(widths), zero.dtype if floats else torch.get_default_dtype()
+
+
+@cache
+def _pieces(name: str) -> list[Piece]:
+    """Gates compare by identity, so each call must get the same ones."""
+    return pieces_of(name, tuple(range(SIZES[name][0] or 1)))
+
+
+def _as_tensor(name: str, given: Any) -> Tensor:
+    if not isinstance(given, Tensor):
+        holds_tensors = isinstance(given, list | tuple) and any(map(torch.is_tensor, given))
+        if holds_tensors or (array := np.asarray(given)).dtype.kind not in "biuf":
+            remedy = (
+                "stack it with torch.stack" if holds_tensors else "pass a real number or tensor"
+            )
+            raise TypeError(f"The angle of {name} is a {type(given).__name__}; {remedy}.")
+        given = torch.from_numpy(array.astype(float))
+    if given.is_complex() or given.dim() > 2:
+        raise ValueError(
+            f"The angle of {name} is {given.dtype} of shape {list(given.shape)}. Pass real "
+            "numbers, with at most two dimensions: nodes, edges or graphs, and then circuits."
+        )
+    given = given.to_dense() if is_sparse(given) else given
+    check_finite(f"The angle of {name}", given)
+    return given
+
+
+def _kind(name: str, values: Tensor, counts: dict[str, int], topology: Topology) -> str | None:
+    if not values.dim() or len(values) == 1:
+        return None
+    fits = [kind for kind, count in counts.items() if count == len(values)]
+    # Where each graph is one node, or there is nothing to count, both readings are the same.
+    is_same = not len(values) or ("node" in fits and (topology.sizes == 1).all())
+    if len(fits) == 1 or (fits and is_same):
+        return fits[0]
+    sizes = " and ".join(f"{count:,} {kind}(s)" for kind, count in counts.items())
+    what = f"The angle of {name} has shape {list(values.shape)}, and the call has {sizes}."
+    if fits:
+        raise ValueError(f"{what} Say which it is for, with per={fits[0]!r} or per='graph'.")
+    raise ValueError(
+        f"{what} Pass one angle, or one for each {' or '.join(counts)}. Shared angles of several "
+        "circuits have the shape [1, circuits]. If the last nodes have no edges or the last graphs "
+        "no nodes, give the layer num_nodes or num_graphs."
+    )
+
+
+def _table(angle: _Angle, on_edges: bool, topology: Topology, zero: Tensor) -> Tensor:
+    """Return ``[1 or nodes or undirected edges, 1 or circuits]``."""
+    values = angle.values.to(zero)
+    values = values if values.dim() == 2 else values.reshape(values.numel(), 1)
+    if angle.per == "graph":
+        graphs = topology.batch[topology.edges[0]] if on_edges else topology.batch
+        return values.index_select(0, torch.from_numpy(graphs).to(zero.device))
+    if angle.per != "edge":
+        return values
+    # An edge takes the mean of its listings. The last row collects the self-loops.
+    listings = np.bincount(topology.edge_of_column, minlength=topology.n_edges + 1)[:-1, None]
+    edges = torch.from_numpy(topology.edge_of_column).to(zero.device)[:, None].expand_as(values)
+    sums = values.new_zeros(topology.n_edges + 1, values.shape[1]).scatter_add(0, edges, values)
+    return sums[:-1] / torch.from_numpy(listings).to(zero)

@@ -1,0 +1,129 @@
+"""Measure the error of belief propagation against exact light cones."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.checks import check_count
+from qgnn._support.memory import memory_limit
+from qgnn.backends import Simulator
+from qgnn.backends._graph.division import has_closed_form, state_bytes
+from qgnn.backends._graph.request import GraphRequest
+from qgnn.backends._graph.run import run_on_regions
+from qgnn.backends._holders import evaluating, running_on
+from qgnn.backends._simulator import PropagatingGraphs
+from qgnn.sim._graph.propagation import propagate
+from qgnn.sim._graph.regions import light_cones
+
+
+@dataclass(frozen=True)
+class PropagationError:
+    """How far belief propagation is from the exact values, on a sample of outputs.
+
+    Attributes:
+        mean, largest: Of the absolute errors.
+        compared: The sampled nodes and edges whose light cones were simulated.
+        skipped: Those whose cones were too wide. They tend to hold more cycles, so the true error
+            is likely to be larger if there are many.
+        exact, approximate: The compared values, with one for each circuit and observable.
+    """
+
+    mean: float
+    largest: float
+    compared: int
+    skipped: int
+    exact: Tensor = field(repr=False, compare=False)
+    approximate: Tensor = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        skipped = f" {self.skipped:,} more had cones too wide to simulate." * bool(self.skipped)
+        return (
+            f"Against the exact light cones of {self.compared:,} node(s) or edge(s), belief "
+            f"propagation errs by {self.mean:.2g} on average and {self.largest:.2g} at most."
+        ) + skipped
+
+
+@torch.no_grad()
+def propagation_error(
+    model: torch.nn.Module,
+    *args: Any,
+    samples: int = 64,
+    max_qubits: int = 20,
+    seed: int = 0,
+    **kwargs: Any,
+) -> PropagationError:
+    """Compare belief propagation with exact light cones, in the call ``model(*args, **kwargs)``.
+
+    The call runs in evaluation mode, without shots or noise, and spends nothing of any backend.
+
+    Args:
+        model: A :class:`GraphCircuit` or :class:`EquivariantCircuit`, or a model that contains one.
+        samples: How many nodes, or edges, to draw for each layer.
+        max_qubits: Wider light cones are skipped. Each further qubit doubles the time.
+        seed: Seeds the draw.
+
+    >>> from qgnn.nn import EquivariantCircuit
+    >>> triangle = torch.tensor([[0, 1, 2, 1, 2, 0], [1, 2, 0, 0, 1, 2]])
+    >>> propagation_error(EquivariantCircuit(0, 1), None, triangle).compared
+    3
+    """
+    for name, count, least in (
+        ("samples", samples, 1),
+        ("max_qubits", max_qubits, 1),
+        ("seed", seed, 0),
+    ):
+        check_count(name, count, least)
+    recorder, random = PropagatingGraphs(), np.random.default_rng(seed)
+    with running_on(model, recorder), evaluating(model):
+        model(*args, **kwargs)
+    found = [
+        comparison
+        for request in recorder.requests
+        for comparison in _comparisons(request, samples, max_qubits, random)
+    ]
+    if not found:
+        raise ValueError(
+            f"The {type(model).__name__} measured no node or edge of a circuit on a graph. Pass a "
+            "GraphCircuit or a model that contains one, and a graph."
+        )
+    exact, approximate, compared, skipped = zip(*found, strict=True)
+    if not sum(compared):
+        raise ValueError(
+            f"The light cones of all {sum(skipped):,} samples have over {max_qubits} qubits, or do "
+            "not fit in memory. Raise max_qubits, or measure the error on smaller graphs of the "
+            "same kind."
+        )
+    values = torch.cat(exact), torch.cat(approximate)
+    errors = (values[0] - values[1]).abs()
+    return PropagationError(
+        float(errors.mean()), float(errors.max()), sum(compared), sum(skipped), *values
+    )
+
+
+def _comparisons(
+    request: GraphRequest, samples: int, max_qubits: int, random: np.random.Generator
+) -> Iterator[tuple[Tensor, Tensor, int, int]]:
+    """Yield the exact and approximate values, and the numbers compared and skipped."""
+    for centre in request.centres:
+        observables = tuple(each for each in request.observables if len(each) == centre)
+        part = replace(request, observables=observables, diff_method="auto")
+        if not (count := part.sizes[0]):
+            continue
+        owners = random.choice(count, min(samples, count), replace=False)
+        widest = math.inf if has_closed_form(part, centre) else max_qubits
+        groups = [
+            regions
+            for regions in light_cones(part.circuit.topology, centre, owners, part.depth)
+            if regions.width <= widest
+            and (widest == math.inf or state_bytes(part, regions.width) <= memory_limit())
+        ]
+        kept = np.concatenate([owners[:0], *(regions.owners for regions in groups)])
+        exact = run_on_regions(Simulator(), part, groups).unflatten(0, (-1, count))
+        approximate = torch.stack(propagate(part.circuit, observables))
+        values = exact[:, kept].flatten(), approximate[:, kept].flatten()
+        yield *values, len(kept), len(owners) - len(kept)

@@ -1,0 +1,58 @@
+"""Check the graph that a layer is called with."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.autograd import lasting, unwrapped
+from qgnn._support.checks import check_count
+from qgnn._support.memory import require_memory
+from qgnn.operators._adjacency import check_edges, edge_list
+from qgnn.sim._graph.topology import Topology, topology_of
+
+
+def checked_graph(
+    edge_index: Any, batch: Tensor | None, num_nodes: int | None, num_graphs: int | None
+) -> tuple[Topology, Tensor]:
+    """Return the graphs, and the edges ``[2, E]`` as they were listed."""
+    edges, _, stated = edge_list(edge_index, None)
+    graphs = None if batch is None else _graph_numbers(batch)
+    if num_nodes is None and (graphs is not None or stated >= 0):
+        num_nodes = stated if graphs is None else len(graphs)
+    if num_nodes is None:
+        check_edges(edges, None, 2**62)
+        num_nodes = int(unwrapped(edges).max()) + 1 if edges.numel() else 0
+    check_count("num_nodes", num_nodes, 0)
+    check_edges(edges, None, num_nodes)
+    require_memory(100 * num_nodes, f"A graph of {num_nodes:,} nodes", "Number the nodes from 0")
+    if graphs is not None and len(graphs) != num_nodes:
+        raise ValueError(
+            f"batch has {len(graphs):,} entries, for {num_nodes:,} nodes. Give it an ascending "
+            "graph number for each node, as PyG's DataLoader does."
+        )
+    least = 1 if graphs is None else int(graphs.max(initial=-1)) + 1
+    check_count("num_graphs", least if num_graphs is None else num_graphs, least)
+    count = int(num_graphs or least)
+    require_memory(100 * count, f"A batch of {count:,} graphs", "Number the graphs from 0")
+    graphs = np.zeros(num_nodes, int) if graphs is None else graphs
+    return topology_of(_as_array(edges), graphs, count), edges.long()
+
+
+def _graph_numbers(batch: Any) -> np.ndarray:
+    numbers = _as_array(batch) if isinstance(batch, Tensor) else np.zeros(())
+    if numbers.ndim != 1 or (
+        numbers.size and (numbers.dtype.kind not in "iu" or numbers.min() < 0)
+    ):
+        raise ValueError(
+            "batch must be an integer tensor with each node's graph, counted from 0, as PyG's "
+            "DataLoader makes it."
+        )
+    return numbers
+
+
+@torch.no_grad()
+def _as_array(indices: Tensor) -> np.ndarray:
+    with lasting():
+        return unwrapped(indices).cpu().numpy()

@@ -1,0 +1,74 @@
+"""A batch of graphs, with each undirected edge listed once."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """It compares by identity, to key caches.
+
+    Attributes:
+        edges: ``[2, M]``, sorted, with the lower node first and without self-loops.
+        edge_of_column: The edge that each column of ``edge_index`` names, or M for a self-loop.
+        batch: Each node's graph, in ascending order.
+    """
+
+    edges: np.ndarray
+    edge_of_column: np.ndarray
+    batch: np.ndarray
+    n_graphs: int
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.batch)
+
+    @property
+    def n_edges(self) -> int:
+        return self.edges.shape[1]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The nodes of each graph."""
+        return np.bincount(self.batch, minlength=self.n_graphs)
+
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        return np.bincount(self.edges.ravel(), minlength=self.n_nodes)
+
+    @cached_property
+    def adjacency(self) -> sp.csr_array:
+        """The symmetric matrix that holds each edge's number plus 1."""
+        numbers = np.tile(np.arange(1, self.n_edges + 1), 2)
+        ends = self.edges.ravel(), self.edges[::-1].ravel()
+        return sp.csr_array((numbers, ends), (self.n_nodes, self.n_nodes))
+
+    def centres(self, width: int) -> np.ndarray:
+        """Return ``[outputs, width]``: every node for the width 1, and every edge's ends for 2."""
+        return np.arange(self.n_nodes)[:, None] if width == 1 else self.edges.T
+
+
+def topology_of(edge_index: np.ndarray, batch: np.ndarray, n_graphs: int) -> Topology:
+    """Equal graphs give the same object, so what follows from a graph is worked out once."""
+    as_bytes = (np.asarray(each, np.int64).tobytes() for each in (edge_index, batch))
+    return _topology(*as_bytes, n_graphs)
+
+
+@lru_cache(maxsize=4)
+def _topology(columns: bytes, numbers: bytes, n_graphs: int) -> Topology:
+    first, second = np.frombuffer(columns, np.int64).reshape(2, -1)
+    batch = np.frombuffer(numbers, np.int64).copy()
+    if (np.diff(batch) < 0).any() or (batch[first] != batch[second]).any():
+        raise ValueError(
+            "batch must hold an ascending graph number for each node, with no edge between two "
+            "graphs, as PyG's DataLoader makes it."
+        )
+    size, is_edge = max(len(batch), 1), first != second
+    keys = np.minimum(first, second) * size + np.maximum(first, second)
+    distinct, places = np.unique(keys[is_edge], return_inverse=True)
+    edge_of_column = np.full(len(keys), len(distinct))
+    edge_of_column[is_edge] = places
+    return Topology(np.stack(np.divmod(distinct, size)), edge_of_column, batch, n_graphs)
