@@ -34,7 +34,7 @@ def play(q, steps):
 
 
 class Example(NamedTuple):
-    """Each step is a gate's name, what its angles are for, and those angles ``[count, circuits]``."""
+    """Each step is a gate's name, what its angles are for, and those ``[count, circuits]``."""
 
     edge_index: torch.Tensor
     batch: torch.Tensor

@@ -250,9 +250,7 @@ def _observables_in(measure: Any) -> tuple[str, ...]:
 def _outputs(call: _Call, answer: Tensor) -> list[Tensor]:
     request, topology = call.request, call.request.circuit.topology
     # An angle that no output depends on still gets a gradient, without which DDP would wait.
-    for step, reach in zip(request.circuit.steps, request.reaches, strict=True):
-        if not (len(answer) and topology.n_edges) or (step.on_edges and not reach):
-            answer = sum((angle[:0].sum() for angle in step.angles), answer)
+    answer = answer + request.circuit.table[:0].sum()
     answer = (answer if call.has_circuits else answer.squeeze(1)).to(call.dtype)
     if request.counts_ones:
         return [nonnegative(answer).unflatten(0, (topology.n_graphs, request.n_counts))]
