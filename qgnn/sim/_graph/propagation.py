@@ -76,19 +76,21 @@ class _Rounds:
     def add_layer(self, node_map: NodeMap, coupling: Tensor, goes_on: bool) -> None:
         """Without ``goes_on``, only the Bloch vectors are brought up to date."""
         arcs, (x, y, z) = self._arcs, self.entries_after(node_map)
-        with_z, coherence = _times(z, self.weights), _times((x - 1j * y) / 2, self.weights)
+        with_z, coherence = _times(z, self.weights), (x - 1j * y) * 0.5
         cos, minus_i_sin = coupling.cos().to(z.dtype), -1j * coupling.sin()
         across = self._through_edges(take(with_z, arcs.tails) * self.others, self._phases)
         outgoing = cos * self.sent + minus_i_sin * across
         incoming = take(outgoing, arcs.reverse)
         received = arcs.products(incoming)
-        off_diagonal = (coherence * received).sum(0)
+        by_last_entry = (self.weights * received).unflatten(0, (len(z), -1)).sum(1)
+        off_diagonal = (coherence * by_last_entry).sum(0)
         populations = (with_z * self.received).sum(0).real
         self.bloch = 2 * off_diagonal.real, -2 * off_diagonal.imag, populations
         if not goes_on:
             return
         trace = _times(self._traces(), self.weights)
-        self.weights = _extended((trace + with_z) / 2, (trace - with_z) / 2, coherence)
+        on_diagonal = (trace + with_z) * 0.5, (trace - with_z) * 0.5
+        self.weights = _extended(*on_diagonal, _times(coherence, self.weights))
         self.sent = _extended(self.sent, self.sent, outgoing)
         self.others = _extended(self.others, self.others, arcs.products_of_others(incoming))
         self.received = _extended(self.received, self.received, received)
@@ -123,10 +125,12 @@ class _Rounds:
         the upper sign if both are the first of their kind or both the second.
         """
         for layer, (cos, minus_i_sin) in enumerate(phases):
-            first, second = values.unflatten(0, (-1, 2, 2, 4**layer)).unbind(2)
-            sums, differences = first + second, first - second
-            even, odd = sums + cos * sums.flip(1), minus_i_sin * differences.flip(1)
-            values = torch.stack([even + odd, even - odd], 2).flatten(0, 3)
+            zero, one, up, down = values.unflatten(0, (-1, 4, 4**layer)).unbind(1)
+            sums, differences, entries = (zero + one, up + down), (zero - one, up - down), []
+            for same, other in ((0, 1), (1, 0)):
+                even, odd = sums[same] + cos * sums[other], minus_i_sin * differences[other]
+                entries += [even + odd, even - odd]
+            values = torch.stack(entries, 1).flatten(0, 2)
         return values
 
 
