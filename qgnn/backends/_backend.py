@@ -246,7 +246,7 @@ class Backend(ABC):
     def _widest_circuit(self) -> int | None:
         return self.max_wires
 
-    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray) -> bool:
+    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
         """Whether a circuit with gates on these edges is best sent whole, however wide it is."""
         return False
 

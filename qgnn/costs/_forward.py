@@ -38,7 +38,7 @@ class _Recorder(Backend):
         self.requests: list[tuple[str, Request]] = []
         self.callers = [""]
 
-    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray) -> bool:
+    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
         return True
 
     def execute(self, request: Request) -> Tensor:

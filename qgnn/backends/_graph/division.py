@@ -68,7 +68,9 @@ def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.nd
             by_cones[graph] = True
         elif size > small:
             edges = topology.edges[:, starts[graph] : starts[graph + 1]] - firsts[graph]
-            by_cones[graph] = is_open[graph] = not backend._suits_whole_graph(size, edges)
+            by_cones[graph] = is_open[graph] = not backend._suits_whole_graph(
+                size, edges, request.depth
+            )
     return by_cones, is_open
 
 

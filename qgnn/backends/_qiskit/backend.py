@@ -17,6 +17,7 @@ from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
 from qgnn.backends._observables import Means
 from qgnn.backends._qiskit import readout
+from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost
 from qgnn.backends._qiskit.devices import open_device
@@ -33,6 +34,9 @@ _CALIBRATION_RUNS = 8192
 _HOPELESS = 0.01
 # Amplitudes times gates; this takes Aer some minutes.
 _MOST_SIMULATED_WORK = 2e11
+_WIDEST_QUICK_STATE = 16
+# Each can double a bond of a matrix-product state, whose time grows with the cube of that.
+_MOST_GATES_ACROSS_A_LINK = 6
 _NOT_SETTABLE = {
     "engine": "Use a Simulator",
     "noise": "Use a Simulator, or pass a noisy device",
@@ -91,7 +95,9 @@ class QiskitBackend(Backend):
         if self._device.is_hardware:
             self.budget = budget or _HARDWARE_JOB_RUNS
         self.last_cost: JobCost | None = None
-        self._compiler = Compiler(self._device.target, optimization_level, self.seed)
+        self._compiler = Compiler(
+            self._device.target, optimization_level, self.seed, self._device.is_chain
+        )
         self._journal, self._quoting = Journal(), False
         self._inverses: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -154,6 +160,24 @@ class QiskitBackend(Backend):
     @property
     def _granted_needs(self) -> Needs:
         return Needs(0)
+
+    @property
+    def _widest_circuit(self) -> int | None:
+        return min(filter(None, (self.max_wires, self._device.target.num_qubits)), default=None)
+
+    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
+        if self._device.is_chain:
+            return layers * chain_for(n_nodes, edges).cut <= _MOST_GATES_ACROSS_A_LINK
+        if not self._device.couples(n_nodes, edges):
+            return False
+        # A quote on a fake device is the real one's.
+        if self._quoting or n_nodes <= _WIDEST_QUICK_STATE or not self._device.holds_state_vector:
+            return True
+        self._add_note(
+            f"{self._device.name} simulates a state vector, so it may get the light cones of a graph "
+            "that the real device, and a quote, would take whole."
+        )
+        return False
 
     def _count_executed(self, request: Request) -> None:
         """Each job is counted as it is sent, since calibration adds to it and the journal saves."""

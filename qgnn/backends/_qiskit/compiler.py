@@ -4,12 +4,14 @@ import hashlib
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import Target
 
+from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
 from qgnn.sim._circuit import Circuit, concatenate
@@ -48,7 +50,14 @@ class Batch:
 
 
 class Compiler:
-    def __init__(self, target: Target, optimization_level: int | None, seed: int | None) -> None:
+    def __init__(
+        self,
+        target: Target,
+        optimization_level: int | None,
+        seed: int | None,
+        is_chain: bool = False,
+    ) -> None:
+        self._is_chain = is_chain
         routes = target.build_coupling_map() is not None
         self._target, self._seed = target, seed or 0
         self._level = 3 * routes if optimization_level is None else optimization_level
@@ -86,7 +95,7 @@ class Compiler:
             logical = export(circuit, {"q": circuit.n_wires}, parameters=parameters)
             _measure(logical, [circuit.n_wires - 1 - wire for wire in reversed(measured)])
             physical = transpile(
-                logical,
+                _along_chain(logical) if self._is_chain else logical,
                 target=self._target,
                 optimization_level=self._level,
                 seed_transpiler=self._seed,
@@ -119,6 +128,14 @@ class Compiler:
             circuit.depth(),
             math.prod(1 - error for error in errors),
         )
+
+
+def _along_chain(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Renumber the qubits, so that the gates join near ones. The measured bits stay as they are."""
+    qubits = ([circuit.find_bit(qubit).index for qubit in step.qubits] for step in circuit.data)
+    pairs = {pair for each in qubits for pair in pairwise(sorted(each))}
+    chain = chain_for(circuit.num_qubits, np.array(list(pairs), int).reshape(-1, 2).T)
+    return circuit.copy_empty_like().compose(circuit, chain.places.tolist())
 
 
 def _measure(circuit: QuantumCircuit, qubits: list[int]) -> None:

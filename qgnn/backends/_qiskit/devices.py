@@ -1,5 +1,6 @@
 """Find a device by name, and get from any device to a sampler and what it can run."""
 
+import copy
 import difflib
 import sys
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import rustworkx as rx
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -15,6 +17,9 @@ from qiskit.transpiler import Target
 from qgnn.sim._noise import Noise
 
 _COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
+# Aer states 63 qubits for matrix-product states, but has no such limit.
+_STATED_CHAIN, _LONGEST_CHAIN = 63, 10_000
+_MOST_MATCHING_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,25 @@ class Device:
     @property
     def holds_state_vector(self) -> bool:
         """Whether its memory doubles with each qubit, as that of some of Aer's methods does not."""
-        options = getattr(_backend_behind(self.sampler), "options", None)
-        return self.is_simulated and getattr(options, "method", None) not in _COMPACT_METHODS
+        return self.is_simulated and _method(_backend_behind(self.sampler)) not in _COMPACT_METHODS
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether it simulates a matrix-product state, on qubits that we may order as we like."""
+        return _is_chain(_backend_behind(self.sampler))
+
+    def couples(self, n_nodes: int, edges: np.ndarray) -> bool:
+        """Whether a graph lies on the device's coupling graph, so that its gates need no swaps."""
+        if (coupling := self.target.build_coupling_map()) is None:
+            return False
+        graph, device = rx.PyGraph(), coupling.graph.to_undirected(multigraph=False)
+        graph.add_nodes_from(range(n_nodes))
+        graph.add_edges_from_no_data(list(map(tuple, edges.T.tolist())))
+        return all(
+            device.has_edge(*edge) for edge in graph.edge_list()
+        ) or rx.is_subgraph_isomorphic(
+            device, graph, id_order=False, induced=False, call_limit=_MOST_MATCHING_STEPS
+        )
 
     def run(self, pubs: list[tuple], shots: int, seed: int) -> list[Any]:
         """Send one job, and return each pub's result."""
@@ -88,7 +110,7 @@ def open_device(given: Any) -> Device:
     if isinstance(given, BaseSamplerV2):
         behind = _backend_behind(given)
         name = behind.name if behind else type(given).__name__
-        return Device(name, given, (behind or AerSimulator()).target, _is_ibm_hardware(behind))
+        return Device(name, given, _target_of(behind or AerSimulator()), _is_ibm_hardware(behind))
     if not isinstance(given, BackendV2):
         raise TypeError(
             f"device is a {type(given).__name__}; pass a Qiskit BackendV2, a BaseSamplerV2, or a "
@@ -99,7 +121,7 @@ def open_device(given: Any) -> Device:
 
         return Device(given.name, RuntimeSampler(mode=given), given.target, True)
     if isinstance(given, AerSimulator):
-        return Device(given.name, AerSampler.from_backend(given), given.target, False)
+        return Device(given.name, AerSampler.from_backend(given), _target_of(given), False)
     return Device(given.name, BackendSamplerV2(backend=given), given.target, False)
 
 
@@ -147,6 +169,21 @@ def _named(name: str) -> BackendV2:
         f"There is no device {name!r}. Pass 'aer', one of IBM's such as 'ibm_torino', or a fake "
         f"one such as {', '.join(map(repr, near))}."
     )
+
+
+def _method(device: BackendV2 | None) -> str | None:
+    return getattr(getattr(device, "options", None), "method", None)
+
+
+def _is_chain(device: Any) -> bool:
+    return _method(device) == "matrix_product_state" and device.coupling_map is None
+
+
+def _target_of(device: BackendV2) -> Target:
+    if _is_chain(device) and device.num_qubits == _STATED_CHAIN:
+        device = copy.deepcopy(device)
+        device.set_options(n_qubits=_LONGEST_CHAIN)
+    return device.target
 
 
 def _backend_behind(sampler: BaseSamplerV2) -> BackendV2 | None:
