@@ -20,7 +20,6 @@ from qgnn.backends._bases import Bases
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import gate
 from qgnn.sim._noise import misread
-from qgnn.sim._outcomes import by_number_of_ones
 from qgnn.sim._rows.readings import Pauli, Reading
 from qgnn.sim._shots import sample_counts
 
@@ -62,7 +61,7 @@ class Means(Bases):
 
     Attributes:
         read: The wires that are measured.
-        reading: The same for an exact simulation.
+        reading: What an exact simulation reads of its states.
         largest_variance: Of one shot of each setting, for any output that is made of the columns.
     """
 
@@ -93,8 +92,8 @@ class Means(Bases):
         """
 
     @abstractmethod
-    def misread(self, answer: Tensor, rate: float) -> Tensor:
-        """Return the exact ``answer`` as it is if each bit flips with the probability ``rate``."""
+    def from_reading(self, values: Tensor, readout_error: float = 0) -> Tensor:
+        """Return ``[rows, K]``, given the exact ``values`` of :attr:`reading`."""
 
 
 class Expectations(Means):
@@ -140,9 +139,11 @@ class Expectations(Means):
                 product *= (_SIGNS if values is None else values[wire])[bits[..., wire]]
         return result
 
-    def misread(self, answer: Tensor, rate: float) -> Tensor:
+    def from_reading(self, values: Tensor, readout_error: float = 0) -> Tensor:
+        if not readout_error:
+            return values
         # Each misread bit of a string negates it.
-        return answer * answer.new_tensor([(1 - 2 * rate) ** len(pauli) for pauli in self.paulis])
+        return values * values.new_tensor([(1 - 2 * readout_error) ** len(p) for p in self.paulis])
 
 
 class NumberOfOnes(Means):
@@ -155,14 +156,26 @@ class NumberOfOnes(Means):
 
     def __init__(self, width: int) -> None:
         self.read, self._changes = tuple(range(width)), [Circuit(width)]
-        self.reading = Reading(wires=self.read, counts_ones=True)
+        self.reading = Reading(wires=self.read)
         with lasting():
             super().__init__(
                 width, torch.zeros(width + 1, dtype=torch.long), torch.arange(width + 1)
             )
 
     def from_distributions(self, answer: Tensor) -> Tensor:
-        return by_number_of_ones(answer)
+        # One long sum would lose digits, so the low bits are counted first.
+        low, high = (
+            np.bitwise_count(np.arange(2**n)) for n in (self.width // 2, -(-self.width // 2))
+        )
+        low_counts = np.arange(self.width // 2 + 1)
+        by_low = answer.unflatten(-1, (len(high), -1)) @ answer.new_tensor(
+            low[:, None] == low_counts
+        )
+        totals = (high[:, None] + low_counts).reshape(-1, 1)
+        return by_low.flatten(-2) @ answer.new_tensor(totals == np.arange(self.width + 1))
+
+    def from_reading(self, values: Tensor, readout_error: float = 0) -> Tensor:
+        return self.from_distributions(misread(values, readout_error))
 
     def of_bits(
         self, members: np.ndarray, bits: np.ndarray, values: np.ndarray | None = None
@@ -170,10 +183,6 @@ class NumberOfOnes(Means):
         if values is None:
             return np.equal.outer(members, bits.sum(-1)).astype(float)
         return _coefficients((1 - values[np.arange(self.width), bits]) / 2)[members]
-
-    def misread(self, answer: Tensor, rate: float) -> Tensor:
-        bits = np.tri(self.width + 1, self.width, -1)
-        return answer @ answer.new_tensor(_coefficients(abs(bits - rate)).T)
 
 
 def _coefficients(ones: np.ndarray) -> np.ndarray:

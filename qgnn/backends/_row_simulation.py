@@ -30,7 +30,7 @@ def row_answer(request: Request, simulation: Simulation) -> Tensor:
         values = read_rows(
             request.rows, request.inputs, bases.reading, "fused", request.diff_method
         )
-        return bases.misread(values, noise.readout) if noise.readout else values
+        return bases.from_reading(values, noise.readout)
     tables = bases.distributions if isinstance(bases, Means) else bases
     size = 2.0 ** min(request.n_wires, 499)
     held = size**2 if request.noisy_gates else size * simulation.runs_every_gate

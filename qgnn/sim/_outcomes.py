@@ -1,6 +1,5 @@
 """From a register's amplitudes to outcome probabilities."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,11 +31,3 @@ def conditional(weights: Tensor) -> Tensor:
     totals = weights.sum(-1, keepdim=True)
     seen = totals > torch.finfo(totals.dtype).tiny ** 0.5
     return torch.where(seen, weights / torch.where(seen, totals, 1), 1 / weights.shape[-1])
-
-
-def by_number_of_ones(probabilities: Tensor) -> Tensor:
-    """Sum the probabilities ``[..., 2**n]`` of the outcomes with 0, 1, ..., n ones."""
-    size = probabilities.shape[-1]
-    ones = torch.from_numpy(np.bitwise_count(np.arange(size))).to(probabilities.device, torch.long)
-    sums = probabilities.new_zeros(*probabilities.shape[:-1], size.bit_length())
-    return sums.scatter_add(-1, ones.expand_as(probabilities), probabilities)

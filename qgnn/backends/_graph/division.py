@@ -1,12 +1,11 @@
 """Decide which graphs are one circuit and which are light cones, and refuse what cannot fit."""
 
 import numpy as np
-import torch
 
-from qgnn._support.lanes import BYTES
 from qgnn._support.memory import require_memory
 from qgnn.backends._backend import Backend
 from qgnn.backends._graph.request import PROPAGATION, GraphRequest
+from qgnn.backends._graph.simulation import state_bytes
 from qgnn.backends._shortcuts import Needs
 from qgnn.sim._graph.regions import Regions, light_cones, whole_graphs
 
@@ -42,14 +41,6 @@ def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
 def has_closed_form(request: GraphRequest, centre: int) -> bool:
     """A node's cone of one layer is a star, on which belief propagation is exact at any degree."""
     return centre == 1 and request.depth <= 1
-
-
-def state_bytes(request: GraphRequest, width: int) -> float:
-    """Return what simulating one region's circuits takes, with what their gradient keeps."""
-    circuit = request.circuit
-    stores = torch.is_grad_enabled() and any(angle.requires_grad for angle in circuit.angles)
-    in_torch = circuit.zero.element_size() * circuit.n_circuits * (8 + 20 * request.depth * stores)
-    return min(in_torch, 5 * BYTES) * 2.0 ** min(width, 999)
 
 
 def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.ndarray]:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.memory import memory_limit
 from qgnn.backends._backend import Backend
 from qgnn.backends._graph.division import divide, has_closed_form
 from qgnn.backends._graph.request import GraphRequest
+from qgnn.backends._graph.simulation import simulation_for
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Shortcut, Simulation
 from qgnn.backends._simulator import Simulator
@@ -19,11 +19,9 @@ from qgnn.sim._graph.layouts import layouts_by_shape, shared_layout
 from qgnn.sim._graph.propagation import propagate
 from qgnn.sim._graph.regions import Regions
 from qgnn.sim._noise import misread
-from qgnn.sim._rows.engine import read_rows
 
 # The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
 Piece = tuple[Tensor, np.ndarray]
-_MOST_ROWS_AT_ONCE = 2**15
 
 
 def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
@@ -54,22 +52,19 @@ class _Run:
 
     def by_width(self, regions: Regions) -> Iterator[Piece]:
         """Simulate regions of any shape as the rows of one circuit."""
-        request, circuit = self._request, self._request.circuit.with_cz_as_phase
+        request, n_circuits = self._request, self._request.circuit.n_circuits
         if has_closed_form(request, regions.centre):
             yield self._of_stars(regions), self._outputs_of_stars(regions)
-            self._backend._count_shortcut(len(regions) * circuit.n_circuits * len(self._on_nodes))
+            self._backend._count_shortcut(len(regions) * n_circuits * len(self._on_nodes))
             return
-        # Plain torch, which other devices than the CPU take, holds the states of all its rows.
-        most_rows = memory_limit() / (8 * circuit.zero.element_size() * 2.0**regions.width)
-        step = max(1, int(min(most_rows, _MOST_ROWS_AT_ONCE) / circuit.n_circuits))
+        simulate, step = simulation_for(request, regions)
         for first in range(0, len(regions), step):
             layout = shared_layout(regions[first : first + step])
             bases, outputs = request.measured(layout)
             if bases is not None:
-                rows = layout.rows(circuit, request.reaches)
-                yield read_rows(rows, None, bases.reading), outputs
+                yield simulate(layout, bases), outputs
                 n_measured = int((outputs >= 0).any(1).sum())
-                self._backend._count_shortcut(n_measured * circuit.n_circuits * bases.n_settings)
+                self._backend._count_shortcut(n_measured * n_circuits * bases.n_settings)
 
     def by_shape(self, regions: Regions) -> Iterator[Piece]:
         """Send each shape of circuit to the backend, with the gates that a device would run."""

@@ -174,8 +174,8 @@ class QiskitBackend(Backend):
         if self._quoting or n_nodes <= _WIDEST_QUICK_STATE or not self._device.holds_state_vector:
             return True
         self._add_note(
-            f"{self._device.name} simulates a state vector, so it may get the light cones of a graph "
-            "that the real device, and a quote, would take whole."
+            f"{self._device.name} simulates a state vector, so it may get the light cones of a "
+            "graph that the real device, and a quote, would take whole."
         )
         return False
 

@@ -12,9 +12,10 @@ from torch import Tensor
 from qgnn._support.checks import check_count
 from qgnn._support.memory import memory_limit
 from qgnn.backends import Simulator
-from qgnn.backends._graph.division import has_closed_form, state_bytes
+from qgnn.backends._graph.division import has_closed_form
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._graph.run import run_on_regions
+from qgnn.backends._graph.simulation import state_bytes
 from qgnn.backends._holders import evaluating, running_on
 from qgnn.backends._simulator import PropagatingGraphs
 from qgnn.sim._graph.propagation import propagate

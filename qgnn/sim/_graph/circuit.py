@@ -53,6 +53,10 @@ class GraphGates:
     def angles(self) -> list[Tensor]:
         return [angle for step in self.steps for angle in step.angles]
 
+    @property
+    def needs_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(angle.requires_grad for angle in self.angles)
+
     @cached_property
     def table(self) -> Tensor:
         """A row of zeros and then all ``angles``, as ``[rows, circuits]``."""

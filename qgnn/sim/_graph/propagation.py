@@ -153,8 +153,7 @@ def _transposed(n_histories: int, device: torch.device) -> Tensor:
 
 
 def _require_room(circuit: GraphGates, arcs: Arcs, depth: int, reads_edges: bool) -> None:
-    stores = torch.is_grad_enabled() and any(angle.requires_grad for angle in circuit.angles)
-    copies = 12 + (4 + depth) * stores
+    copies = 12 + (4 + depth) * circuit.needs_gradient
     entries = circuit.n_circuits * (len(arcs.tails) + len(arcs.nodes))
     histories = 4.0 ** min(depth - 1 + reads_edges, 400)
     require_memory(

@@ -100,7 +100,7 @@ def _outcomes(frame: Frame, reading: Reading) -> np.ndarray:
     for bit in range(frame.n_bits):
         change = sum((mask >> bit & 1) << place for place, mask in enumerate(masks))
         table = np.concatenate([table, table ^ change])
-    return np.bitwise_count(table).astype(np.int64) if reading.counts_ones else table
+    return table
 
 
 def _distinct_angles(wiring: Wiring, walks: list[Walk]) -> list[np.ndarray]:
