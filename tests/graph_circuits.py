@@ -1,5 +1,6 @@
 """Random circuits with one qubit for each node, and the same gates written by hand in Qiskit."""
 
+from functools import cache
 from typing import NamedTuple
 
 import networkx as nx
@@ -8,6 +9,7 @@ import torch
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, Pauli, Statevector
 from qiskit_aer.noise import depolarizing_error
+from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 FIXED = ["h", "x", "y", "z", "s", "sdg", "t", "tdg", "sx", "sxdg"]
 ANGLES = dict.fromkeys([*FIXED, "cz"], 0) | {"u3": 3, "rot": 3}
@@ -19,6 +21,12 @@ OBSERVABLES = ["X", "Y", "Z", "XX", "YY", "ZZ"]
 def edge_index_of(graph):
     edges = torch.tensor(list(graph.edges), dtype=torch.long).view(-1, 2).T
     return torch.cat([edges, edges.flip(0)], 1)
+
+
+@cache
+def heavy_hex():
+    """The coupling graph of IBM's devices with 127 qubits."""
+    return edge_index_of(nx.Graph(list(FakeSherbrooke().coupling_map.get_edges())))
 
 
 def qaoa(q, gammas, betas):

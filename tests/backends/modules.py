@@ -17,6 +17,7 @@ from qgnn.nn import (
     VQLLE,
     CircuitLayer,
     EquivariantCircuit,
+    GraphCircuit,
     GraphVQE,
     QGCLConv,
     QuantumClassifier,
@@ -59,6 +60,21 @@ class Uploading(tq.QuantumModule):
 
     def forward(self, qdev, x):
         uploading(qdev, x), self.ansatz(qdev)
+
+
+def on_nodes(q, x):
+    q.ry(x[:, 0])
+    q.cp(x[:, 1][q.edge_index].sum(0))
+    q.rx(x[:, 2])
+
+
+class OnNodes(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.tensor([0.5, 0.8, -0.6]))
+
+    def forward(self, q, x):
+        on_nodes(q, x * self.scale)
 
 
 def convolved(layer):
@@ -106,6 +122,10 @@ MODULES = {
     "circuit": (
         lambda: CircuitLayer(Uploading(), 2, ["X0 Y1", "Z1"]),
         lambda m: {"output": m(X) / 2},
+    ),
+    "graph circuit": (
+        lambda: GraphCircuit(OnNodes(), ["Z", "XX"]),
+        lambda m: {"output": torch.cat(m(X, edge_index=EDGES)) / 2},
     ),
     "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
     "ring eigenmap": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring").fit(), solved),

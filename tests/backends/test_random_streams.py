@@ -24,13 +24,15 @@ from qgnn.nn import (
     VQLLE,
     CircuitLayer,
     EquivariantCircuit,
+    GraphCircuit,
     GraphVQE,
     QGCLConv,
     QuantumWalk,
     VariationalEigenmap,
+    propagation_error,
 )
 from qgnn.operators import block_encode, normalized_adjacency
-from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built, uploading
+from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built, on_nodes, uploading
 from tests.helpers import edges_of
 from tests.sampling import SEED
 
@@ -55,6 +57,12 @@ SEEDED = {
     "QiskitBackend": lambda seed: draw(QiskitBackend("aer", np.int64(100), seed)),
     "QGCLConv": lambda seed: QGCLConv(3, 2, shots=100, seed=seed).double()(X, EDGES),
     "CircuitLayer": lambda seed: CircuitLayer(uploading, 2, shots=100, seed=seed)(X),
+    "GraphCircuit": lambda seed: GraphCircuit(
+        on_nodes, engine="belief-propagation", shots=100, seed=seed
+    )(X, edge_index=EDGES),
+    "propagation_error": lambda seed: (
+        propagation_error(GraphCircuit(on_nodes), X, edge_index=EDGES, samples=2, seed=seed).exact
+    ),
     "VariationalEigenmap": lambda seed: VariationalEigenmap(PATH, shots=100, seed=seed)(),
     "GraphVQE": lambda seed: GraphVQE(PATH, seed=seed)(),
     "VQLLE": lambda seed: VQLLE(POINTS, 1, 2, seed=seed)(),

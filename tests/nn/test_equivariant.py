@@ -26,7 +26,7 @@ def example(size, seed, density=0.35):
     return x, *edges_of(weighted_graph(size, seed, density))
 
 
-def by_hand(layer, x, edges, weights):
+def by_hand(layer, x, edges, weights, edge_attr=None):
     """Mernyei's circuit, gate by gate, from the first set of angles."""
     angles, circuit = layer.angles, QuantumCircuit(len(x))
     circuit.h(range(len(x)))
@@ -34,6 +34,9 @@ def by_hand(layer, x, edges, weights):
         for (a, b), weight in zip(edges.T.tolist(), weights.tolist(), strict=True):
             if depth and a < b:
                 both, each = (weight * angles.edges[0, depth - 1]).tolist()
+                if edge_attr is not None:
+                    mean = edge_attr[((edges == a) | (edges == b)).all(0)].mean(0)
+                    both += weight * (angles.edge_features[0, depth - 1] @ mean).item()
                 circuit.rzz(both, a, b)
                 circuit.rz(each, [a, b])
         for node, features in enumerate(x):
@@ -62,6 +65,33 @@ def test_outputs_and_exports_are_qiskits(seed, size, layers, light_cone):
     assert_counts_match(layer.resources(*inputs), exported, exported)
     cone = Statevector(layer.to_qiskit(*inputs, node=seed % size))
     assert z_of(cone, 0) == pytest.approx(expected[seed % size])
+
+
+@few
+@given(seeds)
+def test_edge_features_set_the_angles_of_the_edges(seed):
+    layer, (x, edges, weights) = (
+        EquivariantCircuit(2, 1, edge_dim=3).double(),
+        example(6, seed, 0.6),
+    )
+    edge_attr = torch.randn(edges.shape[1], 3).double()
+    state = by_hand(layer, x, edges, weights, edge_attr)
+    found = layer.measure(x, edges, weights, edge_attr=edge_attr)[:, 0].detach()
+    np.testing.assert_allclose(found, [z_of(state, node) for node in range(6)], atol=1e-12)
+    assert Statevector(layer.to_qiskit(x, edges, weights, edge_attr=edge_attr)).equiv(state)
+    assert (
+        estimate(layer, Data(edge_index=edges, num_nodes=6), work_qubits=False).stages[0].qubits
+        == 6
+    )
+
+
+def test_edge_features_and_edge_dim_go_together():
+    x, edges, _ = example(4, 0, 1)
+    with pytest.raises(ValueError, match="edge_attr is missing"):
+        EquivariantCircuit(2, 1, edge_dim=3)(x, edges)
+    with pytest.raises(ValueError, match="edge_dim=None"):
+        EquivariantCircuit(2, 1)(x, edges, edge_attr=torch.ones(edges.shape[1], 3))
+    assert set(EquivariantCircuit(2, 1).angles.state_dict()) == {"nodes", "features", "edges"}
 
 
 def test_the_graph_readout_bins_the_fraction_of_ones():

@@ -21,6 +21,7 @@ from qgnn.nn import (
     VQLLE,
     CircuitLayer,
     EquivariantCircuit,
+    GraphCircuit,
     GraphVQE,
     QGCLConv,
     QuantumClassifier,
@@ -29,13 +30,14 @@ from qgnn.nn import (
 )
 from qgnn.sim import Noise
 from qgnn.transforms import AddQuantumEigenmapPE
-from tests.backends.modules import EDGES, POINTS, STACK, X, uploading
+from tests.backends.modules import EDGES, POINTS, STACK, X, on_nodes, uploading
 from tests.sampling import SEED
 
 PATH = nx.path_graph(4)
 # How each module is built, and how one result is read from it.
 READ = {
     "CircuitLayer": (lambda: CircuitLayer(uploading, 2), lambda m: m(X)),
+    "GraphCircuit": (lambda: GraphCircuit(on_nodes), lambda m: m(X, edge_index=EDGES)),
     "QGCLConv": (lambda: QGCLConv(3, 2, 1), lambda m: m(X.float(), EDGES)),
     "QGCN": (lambda: QGCN(3, 3, 2, blocks=1).eval(), lambda m: m(X.float(), EDGES)),
     "one circuit": (lambda: QGCN(3, 2, 2, STACK).eval(), lambda m: m(X.float(), EDGES)),

@@ -35,12 +35,18 @@ def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
     groups.sort(key=lambda regions: -regions.width)
     for regions in groups:
         _require_room(backend, request, regions.centre, regions.owners[0], regions.width)
+    if groups and simulates_gate_noise(backend) and not request.is_built_in:
+        _require_room_for_noise(backend, request, groups)
     return groups
 
 
 def has_closed_form(request: GraphRequest, centre: int) -> bool:
     """A node's cone of one layer is a star, on which belief propagation is exact at any degree."""
     return centre == 1 and request.depth <= 1
+
+
+def simulates_gate_noise(backend: Backend) -> bool:
+    return backend.takes_shortcuts and backend._shortcut_conditions.noise._affects_gates
 
 
 def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +56,7 @@ def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.nd
     is_open = np.full(topology.n_graphs, False)
     if request.light_cone is not None or request.counts_ones:
         return by_cones, is_open
-    is_noisy = backend.takes_shortcuts and backend._shortcut_conditions.noise._affects_gates
-    small = _MOST_WHOLE_WITH_NOISE if is_noisy else _MOST_ALWAYS_WHOLE
+    small = _MOST_WHOLE_WITH_NOISE if simulates_gate_noise(backend) else _MOST_ALWAYS_WHOLE
     firsts = np.cumsum([0, *topology.sizes])
     starts = topology.edges[0].searchsorted(firsts)
     for graph, size in enumerate(topology.sizes.tolist()):
@@ -101,3 +106,15 @@ def _require_room(
             f"readout='node'), on light cones or with {PROPAGATION}"
         )
     require_memory(state_bytes(request, width), what, remedy)
+
+
+def _require_room_for_noise(backend: Backend, request: GraphRequest, groups: list[Regions]) -> None:
+    """Autograd keeps two density matrices for every gate of every circuit."""
+    circuit, widest = request.circuit, groups[0].width
+    n_bytes = 64 * 4.0 ** min(widest, 499)
+    stores = backend._choose_route(circuit.needs_gradient, False, Needs(0), request.diff_method)
+    if stores:
+        entries = sum(len(each) * each.width * 4.0 ** min(each.width, 400) for each in groups)
+        n_bytes += 32 * circuit.n_circuits * len(circuit.steps) * entries
+    what = f"Simulating gate noise on up to {widest:,} qubits" + ", with gradients," * stores
+    require_memory(n_bytes, what, "Use fewer layers or graphs")

@@ -34,7 +34,7 @@ def propagated(
     circuit, noise = request.circuit, simulation.noise
     if not circuit.topology.n_nodes:
         return request.blank_answer()
-    if noise._rate(2) and circuit.topology.n_edges and any(s.on_edges for s in circuit.steps):
+    if _has_edge_noise(request, simulation):
         simulation.warn_once(_EDGE_NOISE, lambda: _EDGE_NOISE)
     parts = propagate(circuit, request.observables, noise)
     if not noise._is_ideal:
@@ -69,6 +69,7 @@ def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int
             # An edge is an output in each direction, and a self-loop is always 1.
             is_tree = np.append(is_tree, True)[topology.edge_of_column]
         exact, total = exact + int(is_tree.sum()), total + len(is_tree)
+    exact *= not _has_edge_noise(request, simulation)
     return exact * circuit.n_circuits, total * circuit.n_circuits
 
 
@@ -77,3 +78,9 @@ def count_circuits(request: GraphRequest) -> int:
     n_settings = len({observable[0] for observable in request.observables})
     n_graphs = int((request.circuit.topology.sizes > 0).sum())
     return n_graphs * request.circuit.n_circuits * n_settings
+
+
+def _has_edge_noise(request: GraphRequest, simulation: Simulation) -> bool:
+    circuit = request.circuit
+    has_gates = circuit.topology.n_edges and any(step.on_edges for step in circuit.steps)
+    return bool(has_gates and simulation.noise._rate(2))

@@ -1,5 +1,6 @@
 """What a layer asks of a circuit on graphs, and the requests that a backend gets for it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
@@ -10,11 +11,13 @@ from torch import Tensor
 from qgnn.backends._observables import Expectations, Means, NumberOfOnes
 from qgnn.backends._request import Request, program_of_rows
 from qgnn.sim._graph.circuit import GraphGates
-from qgnn.sim._graph.layouts import Layout
+from qgnn.sim._graph.layouts import Layout, layouts_by_shape
+from qgnn.sim._graph.regions import Regions
 from qgnn.sim._rows.readings import Pauli
 
 ONES = "ones"
 PROPAGATION = "Simulator('belief-propagation')"
+_WIDEST_NOISY = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,8 @@ class GraphRequest:
         observables: Such as ``"X"`` for each node or ``"ZZ"`` for each edge. Or ``"ones"`` alone,
             for each graph's probability of 0, 1, ... ones, up to the size of the largest graph.
         light_cone: Whether each output gets a circuit of its own. None leaves that to the backend.
-        widest_in_order: Circuits up to this width keep their edge gates in the graph's order.
+        is_built_in: As for every built-in method, a simulator leaves out gate noise that it cannot
+            hold, and warns. A user's circuit is refused instead.
     """
 
     name: str
@@ -33,7 +37,7 @@ class GraphRequest:
     observables: tuple[str, ...]
     light_cone: bool | None = None
     diff_method: str = "auto"
-    widest_in_order: int = 0
+    is_built_in: bool = False
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -64,6 +68,14 @@ class GraphRequest:
     def depth(self) -> int:
         """The radius of a light cone."""
         return max(self.reaches, default=0)
+
+    def layouts(self, regions: Regions) -> Iterator[Layout]:
+        """Yield the layout of each shape, with the edge gates in parallel layers.
+
+        Noisy outputs depend on the order of those gates, and a stored model's must not change. So a
+        built-in circuit keeps the graph's order wherever noise can be simulated.
+        """
+        return layouts_by_shape(regions, not self.is_built_in or regions.width > _WIDEST_NOISY)
 
     def measured(self, layout: Layout) -> tuple[Means | None, np.ndarray]:
         """Return what is read of these regions, and the outputs ``[regions, K]`` that it gives.
@@ -101,7 +113,7 @@ class GraphRequest:
             rows=rows,
             diff_method=self.diff_method,
             remedy="Use smaller graphs, or measure 'Z'" if self.counts_ones else remedy,
-            rows_that_noise_must_fit=self.circuit.n_circuits,
+            rows_that_noise_must_fit=self.circuit.n_circuits if self.is_built_in else None,
         )
 
     def blank_answer(self) -> Tensor:

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.memory import MemoryLimitError
 from qgnn.backends._backend import Backend
-from qgnn.backends._graph.division import divide, has_closed_form
-from qgnn.backends._graph.request import GraphRequest
+from qgnn.backends._graph.division import divide, has_closed_form, simulates_gate_noise
+from qgnn.backends._graph.request import PROPAGATION, GraphRequest
 from qgnn.backends._graph.simulation import simulation_for
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Shortcut, Simulation
 from qgnn.backends._simulator import Simulator
-from qgnn.sim._graph.layouts import layouts_by_shape, shared_layout
+from qgnn.sim._graph.layouts import shared_layout
 from qgnn.sim._graph.propagation import propagate
 from qgnn.sim._graph.regions import Regions
 from qgnn.sim._noise import misread
@@ -28,7 +29,12 @@ def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
     """Return the answer ``[outputs, circuits]``, differentiable in the circuit's angles."""
     if isinstance(backend, Simulator) and backend._propagates:
         return backend._propagate(request)
-    return run_on_regions(backend, request, divide(backend, request))
+    try:
+        return run_on_regions(backend, request, divide(backend, request))
+    except MemoryLimitError as error:
+        if PROPAGATION in str(error) or request.counts_ones:
+            raise
+        raise MemoryLimitError(f"{error} {PROPAGATION} approximates it at any size.") from None
 
 
 def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions]) -> Tensor:
@@ -68,12 +74,13 @@ class _Run:
 
     def by_shape(self, regions: Regions) -> Iterator[Piece]:
         """Send each shape of circuit to the backend, with the gates that a device would run."""
-        for layout in layouts_by_shape(regions, regions.width > self._request.widest_in_order):
+        may_be_ideal = self._request.is_built_in or not simulates_gate_noise(self._backend)
+        for layout in self._request.layouts(regions):
             bases, outputs = self._request.measured(layout)
             if bases is None:
                 continue
             request = self._request.request_for(layout, bases)
-            if has_closed_form(self._request, regions.centre):
+            if may_be_ideal and has_closed_form(self._request, regions.centre):
                 shortcut = Shortcut(partial(self._tables, layout.regions), gives_probabilities=True)
                 request = replace(request, shortcut=shortcut)
             yield request.result(self._backend._run_request(request)), outputs

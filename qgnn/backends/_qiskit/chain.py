@@ -4,6 +4,7 @@ Each two-qubit rotation across a link of the chain can double that link's bond d
 order is good if few pairs of qubits span any one link.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +26,23 @@ def chain_for(n_qubits: int, pairs: np.ndarray) -> Chain:
     narrow = csgraph.reverse_cuthill_mckee(joined, symmetric_mode=True)
     _, components = csgraph.connected_components(joined, directed=False)
     starts = narrow[np.unique(components[narrow], return_index=True)[1]]
-    deep = np.concatenate([csgraph.depth_first_order(joined, start)[0] for start in starts])
+    deep = np.concatenate([_small_branches_first(joined, start) for start in starts])
     options = (order.argsort() for order in (np.arange(n_qubits), narrow, deep))
     return min((Chain(places, _cut(places, pairs)) for places in options), key=lambda c: c.cut)
+
+
+def _small_branches_first(joined: sp.csr_array, start: int) -> list[int]:
+    """Walk a depth-first tree. A branch that waits spans the chain, so the long ones go last."""
+    nodes, parents = csgraph.depth_first_order(joined, start)
+    sizes, children = dict.fromkeys(nodes, 1), defaultdict(list)
+    for node in nodes[:0:-1]:
+        sizes[parents[node]] += sizes[node]
+        children[parents[node]].append(node)
+    order, waiting = [], [start]
+    while waiting:
+        order.append(waiting.pop())
+        waiting += sorted(children[order[-1]], key=lambda child: -sizes[child])
+    return order
 
 
 def _cut(places: np.ndarray, pairs: np.ndarray) -> int:

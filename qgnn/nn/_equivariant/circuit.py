@@ -60,9 +60,4 @@ class SharedAngles(tq.QuantumModule):
 
 
 class EquivariantLayer(GraphCircuit):
-    """Noisy outputs depend on the order of the edge gates, and a stored model's must not change.
-
-    So circuits that are small enough to simulate with noise keep the graph's order.
-    """
-
-    _name, _widest_in_order = "the equivariant circuit", 12
+    _name, _is_built_in = "the equivariant circuit", True

@@ -129,8 +129,7 @@ class EquivariantCircuit(QuantumMethod):
             measured = self._layer()(**call)
             if self.readout == "node":
                 return measured
-            sizes = torch.tensor([call["num_nodes"]]) if batch is None else batch.bincount()
-            return _binned(measured, sizes.to(measured), self.bins)
+            return _binned(measured, call["batch"].bincount().to(measured), self.bins)
 
     def to_qiskit(
         self,
@@ -228,6 +227,7 @@ class EquivariantCircuit(QuantumMethod):
         x = x.float() if x.dtype in HALVES else x
         features = weighted_features(edge_attr, self.edge_dim, edge_index, edge_weight, x)
         inputs = {"x": x, "weights": weights.to(x.dtype), "weighted_features": features}
+        batch = edges.new_zeros(size) if batch is None else batch
         return inputs | {"edge_index": edges, "batch": batch, "num_nodes": size}
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.circuits._program import Program, Stage
 from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._graph.layouts import layouts_by_shape
 from qgnn.sim._graph.regions import Regions, light_cones
 from qgnn.sim._torchquantum import CircuitModule
 
@@ -36,7 +35,7 @@ def program_of(request: GraphRequest, circuit: int = 0, node: int | None = None)
         region = Regions(topology, nodes[:, 0], nodes, np.full_like(nodes, -1), 0)
     else:
         (region,) = light_cones(topology, 1, np.array([int(node)]), request.depth)
-    (layout,) = layouts_by_shape(region, region.width > request.widest_in_order)
+    (layout,) = request.layouts(region)
     rows = layout.rows(gates, request.reaches)
 
     def stages() -> Iterator[Stage]:

@@ -74,7 +74,7 @@ class GraphCircuit(UserCircuit):
 
     _fixed = ("measure",)
     _in_qiskit_order = True
-    _name, _widest_in_order = "the graph circuit", 0
+    _name, _is_built_in = "the graph circuit", False
     measure: Any
 
     def __init__(
@@ -230,7 +230,7 @@ class GraphCircuit(UserCircuit):
         self.circuit(qubits, *args, **named)
         tensors = [value for value in (*args, *named.values()) if isinstance(value, Tensor)]
         gates, has_circuits, dtype = gates_of(qubits._written, topology, tensors, edges.device)
-        settings = self.light_cone, self.diff_method, self._widest_in_order
+        settings = self.light_cone, self.diff_method, self._is_built_in
         return _Call(
             GraphRequest(self._name, gates, self._observables, *settings), has_circuits, dtype
         )
