@@ -1,9 +1,10 @@
-"""The equivariant circuit beside TorchQuantum and PennyLane, and the time of a walk.
+"""A user's QAOA beside TorchQuantum and PennyLane, and the time of a walk.
 
 PennyLane comes with ``pip install -e '.[bench]'``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -12,71 +13,103 @@ import torch
 import torchquantum as tq
 from measure import medians, table, timed
 from torch import Tensor
+from torch_geometric.data import Batch
 from torch_geometric.utils import from_networkx
 
-from qgnn.nn import EquivariantCircuit, QuantumWalk
+from qgnn.nn import GraphCircuit, NodeQubits, QuantumWalk
 
-QUBITS, LAYERS = 14, 4
-EDGES = from_networkx(nx.random_regular_graph(3, QUBITS, seed=0)).edge_index
-PAIRS = EDGES[:, EDGES[0] < EDGES[1]].T.tolist()
-
-
-def apply_gates(angles: Any, gates: dict[str, Callable[..., Any]]) -> None:
-    """Each angle holds one value for each circuit, so that the peers batch them too."""
-    for node in range(QUBITS):
-        gates["h"](node)
-    for layer in range(LAYERS + 1):
-        for pair in PAIRS * bool(layer):
-            gates["rzz"](angles.phis[:, layer - 1], pair)
-        for node in range(QUBITS):
-            gates["rz"](angles.alphas[:, layer, node], node)
-            gates["ry"](angles.betas[:, layer, node], node)
+LAYERS = 3
+Pairs = list[tuple[int, int]]
+# It takes the qubits, the pairs, their angles [layers, pairs, rows] and the βs, and gives ⟨ZZ⟩.
+Peer = Callable[[int, Pairs, Tensor, Tensor], Tensor]
 
 
-def on_torchquantum(angles: Any) -> Tensor:
-    device = tq.QuantumDevice(QUBITS, bsz=len(angles.phis))
-    rotations = {
-        name: lambda angle, wires, name=name: getattr(device, name)(wires, angle[:, None])
-        for name in ("rzz", "rz", "ry")
-    }
-    apply_gates(angles, {"h": device.hadamard, **rotations})
-    return tq.MeasureAll(tq.PauliZ)(device).T
+def qaoa(q: NodeQubits, gammas: Tensor, betas: Tensor) -> None:
+    q.h()
+    for gamma, beta in zip(gammas, betas, strict=True):
+        q.rzz(gamma)
+        q.rx(beta)
 
 
-def on_pennylane(name: str, method: str) -> Callable[[Any], Tensor]:
-    @qml.qnode(qml.device(name, wires=QUBITS), interface="torch", diff_method=method)
-    def expectation_values(angles: Any) -> Any:
-        apply_gates(angles, {"h": qml.Hadamard, "rzz": qml.IsingZZ, "rz": qml.RZ, "ry": qml.RY})
-        return [qml.expval(qml.PauliZ(node)) for node in range(QUBITS)]
+def apply_gates(size: int, pairs: Pairs, gammas: Tensor, betas: Tensor, *gates: Any) -> None:
+    h, rzz, rx = gates
+    for node in range(size):
+        h(node)
+    for couplings, beta in zip(gammas, betas, strict=True):
+        for pair, gamma in zip(pairs, couplings, strict=True):
+            rzz(gamma, list(pair))
+        for node in range(size):
+            rx(beta, node)
 
-    return lambda angles: torch.stack(expectation_values(angles)).float()
+
+def on_torchquantum(size: int, pairs: Pairs, gammas: Tensor, betas: Tensor) -> Tensor:
+    device = tq.QuantumDevice(size, bsz=gammas.shape[-1])
+    rotations = (
+        lambda angle, wires, gate=gate: gate(wires, angle.view(-1, 1))
+        for gate in (device.rzz, device.rx)
+    )
+    apply_gates(size, pairs, gammas, betas, device.hadamard, *rotations)
+    # One product reads all pairs, which is quicker than TorchQuantum's own measurements.
+    signs = 1.0 - 2 * (torch.arange(2**size) >> torch.arange(size).flip(0)[:, None] & 1)
+    return signs[torch.tensor(pairs)].prod(1) @ device.get_states_1d().abs().square().T
 
 
-def compare(circuits: int) -> list[tuple[Any, ...]]:
+def on_pennylane(name: str, method: str) -> Peer:
+    def run(size: int, pairs: Pairs, gammas: Tensor, betas: Tensor) -> Tensor:
+        # The adjoint method takes one pass for each observable, so it gets their sum as one.
+        @qml.qnode(qml.device(name, wires=size), interface="torch", diff_method=method)
+        def values(gammas: Tensor, betas: Tensor) -> Any:
+            apply_gates(size, pairs, gammas, betas, qml.Hadamard, qml.IsingZZ, qml.RX)
+            terms = [qml.Z(first) @ qml.Z(second) for first, second in pairs]
+            return qml.expval(qml.sum(*terms)) if is_single else [*map(qml.expval, terms)]
+
+        if is_single := gammas.shape[-1] == 1:
+            return values(gammas[..., 0], betas)
+        return torch.stack(values(gammas, betas))
+
+    return run
+
+
+def one_by_one(peer: Peer, graphs: list[nx.Graph], gammas: Tensor, betas: Tensor) -> Tensor:
+    return sum(
+        peer(len(g), list(g.edges), gammas[:, None, None].expand(-1, g.size(), 1), betas).sum()
+        for g in graphs
+    )
+
+
+def as_one_batch(peer: Peer, graphs: list[nx.Graph], gammas: Tensor, betas: Tensor) -> Tensor:
+    """Each graph is a row, with the angle 0 on the edges that only other graphs have."""
+    pairs = list(nx.compose_all(graphs).edges)
+    present = torch.tensor([[graph.has_edge(*pair) for graph in graphs] for pair in pairs])
+    return (peer(len(graphs[0]), pairs, gammas[:, None, None] * present, betas) * present).sum()
+
+
+def compare(count: int, size: int) -> Iterator[tuple[Any, ...]]:
     torch.manual_seed(0)
-    layer = EquivariantCircuit(3, 1, LAYERS, circuits=circuits, light_cone=False)
-    x, weights = torch.randn(QUBITS, 3), torch.randn(QUBITS, circuits)
-    peers = {
-        "TorchQuantum": on_torchquantum,
-        "PennyLane default.qubit": on_pennylane("default.qubit", "backprop"),
-        "PennyLane lightning.qubit": on_pennylane("lightning.qubit", "adjoint"),
+    graphs = [nx.random_regular_graph(3, size, seed) for seed in range(count)]
+    batch, layer = Batch.from_data_list([*map(from_networkx, graphs)]), GraphCircuit(qaoa, "ZZ")
+    angles = torch.rand(2, LAYERS, requires_grad=True)
+    default = on_pennylane("default.qubit", "backprop")
+    energies = {
+        "qgnn": lambda *a: layer(*a, edge_index=batch.edge_index, batch=batch.batch).sum() / 2,
+        "TorchQuantum": partial(one_by_one, on_torchquantum, graphs),
+        "PennyLane default.qubit": partial(one_by_one, default, graphs),
+        "PennyLane lightning.qubit": partial(
+            one_by_one, on_pennylane("lightning.qubit", "adjoint"), graphs
+        ),
     }
-    forwards = {"qgnn": lambda: layer.measure(x, EDGES)}
-    forwards |= {
-        name: lambda peer=peer: peer(layer._angles(x, EDGES, None)) for name, peer in peers.items()
-    }
+    if count > 1:
+        energies["TorchQuantum, as one batch"] = partial(as_one_batch, on_torchquantum, graphs)
+        energies["PennyLane default.qubit, as one batch"] = partial(as_one_batch, default, graphs)
     steps = {
-        name: lambda forward=forward: torch.autograd.grad(
-            (forward() * weights).sum(), layer.angles.parameters()
-        )
-        for name, forward in forwards.items()
+        name: lambda energy=energy: torch.autograd.grad(energy(*angles), angles)
+        for name, energy in energies.items()
     }
     for step in steps.values():
-        torch.testing.assert_close(step(), steps["qgnn"](), atol=1e-3, rtol=0)
-    times = medians(steps, 12)
-    return [
-        (circuits, name, 1000 * seconds, seconds / times["qgnn"]) for name, seconds in times.items()
-    ]
+        torch.testing.assert_close(step(), steps["qgnn"](), atol=1e-2, rtol=1e-3)
+    times = medians(steps, 25)
+    for name, seconds in times.items():
+        yield count, size, name, 1000 * seconds, seconds / times["qgnn"]
 
 
 def walk(particles: int, size: int) -> tuple[Any, ...]:
@@ -85,7 +118,8 @@ def walk(particles: int, size: int) -> tuple[Any, ...]:
 
 
 if __name__ == "__main__":
-    title = f"{QUBITS} qubits, {LAYERS} layers, forward and backward"
-    table(title, ("circuits", "simulator", "ms", "× qgnn"), [*compare(1), *compare(4)])
+    title = f"QAOA of {LAYERS} layers, forward and backward"
+    header = "graphs", "nodes", "simulator", "ms", "× qgnn"
+    table(title, header, [*compare(16, 12), *compare(1, 18)])
     rows = map(walk, (1, 2, 2, 3), (1000, 30, 60, 25))
     table("One walk", ("particles", "nodes", "s"), rows)

@@ -1,0 +1,151 @@
+"""Belief propagation: its growth with the graph, and its time beside light cones, a GNN and a peer.
+
+pauli-prop comes with ``pip install -e '.[bench]'``.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import torch
+from measure import DATA, Peak, alone, medians, table, timed
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
+from torch import Tensor
+from torch_geometric.data import Batch
+from torch_geometric.nn import MLP, GINEConv
+from torch_geometric.utils import to_undirected
+
+from qgnn.backends import Simulator
+from qgnn.data import load_graphs
+from qgnn.nn import EquivariantCircuit, GraphCircuit, NodeQubits
+
+LAYERS = 3
+
+
+def edges_of(graph: nx.Graph) -> Tensor:
+    return to_undirected(torch.tensor(list(graph.edges)).T)
+
+
+def growth(kind: str, size: int) -> tuple[Any, ...]:
+    def circuit(q: NodeQubits, on_nodes: Tensor, on_edges: Tensor) -> None:
+        q.u3(*on_nodes[0])
+        for couplings, angles in zip(on_edges, on_nodes[1:], strict=True):
+            q.rzz(couplings)
+            q.u3(*angles)
+
+    def step_on(graph: nx.Graph) -> Any:
+        edges, layer = edges_of(graph), GraphCircuit(circuit, engine="belief-propagation")
+        shapes = (LAYERS + 1, 3, len(graph)), (LAYERS, edges.shape[1])
+        angles = [torch.rand(shape, requires_grad=True) for shape in shapes]
+        return lambda: layer(*angles, edge_index=edges).sum().backward()
+
+    graph = (
+        nx.random_regular_graph(3, size, 0)
+        if kind == "3-regular"
+        else nx.barabasi_albert_graph(size, 2, 0)
+    )
+    # A first call loads what every size needs.
+    step_on(nx.petersen_graph())()
+    step, peak = step_on(graph), Peak()
+    first, megabytes = timed(step)[1], 1000 * peak.added
+    later, count = medians({"": step})[""], graph.number_of_edges()
+    most = max(degree for _, degree in graph.degree)
+    return (
+        kind,
+        size,
+        most,
+        1e3 * first,
+        1e3 * later,
+        1e6 * later / count,
+        megabytes,
+        1e3 * megabytes / count,
+    )
+
+
+def on_mutag(circuits: int) -> tuple[Any, ...]:
+    graphs = Batch.from_data_list(load_graphs("MUTAG", DATA))
+    bonds = torch.rand(graphs.num_edges, 4)
+    convs = [GINEConv(MLP([width, 32, 32], norm=None), edge_dim=4) for width in (7, 32, 32)]
+
+    def gine() -> None:
+        x = graphs.x
+        for conv in convs:
+            x = conv(x, graphs.edge_index, bonds).relu()
+        x.sum().backward()
+
+    def quantum(engine: str) -> Any:
+        layer = EquivariantCircuit(7, 32, LAYERS, circuits=circuits, backend=Simulator(engine))
+        return lambda: layer(graphs.x, graphs.edge_index, batch=graphs.batch).sum().backward()
+
+    steps = {"propagation": quantum("belief-propagation"), "cones": quantum("fused"), "GINE": gine}
+    for step in steps.values():
+        step()
+    propagation, cones, classical = medians(steps, 20).values()
+    return (
+        circuits,
+        1e3 * propagation,
+        1e3 * cones,
+        cones / propagation,
+        1e3 * classical,
+        propagation / classical,
+    )
+
+
+def kicked_ising() -> Iterator[tuple[Any, ...]]:
+    """Five steps on 127 qubits. The peer follows Σ Z back through the gates, term by term."""
+    from pauli_prop import circuit_to_rotation_gates, propagate_through_rotation_gates
+
+    def kicked(q: NodeQubits, angle: Tensor) -> None:
+        for _ in range(5):
+            q.rx(angle)
+            q.rzz(-math.pi / 2)
+
+    edges = edges_of(nx.Graph(list(FakeSherbrooke().coupling_map.get_edges())))
+    layer = GraphCircuit(kicked, engine="belief-propagation")
+    observable = SparsePauliOp.from_sparse_list([("Z", [n], 1 / 127) for n in range(127)], 127)
+
+    def ours(angle: float) -> float:
+        return layer(torch.tensor(angle, dtype=torch.double), edge_index=edges).mean().item()
+
+    def theirs(angle: float, atol: float) -> float:
+        gates = circuit_to_rotation_gates(layer.to_qiskit(angle, edge_index=edges))
+        found, _ = propagate_through_rotation_gates(observable, gates, 10**6, atol, "h")
+        return found.coeffs[~found.paulis.x.any(1)].sum().real
+
+    path = DATA / "graphs" / "kicked-ising-exact.csv"
+    angles, expected = np.loadtxt(path, delimiter=",", skiprows=1)[::2, :2].T
+    methods = {"qgnn": ours} | {
+        f"pauli-prop, dropping terms below {atol:g}": lambda angle, atol=atol: theirs(angle, atol)
+        for atol in (1e-4, 1e-6)
+    }
+    for name, method in methods.items():
+        method(0.1)
+        values, seconds = zip(*(timed(lambda a=a, m=method: m(a)) for a in angles), strict=True)
+        yield (
+            name,
+            1e3 * float(np.median(seconds)),
+            1e3 * max(seconds),
+            f"{abs(values - expected).max():.0e}",
+        )
+
+
+if __name__ == "__main__":
+    header = (
+        "graph",
+        "qubits",
+        "largest degree",
+        "first call, ms",
+        "later, ms",
+        "µs per edge",
+        "MB",
+        "kB per edge",
+    )
+    cases = [(kind, 10**power) for kind in ("3-regular", "with hubs") for power in (3, 4, 5)]
+    table("Three layers, forward and backward", header, (alone(growth, *case) for case in cases))
+    header = "circuits", "ms", "exact cones, ms", "× as fast", "GINE, ms", "× GINE"
+    table("All of MUTAG, three layers, forward and backward", header, map(on_mutag, (1, 4)))
+    header = "method", "median ms", "longest ms", "largest error"
+    table("The kicked Ising model on 127 qubits, for each angle", header, kicked_ising())
