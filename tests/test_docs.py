@@ -18,6 +18,7 @@ SAMPLING = {
     "devices.md",
     "eigenmaps.md",
     "extending.md",
+    "graph-circuits.md",
     "lle.md",
 }
 EXAMPLES = [

@@ -1,6 +1,7 @@
 """Draw the manual's figures again: ``python docs/figures/draw.py``.
 
-demo.png is from make demo, and gradient_variance.png from the script of that name in train/.
+demo.png is from make demo, and gradient_variance.png and propagation_depth.png are from the
+scripts of those names in train/.
 """
 
 import re
