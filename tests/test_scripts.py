@@ -69,6 +69,21 @@ def test_examples_learn(name, data, least, output_of, real_data):
             "heterophilous",
             r"\| frozen \| \d",
         ),
+        (
+            "propagation_depth --layers 2",
+            "MUTAG",
+            r"molecules, mean: \S+e-1\d\n.*\n12 nodes.*e-0[23]",
+        ),
+        (
+            "evolution_kernel --datasets MUTAG --most-nodes 14 --candidates 2 --folds 2 --seeds 1",
+            "MUTAG",
+            r"evolution kernel +\d.*\n +counts +\d",
+        ),
+        (
+            "qaoa_angles --seeds 1 --steps 10 --test-graphs 1",
+            None,
+            r"(?s)(angles, [a-z ]+ [78]\d\.\d.*){4}local search +[89]",
+        ),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
 )

@@ -86,7 +86,7 @@ class Simulator(Backend):
         self._count_shortcut(count_circuits(request), self.shots or 0)
         counts = zip(self._propagated_outputs, count_exact(request, self._conditions), strict=True)
         exact, total = self._propagated_outputs = tuple(map(sum, counts))  # type: ignore[assignment]
-        others = " The others are approximate, and qgnn.nn.propagation_error measures by how much."
+        others = " qgnn.nn.propagation_error measures how far off the others are."
         self.notes[:] = [
             f"{_APPROXIMATES} {exact:,} of the {total:,} outputs so far. It is exact where a light "
             f"cone has no cycle.{others * (exact < total)}",

@@ -88,6 +88,8 @@ def test_a_graph_that_a_backend_cannot_take_whole_is_sent_as_cones():
     for backend, graph in ((small, nx.cycle_graph(8)), (matrix_product(10), dense)):
         GraphCircuit(qaoa, "X", backend)([1], [1], edge_index=edge_index_of(graph))
         assert backend.usage.circuits == len(graph)
+    with pytest.raises(ValueError, match="node 0, with 7 nodes or more, is wider than the 5"):
+        GraphCircuit(qaoa, "X", small)([1], [1], edge_index=edge_index_of(nx.star_graph(6)))
     fake = QiskitBackend("fake_kolkata", 2)
     GraphCircuit(qaoa, "X", fake)([1], [1], edge_index=edge_index_of(chain))
     assert fake.usage.circuits == 20 and "would take whole" in fake.summary()

@@ -89,9 +89,7 @@ def _graphs_of(regions: Regions) -> np.ndarray:
 def _require_room(
     backend: Backend, request: GraphRequest, centre: int, owner: int, width: int, or_more: str = ""
 ) -> None:
-    """Any backend but a simulator has limits of its own."""
-    is_closed = has_closed_form(request, centre) and Needs.NO_GATES in backend._granted_needs
-    if is_closed or not backend.takes_shortcuts:
+    if has_closed_form(request, centre) and Needs.NO_GATES in backend._granted_needs:
         return
     approximately = f"approximate it with {PROPAGATION}"
     if centre:
@@ -105,7 +103,10 @@ def _require_room(
             "Counting ones takes all nodes at once. Measure each node (measure='Z', or "
             f"readout='node'), on light cones or with {PROPAGATION}"
         )
-    require_memory(state_bytes(request, width), what, remedy)
+    if backend.takes_shortcuts:
+        require_memory(state_bytes(request, width), what, remedy)
+    elif (most := backend._widest_circuit) is not None and width > most:
+        raise ValueError(f"{what} is wider than the {most} qubits of {backend!r}. {remedy}.")
 
 
 def _require_room_for_noise(backend: Backend, request: GraphRequest, groups: list[Regions]) -> None:

@@ -54,7 +54,7 @@ def propagation_error(
     model: torch.nn.Module,
     *args: Any,
     samples: int = 64,
-    max_qubits: int = 20,
+    max_qubits: int = 22,
     seed: int = 0,
     **kwargs: Any,
 ) -> PropagationError:

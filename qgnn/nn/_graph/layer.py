@@ -74,7 +74,7 @@ class GraphCircuit(UserCircuit):
 
     _fixed = ("measure",)
     _in_qiskit_order = True
-    _name, _is_built_in = "the graph circuit", False
+    _name, _is_built_in = "the graph layer", False
     measure: Any
 
     def __init__(

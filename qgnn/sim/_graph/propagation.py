@@ -153,11 +153,13 @@ def _transposed(n_histories: int, device: torch.device) -> Tensor:
 
 
 def _require_room(circuit: GraphGates, arcs: Arcs, depth: int, reads_edges: bool) -> None:
-    copies = 12 + (4 + depth) * circuit.needs_gradient
-    entries = circuit.n_circuits * (len(arcs.tails) + len(arcs.nodes))
+    # These multiples are measured. Autograd also keeps a Bloch vector for each angle.
+    stores = circuit.needs_gradient
     histories = 4.0 ** min(depth - 1 + reads_edges, 400)
+    each = (8 + (1 + depth) * stores) * histories + len(circuit.angles) * stores
+    entries = circuit.n_circuits * (len(arcs.tails) + len(arcs.nodes))
     require_memory(
-        2 * circuit.zero.element_size() * copies * entries * histories,
+        2 * circuit.zero.element_size() * entries * each,
         f"Belief propagation through {depth} layers of {circuit.topology.n_edges:,} edges",
         "Each layer takes four times as much, so use fewer layers, or fewer graphs or circuits",
     )

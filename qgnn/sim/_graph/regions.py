@@ -87,7 +87,7 @@ def light_cones(
     nearness = ball.astype(int)
     for _ in range(depth):
         most = np.minimum(ball @ np.diff(step.indptr), size).sum()
-        require_memory(40 * most, f"The light cones of {size:,} nodes", "Use fewer layers")
+        require_memory(40 * most, f"Listing the light cones of {size:,} nodes", "Use fewer layers")
         ball = ball @ step
         nearness, widths = nearness + ball, np.diff(ball.indptr)
         check(owners[widths.argmax()], widths.max())
