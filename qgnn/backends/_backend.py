@@ -174,6 +174,10 @@ class Backend(ABC):
                 answer = with_input_shifts(answer, request, self._measure_request)
         return answer
 
+    def _run_requests(self, requests: Sequence[Request]) -> list[Tensor]:
+        """Answer requests that are of no use apart, so that a device can refuse them together."""
+        return [self._run_request(request) for request in requests]
+
     def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
         """Return what draws single shots of one circuit. Exact values are drawn from ``random``."""
         request = self._with_own_settings(request)

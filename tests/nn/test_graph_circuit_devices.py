@@ -8,7 +8,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from scipy.stats import binom
 
-from qgnn.backends import QiskitBackend, Simulator, Usage
+from qgnn.backends import BudgetError, QiskitBackend, Simulator, Usage
 from qgnn.backends._qiskit.devices import noisy_aer
 from qgnn.nn import EquivariantCircuit, GraphCircuit
 from qgnn.sim import Noise
@@ -93,6 +93,25 @@ def test_a_graph_that_a_backend_cannot_take_whole_is_sent_as_cones():
     fake = QiskitBackend("fake_kolkata", 2)
     GraphCircuit(qaoa, "X", fake)([1], [1], edge_index=edge_index_of(chain))
     assert fake.usage.circuits == 20 and "would take whole" in fake.summary()
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("mitigate", [False, True])
+def test_a_quote_and_a_budget_cover_circuits_of_every_shape(mitigate):
+    backend = QiskitBackend("aer", 10, mitigate_readout=mitigate)
+    layer = GraphCircuit(qaoa, ["X", "ZZ"], backend, light_cone=True)
+
+    def forward():
+        return layer([1], [1], edge_index=edge_index_of(nx.lollipop_graph(3, 2)))
+
+    cost = backend.quote(forward)
+    backend.budget = cost.shots - 1
+    with pytest.raises(BudgetError):
+        forward()
+    assert backend.usage == Usage()
+    backend.budget += 1
+    forward()
+    assert backend.usage == Usage(cost.circuits, cost.shots) and cost.circuits >= 10
 
 
 @pytest.mark.sampling

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions
     run, n_circuits = _Run(backend, request), request.circuit.n_circuits
     needs = Needs.EXACT | Needs.NO_GATES
     route = backend._choose_route(run.by_width, run.by_shape, needs, request.diff_method)
-    answer, pieces = request.blank_answer(), [p for regions in groups for p in route(regions)]
+    answer, pieces = request.blank_answer(), list(route(groups))
     if not pieces:
         return answer
     values = torch.cat([v.unflatten(0, (-1, n_circuits)).mT.flatten(0, 1) for v, _ in pieces])
@@ -56,8 +57,18 @@ class _Run:
     def __init__(self, backend: Backend, request: GraphRequest) -> None:
         self._backend, self._request = backend, request
 
-    def by_width(self, regions: Regions) -> Iterator[Piece]:
+    def by_width(self, groups: list[Regions]) -> Iterator[Piece]:
         """Simulate regions of any shape as the rows of one circuit."""
+        return chain.from_iterable(map(self._simulated, groups))
+
+    def by_shape(self, groups: list[Regions]) -> Iterator[Piece]:
+        """Send each shape of circuit to the backend, with the gates that a device would run."""
+        sent = [each for regions in groups for each in self._requests(regions)]
+        answers = self._backend._run_requests([request for request, _ in sent])
+        for (request, outputs), answer in zip(sent, answers, strict=True):
+            yield request.result(answer), outputs
+
+    def _simulated(self, regions: Regions) -> Iterator[Piece]:
         request, n_circuits = self._request, self._request.circuit.n_circuits
         if has_closed_form(request, regions.centre):
             yield self._of_stars(regions), self._outputs_of_stars(regions)
@@ -72,8 +83,7 @@ class _Run:
                 n_measured = int((outputs >= 0).any(1).sum())
                 self._backend._count_shortcut(n_measured * n_circuits * bases.n_settings)
 
-    def by_shape(self, regions: Regions) -> Iterator[Piece]:
-        """Send each shape of circuit to the backend, with the gates that a device would run."""
+    def _requests(self, regions: Regions) -> Iterator[tuple[Request, np.ndarray]]:
         may_be_ideal = self._request.is_built_in or not simulates_gate_noise(self._backend)
         for layout in self._request.layouts(regions):
             bases, outputs = self._request.measured(layout)
@@ -83,7 +93,7 @@ class _Run:
             if may_be_ideal and has_closed_form(self._request, regions.centre):
                 shortcut = Shortcut(partial(self._tables, layout.regions), gives_probabilities=True)
                 request = replace(request, shortcut=shortcut)
-            yield request.result(self._backend._run_request(request)), outputs
+            yield request, outputs
 
     @property
     def _on_nodes(self) -> list[str]:

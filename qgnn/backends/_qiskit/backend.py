@@ -1,8 +1,8 @@
 """The backend that sends circuits to a Qiskit sampler."""
 
 import logging
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from qgnn.backends._observables import Means
 from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._qiskit.compiler import Batch, Compiler
-from qgnn.backends._qiskit.cost import BudgetError, JobCost
+from qgnn.backends._qiskit.cost import BudgetError, JobCost, total_of
 from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
 from qgnn.backends._request import Request
@@ -44,6 +44,15 @@ _NOT_SETTABLE = {
     "optimization_level": "Build another one",
 }
 _log = logging.getLogger("qgnn.backends")
+
+
+class _Work(NamedTuple):
+    """The circuits that calibrate the readout, their jobs, the request's jobs, and their cost."""
+
+    checks: list[Batch]
+    calibration: list[Job]
+    jobs: list[Job]
+    cost: JobCost
 
 
 class QiskitBackend(Backend):
@@ -120,8 +129,7 @@ class QiskitBackend(Backend):
         request = self._received_request(request)
         batches, bases = self._batches(request), request.bases
         listed = np.empty(0) if isinstance(bases, Means) else request.listed
-        groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
-        uncalibrated = sorted(groups - set(self._inverses))
+        uncalibrated = self._uncalibrated(batches, self._inverses)
         results = self._send_batches(request, batches, request.shots or 0, uncalibrated)
         answer = np.empty((len(results[0]), len(bases.outcomes)))
         for batch, outcomes, members in zip(batches, results, bases.members, strict=True):
@@ -179,6 +187,17 @@ class QiskitBackend(Backend):
         )
         return False
 
+    def _run_requests(self, requests: Sequence[Request]) -> list[Tensor]:
+        if len(requests) > 1 and (self._quoting or self.budget is not None):
+            costs, calibrated = [], set(self._inverses)
+            for request in map(self._with_own_settings, requests):
+                batches = self._batches(request)
+                uncalibrated = self._uncalibrated(batches, calibrated)
+                calibrated.update(uncalibrated)
+                costs.append(self._planned(request, batches, request.shots or 0, uncalibrated).cost)
+            self._allow(requests[0].name, total_of(costs))
+        return super()._run_requests(requests)
+
     def _count_executed(self, request: Request) -> None:
         """Each job is counted as it is sent, since calibration adds to it and the journal saves."""
 
@@ -220,37 +239,51 @@ class QiskitBackend(Backend):
         uncalibrated: Sequence[tuple[int, ...]] = (),
     ) -> list[np.ndarray]:
         """Return each batch's outcomes ``[rows, shots·repeats]``, after any calibration."""
+        checks, calibration, jobs, cost = self._planned(request, batches, shots, uncalibrated)
+        self._allow(request.name, cost)
+        self._announce(request.name, cost)
+        read = self._collect(checks, calibration, _CALIBRATION_RUNS, request.stream)
+        for qubits, zeros, ones in zip(uncalibrated, read[::2], read[1::2], strict=True):
+            self._inverses[qubits] = readout.inverse_confusion(zeros, ones, qubits)
+        return self._collect(batches, jobs, shots, request.stream)
+
+    def _uncalibrated(
+        self, batches: Sequence[Batch], calibrated: Iterable[tuple[int, ...]]
+    ) -> list[tuple[int, ...]]:
+        groups = {batch.template.qubits for batch in batches} if self.mitigate_readout else set()
+        return sorted(groups.difference(calibrated))
+
+    def _planned(
+        self,
+        request: Request,
+        batches: Sequence[Batch],
+        shots: int,
+        uncalibrated: Sequence[tuple[int, ...]],
+    ) -> _Work:
         most = self.job_runs or (
             _HARDWARE_JOB_RUNS if self._device.is_hardware else _SIMULATED_JOB_RUNS
         )
         checks = [
             self._compiler.calibration(qubits, bit) for qubits in uncalibrated for bit in (0, 1)
         ]
-        calibration, jobs = (
-            plan(checks, _CALIBRATION_RUNS, most),
-            plan(batches, shots * request.repeats, most),
-        )
-        self._announce(request.name, batches, [(calibration, _CALIBRATION_RUNS), (jobs, shots)])
-        read = self._collect(checks, calibration, _CALIBRATION_RUNS, request.stream)
-        for qubits, zeros, ones in zip(uncalibrated, read[::2], read[1::2], strict=True):
-            self._inverses[qubits] = readout.inverse_confusion(zeros, ones, qubits)
-        return self._collect(batches, jobs, shots, request.stream)
-
-    def _announce(
-        self, name: str, batches: Sequence[Batch], work: list[tuple[list[Job], int]]
-    ) -> None:
-        """Say what the jobs, each with its shots per circuit, will cost, or refuse them."""
-        unsent = [(job, shots) for jobs, shots in work for job in self._journal.missing(jobs)]
+        calibration = plan(checks, _CALIBRATION_RUNS, most)
+        jobs = plan(batches, shots * request.repeats, most)
+        work = (calibration, _CALIBRATION_RUNS), (jobs, shots)
+        unsent = [(job, each) for some, each in work for job in self._journal.missing(some)]
         templates = [batch.template for batch in batches]
         cost = JobCost(
             jobs=len(unsent),
-            circuits=round(sum(job.runs / shots for job, shots in unsent)),
+            circuits=round(sum(job.runs / each for job, each in unsent)),
             shots=sum(job.runs for job, _ in unsent),
             two_qubit_gates=max(template.two_qubit_gates for template in templates),
             depth=max(template.depth for template in templates),
             clean_chance=min(template.clean_chance for template in templates),
             pubs=[(batch.template.circuit, batch.values) for batch in batches],
         )
+        return _Work(checks, calibration, jobs, cost)
+
+    def _allow(self, name: str, cost: JobCost) -> None:
+        """Stop here for a quote, or if the cost is past the budget."""
         if self._quoting:
             raise _Quoted(cost)
         if self.budget is not None and self.usage.shots + cost.shots > self.budget:
@@ -260,6 +293,8 @@ class QiskitBackend(Backend):
                 f"{max(self.budget - self.usage.shots, 0):,} are left of the budget of "
                 f"{self.budget:,}. Raise budget, or use fewer shots."
             )
+
+    def _announce(self, name: str, cost: JobCost) -> None:
         self.last_cost = cost
         _log.info("Sending %s to %s: %s", name, self._device.name, cost)
         deep = f"The circuit of {name} is too deep for {self._device.name}"

@@ -1,5 +1,6 @@
 """What a request will cost on a device, known before any of it is sent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,3 +40,15 @@ class JobCost:
             f"{self.two_qubit_gates:,} two-qubit gates and depth {self.depth:,}, with a chance of "
             f"{self.clean_chance:.2g} of no error"
         )
+
+
+def total_of(costs: Sequence[JobCost]) -> JobCost:
+    return JobCost(
+        jobs=sum(cost.jobs for cost in costs),
+        circuits=sum(cost.circuits for cost in costs),
+        shots=sum(cost.shots for cost in costs),
+        two_qubit_gates=max(cost.two_qubit_gates for cost in costs),
+        depth=max(cost.depth for cost in costs),
+        clean_chance=min(cost.clean_chance for cost in costs),
+        pubs=[pub for cost in costs for pub in cost.pubs],
+    )
