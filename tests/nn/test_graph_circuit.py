@@ -170,6 +170,20 @@ def test_a_bad_gate_is_refused(circuit, error, match):
         GraphCircuit(circuit)(edge_index=PATH)
 
 
+def test_a_gate_keeps_its_angle_when_the_tensor_changes_in_place():
+    def ramp(q, step):
+        angle = torch.zeros(())
+        for _ in range(3):
+            angle += step
+            q.ry(angle)
+
+    step = torch.tensor(0.2, requires_grad=True)
+    found = GraphCircuit(ramp)(step, edge_index=PATH)[0]
+    assert_close(
+        (found, *torch.autograd.grad(found, step)), ((6 * step).cos(), -6 * (6 * step).sin())
+    )
+
+
 def test_a_length_that_fits_nodes_and_graphs_is_not_guessed():
     layer = GraphCircuit(lambda q, angles, per=None: q.ry(angles, per=per))
     graph, angles = {"edge_index": PATH[:, :1], "batch": torch.tensor([1, 1])}, torch.rand(2)
@@ -184,6 +198,8 @@ def test_a_length_that_fits_nodes_and_graphs_is_not_guessed():
     [
         ({}, "Pass it by name"),
         ({"edge_index": PATH, "num_nodes": 2}, "out of range"),
+        ({"edge_index": PATH - 1}, "node -1, which is out of range for 2 node"),
+        ({"edge_index": torch.full((2, 2), 0.5).to_sparse()}, "has weights"),
         ({"edge_index": PATH.float()}, "pass integers"),
         ({"edge_index": PATH * 10**12}, "Number the nodes from 0"),
         ({"edge_index": PATH, "batch": torch.tensor([0, 0, 1])}, "no edge between"),

@@ -106,7 +106,8 @@ def _as_tensor(name: str, given: Any) -> Tensor:
         )
     given = given.to_dense() if is_sparse(given) else given
     check_finite(f"The angle of {name}", given)
-    return given
+    # The circuit may go on to change the tensor in place.
+    return given.clone()
 
 
 def _kind(name: str, values: Tensor, counts: dict[str, int], topology: Topology) -> str | None:
@@ -121,8 +122,9 @@ def _kind(name: str, values: Tensor, counts: dict[str, int], topology: Topology)
     what = f"The angle of {name} has shape {list(values.shape)}, and the call has {sizes}."
     if fits:
         raise ValueError(f"{what} Say which it is for, with per={fits[0]!r} or per='graph'.")
+    each = " or ".join(counts).replace("edge", "column of edge_index")
     raise ValueError(
-        f"{what} Pass one angle, or one for each {' or '.join(counts)}. Shared angles of several "
+        f"{what} Pass one angle, or one for each {each}. Shared angles of several "
         "circuits have the shape [1, circuits]. If the last nodes have no edges or the last graphs "
         "no nodes, give the layer num_nodes or num_graphs."
     )

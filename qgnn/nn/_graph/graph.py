@@ -17,13 +17,18 @@ def checked_graph(
     edge_index: Any, batch: Tensor | None, num_nodes: int | None, num_graphs: int | None
 ) -> tuple[Topology, Tensor]:
     """Return the graphs, and the edges ``[2, E]`` as they were listed."""
-    edges, _, stated = edge_list(edge_index, None)
+    edges, weights, stated = edge_list(edge_index, None)
+    if weights is not None and (weights != 1).any():
+        raise ValueError(
+            "The sparse adjacency has weights, which no gate would get. Pass its edge_index, and "
+            "multiply the edge gates' angles by the weights."
+        )
     graphs = None if batch is None else _graph_numbers(batch)
     if num_nodes is None and (graphs is not None or stated >= 0):
         num_nodes = stated if graphs is None else len(graphs)
     if num_nodes is None:
-        check_edges(edges, None, 2**62)
-        num_nodes = int(unwrapped(edges).max()) + 1 if edges.numel() else 0
+        is_whole = edges.numel() and not (edges.is_floating_point() or edges.is_complex())
+        num_nodes = max(int(unwrapped(edges).max()) + 1, 0) if is_whole else 0
     check_count("num_nodes", num_nodes, 0)
     check_edges(edges, None, num_nodes)
     require_memory(100 * num_nodes, f"A graph of {num_nodes:,} nodes", "Number the nodes from 0")
