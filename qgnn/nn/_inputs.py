@@ -9,6 +9,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_finite
 from qgnn._support.sparse import HALVES, is_sparse, to_csr
+from qgnn.operators._adjacency import edge_list
 from qgnn.operators._graphs import adjacency_matrix
 from qgnn.sim._engine import FLOAT_DTYPES
 
@@ -48,7 +49,20 @@ def checked_nodes(nodes: Any, x: Tensor) -> Tensor | None:
 
 
 def as_data(graph: Any) -> Data:
-    """Return any form of graph as a PyG ``Data`` with ``edge_index``."""
+    """Return any form of graph as a PyG ``Data`` with ``edge_index``.
+
+    That includes a layer's arguments ``(x, edge_index, ...)``.
+    """
+    if isinstance(graph, tuple) and len(graph) > 1 and isinstance(graph[1], Tensor):
+        x, edges, weights = graph[0], graph[1], graph[2] if graph[2:] else None
+        if edges.dim() == 2:
+            edges, weights, _ = edge_list(edges, weights)
+            return Data(
+                x,
+                edges,
+                edge_weight=weights,
+                num_nodes=int(edges.max()) + 1 if x is None else len(x),
+            )
     if isinstance(graph, Data) and "edge_index" in graph:
         return graph
     entries = adjacency_matrix(graph).tocoo()

@@ -18,7 +18,7 @@ from torchmetrics.classification import BinaryAUROC
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import HALVES, for_products
 from qgnn._support.warnings import warn
-from qgnn.backends._holders import simulated_exactly
+from qgnn.backends._holders import needs_edge_attr, simulated_exactly
 from qgnn.data import NodeDataModule
 from qgnn.nn import QuantumClassifier
 from qgnn.nn._eigen.embedding import EmbeddingSolver
@@ -99,7 +99,18 @@ class _Classifier(ResumableModule):
         weights = () if data.edge_weight is None else (data.edge_weight.to(self.dtype),)
         if "batch" in self._arguments and data.batch is not None:
             options["batch"] = data.batch
-        return self.network(self._features(data), graph, *weights, **options)
+        return self.network(
+            self._features(data), graph, *weights, **options, **self._edge_attr(data)
+        )
+
+    def _edge_attr(self, data: Data) -> dict[str, Tensor]:
+        if data.edge_attr is None or not needs_edge_attr(self.network):
+            return {}
+        if data.edge_weight is not None and "edge_weight" not in self._arguments:
+            # The weights are the third argument, whatever the network calls that.
+            return {}
+        is_float = data.edge_attr.is_floating_point()
+        return {"edge_attr": data.edge_attr.to(self.dtype) if is_float else data.edge_attr}
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
         """Return which rows are scored, and the graph of the batch that each row belongs to."""
@@ -256,6 +267,8 @@ class GraphClassifier(_Classifier):
 
     def forward(self, data: Data) -> Tensor:
         if self.pooling is None:
+            if self._edge_attr(data):
+                return self._node_outputs(data)
             graph = self._features(data), data.edge_index
             if not {"edge_weight", "batch"} <= self._arguments:
                 return self.network(*graph, data.batch)

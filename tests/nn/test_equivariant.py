@@ -79,10 +79,30 @@ def test_edge_features_set_the_angles_of_the_edges(seed):
     found = layer.measure(x, edges, weights, edge_attr=edge_attr)[:, 0].detach()
     np.testing.assert_allclose(found, [z_of(state, node) for node in range(6)], atol=1e-12)
     assert Statevector(layer.to_qiskit(x, edges, weights, edge_attr=edge_attr)).equiv(state)
-    assert (
-        estimate(layer, Data(edge_index=edges, num_nodes=6), work_qubits=False).stages[0].qubits
-        == 6
-    )
+    for data in (Data(edge_index=edges, num_nodes=6), (x, edges)):
+        assert estimate(layer, data).stages[0].qubits == 6
+
+
+class WithBonds(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = EquivariantCircuit(1, 2, 1, edge_dim=3, readout="graph")
+
+    def forward(self, x, edge_index, edge_attr, batch):
+        return self.layer(x, edge_index, batch=batch, edge_attr=edge_attr)
+
+
+def test_tasks_and_costs_pass_edge_features_to_a_network_that_needs_them():
+    graphs = Batch.from_data_list(cycle_graphs([6]))
+    graphs.edge_attr, network = torch.rand(graphs.num_edges, 3), WithBonds()
+    expected = network(graphs.x, graphs.edge_index, graphs.edge_attr, graphs.batch)
+    for each in (network, network.layer):
+        torch.testing.assert_close(GraphClassifier(each, pooling=None)(graphs), expected)
+    for edge_dim in (None, 3):
+        assert len(GraphClassifier(EquivariantCircuit(1, 2, edge_dim=edge_dim))(graphs)) == len(
+            expected
+        )
+    assert estimate(network, graphs).stages[0].qubits == 6
 
 
 def test_edge_features_and_edge_dim_go_together():

@@ -11,7 +11,8 @@ def equivariant_cost(
     """``program`` is one of the ``circuits`` on the whole graph. Its layers are added up."""
     parts = [part._replace(name=part.name.split()[0]) for part in parts_of(program)]
     shots = circuits / options.precision**2
-    stages = stage_costs("whole graph", parts, program.n_wires, options.work_qubits, shots)
+    # No gate is wide enough to gain from work qubits.
+    stages = stage_costs("whole graph", parts, program.n_wires, False, shots)
     notes = (
         f"The job is one forward pass of {circuits} circuit(s), each on the whole graph. The runs "
         f"give each measured value a standard error of at most {options.precision:g}.",
