@@ -190,7 +190,14 @@ def test_the_error_is_measured_against_exact_cones():
         propagation_error(model, None, edges, max_qubits=3)
 
 
+class Watching(Simulator):
+    def execute(self, request):
+        return super().execute(request)
+
+
 def test_what_it_cannot_take_is_refused():
+    with pytest.raises(ValueError, match="directly"):
+        GraphCircuit(qaoa, "Z", Watching("belief-propagation"))([1], [1], edge_index=TRIANGLE)
     with pytest.raises(ValueError, match=r"no distribution of the number of ones.*measure='Z'"):
         propagating(qaoa, "ones")([1], [1], edge_index=TRIANGLE)
     with pytest.raises(ValueError, match="shifts no angles"):

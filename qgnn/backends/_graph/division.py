@@ -26,10 +26,11 @@ def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
     ]
     # The cones of a single layer are always taken, since they have a closed form.
     if is_open.any() and not all(has_closed_form(request, centre) for centre in request.centres):
-        amplitudes = np.zeros(topology.n_graphs)
+        # The entries of a state vector, or of a density matrix.
+        base, entries = 4.0 if simulates_gate_noise(backend) else 2.0, np.zeros(topology.n_graphs)
         for regions in groups:
-            np.add.at(amplitudes, _graphs_of(regions), 2.0 ** min(regions.width, 500))
-        by_cones &= ~is_open | (amplitudes < 2.0 ** topology.sizes.clip(max=1000))
+            np.add.at(entries, _graphs_of(regions), base ** min(regions.width, 250))
+        by_cones &= ~is_open | (entries < base ** topology.sizes.clip(max=500))
         groups = [regions[by_cones[_graphs_of(regions)]] for regions in groups]
     groups = [*filter(len, groups), *whole_graphs(topology, ~by_cones)]
     groups.sort(key=lambda regions: -regions.width)

@@ -28,7 +28,7 @@ Piece = tuple[Tensor, np.ndarray]
 
 def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
     """Return the answer ``[outputs, circuits]``, differentiable in the circuit's angles."""
-    if isinstance(backend, Simulator) and backend._propagates:
+    if isinstance(backend, Simulator) and backend._propagates and backend.takes_shortcuts:
         return backend._propagate(request)
     try:
         return run_on_regions(backend, request, divide(backend, request))
