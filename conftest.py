@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import sys
@@ -44,6 +45,11 @@ def pytest_report_header():
 def pytest_collectstart():
     """Seed what a test file draws as it is imported, which is before any fixture runs."""
     _seed()
+
+
+def pytest_collection_finish():
+    """Spare each garbage collection a walk through all that has been imported."""
+    gc.freeze()
 
 
 def pytest_make_parametrize_id(val, argname):

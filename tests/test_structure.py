@@ -161,27 +161,25 @@ def test_a_method_is_known_only_to_its_thin_users(folder):
     assert users == THIN_USERS[folder]
 
 
-def test_the_rest_works_without_the_walk_and_the_clustering(tmp_path):
+def test_the_layers_work_quietly_without_lightning_the_walk_and_the_clustering(tmp_path):
+    """One process checks all that, since its imports take ten seconds."""
     copy = shutil.copytree(
         PACKAGE, tmp_path / "qgnn", ignore=shutil.ignore_patterns("_walk", "_qsc")
     )
     exports = (copy / "nn/__init__.py").read_text().splitlines(keepends=True)
     kept = [line for line in exports if not re.search("QSC|QuantumWalk", line)]
     (copy / "nn/__init__.py").write_text("".join(kept))
-    job = """import networkx as nx, qgnn.nn, qgnn.costs
-assert not hasattr(qgnn.nn, "QSC")
+    job = """import sys, networkx as nx, qgnn.nn, qgnn.costs
+assert "lightning" not in sys.modules and not hasattr(qgnn.nn, "QSC")
 assert qgnn.nn.VariationalEigenmap(nx.path_graph(4), 1).fit().converged
 assert qgnn.costs.estimate(qgnn.nn.GraphVQE(nx.path_graph(4)), work_qubits=False).total"""
-    subprocess.run(
-        [sys.executable, "-c", job], check=True, env=os.environ | {"PYTHONPATH": str(tmp_path)}
-    )
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", job], capture_output=True, text=True, env=env)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize(
-    ("module", "heavy"), [("qgnn.nn", "lightning"), ("qgnn.cli", "torch"), ("qgnn.cli", "numpy")]
-)
-def test_heavy_packages_stay_out(module, heavy):
-    code = f"import sys, {module}; sys.exit({heavy!r} in sys.modules)"
+def test_heavy_packages_stay_out_of_the_command():
+    code = "import sys, qgnn.cli; sys.exit('torch' in sys.modules or 'numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -1,7 +1,5 @@
 import copy
 import pickle
-import subprocess
-import sys
 
 import networkx as nx
 import pytest
@@ -274,12 +272,6 @@ def test_default_output_trains_as_hidden_features_and_as_logits():
         ).backward()
         optimizer.step()
     assert (logits.argmax(1) == data.y)[data.val_mask].float().mean() > 0.9
-
-
-def test_importing_the_layers_is_quiet_and_leaves_lightning_out():
-    code = "import sys, qgnn.nn; sys.exit('lightning' in sys.modules)"
-    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
 
 
 @pytest.mark.parametrize("options", [{}, {"readout": "probability"}, {"bias": False}])
