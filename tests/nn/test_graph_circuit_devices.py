@@ -37,6 +37,13 @@ def test_a_devices_own_graph_is_sent_whole_in_parallel_layers_without_swaps(kind
     assert cost.pubs[0][0].depth(lambda step: len(step.qubits) == 2) == 2 * 2 * 3
 
 
+def test_so_is_that_graph_without_some_of_its_couplers():
+    backend, edges = QiskitBackend(FakeSherbrooke()), heavy_hex()[:, torch.randperm(144)[30:]]
+    layer = GraphCircuit(qaoa, "Z", backend)
+    cost = backend.quote(lambda: layer([1], [1], edge_index=edges, num_nodes=127))
+    assert (cost.circuits, cost.two_qubit_gates) == (1, 2 * 114)
+
+
 @pytest.mark.sampling
 def test_a_trained_circuit_of_70_qubits_agrees_with_matrix_product_counts():
     graph = nx.path_graph(50)

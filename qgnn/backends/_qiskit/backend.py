@@ -20,6 +20,7 @@ from qgnn.backends._qiskit import readout
 from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._qiskit.compiler import Batch, Compiler
 from qgnn.backends._qiskit.cost import BudgetError, JobCost, total_of
+from qgnn.backends._qiskit.coupling import placement_on
 from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.jobs import Job, JobError, Journal, plan
 from qgnn.backends._request import Request
@@ -176,7 +177,7 @@ class QiskitBackend(Backend):
     def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
         if self._device.is_chain:
             return layers * chain_for(n_nodes, edges).cut <= _MOST_GATES_ACROSS_A_LINK
-        if not self._device.couples(n_nodes, edges):
+        if placement_on(self._device.target, n_nodes, edges) is None:
             return False
         # A quote on a fake device is the real one's.
         if self._quoting or n_nodes <= _WIDEST_QUICK_STATE or not self._device.holds_state_vector:

@@ -12,6 +12,7 @@ from qiskit.circuit import ParameterVector
 from qiskit.transpiler import Target
 
 from qgnn.backends._qiskit.chain import chain_for
+from qgnn.backends._qiskit.coupling import placement_on
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
 from qgnn.sim._circuit import Circuit, concatenate
@@ -19,6 +20,7 @@ from qgnn.sim._unroll import unroll, without_controlled_rotations
 
 REGISTER = "outcome"
 _MOST_KEPT_GATES = 2_000_000
+_LARGE_DEVICE, _MOST_OF_IT = 50, 0.75
 
 
 @dataclass(frozen=True)
@@ -94,16 +96,29 @@ class Compiler:
             parameters = None if bound else list(ParameterVector("θ", circuit.angles.shape[-1]))
             logical = export(circuit, {"q": circuit.n_wires}, parameters=parameters)
             _measure(logical, [circuit.n_wires - 1 - wire for wire in reversed(measured)])
-            physical = transpile(
-                _along_chain(logical) if self._is_chain else logical,
-                target=self._target,
-                optimization_level=self._level,
-                seed_transpiler=self._seed,
-            )
+            physical = self._transpiled(logical)
             self._make_room(len(physical.data))
             self._templates[key] = self._described(key, physical)
         self._templates.move_to_end(key)
         return self._templates[key]
+
+    def _transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        size, places = circuit.num_qubits, None
+        if self._is_chain:
+            # Gates then join near qubits, and the measured bits stay as they are.
+            order = chain_for(size, _pairs_in(circuit)).places.tolist()
+            circuit = circuit.copy_empty_like().compose(circuit, order)
+        elif size / _MOST_OF_IT > (self._target.num_qubits or math.inf) >= _LARGE_DEVICE:
+            # Here the transpiler has little choice of better qubits, and its own search for a
+            # layout can take minutes and still miss the perfect one.
+            places = placement_on(self._target, size, _pairs_in(circuit))
+        return transpile(
+            circuit,
+            target=self._target,
+            initial_layout=places,
+            optimization_level=self._level,
+            seed_transpiler=self._seed,
+        )
 
     def _make_room(self, size: int) -> None:
         size += sum(len(kept.circuit.data) for kept in self._templates.values())
@@ -130,12 +145,11 @@ class Compiler:
         )
 
 
-def _along_chain(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Renumber the qubits, so that the gates join near ones. The measured bits stay as they are."""
+def _pairs_in(circuit: QuantumCircuit) -> np.ndarray:
+    """Return ``[2, pairs]``, the qubits that the gates join."""
     qubits = ([circuit.find_bit(qubit).index for qubit in step.qubits] for step in circuit.data)
     pairs = {pair for each in qubits for pair in pairwise(sorted(each))}
-    chain = chain_for(circuit.num_qubits, np.array(list(pairs), int).reshape(-1, 2).T)
-    return circuit.copy_empty_like().compose(circuit, chain.places.tolist())
+    return np.array(sorted(pairs), int).reshape(-1, 2).T
 
 
 def _measure(circuit: QuantumCircuit, qubits: list[int]) -> None:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import rustworkx as rx
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -19,7 +18,6 @@ from qgnn.sim._noise import Noise
 _COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
 # Aer states 63 qubits for matrix-product states, but has no such limit.
 _STATED_CHAIN, _LONGEST_CHAIN = 63, 10_000
-_MOST_MATCHING_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -48,19 +46,6 @@ class Device:
     def is_chain(self) -> bool:
         """Whether it simulates a matrix-product state, on qubits that we may order as we like."""
         return _is_chain(_backend_behind(self.sampler))
-
-    def couples(self, n_nodes: int, edges: np.ndarray) -> bool:
-        """Whether a graph lies on the device's coupling graph, so that its gates need no swaps."""
-        if (coupling := self.target.build_coupling_map()) is None:
-            return False
-        graph, device = rx.PyGraph(), coupling.graph.to_undirected(multigraph=False)
-        graph.add_nodes_from(range(n_nodes))
-        graph.add_edges_from_no_data(list(map(tuple, edges.T.tolist())))
-        return all(
-            device.has_edge(*edge) for edge in graph.edge_list()
-        ) or rx.is_subgraph_isomorphic(
-            device, graph, id_order=False, induced=False, call_limit=_MOST_MATCHING_STEPS
-        )
 
     def run(self, pubs: list[tuple], shots: int, seed: int) -> list[Any]:
         """Send one job, and return each pub's result."""
