@@ -17,7 +17,8 @@ def placement_on(target: Target, n_nodes: int, edges: np.ndarray) -> list[int] |
     graph.add_edges_from_no_data(list(map(tuple, edges.T.tolist())))
     if all(device.has_edge(*edge) for edge in graph.edge_list()):
         return list(range(n_nodes))
-    options = {"subgraph": True, "id_order": False, "induced": False}
-    for node_of in rx.vf2_mapping(device, graph, call_limit=_MOST_STEPS, **options):
-        return sorted(node_of.keys(), key=node_of.__getitem__)
-    return None
+    matches = rx.vf2_mapping(
+        device, graph, id_order=False, subgraph=True, induced=False, call_limit=_MOST_STEPS
+    )
+    node_of = next(matches, None)
+    return None if node_of is None else sorted(node_of.keys(), key=node_of.__getitem__)
