@@ -8,7 +8,6 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from qgnn._support.autograd import suits_kernels
-from qgnn._support.lanes import BYTES
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn._support.torch_state import is_transformed
 from qgnn.backends._graph.request import GraphRequest
@@ -17,6 +16,7 @@ from qgnn.sim._graph.layouts import Layout
 from qgnn.sim._graph.regions import Regions
 from qgnn.sim._graph.states import final_states
 from qgnn.sim._rows.engine import read_rows
+from qgnn.sim._rows.job import BYTES_PER_AMPLITUDE
 
 # The compiled loops take as long for one row as for a vector of them. On a wide state, torch is
 # quicker for a few rows.
@@ -58,7 +58,7 @@ def _bytes_in_torch(request: GraphRequest, width: int) -> float:
 
 
 def _bytes_in_loops(width: int) -> float:
-    return 5 * BYTES * 2.0 ** min(width, 999)
+    return BYTES_PER_AMPLITUDE * 2.0 ** min(width, 999)
 
 
 def _in_loops(request: GraphRequest, layout: Layout, bases: Means) -> Tensor:

@@ -14,11 +14,13 @@ from qgnn.sim._rows.plan import Plan
 _MOST_ANGLES_IN_A_CHUNK = 2**18
 # Beyond this, the backward pass runs the rows forwards again, which makes it a quarter slower.
 _MOST_KEPT_BYTES = 2**25
+# One thread holds two complex states, and a table of outcomes.
+BYTES_PER_AMPLITUDE = 5 * BYTES
 
 
 def most_bits() -> int:
-    """Return the widest state of which one thread can hold two, and a table of outcomes."""
-    return int(math.log2(min(memory_limit(), 2.0**50) / (5 * BYTES)))
+    """Return the widest state that one thread can work on."""
+    return int(math.log2(min(memory_limit(), 2.0**50) / BYTES_PER_AMPLITUDE))
 
 
 class Job:
