@@ -63,9 +63,15 @@ class GraphGates:
         parts = self.zero.view(1, 1), *self.angles
         return torch.cat([part.expand(-1, self.n_circuits) for part in parts])
 
-    @cached_property
+    @property
     def with_cz_as_phase(self) -> "GraphGates":
         """The same circuit, in which every edge gate has an angle and does nothing at 0."""
+        # A copy would build the same table again.
+        has_cz = any(step.on_edges and not step.angles for step in self.steps)
+        return self._with_phases if has_cz else self
+
+    @cached_property
+    def _with_phases(self) -> "GraphGates":
         phase = Step((gate("p", 1, controls=(0,)),), (self.zero.view(1, 1) + math.pi,))
         steps = (phase if step.on_edges and not step.angles else step for step in self.steps)
         return replace(self, steps=tuple(steps))
