@@ -96,14 +96,14 @@ def layouts_by_shape(regions: Regions, in_parallel: bool) -> Iterator[Layout]:
     keys = links[:, 1] * width + links[:, 2]
     order = np.lexsort((keys if in_parallel else links[:, 3], links[:, 0]))
     ends = np.bincount(links[:, 0], minlength=len(regions)).cumsum()[:-1]
-    own_keys, own_edges = np.split(keys[order], ends), np.split(links[order, 3], ends)
+    region_keys, region_edges = np.split(keys[order], ends), np.split(links[order, 3], ends)
     shapes: dict[bytes, list[int]] = {}
     for row, hops in enumerate(regions.hops):
-        shapes.setdefault(hops.tobytes() + own_keys[row].tobytes(), []).append(row)
+        shapes.setdefault(hops.tobytes() + region_keys[row].tobytes(), []).append(row)
     for rows in shapes.values():
-        alike, pairs = regions[np.array(rows)], _pairs(own_keys[rows[0]], width)
+        alike, pairs = regions[np.array(rows)], _pairs(region_keys[rows[0]], width)
         schedule = _by_colour(pairs, width) if in_parallel else list(range(len(pairs)))
-        edges = np.stack([own_edges[row] for row in rows])[:, schedule]
+        edges = np.stack([region_edges[row] for row in rows])[:, schedule]
         yield Layout(alike, tuple(pairs[k] for k in schedule), edges, _within(alike))
 
 
