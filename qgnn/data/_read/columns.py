@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch_geometric.data import Data
 
 from qgnn._support.warnings import warn
 from qgnn.data._read.text import shown
@@ -21,6 +22,20 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = values.astype(float)
     is_constant = (values == values[0]).all(0)
     return np.where(is_constant, values[0], values.mean(0)), np.where(is_constant, 1, values.std(0))
+
+
+def like_classes(values: np.ndarray) -> list[int]:
+    """Return the columns that hold a few whole numbers, from the last, where classes often are."""
+    whole = np.flatnonzero((values % 1 == 0).all(0))[::-1].tolist()
+    return [c for c in whole if 1 < len(np.unique(values[:, c])) <= min(12, len(values) / 2)]
+
+
+def counted_labels(data: Data) -> list[str]:
+    """Return the summary's count of classes or targets, if there are any."""
+    if "class_names" in data:
+        return [f"{len(data.class_names)} classes"]
+    count = len(data.get("target_names", ()))
+    return [f"{count} target" + "s" * (count > 1)] * bool(count)
 
 
 def doubts(

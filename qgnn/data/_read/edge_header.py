@@ -70,11 +70,16 @@ def _first_row_is_header(table: Table) -> bool:
         return True
     if (ends == first[0]).any() or (ends == first[1]).any():
         return False
-    if _text_over_numbers(table) or (
-        len(first) > 2
-        and twin_columns(first.tolist())
-        and not any(map(is_number, first))
-        and not np.isin(first, table.cells[1:200]).any()
+    names_molecules = any("smiles" in key_of(cell) for cell in first[2:])
+    if (
+        names_molecules
+        or _text_over_numbers(table)
+        or (
+            len(first) > 2
+            and twin_columns(first.tolist())
+            and not any(map(is_number, first))
+            and not np.isin(first, table.cells[1:200]).any()
+        )
     ):
         return True
     if any(map(is_number, first)):

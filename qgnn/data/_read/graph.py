@@ -13,12 +13,13 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.files import PathLike
-from qgnn.data._read.columns import doubts, standardised
+from qgnn.data._read.columns import counted_labels, doubts, standardised
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.recognise import NAMES, read_listing, read_rows
-from qgnn.data._read.records import Records, read_records
+from qgnn.data._read.records import Label, Records, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
+from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.text import shown
@@ -35,7 +36,7 @@ def read_graph(
     repeats: str = "sum",
     nodes: PathLike | None = None,
     node_id: str | int | None = None,
-    label: str | int | bool | None = None,
+    label: Label = None,
     features: Sequence[str | int] | None = None,
     header: bool | None = None,
     delimiter: str | None = None,
@@ -53,7 +54,8 @@ def read_graph(
 
     The result has ``edge_index``, ``node_names``, ``directed``, ``read_as`` and a ``summary`` of
     what was read and left out. Where the files give them it also has ``edge_weight``, ``x`` with
-    ``feature_names``, ``y`` with ``class_names`` (-1 is no label), ``display_names`` and masks.
+    ``feature_names``, ``y`` with ``target_names``, ``display_names`` and masks. ``y`` holds classes
+    if there are ``class_names`` (-1 is no label), and otherwise numbers (NaN is no label).
     Each option that is None is worked out from the file. A column is given by its name, in any
     letter case, or by its number from 1.
 
@@ -71,13 +73,14 @@ def read_graph(
         nodes: A table with one row per node, which is joined by id.
         node_id: Its column of ids.
         label: Its column of classes, or else the graph file's node attribute; False for none.
+            Numbers that are not all whole give targets ``[N]``, and a list of columns ``[N, T]``.
         features: Likewise for features; by default the table's other numeric columns.
         header: Whether a table's first row names its columns.
         delimiter: One character; ``" "`` stands for any run of blanks.
         decimal: ``"."`` or ``","``.
         encoding: Such as ``"cp1251"``.
         comments: The characters that start a comment line; by default ``"#%"``.
-        dtype: Of weights and features; by default torch's.
+        dtype: Of weights, features and targets; by default torch's.
         select: The sheet, array or graph of a file that holds several, by name or number from 1.
         split: Which of the file's published splits to take, from 0.
         negative: ``"keep"`` negative weights, take their ``"absolute"`` values, or ``"drop"`` them.
@@ -99,11 +102,12 @@ def read_graph(
     )
     options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
     options = replace(options, source=source, target=target, weight=weight, split=split)
+    refuse_folder(path)
     listing = read_listing(Source(path, options))
     if weight is False:
         listing.weights = None
     if nodes is None:
-        fields, of_nodes = from_attributes(listing, str(path), label, features), ""
+        fields, of_nodes = from_attributes(listing, str(path), label, features, decimal), ""
     else:
         records = _node_records(Source(nodes, common, True), listing, node_id, label, features)
         fields, of_nodes = join(listing, records, drop_missing), f", with {records.roles}"
@@ -123,7 +127,11 @@ def read_graph(
     graph = Data(num_nodes=len(listing.names), node_names=listing.names, directed=listing.directed)
     for key, value in fields.items():
         if isinstance(value, np.ndarray):
-            value = _tensor(value, key, str(path), dtype or torch.get_default_dtype())
+            # An array of targets keeps the precision that it was saved in.
+            is_saved = key == "y" and value is listing.fields.get("y")
+            value = _tensor(
+                value, key, str(path), None if is_saved else dtype or torch.get_default_dtype()
+            )
         if value is not None:
             graph[key] = value
     graph.read_as = listing.read_as + of_nodes
@@ -142,15 +150,15 @@ def _node_records(source: Source, listing: Listing, *columns: Any) -> Records:
     return read_records(table, source.options, node_id, label, features, known)
 
 
-def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype) -> torch.Tensor:
+def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype | None) -> torch.Tensor:
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{name}: {key} is {values.dtype}. Save it as real numbers.")
     tensor = torch.from_numpy(np.ascontiguousarray(values))
-    if key not in ("x", "edge_weight"):
+    if dtype is None or (key not in ("x", "edge_weight") and values.dtype.kind != "f"):
         return tensor.long() if values.dtype.kind in "iu" else tensor
     narrow = tensor.to(dtype)
-    if not narrow.isfinite().all() or (
-        key != "x" and narrow.count_nonzero() < tensor.count_nonzero()
+    if not (narrow.isfinite() | (tensor.isnan() & (key == "y"))).all() or (
+        key == "edge_weight" and narrow.count_nonzero() < tensor.count_nonzero()
     ):
         raise ValueError(
             f"{name}: {key} has values that {dtype} cannot hold. Rescale them"
@@ -169,7 +177,7 @@ def _summary(graph: Data, notes: list[str]) -> str:
         "unweighted" if graph.edge_weight is None else "weighted",
     ]
     parts += [f"{graph.num_node_features} features"] * ("x" in graph)
-    parts += [f"{len(graph.class_names)} classes"] if "class_names" in graph else []
+    parts += counted_labels(graph)
     alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
     return "; ".join([", ".join(parts), *notes, *alike])
 

@@ -1,6 +1,6 @@
 """A graph as a file lists it, and the forms in which formats give one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from qgnn._support.memory import require_memory
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table, key_of
-from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.text import composed, left_out, listed, shown
 
 WEIGHT_KEYS = ("weight", "weights", "edgeweight", "w", "wt", "strength", "value")
 # Source, target, attributes, and whether it is directed.
@@ -28,6 +28,8 @@ class Listing:
         fields: Arrays that go into the ``Data`` as they are.
         read_as: The format and the columns that were taken.
         is_evident: Whether the file's own header says all of that.
+        about: What the file says of the whole graph, as text.
+        edge_attributes: Likewise of its edges, by their places in ``edges`` as they were listed.
     """
 
     names: list[str]
@@ -39,6 +41,8 @@ class Listing:
     fields: dict[str, Any] = field(default_factory=dict)
     read_as: str = ""
     is_evident: bool = False
+    about: dict[str, str] = field(default_factory=dict)
+    edge_attributes: dict[str, dict[int, str]] = field(default_factory=dict)
 
     @property
     def is_symmetric(self) -> bool:
@@ -47,8 +51,17 @@ class Listing:
         return not (matrix != matrix.T).nnz
 
 
-def check_size(size: int, name: str) -> None:
-    require_memory(200 * size, f"{name}, with {size:,} nodes,", "Check the size that it states")
+@dataclass(frozen=True)
+class Graphs:
+    """A format that may hold several graphs. ``read`` parses one of the ``parts``."""
+
+    parts: Sequence[Any]
+    read: Callable[[Any], Listing]
+
+
+def check_size(size: int, name: str, node_bytes: int = 200) -> None:
+    what = f"{name}, with {size:,} nodes,"
+    require_memory(node_bytes * size, what, "Check the size that it states")
 
 
 def numbered_names(size: int, name: str, first: int = 0) -> list[str]:
@@ -121,30 +134,46 @@ def from_attributed(
     """An edge may name a node that is not declared. Among arcs, an edge goes both ways."""
     index: dict[str, int] = {}
     attributes: dict[str, dict[int, str]] = {}
+    of_edges: dict[str, dict[int, str]] = {}
+
+    def number(node: str) -> int:
+        # Escapes hide an accent from the decoding of the file.
+        return index.setdefault(composed(node), len(index))
+
     for node, node_attributes in nodes:
-        for key, value in node_attributes.items():
-            attributes.setdefault(key, {})[index.setdefault(node, len(index))] = value
-        index.setdefault(node, len(index))
+        _enter(attributes, number(node), node_attributes)
     directed = any(edge[3] for edge in edges) if edges else directed
     present = sorted({key for edge in edges for key in edge[2]})
     taken = _weight_key(source, present)
-    pairs, weights = [], []
+    pairs, weights = list[tuple[int, int]](), []
     for start, end, edge_attributes, one_way in edges:
-        pair = index.setdefault(start, len(index)), index.setdefault(end, len(index))
-        both = directed and not one_way and start != end
-        pairs += [pair, pair[::-1]] if both else [pair]
+        pair = number(start), number(end)
+        both = directed and not one_way and pair[0] != pair[1]
+        for arc in [pair, pair[::-1]] if both else [pair]:
+            _enter(of_edges, len(pairs), edge_attributes)
+            pairs.append(arc)
         if taken:
             where = f"{source.name}: the edge from {shown(start)!r} to {shown(end)!r}"
             weights += [_weight(edge_attributes.get(taken), where)] * (1 + both)
     ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     listing = Listing(list(index), ends, np.array(weights) if taken else None, directed, attributes)
+    listing.edge_attributes = of_edges
     listing.notes += left_out("edge attribute", [k for k in present if k not in (taken, "id")])
     listing.read_as = f" (weight {shown(taken)})" * (taken not in (None, "weight"))
     return listing
 
 
+def _enter(columns: dict[str, dict[int, str]], place: int, texts: dict[str, str]) -> None:
+    for key, text in texts.items():
+        columns.setdefault(composed(key), {})[place] = composed(text)
+
+
 def texts_of(attributes: dict[str, Any]) -> dict[str, str]:
-    return {key: str(value) for key, value in attributes.items() if value is not None}
+    return {key: _text(value) for key, value in attributes.items() if value is not None}
+
+
+def _text(value: Any) -> str:
+    return f"[{', '.join(map(_text, value))}]" if isinstance(value, list) else composed(str(value))
 
 
 def named_by_labels(listing: Listing) -> Listing:

@@ -1,15 +1,23 @@
 """Features and labels of nodes: from a table joined by id, or from the graph file's attributes."""
 
-from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from qgnn.data._read.columns import like_classes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.records import DISPLAY_KEYS, LABEL_KEYS, Records, encode_labels
+from qgnn.data._read.records import (
+    DISPLAY_KEYS,
+    LABEL_KEYS,
+    Label,
+    MissingLabelError,
+    Records,
+    asked_labels,
+    label_fields,
+)
 from qgnn.data._read.table import Table, key_of
 from qgnn.data._read.text import left_out, listed, shown
 
@@ -63,13 +71,14 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
     fields = _display_names(listing)
     if records.display_names is not None:
         fields["display_names"] = [records.display_names[row] if row >= 0 else "" for row in order]
-    if records.labels is None and records.unused:
+    if not records.labels and records.unused:
         fields["unused_columns"] = records.unused
     if records.columns:
         fields |= {"x": records.values[order], "feature_names": records.columns}
-    if records.labels is not None:
-        labels = [*records.labels, ""]
-        fields["y"], fields["class_names"] = encode_labels([labels[row] for row in order])
+    if records.labels:
+        y = records.labels["y"][order]
+        y[np.array(order) < 0] = -1 if "class_names" in records.labels else np.nan
+        fields |= records.labels | {"y": y}
     if records.splits is not None:
         for row, text in enumerate(records.splits):
             if text and text.casefold() not in _SPLITS:
@@ -86,40 +95,51 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
 def from_attributes(
     listing: Listing,
     name: str,
-    label: str | int | bool | None,
+    label: Label,
     features: Sequence[str | int] | None,
+    decimal: str | None,
 ) -> dict[str, Any]:
-    size, by_key = len(listing.names), {key_of(key): raw for key, raw in listing.attributes.items()}
+    size, by_key = len(listing.names), {key_of(key): key for key in listing.attributes}
 
-    def column(wanted: str | int) -> list[str]:
-        if key_of(str(wanted)) not in by_key:
+    def table_of(wanted: Sequence[str | int]) -> tuple[Table, list[str]]:
+        if absent := [key for key in wanted if key_of(str(key)) not in by_key]:
             raise ValueError(
-                f"{name} has no node attribute {wanted!r}. "
+                f"{name} has no node attribute {absent[0]!r}. "
                 + f"Pass one of {listed(sorted(listing.attributes))}. " * bool(listing.attributes)
                 + "For a table of them, pass nodes."
             )
-        return [by_key[key_of(str(wanted))].get(index, "") for index in range(size)]
+        titles = [by_key[key_of(str(key))] for key in wanted]
+        cells = [[listing.attributes[key].get(node, "") for node in range(size)] for key in titles]
+        where = f"{name}, counting nodes as lines"
+        return Table.numbered(where, np.array(cells, object).T, ","), titles
+
+    def kinds(key: str) -> int:
+        return len({*listing.attributes[key].values()})
 
     fields: dict[str, Any] = dict(listing.fields)
     if label is None:
         # A class is shared by several nodes; an attribute that is not must be a name or a measure.
         keys = (key for key in (*LABEL_KEYS, "value") if key in by_key)
-        label = next((k for k in keys if 1 < len(Counter(by_key[k].values())) <= size / 2), False)
-    if label is not False:
-        fields["y"], fields["class_names"] = encode_labels(column(label))
+        label = next((k for k in keys if k == "target" or 1 < kinds(by_key[k]) <= size / 2), False)
+    if asked := asked_labels(label):
+        try:
+            table, titles = table_of(asked)
+        except ValueError as error:
+            raise MissingLabelError.after(error) from None
+        fields |= label_fields(table, titles, list(range(len(titles))), label, decimal)
+        role = "classes" if "class_names" in fields else "targets"
+        listing.read_as += f", with {role} in {listed(asked)}"
+    flags = []
     if features:
-        cells = np.array([column(wanted) for wanted in features], dtype=object).T
-        table = Table.numbered(f"{name}, counting nodes as lines", cells, ",")
-        fields["x"] = numbers(table, range(len(features)), None)
+        table, titles = table_of(features)
+        fields["x"] = numbers(table, range(len(features)), decimal)
         fields["feature_names"] = [str(wanted) for wanted in features]
-    used = [key_of(str(column)) for column in (label, *(features or ()))]
+        flags = [titles[column] for column in like_classes(fields["x"])]
+    used = [key_of(str(column)) for column in (*asked, *(features or ()))]
     unused = _unused(listing, used)
     listing.notes += left_out("node attribute", unused)
-    listing.read_as += f", with classes in {shown(label)}" * (label is not False)
-    if unused and "y" not in fields:
-        fields["unused_columns"] = sorted(
-            unused, key=lambda k: len({*listing.attributes[k].values()})
-        )
+    if (unused or flags) and "y" not in fields:
+        fields["unused_columns"] = sorted(unused + flags, key=lambda k: (kinds(k) < 2, kinds(k)))
     return fields | _display_names(listing, used)
 
 

@@ -12,11 +12,11 @@ from torch_geometric.data import Data
 
 from qgnn._support.files import PathLike
 from qgnn._support.points import as_points
-from qgnn.data._read.columns import doubts, standardised
+from qgnn.data._read.columns import counted_labels, doubts, standardised
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
 from qgnn.data._read.recognise import read_rows
-from qgnn.data._read.records import Records, encode_labels, read_records
+from qgnn.data._read.records import Label, Records, read_records
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.text import left_out, listed
@@ -40,7 +40,7 @@ def read_labelled_points(
     *,
     features: Sequence[str | int] | None = None,
     node_id: str | int | None = None,
-    label: str | int | bool | None = None,
+    label: Label = None,
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -50,9 +50,9 @@ def read_labelled_points(
     drop_missing: bool = False,
     standardize: bool = False,
 ) -> Data:
-    """Return the points as ``x``, with ``node_names``, a ``summary`` and any classes ``y``.
+    """Return the points as ``x``, with ``node_names``, a ``summary`` and any labels ``y``.
 
-    The coordinates are the numeric columns, except one of ids and one of classes. The options mean
+    The coordinates are the numeric columns, except those of ids and labels. The options mean
     what they do in :func:`read_graph`.
     """
     options = Options(None, header, delimiter, decimal, encoding, comments)
@@ -61,7 +61,7 @@ def read_labelled_points(
     if isinstance(found, Table):
         records = read_records(found, source.options, node_id, label, features)
         fields, notes, taken = _of_table(records), records.notes, records.roles
-        unfilled = {"node_id": records.names is None, "label": label is records.labels is None}
+        unfilled = {"node_id": records.names is None, "label": label is None and not records.labels}
         roles = [] if features else ["features", *(role for role in unfilled if unfilled[role])]
     elif (features, node_id, label or None) != (None, None, None):
         raise ValueError(f"{path} holds {title}, whose columns have no names. Save it as CSV.")
@@ -78,8 +78,8 @@ def read_labelled_points(
     for key, value in fields.items():
         points[key] = torch.tensor(value) if isinstance(value, np.ndarray) else value
     points.read_as = title + f" ({taken})" * bool(taken)
-    classes = f", {len(points.class_names)} classes" if "class_names" in points else ""
-    counts = f"{len(values):,} points, {values.shape[1]} coordinates{classes}"
+    sizes = f"{len(values):,} points, {values.shape[1]} coordinates"
+    counts = ", ".join([sizes, *counted_labels(points)])
     points.summary = "; ".join([counts, *notes, f"read as {points.read_as}"])
     logging.getLogger("qgnn").info("%s: %s", path, points.summary)
     return points
@@ -90,8 +90,7 @@ def _of_table(records: Records) -> dict[str, Any]:
         records.table.refuse(0, "no column holds numbers. Pass features, or pass delimiter.")
     fields = {"x": records.values, "feature_names": records.columns}
     fields |= {"node_names": records.names, "display_names": records.display_names}
-    if records.labels is not None:
-        fields["y"], fields["class_names"] = encode_labels(records.labels)
+    fields |= records.labels
     return {key: value for key, value in fields.items() if value is not None}
 
 

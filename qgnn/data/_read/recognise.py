@@ -1,8 +1,10 @@
 """The table of formats. The first that recognises a file reads it, or refuses it by name."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeAlias, cast
 
+from qgnn._support.memory import require_memory
 from qgnn.data._read.formats import (
     adjacency_list,
     adjacency_table,
@@ -25,17 +27,20 @@ from qgnn.data._read.formats import (
     workbook,
     xml_graph,
 )
-from qgnn.data._read.listing import Listing
+from qgnn.data._read.listing import Graphs, Listing
+from qgnn.data._read.several import refuse_collection, refuse_molecules
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table, parse_table
 
+Contents: TypeAlias = Listing | Graphs | Table | arrays.Arrays
+
 
 class Format(NamedTuple):
-    """``read`` gives a graph, a table, or arrays by name."""
+    """``read`` gives one or more graphs, a table, or arrays by name."""
 
     title: str
     recognises: Callable[[Source], bool]
-    read: Callable[[Source], Listing | Table | arrays.Arrays]
+    read: Callable[[Source], Contents]
 
 
 BINARY = {
@@ -71,7 +76,10 @@ NAMES = (*LAYOUTS, *BINARY, *TEXT, *BARE)
 
 
 def read_listing(source: Source) -> Listing:
-    title, found = _contents(source, as_graph=True)
+    refuse_collection(source)
+    with _bounded_nesting(source):
+        title, found = _contents(source, as_graph=True)
+        found = _selected(found, source) if isinstance(found, Graphs) else found
     if isinstance(found, Table):
         listing = _laid_out(found, source)
         listing.notes += found.notes
@@ -83,18 +91,65 @@ def read_listing(source: Source) -> Listing:
     return listing
 
 
+def read_listings(source: Source) -> list[Listing]:
+    """Return every graph of a graph6, GraphML, GML or JSON file, and none of another format."""
+    try:
+        chosen = _format(source, as_graph=False)
+    except foreign.ForeignFormatError:
+        return []
+    if chosen is None or chosen not in (TEXT[key] for key in ("graph6", "graphml", "gml", "json")):
+        return []
+    listings, size = [], 0
+    with _bounded_nesting(source):
+        graphs = cast(Graphs, chosen.read(source))
+        for part in graphs.parts:
+            listings.append(listing := graphs.read(part))
+            listing.read_as = chosen.title + listing.read_as
+            size += 200 * len(listing.names) + listing.edges.nbytes
+            require_memory(size + 1500 * len(graphs.parts), f"Reading {source.name}", "Split it")
+    return listings
+
+
 def read_rows(source: Source) -> tuple[str, Table | arrays.Arrays]:
     """Return the format and the contents of a file with a row for each node or point."""
-    title, found = _contents(source, as_graph=False)
-    if isinstance(found, Listing):
+    with _bounded_nesting(source):
+        title, found = _contents(source, as_graph=False)
+    if isinstance(found, Listing | Graphs):
+        held = "is JSON" if title == "JSON" else f"holds a graph in {title}"
         raise ValueError(
-            f"{source.name} holds a graph in {title}, and a row for each node or point is needed. "
-            "Pass a table."
+            f"{source.name} {held}, and a row for each node or point is needed. Pass a table, "
+            "such as CSV with a column for each feature."
         )
     return title or "a table", found
 
 
-def _contents(source: Source, as_graph: bool) -> tuple[str, Listing | Table | arrays.Arrays]:
+@contextmanager
+def _bounded_nesting(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(f"{source.name} is nested too deeply. Flatten its values.") from None
+
+
+def _selected(graphs: Graphs, source: Source) -> Listing:
+    count, wanted = len(graphs.parts), source.options.select
+    if wanted is None and count != 1:
+        raise ValueError(
+            f"{source.name} holds {count:,} graphs. Pass select=1, or another, or read them all "
+            "with read_graphs."
+        )
+    names = [str(number) for number in range(1, count + 1)]
+    if wanted is not None and not str(wanted).isdecimal():
+        abouts = (graphs.read(part).about for part in graphs.parts)
+        names = [a.get("name") or a.get("id") or n for a, n in zip(abouts, names, strict=True)]
+    place = names.index(source.selected(names, "graph") or "1")
+    listing = graphs.read(graphs.parts[place])
+    listing.notes += [f"graph {place + 1} of {count:,} taken"] * (count > 1)
+    return listing
+
+
+def _format(source: Source, as_graph: bool) -> Format | None:
+    """Return None for a table in plain text."""
     options, every = source.options, BINARY | TEXT | BARE
     foreign.refuse_binary(source)
     chosen = every.get(options.format or "") or _first(BINARY, source)
@@ -102,7 +157,12 @@ def _contents(source: Source, as_graph: bool) -> tuple[str, Listing | Table | ar
         foreign.refuse_text(source)
         names_columns = options.source is not None or options.header is not None
         chosen = _first(TEXT | BARE if as_graph and not names_columns else TEXT, source)
-    if chosen:
+    return chosen
+
+
+def _contents(source: Source, as_graph: bool) -> tuple[str, Contents]:
+    options = source.options
+    if chosen := _format(source, as_graph):
         return chosen.title, chosen.read(source)
     if options.select is not None:
         raise ValueError(
@@ -119,5 +179,7 @@ def _first(formats: dict[str, Format], source: Source) -> Format | None:
 
 def _laid_out(table: Table, source: Source) -> Listing:
     forced = "edges" if source.options.source is not None else source.options.format
+    if forced not in LAYOUTS:
+        refuse_molecules(table)
     readers = [LAYOUTS[forced]] if forced in LAYOUTS else LAYOUTS.values()
     return next(listing for read in readers if (listing := read(table, source)))

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from qgnn.data._read.columns import like_classes
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.packed import unpacked
+from qgnn.data._read.several import holds_smiles
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import (
     MISSING,
@@ -18,7 +21,8 @@ from qgnn.data._read.table import (
     is_number,
     key_of,
 )
-from qgnn.data._read.text import left_out, shown
+from qgnn.data._read.targets import measurements, targets_of
+from qgnn.data._read.text import left_out, listed, shown
 
 _ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")
 LABEL_KEYS = ("class", "label", "target", "category", "community", "club", "group", "department")
@@ -26,15 +30,30 @@ _TOTAL_KEYS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 DISPLAY_KEYS = ("label", "name", "title")
 # These name the classes of points only if they hold text.
 _KIND_KEYS = ("species", "variety", "cultivar", "diagnosis", "type", "kind")
+Label: TypeAlias = str | int | bool | Sequence[str | int] | None
+
+
+class MissingLabelError(ValueError):
+    """The column or attribute that ``label`` names is not in the file."""
+
+    @classmethod
+    def after(cls, problem: object) -> "MissingLabelError":
+        return cls(f"{problem} If the file has no labels, pass label=False.")
 
 
 @dataclass(frozen=True)
 class Records:
-    """``unused`` columns begin with the likeliest classes, and ``roles`` names the used ones."""
+    """A table's columns by their roles.
+
+    Attributes:
+        labels: The fields that :func:`label_fields` gives, or none.
+        unused: Columns that could be passed as ``label``, the likeliest classes first.
+        roles: Names the used columns.
+    """
 
     table: Table
     names: list[str] | None
-    labels: list[str] | None
+    labels: dict[str, Any]
     splits: list[str] | None
     values: np.ndarray
     columns: list[str]
@@ -48,7 +67,7 @@ def read_records(
     table: Table,
     options: Options,
     id_column: str | int | None,
-    label: str | int | bool | None,
+    label: Label,
     columns: Sequence[str | int] | None,
     known: set[str] | None = None,
 ) -> Records:
@@ -73,17 +92,21 @@ def read_records(
         place = packed.places[packed.column(wanted, packed_header, "features")]
         return np.flatnonzero(body.places == place).tolist()
 
+    try:
+        labelled = [body.column(wanted, header, "label") for wanted in asked_labels(label)]
+    except ValueError as error:
+        raise MissingLabelError.after(error) from None
     if _starts_with_row_numbers(body, header, known is not None):
         take("row numbers", 0)
     if id_column is None:
-        take("names", _id_column(body, header, free, known))
+        take("names", _id_column(body, header, [c for c in free if c not in labelled], known))
     else:
         take("names", body.column(id_column, header, "node_id"))
     take("splits", find_column(header, ("split",)))
     if label is None:
-        take("classes", _label_column(body, header, free, known is not None))
-    elif label is not False:
-        take("classes", body.column(label, header, "label"))
+        found = _label_column(body, header, free, known is not None, options.decimal)
+        labelled = [] if found is None else [found]
+    free = [column for column in free if column not in labelled]
     if columns is None:
         picked = [column for column in free if not _holds_words(body, column)]
     else:
@@ -93,25 +116,60 @@ def read_records(
     take("labels", next((c for k in DISPLAY_KEYS if (c := find_column(header, [k])) in free), None))
 
     body = body.without_gaps(picked) if options.drop_missing else body
-    values = numbers(_with_truths_as_numbers(body, picked), picked, options.decimal, droppable=True)
+    truths = [c for c in picked if body.cells[0, c].casefold() in ("true", "false")]
+    values = numbers(_with_truths_as_numbers(body, truths), picked, options.decimal, droppable=True)
     _refuse_a_total(body, values, known)
     titles = [body.title(column, header) for column in range(body.cells.shape[1])]
     texts = {role: body.cells[:, column].tolist() for role, column in roles.items()}
-    kinds = {column: len(set(body.cells[:, column])) for column in free}
+    labels = label_fields(body, header, labelled, label, options.decimal)
+    said = {role: shown(titles[column]) for role, column in roles.items()}
+    if labels:
+        role = "classes" if "class_names" in labels else "targets"
+        said[role] = listed([titles[column] for column in labelled])
+    flags = [] if labels else [*truths[::-1], *(picked[c] for c in like_classes(values))]
     of_nodes = "node " * (known is not None)
     return Records(
         body,
         texts.get("names"),
-        texts.get("classes"),
+        labels,
         texts.get("splits"),
         values,
         [titles[column] for column in picked],
         texts.get("labels"),
-        [titles[column] for column in sorted(free, key=lambda c: (kinds[c] < 2, kinds[c]))],
+        [titles[column] for column in _likeliest_classes(body, free, flags)],
         left_out(f"{of_nodes}column", [titles[column] for column in free])
         + [of_nodes + note for note in (*body.notes_beside(table), *table.notes)],
-        ", ".join(f"{role} in column {shown(titles[column])}" for role, column in roles.items()),
+        ", ".join(f"{role} in column {title}" for role, title in said.items()),
     )
+
+
+def asked_labels(label: Label) -> Sequence[str | int]:
+    if label is None or label is False:
+        return []
+    return [label] if isinstance(label, str) or not isinstance(label, Sequence) else label
+
+
+def label_fields(
+    body: Table, header: list[str] | None, columns: list[int], label: Label, decimal: str | None
+) -> dict[str, Any]:
+    """Return ``y`` with its names. It holds classes, or targets if ``label`` is a list."""
+    if not columns:
+        return {}
+    named = {"target_names": [body.title(column, header) for column in columns]}
+    if isinstance(label, Sequence) and not isinstance(label, str):
+        return {"y": targets_of(body, columns, decimal), **named}
+    if (values := measurements(body, columns[0], decimal)) is not None:
+        return {"y": values, **named}
+    y, classes = encode_labels(body.cells[:, columns[0]].tolist())
+    return {"y": y, "class_names": classes, **(named if header and header[columns[0]] else {})}
+
+
+def _likeliest_classes(body: Table, free: list[int], flags: list[int]) -> list[int]:
+    """Columns that were left out come before ``flags``, unless they are constant or like names."""
+    kinds = {column: len(set(body.cells[:, column])) for column in free}
+    ranked = sorted(free, key=lambda column: (kinds[column] < 2, kinds[column]))
+    likely = [column for column in ranked if 1 < kinds[column] <= max(2, len(body) / 2)]
+    return list(dict.fromkeys([*likely, *flags, *ranked]))
 
 
 def _starts_with_row_numbers(body: Table, header: list[str] | None, of_nodes: bool) -> bool:
@@ -145,10 +203,9 @@ def _is_numeric(cells: np.ndarray) -> bool:
 
 
 def _with_truths_as_numbers(table: Table, columns: list[int]) -> Table:
+    digits = {"true": "1", "false": "0"}
     for column in columns:
-        if table.cells[0, column].casefold() in ("true", "false"):
-            digits = {"true": "1", "false": "0"}
-            table.cells[:, column] = [digits.get(c.casefold(), c) for c in table.cells[:, column]]
+        table.cells[:, column] = [digits.get(c.casefold(), c) for c in table.cells[:, column]]
     return table
 
 
@@ -219,7 +276,7 @@ def _id_column(
             for c in free
             if not _is_numeric(body.cells[:, c]) and len(set(body.cells[:, c])) == len(body)
         )
-        texts = (column for column in texts if column != find_column(header, ("class",)))
+        texts = (column for column in texts if column != find_column(header, ("class", "target")))
         return named if named is not None else next(texts, None)
     candidates = [
         c
@@ -230,17 +287,25 @@ def _id_column(
 
 
 def _label_column(
-    body: Table, header: list[str] | None, free: list[int], of_nodes: bool
+    body: Table, header: list[str] | None, free: list[int], of_nodes: bool, decimal: str | None
 ) -> int | None:
     for key in (*LABEL_KEYS, *["y"] * (of_nodes and find_column(header, ("x",)) is None)):
         column = find_column(header, (key,))
         # In Gephi's tables, Label is what a node is called.
         if column in free and not (
-            key == "label" and len(body) > 3 and len(set(body.cells[:, column])) == len(body)
+            key == "label"
+            and 3 < len(body) == len(set(body.cells[:, column]))
+            and measurements(body, column, decimal) is None
         ):
             return column
-    kinds = {c: len(set(body.cells[:, c])) for c in free if _holds_words(body, c)}
-    texts = [column for column, count in kinds.items() if count < len(body)]
+    kinds = {
+        c: len(set(body.cells[:, c]))
+        for c in free
+        if _holds_words(body, c) and not holds_smiles(body.cells[:, c], body.title(c, header))
+    }
+    # Names of points are no classes just because a few of them repeat.
+    most = len(body) if of_nodes or len(body) < 8 else 0.75 * len(body)
+    texts = [column for column, count in kinds.items() if count < most]
     texts = [column for column in texts if kinds[column] > 1] or texts
     if not of_nodes and (column := find_column(header, _KIND_KEYS)) in texts:
         return column

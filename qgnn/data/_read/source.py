@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from qgnn._support.files import PathLike
-from qgnn.data._read.text import decode, listed, read_bytes
+from qgnn.data._read.text import composed, decode, listed, read_bytes
 
 _HEAD = 20_000
 
@@ -53,8 +53,9 @@ class Source:
     def selected(self, names: list[str], kind: str) -> str | None:
         """Return the sheet, array or graph that ``select`` gives by name or by number from 1."""
         wanted = self.options.select
-        if wanted is None or str(wanted) in names:
-            return None if wanted is None else str(wanted)
+        by_spelling = {composed(name): name for name in names}
+        if wanted is None or composed(str(wanted)) in by_spelling:
+            return None if wanted is None else by_spelling[composed(str(wanted))]
         if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
             return names[int(wanted) - 1]
         raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from qgnn._support.memory import require_memory
-from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.text import composed, left_out, listed, shown
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 300
@@ -155,7 +155,7 @@ def is_number(cell: str) -> bool:
 @lru_cache(maxsize=2**15)
 def key_of(name: str) -> str:
     """Reduce ``"Edge Weight (kg)"`` to ``"edgeweight"``."""
-    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]|[\W_]", "", name.casefold())
+    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]|[\W_]", "", composed(name).casefold())
 
 
 def find_column(header: list[str] | None, keys: Collection[str]) -> int | None:

@@ -30,7 +30,9 @@ _MARKS = {
 def read_bytes(path: PathLike) -> bytes:
     """Return the content, unpacked. The size limit holds for what comes out."""
     file = Path(path).expanduser()
-    if not file.exists() or file.is_dir():
+    if file.is_dir():
+        raise FileNotFoundError(f"{path} is a folder. Pass a file.")
+    if not file.exists():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     chunks, size = [], 0
     with file.open("rb") as raw:
@@ -68,11 +70,14 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         warn(f"{problem}, so it is read as Windows-1252. If names look wrong, pass encoding.")
     if "\0" in text:
         raise ValueError(f"{name} is not text. Save it as CSV, or pass encoding.")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # An accent can be stored with its letter or after it, and the two look the same.
-    text = unicodedata.normalize("NFC", text)
+    text = composed(text.replace("\r\n", "\n").replace("\r", "\n"))
     # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def composed(text: str) -> str:
+    """An accent can be stored with its letter or after it, and the two look the same."""
+    return unicodedata.normalize("NFC", text)
 
 
 def _evident_encoding(content: bytes) -> str | None:

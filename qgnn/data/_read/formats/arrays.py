@@ -10,7 +10,7 @@ from qgnn.data._read.listing import Listing, from_matrix, numbered_names
 from qgnn.data._read.records import encode_labels
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import key_of
-from qgnn.data._read.text import left_out, listed
+from qgnn.data._read.text import composed, left_out, listed
 
 # Dense or sparse, and None for what only a pickle could load.
 Arrays: TypeAlias = dict[str, Any]
@@ -79,6 +79,12 @@ class Shelf:
 
     def classes(self, size: int) -> dict[str, Any]:
         values = self.per_node(_LABELS, size)
+        if values is not None and self._are_targets(values):
+            name, is_single = self.taken[-1], values.size == size
+            if np.isinf(values).any():
+                raise ValueError(f"{self._source.name}: {name} is infinite. Write NaN for a gap.")
+            names = [name] if is_single else [f"{name}_{n + 1}" for n in range(values[0].size)]
+            return {"y": values.ravel() if is_single else values, "target_names": names}
         if values is None or (self.taken[-1] == "y" and values.dtype.kind in "biuf"):
             # As in PyG, y is whatever is to be predicted, and its numbers stay as they are.
             is_plain = values is not None and values.ndim == 1 and values.dtype.kind in "iu"
@@ -87,12 +93,11 @@ class Shelf:
             return {"y": values, "class_names": self._class_names(range(values.max() + 1))}
         if values.ndim == 2 and values.shape[1] > 1 and np.isin(values.sum(1), (0, 1)).all():
             values = np.where(values.any(1), values.argmax(1), np.nan)
-        is_whole = values.dtype.kind != "f" or not np.nan_to_num(values % 1).any()
-        if values.size != size or not is_whole:
-            # Several classes for each node, or measurements.
+        if values.size != size:
+            # Several classes for each node.
             self._left[self.taken.pop()] = None
             return {}
-        texts = [str(value).removesuffix(".0") for value in values.ravel().tolist()]
+        texts = [composed(str(value)).removesuffix(".0") for value in values.ravel().tolist()]
         y, names = encode_labels(
             ["" if text == "-1" else text for text in texts] if "0" in texts else texts
         )
@@ -127,6 +132,14 @@ class Shelf:
     def notes(self) -> list[str]:
         return left_out("array", list(self._left))
 
+    def _are_targets(self, values: np.ndarray) -> bool:
+        """Rows that sum to 1 under another name than y are soft classes."""
+        if values.dtype.kind != "f" or not (np.isfinite(values) & (values != values.round())).any():
+            return False
+        return (
+            self.taken[-1] == "y" or values.size == len(values) or not np.allclose(values.sum(1), 1)
+        )
+
     def _pop(self, name: str) -> Any:
         self.taken.append(name)
         return self._left.pop(name)
@@ -135,7 +148,11 @@ class Shelf:
         names, codes = self._left.get("class_names"), list(map(str, codes))
         if names is None or not set(codes) <= set(map(str, range(names.size))):
             return codes
-        return self._pop("class_names").astype(str).ravel()[list(map(int, codes))].tolist()
+        return _texts(self._pop("class_names").ravel()[list(map(int, codes))])
+
+
+def _texts(values: np.ndarray) -> list[str]:
+    return [composed(text) for text in values.astype(str).ravel().tolist()]
 
 
 def dense(values: Any, name: str) -> np.ndarray:
@@ -168,7 +185,7 @@ def graph_of(arrays: Arrays, source: Source) -> Listing:
         )
     size = len(listing.names)
     if (names := shelf.per_node(("nodenames",), size)) is not None:
-        listing.names = names.astype(str).ravel().tolist()
+        listing.names = _texts(names)
     if (x := shelf.per_node(_FEATURES, size)) is not None:
         listing.fields["x"] = x
     masks, notes = shelf.masks(size)

@@ -44,9 +44,14 @@ _SIGNATURES = [
     (r"^@prefix\s|\A<\w+://\S+> <", "RDF", "Save its triples as CSV"),
     (r"^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION", "TSPLIB", _AS_GRAPH),
     (r"\A.*\n[ \d]+\n[rcpi][suhzr][ae]( +\d+){3}", "Harwell-Boeing", "Save it as Matrix Market"),
+    (r"\A(.*\n){3}.*V[23]000\s*$|^M  END", "an SDF or MOL file", "Read molecules with read_graphs"),
     (r"\At # \d+\nv \d", "a set of graphs for gSpan", _AS_GRAPH),
 ]
 _SUFFIXES = {".tgf": "Trivial Graph Format", ".lgl": "LGL", ".dot": "Graphviz DOT"}
+
+
+class ForeignFormatError(ValueError):
+    """The file is in a format that is known and not read."""
 
 
 def refuse_binary(source: Source) -> None:
@@ -71,4 +76,6 @@ def refuse_text(source: Source) -> None:
 
 def _refuse(source: Source, found: list[list]) -> None:
     if found:
-        raise ValueError(f"{source.name} cannot be read: it is {found[0][0]}. {found[0][1]}.")
+        raise ForeignFormatError(
+            f"{source.name} cannot be read: it is {found[0][0]}. {found[0][1]}."
+        )

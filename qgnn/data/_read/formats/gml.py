@@ -1,10 +1,12 @@
 """GML files."""
 
 import re
+from functools import partial
+from itertools import pairwise
 
 import networkx as nx
 
-from qgnn.data._read.listing import Listing, from_attributed, named_by_labels, texts_of
+from qgnn.data._read.listing import Graphs, Listing, from_attributed, named_by_labels, texts_of
 from qgnn.data._read.source import Source
 from qgnn.data._read.text import shown
 
@@ -13,9 +15,18 @@ def recognises(source: Source) -> bool:
     return source.ends_in(".gml") or source.has(r"(^|\s)graph\s*\[\s*(#|\]|\w+\s)")
 
 
-def read(source: Source) -> Listing:
+def read(source: Source) -> Graphs:
+    depth, starts = 0, []
+    for token in re.finditer(r'"[^"]*"|#.*|(\bgraph\s*)?(\[)|(\])', source.text):
+        starts += [token.start()] * bool(token[1] and not depth)
+        depth += bool(token[2]) - bool(token[3])
+    blocks = [slice(*ends) for ends in pairwise([0, *starts[1:], None])]
+    return Graphs(blocks, partial(_listing, source))
+
+
+def _listing(source: Source, block: slice) -> Listing:
     """NetworkX parses it, once what it would reject or misread is written as it expects."""
-    text, name = source.text, source.name
+    text, name = source.text[block], source.name
 
     def mend(token: re.Match[str]) -> str:
         if token[0].startswith('"'):
@@ -36,15 +47,17 @@ def read(source: Source) -> Listing:
         )
     try:
         graph = nx.parse_gml(text, label=None)
-    except (nx.NetworkXError, RecursionError, TypeError, AttributeError, IndexError) as error:
-        where = "".join(re.findall(r" at \(\d+, \d+\)$", str(error)[57:]))
-        raise ValueError(
-            f"{name} is not valid GML: {shown(error)}{where}. Mend it there."
-        ) from error
+    except (nx.NetworkXError, TypeError, AttributeError, IndexError) as error:
+        problem, *place = re.split(r" at \((\d+), \d+\)$", str(error))
+        above = source.text.count("\n", 0, block.start)
+        where = f", line {above + int(place[0])}," if place else ""
+        raise ValueError(f"{name}{where} is not valid GML: {shown(problem)}. Mend it.") from error
     directed = graph.is_directed()
     nodes = [(str(node), texts_of(attributes)) for node, attributes in graph.nodes(data=True)]
     edges = [
         (str(a), str(b), texts_of(attributes), directed)
         for a, b, attributes in graph.edges(data=True)
     ]
-    return named_by_labels(from_attributed(source, nodes, edges, directed))
+    listing = named_by_labels(from_attributed(source, nodes, edges, directed))
+    listing.about = texts_of(graph.graph)
+    return listing

@@ -1,13 +1,16 @@
 """McKay's graph6 and sparse6, with one graph on each line."""
 
 import re
+from functools import partial
 
 import networkx as nx
 import numpy as np
 from networkx.readwrite.graph6 import data_to_n
 
-from qgnn.data._read.listing import Listing, numbered_names
+from qgnn._support.memory import require_memory
+from qgnn.data._read.listing import Graphs, Listing, check_size, numbered_names
 from qgnn.data._read.source import Source
+from qgnn.data._read.text import shown
 
 
 def recognises(source: Source) -> bool:
@@ -19,23 +22,25 @@ def recognises(source: Source) -> bool:
     return bool(first and is_plain and len(first[2]) == -(-size * (size - 1) // 12))
 
 
-def read(source: Source) -> Listing:
-    lines = re.sub(r">>\w+6<<", "", source.text).split()
-    numbers = [str(number) for number in range(1, len(lines) + 1)]
-    chosen = source.selected(numbers, "graph")
-    if chosen is None and len(lines) != 1:
-        raise ValueError(
-            f"{source.name} holds {len(lines):,} graphs in graph6. Pass select=1, or another."
-        )
-    line = lines[int(chosen or 1) - 1].encode()
+def read(source: Source) -> Graphs:
+    return Graphs(re.sub(r">>\w+6<<", "", source.text).split(), partial(_listing, source.name))
+
+
+def _listing(name: str, text: str) -> Listing:
+    line, is_sparse = text.encode(), text.startswith(":")
     try:
-        size, _ = data_to_n([byte - 63 for byte in line.lstrip(b":")[:8]])
-        names = numbered_names(size, source.name)
-        graph = (nx.from_sparse6_bytes if line[:1] == b":" else nx.from_graph6_bytes)(line)
+        codes = bytes(byte - 63 for byte in line.removeprefix(b":"))
+        size, _ = data_to_n(list(codes[:8]))
+        # NetworkX keeps several dictionaries for each node and edge.
+        check_size(size, name, node_bytes=1000)
+        count = len(codes) if is_sparse else int.from_bytes(codes).bit_count()
+        require_memory(500 * count, f"Reading {name}", "Save it as NPZ")
+        graph = (nx.from_sparse6_bytes if is_sparse else nx.from_graph6_bytes)(line)
     except MemoryError:
         raise
     except (nx.NetworkXError, ValueError, IndexError) as error:
-        raise ValueError(f"{source.name} is not valid graph6 or sparse6. Get it again.") from error
-    listing = Listing(names, np.array([*graph.edges()], np.int64).reshape(-1, 2).T, None, False)
-    listing.notes += [f"graph {chosen} of {len(lines):,} taken"] * (len(lines) > 1)
-    return listing
+        raise ValueError(
+            f"{name}: {shown(text)!r} is not valid graph6 or sparse6. Get it again."
+        ) from error
+    edges = np.array([*graph.edges()], np.int64).reshape(-1, 2).T
+    return Listing(numbered_names(size, name), edges, None, False)

@@ -1,26 +1,63 @@
 """Nodes and links in JSON, as NetworkX, D3, Cytoscape, graphology and vis.js write them."""
 
 import json
+import re
+from functools import partial
 from typing import Any
 
-from qgnn.data._read.listing import Listing, from_attributed, texts_of
+from qgnn.data._read.listing import Graphs, Listing, from_attributed, texts_of
 from qgnn.data._read.source import Source
 from qgnn.data._read.text import left_out, shown
 
 _LAYOUT = ("nodes", "links", "edges", "adjacency", "directed", "multigraph", "graph", "options")
+_BLANKS = re.compile(r"\s*")
 _ENDS = (("source", "target"), ("from", "to"))
 
 
 def recognises(source: Source) -> bool:
-    return source.ends_in(".json", ".cyjs") or source.has(r'\A\s*(\{\s*"|\[\s*[{\[])')
+    return source.ends_in(".json", ".jsonl", ".cyjs") or source.has(r'\A\s*(\{\s*"|\[\s*[{\[])')
 
 
-def read(source: Source) -> Listing:
+def read(source: Source) -> Graphs:
+    document = _parsed(source)
+    if isinstance(document, dict) and not _is_graph(document):
+        several = document.get("graphs", document)
+        if isinstance(several, dict):
+            several = [{"id": key, **value} for key, value in several.items() if _is_graph(value)]
+    else:
+        several = document
+    is_several = isinstance(several, list) and any(map(_is_graph, several))
+    return Graphs(several if is_several else [document], partial(_graph, source))
+
+
+def _parsed(source: Source) -> Any:
+    """The objects of a JSON Lines file make a list."""
+    # Numbers stay as they are written, since they may be names.
+    decoder, text = json.JSONDecoder(parse_int=str, parse_float=str), source.text.rstrip()
+    documents, end = list[Any](), 0
     try:
-        # Numbers stay as they are written, since they may be names.
-        document = json.loads(source.text, parse_int=str, parse_float=str)
-    except (json.JSONDecodeError, RecursionError) as error:
+        while not documents or end < len(text):
+            start = blanks.end() if (blanks := _BLANKS.match(text, end)) else end
+            document, end = decoder.raw_decode(text, start)
+            if documents and not isinstance(document, dict):
+                raise json.JSONDecodeError("Extra data", text, start)
+            documents.append(document)
+    except json.JSONDecodeError as error:
         raise ValueError(f"{source.name} is not valid JSON: {error}. Mend it there.") from None
+    return documents if documents[1:] else documents[0]
+
+
+def _is_graph(item: Any) -> bool:
+    return isinstance(item, dict) and (
+        any(
+            isinstance(item.get(key), list | dict)
+            for key in ("nodes", "links", "edges", "elements")
+        )
+        or _is_graph(item.get("graph"))
+    )
+
+
+def _graph(source: Source, document: Any) -> Listing:
     try:
         return _listing(_unwrapped(document), source)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:
@@ -55,6 +92,11 @@ def _unwrapped(document: Any) -> dict[str, Any]:
     links = [
         {"source": node, "target": neighbor} for node, row in document.items() for neighbor in row
     ]
+    # A list among the neighbours is an edge or a row of features, unless it names a node.
+    if any(
+        isinstance(end := link["target"], list) and _name(end) not in document for link in links
+    ):
+        raise TypeError
     return {"nodes": list(document), "links": links}
 
 
@@ -81,6 +123,12 @@ def _listing(graph: dict[str, Any], source: Source) -> Listing:
     records = [(name, texts_of(node)) for name, node in zip(names, nodes, strict=True)]
     listing = from_attributed(source, records, edges, bool(stated))
     listing.directed = None if stated is None else bool(stated)
+    about = {key: value for key, value in graph.items() if not isinstance(value, dict)}
+    for inner in (graph.get("metadata"), graph.get("graph")):
+        about |= inner if isinstance(inner, dict) else {}
+    listing.about = texts_of(
+        {key: about[key] for key in about if key not in (*_LAYOUT, "metadata")}
+    )
     listing.notes += left_out("key", [shown(k) for k, v in graph.items() if v and k not in _LAYOUT])
     return listing
 

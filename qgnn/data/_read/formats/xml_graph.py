@@ -1,15 +1,13 @@
 """GraphML and GEXF files."""
 
 import re
+from functools import partial
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from qgnn.data._read.listing import (
-    Listing,
-    from_attributed,
-)
+from qgnn.data._read.listing import Graphs, Listing, from_attributed, texts_of
 from qgnn.data._read.source import Source
 
 
@@ -21,7 +19,7 @@ def is_gexf(source: Source) -> bool:
     return source.has(r"\A\s*(<[\s\S]*)?<gexf\b") or source.ends_in(".gexf")
 
 
-def read(source: Source) -> Listing:
+def read(source: Source) -> Graphs:
     """NetworkX's readers expand entities, and reject mixed directions and unknown versions."""
     text, name = source.text, source.name
     text = re.sub(r"\A\s*<\?xml[^>]*>", lambda found: "\n" * found[0].count("\n"), text)
@@ -36,27 +34,36 @@ def read(source: Source) -> Listing:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
     graphs = root.findall("graph")
-    if len(graphs) != 1 or root.find(".//hyperedge") is not None:
+    if not graphs or root.find(".//hyperedge") is not None:
         raise ValueError(
-            f"{name} must hold one GraphML or GEXF graph, without hyperedges. Save it so."
+            f"{name} must hold a GraphML or GEXF graph, without hyperedges. Save it so."
         )
+    declared = [_Attributes(root, kind) for kind in ("graph", "node", "edge")]
+    return Graphs(graphs, partial(_listing, source, declared))
+
+
+def _listing(source: Source, declared: list["_Attributes"], graph: Element) -> Listing:
+    of_graph, of_nodes, of_edges = declared
     directed = (
-        graphs[0].get("edgedefault") or graphs[0].get("defaultedgetype") or ""
+        graph.get("edgedefault") or graph.get("defaultedgetype") or ""
     ).lower() == "directed"
-    of_nodes, of_edges = _Attributes(root, "node"), _Attributes(root, "edge")
     try:
-        nodes = [(node.attrib["id"], of_nodes.read(node)) for node in root.iter("node")]
+        nodes = [(node.attrib["id"], of_nodes.read(node)) for node in graph.iter("node")]
         edges = [
             (e.attrib["source"], e.attrib["target"], of_edges.read(e), _is_arc(e, directed))
-            for e in root.iter("edge")
+            for e in graph.iter("edge")
         ]
     except KeyError as error:
-        raise ValueError(f"{name} has a node or an edge without its {error}. Add it.") from error
-    return from_attributed(source, nodes, edges, directed)
+        raise ValueError(
+            f"{source.name} has a node or an edge without its {error}. Add it."
+        ) from error
+    listing = from_attributed(source, nodes, edges, directed)
+    listing.about = texts_of({"id": graph.get("id"), **of_graph.read(graph)})
+    return listing
 
 
 class _Attributes:
-    """The declared attributes of nodes or of edges, with their defaults."""
+    """The declared attributes of graphs, nodes or edges, with their defaults."""
 
     def __init__(self, root: Element, kind: str) -> None:
         declared = [key for key in root.iter("key") if key.get("for", "all") in (kind, "all")]

@@ -1,0 +1,37 @@
+"""Columns of measurements that are to be predicted, as opposed to classes."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from qgnn.data._read.numbers import numbers
+from qgnn.data._read.table import MISSING, Table, is_number
+
+_TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+_FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
+
+
+def targets_of(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    """Return ``columns`` as numbers, with NaN for gaps."""
+    cells = table.cells[:, columns]
+    gaps = np.frompyfunc(lambda cell: cell.casefold() in MISSING, 1, 1)(cells).astype(bool)
+    cells = np.frompyfunc(lambda cell: _TRUTHS.get(cell.casefold(), cell), 1, 1)(cells)
+    filled = replace(table, cells=np.where(gaps, "0", cells), places=table.places[columns])
+    return np.where(gaps, np.nan, numbers(filled, range(len(columns)), decimal))
+
+
+def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray | None:
+    """Return a column's numbers if some are not whole, or None if it holds classes."""
+    cells = [cell for cell in table.cells[:, column] if cell.casefold() not in MISSING]
+    numeric = sum(bool(is_number(cell) or _FRACTION.fullmatch(cell)) for cell in cells)
+    if table.places[column] in table.words or 2 * numeric <= len(cells):
+        return None
+    try:
+        values = targets_of(table, [column], decimal)[:, 0]
+    except ValueError:
+        # A slip among measurements must not make a class of each.
+        if any(map(_FRACTION.fullmatch, cells)):
+            raise
+        return None
+    return values if np.nan_to_num(values % 1).any() else None
