@@ -17,6 +17,7 @@ from qgnn.cli._parser import FORMATS
 from qgnn.data import read_graph, read_labelled_points
 from qgnn.data._read.recognise import NAMES
 from tests.data.test_read_graph import arcs, both_ways, read
+from tests.data.test_read_limits import workbook
 from tests.helpers import seeds
 
 
@@ -89,6 +90,10 @@ PATH = both_ways({("a", "b"): 1, ("b", "c"): 1, ("c", "d"): 1})
         ("My net\n# note\nsource,target\na,b\nb,c\nsource,target\nc,d\n", PATH, "line(s) 1, 6"),
         ("a\tto\tb\nb\tis by\tc\nc\tto\td\n", PATH, "columns 1 and 3"),
         ("u,v\na,NA\n", both_ways({("a", "NA"): 1}), "'NA' is taken for a name"),
+        ('"from" "to"\n"1" "a" "b"\n"2" "b" "c"\n"3" "c" "d"\n', PATH, "column(s) 1 left out"),
+        ("Taxon A,Taxon B,Gene A,Gene B\n9,9,a,b\n9,9,b,c\n7,7,c,d\n", PATH, "Gene A and Gene B"),
+        ("Taxon A,Taxon B,Gene A,Gene B\n9,7,a,b\n9,7,b,c\n9,7,c,d\n", PATH, "Gene A and Gene B"),
+        ('{"a": ["b"]}', both_ways({("a", "b"): 1}), "1 node(s) named only by links"),
         ("a: b\nb: a c\nc: b d\nd: c\n", PATH, "adjacency list"),
         ("DIRECTED\tcites\nNO_FEATURES\n7\tpaper:a\t|\tpaper:b\n", {("a", "b"): 1}, "LINQS"),
         ("p sp 3 2\na 1 2 7\na 2 3 9\n", {("1", "2"): 7, ("2", "3"): 9}, "DIMACS"),
@@ -145,6 +150,15 @@ BIRDS = "".join(
         ("é,b\n".encode() + b"b,\xe9\n", "line 2.*other parts"),
         ("what,source,target\nx,1,2\ny,2,3\nTotal,30,50\n", "line 4.*sums up"),
         ('{"rows": 3}', "no graph"),
+        ('{"0": [[0, 1], [1, 2]], "1": [[0, 1]]}', "no graph"),
+        ("graph [ ]\ngraph [ ]\n", "2 graphs"),
+        ("graph_id,src,dst\n0,0,1\n1,0,1\n", "2 graphs, by its column graph_id"),
+        ("5 eats 6\n6 sees 7\n7 eats 5\n", "source=1 and target=3"),
+        ("5 eats 16\n6 eats 17\n7 eats 18\n", "source=1 and target=3"),
+        ("9,9,a,b\n9,9,b,c\n9,9,c,d\n", "source and target"),
+        ("source,target\n1,2,5\n2,3,7\n3,1,9\n", "more cells than the header"),
+        ("% sym unweighted\n1 2\n2 3\nNaN 1\n", "line 4.*'NaN' is no number"),
+        ("% asym dynamic\n1 2 1 10\n1 2 -1 20\n", "weight=3.*weight=False"),
         ("p edge 3 3\ne 1 2\ne 2 3\n", "states 3 edges"),
         ("p edge 3 1\ne 1 4\n", "line 2: nodes run from 1 to 3"),
         ("5 3\n1 2\n2 3\n4 5\n", "format='gset'"),
@@ -264,3 +278,61 @@ def test_suspect_columns_are_pointed_out():
     points = read_labelled_points("points.csv", node_id=1, label=5, standardize=True)
     np.testing.assert_allclose(points.x, (values - values.mean(0)) / values.std(0))
     assert "column 1 looks" not in points.summary
+
+
+@pytest.mark.parametrize(
+    ("content", "expected", "size"),
+    [
+        ("bip unweighted\n% 2 2 3\n1 1\n2 1\n", both_ways({("L1", "R1"): 1, ("L2", "R1"): 1}), 5),
+        (
+            "bip weighted\n1\t2\t4\t9\n2\t1\t5\t8\n",
+            both_ways({("L1", "R2"): 4, ("L2", "R1"): 5}),
+            4,
+        ),
+        ("sym positive\n% 2 3 3\n1 2 1 10\n2 1 1 20\n", both_ways({("1", "2"): 2}), 3),
+        ("sym unweighted\n3 2 1 10\n1 2 1 20\n", both_ways({("3", "2"): 1, ("1", "2"): 1}), 3),
+        ("asym signed\n1 2 -1 10\n2 1 -1 20\n", {("1", "2"): -1, ("2", "1"): -1}, 2),
+    ],
+)
+def test_konect(content, expected, size):
+    graph = read("% " + content, "out.made_up")
+    assert arcs(graph) == expected and graph.num_nodes == size
+    assert graph.directed == content.startswith("asym")
+
+
+def test_a_konect_file_that_was_cut_short():
+    with pytest.warns(UserWarning, match="3 edges are stated and 2 listed"):
+        read("% sym unweighted\n% 3 3 3\n1 2\n2 3\n")
+
+
+@pytest.mark.parametrize("gap", "\t ")
+def test_a_header_in_a_comment_counts_if_its_columns_are_named(gap):
+    content = "# made up\n#row who whom\n1 a b\n2 b c\n3 c d\n".replace(" ", gap)
+    Path("nodes.txt").write_text("#id kind\na 1\nb 2\nc 1\nd 2\n".replace(" ", gap))
+    graph = read(content, source="who", target="whom", nodes="nodes.txt", label="kind")
+    assert arcs(graph) == PATH and graph.y.tolist() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        lambda: workbook([("é", "a"), ("e\u0301", "b")]),
+        lambda: '[["é", "a"], ["e\\u0301", "b"]]',
+        lambda: (
+            '<graphml><graph><edge source="é" target="a"/><edge source="e&#769;" target="b"/>'
+            "</graph></graphml>"
+        ),
+        lambda: (
+            'graph [ node [ id 1 label "e&#769;" ] node [ id 2 label a ] node [ id 3 label b ]]'
+        ),
+    ],
+)
+def test_escaped_accents_are_composed(content):
+    assert read(content()).node_names == ["é", "a", "b"]
+
+
+def test_accents_are_composed_in_arrays_and_options():
+    np.savez("saved", adjacency=1 - np.eye(2), node_names=["e\u0301", "a"])
+    assert read_graph("saved.npz").node_names == ["é", "a"]
+    Path("graph.csv").write_text("from,to,durée\na,b,2\n", "utf-8")
+    assert read_graph("graph.csv", weight="dure\u0301e").edge_weight.tolist() == [2, 2]

@@ -91,3 +91,28 @@ def test_features_that_look_like_classes_are_offered():
     rows = "".join(f"{n},text {n},{n % 2 == 0},{n / 3},{n % 3}\n" for n in range(8))
     graph = with_nodes("id,remark,keen,size,rank\n" + rows, size=8)
     assert graph.unused_columns == ["keen", "rank", "remark"] and graph.num_node_features == 3
+
+
+def test_a_class_in_the_last_of_many_columns():
+    rows = "".join(f"{n * 5 % 12} {n % 2} {n // 6} {n % 3}\n" for n in range(12))
+    assert "2 features, 3 classes" in with_nodes(rows, "papers.content", 12).summary
+    with pytest.warns(UserWarning, match="label=4"):
+        assert with_nodes(rows, size=12).unused_columns[0] == "4"
+
+
+def test_a_node_table_with_the_row_names_of_r():
+    rows = "".join(f'"{n + 1}" {n / 2} {3 - n}\n' for n in range(4))
+    assert with_nodes('"size" "id"\n' + rows).x[:, 0].tolist() == [1.5, 1, 0.5, 0]
+
+
+@pytest.mark.parametrize(
+    ("table", "name", "message"),
+    [
+        ("id,key,value\n0,1,1\n0,2,1\n1,0,1\n1,2,1\n", "nodes.csv", "long layout"),
+        ("0 1 4\n1 2\n2 3 4 5\n3 1\n", "nodes.txt", "several labels"),
+        ('{"0": [1, 7], "1": [2]}', "nodes.json", "is JSON, and a row for each node"),
+    ],
+)
+def test_other_layouts_of_node_tables_are_named(table, name, message):
+    with pytest.raises(ValueError, match=message):
+        with_nodes(table, name, drop_missing=True)

@@ -7,6 +7,7 @@ import networkx as nx
 import pytest
 
 from qgnn.data import read_graph
+from qgnn.data._read.ends import LooksLikePointsError
 from qgnn.data._read.recognise import read_listings, read_rows
 from qgnn.data._read.source import Options, Source
 from tests.data.test_read_graph import read
@@ -76,6 +77,11 @@ def test_other_formats_give_no_listings_and_can_still_be_read():
 def test_molecules_are_no_edges(content):
     with pytest.raises(ValueError, match="read_graphs"):
         read(content)
+
+
+def test_measured_molecules_can_be_clustered_as_points():
+    with pytest.raises(LooksLikePointsError, match="read_graphs"):
+        read("smiles,mass,charge\nCO,32.5,0.1\nCCO,46.5,0.2\n")
 
 
 def test_networks_that_only_mention_smiles():

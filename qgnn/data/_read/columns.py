@@ -66,6 +66,8 @@ def _misplaced(
     if len(values) < _FEWEST_ROWS or not roles:
         return []
     found, is_whole = [], (values % 1 == 0).all(0)
+    is_binary = ((values == 0) | (values == 1)).all(0)
+    stands_out = np.where(is_whole.mean() <= 0.5, is_whole, ~is_binary & (is_binary.mean() > 0.6))
     for column in np.flatnonzero(is_whole).tolist():
         title, entries = shown(titles[column]), values[:, column]
         option = title if title.isdecimal() else repr(title)
@@ -78,13 +80,13 @@ def _misplaced(
                     remedy if "node_id" in roles else "Pass features",
                 )
             )
-        is_outer = column in (0, len(titles) - 1) and is_whole.mean() <= 0.5
+        is_outer = column in (0, len(titles) - 1) and stands_out[column]
         if (
             "label" in roles
             and is_outer
             and 1 < len(np.unique(entries)) <= min(12, len(entries) / 4)
         ):
-            remedy = f"Pass label={option}, or label=False if it is a coordinate"
+            remedy = f"Pass label={option}, or label=False if it holds measurements"
             found.append((f"column {title} looks like classes", remedy))
     return found[:4]
 

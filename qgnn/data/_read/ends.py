@@ -2,6 +2,7 @@
 
 import re
 from itertools import combinations
+from typing import NoReturn
 
 import numpy as np
 
@@ -54,6 +55,20 @@ def twin_columns(header: list[str] | None) -> list[list[int]]:
     return pairs
 
 
+def has_row_names(body: Table, header: list[str]) -> bool:
+    """R numbers the rows and gives that column no title, so that the header is one cell short."""
+    if header[-1] or not header[0] or len(header) < 3 or not len(body):
+        return False
+    cells = body.cells[:_SAMPLE]
+    first = _Column(cells[:, 0])
+    if not (first.is_unique and all(map(str.isdecimal, first.cells)) and all(cells[:, -1])):
+        return False
+    ends = np.array(usual_ends(header) or [0, 1])
+    as_written, shifted = ([_Column(cells[:, end]) for end in pair] for pair in (ends, ends + 1))
+    are_words = not any(column.is_numeric for column in shifted) and 0 in ends
+    return are_words or _shared(*shifted) > _shared(*as_written)
+
+
 def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool) -> list[int]:
     """Take the two columns from ``first`` on, unless the cells show that others name the nodes.
 
@@ -70,6 +85,8 @@ def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool
             f"{_PASS}.",
             LooksLikePointsError,
         )
+    if not is_graph and len(others) > 1 and _are_idle(left, right):
+        _refuse_as_unclear(body, header)
     if _shared(left, right):
         if not is_graph and not header and _are_neighbours(left, right, others):
             body.refuse(0, f"all columns name nodes. Pass format='adjlist', or {_PASS}.")
@@ -80,12 +97,23 @@ def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool
         return rivals[0]
     are_categories = len(others) > 1 and _distinct_pairs(left, right) < len(left.cells) / 3
     if not is_graph and (rivals or are_categories):
-        titles = [body.title(column, header) for column in range(body.cells.shape[1])]
-        raise ValueError(
-            f"{body.name}: it is not clear which of the columns {listed(titles)} name the two "
-            "nodes. Pass source and target."
+        _refuse_as_unclear(body, header)
+    if not is_graph and others and _are_numbered_triples(left, right, others[0], bool(header)):
+        start, middle, end = body.places[first : first + 3]
+        body.refuse(
+            0,
+            f"column {middle} could hold relations between numbered nodes, or nodes. Pass "
+            f"source={start} and target={end}, or target={middle} if column {end} holds no nodes.",
         )
     return [first, first + 1]
+
+
+def _refuse_as_unclear(body: Table, header: list[str] | None) -> NoReturn:
+    titles = [body.title(column, header) for column in range(body.cells.shape[1])]
+    raise ValueError(
+        f"{body.name}: it is not clear which of the columns {listed(titles)} name the two nodes. "
+        "Pass source and target."
+    )
 
 
 class _Column:
@@ -108,11 +136,27 @@ def _distinct_pairs(first: _Column, second: _Column) -> int:
     return len(set(zip(first.cells, second.cells, strict=True)))
 
 
+def _are_idle(first: _Column, second: _Column) -> bool:
+    """As ends, these would give one edge or mostly self-loops, as two columns of species do."""
+    is_constant = len(first.names) == len(second.names) == 1
+    return len(first.cells) > 2 and (is_constant or (first.cells == second.cells).mean() > 0.6)
+
+
+def _are_numbered_triples(left: _Column, middle: _Column, right: _Column, named: bool) -> bool:
+    if middle.is_numeric or not (left.is_numeric and right.is_numeric) or right.has_fractions:
+        return False
+    # In the first rows of a large graph few nodes recur, but the relations do.
+    return _shared(left, right) > 0.15 or (not named and len(middle.names) < len(right.names))
+
+
 def _twin_ends(columns: list[_Column], header: list[str] | None, first: int) -> list[int] | None:
     """Return twin columns that are likelier ends than the first two."""
-    in_front = _shared(columns[first], columns[first + 1])
+    front = columns[first], columns[first + 1]
+    in_front = -1 if _are_idle(*front) else _shared(*front)
     for pair in twin_columns(header):
         a, b = (columns[index] for index in pair)
+        if _are_idle(a, b):
+            continue
         are_names = _shared(a, b) > 0.3 or not (a.has_fractions or b.has_fractions)
         are_likelier = _shared(a, b) > in_front or (pair[0] == first and not in_front)
         follow_row_numbers = columns[first].is_unique and not in_front and pair[0] == first + 1

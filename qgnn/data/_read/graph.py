@@ -17,7 +17,7 @@ from qgnn.data._read.columns import counted_labels, doubts, standardised
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.recognise import NAMES, read_listing, read_rows
-from qgnn.data._read.records import Label, Records, read_records
+from qgnn.data._read.records import Label, Records, asked_labels, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Options, Source
@@ -103,12 +103,13 @@ def read_graph(
     options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
     options = replace(options, source=source, target=target, weight=weight, split=split)
     refuse_folder(path)
-    listing = read_listing(Source(path, options))
+    listing = read_listing(Source(path, replace(options, columns=(source, target, weight))))
     if weight is False:
         listing.weights = None
     if nodes is None:
         fields, of_nodes = from_attributes(listing, str(path), label, features, decimal), ""
     else:
+        common = replace(common, columns=(node_id, *asked_labels(label), *(features or ())))
         records = _node_records(Source(nodes, common, True), listing, node_id, label, features)
         fields, of_nodes = join(listing, records, drop_missing), f", with {records.roles}"
     if not listing.names:
@@ -116,9 +117,11 @@ def read_graph(
     listing = resolve(settle_signs(listing, negative), directed, repeats)
     if (x := fields.get("x")) is not None and x.dtype.kind in "biuf":
         titles = fields.get("feature_names") or [str(n + 1) for n in range(x.shape[-1])]
-        scales, roles = (
-            None if standardize else "sizes",
-            ["features"] * (nodes is not None and not features),
+        scales = None if standardize else "sizes"
+        roles = ["features"] * (nodes is not None and not features)
+        # Without a header, nothing but its values tells a column of classes from a feature.
+        roles += ["label"] * bool(
+            roles and label is fields.get("y") is None and titles[-1].isdecimal()
         )
         listing.notes += doubts(x, titles, str(nodes or path), scales=scales, roles=roles)
         fields["x"] = standardised(x) if standardize else x

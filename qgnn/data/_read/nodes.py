@@ -37,11 +37,18 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
     rows = {node: row for row, node in enumerate(ids)}
     if "" in rows:
         table.refuse(rows[""], "the row has no id. Add it, or remove the row.")
+    is_long = len(ids) - len(rows) > max(1, len(rows) / 20) and table.cells.shape[1] <= 3
+    remedy = (
+        "The table looks to be in the long layout, with a row for each of a node's features or "
+        "labels. Pivot it to a row for each node and a column for each feature or label."
+        if is_long
+        else "Keep one of them."
+    )
     for row, node in enumerate(ids if len(rows) < len(ids) else ()):
         if (table.cells[row] != table.cells[rows[node]]).any():
             table.refuse(
                 rows[node],
-                f"{shown(node)!r} already has a row, on line {table.lines[row]}. Keep one of them.",
+                f"{shown(node)!r} already has a row, on line {table.lines[row]}. {remedy}",
             )
     if rows.keys().isdisjoint(listing.names) and "id" in listing.attributes:
         keys = [listing.attributes["id"][index] for index in range(len(listing.names))]

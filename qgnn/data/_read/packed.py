@@ -23,7 +23,8 @@ def unpacked(body: Table, header: list[str] | None) -> tuple[Table, list[str] | 
             continue
         rows = [re.findall(r"[^\s,;\[\]]+", cell) for cell in body.cells[:, column]]
         width = int(amount[1]) + 1 if amount else len(rows[0])
-        require_memory(32 * width * len(rows), f"Reading {body.name}", "Save it as NPZ")
+        what = f"{body.name}, with {width:,} features,"
+        require_memory(width * (32 * len(rows) + 1000), what, "Save it as NPZ")
         cells = _ones_at(rows, width, body) if amount else _side_by_side(rows, width, body)
         header = header or [""] * body.cells.shape[1]
         names = [f"{title.partition('(')[0]}_{place}" for place in range(1, width + 1)]

@@ -16,7 +16,7 @@ from qgnn.data._read.columns import counted_labels, doubts, standardised
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
 from qgnn.data._read.recognise import read_rows
-from qgnn.data._read.records import Label, Records, read_records
+from qgnn.data._read.records import Label, Records, asked_labels, read_records
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.text import left_out, listed
@@ -56,6 +56,7 @@ def read_labelled_points(
     what they do in :func:`read_graph`.
     """
     options = Options(None, header, delimiter, decimal, encoding, comments)
+    options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
     source = Source(path, replace(options, select=select, drop_missing=drop_missing), of_nodes=True)
     title, found = read_rows(source)
     if isinstance(found, Table):

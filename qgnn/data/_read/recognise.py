@@ -16,6 +16,7 @@ from qgnn.data._read.formats import (
     gml,
     graph6,
     json_graph,
+    konect,
     linqs,
     matlab,
     matrix_market,
@@ -30,7 +31,7 @@ from qgnn.data._read.formats import (
 from qgnn.data._read.listing import Graphs, Listing
 from qgnn.data._read.several import refuse_collection, refuse_molecules
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import Table, parse_table
+from qgnn.data._read.table import Table, parse_table, with_named_header
 
 Contents: TypeAlias = Listing | Graphs | Table | arrays.Arrays
 
@@ -156,7 +157,8 @@ def _format(source: Source, as_graph: bool) -> Format | None:
     if chosen is None and options.format is None:
         foreign.refuse_text(source)
         names_columns = options.source is not None or options.header is not None
-        chosen = _first(TEXT | BARE if as_graph and not names_columns else TEXT, source)
+        is_table = names_columns or not as_graph or konect.recognises(source)
+        chosen = _first(TEXT if is_table else TEXT | BARE, source)
     return chosen
 
 
@@ -170,6 +172,7 @@ def _contents(source: Source, as_graph: bool) -> tuple[str, Contents]:
         )
     text = edge_list.flatten_attributes(source.text) if as_graph else source.text
     del source.text
+    text = with_named_header(text, options.columns)
     return "", parse_table(text, source.name, options.delimiter, options.comments)
 
 
@@ -179,6 +182,8 @@ def _first(formats: dict[str, Format], source: Source) -> Format | None:
 
 def _laid_out(table: Table, source: Source) -> Listing:
     forced = "edges" if source.options.source is not None else source.options.format
+    if forced in (None, "edges") and (listing := konect.read(table, source.options)):
+        return listing
     if forced not in LAYOUTS:
         refuse_molecules(table)
     readers = [LAYOUTS[forced]] if forced in LAYOUTS else LAYOUTS.values()

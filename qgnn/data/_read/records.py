@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -109,6 +110,8 @@ def read_records(
     free = [column for column in free if column not in labelled]
     if columns is None:
         picked = [column for column in free if not _holds_words(body, column)]
+        if header is None and known is not None:
+            _refuse_lists(body, picked)
     else:
         wanted = [columns] if isinstance(columns, str) else columns
         picked = [column for name in wanted for column in named(name)]
@@ -184,6 +187,23 @@ def _holds_words(body: Table, column: int) -> bool:
     return body.places[column] in body.words or not _is_numeric(body.cells[:, column])
 
 
+def _refuse_lists(body: Table, columns: list[int]) -> None:
+    """Many rows that stop early are lists, such as of a node's classes, and have no gaps."""
+    if len(columns) < 2 or (body.cells[:, columns[-1]] == "").mean() < 0.1:
+        return
+    cells = body.cells[:, columns]
+    rows = [[cell for cell in row if cell] for row in cells[:300].tolist()]
+    stop_early = ((cells[:, :-1] != "") >= (cells[:, 1:] != "")).all()
+    if stop_early and all(
+        len(set(row)) == len(row) == sum(map(str.isdecimal, row)) for row in rows
+    ):
+        raise ValueError(
+            f"{body.name} has rows of unlike length, as if it listed several labels or features "
+            "for each node. Give each a column of 0 and 1, and pass label a list of columns; or "
+            "pass features if the short rows have gaps."
+        )
+
+
 def _refuse_a_total(body: Table, values: np.ndarray, known: set[str] | None) -> None:
     words = [cell for cell in body.cells[-1] if key_of(cell) in _TOTAL_KEYS]
     if words and words[0] not in (known or ()) and len(values) > 2 and values.size:
@@ -253,17 +273,21 @@ def _header(
     body.cells[0] = header
     header, body = body.trimmed().split_header()
     body = replace(body, header_line=int(table.lines[row]))
-    if (
-        not header[-1]
-        and header[0]
-        and (body.cells[:, -1] != "").all()
-        and not is_number(body.cells[0, 0])
-    ):
+    if not header[-1] and header[0] and all(body.cells[:, -1]) and _has_row_names(body, header):
         # R leaves out the corner cell.
         header = ["", *header[:-1]]
     if not header[-1] and len(header) > 1:
         body.refuse(int((body.cells[:, -1] != "").argmax()), TOO_MANY_CELLS)
     return header, body
+
+
+def _has_row_names(body: Table, header: list[str]) -> bool:
+    """Numbers must count the rows, and not be ids before a column that only lacks its title."""
+    if not is_number(body.cells[0, 0]):
+        return True
+    could_be_ids = key_of(header[0]) in _ID_KEYS and is_number(body.cells[0, 1])
+    counts = body.cells[:, 0].tolist() == [str(row + 1) for row in range(len(body))]
+    return counts and body.delimiter != "," and not could_be_ids
 
 
 def _id_column(
@@ -312,11 +336,15 @@ def _label_column(
     if body.words and texts:
         # ARFF's class comes last.
         return texts[-1]
-    whole = len(free) == 1 and all(
-        cell.lstrip("-").isdecimal() for cell in body.cells[:, free[0]] if cell
-    )
-    if of_nodes and header is None and whole:
-        return free[0]
+    # In the .content files of LINQS, the class comes last.
+    is_last = ".content" in Path(body.name).suffixes or (of_nodes and len(free) == 1)
+    if (
+        header is None
+        and is_last
+        and free
+        and all(c.lstrip("-").isdecimal() for c in body.cells[:, free[-1]] if c)
+    ):
+        return free[-1]
     return (
         texts[0] if len(texts) == 1 and (header is None or not of_nodes or len(free) == 1) else None
     )

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from qgnn._support.files import PathLike
-from qgnn.data._read.ends import usual_ends
+from qgnn.data._read.ends import LooksLikePointsError, usual_ends
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import MOST_TITLE_ROWS, Table, key_of
+from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column, key_of
+from qgnn.data._read.targets import FRACTION
 from qgnn.data._read.text import read_bytes
 
 _SMILES = re.compile(r"(?=.*[A-Za-z])(?:\[[^\]]+\]|Cl|Br|[BCNOPSFIbcnops\d()=#$%:/\\.*-])+")
@@ -45,15 +46,26 @@ def refuse_collection(source: Source) -> None:
 
 
 def refuse_molecules(table: Table) -> None:
-    for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS, :200].tolist()):
-        if usual_ends(cells):
-            return
+    """A header with source and target makes the table a network, such as one of drugs."""
+    top = table.cells[:MOST_TITLE_ROWS, :200].tolist()
+    for row, cells in enumerate([] if any(map(usual_ends, top)) else top):
         for column, title in enumerate(cells):
             if holds_smiles(table.cells[row + 1 :, column], title):
-                raise ValueError(
+                # A table with measurements of each molecule can still be read as points.
+                measured = sum(any(map(FRACTION.fullmatch, c)) for c in table.cells[:50].T)
+                raise (LooksLikePointsError if measured > 1 else ValueError)(
                     f"{table.name} lists molecules, as SMILES in column {table.places[column]}. "
                     "Read it with read_graphs, or pass source and target if its rows are edges."
                 )
+
+
+def refuse_graph_ids(body: Table, header: list[str] | None, ends: list[int]) -> None:
+    column = find_column(header, ("graphid", "graph", "graphindex", "moleculeid", "molid"))
+    if column is not None and column not in ends and (count := len({*body.cells[:, column]})) > 1:
+        raise ValueError(
+            f"{body.name} holds {count:,} graphs, by its column {body.title(column, header)}. Save "
+            "them as JSON or GraphML for read_graphs, or pass source and target to merge them."
+        )
 
 
 def holds_smiles(cells: np.ndarray, title: str) -> bool:

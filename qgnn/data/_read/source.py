@@ -27,6 +27,8 @@ class Options:
     select: str | int | None = None
     split: int = 0
     drop_missing: bool = False
+    # Every column that the caller has given, in whatever role.
+    columns: tuple[object, ...] = ()
 
 
 class Source:

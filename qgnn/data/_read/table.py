@@ -18,8 +18,8 @@ from qgnn.data._read.text import composed, left_out, listed, shown
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 300
 TOO_MANY_CELLS = (
-    "the row has more cells than the header. Quote cells that hold the delimiter, or name the "
-    "column."
+    "the row has more cells than the header. Quote cells that hold the delimiter, or name every "
+    "column, such as the first if it holds R's row names."
 )
 MOST_TITLE_ROWS = 20
 MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
@@ -162,6 +162,18 @@ def find_column(header: list[str] | None, keys: Collection[str]) -> int | None:
     """Return the column named by the earliest of ``keys`` that occurs."""
     present = [key_of(name) for name in header or ()]
     return next((present.index(key) for key in keys if key in present), None)
+
+
+def with_named_header(text: str, columns: Sequence[object]) -> str:
+    """Unmark a line such as ``#id,name`` if it is the one with columns that the caller named."""
+    keys = {key_of(name) for name in columns if isinstance(name, str) and not name.isdecimal()}
+    for found in re.finditer(r"(?m)^[#%](?=(\w.*)\n+(.*))", text[:20_000] if keys else ""):
+        for delimiter in _DELIMITERS:
+            line, below = (_split([row], delimiter)[0] for row in found.groups())
+            is_header = keys & set(map(key_of, line)) and keys.isdisjoint(map(key_of, below))
+            if is_header and len(line) == len(below) > 1 and not below[0].startswith(("#", "%")):
+                return text[: found.start()] + text[found.end() :]
+    return text
 
 
 def parse_table(

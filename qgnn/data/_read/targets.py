@@ -9,7 +9,7 @@ from qgnn.data._read.numbers import numbers
 from qgnn.data._read.table import MISSING, Table, is_number
 
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
-_FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
+FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
 
 
 def targets_of(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
@@ -24,14 +24,14 @@ def targets_of(table: Table, columns: list[int], decimal: str | None) -> np.ndar
 def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray | None:
     """Return a column's numbers if some are not whole, or None if it holds classes."""
     cells = [cell for cell in table.cells[:, column] if cell.casefold() not in MISSING]
-    numeric = sum(bool(is_number(cell) or _FRACTION.fullmatch(cell)) for cell in cells)
+    numeric = sum(bool(is_number(cell) or FRACTION.fullmatch(cell)) for cell in cells)
     if table.places[column] in table.words or 2 * numeric <= len(cells):
         return None
     try:
         values = targets_of(table, [column], decimal)[:, 0]
     except ValueError:
         # A slip among measurements must not make a class of each.
-        if any(map(_FRACTION.fullmatch, cells)):
+        if any(map(FRACTION.fullmatch, cells)):
             raise
         return None
     return values if np.nan_to_num(values % 1).any() else None

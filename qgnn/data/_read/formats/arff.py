@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from qgnn._support.memory import require_memory
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table
 
@@ -32,6 +33,9 @@ def read(source: Source) -> Table:
             kinds.append(declared[2])
         elif line.lower().startswith("@data"):
             lines.append(number)
+            # A short sparse row stands for a cell of every attribute.
+            size = 24 * len(header) * (source.text.count("\n") - number)
+            require_memory(size, f"Reading {source.name}", "Save it as NPZ")
     if not (header and rows):
         raise ValueError(
             f"{source.name} lacks ARFF's @attribute lines or rows after @data. Add them."

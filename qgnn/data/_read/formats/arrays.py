@@ -56,7 +56,9 @@ class Shelf:
             )
         ]
         if len(fitting) != 1:
-            pickled = " Some are pickles, which are never loaded." * (len(usable) < len(self._left))
+            pickled = " Some are objects or pickles, never loaded." * (
+                len(usable) < len(self._left)
+            )
             raise ValueError(
                 f"{self._source.name} holds the arrays {listed(list(self._left))}, and it is not "
                 f"clear which is {what}.{pickled} "

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from qgnn.data._read.edge_header import split_header
-from qgnn.data._read.ends import LooksLikePointsError, guess_ends, usual_ends
+from qgnn.data._read.ends import LooksLikePointsError, guess_ends, has_row_names, usual_ends
 from qgnn.data._read.listing import WEIGHT_KEYS, Listing, index_names
 from qgnn.data._read.numbers import numbers
+from qgnn.data._read.several import refuse_graph_ids
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import MISSING, TOO_MANY_CELLS, Table, find_column, is_number, key_of
 from qgnn.data._read.text import left_out, listed, shown
@@ -30,13 +31,20 @@ def flatten_attributes(text: str) -> str:
 
 
 def read(table: Table, source: Source) -> Listing:
-    options = source.options
+    return edges_of(table, source.options)
+
+
+def edges_of(table: Table, options: Options) -> Listing:
     options = replace(options, header=True) if table.has_header else options
     header, body = split_header(table, options)
+    if header and has_row_names(body, header):
+        header = ["", *header[:-1]]
     if header is None and options.target is None:
         _refuse_lost_targets(body)
     ends = _end_columns(body, header, options)
     _refuse_unnamed_cells(body, header, ends)
+    if options.source is options.target is None:
+        refuse_graph_ids(body, header, ends)
     weight = _weight_column(body, header, ends, options)
     if options.drop_missing and len(body):
         body = body.without_gaps(ends, _NO_NAMES).without_gaps([] if weight is None else [weight])
@@ -157,10 +165,10 @@ def _weight_column(
 
 
 def _stated_direction(table: Table) -> bool | None:
-    """SNAP and KONECT say it at the start of a comment."""
+    """SNAP says it at the start of a comment."""
     for remark in table.comments:
-        if said := re.match(r"(?i)(un)?directed\b|(a)?sym (un|pos|multi|sign|w)", remark):
-            return bool(said[2]) or said[0].lower() == "directed"
+        if said := re.match(r"(?i)(un)?directed\b", remark):
+            return not said[1]
     return None
 
 

@@ -44,7 +44,11 @@ _SIGNATURES = [
     (r"^@prefix\s|\A<\w+://\S+> <", "RDF", "Save its triples as CSV"),
     (r"^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION", "TSPLIB", _AS_GRAPH),
     (r"\A.*\n[ \d]+\n[rcpi][suhzr][ae]( +\d+){3}", "Harwell-Boeing", "Save it as Matrix Market"),
-    (r"\A(.*\n){3}.*V[23]000\s*$|^M  END", "an SDF or MOL file", "Read molecules with read_graphs"),
+    (
+        r"\A(.*\n){3}[ \d]{20,}V[23]000|^M  END",
+        "an SDF or MOL file",
+        "Read molecules with read_graphs",
+    ),
     (r"\At # \d+\nv \d", "a set of graphs for gSpan", _AS_GRAPH),
 ]
 _SUFFIXES = {".tgf": "Trivial Graph Format", ".lgl": "LGL", ".dot": "Graphviz DOT"}

@@ -129,6 +129,8 @@ def _listing(graph: dict[str, Any], source: Source) -> Listing:
     listing.about = texts_of(
         {key: about[key] for key in about if key not in (*_LAYOUT, "metadata")}
     )
+    if added := len(listing.names) - len(set(names)) if names else 0:
+        listing.notes.append(f"{added:,} node(s) named only by links")
     listing.notes += left_out("key", [shown(k) for k, v in graph.items() if v and k not in _LAYOUT])
     return listing
 

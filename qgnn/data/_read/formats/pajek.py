@@ -7,6 +7,7 @@ import numpy as np
 from qgnn.data._read.listing import (
     Edge,
     Listing,
+    check_size,
     from_attributed,
     named_by_labels,
     numbered_names,
@@ -39,6 +40,7 @@ def read(source: Source) -> Listing:
             section, row = cells[0][1:].lower(), 0
             has_arcs |= section.startswith("arcs")
             if section == "vertices" and cells[1:] and cells[1].isdecimal():
+                check_size(int(cells[1]), source.name, node_bytes=600)
                 labels = {node: {} for node in numbered_names(int(cells[1]), source.name, 1)}
                 first_mode = int(cells[2]) if cells[2:] and cells[2].isdecimal() else 0
         elif section == "vertices":

@@ -3,19 +3,30 @@
 import io
 import warnings
 import zipfile
-from dataclasses import replace
+from typing import Any, NamedTuple
 
-from qgnn._support.memory import MemoryLimitError, require_memory
+import numpy as np
+
+from qgnn._support.memory import require_memory
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table, key_of
-from qgnn.data._read.text import left_out, shown
+from qgnn.data._read.text import composed, left_out, shown
 
+_MOST_ROWS = 2**20
 _OF_NODES = ("nodes", "node", "nodelist", "vertices", "points")
 _OF_EDGES = ("edges", "edge", "edgelist", "links", "ties")
 
 
 def recognises(source: Source) -> bool:
     return source.content.startswith(b"PK\x03\x04") and b"xl/workbook" in source.content
+
+
+class _Cells(NamedTuple):
+    """The filled cells of a sheet, with their rows and columns from 1."""
+
+    rows: list[int]
+    columns: list[int]
+    texts: list[str]
 
 
 def read(source: Source) -> Table:
@@ -26,14 +37,26 @@ def read(source: Source) -> Table:
     named = (
         name for name in sheets if key_of(name) in (_OF_NODES if source.of_nodes else _OF_EDGES)
     )
-    largest = max(sheets, key=lambda name: sum(bool(cell) for row in sheets[name] for cell in row))
+    largest = max(sheets, key=lambda name: len(sheets[name].texts))
     title = source.selected(list(sheets), "sheet") or next(named, largest)
     others = left_out("sheet", [name for name in sheets if name != title])
-    table = Table.of_rows(source.name, sheets[title])
-    return replace(table, notes=(f"sheet {shown(title)} taken", *others) if others else ())
+    filled = sheets[title]
+    if (last := max(filled.rows)) > _MOST_ROWS:
+        raise ValueError(
+            f"{source.name}: sheet {shown(title)} states row {last:,}, and a sheet ends at row "
+            f"{_MOST_ROWS:,}. Remove that row, or save the sheet as CSV."
+        )
+    lines, rows = np.unique(filled.rows, return_inverse=True)
+    places, columns = np.unique(filled.columns, return_inverse=True)
+    what = f"{source.name}, with {len(lines):,} rows and {len(places):,} columns,"
+    require_memory(16 * len(lines) * len(places), what, "Remove stray cells")
+    cells = np.full((len(lines), len(places)), "", object)
+    cells[rows, columns] = np.array(filled.texts, object)
+    notes = (f"sheet {shown(title)} taken", *others) if others else ()
+    return Table(source.name, cells, lines, places, ",", notes=notes)
 
 
-def _sheets(source: Source) -> dict[str, list[list[str]]]:
+def _sheets(source: Source) -> dict[str, _Cells]:
     from openpyxl import load_workbook
 
     try:
@@ -44,18 +67,31 @@ def _sheets(source: Source) -> dict[str, list[list[str]]]:
         # openpyxl warns of styles and extensions, which are not read.
         with warnings.catch_warnings(action="ignore"):
             book = load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                # Some programs state a wrong size.
-                sheet.reset_dimensions()
-                sheets[sheet.title] = [[_text(cell) for cell in row] for row in sheet.values]
-    except MemoryLimitError:
+            sheets = {sheet.title: _filled(book, sheet) for sheet in book.worksheets}
+    except MemoryError:
         raise
     except Exception as error:
         raise ValueError(f"{source.name} is a damaged workbook. Save it again.") from error
-    return {title: rows for title, rows in sheets.items() if any(map(any, rows))}
+    return {title: filled for title, filled in sheets.items() if filled.texts}
+
+
+def _filled(book: Any, sheet: Any) -> _Cells:
+    """Use openpyxl's parser, since its public iterators make every empty cell up to the last."""
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    filled, formats = _Cells([], [], []), (book._date_formats, book._timedelta_formats)
+    with sheet._get_source() as xml:
+        for row, cells in WorkSheetParser(
+            xml, sheet._shared_strings, True, book.epoch, *formats
+        ).parse():
+            for cell in cells:
+                if text := _text(cell["value"]):
+                    filled.rows.append(row)
+                    filled.columns.append(cell["column"])
+                    filled.texts.append(text)
+    return filled
 
 
 def _text(cell: object) -> str:
     is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16
-    return "" if cell is None else f"{cell:.0f}" if is_whole else str(cell).strip()
+    return "" if cell is None else f"{cell:.0f}" if is_whole else composed(str(cell).strip())
