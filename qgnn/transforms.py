@@ -1,16 +1,22 @@
-"""Transforms of PyG graphs."""
+"""Transforms of PyG graphs.
+
+They take any form of graph that the modules do, and a batch, whose graphs are encoded one by one.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
-from torch_geometric.transforms.add_positional_encoding import add_node_attr
+from torch_geometric.utils import subgraph
 
 from qgnn._support.checks import check_count
 from qgnn._support.random import DefaultSeed
 from qgnn.nn import QuantumWalk, VariationalEigenmap
+from qgnn.nn._inputs import as_data
+from qgnn.operators._adjacency import check_edges, edge_list
 
 __all__ = ["AddQuantumEigenmapPE", "AddQuantumWalkPE"]
 
@@ -41,13 +47,15 @@ class AddQuantumEigenmapPE(BaseTransform):
         check_count("k", k)
         self.k, self.attr_name, self.options = k, attr_name, {"seed": DefaultSeed(0), **options}
 
-    def forward(self, data: Data) -> Data:
-        encoding = torch.zeros(data.num_nodes, self.k)
-        if (count := min(self.k, data.num_nodes - 1)) > 0:
-            with torch.inference_mode(False):
-                eigenmap = VariationalEigenmap(data, count, **self.options).fit(progress=False)
-                encoding = torch.nn.functional.pad(eigenmap().detach(), (0, self.k - count))
-        return add_node_attr(data, encoding.to(data.edge_index.device), self.attr_name)
+    def forward(self, data: Any) -> Data:
+        data, edges, graphs = _taken_apart(data)
+        encoding = torch.zeros(data.num_nodes, self.k, device=edges.device)
+        for nodes, _, graph in graphs:
+            if (count := min(self.k, graph.num_nodes - 1)) > 0:
+                with torch.inference_mode(False):
+                    eigenmap = VariationalEigenmap(graph, count, **self.options).fit(progress=False)
+                    encoding[nodes, :count] = eigenmap().detach().to(encoding)
+        return _with_encoding(data, encoding, self.attr_name, "x")
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a stored data set was made by the same transform.
@@ -84,17 +92,56 @@ class AddQuantumWalkPE(BaseTransform):
         self.attr_name, self.edge_attr_name = attr_name, edge_attr_name
 
     @torch.no_grad()
-    def forward(self, data: Data) -> Data:
-        size, ratio = data.num_nodes, data.num_nodes / self.walk.particles
-        pairs = self.walk(data) if ratio >= 1 else torch.zeros(size, size, len(self.walk.times))
-        pairs = pairs.to(data.edge_index.device, torch.get_default_dtype())
-        of_edges = ratio**2 * pairs[data.edge_index[0], data.edge_index[1]]
-        if self.edge_attr_name is None and data.edge_attr is not None:
-            given = data.edge_attr[:, None] if data.edge_attr.dim() == 1 else data.edge_attr
-            of_edges = torch.cat([given, of_edges], 1)
-        data[self.edge_attr_name or "edge_attr"] = of_edges
-        return add_node_attr(data, ratio * pairs.diagonal().T, self.attr_name)
+    def forward(self, data: Any) -> Data:
+        data, edges, graphs = _taken_apart(data)
+        of_nodes, of_edges = (
+            torch.zeros(count, len(self.walk.times), device=edges.device)
+            for count in (data.num_nodes, edges.shape[1])
+        )
+        for nodes, columns, graph in graphs:
+            if (ratio := graph.num_nodes / self.walk.particles) >= 1:
+                pairs = self.walk(graph).to(of_nodes)
+                of_nodes[nodes] = ratio * pairs.diagonal().T
+                of_edges[columns] = ratio**2 * pairs[graph.edge_index[0], graph.edge_index[1]]
+        _with_encoding(data, of_edges, self.edge_attr_name, "edge_attr")
+        return _with_encoding(data, of_nodes, self.attr_name, "x")
 
     def __repr__(self) -> str:
         names = f"{self.attr_name!r}, {self.edge_attr_name!r}"
         return f"{type(self).__name__}({self.walk.extra_repr()}, {names}, {self.options})"
+
+
+def _taken_apart(given: Any) -> tuple[Data, Tensor, list[tuple[Any, Any, Data]]]:
+    """Return the ``Data``, its edges, and each of its graphs with its nodes' and edges' places."""
+    data = given if isinstance(given, Data) and "adj_t" in given else as_data(given)
+    edges, weights, stated = edge_list(data.get("edge_index", data.get("adj_t")), data.edge_weight)
+    size = stated if stated >= 0 else data.num_nodes
+    edges = edges if edges.numel() else edges.new_zeros(2, 0, dtype=torch.long)
+    check_edges(edges, weights, size)
+    edges = edges.long()
+    if data.batch is None:
+        return (
+            data,
+            edges,
+            [(..., ..., Data(edge_index=edges, edge_weight=weights, num_nodes=size))],
+        )
+    graphs: list[tuple[Any, Any, Data]] = []
+    for number in data.batch.unique():
+        nodes = data.batch == number
+        its_edges, its_weights, columns = subgraph(
+            nodes, edges, weights, True, return_edge_mask=True
+        )
+        graph = Data(edge_index=its_edges, edge_weight=its_weights, num_nodes=int(nodes.sum()))
+        graphs.append((nodes, columns, graph))
+    return data, edges, graphs
+
+
+def _with_encoding(data: Data, encoding: Tensor, name: str | None, appended_to: str) -> Data:
+    """Whole numbers become floats when an encoding is appended, which would else be cut to zero."""
+    if name is None and (given := data.get(appended_to)) is not None:
+        given = given.to_dense()
+        given = given[:, None] if given.dim() == 1 else given
+        given = given if given.is_floating_point() or given.is_complex() else given.to(encoding)
+        encoding = torch.cat([given, encoding.to(given)], 1)
+    data[name or appended_to] = encoding
+    return data

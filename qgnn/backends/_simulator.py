@@ -66,7 +66,8 @@ class Simulator(Backend):
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"Simulator(engine={self.engine!r}, shots={self.shots}, noise={self.noise})"
+        seed = f", seed={self.seed}" * (self.shots is not None and self.seed is not None)
+        return f"Simulator(engine={self.engine!r}, shots={self.shots}, noise={self.noise}{seed})"
 
     def execute(self, request: Request) -> Tensor:
         """Return the request's answer, from its own shots if it has any, and else from these."""

@@ -101,7 +101,7 @@ class QiskitBackend(Backend):
         self._check_settings()
         if optimization_level not in (None, 0, 1, 2, 3):
             raise ValueError(f"optimization_level is {optimization_level!r}; pass 0, 1, 2 or 3.")
-        self._device = open_device(device)
+        self._device, self._optimization_level = open_device(device), optimization_level
         if self._device.is_hardware:
             self.budget = budget or _HARDWARE_JOB_RUNS
         self.last_cost: JobCost | None = None
@@ -117,7 +117,13 @@ class QiskitBackend(Backend):
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"QiskitBackend({self._device.name!r}, shots={self.shots})"
+        given = {
+            "seed": self.seed,
+            "mitigate_readout": self.mitigate_readout or None,
+            "optimization_level": self._optimization_level,
+        }
+        settings = "".join(f", {key}={value}" for key, value in given.items() if value is not None)
+        return f"QiskitBackend({self._device.name!r}, shots={self.shots}{settings})"
 
     def __deepcopy__(self, memo: Any) -> Self:
         """Copies of a model share the device, and so its budget."""
