@@ -1,5 +1,6 @@
 """Data sets, file readers and DataModules. Nothing here knows about circuits."""
 
+from qgnn.data._collections.read import read_graphs
 from qgnn.data._datasets import load_dataset
 from qgnn.data._graph_module import GraphDataModule
 from qgnn.data._hard_graphs import cycle_graphs, skip_link_graphs
@@ -20,6 +21,7 @@ __all__ = [
     "make_points",
     "planted_communities",
     "read_graph",
+    "read_graphs",
     "read_labelled_points",
     "read_points",
     "skip_link_graphs",

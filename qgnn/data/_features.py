@@ -1,13 +1,45 @@
 """Bring node features to a scale that trains."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from qgnn._support.checks import check_finite
 from qgnn._support.points import as_points
 from qgnn._support.sparse import csr_tensor, is_sparse, to_csr
 from qgnn.data._read.columns import moments
 
 _MOST_FILLED = 0.1
+Moments = list[list[float]]
+
+
+class Scaling(NamedTuple):
+    """The arguments of ``NodeDataModule`` that end in ``_features``."""
+
+    standardize: bool
+    adapt: bool
+    normalize: bool
+    sparse: bool
+
+    @property
+    def needs_precision(self) -> bool:
+        return self.standardize or self.adapt
+
+    def applied(
+        self, x: Tensor, known: Moments | None, learns: bool
+    ) -> tuple[Tensor, Moments | None]:
+        """Return the features and their moments, which are ``known`` unless it ``learns`` them."""
+        x = to_csr(x) if is_sparse(x) else x
+        check_finite("x", x.values() if is_sparse(x) else x)
+        if learns and (self.standardize or (self.adapt and not is_bag_of_words(x))):
+            known = column_moments(x, to_unit_rows=self.adapt)
+        if known:
+            x = standardised(x, *known)
+        elif self.adapt:
+            x = normalised(to_csr(x.to(torch.get_default_dtype())), 2)
+        x = to_csr(x) if self.sparse else x
+        return normalised(x) if self.normalize else x, known
 
 
 def normalised(x: Tensor, power: int = 1) -> Tensor:
@@ -28,7 +60,7 @@ def is_bag_of_words(x: Tensor) -> bool:
     return not len(x.values()) or bool(x.values().mean() < 10 * x.values().median())
 
 
-def column_moments(x: Tensor, to_unit_rows: bool) -> list[list[float]]:
+def column_moments(x: Tensor, to_unit_rows: bool) -> Moments:
     """Return what :func:`standardised` subtracts and divides by."""
     mean, spread = moments(as_points(x))
     return [mean.tolist(), (spread * x.shape[1] ** (to_unit_rows / 2)).tolist()]

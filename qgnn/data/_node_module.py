@@ -6,24 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningDataModule
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.utils import is_undirected, to_undirected
 
-from qgnn._support.checks import check_choice, check_count, check_finite
-from qgnn._support.sparse import is_sparse, to_csr
+from qgnn._support.checks import check_count
+from qgnn._support.warnings import warn
 from qgnn.data._datasets import is_file, load_graph
-from qgnn.data._features import column_moments, is_bag_of_words, normalised, standardised
+from qgnn.data._features import Scaling
+from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
-from qgnn.data._partitions import partition
+from qgnn.data._partitions import MASKS, partition
+from qgnn.data._read.records import MissingLabelError
 from qgnn.data._read.text import listed, shown
 from qgnn.data._splits import split_by_fraction
 from qgnn.data._synthetic import one_hot_features
+from qgnn.data._targets import CLASSES, CLASSIFICATION, Targets, settled
 
 
-class NodeDataModule(LightningDataModule):
+class NodeDataModule(LabelledDataModule):
     """Serves a graph, whole or in parts; its masks pick the nodes of each stage.
 
     Args:
@@ -46,8 +48,13 @@ class NodeDataModule(LightningDataModule):
         undirected: Add each arc's mirror image, as a filter needs. Opposite weights add up.
         split: Which of the data's published splits to take; by default the first.
         metric: ``"auc"`` logs the ROC AUC of two classes too, and has it reported in place of
-            ``"acc"``. That is the default for Minesweeper.
+            ``"acc"``. That is the default for Minesweeper and for yes-or-no labels. Numbers are
+            scored by ``"rmse"`` or ``"mae"``.
+        target: The node table's column to predict, or several; the reader's ``label``.
+        task: ``"classification"`` takes whole numbers for classes, however many there are.
     """
+
+    _of = "Node"
 
     def __init__(
         self,
@@ -70,8 +77,10 @@ class NodeDataModule(LightningDataModule):
         undirected: bool = False,
         split: int | None = None,
         metric: str | None = None,
+        target: str | list[str] | None = None,
+        task: str | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(task, metric, trained_on)
         for name, count in (
             ("partitions", partitions),
             ("parts_per_step", parts_per_step),
@@ -79,55 +88,28 @@ class NodeDataModule(LightningDataModule):
         ):
             check_count(name, 1 if count is None else count)
         self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
-        self._parts: list[Data] = []
         self._paths = {"dataset": dataset, "nodes": nodes} if is_file(dataset) else {"root": root}
-        known, reader = trained_on or {}, dict(reader or {})
-        if known.get("features"):
-            reader["features"] = known["features"]
-        standardize_features |= bool(reader.pop("standardize", False))
-        reader |= {} if split is None else {"split": split}
-        self.data = data = _loaded(
-            dataset, root, nodes, reader, standardize_features or adapt_features
+        self._source = dataset, root, nodes
+        self._reader = dict(reader or {}) | ({} if split is None else {"split": split})
+        self._reader |= {} if target is None else {"label": target}
+        standardize_features |= bool(self._reader.pop("standardize", False))
+        self._scaling = Scaling(
+            standardize_features, adapt_features, normalize_features, sparse_features
         )
-        if undirected and "edge_index" in data:
-            _mirror_arcs(data)
-        self.num_splits, self._is_split = data.get("num_splits", 1), "train_mask" in data
-        self.metric = metric or ("auc" if str(dataset).lower() == "minesweeper" else "acc")
-        check_choice("metric", self.metric, ("acc", "auc"))
-        if self.metric == "auc" and "y" in data and self.num_classes != 2:
-            raise ValueError(f"metric='auc' is for two classes, not {self.num_classes}. Use 'acc'.")
-        self._digest = None if "x" in data else _digest(data.get("node_names", [data.num_nodes]))
-        if known and known.get("nodes") != self._digest:
-            raise ValueError(
-                "The model was trained with other features than this graph has. Without a node "
-                "table it knows nodes only by name, and so applies to the same nodes alone."
-            )
-        if known.get("classes"):
-            _follow_classes(data, known["classes"])
-        if "y" in data and "train_mask" not in data:
-            data.update(split_by_fraction(data.y, val_share, test_share, split_seed))
-        x = data.x if "x" in data else one_hot_features(data.num_nodes)
-        x = to_csr(x) if is_sparse(x) else x
-        check_finite("x", x.values() if is_sparse(x) else x)
-        self._moments = known.get("moments")
-        by_column = standardize_features or (adapt_features and not is_bag_of_words(x))
-        if by_column and not known and self._digest is None:
-            self._moments = column_moments(x, to_unit_rows=adapt_features)
-        if self._moments:
-            x = standardised(x, *self._moments)
-        elif adapt_features:
-            x = normalised(to_csr(x.to(torch.get_default_dtype())), 2)
-        x = to_csr(x) if sparse_features else x
-        data.x = normalised(x) if normalize_features else x
+        self._undirected, self._shares = undirected, (val_share, test_share, split_seed)
+        self._prepare()
+        if str(dataset).lower() == "minesweeper":
+            self._metric = metric or "auc"
+        if self.metric == "auc" and self._targets is not None:
+            self._check_metric()
 
     @property
     def num_features(self) -> int:
         return int(self.data.x.shape[1])
 
     @property
-    def num_classes(self) -> int:
-        self._require("y")
-        return len(self.data.get("class_names", ())) or int(self.data.y.max()) + 1
+    def num_edge_features(self) -> int:
+        return int(self.data.num_edge_features)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train_mask")
@@ -141,18 +123,96 @@ class NodeDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         return single_loader(self._tensors())
 
+    @property
+    def _targets(self) -> Targets | None:  # type: ignore[override]
+        if self._obstacle is not None or "y" not in self.data:
+            return None
+        names = self.data.get("target_names"), self.data.get("class_names")
+        return Targets(self._kind, self.data.y, *names)
+
+    def _prepare(self) -> None:
+        self._parts: list[Data] = []
+        self.data = data = self._loaded()
+        if self._undirected and "edge_index" in data:
+            _mirror_arcs(data)
+        self.num_splits, self._is_split = data.get("num_splits", 1), "train_mask" in data
+        self._digest = None if "x" in data else _digest(data.get("node_names", [data.num_nodes]))
+        if self._known.get("nodes", self._digest) != self._digest:
+            problem = (
+                "The model was trained with other features than this graph has. Without a node "
+                "table it knows nodes only by name, and so applies to the same nodes alone."
+            )
+            if self._given_record:
+                raise ValueError(problem)
+            # A model from a script may well ignore the features.
+            warn(problem)
+        self._kind, self._obstacle = CLASSES, None
+        try:
+            self._settle_targets()
+        except ValueError as error:
+            # Predicting must work without labels, so this waits until they are needed.
+            self._obstacle = error
+        x = data.x if "x" in data else one_hot_features(data.num_nodes)
+        is_free = "nodes" not in self._known and self._digest is None
+        data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), is_free)
+
+    def _loaded(self) -> Data:
+        dataset, root, nodes = self._source
+        reader, names = dict(self._reader), self._known.get("targets")
+        if is_file(dataset):
+            reader |= {"features": self._known["features"]} if self._known.get("features") else {}
+            if names and "label" not in reader:
+                reader["label"] = names if names[1:] else names[0]
+        with warnings.catch_warnings():
+            if self._scaling.needs_precision and is_file(dataset):
+                warnings.filterwarnings("ignore", ".*standardize=True")
+                # Single precision would lose the differences within a column of large values.
+                reader.setdefault("dtype", torch.float64)
+            try:
+                return load_graph(dataset, root, nodes=nodes, **reader)
+            except MissingLabelError:
+                if not self._known:
+                    raise
+                return load_graph(dataset, root, nodes=nodes, **reader | {"label": False})
+
+    def _settle_targets(self) -> None:
+        data = self.data
+        if "y" not in data:
+            if classes := self._known.get("classes"):
+                data.y, data.class_names = torch.full((data.num_nodes,), -1), classes
+            return
+        if len(data.y) != data.num_nodes:
+            raise ValueError(f"y has {len(data.y):,} rows. Give it one for each node.")
+        given = data.to_dict() | {"are_classes": self._given_task == CLASSIFICATION}
+        targets = settled(given, self._task, self._known, self._of)
+        self._kind, data.y, data.class_names = targets.kind, targets.rows(...), targets.classes
+        is_labelled = targets.counts > 0
+        if "train_mask" not in data:
+            strata = data.y if targets.kind == CLASSES else is_labelled.long() - 1
+            data.update(split_by_fraction(strata, *self._shares))
+        elif targets.classes or targets.kind != CLASSES:
+            masks = [key for key in MASKS if key in data and data[key].dtype == torch.bool]
+            data.update({key: data[key] & is_labelled for key in masks})
+
+    def _labelled(self) -> Targets:
+        self._require("y")
+        return super()._labelled()
+
+    def _described(self) -> dict[str, Any]:
+        columns = {"features": self.data.get("feature_names"), "nodes": self._digest}
+        targets = {} if self._targets is None else self._targets.described()
+        return columns | targets | ({"moments": self._moments} if self._moments else {})
+
+    def _training_targets(self) -> Tensor:
+        self._require("train_mask")
+        return self._labelled().y[self.data.train_mask]
+
     def _for_checkpoints(self) -> dict[str, Any]:
         """Return the arguments that let a checkpoint find and read these files from anywhere."""
         settings: dict[str, Any] = {
             k: str(Path(p).expanduser().resolve()) for k, p in self._paths.items() if p
         }
-        if "dataset" in settings:
-            settings["trained_on"] = {
-                "classes": self.data.get("class_names"),
-                "features": self.data.get("feature_names"),
-                "nodes": self._digest,
-            } | ({"moments": self._moments} if self._moments else {})
-        return settings
+        return settings | ({"trained_on": self._described()} if "dataset" in settings else {})
 
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""
@@ -179,7 +239,7 @@ class NodeDataModule(LightningDataModule):
         raise ValueError(f"The graph has no {field}. Set data.{field}, one entry per node.")
 
     def _loader(self, mask: str) -> DataLoader:
-        self._require("y")
+        self._labelled()
         self._require(mask)
         if self.data[mask].dtype != torch.bool or not self.data[mask].any():
             raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")
@@ -189,38 +249,27 @@ class NodeDataModule(LightningDataModule):
                 [self._tensors()] if count == 1 else partition(self.data, count, self.hops)
             )
         per_step = self.parts_per_step or process_count(self)
-        samples = [int(part[mask].sum()) for part in self._parts]
+        samples = [_label_count(part.y[part[mask]]) for part in self._parts]
         loader = sharded_loader(self, self._parts.__getitem__, samples, per_step)
         if loader.batch_size == 1:
             loader.collate_fn = only
         return loader
 
 
-def _loaded(
-    dataset: Any, root: str | None, nodes: Any, reader: dict[str, Any], scales: bool
-) -> Data:
-    with warnings.catch_warnings():
-        if scales and is_file(dataset):
-            warnings.filterwarnings("ignore", ".*standardize=True")
-            # Single precision would lose the differences within a column of large values.
-            reader.setdefault("dtype", torch.float64)
-        return load_graph(dataset, root, nodes=nodes, **reader)
+def _label_count(y: Tensor) -> int:
+    return int((~y.isnan()).sum())
 
 
 def _mirror_arcs(data: Data) -> None:
-    graph = data.edge_index, data.edge_weight, data.num_nodes
-    if not is_undirected(*graph):
-        data.edge_index, data.edge_weight = to_undirected(*graph)
+    """Opposite arcs add their weights, and take the mean of their features."""
+    arcs, size = data.edge_index, data.num_nodes
+    if is_undirected(arcs, data.edge_weight, size):
+        return
+    data.edge_index, data.edge_weight = to_undirected(arcs, data.edge_weight, size)
+    if data.edge_attr is not None:
+        merge = "mean" if data.edge_attr.is_floating_point() else "max"
+        data.edge_attr = to_undirected(arcs, data.edge_attr, size, merge)[1]
 
 
 def _digest(names: list[Any]) -> str:
     return hashlib.sha256("\n".join(map(str, names)).encode()).hexdigest()[:16]
-
-
-def _follow_classes(data: Data, classes: list[str]) -> None:
-    """Number the classes as in training. One that the model never saw counts as no label."""
-    numbers = [
-        classes.index(name) if name in classes else -1 for name in data.get("class_names", ())
-    ]
-    data.y = torch.tensor([*numbers, -1])[data.get("y", torch.full((data.num_nodes,), -1))]
-    data.class_names = classes

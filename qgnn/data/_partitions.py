@@ -9,7 +9,7 @@ from torch_geometric.utils import k_hop_subgraph, to_scipy_sparse_matrix
 
 from qgnn._support.sparse import is_sparse, take_rows
 
-_MASKS = ("train_mask", "val_mask", "test_mask")
+MASKS = ("train_mask", "val_mask", "test_mask")
 
 
 def partition(graph: Data, count: int, hops: int) -> list[Data]:
@@ -30,8 +30,8 @@ def _part(graph: Data, core: Tensor, hops: int) -> Data:
     owned = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
     x = take_rows(graph.x, nodes) if is_sparse(graph.x) else graph.x[nodes]
     part = Data(
-        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & owned for m in _MASKS if m in graph}
+        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & owned for m in MASKS if m in graph}
     )
-    if graph.edge_weight is not None:
-        part.edge_weight = graph.edge_weight[kept]
-    return part
+    return part.update(
+        {key: graph[key][kept] for key in ("edge_weight", "edge_attr") if key in graph}
+    )

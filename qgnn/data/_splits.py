@@ -1,7 +1,10 @@
-"""Seeded splits of labelled nodes."""
+"""Seeded splits of labelled nodes and graphs."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from sklearn.model_selection import KFold, StratifiedKFold
 from torch import Tensor
 
 from qgnn._support.checks import check_range
@@ -31,3 +34,42 @@ def split_by_fraction(
         val[members[1 : 1 + n_val]] = True
         test[members[1 + n_val : 1 + n_val + n_test]] = True
     return {"train_mask": (y >= 0) & ~(val | test), "val_mask": val, "test_mask": test}
+
+
+def split_by_fold(
+    labels: np.ndarray | None, count: int, fold: int, folds: int, seed: int
+) -> np.ndarray:
+    """Return each graph's stage: one fold tests, and the next validates. ``labels`` stratify."""
+    if count < folds:
+        raise ValueError(
+            f"There are {count} labelled graphs, too few for {folds} folds. Pass more graphs, or "
+            "split='test' to score a trained model on all of them."
+        )
+    stratifies = labels is not None and np.unique(labels, return_counts=True)[1].max() >= folds
+    splitter = (StratifiedKFold if stratifies else KFold)(folds, shuffle=True, random_state=seed)
+    stages = np.full(count, "train", object)
+    for index, (_, members) in enumerate(splitter.split(stages, labels)):
+        stages[members] = {0: "test", 1: "val"}.get((index - fold) % folds, "train")
+    return stages
+
+
+def split_by_group(groups: Sequence[str], fold: int, folds: int, seed: int) -> np.ndarray:
+    """Return each graph's stage, so that no group is in two. The sizes are those of folds.
+
+    Groups are dealt out in a seeded order. One that would fill half of a held-out set trains, as
+    in the balanced scaffold split of Yang et al. (2019).
+    """
+    _, group_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    share = max(1, len(groups) // folds)
+    room, stages = {"test": share, "val": share}, np.full(len(sizes), "train", object)
+    for group in np.random.RandomState([seed, fold]).permutation(len(sizes)):
+        fitting = (stage for stage, left in room.items() if sizes[group] <= left)
+        if sizes[group] <= max(1, share / 2) and (stage := next(fitting, None)):
+            stages[group] = stage
+            room[stage] -= sizes[group]
+    if len(set(stages)) < 3:
+        raise ValueError(
+            f"The molecules have {len(sizes)} scaffold(s), and too few of them are rare enough to "
+            "validate and test on. Pass split='random'."
+        )
+    return stages[group_of]

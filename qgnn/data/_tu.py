@@ -1,36 +1,47 @@
-"""The graph classification data sets of TUDataset."""
+"""The data sets of TUDataset, by name."""
 
 import re
+from pathlib import Path
 
-import torch
-from torch_geometric.data import Data, InMemoryDataset
+from torch_geometric.data import Data
 from torch_geometric.datasets import TUDataset
-from torch_geometric.io import read_tu_data
 
 from qgnn._support.files import PathLike
+from qgnn.data._collections.collection import Collection
+from qgnn.data._collections.read import read_collection, targets_of, valid_graphs
+from qgnn.data._collections.tu import MARK
 from qgnn.data._sources import download_zip, raw_folder
 
 
 def load_graphs(name: str, root: PathLike | None = None, attributes: bool = True) -> list[Data]:
-    """Return the graphs of a TU data set such as ``"MUTAG"``, each with ``x`` and a class ``y``.
+    """Return the graphs of a TU data set such as ``"MUTAG"``, as :func:`read_graphs` gives them.
 
     Files are found or downloaded as by :func:`load_dataset`. Nodes without features get a constant.
     ``attributes=False`` keeps only their one-hot labels, as most published results do.
     """
-    if not re.fullmatch(r"\w[\w-]*", name):
-        raise ValueError(f"{name!r} is not the name of a TU data set; pass one such as 'MUTAG'.")
+    found = named_collection(name, root, attributes)
+    return valid_graphs(found, targets_of(found, None, None))
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(r"\w[\w-]*", text))
+
+
+def named_collection(name: str, root: PathLike | None, attributes: bool) -> Collection:
+    folder = named_folder(name, root)
+    return read_collection(folder, attributes=attributes, select=folder.parent.name)
+
+
+def named_folder(name: str, root: PathLike | None, download: bool = True) -> Path:
+    if not is_name(name):
+        raise ValueError(
+            f"{name!r} is not the name of a TU data set; pass one such as 'MUTAG', or use "
+            "read_graphs for a file."
+        )
     name = name.upper() if name.upper() in ("MUTAG", "PROTEINS") else name
-    files = [f"{name}_{part}.txt" for part in ("A", "graph_indicator", "graph_labels")]
-    folder = raw_folder(name, files, f"{TUDataset.url}/{name}.zip", root, download_zip)
-    collection = InMemoryDataset()
-    try:
-        collection._data, collection.slices, sizes = read_tu_data(str(folder), name)
-        graphs = [collection.get(index) for index in range(len(collection))]
-    except (AssertionError, IndexError, RuntimeError, ValueError) as error:
-        raise ValueError(f"The files in {folder} are damaged ({error}). Get them again.") from error
-    first = 0 if attributes else sizes["num_node_attributes"]
-    features = [graph.x[:, first:] if graph.num_features > first else None for graph in graphs]
-    return [
-        Data(torch.ones(graph.num_nodes, 1) if x is None else x, graph.edge_index, y=graph.y)
-        for graph, x in zip(graphs, features, strict=True)
-    ]
+    files, url = [f"{name}_A.txt", name + MARK], f"{TUDataset.url}/{name}.zip"
+    return raw_folder(name, files, url, root, download_zip if download else _refuse_download)
+
+
+def _refuse_download(*_: object) -> None:
+    raise FileNotFoundError("it was not asked for")

@@ -69,5 +69,11 @@ def largest_component_of(graph: Data) -> Data:
     kept.node_names = [names[node] for node in kept.n_id.tolist()]
     if "display_names" in graph:
         kept.display_names = [graph.display_names[node] for node in kept.n_id.tolist()]
-    kept.update({key: graph[key] for key in ("class_names", "summary", "read_as") if key in graph})
+    kept.update(
+        {
+            key: graph[key]
+            for key in ("class_names", "target_names", "summary", "read_as")
+            if key in graph
+        }
+    )
     return kept

@@ -1,0 +1,165 @@
+"""Which of a collection's columns are its targets, its names and its split, and their values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from qgnn.data._collections.collection import Collection
+from qgnn.data._read.numbers import numbers
+from qgnn.data._read.records import encode_labels
+from qgnn.data._read.table import MISSING, Table, is_number, key_of
+from qgnn.data._read.text import listed, shown
+from qgnn.data._targets import TRUTHS, look_like_classes
+
+Wanted = str | int | bool | Sequence[str | int] | None
+_TARGET_KEYS = ("target", "y", "label", "class")
+_ID_ENDINGS = ("id", "name", "index", "idx", "num", "no", "key", "cas", "title")
+_STAGES = {"train": "train", "training": "train", "test": "test", "testing": "test", "": ""}
+_STAGES |= dict.fromkeys(("val", "valid", "validation", "dev"), "val")
+
+
+def settle_roles(found: Collection) -> None:
+    """Set aside the columns that name the graphs or give their split."""
+    if found.table is None or found.usual_targets is not None:
+        return
+    names = {}
+    for column, cells in enumerate(found.table.cells.T):
+        title = found.titles[column]
+        if column in found.reserved:
+            continue
+        if key_of(title) in ("split", "set", "subset") and {*map(str.casefold, cells)} <= {
+            *_STAGES
+        }:
+            found.extras["split"] = [_STAGES[cell.casefold()] for cell in cells]
+        elif key_of(title) == "split" and not _is_numeric(cells):
+            row = next(row for row, cell in enumerate(cells) if cell.casefold() not in _STAGES)
+            found.table.refuse(
+                row, f"the split is {shown(cells[row])!r}. Write train, val or test."
+            )
+        elif _identifies(title, cells):
+            names[title if found.has_titles else f"column {title}"] = cells.tolist()
+        else:
+            continue
+        found.reserved.append(column)
+    found.identifiers = names | found.identifiers
+
+
+def _identifies(title: str, cells: np.ndarray) -> bool:
+    words = "".join(c if c.isalnum() else " " for c in title.casefold()).split()
+    if key_of(title) in _TARGET_KEYS:
+        return False
+    if _is_numeric(cells):
+        is_whole = all(cell.isdecimal() for cell in cells if cell)
+        is_named = bool(words) and (words[-1] in _ID_ENDINGS or words[0] == "unnamed")
+        counts = len(cells) > 2 and is_whole and all(cells) and len({*_steps(cells)} - {1}) == 0
+        is_distinct = len(set(cells)) > 0.9 * len(cells)
+        return is_whole and is_distinct and (is_named or (title.isdecimal() and counts))
+    is_named = bool(words) and words[-1].endswith(("id", "name"))
+    return is_named or len(set(cells)) > max(2, 0.9 * len(cells))
+
+
+def _steps(cells: np.ndarray) -> list[int]:
+    return np.diff([int(cell) for cell in cells]).tolist()
+
+
+def _is_numeric(cells: np.ndarray) -> bool:
+    """A column of numbers with a few other cells is one with mistakes, which are then reported."""
+    given = [cell.casefold() for cell in cells[:2000] if cell.casefold() not in MISSING]
+    return 2 * sum(is_number(cell.strip("<>=~≤≥% ")) for cell in given) > len(given)
+
+
+def candidates(found: Collection) -> list[int]:
+    """Return the columns that could be targets."""
+    if found.table is None:
+        return []
+    columns = (column for column in range(len(found.titles)) if column not in found.reserved)
+    return [c for c in columns if not {*map(str.casefold, found.table.cells[:, c])} <= MISSING]
+
+
+def target_columns(found: Collection, wanted: Wanted) -> list[int]:
+    """Without ``wanted``, columns are taken only if there is no choice to make."""
+    if wanted is False:
+        return []
+    if wanted is not None:
+        several = [wanted] if isinstance(wanted, str | int) else list(wanted)
+        columns = [column for name in several for column in _named(found, name)]
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"target names a column twice: {listed(several)}. Name each once.")
+        return columns
+    if found.usual_targets is not None or found.table is None:
+        return found.usual_targets or []
+    free = candidates(found)
+    usual = [column for column in free if key_of(found.titles[column]) in _TARGET_KEYS]
+    if len(usual) == 1 or len(free) == 1:
+        return usual or free
+    flags = {"0", "1", "0.0", "1.0", *TRUTHS, *MISSING}
+    return free if {*map(str.casefold, found.table.cells[:, free].flat)} <= flags else []
+
+
+def _named(found: Collection, wanted: str | int) -> list[int]:
+    """A name may hold commas, and otherwise they separate several."""
+    titles, text = found.titles, str(wanted).strip()
+    for same in (str, str.casefold, key_of):
+        matches = [column for column, title in enumerate(titles) if same(title) == same(text)]
+        if len(matches) > 1:
+            raise ValueError(
+                f"{found.name} has several columns like {text!r}. Set target to the number of one."
+            )
+        if matches:
+            return matches
+    places = [] if found.table is None else found.table.places.tolist()
+    if text.isdecimal() and int(text) in places:
+        return [places.index(int(text))]
+    if "," in text:
+        return [column for name in text.split(",") for column in _named(found, name)]
+    choices = [titles[column] for column in candidates(found)]
+    raise ValueError(
+        f"{found.name} has no column {text!r}. "
+        + (f"Set target to one of {listed(choices)}." if choices else "Add it, or leave it out.")
+    )
+
+
+def read_targets(found: Collection, columns: list[int], as_classes: bool | None) -> dict[str, Any]:
+    """Return ``y`` for all graphs, ``target_names``, and for classes ``class_names``.
+
+    ``as_classes`` says what whole numbers are, or None leaves that to the format and their count.
+    """
+    if not columns or found.table is None:
+        return {}
+    fields: dict[str, Any] = {"target_names": [found.titles[column] for column in columns]}
+    cells = found.table.cells[:, columns]
+    if len(columns) == 1 and not _is_numeric(cells[:, 0]):
+        y, fields["class_names"] = encode_labels(cells[:, 0].tolist())
+        _refuse_two_spellings(found.table, cells[:, 0], fields["class_names"])
+        return fields | {"y": torch.from_numpy(y)}
+    values = _with_gaps(found.table, columns, found.decimal)
+    known = values[~np.isnan(values)]
+    if as_classes is None:
+        is_stated = found.whole_numbers_are_classes and columns == found.usual_targets
+        as_classes = is_stated or look_like_classes(known)
+    if as_classes and len(columns) == 1 and not (known % 1).any():
+        texts = ["" if np.isnan(value) else str(int(value)) for value in values[:, 0]]
+        y, fields["class_names"] = encode_labels(texts)
+        return fields | {"y": torch.from_numpy(y)}
+    return fields | {"y": torch.from_numpy(values)}
+
+
+def _with_gaps(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    """Return numbers, with NaN for a gap."""
+    lowered = np.frompyfunc(str.casefold, 1, 1)(table.cells[:, columns])
+    is_gap = np.isin(lowered, list(MISSING))
+    cells = table.cells.copy()
+    truths = np.frompyfunc(TRUTHS.get, 2, 1)(lowered, table.cells[:, columns])
+    cells[:, columns] = np.where(is_gap, "0", truths)
+    filled = Table(table.name, cells, table.lines, table.places, table.delimiter)
+    return np.where(is_gap, np.nan, numbers(filled, columns, decimal))
+
+
+def _refuse_two_spellings(table: Table, cells: np.ndarray, classes: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in classes:
+        if (other := seen.setdefault(name.casefold(), name)) != name and len(name) > 1:
+            row = cells.tolist().index(name)
+            table.refuse(row, f"the class {name!r} is also written {other!r}. Write it one way.")

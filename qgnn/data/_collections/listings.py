@@ -1,0 +1,65 @@
+"""Several graphs in one file of graph6, GraphML, GML or JSON."""
+
+import numpy as np
+
+from qgnn.data._collections.collection import Collection, Column
+from qgnn.data._read.listing import Listing
+from qgnn.data._read.numbers import numbers
+from qgnn.data._read.records import encode_labels
+from qgnn.data._read.table import MISSING, Table, is_number, key_of
+
+# Whole numbers under these names are codes, and not amounts.
+_KIND_KEYS = ("label", "type", "kind", "class", "category", "element", "atom", "bond")
+_NAME_KEYS = ("id", "name", "key", "title")
+
+
+def collected(name: str, listings: list[Listing], decimal: str | None) -> Collection:
+    """Attributes of nodes and edges become features: numbers as they are, and words as kinds."""
+    sizes = np.array([len(listing.names) for listing in listings])
+    starts = sizes.cumsum() - sizes
+    edges = np.hstack([each.edges + start for each, start in zip(listings, starts, strict=True)])
+    counts = [listing.edges.shape[1] for listing in listings]
+    one_way = np.repeat([bool(listing.directed) for listing in listings], counts)
+    forwards, backwards = (ends[0] * sizes.sum() + ends[1] for ends in (edges, edges[::-1]))
+    mirrored = np.flatnonzero(~one_way & ~np.isin(backwards, forwards))
+    rows = np.concatenate([np.arange(edges.shape[1]), mirrored])
+
+    of_nodes = _columns(name, "node", [each.attributes for each in listings], sizes, decimal)
+    of_edges = _columns(name, "edge", [each.edge_attributes for each in listings], counts, decimal)
+    found = Collection(
+        name,
+        listings[0].read_as,
+        sizes,
+        np.hstack([edges, edges[::-1, mirrored]]),
+        of_nodes,
+        [column._replace(values=column.values[rows]) for column in of_edges],
+    )
+    found.add_records([listing.about for listing in listings])
+    return found
+
+
+def _columns(
+    name: str,
+    part: str,
+    attributes: list[dict[str, dict[int, str]]],
+    counts: list[int] | np.ndarray,
+    decimal: str | None,
+) -> list[Column]:
+    columns = []
+    for key in sorted({key for each in attributes for key in each}):
+        texts = [
+            each.get(key, {}).get(index, "")
+            for each, count in zip(attributes, counts, strict=True)
+            for index in range(count)
+        ]
+        given = [text for text in texts if text.casefold() not in MISSING]
+        if not given or key_of(key) in _NAME_KEYS:
+            continue
+        is_code = key_of(key).endswith(_KIND_KEYS) and all(t.lstrip("-").isdecimal() for t in given)
+        if is_code or 2 * sum(map(is_number, given)) <= len(given):
+            columns.append(Column(f"{part} {key}", *encode_labels(texts)))
+            continue
+        cells = np.array(texts, object)[:, None]
+        table = Table.numbered(f"{name}, attribute {key}, counting {part}s as lines", cells, ",")
+        columns.append(Column(f"{part} {key}", numbers(table, [0], decimal)[:, 0]))
+    return columns

@@ -1,0 +1,160 @@
+"""``read_graphs``."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch_geometric.data import Data
+
+from qgnn._support.files import PathLike
+from qgnn._support.warnings import warn
+from qgnn.data._collections import listings, ogb, tables, tu
+from qgnn.data._collections.collection import Collection
+from qgnn.data._collections.folder import Folder, opened
+from qgnn.data._collections.labels import Wanted, read_targets, settle_roles, target_columns
+from qgnn.data._read.recognise import read_listings
+from qgnn.data._read.source import Options, Source
+from qgnn.data._read.text import listed
+from qgnn.data._targets import REGRESSION, check_task
+
+_MOST_PROBLEMS = 60
+
+
+def read_graphs(
+    path: PathLike,
+    target: str | int | bool | Sequence[str | int] | None = None,
+    *,
+    task: str | None = None,
+    smiles: str | int | None = None,
+    one_hot: bool = True,
+    attributes: bool = True,
+    select: str | int | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    comments: str | None = None,
+) -> list[Data]:
+    """Read molecules or other graphs, each with its targets.
+
+    Each graph has ``x`` with ``feature_names``, ``edge_index``, and ``row``, its place in the file
+    from 0. Where the file gives them it also has ``edge_attr`` with ``edge_feature_names``, ``y``
+    with ``target_names``, ``smiles``, atomic numbers ``z`` and its ``split``. A class is a ``y`` of
+    shape ``[1]`` that indexes ``class_names``, or is -1 if it is unknown. Other targets are floats
+    ``[1, T]``, with NaN for a gap. Invalid molecules are left out, and a warning names their lines.
+
+    Args:
+        path: A table of SMILES, an SD file, a TU or OGB folder or its archive, or several graphs
+            in one file of graph6, GraphML, GML or JSON.
+        target: The column to predict, by name or by number from 1; several; or False for none. By
+            default it is taken only if the file leaves no choice.
+        task: ``"classification"`` reads whole numbers as classes, and ``"regression"`` as amounts.
+            By default they are classes if there are at most twelve, which recur.
+        smiles: The column of SMILES, if its name does not say so.
+        one_hot: Give each kind of node or edge a column. False gives whole numbers, as for an
+            ``Embedding``.
+        attributes: False leaves out a TU data set's attributes, and keeps its labels.
+        select: The sheet of a workbook, or the data set of a folder that holds several.
+        header, delimiter, decimal, encoding, comments: As in :func:`read_graph`.
+
+    >>> from pathlib import Path
+    >>> _ = Path("boiling.csv").write_text("smiles,celsius\\nCCO,78.4\\nc1ccccc1,80.1\\n")
+    >>> ethanol, benzene = read_graphs("boiling.csv")
+    >>> benzene.num_nodes, benzene.y, benzene.target_names
+    (6, tensor([[80.1000]]), ['celsius'])
+    """
+    check_task(task)
+    text = {"header": header, "delimiter": delimiter, "encoding": encoding, "comments": comments}
+    found = read_collection(path, smiles, attributes, select=select, decimal=decimal, **text)
+    return valid_graphs(found, targets_of(found, target, task), one_hot)
+
+
+def valid_graphs(found: Collection, targets: dict[str, Any], one_hot: bool = True) -> list[Data]:
+    graphs = [graph for graph in found.graphs(one_hot) if graph.row not in found.problems]
+    for graph in graphs if targets else ():
+        y = targets["y"][graph.row : graph.row + 1].clone()
+        graph.update(targets | {"y": y.to(torch.get_default_dtype()) if y.dim() == 2 else y})
+    return graphs
+
+
+def targets_of(found: Collection, target: Wanted, task: str | None) -> dict[str, Any]:
+    columns = target_columns(found, target)
+    return read_targets(found, columns, None if task is None else task != REGRESSION)
+
+
+def read_collection(
+    path: PathLike, smiles: str | int | None = None, attributes: bool = True, **options: Any
+) -> Collection:
+    place, given = Path(path).expanduser(), Options(**options)
+    if not place.exists():
+        raise FileNotFoundError(f"There is no file or folder {path}. Check the name.")
+    with opened(_with_its_siblings(place), given) as folder:
+        if folder is not None:
+            found = _from_folder(folder, attributes, place.name if place.is_file() else "")
+        else:
+            found = _from_file(Source(path, given), smiles)
+    found.decimal = given.decimal
+    settle_roles(found)
+    _report_invalid(found)
+    logging.getLogger("qgnn").info("%s: %s", path, found.summary)
+    return found
+
+
+def _with_its_siblings(path: Path) -> Path:
+    """One file of a TU or OGB data set stands for its folder."""
+    name = path.name.removesuffix(".gz")
+    is_tu = name.endswith(("_A.txt", tu.MARK))
+    is_ogb = name in ("edge.csv", ogb.MARK) and any(path.parent.glob(f"{ogb.MARK}*"))
+    return path.parent if path.is_file() and (is_tu or is_ogb) else path
+
+
+def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collection:
+    marks = {
+        member.removesuffix(mark): mark
+        for member in sorted(folder.members)
+        for mark in (tu.MARK, ogb.MARK)
+        if member.endswith(mark)
+    }
+    if not marks:
+        raise ValueError(
+            f"{folder.name} holds no TU data set (NAME{tu.MARK}) and none of OGB's ({ogb.MARK}). "
+            "Pass a folder that does, or a single file, which may be packed with gzip."
+        )
+    names = {prefix: Path(prefix.removesuffix("raw/")).name for prefix in marks}
+    wanted = folder.options.select or given_file.partition("_A.txt")[0].removesuffix(tu.MARK)
+    chosen = [prefix for prefix in marks if wanted in (prefix, names[prefix])]
+    chosen = chosen if chosen or folder.options.select else list(marks)
+    if len(chosen) != 1:
+        choices = list(names.values()) if len({*names.values()}) == len(names) else list(names)
+        raise ValueError(
+            f"{folder.name} holds the data sets {listed(choices)}. Pass the folder of one, or "
+            f"select={choices[0]!r}."
+        )
+    (prefix,) = chosen
+    is_tu = marks[prefix] == tu.MARK
+    return tu.read(folder, prefix, attributes) if is_tu else ogb.read(folder, prefix)
+
+
+def _from_file(source: Source, smiles: str | int | None) -> Collection:
+    if tables.is_sdf(source):
+        return tables.read_sdf(source)
+    if smiles is None and (several := read_listings(source)):
+        return listings.collected(source.name, several, source.options.decimal)
+    return tables.read_smiles(source, smiles)
+
+
+def _report_invalid(found: Collection) -> None:
+    places: dict[str, list[int]] = {}
+    for index, problem in sorted(found.problems.items())[:_MOST_PROBLEMS]:
+        places.setdefault(problem, []).append(
+            index + 1 if found.lines is None else found.lines[index]
+        )
+    unit, more = "graph" if found.lines is None else "line", len(found.problems) - _MOST_PROBLEMS
+    parts = [f"{problem} in {unit}(s) {', '.join(map(str, at))}" for problem, at in places.items()]
+    reasons = "; ".join(parts + [f"and {more:,} more"] * (more > 0))
+    if len(found.problems) == len(found.sizes):
+        raise ValueError(f"{found.name} holds nothing valid: {reasons}. Mend those.")
+    if found.problems:
+        warn(f"{found.name}: {len(found.problems):,} invalid row(s) left out, with {reasons}.")

@@ -1,0 +1,143 @@
+"""Files of molecules: a table with a column of SMILES, or an SD file."""
+
+import io
+import re
+from typing import Any
+
+from rdkit import Chem, rdBase
+
+from qgnn.data._collections.collection import Collection
+from qgnn.data._collections.molecules import collected, parsed
+from qgnn.data._read.recognise import read_rows
+from qgnn.data._read.source import Source
+from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number, key_of
+from qgnn.data._read.text import listed, shown
+
+_SAMPLE = 60
+
+
+def is_sdf(source: Source) -> bool:
+    is_text = not source.content.startswith(b"PK")
+    return is_text and (source.ends_in(".sdf", ".mol") or source.has(r" V[23]000 *$"))
+
+
+def read_sdf(source: Source) -> Collection:
+    with rdBase.BlockLogs():
+        molecules = list(Chem.ForwardSDMolSupplier(io.BytesIO(source.text.encode())))
+    if not molecules:
+        raise ValueError(f"{source.name} holds no molecule. Pass an SD file that does.")
+    records = [_fields(molecule) for molecule in molecules]
+    found = collected(source.name, "an SD file", (m or "no valid molecule" for m in molecules))
+    found.add_records(records)
+    found.identifiers["smiles"] = [Chem.MolToSmiles(m) if m else "" for m in molecules]
+    found.extras["smiles"] = found.identifiers["smiles"]
+    return found
+
+
+def _fields(molecule: Any) -> dict[str, str]:
+    if molecule is None:
+        return {}
+    title = {"name": name} if (name := molecule.GetProp("_Name").strip()) else {}
+    return title | {key: molecule.GetProp(key).strip() for key in molecule.GetPropNames()}
+
+
+def read_smiles(source: Source, column: str | int | None) -> Collection:
+    kind, table = _rows(source)
+    header, body = _split_header(table, source.options.header, column)
+    place = (
+        _smiles_column(body, header) if column is None else body.column(column, header, "smiles")
+    )
+    titles = [body.title(each, header) for each in range(body.cells.shape[1])]
+    texts = body.cells[:, place].tolist()
+
+    read_as = f"{kind} with SMILES in column {shown(titles[place])}"
+    found = collected(source.name, read_as, map(parsed, texts))
+    found.table, found.titles, found.reserved = body, titles, [place]
+    found.has_titles, found.lines = header is not None, body.lines
+    found.identifiers[titles[place] if header else "smiles"] = found.extras["smiles"] = texts
+    return found
+
+
+def _rows(source: Source) -> tuple[str, Table]:
+    # In a .smi file, all after the first blank is the name, unless a header says otherwise.
+    if source.ends_in(".smi") and not source.has(r"\A\s*(\w*smiles|\S+[\t,;])"):
+        source.text = re.sub(r"(?m)^ *([^\s#]\S*) +", "\\1\t", source.text)
+    kind, table = read_rows(source)
+    if not isinstance(table, Table):
+        raise ValueError(f"{source.name} holds {kind}, which are one graph. Use read_graph.")
+    return kind, table
+
+
+def _is_smiles(cell: str) -> bool:
+    return not isinstance(parsed(cell), str)
+
+
+def _names_smiles(cell: str) -> bool:
+    return "smiles" in cell.casefold() or key_of(cell) in ("smile", "smi")
+
+
+def _split_header(
+    table: Table, has_header: bool | None, column: str | int | None
+) -> tuple[list[str] | None, Table]:
+    """The header is the last of the fullest rows above the first that holds a molecule."""
+    if has_header is False:
+        return None, table
+    top = table.cells[:MOST_TITLE_ROWS]
+    wanted = key_of(column) if isinstance(column, str) and not column.isdecimal() else None
+    named = [
+        row
+        for row, cells in enumerate(top)
+        if any(key_of(cell) == wanted if wanted else _names_smiles(cell) for cell in cells)
+    ]
+    if named:
+        row = max(named, key=lambda row: ((top[row] != "").sum(), -row))
+    else:
+        table = table.without_titles()
+        place = (
+            _smiles_column(table, None) if column is None else table.column(column, None, "smiles")
+        )
+        # A first row with a number, or alone with a word, may be an invalid molecule.
+        first = table.cells[0]
+        if not has_header and (_is_smiles(first[place]) or any(map(is_number, first))):
+            return None, table
+        if not has_header and not re.fullmatch(r"[^\W\d][\w .-]+", first[place]):
+            return None, table
+        row = 0
+    header, body = table.rows(slice(row, None)).trimmed().split_header()
+    if not len(body):
+        table.refuse(row, "there are no rows below the header. Pass a file that holds data.")
+    if not header[-1]:
+        if header[0] and (body.cells[:, -1] != "").all():
+            shifted = ["", *header[:-1]]
+            # R leaves out the corner cell.
+            if any(map(_is_smiles, body.cells[0, list(map(_names_smiles, shifted))])):
+                return shifted, body
+        body.refuse(int((body.cells[:, -1] != "").argmax()), TOO_MANY_CELLS)
+    return header, body
+
+
+def _smiles_column(body: Table, header: list[str] | None) -> int:
+    found = [column for column, title in enumerate(header or ()) if _names_smiles(title)]
+    found = [column for column in found if key_of(header[column]) == "smiles"] or found  # type: ignore[index]
+    if not found:
+        found = [column for column in range(body.cells.shape[1]) if _holds_smiles(body, column)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        titles = [body.title(column, header) for column in found]
+        raise ValueError(
+            f"{body.name} has SMILES in the columns {listed(titles)}. Pass smiles={titles[0]!r}, "
+            "or another."
+        )
+    raise ValueError(
+        f"{body.name} has no column of SMILES. Pass smiles with its name. If the file is one "
+        "graph, use read_graph."
+    )
+
+
+def _holds_smiles(body: Table, column: int) -> bool:
+    """Single letters such as N, B and F are molecules too, but are likelier to be classes."""
+    cells = [cell for cell in body.cells[:_SAMPLE, column] if cell.casefold() not in MISSING]
+    valid = [cell for cell in cells if _is_smiles(cell)]
+    is_varied = 3 * sum(len(cell) > 1 for cell in valid) > len(valid) or body.cells.shape[1] == 1
+    return bool(valid) and 2 * len(valid) >= len(cells) and is_varied

@@ -1,0 +1,146 @@
+"""The graphs of a ``GraphDataModule`` as they were given: in a file, or as a list."""
+
+import copy
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch_geometric.data import Data
+
+from qgnn.data._collections.collection import Collection
+from qgnn.data._collections.labels import Wanted, candidates
+from qgnn.data._collections.read import read_collection, targets_of, valid_graphs
+from qgnn.data._read.text import listed, shown
+from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
+from qgnn.data._tu import is_name, named_collection
+
+_READER = ("smiles", "one_hot", "select", "header", "delimiter", "decimal", "encoding", "comments")
+
+
+class ListedGraphs:
+    """``paths`` are the arguments that find the same graphs again from any folder."""
+
+    is_file = False
+
+    def __init__(self, graphs: Sequence[Data]) -> None:
+        self.graphs = [graphs] if isinstance(graphs, Data) else list(graphs)
+        if not self.graphs or not all(isinstance(g, Data) and "x" in g for g in self.graphs):
+            raise ValueError("Pass at least one PyG Data, and give every graph features x.")
+        self.paths: dict[str, str] = {}
+
+    @property
+    def summary(self) -> str:
+        return f"{len(self.graphs):,} graphs"
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells these graphs from others."""
+        sizes = [(graph.num_nodes, graph.num_edges, float(graph.x.sum())) for graph in self.graphs]
+        return hashlib.sha256(
+            repr([sizes, self.graphs[0].get("feature_names")]).encode()
+        ).hexdigest()[:16]
+
+    @property
+    def identifiers(self) -> dict[str, Sequence[Any]]:
+        """The columns by which a table of predictions names the graphs."""
+        return {"graph": range(len(self.graphs))}
+
+    def targets(self, known: dict[str, Any]) -> dict[str, Any]:
+        """Return ``y`` with one row for each graph, and the names that go with it."""
+        rows = [torch.as_tensor(graph.y).flatten() for graph in self.graphs if "y" in graph]
+        if len(rows) < len(self.graphs) or len({len(row) for row in rows}) > 1:
+            raise ValueError(
+                "Give every graph a tensor y that holds its one class, or as many targets as the "
+                "others. Write NaN where a target is unknown."
+            )
+        names = {}
+        for key in ("target_names", "class_names"):
+            names[key] = self.graphs[0].get(key)
+            if any(graph.get(key) != names[key] for graph in self.graphs):
+                raise ValueError(f"The graphs differ in their {key}. Read them from one file.")
+        return {"y": torch.stack(rows), **names}
+
+    def with_invalid_rows(self, graphs: list[Data]) -> list[Data]:
+        return graphs
+
+
+class FileGraphs(ListedGraphs):
+    is_file = True
+
+    def __init__(self, found: Collection, target: Wanted, task: str | None, one_hot: bool) -> None:
+        super().__init__(valid_graphs(found, {}, one_hot))
+        self._found, self._target, self._task = found, target, task
+
+    @property
+    def summary(self) -> str:
+        return f"{self._found.name}: {self._found.summary}"
+
+    @property
+    def identifiers(self) -> dict[str, Sequence[Any]]:
+        return {**self._found.identifiers} or {"graph": range(len(self._found.sizes))}
+
+    def targets(self, known: dict[str, Any]) -> dict[str, Any]:
+        """A trained model's targets are found by their names."""
+        found, wanted = self._found, self._target
+        wanted = known.get("targets") if wanted is None else wanted
+        reading = {CLASSES: CLASSIFICATION, VALUES: REGRESSION}.get(
+            known.get("kind", ""), self._task
+        )
+        fields = targets_of(found, wanted, reading)
+        if not fields:
+            titles = [found.titles[column] for column in candidates(found)]
+            raise ValueError(
+                f"{found.name} could have any of {listed(titles)} as its target. Pass "
+                f"target={shown(titles[-1])!r}, or another."
+                if titles
+                else f"{found.name} has no targets. Add them, or only predict."
+            )
+        fields["are_classes"] = reading == CLASSIFICATION
+        return fields | {"y": fields["y"][[graph.row for graph in self.graphs]]}
+
+    def with_invalid_rows(self, graphs: list[Data]) -> list[Data]:
+        """The smallest graph stands in for each, marked so that its prediction is left empty."""
+        if not self._found.problems:
+            return graphs
+        by_row, smallest = {g.row: g for g in graphs}, min(graphs, key=lambda g: g.num_nodes)
+        return [
+            copy.copy(by_row.get(row, smallest)).update({"is_invalid": row not in by_row})
+            for row in range(len(self._found.sizes))
+        ]
+
+
+def source_of(
+    dataset: str | Path | Sequence[Data],
+    root: str | None,
+    attributes: bool,
+    target: Wanted,
+    task: str | None,
+    reader: dict[str, Any],
+) -> ListedGraphs:
+    if unknown := sorted(set(reader) - set(_READER)):
+        raise ValueError(f"reader has {listed(unknown)}, and takes only {', '.join(_READER)}.")
+    if not isinstance(dataset, str | Path):
+        if reader or target is not None:
+            raise ValueError("target and reader apply to a file only. Pass one as dataset too.")
+        return ListedGraphs(dataset)
+    options = {key: value for key, value in reader.items() if key != "one_hot"}
+    paths: dict[str, Any] = {"dataset": dataset}
+    if isinstance(dataset, str) and is_name(dataset) and not _is_here(dataset, root):
+        found, paths = named_collection(dataset, root, attributes), {"root": root}
+    else:
+        found = read_collection(dataset, attributes=attributes, **options)
+    source = FileGraphs(found, target, task, reader.get("one_hot", True))
+    source.paths = {key: str(Path(p).expanduser().resolve()) for key, p in paths.items() if p}
+    return source
+
+
+def _is_here(name: str, root: str | None) -> bool:
+    """A bare word is a TU data set's name, unless it is a file or a data set's folder here."""
+    marks = ("*_graph_indicator.txt", "num-node-list.csv*")
+    found = (
+        file for inner in ("", "*/") for mark in marks for file in Path(name).glob(inner + mark)
+    )
+    return Path(name).is_file() or (root is None and any(found))

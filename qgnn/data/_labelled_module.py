@@ -1,0 +1,137 @@
+"""What the DataModules of labelled nodes and graphs share: their side of a task's contract."""
+
+from typing import Any
+
+from lightning import LightningDataModule
+from torch import Tensor
+
+from qgnn._support.checks import check_choice
+from qgnn.data._targets import (
+    CLASSES,
+    CLASSIFICATION,
+    FLAGS,
+    RECORDED,
+    REGRESSION,
+    VALUES,
+    Targets,
+    check_task,
+)
+
+_METRICS = {CLASSES: ("acc", "auc"), FLAGS: ("auc", "acc"), VALUES: ("rmse", "mae")}
+# The entries of a trained model's record that decide how data is served.
+_DECISIVE = (
+    *("kind", "targets", "classes", "nodes", "moments"),
+    *("features", "features_moments", "edge_features", "edge_features_moments"),
+)
+
+
+class LabelledDataModule(LightningDataModule):
+    """Serves targets in the form that a task needs, and features as a trained model knows them."""
+
+    _of: str
+    _targets: Targets | None
+    # Why there is nothing to train or score on.
+    _obstacle: ValueError | None = None
+    _prefers_auc = False
+
+    def __init__(
+        self, task: str | None, metric: str | None, trained_on: dict[str, Any] | None
+    ) -> None:
+        super().__init__()
+        check_task(task)
+        check_choice("metric", metric, (None, "acc", "auc", "rmse", "mae"))
+        self._task, self._metric, self._given_record = task, metric, trained_on or {}
+        self._given_task, self._known = task, self._given_record
+
+    @property
+    def num_classes(self) -> int:
+        """The outputs that a classifier needs: one for each class, or each yes-or-no label."""
+        return self._outputs_for(CLASSIFICATION)
+
+    @property
+    def num_targets(self) -> int:
+        """The outputs that a regressor needs."""
+        return self._outputs_for(REGRESSION)
+
+    @property
+    def num_outputs(self) -> int:
+        """The outputs that the targets need, as classes or numbers, whichever they are."""
+        return self._outputs_for(None)
+
+    @property
+    def metric(self) -> str:
+        """The score that chooses epochs, and that ``evaluate`` and ``tune`` report."""
+        targets = self._targets
+        if targets is None:
+            return self._metric or "acc"
+        is_binary = targets.kind == CLASSES and targets.num_outputs == 2
+        usual = "auc" if self._prefers_auc and is_binary else _METRICS[targets.kind][0]
+        return self._metric or usual
+
+    @metric.setter
+    def metric(self, name: str) -> None:
+        self._metric = name
+
+    @property
+    def _kind_of_targets(self) -> str | None:
+        return self._known.get("kind") if self._targets is None else self._targets.kind
+
+    def _has_targets_of(self, known: dict[str, Any]) -> bool:
+        """Whether a model with that record could go on training here with the outputs it has."""
+        self._follow(self._task, {key: known[key] for key in known if key not in RECORDED})
+        targets = self._targets
+        if targets is None or targets.names != known.get("targets"):
+            return targets is None
+        is_same_kind = (targets.kind == VALUES) == (known["kind"] == VALUES)
+        return is_same_kind and set(targets.classes or ()) <= set(known.get("classes") or ())
+
+    def _follow(self, task: str | None, known: dict[str, Any]) -> None:
+        """Serve a model of that ``task``. ``known`` is its record, if it has been trained."""
+        task, known = task or self._given_task, known or self._given_record
+        if not self._already_serves(task, known):
+            self._task, self._known = task, known
+            self._prepare()
+
+    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
+        """Preparing again takes time, and would undo what a user has changed in the data."""
+        if known == self._known and (task == self._task or known.get("kind")):
+            return True
+        if self._targets is None:
+            return self._obstacle is None and known == self._known
+        if known:
+            described = self._described()
+            return all(known.get(key) == described.get(key) for key in _DECISIVE)
+        served = REGRESSION if self._targets.kind == VALUES else CLASSIFICATION
+        return not self._known and task == served
+
+    def _outputs_for(self, task: str | None) -> int:
+        kind = self._known.get("kind")
+        if not kind or (task and (task == REGRESSION) != (kind == VALUES)):
+            self._follow(task, {})
+        return self._known.get("outputs") or self._labelled().num_outputs
+
+    def _labelled(self) -> Targets:
+        if self._targets is None:
+            raise self._obstacle or ValueError("The data has no targets. Set y.")
+        return self._targets
+
+    def _check_metric(self) -> None:
+        targets = self._labelled()
+        if self.metric not in _METRICS[targets.kind]:
+            choices = " or ".join(map(repr, _METRICS[targets.kind]))
+            raise ValueError(f"metric={self.metric!r} does not suit these targets. Use {choices}.")
+        if self.metric == "auc" and targets.kind == CLASSES and targets.num_outputs != 2:
+            raise ValueError(
+                f"metric='auc' is for two classes, not {targets.num_outputs}. Use 'acc'."
+            )
+
+    def _prepare(self) -> None:
+        """Set the targets and features that are served, as ``_task`` and ``_known`` demand."""
+        raise NotImplementedError
+
+    def _described(self) -> dict[str, Any]:
+        """Return the record of a model that is trained on this data, as plain values."""
+        raise NotImplementedError
+
+    def _training_targets(self) -> Tensor:
+        raise NotImplementedError

@@ -1,0 +1,154 @@
+"""What a model is to predict: one class, several yes-or-no labels, or numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.checks import check_choice
+from qgnn.data._read.table import is_number
+from qgnn.data._read.text import listed
+
+CLASSES, FLAGS, VALUES = "classes", "flags", "values"
+CLASSIFICATION, REGRESSION = "classification", "regression"
+TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+RECORDED = "kind", "outputs", "targets", "classes"
+_MOST_CLASSES = 12
+
+
+def look_like_classes(numbers: np.ndarray) -> bool:
+    """Whole numbers are taken for classes if they are yes or no, or a few that each recur."""
+    kinds = set(np.unique(numbers).tolist())
+    return kinds <= {-1, 0, 1} or len(kinds) <= min(_MOST_CLASSES, len(numbers) / 3)
+
+
+def check_task(task: str | None) -> None:
+    check_choice("task", task, (None, CLASSIFICATION, REGRESSION))
+
+
+def not_classes(y: Tensor, of: str) -> ValueError:
+    """``of`` is ``"Graph"`` or ``"Node"``."""
+    known = y[~y.isnan()]
+    fractions = known[known % 1 != 0]
+    example = fractions[0] if len(fractions) else known[known.abs().argmax()]
+    return ValueError(
+        f"The targets are numbers such as {float(example):g}, and not "
+        + ("classes" if y.shape[1] == 1 else "yes-or-no labels")
+        + f". Use qgnn.training.{of}Regressor to predict them"
+        + ", or pass task='classification'" * (y.shape[1] == 1 and not len(fractions))
+        + "."
+    )
+
+
+@dataclass(frozen=True)
+class Targets:
+    """``y`` is ``[n]`` for classes, with -1 for a gap. Otherwise it is ``[n, T]``, with NaN."""
+
+    kind: str
+    y: Tensor
+    names: list[str] | None = None
+    classes: list[str] | None = None
+
+    @property
+    def counts(self) -> Tensor:
+        """How many labels each row has."""
+        return (self.y >= 0).long() if self.kind == CLASSES else (~self.y.isnan()).sum(1)
+
+    @property
+    def num_outputs(self) -> int:
+        if self.kind != CLASSES:
+            return self.y.shape[1]
+        return len(self.classes or ()) or int(self.y.max()) + 1
+
+    def rows(self, picked: Any) -> Tensor:
+        y = self.y[picked]
+        return y if self.kind == CLASSES else y.to(torch.get_default_dtype())
+
+    def described(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps of them."""
+        values = self.kind, self.num_outputs, self.names, self.classes
+        return dict(zip(RECORDED, values, strict=True))
+
+
+def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Targets:
+    """Bring ``y`` to the form that a task needs.
+
+    Args:
+        given: Has ``y`` with one row for each graph or node, and from a file its names. With
+            ``are_classes``, the user has said that its whole numbers are.
+        task: What the model does, or None to follow the data.
+        known: What a trained model records of its own targets, which these must then follow.
+        of: ``"Graph"`` or ``"Node"``, for messages.
+    """
+    y, names, classes = (given.get(key) for key in ("y", "target_names", "class_names"))
+    y = torch.as_tensor(y).reshape(len(y), -1)
+    if y.is_complex() or y.isinf().any():
+        raise ValueError("y has infinite or complex values. Write NaN where a target is unknown.")
+    kind = known.get("kind") or (
+        CLASSES if known.get("classes") else _kind(y, names, classes, task)
+    )
+    if kind == CLASSES:
+        is_free = not (known.get("classes") or given.get("are_classes"))
+        if (is_free or classes is None) and _are_amounts(y, names, classes):
+            raise not_classes(_as_numbers(y, classes, of), of)
+        return _as_classes(y[:, 0], names, classes, known.get("classes"), of)
+    values = _as_numbers(y, classes, of)
+    if kind == FLAGS and not are_flags(values):
+        raise not_classes(values, of)
+    if known.get("targets") and len(known["targets"]) != values.shape[1]:
+        raise ValueError(
+            f"The model predicts {listed(known['targets'])}, and the data has {values.shape[1]} "
+            "target(s). Give it the same ones."
+        )
+    return Targets(kind, values, known.get("targets") or names)
+
+
+def are_flags(values: Tensor) -> bool:
+    return bool(((values == 0) | (values == 1) | values.isnan()).all())
+
+
+def _kind(y: Tensor, names: list[str] | None, classes: list[str] | None, task: str | None) -> str:
+    if task == REGRESSION:
+        return VALUES
+    if y.shape[1] > 1:
+        return FLAGS if task or are_flags(y) else VALUES
+    if task:
+        return CLASSES
+    is_counted = y.is_floating_point() and not look_like_classes(y[~y.isnan()].double().numpy())
+    return VALUES if is_counted or _are_amounts(y, names, classes) else CLASSES
+
+
+def _are_amounts(y: Tensor, names: list[str] | None, classes: list[str] | None) -> bool:
+    """Whether no classifier should take them."""
+    if classes is not None:
+        return len(classes) > max(_MOST_CLASSES, len(y) / 2) and all(map(is_number, classes))
+    # A reader gives floats only for what it has found to be no classes.
+    is_read_so = bool(names) and y.is_floating_point() and not are_flags(y)
+    return is_read_so or y.shape[1] > 1 or bool((y.double().nan_to_num() % 1).any())
+
+
+def _as_classes(
+    y: Tensor, names: list[str] | None, classes: list[str] | None, known: list[str] | None, of: str
+) -> Targets:
+    if classes is None and of == "Graph" and (y < 0).any():
+        raise ValueError(f"y holds the class {int(y[y < 0][0])}. Number the classes from 0.")
+    labels = y.double().nan_to_num(-1).long()
+    if known and classes is not None:
+        # A class that the model never saw counts as no label.
+        numbers = torch.tensor([*(known.index(c) if c in known else -1 for c in classes), -1])
+        labels = numbers[labels]
+    return Targets(CLASSES, labels, names, known or classes)
+
+
+def _as_numbers(y: Tensor, classes: list[str] | None, of: str) -> Tensor:
+    if classes is None:
+        return y.double()
+    texts = [TRUTHS.get(name.casefold(), name) for name in classes]
+    if not all(map(is_number, texts)):
+        raise ValueError(
+            f"The targets are the classes {listed(classes)}, which are no numbers. Use "
+            f"qgnn.training.{of}Classifier to predict them."
+        )
+    return torch.tensor([*map(float, texts), torch.nan], dtype=torch.float64)[y.long()]
