@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -157,6 +158,27 @@ def _plot_response(eigenvalues: np.ndarray, responses: np.ndarray) -> Figure:
         axes.plot(eigenvalues, response, label=f"filter {place}")
     axes.set(xlabel="eigenvalue of Â (1 is smooth, −1 alternates)", ylabel="factor")
     axes.legend()
+    return figure
+
+
+def _plot_predictions(predicted: np.ndarray, true: np.ndarray, names: Sequence[str]) -> Figure:
+    """Both are ``[rows, targets]``, and each of the first twelve targets gets a panel."""
+    count = min(len(names), 12)
+    columns = min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(4 * columns, 4 * rows), layout="constrained")
+    for place, name in enumerate(names[:count]):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        known = ~np.isnan(true[:, place])
+        x, y = true[known, place], predicted[known, place]
+        axes.scatter(x, y, s=10, alpha=0.6, linewidths=0)
+        axes.set(xlabel="true", ylabel="predicted")
+        axes.set_aspect("equal", "datalim")
+        title = textwrap.shorten(name, 60, placeholder="…")
+        if len(x):
+            axes.axline((x[0], x[0]), slope=1, color="0.6", lw=0.8, zorder=0)
+            title += f"\nRMSE {np.sqrt(np.mean((y - x) ** 2)):.3g}"
+        axes.set_title(title, fontsize=10, parse_math=False)
     return figure
 
 

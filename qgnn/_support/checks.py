@@ -11,6 +11,10 @@ from torch import Tensor
 from qgnn._support.autograd import unwrapped
 
 
+class NotFiniteError(ValueError):
+    """An input holds NaN or infinity. Within a fit, that means that it has diverged."""
+
+
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
@@ -47,7 +51,7 @@ def check_finite(name: str, values: Tensor) -> None:
         return
     bad = (~torch.isfinite(values)).nonzero()
     if len(bad):
-        raise ValueError(
+        raise NotFiniteError(
             f"{name} has {len(bad)} NaN or infinite value(s), the first at index "
             f"{bad[0].tolist()}. Remove or fill them, for instance with torch.nan_to_num."
         )

@@ -1,6 +1,5 @@
 """Find the parts of a model that hold a backend: any module whose ``backend`` is one."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -14,15 +13,6 @@ from qgnn.backends._simulator import PropagatingGraphs, Simulator
 def holders(model: torch.nn.Module) -> list[Any]:
     """Return those parts of ``model``, each before the parts that it contains."""
     return [part for part in model.modules() if isinstance(getattr(part, "backend", None), Backend)]
-
-
-def needs_edge_attr(model: torch.nn.Module) -> bool:
-    """Whether ``model`` takes ``edge_attr``, and cannot run without it."""
-    parameter = inspect.signature(model.forward).parameters.get("edge_attr")
-    return parameter is not None and (
-        parameter.default is parameter.empty
-        or any(getattr(part, "edge_dim", None) for part in holders(model))
-    )
 
 
 def backends_of(model: torch.nn.Module) -> list[Backend]:

@@ -1,6 +1,5 @@
 """The cost of any module's forward pass, from the requests that it sends."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,9 +12,10 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.memory import MemoryLimitError, capped_at
+from qgnn._support.networks import NetworkCall
 from qgnn.backends import Backend, Request, Simulator
 from qgnn.backends._bases import Standard
-from qgnn.backends._holders import evaluating, holders, needs_edge_attr, running_on
+from qgnn.backends._holders import evaluating, holders, running_on
 from qgnn.backends._observables import Expectations, Means
 from qgnn.circuits._program import LOADING
 from qgnn.circuits._resources import tally
@@ -111,11 +111,10 @@ def call_cost(
 def _arguments(module: torch.nn.Module, data: Any) -> tuple[Sequence[Any], dict[str, Any]]:
     if not isinstance(data, Data):
         return () if data is None else data if isinstance(data, tuple) else (data,), {}
-    keywords = {"edge_attr": data.edge_attr} if needs_edge_attr(module) else {}
-    if "batch" in inspect.signature(module.forward).parameters:
-        one_graph = torch.zeros(data.num_nodes or 0, dtype=torch.long)
-        keywords["batch"] = one_graph if data.batch is None else data.batch
-    return (data.x, data.edge_index), keywords
+    call, inputs = NetworkCall(module), {"x": data.x}
+    if data.edge_attr is not None and call.takes_edge_attr(module):
+        inputs["edge_attr"] = data.edge_attr
+    return call.arranged(data, inputs, None, pools="batch" in call.arguments)
 
 
 def _request_cost(name: str, request: Request, options: CostOptions) -> list[StageCost]:

@@ -1,7 +1,9 @@
 """LightningModules, callbacks and a Trainer with defaults for graphs."""
 
-from qgnn.training._classifiers import EmbeddingClassifier, GraphClassifier, NodeClassifier
+from qgnn.training._embedding import EmbeddingClassifier
+from qgnn.training._graphs import GraphClassifier, GraphPredictor, GraphRegressor
 from qgnn.training._monitor import CircuitMonitor
+from qgnn.training._nodes import NodeClassifier, NodeRegressor
 from qgnn.training._trainer import Trainer
 from qgnn.training._unsupervised import ClusteringTask, VariationalTask
 
@@ -10,7 +12,10 @@ __all__ = [
     "ClusteringTask",
     "EmbeddingClassifier",
     "GraphClassifier",
+    "GraphPredictor",
+    "GraphRegressor",
     "NodeClassifier",
+    "NodeRegressor",
     "Trainer",
     "VariationalTask",
 ]

@@ -4,6 +4,7 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch import callbacks
@@ -15,14 +16,21 @@ from qgnn.backends._holders import backends_of
 from qgnn.nn import QuantumMethod
 
 ENTRY = "qgnn"
-_VERSION = 1
+_VERSION = 2
+# Version 1 could hold a hyperparameter as one of NumPy's numbers.
+_NUMPY_NUMBERS: list[Any] = [
+    np.float64(0).__reduce__()[0],
+    np.dtype,
+    *{type(np.dtype(code)) for code in "?bhilqBHILQefd"},
+]
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no checkpoint at {path}. Pass the path of a .ckpt file.")
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY_NUMBERS):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         # The unpickler raises whatever the stray bytes lead it to.
         raise ValueError(
@@ -37,15 +45,26 @@ def _check_version(checkpoint: Any, name: str) -> None:
     entry = checkpoint.get(ENTRY) if isinstance(checkpoint, dict) else None
     if not isinstance(entry, dict):
         raise ValueError(f"{name} was not written by qgnn. Pass a checkpoint from a qgnn run.")
-    if entry.get("version") != _VERSION:
+    if entry.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{name} has format version {entry.get('version')}, and this qgnn reads version "
-            f"{_VERSION}. Upgrade qgnn."
+            f"{name} has format version {entry.get('version')}, and this qgnn reads versions "
+            f"1 to {_VERSION}. Upgrade qgnn."
         )
 
 
+def plain(value: Any) -> Any:
+    """Replace NumPy's numbers and arrays, with which a checkpoint could not be loaded safely."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if type(value) is dict:
+        return {plain(key): plain(item) for key, item in value.items()}
+    return value
+
+
 def is_maximised(monitor: str) -> bool:
-    return monitor.endswith(("_acc", "_auc", "ari", "objective"))
+    return "_auc/" in monitor or monitor.endswith(("_acc", "_auc", "ari", "objective"))
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -60,6 +79,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         with replacing(path) as scratch:
             torch.save(checkpoint, scratch)
 
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        with torch.serialization.safe_globals(_NUMPY_NUMBERS):
+            return super().load_checkpoint(*args, **kwargs)
+
 
 class ModelCheckpoint(callbacks.ModelCheckpoint):
     """Keeps the best score when a run resumes in its own folder, even if that has moved.
@@ -69,8 +92,7 @@ class ModelCheckpoint(callbacks.ModelCheckpoint):
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        task_monitor = getattr(pl_module, "_monitor", None)
-        if self.monitor == "val_acc" and task_monitor:
+        if self.monitor == "val_acc" and (task_monitor := getattr(pl_module, "_monitor", None)):
             self.monitor, self.mode = task_monitor
             self.kth_value = torch.tensor(torch.inf if self.mode == "min" else -torch.inf)
         super().setup(trainer, pl_module, stage)
@@ -115,6 +137,7 @@ class ResumableModule(LightningModule):
             torch.distributed.all_gather_object(by_process, streams)
         checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=by_process)
         checkpoint[ENTRY]["usage"] = [astuple(backend.usage) for backend in backends_of(self)]
+        checkpoint.update(plain(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         _check_version(checkpoint, "The checkpoint")

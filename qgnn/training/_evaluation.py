@@ -14,13 +14,18 @@ from qgnn.training._checkpoints import is_maximised
 class _KeepBest(lightning.Callback):
     """Does in memory what the best checkpoint does on disk."""
 
-    def __init__(self, trainer: Any) -> None:
-        saving = trainer.checkpoint_callback
-        self._monitor, self._best = getattr(saving, "monitor", None) or trainer.monitor, -math.inf
-        self._is_maximised = (
-            saving.mode == "max" if saving and saving.monitor else is_maximised(self._monitor)
-        )
+    def __init__(self) -> None:
+        self._best = -math.inf
         self.state: dict[str, Tensor] = {}
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        saving, name = trainer.checkpoint_callback, trainer.monitor
+        given = name, "max" if is_maximised(name) else "min"
+        if saving and saving.monitor:
+            given = saving.monitor, saving.mode
+        elif name == "val_acc":
+            given = getattr(module, "_monitor", None) or given
+        self._monitor, self._is_maximised = given[0], given[1] == "max"
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
@@ -36,7 +41,7 @@ class _KeepBest(lightning.Callback):
 
 def fit_to_best(trainer: Any, model: lightning.LightningModule, data: Any) -> dict[str, float]:
     """Return the best epoch's validation scores, the ``parameters`` and the fit's ``seconds``."""
-    best = _KeepBest(trainer)
+    best = _KeepBest()
     trainer.callbacks.insert(0, best)
     start = time.perf_counter()
     trainer.fit(model, datamodule=data)

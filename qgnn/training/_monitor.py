@@ -18,7 +18,7 @@ from torch_geometric.data import Data
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
 from qgnn.backends._holders import backends_of, evaluating, simulated_exactly
-from qgnn.plots import _plot_response
+from qgnn.plots import _plot_predictions, _plot_response
 from qgnn.training._optimizers import angles_of
 
 # The projector stalls on more points.
@@ -27,6 +27,8 @@ _MOST_EMBEDDED_NODES = 10_000
 
 class CircuitMonitor(Callback):
     """Logs hyperparameters, gradient norms, angles, filters, success rates, costs and embeddings.
+
+    For a regressor it also plots the predicted against the true values.
 
     Args:
         every_n_epochs: How often to log angle histograms and success probabilities.
@@ -68,14 +70,17 @@ class CircuitMonitor(Callback):
             _log_usage(board, module, trainer.global_step)
             if trainer.current_epoch % self.every_n_epochs == 0:
                 self._log_circuits(board, trainer, module, final=False)
+                _log_predictions(board, module, "val", trainer.global_step)
 
     def on_test_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
+            _log_predictions(board, module, "test", trainer.global_step)
             _log_summary(board, module, trainer.global_step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
             self._log_circuits(board, trainer, module, final=True)
+            _log_predictions(board, module, "val", trainer.global_step)
             _log_summary(board, module, trainer.global_step)
         self._batch = None
 
@@ -122,6 +127,13 @@ def _log_usage(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> 
 def _log_summary(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
     if sentences := [backend.summary() for backend in backends_of(module)]:
         board.experiment.add_text("backend", "\n\n".join(dict.fromkeys(sentences)), step)
+
+
+def _log_predictions(board: TensorBoardLogger, module: Any, stage: str, step: int) -> None:
+    if stage in getattr(module, "_latest", ()):
+        predicted, true = (values.numpy() for values in module._latest[stage])
+        figure = _plot_predictions(predicted, true, module._target_names(true.shape[1]))
+        board.experiment.add_figure(f"predicted_against_true/{stage}", figure, step, close=False)
 
 
 def _layer_of(name: str) -> str:

@@ -6,6 +6,8 @@ import lightning
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
+_SHOWN = "train_loss", "val_acc", "val_auc", "val_rmse", "residual"
+
 
 class EpochBar(ProgressBar):
     """Counts epochs. A bar per epoch would flash by, since an epoch is often one step."""
@@ -37,7 +39,7 @@ class EpochBar(ProgressBar):
     ) -> None:
         if self._bar is not None:
             metrics = trainer.callback_metrics
-            shown = [name for name in metrics if name in ("train_loss", "val_acc", "residual")]
+            shown = [name for name in metrics if name in _SHOWN]
             self._bar.set_postfix({name: f"{metrics[name]:.3g}" for name in shown}, refresh=False)
             self._bar.update()
 

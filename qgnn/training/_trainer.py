@@ -10,6 +10,7 @@ import lightning
 from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 
 from qgnn._support.warnings import ignoring
 from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised
@@ -49,6 +50,20 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class _OwnFolderLogger(TensorBoardLogger):
+    """Makes the folder of the next free version at once, so that parallel runs get one each."""
+
+    def _get_next_version(self) -> int:
+        version = super()._get_next_version()
+        while not getattr(rank_zero_only, "rank", 0):
+            try:
+                Path(self.root_dir, f"version_{version}").mkdir(parents=True)
+                break
+            except FileExistsError:
+                version += 1
+        return version
+
+
 class Trainer(lightning.Trainer):
     """Logs to TensorBoard in ``runs/<name>/version_<n>``, with ``best.ckpt`` and ``last.ckpt``.
 
@@ -56,8 +71,8 @@ class Trainer(lightning.Trainer):
         name: The run's folder within ``default_root_dir``.
         version: The folder within that; by default the next free number.
         monitor: The metric that picks the best checkpoint. An accuracy, an AUC, ``ari`` or
-            ``objective`` is maximised, and anything else minimised. A task without ``val_acc``
-            takes its ``residual`` or ``objective`` for it.
+            ``objective`` is maximised, and anything else minimised. For ``val_acc``, a task
+            with another main score takes that: its RMSE, ROC AUC, ``residual`` or ``objective``.
         **kwargs: Any argument of Lightning's ``Trainer``. By default it runs one process on the
             CPU, and without any limit 200 epochs.
     """
@@ -87,7 +102,7 @@ class Trainer(lightning.Trainer):
         kwargs |= {key: value for key, value in _DEFAULTS.items() if kwargs.get(key) is None}
         if kwargs.get("logger") in (None, True):
             root = Path(kwargs["default_root_dir"])
-            kwargs["logger"] = TensorBoardLogger(root, name, version, default_hp_metric=False)
+            kwargs["logger"] = _OwnFolderLogger(root, name, version, default_hp_metric=False)
 
         callbacks: list[Callback] = _as_list(kwargs.get("callbacks"))
         if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, Checkpoint):

@@ -69,7 +69,7 @@ def test_resuming_gives_the_weights_of_an_unbroken_run(options):
 def test_checkpoint_loads_without_unpickling_code():
     trainer, model = fit(2)
     last = Path(trainer.log_dir) / "checkpoints/last.ckpt"
-    assert torch.load(last, weights_only=True)["qgnn"]["version"] == 1
+    assert torch.load(last, weights_only=True)["qgnn"]["version"] == 2
     loaded = NodeClassifier.load_from_checkpoint(last, network=QGCN(34, 7, 4, blocks=3))
     assert loaded.lr == 0.05
     torch.testing.assert_close(loaded.state_dict(), model.state_dict())

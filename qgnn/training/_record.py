@@ -1,0 +1,166 @@
+"""What a model has learned from its training data besides weights, and keeps in its checkpoint."""
+
+import json
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from qgnn._support.networks import NetworkCall
+from qgnn._support.sparse import HALVES
+from qgnn.data._labelled_module import LabelledDataModule
+from qgnn.data._targets import CLASSIFICATION, FLAGS, RECORDED, REGRESSION, VALUES, settled
+from qgnn.training._checkpoints import ENTRY, ResumableModule
+from qgnn.training._contract import graph_count, rows_of_targets
+
+_KEY = "trained_on"
+# A loader of a user's may never end, and this many batches give a good scale.
+_MOST_BATCHES = 1000
+
+
+class RecordingModule(ResumableModule):
+    """Keeps a record of plain values: the features' columns, the classes, and the targets' scale.
+
+    Any of qgnn's DataModules that it is later used with is made to follow that record.
+    """
+
+    network: torch.nn.Module
+    # "Graph" or "Node", and what the class is for; None follows the data.
+    _of: str
+    _task: str | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._record: dict[str, Any] = {}
+
+    @property
+    def _data(self) -> Any:
+        return getattr(self._trainer, "datamodule", None)
+
+    @property
+    def _monitor(self) -> tuple[str, str] | None:  # type: ignore[override]
+        """Lightning asks before ``setup``, so the data has yet to hear of this task."""
+        metric = "rmse" if self._task == REGRESSION else None
+        if isinstance(self._data, LabelledDataModule):
+            self._data._follow(self._task, self._record)
+            is_usual = self._task == CLASSIFICATION and self._data._kind_of_targets != FLAGS
+            metric = None if is_usual else self._data.metric
+        elif self._task is None:
+            metric = "loss"
+        return (
+            None
+            if metric is None
+            else (f"val_{metric}", "max" if metric in ("acc", "auc") else "min")
+        )
+
+    @property
+    def _recorded_kind(self) -> str | None:
+        if self._task == REGRESSION:
+            return VALUES
+        return self._record.get("kind") or getattr(self._data, "_kind_of_targets", None)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        data = self._data
+        if not isinstance(data, LabelledDataModule):
+            if stage == "fit" and self._task != CLASSIFICATION and "kind" not in self._record:
+                self._record |= self.trainer.strategy.broadcast(self._found_in_the_loader())
+            return
+        if stage == "fit" and "kind" in self._record and not data._has_targets_of(self._record):
+            # Training goes on with other targets, so only the features' columns still hold.
+            outdated = (*RECORDED, "scaling")
+            self._record = {key: v for key, v in self._record.items() if key not in outdated}
+        data._follow(self._task, self._record)
+        if stage != "predict":
+            data._check_metric()
+        if stage == "fit" and "kind" not in self._record:
+            self._record |= data._described()
+            if self._record["kind"] == VALUES:
+                self._record["scaling"] = _scaling_of(data._training_targets())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[ENTRY][_KEY] = dict(self._record)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        # In version 1, a network that could do without edge_attr was trained without it.
+        self._record = dict(checkpoint[ENTRY].get(_KEY, self._record | {"edge_attr": False}))
+        if isinstance(self._data, LabelledDataModule):
+            self._data._follow(self._task, self._record)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Without the record, these outputs would be read in other units or as classes.
+        if self._record.get("kind") in (VALUES, FLAGS):
+            text = json.dumps(self._record).encode()
+            destination[prefix + _KEY] = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (stored := state_dict.pop(prefix + _KEY, None)) is not None:
+            self._record = json.loads(bytes(stored.to(torch.uint8).tolist()))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
+        """Return which rows are scored, and the graph of the batch that each row belongs to."""
+        raise NotImplementedError
+
+    def _gives_edge_attr(self, data: Data, call: NetworkCall) -> bool:
+        """A network gets the edges' features if and only if it was trained with them."""
+        has_them = data.edge_attr is not None and call.takes_edge_attr(self.network)
+        if self.training and self._trainer is not None and self.trainer.training:
+            self._record.setdefault("edge_attr", has_them)
+        was_given = self._record.get("edge_attr", has_them)
+        if was_given and data.edge_attr is None:
+            raise ValueError(
+                "The model was trained with features of edges, which these graphs lack. Give them "
+                "the same edge_attr."
+            )
+        return was_given or "edge_attr" in call.required
+
+    def _target_names(self, count: int) -> list[str]:
+        data = getattr(self._data, "_targets", None)
+        names = self._record.get("targets") or getattr(data, "names", None)
+        return names if names and len(names) == count else [str(n + 1) for n in range(count)]
+
+    def _scaling(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the training targets' means and standard deviations."""
+        mean, spread = like.new_tensor(self._record.get("scaling", [[0], [1]]))
+        return mean, spread
+
+    def _in_units(self, outputs: Tensor) -> Tensor:
+        """A network predicts numbers in standard deviations from the training targets' mean."""
+        if "scaling" not in self._record:
+            return outputs
+        outputs = outputs.float() if outputs.dtype in HALVES else outputs
+        mean, spread = self._scaling(outputs)
+        # The check of the outputs' number comes later, with its own message.
+        return mean + spread * outputs if len(mean) == outputs.shape[1] else outputs
+
+    def _found_in_the_loader(self) -> dict[str, Any]:
+        """Look through the targets of a loader that is the user's own."""
+        loader = self.trainer.fit_loop._data_source.dataloader()
+        if not isinstance(loader, Iterable) or hasattr(loader, "__next__"):
+            # It can be read only once, so its numbers stay in their own units.
+            return {"kind": VALUES} if self._task else {}
+        rows = []
+        with torch.random.fork_rng(devices=[]):
+            for batch in islice(loader, _MOST_BATCHES):
+                count = graph_count(batch) if self._of == "Graph" else batch.num_nodes
+                rows.append(
+                    rows_of_targets(batch, count, self._of)[self._samples(batch, "train")[0]]
+                )
+        targets = settled({"y": torch.cat(rows)}, self._task, {}, self._of)
+        scaling = {"scaling": _scaling_of(targets.y)} if targets.kind == VALUES else {}
+        return {"kind": targets.kind} | scaling
+
+
+def _scaling_of(y: Tensor) -> list[list[float]]:
+    """A target that is constant or never given keeps its units."""
+    mean = y.double().nanmean(0).nan_to_num()
+    spread = (y - mean).square().nanmean(0).sqrt()
+    is_varied = spread > 1e-12 * mean.abs()
+    return [mean.tolist(), torch.where(is_varied, spread, 1).tolist()]
