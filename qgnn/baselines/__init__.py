@@ -1,6 +1,7 @@
 """Classical counterparts, thin over PyG, SciPy and scikit-learn."""
 
 from qgnn.baselines._gcn import GCN, PolynomialGCN
+from qgnn.baselines._molecules import GINE, FeatureCounts
 from qgnn.baselines._spectral import (
     kmeans,
     laplacian_eigenmap,
@@ -13,6 +14,8 @@ from qgnn.baselines._spectral import (
 
 __all__ = [
     "GCN",
+    "GINE",
+    "FeatureCounts",
     "PolynomialGCN",
     "kmeans",
     "laplacian_eigenmap",

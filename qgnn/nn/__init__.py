@@ -10,6 +10,7 @@ from qgnn.nn._eigen.graph_vqe import GraphVQE
 from qgnn.nn._equivariant.module import EquivariantCircuit
 from qgnn.nn._graph.error import PropagationError, propagation_error
 from qgnn.nn._graph.layer import GraphCircuit
+from qgnn.nn._graph.network import GraphCircuitNet
 from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._lle.linear_algebra import QLLE
 from qgnn.nn._lle.result import QLLEResult
@@ -27,6 +28,7 @@ __all__ = [
     "CircuitLayer",
     "EquivariantCircuit",
     "GraphCircuit",
+    "GraphCircuitNet",
     "GraphVQE",
     "NodeQubits",
     "PropagationError",

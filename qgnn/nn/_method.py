@@ -100,7 +100,8 @@ class QuantumMethod(torch.nn.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A built-in method deals with its parts itself: the classifier's are in its own circuit.
-        cls._hands_down = cls._hands_down and not cls.__module__.startswith("qgnn.nn._")
+        if cls.__module__.startswith("qgnn.nn._") and "_hands_down" not in vars(cls):
+            cls._hands_down = False
         for name in (*SETTINGS, "backend"):
             if name in vars(cls) and not isinstance(vars(cls)[name], property):
                 warn(
