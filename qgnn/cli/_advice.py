@@ -9,11 +9,14 @@ _QUOTES = "'\""
 _OF_READERS = (
     *("format", "directed", "source", "target", "weight", "repeats", "node_id", "label"),
     *("features", "header", "delimiter", "decimal", "encoding", "comments", "select"),
-    *("negative", "drop_missing"),
+    *("negative", "drop_missing", "smiles", "one_hot"),
 )
 _IN_CONFIGS = {name: f"--data.reader.{name}" for name in _OF_READERS} | {
     "nodes": "--data.nodes",
     "split": "--data.split",
+    "task": "--data.task",
+    "metric": "--data.metric",
+    "pooling": "--model.pooling",
     "undirected": "--data.undirected",
     "standardize": "--data.standardize_features",
     "max_epochs": "--trainer.max_epochs",
@@ -42,6 +45,7 @@ _FOR_FILES = _FOR_BOTH | {
 _FOR_CONFIGS = _FOR_BOTH | {
     r"Make it undirected, as PyG's to_undirected does": "Pass undirected=True or negative='drop'",
     r"[Rr]ead the file as points": "pass --data.points true to a config without classes",
+    r"Use (qgnn\.training\.\w+) to": r"Pass --model \1 to",
 }
 _WITH_VALUE = r"(?<![\w.'\"-])(\w+)=('[^']*'|\"[^\"]*\"|[\w.]*\w)"
 # A plain word is an option only where it is advised.
@@ -56,6 +60,9 @@ def advice(message: object, args: Namespace) -> str:
     """``args.flags`` gives the command's flag for each option of the library."""
     text, of_file = " ".join(str(message).split()), "file" in args
     flags = args.flags if of_file else _IN_CONFIGS | args.flags
+    if not of_file and "source" not in text:
+        # An edge list has a target too, but always beside its source.
+        flags = flags | {"target": "--data.target"}
     for pattern, words in (_FOR_FILES if of_file else _FOR_CONFIGS).items():
         text = re.sub(pattern, words, text)
 

@@ -13,11 +13,11 @@ from qgnn._support.files import replacing
 from qgnn.backends._holders import backends_of
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._output import print_table
-from qgnn.cli._series import Series, check_names, digest
+from qgnn.cli._series import ERRORS, Series, check_names, digest
 from qgnn.training._evaluation import fit_and_test
 
 Run = dict[str, Any]
-_TITLES = {"acc": "accuracy", "auc": "ROC AUC"}
+_TITLES = {"acc": "accuracy", "auc": "ROC AUC", "rmse": "RMSE", "mae": "MAE"}
 
 
 def evaluate(args: Namespace) -> None:
@@ -44,7 +44,7 @@ def evaluate(args: Namespace) -> None:
     _report(results, args)
     if args.json:
         scores = {
-            series.name: {key: [run[key] for run in runs] for key in runs[0] if key != "how"}
+            series.name: {key: [run.get(key) for run in runs] for key in runs[0] if key != "how"}
             for series, runs in results.items()
         }
         _write(args.json, scores)
@@ -77,7 +77,10 @@ def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
     rows = [
         (
             series.name,
-            *(spread([run.get(key.format(series.metric)) for run in runs]) for key in columns),
+            *(
+                spread([run.get(key.format(series.metric)) for run in runs], series.metric)
+                for key in columns
+            ),
             f"{runs[0]['parameters']:,}",
             f"{statistics.mean(run['seconds'] for run in runs):.1f}",
         )
@@ -87,9 +90,12 @@ def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
     print(*(runs[-1]["how"] for runs in results.values()), sep="\n")
 
 
-def spread(scores: Sequence[Any]) -> str:
+def spread(scores: Sequence[Any], metric: str = "acc") -> str:
     if None in scores:
         return ""
+    if metric in ERRORS:
+        deviation = f" ± {statistics.stdev(scores):.2g}" if scores[1:] else ""
+        return f"{statistics.mean(scores):.4g}{deviation}"
     mean = f"{100 * statistics.mean(scores):.2f}"
     return f"{mean} ± {100 * statistics.stdev(scores):.2f}%" if scores[1:] else f"{mean}%"
 

@@ -1,17 +1,15 @@
 """Turn configs and flags into a model, its data and a trainer, through LightningCLI."""
 
 import copy
-import inspect
 import json
 import re
 import traceback
 import warnings
-from argparse import ArgumentError, ArgumentParser
+from argparse import ArgumentError
 from collections.abc import Sequence
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
-from pydoc import locate
 from typing import Any
 
 import lightning
@@ -22,22 +20,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from qgnn._support.files import replacing
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
+from qgnn.cli._links import links_of
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
 from qgnn.training._trainer import quiet_lightning
-
-# The model's arguments that come from the data.
-_LINKS = {
-    "network.in_channels": "num_features",
-    "network.out_channels": "num_classes",
-    "num_classes": "num_classes",
-    "embedding.graph": "data",
-    "embedding.points": "data.x",
-    "solver.graph": "data",
-    "solver.matrix": "data",
-    "solver.points": "data.x",
-}
 
 
 class Experiment(LightningCLI):
@@ -45,7 +32,7 @@ class Experiment(LightningCLI):
 
     def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
         start_experiment()
-        self._model_arguments = _model_arguments(configs, flags)
+        self._links = links_of(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
         with quiet_lightning(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
@@ -66,6 +53,9 @@ class Experiment(LightningCLI):
                 raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
         report_batch(self.model, self.datamodule)
         self.settings = settings = yaml.safe_load(self.parser.dump(self.config))
+        # None can be a setting too, as in pooling=None, whose default is another.
+        whole = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        settings |= {key: whole[key] for key in ("model", "data") if key in settings}
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
             key: value
@@ -97,22 +87,9 @@ class Experiment(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(f"--{VERSION_KEY}", type=int, default=VERSION)
         parser.add_class_arguments(BackendChoice, "backend", instantiate=False)
-        for target, source in _LINKS.items():
-            if target.partition(".")[0] in self._model_arguments:
-                key = f"model.init_args.{target.replace('.', '.init_args.')}"
-                compute = partial(_from_data, source)
-                parser.link_arguments("data", key, compute, apply_on="instantiate")
-
-
-def _model_arguments(configs: Sequence[dict[str, Any]], flags: Sequence[str]) -> set[str]:
-    """The parser rejects a link into an argument that the model's class does not have."""
-    peek = ArgumentParser(add_help=False, allow_abbrev=False)
-    peek.add_argument("--model", "--model.class_path")
-    models = [*(config.get("model") for config in configs), peek.parse_known_args(flags)[0].model]
-    paths = [model.get("class_path") if isinstance(model, dict) else model for model in models]
-    path = str(next(filter(None, reversed(paths)), ""))
-    kind = locate(path if "." in path else f"qgnn.training.{path}")
-    return set(inspect.signature(kind).parameters) if isinstance(kind, type) else set()
+        for target, source in self._links.items():
+            key = f"model.init_args.{target.replace('.', '.init_args.')}"
+            parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
 
 
 def _qgnn_cause(error: BaseException | None) -> str | None:

@@ -110,7 +110,7 @@ def _add_training(commands: Any) -> None:
     tune.add_argument("--seeds", type=_count, default=2, metavar="N", help="in a trial; default: 2")
     ranges = "such as model.lr=0.001:0.1:log or model.network.dropout=0.2,0.5"
     tune.add_argument("--vary", nargs="+", default=[], metavar="KEY=RANGE", help=ranges)
-    gain = "by which a trial must beat the config's own settings; default: %(default)s"
+    gain = "by which a trial must beat the config, or percent of its error; default: %(default)s"
     tune.add_argument("--margin", type=float, default=0.5, metavar="POINTS", help=gain)
     several = "take the mean score over these"
     tune.add_argument("--datasets", nargs="+", default=[], metavar="NAME", help=several)

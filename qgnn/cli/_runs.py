@@ -6,14 +6,18 @@ from typing import Any
 
 import torch
 
+from qgnn._support.warnings import warn
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import account
-from qgnn.cli._output import label_column, numbered_columns, write_table
-from qgnn.training import ClusteringTask, VariationalTask
+from qgnn.cli._links import class_path
+from qgnn.cli._output import write_table
+from qgnn.cli._predictions import prediction_columns
+from qgnn.data._graph_module import record_of_named
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
+from qgnn.training._record import RecordingModule
 
 _ALONE_WITHOUT_FILES = (
     "--trainer.logger=false",
@@ -61,32 +65,22 @@ def _score(args: Namespace, stage: str) -> None:
 
 
 def predict(args: Namespace) -> None:
-    run, checkpoint = trained(args)
+    run, checkpoint = trained(args, with_split=False)
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
-    values, data = torch.cat(batches).numpy(force=True), getattr(run.datamodule, "data", None)
-    names = getattr(data, "node_names", None) or range(len(values))
-    columns: dict[str, Any] = {"graph" if data is None else "node": names}
-    if isinstance(run.model, ClusteringTask):
-        columns["cluster"] = values.tolist()
-    elif isinstance(run.model, VariationalTask):
-        columns |= numbered_columns("dim_", values)
-    else:
-        classes = getattr(data, "class_names", None) or range(values.shape[1])
-        columns["class"] = [classes[index] for index in values.argmax(1)]
-        columns |= {
-            f"p_{name}": column.tolist() for name, column in zip(classes, values.T, strict=True)
-        }
+    values = torch.cat(batches).numpy(force=True)
     folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
     output = args.output or folder / "predictions.csv"
-    write_table(output, columns | label_column(data))
+    write_table(output, prediction_columns(run.model, run.datamodule, values))
     print(how_computed(run.model))
     print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
 
 
-def _announced(run: Experiment) -> Experiment:
+def _announced(run: Experiment, with_split: bool = True) -> Experiment:
     data = getattr(run.datamodule, "data", None)
     if hasattr(data, "summary") and run.trainer.is_global_zero:
         print(f"Read {account(data)}", flush=True)
+    elif hasattr(run.datamodule, "_summary") and run.trainer.is_global_zero:
+        print(f"Read {run.datamodule._summary(with_split)}", flush=True)
     return run
 
 
@@ -101,13 +95,41 @@ def _configs(args: Namespace) -> list[dict[str, Any]]:
 
 def _with_checkpoint(configs: list[dict[str, Any]], path: str | Path) -> list[dict[str, Any]]:
     """The checkpoint's config fills in what others leave out, and always gives the model."""
-    stored = read_checkpoint(path)[ENTRY].get("config")
+    checkpoint = read_checkpoint(path)
+    entry = checkpoint[ENTRY]
+    stored, record = entry.get("config"), entry.get("trained_on")
     if stored is None and not configs:
         raise ValueError(f"{path} was trained from Python and holds no config. Pass --config too.")
     if stored is None:
-        return configs
+        return [*configs, *_following(configs, record)]
+    if entry["version"] == 1 and class_path([stored], (), "data").endswith(".GraphDataModule"):
+        _add_record(stored["data"].setdefault("init_args", {}))
+        # That version's config left out a setting of None.
+        if checkpoint.get("hyper_parameters", {}).get("pooling", "") is None:
+            stored["model"]["init_args"]["pooling"] = None
     # The stored data settings come first, so that other files are read as those of the training.
     return [stored, *configs, {"model": stored["model"]}]
+
+
+def _following(
+    configs: list[dict[str, Any]], record: dict[str, Any] | None
+) -> list[dict[str, Any]]:
+    """The network's widths come from the data, which must so know a script's checkpoint first."""
+    is_ours = class_path(configs, (), "data").endswith(("GraphDataModule", "NodeDataModule"))
+    has_widths = record is not None and "outputs" in record
+    return [{"data": {"init_args": {"trained_on": record}}}] if is_ours and has_widths else []
+
+
+def _add_record(arguments: dict[str, Any]) -> None:
+    """Version 1 kept nothing of a collection's columns, so its training files are read again."""
+    try:
+        settings = arguments.get("dataset", "MUTAG"), arguments.get("root")
+        arguments["trained_on"] = record_of_named(*settings, arguments.get("attributes", True))
+    except (OSError, ValueError):
+        warn(
+            "The checkpoint does not record its kinds of nodes or its classes, and its training "
+            "files are not where they were. Use it only on graphs with the same kinds and classes."
+        )
 
 
 def _same_folder(path: str) -> dict[str, Any]:
@@ -119,7 +141,7 @@ def _same_folder(path: str) -> dict[str, Any]:
     return {"trainer": place}
 
 
-def trained(args: Namespace) -> tuple[Experiment, Path]:
+def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]:
     configs, flags = _configs(args), [*args.overrides, *_ALONE_WITHOUT_FILES]
     checkpoint = args.ckpt_path and Path(args.ckpt_path)
     if not checkpoint:
@@ -129,9 +151,12 @@ def trained(args: Namespace) -> tuple[Experiment, Path]:
                 f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass "
                 "--ckpt_path."
             )
-    run = _announced(Experiment(_with_checkpoint(configs, checkpoint), flags))
+    run = _announced(Experiment(_with_checkpoint(configs, checkpoint), flags), with_split)
+    stored = read_checkpoint(checkpoint)
+    if isinstance(run.model, RecordingModule):
+        run.model.on_load_checkpoint(stored)
     try:
-        run.model.load_state_dict(read_checkpoint(checkpoint)["state_dict"])
+        run.model.load_state_dict(stored["state_dict"])
     except RuntimeError as error:
         raise ValueError(
             f"{checkpoint} does not fit this model and data; use those it was trained with. {error}"

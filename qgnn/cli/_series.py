@@ -5,19 +5,25 @@ import json
 import os
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
+from qgnn.data._labelled_module import LabelledDataModule
+from qgnn.data._targets import REGRESSION
 
 WITHOUT_FILES = ("--trainer.logger=false", "--trainer.enable_checkpointing=false")
+
+# These are errors in the targets' units. The other scores are fractions, of which more is better.
+ERRORS = "rmse", "mae"
 
 
 class Series:
     """The runs of one config. Building it checks the config, so that a mistake shows at once.
 
     Attributes:
-        metric: ``"acc"`` or ``"auc"``.
+        metric: ``"acc"``, ``"auc"``, ``"rmse"`` or ``"mae"``.
         varies: Which argument of the data follows a run's number, if any.
         fingerprint: Changes with every setting and data file.
     """
@@ -29,22 +35,23 @@ class Series:
         first = self.experiment(0)
         if not hasattr(first.model, "network"):
             raise ValueError(
-                f"{self.name} trains no classifier, so it has no accuracy. Use qgnn fit."
+                f"{self.name} trains no classifier or regressor, so it has no score. Use qgnn fit."
             )
         data, self.settings = first.datamodule, first.settings
-        self.metric = getattr(data, "metric", "acc")
+        if isinstance(data, LabelledDataModule):
+            data._follow(getattr(first.model, "_task", None), {})
+        usual = "rmse" if getattr(first.model, "_task", None) == REGRESSION else "acc"
+        self.metric = getattr(data, "metric", usual)
         self._arguments = self.settings["data"].get("init_args", {})
         is_published = getattr(data, "num_splits", 1) > 1 and self._arguments.get("split") is None
         if is_published if args.splits is None else args.splits:
             if not hasattr(data, "_split_argument"):
                 raise ValueError(f"{self.name}'s data has no splits to vary. Leave out --splits.")
             self.varies, self._count = data._split_argument()
-        files = [
-            value
-            for value in self._arguments.values()
-            if isinstance(value, str) and os.path.isfile(value)
-        ]
-        stamps = [(os.path.getsize(file), os.path.getmtime(file)) for file in files]
+        paths = [Path(value) for value in self._arguments.values() if isinstance(value, str)]
+        if os.path.isdir(folder := str(self._arguments.get("dataset"))):
+            paths += sorted(Path(folder).glob("*.*")) + sorted(Path(folder).glob("raw/*"))
+        stamps = [(p.stat().st_size, p.stat().st_mtime) for p in paths if os.path.isfile(p)]
         self.fingerprint = digest([self.settings, self.varies, stamps])
 
     def experiment(self, seed: int, split: int = 0, flags: Sequence[str] = ()) -> Experiment:

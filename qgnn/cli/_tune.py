@@ -1,9 +1,11 @@
 """The command tune. It never loads a test batch."""
 
 import json
+import math
 import re
 import statistics
 from argparse import Namespace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,11 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import TrialState
 
 from qgnn._support.files import replacing
+from qgnn.backends import BudgetError
 from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import check_outputs, print_table
-from qgnn.cli._series import WITHOUT_FILES, Series, check_names, digest
+from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest
 from qgnn.training._evaluation import fit_to_best
 
 Space = dict[str, BaseDistribution]
@@ -42,6 +45,10 @@ def tune(args: Namespace) -> None:
         [Series(given, args, [*flags, *WITHOUT_FILES]) for flags in datasets]
         for given in args.configs
     ]
+    if any(len({each.metric in ERRORS for each in series}) > 1 for series in every):
+        raise ValueError(
+            "--datasets mixes numbers and classes, whose scores have no mean. Tune each."
+        )
     space = _space(args.vary, [series[0] for series in every])
     outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
     check_outputs(outputs, args.configs)
@@ -51,7 +58,7 @@ def tune(args: Namespace) -> None:
     for given, series, output in zip(args.configs, every, outputs, strict=True):
         best = _search(series, space, storage, args)
         _write_config(given, [*args.overrides, *datasets[0], *_flags(best.params)], output)
-        rows.append((series[0].name, f"{best.value:.2%}", str(best.number), str(output)))
+        rows.append((series[0].name, _shown(best.value, series[0]), str(best.number), str(output)))
     print(f"{args.trials} trials each, on validation data with {args.seeds} seed(s)")
     print_table(("config", "validation", "trial", "written to"), rows)
 
@@ -71,25 +78,40 @@ def _search(series: list[Series], space: Space, storage: JournalStorage, args: N
         scratch.add_trials(study.trials)
         # The first trial is the config as it stands.
         values = scratch.ask(space).params if count else {}
-        score = statistics.mean(
-            _score(on_dataset, seed, values) for on_dataset in series for seed in range(args.seeds)
-        )
+        score, outcome = _trial(series, args.seeds, values)
         drawn = {key: space[key] for key in values}
         study.add_trial(optuna.trial.create_trial(params=values, distributions=drawn, value=score))
         shown = ", ".join(f"{k.rpartition('.')[2]} {_rounded(v)}" for k, v in values.items())
-        print(f"{name}, trial {count}: {score:.2%} with {shown or 'its own settings'}", flush=True)
+        print(f"{name}, trial {count}: {outcome} with {shown or 'its own settings'}", flush=True)
     first, *others = study.trials[: args.trials]
-    best = max([first, *others], key=lambda trial: trial.value or 0)
+    best: Any = max([first, *others], key=lambda trial: trial.value or 0)
+    if best.value == -math.inf:
+        raise ValueError(f"Every trial of {name} failed. Search lower learning rates.")
     # The best of several noisy scores nearly always beats the first by a little.
-    return best if 100 * ((best.value or 0) - (first.value or 0)) > args.margin else first
+    point = abs(best.value) / 100 if series[0].metric in ERRORS else 0.01
+    return best if best.value - first.value > args.margin * point else first
 
 
-def _score(series: Series, seed: int, values: dict[str, Any]) -> float:
-    run = series.experiment(_FIRST_SEED + seed, seed, _flags(values))
-    try:
-        return fit_to_best(run.trainer, run.model, run.datamodule)[f"val_{series.metric}"]
-    except FloatingPointError:
-        return 0.0
+def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[float, str]:
+    """Return the mean score, of which more is better, and what to print. A failed fit loses."""
+    scores = []
+    for on_dataset, seed in product(series, range(seeds)):
+        run = on_dataset.experiment(_FIRST_SEED + seed, seed, _flags(values))
+        try:
+            score = fit_to_best(run.trainer, run.model, run.datamodule)[f"val_{on_dataset.metric}"]
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            # If the config's own settings fail for another reason, so would every trial.
+            if isinstance(error, BudgetError) or not (
+                values or isinstance(error, FloatingPointError)
+            ):
+                raise
+            return -math.inf, f"failed ({str(error).partition('. ')[0].splitlines()[0]})"
+        scores.append(-score if on_dataset.metric in ERRORS else score)
+    return statistics.mean(scores), _shown(statistics.mean(scores), series[0])
+
+
+def _shown(score: float, series: Series) -> str:
+    return f"{series.metric.upper()} {-score:.4g}" if series.metric in ERRORS else f"{score:.2%}"
 
 
 def _space(given: list[str], series: list[Series]) -> Space:

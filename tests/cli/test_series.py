@@ -73,7 +73,7 @@ def test_evaluate_runs_over_folds(real_data, monkeypatch):
     real_data("MUTAG")
     calls = interrupt(monkeypatch, _evaluate, "fit_and_test", -1)
     assert run("evaluate mutag_gcn --seeds 3 --splits --data.folds 3 --trainer.max_epochs 1") == 0
-    assert (sum(data._fold_of == 0 for *_, data in calls) == 1).all()
+    assert (sum(data._stages == "test" for *_, data in calls) == 1).all()
 
 
 def test_the_best_epoch_in_memory_is_the_best_checkpoint(capsys):
@@ -107,7 +107,7 @@ def test_tune_writes_the_best_of_a_given_range(capsys, monkeypatch):
     assert run(f"tune adaptive_gcn {flags} --vary model.lr=1e-8,0.05 --margin 100") == 0
     assert "lr: 1.0e-09" in Path("runs/tune/adaptive_gcn.yaml").read_text()
     flags = f"--trials 2 --seeds 1 {QUICK} --trainer.name mine"
-    monkeypatch.setattr(_tune, "_score", lambda series, seed, values: len(values))
+    monkeypatch.setattr(_tune, "_trial", lambda series, seeds, values: (len(values), ""))
     assert run(f"tune adaptive_qgcn {flags} --vary backend.shots=1000,2000") == 0
     tuned = yaml.safe_load(Path("runs/tune/adaptive_qgcn.yaml").read_text())
     assert tuned["backend"]["shots"] in (1000, 2000) and tuned["trainer"]["name"] == "mine"
