@@ -84,6 +84,10 @@ class NetworkCall:
             args.append(batch)
         elif has_room and weights is not None and "edge_weight" not in keywords and not pools:
             args.append(weights)
+        elif pools and "batch" not in keywords:
+            raise ValueError(
+                "The network takes no batch, so it cannot pool. Pass pooling='sum', or another."
+            )
         if weights is not None and "edge_weight" not in keywords and args[-1] is not weights:
             warn("The network takes no edge_weight, so the edges' weights are left out.")
         if "edge_attr" in self.required - {*keywords, *names[: len(args)]}:

@@ -25,7 +25,7 @@ class GINE(torch.nn.Module):
         edge_dim: int,
         layers: int = 3,
         *,
-        width: int = 32,
+        width: int = 64,
         hidden_channels: int = 64,
         dropout: float = 0.0,
     ) -> None:

@@ -144,7 +144,7 @@ class GraphDataModule(LabelledDataModule):
 
     def _follow(self, task: str | None, known: dict[str, Any]) -> None:
         super()._follow(task, known)
-        self._report_unseen_kinds(known or self._known)
+        self._report_unseen_kinds(self._known | known)
 
     def _report_unseen_kinds(self, known: dict[str, Any]) -> None:
         # In the training file itself, a kind that only held-out graphs have is no news.

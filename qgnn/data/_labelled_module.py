@@ -23,6 +23,7 @@ _DECISIVE = (
     *("kind", "targets", "classes", "nodes", "moments"),
     *("features", "features_moments", "edge_features", "edge_features_moments"),
 )
+_OF_THE_TASK = "edge_attr", "scaling"
 
 
 class LabelledDataModule(LightningDataModule):
@@ -87,7 +88,8 @@ class LabelledDataModule(LightningDataModule):
 
     def _follow(self, task: str | None, known: dict[str, Any]) -> None:
         """Serve a model of that ``task``. ``known`` is its record, if it has been trained."""
-        task, known = task or self._given_task, known or self._given_record
+        of_data = {key: value for key, value in known.items() if key not in _OF_THE_TASK}
+        task, known = task or self._given_task, self._given_record | of_data
         if not self._already_serves(task, known):
             self._task, self._known = task, known
             self._prepare()
@@ -100,7 +102,9 @@ class LabelledDataModule(LightningDataModule):
             return self._obstacle is None and known == self._known
         if known:
             described = self._described()
-            return all(known.get(key) == described.get(key) for key in _DECISIVE)
+            # A model that a user's own loader trained knows only the kind of its targets.
+            keys = _DECISIVE if "features" in known else known
+            return all(known.get(key) == described.get(key) for key in keys)
         served = REGRESSION if self._targets.kind == VALUES else CLASSIFICATION
         return not self._known and task == served
 

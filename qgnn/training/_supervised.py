@@ -146,7 +146,9 @@ class SupervisedTask(RecordingModule):
         if kind := self._recorded_kind:
             return kind
         y = batch.get("y")
-        several = isinstance(y, Tensor) and y.numel() == outputs.numel()
+        several = (
+            isinstance(y, Tensor) and y.numel() > len(outputs) and y.numel() % len(outputs) == 0
+        )
         return FLAGS if several or outputs.shape[1] == 1 else CLASSES
 
     def _score(self, outputs: Tensor, batch: Data, stage: str) -> Tensor:

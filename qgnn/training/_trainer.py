@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from qgnn._support.warnings import ignoring
-from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised
+from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised, plain
 from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._progress import EpochBar
 
@@ -84,7 +84,7 @@ class Trainer(lightning.Trainer):
         monitor: str = "val_acc",
         **kwargs: Any,
     ) -> None:
-        self.monitor = monitor
+        self.monitor, kwargs = monitor, plain(kwargs)
         limits = ("max_epochs", "max_time", "min_steps")
         if all(kwargs.get(key) is None for key in limits) and kwargs.get("max_steps", -1) == -1:
             kwargs["max_epochs"] = max(_EPOCHS, kwargs.get("min_epochs") or 0)

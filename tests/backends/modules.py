@@ -18,6 +18,7 @@ from qgnn.nn import (
     CircuitLayer,
     EquivariantCircuit,
     GraphCircuit,
+    GraphCircuitNet,
     GraphVQE,
     QGCLConv,
     QuantumClassifier,
@@ -126,6 +127,10 @@ MODULES = {
     "graph circuit": (
         lambda: GraphCircuit(OnNodes(), ["Z", "XX"]),
         lambda m: {"output": torch.cat(m(X, edge_index=EDGES)) / 2},
+    ),
+    "graph network": (
+        lambda: GraphCircuitNet(3, 2, 0, circuits=1),
+        lambda m: {"output": m(X, EDGES)},
     ),
     "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
     "ring eigenmap": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring").fit(), solved),

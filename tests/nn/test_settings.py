@@ -22,6 +22,7 @@ from qgnn.nn import (
     CircuitLayer,
     EquivariantCircuit,
     GraphCircuit,
+    GraphCircuitNet,
     GraphVQE,
     QGCLConv,
     QuantumClassifier,
@@ -38,6 +39,7 @@ PATH = nx.path_graph(4)
 READ = {
     "CircuitLayer": (lambda: CircuitLayer(uploading, 2), lambda m: m(X)),
     "GraphCircuit": (lambda: GraphCircuit(on_nodes), lambda m: m(X, edge_index=EDGES)),
+    "GraphCircuitNet": (lambda: GraphCircuitNet(3, 2, 0, circuits=2), lambda m: m(X, EDGES)),
     "QGCLConv": (lambda: QGCLConv(3, 2, 1), lambda m: m(X.float(), EDGES)),
     "QGCN": (lambda: QGCN(3, 3, 2, blocks=1).eval(), lambda m: m(X.float(), EDGES)),
     "one circuit": (lambda: QGCN(3, 2, 2, STACK).eval(), lambda m: m(X.float(), EDGES)),
@@ -86,7 +88,8 @@ def test_an_assigned_seed_repeats_the_shots(name):
     assert results[0].equal(results[1]) and not results[0].equal(results[2])
 
 
-@pytest.mark.parametrize("name", READ)
+# That one is built as a user's model is.
+@pytest.mark.parametrize("name", [name for name in READ if name != "GraphCircuitNet"])
 def test_a_built_in_module_adds_no_hook_for_passing_settings_on(name):
     module = READ[name][0]()
     module.shots, module.backend = 10, Simulator()

@@ -10,15 +10,18 @@ from lightning.pytorch.tuner import Tuner
 
 from qgnn.cli import main
 from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
-from qgnn.nn import QGCN, QSC, VariationalEigenmap
+from qgnn.nn import QGCN, QSC, GraphCircuitNet, VariationalEigenmap
 from qgnn.training import (
     ClusteringTask,
     EmbeddingClassifier,
     GraphClassifier,
+    GraphRegressor,
     NodeClassifier,
+    NodeRegressor,
     Trainer,
     VariationalTask,
 )
+from tests.graph_files import paths
 from tests.sampling import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -42,6 +45,14 @@ TASKS = {
         NodeDataModule(GRAPH),
     ),
     "graphs": graphs,
+    "graph numbers": lambda: (
+        GraphRegressor(GraphCircuitNet(2, 1, 0, 1, circuits=2), pooling=None),
+        GraphDataModule(paths(torch.rand(9, 1)), batch_size=2, folds=3),
+    ),
+    "node numbers": lambda: (
+        NodeRegressor(QGCN(16, 3, 2, blocks=1)),
+        NodeDataModule(GRAPH.clone().update({"y": torch.rand(16, 2)})),
+    ),
     "embedding": lambda: (
         EmbeddingClassifier(VariationalEigenmap(GRAPH, 1), 2, 1),
         NodeDataModule(GRAPH),

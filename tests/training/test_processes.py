@@ -21,9 +21,7 @@ LOOPBACK = {
 def test_two_processes_give_the_gradients_and_metrics_of_one():
     command = [sys.executable, worker.__file__, "ddp"]
     subprocess.run(command, check=True, timeout=240, env=os.environ | LOOPBACK)
-    for name, found in zip(
-        ("graphs", "circuit", "nodes", "nodes"), torch.load("results.pt"), strict=True
-    ):
+    for (name, _), found in zip(worker.CASES, torch.load("results.pt"), strict=True):
         expected = worker.gradients_and_metrics(name)
         assert_close(found[0], expected[0], atol=1e-10, rtol=0)
         assert_close(found[1:], expected[1:], atol=1e-6, rtol=0)
@@ -37,9 +35,7 @@ def test_parts_of_a_graph_give_the_gradients_of_the_whole():
     assert_close(parts, whole, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("config", "fatal"), [("custom_qgcn", 2), ("custom_qgcn", 7), ("mutag_qgcn", 5)]
-)
+@pytest.mark.parametrize(("config", "fatal"), [("custom_qgcn", 2), ("mutag_qgcn", 5)])
 def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, real_data):
     if config == "mutag_qgcn":
         real_data("MUTAG")

@@ -9,18 +9,24 @@ import torch
 from torch_geometric.nn import GCNConv
 
 from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
-from qgnn.nn import QGCN, QSC, CircuitLayer, VariationalEigenmap
+from qgnn.nn import QGCN, QSC, CircuitLayer, GraphCircuitNet, VariationalEigenmap
 from qgnn.training import (
     ClusteringTask,
     EmbeddingClassifier,
     GraphClassifier,
+    GraphPredictor,
     NodeClassifier,
+    NodeRegressor,
     Trainer,
     VariationalTask,
 )
 
 # As a script, this file cannot import the tests' package.
 SEED = int(os.environ.get("QGNN_TEST_SEED") or 0)
+CASES = [
+    (name, None) for name in ("graphs", "circuit", "numbers", "labels", "nodes", "node numbers")
+]
+CASES.append(("nodes", 3))
 
 
 def reuploading(qdev, x, weights):
@@ -44,8 +50,18 @@ class WithCircuit(torch.nn.Module):
         return self.decode(self.layer(self.encode(x, edge_index), self.weights))
 
 
+def with_gaps(count):
+    y = torch.randn(count, 2) * 3
+    y[::3, 0] = y[1::4, 1] = torch.nan
+    return y
+
+
 def task(name, dropout=0.0, partitions=None):
     lightning.seed_everything(SEED, verbose=False)
+    if name == "node numbers":
+        graph = planted_communities(30, 0.2, 0.02, val_share=0.2).update({"y": with_gaps(30)})
+        data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
+        return NodeRegressor(QGCN(30, 3, 2, dropout=0, blocks=1)).double(), data
     if name == "nodes":
         graph = planted_communities(90, 0.06, 0.004, 3, val_share=0.2)
         data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
@@ -54,6 +70,11 @@ def task(name, dropout=0.0, partitions=None):
     graphs = [planted_communities(5 + seed % 4, seed=seed) for seed in range(33)]
     for seed, graph in enumerate(graphs):
         graph.x, graph.y = torch.randn(graph.num_nodes, 3), torch.tensor([seed % 2])
+    if name in ("numbers", "labels"):
+        for graph, y in zip(graphs, with_gaps(33), strict=True):
+            graph.y = y if name == "numbers" else y.sign().clamp(min=0) + 0 * y
+        data = GraphDataModule(graphs, batch_size=5, folds=3)
+        return GraphPredictor(GraphCircuitNet(3, 2, 0, 1, circuits=2), pooling=None).double(), data
     data = GraphDataModule(graphs, batch_size=5, folds=3)
     if name == "circuit":
         return GraphClassifier(WithCircuit(3, 2), angle_lr=0.1).double(), data
@@ -120,8 +141,7 @@ if __name__ == "__main__":
         die_while_saving(int(sys.argv[2]))
         main(sys.argv[3:])
     else:
-        cases = ("graphs", None), ("circuit", None), ("nodes", None), ("nodes", 3)
-        results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in cases]
+        results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in CASES]
         if not torch.distributed.get_rank():
             torch.save(results, "results.pt")
         whole = whole_graph_tasks(devices=2, strategy="ddp")

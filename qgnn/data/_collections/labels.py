@@ -38,30 +38,24 @@ def settle_roles(found: Collection) -> None:
             found.table.refuse(
                 row, f"the split is {shown(cells[row])!r}. Write train, val or test."
             )
-        elif _identifies(title, cells):
-            names[title if found.has_titles else f"column {title}"] = cells.tolist()
+        elif _identifies(title, cells, found.has_titles and not column and title == "1"):
+            names[f"column {title}" if title.isdecimal() else title] = cells.tolist()
         else:
             continue
         found.reserved.append(column)
     found.identifiers = names | found.identifiers
 
 
-def _identifies(title: str, cells: np.ndarray) -> bool:
-    words = "".join(c if c.isalnum() else " " for c in title.casefold()).split()
-    if key_of(title) in _TARGET_KEYS:
-        return False
-    if _is_numeric(cells):
-        is_whole = all(cell.isdecimal() for cell in cells if cell)
-        is_named = bool(words) and (words[-1] in _ID_ENDINGS or words[0] == "unnamed")
-        counts = len(cells) > 2 and is_whole and all(cells) and len({*_steps(cells)} - {1}) == 0
-        is_distinct = len(set(cells)) > 0.9 * len(cells)
-        return is_whole and is_distinct and (is_named or (title.isdecimal() and counts))
-    is_named = bool(words) and words[-1].endswith(("id", "name"))
-    return is_named or len(set(cells)) > max(2, 0.9 * len(cells))
-
-
-def _steps(cells: np.ndarray) -> list[int]:
-    return np.diff([int(cell) for cell in cells]).tolist()
+def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
+    """``is_corner`` marks a first column without a title, where data frames put their index."""
+    words = "".join(c if c.isalnum() else " " for c in title.casefold()).split() or [""]
+    distinct = {cell for cell in cells if cell.casefold() not in MISSING}
+    if is_corner or key_of(title) in _TARGET_KEYS:
+        return is_corner
+    if not _is_numeric(cells):
+        return words[-1].endswith(("id", "name")) or len(distinct) > max(2, 0.9 * len(cells))
+    is_named = words[-1] in _ID_ENDINGS or words[0] == "unnamed"
+    return is_named and all(map(str.isdecimal, distinct)) and len(distinct) > 0.9 * len(cells)
 
 
 def _is_numeric(cells: np.ndarray) -> bool:
@@ -136,6 +130,10 @@ def read_targets(found: Collection, columns: list[int], as_classes: bool | None)
         return fields | {"y": torch.from_numpy(y)}
     values = _with_gaps(found.table, columns, found.decimal)
     known = values[~np.isnan(values)]
+    if (abs(known) > torch.finfo().max).any():
+        raise ValueError(
+            f"{found.name} has targets that {torch.get_default_dtype()} cannot hold. Rescale them."
+        )
     if as_classes is None:
         is_stated = found.whole_numbers_are_classes and columns == found.usual_targets
         as_classes = is_stated or look_like_classes(known)

@@ -24,7 +24,11 @@ def collected(name: str, listings: list[Listing], decimal: str | None) -> Collec
     mirrored = np.flatnonzero(~one_way & ~np.isin(backwards, forwards))
     rows = np.concatenate([np.arange(edges.shape[1]), mirrored])
 
-    of_nodes = _columns(name, "node", [each.attributes for each in listings], sizes, decimal)
+    attributes = [each.attributes for each in listings]
+    if all([*each.attributes.get("label", {}).values()] == each.names for each in listings):
+        # These labels are the nodes' names.
+        attributes = [{k: v for k, v in each.items() if k != "label"} for each in attributes]
+    of_nodes = _columns(name, "node", attributes, sizes, decimal)
     of_edges = _columns(name, "edge", [each.edge_attributes for each in listings], counts, decimal)
     found = Collection(
         name,

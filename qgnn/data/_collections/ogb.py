@@ -61,12 +61,12 @@ def _columns(folder: Folder, prefix: str, part: str, count: int) -> list[Column]
 
 def _labels(folder: Folder, member: str, count: int) -> Table:
     """An empty row is a graph without labels, and an empty column a target without any."""
-    table = folder.table(member)
-    if len(table) == count:
-        return table
-    folder.check_rows(member, len(folder.text(member).splitlines()), count, "graphs")
-    cells = np.full((count, table.cells.shape[1]), "", object)
-    cells[table.lines - 1] = table.cells
+    table, lines = folder.table(member), folder.text(member).splitlines()
+    rows = np.arange(count) if len(table) == count else table.lines - 1
+    folder.check_rows(member, count if len(table) == count else len(lines), count, "graphs")
+    width = max(table.places[-1], lines[table.lines[0] - 1].count(table.delimiter) + 1)
+    cells = np.full((count, width), "", object)
+    cells[np.ix_(rows, table.places - 1)] = table.cells
     return Table.numbered(table.name, cells, table.delimiter)
 
 

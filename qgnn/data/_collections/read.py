@@ -103,11 +103,13 @@ def read_collection(
 
 
 def _with_its_siblings(path: Path) -> Path:
-    """One file of a TU or OGB data set stands for its folder."""
+    """One file of a TU or OGB data set stands for its folder, and OGB's split lies beside that."""
     name = path.name.removesuffix(".gz")
     is_tu = name.endswith(("_A.txt", tu.MARK))
     is_ogb = name in ("edge.csv", ogb.MARK) and any(path.parent.glob(f"{ogb.MARK}*"))
-    return path.parent if path.is_file() and (is_tu or is_ogb) else path
+    folder = path.parent if path.is_file() and (is_tu or is_ogb) else path
+    has_split = folder.resolve().name == "raw" and (folder / "../split").is_dir()
+    return folder.resolve().parent if has_split else folder
 
 
 def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collection:
