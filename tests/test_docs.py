@@ -62,7 +62,7 @@ def test_links_and_paths_lead_somewhere(page):
         assert path.is_file(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [h.lower().replace(".", "").replace(" ", "-") for h in headings]
     for path in re.findall(r"\b(?:train|benchmarks|qgnn|tests)/[\w/]+\.py", TEXTS[page]):
         assert (ROOT / path).is_file(), path
 

@@ -9,7 +9,7 @@ from qgnn._support.readout import Readout, checked_rows
 
 
 class GINE(torch.nn.Module):
-    """Residual layers of PyG's ``GINEConv`` (Hu et al.), each ``width`` wide.
+    """Residual layers of PyG's ``GINEConv``, each ``width`` wide.
 
     The other arguments are as in :class:`~qgnn.nn.GraphCircuitNet`.
 

@@ -57,7 +57,7 @@ def split_by_group(groups: Sequence[str], fold: int, folds: int, seed: int) -> n
     """Return each graph's stage, so that no group is in two. The sizes are those of folds.
 
     Groups are dealt out in a seeded order. One that would fill half of a held-out set trains, as
-    in the balanced scaffold split of Yang et al. (2019).
+    in Chemprop's balanced scaffold split.
     """
     _, group_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     share = max(1, len(groups) // folds)
