@@ -80,7 +80,7 @@ class GraphDataModule(LabelledDataModule):
         self.batch_size, self.seed, self._fold, self._folds = batch_size, seed, fold, folds
         self._source = source_of(dataset, root, attributes, target, task, reader or {})
         first = self._source.graphs[0]
-        self._split = split or ("file" if isinstance(first.get("split"), str) else "random")
+        self._split = split or ("file" if "split" in first and "row" in first else "random")
         self._standardizes, self._prefers_auc = standardize_features, "smiles" in first
         self._reported: set[str] = set()
         self._prepare()
@@ -91,7 +91,7 @@ class GraphDataModule(LabelledDataModule):
 
     @property
     def num_edge_features(self) -> int:
-        return int(self.graphs[0].num_edge_features)
+        return int(max(self.graphs, key=lambda graph: graph.num_edges).num_edge_features)
 
     def _summary(self, with_split: bool) -> str:
         """Say what was read, what is to be predicted, and how the graphs are split."""
@@ -134,7 +134,10 @@ class GraphDataModule(LabelledDataModule):
 
     def _served(self, index: int, given: Data) -> Data:
         changes = aligned(given, self._columns)
-        if (targets := self._targets) is not None and self._source.is_file:
+        if "edge_index" in given and not given.num_edges:
+            # An empty list gives floats, and would make those of its whole batch.
+            changes["edge_index"] = given.edge_index.new_zeros(2, 0, dtype=torch.long)
+        if (targets := self._targets) is not None and (targets.names or targets.classes):
             changes |= {"y": targets.rows([index]), "target_names": targets.names}
             changes["class_names"] = targets.classes
         graph = copy.copy(given) if changes else given
@@ -153,12 +156,13 @@ class GraphDataModule(LabelledDataModule):
         unseen = kinds_in(self._source.graphs) - set(known["kinds"]) - self._reported
         if unseen:
             self._reported |= unseen
+            kinds = [kind.replace("=", " ") for kind in sorted(unseen)]
             numbered = enumerate(self._source.graphs)
             rows = [g.get("row", place) + 1 for place, g in numbered if kinds_in([g]) & unseen]
             warn(
-                f"The model has never seen {listed(sorted(unseen))}. Its predictions are guesses "
-                f"for the {len(rows):,} graph(s) that have such a node or edge: number(s) "
-                f"{listed(rows)}."
+                f"The model has never seen {listed(kinds)}. Its predictions are guesses "
+                f"for the {len(rows):,} graph(s) that have such a node or edge, which counting from 1 "
+                f"are {listed(rows)}."
             )
 
     def _staged(self) -> np.ndarray:
@@ -210,10 +214,7 @@ class GraphDataModule(LabelledDataModule):
 
     def _loader(self, stage: str, seed: int | None = None) -> DataLoader:
         picked, targets = self._in_stage(stage), self._labelled()
-        items = {
-            index: _without(self.graphs[index], *_NAMES).update({"y": targets.rows([index])})
-            for index in np.flatnonzero(picked).tolist()
-        }
+        items = {i: _without(self.graphs[i], *_NAMES) for i in np.flatnonzero(picked).tolist()}
         samples = (targets.counts.numpy() * picked).tolist()
         return sharded_loader(self, items.__getitem__, samples, self.batch_size, seed)
 

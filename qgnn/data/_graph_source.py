@@ -11,9 +11,9 @@ import torch
 from torch_geometric.data import Data
 
 from qgnn.data._collections.collection import Collection
-from qgnn.data._collections.labels import Wanted, candidates
-from qgnn.data._collections.read import read_collection, targets_of, valid_graphs
-from qgnn.data._read.text import listed, shown
+from qgnn.data._collections.labels import Wanted
+from qgnn.data._collections.read import lack_of_targets, read_collection, targets_of, valid_graphs
+from qgnn.data._read.text import listed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
 from qgnn.data._tu import is_name, named_collection
 
@@ -22,8 +22,6 @@ _READER = ("smiles", "one_hot", "select", "header", "delimiter", "decimal", "enc
 
 class ListedGraphs:
     """``paths`` are the arguments that find the same graphs again from any folder."""
-
-    is_file = False
 
     def __init__(self, graphs: Sequence[Data]) -> None:
         self.graphs = [graphs] if isinstance(graphs, Data) else list(graphs)
@@ -68,8 +66,6 @@ class ListedGraphs:
 
 
 class FileGraphs(ListedGraphs):
-    is_file = True
-
     def __init__(self, found: Collection, target: Wanted, task: str | None, one_hot: bool) -> None:
         super().__init__(valid_graphs(found, {}, one_hot))
         self._found, self._target, self._task = found, target, task
@@ -91,13 +87,7 @@ class FileGraphs(ListedGraphs):
         )
         fields = targets_of(found, wanted, reading)
         if not fields:
-            titles = [found.titles[column] for column in candidates(found)]
-            raise ValueError(
-                f"{found.name} could have any of {listed(titles)} as its target. Pass "
-                f"target={shown(titles[-1])!r}, or another."
-                if titles
-                else f"{found.name} has no targets. Add them, or only predict."
-            )
+            raise ValueError(lack_of_targets(found))
         fields["are_classes"] = reading == CLASSIFICATION
         return fields | {"y": fields["y"][[graph.row for graph in self.graphs]]}
 
@@ -143,4 +133,5 @@ def _is_here(name: str, root: str | None) -> bool:
     found = (
         file for inner in ("", "*/") for mark in marks for file in Path(name).glob(inner + mark)
     )
-    return Path(name).is_file() or (root is None and any(found))
+    is_in_root = root is not None and Path(root, name).expanduser().is_dir()
+    return not is_in_root and (Path(name).is_file() or any(found))

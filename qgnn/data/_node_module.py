@@ -239,7 +239,8 @@ class NodeDataModule(LabelledDataModule):
         raise ValueError(f"The graph has no {field}. Set data.{field}, one entry per node.")
 
     def _loader(self, mask: str) -> DataLoader:
-        self._labelled()
+        if not self._labelled().counts.any():
+            raise ValueError("No node has a label. Add the labels to train or score, or predict.")
         self._require(mask)
         if self.data[mask].dtype != torch.bool or not self.data[mask].any():
             raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")

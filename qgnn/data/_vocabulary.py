@@ -26,10 +26,11 @@ def learned(graphs: Sequence[Data], standardize: bool) -> dict[str, Any]:
     """Return the columns of these training graphs, the kinds among them, and their scales."""
     found: dict[str, Any] = {"kinds": sorted(kinds_in(graphs))}
     for key, names_key, entry in _MATRICES:
-        if (names := _names(graphs[0], key, names_key)) is None:
+        having = [graph for graph in graphs if _names(graph, key, names_key)]
+        if not having:
             continue
-        found[entry] = names
-        if standardize and len(values := torch.cat([_dense(graph[key]) for graph in graphs])):
+        found[entry] = _names(having[0], key, names_key)
+        if standardize and len(values := torch.cat([_dense(graph[key]) for graph in having])):
             mean, spread = map(torch.from_numpy, moments(values.double().numpy(force=True)))
             # Kinds, yes-or-no columns and the codes for an Embedding stay as they are.
             stays = ((values == 0) | (values == 1)).all(0) | (not values.is_floating_point())
@@ -99,7 +100,7 @@ def _lacking(names: list[str], wanted: list[str]) -> list[str]:
 def _names(graph: Data, key: str, names_key: str) -> list[str] | None:
     """Columns without a name, such as those that a transform has appended, go by their order."""
     values = graph.get(key)
-    if not isinstance(values, Tensor) or values.dim() > 2:
+    if not isinstance(values, Tensor) or values.dim() > 2 or values.shape == (0,):
         return None
     width, names = values.shape[1] if values.dim() == 2 else 1, graph.get(names_key) or []
     if len(names) == width:

@@ -207,6 +207,9 @@ class SupervisedTask(RecordingModule):
             gathered.update(outputs[rows], y[rows])  # type: ignore[operator]
 
     def _log_epoch(self, stage: str) -> None:
+        loss: Any = self._means[f"{stage}_loss"]
+        if loss.update_called and not loss.weight and self.trainer.world_size == 1:
+            raise ValueError(f"No batch had a label to score for {stage}. Check y and any masks.")
         gathered: Any = self._predictions[f"{stage}_"]
         if not gathered.update_called:
             return

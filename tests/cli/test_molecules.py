@@ -51,7 +51,7 @@ def test_three_commands_take_smiles_to_predictions(target, score, columns, capsy
     assert list(found) == ["id", "SMILES", *columns] and found.id.tolist() == [*"abc"]
     assert found[columns].isna().all(axis=1).tolist() == [True, False, False]
     assert found[columns[-1]][1] == pytest.approx(whole[columns[-1]][7], abs=1e-5)
-    assert "line(s) 2" in said and "never seen element=Se" in said
+    assert "line(s) 2" in said and "never seen element Se" in said
 
 
 def test_a_choice_of_targets_and_a_wrong_task_name_their_flags(capsys):

@@ -112,7 +112,15 @@ def test_targets_are_classes_labels_or_numbers():
     for several in (["a", "b"], "a,b"):
         assert_close(read(text, several)[0].y, torch.tensor([[1, math.nan]]), equal_nan=True)
     # There is a choice, so no column is taken, and none becomes a feature.
-    assert "y" not in read(text)[0] and read(text)[0].x.equal(read("smiles\nC")[0].x)
+    with pytest.warns(UserWarning, match="any of level, dose, melts"):
+        unasked = read(text)[0]
+    assert "y" not in unasked and unasked.x.equal(read("smiles\nC")[0].x)
+    assert read("smiles,mass,note\nC,1.5,seen\nO,2,seen")[0].target_names == ["mass"]
+
+
+def test_a_row_that_is_taken_for_a_comment_is_reported():
+    with pytest.warns(UserWarning, match="If it is a row"):
+        assert len(read("name,smiles,y\na,C,1.5\n# 2,CC,\n")) == 1
 
 
 @pytest.mark.parametrize(
@@ -124,7 +132,7 @@ def test_targets_are_classes_labels_or_numbers():
         ("smiles,y\nC,1.5\nO,>10\nN,2\n", {}, "line 3: '>10' stands in column 2"),
         ("smiles,y\nC,1.5\nO,inf\n", {}, "line 3: 'inf'"),
         ("smiles,y\nC,1.5\nO,1e60\n", {}, "Rescale"),
-        ("smiles,y\nC,Active\nO,active\n", {}, "Write it one way"),
+        ("smiles,y\nC,Active\nO,active.\nN,inert\n", {}, "Write it one way"),
         ("smiles,y\nC,1\nO,1,5\n", {}, "line 3: the row has more cells"),
         ("smiles,y,Y\nC,1,2\n", {"target": ["y", "y"]}, "twice"),
         ("smiles,split\nC,train\nO,tset\n", {}, "line 3: the split is 'tset'"),
@@ -167,6 +175,8 @@ def test_a_tu_data_set_is_found_from_any_of_its_paths():
         ({"A": ["1, 3"]}, "joins two graphs"),
         ({"A": ["0, 1"]}, "from 1 to 4"),
         ({"A": ["1, x"]}, "line 1: 'x'"),
+        ({"A": ["#REF!, 2", "2, 1"]}, "line 1: '#REF!'"),
+        ({"A": []}, "has no edges"),
         ({"A": None}, "is missing"),
         ({"graph_indicator": [1, 2, 1, 2]}, "in order"),
         ({"graph_indicator": [1, 1, 2, 2 * 10**9]}, "past the limit"),

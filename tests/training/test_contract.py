@@ -73,6 +73,19 @@ def test_numbers_of_nodes_are_no_classes(y):
             quiet().fit(NodeClassifier(per_node()), data)
 
 
+def test_a_stage_without_labels_is_refused():
+    graph = Data(torch.rand(3, 2), PATH, y=torch.rand(3, 2), test_mask=torch.zeros(3).bool())
+    with pytest.raises(ValueError, match="No batch had a label"):
+        quiet().test(NodeRegressor(per_node()), DataLoader([graph]))
+
+
+def test_a_graph_without_edges_shares_a_batch_with_others():
+    graphs = paths(CLASSES, edge_attr=torch.rand(4, 3))
+    graphs[0].edge_index, graphs[0].edge_attr = torch.tensor([[], []]), torch.tensor([])
+    data = GraphDataModule(graphs, folds=3, standardize_features=True)
+    assert len(quiet().predict(GraphClassifier(GAT(2, 4, 2, 2, edge_dim=3)), data)[0]) == 6
+
+
 @pytest.mark.parametrize("place", [0, 1, 2])
 def test_an_empty_graph_keeps_its_row_or_is_named(place):
     graphs = paths(CLASSES[:3])

@@ -47,7 +47,7 @@ TASKS = {
     "graphs": graphs,
     "graph numbers": lambda: (
         GraphRegressor(GraphCircuitNet(2, 1, 0, 1, circuits=2), pooling=None),
-        GraphDataModule(paths(torch.rand(9, 1)), batch_size=2, folds=3),
+        GraphDataModule(paths(torch.rand(16, 1)), batch_size=4, folds=3),
     ),
     "node numbers": lambda: (
         NodeRegressor(QGCN(16, 3, 2, blocks=1)),

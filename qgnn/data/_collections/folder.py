@@ -41,7 +41,7 @@ class Folder:
     def table(self, member: str) -> Table:
         """A header, which these formats do not have, is left out."""
         name, options = f"{self.name}/{member}", self.options
-        table = parse_table(self.text(member), name, options.delimiter, options.comments)
+        table = parse_table(self.text(member), name, options.delimiter, options.comments or "")
         is_header = not any(map(is_number, table.cells[0])) and len(table) > 1
         return table.rows(slice(int(is_header and all(map(is_number, table.cells[1]))), None))
 
@@ -50,7 +50,7 @@ class Folder:
         text = self.text(member)
         try:
             with warnings.catch_warnings(action="ignore"):
-                values = np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2)
+                values = np.loadtxt(io.StringIO(text), comments="# ", delimiter=",", ndmin=2)
         except ValueError:
             values = np.full((1, 1), np.nan)
         if not np.isfinite(values).all() or self.options.delimiter:

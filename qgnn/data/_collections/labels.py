@@ -1,5 +1,6 @@
 """Which of a collection's columns are its targets, its names and its split, and their values."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -69,7 +70,13 @@ def candidates(found: Collection) -> list[int]:
     if found.table is None:
         return []
     columns = (column for column in range(len(found.titles)) if column not in found.reserved)
-    return [c for c in columns if not {*map(str.casefold, found.table.cells[:, c])} <= MISSING]
+    return [column for column in columns if _says_something(found.table.cells[:, column])]
+
+
+def _says_something(cells: np.ndarray) -> bool:
+    """A remark that is the same in every row does not."""
+    given = {*map(str.casefold, cells)} - MISSING
+    return len(given) > 1 or any(is_number(cell) or cell in TRUTHS for cell in given)
 
 
 def target_columns(found: Collection, wanted: Wanted) -> list[int]:
@@ -158,6 +165,7 @@ def _with_gaps(table: Table, columns: list[int], decimal: str | None) -> np.ndar
 def _refuse_two_spellings(table: Table, cells: np.ndarray, classes: list[str]) -> None:
     seen: dict[str, str] = {}
     for name in classes:
-        if (other := seen.setdefault(name.casefold(), name)) != name and len(name) > 1:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if (other := seen.setdefault(key, name)) != name and len(name) > 1:
             row = cells.tolist().index(name)
             table.refuse(row, f"the class {name!r} is also written {other!r}. Write it one way.")

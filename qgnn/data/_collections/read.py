@@ -13,7 +13,13 @@ from qgnn._support.warnings import warn
 from qgnn.data._collections import listings, ogb, tables, tu
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.folder import Folder, opened
-from qgnn.data._collections.labels import Wanted, read_targets, settle_roles, target_columns
+from qgnn.data._collections.labels import (
+    Wanted,
+    candidates,
+    read_targets,
+    settle_roles,
+    target_columns,
+)
 from qgnn.data._read.recognise import read_listings
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.text import listed
@@ -68,7 +74,19 @@ def read_graphs(
     check_task(task)
     text = {"header": header, "delimiter": delimiter, "encoding": encoding, "comments": comments}
     found = read_collection(path, smiles, attributes, select=select, decimal=decimal, **text)
-    return valid_graphs(found, targets_of(found, target, task), one_hot)
+    targets = targets_of(found, target, task)
+    if target is None and not targets and candidates(found):
+        warn(f"{lack_of_targets(found)} With target=False, the graphs are read without any.")
+    return valid_graphs(found, targets, one_hot)
+
+
+def lack_of_targets(found: Collection) -> str:
+    if titles := [found.titles[column] for column in candidates(found)]:
+        return (
+            f"{found.name} could have any of {listed(titles)} as its target. Pass "
+            f"target={titles[-1]!r}, or another."
+        )
+    return f"{found.name} has no targets. Add them, or only predict."
 
 
 def valid_graphs(found: Collection, targets: dict[str, Any], one_hot: bool = True) -> list[Data]:

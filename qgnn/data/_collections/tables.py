@@ -6,6 +6,7 @@ from typing import Any
 
 from rdkit import Chem, rdBase
 
+from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
 from qgnn.data._read.recognise import read_rows
@@ -50,6 +51,14 @@ def read_smiles(source: Source, column: str | int | None) -> Collection:
     titles = [body.title(each, header) for each in range(body.cells.shape[1])]
     texts = body.cells[:, place].tolist()
 
+    for remark in table.comments:
+        cells = remark.split(table.delimiter)
+        if len(cells) == len(titles) > 1 and (not place or _is_smiles(cells[place].strip())):
+            warn(
+                f"{source.name}: {shown(remark)!r} is left out as a comment. If it is a row, "
+                "pass comments=''."
+            )
+            break
     read_as = f"{kind} with SMILES in column {shown(titles[place])}"
     found = collected(source.name, read_as, map(parsed, texts))
     found.table, found.titles, found.reserved = body, titles, [place]

@@ -17,7 +17,9 @@ def read(folder: Folder, prefix: str, attributes: bool = True) -> Collection:
         raise folder.damaged(prefix + MARK, "must number the graphs from 1, in order")
     require_memory(2000 * float(owners[-1]), f"Reading {folder.name}", "Check its graphs' numbers")
     edges = folder.columns(f"{prefix}_A.txt", 2) - 1
-    if edges.size and (edges.min() < 0 or edges.max() >= len(owners)):
+    if not edges.size:
+        raise folder.damaged(f"{prefix}_A.txt", "has no edges")
+    if edges.min() < 0 or edges.max() >= len(owners):
         raise folder.damaged(f"{prefix}_A.txt", f"must number the nodes from 1 to {len(owners):,}")
     if (crossing := np.flatnonzero(owners[edges[0]] != owners[edges[1]])).size:
         raise folder.damaged(f"{prefix}_A.txt", f"joins two graphs in row {crossing[0] + 1:,}")

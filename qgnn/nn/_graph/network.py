@@ -73,7 +73,7 @@ class GraphCircuitNet(QuantumMethod):
     """
 
     _hands_down = True
-    _fixed = ("layers", "circuits", "edge_gates", "train_angles")
+    _fixed = ("layers", "circuits", "hidden_channels", "dropout", "edge_gates", "train_angles")
 
     def __init__(
         self,
