@@ -84,6 +84,16 @@ def test_examples_learn(name, data, least, output_of, real_data):
             None,
             r"(?s)(angles, [a-z ]+ [78]\d\.\d.*){4}local search +[89]",
         ),
+        (
+            "moleculenet --datasets ESOL --models quantum counts --splits 1 --epochs 1",
+            "molecules",
+            r"\| quantum \| 12,321 \| (\d\.\d)\d+ ± 0.000 \(\1",
+        ),
+        (
+            "molecule_device --epochs 1 --most-atoms 2 --device aer --shots 100",
+            "molecules",
+            r"(?s)exact values.*RMSE \d.*on aer",
+        ),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
 )

@@ -14,7 +14,9 @@ Columns = dict[str, Any]
 def prediction_columns(model: Any, datamodule: Any, values: np.ndarray) -> Columns:
     data = getattr(datamodule, "data", None)
     if hasattr(datamodule, "_source") and data is None:
-        columns: Columns = dict(datamodule._source.identifiers)
+        columns: Columns = datamodule._source.identifiers(
+            datamodule._described().get("targets") or ()
+        )
     else:
         names = getattr(data, "node_names", None) or range(len(values))
         columns = {"graph" if data is None else "node": names}

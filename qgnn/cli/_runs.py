@@ -6,17 +6,15 @@ from typing import Any
 
 import torch
 
-from qgnn._support.warnings import warn
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import account
-from qgnn.cli._links import class_path
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
-from qgnn.data._graph_module import record_of_named
-from qgnn.training._checkpoints import ENTRY, read_checkpoint
+from qgnn.cli._stored import check_same_data, with_checkpoint
+from qgnn.training._checkpoints import read_checkpoint
 from qgnn.training._record import RecordingModule
 
 _ALONE_WITHOUT_FILES = (
@@ -33,15 +31,23 @@ def fit(args: Namespace) -> None:
     if args.resume and not args.ckpt_path:
         args.ckpt_path = _latest(configs, args.overrides, "last")[0]
     if args.ckpt_path:
-        configs = [*_with_checkpoint(configs, args.ckpt_path), _same_folder(args.ckpt_path)]
-    run = _announced(Experiment(configs, args.overrides))
+        configs = [
+            *with_checkpoint(configs, args.ckpt_path, args.resume),
+            _same_folder(args.ckpt_path),
+        ]
+    run = Experiment(configs, args.overrides)
+    if args.ckpt_path:
+        check_same_data(args.ckpt_path, run.settings)
+    _announced(run)
     for part in holders(run.model):
         if hasattr(part, "measure_again") and "backend" in run.settings and not args.ckpt_path:
             part.measure_again()
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
-        print(f"Best {best.monitor} {best.best_model_score:.4f}: {best.best_model_path}")
+        print(
+            f"Best {best.monitor} {_figure(float(best.best_model_score))}: {best.best_model_path}"
+        )
     if run.trainer.is_global_zero:
         print(how_computed(run.model))
     if run.trainer.is_global_zero and run.trainer.logger:
@@ -60,7 +66,7 @@ def _score(args: Namespace, stage: str) -> None:
     run, checkpoint = trained(args)
     (scores,) = getattr(run.trainer, stage)(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
-        print(f"{checkpoint}: " + ", ".join(f"{k} {v:.4f}" for k, v in sorted(scores.items())))
+        print(f"{checkpoint}: " + ", ".join(f"{k} {_figure(v)}" for k, v in sorted(scores.items())))
         print(how_computed(run.model))
 
 
@@ -73,6 +79,11 @@ def predict(args: Namespace) -> None:
     write_table(output, prediction_columns(run.model, run.datamodule, values))
     print(how_computed(run.model))
     print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
+
+
+def _figure(value: float) -> str:
+    """An error is in the targets' units, which can be tiny."""
+    return f"{value:.4g}" if 0 < abs(value) < 0.01 else f"{value:.4f}"
 
 
 def _announced(run: Experiment, with_split: bool = True) -> Experiment:
@@ -91,45 +102,6 @@ def _configs(args: Namespace) -> list[dict[str, Any]]:
         args.overrides.append(f"--seed_everything={args.seed}")
     named = [{"trainer": {"name": config_name(args.config[0])}}] if args.config else []
     return [*named, *map(read_config, args.config)]
-
-
-def _with_checkpoint(configs: list[dict[str, Any]], path: str | Path) -> list[dict[str, Any]]:
-    """The checkpoint's config fills in what others leave out, and always gives the model."""
-    checkpoint = read_checkpoint(path)
-    entry = checkpoint[ENTRY]
-    stored, record = entry.get("config"), entry.get("trained_on")
-    if stored is None and not configs:
-        raise ValueError(f"{path} was trained from Python and holds no config. Pass --config too.")
-    if stored is None:
-        return [*configs, *_following(configs, record)]
-    if entry["version"] == 1 and class_path([stored], (), "data").endswith(".GraphDataModule"):
-        _add_record(stored["data"].setdefault("init_args", {}))
-        # That version's config left out a setting of None.
-        if checkpoint.get("hyper_parameters", {}).get("pooling", "") is None:
-            stored["model"]["init_args"]["pooling"] = None
-    # The stored data settings come first, so that other files are read as those of the training.
-    return [stored, *configs, {"model": stored["model"]}]
-
-
-def _following(
-    configs: list[dict[str, Any]], record: dict[str, Any] | None
-) -> list[dict[str, Any]]:
-    """The network's widths come from the data, which must so know a script's checkpoint first."""
-    is_ours = class_path(configs, (), "data").endswith(("GraphDataModule", "NodeDataModule"))
-    has_widths = record is not None and "outputs" in record
-    return [{"data": {"init_args": {"trained_on": record}}}] if is_ours and has_widths else []
-
-
-def _add_record(arguments: dict[str, Any]) -> None:
-    """Version 1 kept nothing of a collection's columns, so its training files are read again."""
-    try:
-        settings = arguments.get("dataset", "MUTAG"), arguments.get("root")
-        arguments["trained_on"] = record_of_named(*settings, arguments.get("attributes", True))
-    except (OSError, ValueError):
-        warn(
-            "The checkpoint does not record its kinds of nodes or its classes, and its training "
-            "files are not where they were. Use it only on graphs with the same kinds and classes."
-        )
 
 
 def _same_folder(path: str) -> dict[str, Any]:
@@ -151,7 +123,7 @@ def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]
                 f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass "
                 "--ckpt_path."
             )
-    run = _announced(Experiment(_with_checkpoint(configs, checkpoint), flags), with_split)
+    run = _announced(Experiment(with_checkpoint(configs, checkpoint), flags), with_split)
     stored = read_checkpoint(checkpoint)
     if isinstance(run.model, RecordingModule):
         run.model.on_load_checkpoint(stored)

@@ -98,7 +98,7 @@ class GraphDataModule(LabelledDataModule):
         parts = [self._source.summary]
         if with_split and self._targets is not None and self._stages is not None:
             sizes = (int((self._stages == stage).sum()) for stage in ("train", "val", "test"))
-            parts += [f"predicting {listed(self._targets.names)}"] if self._targets.names else []
+            parts.append(f"predicting {self._targets}")
             parts.append(
                 "{:,} train, {:,} validate and {:,} test".format(*sizes) + f" ({self._split})"
             )
@@ -122,6 +122,7 @@ class GraphDataModule(LabelledDataModule):
         self._stages: np.ndarray | None = None
         try:
             self._targets = settled(self._source.targets(known), self._task, known, self._of)
+            self._doubt = self._targets.doubt
             self._stages = self._staged()
         except ValueError as error:
             # Predicting must work without labels, so this waits until they are needed.
@@ -160,9 +161,9 @@ class GraphDataModule(LabelledDataModule):
             numbered = enumerate(self._source.graphs)
             rows = [g.get("row", place) + 1 for place, g in numbered if kinds_in([g]) & unseen]
             warn(
-                f"The model has never seen {listed(kinds)}. Its predictions are guesses "
-                f"for the {len(rows):,} graph(s) that have such a node or edge, which counting from 1 "
-                f"are {listed(rows)}."
+                f"The model has never seen {listed(kinds)}. Its predictions are guesses for the "
+                f"{len(rows):,} graph(s) with such a node or edge, which counting from 1 are "
+                f"{listed(rows)}."
             )
 
     def _staged(self) -> np.ndarray:

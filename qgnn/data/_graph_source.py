@@ -11,7 +11,7 @@ import torch
 from torch_geometric.data import Data
 
 from qgnn.data._collections.collection import Collection
-from qgnn.data._collections.labels import Wanted
+from qgnn.data._collections.labels import Wanted, naming_columns
 from qgnn.data._collections.read import lack_of_targets, read_collection, targets_of, valid_graphs
 from qgnn.data._read.text import listed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
@@ -41,9 +41,8 @@ class ListedGraphs:
             repr([sizes, self.graphs[0].get("feature_names")]).encode()
         ).hexdigest()[:16]
 
-    @property
-    def identifiers(self) -> dict[str, Sequence[Any]]:
-        """The columns by which a table of predictions names the graphs."""
+    def identifiers(self, targets: Sequence[str]) -> dict[str, Sequence[Any]]:
+        """Return the columns by which a table of predictions names the graphs."""
         return {"graph": range(len(self.graphs))}
 
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
@@ -74,9 +73,8 @@ class FileGraphs(ListedGraphs):
     def summary(self) -> str:
         return f"{self._found.name}: {self._found.summary}"
 
-    @property
-    def identifiers(self) -> dict[str, Sequence[Any]]:
-        return {**self._found.identifiers} or {"graph": range(len(self._found.sizes))}
+    def identifiers(self, targets: Sequence[str]) -> dict[str, Sequence[Any]]:
+        return {**naming_columns(self._found, targets)} or {"graph": range(len(self._found.sizes))}
 
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
         """A trained model's targets are found by their names."""

@@ -6,6 +6,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.warnings import warn
 from qgnn.data._targets import (
     CLASSES,
     CLASSIFICATION,
@@ -33,6 +34,7 @@ class LabelledDataModule(LightningDataModule):
     _targets: Targets | None
     # Why there is nothing to train or score on.
     _obstacle: ValueError | None = None
+    _doubt = ""
     _prefers_auc = False
 
     def __init__(
@@ -119,8 +121,13 @@ class LabelledDataModule(LightningDataModule):
             raise self._obstacle or ValueError("The data has no targets. Set y.")
         return self._targets
 
-    def _check_metric(self) -> None:
+    def _check_targets(self) -> None:
+        """Say what is wrong with them, now that they are to be trained or scored on."""
         targets = self._labelled()
+        if self._doubt and not targets.counts.any():
+            raise ValueError(self._doubt)
+        if self._doubt:
+            warn(self._doubt)
         if self.metric not in _METRICS[targets.kind]:
             choices = " or ".join(map(repr, _METRICS[targets.kind]))
             raise ValueError(f"metric={self.metric!r} does not suit these targets. Use {choices}.")

@@ -22,7 +22,7 @@ from qgnn.data._read.records import MissingLabelError
 from qgnn.data._read.text import listed, shown
 from qgnn.data._splits import split_by_fraction
 from qgnn.data._synthetic import one_hot_features
-from qgnn.data._targets import CLASSES, CLASSIFICATION, Targets, settled
+from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, Targets, settled
 
 
 class NodeDataModule(LabelledDataModule):
@@ -101,7 +101,7 @@ class NodeDataModule(LabelledDataModule):
         if str(dataset).lower() == "minesweeper":
             self._metric = metric or "auc"
         if self.metric == "auc" and self._targets is not None:
-            self._check_metric()
+            self._check_targets()
 
     @property
     def num_features(self) -> int:
@@ -163,6 +163,9 @@ class NodeDataModule(LabelledDataModule):
             reader |= {"features": self._known["features"]} if self._known.get("features") else {}
             if names and "label" not in reader:
                 reader["label"] = names if names[1:] else names[0]
+            if self._task == REGRESSION and isinstance(reader.get("label"), str):
+                # In a list, whole numbers are read as numbers too.
+                reader["label"] = [reader["label"]]
         with warnings.catch_warnings():
             if self._scaling.needs_precision and is_file(dataset):
                 warnings.filterwarnings("ignore", ".*standardize=True")
@@ -171,6 +174,10 @@ class NodeDataModule(LabelledDataModule):
             try:
                 return load_graph(dataset, root, nodes=nodes, **reader)
             except MissingLabelError:
+                label = reader["label"]
+                if isinstance(label, str) and "," in label:
+                    self._reader["label"] = [name.strip() for name in label.split(",")]
+                    return self._loaded()
                 if not self._known:
                     raise
                 return load_graph(dataset, root, nodes=nodes, **reader | {"label": False})
@@ -186,6 +193,7 @@ class NodeDataModule(LabelledDataModule):
         given = data.to_dict() | {"are_classes": self._given_task == CLASSIFICATION}
         targets = settled(given, self._task, self._known, self._of)
         self._kind, data.y, data.class_names = targets.kind, targets.rows(...), targets.classes
+        data.target_names, self._doubt = targets.names, targets.doubt
         is_labelled = targets.counts > 0
         if "train_mask" not in data:
             strata = data.y if targets.kind == CLASSES else is_labelled.long() - 1

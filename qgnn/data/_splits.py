@@ -8,6 +8,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from torch import Tensor
 
 from qgnn._support.checks import check_range
+from qgnn._support.warnings import ignoring
 
 
 def split_per_class(y: Tensor, train_per_class: int, num_val: int) -> dict[str, Tensor]:
@@ -48,7 +49,9 @@ def split_by_fold(
     stratifies = labels is not None and np.unique(labels, return_counts=True)[1].max() >= folds
     splitter = (StratifiedKFold if stratifies else KFold)(folds, shuffle=True, random_state=seed)
     stages = np.full(count, "train", object)
-    for index, (_, members) in enumerate(splitter.split(stages, labels)):
+    with ignoring("The least populated class"):
+        parts = list(splitter.split(stages, labels))
+    for index, (_, members) in enumerate(parts):
         stages[members] = {0: "test", 1: "val"}.get((index - fold) % folds, "train")
     return stages
 

@@ -1,6 +1,6 @@
 """What a model is to predict: one class, several yes-or-no labels, or numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,12 +44,16 @@ def not_classes(y: Tensor, of: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Targets:
-    """``y`` is ``[n]`` for classes, with -1 for a gap. Otherwise it is ``[n, T]``, with NaN."""
+    """``y`` is ``[n]`` for classes, with -1 for a gap. Otherwise it is ``[n, T]``, with NaN.
+
+    ``doubt`` is a warning that is due before they are trained or scored on.
+    """
 
     kind: str
     y: Tensor
     names: list[str] | None = None
     classes: list[str] | None = None
+    doubt: str = ""
 
     @property
     def counts(self) -> Tensor:
@@ -61,6 +65,12 @@ class Targets:
         if self.kind != CLASSES:
             return self.y.shape[1]
         return len(self.classes or ()) or int(self.y.max()) + 1
+
+    def __str__(self) -> str:
+        names = listed(self.names or ["y"])
+        if self.kind == CLASSES:
+            return f"the classes {listed(self.classes or range(self.num_outputs))} of {names}"
+        return f"the {'number' if self.kind == VALUES else 'yes-or-no label'}(s) {names}"
 
     def rows(self, picked: Any) -> Tensor:
         y = self.y[picked]
@@ -93,16 +103,52 @@ def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Tar
         is_free = not (known.get("classes") or given.get("are_classes"))
         if (is_free or classes is None) and _are_amounts(y, names, classes):
             raise not_classes(_as_numbers(y, classes, of), of)
-        return _as_classes(y[:, 0], names, classes, known.get("classes"), of)
-    values = _as_numbers(y, classes, of)
-    if kind == FLAGS and not are_flags(values):
-        raise not_classes(values, of)
-    if known.get("targets") and len(known["targets"]) != values.shape[1]:
+        found = _as_classes(y[:, 0], names, classes, of)
+        found = _in_classes(found, known["classes"]) if known.get("classes") else found
+    else:
+        found = Targets(kind, _as_numbers(y, classes, of), names)
+        if kind == FLAGS and not are_flags(found.y):
+            raise not_classes(found.y, of)
+    return _named_as(found, known["targets"]) if known.get("targets") else found
+
+
+def _named_as(found: Targets, wanted: list[str]) -> Targets:
+    """Targets go by their names, or if none has a name that the model knows, by their order."""
+    names, width = found.names or [], 1 if found.kind == CLASSES else found.y.shape[1]
+    places = {name.casefold(): place for place, name in enumerate(names)}
+    order = [places.get(name.casefold(), -1) for name in wanted]
+    shared = sum(place >= 0 for place in order)
+    if shared == width and found.kind != CLASSES:
+        # A target that the data lacks reads the gaps at the end.
+        y = torch.nn.functional.pad(found.y, (0, 1), value=torch.nan)[:, order]
+        return replace(found, y=y, names=wanted)
+    if width != len(wanted) or 0 < shared < width:
         raise ValueError(
-            f"The model predicts {listed(known['targets'])}, and the data has {values.shape[1]} "
-            "target(s). Give it the same ones."
+            f"The model predicts {listed(wanted)}, and the data has "
+            f"{listed(names) or f'{width} target(s)'}. Give it the same ones."
         )
-    return Targets(kind, values, known.get("targets") or names)
+    doubt = f"The model predicts {listed(wanted)}, and is scored on {listed(names)} in its place."
+    return replace(found, names=wanted, doubt=found.doubt or doubt * bool(names and not shared))
+
+
+def _in_classes(found: Targets, known: list[str]) -> Targets:
+    """Number the classes as in training. One that the model never saw counts as no label."""
+    if found.classes is None:
+        return replace(found, classes=known)
+
+    def key(name: str) -> str:
+        return TRUTHS.get(name.casefold(), name.casefold())
+
+    places = {spelling(name): n for spelling in (key, str) for n, name in enumerate(known)}
+    numbers = [places.get(name, places.get(key(name), -1)) for name in found.classes]
+    y = torch.tensor([*numbers, -1])[found.y]
+    unknown = [name for name, number in zip(found.classes, numbers, strict=True) if number < 0]
+    lost = int(((y < 0) & (found.y >= 0)).sum())
+    doubt = (
+        f"The model knows the classes {listed(known)}, so the {lost:,} row(s) of "
+        f"{listed(unknown)} are not scored. Rename them if they mean the same."
+    )
+    return Targets(CLASSES, y, found.names, known, doubt * bool(unknown))
 
 
 def are_flags(values: Tensor) -> bool:
@@ -129,17 +175,10 @@ def _are_amounts(y: Tensor, names: list[str] | None, classes: list[str] | None) 
     return is_read_so or y.shape[1] > 1 or bool((y.double().nan_to_num() % 1).any())
 
 
-def _as_classes(
-    y: Tensor, names: list[str] | None, classes: list[str] | None, known: list[str] | None, of: str
-) -> Targets:
+def _as_classes(y: Tensor, names: list[str] | None, classes: list[str] | None, of: str) -> Targets:
     if classes is None and of == "Graph" and (y < 0).any():
         raise ValueError(f"y holds the class {int(y[y < 0][0])}. Number the classes from 0.")
-    labels = y.double().nan_to_num(-1).long()
-    if known and classes is not None:
-        # A class that the model never saw counts as no label.
-        numbers = torch.tensor([*(known.index(c) if c in known else -1 for c in classes), -1])
-        labels = numbers[labels]
-    return Targets(CLASSES, labels, names, known or classes)
+    return Targets(CLASSES, y.double().nan_to_num(-1).long(), names, classes)
 
 
 def _as_numbers(y: Tensor, classes: list[str] | None, of: str) -> Tensor:

@@ -4,15 +4,19 @@ Columns are matched by name. One named ``property=kind`` is one-hot, and any oth
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.sparse import is_sparse
+from qgnn.data._collections.collection import CODE
 from qgnn.data._collections.molecules import symbol_of
 from qgnn.data._read.columns import moments
+from qgnn.data._read.table import is_number
 from qgnn.data._read.text import listed
 
 # Each matrix, the attribute that names its columns, and the checkpoint's entry for those.
@@ -34,6 +38,7 @@ def learned(graphs: Sequence[Data], standardize: bool) -> dict[str, Any]:
             mean, spread = map(torch.from_numpy, moments(values.double().numpy(force=True)))
             # Kinds, yes-or-no columns and the codes for an Embedding stay as they are.
             stays = ((values == 0) | (values == 1)).all(0) | (not values.is_floating_point())
+            stays |= torch.tensor([name.endswith(CODE) for name in found[entry]])
             if not stays.all():
                 scales = mean.masked_fill(stays, 0), spread.masked_fill(stays, 1)
                 found[f"{entry}_moments"] = [each.tolist() for each in scales]
@@ -66,19 +71,14 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
         if wanted is None or names is None:
             continue
         if names != wanted and names_key in graph and not wanted[0].startswith("column "):
-            if lacking := _lacking(names, wanted):
+            mixing, lacking = _mixing(tuple(names), tuple(wanted))
+            if lacking and key == "x":
+                raise ValueError(_lack(lacking, names))
+            if lacking:
                 # Only a network that takes the edges' features will miss them.
-                if key == "x":
-                    raise ValueError(
-                        f"The model was trained on the features {listed(lacking)}, which these "
-                        "graphs lack. Pass graphs of the kind that it was trained on."
-                    )
                 changes |= {key: None, names_key: None}
                 continue
-            # A kind that this file lacks reads the column of zeros at the end.
-            places = {name: place for place, name in enumerate(names)}
-            padded = torch.nn.functional.pad(_dense(values), (0, 1))
-            values = padded[:, [places.get(name, -1) for name in wanted]]
+            values = (_dense(values).double() @ mixing).to(values.dtype)
             changes |= {key: values, names_key: wanted}
         if scales := known.get(f"{entry}_moments"):
             if (width := _dense(values).shape[1]) != len(wanted):
@@ -91,10 +91,30 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
     return changes
 
 
-def _lacking(names: list[str], wanted: list[str]) -> list[str]:
-    present = {name.partition("=")[:2] for name in names}
-    properties = dict.fromkeys(name.partition("=")[:2] for name in wanted)
-    return [each[0] for each in properties if each not in present]
+@lru_cache(maxsize=8)
+def _mixing(names: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Tensor, list[str]]:
+    """Return the matrix that makes the ``wanted`` columns, and the properties that are lacking."""
+    matrix = np.zeros((len(names), len(wanted)))
+    places, present = {name: place for place, name in enumerate(wanted)}, set()
+    for row, name in enumerate(names):
+        what, equals, kind = name.partition("=")
+        present.add(what + equals)
+        if name in places:
+            matrix[row, places[name]] = 1
+        elif what in places and is_number(kind):
+            # These numbers happen to be whole here, and were read as kinds.
+            matrix[row, places[what]] = float(kind)
+            present.add(what)
+    needed = dict.fromkeys("".join(name.partition("=")[:2]) for name in wanted)
+    return torch.from_numpy(matrix), [name.rstrip("=") for name in needed if name not in present]
+
+
+def _lack(lacking: list[str], names: list[str]) -> str:
+    was_coded, is_coded = (any(name.endswith(CODE) for name in each) for each in (lacking, names))
+    remedy = "Pass graphs of the kind that it was trained on"
+    if was_coded != is_coded:
+        remedy = f"Read them with one_hot={is_coded}, as for the training"
+    return f"The model needs the features {listed(lacking)}, which these graphs lack. {remedy}."
 
 
 def _names(graph: Data, key: str, names_key: str) -> list[str] | None:

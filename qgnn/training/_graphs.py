@@ -1,11 +1,14 @@
 """Train any graph network to predict the classes or the numbers of whole graphs."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import scatter
 
 from qgnn._support.checks import check_choice
+from qgnn._support.warnings import warn
 from qgnn.data._targets import CLASSIFICATION, REGRESSION
 from qgnn.training._contract import graph_count
 from qgnn.training._supervised import SupervisedTask
@@ -56,6 +59,14 @@ class GraphPredictor(SupervisedTask):
         if "is_invalid" in batch:
             outputs = outputs.masked_fill(batch.is_invalid[:, None].bool(), torch.nan)
         return outputs
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        pooling = checkpoint.get("hyper_parameters", {}).get("pooling", self.pooling)
+        if pooling != self.pooling:
+            warn(
+                f"The checkpoint was trained otherwise. For its outputs, pass pooling={pooling!r}."
+            )
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor]:
         every = torch.arange(graph_count(batch), device=batch.y.device)

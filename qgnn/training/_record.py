@@ -75,7 +75,7 @@ class RecordingModule(ResumableModule):
             self._record = {key: v for key, v in self._record.items() if key not in outdated}
         data._follow(self._task, self._record)
         if stage != "predict":
-            data._check_metric()
+            data._check_targets()
         if stage == "fit" and "kind" not in self._record:
             self._record |= data._described()
             if self._record["kind"] == VALUES:

@@ -12,7 +12,7 @@ from qgnn._support.warnings import warn
 
 
 class Predictions(Metric):
-    """Gathers outputs and targets ``[rows, T]`` from all steps and processes."""
+    """Gathers outputs and targets from all steps and processes, as ``[rows, T, 2]``."""
 
     pairs: list[Tensor]
 
@@ -23,8 +23,8 @@ class Predictions(Metric):
     def update(self, outputs: Tensor, targets: Tensor) -> None:
         self.pairs.append(torch.stack([outputs.detach().double(), targets.double()], -1))
 
-    def compute(self) -> tuple[Tensor, ...]:
-        return dim_zero_cat(self.pairs).cpu().unbind(-1)
+    def compute(self) -> Tensor:
+        return dim_zero_cat(self.pairs).cpu()
 
 
 def errors(outputs: Tensor, targets: Tensor, names: Sequence[str]) -> dict[str, float]:

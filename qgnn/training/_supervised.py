@@ -213,7 +213,7 @@ class SupervisedTask(RecordingModule):
         gathered: Any = self._predictions[f"{stage}_"]
         if not gathered.update_called:
             return
-        outputs, y = gathered.compute()
+        outputs, y = gathered.compute().unbind(-1)
         gathered.reset()
         names = self._target_names(y.shape[1])
         if self._recorded_kind == VALUES:

@@ -1,6 +1,7 @@
 """Whole jobs on a user's own files, from training to a table of predictions."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -48,7 +49,9 @@ def test_three_commands_take_smiles_to_predictions(target, score, columns, capsy
     whole = predicted(f"-c {config}")
     Path("new.csv").write_text(f"SMILES,id,size\nC1C,a,\n{SMILES[7]},b,unknown\nC[Se]C,c,?\n")
     found, said = predicted(f"-c {config} --data.dataset new.csv"), capsys.readouterr().err
-    assert list(found) == ["id", "SMILES", *columns] and found.id.tolist() == [*"abc"]
+    assert [*found][-len(columns) - 2 :] == ["id", "SMILES", *columns] and found.id.tolist() == [
+        *"abc"
+    ]
     assert found[columns].isna().all(axis=1).tolist() == [True, False, False]
     assert found[columns[-1]][1] == pytest.approx(whole[columns[-1]][7], abs=1e-5)
     assert "line(s) 2" in said and "never seen element Se" in said
@@ -64,6 +67,30 @@ def test_a_choice_of_targets_and_a_wrong_task_name_their_flags(capsys):
         assert advice in capsys.readouterr().err
     flags = "--data.dataset molecules.csv --data.target a --model qgnn.training.GraphRegressor"
     assert run(f"fit -c mutag_gcn {flags}", *QUICK) == 0
+
+
+def test_a_run_resumes_on_its_own_data_and_target(capsys):
+    write_molecules(molar=lambda s: len(s) * 1e-9, other=lambda s: len(s) / 3)
+    assert (
+        run("fit -c molecules_gine --data.dataset molecules.csv --data.target molar", *QUICK) == 0
+    )
+    assert run("fit -c molecules_gine --resume --trainer.max_epochs 2 --data.fold 1") == 0
+    said = capsys.readouterr()
+    assert re.search(r"Best val_rmse [\d.]+e-", said.out) and "another fold" in said.err
+    assert run("fit -c molecules_gine --resume --data.target other") == 1
+    assert "another target" in capsys.readouterr().err
+    assert (
+        run(
+            "test -c molecules_gine --ckpt_path runs/molecules_gine/version_0/checkpoints/last.ckpt"
+        )
+        == 0
+    )
+    Path("one.smi").write_text("CCO first\n")
+    assert list(predicted("-c molecules_gine --data.dataset one.smi")) == [
+        "column 2",
+        "smiles",
+        "molar",
+    ]
 
 
 def test_evaluate_and_tune_take_the_lowest_error(capsys):
@@ -94,6 +121,8 @@ def test_numbers_of_nodes_are_predicted_for_a_table_without_them(capsys):
     found = predicted("-c custom_gcn --data.nodes new.csv")
     assert found.equals(predicted("-c custom_gcn")) and list(found) == ["node", "income"]
     assert found.income.between(800, 1300).all()
+    assert run(f"{fit},age --model NodeRegressor", *QUICK) == 0
+    assert list(predicted("-c custom_gcn")) == ["node", "income", "age"]
 
 
 def test_a_version_1_checkpoint_of_graphs_predicts_as_it_did_on_any_file():

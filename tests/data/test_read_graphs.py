@@ -118,6 +118,21 @@ def test_targets_are_classes_labels_or_numbers():
     assert read("smiles,mass,note\nC,1.5,seen\nO,2,seen")[0].target_names == ["mass"]
 
 
+def test_codes_are_whole_numbers_that_no_scaling_touches():
+    data = GraphDataModule(write_molecules(), reader={"one_hot": False}, standardize_features=True)
+    methanol = data.graphs[1]
+    assert methanol.x.dtype == methanol.edge_attr.dtype == torch.long
+    assert methanol.x[:, :3].tolist() == [[2, 1, 1], [0, 1, 3]]
+    folder = write_tu("TOY", [4, 7], node_attributes=[0.5, 1, 2, 3])
+    mixed = GraphDataModule(folder, reader={"one_hot": False}, standardize_features=True)
+    assert mixed.graphs[1].x[:, 1].tolist() == [7, 7] and mixed.graphs[0].x[0, 0] < 0
+
+
+def test_an_empty_line_in_a_single_column_keeps_its_place():
+    with pytest.warns(UserWarning, match=r"empty cell in line\(s\) 3"):
+        assert [graph.row for graph in read("smiles\nC\n\nO\n\n")] == [0, 2]
+
+
 def test_a_row_that_is_taken_for_a_comment_is_reported():
     with pytest.warns(UserWarning, match="If it is a row"):
         assert len(read("name,smiles,y\na,C,1.5\n# 2,CC,\n")) == 1
@@ -136,6 +151,7 @@ def test_a_row_that_is_taken_for_a_comment_is_reported():
         ("smiles,y\nC,1\nO,1,5\n", {}, "line 3: the row has more cells"),
         ("smiles,y,Y\nC,1,2\n", {"target": ["y", "y"]}, "twice"),
         ("smiles,split\nC,train\nO,tset\n", {}, "line 3: the split is 'tset'"),
+        ("smiles,y\nC,1\n", {"delimiter": ";"}, "not separated by ';'"),
         ("smiles\nxyz\n", {}, "nothing valid"),
         ("smiles,y\n", {}, "no rows below"),
     ],

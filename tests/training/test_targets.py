@@ -20,7 +20,7 @@ from qgnn.training import (
     NodeRegressor,
     Trainer,
 )
-from tests.graph_files import PATH, paths, quiet, write_tu
+from tests.graph_files import PATH, paths, quiet, write_molecules, write_tu
 
 
 def with_gaps(y):
@@ -111,7 +111,7 @@ def test_only_the_training_graphs_give_the_scales():
     quiet().fit(model, data)
     (batch,) = data.train_dataloader()
     assert_close(batch.x.mean(0), torch.tensor([0.0, 1]))
-    assert_close(torch.tensor(model._record["scaling"])[0], batch.y.mean(0))
+    assert_close(torch.tensor(model._record["scaling"])[0, 0], batch.y.mean())
     alone = quiet().predict(model, GraphDataModule(graphs[4:5], standardize_features=True))
     assert_close(alone[0][0], quiet().predict(model, data)[0][4])
 
@@ -150,6 +150,39 @@ def test_a_prediction_does_not_depend_on_the_other_graphs_in_a_file():
     assert (batch.y.tolist(), next(iter(late.test_dataloader())).y.tolist()) == ([1, 0], [2, 1])
     with pytest.raises(ValueError, match="features node label, which these graphs lack"):
         quiet().predict(model, GraphDataModule(write_tu("BARE", [0], node_labels=None)))
+
+
+def test_targets_and_classes_are_matched_by_name():
+    columns = {"a": lambda s: len(s) + 0.5, "b": lambda s: -len(s) / 3, "new": lambda s: len(s) % 3}
+    columns |= {"odd": lambda s: ["No", "Yes"][len(s) % 2], "bit": lambda s: len(s) % 2}
+    path = write_molecules(**columns)
+
+    def scores(model, target):
+        return quiet().test(
+            model, GraphDataModule(path, target=target, split="test"), verbose=False
+        )[0]
+
+    numbers, classes = (GraphPredictor(FeatureCounts(33, 2), pooling=None) for _ in range(2))
+    quiet().fit(numbers, GraphDataModule(path, target="a,b"))
+    assert scores(numbers, "b,a") == scores(numbers, None)
+    assert scores(numbers, "b")["test_rmse"] == scores(numbers, None)["test_rmse/b"]
+    with pytest.raises(ValueError, match="predicts a, b, and the data has a, bit"):
+        scores(numbers, "a,bit")
+    quiet().fit(classes, GraphDataModule(path, target="odd"))
+    with pytest.warns(UserWarning, match="scored on bit in its place"):
+        assert scores(classes, "bit") == scores(classes, None)
+    with pytest.warns(UserWarning, match=r"classes No, Yes, so the \d+ row.s. of 2 are not"):
+        scores(classes, "new")
+
+
+def test_numbers_that_are_whole_in_one_file_stay_numbers():
+    trained = Data(torch.tensor([[0.5]]), PATH[:, :0], y=torch.tensor([0.5]), feature_names=["q"])
+    whole = Data(torch.tensor([[0.0, 1]]), PATH[:, :0], feature_names=["q=2", "q=3"])
+    model = GraphRegressor(Linear(1, 1))
+    # With one graph in each stage, this also scores a single number.
+    quiet().fit(model, GraphDataModule([trained] * 3, folds=3))
+    quiet().predict(model, data := GraphDataModule([whole]))
+    assert data.graphs[0].x.tolist() == [[3]]
 
 
 def test_one_data_set_serves_a_classifier_and_a_regressor_in_turn():

@@ -12,6 +12,9 @@ from torch_geometric.data import Data
 from qgnn._support.memory import require_memory
 from qgnn.data._read.table import Table
 
+# Ends the name of a column that numbers kinds.
+CODE = " (code)"
+
 
 class Column(NamedTuple):
     """A property of every node or edge. With ``kinds``, ``values`` index those, and -1 is none."""
@@ -109,7 +112,7 @@ class Collection:
         widths = [len(c.kinds) if one_hot and c.kinds is not None else 1 for c in columns]
         what = f"{self.name}, with {sum(widths):,} features,"
         require_memory(12 * sum(widths) * len(columns[0].values), what, "Pass one_hot=False")
-        is_whole = not one_hot and all(column.kinds is not None for column in columns)
+        is_whole = not one_hot and all(column.values.dtype.kind == "i" for column in columns)
         dtype = torch.long if is_whole else torch.get_default_dtype()
         blocks, names = [], []
         for name, values, kinds in columns:
@@ -117,11 +120,26 @@ class Collection:
             if kinds is not None and one_hot:
                 block = block == torch.arange(len(kinds))
                 names += [f"{name}={kind}" for kind in kinds]
+            elif kinds is not None:
+                block = self._codes(name, block, kinds)
+                names.append(name + CODE)
             else:
-                block = block + kinds.start if isinstance(kinds, range) else block
                 names.append(name)
             blocks.append(block.to(dtype))
         matrix = torch.cat(blocks, 1)
         if not matrix.isfinite().all():
             raise ValueError(f"{self.name} has features that {dtype} cannot hold. Rescale them.")
         return matrix, names
+
+    def _codes(self, name: str, places: Tensor, kinds: Sequence[Any]) -> Tensor:
+        """A code must mean the same in every file. Kinds in a tuple are the same for all."""
+        if isinstance(kinds, tuple):
+            return places
+        if isinstance(kinds, range):
+            return places + kinds.start
+        if not all(kind.lstrip("-").isdecimal() for kind in kinds) or (places < 0).any():
+            raise ValueError(
+                f"{self.name} has words or gaps in {name}, whose codes would differ from file to "
+                "file. Number them there, or pass one_hot=True."
+            )
+        return torch.tensor([*map(int, kinds)])[places]

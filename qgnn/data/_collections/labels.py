@@ -73,6 +73,18 @@ def candidates(found: Collection) -> list[int]:
     return [column for column in columns if _says_something(found.table.cells[:, column])]
 
 
+def naming_columns(found: Collection, targets: Sequence[str]) -> dict[str, list[str]]:
+    """Return the identifiers, after any other texts that are no targets."""
+    cells = {} if found.table is None else dict(enumerate(found.table.cells.T))
+    texts = {
+        f"column {title}" if title.isdecimal() else title: cells[column].tolist()
+        for column, title in enumerate(found.titles)
+        if column not in found.reserved and found.usual_targets is None and title not in targets
+        if any(cells[column]) and not _is_numeric(cells[column])
+    }
+    return texts | found.identifiers
+
+
 def _says_something(cells: np.ndarray) -> bool:
     """A remark that is the same in every row does not."""
     given = {*map(str.casefold, cells)} - MISSING

@@ -51,11 +51,12 @@ def read(folder: Folder, prefix: str) -> Collection:
 
 
 def _columns(folder: Folder, prefix: str, part: str, count: int) -> list[Column]:
-    """If all features are whole numbers, they are codes of kinds, as for OGB's molecules."""
+    """Features that are all written as whole numbers are codes, as for OGB's molecules."""
     if (member := f"{prefix}{part}-feat.csv") not in folder.members:
         return []
     values = folder.numbers(member, count, f"{part}s").T
-    column_of = Column if (values % 1).any() else numbered_kinds
+    is_fractional = (values % 1).any() or "." in folder.text(member)
+    column_of = Column if is_fractional else numbered_kinds
     return [column_of(f"{part} feature {n}", column) for n, column in enumerate(values, 1)]
 
 

@@ -2,8 +2,10 @@
 
 import io
 import re
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from rdkit import Chem, rdBase
 
 from qgnn._support.warnings import warn
@@ -44,7 +46,17 @@ def _fields(molecule: Any) -> dict[str, str]:
 
 def read_smiles(source: Source, column: str | int | None) -> Collection:
     kind, table = _rows(source)
+    if (
+        source.options.delimiter
+        and table.cells.shape[1] == 1
+        and re.search("[,;\t]", table.cells[0, 0])
+    ):
+        raise ValueError(
+            f"{source.name} is not separated by {source.options.delimiter!r}, which you or a "
+            "checkpoint gave. Pass delimiter with its own, and decimal too if that differs."
+        )
     header, body = _split_header(table, source.options.header, column)
+    body = _with_empty_rows(body) if body.cells.shape[1] == 1 and not body.comments else body
     place = (
         _smiles_column(body, header) if column is None else body.column(column, header, "smiles")
     )
@@ -75,6 +87,14 @@ def _rows(source: Source) -> tuple[str, Table]:
     if not isinstance(table, Table):
         raise ValueError(f"{source.name} holds {kind}, which are one graph. Use read_graph.")
     return kind, table
+
+
+def _with_empty_rows(column: Table) -> Table:
+    """In a single column, an empty line is an empty cell, and must keep its place."""
+    lines = np.arange(column.lines[0], column.lines[-1] + 1)
+    cells = np.full((len(lines), 1), "", object)
+    cells[column.lines - lines[0]] = column.cells
+    return replace(column, cells=cells, lines=lines)
 
 
 def _is_smiles(cell: str) -> bool:
