@@ -11,7 +11,10 @@ from torch_geometric.data import Data
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from qgnn._support.sparse import for_products
+from qgnn._support.torch_state import uncompiled
 from qgnn._support.warnings import warn
+
+_OF_EDGES = "edge_weight", "edge_attr"
 
 
 class NetworkCall:
@@ -23,7 +26,7 @@ class NetworkCall:
     """
 
     def __init__(self, network: torch.nn.Module) -> None:
-        parameters = inspect.signature(network.forward).parameters.values()
+        parameters = inspect.signature(uncompiled(network).forward).parameters.values()
         self.arguments = [each.name for each in parameters]
         self.required = {each.name for each in parameters if each.default is each.empty}
         kinds = [each.kind for each in parameters]
@@ -36,6 +39,7 @@ class NetworkCall:
         """A network that says that it was built without ``edge_dim`` gets no ``edge_attr``."""
         if "edge_attr" not in self.arguments:
             return False
+        network = uncompiled(network)
         parts = network.convs if isinstance(network, BasicGNN) else [network]
         return "edge_attr" in self.required or all(getattr(p, "edge_dim", True) for p in parts)
 
@@ -80,7 +84,7 @@ class NetworkCall:
 
         third = next(iter(names[2:]), None)
         has_room = self._takes_any_number or third not in (None, "batch", *keywords)
-        if has_room and pools and "batch" not in keywords:
+        if has_room and pools and "batch" not in keywords and third not in _OF_EDGES:
             args.append(batch)
         elif has_room and weights is not None and "edge_weight" not in keywords and not pools:
             args.append(weights)

@@ -72,3 +72,8 @@ class _Probe(torch.autograd.Function):
         except RuntimeError:
             return True
         return False
+
+
+def uncompiled(module: torch.nn.Module) -> torch.nn.Module:
+    """Return the module that ``torch.compile`` has wrapped, whose arguments the wrapper hides."""
+    return getattr(module, "_orig_mod", module)

@@ -63,7 +63,8 @@ def test_evaluate_writes_one_accuracy_per_seed(capsys):
 
 @pytest.mark.parametrize("name", CONFIGS)
 def test_every_shipped_config_trains(name, real_data):
-    needs = {"cora": "Cora", "mutag": "MUTAG", "citeseer": "CiteSeer"}.get(name.partition("_")[0])
+    sets = {"cora": "Cora", "mutag": "MUTAG", "molecules": "MUTAG", "citeseer": "CiteSeer"}
+    needs = sets.get(name.partition("_")[0])
     if needs:
         real_data(needs)
     flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false", f"--seed={SEED}"]

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, one_hot
 from torch.testing import assert_close
 from torch_geometric.data import Batch, Data
 from torch_geometric.loader import DataLoader
-from torch_geometric.nn import GAT, GCN, global_add_pool
+from torch_geometric.nn import GAT, GCN, GINEConv, Sequential, global_add_pool
 
 from qgnn.data import GraphDataModule, NodeDataModule, load_dataset
 from qgnn.nn import EquivariantCircuit
@@ -119,7 +119,15 @@ def test_only_the_seeds_of_sampled_neighbours_count(masked):
 @pytest.mark.parametrize(
     ("build", "uses_them"),
     [
-        (lambda: GAT(2, 4, 2, 2, edge_dim=3), True),
+        (lambda: GAT(2, 4, 1, 2, edge_dim=3), True),
+        (lambda: torch.compile(GAT(2, 4, 1, 2, edge_dim=3), backend="eager"), True),
+        (
+            lambda: Sequential(
+                "x, edge_index, edge_attr",
+                [(GINEConv(Linear(2, 2), edge_dim=3), "x, edge_index, edge_attr -> x")],
+            ),
+            True,
+        ),
         (lambda: GAT(2, 4, 2, 2, v2=True), False),
         (lambda: GCN(2, 4, 2, 2), False),
         (lambda: EquivariantCircuit(2, 2, 1, edge_dim=3), True),
@@ -129,8 +137,9 @@ def test_only_the_seeds_of_sampled_neighbours_count(masked):
     ],
 )
 def test_edge_features_reach_every_network_that_was_built_for_them(build, uses_them):
-    task, x = GraphClassifier(build()).eval(), torch.rand(3, 2)
-    first, second = (task(Data(x, PATH, torch.rand(4, 3))) for _ in range(2))
+    task, x = GraphClassifier(build()).eval(), 5 + torch.randn(3, 2)
+    with torch.compiler.set_stance("force_eager"):
+        first, second = (task(Data(x, PATH, 9 * torch.randn(4, 3))) for _ in range(2))
     assert first.equal(second) != uses_them
 
 
