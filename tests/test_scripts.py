@@ -90,7 +90,7 @@ def test_examples_learn(name, data, least, output_of, real_data):
             r"\| quantum \| 12,321 \| (\d\.\d)\d+ ± 0.000 \(\1",
         ),
         (
-            "molecule_device --epochs 1 --most-atoms 2 --device aer --shots 100",
+            "molecule_device --epochs 1 --most-atoms 3 --device aer --shots 100",
             "molecules",
             r"(?s)exact values.*RMSE \d.*on aer",
         ),

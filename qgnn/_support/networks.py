@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
+from torch_geometric.nn import Sequential
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from qgnn._support.sparse import for_products
@@ -26,7 +27,7 @@ class NetworkCall:
     """
 
     def __init__(self, network: torch.nn.Module) -> None:
-        parameters = inspect.signature(uncompiled(network).forward).parameters.values()
+        parameters = _parameters_of(uncompiled(network))
         self.arguments = [each.name for each in parameters]
         self.required = {each.name for each in parameters if each.default is each.empty}
         kinds = [each.kind for each in parameters]
@@ -124,6 +125,14 @@ class NetworkCall:
             self._casts[whole] = form
             return outputs
         raise errors[0]
+
+
+def _parameters_of(network: torch.nn.Module) -> list[inspect.Parameter]:
+    if isinstance(network, Sequential):
+        # Its forward may take any arguments, and match them to the names that it was built with.
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return [inspect.Parameter(name, kind) for name in network.signature.param_dict]
+    return list(inspect.signature(network.forward).parameters.values())
 
 
 def _forms(network: torch.nn.Module, whole: tuple[str, ...]) -> list[tuple[str, ...]]:

@@ -1,5 +1,6 @@
 """The commands fit, validate, test and predict."""
 
+import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
@@ -45,9 +46,8 @@ def fit(args: Namespace) -> None:
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
-        print(
-            f"Best {best.monitor} {_figure(float(best.best_model_score))}: {best.best_model_path}"
-        )
+        score = _figure(best.monitor, float(best.best_model_score))
+        print(f"Best {best.monitor} {score}: {best.best_model_path}")
     if run.trainer.is_global_zero:
         print(how_computed(run.model))
     if run.trainer.is_global_zero and run.trainer.logger:
@@ -66,7 +66,9 @@ def _score(args: Namespace, stage: str) -> None:
     run, checkpoint = trained(args)
     (scores,) = getattr(run.trainer, stage)(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
-        print(f"{checkpoint}: " + ", ".join(f"{k} {_figure(v)}" for k, v in sorted(scores.items())))
+        print(
+            f"{checkpoint}: " + ", ".join(f"{k} {_figure(k, v)}" for k, v in sorted(scores.items()))
+        )
         print(how_computed(run.model))
 
 
@@ -81,9 +83,9 @@ def predict(args: Namespace) -> None:
     print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
 
 
-def _figure(value: float) -> str:
+def _figure(name: str, value: float) -> str:
     """An error is in the targets' units, which can be tiny."""
-    return f"{value:.4g}" if 0 < abs(value) < 0.01 else f"{value:.4f}"
+    return f"{value:.4g}" if re.search("_(rmse|mae)", name) and value < 0.01 else f"{value:.4f}"
 
 
 def _announced(run: Experiment, with_split: bool = True) -> Experiment:

@@ -61,7 +61,8 @@ def test_a_broken_contract_is_refused(task, targets, message, own_loader):
     graphs = paths(targets)
     with pytest.raises((ValueError, TypeError), match=message):
         quiet().fit(
-            task(), DataLoader(graphs, 2) if own_loader else GraphDataModule(graphs, folds=3)
+            task(),
+            DataLoader(graphs, batch_size=2) if own_loader else GraphDataModule(graphs, folds=3),
         )
 
 
@@ -94,11 +95,15 @@ def test_an_empty_graph_keeps_its_row_or_is_named(place):
         lambda s, x, _, batch, num_graphs: s.lin(global_add_pool(x, batch, num_graphs))
     )
     for task in (GraphClassifier(per_node()), GraphClassifier(counting, pooling=None)):
-        (together,), alone = (quiet().predict(task, DataLoader(graphs, size)) for size in (3, 1))
+        (together,), alone = (
+            quiet().predict(task, DataLoader(graphs, batch_size=size)) for size in (3, 1)
+        )
         assert_close(together, torch.cat(alone))
     if place == 2:
         with pytest.raises(ValueError, match="last graph has no nodes"):
-            quiet().predict(GraphClassifier(pooled(), pooling=None), DataLoader(graphs, 3))
+            quiet().predict(
+                GraphClassifier(pooled(), pooling=None), DataLoader(graphs, batch_size=3)
+            )
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -107,7 +112,7 @@ def test_only_the_seeds_of_sampled_neighbours_count(masked):
     batch.test_mask = torch.tensor([False, True, True]) if masked else None
     task, loader = (
         NodeClassifier(per_node()),
-        torch.utils.data.DataLoader([batch], None, collate_fn=lambda b: b),
+        torch.utils.data.DataLoader([batch], batch_size=None, collate_fn=lambda b: b),
     )
     (scores,), scored = quiet().test(task, loader, verbose=False), slice(int(masked), 2)
     assert scores["test_loss"] == pytest.approx(

@@ -46,7 +46,7 @@ def of_nodes(y, task):
 
 
 @pytest.mark.parametrize(
-    ("build", "task", "epochs"), [(of_graphs, GraphRegressor, 30), (of_nodes, NodeRegressor, 80)]
+    ("build", "task", "epochs"), [(of_graphs, GraphRegressor, 20), (of_nodes, NodeRegressor, 60)]
 )
 def test_numbers_are_learned_and_scored_in_their_own_units(build, task, epochs):
     steps = torch.arange(60.0)
@@ -95,11 +95,11 @@ def test_yes_or_no_labels_are_scored_where_they_are_known(build, task):
 def test_the_scale_comes_from_any_loader_and_travels_with_the_weights(task):
     graphs = paths([[100.5], [102.5]] * 2)
     model, fresh = (task(Linear(2, 1)) for _ in range(2))
-    quiet().fit(model, DataLoader(graphs, 3), DataLoader(graphs))
+    quiet().fit(model, DataLoader(graphs, batch_size=3), DataLoader(graphs))
     fresh.load_state_dict(model.state_dict())
     batch = Batch.from_data_list(graphs)
     expected = 101.5 + model.network(batch.x, None)[::3]
-    assert_close(quiet().predict(fresh, DataLoader(graphs, 4))[0], expected.detach())
+    assert_close(quiet().predict(fresh, DataLoader(graphs, batch_size=4))[0], expected.detach())
 
 
 def test_only_the_training_graphs_give_the_scales():
