@@ -206,9 +206,16 @@ def test_what_it_cannot_take_is_refused():
         propagating(qaoa, "ZZ")([1] * 30, [1] * 30, edge_index=TRIANGLE)
 
 
-@pytest.mark.parametrize(
-    "name", sorted(set(MODULES) - {"equivariant", "light cones", "whole graph", "graph circuit"})
-)
+QUBIT_FOR_EACH_NODE = {
+    "equivariant",
+    "light cones",
+    "whole graph",
+    "graph circuit",
+    "graph network",
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(MODULES) - QUBIT_FOR_EACH_NODE))
 def test_other_modules_are_refused(name):
     with pytest.raises(ValueError, match=r"one qubit for each node.*default Simulator"):
         errors(name, BackendChoice("belief-propagation").build(None))
