@@ -52,9 +52,9 @@ class Experiment(LightningCLI):
             except (ArgumentError, ValueError) as error:
                 raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
         report_batch(self.model, self.datamodule)
-        self.settings = settings = yaml.safe_load(self.parser.dump(self.config))
+        self.settings = settings = self._dumped()
         # None can be a setting too, as in pooling=None, whose default is another.
-        whole = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        whole = self._dumped(skip_none=False)
         settings |= {key: whole[key] for key in ("model", "data") if key in settings}
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
@@ -65,6 +65,10 @@ class Experiment(LightningCLI):
         self._assign_backend(settings)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
         self.add_callback(_KeepConfig(settings, pinned))
+
+    def _dumped(self, **options: Any) -> dict[str, Any]:
+        """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
+        return yaml.safe_load(self.parser.dump(self.config, skip_validation=True, **options))
 
     def _assign_backend(self, settings: dict[str, Any]) -> None:
         choice = BackendChoice(**settings["backend"])
@@ -78,8 +82,7 @@ class Experiment(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         """Lightning notes each linked value under ``init_args``, which a class may have none of."""
-        dumped = self.parser.dump(self.config, skip_link_targets=False, skip_none=False)
-        self.config_dump = yaml.safe_load(dumped)
+        self.config_dump = self._dumped(skip_link_targets=False, skip_none=False)
         for part in (self.config_dump.get("model") or {}).get("init_args", {}).values():
             if isinstance(part, dict) and "class_path" in part:
                 part.setdefault("init_args", {})
