@@ -1,11 +1,15 @@
 """Circuits, graphs and independent references that several test files use."""
 
+from functools import cache
+from unittest.mock import patch
+
 import networkx as nx
 import numpy as np
 import torch
 import torchquantum as tq
+from antlr4 import ParserATNSimulator, PredictionMode
 from hypothesis import strategies as st
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit_aer import AerSimulator
 
 from qgnn.sim._circuit import Circuit
@@ -127,12 +131,31 @@ def paper_example():
     return nx.to_numpy_array(nx.Graph(edges), nodelist=range(8)) + np.eye(8)
 
 
-def aer_state(circuit):
+def load_qasm(text):
+    """Qiskit's importer, in the mode of its parser that accepts no more and is 20 times quicker."""
+    build = ParserATNSimulator.__init__
+
+    def without_context(parser, *arguments):
+        build(parser, *arguments)
+        parser.predictionMode = PredictionMode.SLL
+
+    with patch.object(ParserATNSimulator, "__init__", without_context):
+        return qasm3.loads(text)
+
+
+@cache
+def _aer():
+    """Aer builds its target anew each time that it is asked for it."""
     simulator = AerSimulator(method="statevector", fusion_enable=False)
+    return simulator, simulator.target
+
+
+def aer_state(circuit):
+    simulator, target = _aer()
     circuit = circuit.copy()
     circuit.save_statevector()
     # Higher levels would move swaps into a layout, which permutes the saved state.
-    runnable = transpile(circuit, simulator, optimization_level=0, qubits_initially_zero=False)
+    runnable = transpile(circuit, target=target, optimization_level=0, qubits_initially_zero=False)
     return np.asarray(simulator.run(runnable).result().get_statevector())
 
 

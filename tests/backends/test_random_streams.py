@@ -3,7 +3,6 @@
 import copy
 import inspect
 import os
-import subprocess
 import sys
 from importlib import import_module
 
@@ -34,6 +33,7 @@ from qgnn.nn import (
 from qgnn.operators import block_encode, normalized_adjacency
 from tests.backends.modules import EDGES, MODULES, POINTS, Passing, X, built, on_nodes, uploading
 from tests.helpers import edges_of
+from tests.processes import exit_codes
 from tests.sampling import SEED
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -148,30 +148,19 @@ def test_workers_draw_other_shots_in_every_epoch_but_the_same_starts(persistent)
     assert (starts == VariationalEigenmap(PATH, seed=seed).ansatz.angles).all()
 
 
-IN_TWO_PROCESSES = """
-import sys, networkx as nx, torch
-from qgnn.backends import Simulator
-from qgnn.circuits import RingAnsatz
-from qgnn.nn import VariationalEigenmap
-rank, seed, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
-torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-torch.manual_seed(seed)
-ansatz, x = RingAnsatz(3), torch.rand(4, 8)
-draws = [Simulator(shots=1000, seed=s).probabilities(ansatz, x).detach() for s in (seed, None)]
-start = VariationalEigenmap(nx.path_graph(5), seed=seed).ansatz.angles.detach()
-torch.save((draws, [start, torch.rand(3)]), f"{folder}/{rank}.pt")
-torch.distributed.destroy_process_group()
-"""
+def draw_as_one_of_two(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    torch.manual_seed(SEED)
+    ansatz, x = RingAnsatz(3), torch.rand(4, 8)
+    draws = [Simulator(shots=1000, seed=s).probabilities(ansatz, x).detach() for s in (SEED, None)]
+    start = VariationalEigenmap(nx.path_graph(5), seed=SEED).ansatz.angles.detach()
+    torch.save((draws, [start, torch.rand(3)]), folder / f"{rank}.pt")
+    torch.distributed.destroy_process_group()
 
 
 def test_ddp_processes_draw_other_shots_and_keep_the_rest_in_step(tmp_path):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command, seed = [sys.executable, "-c", IN_TWO_PROCESSES], str(SEED)
-    processes = [
-        subprocess.Popen([*command, rank, seed, tmp_path], env=os.environ | loopback)
-        for rank in "01"
-    ]
-    assert [process.wait(240) for process in processes] == [0, 0]
+    assert exit_codes(draw_as_one_of_two, (0, tmp_path), (1, tmp_path)) == [0, 0]
     (draws, rest), (other_draws, other_rest) = (torch.load(f"{rank}.pt") for rank in "01")
     assert not any(map(torch.equal, draws, other_draws))
     assert_close(rest, other_rest, atol=0, rtol=0)

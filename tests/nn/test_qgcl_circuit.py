@@ -2,7 +2,6 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from qiskit import qasm3
 from torch.testing import assert_close
 
 from qgnn import MemoryLimitError
@@ -15,6 +14,7 @@ from tests.helpers import (
     assert_counts_match,
     edges_of,
     gradients,
+    load_qasm,
     weighted_graph,
 )
 
@@ -48,7 +48,7 @@ def test_exported_circuit_gives_the_layers_state(options):
     conv, x = QGCLConv(6, 3, 2, **options).double(), torch.randn(5, 6).double()
     circuit = conv.to_qiskit(x, EDGES, WEIGHTS)
     assert [register.name for register in circuit.qregs] == ["feature", "node", "ancilla"]
-    for version in (circuit, qasm3.loads(conv.to_qasm(x, EDGES, WEIGHTS))):
+    for version in (circuit, load_qasm(conv.to_qasm(x, EDGES, WEIGHTS))):
         kept = aer_state(version)[:64].reshape(8, 8)[:5]
         success = np.linalg.norm(kept) ** 2
         assert conv.success_probability(x, EDGES, WEIGHTS) == pytest.approx(success)

@@ -5,13 +5,19 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from qiskit import qasm3
 
 from qgnn import MemoryLimitError
 from qgnn.data import load_dataset
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.sim._engine import run
-from tests.helpers import assert_counts_match, paper_example, qiskit_block, seeds, weighted_graph
+from tests.helpers import (
+    assert_counts_match,
+    load_qasm,
+    paper_example,
+    qiskit_block,
+    seeds,
+    weighted_graph,
+)
 from tests.sampling import SEED
 
 CONSTRUCTIONS = [
@@ -56,7 +62,7 @@ def test_stated_costs_are_real_and_qasm_loads_back(method, options):
     exported, decomposed = encoding.to_qiskit(), encoding.to_qiskit(decompose=True)
     assert_counts_match(encoding.resources(), exported, decomposed)
     assert encoding.resources().alpha == encoding.alpha
-    for circuit in (qasm3.loads(encoding.to_qasm()), decomposed):
+    for circuit in (load_qasm(encoding.to_qasm()), decomposed):
         np.testing.assert_allclose(qiskit_block(circuit), qiskit_block(exported), atol=1e-9)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from qgnn.cli import main
+from tests.processes import exit_codes
 from tests.sampling import SEED
 from tests.training import worker
 
@@ -19,7 +20,7 @@ LOOPBACK = {
 
 
 def test_two_processes_give_the_gradients_and_metrics_of_one():
-    command = [sys.executable, worker.__file__, "ddp"]
+    command = [sys.executable, worker.__file__]
     subprocess.run(command, check=True, timeout=240, env=os.environ | LOOPBACK)
     for (name, _), found in zip(worker.CASES, torch.load("results.pt"), strict=True):
         expected = worker.gradients_and_metrics(name)
@@ -48,8 +49,8 @@ def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, re
         "--resume",
         "--trainer.name",
     ]
-    killed = subprocess.run([sys.executable, worker.__file__, "kill", str(fatal), *fit, "broken"])
-    assert killed.returncode == -signal.SIGKILL
+    killed = (fatal, [*fit, "broken"], dict(os.environ))
+    assert exit_codes(worker.die_while_saving, killed) == [-signal.SIGKILL]
     assert main([*fit, "broken"]) == main([*fit, "whole"]) == 0
     for name in ("best", "last"):
         found, expected = (

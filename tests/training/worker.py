@@ -2,12 +2,12 @@
 
 import os
 import signal
-import sys
 
 import lightning
 import torch
 from torch_geometric.nn import GCNConv
 
+from qgnn.cli import main
 from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
 from qgnn.nn import QGCN, QSC, CircuitLayer, GraphCircuitNet, VariationalEigenmap
 from qgnn.training import (
@@ -121,7 +121,8 @@ def whole_graph_tasks(**options):
     return found
 
 
-def die_while_saving(fatal):
+def die_while_saving(fatal, arguments, environment):
+    os.environ.update(environment)
     save, calls = torch.save, []
 
     def half_and_die(checkpoint, path):
@@ -132,18 +133,13 @@ def die_while_saving(fatal):
             os.kill(os.getpid(), signal.SIGKILL)
 
     torch.save = half_and_die
+    main(arguments)
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "kill":
-        from qgnn.cli import main
-
-        die_while_saving(int(sys.argv[2]))
-        main(sys.argv[3:])
-    else:
-        results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in CASES]
-        if not torch.distributed.get_rank():
-            torch.save(results, "results.pt")
-        whole = whole_graph_tasks(devices=2, strategy="ddp")
-        if not torch.distributed.get_rank():
-            torch.save(whole, "whole.pt")
+    results = [gradients_and_metrics(*case, devices=2, strategy="ddp") for case in CASES]
+    if not torch.distributed.get_rank():
+        torch.save(results, "results.pt")
+    whole = whole_graph_tasks(devices=2, strategy="ddp")
+    if not torch.distributed.get_rank():
+        torch.save(whole, "whole.pt")
