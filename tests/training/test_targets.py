@@ -45,28 +45,43 @@ def of_nodes(y, task):
     return task(Linear(2, 2), 0.2, 0, schedule="cosine"), data, lambda: data.data.test_mask
 
 
+LINES = torch.stack([5000 + 30 * torch.arange(60.0), -1e-3 * torch.arange(60.0)], 1)
+
+
 @pytest.mark.parametrize(
-    ("build", "task", "epochs"), [(of_graphs, GraphRegressor, 20), (of_nodes, NodeRegressor, 60)]
+    ("build", "task", "epochs"), [(of_graphs, GraphRegressor, 40), (of_nodes, NodeRegressor, 200)]
 )
-def test_numbers_are_learned_and_scored_in_their_own_units(build, task, epochs):
-    steps = torch.arange(60.0)
-    truth = torch.stack([5000 + 30 * steps, -1e-3 * steps], 1)
-    model, data, tested = build(y := with_gaps(truth.clone()), task)
-    trainer = Trainer(max_epochs=epochs, enable_checkpointing=False, enable_progress_bar=False)
+def test_numbers_of_any_size_are_learned(build, task, epochs):
+    """The loss is convex and its minimum exact, so every start and split leads to the lines."""
+    model, data, _ = build(with_gaps(LINES.clone()), task)
+    trainer = Trainer(
+        max_epochs=epochs,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        limit_val_batches=0,
+    )
+    trainer.fit(model, data)
+    # The rows with gaps are predicted too.
+    assert ((torch.cat(trainer.predict(model, data)) - LINES).abs() < 0.02 * LINES.std(0)).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "task"), [(of_graphs, GraphRegressor), (of_nodes, NodeRegressor)]
+)
+def test_numbers_are_scored_in_their_own_units(build, task):
+    model, data, tested = build(y := with_gaps(LINES.clone()), task)
+    trainer = Trainer(max_epochs=1, enable_checkpointing=False, enable_progress_bar=False)
     trainer.fit(model, data)
     (scores,), found = (
         trainer.test(model, data, verbose=False),
         torch.cat(trainer.predict(model, data)),
     )
-    # The rows with gaps are predicted too.
-    assert ((found - truth).abs() < 0.1 * truth.std(0)).all()
     known = ~y.isnan() & torch.as_tensor(tested())[:, None]
     for name, reference in (("rmse", root_mean_squared_error), ("mae", mean_absolute_error)):
         each = [reference(y[known[:, t], t], found[known[:, t], t]) for t in range(2)]
-        assert [scores[f"test_{name}/{t}"] for t in (1, 2)] == pytest.approx(
-            each, rel=0.02, abs=1e-3
-        )
-        assert scores[f"test_{name}"] == pytest.approx(sum(each) / 2, rel=0.02, abs=1e-3)
+        assert [scores[f"test_{name}/{t}"] for t in (1, 2)] == pytest.approx(each, rel=1e-3)
+        assert scores[f"test_{name}"] == pytest.approx(sum(each) / 2, rel=1e-3)
     images = EventAccumulator(trainer.log_dir).Reload().Tags()["images"]
     assert {"predicted_against_true/val", "predicted_against_true/test"} <= set(images)
 
