@@ -68,10 +68,7 @@ def test_every_shipped_config_trains(name, real_data):
     if needs:
         real_data(needs)
     flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false", f"--seed={SEED}"]
-    config = read_config(name)
-    assert config["format_version"] == 1
-    if "steps_per_epoch" in config["model"]["init_args"]:
-        flags.append("--model.steps_per_epoch=30")
+    assert read_config(name)["format_version"] == 1
     assert main(["fit", "--config", name, *flags]) == 0
     assert list(Path("runs").rglob("last.ckpt"))
 
