@@ -54,13 +54,7 @@ LINES = torch.stack([5000 + 30 * torch.arange(60.0), -1e-3 * torch.arange(60.0)]
 def test_numbers_of_any_size_are_learned(build, task, epochs):
     """The loss is convex and its minimum exact, so every start and split leads to the lines."""
     model, data, _ = build(with_gaps(LINES.clone()), task)
-    trainer = Trainer(
-        max_epochs=epochs,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        limit_val_batches=0,
-    )
+    trainer = quiet(epochs, limit_val_batches=0)
     trainer.fit(model, data)
     # The rows with gaps are predicted too.
     assert ((torch.cat(trainer.predict(model, data)) - LINES).abs() < 0.02 * LINES.std(0)).all()
