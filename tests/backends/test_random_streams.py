@@ -2,8 +2,6 @@
 
 import copy
 import inspect
-import os
-import sys
 from importlib import import_module
 
 import networkx as nx
@@ -149,7 +147,6 @@ def test_workers_draw_other_shots_in_every_epoch_but_the_same_starts(persistent)
 
 
 def draw_as_one_of_two(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     torch.manual_seed(SEED)
     ansatz, x = RingAnsatz(3), torch.rand(4, 8)

@@ -9,14 +9,9 @@ import torch
 from torch.testing import assert_close
 
 from qgnn.cli import main
-from tests.processes import exit_codes
+from tests.processes import LOOPBACK, exit_codes
 from tests.sampling import SEED
 from tests.training import worker
-
-LOOPBACK = {
-    "MASTER_ADDR": "127.0.0.1",
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-}
 
 
 def test_two_processes_give_the_gradients_and_metrics_of_one():
@@ -49,8 +44,7 @@ def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, re
         "--resume",
         "--trainer.name",
     ]
-    killed = (fatal, [*fit, "broken"], dict(os.environ))
-    assert exit_codes(worker.die_while_saving, killed) == [-signal.SIGKILL]
+    assert exit_codes(worker.die_while_saving, (fatal, [*fit, "broken"])) == [-signal.SIGKILL]
     assert main([*fit, "broken"]) == main([*fit, "whole"]) == 0
     for name in ("best", "last"):
         found, expected = (

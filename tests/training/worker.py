@@ -121,8 +121,7 @@ def whole_graph_tasks(**options):
     return found
 
 
-def die_while_saving(fatal, arguments, environment):
-    os.environ.update(environment)
+def die_while_saving(fatal, arguments):
     save, calls = torch.save, []
 
     def half_and_die(checkpoint, path):
