@@ -69,7 +69,7 @@ def test_only_public_modules_stand_at_the_top():
 INTERFACE = {
     *("probabilities", "usage", "summary", "_run_request", "_single_shot_source", "_shots_behind"),
     *("_choose_route", "_require_needs", "_count_shortcut", "_count_request", "_add_note"),
-    *("_check_diff_method", "seed"),
+    *("_check_diff_method", "seed", "_run_requests", "_spsa_signs"),
 }
 # The rest is taken from the classes, so that a new or renamed member is forbidden too.
 MEMBERS = {

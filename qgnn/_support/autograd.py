@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qgnn._support.torch_state import is_batched, is_transformed, outside_transforms
+from qgnn._support.torch_state import is_batched, is_transformed, outside_transforms, will_run
+
+Gradients = Callable[[Sequence[Tensor], Sequence[bool]], Sequence[Tensor]]
 
 
 def suits_kernels(*tensors: Tensor) -> bool:
@@ -52,15 +54,18 @@ def plain_gradients(
     return [next(found) if view is not None and view.requires_grad else None for view in views]
 
 
-def with_measured_gradient(
-    result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Return ``result``, with ``gradient(cotangent)`` as its gradient by ``source``.
+def with_measured_gradients(
+    results: Sequence[Tensor], sources: Sequence[Tensor], gradients: Gradients
+) -> list[Tensor]:
+    """Return ``results``, with ``gradients(cotangents, wanted)`` as their gradients by ``sources``.
 
-    A second derivative of that would silently be zero, so it is refused.
+    ``wanted`` says which of those this backward pass will use. A second derivative would silently
+    be zero, so it is refused.
     """
     refuse_transforms()
-    return _Measured.apply(result, source, gradient)
+    # Torch only says whether it will pass a gradient on for a tensor that is no leaf.
+    views = [source.view_as(source) for source in sources]
+    return list(_Measured.apply(gradients, len(results), *results, *views))
 
 
 def refuse_transforms(batched: bool = False) -> None:
@@ -73,23 +78,22 @@ def refuse_transforms(batched: bool = False) -> None:
 
 class _Measured(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, result: Tensor, source: Tensor, gradient: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        ctx.save_for_backward(result, source)
-        ctx.gradient = gradient
-        return result.clone()
+    def forward(ctx: Any, gradients: Gradients, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(*tensors)
+        ctx.gradients = gradients
+        return tuple(result.clone() for result in tensors[:count])
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_transforms(is_batched(cotangent))
-        result, source = ctx.saved_tensors
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_transforms(any(map(is_batched, cotangents)))
+        count, tensors = len(cotangents), ctx.saved_tensors
+        wanted = [will_run(node) for node, _ in ctx.next_functions[count:]]
         with torch.no_grad():
-            gradient = ctx.gradient(cotangent).to(source)
-        if not torch.is_grad_enabled():
-            return cotangent, gradient, None
-        ties = cotangent, result, source
-        return _Final.apply(cotangent, *ties), _Final.apply(gradient, *ties), None
+            found = map(Tensor.to, ctx.gradients(cotangents, wanted), tensors[count:])
+            gradients = [*cotangents, *found]
+        if torch.is_grad_enabled():
+            gradients = [_Final.apply(each, *cotangents, *tensors) for each in gradients]
+        return None, None, *gradients
 
 
 class _Final(torch.autograd.Function):

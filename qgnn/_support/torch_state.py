@@ -33,6 +33,14 @@ def is_batched(cotangent: Tensor) -> bool:
         return cotangent.layout == torch.strided and not _has_memory(cotangent)
 
 
+def will_run(node: Any) -> bool:
+    """Whether this backward pass goes on to ``node``, which ``torch.autograd.grad`` may not."""
+    try:
+        return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+    except (*_CHANGED, RuntimeError):
+        return True
+
+
 def outside_transforms() -> AbstractContextManager[Any]:
     """Make plain tensors, even within ``torch.func``."""
     with suppress(*_CHANGED):

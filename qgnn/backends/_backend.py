@@ -1,7 +1,7 @@
 """What every backend does: answer requests, differentiate them, and count what that spends."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream, apart_in_each_process
 from qgnn._support.warnings import warn
 from qgnn.backends import _simulation as simulation
-from qgnn.backends._gradients import with_angle_shifts, with_input_shifts
+from qgnn.backends._gradients import angle_rule, input_rule, with_rules
 from qgnn.backends._observables import Means
 from qgnn.backends._probabilities import probabilities_request
 from qgnn.backends._request import Request
@@ -23,6 +23,7 @@ from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.backends._single_shots import Sampler, drawing_from, shots_with
 from qgnn.backends._usage import Usage
 from qgnn.sim._noise import IDEAL
+from qgnn.sim._shift import MEASURED_METHODS
 
 Choice = TypeVar("Choice")
 # A listed outcome is held as one signed 64-bit integer.
@@ -48,6 +49,7 @@ class Backend(ABC):
         takes_shortcuts: Whether a module may work out a result by its own quick, noiseless way,
             without calling :meth:`execute`. A class that defines ``execute`` must say so itself,
             and does not inherit it.
+        spsa_directions: How many random directions ``diff_method="spsa"`` averages over.
 
     >>> from qgnn.backends import Simulator
     >>> from qgnn.nn import QGCLConv
@@ -64,6 +66,7 @@ class Backend(ABC):
     seed: int | None = None
     max_wires: int | None = None
     takes_shortcuts: bool = False
+    spsa_directions: int = 1
     usage: Usage
     notes: list[str]
     _shot_stream: RandomStream
@@ -93,6 +96,8 @@ class Backend(ABC):
         if name == "shots" and value is not None:
             check_count(name, value)
             value = int(value)
+        elif name == "spsa_directions":
+            check_count(name, value)
         elif name == "seed":
             self._shot_stream.restart(value)
             value = self._shot_stream.seed
@@ -120,6 +125,7 @@ class Backend(ABC):
         wires: Sequence[int] | None = None,
         *,
         n_wires: int | None = None,
+        diff_method: str = "auto",
     ) -> Tensor:
         """Run one circuit for each row of ``x``, and measure ``wires``, by default all of them.
 
@@ -132,6 +138,7 @@ class Backend(ABC):
                 rows ``[..., C]`` to encode first, as ``amplitude_encode`` does. Without ``x``, one
                 circuit starts from all wires at zero.
             n_wires: By default what the ansatz states, or else as many as it and ``x`` need.
+            diff_method: As in ``CircuitLayer``.
 
         >>> from qgnn.backends import Simulator
         >>> from qgnn.circuits import RingAnsatz
@@ -142,8 +149,9 @@ class Backend(ABC):
         tensor([[1., 0.]])
         """
         check_optional_count("n_wires", n_wires)
+        self._check_diff_method(diff_method)
         request, finish = probabilities_request(ansatz, x, wires, n_wires)
-        return finish(self._run_request(request))
+        return finish(self._run_request(replace(request, diff_method=diff_method)))
 
     def summary(self, since: Usage | None = None) -> str:
         """Say how results are computed, what they took (``since`` then), and any ``notes``."""
@@ -161,22 +169,34 @@ class Backend(ABC):
         """Return the answer ``[rows, K]``, differentiable in the request's angles and inputs."""
         request = self._with_own_settings(request)
         if not self._is_simulated(request):
-            return self._run_with_shifts(request, elementary=True)
+            return self._run_with_shifts([request], elementary=True)[0]
         request = simulation.planned(request, self._shortcut_conditions)
         if _takes_shifts(request.diff_method, request.shots):
-            answer = self._run_with_shifts(request, elementary=bool(request.noisy_gates))
+            (answer,) = self._run_with_shifts([request], elementary=bool(request.noisy_gates))
         else:
             answer = self._measure_request(request)
             if request.shots and answer.requires_grad:
                 self._add_note(f"Gradients by {request.name}'s angles are exact, and take no runs.")
             if request.noisy_gates and request.branches is None:
                 # Noisy amplitude encoding is no smooth function of the state, so this is measured.
-                answer = with_input_shifts(answer, request, self._measure_request)
+                rule = input_rule(request, self._spsa_signs)
+                (answer,) = with_rules([answer], [[rule]], self._measure_requests)
         return answer
 
     def _run_requests(self, requests: Sequence[Request]) -> list[Tensor]:
-        """Answer requests that are of no use apart, so that a device can refuse them together."""
-        return [self._run_request(request) for request in requests]
+        """Answer requests that are of no use apart, so that a device can take them together."""
+        if any(map(self._is_simulated, requests)):
+            return [self._run_request(request) for request in requests]
+        return self._run_with_shifts([*map(self._with_own_settings, requests)], elementary=True)
+
+    def _spsa_signs(self, request: Request, values: Tensor) -> Tensor:
+        """Return SPSA's random directions ``[directions, *values.shape]``, of entries ±1."""
+        seed = self._seed_for_circuits(self._with_own_settings(request).stream, values)
+        shape, generator = (
+            (self.spsa_directions, *values.shape),
+            torch.Generator().manual_seed(seed),
+        )
+        return (2 * torch.randint(2, shape, generator=generator) - 1).to(values)
 
     def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
         """Return what draws single shots of one circuit. Exact values are drawn from ``random``."""
@@ -242,7 +262,7 @@ class Backend(ABC):
             self.notes.append(sentence)
 
     def _check_diff_method(self, diff_method: str) -> None:
-        check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint", "parameter-shift"))
+        check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint", *MEASURED_METHODS))
 
     # How those are carried out.
 
@@ -287,45 +307,60 @@ class Backend(ABC):
             )
         return self._with_own_settings(request)
 
+    def _seed_for_circuits(self, stream: RandomStream, angles: Tensor) -> int:
+        return stream.sampler_seed(angles)
+
     def _is_simulated(self, request: Request) -> bool:
         """Whether qgnn's simulation answers, which autograd can follow."""
         return self.takes_shortcuts and request.shortcut is not None
 
-    def _run_with_shifts(self, request: Request, elementary: bool) -> Tensor:
+    def _run_with_shifts(self, requests: Sequence[Request], elementary: bool) -> list[Tensor]:
         refuse_transforms()
-        if request.branches is None:
-            with torch.no_grad():
-                answer = self._measure_request(request)
-        else:
-            # No circuit prepares a branch, so nothing could be shifted to give its gradient.
-            answer = self._measure_request(request.with_fixed_angles())
-        answer = with_angle_shifts(answer, request, self._measure_request, elementary)
-        if request.branches is None:
-            answer = with_input_shifts(answer, request, self._measure_request)
-        if answer.requires_grad and request.diff_method in ("backprop", "adjoint"):
+        # A circuit that has no shift rule is refused here, before anything is spent on it.
+        rules = [
+            [
+                input_rule(request, self._spsa_signs) if request.branches is None else None,
+                angle_rule(request, self._spsa_signs, elementary),
+            ]
+            for request in requests
+        ]
+        # No circuit prepares a branch, so nothing could be shifted to give its gradient.
+        has_branches = any(request.branches is not None for request in requests)
+        fixed = map(Request.with_fixed_angles, requests) if has_branches else requests
+        with torch.set_grad_enabled(has_branches and torch.is_grad_enabled()):
+            answers = list(self._measure_requests(fixed))
+        answers = with_rules(answers, rules, self._measure_requests)
+        unusable = {r.diff_method for r in requests} & {"backprop", "adjoint"}
+        if unusable and any(answer.requires_grad for answer in answers):
             self._warn_once(
-                request.diff_method,
+                method := min(unusable),
                 lambda: (
-                    f"diff_method={request.diff_method!r} needs the Simulator, so gradients on "
+                    f"diff_method={method!r} needs the Simulator, so gradients on "
                     f"{type(self).__name__} come from parameter shift."
                 ),
             )
-        return answer
+        return answers
+
+    def _measure_requests(self, requests: Iterable[Request]) -> Iterator[Tensor]:
+        """Answer requests that do not depend on one another."""
+        return map(self._measure_request, requests)
 
     def _measure_request(self, request: Request) -> Tensor:
         """Return the answer from whatever gives it here, and count the circuits."""
-        n_outcomes = len(request.bases.outcomes)
         if not request.n_rows:
-            empty = torch.zeros(0, n_outcomes)
+            empty = torch.zeros(0, len(request.bases.outcomes))
             return empty if request.inputs is None else empty + request.inputs.sum().real
-        what = f"Measuring {request.n_rows:,} circuit(s) of {request.name}"
-        require_memory(48 * request.n_rows * n_outcomes, what, request.remedy)
+        self._require_room_for_answer(request)
         if self._is_simulated(request):
             answer = self._simulate_request(request)
         else:
             answer = self._checked_execute(request)
         self._count_executed(request)
         return answer
+
+    def _require_room_for_answer(self, request: Request) -> None:
+        what = f"Measuring {request.n_rows:,} circuit(s) of {request.name}"
+        require_memory(48 * request.n_rows * len(request.bases.outcomes), what, request.remedy)
 
     def _count_executed(self, request: Request) -> None:
         self._count_request(request)
@@ -337,15 +372,8 @@ class Backend(ABC):
     def _checked_execute(self, request: Request) -> Tensor:
         """Call ``execute``, and check both what it is given and what it returns."""
         refuse_transforms()
+        self._check_width_of(request)
         name, shape = type(self).__name__, (request.n_rows, len(request.bases.outcomes))
-        what = f"The circuit of {request.name} has {request.n_wires} qubits"
-        if self.max_wires is not None and request.n_wires > self.max_wires:
-            raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
-        lists_outcomes = not isinstance(request.bases, Means)
-        if lists_outcomes and len(request.measured) > _MOST_MEASURED_WIRES:
-            raise ValueError(
-                f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
-            )
         receivers: list[Backend] = []
         answer = self.execute(replace(request, receivers=receivers))
         for receiver in receivers:
@@ -356,9 +384,19 @@ class Backend(ABC):
                 f"{name}.execute returned a {type(answer).__name__} that is not the request's "
                 "answer. Return request.from_probabilities(...) or request.from_counts(...)."
             )
-        answer, like = torch.as_tensor(answer).detach(), request.inputs
+        answer = torch.as_tensor(answer).detach()
         check_finite(f"The answer of {name}.execute", answer)
-        return answer if like is None else answer.to(like.device, like.dtype.to_real())
+        return request.like_inputs(answer)
+
+    def _check_width_of(self, request: Request) -> None:
+        what = f"The circuit of {request.name} has {request.n_wires} qubits"
+        if self.max_wires is not None and request.n_wires > self.max_wires:
+            name = type(self).__name__
+            raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
+        if not isinstance(request.bases, Means) and len(request.measured) > _MOST_MEASURED_WIRES:
+            raise ValueError(
+                f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
+            )
 
     def _note_passing_on(self, receiver: "Backend") -> None:
         how = receiver._summary_clause(self.shots or receiver.shots)
@@ -382,4 +420,4 @@ def _differ(new: Any, old: Any) -> bool:
 
 
 def _takes_shifts(diff_method: str, shots: int | None) -> bool:
-    return diff_method == "parameter-shift" or (diff_method == "auto" and shots is not None)
+    return diff_method in MEASURED_METHODS or (diff_method == "auto" and shots is not None)

@@ -8,6 +8,7 @@ from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._engine import run
 from qgnn.sim._noise import misread
+from qgnn.sim._shift import MEASURED_METHODS
 
 
 def final_states(request: Request, engine: str, readout_error: float = 0.0) -> Tensor:
@@ -18,7 +19,7 @@ def final_states(request: Request, engine: str, readout_error: float = 0.0) -> T
     start = torch.ones(1, 1).double() if request.inputs is None else request.flat_inputs()
     circuit = request.program.circuit()
     start = start.to(circuit.angles.device) if request.inputs is None else start
-    method = "auto" if request.diff_method == "parameter-shift" else request.diff_method
+    method = "auto" if request.diff_method in MEASURED_METHODS else request.diff_method
     states = run(circuit, pad_to(start, 2**n_wires), engine, method)
     states = by_role(states.reshape(-1, 2**n_wires), request)
     if not (readout_error and request.selected):

@@ -196,6 +196,11 @@ class Request:
         answer = answer.to(shared.device, shared.dtype)
         return answer if self.n_rows else answer + by_row.sum() + shared[:0].sum()
 
+    def like_inputs(self, answer: Tensor) -> Tensor:
+        """Return the answer on the device and in the precision of any inputs."""
+        like = self.inputs
+        return answer if like is None else answer.to(like.device, like.dtype.to_real())
+
     def take(self, picked: Tensor | slice) -> "Request":
         """Return the request for some of its ``rows``."""
         assert self.rows is not None

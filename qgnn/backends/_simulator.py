@@ -12,6 +12,7 @@ from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.sim._engine import ENGINES
 from qgnn.sim._noise import IDEAL, Noise
+from qgnn.sim._shift import MEASURED_METHODS
 
 _PROPAGATION = "belief-propagation"
 _HOW = {
@@ -133,7 +134,7 @@ class Simulator(Backend):
     def _check_diff_method(self, diff_method: str) -> None:
         super()._check_diff_method(diff_method)
         if self._propagates:
-            if diff_method == "parameter-shift":
+            if diff_method in MEASURED_METHODS:
                 raise ValueError(
                     "Belief propagation is differentiated by autograd, and shifts no angles. Leave "
                     "diff_method at 'auto', or use the default Simulator."

@@ -10,6 +10,8 @@ from qgnn._support.autograd import lasting
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
 
+# The values of diff_method whose gradients come from more circuits.
+MEASURED_METHODS = "parameter-shift", "spsa"
 # Pairs of a shift and its weight; each is also taken with both signs reversed.
 _TWO_TERM = ((math.pi / 2, 0.5),)
 # Under a control a rotation also has the eigenvalue 0, so outputs oscillate at 1/2 as well as 1.

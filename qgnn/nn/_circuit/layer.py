@@ -49,8 +49,8 @@ class CircuitLayer(UserCircuit):
             is a Pauli string such as ``"Z0 X2"``, a weighted sum such as ``{"Z0": 0.5, "X1": -1}``,
             or a Qiskit ``SparsePauliOp``.
         backend: What runs the circuits. By default a simulator with the last four arguments.
-        diff_method: ``"adjoint"``, ``"backprop"``, ``"parameter-shift"``, or ``"auto"`` for the
-            quickest on exact values and parameter shift on shots.
+        diff_method: ``"adjoint"``, ``"backprop"``, ``"parameter-shift"``, ``"spsa"``, or
+            ``"auto"`` for the quickest on exact values and parameter shift on shots.
         engine, shots, noise, seed: As in :class:`~qgnn.backends.Simulator`.
 
     Attributes:

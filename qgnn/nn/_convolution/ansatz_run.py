@@ -13,6 +13,7 @@ from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import matrix_block, run
 from qgnn.sim._outcomes import unit_rows
 from qgnn.sim._rotations import can_rotate, rotated
+from qgnn.sim._shift import MEASURED_METHODS
 from qgnn.sim._torchquantum import run_module
 
 # With more rows and columns than this, running the gates on the states beats one dense product.
@@ -52,7 +53,7 @@ class AnsatzRun:
     @property
     def _method(self) -> str:
         """Shifts are for the angles; the states' own gradient is taken as usual."""
-        return "auto" if self.diff_method == "parameter-shift" else self.diff_method
+        return "auto" if self.diff_method in MEASURED_METHODS else self.diff_method
 
     def _rotates(self, like: Tensor) -> bool:
         wanted = self.engine == "fused" and self.diff_method == "auto"

@@ -11,6 +11,7 @@ from qgnn.nn._convolution import requests, shortcut, shortcut_branches
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.filter_shifts import with_filter_shifts
 from qgnn.sim._outcomes import conditional
+from qgnn.sim._shift import MEASURED_METHODS
 
 # Amplitudes may stand in for measurements only if those would be exact.
 _AMPLITUDES = Needs.EXACT | Needs.BYPASS
@@ -33,7 +34,7 @@ def hand_on(backend: Backend, call: Convolution) -> Tensor:
             "readout='amplitude' measures nothing, so alone it cannot run on this backend. Stack "
             "it with the layer that measures in a QGCN, and give that the backend.",
         )
-    if call.diff_method == "parameter-shift":
+    if call.diff_method in MEASURED_METHODS:
         return call.wanted(shortcut.shifted_amplitudes(backend, call))
     return call.wanted(shortcut.amplitudes(backend, call, call.outcomes.rows))
 
@@ -55,14 +56,14 @@ def _measured(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
 def _by_branches(backend: Backend, call: Convolution) -> Tensor:
     # Earlier layers reach this one through its input, whose gradient is exact.
     shifted_layers = backend._choose_route([], [-1], Needs.BYPASS, call.diff_method)
-    measure = partial(shortcut_branches.outcome_weights, backend)
+    measure = partial(map, partial(shortcut_branches.outcome_weights, backend))
     unit = partial(shortcut_branches.outcome_units, backend)
-    return call.wanted(with_filter_shifts(call, shifted_layers, measure, unit))
+    return call.wanted(with_filter_shifts(backend, call, shifted_layers, measure, unit))
 
 
 def _by_whole_circuits(backend: Backend, call: Convolution) -> Tensor:
     measure, every = partial(requests.one_for_each_graph, backend), range(len(call.layers))
-    return call.wanted(with_filter_shifts(call, every, measure, _squared_alpha))
+    return call.wanted(with_filter_shifts(backend, call, every, measure, _squared_alpha))
 
 
 def _squared_alpha(call: Convolution) -> Tensor:

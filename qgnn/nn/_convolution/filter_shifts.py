@@ -5,27 +5,32 @@ The probability f of any outcome, times α², is quadratic in c. So with F = α�
     ∂F/∂c_k = (F(c + h·e_k) - F(c - h·e_k)) / 2h.
 
 Each shifted circuit differs only in the angles of PREPARE. Shifting those angles one by one would
-fail where a weight is zero, since they hold its square root.
+fail where a weight is zero, since they hold its square root. SPSA takes random directions of unit
+length in place of every e_k.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import with_measured_gradient
+from qgnn._support.autograd import with_measured_gradients
+from qgnn.backends import Backend
 from qgnn.nn._convolution.call import Convolution
 
-Measure = Callable[[Convolution], Tensor]
+Measure = Callable[[Sequence[Convolution]], Iterable[Tensor]]
 
 
 def with_filter_shifts(
-    call: Convolution, layers: Sequence[int], measure: Measure, unit: Measure
+    backend: Backend,
+    call: Convolution,
+    layers: Sequence[int],
+    measure: Measure,
+    unit: Callable[[Convolution], Tensor],
 ) -> Tensor:
-    """Return ``measure(call)``, with its gradient by the filters of those ``layers``.
+    """Measure ``call``, with a gradient by the filters of those ``layers``.
 
     ``unit`` gives what to multiply each node's measured weights by, to get F.
     """
@@ -36,35 +41,47 @@ def with_filter_shifts(
         if weights is not None and weights.requires_grad
     }
     if not (trained and torch.is_grad_enabled()):
-        return measure(call)
+        return next(iter(measure([call])))
     if call.amplification:
         raise ValueError(
-            "Amplified chances are not quadratic in the filter, so it has no shift rule. Train "
-            "with amplification=0, and set it afterwards."
+            "Amplified probabilities are not quadratic in the filter, so it has no shift rule. "
+            "Train with amplification=0, and set it afterwards."
         )
     for place, weights in trained.items():
         call = _with_filters(call, place, weights.detach().clone())
-    result = measure(call)
-    for place, weights in trained.items():
-        gradient = partial(_gradient, call, place, measure, unit)
-        result = with_measured_gradient(result, weights, gradient)
-    return result
+
+    def gradients(cotangents: Sequence[Tensor], _: Sequence[bool]) -> list[Tensor]:
+        here = unit(call)
+        factors = torch.where(here > 0, cotangents[0] / here, 0)
+        shifts = [shift for place in trained for shift in _shifts(backend, call, place)]
+        found = {place: torch.zeros_like(weights) for place, weights in trained.items()}
+        for shift, answer in zip(shifts, measure([each.call for each in shifts]), strict=True):
+            found[shift.place] += shift.weights * (answer * unit(shift.call) * factors).sum()
+        return list(found.values())
+
+    return with_measured_gradients([*measure([call])], [*trained.values()], gradients)[0]
 
 
-def _gradient(
-    call: Convolution, place: int, measure: Measure, unit: Measure, cotangent: Tensor
-) -> Tensor:
-    weights, here = call.layers[place].graph.filters, unit(call)
+class _Shift(NamedTuple):
+    """A call with the filter of the layer at ``place`` moved, and what its F adds to a gradient."""
+
+    place: int
+    call: Convolution
+    weights: Tensor
+
+
+def _shifts(backend: Backend, call: Convolution, place: int) -> Iterator[_Shift]:
+    weights = call.layers[place].graph.filters
     assert weights is not None
-    factors = torch.where(here > 0, cotangent / here, 0)
-    step, gradient = float(weights.abs().max()) / 2, torch.zeros_like(weights)
-    for index in np.ndindex(*weights.shape):
-        for sign in (1, -1):
-            shifted = weights.clone()
-            shifted[index] += sign * step
-            moved = _with_filters(call, place, shifted)
-            gradient[index] += sign * (measure(moved) * unit(moved) * factors).sum() / (2 * step)
-    return gradient
+    size, step = weights.numel(), float(weights.abs().max()) / 2
+    if call.diff_method == "spsa":
+        directions = backend._spsa_signs(call.ansatz_request("the filter"), weights) / size**0.5
+    else:
+        directions = torch.eye(size).to(weights).view(size, *weights.shape)
+    for direction in directions:
+        for move in (direction, -direction):
+            moved = _with_filters(call, place, weights + step * move)
+            yield _Shift(place, moved, move * size / len(directions) / (2 * step))
 
 
 def _with_filters(call: Convolution, place: int, weights: Tensor) -> Convolution:

@@ -115,9 +115,9 @@ class QGCLConv(QuantumMethod, LinearMessages):
             repeats the whole circuit twice, and a probability sin²θ becomes sin²((2·rounds + 1)θ).
         full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
             its exact sparse action. Only then does noise reach those gates and their readout.
-        diff_method: A simulator's ``"backprop"``, ``"adjoint"`` or ``"parameter-shift"``.
-            ``"auto"`` shifts when there are shots. Otherwise it takes the adjoint for RY gates or
-            large batches, and else backprop. Any other backend always shifts.
+        diff_method: ``"parameter-shift"``, ``"spsa"``, or a simulator's ``"backprop"`` or
+            ``"adjoint"``. ``"auto"`` shifts when there are shots or the backend is no simulator.
+            Otherwise it takes the adjoint for RY gates or large batches, and else backprop.
 
     **Short for** ``backend=Simulator(engine, shots, noise, seed)``.
 

@@ -1,6 +1,6 @@
 """A convolution as plain requests: what a device runs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -33,19 +33,28 @@ def one_for_each_node(backend: Backend, call: Convolution) -> Tensor:
     return weights.unflatten(0, rows.shape[:-1])
 
 
-def one_for_each_graph(backend: Backend, call: Convolution) -> Tensor:
-    """Return the probabilities ``[..., N, K]`` of whole circuits, amplitude encoding included."""
+def one_for_each_graph(backend: Backend, calls: Sequence[Convolution]) -> list[Tensor]:
+    """Return the probabilities ``[..., N, K]`` of whole circuits, amplitude encoding included.
+
+    The ``calls`` differ only in their filters.
+    """
+    call = calls[0]
     if call.graph.adjacency.weights.requires_grad and torch.is_grad_enabled():
         raise ValueError(f"The adjacency's gates give no gradient for edge_weight. {_REMEDY}.")
     features, count = call.layers[0].features(), 2**call.outcomes.kept
     copies = features.flatten(0, -3) if features.dim() > 2 else features[None]
-    weights = copies.real.new_zeros(*copies.shape[:-1], count)
-    for nodes in _graphs(call):
-        live = copies[:, nodes].flatten(1).any(1)
-        answer = backend._run_request(_whole_circuit(call, nodes, copies[live, nodes]))
-        shape = len(answer), nodes.stop - nodes.start, count
-        weights[live, nodes] = nonnegative(answer).to(weights).view(shape)
-    return weights.view(*features.shape[:-1], count)
+    graphs = [(copies[:, nodes].flatten(1).any(1), nodes) for nodes in _graphs(call)]
+    requests = [
+        _whole_circuit(each, nodes, copies[live, nodes]) for each in calls for live, nodes in graphs
+    ]
+    answers, results = iter(backend._run_requests(requests)), []
+    for _ in calls:
+        weights = copies.real.new_zeros(*copies.shape[:-1], count)
+        for (live, nodes), answer in zip(graphs, answers, strict=False):
+            shape = len(answer), nodes.stop - nodes.start, count
+            weights[live, nodes] = nonnegative(answer).to(weights).view(shape)
+        results.append(weights.view(*features.shape[:-1], count))
+    return results
 
 
 def _graphs(call: Convolution) -> Iterator[slice]:

@@ -5,11 +5,12 @@ ansatz U takes gates, and the state is Â·X·Uᵀ.
 """
 
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._gradients import with_angle_shifts
+from qgnn.backends._gradients import angle_rule, with_rules
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._convolution import full_register
 from qgnn.nn._convolution.ansatz_run import AnsatzRun, product
@@ -48,8 +49,8 @@ def shifted_amplitudes(backend: Backend, call: Convolution) -> Tensor:
         return after_ansatz(call, engine, request, call.outcomes.rows)
 
     request = replace(call.ansatz_request("the convolution"), inputs=states)
-    result = kept(request.with_fixed_angles())
-    result = with_angle_shifts(result, request, kept, amplitudes=True)
+    rule = angle_rule(request, backend._spsa_signs, amplitudes=True)
+    (result,) = with_rules([kept(request.with_fixed_angles())], [[rule]], partial(map, kept))
     return result.unflatten(0, call.x.shape[:-1])
 
 

@@ -1,6 +1,7 @@
 """The quantum node classifier of Thabet and Hullo."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Self
 
@@ -52,6 +53,7 @@ class QuantumClassifier(QuantumMethod):
         engine: Short for a ``backend`` that is a ``Simulator`` of it.
         backend: What runs the whole circuit, by default one that the embedding was given. Its shots
             are shared by all nodes, and a node that none finds gets the uniform distribution.
+        diff_method: As in :class:`CircuitLayer`.
 
     >>> import networkx as nx
     >>> from qgnn.nn import VariationalEigenmap
@@ -76,6 +78,7 @@ class QuantumClassifier(QuantumMethod):
         reference: float = 1.0,
         engine: str = "fused",
         backend: Backend | None = None,
+        diff_method: str = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(embedding, EmbeddingSolver):
@@ -87,7 +90,8 @@ class QuantumClassifier(QuantumMethod):
         check_range("reference", reference)
         self._attach(backend, engine=engine)
         self.backend = embedding._given_backend if backend is None else backend
-        self.embedding, self.num_classes = embedding, num_classes
+        self.backend._check_diff_method(diff_method)
+        self.embedding, self.num_classes, self.diff_method = embedding, num_classes, diff_method
         weighted = not embedding._is_joint
         self._fix(reference=reference if weighted and len(embedding._problem.known) else 0.0)
         weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
@@ -186,9 +190,9 @@ class QuantumClassifier(QuantumMethod):
             return pad_to(final.T, 2 ** len(read))[None]
 
         bases = Standard(len(read), size << kept)
-        probabilities = self.backend._run_request(
-            Request("the classifier", program, read, bases, shortcut=Shortcut(shortcut))
-        )
+        self.backend._check_diff_method(self.diff_method)
+        request = Request("the classifier", program, read, bases, shortcut=Shortcut(shortcut))
+        probabilities = self.backend._run_request(replace(request, diff_method=self.diff_method))
         return conditional(nonnegative(probabilities.view(size, -1)[:, : self.num_classes]))
 
     def _labelled(

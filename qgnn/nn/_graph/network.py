@@ -66,6 +66,7 @@ class GraphCircuitNet(QuantumMethod):
         edge_gates: False leaves the edges' gates out, as a control.
         train_angles: False leaves the angles as they were drawn, as a control.
         backend: What runs the circuits; by default the exact simulator.
+        diff_method: As in :class:`GraphCircuit`.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> GraphCircuitNet(5, 1, 4)(torch.rand(3, 5), path, torch.rand(4, 4)).shape
@@ -88,6 +89,7 @@ class GraphCircuitNet(QuantumMethod):
         edge_gates: bool = True,
         train_angles: bool = True,
         backend: Backend | None = None,
+        diff_method: str = "auto",
     ) -> None:
         super().__init__()
         for name, count in (
@@ -100,9 +102,19 @@ class GraphCircuitNet(QuantumMethod):
         self.in_channels, self.out_channels = in_channels, out_channels
         self.edge_dim = edge_dim if edge_gates else 0
         angles = LinearAngles(in_channels, edge_dim, layers, circuits, edge_gates)
-        self.quantum = GraphCircuit(angles.requires_grad_(train_angles), _OBSERVABLES)
+        self.quantum = GraphCircuit(
+            angles.requires_grad_(train_angles), _OBSERVABLES, diff_method=diff_method
+        )
         self.readout = Readout(len(_OBSERVABLES) * circuits, hidden_channels, out_channels, dropout)
         self.backend = backend
+
+    @property
+    def diff_method(self) -> str:
+        return self.quantum.diff_method
+
+    @diff_method.setter
+    def diff_method(self, name: str) -> None:
+        self.quantum.diff_method = name
 
     def reset_parameters(self) -> None:
         self.quantum.reset_parameters()

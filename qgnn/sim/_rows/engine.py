@@ -14,6 +14,7 @@ from qgnn.sim._engine import run
 from qgnn.sim._row_circuit import RowCircuit
 from qgnn.sim._rows.plan import WIDEST_MATRIX, plan_of
 from qgnn.sim._rows.readings import Reading
+from qgnn.sim._shift import MEASURED_METHODS
 
 if TYPE_CHECKING:
     from qgnn.sim._rows.job import Job
@@ -65,7 +66,7 @@ def in_torch(
     states = torch.nn.functional.pad(starts, (0, 2**n_wires - starts.shape[1]))
     with torch.autocast(like.device.type, enabled=False):
         gates = circuit.circuit(with_rows=False)
-        method = "auto" if diff_method == "parameter-shift" else diff_method
+        method = "auto" if diff_method in MEASURED_METHODS else diff_method
         final = run(gates, states[:, None] if gates.angles.dim() == 2 else states, engine, method)
         return reading.of(final.reshape(-1, 2**n_wires)).expand(circuit.n_rows, -1)
 

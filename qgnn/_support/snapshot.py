@@ -1,0 +1,167 @@
+"""Put back whatever a function changes in models, optimisers and random generators.
+
+Those are found by following the names that the function uses. A module or optimiser that is missed
+that way is remembered when it is first called.
+"""
+
+import random
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from threading import get_ident
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+_STATEFUL = torch.nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler
+# How far the search goes through objects of other kinds, and how long a container it looks into.
+_MOST_HOPS, _MOST_ITEMS = 4, 10_000
+# An optimiser's tensors lie in a dict in a dict among its attributes.
+_DEPTH = 3
+
+
+class Snapshot:
+    """Restores, on leaving its block, what ``root`` can reach. ``kinds`` are restored too."""
+
+    def __init__(self, root: Any, kinds: tuple[type, ...] = ()) -> None:
+        self._root, self._kinds, self._thread = root, (*_STATEFUL, *kinds), get_ident()
+        # The objects are held, so that no other one gets their id.
+        self._visited: dict[int, tuple[Any, int]] = {}
+        self._remembered: dict[int, Any] = {}
+        self._undo = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._undo.callback(random.setstate, random.getstate())
+        self._undo.callback(np.random.set_state, np.random.get_state())
+        self._undo.enter_context(torch.random.fork_rng(devices=_gpus_in_use()))
+        self.add(self._root)
+        # The hooks go first, which is before the modules' own dicts of hooks are restored.
+        self._hooks = [
+            register(self._on_call)
+            for register in (register_module_forward_pre_hook, register_optimizer_step_pre_hook)
+        ]
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for hook in self._hooks:
+            hook.remove()
+        self._undo.close()
+
+    def add(self, root: Any) -> None:
+        """Remember all that ``root`` can reach, unless it is remembered already."""
+        waiting = deque([(root, 0)])
+        while waiting:
+            item, hops = waiting.popleft()
+            if isinstance(item, self._kinds):
+                hops = 0
+            if hops >= self._visited.get(id(item), (None, _MOST_HOPS + 1))[1]:
+                continue
+            self._visited[id(item)] = item, hops
+            if isinstance(item, self._kinds):
+                self._remember_holder(item)
+            elif isinstance(item, torch.Generator | np.random.Generator) or _is_trained(item):
+                self._remember(item, 0)
+            hops += not isinstance(item, dict | list | tuple | set)
+            waiting += ((part, hops) for part in _parts_of(item))
+
+    def _on_call(self, called: Any, *_: Any) -> None:
+        if get_ident() == self._thread:
+            self.add(called)
+
+    def _remember_holder(self, holder: Any) -> None:
+        # A lazy module keeps the shape that it takes, since it cannot be made lazy again.
+        if not (isinstance(holder, torch.nn.Module) and any(map(is_lazy, holder.parameters()))):
+            self._remember(vars(holder), _DEPTH)
+
+    def _remember(self, item: Any, depth: int) -> None:
+        if id(item) in self._remembered or (restore := _restorer(item)) is None:
+            return
+        self._remembered[id(item)] = item
+        self._undo.callback(restore)
+        if depth and isinstance(item, dict | list):
+            for part in _parts_of(item):
+                self._remember(part, depth - 1)
+
+
+def _restorer(item: Any) -> Callable[[], Any] | None:
+    if isinstance(item, dict | set):
+        return partial(_refill, item, dict(item) if isinstance(item, dict) else set(item))
+    if isinstance(item, list):
+        return partial(item.__setitem__, slice(None), list(item))
+    if isinstance(item, torch.Generator):
+        return partial(item.set_state, item.get_state())
+    if isinstance(item, np.random.Generator):
+        return partial(setattr, item.bit_generator, "state", item.bit_generator.state)
+    if isinstance(item, Tensor) and item.is_leaf and not is_lazy(item):
+        if item.layout != torch.strided or item.is_meta:
+            return None
+        gradient = item.grad
+        copies = item.detach().clone(), None if gradient is None else gradient.clone()
+        return partial(_restore_tensor, item, gradient, *copies)
+    return None
+
+
+def _refill(container: Any, contents: Any) -> None:
+    container.clear()
+    container.update(contents)
+
+
+def _restore_tensor(
+    tensor: Tensor, gradient: Tensor | None, values: Tensor, gradient_values: Tensor | None
+) -> None:
+    with torch.inference_mode(tensor.is_inference()):
+        if (tensor.shape, tensor.dtype) != (values.shape, values.dtype):
+            tensor.data = values
+        elif not tensor.equal(values):
+            tensor.data.copy_(values)
+        if gradient is not None and gradient_values is not None:
+            gradient.data.copy_(gradient_values)
+        if tensor.grad is not gradient:
+            tensor.grad = gradient
+
+
+def _is_trained(item: Any) -> bool:
+    return isinstance(item, Tensor) and item.requires_grad
+
+
+def _parts_of(item: Any) -> list[Any]:
+    if isinstance(item, dict | list | tuple | set):
+        parts = item.values() if isinstance(item, dict) else item
+        return list(parts) if len(item) <= _MOST_ITEMS else []
+    if isinstance(item, FunctionType):
+        named = (item.__globals__.get(name) for name in _names_in(item.__code__))
+        return [*named, *_enclosed(item), item.__defaults__, item.__kwdefaults__]
+    if isinstance(item, MethodType):
+        return [item.__self__, item.__func__]
+    if isinstance(item, partial):
+        return [item.func, item.args, item.keywords]
+    if isinstance(item, type | ModuleType | Tensor):
+        return []
+    return list(getattr(item, "__dict__", {}).values())
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
+
+
+def _enclosed(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        try:
+            yield cell.cell_contents
+        except ValueError:
+            # The variable has no value yet.
+            continue
+
+
+def _gpus_in_use() -> list[int]:
+    return [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
