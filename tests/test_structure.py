@@ -70,6 +70,7 @@ INTERFACE = {
     *("probabilities", "usage", "summary", "_run_request", "_single_shot_source", "_shots_behind"),
     *("_choose_route", "_require_needs", "_count_shortcut", "_count_request", "_add_note"),
     *("_check_diff_method", "seed", "_run_requests", "_spsa_signs"),
+    *("_require_budget_for", "_without_spending"),
 }
 # The rest is taken from the classes, so that a new or renamed member is forbidden too.
 MEMBERS = {

@@ -67,7 +67,7 @@ class RandomStream:
         checkpointing repeats gets the same ones.
         """
         generator = self.generator and self._replay.generator_for(self.generator, subject)
-        if not (process := _process_key()):
+        if not (process := process_key()):
             return generator
         entropy = np.random.SeedSequence([draw_seed(generator), *process])
         return torch.Generator().manual_seed(int(entropy.generate_state(1, np.uint64)[0]))
@@ -79,11 +79,11 @@ class RandomStream:
 
 def apart_in_each_process(random: np.random.Generator) -> np.random.Generator:
     """Return ``random``, or in a worker or DDP process a generator that no other one has."""
-    process = _process_key()
+    process = process_key()
     return np.random.default_rng([int(random.integers(2**62)), *process]) if process else random
 
 
-def _process_key() -> tuple[int, ...]:
+def process_key() -> tuple[int, ...]:
     """Return what tells this process from its siblings, or nothing if it has none."""
     distributed, worker = torch.distributed, get_worker_info()
     if distributed.is_available() and distributed.is_initialized():

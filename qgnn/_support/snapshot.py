@@ -4,6 +4,7 @@ Those are found by following the names that the function uses. A module or optim
 that way is remembered when it is first called.
 """
 
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -20,20 +21,25 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-_STATEFUL = torch.nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler
+
+class Restorable:
+    """Marks a class whose attributes a snapshot puts back, as it does those of a module."""
+
+
+_STATEFUL = Restorable, torch.nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler
 # How far the search goes through objects of other kinds, and how long a container it looks into.
-_MOST_HOPS, _MOST_ITEMS = 4, 10_000
+_MOST_HOPS, _CONTAINER_HOP, _MOST_ITEMS = 4, 0.25, 10_000
 # An optimiser's tensors lie in a dict in a dict among its attributes.
 _DEPTH = 3
 
 
 class Snapshot:
-    """Restores, on leaving its block, what ``root`` can reach. ``kinds`` are restored too."""
+    """Restores, on leaving its block, what ``root`` can reach."""
 
-    def __init__(self, root: Any, kinds: tuple[type, ...] = ()) -> None:
-        self._root, self._kinds, self._thread = root, (*_STATEFUL, *kinds), get_ident()
+    def __init__(self, root: Any) -> None:
+        self._root, self._thread = root, get_ident()
         # The objects are held, so that no other one gets their id.
-        self._visited: dict[int, tuple[Any, int]] = {}
+        self._visited: dict[int, tuple[Any, float]] = {}
         self._remembered: dict[int, Any] = {}
         self._undo = ExitStack()
 
@@ -56,19 +62,19 @@ class Snapshot:
 
     def add(self, root: Any) -> None:
         """Remember all that ``root`` can reach, unless it is remembered already."""
-        waiting = deque([(root, 0)])
+        waiting = deque([(root, 0.0)])
         while waiting:
             item, hops = waiting.popleft()
-            if isinstance(item, self._kinds):
+            if isinstance(item, _STATEFUL):
                 hops = 0
-            if hops >= self._visited.get(id(item), (None, _MOST_HOPS + 1))[1]:
+            if hops > _MOST_HOPS or hops >= self._visited.get(id(item), (None, math.inf))[1]:
                 continue
             self._visited[id(item)] = item, hops
-            if isinstance(item, self._kinds):
+            if isinstance(item, _STATEFUL):
                 self._remember_holder(item)
             elif isinstance(item, torch.Generator | np.random.Generator) or _is_trained(item):
                 self._remember(item, 0)
-            hops += not isinstance(item, dict | list | tuple | set)
+            hops += _CONTAINER_HOP if isinstance(item, dict | list | tuple | set) else 1
             waiting += ((part, hops) for part in _parts_of(item))
 
     def _on_call(self, called: Any, *_: Any) -> None:

@@ -36,7 +36,7 @@ def is_batched(cotangent: Tensor) -> bool:
 def will_run(node: Any) -> bool:
     """Whether this backward pass goes on to ``node``, which ``torch.autograd.grad`` may not."""
     try:
-        return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+        return torch._C._will_engine_execute_node(node)
     except (*_CHANGED, RuntimeError):
         return True
 

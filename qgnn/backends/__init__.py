@@ -3,8 +3,9 @@
 from qgnn.backends._backend import Backend
 from qgnn.backends._measured_circuits import MeasuredCircuit, Operation
 from qgnn.backends._qiskit.backend import QiskitBackend
-from qgnn.backends._qiskit.cost import BudgetError, JobCost
-from qgnn.backends._qiskit.jobs import JobError
+from qgnn.backends._qiskit.budget import BudgetError
+from qgnn.backends._qiskit.cost import JobCost
+from qgnn.backends._qiskit.failures import JobError
 from qgnn.backends._request import Request
 from qgnn.backends._simulator import Simulator
 from qgnn.backends._usage import Usage

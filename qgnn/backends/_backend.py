@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from qgnn._support.autograd import refuse_transforms
 from qgnn._support.checks import check_choice, check_count, check_finite, check_optional_count
 from qgnn._support.memory import require_memory
 from qgnn._support.random import RandomStream, apart_in_each_process
+from qgnn._support.snapshot import Restorable
 from qgnn._support.warnings import warn
 from qgnn.backends import _simulation as simulation
 from qgnn.backends._gradients import angle_rule, input_rule, with_rules
@@ -21,7 +22,7 @@ from qgnn.backends._probabilities import probabilities_request
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.backends._single_shots import Sampler, drawing_from, shots_with
-from qgnn.backends._usage import Usage
+from qgnn.backends._usage import Bill, Usage
 from qgnn.sim._noise import IDEAL
 from qgnn.sim._shift import MEASURED_METHODS
 
@@ -31,7 +32,7 @@ _MOST_MEASURED_WIRES = 62
 _SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
 
 
-class Backend(ABC):
+class Backend(Restorable, ABC):
     """Runs the circuits of any module. A subclass needs only :meth:`execute`.
 
     This class adds the rest: gradients by parameter shift, ``usage``, a random stream, and the same
@@ -220,6 +221,13 @@ class Backend(ABC):
 
         return drawn
 
+    def _require_budget_for(self, work: Callable[[], Any], what: str) -> None:
+        """Refuse ``work`` at once if a budget would cut it short."""
+
+    def _without_spending(self, work: Callable[[], Choice]) -> Choice:
+        """Return what ``work`` gives, from simulated answers if shots may cost money here."""
+        return work()
+
     def _choose_route(
         self, offer: Choice, otherwise: Choice, needs: Needs, diff_method: str | None = None
     ) -> Choice:
@@ -276,7 +284,7 @@ class Backend(ABC):
 
     @property
     def _granted_needs(self) -> Needs:
-        grants = Needs.EXACT if self.shots is None else Needs(0)
+        grants = Needs.FREE | Needs.EXACT if self.shots is None else Needs.FREE
         return grants | _SHORTCUTS if self.takes_shortcuts else grants
 
     def _summary_clause(self, shots: int | None) -> str:
@@ -402,6 +410,13 @@ class Backend(ABC):
         how = receiver._summary_clause(self.shots or receiver.shots)
         for sentence in (f"It passed circuits on, which were computed {how}.", *receiver.notes):
             self._add_note(sentence)
+
+    def _billed(self) -> Bill:
+        return Bill(self.usage.circuits, self.usage.shots)
+
+    def _resume_from(self, spent: Bill) -> None:
+        """Go on from a checkpoint, by which that much had been ``spent``."""
+        self.usage = max(self.usage, Usage(*map(round, spent[:2])), key=astuple)
 
     def _add_usage(self, circuits: int, shots: int) -> None:
         self.usage = Usage(self.usage.circuits + circuits, self.usage.shots + shots)

@@ -3,57 +3,80 @@
 Devices give stand-in answers meanwhile, and all that the work changes is put back afterwards.
 """
 
+import threading
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from qgnn._support.snapshot import Snapshot
+from qgnn._support.torch_state import in_backward_pass
 
 
 class EnoughRehearsed(BaseException):
     """Leaves work whose cost is known by now, past any handler of its own."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Rehearsal:
     """What devices have been asked so far.
 
     Attributes:
-        answer: If given, it takes a device and its requests, and answers in the device's place.
+        answer: If given, it answers each request in the device's place, and nothing is counted.
+        is_quote: Whether a user asks, who may mean the real device behind a fake one.
         entries: Each a device, the cost of some circuits, and how often those would be sent.
         times: How often the work that is under way would be repeated.
+        backends: How many backends that would take.
         kind: ``"exact"``, ``"bound"`` once a fit has begun, or ``"estimate"`` once counts decide
             what is sent.
         step: The entries of a fit's first step.
     """
 
     snapshot: Snapshot
-    answer: Callable[[Any, Any], Any] | None = None
+    answer: Callable[[Any], Any] | None = None
+    is_quote: bool = False
+    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     entries: list[tuple[Any, Any, float]] = field(default_factory=list)
     times: float = 1
+    backends: float = 1
     kind: str = "exact"
     step: slice | None = None
     takes_worst_case: bool = False
 
 
 _ACTIVE: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+_UNDER_WAY: list[Rehearsal] = []
 
 
 def active() -> Rehearsal | None:
+    # On a GPU, torch runs the backward pass in a thread of its own, which has no such context.
+    if _UNDER_WAY and in_backward_pass() and threading.current_thread().name.startswith("Dummy"):
+        return _UNDER_WAY[-1]
     return _ACTIVE.get()
 
 
-@contextmanager
-def rehearsing(rehearsal: Rehearsal) -> Iterator[None]:
-    token = _ACTIVE.set(rehearsal)
-    try:
-        yield
-    except EnoughRehearsed:
-        pass
-    finally:
-        _ACTIVE.reset(token)
+def rehearse(
+    work: Callable[[], Any],
+    *also_restored: Any,
+    answer: Callable[[Any], Any] | None = None,
+    is_quote: bool = False,
+    result: Callable[[Any], Any] = id,
+) -> Rehearsal:
+    """Run ``work``, and hand what it returns to ``result``. Its warnings are of no real result."""
+    with Snapshot([work, *also_restored]) as snapshot, warnings.catch_warnings(action="ignore"):
+        _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote))
+        token = _ACTIVE.set(rehearsal)
+        try:
+            with suppress(EnoughRehearsed):
+                result(work())
+        finally:
+            _ACTIVE.reset(token)
+            _UNDER_WAY.remove(rehearsal)
+    return rehearsal
 
 
 def seeks_bound() -> bool:
@@ -68,15 +91,20 @@ def depends_on_counts() -> None:
 
 
 @contextmanager
-def counted(times: float) -> Iterator[None]:
-    """In a rehearsal, count the circuits of this block that many ``times``."""
+def counted(times: float, as_new_backends: bool = False) -> Iterator[None]:
+    """In a rehearsal, count the circuits of this block that many ``times``.
+
+    A backend calibrates its readout once, so that is only repeated ``as_new_backends``.
+    """
     rehearsal = active()
     assert rehearsal is not None
-    before, rehearsal.times = rehearsal.times, rehearsal.times * times
+    before = rehearsal.times, rehearsal.backends
+    rehearsal.times *= times
+    rehearsal.backends *= times if as_new_backends else 1
     try:
         yield
     finally:
-        rehearsal.times = before
+        rehearsal.times, rehearsal.backends = before
 
 
 @contextmanager

@@ -74,6 +74,8 @@ class Request:
     noisy_gates: bool | None = None
     # Each built-in backend that executes the request signs here, for the one that passed it on.
     receivers: list[Any] | None = None
+    # If this is a list, a backend that mitigates errors adds what gives its answer's variance.
+    variances: list[Any] | None = None
 
     def __repr__(self) -> str:
         return f"Request({self.name!r}, {self.n_circuits} circuit(s) on {self.n_wires} wires)"

@@ -21,6 +21,8 @@ class Needs(Flag):
     BYPASS = auto()
     # It may also work out what gates give without applying them.
     NO_GATES = auto()
+    # Its shots cost no money, so they may be spent without the user asking for a result.
+    FREE = auto()
     EXACT = NO_SHOTS | NO_NOISE
 
 

@@ -119,6 +119,7 @@ class Simulator(Backend):
         conditions = {
             Needs.NO_SHOTS: self.shots is None,
             Needs.NO_NOISE: (self.noise or IDEAL)._is_ideal,
+            Needs.FREE: True,
             Needs.BYPASS: self.takes_shortcuts,
             Needs.NO_GATES: self.takes_shortcuts and self.engine == "fused",
         }

@@ -1,5 +1,6 @@
 """Read a register's state from counts: one setting for each value of row XOR column."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -19,13 +20,21 @@ def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Te
     Their squares sum to the fraction of shots that passed. ``request.bases`` is replaced, and
     without ``phases`` the state is taken to be real.
     """
-    if (states := _exact_states(backend, request)) is None:
-        density = _measured_density(backend, request, size, phases)
-    elif states.shape[1] == 1:
-        return states[:, 0, :size]
-    else:
-        density = states[..., :size].mT @ states[..., :size].conj()
-    # The pure state nearest to the counts. One more product with them carries the gradient.
+    return read_each_pure(backend, [request], size, phases)[0]
+
+
+def read_each_pure(
+    backend: Backend, requests: Sequence[Request], size: int, phases: bool
+) -> list[Tensor]:
+    """Return :func:`read_pure` of requests of one kind, which a device is sent together."""
+    if not _has_exact_states(backend, requests[0]):
+        return [*map(_nearest_pure, _measured_densities(backend, requests, size, phases))]
+    found = (_exact_states(backend, request)[..., :size] for request in requests)
+    return [s[:, 0] if s.shape[1] == 1 else _nearest_pure(s.mT @ s.conj()) for s in found]
+
+
+def _nearest_pure(density: Tensor) -> Tensor:
+    # One more product with the counts carries the gradient.
     leading = torch.linalg.eigh(density.detach())[1][..., -1:]
     state = (density @ leading)[..., 0]
     passed = density.diagonal(0, 1, 2).real.sum(-1, keepdim=True).clamp(min=0)
@@ -35,9 +44,9 @@ def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Te
 @torch.no_grad()
 def read_mixed(backend: Backend, request: Request, size: int) -> Tensor:
     """Return F ``[size, R]`` with ρ = F·F†, for one circuit. Counts give only ρ's real part."""
-    if (states := _exact_states(backend, request)) is not None:
-        return states[0, :, :size].mT
-    density = _measured_density(backend, request, size, phases=False)[0]
+    if _has_exact_states(backend, request):
+        return _exact_states(backend, request)[0, :, :size].mT
+    density = _measured_densities(backend, [request], size, phases=False)[0][0]
     # Counts need not form a state. The nearest one has the same vectors, and weights that are all
     # lowered by one amount, or to zero, so that their sum stays.
     weights, vectors = torch.linalg.eigh(density)
@@ -46,18 +55,20 @@ def read_mixed(backend: Backend, request: Request, size: int) -> Tensor:
     return vectors * (weights - amount).clamp(min=0).sqrt()
 
 
-def _exact_states(backend: Backend, request: Request) -> Tensor | None:
+def _has_exact_states(backend: Backend, request: Request) -> bool:
     """Exact probabilities in every setting would only give back the amplitudes."""
-    if (
-        request.shots
-        or Needs.EXACT not in backend._granted_needs
-        or not backend._is_simulated(request)
-    ):
-        return None
+    is_exact = not request.shots and Needs.EXACT in backend._granted_needs
+    return is_exact and backend._is_simulated(request)
+
+
+def _exact_states(backend: Backend, request: Request) -> Tensor:
     backend._count_shortcut(request.n_rows)
     return simulation.states(request, backend._shortcut_conditions)
 
 
-def _measured_density(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
-    pairs = Pairs.every(len(request.read), size, phases)
-    return pairs.density(backend._run_request(replace(request, bases=pairs)).double())
+def _measured_densities(
+    backend: Backend, requests: Sequence[Request], size: int, phases: bool
+) -> list[Tensor]:
+    pairs = Pairs.every(len(requests[0].read), size, phases)
+    answers = backend._run_requests([replace(request, bases=pairs) for request in requests])
+    return [pairs.density(answer.double()) for answer in answers]

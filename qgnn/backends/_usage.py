@@ -1,6 +1,8 @@
 """The count of circuits and shots."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -17,3 +19,18 @@ class Usage:
 
     def __sub__(self, earlier: "Usage") -> "Usage":
         return Usage(self.circuits - earlier.circuits, self.shots - earlier.shots)
+
+
+class Bill(NamedTuple):
+    """What a device charges. A circuit whose shots take several jobs is a fraction of each."""
+
+    circuits: float = 0
+    shots: float = 0
+    seconds: float = 0
+
+    @classmethod
+    def total(cls, bills: Iterable["Bill"]) -> "Bill":
+        return cls(*map(sum, zip(*bills, strict=True)))
+
+    def scaled(self, factor: float) -> "Bill":
+        return Bill(*(factor * amount for amount in self))

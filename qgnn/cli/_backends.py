@@ -9,11 +9,14 @@ from typing import Any
 import torch
 
 from qgnn._support.warnings import warn
-from qgnn.backends import Backend, QiskitBackend, Simulator
+from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import backends_of, holders
-from qgnn.backends._qiskit.devices import noisy_aer
+from qgnn.backends._qiskit.names import noisy_aer
+from qgnn.cli._parser import BACKEND_FLAGS
+from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
+_OF_DEVICES = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
 _ENGINES = {
     "simulator": "fused",
     "fused": "fused",
@@ -34,6 +37,12 @@ class BackendChoice:
         mitigate_readout: Undo a Qiskit device's readout errors.
         budget: The most shots that a Qiskit device may be sent.
         per_node: Apply each convolution's adjacency classically, and run one circuit per node.
+        zne: Extrapolate a Qiskit device's results to zero noise.
+        budget_seconds: The most time that a Qiskit device may take.
+        twirling: Turn on the Pauli twirling of one of IBM's devices.
+        dynamical_decoupling: Its sequence there: XX, XpXm or XY4.
+        batch: Send independent jobs as one of IBM's batches.
+        diff_method: How every quantum layer gets its gradients, such as spsa.
     """
 
     name: str | None = None
@@ -42,12 +51,20 @@ class BackendChoice:
     mitigate_readout: bool = False
     budget: int | None = None
     per_node: bool = False
+    zne: bool = False
+    budget_seconds: float | None = None
+    twirling: bool = False
+    dynamical_decoupling: str | None = None
+    batch: bool = False
+    diff_method: str | None = None
 
     def build(self, seed: int | None) -> Backend | None:
         name, noise = self.name or "simulator", self.noise and Noise(**self.noise)
         is_class = "." in name
-        if (name in _ENGINES or is_class) and (self.mitigate_readout or self.budget):
-            raise ValueError("A budget and readout mitigation need a device. Add --backend aer.")
+        options = {key: getattr(self, key) for key in _OF_DEVICES}
+        options = {key: v for key, v in options.items() if v is not None and v is not False}
+        if (name in _ENGINES or is_class) and options:
+            raise ValueError(f"Only a device takes {' and '.join(options)}. Add --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
@@ -61,11 +78,7 @@ class BackendChoice:
             return backend
         _announce_jobs()
         return QiskitBackend(
-            noisy_aer(noise) if noise else name,
-            self.shots or 1024,
-            seed,
-            mitigate_readout=self.mitigate_readout,
-            budget=self.budget,
+            noisy_aer(noise) if noise else name, self.shots or 1024, seed, **options
         )
 
     def assign(self, model: torch.nn.Module, seed: int | None) -> None:
@@ -76,6 +89,9 @@ class BackendChoice:
                 part.backend = backend
         if backend is not None and custom and not self.name:
             self._keep_custom(custom)
+        for part in parts if self.diff_method else ():
+            if hasattr(part, "diff_method"):
+                part.diff_method = self.diff_method
         if self.per_node:
             for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
                 part.per_node = True
@@ -116,11 +132,12 @@ def _built_from(path: str) -> Backend:
 
 
 def given_backend(args: Any) -> Backend | None:
-    settings = args.shots, args.noise, args.mitigate_readout, args.budget
-    return BackendChoice(args.backend, *settings).build(args.seed)
+    choice = BackendChoice(args.backend, **{key: getattr(args, key) for key in BACKEND_FLAGS})
+    enrol([backend := choice.build(args.seed)])
+    return backend
 
 
-def how_computed(model: torch.nn.Module) -> str:
+def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
     """Layers may each have a simulator, so those with the same settings are added up."""
     totals: dict[str, Backend] = {}
     for backend in backends_of(model):
@@ -130,7 +147,7 @@ def how_computed(model: torch.nn.Module) -> str:
             total.notes = list(dict.fromkeys(total.notes + backend.notes))
         else:
             totals[settings] = copy.copy(backend)
-    return " ".join(total.summary() for total in totals.values()) or "Computed classically."
+    return " ".join(total.summary(since) for total in totals.values()) or "Computed classically."
 
 
 class _FirstOfEachKind(logging.Handler):

@@ -15,6 +15,7 @@ from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
+from qgnn.cli._spending import enrol, show_quote
 from qgnn.nn import QGCN
 from qgnn.plots import _plot_demo, _save
 from qgnn.training._evaluation import fit_and_test
@@ -98,6 +99,8 @@ def _run_on_device(network: QGCN, data: Data, device: Backend | None, seed: int)
     print(f"\nThe trained QGCN on a device, for {len(nodes)} of the test nodes:", flush=True)
     exact = network(data.x, data.edge_index, nodes=nodes).argmax(1)
     network.backend, network.per_node = device, True
+    enrol([device])
+    show_quote([device], lambda: network(data.x, data.edge_index, nodes=nodes))
     measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
     right = [int((classes == data.y[nodes]).sum()) for classes in (measured, exact)]
     print(f"{right[0]} right, and {right[1]} in exact simulation. {how_computed(network)}")

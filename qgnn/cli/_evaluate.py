@@ -10,10 +10,10 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from qgnn._support.files import replacing
-from qgnn.backends._holders import backends_of
+from qgnn.backends import QiskitBackend
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._output import print_table
-from qgnn.cli._series import ERRORS, Series, check_names, digest
+from qgnn.cli._series import ERRORS, Series, check_names, digest, quote_series
 from qgnn.training._evaluation import fit_and_test
 
 Run = dict[str, Any]
@@ -34,6 +34,8 @@ def evaluate(args: Namespace) -> None:
     results = {series: _finished(journals[series])[: args.seeds] for series in every}
     if done := sum(map(len, results.values())):
         print(f"Going on after {done} finished run(s).", flush=True)
+    left = {series: args.seeds - len(runs) for series, runs in results.items()}
+    quote_series(left, ("fit", "validate", "test"), is_estimate=False)
     waiting = [
         (series, seed) for series in every for seed in range(len(results[series]), args.seeds)
     ]
@@ -54,9 +56,12 @@ def evaluate(args: Namespace) -> None:
 
 def _run(series: Series, seed: int, test_shots: int | None) -> Run:
     run = series.experiment(seed, seed)
+    # A device's usage is that of the whole command.
+    devices = [each for each in run.backends if isinstance(each, QiskitBackend)]
+    before = devices[0].usage if devices and len(run.backends) == 1 else None
     scores: Run = fit_and_test(run.trainer, run.model, run.datamodule)
-    scores["how"] = f"{series.name}, seed {seed}: {how_computed(run.model)}"
-    if test_shots and backends_of(run.model):
+    scores["how"] = f"{series.name}, seed {seed}: {how_computed(run.model, before)}"
+    if test_shots and run.backends:
         BackendChoice(shots=test_shots).assign(run.model, seed)
         (counted,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
         scores |= {f"{key}_from_shots": value for key, value in counted.items()}

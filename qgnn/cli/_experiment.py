@@ -7,6 +7,7 @@ import traceback
 import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
@@ -18,9 +19,13 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._support.files import replacing
+from qgnn.backends import Backend
+from qgnn.backends._holders import backends_of
+from qgnn.backends._rehearsal import EnoughRehearsed
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.cli._links import links_of
+from qgnn.cli._spending import enrol
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY
@@ -63,6 +68,7 @@ class Experiment(LightningCLI):
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
         self._assign_backend(settings)
+        enrol(self.backends)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
         self.add_callback(_KeepConfig(settings, pinned))
 
@@ -76,6 +82,20 @@ class Experiment(LightningCLI):
             del settings["backend"]
             return
         choice.assign(self.model, int(self.config.seed_everything))
+
+    @property
+    def backends(self) -> list[Backend]:
+        return backends_of(self.model)
+
+    def rehearse(self, *stages: str, **of_fit: Any) -> None:
+        """Within a quote, go through these stages in one process, and write no file."""
+        alone = {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": []}
+        silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+        for stage in stages:
+            trainer = self.instantiate_trainer(**alone, **silent)
+            with suppress(EnoughRehearsed):
+                options = {"fit": of_fit, "predict": {}}.get(stage, {"verbose": False})
+                getattr(trainer, stage)(self.model, datamodule=self.datamodule, **options)
 
     def add_callback(self, callback: Callback) -> None:
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ from typing import Any
 
 from qgnn.cli._advice import advice
 from qgnn.cli._output import check_outputs, check_plot
-from qgnn.cli._parser import build_parser
+from qgnn.cli._parser import BACKEND_FLAGS, build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -50,19 +50,20 @@ def _run(args: argparse.Namespace) -> None:
     # Imported first, since only the thread pools of loaded libraries can be limited.
     command = getattr(importlib.import_module(f"qgnn.cli.{module}"), function)
     from qgnn.cli._process import command_settings
+    from qgnn.cli._spending import one_account
 
-    with command_settings(torch_was_imported):
+    with command_settings(torch_was_imported), one_account(args):
         command(args)
 
 
 def _backend_overrides(args: argparse.Namespace) -> list[str]:
     """Return the backend's flags as config keys. Naming one drops the settings of the config's."""
-    keys = ("shots", "noise", "mitigate_readout", "budget", "per_node")
+    keys = (*BACKEND_FLAGS, "per_node", "diff_method")
     given = {key: getattr(args, key) for key in keys if getattr(args, key)}
     if args.backend:
-        given = {key: getattr(args, key) for key in keys[:-1]} | given | {"name": args.backend}
+        given = {key: getattr(args, key) for key in BACKEND_FLAGS} | given | {"name": args.backend}
     return [
-        f"--backend.{key}={value if key == 'name' else json.dumps(value)}"
+        f"--backend.{key}={value if isinstance(value, str) else json.dumps(value)}"
         for key, value in given.items()
     ]
 
@@ -77,7 +78,7 @@ def _check_files(args: argparse.Namespace) -> None:
     check_plot(given.get("plot"))
     outputs = map(given.get, ("output", "plot", "qasm", "save", "vectors", "json"))
     inputs = [
-        *map(given.get, ("file", "nodes", "ckpt_path")),
+        *map(given.get, ("file", "nodes", "ckpt_path", "journal")),
         *given.get("config", ()),
         *given.get("configs", ()),
     ]

@@ -28,6 +28,7 @@ from qgnn.cli._inputs import (
 )
 from qgnn.cli._layout import layout
 from qgnn.cli._output import label_column, numbered_columns, print_table, write_table
+from qgnn.cli._spending import show_quote
 from qgnn.data._read.ends import LooksLikePointsError
 from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap
 from qgnn.nn._eigen.graph_vqe import OPERATORS
@@ -42,9 +43,17 @@ def embed(args: Namespace) -> None:
     module = VariationalEigenmap(
         matrix, args.components, normalization, seed=args.seed, backend=given_backend(args)
     ).double()
-    panels = {"quantum": _fitted(module, args)().numpy(force=True)}
-    values = _listed(module.eigenvalues, module.eigenvalue_errors)
-    print(f"Eigenvalues {values}; largest residual {module.residuals.max():.1e}")
+    vectors, values, errors, residuals = _quoted(
+        module,
+        lambda: (
+            _fitted(module, args)(),
+            module.eigenvalues,
+            module.eigenvalue_errors,
+            module.residuals,
+        ),
+    )
+    panels = {"quantum": vectors.numpy(force=True)}
+    print(f"Eigenvalues {_listed(values, errors)}; largest residual {residuals.max():.1e}")
     print(module.backend.summary())
     if args.classical:
         panels["classical"] = baselines.laplacian_eigenmap(matrix, args.components, normalization)
@@ -56,13 +65,17 @@ def reduce(args: Namespace) -> None:
     sizes = args.components, args.neighbors
     options = {"reg": args.reg, "seed": args.seed, "backend": given_backend(args)}
     if args.method == "qlle":
-        result = QLLE(*sizes, clock_qubits=args.clock_qubits, **options).run(points.x)
+        method = QLLE(*sizes, clock_qubits=args.clock_qubits, **options)
+        result = _quoted(method, lambda: method.run(points.x))
         panels = {"quantum": result.embedding.numpy()}
         print(f"Reconstruction error {result.reconstruction_error:.3g}\n{result.summary}")
     else:
-        module = _fitted(VQLLE(points.x, *sizes, args.method, **options), args)
-        panels = {"quantum": module().numpy(force=True)}
-        print(f"Reconstruction error {module.reconstruction_error:.3g}")
+        module = VQLLE(points.x, *sizes, args.method, **options)
+        vectors, error = _quoted(
+            module, lambda: (_fitted(module, args)(), module.reconstruction_error)
+        )
+        panels = {"quantum": vectors.numpy(force=True)}
+        print(f"Reconstruction error {error:.3g}")
         print(f"{module.backend.summary()} Neighbours are found classically.")
     if args.classical:
         classical = baselines.locally_linear_embedding(points.x, *sizes, args.reg)
@@ -94,7 +107,7 @@ def cluster(args: Namespace) -> None:
         seed=args.seed,
         backend=given_backend(args),
     )
-    result = module.run(matrix)
+    result = _quoted(module, lambda: module.run(matrix))
     print(
         f"{result.n_clusters} clusters below the threshold {result.threshold:.4g}; objective "
         f"{result.objective:.3f}, success probability {result.success_probability:.3f}, "
@@ -135,9 +148,16 @@ def spectrum(args: Namespace) -> None:
     matrix = OPERATORS[args.operator](graph)
     k = graph.num_nodes if args.all else args.k or min(6, graph.num_nodes)
     module = GraphVQE(matrix, k, args.which, seed=args.seed, backend=given_backend(args))
-    _fitted(module.double(), args)
-    spectra, errors = {"quantum": module.eigenvalues.numpy()}, module.eigenvalue_errors
-    residuals, vectors = module.residuals, module().numpy(force=True) if args.vectors else None
+    eigenvalues, errors, residuals, vectors = _quoted(
+        module.double(),
+        lambda: (
+            _fitted(module, args).eigenvalues,
+            module.eigenvalue_errors,
+            module.residuals,
+            module().numpy(force=True) if args.vectors else None,
+        ),
+    )
+    spectra = {"quantum": eigenvalues.numpy()}
     listed = _listed(spectra["quantum"], errors)
     print(f"The {k} {args.which} eigenvalue(s) of the {args.operator}: {listed}")
     print(module.backend.summary())
@@ -210,6 +230,12 @@ def _finish(args: Namespace, columns: dict[str, Any], figure: Callable[[], Figur
     if args.plot:
         _save(figure(), args.plot)
         print(f"Wrote {args.plot}")
+
+
+def _quoted(module: Any, work: Callable[[], Any]) -> Any:
+    """Return what ``work`` measures, once any device's quote for it has been shown."""
+    show_quote([module.backend], work)
+    return work()
 
 
 def _fitted(module: Any, args: Namespace) -> Any:

@@ -16,6 +16,11 @@ FORMATS = (
     *("json", "linqs", "mat", "metis", "mtx", "npz", "pajek", "sif", "xlsx"),
 )
 _OPTIMIZERS = ("natural", "newton", "lbfgs", "adam", "adagrad", "spsa", "cobyla", "nelder-mead")
+# The flags that are settings of a backend, and so keys of a config's backend too.
+BACKEND_FLAGS = (
+    *("shots", "noise", "mitigate_readout", "zne", "budget", "budget_seconds"),
+    *("twirling", "dynamical_decoupling", "batch"),
+)
 
 
 class _Parser(ArgumentParser):
@@ -260,20 +265,32 @@ def _add_reading(command: ArgumentParser, graphs: bool) -> None:
 def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
     group = command.add_argument_group("backend", "By default circuits are simulated exactly.")
     names = (
-        "simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino, one "
-        "of IBM's, or your class, as in mine.MyBackend"
+        "simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino, "
+        "ibm_least_busy or another of IBM's, or your class, as in mine.MyBackend"
     )
     group.add_argument("--backend", metavar="NAME", help=names)
     group.add_argument(
-        "--shots", type=_shots, metavar="N", help="runs of each circuit, such as 1e5"
+        "--shots", type=_shots, metavar="N", help="shots of each circuit, such as 1e5"
     )
     rates = "a depolarising rate for each gate, or rates by name: depolarizing=1e-3,readout=0.01"
     group.add_argument("--noise", type=_noise, metavar="RATES", help=rates)
     group.add_argument("--mitigate-readout", action="store_true", help="on a Qiskit device")
-    group.add_argument("--budget", type=_shots, metavar="N", help="the most runs to send a device")
+    group.add_argument("--zne", action="store_true", help="extrapolate to zero noise there")
+    whole = "the most %s that the whole command may take of a device"
+    group.add_argument("--budget", type=_shots, metavar="N", help=whole % "shots")
+    group.add_argument("--budget-seconds", type=float, metavar="S", help=whole % "seconds")
+    group.add_argument("--dry-run", action="store_true", help="print a device's quote, and stop")
+    recorded = "record a device's jobs here, and pick up those that it holds"
+    group.add_argument("--journal", metavar="FILE", help=recorded)
+    group.add_argument("--twirling", action="store_true", help="on one of IBM's devices")
+    sequences = "XX", "XpXm", "XY4"
+    group.add_argument("--dynamical-decoupling", choices=sequences, help="likewise")
+    group.add_argument("--batch", action="store_true", help="send jobs as one of IBM's batches")
     if convolves:
         small = "apply the adjacency classically, and run one small circuit for each node"
         group.add_argument("--per-node", action="store_true", help=small)
+        methods = "auto", "backprop", "adjoint", "parameter-shift", "spsa"
+        group.add_argument("--diff-method", choices=methods, help="for every quantum layer")
 
 
 def _choice(parser: Any, flag: str, *choices: str) -> None:

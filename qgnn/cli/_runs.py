@@ -2,6 +2,7 @@
 
 import re
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import account
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
+from qgnn.cli._spending import show_quote
 from qgnn.cli._stored import check_same_data, with_checkpoint
 from qgnn.training._checkpoints import read_checkpoint
 from qgnn.training._record import RecordingModule
@@ -43,6 +45,8 @@ def fit(args: Namespace) -> None:
     for part in holders(run.model):
         if hasattr(part, "measure_again") and "backend" in run.settings and not args.ckpt_path:
             part.measure_again()
+    quoted = partial(run.rehearse, "fit", ckpt_path=args.ckpt_path)
+    show_quote(run.backends, quoted, is_estimate=run.trainer.world_size > 1)
     run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
@@ -64,6 +68,7 @@ def test(args: Namespace) -> None:
 
 def _score(args: Namespace, stage: str) -> None:
     run, checkpoint = trained(args)
+    show_quote(run.backends, partial(run.rehearse, stage))
     (scores,) = getattr(run.trainer, stage)(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
         print(
@@ -74,6 +79,7 @@ def _score(args: Namespace, stage: str) -> None:
 
 def predict(args: Namespace) -> None:
     run, checkpoint = trained(args, with_split=False)
+    show_quote(run.backends, partial(run.rehearse, "predict"))
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
     values = torch.cat(batches).numpy(force=True)
     folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent

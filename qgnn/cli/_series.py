@@ -4,12 +4,15 @@ import hashlib
 import json
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qgnn.backends import QiskitBackend
+from qgnn.backends._rehearsal import counted
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
+from qgnn.cli._spending import show_quote
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._targets import REGRESSION
 
@@ -32,7 +35,7 @@ class Series:
         self.name, self._config = config_name(given), read_config(given)
         self._folder, self._flags = f"{args.command}/{self.name}", [*args.overrides, *flags]
         self.varies: str | None = None
-        first = self.experiment(0)
+        self._first = first = self.experiment(0)
         if not hasattr(first.model, "network"):
             raise ValueError(
                 f"{self.name} trains no classifier or regressor, so it has no score. Use qgnn fit."
@@ -59,6 +62,22 @@ class Series:
         varied = [f"--data.{self.varies}={split % self._count}"] if self.varies else []
         configs = [self._config, {"seed_everything": seed, "trainer": trainer}]
         return Experiment(configs, [*self._flags, *varied, *flags])
+
+
+def quote_series(fits: Mapping[Series, int], stages: Sequence[str], is_estimate: bool) -> None:
+    """Show what so many ``fits`` of each series would send, going by its first seed and split."""
+    runs = [(series._first, count) for series, count in fits.items() if count]
+    runs = [(run, n) for run, n in runs if any(isinstance(b, QiskitBackend) for b in run.backends)]
+
+    def work() -> None:
+        for run, count in runs:
+            with counted(count, as_new_backends=True):
+                run.rehearse(*stages)
+
+    varies = any(series.varies for series in fits)
+    show_quote([b for run, _ in runs for b in run.backends], work, is_estimate or varies)
+    for series in fits:
+        del series._first
 
 
 def check_names(configs: Sequence[str]) -> None:

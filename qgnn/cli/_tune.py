@@ -16,11 +16,11 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import TrialState
 
 from qgnn._support.files import replacing
-from qgnn.backends import BudgetError
+from qgnn.backends import BudgetError, JobError
 from qgnn.cli._configs import read_config
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import check_outputs, print_table
-from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest
+from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest, quote_series
 from qgnn.training._evaluation import fit_to_best
 
 Space = dict[str, BaseDistribution]
@@ -52,6 +52,8 @@ def tune(args: Namespace) -> None:
     space = _space(args.vary, [series[0] for series in every])
     outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
     check_outputs(outputs, args.configs)
+    fits = {each: args.trials * args.seeds for series in every for each in series}
+    quote_series(fits, ("fit", "validate"), is_estimate=True)
     Path(args.out).mkdir(parents=True, exist_ok=True)
     storage = JournalStorage(JournalFileBackend(str(Path(args.out, "trials.log"))))
     rows = []
@@ -101,7 +103,7 @@ def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[fl
             score = fit_to_best(run.trainer, run.model, run.datamodule)[f"val_{on_dataset.metric}"]
         except (ArithmeticError, ValueError, RuntimeError) as error:
             # If the config's own settings fail for another reason, so would every trial.
-            if isinstance(error, BudgetError) or not (
+            if isinstance(error, BudgetError | JobError) or not (
                 values or isinstance(error, FloatingPointError)
             ):
                 raise

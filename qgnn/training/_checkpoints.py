@@ -11,9 +11,11 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._support.files import PathLike, replacing
-from qgnn.backends import Usage
 from qgnn.backends._holders import backends_of
+from qgnn.backends._rehearsal import active
+from qgnn.backends._usage import Bill
 from qgnn.nn import QuantumMethod
+from qgnn.training._spending import rehearse_fit, require_budget_for_step
 
 ENTRY = "qgnn"
 _VERSION = 2
@@ -120,6 +122,8 @@ class ResumableModule(LightningModule):
     _saved_streams: list[torch.Tensor] | None = None
     # What picks the best checkpoint of a task that has no validation accuracy, and its mode.
     _monitor: tuple[str, str] | None = None
+    # Whether a training step is a whole fit of a method, which minds the budget by itself.
+    _optimises_itself = False
 
     def setup(self, stage: str) -> None:
         precision = self.trainer.precision
@@ -137,6 +141,7 @@ class ResumableModule(LightningModule):
             torch.distributed.all_gather_object(by_process, streams)
         checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=by_process)
         checkpoint[ENTRY]["usage"] = [astuple(backend.usage) for backend in backends_of(self)]
+        checkpoint[ENTRY]["device_seconds"] = [each._billed().seconds for each in backends_of(self)]
         checkpoint.update(plain(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -144,16 +149,20 @@ class ResumableModule(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             by_process = checkpoint[ENTRY]["random_streams"]
             self._saved_streams = by_process[self.global_rank % len(by_process)]
-            for backend, spent in zip(
-                backends_of(self), checkpoint[ENTRY].get("usage", ()), strict=False
-            ):
-                backend.usage = max(backend.usage, Usage(*spent), key=astuple)
+            usage = checkpoint[ENTRY].get("usage", ())
+            seconds = checkpoint[ENTRY].get("device_seconds") or [0] * len(usage)
+            for backend, spent, time in zip(backends_of(self), usage, seconds, strict=False):
+                backend._resume_from(Bill(spent[0], spent[1], time))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # No earlier, since Lightning validates once more on resuming, which may draw shots.
         for generator, state in zip(self._generators(), self._saved_streams or (), strict=False):
             generator.set_state(state.cpu())
         self._saved_streams = None
+        if rehearsal := active():
+            rehearse_fit(self, batch, rehearsal)
+        if not self._optimises_itself:
+            require_budget_for_step(self, batch)
 
     def _generators(self) -> list[torch.Generator]:
         # The order is part of the format, so any further generator goes last.

@@ -15,6 +15,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_count
 from qgnn._support.warnings import ConvergenceWarning, warn
+from qgnn.backends._rehearsal import active
 from qgnn.nn import QSC
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import OwnSteps
@@ -22,6 +23,8 @@ from qgnn.training._optimizers import OwnSteps
 
 class _SelfOptimising(ResumableModule):
     """A task without labels or held-out data, whose validation is its test."""
+
+    _optimises_itself = True
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -89,13 +92,23 @@ class VariationalTask(_SelfOptimising):
                 self.steps_per_epoch, lr=self.lr, tol=self.tol, restarts=restarts, progress=False
             )
         self.test_step(batch)
-        self.trainer.should_stop |= self.solver.converged
+        self.trainer.should_stop |= self.solver.converged or self._is_too_noisy
 
     def test_step(self, batch: Data) -> None:
         self.log_dict(self.solver.diagnostics(), batch_size=1)
 
+    @property
+    def _is_too_noisy(self) -> bool:
+        return getattr(self.solver, "_is_too_noisy", False)
+
     def on_train_end(self) -> None:
-        if not self.solver.converged:
+        if self._is_too_noisy:
+            warn(
+                "The solver has stopped, since noise keeps it from converging. Lower the noise, or "
+                "mitigate it.",
+                ConvergenceWarning,
+            )
+        elif not self.solver.converged:
             warn(
                 f"The solver has not converged: its largest residual is "
                 f"{self.solver.diagnostics()['residual']:.1e}. Raise max_epochs or "
@@ -137,7 +150,7 @@ class ClusteringTask(_SelfOptimising):
         if batch.y is not None and not batch.y.is_floating_point():
             scores["ari"] = adjusted_rand_score(batch.y.cpu(), result.labels)
         self.log_dict(scores, batch_size=1)
-        for logger in self.loggers:
+        for logger in () if active() else self.loggers:
             for step, objective in enumerate(result.history):
                 logger.log_metrics({"climb/objective": objective}, step)
             for step, (threshold, count) in enumerate(result.counts.items()):

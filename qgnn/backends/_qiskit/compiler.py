@@ -3,108 +3,136 @@
 import hashlib
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
-from qiskit.transpiler import Target
 
 from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._qiskit.coupling import placement_on
+from qgnn.backends._qiskit.devices import Device
+from qgnn.backends._qiskit.extrapolation import folded
+from qgnn.backends._qiskit.templates import REGISTER, Batch, Describer, Template
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
+from qgnn.circuits._resynthesis import with_walls
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._unroll import unroll, without_controlled_rotations
 
-REGISTER = "outcome"
 _MOST_KEPT_GATES = 2_000_000
 _LARGE_DEVICE, _MOST_OF_IT = 50, 0.75
+# Layouts are tried until there are this many, or they have taken this many gates in all.
+_MOST_LAYOUTS, _MOST_ROUTED_GATES = 8, 6000
 
 
-@dataclass(frozen=True)
-class Template:
-    """A transpiled circuit with parameters for its angles.
+class Store(Protocol):
+    """Keeps transpiled circuits for later processes."""
 
-    Attributes:
-        key: The same for circuits of the same shape.
-        columns: For each parameter that is left, the angle that it stands for.
-        qubits: The device's qubit behind each measured bit, from the least significant.
-        clean_chance: The probability of a shot without an error, by any calibration of the device.
-    """
-
-    key: bytes
-    circuit: QuantumCircuit
-    columns: list[int]
-    qubits: tuple[int, ...]
-    two_qubit_gates: int
-    depth: int
-    clean_chance: float
-
-
-@dataclass(frozen=True)
-class Batch:
-    """One template, and a row of its parameters' ``values`` for each circuit to run."""
-
-    template: Template
-    values: np.ndarray
+    def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit: ...
 
 
 class Compiler:
-    def __init__(
-        self,
-        target: Target,
-        optimization_level: int | None,
-        seed: int | None,
-        is_chain: bool = False,
-    ) -> None:
-        self._is_chain = is_chain
-        routes = target.build_coupling_map() is not None
-        self._target, self._seed = target, seed or 0
-        self._level = 3 * routes if optimization_level is None else optimization_level
-        self._templates: OrderedDict[bytes, Template] = OrderedDict()
+    def __init__(self, device: Device, optimization_level: int | None, store: Store) -> None:
+        self._device, self._target, self.store = device, device.target, store
+        self._routes = self._target.build_coupling_map() is not None
+        self._level = 3 * self._routes if optimization_level is None else optimization_level
+        self._described = Describer(device)
+        self._templates: OrderedDict[bytes, tuple[QuantumCircuit, Template]] = OrderedDict()
 
-    def batches(self, request: Request) -> list[Batch]:
-        """Return one batch for each measurement setting."""
-        # Aer 0.18 leaves the parameter of a controlled rotation unbound, without an error.
-        body = without_controlled_rotations(unroll(request.whole_circuit().detach()))
+    def batches(
+        self, request: Request, factors: Sequence[int], resynthesize: bool
+    ) -> tuple[list[list[Batch]], bool]:
+        """Return a batch for each setting and noise factor, and whether a part was refitted."""
+        request = request.with_fixed_angles()
+        body = _plain(request.whole_circuit())
+        asked = request.angle_rows(body).double().cpu().numpy().tobytes()
+        asked = _fingerprint(body, request.measured, False) + asked
+        shorter = self._resynthesized(request, body) if resynthesize else None
         batches = []
         for basis in request.bases.circuits():
-            whole = concatenate([body, unroll(basis).on(request.read, body.n_wires)])
-            template = self._template(whole, request.measured)
-            values = request.angle_rows(whole).double().cpu().numpy()
-            batches.append(Batch(template, values[:, template.columns]))
-        return batches
+            change = unroll(basis).on(request.read, body.n_wires)
+            whole = concatenate([shorter or body, change])
+            angles = request.angle_rows(whole).double().cpu().numpy()
+            # The key is of what was asked for, since a fit may round differently in each process.
+            key = _digest(asked, _fingerprint(change, [], True))
+            templates = self._folded_templates(whole, request.measured, factors)
+            batches.append([Batch(t, t.values_for(angles), _digest(key, t.key)) for t in templates])
+        return batches, shorter is not None
 
     def calibration(self, qubits: tuple[int, ...], bit: int) -> Batch:
         """Return the circuit that sets these very qubits to ``bit``, and reads them."""
-        circuit = QuantumCircuit(len(qubits))
-        if bit:
-            circuit.x(circuit.qubits)
-        _measure(circuit, list(range(len(qubits))))
-        placed = transpile(
-            circuit, target=self._target, initial_layout=list(qubits), optimization_level=0
-        )
-        return Batch(self._described(repr((qubits, bit)).encode(), placed), np.zeros((1, 0)))
 
-    def _template(self, circuit: Circuit, measured: list[int]) -> Template:
+        def placed() -> QuantumCircuit:
+            circuit = QuantumCircuit(len(qubits))
+            if bit:
+                circuit.x(circuit.qubits)
+            _measure(circuit, list(range(len(qubits))))
+            return transpile(
+                circuit, target=self._target, initial_layout=list(qubits), optimization_level=0
+            )
+
+        key = repr((qubits, bit)).encode()
+        return Batch(self._kept(key, placed)[1], np.zeros((1, 0)), key)
+
+    def _resynthesized(self, request: Request, body: Circuit) -> Circuit | None:
+        """Return the body with its deep, fixed stretches refitted, if that saves gates."""
+        if not (self._device.has_real_gates and self._level):
+            return None
+
+        def rebuilt(fit: bool) -> Circuit | None:
+            walls = with_walls(request.program.circuit(), fit)
+            return walls and _plain(request.with_circuit(walls).whole_circuit())
+
+        def gates(circuit: Circuit) -> int:
+            return self._folded_templates(circuit, request.measured, [1])[0].two_qubit_gates
+
+        # The shape alone decides, so nothing is fitted in vain.
+        outline = rebuilt(fit=False)
+        return rebuilt(fit=True) if outline and gates(outline) < gates(body) else None
+
+    def _folded_templates(
+        self, circuit: Circuit, measured: list[int], factors: Sequence[int]
+    ) -> list[Template]:
         # A circuit with a matrix in it is only ever run as it is, so its angles can be bound now.
         bound = bool(circuit.matrices) and circuit.angles.dim() == 1
-        key = _fingerprint(circuit, measured, bound)
-        if key not in self._templates:
+        key = _digest(_fingerprint(circuit, measured, bound), f"level {self._level}".encode())
+
+        def transpiled() -> QuantumCircuit:
             parameters = None if bound else list(ParameterVector("θ", circuit.angles.shape[-1]))
             logical = export(circuit, {"q": circuit.n_wires}, parameters=parameters)
             _measure(logical, [circuit.n_wires - 1 - wire for wire in reversed(measured)])
-            physical = self._transpiled(logical)
-            self._make_room(len(physical.data))
-            self._templates[key] = self._described(key, physical)
+            return self._transpiled(logical)
+
+        stored = partial(
+            self.store.transpiled, _digest(key, self._device.name.encode()), transpiled
+        )
+        physical, plain = self._kept(key, stored)
+        return [
+            self._kept(key + b"%d" % factor, partial(folded, physical, factor, self._target))[1]
+            if factor > 1
+            else plain
+            for factor in factors
+        ]
+
+    def _kept(
+        self, key: bytes, make: Callable[[], QuantumCircuit]
+    ) -> tuple[QuantumCircuit, Template]:
+        if key not in self._templates:
+            circuit = make()
+            size = len(circuit.data) + sum(len(kept.data) for kept, _ in self._templates.values())
+            while self._templates and size > _MOST_KEPT_GATES:
+                size -= len(self._templates.popitem(last=False)[1][0].data)
+            self._templates[key] = circuit, self._described(key, circuit)
         self._templates.move_to_end(key)
         return self._templates[key]
 
     def _transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
         size, places = circuit.num_qubits, None
-        if self._is_chain:
+        if self._device.is_chain:
             # Gates then join near qubits, and the measured bits stay as they are.
             order = chain_for(size, _pairs_in(circuit)).places.tolist()
             circuit = circuit.copy_empty_like().compose(circuit, order)
@@ -112,43 +140,35 @@ class Compiler:
             # Here the transpiler has little choice of better qubits, and its own search for a
             # layout can take minutes and still miss the perfect one.
             places = placement_on(self._target, size, _pairs_in(circuit))
-        return transpile(
+        attempt = partial(
+            transpile,
             circuit,
             target=self._target,
             initial_layout=places,
             optimization_level=self._level,
-            seed_transpiler=self._seed,
         )
+        tried = [attempt(seed_transpiler=0)]
+        # Only routing is a matter of luck. The seeds are fixed, so that costs never depend on one.
+        if self._routes and placement_on(self._target, size, _pairs_in(circuit)) is None:
+            count = min(_MOST_LAYOUTS, _MOST_ROUTED_GATES // max(1, len(tried[0].data)))
+            tried += [attempt(seed_transpiler=seed) for seed in range(1, count)]
+        return min(tried, key=self._badness) if tried[1:] else tried[0]
 
-    def _make_room(self, size: int) -> None:
-        size += sum(len(kept.circuit.data) for kept in self._templates.values())
-        while self._templates and size > _MOST_KEPT_GATES:
-            size -= len(self._templates.popitem(last=False)[1].circuit.data)
+    def _badness(self, circuit: QuantumCircuit) -> tuple[float, int]:
+        template = self._described(b"", circuit)
+        return -template.clean_chance, template.two_qubit_gates
 
-    def _described(self, key: bytes, circuit: QuantumCircuit) -> Template:
-        place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
-        qubits, errors = {}, []
-        for step in circuit.data:
-            indices = tuple(place[qubit] for qubit in step.qubits)
-            if step.name == "measure":
-                qubits[circuit.find_bit(step.clbits[0]).index] = indices[0]
-            properties = self._target.get(step.name, {}).get(indices)
-            errors.append(getattr(properties, "error", None) or 0.0)
-        return Template(
-            key,
-            circuit,
-            [parameter.index for parameter in circuit.parameters],
-            tuple(qubits[bit] for bit in sorted(qubits)),
-            circuit.num_nonlocal_gates(),
-            circuit.depth(),
-            math.prod(1 - error for error in errors),
-        )
+
+def _plain(circuit: Circuit) -> Circuit:
+    # Aer 0.18 leaves the parameter of a controlled rotation unbound, without an error.
+    return without_controlled_rotations(unroll(circuit.detach()))
 
 
 def _pairs_in(circuit: QuantumCircuit) -> np.ndarray:
-    """Return ``[2, pairs]``, the qubits that the gates join."""
+    """Return ``[2, pairs]``, the qubits that the gates join. A wider gate makes a ring."""
     qubits = ([circuit.find_bit(qubit).index for qubit in step.qubits] for step in circuit.data)
-    pairs = {pair for each in qubits for pair in pairwise(sorted(each))}
+    rings = (sorted(each) + [min(each)] * (len(each) > 2) for each in qubits)
+    pairs = {tuple(sorted(pair)) for ring in rings for pair in pairwise(ring)}
     return np.array(sorted(pairs), int).reshape(-1, 2).T
 
 
@@ -160,7 +180,10 @@ def _measure(circuit: QuantumCircuit, qubits: list[int]) -> None:
 
 def _fingerprint(circuit: Circuit, measured: list[int], with_angles: bool) -> bytes:
     shape = [(gate.name, gate.controls, gate.targets, gate.is_part) for gate in circuit.gates]
-    digest = hashlib.blake2b(repr((circuit.n_wires, measured, shape)).encode())
-    for values in (*circuit.matrices, *[circuit.angles] * with_angles):
-        digest.update(values.numpy(force=True).tobytes())
-    return digest.digest()
+    tensors = *circuit.matrices, *[circuit.angles] * with_angles
+    contents = (values.numpy(force=True).tobytes() for values in tensors)
+    return _digest(repr((circuit.n_wires, measured, shape)).encode(), *contents)
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.blake2b(b"".join(parts), digest_size=20).digest()

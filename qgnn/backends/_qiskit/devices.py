@@ -1,159 +1,148 @@
-"""Find a device by name, and get from any device to a sampler and what it can run."""
+"""What is known of a device: how to reach it, what it can run, and whether it costs money."""
 
 import copy
-import difflib
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from qgnn.sim._noise import Noise
+from qgnn._support.checks import check_choice
+from qgnn.backends._qiskit.fakes import FakeProvider, is_untouched_fake
+from qgnn.backends._qiskit.names import device_named
+from qgnn.backends._qiskit.providers import BackendProvider, Provider, SamplerProvider
 
 _COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
 # Aer states 63 qubits for matrix-product states, but has no such limit.
 _STATED_CHAIN, _LONGEST_CHAIN = 63, 10_000
+_SIMULATORS = ("qiskit_aer", "fake_provider", "basic_provider", "statevector")
+# IBM's usual pause between two shots.
+_USUAL_DELAY = 250e-6
 
 
 @dataclass(frozen=True)
 class Device:
-    """``is_hardware`` marks IBM's processors, whose shots are paid for."""
+    """``is_simulated`` says that it is known to run on this computer."""
 
     name: str
-    sampler: BaseSamplerV2
+    provider: Provider
     target: Target
-    is_hardware: bool
+    is_simulated: bool
 
-    @property
-    def is_simulated(self) -> bool:
-        """Whether it is known to run on this computer."""
-        kind = type(_backend_behind(self.sampler) or self.sampler)
-        return any(
-            word in kind.__module__ for word in ("qiskit_aer", "fake_provider", "statevector")
-        )
+    @cached_property
+    def is_paid(self) -> bool:
+        """Whatever does not say that it is a simulator is taken to cost money."""
+        return not self.is_simulated and self._stated("simulator") is not True
+
+    @cached_property
+    def has_real_gates(self) -> bool:
+        """Whether it is hardware, or a model of some, so that the choice of gates matters."""
+        is_hardware = self.is_paid and self.provider.backend is not None
+        return is_hardware or self.target.build_coupling_map() is not None
 
     @property
     def holds_state_vector(self) -> bool:
         """Whether its memory doubles with each qubit, as that of some of Aer's methods does not."""
-        return self.is_simulated and _method(_backend_behind(self.sampler)) not in _COMPACT_METHODS
+        return self.is_simulated and _method(self.provider.backend) not in _COMPACT_METHODS
 
     @property
     def is_chain(self) -> bool:
         """Whether it simulates a matrix-product state, on qubits that we may order as we like."""
-        return _is_chain(_backend_behind(self.sampler))
+        return _is_chain(self.provider.backend)
 
-    def run(self, pubs: list[tuple], shots: int, seed: int) -> list[Any]:
-        """Send one job, and return each pub's result."""
-        groups = [pubs]
-        # On a fake device, IBM's sampler starts every pub from the same seed.
-        if type(self.sampler).__module__.startswith("qiskit_ibm_runtime") and self.is_simulated:
-            groups = [[pub] for pub in pubs]
-        results: list[Any] = []
-        seeds = [seed, *np.random.default_rng(seed).integers(1, 2**31, len(groups) - 1).tolist()]
-        for group, group_seed in zip(groups, seeds, strict=True):
-            with self._seeded(group_seed):
-                results += self.sampler.run(group, shots=shots).result()
-        return results
+    @property
+    def noise_model(self) -> Any:
+        return getattr(getattr(self.provider.backend, "options", None), "noise_model", None)
 
-    @contextmanager
-    def _seeded(self, seed: int) -> Iterator[None]:
-        """Give a simulated sampler this seed for one job.
+    @cached_property
+    def most_circuits(self) -> int | None:
+        """In one job."""
+        return getattr(self.provider.backend, "max_circuits", None)
 
-        Qiskit's samplers use their one seed for every job, so their errors would never average out.
-        """
-        options = getattr(self.sampler, "options", None)
-        places = [
-            (self.sampler, "_seed"),
-            (options, "seed_simulator"),
-            (getattr(options, "simulator", None), "seed_simulator"),
-        ]
-        holder, name = next((place for place in places if hasattr(*place)), (None, ""))
-        before = getattr(holder, name, None)
-        if holder is None or self.is_hardware:
-            yield
-            return
-        # From a number, this sampler would draw the same shots for each circuit of the job.
-        takes_generator = isinstance(self.sampler, StatevectorSampler)
-        setattr(holder, name, np.random.default_rng(seed) if takes_generator else seed)
-        try:
-            yield
-        finally:
-            setattr(holder, name, before)
+    @cached_property
+    def most_shots(self) -> int | None:
+        """Of one circuit in one job."""
+        validators = getattr(getattr(self.provider.backend, "options", None), "validator", {})
+        bounds = validators.get("shots")
+        stated = bounds[1] if isinstance(bounds, tuple) else None, self._stated("max_shots")
+        return min(
+            (int(most) for most in stated if isinstance(most, int | float) and most >= 1),
+            default=None,
+        )
+
+    @property
+    def most_pubs(self) -> int | None:
+        """On a fake device, IBM's sampler starts every pub of a job from the same seed."""
+        kind = type(getattr(self.provider, "sampler", None))
+        return 1 if self.is_simulated and kind.__module__.startswith("qiskit_ibm_runtime") else None
+
+    @cached_property
+    def delay(self) -> float:
+        """The seconds between two shots."""
+        stated = self._stated("default_rep_delay")
+        return stated if isinstance(stated, float) else _USUAL_DELAY
+
+    def _stated(self, name: str) -> Any:
+        """``BackendV2`` has no place for these, so providers keep them in either of two."""
+        backend: Any = self.provider.backend
+        with suppress(AttributeError):
+            return getattr(backend, name, None) or getattr(backend.configuration(), name)
+        return None
 
 
-def open_device(given: Any) -> Device:
+def open_device(given: Any, twirling: bool, decoupling: bool | str, batch: bool) -> Device:
     # Aer and IBM's runtime take seconds to import, so only those who use them wait.
     from qiskit_aer import AerSimulator
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-    given = _named(given) if isinstance(given, str) else given
-    if isinstance(given, BaseSamplerV2):
-        behind = _backend_behind(given)
-        name = behind.name if behind else type(given).__name__
-        return Device(name, given, _target_of(behind or AerSimulator()), _is_ibm_hardware(behind))
-    if not isinstance(given, BackendV2):
+    given = device_named(given) if isinstance(given, str) else given
+    if twirling or decoupling or batch or _is_ibm_hardware(given):
+        given = _ibm_sampler(given, twirling, decoupling)
+    if not isinstance(given, BackendV2 | BaseSamplerV2):
         raise TypeError(
             f"device is a {type(given).__name__}; pass a Qiskit BackendV2, a BaseSamplerV2, or a "
             "name such as 'aer' or 'fake_torino'."
         )
-    if _is_ibm_hardware(given):
-        from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
-
-        return Device(given.name, RuntimeSampler(mode=given), given.target, True)
-    if isinstance(given, AerSimulator):
-        return Device(given.name, AerSampler.from_backend(given), _target_of(given), False)
-    return Device(given.name, BackendSamplerV2(backend=given), given.target, False)
-
-
-def noisy_aer(noise: Noise) -> BackendV2:
-    """Return Aer with these errors on every one-qubit gate, CNOT and measurement."""
-    from qiskit_aer import AerSimulator
-    from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
-
-    model, flip = NoiseModel(basis_gates=["u", "cx"]), noise.readout
-    for name, n_wires in (("u", 1), ("cx", 2)):
-        model.add_all_qubit_quantum_error(depolarizing_error(noise._rate(n_wires), n_wires), name)
-    model.add_all_qubit_readout_error(ReadoutError([[1 - flip, flip], [flip, 1 - flip]]))
-    device = AerSimulator(noise_model=model)
-    device.name = f"Aer with {noise}"
-    return device
-
-
-def _named(name: str) -> BackendV2:
-    plain = name.lower().replace("_", "").replace("-", "")
-    if plain in ("aer", "aersimulator"):
-        from qiskit_aer import AerSimulator
-
-        return AerSimulator()
-    from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
-
-    if name.startswith("ibm_"):
-        try:
-            return QiskitRuntimeService().backend(name)
-        except Exception as error:
-            # The service has errors of its own for a missing account, network or device.
-            raise ValueError(
-                f"{name} cannot be reached ({error}). Save an IBM Quantum account with "
-                f"QiskitRuntimeService.save_account, or try fake_{name[4:]}."
-            ) from error
-    fakes = {
-        kind.backend_name: kind
-        for kind in vars(fake_provider).values()
-        if isinstance(getattr(kind, "backend_name", None), str)
-    }
-    for known, kind in fakes.items():
-        if plain in (known.replace("_", ""), kind.__name__.lower()):
-            return kind()
-    near = difflib.get_close_matches(name.lower(), fakes, 3, 0.5) or ["fake_torino"]
-    raise ValueError(
-        f"There is no device {name!r}. Pass 'aer', one of IBM's such as 'ibm_torino', or a fake "
-        f"one such as {', '.join(map(repr, near))}."
+    behind = given if isinstance(given, BackendV2) else _backend_behind(given)
+    is_simulated = not _is_ibm_hardware(behind) and (
+        isinstance(behind or given, AerSimulator | StatevectorSampler)
+        or any(word in type(behind or given).__module__ for word in _SIMULATORS)
     )
+    provider: Provider
+    if type(given) is AerSimulator:
+        provider = SamplerProvider(AerSampler.from_backend(given), given, seeds=True)
+    elif isinstance(given, BackendV2):
+        provider = FakeProvider(given) if is_untouched_fake(given) else BackendProvider(given)
+    elif type(given) is BackendSamplerV2 and not is_simulated:
+        provider = BackendProvider(given.backend, given.options.run_options)
+    else:
+        provider = SamplerProvider(given, behind, not _is_ibm_hardware(behind), batch)
+    name = behind.name if behind else type(given).__name__
+    return Device(name, provider, _target_of(behind or AerSimulator()), is_simulated)
+
+
+def _ibm_sampler(device: Any, twirling: bool, decoupling: bool | str) -> BaseSamplerV2:
+    from qiskit_ibm_runtime import SamplerV2
+    from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+    if not (_is_ibm_hardware(device) or isinstance(device, FakeBackendV2)):
+        raise ValueError(
+            "twirling, dynamical_decoupling and batch need one of IBM's devices, real or fake. "
+            "Leave them out, or set them on your own sampler."
+        )
+    sampler = SamplerV2(mode=device)
+    if twirling:
+        sampler.options.twirling.enable_gates = True
+    if decoupling:
+        sequence = "XX" if decoupling is True else decoupling
+        check_choice("dynamical_decoupling", sequence, ("XX", "XpXm", "XY4"))
+        sampler.options.dynamical_decoupling.enable = True
+        sampler.options.dynamical_decoupling.sequence_type = sequence
+    return sampler
 
 
 def _method(device: BackendV2 | None) -> str | None:

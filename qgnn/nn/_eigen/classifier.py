@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_count, check_range
 from qgnn.backends import Backend, Request
+from qgnn.backends import _rehearsal as rehearsal
 from qgnn.backends._bases import Standard
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
@@ -131,10 +132,15 @@ class QuantumClassifier(QuantumMethod):
         coordinates = cache(lambda: self._coordinates().detach())
         trained = self._classifier_parameters()
         optimizer, lowest, best = torch.optim.Adam(trained, lr=lr), np.inf, None
-        for _ in range(steps):
+
+        @torch.enable_grad()
+        def differentiate() -> None:
+            _cross_entropy(self._classify(coordinates), *training).backward()
+
+        for _ in rehearsal.steps(steps):
             optimizer.zero_grad()
-            with torch.enable_grad():
-                _cross_entropy(self._classify(coordinates), *training).backward()
+            self.backend._require_budget_for(differentiate, "A step")
+            differentiate()
             optimizer.step()
             if held_out is not None:
                 with torch.no_grad():

@@ -17,11 +17,16 @@ from qgnn.nn._eigen.solvers.measurement import Estimate, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS
 from qgnn.nn._eigen.solvers.problem import Eigenproblem, Options, Solver
 from qgnn.nn._eigen.solvers.shortcut import Simulated
+from qgnn.nn._eigen.solvers.verdict import TooNoisy
 from qgnn.nn._eigen.trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
 from qgnn.nn._method import QuantumMethod, setting
 from qgnn.sim._outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
+_NOISE_REMEDY = (
+    "More steps would not help, so the fit has stopped. Lower the noise, or on a QiskitBackend "
+    "pass mitigate_readout=True or zne=True"
+)
 
 
 def trial_states(
@@ -70,6 +75,8 @@ class Eigensolver(QuantumMethod):
     _remedy = "Raise max_steps or any shots, or use the default ansatz and optimizer"
     engine, shots = setting("engine", strict=True), setting("shots", strict=True)
     takes_data = False
+    # Whether the last fit found that noise keeps it from converging.
+    _is_too_noisy = False
     # The trainer refuses to store such angles in half precision.
     _needs_fine_angles = True
 
@@ -172,6 +179,7 @@ class Eigensolver(QuantumMethod):
         optimizer = self._checked_optimizer(optimizer or self._optimizer)
         restarts = self.restarts if restarts is None else restarts
         check_count("restarts", restarts)
+        self._prepare_fit()
         solver, before = self._solver, self.backend.usage
         self.history, self.converged = [], False
         with torch.no_grad():
@@ -186,9 +194,10 @@ class Eigensolver(QuantumMethod):
             self.order.copy_(order)
             self.pivots.copy_(pivots)
         self.converged, self.usage = doubt is None, self.backend.usage - before
+        self._is_too_noisy = isinstance(doubt, TooNoisy)
         if doubt is not None:
-            message = f"{type(self).__name__} has not converged: {doubt}. {self._remedy}."
-            warn(message, ConvergenceWarning)
+            remedy = _NOISE_REMEDY if self._is_too_noisy else self._remedy
+            warn(f"{type(self).__name__} has not converged: {doubt}. {remedy}.", ConvergenceWarning)
         return self
 
     @property
@@ -201,7 +210,10 @@ class Eigensolver(QuantumMethod):
     @property
     @torch.no_grad()
     def eigenvalue_errors(self) -> Tensor:
-        """The standard errors of ``eigenvalues`` from shots. They leave out any bias from noise."""
+        """The standard errors of ``eigenvalues`` from shots and from any mitigation.
+
+        They leave out the bias of noise that is not mitigated.
+        """
         return self._solver.eigenvalues()[1][self._order()]
 
     @property
@@ -232,6 +244,9 @@ class Eigensolver(QuantumMethod):
     def cost(self, data: None, options: CostOptions) -> CostReport:
         """Return the cost of a fit of ``options.steps`` gradient steps, for ``estimate``."""
         return solver_cost(self._problem.matrix.matrix, self.ansatz, options)
+
+    def _prepare_fit(self) -> None:
+        """Measure whatever the problem itself still rests on."""
 
     def _generators(self) -> list[torch.Generator | None]:
         return [self._own_generator, *super()._generators()]

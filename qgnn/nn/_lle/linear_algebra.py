@@ -14,6 +14,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
+from qgnn.backends._rehearsal import depends_on_counts
 from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
@@ -108,6 +109,7 @@ class QLLE(QuantumMethod):
         require_memory(80 * len(values) ** 2, what, "Embed a sample of them")
         seed, backend, before = seed_or_drawn(self.seed), self.backend, self.backend.usage
         self._own_backend.seed = seed
+        depends_on_counts()
         random = np.random.default_rng(seed)
         if self.bits is None:
             # Centring keeps the distances of eq. 8 from drowning in the lengths.
@@ -163,8 +165,8 @@ class QLLE(QuantumMethod):
         index: int = 0,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Short for ``run(points).to_qiskit(circuit, index)``."""
-        return self.run(points).to_qiskit(circuit, index, work_qubits=work_qubits)
+        """Short for ``run(points).to_qiskit(circuit, index)``, but a device is sent nothing."""
+        return self._unpaid_run(points).to_qiskit(circuit, index, work_qubits=work_qubits)
 
     def resources(
         self,
@@ -173,13 +175,16 @@ class QLLE(QuantumMethod):
         index: int = 0,
         work_qubits: bool = False,
     ) -> Resources:
-        """Short for ``run(points).resources(circuit, index)``."""
-        return self.run(points).resources(circuit, index, work_qubits)
+        """Short for ``run(points).resources(circuit, index)``, but a device is sent nothing."""
+        return self._unpaid_run(points).resources(circuit, index, work_qubits)
 
     def cost(self, data: Tensor | np.ndarray, options: CostOptions) -> CostReport:
         """Return the cost of embedding the points ``data``, from a simulated run."""
         with simulated_exactly(self):
             return self.run(data).cost(None, options)
+
+    def _unpaid_run(self, points: Tensor | np.ndarray) -> QLLEResult:
+        return self.backend._without_spending(lambda: self.run(points))
 
     def extra_repr(self) -> str:
         return f"{self.n_components}, {self.n_neighbors}, clock_qubits={self.clock_qubits}"

@@ -15,7 +15,7 @@ from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Standard
 from qgnn.backends._marking import marked_probability
 from qgnn.backends._shortcuts import Needs, Shortcut, states_with
-from qgnn.backends._tomography import read_pure
+from qgnn.backends._tomography import read_each_pure, read_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import subtractions
 from qgnn.circuits._program import Program
@@ -37,16 +37,14 @@ def squared_distances(
     points = points - points.min(0) if test == "swap" else points
     lengths = np.linalg.norm(points, axis=1)
     units = points / np.where(lengths > 0, lengths, 1)[:, None]
-    for index, length in enumerate(lengths):
-        others = np.delete(lengths, index)
-        signal = 2 * _test_probabilities(backend, units, index, shots, test) - 1
+    answers = backend._run_requests([_tests(units, i, shots, test) for i in range(len(units))])
+    for index, (length, answer) in enumerate(zip(lengths, answers, strict=True)):
+        others, signal = np.delete(lengths, index), 2 * answer[:, 0].numpy() - 1
         cosines = signal.clip(0) ** 0.5 if test == "swap" else signal
         yield others**2 + length**2 - 2 * cosines * others * length
 
 
-def _test_probabilities(
-    backend: Backend, units: np.ndarray, index: int, shots: int | None, test: str
-) -> np.ndarray:
+def _tests(units: np.ndarray, index: int, shots: int | None, test: str) -> Request:
     is_swap, width = test == "swap", qubits_for(units.shape[1])
 
     def shortcut(*_: object) -> Tensor:
@@ -58,7 +56,7 @@ def _test_probabilities(
         {"flag": 1, "feature": width * (1 + is_swap)},
         lambda: iter([("TEST", tests(units[index], np.delete(units, index, 0)))]),
     )
-    request = Request(
+    return Request(
         f"the {test} tests",
         program,
         [0],
@@ -67,7 +65,6 @@ def _test_probabilities(
         shortcut=Shortcut(shortcut),
         shots=shots,
     )
-    return backend._run_request(request)[:, 0].numpy()
 
 
 def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: int) -> np.ndarray:
@@ -113,13 +110,13 @@ def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarra
     """Return what HHL leaves of the uniform state ``[N, k]``, each up to its sign."""
     effects = cache(lambda: solver.amplitudes(systems))
 
-    def read(index: int) -> Tensor:
+    def request_for(index: int) -> Request:
         program = solver.program(systems[index])
         selected = program.holding(flag=1, clock=0)
-        request = _on_register("HHL", program, "neighbor", selected, lambda: effects()[[index]])
-        return read_pure(backend, request, systems.shape[1], phases=False)[0].real
+        return _on_register("HHL", program, "neighbor", selected, lambda: effects()[[index]])
 
-    return torch.stack([read(index) for index in range(len(systems))])
+    requests = [request_for(index) for index in range(len(systems))]
+    return torch.cat(read_each_pure(backend, requests, systems.shape[1], phases=False)).real
 
 
 def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -> int:

@@ -124,18 +124,21 @@ class VQLLE(EmbeddingSolver):
         self.register_buffer("neighbors", torch.from_numpy(neighbors))
         self.register_buffer("weight_angles", None)
         self.register_load_state_dict_post_hook(_follow_loaded_weights)
-        self.fit_weights()
+        self.measure_again()
 
     def fit_weights(self) -> Self:
-        """Solve for the weights on the present backend, as construction did on its own."""
-        neighbors = self.neighbors.numpy(force=True)
-        self.weight_angles = self._solve_weights(self._points, neighbors).to(self.neighbors.device)
-        self._pose(self.weights)
+        """Solve for the weights on the present backend."""
+        self._fit_weights_on(self._weight_backend)
+        self._weights_are_due = False
         return self
 
     def measure_again(self) -> None:
-        """The same as :meth:`fit_weights`, under the name that the command line asks for."""
-        self.fit_weights()
+        """Solve for the weights as construction does.
+
+        On a Qiskit device they are only simulated, until the next ``fit`` measures them.
+        """
+        self._weights_are_due = self._weight_backend._choose_route(False, True, Needs.FREE)
+        self._fit_weights_on(Simulator() if self._weights_are_due else self._weight_backend)
 
     @property
     def weights(self) -> Tensor:
@@ -161,9 +164,8 @@ class VQLLE(EmbeddingSolver):
                 f"{self._points.shape[1]}. Pass the same columns."
             )
         neighbors, embedding = nearest(self._points, self.n_neighbors, values), self()
-        weights = weights_of(self._solve_weights(values, neighbors), self._weight_backend).to(
-            embedding
-        )
+        backend = self._weight_backend
+        weights = weights_of(self._solve_weights(values, neighbors, backend), backend).to(embedding)
         return torch.einsum("mk,mkd->md", weights, embedding[torch.from_numpy(neighbors)])
 
     def to_qiskit(
@@ -197,10 +199,18 @@ class VQLLE(EmbeddingSolver):
         circuit = Tree(self.n_neighbors).circuit(self.weight_angles[point])
         return Program({"neighbor": circuit.n_wires}, lambda: iter([("WEIGHTS", circuit)]))
 
-    def _solve_weights(self, points: ndarray, neighbors: ndarray) -> Tensor:
+    def _prepare_fit(self) -> None:
+        if self._weights_are_due:
+            self.fit_weights()
+
+    def _fit_weights_on(self, backend: Backend) -> None:
+        angles = self._solve_weights(self._points, self.neighbors.numpy(force=True), backend)
+        self._pose(weights_of(angles, backend), angles.to(self.neighbors.device))
+
+    def _solve_weights(self, points: ndarray, neighbors: ndarray, backend: Backend) -> Tensor:
         systems = problem.local_systems(points[:, None] - self._points[neighbors], self._reg)
         settings = self._reg, self._weight_optimizer, self._weight_seed
-        return solve_weights(systems, *settings, self._weight_backend)
+        return solve_weights(systems, *settings, backend)
 
     @property
     def _weight_backend(self) -> Backend:
@@ -209,8 +219,9 @@ class VQLLE(EmbeddingSolver):
             return self._given_backend
         return self._own_backend._choose_route(Simulator(), self._own_backend, Needs.EXACT)
 
-    def _pose(self, weights: Tensor) -> None:
-        """Make M = (I - W)ᵀ(I - W) the matrix to solve."""
+    def _pose(self, weights: Tensor, angles: Tensor) -> None:
+        """Make M = (I - W)ᵀ(I - W) the matrix to solve, for ``weights`` read from ``angles``."""
+        self.weight_angles = angles
         misfit = problem.misfit_matrix(self.neighbors.numpy(force=True), weights.numpy(force=True))
         matrix = Observable(sp.csr_array(misfit.T @ misfit), 0.0, squared_norm_bound(misfit))
         self._problem = replace(self._problem, matrix=matrix, lowest=matrix)
@@ -223,4 +234,5 @@ class VQLLE(EmbeddingSolver):
 def _follow_loaded_weights(module: VQLLE, _: Any) -> None:
     """Loading spends no shots: it keeps M for the same angles, and reads other ones exactly."""
     if module._weight_state() != module._posed_for:
-        module._pose(weights_of(module.weight_angles, Simulator()))
+        module._pose(weights_of(module.weight_angles, Simulator()), module.weight_angles)
+        module._weights_are_due = False

@@ -38,7 +38,7 @@ from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.cost import planned_cost
 from qgnn.nn._qsc.counting import CLEAN, Counter, counter_width
 from qgnn.nn._qsc.quick_counting import QuickCounter
-from qgnn.nn._qsc.requests import Requests
+from qgnn.nn._qsc.requests import Requests, noise_doubt
 from qgnn.nn._qsc.result import QSCResult
 from qgnn.nn._qsc.shortcut import LowEndSimulation, Simulations, SubspaceSimulation
 from qgnn.nn._qsc.walk_evolution import WalkEvolution
@@ -205,14 +205,14 @@ class QSC(QuantumMethod):
     def to_qiskit(
         self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
     ) -> QuantumCircuit:
-        """Short for ``run(graph).to_qiskit(...)``."""
-        return self.run(graph).to_qiskit(circuit, work_qubits=work_qubits)
+        """Short for ``run(graph).to_qiskit(...)``, except that a device is sent nothing."""
+        return self._unpaid_run(graph).to_qiskit(circuit, work_qubits=work_qubits)
 
     def resources(
         self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
     ) -> Resources:
-        """Short for ``run(graph).resources(...)``."""
-        return self.run(graph).resources(circuit, work_qubits)
+        """Short for ``run(graph).resources(...)``, except that a device is sent nothing."""
+        return self._unpaid_run(graph).resources(circuit, work_qubits)
 
     def cost(self, data: Graph, options: CostOptions) -> CostReport:
         """Return the cost of clustering ``data`` from the settings alone, for ``estimate``."""
@@ -229,6 +229,9 @@ class QSC(QuantumMethod):
 
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
+
+    def _unpaid_run(self, graph: Graph) -> QSCResult:
+        return self.backend._without_spending(lambda: self.run(graph))
 
     def _check_settings(self) -> None:
         if self.n_clusters is not None and self.threshold is not None:
@@ -307,6 +310,9 @@ class QSC(QuantumMethod):
         schedule = self._schedule(max(counter(bound), 1) / size, k / size)
         amplified = requests.amplify(bound, schedule)
         factor = amplified.factor(size)
+        if backend._choose_route(False, True, Needs.NO_NOISE) and (doubt := noise_doubt(factor, k)):
+            backend._add_note(doubt)
+            warn(doubt)
 
         found = Landscape(factor, null, random).best(k, self.restarts, self.start)
         labels, distances = found.placed(weights)

@@ -20,6 +20,8 @@ from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.shortcut import FullSimulation, Simulations, SubspaceSimulation
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
+# How far the state must be along the way from pure noise to the ideal.
+_LEAST_SIGNAL = 0.6
 
 
 class Requests:
@@ -71,6 +73,21 @@ class Requests:
         marking = self._circuit.oracle(0, bound)(math.pi)
         marked = partial(marked_probability, self._backend, request, marking, success, True)
         return Amplified(self._backend, request, marked)
+
+
+def noise_doubt(factor: np.ndarray, n_clusters: int) -> str | None:
+    """Say so if ρ = F·F† is far from the ideal, which has all its weight on k eigenvectors.
+
+    Noise spreads it evenly, which leaves k/N there.
+    """
+    weights, even = np.linalg.svd(factor, compute_uv=False) ** 2, n_clusters / len(factor)
+    if (kept := weights[:n_clusters].sum()) >= even + _LEAST_SIGNAL * (1 - even) or even >= 1:
+        return None
+    return (
+        f"The labels may be wrong: the measured state has only {kept:.0%} of its weight on "
+        f"{n_clusters} eigenvector(s), where pure noise has {even:.0%}. Lower the noise, or use "
+        "more shots or phase_qubits."
+    )
 
 
 class Amplified:

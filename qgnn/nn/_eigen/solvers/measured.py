@@ -1,14 +1,17 @@
 """Solve an eigenproblem from counts."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from qgnn.backends._rehearsal import begin_fit, steps
 from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import Tree
+from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
 from qgnn.nn._eigen.solvers.measurement import Meter, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, steps_on_values
@@ -69,9 +72,9 @@ class MeasuredSolver(Solver):
         )
         settings = Settings(name, limit, options.tol or 0, options.lr, options.progress)
         judge = self._judge(name if name in FIRST_CHECK else "natural", options.tol)
-        steps = self._on_tree if name in FIRST_CHECK else self._on_values
+        descend = self._on_tree if name in FIRST_CHECK else self._on_values
         with settings.bar() as bar:
-            for step, rounds in steps(starts, settings):
+            for step, rounds in descend(starts, settings):
                 verdict = judge(self._tree_states(self.trial.width, rounds), rounds)
                 energy = self.problem.sign * float(verdict.energies.mean())
                 figures = {"orthogonality": verdict.overlap, "residual": verdict.residual}
@@ -97,10 +100,17 @@ class MeasuredSolver(Solver):
         def objective(values: Tensor) -> Tensor:
             return self._meter.cost(values) / self.problem.cost.scale
 
+        def within_budget(values: Tensor) -> Tensor:
+            # A value is of no use without the circuits of its gradient.
+            if values.requires_grad:
+                self.backend._require_budget_for(
+                    lambda: value_and_gradient(objective, values), "A step"
+                )
+            return objective(values)
+
+        descend = _quoted_steps if begin_fit() else steps_on_values
         step, checked, angles = 0, 0, starts
-        for step, angles in (
-            steps_on_values(objective, starts, settings) if starts.shape[-1] else ()
-        ):
+        for step, angles in descend(within_budget, starts, settings) if starts.shape[-1] else ():
             is_due = step >= max(_FIRST_CHECK_ON_VALUES, 2 * checked)
             self.trial.assign(self._best(angles, _REPEATS if is_due else 1)[0])
             if is_due:
@@ -176,6 +186,16 @@ class MeasuredSolver(Solver):
     def _gauge(self) -> Gauge:
         padded = self.problem.cost.observable.padded(2**self._tree.n_wires)
         return gauge_of(padded.matrix, self.problem.measurement)
+
+
+def _quoted_steps(objective: Objective, starts: Tensor, settings: Settings) -> Steps:
+    """Count one step for them all, and report as often as the optimiser would."""
+    has_gradient = settings.optimizer in ("adam", "adagrad")
+    for _ in steps(settings.max_steps):
+        list(steps_on_values(objective, starts, replace(settings, max_steps=1)))
+    every = REPORT_EVERY * (1 if has_gradient else 5)
+    for step in (*range(every, settings.max_steps, every), settings.max_steps):
+        yield step, starts
 
 
 def _rounds_on_values(step: int) -> int:

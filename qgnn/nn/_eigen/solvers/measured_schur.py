@@ -23,6 +23,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from qgnn.backends._rehearsal import begin_fit, seeks_bound, steps
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_steps import along
 from qgnn.nn._eigen.solvers.measurement import Meter
@@ -38,6 +39,8 @@ _SHIFT = 3.0
 _FINAL_REPEATS = 16
 # The error allowed in an eigenvalue, as a fraction of the spectrum's width.
 _MOST_ERROR = 0.05
+# If a start is prepared and undone less often than this, no eigenvector will pass its check.
+_FAR_BELOW = 0.95
 
 
 class MeasuredDirectedSolver(MeasuredSolver):
@@ -53,16 +56,19 @@ class MeasuredDirectedSolver(MeasuredSolver):
         """Return Σ ⟨A†A⟩ - |⟨A⟩|². The two factors of the square are measured independently."""
         matrix, values = self.problem.lowest.matrix, self.trial.vector()
         meter, normal = Meter(self.problem, self.backend), sp.csr_array(matrix.conj().T @ matrix)
-        first, second, square = (
-            meter._expect(values, gauge, 1)
-            for gauge in (self._gauge, self._gauge, gauge_of(normal))
-        )
+        gauges = self._gauge, self._gauge, gauge_of(normal)
+        first, second, square = meter.expectations(values, gauges)
         return (square - first * second.conj()).real.sum()
 
     def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
         limit = _MOST_STEPS if options.max_steps is None else options.max_steps
         settings = Settings("newton", limit, options.tol or 0, options.lr, options.progress)
         scale, probe = self.problem.lowest.scale, Probe(self.backend, self._tree, self._gauge)
+        # The search is long and has no checks of its own, so the device is checked first.
+        start = self._tree.states(starts[0])
+        fidelity = overlap_checks(probe, start, start[:0], _FINAL_REPEATS)[0]
+        if not begin_fit() and (doubt := device_doubt(fidelity, _FAR_BELOW)):
+            return doubt
         spectrum, all_settled = self._spectrum(settings)
         wanted = spectrum[ascending(spectrum.numpy(force=True), scale)[: self.trial.count]]
         states = self._tree.states(starts[0])
@@ -109,18 +115,20 @@ class MeasuredDirectedSolver(MeasuredSolver):
     ) -> tuple[Tensor, bool]:
         """Return a state ``[1, size]``, nearest to ``target`` if given, and whether it settled."""
         bounds = self.problem.lowest
-        for step in range(max_steps):
+        for step in steps(max_steps):
             tangents, elements = probe.matrix(state)
             residual, held = _residual(elements), target if step < 3 else None
             if elements.value[0, 0, 0].real > bounds.upper + bounds.scale / 4:
                 # The state is near one that was deflated, so it is drawn back into the spectrum.
                 held = (bounds.lower + bounds.upper) / 2
             noise = 2 * residual.variance.sum() + (1e-7 * bounds.scale) ** 2
-            if held is None and squared(residual.value).sum() <= noise:
-                tangents, elements = probe.matrix(state, _FINAL_REPEATS)
-                return unit_rows(state + along(tangents, _step(elements, None))), True
+            if seeks_bound() or (held is None and squared(residual.value).sum() <= noise):
+                break
             state = unit_rows(state + along(tangents, _step(elements, held)))
-        return state, False
+        else:
+            return state, False
+        tangents, elements = probe.matrix(state, _FINAL_REPEATS)
+        return unit_rows(state + along(tangents, _step(elements, None))), True
 
     @cached_property
     def _gauge(self) -> Gauge:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from qgnn.backends._rehearsal import steps
 from qgnn.nn._eigen.solvers.probes import Probe
 from qgnn.sim._outcomes import unit_rows
 
@@ -36,10 +37,11 @@ class Descent:
 
     def advance(self, until: int) -> Tensor:
         """Take steps until there are ``until`` in all, and return the result."""
-        while self.steps < until:
+        done = self.steps
+        for step in steps(until - done):
             states = self._recent[-1]
             self._recent.append(unit_rows(states + self._step(self.probe_at(states), states)))
-            self.steps += 1
+            self.steps = done + step + 1
             while len(self._recent) > (self.steps + 1) // 2:
                 self._recent.popleft()
         return self.result

@@ -9,10 +9,11 @@ Thabet and Hullo's ansatz holds all states in one, Σ|i⟩|φ_i⟩. There each t
 ⟨φ_i|φ_j⟩ is the expectation of (|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, as in their appendix B.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +25,7 @@ from qgnn.backends._bases import Bases, Projections, Standard
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.backends._tomography import read_pure
+from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.probes import Gauge, gauge_of, request_for
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
@@ -47,6 +49,13 @@ class Estimate(NamedTuple):
     circuits: int
 
 
+class _Term(NamedTuple):
+    """Circuits, and what makes a term of the cost from their frequencies."""
+
+    request: Request
+    read: Callable[[Tensor], Tensor]
+
+
 class Meter:
     """Measures trial states that have a circuit each. Angles come as ``[R, G, P]``.
 
@@ -65,11 +74,18 @@ class Meter:
         self, values: Tensor, repeats: int = 1
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Return energies and known overlaps ``[R, d]``, mutual ones, and lengths if they vary."""
-        energies = self._expect(values, self._energy, repeats).real
-        known = torch.zeros_like(energies)
-        if len(self.problem.known):
-            known = self._expect(values, self._known, repeats)
-        return energies, known, self._mutual(values, repeats), None
+        gauges = self._energy, self._known if len(self.problem.known) else None, self._lengths
+        wanted = [gauge and self._expectation(values, gauge, repeats) for gauge in gauges]
+        energies, known, lengths, *overlaps = self._together(*wanted, *self._pairs(values, repeats))
+        known = torch.zeros_like(energies.real) if known is None else known
+        return energies.real, known, self._mutual(values, overlaps), lengths
+
+    def expectations(self, values: Tensor, gauges: Sequence[Gauge]) -> list[Tensor]:
+        return self._together(*(self._expectation(values, gauge, 1) for gauge in gauges))
+
+    def _together(self, *terms: _Term | None) -> list[Any]:
+        answers = iter(self._backend._run_requests([term.request for term in terms if term]))
+        return [term and term.read(next(answers)) for term in terms]
 
     def estimate(self) -> Estimate:
         before = self._backend.usage
@@ -86,12 +102,12 @@ class Meter:
         identity = sp.eye_array(matrix.shape[0], format="csr")
         values, real = (self._by_state(bases, operator) for operator in (matrix, identity))
         request = self._request(self.trial.vector(), bases, repeats)
-        frequencies = self._backend._run_request(request)
+        (measured,) = measure(self._backend, [request])
+        frequencies = measured.answer
         found = (frequencies * real.real).sum(-1).clamp(min=1e-12)
         means = (frequencies * values).sum(-1) / found
-        variance = bases.variance(
-            frequencies, values - means[:, None] * real, self._backend._shots_behind(request)
-        )
+        centred = values - means[:, None] * real
+        variance = measured.variance(frequencies.shape[:1], centred, with_bias=True)
         return means, variance.sqrt() / found
 
     def states(self, size: int, repeats: int) -> Tensor:
@@ -108,6 +124,10 @@ class Meter:
         known = self.problem.known
         return Gauge(Projections(self._n_wires, known), known.real.new_ones(len(known)))
 
+    @cached_property
+    def _lengths(self) -> Gauge | None:
+        return None
+
     def _request(self, values: Tensor, bases: Bases, repeats: int) -> Request:
         count = values.shape[0] * (1 if isinstance(self.trial, JointStates) else self.trial.count)
         request = request_for(lambda: self.trial.circuits(values), self._n_wires, count, bases)
@@ -119,29 +139,35 @@ class Meter:
             request = replace(request, shortcut=Shortcut(tree_states))
         return replace(request, shots=self._shots, repeats=repeats)
 
-    def _expect(self, values: Tensor, gauge: Gauge, repeats: int) -> Tensor:
-        frequencies = self._backend._run_request(self._request(values, gauge.bases, repeats))
-        return (
-            frequencies.unflatten(0, (len(values), -1)) * gauge.values.to(frequencies.device)
-        ).sum(-1)
+    def _expectation(self, values: Tensor, gauge: Gauge, repeats: int) -> _Term:
+        def read(frequencies: Tensor) -> Tensor:
+            by_restart = frequencies.unflatten(0, (len(values), -1))
+            return (by_restart * gauge.values.to(frequencies.device)).sum(-1)
 
-    def _mutual(self, values: Tensor, repeats: int) -> Tensor:
+        return _Term(self._request(values, gauge.bases, repeats), read)
+
+    def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
+        """Return what measures the overlap of each pair of states."""
+        if (count := self.trial.count) == 1:
+            return []
+        circuits = self.trial.circuits(values)
+        angles = circuits.angles.unflatten(0, (len(values), count))
+        there, back = (
+            circuits.with_angles(angles[:, states].flatten(0, 1))
+            for states in torch.tril_indices(count, count, -1)
+        )
+        both, zero = concatenate([there, back.inverse()]), Standard(self._n_wires, 1)
+        request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
+        request = replace(request, shots=self._shots, repeats=repeats)
+        return [_Term(request, lambda frequencies: frequencies.view(len(values), -1))]
+
+    def _mutual(self, values: Tensor, overlaps: Sequence[Tensor]) -> Tensor:
         """Return |⟨ψ_j|ψ_i⟩|² at ``[R, i, j]`` for j < i, and zeros elsewhere."""
         count = self.trial.count
         mutual = values.new_zeros(len(values), count, count)
-        later, earlier = torch.tril_indices(count, count, -1)
-        if count > 1:
-            circuits = self.trial.circuits(values)
-            angles = circuits.angles.unflatten(0, (len(values), count))
-            there, back = (
-                circuits.with_angles(angles[:, states].flatten(0, 1)) for states in (later, earlier)
-            )
-            both, zero = concatenate([there, back.inverse()]), Standard(self._n_wires, 1)
-            request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
-            frequencies = self._backend._run_request(
-                replace(request, shots=self._shots, repeats=repeats)
-            )
-            mutual[:, later, earlier] = frequencies.view(len(values), -1).to(mutual)
+        if overlaps:
+            later, earlier = torch.tril_indices(count, count, -1)
+            mutual[:, later, earlier] = overlaps[0].to(mutual)
         return mutual
 
     def _in_blocks(self, matrix: sp.csr_array, blocks: range) -> sp.csr_array:
@@ -160,12 +186,9 @@ class JointMeter(Meter):
         self._n_blocks = 2 ** (self.trial.n_wires - self.trial.state_wires)
 
     def terms(self, values: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        count, width = self.trial.count, self.trial.width
-        energies, known, mutual, _ = super().terms(values, repeats)
-        blocks = torch.eye(count).double().repeat_interleave(width, 1)
-        lengths = self._expect(
-            values, Gauge(Standard(self._n_wires, count * width), blocks), repeats
-        )
+        energies, known, mutual, lengths = super().terms(values, repeats)
+        assert lengths is not None
+        count = self.trial.count
         return count * energies, count * known, count**2 * mutual, count * lengths
 
     def states(self, size: int, repeats: int) -> Tensor:
@@ -199,14 +222,23 @@ class JointMeter(Meter):
         pairs = Pairs.of_matrix(self._n_wires, sum(matrices))
         return Gauge(pairs, torch.stack([pairs.values(matrix) for matrix in matrices]))
 
-    def _mutual(self, values: Tensor, repeats: int) -> Tensor:
+    @cached_property
+    def _lengths(self) -> Gauge:
+        count, width = self.trial.count, self.trial.width
+        blocks = torch.eye(count).double().repeat_interleave(width, 1)
+        return Gauge(Standard(self._n_wires, count * width), blocks)
+
+    def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
+        # Squaring one estimate would add its variance, so two independent ones are multiplied.
+        count = 2 * (self.trial.count > 1)
+        return [self._expectation(values, self._swaps, repeats) for _ in range(count)]
+
+    def _mutual(self, values: Tensor, overlaps: Sequence[Tensor]) -> Tensor:
         count = self.trial.count
         mutual = values.new_zeros(len(values), count, count)
-        if count > 1:
-            # Squaring one estimate would add its variance, so two independent ones are multiplied.
-            first, second = (self._expect(values, self._swaps, repeats) for _ in range(2))
+        if overlaps:
             earlier, later = torch.triu_indices(count, count, 1)
-            mutual[:, later, earlier] = first * second
+            mutual[:, later, earlier] = overlaps[0] * overlaps[1]
         return mutual
 
     def _in_blocks(self, matrix: sp.csr_array, blocks: range) -> sp.csr_array:

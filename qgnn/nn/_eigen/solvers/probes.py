@@ -10,7 +10,7 @@ it gives the natural gradient directly. A tree can prepare any state, and a stat
 tangents follow from the ansatz alone. H enters only through counts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Bases, Joined, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
 from qgnn.backends._shortcuts import Shortcut
+from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import Tree
@@ -72,13 +73,7 @@ class Probe:
     gauge: Gauge
 
     def energies(self, states: Tensor, repeats: int = 1) -> Reading:
-        bases, values = self.gauge.bases, self.gauge.values.to(states.device)
-        request = tree_request(self.tree, states.flatten(0, -2), bases, repeats)
-        frequencies = self.backend._run_request(request).view(len(states), -1, len(bases.outcomes))
-        values = torch.atleast_2d(values)[:, None]
-        variance = bases.variance(frequencies, values, self.backend._shots_behind(request))
-        shape = states.shape[:-1]
-        return Reading((frequencies * values).sum(-1).view(shape), variance.view(shape))
+        return self._energies([states], repeats)[0]
 
     def gradients(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
         """Return each state's tangents t, and ⟨t|H|ψ⟩: the residual's components along them."""
@@ -86,7 +81,8 @@ class Probe:
         tangents = self.tree.tangents(states)
         if not tangents.shape[1]:
             return tangents, Reading(tangents.sum(-1), tangents.real.sum(-1))
-        forward, _, variance = self._elements(tangents, states[:, None], repeats)
+        mixed = self.energies(self._mixed(tangents, states[:, None]), repeats)
+        forward, _, variance = self._elements(mixed)
         return tangents, Reading(forward, variance)
 
     def matrix(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
@@ -95,21 +91,42 @@ class Probe:
         self._require(len(states) * size**2 // 2)
         tangents = self.tree.tangents(states)
         frame = torch.cat([states[:, None], tangents], 1)
-        diagonal = self.energies(frame, repeats)
+        rows, columns = torch.triu_indices(size, size, 1)
+        mixed = [self._mixed(frame[:, rows], frame[:, columns])] * (size > 1)
+        diagonal, *others = self._energies([frame, *mixed], repeats)
         value, variance = (torch.diag_embed(part) for part in diagonal)
         value = value.to(torch.promote_types(value.dtype, frame.dtype))
-        if size > 1:
-            rows, columns = torch.triu_indices(size, size, 1)
-            above, below, spread = self._elements(frame[:, rows], frame[:, columns], repeats)
+        for above, below, spread in map(self._elements, others):
             value[:, rows, columns], value[:, columns, rows] = above, below
             variance[:, rows, columns] = variance[:, columns, rows] = spread
         return tangents, Reading(value, variance)
 
-    def _elements(self, a: Tensor, b: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ⟨a|H|b⟩, ⟨b|H|a⟩, and the variance of either."""
-        phases = a.new_tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
-        mixed = (a[..., None, :] + phases[:, None] * b[..., None, :]) / 2**0.5
-        value, variance = self.energies(mixed, repeats)
+    def _energies(self, groups: Sequence[Tensor], repeats: int) -> list[Reading]:
+        """Measure several groups of states at once."""
+        bases, readings = self.gauge.bases, []
+        values = torch.atleast_2d(self.gauge.values.to(groups[0].device))[:, None]
+        requests = [tree_request(self.tree, each.flatten(0, -2), bases, repeats) for each in groups]
+        for states, measured in zip(groups, measure(self.backend, requests), strict=True):
+            rows = len(states), states.shape[1:-1].numel()
+            means = (measured.answer.view(*rows, len(bases.outcomes)) * values).sum(-1)
+            variance = measured.variance(rows, values)
+            readings.append(
+                Reading(means.view(states.shape[:-1]), variance.view(states.shape[:-1]))
+            )
+        return readings
+
+    def _mixed(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return (a + s·b)/√2 for each phase s."""
+        phases = self._phases.to(a.device)
+        return (a[..., None, :] + phases[:, None] * b[..., None, :]) / 2**0.5
+
+    @property
+    def _phases(self) -> Tensor:
+        return torch.tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
+
+    def _elements(self, mixed: Reading) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ⟨a|H|b⟩, ⟨b|H|a⟩, and the variance of either, from the mixed states' energies."""
+        (value, variance), phases = mixed, self._phases.to(mixed.value.device)
         forward, backward = ((value * factor).sum(-1) / 2 for factor in (phases.conj(), phases))
         return forward, backward, variance.sum(-1) / 4
 

@@ -13,6 +13,7 @@ So a check measures the following, with fresh shots and a margin of two standard
 4. the gap, by fitting one more state, the guard, and subtracting its residual from its energy.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ import torch
 from torch import Tensor
 
 from qgnn.backends._bases import Projections
+from qgnn.backends._rehearsal import seeks_bound
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
 from qgnn.nn._eigen.solvers.probes import Probe, Reading, tree_request
 from qgnn.operators._observable import Observable
@@ -28,8 +30,14 @@ from qgnn.operators._observable import Observable
 _SETTLED_LOSS, _EARLY_LOSS = 0.1, 0.01
 _MOST_OVERLAP = 0.02
 _LEAST_FIDELITY = 0.98
+# From one check to the next, a residual that is still falling shrinks to less than this.
+_PROGRESS = 0.8
 # The gap is capped, so that a wide gap cannot excuse a residual that would spoil the eigenvalues.
 _WIDEST_GAP = 0.2
+
+
+class TooNoisy(str):
+    """A doubt that more steps cannot remove."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Judge:
         self._probe_at, self._known, self._scale = probe_at, known, observable.scale
         self._finest = observable.finest
         self._tol, self._relative, self._first = tol, relative, FIRST_CHECK[optimizer]
-        self._states = known
+        self._states, self._last_residual = known, math.inf
         self._guard = guard_at and guard_at(lambda: self._states)
 
     def __call__(self, states: Tensor, rounds: int) -> Verdict:
@@ -80,7 +88,14 @@ class Judge:
         # One step's variance is `rounds` times that of this check.
         floor = rounds * gradients.variance.sum(-1) / 4 + (1e-6 * self._scale) ** 2
         settled = bool((squares.value <= floor).all())
-        doubt = device_doubt(fidelity)
+        if seeks_bound():
+            if self._guard is not None and self._tol is None:
+                self._next_eigenvalue(self._guard, rounds)
+            return Verdict("nothing was measured", False, energies.value.real, residual, overlap)
+        doubt: str | None = device_doubt(fidelity)
+        # The device will not get better, so its fit ends once the states have stopped improving.
+        gives_up = doubt is not None and (settled or residual > _PROGRESS * self._last_residual)
+        self._last_residual = residual if doubt else math.inf
         if doubt is None and overlap > (_MOST_OVERLAP if self._tol is None else self._tol):
             doubt = f"two states have the squared overlap {overlap:.2g}"
         if doubt is None and self._tol is not None:
@@ -88,7 +103,7 @@ class Judge:
         elif doubt is None:
             limit = _SETTLED_LOSS if settled else _EARLY_LOSS
             doubt = self._against_gap(squares, energies, limit, rounds)
-        is_final = doubt is None and (settled or self._tol is not None)
+        is_final = gives_up or (doubt is None and (settled or self._tol is not None))
         return Verdict(doubt, is_final, energies.value.real, residual, overlap**0.5)
 
     def _widths(self, energies: Tensor) -> Tensor:
@@ -142,11 +157,11 @@ def overlap_checks(
     return float(mutual.diagonal().min()), float(largest)
 
 
-def device_doubt(fidelity: float) -> str | None:
-    if fidelity >= _LEAST_FIDELITY:
+def device_doubt(fidelity: float, least: float = _LEAST_FIDELITY) -> TooNoisy | None:
+    if fidelity >= least:
         return None
-    return (
-        f"noise spoils {1 - fidelity:.0%} of the runs that prepare a state and undo it, which "
+    return TooNoisy(
+        f"noise spoils {1 - fidelity:.0%} of the shots that prepare a state and undo it, which "
         "biases the eigenvalues by more than their error bars show"
     )
 

@@ -1,0 +1,64 @@
+"""Zero-noise extrapolation: run a circuit at several noise levels, and extrapolate to none.
+
+Folding each gate G into G·(G†·G)^n leaves the circuit's action as it is, and multiplies its noise
+by the factor λ = 2n + 1. Richardson's estimate is the polynomial through the results, at λ = 0:
+
+    f(0) ≈ Σ_i c_i·f(λ_i),   c_i = Π_{j≠i} λ_j/(λ_j - λ_i).
+
+Its difference to the estimate without the noisiest level is taken as its own error.
+"""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.transpiler import Target
+
+from qgnn.backends._qiskit.fractional import in_gates_of
+
+_USUAL_FACTORS = 1, 3, 5
+# A device carries out these without a pulse, or they cannot be undone.
+_NOT_FOLDED = "rz", "p", "measure", "barrier", "reset", "delay"
+
+
+def noise_factors(zne: Any) -> tuple[int, ...]:
+    """Return the factors that the argument ``zne`` asks for, which is (1,) for none."""
+    if zne is None or isinstance(zne, bool | np.bool_):
+        return _USUAL_FACTORS if zne else (1,)
+    factors = list(zne) if isinstance(zne, Sequence | np.ndarray) else []
+    are_odd = all(
+        isinstance(each, Integral) and int(each) % 2 and int(each) > 0 for each in factors
+    )
+    if not (are_odd and len(set(factors)) == len(factors) > 1):
+        raise ValueError(
+            f"zne is {zne!r}; pass True, or two or more different odd noise factors, as in "
+            f"{_USUAL_FACTORS}."
+        )
+    return tuple(sorted(map(int, factors)))
+
+
+def coefficients(factors: Sequence[int]) -> np.ndarray:
+    return np.array([math.prod(b / (b - a) for b in factors if b != a) for a in factors])
+
+
+def error_coefficients(factors: Sequence[int]) -> np.ndarray:
+    """Return what gives the extrapolation's own error from the results at each factor."""
+    if len(factors) == 1:
+        return np.zeros(1)
+    return coefficients(factors) - np.append(coefficients(factors[:-1]), 0)
+
+
+def folded(circuit: QuantumCircuit, factor: int, target: Target) -> QuantumCircuit:
+    result = circuit.copy_empty_like()
+    for step in circuit.data:
+        result.append(step, copy=False)
+        if step.name in _NOT_FOLDED:
+            continue
+        for operation in (step.operation.inverse(), step.operation) * (factor // 2):
+            # Some providers optimise what they are sent, which would cancel the pairs.
+            result.barrier(step.qubits)
+            result.append(operation, step.qubits, copy=False)
+    return in_gates_of(target, result)

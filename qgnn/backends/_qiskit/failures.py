@@ -1,0 +1,94 @@
+"""Tell a lost connection from a failed job, and a passing failure from a lasting one.
+
+Each provider has errors of its own, so they are told apart by their kinds, names and words.
+"""
+
+import re
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+from qgnn.backends._qiskit.providers import FailedResultError
+
+WAITING = "QUEUED", "INITIALIZING", "VALIDATING"
+_PASSING = re.compile(
+    r"temporar|transient|try again|retry|internal ?(server )?error|unavailable|offline|maintenance"
+    r"|calibrat|too many requests",
+    re.IGNORECASE,
+)
+_LASTING = re.compile(
+    r"\b1305\b|ran (too long|longer)|MaxTimeout|(do not|don't) retry", re.IGNORECASE
+)
+_NETWORK = re.compile(r"Connect|Timeout|RequestsApiError|ProtocolError|NetworkError")
+_TOO_MANY_REQUESTS, _SERVER_ERROR, _UNAVAILABLE = 429, 500, 503
+
+
+class JobError(RuntimeError, OSError):
+    """A job failed, or cannot be reached. The same call again sends only what is missing."""
+
+
+def status_of(job: Any) -> str | None:
+    """Return a name such as ``"DONE"``, or None if the provider does not say."""
+    with suppress(Exception):
+        status = job.status()
+        name = getattr(status, "name", status)
+        return name.upper() if isinstance(name, str) else None
+    return None
+
+
+def ending_of(job: Any, error: Exception) -> str | None:
+    """Return ``"CANCELLED"`` or ``"ERROR"`` if ``error`` means that the job has no result."""
+    status = status_of(job)
+    if status in ("ERROR", "FAILED") or isinstance(error, FailedResultError):
+        return "CANCELLED" if status == "CANCELLED" else "ERROR"
+    if status is None and re.search("JobFailure|MaxTimeout", type(error).__name__):
+        return "ERROR"
+    return status if status == "CANCELLED" else None
+
+
+def charged_seconds(job: Any) -> float:
+    """Return what the provider says that it has charged, which is 0 if it does not say."""
+    with suppress(Exception):
+        seconds = job.usage()
+        return float(seconds) if isinstance(seconds, Real) else 0.0
+    return 0.0
+
+
+def is_passing(error: Exception) -> bool:
+    """Whether the same job may well succeed if it is sent again."""
+    text = f"{type(error).__name__}: {error}"
+    return not _LASTING.search(text) and (is_network(error) or bool(_PASSING.search(text)))
+
+
+def is_network(error: Exception) -> bool:
+    if (code := _http_status(error)) is not None:
+        return code == _TOO_MANY_REQUESTS or code >= _SERVER_ERROR
+    return any(
+        isinstance(each, socket.gaierror) or _NETWORK.search(kind.__name__)
+        for each in _causes(error)
+        for kind in type(each).__mro__
+        if "MaxTimeout" not in kind.__name__
+    )
+
+
+def may_have_arrived(error: Exception) -> bool:
+    """Whether a provider may have taken a job, though submitting it raised ``error``."""
+    was_refused = _http_status(error) in (_TOO_MANY_REQUESTS, _UNAVAILABLE) or any(
+        isinstance(each, ConnectionRefusedError | socket.gaierror) for each in _causes(error)
+    )
+    return is_network(error) and not was_refused
+
+
+def _http_status(error: Exception) -> int | None:
+    codes = (getattr(each, "status_code", None) for each in _causes(error))
+    return next((code for code in codes if isinstance(code, int) and code > 0), None)
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """IBM's client wraps an error of the network in its own, and hides it from the traceback."""
+    while error is not None:
+        yield error
+        is_wrapped = error.__suppress_context__
+        error = error.__cause__ or (error.__context__ if is_wrapped else None)

@@ -1,0 +1,241 @@
+"""The record of every job, which all processes that share a budget read and write.
+
+It is an SQLite file, so a write is whole or absent whenever a process dies. A job passes through
+
+    planned → sending → queued → done → used,
+
+or ends as ``failed`` if it was billed without a result, or as ``doubtful`` if nobody knows whether
+it reached the provider. A job that certainly cost nothing is deleted.
+"""
+
+import io
+import os
+import socket
+import sqlite3
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+from qiskit import QuantumCircuit, qpy
+from torch.utils.data import get_worker_info
+
+from qgnn._support.files import PathLike
+from qgnn._support.random import process_key
+from qgnn._support.snapshot import Restorable
+from qgnn.backends._qiskit.counts import Counts, packed, unpacked
+from qgnn.backends._usage import Bill
+
+VERSION = 1
+_APPLICATION = int.from_bytes(b"qgnn")
+_TABLES = (
+    """CREATE TABLE jobs (
+        number INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT, seed INTEGER, state TEXT, tag TEXT,
+        job_id TEXT, circuits REAL, shots INTEGER, seconds REAL,
+        run TEXT, host TEXT, pid INTEGER, lane TEXT)""",
+    "CREATE TABLE counts (number INTEGER PRIMARY KEY, arrays BLOB)",
+    "CREATE TABLE circuits (key BLOB PRIMARY KEY, qpy BLOB)",
+    "CREATE TABLE pickups (number INTEGER, run TEXT, PRIMARY KEY (number, run))",
+)
+_SUM = "SELECT TOTAL(circuits), TOTAL(shots), TOTAL(seconds) FROM jobs WHERE state IN"
+_BILLED, _HELD = "('queued', 'done', 'used', 'failed')", "('planned', 'sending', 'doubtful')"
+_LOCK_SECONDS = 120
+
+
+@dataclass(eq=False)
+class Ticket:
+    """One purchase of a job. ``handle`` is the provider's own object for it."""
+
+    number: int
+    key: str
+    seed: int
+    state: str
+    tag: str
+    job_id: str | None
+    bill: Bill
+    handle: Any = None
+    counts: list[Counts] | None = None
+
+
+class Journal(Restorable):
+    """Without a ``path`` it is a temporary file, which keeps what was spent and no counts."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self.is_lasting, self._billed = path is not None, Bill()
+        # Forked and pickled copies are of the same run, and a script that starts again is not.
+        self._run, self._maker = uuid.uuid4().hex, os.getpid()
+        self._earlier: dict[str, tuple[tuple[Any, ...], ...]] = {}
+        if path is None:
+            self._start_temporary()
+            return
+        self.path = Path(path).expanduser().resolve()
+        if self.path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder; give the journal the name of a file.")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._open()
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the other processes of a distributed job write to this file too."""
+        return self.is_lasting or self._maker != (
+            os.getppid() if get_worker_info() else os.getpid()
+        )
+
+    def billed(self) -> Bill:
+        """Return what has been charged. A worker counts itself and its parent only."""
+        with self._transaction(writes=False) as db:
+            if os.getpid() == self._maker:
+                self._billed = Bill(*db.execute(f"{_SUM} {_BILLED}").fetchone())
+                return self._billed
+            unless = "AND (run != ? OR pid IN (?, ?))", (self._run, self._maker, os.getpid())
+            return Bill(*db.execute(f"{_SUM} {_BILLED} {unless[0]}", unless[1]).fetchone())
+
+    def reserve(
+        self, jobs: Sequence[tuple[str, int, Bill]], check: Callable[[Bill, Bill], None]
+    ) -> list[Ticket]:
+        """Plan jobs by key, seed and bill, unless ``check(billed, held)`` raises."""
+        tickets, sender = [], (self._run, socket.gethostname(), os.getpid(), repr(process_key()))
+        with self._transaction() as db:
+            check(*(Bill(*db.execute(f"{_SUM} {each}").fetchone()) for each in (_BILLED, _HELD)))
+            for key, seed, bill in jobs:
+                fields = key, seed, "planned", f"qgnn-{uuid.uuid4().hex}", None
+                row = db.execute(
+                    f"INSERT INTO jobs VALUES (NULL{', ?' * 12})", (*fields, *bill, *sender)
+                )
+                tickets.append(Ticket(row.lastrowid or 0, *fields, bill))
+        return tickets
+
+    def update(self, tickets: Sequence[Ticket], state: str) -> None:
+        """Write down that ``tickets`` are in ``state``, with all that they hold."""
+        with self._transaction() as db:
+            for ticket in tickets:
+                db.execute(
+                    "UPDATE jobs SET state = ?, job_id = ?, circuits = ?, shots = ?, seconds = ? "
+                    "WHERE number = ?",
+                    (state, ticket.job_id, *ticket.bill, ticket.number),
+                )
+                if self.is_lasting and state == "done" and ticket.counts is not None:
+                    db.execute(
+                        "REPLACE INTO counts VALUES (?, ?)", (ticket.number, packed(ticket.counts))
+                    )
+        for ticket in tickets:
+            ticket.state = state
+
+    def release(self, tickets: Sequence[Ticket]) -> None:
+        """Forget jobs that have cost nothing."""
+        with self._transaction() as db:
+            db.executemany("DELETE FROM jobs WHERE number = ?", [(t.number,) for t in tickets])
+        for ticket in tickets:
+            ticket.state = "released"
+
+    def pick_up(self, key: str, seed: int, needs_seed: bool, looks_only: bool) -> Ticket | None:
+        """Return such a job of an earlier run, and never the same one twice.
+
+        With ``needs_seed``, counts which that run has used only serve the same place in the same
+        random stream. A quote ``looks_only``.
+        """
+        lane = repr(process_key())
+        rows = sorted(self._earlier.get(key, ()), key=lambda row: row[2] != seed)
+        for row in rows:
+            if row[-1] != lane or (needs_seed and row[3] == "used" and row[2] != seed):
+                continue
+            self._earlier[key] = tuple(other for other in self._earlier[key] if other is not row)
+            with self._transaction() as db:
+                claim = "INSERT OR IGNORE INTO pickups VALUES (?, ?)", (row[0], self._run)
+                if not (looks_only or db.execute(*claim).rowcount):
+                    continue
+                stored = db.execute(
+                    "SELECT arrays FROM counts WHERE number = ?", row[:1]
+                ).fetchone()
+            return Ticket(*row[:6], Bill(*row[6:9]), counts=stored and unpacked(stored[0]))  # type: ignore[call-arg,misc]
+        return None
+
+    def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit:
+        """Keep each circuit, since after a new calibration it would be put on other qubits."""
+        if not self.is_lasting:
+            return make()
+        find = "SELECT qpy FROM circuits WHERE key = ?", (key,)
+        with self._transaction(writes=False) as db:
+            stored = db.execute(*find).fetchone()
+        if stored is None:
+            qpy.dump(make(), file := io.BytesIO())
+            with self._transaction() as db:
+                db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, file.getvalue()))
+                stored = db.execute(*find).fetchone()
+        return qpy.load(io.BytesIO(stored[0]))[0]
+
+    def _open(self) -> None:
+        with self._transaction() as db:
+            (application,), (version,) = (
+                db.execute(f"PRAGMA {name}").fetchone()
+                for name in ("application_id", "user_version")
+            )
+            if not application and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+                stamps = (
+                    f"PRAGMA application_id = {_APPLICATION}",
+                    f"PRAGMA user_version = {VERSION}",
+                )
+                for statement in (*stamps, *_TABLES):
+                    db.execute(statement)
+            elif application != _APPLICATION:
+                raise ValueError(f"{self.path} is no job journal. Name another file.")
+            elif version > VERSION:
+                raise ValueError(
+                    f"{self.path} is a job journal of version {version}, and this release reads up "
+                    f"to {VERSION}. Upgrade qgnn."
+                )
+            here = "state = 'planned' AND host = ?", socket.gethostname()
+            for (pid,) in db.execute(f"SELECT pid FROM jobs WHERE {here[0]}", here[1:]).fetchall():
+                if not psutil.pid_exists(pid):
+                    db.execute(f"DELETE FROM jobs WHERE {here[0]} AND pid = ?", (here[1], pid))
+            rows = db.execute(
+                "SELECT number, key, seed, state, tag, job_id, circuits, shots, seconds, lane "
+                "FROM jobs WHERE state IN ('sending', 'queued', 'done', 'used') ORDER BY number"
+            )
+            for row in rows:
+                self._earlier[row[1]] = *self._earlier.get(row[1], ()), row
+
+    def _start_temporary(self) -> None:
+        descriptor, name = tempfile.mkstemp(prefix="qgnn-", suffix=".journal")
+        os.close(descriptor)
+        self.path, self._maker = Path(name), os.getpid()
+        weakref.finalize(self, _remove, self.path, self._maker)
+        self._open()
+        self.update(self.reserve([("", 0, self._billed)], lambda *_: None), "failed")
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.billed()
+        return vars(self)
+
+    @contextmanager
+    def _transaction(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
+        """Each has a connection of its own, since none may pass to another thread or process."""
+        if not (self.is_lasting or self.path.exists()):
+            # A pickled copy has outlived the original, and goes on from what that had spent.
+            self._start_temporary()
+        try:
+            with closing(sqlite3.connect(self.path, _LOCK_SECONDS, isolation_level=None)) as db:
+                if not self.is_lasting:
+                    db.execute("PRAGMA synchronous = OFF")
+                db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+                yield db
+                db.execute("COMMIT")
+        except sqlite3.OperationalError as error:
+            raise OSError(
+                f"The job journal {self.path} cannot be used: {error}. It needs a folder that can "
+                "be written to, and must stay there while it is in use."
+            ) from error
+        except sqlite3.DatabaseError as error:
+            raise ValueError(
+                f"{self.path} is no job journal, or is damaged ({error}). Name another file."
+            ) from error
+
+
+def _remove(path: Path, maker: int) -> None:
+    if os.getpid() == maker:
+        path.unlink(missing_ok=True)

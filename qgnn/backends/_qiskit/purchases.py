@@ -1,0 +1,263 @@
+"""See jobs through from submission to counts, and never buy one that has been paid for.
+
+A ticket is written to the journal before its job is submitted, and the job's id before any waiting.
+So whatever fails, and wherever, the next attempt knows what there is to pick up.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from qgnn._support.warnings import warn
+from qgnn.backends._qiskit import failures
+from qgnn.backends._qiskit.devices import Device
+from qgnn.backends._qiskit.failures import JobError
+from qgnn.backends._qiskit.jobs import Job
+from qgnn.backends._qiskit.journal import Journal, Ticket
+
+_FIRST_PAUSE, _LONGEST_PAUSE, _QUICK_POLLS = 0.1, 15.0, 3
+_AGAIN = "The same call again sends only what is missing."
+_log = logging.getLogger("qgnn.backends")
+
+
+class _UnreachableError(JobError):
+    """The provider does not answer, so its jobs are best left as they are."""
+
+
+@dataclass(eq=False)
+class Purchase:
+    """``is_inherited`` says that an earlier call or run bought the ticket."""
+
+    job: Job
+    ticket: Ticket
+    is_inherited: bool
+    failures: int = 0
+
+
+@dataclass
+class Buyer:
+    """``new_ticket`` reserves a job once more, within the budget."""
+
+    device: Device
+    journal: Journal
+    new_ticket: Callable[[Job, int], Ticket]
+    retries: int
+    reconnect_seconds: float
+    max_queued: int | None
+
+    def complete(self, purchases: Sequence[Purchase]) -> None:
+        """Give every ticket its counts. All jobs are submitted before any is waited for."""
+        try:
+            for purchase in purchases:
+                if purchase.ticket.state == "sending":
+                    self._settle_doubt(purchase)
+            unsent = deque(each for each in purchases if each.ticket.state == "planned")
+            queued = deque(each for each in purchases if each.ticket.state == "queued")
+            while unsent or queued:
+                self._submit_some(unsent, queued)
+                if not self._collect(purchase := queued.popleft()):
+                    unsent.append(purchase)
+        except BaseException as error:
+            # With a journal, jobs keep their place in the queue, unless the user says stop.
+            is_stop = not isinstance(error, Exception)
+            is_kept = self.journal.is_lasting or isinstance(error, _UnreachableError)
+            self._wind_up([each.ticket for each in purchases], cancels=is_stop or not is_kept)
+            raise
+
+    def _submit_some(self, unsent: deque[Purchase], queued: deque[Purchase]) -> None:
+        count = min(len(unsent), (self.max_queued or len(unsent) + len(queued)) - len(queued))
+        if count > 0:
+            with self.device.provider.together():
+                for _ in range(count):
+                    self._submit(unsent[0])
+                    queued.append(unsent.popleft())
+
+    def _submit(self, purchase: Purchase) -> None:
+        provider, job = self.device.provider, purchase.job
+        while (ticket := purchase.ticket).state == "planned":
+            self.journal.update([ticket], "sending")
+            with provider.seeded(ticket.seed) as running:
+                try:
+                    ticket.handle = provider.submit(job.pubs, job.shots, ticket.seed, ticket.tag)
+                except Exception as error:
+                    self._after_refusal(purchase, error)
+                else:
+                    self._record_arrival(ticket)
+                    running.append(ticket.handle)
+
+    def _after_refusal(self, purchase: Purchase, error: Exception) -> None:
+        ticket = purchase.ticket
+        if not (failures.may_have_arrived(error) and self._has_arrived(ticket)):
+            if ticket.state == "sending":
+                self.journal.release([ticket])
+            self._buy_again(purchase, error, failures.is_passing(error), "was not accepted")
+
+    def _settle_doubt(self, purchase: Purchase) -> None:
+        """An earlier attempt ended while it was submitting."""
+        if not self._has_arrived(ticket := purchase.ticket):
+            purchase.ticket, purchase.is_inherited = (
+                self.new_ticket(purchase.job, ticket.seed),
+                False,
+            )
+
+    def _has_arrived(self, ticket: Ticket) -> bool:
+        """Look for a job whose id never came back, and write down what that shows."""
+        found = self._patiently(ticket, lambda: self.device.provider.tagged(ticket.tag))
+        if found:
+            ticket.handle = found[0]
+            self._record_arrival(ticket)
+        elif found is None and self.device.is_paid:
+            self.journal.update([ticket], "doubtful")
+            warn(
+                f"A job of {ticket.bill.shots:,.0f} shots may have reached {self.device.name}, "
+                "whose provider cannot be searched for it. It counts against the budget, but not "
+                "as usage. Look for it in your account, and cancel it."
+            )
+        else:
+            self.journal.release([ticket])
+        return bool(found)
+
+    def _record_arrival(self, ticket: Ticket) -> None:
+        with suppress(Exception):
+            job_id = ticket.handle.job_id
+            ticket.job_id = str(job_id() if callable(job_id) else job_id)
+        self.journal.update([ticket], "queued")
+        _log.debug("Job %s is with %s", ticket.job_id, self.device.name)
+
+    def _collect(self, purchase: Purchase) -> bool:
+        """Wait for the counts. False says that the job has a new ticket, and must be sent again."""
+        ticket, provider = purchase.ticket, self.device.provider
+        if ticket.handle is None and not self._retrieve(purchase):
+            return False
+        for pause in self._pauses():
+            try:
+                with provider.seeded(ticket.seed):
+                    result = provider.result(ticket.handle)
+                break
+            except Exception as error:
+                if ending := failures.ending_of(ticket.handle, error):
+                    self._after_failure(purchase, error, ending)
+                    return False
+                self._wait(ticket, error, pause)
+        self._record_result(purchase, result)
+        return True
+
+    def _retrieve(self, purchase: Purchase) -> bool:
+        """Get hold of a job that another process sent."""
+        ticket, provider = purchase.ticket, self.device.provider
+        ticket.handle = self._patiently(ticket, lambda: provider.retrieve(ticket.job_id or ""))
+        if ticket.handle is not None:
+            return True
+        if self.device.is_paid:
+            self.journal.update([ticket], "failed")
+            raise JobError(
+                f"Job {ticket.job_id} was sent by an earlier run, but {self.device.name} has no "
+                "retrieve_job(id) to fetch it with. The same call again buys it anew."
+            )
+        # A simulator's job has died with its process.
+        self.journal.release([ticket])
+        purchase.ticket = self.new_ticket(purchase.job, ticket.seed)
+        return False
+
+    def _record_result(self, purchase: Purchase, result: Any) -> None:
+        job, ticket = purchase.job, purchase.ticket
+        try:
+            counts = self.device.provider.counts(result, job.pubs)
+            for each, (_, values) in zip(counts, job.pubs, strict=True):
+                if set(each.rows[each.times > 0].tolist()) != set(range(len(values))):
+                    raise ValueError("some circuits have no shots")
+        except Exception as error:
+            raise JobError(
+                f"Job {ticket.job_id} on {self.device.name} has finished, but its result cannot be "
+                f"read ({error!r}). It is not sent again. The device must return each shot's bits."
+            ) from error
+        bill = job.bill(counts)
+        ticket.counts = counts
+        ticket.bill = bill._replace(seconds=failures.charged_seconds(ticket.handle) or bill.seconds)
+        self.journal.update([ticket], "done")
+        ticket.handle = None
+
+    def _after_failure(self, purchase: Purchase, error: Exception, ending: str) -> None:
+        ticket, was_cancelled = purchase.ticket, ending == "CANCELLED"
+        if self.device.is_paid and not was_cancelled and failures.may_have_arrived(error):
+            # A sampler that waits for a provider in a thread has lost the job along with the error.
+            is_lost = hasattr(ticket.handle, "_future")
+            self._close(ticket, "doubtful" if is_lost else None)
+        else:
+            self._close(ticket)
+        if was_cancelled and purchase.is_inherited:
+            purchase.ticket, purchase.is_inherited = (
+                self.new_ticket(purchase.job, ticket.seed),
+                False,
+            )
+        else:
+            what = "was cancelled" if was_cancelled else "failed"
+            self._buy_again(purchase, error, not was_cancelled and failures.is_passing(error), what)
+
+    def _close(self, ticket: Ticket, otherwise: str | None = None) -> None:
+        """A job without a result counts in full if its provider has charged any time for it."""
+        if seconds := failures.charged_seconds(ticket.handle):
+            ticket.bill = ticket.bill._replace(seconds=seconds)
+            self.journal.update([ticket], "failed")
+        elif otherwise:
+            self.journal.update([ticket], otherwise)
+        else:
+            self.journal.release([ticket])
+
+    def _buy_again(self, purchase: Purchase, error: Exception, is_passing: bool, what: str) -> None:
+        purchase.failures += 1
+        ticket = purchase.ticket
+        name = f"Job {ticket.job_id}" if ticket.job_id else "A job"
+        if not is_passing or purchase.failures > self.retries:
+            why = f"{purchase.failures} time(s)" if is_passing else "for a reason that may last"
+            raise JobError(
+                f"{name} on {self.device.name} {what}, {why}: {error}. {_AGAIN}"
+            ) from error
+        _log.warning("%s on %s %s, and is sent again: %s", name, self.device.name, what, error)
+        purchase.ticket, purchase.is_inherited = self.new_ticket(purchase.job, ticket.seed), False
+
+    def _wind_up(self, tickets: Sequence[Ticket], cancels: bool) -> None:
+        self.journal.release([ticket for ticket in tickets if ticket.state == "planned"])
+        for ticket in tickets:
+            if ticket.state == "sending" and ticket.handle is not None:
+                self._record_arrival(ticket)
+        # The last job goes first, so that cancelling one does not start the next.
+        for ticket in reversed(tickets if cancels else ()):
+            # A job that has begun is billed anyway, so its result is worth keeping.
+            if ticket.state == "queued" and failures.status_of(ticket.handle) in failures.WAITING:
+                with suppress(Exception):
+                    ticket.handle.cancel()
+                if failures.status_of(ticket.handle) == "CANCELLED":
+                    self._close(ticket)
+        if left := [str(ticket.job_id) for ticket in tickets if ticket.state == "queued"]:
+            level = logging.WARNING if self.device.is_paid else logging.DEBUG
+            _log.log(level, "These jobs stay with %s: %s", self.device.name, ", ".join(left))
+
+    def _patiently(self, ticket: Ticket, ask: Callable[[], Any]) -> Any:
+        for pause in self._pauses():
+            try:
+                return ask()
+            except Exception as error:
+                self._wait(ticket, error, pause)
+
+    def _pauses(self) -> Iterator[float | None]:
+        """Yield the seconds to wait after each failed attempt, and None for the last."""
+        yield from [0.0] * _QUICK_POLLS
+        pause, waited = _FIRST_PAUSE, 0.0
+        while self.device.is_paid and waited < self.reconnect_seconds:
+            yield pause
+            pause, waited = min(2 * pause, _LONGEST_PAUSE), waited + pause
+        yield None
+
+    def _wait(self, ticket: Ticket, error: Exception, pause: float | None) -> None:
+        if pause is None or (pause and not failures.is_passing(error)):
+            raise _UnreachableError(
+                f"Job {ticket.job_id or ticket.tag} on {self.device.name} cannot be reached: "
+                f"{error}. It is not bought again, and the same call picks it up."
+            ) from error
+        _log.info("No answer from %s, so it is asked again: %s", self.device.name, error)
+        time.sleep(pause)

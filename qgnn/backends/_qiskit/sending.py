@@ -1,0 +1,201 @@
+"""Take requests through a Qiskit backend: compile them, buy their jobs, and read the counts."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import memory_limit, require_memory
+from qgnn.backends._qiskit.counts import Counts, integers
+from qgnn.backends._qiskit.extrapolation import noise_factors
+from qgnn.backends._qiskit.fitting import require_fit
+from qgnn.backends._qiskit.jobs import Order, by_order
+from qgnn.backends._qiskit.journal import Ticket
+from qgnn.backends._qiskit.noise import noise_warning
+from qgnn.backends._qiskit.purchases import Buyer
+from qgnn.backends._qiskit.stand_ins import stand_in
+from qgnn.backends._qiskit.waves import Compiled, Wave
+from qgnn.backends._rehearsal import Rehearsal, active, depends_on_counts
+from qgnn.backends._request import Request
+from qgnn.backends._single_shots import drawing_from
+
+# IBM refuses a job of more shots than this. A simulator holds each shot as text, so it gets fewer.
+_HARDWARE_JOB_SHOTS, _SIMULATED_JOB_SHOTS = 10_000_000, 1_000_000
+_REFITTED = (
+    "A deep part of {} was replaced by a circuit with fewer gates, whose angles were fitted "
+    "classically to give the same unitary."
+)
+_REPLAYED = (
+    "Some counts come from the journal, where an earlier run had measured and used them. They "
+    "repeat that run, and are no new measurement. Name another journal to measure afresh."
+)
+_log = logging.getLogger("qgnn.backends")
+
+
+class Sending:
+    """One use of a ``QiskitBackend``, with its settings of that moment."""
+
+    def __init__(self, backend: Any) -> None:
+        backend._check_settings()
+        self._backend, self._device, self._account = backend, backend._device, backend._account
+        self._rehearsal = active()
+        if self._rehearsal is not None:
+            self._rehearsal.snapshot.add(backend)
+
+    def answers(self, requests: Iterable[Request]) -> Iterator[Tensor]:
+        """Send all requests at once, or as many as a quarter of the memory limit holds."""
+        if self._rehearsal is not None and self._rehearsal.answer is not None:
+            yield from (each.like_inputs(self._rehearsal.answer(each)) for each in requests)
+            return
+        waiting, n_bytes = list[Request | Compiled](), 0
+        for request in requests:
+            waiting.append(part := self._compiled(request) if request.n_rows else request)
+            n_bytes += sum(2 * batch.values.nbytes for batch in getattr(part, "batches", ()))
+            if n_bytes > memory_limit() / 4:
+                yield from self._answered(waiting)
+                waiting, n_bytes = [], 0
+        yield from self._answered(waiting)
+
+    def single_shots(self, request: Request) -> np.ndarray:
+        """Return the shots as they are read, since mitigation only applies to frequencies."""
+        depends_on_counts()
+        counts = None
+        if self._rehearsal is None or self._rehearsal.answer is None:
+            part = self._compiled(request, can_be_mitigated=False)
+            with self._bought([part]) as (_, found):
+                counts = found[part.orders[0][0]] if found else None
+        if counts is None:
+            assert self._rehearsal is not None
+            return drawing_from(stand_in(request)[0], self._rehearsal.random)(request.shots or 0)
+        # A provider may have rounded the shots up, so those asked for are picked at random.
+        read = integers(counts.outcomes).repeat(counts.times)
+        read = np.random.default_rng(read.sum()).permutation(read)[: request.shots]
+        matches = read[:, None] == request.listed
+        return np.where(matches.any(1), matches.argmax(1), -1)
+
+    def _compiled(self, request: Request, can_be_mitigated: bool = True) -> Compiled:
+        backend = self._backend
+        factors = noise_factors(backend.zne) if can_be_mitigated else (1,)
+        backend._check_width_of(request)
+        backend._require_room_for_answer(request)
+        require_fit(self._device, request)
+        # Each distinct outcome of each circuit is held a few times over.
+        width = len(request.measured)
+        n_counts = request.n_circuits * len(factors) * min(request.total_shots or 0, 2**width)
+        what = f"The counts of {request.n_circuits:,} circuit(s) of {request.name}"
+        require_memory(n_counts * (64 + width // 2), what, "Use fewer shots or rows")
+        batches, is_refitted = backend._compiler.batches(request, factors, backend.resynthesize)
+        if is_refitted:
+            backend._add_note(_REFITTED.format(request.name))
+        order = partial(Order, shots=request.shots or 0, repeats=request.repeats)
+        orders = [[*map(order, levels)] for levels in batches]
+        mitigates = can_be_mitigated and bool(backend.mitigate_readout or factors[1:])
+        return Compiled(request, orders, factors, mitigates, can_be_mitigated)
+
+    def _answered(self, waiting: Sequence[Request | Compiled]) -> list[Tensor]:
+        parts, backend = [each for each in waiting if isinstance(each, Compiled)], self._backend
+        answers: list[Tensor] = []
+        if parts:
+            with self._bought(parts) as (wave, counts):
+                if counts is None:
+                    backend._calibrations |= dict.fromkeys(wave.checks)
+                    answers = [stand_in(part.request) for part in parts]
+                else:
+                    backend._calibrations |= wave.calibrations(counts)
+                    answers = [self._read(part, counts) for part in parts]
+        measured = iter(answers)
+        return [
+            each.request.like_inputs(next(measured))
+            if isinstance(each, Compiled)
+            else backend._measure_request(each)
+            for each in waiting
+        ]
+
+    def _read(self, part: Compiled, counts: dict[Order, Counts]) -> Tensor:
+        estimates = part.estimates(counts, self._backend._calibrations)
+        if self._backend._recorded is not None:
+            self._backend._recorded.append(estimates)
+        if part.request.variances is not None and part.mitigates_readout:
+            part.request.variances.append(estimates.variance)
+        return torch.from_numpy(estimates.answer())
+
+    @contextmanager
+    def _bought(
+        self, parts: Sequence[Compiled]
+    ) -> Iterator[tuple[Wave, dict[Order, Counts] | None]]:
+        """Yield the counts, which are used up if the block succeeds. A rehearsal may have none."""
+        backend, account = self._backend, self._account
+        usual = _SIMULATED_JOB_SHOTS if self._device.is_simulated else _HARDWARE_JOB_SHOTS
+        limits = backend._compiler, self._device, backend.job_runs or usual
+        wave = Wave(parts, backend._calibrations, *limits)
+        try:
+            angles = torch.from_numpy(parts[0].batches[0].values)
+            seed = account.seed_for(parts[0].request.stream, angles)
+            held = account.held_for(wave.jobs, seed, backend.seed is not None)
+            if self._rehearsal is not None:
+                self._count(self._rehearsal, wave, held)
+                # Counts that are known already keep a rehearsal on the course of the real work.
+                is_calibrated = all(backend._calibrations.values())
+                yield wave, _counts_in(wave, held) if is_calibrated else None
+                return
+            what = f"The circuits of {wave.name}"
+            announce = partial(self._announce, wave, held)
+            tickets = account.buy(what, wave.jobs, held, seed, backend._budget, announce)
+            self._check_shots(wave, tickets)
+            yield wave, _counts_in(wave, tickets)
+            account.use(tickets)
+        except BaseException:
+            if self._rehearsal is None:
+                account.keep_for_next_call()
+            raise
+
+    def _count(self, rehearsal: Rehearsal, wave: Wave, held: Sequence[Ticket | None]) -> None:
+        """The calibration is sent once, however often the work is repeated."""
+        missing = [None if each else job for job, each in zip(wave.jobs, held, strict=True)]
+        once, each_time = missing[: wave.n_calibrating], missing[wave.n_calibrating :]
+        rehearsal.entries += [
+            (self._backend, wave.cost([*filter(None, once)], with_pubs=False), rehearsal.backends),
+            (self._backend, wave.cost([*filter(None, each_time)]), rehearsal.times),
+        ]
+
+    def _announce(self, wave: Wave, held: Sequence[Ticket | None], *for_buyer: Any) -> Buyer:
+        """Say what is about to be sent, now that it fits the budget, and return who sends it."""
+        backend, device = self._backend, self._device
+        missing = [job for job, ticket in zip(wave.jobs, held, strict=True) if not ticket]
+        backend.last_cost = wave.cost(missing)
+        _log.info("Sending %s to %s: %s", wave.name, device.name, backend.last_cost)
+        for part in wave.parts:
+            if warning := noise_warning(part, device.name):
+                backend._warn_once((part.request.name, warning[0]), partial(str, warning[1]))
+        if self._account.replayed_shots:
+            backend._warn_once("replayed", lambda: _REPLAYED)
+        if (shares := self._account.shares) > 1:
+            backend._add_note(
+                f"That counts one of {shares} processes, since they share no journal."
+            )
+        settings = backend.retries, backend.reconnect_seconds, backend.max_queued
+        return Buyer(device, *for_buyer, *settings)  # type: ignore[call-arg]
+
+    def _check_shots(self, wave: Wave, tickets: Sequence[Ticket]) -> None:
+        for job, ticket in zip(wave.jobs, tickets, strict=True):
+            if ticket.bill.shots != (expected := job.bill().shots):
+                self._device.provider.expect(job.shots, ticket.bill.shots / expected)
+                self._backend._warn_once(
+                    "other shots",
+                    partial(
+                        str,
+                        f"{self._device.name} returned {ticket.bill.shots:,.0f} shots for a job of "
+                        f"{expected:,.0f}. All are used and counted, but error bars assume the "
+                        "number that was asked for.",
+                    ),
+                )
+
+
+def _counts_in(wave: Wave, tickets: Sequence[Ticket | None]) -> dict[Order, Counts] | None:
+    counts = [ticket.counts for ticket in tickets if ticket and ticket.counts]
+    return by_order(wave.jobs, counts) if len(counts) == len(tickets) else None

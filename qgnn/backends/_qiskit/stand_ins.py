@@ -1,0 +1,39 @@
+"""Answers for a rehearsal, in which a device is sent nothing."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from qgnn._support.memory import MemoryLimitError, capped_at
+from qgnn._support.random import RandomStream
+from qgnn.backends._request import Request
+from qgnn.backends._simulator import Simulator
+from qgnn.sim._unroll import unrolled_size
+
+# Amplitudes times gates, and bytes. Either is about a second's work.
+_MOST_WORK, _MOST_BYTES = 1e9, 5e8
+
+
+@torch.no_grad()
+def stand_in(request: Request) -> Tensor:
+    """Return the exact answer, so that the work takes its usual course.
+
+    Where that is too costly, return unequal numbers. Equal ones could make a gradient vanish.
+    """
+    gates = sum(map(unrolled_size, request.program.gates()))
+    if (
+        request.shortcut
+        or request.n_circuits * gates * 2.0 ** min(request.n_wires, 99) < _MOST_WORK
+    ):
+        exact = replace(request, shots=None, stream=RandomStream(), receivers=None)
+        try:
+            with capped_at(_MOST_BYTES):
+                return Simulator().execute(exact).double().cpu()
+        except MemoryLimitError:
+            pass
+    shape, generator = (
+        (request.n_rows, len(request.bases.outcomes)),
+        torch.Generator().manual_seed(0),
+    )
+    return (1 + torch.rand(shape, generator=generator, dtype=torch.float64)) / (2 * shape[1])

@@ -1,0 +1,127 @@
+"""One budget and one journal for a whole command, and its quote before the first job."""
+
+import hashlib
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qgnn.backends import Backend, BudgetError, JobCost, QiskitBackend
+from qgnn.backends._qiskit.cost import cost_in
+from qgnn.backends._qiskit.journal import Journal
+from qgnn.backends._rehearsal import rehearse
+from qgnn.backends._usage import Bill
+
+# A command that differs only in these goes on with the same jobs.
+_OF_NO_ACCOUNT = ("budget", "budget_seconds", "resume", "dry_run", "flags")
+
+
+class _DryRunOver(BaseException):
+    pass
+
+
+@dataclass
+class _Command:
+    """``journals`` has one for each device of a model, which all its seeds and configs share."""
+
+    args: Namespace
+    journals: list[Journal] = field(default_factory=list)
+    to_remove: list[Path] = field(default_factory=list)
+
+
+_CURRENT: ContextVar[_Command | None] = ContextVar("command", default=None)
+
+
+@contextmanager
+def one_account(args: Namespace) -> Iterator[None]:
+    command = _Command(Namespace(**vars(args) | {"overrides": list(args.overrides)}))
+    token = _CURRENT.set(command)
+    try:
+        yield
+    except _DryRunOver:
+        return
+    finally:
+        _CURRENT.reset(token)
+    for path in command.to_remove if _is_first_process() else ():
+        path.unlink(missing_ok=True)
+
+
+def enrol(backends: Iterable[Backend | None]) -> None:
+    """Have a model's devices record their jobs where the command's earlier ones did."""
+    if (command := _CURRENT.get()) is None:
+        return
+    devices = _devices(backends)
+    for number, backend in enumerate(each for each in devices if not _journal(each).is_lasting):
+        if number == len(command.journals):
+            command.journals.append(_new_journal(command, backend, number))
+        backend._record_in(command.journals[number])
+
+
+def show_quote(
+    backends: Iterable[Backend | None], work: Callable[[], Any], is_estimate: bool = False
+) -> None:
+    """Print what ``work`` would send, and refuse it if it cannot fit. A dry run ends here."""
+    command, devices = _CURRENT.get(), _devices(backends)
+    is_dry = command is not None and getattr(command.args, "dry_run", False)
+    rehearsal = rehearse(work, *devices) if devices and _is_first_process() else None
+    if rehearsal is not None and is_estimate:
+        rehearsal.kind = "estimate"
+    costs = [(each, cost) for each in devices if rehearsal and (cost := cost_in(rehearsal, each))]
+    by_journal: dict[Journal, list[JobCost]] = {_journal(backend): [] for backend, _ in costs}
+    for backend, cost in costs:
+        print(f"Quote for {backend._device.name}: {cost}.", flush=True)
+        by_journal[_journal(backend)].append(cost)
+    for backend, cost in costs:
+        wanted = [Bill(c.circuits, c.shots, c.seconds) for c in by_journal[_journal(backend)]]
+        _compare_with_budget(
+            backend, Bill.total(wanted), refuses=cost.kind == "exact" and not is_dry
+        )
+    if is_dry:
+        print(
+            "This is a dry run, so nothing is sent." if costs else "Nothing would go to a device."
+        )
+        raise _DryRunOver
+
+
+def _compare_with_budget(backend: QiskitBackend, wanted: Bill, refuses: bool) -> None:
+    try:
+        backend._account.check("The command", wanted, backend._budget)
+    except BudgetError:
+        if refuses:
+            raise
+        print("That is more than the budget, which would stop the command part of the way.")
+
+
+def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Journal:
+    """A device that costs money gets a journal unasked, until the command has succeeded."""
+    args, suffix = command.args, f".{number}" * bool(number)
+    if given := getattr(args, "journal", None):
+        return Journal(f"{given}{suffix}")
+    if not backend._device.is_paid:
+        return _journal(backend)
+    settings = {key: value for key, value in vars(args).items() if key not in _OF_NO_ACCOUNT}
+    settings["overrides"] = [flag for flag in args.overrides if "budget" not in flag]
+    digest = hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:12]
+    path = Path("runs", f"unfinished_{args.command}_{digest}{suffix}.journal").resolve()
+    if getattr(args, "dry_run", False) and not path.exists():
+        return _journal(backend)
+    command.to_remove.append(path)
+    if _is_first_process():
+        print(f"Jobs are recorded in {path}, so the same command picks them up if this one stops.")
+    return Journal(path)
+
+
+def _devices(backends: Iterable[Backend | None]) -> Sequence[QiskitBackend]:
+    return [backend for backend in backends if isinstance(backend, QiskitBackend)]
+
+
+def _journal(backend: QiskitBackend) -> Journal:
+    return backend._account.journal
+
+
+def _is_first_process() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "NODE_RANK", "LOCAL_RANK"))

@@ -1,0 +1,92 @@
+"""What training would send to a device: one step for its budget, or a whole fit for a quote."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, NoReturn
+
+import torch
+
+from qgnn.backends._holders import backends_of, evaluating
+from qgnn.backends._rehearsal import EnoughRehearsed, Rehearsal, begin_fit, counted, first_step
+
+
+def require_budget_for_step(task: Any, batch: Any) -> None:
+    """A forward pass is of no use without the circuits of its gradient."""
+
+    def step() -> None:
+        with _without_logging(task):
+            _train_on(task, batch)
+
+    for backend in backends_of(task):
+        backend._require_budget_for(step, "A training step")
+
+
+def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:
+    """Count the rest of a fit from one pass through its loaders, and leave the trainer."""
+    trainer = task.trainer
+    with _without_logging(task):
+        if not task._optimises_itself:
+            # The step that is reported is the task's, though a solver may have been fitted first.
+            rehearsal.step, rehearsal.takes_worst_case = None, False
+        with first_step():
+            _train_on(task, first_batch)
+        if not trainer.should_stop:
+            begin_fit()
+            _rehearse_epochs(task)
+        task.on_train_end()
+    trainer.should_stop = False
+    raise EnoughRehearsed
+
+
+def _rehearse_epochs(task: Any) -> None:
+    trainer = task.trainer
+    n_batches, n_steps = trainer.num_training_batches, _batches_left(trainer)
+    if math.inf in (n_batches, n_steps):
+        raise ValueError(
+            "The fit has no last step, so its cost has no bound. Set max_epochs or max_steps, and "
+            "use a loader that has a length."
+        )
+    for index, batch in enumerate(_batches(trainer, trainer.train_dataloader, n_batches)):
+        if (times := math.ceil((n_steps - index) / n_batches) - (not index)) > 0:
+            with counted(times):
+                _train_on(task, batch)
+    if not trainer.enable_validation:
+        return
+    trainer.fit_loop.epoch_loop.val_loop.setup_data()
+    n_checks = math.ceil(n_steps / min(trainer.val_check_batch or 1, n_steps))
+    n_checks = math.ceil(n_checks / (trainer.check_val_every_n_epoch or 1))
+    with counted(n_checks), evaluating(task), torch.no_grad():
+        for batch in _batches(trainer, trainer.val_dataloaders, trainer.num_val_batches[0]):
+            task.validation_step(batch)
+
+
+def _batches_left(trainer: Any) -> float:
+    limits = [math.inf]
+    if trainer.max_epochs not in (None, -1):
+        limits.append((trainer.max_epochs - trainer.current_epoch) * trainer.num_training_batches)
+    if trainer.max_steps != -1:
+        limits.append((trainer.max_steps - trainer.global_step) * trainer.accumulate_grad_batches)
+    return min(limits)
+
+
+def _batches(trainer: Any, loader: Any, count: int) -> Iterator[Any]:
+    for batch in islice(loader, count):
+        yield trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
+
+
+def _train_on(task: Any, batch: Any) -> None:
+    with torch.enable_grad():
+        loss = task.training_step(batch)
+    if isinstance(loss, torch.Tensor) and loss.requires_grad:
+        loss.backward()
+
+
+@contextmanager
+def _without_logging(task: Any) -> Iterator[None]:
+    task.log = task.log_dict = lambda *_, **__: None
+    try:
+        yield
+    finally:
+        del task.log, task.log_dict
