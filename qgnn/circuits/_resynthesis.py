@@ -6,9 +6,9 @@ than the unitary has degrees of freedom, Levenberg-Marquardt fits them to roundi
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
-from itertools import cycle, groupby, islice
+from itertools import cycle, groupby, islice, permutations
 from operator import itemgetter
 
 import numpy as np
@@ -20,6 +20,7 @@ from qgnn.sim._circuit import Circuit, concatenate, from_operations
 from qgnn.sim._engine import run
 from qgnn.sim._gates import Gate, gate
 
+WallFor = Callable[[Circuit], Circuit | None]
 # The wall grows fourfold with each wire. On five wires it is too deep for a device anyway.
 _MOST_WIRES = 4
 # Routing can make a stretch this many times as long, and a wall on a line needs none.
@@ -30,22 +31,33 @@ _TOLERANCE = 1e-6
 _GENERATORS = {"ry": np.array([[0, -1], [1, 0]]), "rz": np.array([[-1j, 0], [0, 1j]])}
 
 
-def with_walls(circuit: Circuit, fit: bool) -> Circuit | None:
+def with_walls(circuit: Circuit, line: Sequence[int], wall_for: WallFor) -> Circuit | None:
     """Replace each deep stretch whose angles are the same in all rows. None says that none is.
 
-    Without ``fit``, the walls' angles are left at zero.
+    ``line`` lists the wires in the order in which they are neighbours.
     """
     if not (1 < circuit.n_wires <= _MOST_WIRES and circuit.gates):
         return None
-    parts, has_wall = [], False
+    parts, has_wall, size = [], False, circuit.n_wires
     for is_fixed, stretch in _stretches(circuit):
-        kind = circuit.n_wires, stretch.is_real
-        if is_fixed and _MOST_ROUTING * tally(stretch.gates).two_qubit > wall_size(*kind):
-            zeros = torch.zeros(sum(each.n_angles for each in wall(*kind)), dtype=torch.float64)
-            shorter = refitted(stretch) if fit else Circuit(circuit.n_wires, wall(*kind), zeros)
-            stretch, has_wall = shorter or stretch, has_wall or shorter is not None
+        routed = _MOST_ROUTING * tally(stretch.gates).two_qubit
+        is_deep = is_fixed and routed > wall_size(size, stretch.is_real)
+        if is_deep and (shorter := wall_for(stretch.on(np.argsort(line).tolist(), size))):
+            stretch, has_wall = shorter.on(line, size), True
         parts.append(stretch)
     return concatenate(parts) if has_wall else None
+
+
+def lines(n_wires: int) -> list[tuple[int, ...]]:
+    """Return every order of the wires, without the reverse of any."""
+    return [line for line in permutations(range(n_wires)) if line[0] < line[-1]]
+
+
+def blank_wall(circuit: Circuit, most_gates: int | None = None) -> Circuit:
+    """Return the wall that ``circuit`` would get, or its start, with angles of zero."""
+    gates = wall(circuit.n_wires, circuit.is_real)[:most_gates]
+    angles = torch.zeros(sum(each.n_angles for each in gates), dtype=torch.float64)
+    return Circuit(circuit.n_wires, gates, angles)
 
 
 def _stretches(circuit: Circuit) -> Iterator[tuple[bool, Circuit]]:

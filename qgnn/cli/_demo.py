@@ -10,6 +10,7 @@ import torch
 from sklearn.manifold import TSNE
 from torch_geometric.data import Data
 
+from qgnn._support.warnings import ignoring
 from qgnn.backends import Backend
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._configs import read_config
@@ -101,6 +102,8 @@ def _run_on_device(network: QGCN, data: Data, device: Backend | None, seed: int)
     network.backend, network.per_node = device, True
     enrol([device])
     show_quote([device], lambda: network(data.x, data.edge_index, nodes=nodes))
-    measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
+    # The summary below says the same.
+    with ignoring("Noise on .* has probably changed"):
+        measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
     right = [int((classes == data.y[nodes]).sum()) for classes in (measured, exact)]
     print(f"{right[0]} right, and {right[1]} in exact simulation. {how_computed(network)}")

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
+from qiskit.transpiler import CouplingMap
 
 from qgnn.backends._qiskit.chain import chain_for
 from qgnn.backends._qiskit.coupling import placement_on
@@ -19,7 +20,7 @@ from qgnn.backends._qiskit.extrapolation import folded
 from qgnn.backends._qiskit.templates import REGISTER, Batch, Describer, Template
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
-from qgnn.circuits._resynthesis import with_walls
+from qgnn.circuits._resynthesis import WallFor, blank_wall, lines, refitted, with_walls
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._unroll import unroll, without_controlled_rotations
 
@@ -27,6 +28,7 @@ _MOST_KEPT_GATES = 2_000_000
 _LARGE_DEVICE, _MOST_OF_IT = 50, 0.75
 # Layouts are tried until there are this many, or they have taken this many gates in all.
 _MOST_LAYOUTS, _MOST_ROUTED_GATES = 8, 6000
+_START_OF_WALL = 40
 
 
 class Store(Protocol):
@@ -40,7 +42,7 @@ class Compiler:
         self._device, self._target, self.store = device, device.target, store
         self._routes = self._target.build_coupling_map() is not None
         self._level = 3 * self._routes if optimization_level is None else optimization_level
-        self._described = Describer(device)
+        self._described, self._lines = Describer(device), dict[bytes, tuple[int, ...]]()
         self._templates: OrderedDict[bytes, tuple[QuantumCircuit, Template]] = OrderedDict()
 
     def batches(
@@ -83,16 +85,26 @@ class Compiler:
         if not (self._device.has_real_gates and self._level):
             return None
 
-        def rebuilt(fit: bool) -> Circuit | None:
-            walls = with_walls(request.program.circuit(), fit)
+        program, size = request.program.circuit(), body.n_wires
+
+        def rebuilt(line: Sequence[int], wall_for: WallFor) -> Circuit | None:
+            walls = with_walls(program, line, wall_for)
             return walls and _plain(request.with_circuit(walls).whole_circuit())
 
-        def gates(circuit: Circuit) -> int:
-            return self._folded_templates(circuit, request.measured, [1])[0].two_qubit_gates
+        def gates(circuit: Circuit | None) -> float:
+            templates = circuit and self._folded_templates(circuit, request.measured, [1])
+            return templates[0].two_qubit_gates if templates else math.inf
 
-        # The shape alone decides, so nothing is fitted in vain.
-        outline = rebuilt(fit=False)
-        return rebuilt(fit=True) if outline and gates(outline) < gates(body) else None
+        # The shapes alone decide, so nothing is fitted in vain.
+        if (outline := rebuilt(range(size), blank_wall)) is None:
+            return None
+        if (shape := _fingerprint(outline, request.measured, False)) not in self._lines:
+            # Routing the gates before a wall leaves the qubits in some order. A wall in that order
+            # needs no swaps, and its first few gates are enough to find it.
+            start = partial(blank_wall, most_gates=_START_OF_WALL)
+            self._lines[shape] = min(lines(size), key=lambda each: _on_line(rebuilt(each, start)))
+        line = self._lines[shape]
+        return rebuilt(line, refitted) if gates(rebuilt(line, blank_wall)) < gates(body) else None
 
     def _folded_templates(
         self, circuit: Circuit, measured: list[int], factors: Sequence[int]
@@ -162,6 +174,16 @@ class Compiler:
 def _plain(circuit: Circuit) -> Circuit:
     # Aer 0.18 leaves the parameter of a controlled rotation unbound, without an error.
     return without_controlled_rotations(unroll(circuit.detach()))
+
+
+def _on_line(circuit: Circuit | None) -> int:
+    """Return the two-qubit gates that ``circuit`` takes on a line of qubits."""
+    assert circuit is not None
+    parameters = list(ParameterVector("θ", circuit.angles.shape[-1]))
+    logical = export(circuit, {"q": circuit.n_wires}, parameters=parameters)
+    line = CouplingMap.from_line(circuit.n_wires)
+    options = {"basis_gates": ["cz", "rz", "sx"], "optimization_level": 2, "seed_transpiler": 0}
+    return transpile(logical, coupling_map=line, **options).num_nonlocal_gates()
 
 
 def _pairs_in(circuit: QuantumCircuit) -> np.ndarray:
