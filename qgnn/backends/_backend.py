@@ -324,7 +324,12 @@ class Backend(Restorable, ABC):
 
     def _run_with_shifts(self, requests: Sequence[Request], elementary: bool) -> list[Tensor]:
         refuse_transforms()
-        # A circuit that has no shift rule is refused here, before anything is spent on it.
+        self._vet_requests(requests)
+        # No circuit prepares a branch, so nothing could be shifted to give its gradient.
+        has_branches = any(request.branches is not None for request in requests)
+        fixed = map(Request.with_fixed_angles, requests) if has_branches else requests
+        with torch.set_grad_enabled(has_branches and torch.is_grad_enabled()):
+            answers = list(self._measure_requests(fixed))
         rules = [
             [
                 input_rule(request, self._spsa_signs) if request.branches is None else None,
@@ -332,11 +337,6 @@ class Backend(Restorable, ABC):
             ]
             for request in requests
         ]
-        # No circuit prepares a branch, so nothing could be shifted to give its gradient.
-        has_branches = any(request.branches is not None for request in requests)
-        fixed = map(Request.with_fixed_angles, requests) if has_branches else requests
-        with torch.set_grad_enabled(has_branches and torch.is_grad_enabled()):
-            answers = list(self._measure_requests(fixed))
         answers = with_rules(answers, rules, self._measure_requests)
         unusable = {r.diff_method for r in requests} & {"backprop", "adjoint"}
         if unusable and any(answer.requires_grad for answer in answers):
@@ -348,6 +348,9 @@ class Backend(Restorable, ABC):
                 ),
             )
         return answers
+
+    def _vet_requests(self, requests: Sequence[Request]) -> None:
+        """Refuse now what would otherwise fail only after shots have been spent on it."""
 
     def _measure_requests(self, requests: Iterable[Request]) -> Iterator[Tensor]:
         """Answer requests that do not depend on one another."""

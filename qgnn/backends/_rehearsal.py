@@ -113,9 +113,11 @@ def first_step() -> Iterator[None]:
     rehearsal = active()
     assert rehearsal is not None
     start = len(rehearsal.entries)
-    yield
-    if rehearsal.step is None and start < len(rehearsal.entries):
-        rehearsal.step = slice(start, len(rehearsal.entries))
+    try:
+        yield
+    finally:
+        if rehearsal.step is None and start < len(rehearsal.entries):
+            rehearsal.step = slice(start, len(rehearsal.entries))
 
 
 def begin_fit() -> bool:

@@ -37,7 +37,7 @@ class Cloud:
     def __init__(self, faults=None, rounds_up_to=1):
         self.faults, self.rounds_up_to = dict(faults or {}), rounds_up_to
         self.jobs, self.calls, self.finished = [], [], Counter()
-        self.events, self.is_dead, self.on_kill = 0, False, lambda: None
+        self.events, self.is_dead, self.on_kill = 0, False, tuple
 
     @property
     def billed(self):
@@ -125,7 +125,9 @@ class Job:
         order = np.argsort([circuit.find_bit(s.clbits[0]).index for s in circuit if s.clbits])
         state = Statevector(circuit.remove_final_measurements(inplace=False))
         weights = state.probabilities(np.array(measured)[order].tolist())
-        return np.random.default_rng(list(digest.digest())).choice(len(weights), self.each, p=weights)
+        return np.random.default_rng(list(digest.digest())).choice(
+            len(weights), self.each, p=weights
+        )
 
 
 class CloudSampler(BaseSamplerV2):

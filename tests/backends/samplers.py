@@ -1,7 +1,7 @@
 """Samplers that wrap Aer's, to watch, spoil or interrupt what it returns."""
 
 import numpy as np
-from qiskit.primitives import BaseSamplerV2, BitArray
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit_aer.primitives import SamplerV2
 
 from tests.sampling import SEED
@@ -45,3 +45,21 @@ class _Done:
 
     def result(self):
         return self.results
+
+
+class Instant(BaseSamplerV2):
+    """Runs nothing and reports random bits, for tests of what is sent. Keeps each job's shots."""
+
+    def __init__(self):
+        self.shots, self.random = [], np.random.default_rng(SEED)
+
+    def run(self, pubs, *, shots=None):
+        results = []
+        for circuit, *values in pubs:
+            shape = len(values[0]) if values else 1, shots, circuit.num_clbits
+            # Mostly zeros, so that shots pass post-selection, with some ones for a calibration.
+            is_set = circuit.count_ops().keys() == {"x", "measure"}
+            bits = BitArray.from_bool_array((self.random.random(shape) < 0.2) ^ is_set)
+            results.append(SamplerPubResult(DataBin(outcome=bits, shape=bits.shape)))
+        self.shots.append(shots * sum(result.data.size for result in results))
+        return _Done(results)

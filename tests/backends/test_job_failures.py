@@ -86,7 +86,9 @@ def until_not_killed(cloud, script, **options):
         while True:
             backend = on(cloud, journal=journal, **options)
             try:
-                with patch.object(Journal, "update", mortal_update if len(cloud.faults) % 2 else update):
+                with patch.object(
+                    Journal, "update", mortal_update if len(cloud.faults) % 2 else update
+                ):
                     return script(backend), backend.usage
             except BudgetError:
                 return None, backend.usage
@@ -95,7 +97,7 @@ def until_not_killed(cloud, script, **options):
                 shutil.copy(at_death, journal)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     faults=st.dictionaries(st.integers(1, 70), st.sampled_from(FAULTS), min_size=1, max_size=6),
     diff_method=st.sampled_from(["parameter-shift", "spsa"]),

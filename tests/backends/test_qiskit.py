@@ -5,21 +5,20 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import Batch
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from torch.testing import assert_close
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Simulator, Usage
 from qgnn.backends._qiskit import compiler, devices
-from qgnn.backends._qiskit.devices import open_device
 from qgnn.circuits import RingAnsatz
-from qgnn.nn import QGCN, QSC, QGCLConv, VariationalEigenmap
+from qgnn.nn import QGCN, QSC, CircuitLayer, QGCLConv, VariationalEigenmap
 from tests.backends.samplers import Watched
 from tests.helpers import RandomModule, edges_of, gradients, overlap
 from tests.sampling import SEED, fixed_input, frequencies_fit, normal_bound
@@ -75,11 +74,25 @@ def test_equal_circuits_draw_other_shots_which_follow_torchs_generator(device):
 @pytest.mark.sampling
 @pytest.mark.parametrize("device", [SamplerV2, StatevectorSampler, FakeManilaV2, RuntimeSampler])
 def test_the_pubs_of_one_job_draw_other_shots(device):
-    device = open_device(device(mode=FakeManilaV2()) if device is RuntimeSampler else device())
-    coin = QuantumCircuit(1)
-    coin.sx(0), coin.measure_all()
-    first, second = device.run([(coin,)] * 2, 100, SEED + 1)
-    assert first.data.meas.get_bitstrings() != second.data.meas.get_bitstrings()
+    backend = QiskitBackend(
+        device(mode=FakeManilaV2()) if device is RuntimeSampler else device(), 10**4
+    )
+    # The two settings of each row are pubs of their own, and here measure the same.
+    layer = CircuitLayer(lambda qdev, x: qdev.ry(0, params=x[:, 0]), 1, ["X0", "Z0"], backend)
+    values = layer(torch.full((8, 1), torch.pi / 4))
+    assert len(values.unique()) > 8
+
+
+@pytest.mark.sampling
+def test_a_sampler_whose_seed_cannot_be_replaced_is_found_out():
+    class Hiding(Watched):
+        def run(self, pubs, *, shots=None):
+            return SamplerV2(seed=SEED).run(pubs, shots=shots)
+
+    backend = QiskitBackend(Hiding(), 1000)
+    backend.probabilities(ANSATZ, X)
+    with pytest.warns(UserWarning, match="same shots again"):
+        backend.probabilities(ANSATZ, X)
 
 
 @pytest.mark.sampling
@@ -224,7 +237,7 @@ def test_nothing_is_sent_past_the_budget_which_copies_share():
     sampler, backend = watched(budget=700)
     conv = QGCLConv(4, 2, 1, per_node=True, backend=backend)
     conv(X, EDGES)
-    with pytest.raises(BudgetError, match=r"400 runs, and 300 are left.*Raise budget"):
+    with pytest.raises(BudgetError, match=r"400 shots, and 300 are left.*Raise budget"):
         copy.deepcopy(conv)(2 * X + 1, EDGES)
     assert sampler.shots == [400]
 
@@ -257,14 +270,33 @@ def test_a_fit_that_is_cut_short_keeps_its_steps():
 
 def test_ibm_hardware_gets_its_own_sampler_a_budget_and_its_job_size(monkeypatch):
     device = FakeManilaV2()
-    service = type("Service", (), {"backend": lambda _, name: device})
+    service = type("Service", (), {"least_busy": lambda _, operational: device})
     monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", service)
     monkeypatch.setattr(devices, "_is_ibm_hardware", lambda backend: backend is device)
-    backend = QiskitBackend("ibm_manila", 4_000_000)
-    assert isinstance(backend._device.sampler, RuntimeSampler)
+    backend = QiskitBackend("ibm_least_busy", 4_000_000)
+    device.configuration().max_shots = None
+    assert isinstance(backend._device.provider.sampler, RuntimeSampler)
     assert backend.quote(lambda: backend.probabilities(ANSATZ, X)).jobs == 2
     with pytest.raises(BudgetError, match="10,000,000"):
         backend.probabilities(ANSATZ, X)
+    with pytest.raises(ValueError, match=r"retired.*ibm_least_busy"):
+        QiskitBackend("ibm_gone")
+
+
+@pytest.mark.sampling
+def test_twirling_decoupling_and_batches_are_ibms(monkeypatch):
+    sent, run = [], RuntimeSampler.run
+    monkeypatch.setattr(RuntimeSampler, "run", lambda *a, **k: sent.append(a[0]) or run(*a, **k))
+    options = {"twirling": True, "dynamical_decoupling": "XY4", "batch": True}
+    backend = QiskitBackend("fake_manila", 1000, SEED, **options)
+    cost = backend.quote(lambda: backend.probabilities(ANSATZ, X))
+    found = backend.probabilities(ANSATZ, X)
+    assert_close(found, EXACT, atol=0.06 + normal_bound(0.5 / 1000**0.5, 16), rtol=0)
+    assert cost.shots == backend.usage.shots == 4 * 1024
+    assert isinstance(
+        sent[0].mode, Batch
+    ) and "twirling, dynamical decoupling" in backend.summary().replace(" and", ",")
+    assert sent[0].options.dynamical_decoupling.sequence_type == "XY4"
 
 
 @pytest.mark.sampling
@@ -272,6 +304,7 @@ def test_what_a_device_cannot_run_is_refused_or_warned_of():
     conv = QGCLConv(3, 2, 1, backend=QiskitBackend("fake_manila", 10))
     with pytest.raises(ValueError, match=r"6 qubits, and fake_manila has 5.*per_node=True"):
         conv(X[:, :3], EDGES)
+    conv.backend.resynthesize = False
     with pytest.warns(UserWarning, match="too deep for fake_manila"):
         conv.backend.probabilities(RingAnsatz(4, 40), X[:1])
     conv.backend, (edges, _) = QiskitBackend("aer"), edges_of(nx.cycle_graph(2000))
@@ -286,6 +319,10 @@ def test_what_a_device_cannot_run_is_refused_or_warned_of():
         ({"device": np.eye(2)}, "BackendV2"),
         ({"device": "aer", "shots": 0}, "shots is 0"),
         ({"device": "aer", "budget": -1}, "budget is -1"),
+        ({"device": "aer", "budget_seconds": float("nan")}, "budget_seconds is nan"),
+        ({"device": "aer", "zne": (1, 2)}, "odd noise factors"),
+        ({"device": "aer", "twirling": True}, "IBM's devices"),
+        ({"device": "fake_manila", "dynamical_decoupling": "XZ"}, "'XY4'"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -1,6 +1,6 @@
 """The backend that sends circuits to a Qiskit device."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -33,6 +33,7 @@ from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
 from qgnn.backends._single_shots import Sampler
 from qgnn.backends._usage import Bill, Usage
+from qgnn.sim._shift import check_shiftable
 
 Result = TypeVar("Result")
 _DEFAULT_BUDGET = 10_000_000
@@ -200,6 +201,10 @@ class QiskitBackend(Backend):
             raise ValueError("That work sends nothing to this backend. Assign it as model.backend.")
         return result, torch.zeros_like(result) if active() else standard_errors(work, recorded)
 
+    def recalibrate(self) -> None:
+        """Measure the readout errors again before the next circuits, since a device drifts."""
+        self._calibrations.clear()
+
     def _check_settings(self) -> None:
         check_count("shots", self.shots)
         check_count("retries", self.retries, 0)
@@ -266,6 +271,12 @@ class QiskitBackend(Backend):
 
     def _count_executed(self, request: Request) -> None:
         """Each job is counted as it is sent, since calibration adds to it and a journal saves."""
+
+    def _vet_requests(self, requests: Sequence[Request]) -> None:
+        for request in requests if torch.is_grad_enabled() else ():
+            if request.n_rows:
+                fitting.require_fit(self._device, request)
+                check_shiftable(request.program.circuit())
 
     def _measure_requests(self, requests: Iterable[Request]) -> Iterator[Tensor]:
         if type(self).execute is not QiskitBackend.execute:

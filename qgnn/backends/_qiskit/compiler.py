@@ -69,13 +69,12 @@ class Compiler:
         """Return the circuit that sets these very qubits to ``bit``, and reads them."""
 
         def placed() -> QuantumCircuit:
-            circuit = QuantumCircuit(len(qubits))
+            circuit = QuantumCircuit(max(qubits) + 1)
             if bit:
-                circuit.x(circuit.qubits)
-            _measure(circuit, list(range(len(qubits))))
-            return transpile(
-                circuit, target=self._target, initial_layout=list(qubits), optimization_level=0
-            )
+                circuit.x(qubits)
+            _measure(circuit, list(qubits))
+            # At this level each qubit keeps its number.
+            return transpile(circuit, target=self._target, optimization_level=0)
 
         key = repr((qubits, bit)).encode()
         return Batch(self._kept(key, placed)[1], np.zeros((1, 0)), key)

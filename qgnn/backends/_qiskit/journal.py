@@ -163,7 +163,7 @@ class Journal(Restorable):
         with self._transaction(writes=False) as db:
             stored = db.execute(*find).fetchone()
         if stored is None:
-            qpy.dump(make(), file := io.BytesIO())
+            qpy.dump(make(), file := io.BytesIO(), version=qpy.QPY_COMPATIBILITY_VERSION)
             with self._transaction() as db:
                 db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, file.getvalue()))
                 stored = db.execute(*find).fetchone()

@@ -215,7 +215,7 @@ class Buyer:
         if not is_passing or purchase.failures > self.retries:
             why = f"{purchase.failures} time(s)" if is_passing else "for a reason that may last"
             raise JobError(
-                f"{name} on {self.device.name} {what}, {why}: {error}. {_AGAIN}"
+                f"{name} on {self.device.name} {what}, {why}: {_told(error)}. {_AGAIN}"
             ) from error
         _log.warning("%s on %s %s, and is sent again: %s", name, self.device.name, what, error)
         purchase.ticket, purchase.is_inherited = self.new_ticket(purchase.job, ticket.seed), False
@@ -257,7 +257,11 @@ class Buyer:
         if pause is None or (pause and not failures.is_passing(error)):
             raise _UnreachableError(
                 f"Job {ticket.job_id or ticket.tag} on {self.device.name} cannot be reached: "
-                f"{error}. It is not bought again, and the same call picks it up."
+                f"{_told(error)}. It is not bought again, and the same call picks it up."
             ) from error
         _log.info("No answer from %s, so it is asked again: %s", self.device.name, error)
         time.sleep(pause)
+
+
+def _told(error: Exception) -> str:
+    return str(error).strip("'. ") or type(error).__name__

@@ -1,0 +1,177 @@
+"""The journal on disk, and the budget of several processes."""
+
+import os
+import pickle
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
+from qgnn.nn import CircuitLayer
+from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed
+from tests.processes import exit_codes
+from tests.sampling import SEED
+
+pytestmark = pytest.mark.sampling
+
+STORED = Path(__file__).parents[1] / "stored"
+X = torch.tensor([[1.5], [1.25], [1.75]])
+
+
+def rotation(qdev, x):
+    qdev.ry(0, params=x[:, 0])
+
+
+def layer_on(cloud, seed=SEED, face=CloudSampler, shots=1000, **options):
+    backend = QiskitBackend(face(cloud), shots, seed, job_runs=shots, **options)
+    return CircuitLayer(rotation, 1, "Z", backend)
+
+
+def measure_until_killed():
+    cloud = Cloud({9: "kill"})
+
+    def die():
+        cloud.on_kill, cloud.is_dead = None, False
+        Path("cloud").write_bytes(pickle.dumps(cloud))
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    cloud.on_kill = die
+    layer_on(cloud, journal="jobs")(X)
+
+
+def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
+    assert exit_codes(measure_until_killed, ()) == [-signal.SIGKILL]
+    cloud = pickle.loads(Path("cloud").read_bytes())
+    assert [job.state for job in cloud.jobs] == ["DONE", "QUEUED", "QUEUED"]
+    layer = layer_on(cloud, journal="jobs", budget=3000)
+    assert layer.backend.quote(lambda: layer(X)).shots == 0
+    assert layer(X).equal(layer_on(Cloud())(X))
+    assert len(cloud.jobs) == 3 and layer.backend.usage == Usage(3, 3000)
+
+
+@pytest.mark.parametrize("seed", [SEED, None])
+def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed):
+    first = layer_on(cloud := Cloud(), seed, journal="jobs")
+    results, again = [first(X), first(X)], layer_on(cloud, seed, journal="jobs")
+    with pytest.warns(UserWarning, match="no new measurement"):
+        assert all(again(X).equal(result) for result in results)
+    assert len(cloud.jobs) == 6 and "from the journal" in again.backend.summary()
+    again(X)
+    assert cloud.billed == again.backend.usage.shots == 9000
+
+
+def test_another_seed_is_another_experiment_on_the_same_budget():
+    layer_on(cloud := Cloud(), journal="jobs")(X)
+    layer_on(cloud, SEED + 1, journal="jobs")(X)
+    with pytest.raises(BudgetError, match="2,000 are left"):
+        layer_on(cloud, SEED + 2, journal="jobs", budget=8000)(X)
+    assert cloud.billed == 6000
+
+
+def test_a_job_that_cannot_be_fetched_is_bought_anew_only_when_asked_again():
+    def without_lookup(cloud):
+        device = CloudDevice(cloud)
+        del device.retrieve_job
+        return device
+
+    with pytest.raises(Killed):
+        layer_on(cloud := Cloud({3: "kill"}), face=without_lookup, journal="jobs")(X[:1])
+    cloud.is_dead, layer = False, layer_on(cloud, face=without_lookup, journal="jobs")
+    with pytest.raises(JobError, match=r"Job 0 .* no retrieve_job"):
+        layer(X[:1])
+    layer(X[:1])
+    assert cloud.billed == layer.backend.usage.shots == 2000
+
+
+def test_the_stored_journal_gives_its_counts_and_its_queued_job():
+    shutil.copy(STORED / "journal_v1.sqlite", "jobs")
+    # The provider still has the last job, which had not finished.
+    layer_on(cloud := Cloud(), 0, shots=100)(X)
+    layer = layer_on(cloud, 0, shots=100, journal="jobs")
+    assert layer.backend.usage == Usage(3, 300)
+    assert layer(X)[:2, 0].tolist() == pytest.approx([0.04, 0.16])
+    assert len(cloud.jobs) == 3 and cloud.calls[-2:] == ["retrieve", "result"]
+
+
+def test_other_files_are_refused_and_left_whole():
+    Path("notes").write_text("Some notes. " * 100)
+    with closing(sqlite3.connect("other")) as database:
+        database.execute("CREATE TABLE mine (value)")
+    shutil.copy(STORED / "journal_v1.sqlite", "future")
+    with closing(sqlite3.connect("future")) as database:
+        database.execute("PRAGMA user_version = 99")
+    Path("cut").write_bytes((STORED / "journal_v1.sqlite").read_bytes()[:5000])
+    messages = {"notes": "no job journal", "other": "no job journal", "future": "Upgrade"}
+    for name, message in (messages | {"cut": "damaged"}).items():
+        before = Path(name).read_bytes()
+        with pytest.raises(ValueError, match=message):
+            QiskitBackend("aer", journal=name)
+        assert Path(name).read_bytes() == before
+    with pytest.raises(IsADirectoryError):
+        QiskitBackend("aer", journal=".")
+
+
+def test_a_paid_device_has_a_budget_unasked_and_a_simulator_has_none():
+    paid = CloudSampler(Cloud()), CloudDevice(Cloud())
+    assert [QiskitBackend(device).budget for device in paid] == [10**7] * 2
+    assert QiskitBackend("aer").budget is QiskitBackend("fake_manila").budget is None
+
+
+def test_a_budget_in_seconds():
+    layer = layer_on(cloud := Cloud(), budget_seconds=10)
+    # Each job takes 2 s to load, and each shot 250 µs.
+    assert layer.backend.quote(lambda: layer(X)).seconds == pytest.approx(3 * 2.25)
+    layer(X)
+    with pytest.raises(BudgetError, match=r"6\.8 s, and 3\.2 are left.*budget_seconds"):
+        layer(X)
+    assert layer.backend.seconds == pytest.approx(6.75) and len(cloud.jobs) == 3
+
+
+class Measuring:
+    def __init__(self, layer):
+        self.layer = layer
+
+    def __len__(self):
+        return 6
+
+    def __getitem__(self, index):
+        try:
+            return len(self.layer(X[:1]))
+        except BudgetError:
+            return 0
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_workers_and_pickled_copies_share_the_budget():
+    layer = layer_on(Cloud(), budget=5000)
+    pickle.loads(pickle.dumps(layer))(X[:1])
+    loader = DataLoader(Measuring(layer), num_workers=2, multiprocessing_context="fork")
+    assert sum(loader) == 4 and layer.backend.usage == Usage(5, 5000)
+
+
+def test_a_pickle_that_outlives_its_original_remembers_what_was_spent():
+    backend = QiskitBackend("aer", 10, budget=40)
+    backend.probabilities(rotation, X)
+    stored, path = pickle.dumps(backend), backend._account.journal.path
+    del backend
+    assert not path.exists()
+    with pytest.raises(BudgetError, match="10 are left"):
+        pickle.loads(stored).probabilities(rotation, X)
+
+
+def test_processes_that_each_build_a_backend_divide_the_budget_unless_they_share_a_journal(
+    monkeypatch,
+):
+    monkeypatch.setenv("WORLD_SIZE", "2"), monkeypatch.setenv("LOCAL_RANK", "0")
+    with pytest.raises(BudgetError, match="one of 2"):
+        layer_on(Cloud(), budget=5000)(X)
+    layer_on(cloud := Cloud(), budget=5000, journal="jobs")(X)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    with pytest.raises(BudgetError, match="2,000 are left"):
+        layer_on(cloud, budget=5000, journal="jobs")(X)
