@@ -19,7 +19,9 @@ SAMPLING = {
     "eigenmaps.md",
     "extending.md",
     "graph-circuits.md",
+    "hardware.md",
     "lle.md",
+    "mitigation.md",
 }
 EXAMPLES = [
     pytest.param(name, marks=[pytest.mark.sampling] * (name in SAMPLING))
@@ -62,7 +64,7 @@ def test_links_and_paths_lead_somewhere(page):
         assert path.is_file(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert anchor in [h.lower().replace(".", "").replace(" ", "-") for h in headings]
+            assert anchor in [re.sub("[.']", "", h.lower()).replace(" ", "-") for h in headings]
     for path in re.findall(r"\b(?:train|benchmarks|qgnn|tests)/[\w/]+\.py", TEXTS[page]):
         assert (ROOT / path).is_file(), path
 

@@ -62,6 +62,16 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ("li_clustering --seeds 1", None, r"moons, QSC +1\.000"),
         ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 runs +\d"),
         ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 runs"),
+        (
+            "mitigation --device aer --repeats 1 --steps 1 --shots 8",
+            None,
+            r"1\.8794 \| readout and ZNE \| ",
+        ),
+        (
+            "spsa_device --device aer --seconds 1 --shots 10 --rates 0.1 --seeds 1",
+            "Cora",
+            r"(?s) of 700 circuit.* of 38,220 circuit.*test accuracy",
+        ),
         ("solver_curves --seeds 1 --quick", None, r"(?s)GraphVQE.*VQLLE.*layers"),
         ("pyg_setups --seeds 0 --epochs 4", "MUTAG", r"(?s)(auto +\d.*){5}"),
         (
