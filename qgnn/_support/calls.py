@@ -17,7 +17,12 @@ _CALLERS = (
     *("torch.nn.modules.module", "torch.autograd", "torch._tensor"),
     *("qgnn.nn", "qgnn.backends", "qgnn.estimators", "qgnn.transforms"),
 )
-_MOST_ITEMS = 20_000
+# A long fit obtains more than can be held, and is least likely to ask for its earliest items again.
+_MOST_BYTES, _BYTES_OF_ANY_ITEM = 2e8, 2000
+
+
+class _Obtained(deque):
+    n_bytes = 0
 
 
 class Leftovers(Restorable, Generic[Item]):
@@ -42,19 +47,23 @@ class Leftovers(Restorable, Generic[Item]):
         return first
 
     def obtained(self, items: Iterable[tuple[Hashable, Item]]) -> None:
-        """Note that the present call has these."""
-        self._of_this_call().extend(items)
+        """Note that the present call has these. Its latest are kept, whatever their size."""
+        obtained = self._of_this_call()
+        while obtained.n_bytes > _MOST_BYTES:
+            obtained.n_bytes -= obtained.popleft()[2]
+        for key, item in items:
+            obtained.append((key, item, size := _BYTES_OF_ANY_ITEM + getattr(item, "n_bytes", 0)))
+            obtained.n_bytes += size
 
     def keep(self) -> None:
         """The present call fails, so keep all that it has obtained."""
         obtained = self._of_this_call()
+        obtained.n_bytes = 0
         while obtained:
-            key, item = obtained.pop()
-            self._kept[key] = item, *self._kept.pop(key, ())
-        while len(self._kept) > 2 * _MOST_ITEMS:
-            del self._kept[next(iter(self._kept))]
+            key, item, _ = obtained.pop()
+            self._kept[key] = item, *self._kept.get(key, ())
 
-    def _of_this_call(self) -> deque[tuple[Hashable, Item]]:
+    def _of_this_call(self) -> _Obtained:
         frame: Any = sys._getframe()
         outermost = frame
         while frame := frame.f_back:
@@ -62,4 +71,4 @@ class Leftovers(Restorable, Generic[Item]):
                 outermost = frame
         # Kept among that call's variables, the list lasts as long as the call.
         mark = f"qgnn leftovers {id(self)}"
-        return outermost.f_locals.setdefault(mark, deque(maxlen=_MOST_ITEMS))
+        return outermost.f_locals.setdefault(mark, _Obtained())

@@ -221,8 +221,9 @@ class Backend(Restorable, ABC):
 
         return drawn
 
-    def _require_budget_for(self, work: Callable[[], Any], what: str) -> None:
-        """Refuse ``work`` at once if a budget would cut it short."""
+    def _require_budget_for(self, work: Callable[[], Any], what: str, processes: int = 1) -> bool:
+        """Refuse ``work`` at once if a budget would cut it short. Return whether there is one."""
+        return False
 
     def _without_spending(self, work: Callable[[], Choice]) -> Choice:
         """Return what ``work`` gives, from simulated answers if shots may cost money here."""

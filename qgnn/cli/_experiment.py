@@ -21,14 +21,14 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from qgnn._support.files import replacing
 from qgnn.backends import Backend
 from qgnn.backends._holders import backends_of
-from qgnn.backends._rehearsal import EnoughRehearsed
+from qgnn.backends._rehearsal import EnoughRehearsed, counted, depends_on_counts
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.cli._links import links_of
 from qgnn.cli._spending import enrol
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
-from qgnn.training._checkpoints import ENTRY
+from qgnn.training._checkpoints import ENTRY, ResumableModule
 from qgnn.training._trainer import quiet_lightning
 
 
@@ -92,9 +92,14 @@ class Experiment(LightningCLI):
         alone = {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": []}
         silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
         for stage in stages:
-            trainer = self.instantiate_trainer(**alone, **silent)
-            with suppress(EnoughRehearsed):
-                options = {"fit": of_fit, "predict": {}}.get(stage, {"verbose": False})
+            trainer, epochs = self.instantiate_trainer(**alone, **silent), 1
+            options = {"fit": of_fit, "predict": {}}.get(stage, {"verbose": False})
+            if stage == "fit" and not isinstance(self.model, ResumableModule):
+                # Only qgnn's tasks count their own epochs, so one stands for them all.
+                epochs, trainer.fit_loop.max_epochs = max(trainer.max_epochs or 1, 1), 1
+                options = {}
+                depends_on_counts()
+            with suppress(EnoughRehearsed), counted(epochs):
                 getattr(trainer, stage)(self.model, datamodule=self.datamodule, **options)
 
     def add_callback(self, callback: Callback) -> None:

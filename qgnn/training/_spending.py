@@ -1,7 +1,8 @@
 """What training would send to a device: one step for its budget, or a whole fit for a quote."""
 
+import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NoReturn
@@ -19,8 +20,13 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
         with _without_logging(task):
             _train_on(task, batch)
 
-    for backend in backends_of(task):
-        backend._require_budget_for(step, "A training step")
+    # A step that calls its optimiser by itself would move the trainer on.
+    backends = backends_of(task) if task.automatic_optimization else ()
+    size = task.trainer.world_size
+    has_budget = [each._require_budget_for(step, "A training step", size) for each in backends]
+    if any(has_budget) and size > 1:
+        # No process spends until all have checked, or the last would count the others twice.
+        task.trainer.strategy.barrier()
 
 
 def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:
@@ -34,20 +40,19 @@ def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:
             _train_on(task, first_batch)
         if not trainer.should_stop:
             begin_fit()
-            _rehearse_epochs(task)
+            _rehearse_epochs(task, rehearsal)
         task.on_train_end()
     trainer.should_stop = False
     raise EnoughRehearsed
 
 
-def _rehearse_epochs(task: Any) -> None:
+def _rehearse_epochs(task: Any, rehearsal: Rehearsal) -> None:
     trainer = task.trainer
     n_batches, n_steps = trainer.num_training_batches, _batches_left(trainer)
-    if math.inf in (n_batches, n_steps):
-        raise ValueError(
-            "The fit has no last step, so its cost has no bound. Set max_epochs or max_steps, and "
-            "use a loader that has a length."
-        )
+    if n_steps == math.inf:
+        # Only time or a callback ends this fit, so one epoch is counted.
+        rehearsal.kind, n_steps = "minimum", 1 if n_batches == math.inf else n_batches
+    n_batches = n_steps if n_batches == math.inf else n_batches
     for index, batch in enumerate(_batches(trainer, trainer.train_dataloader, n_batches)):
         if (times := math.ceil((n_steps - index) / n_batches) - (not index)) > 0:
             with counted(times):
@@ -59,7 +64,7 @@ def _rehearse_epochs(task: Any) -> None:
     n_checks = math.ceil(n_checks / (trainer.check_val_every_n_epoch or 1))
     with counted(n_checks), evaluating(task), torch.no_grad():
         for batch in _batches(trainer, trainer.val_dataloaders, trainer.num_val_batches[0]):
-            task.validation_step(batch)
+            _call_step(task.validation_step, batch)
 
 
 def _batches_left(trainer: Any) -> float:
@@ -71,16 +76,21 @@ def _batches_left(trainer: Any) -> float:
     return min(limits)
 
 
-def _batches(trainer: Any, loader: Any, count: int) -> Iterator[Any]:
-    for batch in islice(loader, count):
+def _batches(trainer: Any, loader: Any, count: float) -> Iterator[Any]:
+    for batch in islice(loader, None if count == math.inf else int(count)):
         yield trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
 
 
 def _train_on(task: Any, batch: Any) -> None:
     with torch.enable_grad():
-        loss = task.training_step(batch)
+        loss = _call_step(task.training_step, batch)
     if isinstance(loss, torch.Tensor) and loss.requires_grad:
         loss.backward()
+
+
+def _call_step(step: Callable[..., Any], batch: Any) -> Any:
+    """As in Lightning, a subclass's step may take the batch's number too."""
+    return step(batch, 0) if len(inspect.signature(step).parameters) > 1 else step(batch)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from qgnn.nn import (
     GraphVQE,
     QGCLConv,
     QuantumClassifier,
+    QuantumWalk,
     VariationalEigenmap,
 )
 from tests.backends.modules import EDGES, MODULES, PAIRS, POINTS, X, built, uploading
@@ -75,6 +76,13 @@ def test_the_graphs_of_a_batch_and_their_gradients_go_in_one_job_each_way():
     cost, sent = quoted_and_sent(conv.backend, lambda: conv(x, edges, batch=batch).sum().backward())
     # The readout's calibration is one more job, of two circuits for each of the two widths.
     assert amounts(cost) == sent and sent[:2] == (3, 2 * 3 * (1 + 2 + 2) + 4)
+
+
+def test_the_times_of_a_walk_and_the_terms_of_a_cost_go_in_one_job():
+    backend = QiskitBackend("aer", 100)
+    walk = QuantumWalk(1, [0.3, 0.6], trotter_steps=1, backend=backend)
+    eigenmap = VariationalEigenmap(PAIRS, 2, backend=backend)
+    assert backend.quote(lambda: walk(PAIRS)).jobs == backend.quote(eigenmap.loss).jobs == 1
 
 
 def test_a_quote_changes_nothing():

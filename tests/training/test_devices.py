@@ -45,8 +45,21 @@ def test_the_quote_of_a_fit_is_its_bound_and_leaves_the_fit_as_it_was(limits):
     assert_close(model.network.state_dict(), twin.network.state_dict(), atol=0, rtol=0)
 
 
-def test_a_training_step_that_cannot_finish_sends_nothing():
+def test_a_fit_without_an_end_is_quoted_for_one_epoch():
+    model, data, backend = task_on(Instant())
+    endless, once = (backend.quote(lambda n=n: quiet(n).fit(model, data)) for n in (-1, 1))
+    assert endless.shots == once.shots and str(endless).startswith("at least")
+
+
+class Numbered(GraphClassifier):
+    def training_step(self, batch, batch_idx):
+        return super().training_step(batch)
+
+
+@pytest.mark.parametrize("kind", [GraphClassifier, Numbered])
+def test_a_training_step_that_cannot_finish_sends_nothing(kind):
     model, data, _ = task_on(sampler := Instant(), budget=599)
+    model = kind(model.network)
     with pytest.raises(BudgetError, match="A training step would take 600 shots"):
         quiet().fit(model, data)
     assert not sampler.shots

@@ -91,9 +91,9 @@ class Account(Restorable):
         self._tickets.keep()
         self._seeds.keep()
 
-    def check(self, what: str, wanted: Bill, budget: Budget) -> None:
-        """Refuse work past the budget. Every process that shares it is taken to do as much."""
-        wanted = wanted.scaled(world_size() if self.journal.is_shared else 1)
+    def check(self, what: str, wanted: Bill, budget: Budget, processes: int = 1) -> None:
+        """Refuse work past the budget, if each of so many ``processes`` does as much."""
+        wanted = wanted.scaled(processes if self.journal.is_shared else 1)
         try:
             self.journal.reserve([], partial(budget.check, what, wanted))
         except BudgetError:

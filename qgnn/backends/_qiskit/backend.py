@@ -231,13 +231,14 @@ class QiskitBackend(Backend):
     def _budget(self) -> Budget:
         return Budget(self.budget, self.budget_seconds, self._spent_elsewhere, self._account.shares)
 
-    def _require_budget_for(self, work: Callable[[], Any], what: str) -> None:
-        if (self.budget, self.budget_seconds) != (None, None) and not active():
-            self._check_settings()
-            if cost := cost_in(rehearse(work, self), self):
-                self._account.check(
-                    what, Bill(cost.circuits, cost.shots, cost.seconds), self._budget
-                )
+    def _require_budget_for(self, work: Callable[[], Any], what: str, processes: int = 1) -> bool:
+        if (self.budget, self.budget_seconds) == (None, None) or active():
+            return False
+        self._check_settings()
+        if cost := cost_in(rehearse(work, self), self):
+            wanted = Bill(cost.circuits, cost.shots, cost.seconds)
+            self._account.check(what, wanted, self._budget, processes)
+        return True
 
     def _without_spending(self, work: Callable[[], Result]) -> Result:
         results: list[Result] = []

@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 
 from qgnn.backends._rehearsal import Rehearsal
 
-_PREFIXES = {"exact": "", "bound": "at most ", "estimate": "about "}
+_PREFIXES = {"exact": "", "bound": "at most ", "minimum": "at least ", "estimate": "about "}
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class JobCost:
         pubs: Each measured circuit with the rows of values for its parameters, as a sampler takes
             them. Calibration for readout mitigation is counted above, but is not among them.
         seconds: An estimate of the device's time, without any wait in its queue.
-        kind: ``"exact"``; ``"bound"`` for a fit, which may stop sooner; or ``"estimate"`` where
-            what is sent depends on the counts.
+        kind: ``"exact"``; ``"bound"`` for a fit, which may stop sooner; ``"minimum"`` for one epoch
+            of a fit that has no last one; or ``"estimate"`` where what is sent depends on
+            the counts.
         step: For a fit, the cost of its first step.
     """
 

@@ -61,6 +61,10 @@ class Ticket:
     handle: Any = None
     counts: list[Counts] | None = None
 
+    @property
+    def n_bytes(self) -> int:
+        return sum(2 * each.times.nbytes + each.outcomes.nbytes for each in self.counts or ())
+
 
 class Journal(Restorable):
     """Without a ``path`` it is a temporary file, which keeps what was spent and no counts."""

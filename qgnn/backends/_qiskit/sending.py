@@ -50,7 +50,9 @@ class Sending:
     def answers(self, requests: Iterable[Request]) -> Iterator[Tensor]:
         """Send all requests at once, or as many as a quarter of the memory limit holds."""
         if self._rehearsal is not None and self._rehearsal.answer is not None:
-            yield from (each.like_inputs(self._rehearsal.answer(each)) for each in requests)
+            for each in requests:
+                answer = self._rehearsal.answer if each.n_rows else self._backend._measure_request
+                yield each.like_inputs(answer(each))
             return
         waiting, n_bytes = list[Request | Compiled](), 0
         for request in requests:

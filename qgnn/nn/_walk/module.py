@@ -16,7 +16,7 @@ from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.nn._walk.circuit import Particles
 from qgnn.nn._walk.cost import walk_cost
-from qgnn.nn._walk.requests import covariance
+from qgnn.nn._walk.requests import covariances, placements_at
 from qgnn.operators._graphs import Graph, undirected_edges
 
 _PRECISION = 0.01
@@ -82,14 +82,15 @@ class QuantumWalk(QuantumMethod):
 
     def forward(self, graph: Graph) -> Tensor:
         """Return ``[N, N, len(times)]`` in double precision, for one undirected graph."""
-        walk, channels = self._walk(graph), []
+        walk, requests = self._walk(graph), []
         trains = self.times.requires_grad or walk.weights.requires_grad
         with torch.set_grad_enabled(trains and torch.is_grad_enabled()):
             walk.require_memory(len(self.times) * torch.is_grad_enabled(), self.trotter_steps)
             for time in self.times.double().cpu():
                 steps = cache(lambda time=time: self._steps(walk, time))
                 settings = self.trotter_steps, steps, self.diff_method
-                channels.append(covariance(self.backend, walk, time, *settings))
+                requests.append(placements_at(walk, time, *settings))
+            channels = covariances(self.backend, walk, requests)
             return torch.stack(channels, -1).to(self.times.device)
 
     def evolution_error(self, graph: Graph) -> float:

@@ -1,6 +1,6 @@
 """What a walk of particles asks of a backend: where they end, from each starting set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -18,15 +18,19 @@ from qgnn.sim._outcomes import nonnegative
 _HIGHEST_BIT = 61
 
 
-def covariance(
-    backend: Backend,
+def covariances(backend: Backend, walk: Particles, requests: Sequence[Request]) -> list[Tensor]:
+    """Return the mean over the starts of ⟨n_i·n_j⟩ - ⟨n_i⟩·⟨n_j⟩, for each request."""
+    pairs = zip(requests, backend._run_requests(requests), strict=True)
+    return [_covariance(walk.occupations, a, backend._shots_behind(r)) for r, a in pairs]
+
+
+def placements_at(
     walk: Particles,
     time: Tensor,
     simulated_steps: int | None,
     gate_steps: Callable[[], int],
     diff_method: str,
-) -> Tensor:
-    """Return the mean over the starts of ⟨n_i·n_j⟩ - ⟨n_i⟩·⟨n_j⟩."""
+) -> Request:
     size, bits = walk.num_nodes, walk.occupations
 
     def program() -> Program:
@@ -36,7 +40,7 @@ def covariance(
     lazy = Program({"node": size}, lambda: program().stages(), outline=lambda: program().outline())  # type: ignore[misc]
     placements = torch.from_numpy(1 << walk.placements.clip(max=_HIGHEST_BIT)).sum(1)
     simulated = partial(placement_probabilities, walk, time, simulated_steps)
-    request = Request(
+    return Request(
         "the walk",
         lazy,
         range(size),
@@ -45,9 +49,12 @@ def covariance(
         shortcut=Shortcut(simulated, gives_probabilities=True),
         diff_method=diff_method,
     )
-    probabilities = nonnegative(backend._run_request(request).double())
+
+
+def _covariance(bits: Tensor, answer: Tensor, shots: int | None) -> Tensor:
+    probabilities = nonnegative(answer.double())
     kept = probabilities.sum(1, keepdim=True)
-    counts = kept.detach() * (backend._shots_behind(request) or torch.inf)
+    counts = kept.detach() * (shots or torch.inf)
     if not (counts > 1.5).all():
         raise ValueError(
             "From some start, fewer than two runs ended with all their particles. Use more shots, "
