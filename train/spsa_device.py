@@ -18,8 +18,8 @@ from qgnn.nn import QGCN
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="fake_torino")
 parser.add_argument("--seconds", type=float, default=20_000, help="of the device, for each fit")
-parser.add_argument("--shots", type=int, nargs="+", default=[30, 100, 1000])
-parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1])
+parser.add_argument("--shots", type=int, nargs="+", default=[10, 30, 100, 1000])
+parser.add_argument("--rates", type=float, nargs="+", default=[0.003, 0.01, 0.03])
 parser.add_argument("--seeds", type=int, default=5)
 args = parser.parse_args()
 

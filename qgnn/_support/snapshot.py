@@ -8,7 +8,6 @@ import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from functools import partial
 from threading import get_ident
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -34,21 +33,21 @@ _DEPTH = 3
 
 
 class Snapshot:
-    """Restores, on leaving its block, what ``root`` can reach."""
+    """Remembers what ``root`` can reach. As a context manager, it restores that on leaving."""
 
     def __init__(self, root: Any) -> None:
-        self._root, self._thread = root, get_ident()
+        self._thread = get_ident()
         # The objects are held, so that no other one gets their id.
         self._visited: dict[int, tuple[Any, float]] = {}
         self._remembered: dict[int, Any] = {}
-        self._undo = ExitStack()
+        self._restorers: list[Callable[[], Any]] = [
+            partial(random.setstate, random.getstate()),
+            partial(np.random.set_state, np.random.get_state()),
+        ]
+        gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+        self.add([root, torch.default_generator, *gpus])
 
     def __enter__(self) -> Self:
-        self._undo.callback(random.setstate, random.getstate())
-        self._undo.callback(np.random.set_state, np.random.get_state())
-        self._undo.enter_context(torch.random.fork_rng(devices=_gpus_in_use()))
-        self.add(self._root)
-        # The hooks go first, which is before the modules' own dicts of hooks are restored.
         self._hooks = [
             register(self._on_call)
             for register in (register_module_forward_pre_hook, register_optimizer_step_pre_hook)
@@ -58,7 +57,11 @@ class Snapshot:
     def __exit__(self, *_: Any) -> None:
         for hook in self._hooks:
             hook.remove()
-        self._undo.close()
+        self.restore()
+
+    def restore(self) -> None:
+        for restore in reversed(self._restorers):
+            restore()
 
     def add(self, root: Any) -> None:
         """Remember all that ``root`` can reach, unless it is remembered already."""
@@ -90,7 +93,7 @@ class Snapshot:
         if id(item) in self._remembered or (restore := _restorer(item)) is None:
             return
         self._remembered[id(item)] = item
-        self._undo.callback(restore)
+        self._restorers.append(restore)
         if depth and isinstance(item, dict | list):
             for part in _parts_of(item):
                 self._remember(part, depth - 1)
@@ -167,7 +170,3 @@ def _enclosed(function: FunctionType) -> Iterator[Any]:
         except ValueError:
             # The variable has no value yet.
             continue
-
-
-def _gpus_in_use() -> list[int]:
-    return [torch.cuda.current_device()] if torch.cuda.is_initialized() else []

@@ -28,6 +28,7 @@ class Rehearsal:
     Attributes:
         answer: If given, it answers each request in the device's place, and nothing is counted.
         is_quote: Whether a user asks, who may mean the real device behind a fake one.
+        in_any_thread: A device that sends nothing meanwhile, whichever thread asks it.
         entries: Each a device, the cost of some circuits, and how often those would be sent.
         times: How often the work that is under way would be repeated.
         backends: How many backends that would take.
@@ -39,6 +40,7 @@ class Rehearsal:
     snapshot: Snapshot
     answer: Callable[[Any], Any] | None = None
     is_quote: bool = False
+    in_any_thread: Any = None
     random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     entries: list[tuple[Any, Any, float]] = field(default_factory=list)
     times: float = 1
@@ -52,7 +54,12 @@ _ACTIVE: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
 _UNDER_WAY: list[Rehearsal] = []
 
 
-def active() -> Rehearsal | None:
+def active(device: Any = None) -> Rehearsal | None:
+    """Return the rehearsal that this thread is part of, or one of ``device`` in any thread."""
+    if device is not None and not _ACTIVE.get():
+        for rehearsal in _UNDER_WAY:
+            if rehearsal.in_any_thread is device:
+                return rehearsal
     # On a GPU, torch runs the backward pass in a thread of its own, which has no such context.
     if _UNDER_WAY and in_backward_pass() and threading.current_thread().name.startswith("Dummy"):
         return _UNDER_WAY[-1]
@@ -64,11 +71,12 @@ def rehearse(
     *also_restored: Any,
     answer: Callable[[Any], Any] | None = None,
     is_quote: bool = False,
+    in_any_thread: Any = None,
     result: Callable[[Any], Any] = id,
 ) -> Rehearsal:
     """Run ``work``, and hand what it returns to ``result``. Its warnings are of no real result."""
     with Snapshot([work, *also_restored]) as snapshot, warnings.catch_warnings(action="ignore"):
-        _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote))
+        _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote, in_any_thread))
         token = _ACTIVE.set(rehearsal)
         try:
             with suppress(EnoughRehearsed):

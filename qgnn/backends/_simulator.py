@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
 from qgnn.backends._graph.propagation import count_circuits, count_exact, propagated
 from qgnn.backends._graph.request import GraphRequest
@@ -60,6 +61,8 @@ class Simulator(Backend):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "engine":
             check_choice(name, value, (*ENGINES, _PROPAGATION))
+        elif name == "diff_method":
+            warn("Assigning diff_method has no effect on a Simulator. Assign it to the model.")
         elif name == "noise":
             value = Noise(**value) if isinstance(value, dict) else value
             if not isinstance(value, Noise | None):

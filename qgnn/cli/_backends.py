@@ -63,7 +63,8 @@ class BackendChoice:
         is_class = "." in name
         options = {key: getattr(self, key) for key in _OF_DEVICES}
         options = {key: v for key, v in options.items() if v is not None and v is not False}
-        if (name in _ENGINES or is_class) and options:
+        custom = _built_from(name) if is_class else None
+        if options and (name in _ENGINES or not isinstance(custom, QiskitBackend | None)):
             raise ValueError(f"Only a device takes {' and '.join(options)}. Add --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
@@ -72,10 +73,12 @@ class BackendChoice:
             raise ValueError(
                 f"{name} has noise of its own. Leave out --noise, or use --backend aer."
             )
-        if is_class:
-            backend = _built_from(name)
-            backend.shots, backend.seed = self.shots or backend.shots, seed
-            return backend
+        if custom is not None:
+            for key, value in (
+                options | {"shots": self.shots or custom.shots, "seed": seed}
+            ).items():
+                setattr(custom, key, value)
+            return custom
         _announce_jobs()
         return QiskitBackend(
             noisy_aer(noise) if noise else name, self.shots or 1024, seed, **options
@@ -89,9 +92,11 @@ class BackendChoice:
                 part.backend = backend
         if backend is not None and custom and not self.name:
             self._keep_custom(custom)
-        for part in parts if self.diff_method else ():
-            if hasattr(part, "diff_method"):
+        if self.diff_method:
+            for part in (layers := [part for part in parts if hasattr(part, "diff_method")]):
                 part.diff_method = self.diff_method
+            if parts and not layers:
+                warn("diff_method has no effect, since the model has no quantum layer.")
         if self.per_node:
             for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
                 part.per_node = True

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from qgnn.backends import BudgetError
 from qgnn.backends._holders import backends_of, evaluating
 from qgnn.backends._rehearsal import EnoughRehearsed, Rehearsal, begin_fit, counted, first_step
 
@@ -22,11 +23,19 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
 
     # A step that calls its optimiser by itself would move the trainer on.
     backends = backends_of(task) if task.automatic_optimization else ()
-    size = task.trainer.world_size
-    has_budget = [each._require_budget_for(step, "A training step", size) for each in backends]
-    if any(has_budget) and size > 1:
-        # No process spends until all have checked, or the last would count the others twice.
-        task.trainer.strategy.barrier()
+    size, refusal = task.trainer.world_size, None
+    try:
+        # One rehearsal checks the budgets of all.
+        has_budget = any(
+            each._require_budget_for(step, "A training step", size) for each in backends
+        )
+    except BudgetError as error:
+        has_budget, refusal = True, error
+    # No process spends until all have checked, and all stop if one must.
+    if has_budget and task.trainer.strategy.reduce_boolean_decision(bool(refusal), all=False):
+        raise refusal or BudgetError(
+            "Another process cannot finish its training step. Raise budget, or use fewer shots."
+        )
 
 
 def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:

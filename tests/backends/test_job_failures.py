@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
@@ -185,13 +186,42 @@ def test_ctrl_c_cancels_what_is_waiting_and_keeps_what_has_finished():
     assert cloud.billed == layer.backend.usage.shots == 3 * SHOTS
 
 
-def test_a_job_that_may_have_arrived_unseen_counts_against_the_budget():
-    layer = Stack(on(cloud := Cloud({2: "drop"}), CloudDevice, budget=SHOTS)).layer
+def failing_with(error, is_accepted, times=1):
+    class Failing(CloudDevice):
+        left = times
+
+        def run(self, *arguments, **options):
+            self.left -= 1
+            job = super().run(*arguments, **options) if is_accepted or self.left < 0 else None
+            if self.left >= 0:
+                raise error
+            return job
+
+    return Failing
+
+
+def http_error(status):
+    error = OSError("The server says no")
+    error.response = SimpleNamespace(status_code=status)
+    return error
+
+
+@pytest.mark.parametrize("error", [ConnectionRefusedError(), http_error(503), http_error(429)])
+def test_a_submission_that_is_turned_away_waits_and_costs_nothing(error, monkeypatch):
+    monkeypatch.setattr("time.sleep", (pauses := []).append)
+    face = failing_with(error, False, times=8)
+    Stack(on(cloud := Cloud(), face, budget=SHOTS, reconnect_seconds=30)).layer(X[:1], 0.1)
+    assert cloud.billed == SHOTS and 2 < sum(pauses) < 30
+
+
+@pytest.mark.parametrize("error", [TimeoutError(), http_error(504), RuntimeError("Who knows")])
+def test_a_job_that_may_have_arrived_unseen_counts_against_the_budget(error):
+    layer = Stack(on(cloud := Cloud(), failing_with(error, True), budget=SHOTS)).layer
     with (
         pytest.warns(UserWarning, match="may have reached cloud"),
         pytest.raises(BudgetError, match="sets 20 aside"),
     ):
-        layer(X[:1], 0.1)
+        until_done(lambda: layer(X[:1], 0.1))
     assert cloud.billed == SHOTS
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.quantum_info import Statevector
+from torch.testing import assert_close
 
 from qgnn import ConvergenceWarning
 from qgnn.backends import QiskitBackend, Simulator
@@ -92,12 +93,45 @@ def test_the_error_of_an_eigenvalue_has_the_calibrations_in_it(zne):
         assert 0.55 < bootstrap / errors.mean() < 1.8
 
 
+def test_errors_follow_the_dropout_that_was_drawn_and_serve_gradients():
+    layer = CircuitLayer(
+        lambda qdev, x: qdev.ry(0, params=x[:, 0]), 1, "Z", QiskitBackend("aer", 400)
+    )
+    x = torch.full((12, 1), torch.pi / 2, requires_grad=True)
+
+    def work():
+        kept = torch.nn.functional.dropout(torch.ones(12, 1))
+        kept = torch.nn.functional.dropout(layer(x) + 5) * kept
+        return kept, torch.autograd.grad(layer(x / 2).sum(), x)[0]
+
+    (values, _), (errors, of_gradient) = layer.backend.with_errors(work)
+    # ⟨Z⟩ = 0 has the error 1/20. At π/4 each shifted value has 1/√800, and they are halved twice.
+    assert_close(errors, 4 * (values != 0) / 20, rtol=0.35, atol=0)
+    assert_close(of_gradient, torch.full_like(x, 1 / 80), rtol=0.45, atol=0)
+
+
+def test_shots_that_all_agree_have_an_error_and_a_bad_result_costs_nothing():
+    layer = CircuitLayer(entangling, 2, "Z", backend := QiskitBackend("aer", 100))
+    with pytest.raises(TypeError, match="returns a dict"):
+        backend.with_errors(lambda: {"z": layer(torch.zeros(1, 1))})
+    assert not backend.usage.shots
+    values, errors = backend.with_errors(lambda: layer(torch.zeros(1, 1)))
+    assert (values == 1).all() and ((errors > 0.015) & (errors < 0.045)).all()
+
+
+@pytest.mark.filterwarnings("ignore:Noise on")
+def test_twirling_leaves_circuits_without_two_qubit_gates_right():
+    backend = QiskitBackend("fake_manila", 1000, SEED, twirling=True, mitigate_readout=True)
+    layer = CircuitLayer(lambda qdev: qdev.paulix(0), 1, "Z", backend)
+    assert layer().item() < -0.85 and backend.usage.shots == 1024 + 2 * 8192
+
+
 def test_errors_say_when_they_miss_a_layer_and_refuse_a_fit():
     backend = QiskitBackend("aer", 100, SEED)
     layer = CircuitLayer(entangling, 2, "Z", backend)
     with pytest.warns(UserWarning, match="stacked quantum layers"):
         backend.with_errors(lambda: layer(layer(torch.ones(1, 1))))
-    rows = iter([1, 2])
+    rows = iter([1, 1, 2])
     with pytest.raises(ValueError, match="same circuits"):
         backend.with_errors(lambda: layer(torch.ones(next(rows), 1)))
 

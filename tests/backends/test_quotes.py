@@ -2,6 +2,7 @@
 
 import copy
 import random
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import networkx as nx
@@ -83,6 +84,18 @@ def test_the_times_of_a_walk_and_the_terms_of_a_cost_go_in_one_job():
     walk = QuantumWalk(1, [0.3, 0.6], trotter_steps=1, backend=backend)
     eigenmap = VariationalEigenmap(PAIRS, 2, backend=backend)
     assert backend.quote(lambda: walk(PAIRS)).jobs == backend.quote(eigenmap.loss).jobs == 1
+
+
+def test_nothing_is_sent_from_another_thread_and_every_devices_budget_is_checked():
+    first, second = QiskitBackend(Instant(), 100), QiskitBackend(Instant(), 100, budget=399)
+    layers = [CircuitLayer(uploading, 2, "Z", backend) for backend in (first, second)]
+    with ThreadPoolExecutor(1) as pool:
+        assert first.quote(lambda: pool.submit(layers[0], X).result()).shots == 400
+    with pytest.raises(BudgetError, match="budget of 399"):
+        first.require_budget(lambda: [layer(X) for layer in layers])
+    with pytest.raises(ValueError, match="sends nothing"):
+        first.require_budget(lambda: layers[1](X))
+    assert first.usage == second.usage == Usage()
 
 
 def test_a_quote_changes_nothing():

@@ -42,9 +42,11 @@ class Account(Restorable):
             self._seeds.obtained([(key, seed)])
         return seed
 
-    def held_for(self, jobs: Sequence[Job], seed: int, is_seeded: bool) -> list[Ticket | None]:
+    def held_for(
+        self, jobs: Sequence[Job], seed: int, is_seeded: bool, looks_only: bool
+    ) -> list[Ticket | None]:
         """Return the ticket that a failed call or an earlier run has left for each job, if any."""
-        options = is_seeded or self.is_resumed, active() is not None
+        options = is_seeded or self.is_resumed, looks_only
         found = []
         for job, job_seed in zip(jobs, _seeds_of(jobs, seed), strict=True):
             ticket = self._tickets.take(job.key)

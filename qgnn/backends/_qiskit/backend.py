@@ -13,6 +13,7 @@ from torch import Tensor
 from qgnn._support.checks import check_count, check_optional_count, check_range
 from qgnn._support.files import PathLike
 from qgnn._support.random import RandomStream
+from qgnn._support.snapshot import Snapshot
 from qgnn._support.warnings import warn
 from qgnn.backends._backend import Backend
 from qgnn.backends._qiskit import fitting
@@ -23,12 +24,12 @@ from qgnn.backends._qiskit.cost import JobCost, cost_in
 from qgnn.backends._qiskit.devices import open_device
 from qgnn.backends._qiskit.estimates import Estimates
 from qgnn.backends._qiskit.extrapolation import noise_factors
-from qgnn.backends._qiskit.intervals import standard_errors
+from qgnn.backends._qiskit.intervals import standard_errors, tensors_in
 from qgnn.backends._qiskit.journal import Journal
 from qgnn.backends._qiskit.readout import Calibration
 from qgnn.backends._qiskit.sending import Sending
 from qgnn.backends._qiskit.stand_ins import stand_in
-from qgnn.backends._rehearsal import active, rehearse
+from qgnn.backends._rehearsal import Rehearsal, active, rehearse
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
 from qgnn.backends._single_shots import Sampler
@@ -37,7 +38,12 @@ from qgnn.sim._shift import check_shiftable
 
 Result = TypeVar("Result")
 _DEFAULT_BUDGET = 10_000_000
+_SENDS_NOTHING = (
+    "That work sends nothing to this backend. Assign it as model.backend, and call the model in "
+    "this process, not in a DataLoader's workers."
+)
 _NOT_SETTABLE = {
+    "diff_method": "Assign it to the model",
     "engine": "Use a Simulator",
     "noise": "Use a Simulator, or pass a noisy device",
     **dict.fromkeys(
@@ -133,6 +139,8 @@ class QiskitBackend(Backend):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _NOT_SETTABLE:
             warn(f"Assigning {name} has no effect on a QiskitBackend. {_NOT_SETTABLE[name]}.")
+        elif name == "budget" and isinstance(value, float) and value.is_integer():
+            value = int(value)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -175,31 +183,37 @@ class QiskitBackend(Backend):
         The work runs on simulated answers, so nothing is sent. Models, gradients, optimisers and
         random generators are then put back as they were.
         """
-        if (cost := cost_in(rehearse(work, self, is_quote=True), self)) is None:
-            raise ValueError("That work sends nothing to this backend. Assign it as model.backend.")
+        cost = cost_in(self._rehearsed(work, is_quote=True), self)
+        assert cost is not None
         return cost
 
     def require_budget(self, work: Callable[[], Any]) -> None:
-        """Raise :class:`BudgetError` unless all that ``work()`` would send fits the budget."""
-        self._require_budget_for(work, "That work")
+        """Raise :class:`BudgetError` unless all that ``work()`` would send fits the budget.
 
-    @torch.no_grad()
-    def with_errors(self, work: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
-        """Return the tensor that ``work()`` measures, and the standard error of each entry.
+        The budgets of any other devices that it uses are checked too.
+        """
+        if not active():
+            _check_budgets(self._rehearsed(work, is_quote=False), "That work")
+
+    def with_errors(self, work: Callable[[], Any]) -> tuple[Any, Any]:
+        """Return the tensor, or tuple of them, that ``work()`` measures, and the standard errors.
 
         The errors are those of the shots, of the readout's calibration and of any extrapolation.
         They leave out the bias of noise that is not mitigated.
         """
-        self._recorded = recorded = list[Estimates]()
+        _check_callable(work)
+        # A result that has no errors is refused before it is paid for.
+        errors = [*map(torch.zeros_like, self._without_spending(lambda: tensors_in(work())))]
+        start, self._recorded = Snapshot([work, self]), []
         try:
-            result = work()
+            result, recorded = work(), self._recorded
         finally:
             self._recorded = None
-        if not isinstance(result, Tensor):
-            raise TypeError(f"The work returns a {type(result).__name__}; return one tensor.")
-        if not (recorded or active()):
-            raise ValueError("That work sends nothing to this backend. Assign it as model.backend.")
-        return result, torch.zeros_like(result) if active() else standard_errors(work, recorded)
+        if not active():
+            if not recorded:
+                raise ValueError(_SENDS_NOTHING)
+            errors = standard_errors(work, start, recorded, self)
+        return result, tuple(errors) if isinstance(result, tuple | list) else errors[0]
 
     def recalibrate(self) -> None:
         """Measure the readout errors again before the next circuits, since a device drifts."""
@@ -235,10 +249,15 @@ class QiskitBackend(Backend):
         if (self.budget, self.budget_seconds) == (None, None) or active():
             return False
         self._check_settings()
-        if cost := cost_in(rehearse(work, self), self):
-            wanted = Bill(cost.circuits, cost.shots, cost.seconds)
-            self._account.check(what, wanted, self._budget, processes)
+        _check_budgets(rehearse(work, self), what, processes)
         return True
+
+    def _rehearsed(self, work: Callable[[], Any], is_quote: bool) -> Rehearsal:
+        _check_callable(work)
+        rehearsal = rehearse(work, self, is_quote=is_quote, in_any_thread=self)
+        if cost_in(rehearsal, self) is None:
+            raise ValueError(_SENDS_NOTHING)
+        return rehearsal
 
     def _without_spending(self, work: Callable[[], Result]) -> Result:
         results: list[Result] = []
@@ -289,3 +308,18 @@ class QiskitBackend(Backend):
             return super()._single_shot_source(request, random)
         request = self._with_own_settings(request)
         return lambda shots: Sending(self).single_shots(replace(request, shots=shots))
+
+
+def _check_callable(work: Any) -> None:
+    if not callable(work):
+        raise TypeError(
+            f"work is a {type(work).__name__}, so its circuits have been sent already. Pass a "
+            "function, as in lambda: model(x)."
+        )
+
+
+def _check_budgets(rehearsal: Rehearsal, what: str, processes: int = 1) -> None:
+    for backend in {id(receiver): receiver for receiver, *_ in rehearsal.entries}.values():
+        if cost := cost_in(rehearsal, backend):
+            wanted = Bill(cost.circuits, cost.shots, cost.seconds)
+            backend._account.check(what, wanted, backend._budget, processes)

@@ -34,7 +34,10 @@ class Budget:
                 for amount in (needed, max(limit / self.shares - used, 0), limit, reserved)
             )
             share = f"this process's share, one of {self.shares}, of " * (self.shares > 1)
-            doubt = f" That sets {aside} aside for jobs that may have been sent." * bool(reserved)
+            doubt = (
+                f" That sets {aside} aside for planned jobs, and any that may have been sent."
+                * bool(reserved)
+            )
             raise BudgetError(
                 f"{what} would take {needs} {unit}, and {left} are left of {share}the budget of "
                 f"{whole}.{doubt} Raise {name}, or use fewer shots."

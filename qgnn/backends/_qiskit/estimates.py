@@ -6,7 +6,7 @@ readout's calibration, and of the extrapolation itself.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from qgnn.backends._qiskit.readout import Calibration
 from qgnn.backends._request import Request
 
 _WEIGHTS_AT_ONCE = 2**22
+_PRIOR_SHOTS = 2
 # The standard errors by which each calibration's rates are taken to be off.
 Moves = Mapping[Calibration, np.ndarray]
 
@@ -78,7 +79,7 @@ class Estimates:
         total = np.zeros(len(rows))
         for sample in self._samples:
             means, squares = np.zeros(len(rows), values.dtype), np.zeros(len(rows))
-            for frequencies, weights in self._blocks(sample, sample.frequencies, {}):
+            for frequencies, weights in self._blocks(sample, {}):
                 seen, of_shots = frequencies.toarray()[rows], values[:, sample.columns] @ weights.T
                 means += (seen * of_shots).sum(1)
                 squares += (seen * abs(of_shots) ** 2).sum(1)
@@ -105,18 +106,17 @@ class Estimates:
     ) -> np.ndarray:
         answer = np.zeros((self.request.n_rows, len(self.request.bases.outcomes)))
         for sample in (sample for sample in self._samples if by_level[sample.level]):
-            table = sample.frequencies if random is None else _resampled(sample, random)
-            for frequencies, weights in self._blocks(sample, table, moves):
-                mean = frequencies @ weights
-                mean = mean.toarray() if sp.issparse(mean) else mean
-                answer[:, sample.columns] += by_level[sample.level] * mean
+            width = len(self.request.measured)
+            for part in [sample] if random is None else _resampled(sample, width, random):
+                for frequencies, weights in self._blocks(part, moves):
+                    mean = frequencies @ weights
+                    mean = mean.toarray() if sp.issparse(mean) else mean
+                    answer[:, sample.columns] += by_level[sample.level] * mean
         return answer
 
-    def _blocks(
-        self, sample: _Sample, table: sp.csc_array, moves: Moves
-    ) -> Iterator[tuple[sp.csc_array, Any]]:
+    def _blocks(self, sample: _Sample, moves: Moves) -> Iterator[tuple[sp.csc_array, Any]]:
         """Yield the frequencies of some outcomes at a time, with their vectors W."""
-        bases, calibration = self.request.bases, sample.calibration
+        bases, calibration, table = self.request.bases, sample.calibration, sample.frequencies
         if calibration is not None and calibration in moves:
             calibration = calibration.moved(moves[calibration])
         if calibration is None and not isinstance(bases, Means):
@@ -142,9 +142,19 @@ def _matches(read: np.ndarray, listed: np.ndarray) -> sp.csr_array:
     return sp.csr_array((ones, (places, np.arange(len(listed)))), (len(read), len(listed)))
 
 
-def _resampled(sample: _Sample, random: np.random.Generator) -> sp.csc_array:
-    """Weigh each shot at random, which is the Bayesian bootstrap."""
+def _resampled(sample: _Sample, width: int, random: np.random.Generator) -> list[_Sample]:
+    """Weigh each shot at random, which is the Bayesian bootstrap.
+
+    Shots that all agree do not show that an outcome is certain, so a random one gets a little too.
+    """
     table = sample.frequencies.copy()
     table.data = random.gamma(table.data * sample.shots[table.indices])
-    table.data /= table.sum(1)[table.indices]
-    return table
+    prior = random.gamma(_PRIOR_SHOTS, size=len(sample.shots))
+    totals = table.sum(1) + prior
+    table.data /= totals[table.indices]
+    bits = np.pad(random.integers(2, size=(1, width)), ((0, 0), (-width % 8, 0)))
+    unseen = {
+        "outcomes": np.packbits(bits, 1),
+        "frequencies": sp.csc_array((prior / totals)[:, None]),
+    }
+    return [replace(sample, frequencies=table), replace(sample, **unseen)]

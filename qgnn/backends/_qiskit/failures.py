@@ -10,6 +10,8 @@ from contextlib import suppress
 from numbers import Real
 from typing import Any
 
+from qiskit.exceptions import QiskitError
+
 from qgnn.backends._qiskit.providers import FailedResultError
 
 WAITING = "QUEUED", "INITIALIZING", "VALIDATING"
@@ -19,9 +21,12 @@ _PASSING = re.compile(
     re.IGNORECASE,
 )
 _LASTING = re.compile(
-    r"\b1305\b|ran (too long|longer)|MaxTimeout|(do not|don't) retry", re.IGNORECASE
+    r"\b1305\b|execution time|ran (too long|longer)|MaxTimeout|(do not|don't) retry", re.IGNORECASE
 )
 _NETWORK = re.compile(r"Connect|Timeout|RequestsApiError|ProtocolError|NetworkError")
+_OF_NETWORK = re.compile(
+    r"connection (aborted|reset|closed|lost)|gateway|read timed out", re.IGNORECASE
+)
 _TOO_MANY_REQUESTS, _SERVER_ERROR, _UNAVAILABLE = 429, 500, 503
 
 
@@ -65,7 +70,7 @@ def is_passing(error: Exception) -> bool:
 def is_network(error: Exception) -> bool:
     if (code := _http_status(error)) is not None:
         return code == _TOO_MANY_REQUESTS or code >= _SERVER_ERROR
-    return any(
+    return bool(_OF_NETWORK.search(str(error))) or any(
         isinstance(each, socket.gaierror) or _NETWORK.search(kind.__name__)
         for each in _causes(error)
         for kind in type(each).__mro__
@@ -75,14 +80,17 @@ def is_network(error: Exception) -> bool:
 
 def may_have_arrived(error: Exception) -> bool:
     """Whether a provider may have taken a job, though submitting it raised ``error``."""
-    was_refused = _http_status(error) in (_TOO_MANY_REQUESTS, _UNAVAILABLE) or any(
-        isinstance(each, ConnectionRefusedError | socket.gaierror) for each in _causes(error)
-    )
-    return is_network(error) and not was_refused
+    if (code := _http_status(error)) is not None:
+        return code >= _SERVER_ERROR and code != _UNAVAILABLE
+    if any(isinstance(each, ConnectionRefusedError | socket.gaierror) for each in _causes(error)):
+        return False
+    # These are how a client says that it has found fault with the job. Any other leaves a doubt.
+    return is_network(error) or not isinstance(error, ValueError | TypeError | QiskitError)
 
 
 def _http_status(error: Exception) -> int | None:
-    codes = (getattr(each, "status_code", None) for each in _causes(error))
+    holders = (holder for each in _causes(error) for holder in (each, getattr(each, "response", 0)))
+    codes = (getattr(holder, "status_code", None) for holder in holders)
     return next((code for code in codes if isinstance(code, int) and code > 0), None)
 
 

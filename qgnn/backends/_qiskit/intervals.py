@@ -1,16 +1,18 @@
 """The standard error of anything that is computed from counts, by the bootstrap.
 
-The work is repeated on answers that are drawn from the counts which it had, with the calibration
-and the extrapolation moved by their own errors. Nothing more is sent.
+The work is repeated from the state in which it began, on answers that are drawn from the counts
+which it had. The calibration and the extrapolation move by their own errors. Nothing more is sent.
 """
 
 from collections.abc import Callable, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.snapshot import Snapshot
 from qgnn._support.warnings import warn
 from qgnn.backends._qiskit.estimates import Estimates
 from qgnn.backends._rehearsal import rehearse
@@ -20,26 +22,42 @@ from qgnn.backends._request import Request
 _REPETITIONS = 200
 
 
-def standard_errors(work: Callable[[], Tensor], recorded: Sequence[Estimates]) -> Tensor:
-    random, results = np.random.default_rng(0), list[Tensor]()
-    replay = _Replay(recorded, random)
+def tensors_in(result: Any) -> list[Tensor]:
+    parts = result if isinstance(result, tuple | list) else [result]
+    if not all(isinstance(part, Tensor | np.ndarray | Number) for part in parts):
+        raise TypeError(
+            f"The work returns a {type(result).__name__}; return a tensor, or a tuple of tensors."
+        )
+    tensors = (torch.as_tensor(part).detach().clone() for part in parts)
+    return [
+        each if each.is_floating_point() or each.is_complex() else each.double() for each in tensors
+    ]
+
+
+def standard_errors(
+    work: Callable[[], Any], start: Snapshot, recorded: Sequence[Estimates], backend: Any
+) -> list[Tensor]:
+    """Return those of each tensor that ``work`` returns."""
+    replay, results = _Replay(recorded), list[list[Tensor]]()
+
+    def repeat() -> None:
+        start.restore()
+        results.append(tensors_in(work()))
+
     for _ in range(_REPETITIONS):
         replay.restart()
-        rehearse(work, answer=replay, result=results.append)
+        rehearse(repeat, work, backend, answer=replay)
     if replay.has_other_circuits:
         warn(
             "Some circuits of this work depend on the counts of earlier ones, as in stacked "
             "quantum layers. The errors leave out what passes through those circuits."
         )
-    stacked = torch.stack(results)
-    return (
-        stacked if stacked.is_floating_point() or stacked.is_complex() else stacked.double()
-    ).std(0)
+    return [torch.stack(repetitions).std(0) for repetitions in zip(*results, strict=True)]
 
 
 class _Replay:
-    def __init__(self, recorded: Sequence[Estimates], random: np.random.Generator) -> None:
-        self._recorded, self._random = recorded, random
+    def __init__(self, recorded: Sequence[Estimates]) -> None:
+        self._recorded, self._random = recorded, np.random.default_rng(0)
         self._repetitions, self.has_other_circuits = 0, False
 
     def restart(self) -> None:
@@ -51,7 +69,7 @@ class _Replay:
         if estimates is None or _shape(estimates.request) != _shape(request):
             raise ValueError(
                 "with_errors needs work that sends the same circuits whatever the counts, such as "
-                "a forward pass in evaluation mode. Fit first, and pass only the measurement."
+                "a forward pass. Fit first, and pass only the measurement."
             )
         if self._repetitions == 1:
             old, new = (each.whole_circuit().angles for each in (estimates.request, request))

@@ -127,6 +127,10 @@ class SamplerProvider(Provider):
             if (environment := self._environment) is not None:
                 tags = [*(environment.job_tags or ()), tag]
                 stack.enter_context(_assigned(environment, "job_tags", tags))
+            if self._twirls_nothing(pubs):
+                # On a fake device, IBM's sampler runs only the first random copy of such a circuit.
+                shots = self.shots_taken(shots)
+                stack.enter_context(_assigned(self._option("twirling"), "enable_gates", False))
             return self.sampler.run(sampler_pubs(pubs), shots=shots)
 
     def counts(self, result: Any, pubs: Sequence[Pub]) -> list[Counts]:
@@ -197,6 +201,13 @@ class SamplerProvider(Provider):
             (self._option("simulator"), "seed_simulator"),
         ]
         return next((place for place in places if self._seeds and hasattr(*place)), None)
+
+    def _twirls_nothing(self, pubs: Sequence[Pub]) -> bool:
+        """Whether only gates are to be twirled, and there is none on two qubits."""
+        twirling = self._option("twirling")
+        gates, readout = (getattr(twirling, n, None) for n in ("enable_gates", "enable_measure"))
+        has_pairs = any(circuit.num_nonlocal_gates() for circuit, _ in pubs)
+        return gates is True and readout is not True and not has_pairs
 
     def _warn_of_repeated_shots(self, array: np.ndarray) -> None:
         """A sampler may hide a seed where it cannot be replaced, so compare the first circuits."""

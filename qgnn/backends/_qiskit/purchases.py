@@ -24,10 +24,6 @@ _AGAIN = "The same call again sends only what is missing."
 _log = logging.getLogger("qgnn.backends")
 
 
-class _UnreachableError(JobError):
-    """The provider does not answer, so its jobs are best left as they are."""
-
-
 @dataclass(eq=False)
 class Purchase:
     """``is_inherited`` says that an earlier call or run bought the ticket."""
@@ -48,6 +44,8 @@ class Buyer:
     retries: int
     reconnect_seconds: float
     max_queued: int | None
+    # If the provider does not answer, its jobs are best left as they are.
+    _is_unreachable: bool = False
 
     def complete(self, purchases: Sequence[Purchase]) -> None:
         """Give every ticket its counts. All jobs are submitted before any is waited for."""
@@ -64,7 +62,7 @@ class Buyer:
         except BaseException as error:
             # With a journal, jobs keep their place in the queue, unless the user says stop.
             is_stop = not isinstance(error, Exception)
-            is_kept = self.journal.is_lasting or isinstance(error, _UnreachableError)
+            is_kept = self.journal.is_lasting or self._is_unreachable
             self._wind_up([each.ticket for each in purchases], cancels=is_stop or not is_kept)
             raise
 
@@ -77,24 +75,33 @@ class Buyer:
                     queued.append(unsent.popleft())
 
     def _submit(self, purchase: Purchase) -> None:
-        provider, job = self.device.provider, purchase.job
+        provider, job, pauses = self.device.provider, purchase.job, self._pauses()
         while (ticket := purchase.ticket).state == "planned":
             self.journal.update([ticket], "sending")
             with provider.seeded(ticket.seed) as running:
                 try:
                     ticket.handle = provider.submit(job.pubs, job.shots, ticket.seed, ticket.tag)
                 except Exception as error:
-                    self._after_refusal(purchase, error)
+                    self._after_refusal(purchase, error, pauses)
                 else:
                     self._record_arrival(ticket)
                     running.append(ticket.handle)
 
-    def _after_refusal(self, purchase: Purchase, error: Exception) -> None:
+    def _after_refusal(
+        self, purchase: Purchase, error: Exception, pauses: Iterator[float | None]
+    ) -> None:
         ticket = purchase.ticket
-        if not (failures.may_have_arrived(error) and self._has_arrived(ticket)):
-            if ticket.state == "sending":
-                self.journal.release([ticket])
-            self._buy_again(purchase, error, failures.is_passing(error), "was not accepted")
+        if not failures.may_have_arrived(error):
+            self.journal.release([ticket])
+        elif self._has_arrived(ticket):
+            return
+        if ticket.state == "released" and failures.is_network(error):
+            # Nothing has been bought, so trying again costs nothing.
+            self._wait(ticket, error, next(pauses))
+            purchase.ticket = self.new_ticket(purchase.job, ticket.seed)
+        else:
+            what = "was not accepted" if ticket.state == "released" else "got no answer"
+            self._buy_again(purchase, error, failures.is_passing(error), what)
 
     def _settle_doubt(self, purchase: Purchase) -> None:
         """An earlier attempt ended while it was submitting."""
@@ -183,7 +190,7 @@ class Buyer:
 
     def _after_failure(self, purchase: Purchase, error: Exception, ending: str) -> None:
         ticket, was_cancelled = purchase.ticket, ending == "CANCELLED"
-        if self.device.is_paid and not was_cancelled and failures.may_have_arrived(error):
+        if self.device.is_paid and not was_cancelled and failures.is_network(error):
             # A sampler that waits for a provider in a thread has lost the job along with the error.
             is_lost = hasattr(ticket.handle, "_future")
             self._close(ticket, "doubtful" if is_lost else None)
@@ -255,9 +262,13 @@ class Buyer:
 
     def _wait(self, ticket: Ticket, error: Exception, pause: float | None) -> None:
         if pause is None or (pause and not failures.is_passing(error)):
-            raise _UnreachableError(
-                f"Job {ticket.job_id or ticket.tag} on {self.device.name} cannot be reached: "
-                f"{_told(error)}. It is not bought again, and the same call picks it up."
+            self._is_unreachable = True
+            told, name = _told(error), self.device.name
+            if ticket.state == "released":
+                raise JobError(f"{name} cannot be reached: {told}. {_AGAIN}") from error
+            raise JobError(
+                f"Job {ticket.job_id or ticket.tag} on {name} cannot be reached: {told}. It is not "
+                "bought again, and the same call picks it up."
             ) from error
         _log.info("No answer from %s, so it is asked again: %s", self.device.name, error)
         time.sleep(pause)

@@ -43,13 +43,17 @@ class Sending:
     def __init__(self, backend: Any) -> None:
         backend._check_settings()
         self._backend, self._device, self._account = backend, backend._device, backend._account
-        self._rehearsal = active()
+        self._rehearsal = active(backend)
         if self._rehearsal is not None:
             self._rehearsal.snapshot.add(backend)
 
     def answers(self, requests: Iterable[Request]) -> Iterator[Tensor]:
         """Send all requests at once, or as many as a quarter of the memory limit holds."""
         if self._rehearsal is not None and self._rehearsal.answer is not None:
+            requests = list(requests)
+            # Sending draws a seed, so a repetition must too, to get the same dropout afterwards.
+            for first in [each for each in requests if each.n_rows][:1]:
+                first.stream.sampler_seed(torch.zeros(0))
             for each in requests:
                 answer = self._rehearsal.answer if each.n_rows else self._backend._measure_request
                 yield each.like_inputs(answer(each))
@@ -138,7 +142,9 @@ class Sending:
         try:
             angles = torch.from_numpy(parts[0].batches[0].values)
             seed = account.seed_for(parts[0].request.stream, angles)
-            held = account.held_for(wave.jobs, seed, backend.seed is not None)
+            held = account.held_for(
+                wave.jobs, seed, backend.seed is not None, bool(self._rehearsal)
+            )
             if self._rehearsal is not None:
                 self._count(self._rehearsal, wave, held)
                 # Counts that are known already keep a rehearsal on the course of the real work.

@@ -1,6 +1,6 @@
 """The module that finds the lowest eigenvectors of an observable."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from qgnn.nn._eigen.solvers.problem import Eigenproblem, Options, Solver
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.solvers.verdict import TooNoisy
 from qgnn.nn._eigen.trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
-from qgnn.nn._method import QuantumMethod, setting
+from qgnn.nn._method import QuantumMethod, setting, warn_unused
 from qgnn.sim._outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
@@ -110,6 +110,11 @@ class Eigensolver(QuantumMethod):
         self.history: list[dict[str, float]] = []
         if not isinstance(self.ansatz, SharedStates):
             self.reset_parameters()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "diff_method":
+            warn_unused(name, "on a solver. Choose its optimizer instead, such as 'spsa'")
+        super().__setattr__(name, value)
 
     @property
     def seed(self) -> int | None:
