@@ -70,13 +70,19 @@ def test_where_counts_decide_what_is_sent_it_is_an_estimate_and_resources_are_fr
 
 
 def test_the_graphs_of_a_batch_and_their_gradients_go_in_one_job_each_way():
-    conv = QGCLConv(3, 2, 1, backend=QiskitBackend(Instant(), 200, SEED, zne=True))
+    conv = QGCLConv(3, 2, 1, backend=QiskitBackend(Instant(), 2000, SEED))
     x, batch = torch.rand(5, 3, requires_grad=True), torch.tensor([0, 0, 1, 1, 1])
     edges = torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]])
     conv.diff_method = "spsa"
     cost, sent = quoted_and_sent(conv.backend, lambda: conv(x, edges, batch=batch).sum().backward())
-    # The readout's calibration is one more job, of two circuits for each of the two widths.
-    assert amounts(cost) == sent and sent[:2] == (3, 2 * 3 * (1 + 2 + 2) + 4)
+    assert amounts(cost) == sent and sent[:2] == (2, 2 * (1 + 2 + 2))
+
+
+def test_noise_factors_are_quoted_and_the_calibration_only_until_it_is_known():
+    layer = CircuitLayer(uploading, 2, "Z", QiskitBackend(Instant(), 100, zne=True))
+    for jobs, circuits in ((2, 4 * 3 + 2), (1, 4 * 3)):
+        cost, sent = quoted_and_sent(layer.backend, lambda: layer(X))
+        assert amounts(cost) == sent and sent[:2] == (jobs, circuits)
 
 
 def test_the_times_of_a_walk_and_the_terms_of_a_cost_go_in_one_job():
