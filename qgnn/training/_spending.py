@@ -41,6 +41,7 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
 def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:
     """Count the rest of a fit from one pass through its loaders, and leave the trainer."""
     trainer = task.trainer
+    begin_fit()
     with _without_logging(task):
         if not task._optimises_itself:
             # The step that is reported is the task's, though a solver may have been fitted first.

@@ -5,15 +5,17 @@ import pickle
 import shutil
 import signal
 import sqlite3
+import warnings
 from contextlib import closing
 from pathlib import Path
 
+import networkx as nx
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
-from qgnn.nn import CircuitLayer
+from qgnn.nn import CircuitLayer, VariationalEigenmap
 from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed
 from tests.processes import exit_codes
 from tests.sampling import SEED
@@ -64,6 +66,19 @@ def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed):
     assert len(cloud.jobs) == 6 and "from the journal" in again.backend.summary()
     again(X)
     assert cloud.billed == again.backend.usage.shots == 9000
+
+
+def test_the_bound_of_a_fit_does_not_take_its_later_steps_for_bought():
+    def eigenmap():
+        backend = QiskitBackend("aer", 20, SEED, journal="jobs")
+        return VariationalEigenmap(nx.path_graph(2), 1, seed=SEED, backend=backend)
+
+    first = eigenmap()
+    bound = first.backend.quote(lambda: first.fit(9))
+    with warnings.catch_warnings(action="ignore"):
+        first.fit(1)
+    again = eigenmap()
+    assert again.backend.quote(lambda: again.fit(9)) == bound
 
 
 def test_another_seed_is_another_experiment_on_the_same_budget():

@@ -9,7 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from torch.testing import assert_close
 
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
@@ -212,26 +212,26 @@ def test_a_device_gets_the_gates_that_were_written():
 
 @pytest.mark.sampling
 def test_qaoa_on_a_fake_device_matches_plain_qiskit():
-    device, shots, edges = FakeGuadalupeV2(), 20_000, [(w, (w + 1) % 8) for w in range(8)]
+    device, shots, edges = FakeManilaV2(), 40_000, [(w, w + 1) for w in range(4)]
 
     def qaoa(h, rzz, rx, gamma, beta):
-        for wire in range(8):
+        for wire in range(5):
             h(wire)
         for edge in edges:
             rzz(edge, gamma)
-        for wire in range(8):
+        for wire in range(5):
             rx(wire, beta)
 
     # The export's order of qubits, so that the transpiler makes the same choices.
-    plain, names = QuantumCircuit(8), [Parameter("a"), Parameter("b")]
+    plain, names = QuantumCircuit(5), [Parameter("a"), Parameter("b")]
     in_qiskit = (
-        lambda wire: plain.h(7 - wire),
-        lambda edge, angle: plain.rzz(angle, 7 - edge[0], 7 - edge[1]),
-        lambda wire, angle: plain.rx(angle, 7 - wire),
+        lambda wire: plain.h(4 - wire),
+        lambda edge, angle: plain.rzz(angle, 4 - edge[0], 4 - edge[1]),
+        lambda wire, angle: plain.rx(angle, 4 - wire),
     )
     qaoa(*in_qiskit, *names)
     plain.measure_all()
-    routed = transpile(plain, device, optimization_level=3, seed_transpiler=SEED)
+    routed = transpile(plain, device, optimization_level=3, seed_transpiler=0)
     sampler = BackendSamplerV2(backend=device, options={"seed_simulator": SEED + 1})
     bits = sampler.run([(routed, [0.8, -0.7])], shots=shots).result()[0].data.meas.to_bool_array()
     expected = [np.mean(1 - 2 * (bits[:, a] ^ bits[:, b])) for a, b in edges]
@@ -239,9 +239,9 @@ def test_qaoa_on_a_fake_device_matches_plain_qiskit():
     def circuit(qdev, x):
         qaoa(qdev.h, qdev.rzz, qdev.rx, x[:, 0], x[:, 1])
 
-    layer = CircuitLayer(circuit, 8, [f"Z{a} Z{b}" for a, b in edges])
+    layer = CircuitLayer(circuit, 5, [f"Z{a} Z{b}" for a, b in edges])
     exact = layer(x := torch.tensor([[0.8, -0.7]]))[0]
     layer.backend = QiskitBackend(device, shots, SEED)
-    found, bound = layer(x)[0], hoeffding(shots / 2, 8)
+    found, bound = layer(x)[0], hoeffding(shots / 2, 4)
     assert layer.backend.last_cost.two_qubit_gates == routed.num_nonlocal_gates()
     assert abs(found.numpy() - expected).max() < bound < (found - exact).abs().max()

@@ -15,7 +15,7 @@ from qgnn._support.snapshot import Restorable
 from qgnn.backends._qiskit.budget import Budget, BudgetError
 from qgnn.backends._qiskit.jobs import Job
 from qgnn.backends._qiskit.journal import Journal, Ticket
-from qgnn.backends._qiskit.purchases import Buyer, Purchase
+from qgnn.backends._qiskit.purchases import Buyer, Patience, Purchase
 from qgnn.backends._rehearsal import active
 from qgnn.backends._usage import Bill
 
@@ -62,7 +62,8 @@ class Account(Restorable):
         held: Sequence[Ticket | None],
         seed: int,
         budget: Budget,
-        buyer_with: Callable[[Journal, Callable[[Job, int], Ticket]], Buyer],
+        patience: Patience,
+        announce: Callable[[], None],
     ) -> list[Ticket]:
         """Return a ticket with counts for each job. Unless all fit the budget, none is sent."""
 
@@ -78,10 +79,13 @@ class Account(Restorable):
             new = reserve([(jobs[index], seeds[index]) for index in missing])
             for index, ticket in zip(missing, new, strict=True):
                 purchases[index] = Purchase(jobs[index], ticket, False)
-            buyer = buyer_with(self.journal, lambda *wanted: reserve([wanted])[0])
+            announce()
+            buyer = Buyer(jobs[0].device, self.journal, lambda *job: reserve([job])[0], patience)
             buyer.complete([*filter(None, purchases)])
         finally:
             tickets = [each.ticket for each in purchases if each]
+            if unsent := [ticket for ticket in tickets if ticket.state == "planned"]:
+                self.journal.release(unsent)
             self._tickets.obtained((t.key, t) for t in tickets if t.state in _WORTH_KEEPING)
         return tickets
 

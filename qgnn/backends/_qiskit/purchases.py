@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from qgnn._support.warnings import warn
 from qgnn.backends._qiskit import failures
@@ -22,6 +22,14 @@ from qgnn.backends._qiskit.journal import Journal, Ticket
 _FIRST_PAUSE, _LONGEST_PAUSE, _QUICK_POLLS = 0.1, 15.0, 3
 _AGAIN = "The same call again sends only what is missing."
 _log = logging.getLogger("qgnn.backends")
+
+
+class Patience(NamedTuple):
+    """The arguments of ``QiskitBackend`` that have these names."""
+
+    retries: int
+    reconnect_seconds: float
+    max_queued: int | None
 
 
 @dataclass(eq=False)
@@ -41,9 +49,7 @@ class Buyer:
     device: Device
     journal: Journal
     new_ticket: Callable[[Job, int], Ticket]
-    retries: int
-    reconnect_seconds: float
-    max_queued: int | None
+    patience: Patience
     # If the provider does not answer, its jobs are best left as they are.
     _is_unreachable: bool = False
 
@@ -67,7 +73,8 @@ class Buyer:
             raise
 
     def _submit_some(self, unsent: deque[Purchase], queued: deque[Purchase]) -> None:
-        count = min(len(unsent), (self.max_queued or len(unsent) + len(queued)) - len(queued))
+        most = self.patience.max_queued
+        count = min(len(unsent), most - len(queued)) if most else len(unsent)
         if count > 0:
             with self.device.provider.together():
                 for _ in range(count):
@@ -219,7 +226,7 @@ class Buyer:
         purchase.failures += 1
         ticket = purchase.ticket
         name = f"Job {ticket.job_id}" if ticket.job_id else "A job"
-        if not is_passing or purchase.failures > self.retries:
+        if not is_passing or purchase.failures > self.patience.retries:
             why = f"{purchase.failures} time(s)" if is_passing else "for a reason that may last"
             raise JobError(
                 f"{name} on {self.device.name} {what}, {why}: {_told(error)}. {_AGAIN}"
@@ -228,7 +235,6 @@ class Buyer:
         purchase.ticket, purchase.is_inherited = self.new_ticket(purchase.job, ticket.seed), False
 
     def _wind_up(self, tickets: Sequence[Ticket], cancels: bool) -> None:
-        self.journal.release([ticket for ticket in tickets if ticket.state == "planned"])
         for ticket in tickets:
             if ticket.state == "sending" and ticket.handle is not None:
                 self._record_arrival(ticket)
@@ -255,7 +261,7 @@ class Buyer:
         """Yield the seconds to wait after each failed attempt, and None for the last."""
         yield from [0.0] * _QUICK_POLLS
         pause, waited = _FIRST_PAUSE, 0.0
-        while self.device.is_paid and waited < self.reconnect_seconds:
+        while self.device.is_paid and waited < self.patience.reconnect_seconds:
             yield pause
             pause, waited = min(2 * pause, _LONGEST_PAUSE), waited + pause
         yield None

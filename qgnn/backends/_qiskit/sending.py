@@ -17,7 +17,7 @@ from qgnn.backends._qiskit.fitting import require_fit
 from qgnn.backends._qiskit.jobs import Order, by_order
 from qgnn.backends._qiskit.journal import Ticket
 from qgnn.backends._qiskit.noise import noise_warning
-from qgnn.backends._qiskit.purchases import Buyer
+from qgnn.backends._qiskit.purchases import Patience
 from qgnn.backends._qiskit.stand_ins import stand_in
 from qgnn.backends._qiskit.waves import Compiled, Wave
 from qgnn.backends._rehearsal import Rehearsal, active, depends_on_counts
@@ -142,9 +142,8 @@ class Sending:
         try:
             angles = torch.from_numpy(parts[0].batches[0].values)
             seed = account.seed_for(parts[0].request.stream, angles)
-            held = account.held_for(
-                wave.jobs, seed, backend.seed is not None, bool(self._rehearsal)
-            )
+            is_seeded, looks_only = backend.seed is not None, self._rehearsal is not None
+            held = account.held_for(wave.jobs, seed, is_seeded, looks_only)
             if self._rehearsal is not None:
                 self._count(self._rehearsal, wave, held)
                 # Counts that are known already keep a rehearsal on the course of the real work.
@@ -152,8 +151,9 @@ class Sending:
                 yield wave, _counts_in(wave, held) if is_calibrated else None
                 return
             what = f"The circuits of {wave.name}"
+            patience = Patience(backend.retries, backend.reconnect_seconds, backend.max_queued)
             announce = partial(self._announce, wave, held)
-            tickets = account.buy(what, wave.jobs, held, seed, backend._budget, announce)
+            tickets = account.buy(what, wave.jobs, held, seed, backend._budget, patience, announce)
             self._check_shots(wave, tickets)
             yield wave, _counts_in(wave, tickets)
             account.use(tickets)
@@ -164,6 +164,9 @@ class Sending:
 
     def _count(self, rehearsal: Rehearsal, wave: Wave, held: Sequence[Ticket | None]) -> None:
         """The calibration is sent once, however often the work is repeated."""
+        if rehearsal.times > 1 or rehearsal.kind == "bound":
+            # One step stands for many here, and the others may not have been bought yet.
+            held = [None] * len(held)
         missing = [None if each else job for job, each in zip(wave.jobs, held, strict=True)]
         once, each_time = missing[: wave.n_calibrating], missing[wave.n_calibrating :]
         rehearsal.entries += [
@@ -171,8 +174,8 @@ class Sending:
             (self._backend, wave.cost([*filter(None, each_time)]), rehearsal.times),
         ]
 
-    def _announce(self, wave: Wave, held: Sequence[Ticket | None], *for_buyer: Any) -> Buyer:
-        """Say what is about to be sent, now that it fits the budget, and return who sends it."""
+    def _announce(self, wave: Wave, held: Sequence[Ticket | None]) -> None:
+        """Say what is about to be sent, now that it fits the budget."""
         backend, device = self._backend, self._device
         missing = [job for job, ticket in zip(wave.jobs, held, strict=True) if not ticket]
         backend.last_cost = wave.cost(missing)
@@ -186,8 +189,6 @@ class Sending:
             backend._add_note(
                 f"That counts one of {shares} processes, since they share no journal."
             )
-        settings = backend.retries, backend.reconnect_seconds, backend.max_queued
-        return Buyer(device, *for_buyer, *settings)  # type: ignore[call-arg]
 
     def _check_shots(self, wave: Wave, tickets: Sequence[Ticket]) -> None:
         for job, ticket in zip(wave.jobs, tickets, strict=True):
