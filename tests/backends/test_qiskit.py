@@ -292,7 +292,9 @@ def test_twirling_decoupling_and_batches_are_ibms(monkeypatch):
     cost = backend.quote(lambda: backend.probabilities(ANSATZ, X))
     found = backend.probabilities(ANSATZ, X)
     assert_close(found, EXACT, atol=0.06 + normal_bound(0.5 / 1000**0.5, 16), rtol=0)
-    assert cost.shots == backend.usage.shots == 4 * 1024
+    # Earlier versions of IBM's sampler leave twirling out on a fake device.
+    twirls = "executor" in RuntimeSampler.__module__
+    assert cost.shots == 4 * 1024 and backend.usage.shots == (cost.shots if twirls else 4000)
     assert isinstance(
         sent[0].mode, Batch
     ) and "twirling, dynamical decoupling" in backend.summary().replace(" and", ",")
