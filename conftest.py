@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch_geometric.nn import Sequential
 
 settings.register_profile(
     "seeded",
@@ -68,6 +69,8 @@ def isolated(tmp_path, monkeypatch):
     # PyG keeps a Sequential's code under a random name, which equal seeds would draw again.
     for name in [module for module in sys.modules if "sequential_Sequential_" in module]:
         del sys.modules[name]
+    # It also puts that code on the class, where a later test's Sequential would find it.
+    monkeypatch.setattr(Sequential, "forward", Sequential.forward)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QGNN_DATA", str(_DATA))
     # Lightning leaves its seed in the environment, where a later test's run would pick it up.

@@ -1,6 +1,7 @@
 """Turn configs and flags into a model, its data and a trainer, through LightningCLI."""
 
 import copy
+import inspect
 import json
 import re
 import traceback
@@ -59,7 +60,7 @@ class Experiment(LightningCLI):
         report_batch(self.model, self.datamodule)
         self.settings = settings = self._dumped()
         # None can be a setting too, as in pooling=None, whose default is another.
-        whole = self._dumped(skip_none=False)
+        whole = self._dumped(keeps_none=True)
         settings |= {key: whole[key] for key in ("model", "data") if key in settings}
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
@@ -72,8 +73,11 @@ class Experiment(LightningCLI):
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
         self.add_callback(_KeepConfig(settings, pinned))
 
-    def _dumped(self, **options: Any) -> dict[str, Any]:
+    def _dumped(self, keeps_none: bool = False, **options: Any) -> dict[str, Any]:
         """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
+        # The parser has renamed this argument, and warns of the old name.
+        is_new = "skip_unset" in inspect.signature(self.parser.dump).parameters
+        options["skip_unset" if is_new else "skip_none"] = not keeps_none
         return yaml.safe_load(self.parser.dump(self.config, skip_validation=True, **options))
 
     def _assign_backend(self, settings: dict[str, Any]) -> None:
@@ -107,7 +111,7 @@ class Experiment(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         """Lightning notes each linked value under ``init_args``, which a class may have none of."""
-        self.config_dump = self._dumped(skip_link_targets=False, skip_none=False)
+        self.config_dump = self._dumped(keeps_none=True, skip_link_targets=False)
         for part in (self.config_dump.get("model") or {}).get("init_args", {}).values():
             if isinstance(part, dict) and "class_path" in part:
                 part.setdefault("init_args", {})
