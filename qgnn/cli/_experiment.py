@@ -1,7 +1,6 @@
 """Turn configs and flags into a model, its data and a trainer, through LightningCLI."""
 
 import copy
-import inspect
 import json
 import re
 import traceback
@@ -14,6 +13,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import jsonargparse
 import lightning
 import yaml
 from lightning.pytorch.callbacks import Callback
@@ -76,7 +76,7 @@ class Experiment(LightningCLI):
     def _dumped(self, keeps_none: bool = False, **options: Any) -> dict[str, Any]:
         """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
         # The parser has renamed this argument, and warns of the old name.
-        is_new = "skip_unset" in inspect.signature(self.parser.dump).parameters
+        is_new = tuple(map(int, jsonargparse.__version__.split(".")[:2])) >= (4, 49)
         options["skip_unset" if is_new else "skip_none"] = not keeps_none
         return yaml.safe_load(self.parser.dump(self.config, skip_validation=True, **options))
 
