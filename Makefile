@@ -8,7 +8,8 @@ demo: .venv/.run
 	$(BIN)/qgnn demo --dataset $(DATASET)
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder
 
 test-seeds: .venv/.dev
 	for seed in 1 2 3 4 5 6 7 8 9; do \

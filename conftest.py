@@ -21,6 +21,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parent / "datasets").resolve()
+_SLOWEST = {
+    *("test_processes", "test_scripts", "test_docs", "test_every_module", "test_runs"),
+    *("test_environment", "test_structure", "test_series", "test_molecules", "test_job_failures"),
+}
 
 
 def _seed():
@@ -46,6 +50,11 @@ def pytest_report_header():
 def pytest_collectstart():
     """Seed what a test file draws as it is imported, which is before any fixture runs."""
     _seed()
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that take longest, so that no worker is left alone with one."""
+    items.sort(key=lambda item: item.path.stem not in _SLOWEST)
 
 
 def pytest_collection_finish():

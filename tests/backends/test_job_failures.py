@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
@@ -98,7 +98,6 @@ def until_not_killed(cloud, script, **options):
                 shutil.copy(at_death, journal)
 
 
-@settings(max_examples=40)
 @given(
     faults=st.dictionaries(st.integers(1, 70), st.sampled_from(FAULTS), min_size=1, max_size=6),
     diff_method=st.sampled_from(["parameter-shift", "spsa"]),

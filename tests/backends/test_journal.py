@@ -1,5 +1,6 @@
 """The journal on disk, and the budget of several processes."""
 
+import multiprocessing
 import os
 import pickle
 import shutil
@@ -17,7 +18,6 @@ from torch.utils.data import DataLoader
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
 from qgnn.nn import CircuitLayer, VariationalEigenmap
 from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed
-from tests.processes import exit_codes
 from tests.sampling import SEED
 
 pytestmark = pytest.mark.sampling
@@ -48,7 +48,9 @@ def measure_until_killed():
 
 
 def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
-    assert exit_codes(measure_until_killed, ()) == [-signal.SIGKILL]
+    process = multiprocessing.get_context("fork").Process(target=measure_until_killed)
+    process.start(), process.join(120), process.kill()
+    assert process.exitcode == -signal.SIGKILL
     cloud = pickle.loads(Path("cloud").read_bytes())
     assert [job.state for job in cloud.jobs] == ["DONE", "QUEUED", "QUEUED"]
     layer = layer_on(cloud, journal="jobs", budget=3000)
