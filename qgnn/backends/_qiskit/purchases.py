@@ -105,18 +105,15 @@ class Buyer:
         if ticket.state == "released" and failures.is_network(error):
             # Nothing has been bought, so trying again costs nothing.
             self._wait(ticket, error, next(pauses))
-            purchase.ticket = self.new_ticket(purchase.job, ticket.seed)
+            self._renew(purchase)
         else:
             what = "was not accepted" if ticket.state == "released" else "got no answer"
             self._buy_again(purchase, error, failures.is_passing(error), what)
 
     def _settle_doubt(self, purchase: Purchase) -> None:
         """An earlier attempt ended while it was submitting."""
-        if not self._has_arrived(ticket := purchase.ticket):
-            purchase.ticket, purchase.is_inherited = (
-                self.new_ticket(purchase.job, ticket.seed),
-                False,
-            )
+        if not self._has_arrived(purchase.ticket):
+            self._renew(purchase)
 
     def _has_arrived(self, ticket: Ticket) -> bool:
         """Look for a job whose id never came back, and write down what that shows."""
@@ -204,10 +201,7 @@ class Buyer:
         else:
             self._close(ticket)
         if was_cancelled and purchase.is_inherited:
-            purchase.ticket, purchase.is_inherited = (
-                self.new_ticket(purchase.job, ticket.seed),
-                False,
-            )
+            self._renew(purchase)
         else:
             what = "was cancelled" if was_cancelled else "failed"
             self._buy_again(purchase, error, not was_cancelled and failures.is_passing(error), what)
@@ -232,7 +226,11 @@ class Buyer:
                 f"{name} on {self.device.name} {what}, {why}: {_told(error)}. {_AGAIN}"
             ) from error
         _log.warning("%s on %s %s, and is sent again: %s", name, self.device.name, what, error)
-        purchase.ticket, purchase.is_inherited = self.new_ticket(purchase.job, ticket.seed), False
+        self._renew(purchase)
+
+    def _renew(self, purchase: Purchase) -> None:
+        purchase.ticket = self.new_ticket(purchase.job, purchase.ticket.seed)
+        purchase.is_inherited = False
 
     def _wind_up(self, tickets: Sequence[Ticket], cancels: bool) -> None:
         for ticket in tickets:
