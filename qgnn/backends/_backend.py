@@ -155,10 +155,14 @@ class Backend(Restorable, ABC):
         return finish(self._run_request(replace(request, diff_method=diff_method)))
 
     def summary(self, since: Usage | None = None) -> str:
-        """Say how results are computed, what they took (``since`` then), and any ``notes``."""
+        """Return a few sentences on how results are computed, their shots, and any ``notes``.
+
+        Args:
+            since: An earlier value of ``usage``. Only the circuits and shots after it are counted.
+        """
         since = since or Usage()
         spent = self.usage - since
-        cost = f": {spent.shots:,} runs of {spent.circuits:,} circuit(s)" if spent.shots else ""
+        cost = f": {spent.shots:,} shots of {spent.circuits:,} circuit(s)" if spent.shots else ""
         if spent.shots and (self.shots is None or self._usage_at_last_change.shots > since.shots):
             cost += ", counting those with other settings"
         return " ".join([f"Computed {self._summary_clause(self.shots)}{cost}.", *self.notes])
@@ -177,7 +181,10 @@ class Backend(Restorable, ABC):
         else:
             answer = self._measure_request(request)
             if request.shots and answer.requires_grad:
-                self._add_note(f"Gradients by {request.name}'s angles are exact, and take no runs.")
+                self._add_note(
+                    f"Gradients with respect to {request.name}'s angles are exact, and take no "
+                    "shots."
+                )
             if request.noisy_gates and request.branches is None:
                 # Noisy amplitude encoding is no smooth function of the state, so this is measured.
                 rule = input_rule(request, self._spsa_signs)

@@ -7,11 +7,18 @@ from typing import NamedTuple
 
 @dataclass(frozen=True)
 class Usage:
-    """What a backend has spent. Subtract an earlier one to get the cost of some work.
+    """The circuits and shots that a backend has spent, as ``backend.usage`` gives them.
+
+    Subtract an earlier ``Usage`` from a later one to get the cost of the work between them.
 
     Attributes:
-        circuits: Circuits run, counting each row of angles, measurement setting and repetition.
-        shots: Their shots in all, those lost to post-selection included. Exact values take none.
+        circuits: The number of circuits that were run. Each row of angles, each measurement setting
+            and each repetition counts as one circuit.
+        shots: The total shots of those circuits, including shots that post-selection discarded.
+            Exact values take no shots.
+
+    >>> Usage(circuits=5, shots=500) - Usage(circuits=2, shots=200)
+    Usage(circuits=3, shots=300)
     """
 
     circuits: int = 0
@@ -22,7 +29,7 @@ class Usage:
 
 
 class Bill(NamedTuple):
-    """What a device charges. A circuit whose shots take several jobs is a fraction of each."""
+    """What a device charges. A circuit that is split over jobs counts as a fraction in each."""
 
     circuits: float = 0
     shots: float = 0

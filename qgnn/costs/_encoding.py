@@ -16,8 +16,8 @@ def encoding_cost(encoding: BlockEncoding, options: CostOptions) -> CostReport:
         encoding.success_probability(),
     )
     notes = (
-        f"The runs give the chance of any outcome a standard error of at most "
-        f"{options.precision:g}, for an average state, at alpha = {encoding.alpha:.4g}.",
-        "The classical count is one sparse product with a vector.",
+        "The shots give the probability of any outcome a standard error of at most "
+        f"{options.precision:g}, for an average input state, at alpha = {encoding.alpha:.4g}.",
+        "The classical count is one product of the sparse matrix with a vector.",
     )
     return CostReport(tuple(stages), 2 * encoding.matrix.nnz, notes)

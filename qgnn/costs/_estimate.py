@@ -21,14 +21,21 @@ def estimate(
 ) -> CostReport:
     """Count the gates and shots of a whole job, without building its circuits.
 
+    Nothing is sent to the method's backend. The notes of the report say what the job is, such as
+    one forward pass or a whole fit.
+
     Args:
         method: A module of ``qgnn.nn``, the result of its ``run``, a ``BlockEncoding``, or your own
-            module. Without a ``cost`` of its own, the circuits of one call are counted.
-        data: What the module is called with: a graph, with features if it is a PyG ``Data``, or
-            points, or a tuple of inputs. Leave it out for a method that holds its data.
-        precision: The standard error that the shots are counted for; the notes say of what.
-        work_qubits: Take the cheaper circuits, on more qubits.
-        steps: The gradient steps of a variational fit.
+            module. If the module has no ``cost`` method, the circuits of one call are counted.
+        data: What the module is called with: a graph (a PyG ``Data`` brings its features too),
+            points, or a tuple of inputs. Leave it out for a method that was built with its data.
+        precision: The standard error that the shots must reach. The notes of the report name the
+            quantity that has this error.
+        work_qubits: Whether to count the cheaper circuits that use extra (work) qubits.
+        steps: The number of gradient steps, if the job is a variational fit.
+
+    Returns:
+        A :class:`CostReport`, which prints as a table.
 
     >>> import networkx as nx
     >>> from qgnn.nn import QGCLConv
@@ -41,9 +48,10 @@ def estimate(
     holds_circuits = isinstance(method, torch.nn.Module) and holders(method)
     if not (is_encoding or has_cost(method) or holds_circuits):
         raise TypeError(
-            f"A {name} has no circuits that it can count. Pass a module of qgnn.nn or an encoding, "
-            "or a model that contains one, or derive your own module from qgnn.nn.QuantumMethod."
+            f"A {name} has no circuits to count. Pass a module of qgnn.nn, a model that contains "
+            "one, or a block encoding. Or derive your own module from qgnn.nn.QuantumMethod."
         )
+    # None means that the module does not say, so it may be called with or without data.
     takes_data = not is_encoding and getattr(method, "takes_data", has_cost(method) or None)
     if takes_data is not None and takes_data == (data is None):
         remedy = "Pass its graph or points as data" if takes_data else "Leave data out"
@@ -58,5 +66,5 @@ def estimate(
 
 def has_cost(method: Any) -> bool:
     cost = getattr(method, "cost", None)
-    # A network may well call its loss function that.
+    # A network may have a loss module named `cost`, which is not this method.
     return callable(cost) and not isinstance(cost, torch.nn.Module)

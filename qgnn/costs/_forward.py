@@ -23,12 +23,12 @@ from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 
-# A user's circuit that needs more is counted without being simulated.
+# A user's circuit that needs more memory than this is counted without being simulated.
 _MOST_SIMULATED_BYTES = 2e7
 
 
 class _Recorder(Backend):
-    """Takes no shortcuts, and so is asked for every circuit that a device would get.
+    """A backend that takes no shortcuts, and so records every circuit that a device would get.
 
     ``callers`` holds the names of the modules whose calls are under way.
     """
@@ -57,7 +57,7 @@ class _Recorder(Backend):
 def recorded_requests(
     module: torch.nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> list[tuple[str, Request]]:
-    """Return what one call in evaluation mode sends, each with the name of the part that does."""
+    """Return the requests of one call in evaluation mode, each with its submodule's name."""
     recorder, senders = _Recorder(), holders(module)
 
     def enter(name: str, *_: Any) -> None:
@@ -75,7 +75,7 @@ def recorded_requests(
     if not recorder.requests:
         raise ValueError(
             f"The {type(module).__name__} sent no circuit to its backend. Run its circuits with "
-            "a CircuitLayer or self.backend.probabilities, or define its cost."
+            "a CircuitLayer or self.backend.probabilities, or give it a cost method."
         )
     return recorder.requests
 
@@ -118,7 +118,7 @@ def _arguments(module: torch.nn.Module, data: Any) -> tuple[Sequence[Any], dict[
 
 
 def _request_cost(name: str, request: Request, options: CostOptions) -> list[StageCost]:
-    """The change of basis is counted at its longest."""
+    """Every measurement setting is charged for the longest change of basis among them."""
     parts = parts_of(request.program)
     if request.inputs is not None:
         parts.insert(0, Part(LOADING, request.encoding().gates))

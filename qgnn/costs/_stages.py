@@ -10,7 +10,7 @@ from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import StageCost
 from qgnn.sim._gates import Gate
 
-_LOADING = (LOADING, "LOAD", "COPY")
+_STATE_PREPARATION = (LOADING, "LOAD", "COPY")
 
 
 class Part(NamedTuple):
@@ -32,9 +32,15 @@ def stage_costs(
     good_shots: float,
     success: float = 1.0,
 ) -> list[StageCost]:
-    """Return a row for each name among ``parts``, for ``good_shots`` that pass post-selection."""
+    """Return a row for each name among ``parts``.
+
+    ``good_shots`` must remain after post-selection, which succeeds with probability ``success``.
+    """
     if not success > 0:
-        raise ValueError(f"No run of the {circuit} passes post-selection. Pass other data.")
+        raise ValueError(
+            f"Post-selection never succeeds in the {circuit} for this data, so no number of shots "
+            "is enough. Pass other data."
+        )
     sums: dict[str, list[int]] = {}
     work_qubits = int(work)
     for name, gates, uses, from_matrix in parts:
@@ -46,6 +52,18 @@ def stage_costs(
         sums[name] = [a + b for a, b in zip(sums.get(name, [0] * 5), added, strict=True)]
     qubits, shots = n_wires + work_qubits, math.ceil(good_shots / success * (1 - 1e-12))
     return [
-        StageCost(circuit, name, qubits, a, b, c, d, success, shots, name in _LOADING, matrices > 0)
-        for name, (a, b, c, d, matrices) in sums.items()
+        StageCost(
+            circuit,
+            name,
+            qubits,
+            two_qubit,
+            toffolis,
+            rotations,
+            layers,
+            success,
+            shots,
+            name in _STATE_PREPARATION,
+            matrices > 0,
+        )
+        for name, (two_qubit, toffolis, rotations, layers, matrices) in sums.items()
     ]

@@ -156,5 +156,5 @@ def test_the_command_counts_points_and_a_released_checkpoint(isolated, capsys):
     for method in ("vqlle", "qlle"):
         assert main(["cost", "points.csv", "--method", method]) == 0
     assert main(["cost", str(Path(__file__).parents[1] / "stored/checkpoint_v1.ckpt")]) == 0
-    assert "ENCODE x (loading)" in capsys.readouterr().out
+    assert "ENCODE x (state preparation)" in capsys.readouterr().out
     assert main(["cost", "points.csv"]) == 1 and "--method" in capsys.readouterr().err

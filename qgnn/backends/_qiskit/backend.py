@@ -321,5 +321,4 @@ def _check_callable(work: Any) -> None:
 def _check_budgets(rehearsal: Rehearsal, what: str, processes: int = 1) -> None:
     for backend in {id(receiver): receiver for receiver, *_ in rehearsal.entries}.values():
         if cost := cost_in(rehearsal, backend):
-            wanted = Bill(cost.circuits, cost.shots, cost.seconds)
-            backend._account.check(what, wanted, backend._budget, processes)
+            backend._account.check(what, cost._bill, backend._budget, processes)

@@ -8,29 +8,36 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qgnn.backends._rehearsal import Rehearsal
+from qgnn.backends._usage import Bill
 
 _PREFIXES = {"exact": "", "bound": "at most ", "minimum": "at least ", "estimate": "about "}
 
 
 @dataclass(frozen=True)
 class JobCost:
-    """The cost of some circuits, as transpiled for the device.
+    """The cost of some circuits on a Qiskit device, after they are transpiled for it.
+
+    ``QiskitBackend.quote`` returns one before anything is sent, and ``last_cost`` holds that of the
+    latest circuits. Printing it gives a summary.
 
     Attributes:
-        jobs: How many jobs they are sent in.
-        circuits: Their number, counting each row of angles, measurement setting, noise factor and
-            repetition.
-        shots: Their shots in all.
-        two_qubit_gates: The most gates on two or more qubits in one of them.
-        depth: The largest depth.
-        clean_chance: The least probability that a shot has no error, by the device's calibration.
-        pubs: Each measured circuit with the rows of values for its parameters, as a sampler takes
-            them. Calibration for readout mitigation is counted above, but is not among them.
+        jobs: The number of jobs in which the circuits are sent.
+        circuits: The number of circuits. Each row of angles, measurement setting, noise factor and
+            repetition counts as one circuit.
+        shots: The total shots of all circuits.
+        two_qubit_gates: The largest number of gates on two or more qubits in any one circuit.
+        depth: The depth of the deepest circuit.
+        clean_chance: The probability that a shot of the noisiest circuit has no error, according to
+            the device's calibration.
+        pubs: Pairs of a transpiled circuit and the rows of values for its parameters, as a Qiskit
+            sampler takes them. The circuits that calibrate readout mitigation are not listed here,
+            although ``jobs``, ``circuits``, ``shots`` and ``seconds`` include them.
         seconds: An estimate of the device's time, without any wait in its queue.
-        kind: ``"exact"``; ``"bound"`` for a fit, which may stop sooner; ``"minimum"`` for one epoch
-            of a fit that has no last one; or ``"estimate"`` where what is sent depends on
-            the counts.
-        step: For a fit, the cost of its first step.
+        kind: How to read the totals. ``"exact"`` is just what will be sent. ``"bound"`` is an upper
+            bound, for a fit that may stop sooner. ``"minimum"`` is the cost of one epoch, for a fit
+            with no limit on its epochs. ``"estimate"`` means that later circuits depend on the
+            counts of earlier ones.
+        step: For a fit, the cost of its first step. Otherwise None.
     """
 
     jobs: int
@@ -51,6 +58,10 @@ class JobCost:
             f"{self.depth:,}, with a probability of {self.clean_chance:.2g} of no error{step}"
         )
 
+    @property
+    def _bill(self) -> Bill:
+        return Bill(self.circuits, self.shots, self.seconds)
+
     def _amounts(self) -> str:
         return (
             f"{_PREFIXES[self.kind]}{self.shots:,} shots of {self.circuits:,} circuit(s) in "
@@ -69,7 +80,7 @@ def cost_in(rehearsal: Rehearsal, backend: Any) -> JobCost | None:
 
 
 def _total(costs: Sequence[tuple[JobCost, float]]) -> JobCost:
-    """Add up costs, each of which is due so many times."""
+    """Add up costs, each paired with the number of times that it is incurred."""
     return JobCost(
         jobs=round(sum(times * cost.jobs for cost, times in costs)),
         circuits=round(sum(times * cost.circuits for cost, times in costs)),
