@@ -1,4 +1,4 @@
-"""What runs a module's circuits: a simulator, any Qiskit device, or a backend of your own."""
+"""Backends run a module's circuits: a simulator, any Qiskit device, or one that you write."""
 
 from qgnn.backends._backend import Backend
 from qgnn.backends._measured_circuits import MeasuredCircuit, Operation

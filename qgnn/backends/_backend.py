@@ -33,24 +33,28 @@ _SHORTCUTS = Needs.BYPASS | Needs.NO_GATES | Needs.NO_NOISE
 
 
 class Backend(Restorable, ABC):
-    """Runs the circuits of any module. A subclass needs only :meth:`execute`.
+    """The base class of everything that runs circuits. A subclass needs only :meth:`execute`.
 
-    This class adds the rest: gradients by parameter shift, ``usage``, a random stream, and the same
-    shots again under activation checkpointing.
+    A quantum module describes its circuits in a :class:`Request`, and its backend returns what they
+    measure. This class adds everything else: gradients by parameter shift, the count of circuits
+    and shots in ``usage``, and a random stream. Under activation checkpointing, it also makes the
+    repeated forward pass see the same shots as the first.
 
     Args:
-        shots: The shots of each circuit, or None for exact values.
-        seed: Seeds the shots. None draws them from torch's generator. Assigning a seed later starts
-            the random stream again.
+        shots: The number of shots of each circuit, or None for exact values.
+        seed: The seed from which shots are sampled. With None they follow torch's global generator.
+            Assigning a seed later restarts the random stream.
 
     Attributes:
-        usage: The :class:`Usage` so far.
-        notes: Sentences on what the results so far leave out, such as gates that noise missed.
-        max_wires: If set, a wider circuit is refused before :meth:`execute` sees it.
-        takes_shortcuts: Whether a module may work out a result by its own quick, noiseless way,
-            without calling :meth:`execute`. A class that defines ``execute`` must say so itself,
-            and does not inherit it.
-        spsa_directions: How many random directions ``diff_method="spsa"`` averages over.
+        usage: A :class:`Usage` with the circuits and shots spent so far.
+        notes: Sentences that say what the results so far leave out, such as gates to which no noise
+            was applied.
+        max_wires: The largest number of qubits that the backend accepts, or None for no limit. A
+            wider circuit is refused before :meth:`execute` sees it.
+        takes_shortcuts: Whether a module may skip :meth:`execute`, and compute the same result by a
+            faster, noiseless simulation of its own. A class that defines ``execute`` does not
+            inherit this setting, and must set it itself.
+        spsa_directions: The number of random directions that ``diff_method="spsa"`` averages over.
 
     >>> from qgnn.backends import Simulator
     >>> from qgnn.nn import QGCLConv
@@ -88,7 +92,7 @@ class Backend(Restorable, ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A parent's leave to bypass its own execute does not cover one that replaces it.
+        # A parent that lets modules bypass its execute does not speak for an override of it.
         members = map(vars, cls.__mro__)
         nearest = next(found for found in members if found.keys() & {"execute", "takes_shortcuts"})
         cls.takes_shortcuts = nearest.get("takes_shortcuts", False)
@@ -111,11 +115,18 @@ class Backend(Restorable, ABC):
 
     @abstractmethod
     def execute(self, request: Request) -> Tensor:
-        """Run ``request.circuits()``, and return the request's answer.
+        """Run the circuits of a request, and return what they measure.
 
-        ``request.from_probabilities`` and ``request.from_counts`` make that answer, and so does
-        another backend's ``execute``. It needs no gradient, since shifted circuits come as further
+        Run each of ``request.circuits()``, and pass the results to ``request.from_probabilities``
+        or ``request.from_counts``. Or hand the request to another backend's ``execute``. The answer
+        need not be differentiable, because the shifted circuits of a gradient arrive as further
         requests.
+
+        Args:
+            request: The circuits to run.
+
+        Returns:
+            The answer, as one of those three methods returns it.
         """
 
     @torch.compiler.disable
@@ -128,18 +139,24 @@ class Backend(Restorable, ABC):
         n_wires: int | None = None,
         diff_method: str = "auto",
     ) -> Tensor:
-        """Run one circuit for each row of ``x``, and measure ``wires``, by default all of them.
-
-        The result is the probability of each outcome ``[..., 2**len(wires)]``, or with shots its
-        frequency. It is differentiable in ``x`` and the ansatz.
+        """Run one circuit for each row of ``x``, and return the probabilities of its outcomes.
 
         Args:
-            ansatz: A ``tq.QuantumModule`` or a function, as ``CircuitLayer`` takes them.
-            x: If ``ansatz`` takes inputs beside the device, its input or a tuple of them. Otherwise
-                rows ``[..., C]`` to encode first, as ``amplitude_encode`` does. Without ``x``, one
-                circuit starts from all wires at zero.
-            n_wires: By default what the ansatz states, or else as many as it and ``x`` need.
-            diff_method: As in ``CircuitLayer``.
+            ansatz: The circuit, as a ``tq.QuantumModule`` or a function that ``CircuitLayer`` would
+                take.
+            x: If ``ansatz`` takes inputs after the quantum device, this is its input or a tuple of
+                its inputs. Otherwise it holds rows ``[..., C]``, which are amplitude-encoded as by
+                ``amplitude_encode`` before the ansatz is applied. Without ``x``, one circuit starts
+                with all qubits at 0.
+            wires: The wires to measure, by default all. The first is an outcome's most significant
+                bit.
+            n_wires: The number of qubits. The default is the number that the ansatz states, or else
+                as many as the ansatz and ``x`` need.
+            diff_method: How gradients are computed, with the same choices as in ``CircuitLayer``.
+
+        Returns:
+            The probability of each outcome ``[..., 2**len(wires)]``, or its observed frequency if
+                the backend has shots. It is differentiable in ``x`` and in the ansatz's parameters.
 
         >>> from qgnn.backends import Simulator
         >>> from qgnn.circuits import RingAnsatz
@@ -172,7 +189,7 @@ class Backend(Restorable, ABC):
 
     def _run_request(self, request: Request) -> Tensor:
         """Return the answer ``[rows, K]``, differentiable in the request's angles and inputs."""
-        request = self._with_own_settings(request)
+        request = self._with_backend_settings(request)
         if not self._is_simulated(request):
             return self._run_with_shifts([request], elementary=True)[0]
         request = simulation.planned(request, self._shortcut_conditions)
@@ -192,14 +209,14 @@ class Backend(Restorable, ABC):
         return answer
 
     def _run_requests(self, requests: Sequence[Request]) -> list[Tensor]:
-        """Answer requests that are of no use apart, so that a device can take them together."""
+        """Answer requests that are all needed for one result, so a device can take them at once."""
         if any(map(self._is_simulated, requests)):
             return [self._run_request(request) for request in requests]
-        return self._run_with_shifts([*map(self._with_own_settings, requests)], elementary=True)
+        return self._run_with_shifts([*map(self._with_backend_settings, requests)], elementary=True)
 
     def _spsa_signs(self, request: Request, values: Tensor) -> Tensor:
         """Return SPSA's random directions ``[directions, *values.shape]``, of entries ±1."""
-        seed = self._seed_for_circuits(self._with_own_settings(request).stream, values)
+        seed = self._seed_for_circuits(self._with_backend_settings(request).stream, values)
         shape, generator = (
             (self.spsa_directions, *values.shape),
             torch.Generator().manual_seed(seed),
@@ -207,8 +224,8 @@ class Backend(Restorable, ABC):
         return (2 * torch.randint(2, shape, generator=generator) - 1).to(values)
 
     def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
-        """Return what draws single shots of one circuit. Exact values are drawn from ``random``."""
-        request = self._with_own_settings(request)
+        """Return a sampler of single shots of one circuit. An exact backend uses ``random``."""
+        request = self._with_backend_settings(request)
         if self.shots is not None and not self._is_simulated(request):
 
             def measured(shots: int) -> np.ndarray:
@@ -233,7 +250,7 @@ class Backend(Restorable, ABC):
         return False
 
     def _without_spending(self, work: Callable[[], Choice]) -> Choice:
-        """Return what ``work`` gives, from simulated answers if shots may cost money here."""
+        """Return the result of ``work``. A backend whose shots may cost money simulates it."""
         return work()
 
     def _choose_route(
@@ -261,15 +278,15 @@ class Backend(Restorable, ABC):
         return self.shots is not None and self.seed is None
 
     def _shots_behind(self, request: Request) -> int | None:
-        """Return the shots that each entry of the answer rests on."""
-        return self._with_own_settings(request).total_shots
+        """Return the number of shots from which each entry of the answer is estimated."""
+        return self._with_backend_settings(request).total_shots
 
     def _count_shortcut(self, circuits: int, shots: int = 0) -> None:
-        """Count ``circuits`` that a shortcut stood in for. Exact values take none of the shots."""
+        """Count ``circuits`` that a shortcut replaced. An exact backend counts no shots."""
         self._add_usage(circuits, 0 if self.shots is None else circuits * shots)
 
     def _count_request(self, request: Request) -> None:
-        request = self._with_own_settings(request)
+        request = self._with_backend_settings(request)
         circuits = request.n_circuits * (request.repeats if request.shots else 1)
         self._add_usage(circuits, circuits * (request.shots or 0))
 
@@ -280,7 +297,7 @@ class Backend(Restorable, ABC):
     def _check_diff_method(self, diff_method: str) -> None:
         check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint", *MEASURED_METHODS))
 
-    # How those are carried out.
+    # The steps behind those calls, which Simulator and QiskitBackend override in part.
 
     @property
     def _widest_circuit(self) -> int | None:
@@ -300,8 +317,8 @@ class Backend(Restorable, ABC):
         bypass = " or by the modules' shortcuts" * self.takes_shortcuts
         return f"on {type(self).__name__}{bypass}, with {values}"
 
-    def _with_own_settings(self, request: Request) -> Request:
-        """Add this backend's shots and random stream, unless the request brings its own."""
+    def _with_backend_settings(self, request: Request) -> Request:
+        """Add this backend's shots and random stream, unless the request already has them."""
         shots = request.shots or self.shots
         stream = self._shot_stream if request.stream.seed is None else request.stream
         if shots == request.shots and stream is request.stream:
@@ -317,11 +334,11 @@ class Backend(Restorable, ABC):
                 "passed on",
                 lambda: (
                     f"The request asks for exact values, but {self!r} takes {self.shots:,} shots. "
-                    "Give the backend that passes it on those shots, so that its usage, summary "
-                    "and error bars are right."
+                    "Set the same shots on the backend that passes the request on, so that its "
+                    "usage, summary and error bars are right."
                 ),
             )
-        return self._with_own_settings(request)
+        return self._with_backend_settings(request)
 
     def _seed_for_circuits(self, stream: RandomStream, angles: Tensor) -> int:
         return stream.sampler_seed(angles)
@@ -331,6 +348,7 @@ class Backend(Restorable, ABC):
         return self.takes_shortcuts and request.shortcut is not None
 
     def _run_with_shifts(self, requests: Sequence[Request], elementary: bool) -> list[Tensor]:
+        """Return answers whose gradients the backward pass measures with further circuits."""
         refuse_transforms()
         self._vet_requests(requests)
         # No circuit prepares a branch, so nothing could be shifted to give its gradient.
@@ -365,7 +383,7 @@ class Backend(Restorable, ABC):
         return map(self._measure_request, requests)
 
     def _measure_request(self, request: Request) -> Tensor:
-        """Return the answer from whatever gives it here, and count the circuits."""
+        """Return the answer from the simulation or ``execute``, and count the circuits."""
         if not request.n_rows:
             empty = torch.zeros(0, len(request.bases.outcomes))
             return empty if request.inputs is None else empty + request.inputs.sum().real
@@ -414,19 +432,21 @@ class Backend(Restorable, ABC):
             raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
         if not isinstance(request.bases, Means) and len(request.measured) > _MOST_MEASURED_WIRES:
             raise ValueError(
-                f"{what}, and this backend reads at most {_MOST_MEASURED_WIRES}. {request.remedy}."
+                f"{what}, and this backend measures at most {_MOST_MEASURED_WIRES}. "
+                f"{request.remedy}."
             )
 
     def _note_passing_on(self, receiver: "Backend") -> None:
         how = receiver._summary_clause(self.shots or receiver.shots)
-        for sentence in (f"It passed circuits on, which were computed {how}.", *receiver.notes):
+        passed_on = f"It passed circuits to another backend, where they were computed {how}."
+        for sentence in (passed_on, *receiver.notes):
             self._add_note(sentence)
 
     def _billed(self) -> Bill:
         return Bill(self.usage.circuits, self.usage.shots)
 
     def _resume_from(self, spent: Bill) -> None:
-        """Go on from a checkpoint, by which that much had been ``spent``."""
+        """Resume from a checkpoint, which recorded that this much had been ``spent``."""
         self.usage = max(self.usage, Usage(*map(round, spent[:2])), key=astuple)
 
     def _add_usage(self, circuits: int, shots: int) -> None:

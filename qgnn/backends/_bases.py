@@ -17,7 +17,12 @@ from qgnn.sim._shots import sample_counts
 
 
 class Bases(ABC):
-    """Listed outcome k is the value ``outcomes[k]`` in the setting ``settings[k]``."""
+    """The measurement settings of a request, and the outcomes that it lists for each.
+
+    Column k of an answer is the probability of the value ``outcomes[k]`` in the setting
+    ``settings[k]``. The read wires are those whose outcomes are reported, and there are ``width``
+    of them.
+    """
 
     def __init__(self, width: int, settings: Tensor, outcomes: Tensor) -> None:
         self.width, self.settings, self.outcomes = width, settings, outcomes
@@ -77,7 +82,7 @@ class Bases(ABC):
 
     @cached_property
     def _tables(self) -> list[Tensor]:
-        """Settings of like size as the rows of one table, filled up with a spare outcome."""
+        """Settings of similar size as the rows of one table, padded with a spare outcome."""
         by_size: dict[int, list[Tensor]] = {}
         for members in self.members:
             by_size.setdefault((len(members) - 1).bit_length(), []).append(members)
@@ -88,7 +93,7 @@ class Bases(ABC):
 
 
 class Listed(Bases):
-    """The wires without a change of basis, and the values that ``outcomes`` lists."""
+    """Measure in the computational basis, and report the values that ``outcomes`` lists."""
 
     def __init__(self, width: int, outcomes: Tensor) -> None:
         super().__init__(width, torch.zeros_like(outcomes), outcomes)
@@ -98,7 +103,7 @@ class Listed(Bases):
 
 
 class Standard(Listed):
-    """The wires without a change of basis, and their first ``count`` values, or all."""
+    """Measure in the computational basis, and report the first ``count`` values, or all."""
 
     def __init__(self, width: int, count: int | None = None) -> None:
         super().__init__(width, torch.arange(2**width if count is None else count))

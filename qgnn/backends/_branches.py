@@ -21,7 +21,7 @@ class Branches:
 
     Attributes:
         circuit_of: Each branch's circuit, ascending. A circuit's branches share its shots.
-        reach: Gives the probability that a shot ends in each branch. Only shots need it.
+        reach: Returns the probability that a shot ends in each branch. Only shots need it.
         is_mixed: The inputs are density matrices ``[B, D, D]``, and not state vectors.
     """
 

@@ -1,4 +1,4 @@
-"""Say which gates a simulation's noise did not reach, and how unlikely they are to run cleanly."""
+"""Say which gates a simulation left noiseless, and how likely a device is to get them right."""
 
 import math
 from collections.abc import Iterable
@@ -16,19 +16,21 @@ def missed_gates(part: str, gates: Iterable[Gate], noise: Noise) -> str | None:
     single = counts.gates - counts.joint
     probability = _clean_probability((single, noise._rate(1)), (counts.two_qubit, noise._rate(2)))
     return (
-        f"Noise misses {part} ({counts.two_qubit:,} two-qubit gates), which would run without "
-        f"error {probability}."
+        f"Noise misses {part} ({counts.two_qubit:,} two-qubit gates), so the simulation treats "
+        "those gates as ideal. On a device with this noise, they would all run without error "
+        f"{probability}."
     )
 
 
 def missed_inner_gates(part: str, gates: Iterable[Gate], noise: Noise) -> str | None:
-    """The same for gates on three or more qubits, which noise strikes only once each."""
+    """Return the sentence for gates on three or more qubits, which get noise only once each."""
     _, joint, two_qubit, *_ = tally(gates)
     if two_qubit <= joint:
         return None
     return (
-        f"Noise strikes each wide gate of {part} once, and so misses {two_qubit - joint:,} of the "
-        "two-qubit gates that they are made of, which would run without error "
+        f"Noise is applied once after each gate on three or more qubits in {part}, and so misses "
+        f"{two_qubit - joint:,} of the two-qubit gates that those gates decompose into. On a "
+        "device with this noise, the missed gates would all run without error "
         f"{_clean_probability((two_qubit - joint, noise._rate(2)))}."
     )
 
@@ -37,14 +39,15 @@ def missed_readout(part: str, n_wires: int, noise: Noise) -> str | None:
     if not (noise.readout and n_wires):
         return None
     return (
-        f"Readout noise misses {n_wires} qubit(s) of {part}, which would be read without error "
+        f"Readout noise misses {n_wires} qubit(s) of {part}, whose measurement is simulated as "
+        "ideal. On a device with this noise, they would all be measured without error "
         f"{_clean_probability((n_wires, noise.readout))}."
     )
 
 
 def _clean_probability(*counts_and_rates: tuple[int, float]) -> str:
     if any(count and rate == 1 for count, rate in counts_and_rates):
-        return "with a chance of 0"
+        return "with a probability of 0"
     exponent = sum(count * math.log10(1 - rate) for count, rate in counts_and_rates if count)
     figure = f"{10**exponent:.3g}" if exponent > -4 else f"1e{math.ceil(exponent)}"
-    return f"with a chance of at most {figure}"
+    return f"with a probability of at most {figure}"

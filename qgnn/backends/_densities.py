@@ -15,13 +15,13 @@ from torch import Tensor
 
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn.backends._bases import Bases, Listed
-from qgnn.backends._gate_by_gate import by_role, passing
+from qgnn.backends._gate_by_gate import acceptance, by_role
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._noise import Noise, evolve, misread
 
-# So many entries of density matrices at a time stay in the processor's cache.
+# This many entries of density matrices at a time stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**18
 
 
@@ -44,7 +44,7 @@ def in_noisy_bases(densities: Tensor, bases: Bases, noise: Noise) -> Tensor:
 
 
 def _forwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
-    weights = passing(request, noise.readout)
+    weights = acceptance(request, noise.readout)
 
     def of_read_wires(final: Tensor) -> Tensor:
         """Trace out the ignored wires, and weigh the selected ones, of ``[S, B, D, D]``."""
@@ -65,8 +65,8 @@ def _backwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
     basis = by_role(
         torch.eye(2**request.n_wires, dtype=dtype, device=request.inputs.device), request
     )
-    passed = torch.einsum("bujk,j->bk", basis, passing(request, noise.readout).to(basis))
-    diagonals = misread(passed, noise.readout)[:, request.bases.outcomes].T
+    accepted = torch.einsum("bujk,j->bk", basis, acceptance(request, noise.readout).to(basis))
+    diagonals = misread(accepted, noise.readout)[:, request.bases.outcomes].T
     evolved = _evolved(torch.diag_embed(diagonals), circuit, noise, backwards=True)
     what = f"Depolarising noise on {request.n_wires} qubits for {request.n_rows:,} circuit(s)"
     n_bytes = 4 * request.n_angle_rows * len(diagonals) * 4**request.n_wires * dtype.itemsize

@@ -24,7 +24,7 @@ def final_states(request: Request, engine: str, readout_error: float = 0.0) -> T
     states = by_role(states.reshape(-1, 2**n_wires), request)
     if not (readout_error and request.selected):
         return states[:, :, request.selected_value]
-    weights = passing(request, readout_error).to(states.device, states.dtype.to_real())
+    weights = acceptance(request, readout_error).to(states.device, states.dtype.to_real())
     return (states * weights.sqrt()[:, None]).flatten(1, 2)
 
 
@@ -36,8 +36,8 @@ def by_role(values: Tensor, request: Request) -> Tensor:
     return wires.reshape(*values.shape[:-1], -1, 2 ** len(request.selected), 2 ** len(request.read))
 
 
-def passing(request: Request, readout_error: float) -> Tensor:
-    """Return, for each value of the selected wires, the probability that it is read as wanted."""
+def acceptance(request: Request, readout_error: float) -> Tensor:
+    """Return the probability that post-selection accepts each value of the selected wires."""
     wanted = torch.zeros(2 ** len(request.selected), dtype=torch.float64)
     wanted[request.selected_value] = 1
     return misread(wanted, readout_error)

@@ -1,7 +1,7 @@
 """Gradients of a request's answer f from more circuits of the same kind.
 
-By an angle θ:       ∂f/∂θ = Σ weight·f(θ + shift), with the shifts of that gate's rule.
-By an input's ψ_k:   ∂f/∂ψ_k = (F(ψ + e_k) - F(ψ - e_k))/2, where F(v) = ‖v‖²·f(v/‖v‖).
+For an angle θ:       ∂f/∂θ = Σ weight·f(θ + shift), with the shifts of that gate's rule.
+For an input's ψ_k:   ∂f/∂ψ_k = (F(ψ + e_k) - F(ψ - e_k))/2, where F(v) = ‖v‖²·f(v/‖v‖).
 
 The second is exact because probabilities are quadratic in the state. Unlike a shift of the angles
 that encode the state, it also holds where amplitudes are zero.
@@ -10,7 +10,7 @@ SPSA moves all angles, or all amplitudes, at once along a random direction Δ of
 
     ∇f ≈ Δ·(f(θ + cΔ) - f(θ - cΔ))/2c.
 
-The mean over Δ is the gradient: exactly for the inputs, and up to terms in c² for the angles.
+The average over Δ is the gradient: exactly for the inputs, and up to terms in c² for the angles.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -41,14 +41,14 @@ _STEP_WITH_SHOTS, _EXACT_STEP = 0.5, 0.05
 
 
 class Term(NamedTuple):
-    """Circuits to measure, and what adds their answer to a gradient."""
+    """Circuits to measure, and the function that adds their answer to a gradient."""
 
     request: Request
     add: Callable[[Tensor], None]
 
 
 class Rule(NamedTuple):
-    """``terms(cotangent, gradient)`` yields the terms that fill the gradient by ``source``."""
+    """``terms(cotangent, gradient)`` yields the terms that fill the gradient of ``source``."""
 
     source: Tensor
     terms: Callable[[Tensor, Tensor], Iterator[Term]]
@@ -58,13 +58,15 @@ def with_rules(
     answers: Sequence[Tensor], rules: Sequence[Sequence[Rule | None]], measure: Measure
 ) -> list[Tensor]:
     """Give each answer the gradients of its rules. A backward pass measures them all together."""
-    owned = [(place, rule) for place, some in enumerate(rules) for rule in some if rule is not None]
-    if not owned:
+    indexed = [
+        (place, rule) for place, some in enumerate(rules) for rule in some if rule is not None
+    ]
+    if not indexed:
         return list(answers)
 
     def gradients(cotangents: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
         found, parts = [], []
-        for (place, rule), is_wanted in zip(owned, wanted, strict=True):
+        for (place, rule), is_wanted in zip(indexed, wanted, strict=True):
             dtype = torch.complex128 if rule.source.is_complex() else torch.float64
             found.append(cotangents[place].new_zeros(rule.source.shape, dtype=dtype))
             parts += [rule.terms(cotangents[place], found[-1])] * is_wanted
@@ -73,7 +75,7 @@ def with_rules(
             term.add(answer)
         return found
 
-    return with_measured_gradients(answers, [rule.source for _, rule in owned], gradients)
+    return with_measured_gradients(answers, [rule.source for _, rule in indexed], gradients)
 
 
 def angle_rule(
@@ -81,8 +83,8 @@ def angle_rule(
 ) -> Rule | None:
     """Return the rule for the program's angles, if any is trained.
 
-    Noise falls between the gates of a multiplexer, so on a device those ``elementary`` ones shift.
-    With ``amplitudes``, the answers are those in place of probabilities.
+    On a device, noise is applied between the gates that make up a multiplexer, so ``elementary``
+    shifts those gates. With ``amplitudes``, the answers are amplitudes, not probabilities.
     """
     if not torch.is_grad_enabled():
         return None
@@ -114,8 +116,8 @@ def input_rule(request: Request, directions: Directions) -> Rule | None:
     return Rule(inputs, partial(_moved_inputs, fixed, inputs.detach(), directions))
 
 
-def _read_rows(cotangent: Tensor) -> Tensor:
-    """Only the rows that the loss reads are run again. At worst, that is all of them."""
+def _rows_in_loss(cotangent: Tensor) -> Tensor:
+    """Return the rows that the loss depends on. A quote of an upper bound takes all rows."""
     return (cotangent.any(-1) | seeks_bound()).nonzero()[:, 0]
 
 
@@ -130,13 +132,13 @@ def _shifted_angles(
     """Run every shift of every row of angles, in as few batches as the memory limit allows."""
     table = shift_table(circuit.gates, amplitudes)
     slots, shifts, weights = (column[trained[table[0]]].to(cotangent.device) for column in table)
-    if not len(rows := _read_rows(cotangent)):
+    if not len(rows := _rows_in_loss(cotangent)):
         return
     angles = torch.atleast_2d(circuit.angles).to(cotangent.device, torch.float64)
     request, rows, factors = _by_row_of_angles(request, rows, cotangent)
 
     def add(row: Tensor, case: Tensor, answers: Tensor) -> None:
-        changes = weights[case] * _changes(answers, factors, row)
+        changes = weights[case] * _loss_changes(answers, factors, row)
         gradient.view(angles.shape).index_put_((row, slots[case]), changes, accumulate=True)
 
     cases = torch.cartesian_prod(rows, torch.arange(len(slots), device=rows.device))
@@ -157,13 +159,13 @@ def _perturbed_angles(
     gradient: Tensor,
 ) -> Iterator[Term]:
     """Run each circuit twice for each of its directions."""
-    if not len(rows := _read_rows(cotangent)):
+    if not len(rows := _rows_in_loss(cotangent)):
         return
     n_angles, total = len(trained), gradient.view(-1, len(trained))
     is_one_state = amplitudes or request.branches is not None
     if request.inputs is not None and request.rows is None and not is_one_state:
-        # Inputs that share angles are circuits of their own. With a direction for each, the errors
-        # of their estimates average out.
+        # Inputs that share angles are still separate circuits. Giving each its own direction makes
+        # the errors of their estimates average out.
         whole = request.with_circuit(circuit).with_encoding_as_gates()
         request, circuit = replace(whole, shortcut=None), whole.program.circuit()
     angles = torch.atleast_2d(circuit.angles).to(cotangent.device, torch.float64)
@@ -172,7 +174,7 @@ def _perturbed_angles(
     step = (_STEP_WITH_SHOTS if request.shots else _EXACT_STEP) / float(trained.sum()) ** 0.5
 
     def add(row: Tensor, moves: Tensor, answers: Tensor) -> None:
-        changes = _changes(answers, factors, row) / (2 * step * len(signs))
+        changes = _loss_changes(answers, factors, row) / (2 * step * len(signs))
         total.index_add_(0, row % len(total), changes[:, None] * moves)
 
     size = _batch_size(request, circuit, factors.shape[1])
@@ -201,8 +203,8 @@ def _with_angles(request: Request, circuit: Circuit, angles: Tensor, row: Tensor
     return moved
 
 
-def _changes(answers: Tensor, factors: Tensor, row: Tensor) -> Tensor:
-    """Return what each row of angles makes of the loss, to first order."""
+def _loss_changes(answers: Tensor, factors: Tensor, row: Tensor) -> Tensor:
+    """Return each row of angles' contribution to the loss, to first order."""
     answers = answers.reshape(len(row), *factors.shape[1:]).to(factors.device)
     terms = answers * (factors if len(factors) == 1 else factors[row])
     return terms.real.sum((1, 2), dtype=torch.float64)
@@ -213,7 +215,7 @@ def _moved_inputs(
 ) -> Iterator[Term]:
     """Move each input along its amplitudes one by one, or for SPSA along a few directions."""
     states = inputs.flatten(1)
-    if not len(rows := _read_rows(cotangent)):
+    if not len(rows := _rows_in_loss(cotangent)):
         return
     width, phases = states.shape[1], [1, -1, 1j, -1j] if states.is_complex() else [1, -1]
     steps, signs = states.new_tensor(phases), None

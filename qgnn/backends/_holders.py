@@ -11,7 +11,7 @@ from qgnn.backends._simulator import PropagatingGraphs, Simulator
 
 
 def holders(model: torch.nn.Module) -> list[Any]:
-    """Return those parts of ``model``, each before the parts that it contains."""
+    """Return the submodules of ``model`` that hold a backend, each before those it contains."""
     return [part for part in model.modules() if isinstance(getattr(part, "backend", None), Backend)]
 
 
@@ -22,7 +22,7 @@ def backends_of(model: torch.nn.Module) -> list[Backend]:
 @contextmanager
 def running_on(model: torch.nn.Module, backend: Backend) -> Iterator[None]:
     """Put every part of ``model`` on ``backend`` for a while."""
-    # A module that runs on its own simulator was given None, and goes back to that.
+    # A module that made its own simulator was given None, and gets None back afterwards.
     before = [
         (holder, getattr(holder, "_given_backend", holder.backend))
         for holder in holders(model)

@@ -7,7 +7,7 @@ By row XOR column: for j < k and z = conj(ψ_j)·ψ_k,
 In the basis (|j⟩ ± |k⟩)/√2 the two outcomes' probabilities differ by 2·Re z. With i|k⟩ for |k⟩ they
 differ by 2·Im z. A few CNOTs and one Hadamard rotate all pairs of the same j XOR k into that basis.
 
-By Pauli strings: those that agree on every qubit they share are read from the same shots.
+By Pauli strings: those that agree on every qubit they share are measured in the same shots.
 """
 
 import math
@@ -60,12 +60,12 @@ class Pairs(Bases):
 
     @classmethod
     def every(cls, width: int, size: int, phases: bool) -> "Pairs":
-        what = f"Reading a state of {size:,} amplitudes from counts"
+        what = f"Reconstructing a state of {size:,} amplitudes from counts"
         require_memory(200 * size**2 * (1 + phases), what, "Use a smaller graph, or exact values")
         return cls(width, size, *np.triu_indices(size, 1), phases)
 
     def values(self, matrix: sp.csr_array) -> Tensor:
-        """Return what each listed outcome adds to the expectation of ``matrix``."""
+        """Return what each listed outcome adds to the expectation value of ``matrix``."""
         upper, lower = (
             matrix[rows, columns] if len(rows) else np.zeros(0)
             for rows, columns in ((self._low, self._high), (self._high, self._low))

@@ -12,23 +12,29 @@ from scipy.linalg import polar
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._kernels import target_matrices
 
-# Single precision leaves this much on a wide register.
+# In single precision, the probabilities of a wide register may sum to 1 only within this much.
 _MOST_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """One gate. It applies ``matrix`` to the ``targets`` wherever all ``controls`` are 1.
+    """One gate of a :class:`MeasuredCircuit`.
+
+    The gate applies ``matrix`` to the ``targets`` wherever all ``controls`` are 1.
 
     Attributes:
-        name: As in Qiskit, without the controls: a fixed gate (``x``, ``y``, ``z``, ``h``, ``s``,
-            ``sdg``, ``t``, ``tdg``, ``sx``, ``sxdg``, ``swap``), a rotation (``rx``, ``ry``,
-            ``rz``, ``rxx``, ``ryy``, ``rzz``, ``rzx``, ``p``), or ``unitary``. Later releases may
-            add names, so fall back on ``matrix``.
-        targets: Wires, of which the first is the most significant bit of the matrix's index.
-        controls: Any number of further wires.
-        angle: A rotation's θ in exp(-iθP/2), or the phase of ``p``. Other gates have None.
-        matrix: A unitary in complex128.
+        name: The gate's name in Qiskit, without its controls, so a CNOT is ``x`` with one control.
+            It is a fixed gate (``x``, ``y``, ``z``, ``h``, ``s``, ``sdg``, ``t``, ``tdg``, ``sx``,
+            ``sxdg``, ``swap``), a rotation (``rx``, ``ry``, ``rz``, ``rxx``, ``ryy``, ``rzz``,
+            ``rzx``, ``p``), or ``unitary``. Later releases may add names, so use ``matrix`` for a
+            name that you do not know.
+        targets: The wires that the matrix acts on. The first is the most significant bit of the
+            matrix's index.
+        controls: The control wires, of which there may be any number.
+        angle: The angle θ of a rotation exp(-iθP/2) about the Pauli string P, or the phase of
+            ``p``. It is None for other gates.
+        matrix: The unitary on the targets alone, as a complex128 array ``[2**len(targets),
+            2**len(targets)]``.
     """
 
     name: str
@@ -40,15 +46,19 @@ class Operation:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredCircuit:
-    """Start ``n_wires`` wires at zero, apply the ``operations``, and measure some of the wires.
+    """One circuit of a :class:`Request`, as plain data that any quantum library can run.
+
+    Start with all qubits at 0, apply the ``operations``, and measure the wires in ``measured`` in
+    the computational basis.
 
     Attributes:
-        n_wires: The wires are numbered from 0.
-        operations: Each :class:`Operation` in order, amplitude encoding and change of basis
-            included.
+        n_wires: The number of qubits. Their wires are numbered from 0.
+        operations: Each :class:`Operation` in order. They include any amplitude encoding, and any
+            change of basis before the measurement.
         measured: The wires to measure. The first is an outcome's most significant bit.
-        shots: How often to run the circuit, or None for exact probabilities.
-        seed: With ``shots``, a new seed for this circuit, from the backend's random stream.
+        shots: The number of shots to take, or None if exact probabilities are wanted.
+        seed: A new seed for this circuit's shots, drawn from the backend's random stream. It is
+            None without ``shots``.
     """
 
     n_wires: int
@@ -93,14 +103,15 @@ def listed_probabilities(distribution: Any, listed: np.ndarray, n_bits: int) -> 
     total = values.sum()
     if not (abs(total - 1) <= _MOST_ROUNDING and values.min() >= -_MOST_ROUNDING):
         raise ValueError(
-            f"The backend's probabilities sum to {total:.4g}, and the least is {values.min():.4g}. "
-            "Give the squared sizes of the amplitudes, or pass counts to from_counts."
+            f"The backend's probabilities sum to {total:.4g}, and the lowest is "
+            f"{values.min():.4g}. Give the squared magnitudes of the amplitudes, or pass counts to "
+            "from_counts."
         )
     return values.ravel()[listed].clip(0)
 
 
 def frequencies_of(counts: Any, n_bits: int, shots: int) -> dict[int, float]:
-    """Check a circuit's ``counts``, and return the fraction that each outcome has."""
+    """Check a circuit's ``counts``, and return each outcome's fraction of the shots."""
     if not isinstance(counts, Mapping):
         raise TypeError(
             f"A circuit's counts are a {type(counts).__name__}; give a mapping from outcomes to "
@@ -123,6 +134,6 @@ def _outcome_number(outcome: Any, n_bits: int) -> int:
     if isinstance(bits, str) and len(bits) == n_bits and set(bits) <= {"0", "1"}:
         return int(bits, 2)
     raise ValueError(
-        f"{outcome!r} is no outcome of {n_bits} measured wire(s). Give a whole number, or a string "
-        "or tuple with one bit for each wire of circuit.measured."
+        f"{outcome!r} is not an outcome of {n_bits} measured wire(s). Give a whole number, or a "
+        "string or tuple with one bit for each wire of circuit.measured."
     )

@@ -1,9 +1,9 @@
-"""Measure Pauli strings, or the number of ones. Both are means of a function of each shot's bits.
+"""Measure Pauli strings, or the number of ones. Both average a function of each shot's bits.
 
-Strings that agree on every wire they share are read from the same shots. After a change of basis,
+Strings that agree on every wire they share are measured in the same shots. After a change of basis,
 a string's value in one shot is the product of ±1 over its wires. So a device's outcomes need no
-table, however many wires there are. Other commuting strings, such as XX and ZZ, are measured apart,
-since a common basis would take two-qubit gates that nobody wrote.
+table, however many wires there are. Other commuting strings, such as XX and ZZ, are measured
+separately, since a common basis would add two-qubit gates that the user did not write.
 """
 
 from abc import abstractmethod
@@ -51,7 +51,7 @@ class Distributions(Bases):
         self, probabilities: Tensor, shots: int, generator: torch.Generator | None
     ) -> Tensor:
         tables = probabilities.detach().double().unflatten(-1, (self.n_settings, -1))
-        # Nothing is post-selected, so what rounding leaves of 1 must not lose a shot.
+        # Nothing is post-selected, so a sum just under 1 from rounding must not discard a shot.
         counts = sample_counts(tables / tables.sum(-1, keepdim=True), shots, generator)
         return (counts.flatten(-2) / shots).to(probabilities.dtype)
 
@@ -61,8 +61,8 @@ class Means(Bases):
 
     Attributes:
         read: The wires that are measured.
-        reading: What an exact simulation reads of its states.
-        largest_variance: Of one shot of each setting, for any output that is made of the columns.
+        reading: What an exact simulation computes from its states.
+        largest_variance: A bound on any output's variance, from one shot of each setting.
     """
 
     read: Sequence[int]
@@ -75,7 +75,7 @@ class Means(Bases):
 
     @cached_property
     def distributions(self) -> Distributions:
-        """What a simulation draws the shots from, so that columns which share them correlate."""
+        """The distributions to sample, so that columns from the same shots are correlated."""
         return Distributions(self.width, self._changes)
 
     @abstractmethod
@@ -186,7 +186,7 @@ class NumberOfOnes(Means):
 
 
 def _coefficients(ones: np.ndarray) -> np.ndarray:
-    """Return those of Π (1 - q + q·x) as ``[wires + 1, ...]``, given q ``[..., wires]``."""
+    """Return the coefficients ``[wires + 1, ...]`` of Π (1 - q + q·x), for q ``[..., wires]``."""
     result = np.zeros((ones.shape[-1] + 1, *ones.shape[:-1]))
     result[0] = 1
     for one in np.moveaxis(ones, -1, 0):

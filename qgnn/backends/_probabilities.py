@@ -21,7 +21,7 @@ _NAME = "the layer"
 def probabilities_request(
     ansatz: Callable[..., Any], x: Any, wires: Sequence[int] | None, n_wires: int | None
 ) -> tuple[Request, Callable[[Tensor], Tensor]]:
-    """Return the request, and what makes the result of its answer."""
+    """Return the request, and a function that converts its answer into the result."""
     if x is None or isinstance(x, tuple) or takes_inputs(ansatz):
         inputs = () if x is None else x if isinstance(x, tuple) else (x,)
         with full_precision() as was_autocast:
@@ -49,5 +49,7 @@ def probabilities_request(
 def _checked(wires: Sequence[int] | None, n_wires: int) -> Sequence[int]:
     wires = range(n_wires) if wires is None else tuple(wires)
     if not wires or len(set(wires)) < len(wires) or not set(wires) <= set(range(n_wires)):
-        raise ValueError(f"wires is {list(wires)}; pass distinct ones from 0 to {n_wires - 1}.")
+        raise ValueError(
+            f"wires is {list(wires)}; pass one or more distinct wires from 0 to {n_wires - 1}."
+        )
     return wires

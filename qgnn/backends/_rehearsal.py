@@ -18,23 +18,26 @@ from qgnn._support.torch_state import in_backward_pass
 
 
 class EnoughRehearsed(BaseException):
-    """Leaves work whose cost is known by now, past any handler of its own."""
+    """Ends work whose cost is now known. The work's own ``except Exception`` cannot catch it."""
 
 
 @dataclass(eq=False)
 class Rehearsal:
-    """What devices have been asked so far.
+    """A dry run in progress, and what devices have been asked during it.
 
     Attributes:
+        snapshot: The state to restore when the rehearsal ends.
         answer: If given, it answers each request in the device's place, and nothing is counted.
-        is_quote: Whether a user asks, who may mean the real device behind a fake one.
-        in_any_thread: A device that sends nothing meanwhile, whichever thread asks it.
-        entries: Each a device, the cost of some circuits, and how often those would be sent.
+        is_quote: Whether a user asked for a quote. They may mean the real device behind a fake one.
+        in_any_thread: A device that sends nothing meanwhile, whichever thread calls it.
+        random: The generator of stand-in single shots.
+        entries: Triples of a device, the cost of some circuits, and how often those would be sent.
         times: How often the work that is under way would be repeated.
-        backends: How many backends that would take.
-        kind: ``"exact"``, ``"bound"`` once a fit has begun, or ``"estimate"`` once counts decide
-            what is sent.
+        backends: How many new backends those repetitions would use, each calibrating its readout.
+        kind: As in ``JobCost``: ``"exact"``, ``"bound"`` once a fit has begun, ``"minimum"`` if
+            that fit has no last epoch, or ``"estimate"`` once counts decide what is sent.
         step: The entries of a fit's first step.
+        takes_worst_case: Whether every choice that depends on counts takes the more expensive way.
     """
 
     snapshot: Snapshot
@@ -74,7 +77,7 @@ def rehearse(
     in_any_thread: Any = None,
     result: Callable[[Any], Any] = id,
 ) -> Rehearsal:
-    """Run ``work``, and hand what it returns to ``result``. Its warnings are of no real result."""
+    """Run ``work`` and pass its value to ``result``. Warnings about stand-in answers are hidden."""
     with Snapshot([work, *also_restored]) as snapshot, warnings.catch_warnings(action="ignore"):
         _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote, in_any_thread))
         token = _ACTIVE.set(rehearsal)
@@ -88,7 +91,7 @@ def rehearse(
 
 
 def seeks_bound() -> bool:
-    """Whether a fit is being quoted, so that wherever counts decide, the costlier way is taken."""
+    """Whether a fit is being quoted, so choices that depend on counts take the expensive way."""
     return (rehearsal := active()) is not None and rehearsal.takes_worst_case
 
 
@@ -102,7 +105,8 @@ def depends_on_counts() -> None:
 def counted(times: float, as_new_backends: bool = False) -> Iterator[None]:
     """In a rehearsal, count the circuits of this block that many ``times``.
 
-    A backend calibrates its readout once, so that is only repeated ``as_new_backends``.
+    A backend calibrates its readout only once. With ``as_new_backends``, each repetition has a new
+    backend, so the calibration is counted that many times too.
     """
     rehearsal = active()
     assert rehearsal is not None
@@ -117,7 +121,7 @@ def counted(times: float, as_new_backends: bool = False) -> Iterator[None]:
 
 @contextmanager
 def first_step() -> Iterator[None]:
-    """In a rehearsal, take the circuits of this block as one step, unless one is known."""
+    """In a rehearsal, record this block's circuits as a fit's first step, if none is known yet."""
     rehearsal = active()
     assert rehearsal is not None
     start = len(rehearsal.entries)

@@ -32,24 +32,31 @@ from qgnn.sim._unroll import unroll
 class Request:
     """A batch of circuits that a module wants measured, as ``Backend.execute`` receives it.
 
-    Run each of :meth:`circuits`, and return what :meth:`from_probabilities` or :meth:`from_counts`
-    makes of the results. Or pass the request on to another backend's ``execute``. Modules make
-    requests, so only the members that are described here are public.
+    To answer a request, run each of :meth:`circuits`, and pass the results to
+    :meth:`from_probabilities` or :meth:`from_counts`. Or hand the request to another backend's
+    ``execute``. You never build a request yourself, and only the members described here are public.
 
     Attributes:
         name: What the circuits are for, such as ``"the convolution"``.
+
+    >>> from qgnn.backends import Backend
+    >>> class AlwaysZero(Backend):
+    ...     def execute(self, request):
+    ...         return request.from_counts({0: circuit.shots} for circuit in request.circuits())
+    >>> AlwaysZero(shots=10).probabilities(lambda qdev: qdev.h(0))
+    tensor([[1., 0.]])
     """
 
     # The circuits are rows, which differ only in angles or inputs, and each is measured in every
-    # setting of `bases`. The answer is [rows, listed outcomes]: a fraction of all shots, each. For
-    # `Means` its columns are means over the shots, such as expectation values.
+    # setting of `bases`. The answer is [rows, listed outcomes], and each entry is a fraction of all
+    # shots. For `Means`, its columns are averages over the shots, such as expectation values.
     name: str
     # The gates. They are only built if they are run.
     program: Program
     # The wires that `bases` rotate and that are measured, most significant first.
     read: Sequence[int]
     bases: Bases
-    # Wires that are measured too, each with the bit without which a shot is lost.
+    # The post-selected wires, each with its required bit. Shots with another bit are discarded.
     selected: Mapping[int, int] = field(default_factory=dict)
     # Unit states [B, ...] that are amplitude-encoded first. Each further dimension is one of the
     # program's last registers, and is padded to fill it.
@@ -58,10 +65,10 @@ class Request:
     n_angle_rows: int = 1
     # The program in compact form, if it is a user's circuit. Row i then takes input i alone.
     rows: RowCircuit | None = None
-    # These two are only ever read by a simulation.
+    # Only a simulation uses these two.
     shortcut: Shortcut | None = None
     branches: Branches | None = None
-    # If set, a simulation leaves out gate noise, with a warning, where so many rows take too long.
+    # If set, a simulation warns and leaves out gate noise if this many rows would take too long.
     rows_that_noise_must_fit: int | None = None
     diff_method: str = "auto"
     # What to change if the circuits are too large to run.
@@ -72,9 +79,9 @@ class Request:
     # The backend fills these in. Shifted circuits inherit whether noise reaches their gates.
     stream: RandomStream = field(default_factory=RandomStream)
     noisy_gates: bool | None = None
-    # Each built-in backend that executes the request signs here, for the one that passed it on.
+    # Each built-in backend that executes the request adds itself, to tell the one that sent it.
     receivers: list[Any] | None = None
-    # If this is a list, a backend that mitigates errors adds what gives its answer's variance.
+    # If this is a list, a backend that mitigates errors adds a function for the variance.
     variances: list[Any] | None = None
 
     def __repr__(self) -> str:
@@ -82,18 +89,22 @@ class Request:
 
     @property
     def n_wires(self) -> int:
-        """The width of every circuit."""
+        """The number of qubits, which is the same in every circuit."""
         return self.program.n_wires
 
     @property
     def n_circuits(self) -> int:
-        """How many circuits :meth:`circuits` yields."""
+        """The number of circuits that :meth:`circuits` yields."""
         if self.branches is not None:
             return self.n_angle_rows * self.branches.n_circuits * self.bases.n_settings
         return self.n_rows * self.bases.n_settings
 
     def circuits(self) -> Iterator[MeasuredCircuit]:
-        """Yield each circuit. Those that differ only in their angles follow one another."""
+        """Yield each circuit to run, as a :class:`MeasuredCircuit`.
+
+        Circuits that differ only in their angles come one after another, so a backend can compile
+        their shape once.
+        """
         self.program.check_export_size(remedy=self.remedy)
         body, measured = unroll(self.whole_circuit().detach()), tuple(self.measured)
         shots = self.total_shots
@@ -107,10 +118,14 @@ class Request:
                 yield MeasuredCircuit(self.n_wires, row + change_of_basis, measured, shots, seed)
 
     def from_probabilities(self, distributions: Iterable[Any]) -> Tensor:
-        """Return the answer, given one exact distribution for each of :meth:`circuits` in order.
+        """Build the answer that ``execute`` returns, from exact probabilities.
 
-        A distribution has ``2**len(circuit.measured)`` probabilities. If the circuits have shots,
-        those are drawn here.
+        If the circuits have shots, this method samples them from the distributions.
+
+        Args:
+            distributions: One distribution for each of :meth:`circuits`, in the same order. Each is
+                an array of ``2**len(circuit.measured)`` probabilities. The first wire of
+                ``circuit.measured`` is the most significant bit of its index.
         """
         if isinstance(self.bases, Means):
             whole = replace(self, bases=self.bases.distributions)
@@ -123,15 +138,18 @@ class Request:
         return self.sampled(self._gathered(distributions, pick))
 
     def from_counts(self, counts: Iterable[Mapping[Any, int]]) -> Tensor:
-        """Return the answer, given the counts of each of :meth:`circuits` in order.
+        """Build the answer that ``execute`` returns, from the counts of measured outcomes.
 
-        An outcome is a whole number, or a string or tuple of bits, such as 6, ``"110"`` or
-        ``(1, 1, 0)``. The first of ``circuit.measured`` is its first and most significant bit.
+        Args:
+            counts: One mapping from outcomes to counts for each of :meth:`circuits`, in the same
+                order. Its counts must sum to at least ``circuit.shots``. An outcome is a whole
+                number, or a string or tuple of bits, such as 6, ``"110"`` or ``(1, 1, 0)``. The
+                first wire of ``circuit.measured`` is its first and most significant bit.
         """
         if (shots := self.total_shots) is None:
             raise ValueError(
-                "The request is for exact values, which counts are not. Give the backend shots, or "
-                "answer with from_probabilities."
+                "The request asks for exact values, which counts cannot give. Give the backend "
+                "shots, or answer with from_probabilities."
             )
         bases, width = self.bases, len(self.measured)
         listed = None if isinstance(bases, Means) else self.listed
@@ -162,7 +180,7 @@ class Request:
 
     @property
     def selected_value(self) -> int:
-        """What the selected wires must hold, as one number."""
+        """The bits that post-selection requires of the selected wires, as one number."""
         return sum(bit << place for place, bit in enumerate(reversed(list(self.selected.values()))))
 
     @property

@@ -13,7 +13,7 @@ from qgnn.sim._noise import Noise
 
 
 class Needs(Flag):
-    """What one way of getting a result needs of the backend, which alone decides if that holds."""
+    """What a way of computing a result requires. Only the backend decides whether that holds."""
 
     NO_SHOTS = auto()
     NO_NOISE = auto()
@@ -32,7 +32,8 @@ class Simulation:
 
     Attributes:
         note: Adds a sentence to the backend's notes.
-        warn_once: Does that with a warning, once for each key, unless the sentence is None.
+        warn_once: Adds a sentence and warns of it, once for each key. A sentence of None is
+            skipped.
     """
 
     engine: str
@@ -62,7 +63,7 @@ class Shortcut:
     Attributes:
         compute: Takes the request and the :class:`Simulation`. It returns states
             ``[rows, R, 2**len(read)]``, which leave the read wires in Σ_r |state_r⟩⟨state_r|. The
-            trace of that is the probability of passing post-selection.
+            trace of that is the probability that post-selection succeeds.
         gives_probabilities: It returns the listed outcomes' probabilities instead, readout errors
             included. That suits a register too wide for states.
         follows_engine: It applies the gates on the simulation's engine, so any engine may take it.
@@ -77,6 +78,6 @@ class Shortcut:
 
 
 def states_with(probabilities: np.ndarray | Tensor) -> Tensor:
-    """Return a shortcut's states for wires that are read without a change of basis."""
+    """Return a shortcut's states that give these probabilities in the computational basis."""
     amplitudes = torch.as_tensor(probabilities).clamp(min=0).sqrt()
     return amplitudes.view(-1, 1, probabilities.shape[-1])

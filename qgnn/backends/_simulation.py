@@ -1,4 +1,4 @@
-"""Work out a request's probabilities: by its shortcut, from states, or from density matrices."""
+"""Compute a request's probabilities: by its shortcut, from states, or from density matrices."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,7 +13,7 @@ from qgnn.backends._row_simulation import row_answer
 from qgnn.backends._shortcuts import Shortcut, Simulation
 from qgnn.sim._unroll import unrolled_size
 
-# Entries of density matrices times gates. Past this, some ten seconds, a shortcut is taken instead.
+# Entries of density matrices times gates. Past this (about 10 s), a noiseless shortcut is taken.
 _MOST_NOISY_WORK = 1e9
 
 

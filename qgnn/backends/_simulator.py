@@ -25,18 +25,22 @@ _APPROXIMATES = "Belief propagation is exact for"
 
 
 class Simulator(Backend):
-    """Simulates circuits on this computer. Its settings can be changed later.
+    """A backend that simulates circuits on this computer, exactly or with shots and noise.
+
+    A module that is given no backend uses a simulator of its own. Each argument is also an
+    attribute that you can assign later.
 
     Args:
-        engine: ``"fused"`` takes every shortcut that a circuit's structure allows, and
-            ``"torchquantum"`` applies TorchQuantum's gates one at a time.
-            ``"belief-propagation"`` approximates a ``GraphCircuit`` on graphs of any size, and
-            takes no other circuit.
-        shots: The shots of each circuit, those lost to post-selection included. None gives exact
-            values.
-        noise: Depolarising and readout errors, simulated on density matrices by either engine. A
-            part of a circuit that is too large for that stays ideal, with a warning.
-        seed: Seeds the shots. None draws them from torch's generator.
+        engine: ``"fused"`` merges gates, and takes every shortcut that a circuit's structure
+            allows. ``"torchquantum"`` applies TorchQuantum's gates one at a time.
+            ``"belief-propagation"`` approximates a ``GraphCircuit`` or an ``EquivariantCircuit`` on
+            graphs of any size, and accepts no other circuit.
+        shots: The number of shots of each circuit, including those that post-selection discards.
+            None gives exact values.
+        noise: The rates of depolarising and readout errors, as a ``Noise`` or a dict of its
+            arguments. The first two engines simulate gate noise on density matrices. A part of a
+            circuit that is too large for that stays noiseless, with a warning.
+        seed: The seed from which shots are sampled. With None they follow torch's global generator.
 
     >>> Simulator(shots=1000, noise=Noise(readout=0.01)).summary()
     'Computed on the simulator, with 1,000 shots per circuit and readout noise 0.01.'
@@ -45,7 +49,7 @@ class Simulator(Backend):
     engine: str = "fused"
     noise: Noise | None = None
     takes_shortcuts = True
-    # Of the outputs from belief propagation so far, those that are exact, and all.
+    # The number of exact outputs from belief propagation so far, and of all its outputs.
     _propagated_outputs = 0, 0
 
     def __init__(
@@ -74,7 +78,14 @@ class Simulator(Backend):
         return f"Simulator(engine={self.engine!r}, shots={self.shots}, noise={self.noise}{seed})"
 
     def execute(self, request: Request) -> Tensor:
-        """Return the request's answer, from its own shots if it has any, and else from these."""
+        """Simulate the circuits of a request, and return its answer.
+
+        A backend of your own can call this method to pass a request on.
+
+        Args:
+            request: The circuits to simulate. If it states a number of shots, that number is used
+                in place of this simulator's.
+        """
         is_passed_on = request.stream is not self._shot_stream
         request = self._received_request(request)
         answer = super()._simulate_request(request)
@@ -145,8 +156,8 @@ class Simulator(Backend):
                 )
         elif diff_method == "adjoint" and self.noise and self.noise._affects_gates:
             raise ValueError(
-                "Depolarising noise cannot be undone, as diff_method='adjoint' would need. Use "
-                "'backprop' or 'parameter-shift'."
+                "diff_method='adjoint' runs the circuit backwards, but depolarising noise cannot "
+                "be undone. Use 'backprop' or 'parameter-shift'."
             )
 
     def _summary_clause(self, shots: int | None) -> str:
@@ -163,7 +174,7 @@ class Simulator(Backend):
 
 
 class PropagatingGraphs(Simulator):
-    """Runs circuits on graphs by belief propagation and all others exactly, to look at a model."""
+    """A simulator for inspecting a model: belief propagation on graphs, and exact elsewhere."""
 
     _propagates = True
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-# Given a number of shots, returns the place of each one's outcome in the list, or -1 for none.
+# Given a number of shots, returns each one's index among the listed outcomes, or -1 if unlisted.
 Sampler = Callable[[int], np.ndarray]
-# The probabilities may sum to just under 1 from rounding. That gap is no failed post-selection.
+# The probabilities may sum to just under 1 from rounding. That is not failed post-selection.
 _ROUNDING_GAP = 1e-3
 
 
 def drawing_from(listed: Tensor, random: np.random.Generator) -> Sampler:
-    """Return what draws shots from the probabilities of the ``listed`` outcomes."""
+    """Return a sampler of shots from the probabilities of the ``listed`` outcomes."""
     weights = listed.double().clamp(min=0).numpy()
     weights = np.append(weights, max(0.0, 1 - weights.sum() - _ROUNDING_GAP))
 

@@ -1,4 +1,4 @@
-"""Read a register's state from counts: one setting for each value of row XOR column."""
+"""Reconstruct a state from counts: one setting for each value of row XOR column."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +17,8 @@ from qgnn.sim._outcomes import squared
 def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
     """Return each row's first ``size`` amplitudes, up to a phase, differentiably.
 
-    Their squares sum to the fraction of shots that passed. ``request.bases`` is replaced, and
-    without ``phases`` the state is taken to be real.
+    Their squares sum to the fraction of shots that post-selection keeps. ``request.bases`` is
+    replaced, and without ``phases`` the state is taken to be real.
     """
     return read_each_pure(backend, [request], size, phases)[0]
 
@@ -37,8 +37,8 @@ def _nearest_pure(density: Tensor) -> Tensor:
     # One more product with the counts carries the gradient.
     leading = torch.linalg.eigh(density.detach())[1][..., -1:]
     state = (density @ leading)[..., 0]
-    passed = density.diagonal(0, 1, 2).real.sum(-1, keepdim=True).clamp(min=0)
-    return state * (passed / squared(state).sum(-1, keepdim=True).clamp(min=1e-300)).sqrt()
+    trace = density.diagonal(0, 1, 2).real.sum(-1, keepdim=True).clamp(min=0)
+    return state * (trace / squared(state).sum(-1, keepdim=True).clamp(min=1e-300)).sqrt()
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Make the request for a circuit of the user's, which has angles of its own in each row."""
+"""Make the request for a user's circuit, in which each row has different angles."""
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence

@@ -12,7 +12,7 @@ from qgnn.backends._request import Request
 
 @dataclass(frozen=True)
 class Measured:
-    """The ``answer`` to a ``request``, of which each entry rests on ``shots``."""
+    """The ``answer`` to a ``request``. Each of its entries is estimated from ``shots``."""
 
     request: Request
     answer: Tensor

@@ -18,9 +18,9 @@ from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError, RuntimeJobFa
 from tests.sampling import SEED
 
 REASONS = {
-    "passing": "Error code 9701; Temporary Internal Error",
+    "transient": "Error code 9701; Temporary Internal Error",
     "charged": "Error code 9999; Internal error, try again",
-    "lasting": "Error code 1517; The instruction is not supported",
+    "permanent": "Error code 1517; The instruction is not supported",
 }
 
 

@@ -57,7 +57,7 @@ class Instant(BaseSamplerV2):
         results = []
         for circuit, *values in pubs:
             shape = len(values[0]) if values else 1, shots, circuit.num_clbits
-            # Mostly zeros, so that shots pass post-selection, with some ones for a calibration.
+            # Mostly zeros, so that post-selection succeeds, with some ones for a calibration.
             is_set = circuit.count_ops().keys() == {"x", "measure"}
             bits = BitArray.from_bool_array((self.random.random(shape) < 0.2) ^ is_set)
             results.append(SamplerPubResult(DataBin(outcome=bits, shape=bits.shape)))

@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.usefixtures("reliable_searches"),
 ]
 
-# Few circuits, or few shots that pass post-selection, call for more shots.
+# Few circuits, or few shots that post-selection keeps, call for more shots.
 SHOTS = dict.fromkeys(MODULES, 2500) | {"QLLE": 5000}
 SHOTS |= dict.fromkeys(["convolution", "one circuit", "filters", "equivariant"], 100_000)
 SHOTS |= dict.fromkeys(["per node", "light cones", "whole graph", "own layer", "QSC"], 10_000)

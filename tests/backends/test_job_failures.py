@@ -146,7 +146,7 @@ def test_a_lost_connection_polls_again_and_then_leaves_the_job_for_the_next_call
     assert len(cloud.jobs) == 2
 
     backend = on(cloud := Cloud(dict.fromkeys(range(5, 99), "drop")), face, budget=2 * SHOTS)
-    with pytest.raises(JobError, match=r"Job 0 .* not bought again"):
+    with pytest.raises(JobError, match=r"Job 0 .* not sent again"):
         Stack(backend).layer(X, 0.1)
     cloud.faults.clear()
     Stack(backend).layer(X, 0.1)
@@ -162,14 +162,14 @@ def test_it_waits_longer_and_longer_for_a_provider_that_is_away(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("fault", "is_resent"), [("passing", True), ("lasting", False), ("cancelled", False)]
+    ("fault", "is_resent"), [("transient", True), ("permanent", False), ("cancelled", False)]
 )
-def test_only_a_passing_failure_is_sent_again(fault, is_resent):
+def test_only_a_transient_failure_is_sent_again(fault, is_resent):
     layer = Stack(on(cloud := Cloud({3: fault}))).layer
     if is_resent:
         layer(X[:1], 0.1)
     else:
-        with pytest.raises(JobError, match=r"Job 0 .* a reason that may last"):
+        with pytest.raises(JobError, match=r"Job 0 .* may be permanent"):
             layer(X[:1], 0.1)
     assert len(cloud.jobs) == 1 + is_resent and layer.backend.usage.shots == is_resent * SHOTS
 
@@ -206,7 +206,7 @@ def http_error(status):
 
 
 @pytest.mark.parametrize("error", [ConnectionRefusedError(), http_error(503), http_error(429)])
-def test_a_submission_that_is_turned_away_waits_and_costs_nothing(error, monkeypatch):
+def test_a_submission_that_is_refused_waits_and_costs_nothing(error, monkeypatch):
     monkeypatch.setattr("time.sleep", (pauses := []).append)
     face = failing_with(error, False, times=8)
     Stack(on(cloud := Cloud(), face, budget=SHOTS, reconnect_seconds=30)).layer(X[:1], 0.1)

@@ -63,7 +63,7 @@ def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
 def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed):
     first = layer_on(cloud := Cloud(), seed, journal="jobs")
     results, again = [first(X), first(X)], layer_on(cloud, seed, journal="jobs")
-    with pytest.warns(UserWarning, match="no new measurement"):
+    with pytest.warns(UserWarning, match="not a new measurement"):
         assert all(again(X).equal(result) for result in results)
     assert len(cloud.jobs) == 6 and "from the journal" in again.backend.summary()
     again(X)
@@ -124,7 +124,7 @@ def test_other_files_are_refused_and_left_whole():
     with closing(sqlite3.connect("future")) as database:
         database.execute("PRAGMA user_version = 99")
     Path("cut").write_bytes((STORED / "journal_v1.sqlite").read_bytes()[:5000])
-    messages = {"notes": "no job journal", "other": "no job journal", "future": "Upgrade"}
+    messages = {"notes": "not a job journal", "other": "not a job journal", "future": "Upgrade"}
     for name, message in (messages | {"cut": "damaged"}).items():
         before = Path(name).read_bytes()
         with pytest.raises(ValueError, match=message):
@@ -134,7 +134,7 @@ def test_other_files_are_refused_and_left_whole():
         QiskitBackend("aer", journal=".")
 
 
-def test_a_paid_device_has_a_budget_unasked_and_a_simulator_has_none():
+def test_a_paid_device_has_a_budget_by_default_and_a_simulator_has_none():
     paid = CloudSampler(Cloud()), CloudDevice(Cloud())
     assert [QiskitBackend(device).budget for device in paid] == [10**7] * 2
     assert QiskitBackend("aer").budget is QiskitBackend("fake_manila").budget is None

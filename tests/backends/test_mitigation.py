@@ -72,7 +72,7 @@ class Decaying(BaseSamplerV2):
 
 
 @pytest.mark.parametrize("zne", [False, True])
-def test_the_error_of_an_eigenvalue_has_the_calibrations_in_it(zne):
+def test_the_error_of_an_eigenvalue_includes_that_of_the_calibration(zne):
     """With so many shots, the calibration's error is most of the spread, or half of it."""
     module = GraphVQE(np.diag([1.0, -1.0]), 1).fit()
     module.backend = backend = QiskitBackend(

@@ -52,11 +52,11 @@ def watched(failing=(), shots=100, **options):
     ],
 )
 def test_every_kind_of_device_is_right_and_seeded(device):
-    backend, twin = (QiskitBackend(device(), 4000, seed=SEED) for _ in range(2))
+    backend, same_seed = (QiskitBackend(device(), 4000, seed=SEED) for _ in range(2))
     first, second = (backend.probabilities(ANSATZ, X) for _ in range(2))
     # The fake devices' noise moves a probability by up to 0.06.
     assert_close(first, EXACT, atol=0.06 + normal_bound(0.5 / 4000**0.5, 16), rtol=0)
-    assert twin.probabilities(ANSATZ, X).equal(first) and not second.equal(first)
+    assert same_seed.probabilities(ANSATZ, X).equal(first) and not second.equal(first)
     assert backend.usage == Usage(8, 32_000)
 
 
@@ -104,7 +104,7 @@ def test_a_samplers_own_seed_does_not_repeat_its_errors_in_every_job():
 
 
 @pytest.mark.sampling
-def test_every_gate_of_an_own_ansatz_gets_its_angle():
+def test_every_gate_of_a_users_ansatz_gets_its_angle():
     ansatz, x = RandomModule(3, 60, 5), torch.randn(2, 7, dtype=torch.complex64)
     assert {"cry", "crx", "crz", "phaseshift"} <= {name for name, *_ in ansatz.steps}
     found, exact = (
@@ -295,9 +295,8 @@ def test_twirling_decoupling_and_batches_are_ibms(monkeypatch):
     # Earlier versions of IBM's sampler leave twirling out on a fake device.
     twirls = "executor" in RuntimeSampler.__module__
     assert cost.shots == 4 * 1024 and backend.usage.shots == (cost.shots if twirls else 4000)
-    assert isinstance(
-        sent[0].mode, Batch
-    ) and "twirling, dynamical decoupling" in backend.summary().replace(" and", ",")
+    assert isinstance(sent[0].mode, Batch)
+    assert "twirling, dynamical decoupling" in backend.summary().replace(" and", ",")
     assert sent[0].options.dynamical_decoupling.sequence_type == "XY4"
 
 

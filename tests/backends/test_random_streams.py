@@ -41,7 +41,7 @@ ANSATZ = RingAnsatz(3, 1).requires_grad_(False)
 
 
 def draw(backend):
-    """So many counts are never the same twice by chance."""
+    """So many counts are never the same twice by accident."""
     return backend.probabilities(ANSATZ, torch.ones(4, 8) + torch.eye(4, 8))
 
 

@@ -149,7 +149,7 @@ def test_usage_counts_shifted_circuits_and_each_graph():
 
 
 @pytest.mark.sampling
-def test_a_stacks_backend_counts_the_shots_that_its_first_layer_loses():
+def test_a_stacks_backend_counts_the_shots_that_its_first_layer_discards():
     with fixed_input():
         model, x = QGCN(7, 4, 2, STACK, blocks=1).eval(), torch.randn(5, 7)
 
@@ -204,7 +204,7 @@ def test_circuits_too_wide_for_noise_are_named():
 @pytest.mark.sampling
 def test_copies_keep_the_backend_and_state_dicts_leave_it_out():
     conv, x = QGCLConv(3, 2, backend=Simulator(shots=50, seed=SEED)), torch.randn(5, 3)
-    twins = copy.deepcopy(conv), pickle.loads(pickle.dumps(conv))
+    copies = copy.deepcopy(conv), pickle.loads(pickle.dumps(conv))
     expected = conv(x, EDGES)
-    assert all(twin(x, EDGES).equal(expected) for twin in twins)
+    assert all(copied(x, EDGES).equal(expected) for copied in copies)
     assert list(conv.state_dict()) == list(QGCLConv(3, 2).state_dict())

@@ -1,4 +1,4 @@
-"""SPSA's gradients: right on average, from a number of circuits that no angle adds to."""
+"""SPSA's gradients: right on average, from a number of circuits that does not grow with angles."""
 
 import copy
 

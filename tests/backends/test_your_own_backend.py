@@ -76,7 +76,7 @@ def test_it_is_asked_for_every_circuit_and_gives_the_exact_results(name):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", MODULES)
-def test_every_result_rests_on_its_answers(name):
+def test_every_result_depends_on_its_answers(name):
     spoiled = errors(name, Wrong())
     # A count has five values, so made-up readings may hit the right one.
     assert min(error for key, error in spoiled.items() if key != "count") > 1e-3, spoiled
@@ -157,12 +157,12 @@ def test_any_gates_give_the_simulators_probabilities():
 def test_shots_are_drawn_seeded_and_counted(kind):
     ansatz, x, shots = RingAnsatz(2, 1).requires_grad_(False), torch.rand(4).expand(3, 4), 10_000
     seed = SEED
-    backend, twin = kind(shots, seed), kind(shots, seed)
+    backend, same_seed = kind(shots, seed), kind(shots, seed)
     first, second = (backend.probabilities(ansatz, x) for _ in range(2))
     # By Hoeffding, one of 12 frequencies is further off with a probability of at most 1e-6.
     bound = (np.log(2 * 12 / 1e-6) / (2 * shots)) ** 0.5
     assert_close(first, Simulator().probabilities(ansatz, x), atol=bound, rtol=0)
-    assert twin.probabilities(ansatz, x).equal(first) and not second.equal(first)
+    assert same_seed.probabilities(ansatz, x).equal(first) and not second.equal(first)
     assert len(first.unique(dim=0)) > 1 and backend.usage == Usage(6, 6 * shots)
 
 
@@ -243,7 +243,7 @@ def test_the_summary_says_how_a_passed_on_request_was_computed():
     backend = answering(inner.execute, shots=10)
     backend.probabilities(RingAnsatz(2), X)
     assert backend.summary().endswith(
-        "which were computed on the simulator, with 10 shots per circuit and readout noise 0.2. "
+        "they were computed on the simulator, with 10 shots per circuit and readout noise 0.2. "
         "A note."
     )
     assert inner.summary().count("counting those with other settings") == 1
@@ -278,8 +278,8 @@ def answering(function, **settings):
         (lambda request: request.from_probabilities([[1j, 0, 0, 0]] * 4), None, "real prob"),
         (lambda request: request.from_counts([{0: 9}] * 4), None, "Give the backend shots"),
         (lambda request: request.from_counts([{0: 8}] * 4), 9, "asks for 9 shots"),
-        (lambda request: request.from_counts([{"0": 9}] * 4), 9, "no outcome of 2"),
-        (lambda request: request.from_counts([{4: 9}] * 4), 9, "no outcome of 2"),
+        (lambda request: request.from_counts([{"0": 9}] * 4), 9, "not an outcome of 2"),
+        (lambda request: request.from_counts([{4: 9}] * 4), 9, "not an outcome of 2"),
         (lambda request: request.from_counts([[9, 0, 0, 0]] * 4), 9, "give a mapping"),
     ],
 )

@@ -11,26 +11,26 @@ from qgnn.sim._graph.regions import Regions, light_cones, whole_graphs
 
 # A graph up to this size is one circuit, even if its cones are quicker to simulate.
 _MOST_ALWAYS_WHOLE = 12
-# Gate noise needs a density matrix, which reaches less far.
+# Gate noise needs a density matrix, so its limit is lower.
 _MOST_WHOLE_WITH_NOISE = 10
 
 
 def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
     """Return regions that together give every output, the widest first."""
     topology = request.circuit.topology
-    by_cones, is_open = _choices(backend, request)
+    by_cones, undecided = _choices(backend, request)
     groups = [
         regions
         for centre in request.centres
         for regions in _cones(backend, request, centre, by_cones)
     ]
     # The cones of a single layer are always taken, since they have a closed form.
-    if is_open.any() and not all(has_closed_form(request, centre) for centre in request.centres):
+    if undecided.any() and not all(has_closed_form(request, centre) for centre in request.centres):
         # The entries of a state vector, or of a density matrix.
         base, entries = 4.0 if simulates_gate_noise(backend) else 2.0, np.zeros(topology.n_graphs)
         for regions in groups:
             np.add.at(entries, _graphs_of(regions), base ** min(regions.width, 250))
-        by_cones &= ~is_open | (entries < base ** topology.sizes.clip(max=500))
+        by_cones &= ~undecided | (entries < base ** topology.sizes.clip(max=500))
         groups = [regions[by_cones[_graphs_of(regions)]] for regions in groups]
     groups = [*filter(len, groups), *whole_graphs(topology, ~by_cones)]
     groups.sort(key=lambda regions: -regions.width)
@@ -51,12 +51,12 @@ def simulates_gate_noise(backend: Backend) -> bool:
 
 
 def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.ndarray]:
-    """Return which graphs take cones, and for which of those the whole may yet be smaller."""
+    """Return which graphs take light cones, and which of those may still be cheaper whole."""
     topology = request.circuit.topology
     by_cones = np.full(topology.n_graphs, bool(request.light_cone))
-    is_open = np.full(topology.n_graphs, False)
+    undecided = np.full(topology.n_graphs, False)
     if request.light_cone is not None or request.counts_ones:
-        return by_cones, is_open
+        return by_cones, undecided
     small = _MOST_WHOLE_WITH_NOISE if simulates_gate_noise(backend) else _MOST_ALWAYS_WHOLE
     firsts = np.cumsum([0, *topology.sizes])
     starts = topology.edges[0].searchsorted(firsts)
@@ -65,10 +65,10 @@ def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.nd
             by_cones[graph] = True
         elif size > small:
             edges = topology.edges[:, starts[graph] : starts[graph + 1]] - firsts[graph]
-            by_cones[graph] = is_open[graph] = not backend._suits_whole_graph(
+            by_cones[graph] = undecided[graph] = not backend._suits_whole_graph(
                 size, edges, request.depth
             )
-    return by_cones, is_open
+    return by_cones, undecided
 
 
 def _cones(
@@ -101,7 +101,7 @@ def _require_room(
         what, remedy = f"A graph of {width:,} nodes", f"Use light cones, or {approximately}"
     if request.counts_ones:
         remedy = (
-            "Counting ones takes all nodes at once. Measure each node (measure='Z', or "
+            "Counting ones needs all nodes in one circuit. Measure each node (measure='Z', or "
             f"readout='node'), on light cones or with {PROPAGATION}"
         )
     if backend.takes_shortcuts:

@@ -12,12 +12,12 @@ from qgnn.sim._graph.propagation import propagate
 from qgnn.sim._shots import sample_counts
 
 _EDGE_NOISE = (
-    "Belief propagation lets an edge gate's noise strike each of its two qubits independently, "
+    "Belief propagation applies an edge gate's noise to each of its two qubits independently, "
     "after the layer. That leaves out the correlation of the two errors, so no output is exact."
 )
 _SHOTS = (
     "Each output's shots are drawn independently, which leaves out the correlations between "
-    "outputs that a device reads from the same shots."
+    "outputs that a device measures in the same shots."
 )
 
 
@@ -56,8 +56,8 @@ def propagated(
 
 
 def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
-    """Return how many of the layer's outputs have a light cone without a cycle, of how many."""
-    # Numba takes a while to import, so only those who propagate wait.
+    """Return the number of outputs whose light cone has no cycle, and the number of outputs."""
+    # Numba takes a while to import, so it is imported only when it is needed.
     from qgnn.sim._graph.cycles import cones_without_cycles
 
     circuit, topology = request.circuit, request.circuit.topology

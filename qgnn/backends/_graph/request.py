@@ -28,8 +28,8 @@ class GraphRequest:
         observables: Such as ``"X"`` for each node or ``"ZZ"`` for each edge. Or ``"ones"`` alone,
             for each graph's probability of 0, 1, ... ones, up to the size of the largest graph.
         light_cone: Whether each output gets a circuit of its own. None leaves that to the backend.
-        is_built_in: As for every built-in method, a simulator leaves out gate noise that it cannot
-            hold, and warns. A user's circuit is refused instead.
+        is_built_in: Whether the circuit is one of qgnn's. If its gate noise is too large to
+            simulate, it is left out with a warning. A user's circuit is refused instead.
     """
 
     name: str
@@ -41,7 +41,7 @@ class GraphRequest:
 
     @cached_property
     def sizes(self) -> list[int]:
-        """The outputs of each observable."""
+        """The number of outputs of each observable."""
         topology = self.circuit.topology
         if self.counts_ones:
             return [topology.n_graphs * self.n_counts]
@@ -78,7 +78,7 @@ class GraphRequest:
         return layouts_by_shape(regions, not self.is_built_in or regions.width > _WIDEST_NOISY)
 
     def measured(self, layout: Layout) -> tuple[Means | None, np.ndarray]:
-        """Return what is read of these regions, and the outputs ``[regions, K]`` that it gives.
+        """Return what to measure on these regions, and the outputs ``[regions, K]`` it gives.
 
         An output of -1 stands for an edge that the region lacks.
         """

@@ -40,9 +40,9 @@ def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
 
 def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions]) -> Tensor:
     """Outputs that none of the regions gives are zero."""
-    run, n_circuits = _Run(backend, request), request.circuit.n_circuits
+    runner, n_circuits = _Runner(backend, request), request.circuit.n_circuits
     needs = Needs.EXACT | Needs.NO_GATES
-    route = backend._choose_route(run.by_width, run.by_shape, needs, request.diff_method)
+    route = backend._choose_route(runner.by_width, runner.by_shape, needs, request.diff_method)
     answer, pieces = request.blank_answer(), list(route(groups))
     if not pieces:
         return answer
@@ -53,7 +53,7 @@ def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions
     return answer.index_add(0, targets, values.index_select(0, sources))
 
 
-class _Run:
+class _Runner:
     def __init__(self, backend: Backend, request: GraphRequest) -> None:
         self._backend, self._request = backend, request
 

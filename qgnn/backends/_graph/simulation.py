@@ -22,14 +22,14 @@ from qgnn.sim._rows.job import BYTES_PER_AMPLITUDE
 # quicker for a few rows.
 _FEW_ROWS, _WIDE = 8, 16
 _MOST_ROWS_AT_ONCE = 2**15
-# Small parts stay in the cache. Past the second size, states are made again in place of being kept.
+# Small parts stay in the cache. Past the second size, the backward pass recomputes the states.
 _BYTES_AT_ONCE, _MOST_KEPT_BYTES = 6e7, 5e8
 
 
 def simulation_for(
     request: GraphRequest, regions: Regions
 ) -> tuple[Callable[[Layout, Means], Tensor], int]:
-    """Return what gives the answer for some of the regions, and how many to give it."""
+    """Return a function that simulates some of the regions, and how many it takes at a time."""
     circuit, width = request.circuit, regions.width
     n_rows, n_bytes = len(regions) * circuit.n_circuits, _bytes_in_torch(request, width)
     is_few = n_rows < _FEW_ROWS and width >= _WIDE and n_bytes <= memory_limit()

@@ -1,4 +1,4 @@
-"""All that one backend has bought and may still buy, over calls, processes and runs."""
+"""What one backend has bought and may still buy, across calls, processes and restarts."""
 
 import hashlib
 import os
@@ -23,11 +23,15 @@ _WORTH_KEEPING = "sending", "queued", "done", "used"
 
 
 class Account(Restorable):
-    """Counts reach the user once. Until they have, they wait here for the call to be made again.
+    """The jobs of one backend, and their counts until the user has received them.
+
+    Counts reach the user exactly once. If a call fails, those it has paid for wait here for the
+    call to be made again.
 
     Attributes:
-        is_resumed: Whether the run has gone on from a checkpoint, and so skips some of the journal.
-        replayed_shots: Those that came from the journal, though an earlier run had used them.
+        is_resumed: Whether training resumed from a checkpoint, and so skips part of the journal.
+        replayed_shots: The shots that came from the journal, although an earlier run of the program
+            had used them.
     """
 
     def __init__(self, journal: Journal) -> None:
@@ -98,7 +102,7 @@ class Account(Restorable):
         self._seeds.keep()
 
     def check(self, what: str, wanted: Bill, budget: Budget, processes: int = 1) -> None:
-        """Refuse work past the budget, if each of so many ``processes`` does as much."""
+        """Refuse work that exceeds the budget, if each of ``processes`` does the same amount."""
         wanted = wanted.scaled(processes if self.journal.is_shared else 1)
         try:
             self.journal.reserve([], partial(budget.check, what, wanted))
@@ -107,8 +111,8 @@ class Account(Restorable):
             raise
 
     @property
-    def shares(self) -> int:
-        """Processes that each built their own backend, with no journal, divide the budget."""
+    def n_budget_parts(self) -> int:
+        """The number of processes that divide the budget, because they share no journal."""
         return 1 if self.journal.is_shared else world_size()
 
 
@@ -121,7 +125,7 @@ def world_size() -> int:
 
 
 def _seeds_of(jobs: Sequence[Job], seed: int) -> list[int]:
-    """Each job's seed follows from what it holds, and so not from which others go with it."""
+    """Derive each job's seed from its content, so that it does not depend on the other jobs."""
     seen, seeds = Counter[str](), []
     for job in jobs:
         digest = hashlib.blake2b(f"{seed} {job.key} {seen[job.key]}".encode(), digest_size=4)

@@ -39,8 +39,8 @@ from qgnn.sim._shift import check_shiftable
 Result = TypeVar("Result")
 _DEFAULT_BUDGET = 10_000_000
 _SENDS_NOTHING = (
-    "That work sends nothing to this backend. Assign it as model.backend, and call the model in "
-    "this process, not in a DataLoader's workers."
+    "That work sends nothing to this backend. Assign the backend to model.backend, and call the "
+    "model in this process, not in a DataLoader's workers."
 )
 _NOT_SETTABLE = {
     "diff_method": "Assign it to the model",
@@ -48,43 +48,57 @@ _NOT_SETTABLE = {
     "noise": "Use a Simulator, or pass a noisy device",
     **dict.fromkeys(
         ("device", "optimization_level", "journal", "twirling", "dynamical_decoupling", "batch"),
-        "Build another one",
+        "Pass it to a new QiskitBackend instead",
     ),
 }
 
 
 class QiskitBackend(Backend):
-    """Runs circuits on Aer, a fake device or hardware, and measures their gradients there too.
+    """A backend that runs circuits through Qiskit: on Aer, a fake device or real hardware.
 
-    Each shape of circuit is transpiled once, and then only its angles are bound. Before circuits
-    are sent, their :class:`JobCost` goes to the ``qgnn.backends`` logger at level INFO.
+    Gradients are measured on the device too, by parameter shift or SPSA. Each shape of circuit is
+    transpiled once, and after that only its angles are bound. Before circuits are sent, their
+    :class:`JobCost` is logged to the ``qgnn.backends`` logger at level INFO. To learn a cost in
+    advance, use :meth:`quote`.
 
     Args:
-        device: A ``BackendV2``, any ``BaseSamplerV2``, or a name: ``"aer"``, a fake device such as
-            ``"fake_torino"``, ``"ibm_least_busy"``, or that of a device in your IBM account.
-        shots: The shots of each circuit, those lost to post-selection included.
-        seed: Seeds a simulated device, and SPSA's directions. None takes torch's generator.
-        mitigate_readout: Measure each qubit's readout errors once, and undo them in every result.
-        zne: Extrapolate every result to zero noise, from circuits with 1, 3 and 5 times the gates,
-            or with the odd factors that you list. It includes readout mitigation.
-        budget: The most shots in all; circuits that would pass it raise :class:`BudgetError`. A
-            device that is no simulator gets ten million, unless it has ``budget_seconds``.
-        budget_seconds: The same for the device's time. Either budget can be raised later.
-        journal: A file that records every job, from which a new process picks up queued and
-            finished ones. ``usage`` and the budget then count all that is in it.
-        job_runs: The most shots in one job: by default ten million, or a million on a simulator.
-        max_queued: The most jobs to have with the provider at once. By default there is no limit.
-        retries: How often a job that fails for a passing reason is sent again.
-        reconnect_seconds: How long to go on asking a provider that does not answer.
-        optimization_level: The transpiler's. By default 3, or 0 if all qubits are connected.
+        device: A ``BackendV2``, any ``BaseSamplerV2``, or a name. The names are ``"aer"``, a fake
+            device (a noisy simulation of a real one) such as ``"fake_torino"``,
+            ``"ibm_least_busy"``, and those of the devices in your IBM account.
+        shots: The number of shots of each circuit, including those that post-selection discards.
+        seed: The seed of a simulated device's shots, and of SPSA's random directions. With None
+            they follow torch's global generator.
+        mitigate_readout: Whether to measure each qubit's readout error rates once, and correct
+            every result for them.
+        zne: Whether to use zero-noise extrapolation. Each circuit is then run with 1, 3 and 5 times
+            its gates, and every result is extrapolated to zero noise. You may list other odd
+            factors instead of True. This turns on readout mitigation too.
+        budget: The limit on the total shots. Circuits that would exceed it raise
+            :class:`BudgetError` and are not sent. If neither budget is given, a device that is not
+            a simulator gets a limit of ten million shots.
+        budget_seconds: The limit on the device's time, in seconds. You can raise either budget
+            later by assigning to it.
+        journal: The path of a file in which every job is recorded. A new process with the same file
+            picks up the queued and finished jobs, and does not send them again. ``usage`` and the
+            budgets then count all jobs in the file.
+        job_runs: The most shots in one job, summed over its circuits. The default is ten million,
+            or one million on a simulator.
+        max_queued: The most jobs to have in the provider's queue at once. By default there is no
+            limit.
+        retries: How many times a job is sent again after a transient failure.
+        reconnect_seconds: How long to keep trying to reach a provider that does not answer.
+        optimization_level: The optimisation level of Qiskit's transpiler, from 0 to 3. The default
+            is 3, or 0 on a device whose qubits are all connected to one another.
         resynthesize: Whether a deep circuit on up to four qubits may be replaced by one with the
             same unitary and fewer two-qubit gates.
-        twirling: Turn on IBM's Pauli twirling of gates, which rounds the shots up.
-        dynamical_decoupling: True, or one of IBM's sequences ``"XX"``, ``"XpXm"`` and ``"XY4"``.
-        batch: Send jobs that do not depend on one another as one of IBM's batches.
+        twirling: Whether to turn on IBM's Pauli twirling of gates. It rounds the shots up.
+        dynamical_decoupling: Whether to turn on IBM's dynamical decoupling of idle qubits. Pass the
+            sequence ``"XX"``, ``"XpXm"`` or ``"XY4"``, or True for ``"XX"``.
+        batch: Whether to send jobs that do not depend on one another in IBM's batch mode.
 
     Attributes:
-        last_cost: The :class:`JobCost` of the latest circuits, or None.
+        last_cost: The :class:`JobCost` of the circuits that were sent last, or None before the
+            first.
 
     >>> from qgnn.circuits import RingAnsatz
     >>> backend = QiskitBackend("aer", shots=100, seed=0)
@@ -159,7 +173,7 @@ class QiskitBackend(Backend):
 
     @property
     def usage(self) -> Usage:
-        """What the device has billed, the jobs in its queue and those of any workers included."""
+        """The circuits and shots billed so far, including queued jobs and those of any workers."""
         return Usage(*map(round, self._billed()[:2]))
 
     @usage.setter
@@ -168,41 +182,73 @@ class QiskitBackend(Backend):
 
     @property
     def seconds(self) -> float:
-        """The device's time so far: what the provider has charged, or else the estimate."""
+        """The device time used so far, as the provider has charged it, or else as estimated."""
         return self._billed().seconds
 
     @torch.no_grad()
     def execute(self, request: Request) -> Tensor:
-        """Transpile and send the request's circuits, within the budget, and return its answer."""
+        """Transpile the circuits of a request, send them to the device, and return the answer.
+
+        Args:
+            request: The circuits to run. If it states a number of shots, that number is used in
+                place of this backend's.
+
+        Raises:
+            BudgetError: The circuits would exceed a budget, so none was sent.
+            JobError: A job failed, or could not be reached.
+        """
         (answer,) = Sending(self).answers([self._received_request(request)])
         return answer
 
     def quote(self, work: Callable[[], Any]) -> JobCost:
-        """Return the cost of all that ``work()`` would send, or for a fit an upper bound.
+        """Return the cost of everything that ``work()`` would send, without sending any of it.
 
-        The work runs on simulated answers, so nothing is sent. Models, gradients, optimisers and
-        random generators are then put back as they were.
+        The work is run on simulated answers. Models, gradients, optimisers and random generators
+        are then restored to their earlier state.
+
+        Args:
+            work: A function without arguments that uses this backend, such as ``lambda:
+                model(x).sum().backward()``.
+
+        Returns:
+            A :class:`JobCost`. Its ``kind`` says whether the totals are exact; for a fit they are
+                an upper bound.
         """
         cost = cost_in(self._rehearsed(work, is_quote=True), self)
         assert cost is not None
         return cost
 
     def require_budget(self, work: Callable[[], Any]) -> None:
-        """Raise :class:`BudgetError` unless all that ``work()`` would send fits the budget.
+        """Check that everything that ``work()`` would send fits the budget, and send nothing.
 
-        The budgets of any other devices that it uses are checked too.
+        Call this before work that would be useless if it stopped part of the way. The budgets of
+        any other devices that the work uses are checked too.
+
+        Args:
+            work: A function without arguments that uses this backend, as for :meth:`quote`.
+
+        Raises:
+            BudgetError: The work would exceed a budget.
         """
         if not active():
             _check_budgets(self._rehearsed(work, is_quote=False), "That work")
 
     def with_errors(self, work: Callable[[], Any]) -> tuple[Any, Any]:
-        """Return the tensor, or tuple of them, that ``work()`` measures, and the standard errors.
+        """Run ``work()`` on the device, and return its result together with standard errors.
 
-        The errors are those of the shots, of the readout's calibration and of any extrapolation.
-        They leave out the bias of noise that is not mitigated.
+        The errors come from resampling the measured counts (the bootstrap), which calls ``work``
+        again many times but sends nothing more. They cover the shot noise, the readout calibration
+        and any zero-noise extrapolation. They leave out the bias from noise that is not mitigated.
+
+        Args:
+            work: A function without arguments that returns a tensor or a tuple of tensors. It must
+                send the same circuits whatever the counts are, as a forward pass does.
+
+        Returns:
+            The result of ``work()``, and its standard errors in the same shapes.
         """
         _check_callable(work)
-        # A result that has no errors is refused before it is paid for.
+        # A result that cannot have standard errors is refused before it is paid for.
         errors = [*map(torch.zeros_like, self._without_spending(lambda: tensors_in(work())))]
         start, self._recorded = Snapshot([work, self]), []
         try:
@@ -216,7 +262,11 @@ class QiskitBackend(Backend):
         return result, tuple(errors) if isinstance(result, tuple | list) else errors[0]
 
     def recalibrate(self) -> None:
-        """Measure the readout errors again before the next circuits, since a device drifts."""
+        """Discard the readout calibration, so that it is measured again with the next circuits.
+
+        Call this during long work with ``mitigate_readout`` or ``zne``, because a device's error
+        rates drift.
+        """
         self._calibrations.clear()
 
     def _check_settings(self) -> None:
@@ -243,7 +293,9 @@ class QiskitBackend(Backend):
 
     @property
     def _budget(self) -> Budget:
-        return Budget(self.budget, self.budget_seconds, self._spent_elsewhere, self._account.shares)
+        return Budget(
+            self.budget, self.budget_seconds, self._spent_elsewhere, self._account.n_budget_parts
+        )
 
     def _require_budget_for(self, work: Callable[[], Any], what: str, processes: int = 1) -> bool:
         if (self.budget, self.budget_seconds) == (None, None) or active():
@@ -290,7 +342,7 @@ class QiskitBackend(Backend):
         return self._account.seed_for(stream, angles)
 
     def _count_executed(self, request: Request) -> None:
-        """Each job is counted as it is sent, since calibration adds to it and a journal saves."""
+        """Do nothing. Jobs are counted as they are sent, with calibration and without replays."""
 
     def _vet_requests(self, requests: Sequence[Request]) -> None:
         for request in requests if torch.is_grad_enabled() else ():
@@ -301,20 +353,20 @@ class QiskitBackend(Backend):
     def _measure_requests(self, requests: Iterable[Request]) -> Iterator[Tensor]:
         if type(self).execute is not QiskitBackend.execute:
             return super()._measure_requests(requests)
-        return Sending(self).answers(map(self._with_own_settings, requests))
+        return Sending(self).answers(map(self._with_backend_settings, requests))
 
     def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
         if type(self).execute is not QiskitBackend.execute:
             return super()._single_shot_source(request, random)
-        request = self._with_own_settings(request)
+        request = self._with_backend_settings(request)
         return lambda shots: Sending(self).single_shots(replace(request, shots=shots))
 
 
 def _check_callable(work: Any) -> None:
     if not callable(work):
         raise TypeError(
-            f"work is a {type(work).__name__}, so its circuits have been sent already. Pass a "
-            "function, as in lambda: model(x)."
+            f"work is a {type(work).__name__}, not a function, so any circuits that produced it "
+            "have been sent already. Pass a function, as in lambda: model(x)."
         )
 
 

@@ -6,17 +6,24 @@ from qgnn.backends._usage import Bill
 
 
 class BudgetError(ValueError):
-    """The next circuits would take a ``QiskitBackend`` past its budget, so none was sent."""
+    """Circuits would take a ``QiskitBackend`` past its budget, so none of them was sent.
+
+    Raise the backend's ``budget`` or ``budget_seconds``, or use fewer shots, and call again.
+    """
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The limits, of which ``spent_elsewhere`` is gone and this process has one of ``shares``."""
+    """A backend's limits in shots and seconds.
+
+    ``spent_elsewhere`` counts against them although the journal does not hold it. They are divided
+    into ``n_parts`` equal parts, of which this process may spend one.
+    """
 
     shots: int | None
     seconds: float | None
     spent_elsewhere: Bill
-    shares: int = 1
+    n_parts: int = 1
 
     def check(self, what: str, wanted: Bill, billed: Bill, held: Bill) -> None:
         """``held`` is set aside for jobs that are about to be sent, or that may have been."""
@@ -26,19 +33,18 @@ class Budget:
             ("budget_seconds", "s", self.seconds, wanted.seconds, gone.seconds, held.seconds),
         )
         for name, unit, limit, needed, used, reserved in limits:
-            if limit is None or not needed or used + needed <= limit / self.shares * (1 + 1e-12):
+            if limit is None or not needed or used + needed <= limit / self.n_parts * (1 + 1e-12):
                 continue
             decimals = int(unit == "s")
             needs, left, whole, aside = (
                 f"{amount:,.{decimals}f}"
-                for amount in (needed, max(limit / self.shares - used, 0), limit, reserved)
+                for amount in (needed, max(limit / self.n_parts - used, 0), limit, reserved)
             )
-            share = f"this process's share, one of {self.shares}, of " * (self.shares > 1)
-            doubt = (
-                f" That sets {aside} aside for planned jobs, and any that may have been sent."
-                * bool(reserved)
+            part = f"this process's part (one of {self.n_parts}) of " * (self.n_parts > 1)
+            reservation = bool(reserved) * (
+                f" The budget sets {aside} aside for jobs that are planned or may have been sent."
             )
             raise BudgetError(
-                f"{what} would take {needs} {unit}, and {left} are left of {share}the budget of "
-                f"{whole}.{doubt} Raise {name}, or use fewer shots."
+                f"{what} would take {needs} {unit}, and {left} are left of {part}the budget of "
+                f"{whole}.{reservation} Raise {name}, or use fewer shots."
             )

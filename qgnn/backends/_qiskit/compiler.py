@@ -24,8 +24,8 @@ from qgnn.circuits._resynthesis import WallFor, blank_wall, lines, refitted, wit
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._unroll import unroll, without_controlled_rotations
 
-_MOST_KEPT_GATES = 2_000_000
-_LARGE_DEVICE, _MOST_OF_IT = 50, 0.75
+_MOST_CACHED_GATES = 2_000_000
+_LARGE_DEVICE, _CROWDED_FRACTION = 50, 0.75
 # Layouts are tried until there are this many, or they have taken this many gates in all.
 _MOST_LAYOUTS, _MOST_ROUTED_GATES = 8, 6000
 _START_OF_WALL = 40
@@ -66,7 +66,7 @@ class Compiler:
         return batches, shorter is not None
 
     def calibration(self, qubits: tuple[int, ...], bit: int) -> Batch:
-        """Return the circuit that sets these very qubits to ``bit``, and reads them."""
+        """Return the circuit that sets these physical qubits to ``bit``, and measures them."""
 
         def placed() -> QuantumCircuit:
             circuit = QuantumCircuit(max(qubits) + 1)
@@ -77,7 +77,7 @@ class Compiler:
             return transpile(circuit, target=self._target, optimization_level=0)
 
         key = repr((qubits, bit)).encode()
-        return Batch(self._kept(key, placed)[1], np.zeros((1, 0)), key)
+        return Batch(self._cached(key, placed)[1], np.zeros((1, 0)), key)
 
     def _resynthesized(self, request: Request, body: Circuit) -> Circuit | None:
         """Return the body with its deep, fixed stretches refitted, if that saves gates."""
@@ -121,21 +121,21 @@ class Compiler:
         stored = partial(
             self.store.transpiled, _digest(key, self._device.name.encode()), transpiled
         )
-        physical, plain = self._kept(key, stored)
+        physical, plain = self._cached(key, stored)
         return [
-            self._kept(key + b"%d" % factor, partial(folded, physical, factor, self._target))[1]
+            self._cached(key + b"%d" % factor, partial(folded, physical, factor, self._target))[1]
             if factor > 1
             else plain
             for factor in factors
         ]
 
-    def _kept(
+    def _cached(
         self, key: bytes, make: Callable[[], QuantumCircuit]
     ) -> tuple[QuantumCircuit, Template]:
         if key not in self._templates:
             circuit = make()
             size = len(circuit.data) + sum(len(kept.data) for kept, _ in self._templates.values())
-            while self._templates and size > _MOST_KEPT_GATES:
+            while self._templates and size > _MOST_CACHED_GATES:
                 size -= len(self._templates.popitem(last=False)[1][0].data)
             self._templates[key] = circuit, self._described(key, circuit)
         self._templates.move_to_end(key)
@@ -147,7 +147,7 @@ class Compiler:
             # Gates then join near qubits, and the measured bits stay as they are.
             order = chain_for(size, _pairs_in(circuit)).places.tolist()
             circuit = circuit.copy_empty_like().compose(circuit, order)
-        elif size / _MOST_OF_IT > (self._target.num_qubits or math.inf) >= _LARGE_DEVICE:
+        elif size / _CROWDED_FRACTION > (self._target.num_qubits or math.inf) >= _LARGE_DEVICE:
             # Here the transpiler has little choice of better qubits, and its own search for a
             # layout can take minutes and still miss the perfect one.
             places = placement_on(self._target, size, _pairs_in(circuit))
@@ -159,7 +159,7 @@ class Compiler:
             optimization_level=self._level,
         )
         tried = [attempt(seed_transpiler=0)]
-        # Only routing is a matter of luck. The seeds are fixed, so that costs never depend on one.
+        # Only routing depends on the seed. The seeds are fixed, so that costs are reproducible.
         if self._routes and placement_on(self._target, size, _pairs_in(circuit)) is None:
             count = min(_MOST_LAYOUTS, _MOST_ROUTED_GATES // max(1, len(tried[0].data)))
             tried += [attempt(seed_transpiler=seed) for seed in range(1, count)]
@@ -167,7 +167,7 @@ class Compiler:
 
     def _badness(self, circuit: QuantumCircuit) -> tuple[float, int]:
         template = self._described(b"", circuit)
-        return -template.clean_chance, template.two_qubit_gates
+        return -template.clean_probability, template.two_qubit_gates
 
 
 def _plain(circuit: Circuit) -> Circuit:

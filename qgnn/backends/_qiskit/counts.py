@@ -35,16 +35,16 @@ class Counts:
     def of_tables(cls, tables: Sequence[Mapping[str, int]], n_bits: int) -> Self:
         """Take each circuit's counts by bit string, as a Qiskit result has them."""
         n_bytes = -(-n_bits // 8)
-        packed = b"".join(int(bits, 2).to_bytes(n_bytes) for table in tables for bits in table)
+        data = b"".join(int(bits, 2).to_bytes(n_bytes) for table in tables for bits in table)
         return cls(
             np.arange(len(tables)).repeat([len(table) for table in tables]),
-            np.frombuffer(packed, np.uint8).reshape(-1, n_bytes),
+            np.frombuffer(data, np.uint8).reshape(-1, n_bytes),
             np.array([count for table in tables for count in table.values()], np.int64),
         )
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[int, "Counts"]]) -> Self:
-        """Put ``parts`` together, each from the row that comes with it on."""
+        """Concatenate ``parts``, each of which is paired with the number of its first row."""
         return cls(
             np.concatenate([first + part.rows for first, part in parts]),
             np.concatenate([part.outcomes for _, part in parts]),
@@ -69,13 +69,13 @@ def bits_of(outcomes: np.ndarray, width: int) -> np.ndarray:
     return np.unpackbits(outcomes, 1)[:, -width:]
 
 
-def packed(parts: Sequence[Counts]) -> bytes:
+def compressed(parts: Sequence[Counts]) -> bytes:
     file = io.BytesIO()
     np.savez_compressed(file, *(array for p in parts for array in (p.rows, p.outcomes, p.times)))
     return file.getvalue()
 
 
-def unpacked(data: bytes) -> list[Counts]:
+def decompressed(data: bytes) -> list[Counts]:
     with np.load(io.BytesIO(data)) as file:
         arrays = [file[f"arr_{number}"] for number in range(len(file.files))]
     return [Counts(*arrays[first : first + 3]) for first in range(0, len(arrays), 3)]

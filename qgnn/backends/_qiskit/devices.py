@@ -46,7 +46,7 @@ class Device:
 
     @property
     def holds_state_vector(self) -> bool:
-        """Whether its memory doubles with each qubit, as that of some of Aer's methods does not."""
+        """Whether its memory doubles with each qubit. Some of Aer's methods need far less."""
         return self.is_simulated and _method(self.provider.backend) not in _COMPACT_METHODS
 
     @property
@@ -60,12 +60,12 @@ class Device:
 
     @cached_property
     def most_circuits(self) -> int | None:
-        """In one job."""
+        """The device's limit on the circuits in one job."""
         return getattr(self.provider.backend, "max_circuits", None)
 
     @cached_property
     def most_shots(self) -> int | None:
-        """Of one circuit in one job."""
+        """The device's limit on the shots of one circuit in one job."""
         validators = getattr(getattr(self.provider.backend, "options", None), "validator", {})
         bounds = validators.get("shots")
         stated = bounds[1] if isinstance(bounds, tuple) else None, self._stated("max_shots")
@@ -87,7 +87,7 @@ class Device:
         return stated if isinstance(stated, float) else _USUAL_DELAY
 
     def _stated(self, name: str) -> Any:
-        """``BackendV2`` has no place for these, so providers keep them in either of two."""
+        """Look up a property that ``BackendV2`` lacks, on the backend or in its configuration."""
         backend: Any = self.provider.backend
         with suppress(AttributeError):
             return getattr(backend, name, None) or getattr(backend.configuration(), name)
@@ -95,7 +95,7 @@ class Device:
 
 
 def open_device(given: Any, twirling: bool, decoupling: bool | str, batch: bool) -> Device:
-    # Aer and IBM's runtime take seconds to import, so only those who use them wait.
+    # Aer and IBM's runtime take seconds to import, so they are imported only when needed.
     from qiskit_aer import AerSimulator
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 

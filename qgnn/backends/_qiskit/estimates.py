@@ -47,7 +47,8 @@ class Estimates:
         factors: Sequence[int],
     ) -> None:
         self.request, self._samples = request, []
-        self._coefficients, self._doubt = coefficients(factors), error_coefficients(factors)
+        self._coefficients = coefficients(factors)
+        self._error_coefficients = error_coefficients(factors)
         settings = zip(request.bases.members, counts, calibrations, strict=True)
         for members, by_level, calibration in settings:
             for level, each in enumerate(by_level):
@@ -68,8 +69,9 @@ class Estimates:
         for calibration in self._calibrations():
             if calibration not in moves:
                 moves[calibration] = random.standard_normal(calibration.rates.shape)
-        doubt = moves.setdefault("extrapolation", random.standard_normal(1)) * self._doubt
-        return self._combined(self._coefficients, moves, random) + self._combined(doubt, {})
+        move = moves.setdefault("extrapolation", random.standard_normal(1))
+        error = move * self._error_coefficients
+        return self._combined(self._coefficients, moves, random) + self._combined(error, {})
 
     def variance(self, rows: np.ndarray, values: np.ndarray, with_bias: bool) -> np.ndarray:
         """Return the variance of ``(answer[rows] * values).sum(-1)``.
@@ -92,7 +94,7 @@ class Estimates:
 
     def _biases(self) -> Iterator[np.ndarray]:
         """Yield how the answer changes by one standard error of each step of the mitigation."""
-        yield self._combined(self._doubt, {})
+        yield self._combined(self._error_coefficients, {})
         answer = self.answer()
         for calibration in self._calibrations():
             for move in np.eye(calibration.rates.size).reshape(-1, *calibration.rates.shape):
@@ -145,7 +147,7 @@ def _matches(read: np.ndarray, listed: np.ndarray) -> sp.csr_array:
 def _resampled(sample: _Sample, width: int, random: np.random.Generator) -> list[_Sample]:
     """Weigh each shot at random, which is the Bayesian bootstrap.
 
-    Shots that all agree do not show that an outcome is certain, so a random one gets a little too.
+    Shots that all agree do not prove an outcome certain, so a random outcome gets some weight too.
     """
     table = sample.frequencies.copy()
     table.data = random.gamma(table.data * sample.shots[table.indices])

@@ -45,7 +45,7 @@ def coefficients(factors: Sequence[int]) -> np.ndarray:
 
 
 def error_coefficients(factors: Sequence[int]) -> np.ndarray:
-    """Return what gives the extrapolation's own error from the results at each factor."""
+    """Return the weights of each factor's result that give the extrapolation's error."""
     if len(factors) == 1:
         return np.zeros(1)
     return coefficients(factors) - np.append(coefficients(factors[:-1]), 0)

@@ -1,6 +1,6 @@
-"""Tell a lost connection from a failed job, and a passing failure from a lasting one.
+"""Tell a lost connection from a failed job, and a transient failure from a permanent one.
 
-Each provider has errors of its own, so they are told apart by their kinds, names and words.
+Each provider has errors of its own, so they are message apart by their kinds, names and words.
 """
 
 import re
@@ -15,23 +15,27 @@ from qiskit.exceptions import QiskitError
 from qgnn.backends._qiskit.providers import FailedResultError
 
 WAITING = "QUEUED", "INITIALIZING", "VALIDATING"
-_PASSING = re.compile(
+_TRANSIENT = re.compile(
     r"temporar|transient|try again|retry|internal ?(server )?error|unavailable|offline|maintenance"
     r"|calibrat|too many requests",
     re.IGNORECASE,
 )
-_LASTING = re.compile(
+_PERMANENT = re.compile(
     r"\b1305\b|execution time|ran (too long|longer)|MaxTimeout|(do not|don't) retry", re.IGNORECASE
 )
-_NETWORK = re.compile(r"Connect|Timeout|RequestsApiError|ProtocolError|NetworkError")
-_OF_NETWORK = re.compile(
+_NETWORK_CLASS = re.compile(r"Connect|Timeout|RequestsApiError|ProtocolError|NetworkError")
+_NETWORK_MESSAGE = re.compile(
     r"connection (aborted|reset|closed|lost)|gateway|read timed out", re.IGNORECASE
 )
 _TOO_MANY_REQUESTS, _SERVER_ERROR, _UNAVAILABLE = 429, 500, 503
 
 
 class JobError(RuntimeError, OSError):
-    """A job failed, or cannot be reached. The same call again sends only what is missing."""
+    """A job on a Qiskit device failed, or could not be reached.
+
+    The results of the call's finished jobs are kept. Repeating the same call sends only the jobs
+    that are missing.
+    """
 
 
 def status_of(job: Any) -> str | None:
@@ -61,17 +65,17 @@ def charged_seconds(job: Any) -> float:
     return 0.0
 
 
-def is_passing(error: Exception) -> bool:
+def is_transient(error: Exception) -> bool:
     """Whether the same job may well succeed if it is sent again."""
     text = f"{type(error).__name__}: {error}"
-    return not _LASTING.search(text) and (is_network(error) or bool(_PASSING.search(text)))
+    return not _PERMANENT.search(text) and (is_network(error) or bool(_TRANSIENT.search(text)))
 
 
 def is_network(error: Exception) -> bool:
     if (code := _http_status(error)) is not None:
         return code == _TOO_MANY_REQUESTS or code >= _SERVER_ERROR
-    return bool(_OF_NETWORK.search(str(error))) or any(
-        isinstance(each, socket.gaierror) or _NETWORK.search(kind.__name__)
+    return bool(_NETWORK_MESSAGE.search(str(error))) or any(
+        isinstance(each, socket.gaierror) or _NETWORK_CLASS.search(kind.__name__)
         for each in _causes(error)
         for kind in type(each).__mro__
         if "MaxTimeout" not in kind.__name__
@@ -84,7 +88,7 @@ def may_have_arrived(error: Exception) -> bool:
         return code >= _SERVER_ERROR and code != _UNAVAILABLE
     if any(isinstance(each, ConnectionRefusedError | socket.gaierror) for each in _causes(error)):
         return False
-    # These are how a client says that it has found fault with the job. Any other leaves a doubt.
+    # A client rejects a job with one of these errors. After any other, the job may have arrived.
     return is_network(error) or not isinstance(error, ValueError | TypeError | QiskitError)
 
 

@@ -46,12 +46,12 @@ def suits_whole_graph(
         return False
     if n_nodes <= _WIDEST_QUICK_STATE or not device.holds_state_vector:
         return True
-    # Whoever quotes so large a graph on a fake device is asking about the real one.
+    # A quote for so large a graph on a fake device must be meant for the real one.
     if n_nodes > _WIDEST_STATE and (rehearsal := active()) and rehearsal.is_quote:
         rehearsal.kind = "estimate"
         return True
     note(
-        f"{device.name} simulates a state vector, so it may get the light cones of a graph that "
-        "the real device would take whole."
+        f"{device.name} simulates a state vector, so it may be sent the light cones of a graph "
+        "that the real device would take whole."
     )
     return False

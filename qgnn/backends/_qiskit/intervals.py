@@ -37,7 +37,7 @@ def tensors_in(result: Any) -> list[Tensor]:
 def standard_errors(
     work: Callable[[], Any], start: Snapshot, recorded: Sequence[Estimates], backend: Any
 ) -> list[Tensor]:
-    """Return those of each tensor that ``work`` returns."""
+    """Return the standard errors of each tensor that ``work`` returns."""
     replay, results = _Replay(recorded), list[list[Tensor]]()
 
     def repeat() -> None:
@@ -50,7 +50,8 @@ def standard_errors(
     if replay.has_other_circuits:
         warn(
             "Some circuits of this work depend on the counts of earlier ones, as in stacked "
-            "quantum layers. The errors leave out what passes through those circuits."
+            "quantum layers. The standard errors leave out the uncertainty that those circuits "
+            "inherit from the earlier ones."
         )
     return [torch.stack(repetitions).std(0) for repetitions in zip(*results, strict=True)]
 

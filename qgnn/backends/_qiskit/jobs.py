@@ -38,7 +38,7 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """The same wherever the same circuits are asked of the same device."""
+        """A digest that is equal whenever the same circuits are asked of the same device."""
         pieces = [(order.batch.key, rows.start, rows.stop) for order, rows in self.pieces]
         described = self.device.name, self.device.provider.settings, self.shots, pieces
         return hashlib.blake2b(repr(described).encode(), digest_size=20).hexdigest()

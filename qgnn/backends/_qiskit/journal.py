@@ -28,7 +28,7 @@ from torch.utils.data import get_worker_info
 from qgnn._support.files import PathLike
 from qgnn._support.random import process_key
 from qgnn._support.snapshot import Restorable
-from qgnn.backends._qiskit.counts import Counts, packed, unpacked
+from qgnn.backends._qiskit.counts import Counts, compressed, decompressed
 from qgnn.backends._usage import Bill
 
 VERSION = 1
@@ -67,7 +67,7 @@ class Ticket:
 
 
 class Journal(Restorable):
-    """Without a ``path`` it is a temporary file, which keeps what was spent and no counts."""
+    """Without a ``path`` it is a temporary file, which records spending but no counts."""
 
     def __init__(self, path: PathLike | None) -> None:
         self.is_lasting, self._billed = path is not None, Bill()
@@ -125,7 +125,8 @@ class Journal(Restorable):
                 )
                 if self.is_lasting and state == "done" and ticket.counts is not None:
                     db.execute(
-                        "REPLACE INTO counts VALUES (?, ?)", (ticket.number, packed(ticket.counts))
+                        "REPLACE INTO counts VALUES (?, ?)",
+                        (ticket.number, compressed(ticket.counts)),
                     )
         for ticket in tickets:
             ticket.state = state
@@ -138,10 +139,10 @@ class Journal(Restorable):
             ticket.state = "released"
 
     def pick_up(self, key: str, seed: int, needs_seed: bool, looks_only: bool) -> Ticket | None:
-        """Return such a job of an earlier run, and never the same one twice.
+        """Return a job with this ``key`` from an earlier run, and never the same one twice.
 
-        With ``needs_seed``, counts which that run has used only serve the same place in the same
-        random stream. A quote ``looks_only``.
+        With ``needs_seed``, counts that the earlier run has used are returned only for the same
+        ``seed``. With ``looks_only``, as in a quote, the job is not claimed in the file.
         """
         lane = repr(process_key())
         rows = sorted(self._earlier.get(key, ()), key=lambda row: row[2] != seed)
@@ -156,7 +157,7 @@ class Journal(Restorable):
                 stored = db.execute(
                     "SELECT arrays FROM counts WHERE number = ?", row[:1]
                 ).fetchone()
-            return Ticket(*row[:6], Bill(*row[6:9]), counts=stored and unpacked(stored[0]))  # type: ignore[call-arg,misc]
+            return Ticket(*row[:6], Bill(*row[6:9]), counts=stored and decompressed(stored[0]))  # type: ignore[call-arg,misc]
         return None
 
     def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit:
@@ -187,7 +188,7 @@ class Journal(Restorable):
                 for statement in (*stamps, *_TABLES):
                     db.execute(statement)
             elif application != _APPLICATION:
-                raise ValueError(f"{self.path} is no job journal. Name another file.")
+                raise ValueError(f"{self.path} is not a job journal. Name another file.")
             elif version > VERSION:
                 raise ValueError(
                     f"{self.path} is a job journal of version {version}, and this release reads up "
@@ -218,7 +219,7 @@ class Journal(Restorable):
 
     @contextmanager
     def _transaction(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
-        """Each has a connection of its own, since none may pass to another thread or process."""
+        """Open a new connection each time, since none may pass to another thread or process."""
         if not (self.is_lasting or self.path.exists()):
             # A pickled copy has outlived the original, and goes on from what that had spent.
             self._start_temporary()
@@ -236,7 +237,7 @@ class Journal(Restorable):
             ) from error
         except sqlite3.DatabaseError as error:
             raise ValueError(
-                f"{self.path} is no job journal, or is damaged ({error}). Name another file."
+                f"{self.path} is not a job journal, or is damaged ({error}). Name another file."
             ) from error
 
 

@@ -15,12 +15,13 @@ _LARGE_BIAS = 0.1
 
 def noise_warning(part: Compiled, device: str) -> tuple[str, str] | None:
     """Return the kind of warning that is due, and its sentence."""
-    worst = min(part.templates, key=lambda template: template.clean_chance)
+    worst = min(part.templates, key=lambda template: template.clean_probability)
     name, gates = part.request.name, f"{worst.two_qubit_gates:,} two-qubit gates"
-    if worst.clean_chance < _HOPELESS:
+    if worst.clean_probability < _HOPELESS:
         return "hopeless", (
-            f"The circuit of {name} is too deep for {device}: {gates} leave a probability of "
-            f"{worst.clean_chance:.1e} of no error, so expect mostly noise."
+            f"The circuit of {name} is too deep for {device}. With {gates}, a shot is free of "
+            f"errors with a probability of only {worst.clean_probability:.1e}, so expect mostly "
+            "noise. Use a shallower circuit."
         )
     rate = -math.log(worst.clean_gates)
     of_gates = math.prod(factor * rate / order for order, factor in enumerate(part.factors, 1))
@@ -32,5 +33,6 @@ def noise_warning(part: Compiled, device: str) -> tuple[str, str] | None:
         remedy += ", or zne=True" if of_gates > of_readout else ", or mitigate_readout=True"
     return "biased", (
         f"Noise on {device} has probably changed the results of {name} by more than their shot "
-        f"noise: {1 - worst.clean_chance:.0%} of the shots have an error, with {gates}. {remedy}."
+        f"noise: {1 - worst.clean_probability:.0%} of the shots have an error, with {gates}. "
+        f"{remedy}."
     )

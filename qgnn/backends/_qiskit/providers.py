@@ -19,7 +19,7 @@ from qgnn.backends._qiskit.counts import Counts
 
 # A circuit, and a row of its parameters' values for each time that it is to run.
 Pub = tuple[QuantumCircuit, np.ndarray]
-# Shots that change this often from one to the next never come up twice by chance.
+# Shots that change this often from one to the next never come up twice by accident.
 _TELLING_CHANGES = 40
 
 
@@ -57,12 +57,12 @@ class Provider(ABC):
         return self._rounded_shots.get(shots, shots)
 
     def expect(self, shots: int, ratio: float) -> None:
-        """Circuits of ``shots`` have got ``ratio`` times what was expected. Budget for any more."""
+        """Record that circuits of ``shots`` got ``ratio`` times as many, to budget for that."""
         self._rounded_shots[shots] = math.ceil(max(1, ratio) * self.shots_taken(shots) - 1e-6)
 
     @property
     def settings(self) -> str:
-        """Whatever else changes the counts that a circuit gives."""
+        """The options that change a circuit's counts. This text is part of each job's key."""
         return ""
 
     def retrieve(self, job_id: str) -> Any:

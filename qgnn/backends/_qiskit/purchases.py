@@ -20,7 +20,7 @@ from qgnn.backends._qiskit.jobs import Job
 from qgnn.backends._qiskit.journal import Journal, Ticket
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _QUICK_POLLS = 0.1, 15.0, 3
-_AGAIN = "The same call again sends only what is missing."
+_AGAIN = "Repeating the same call sends only the jobs that are missing."
 _log = logging.getLogger("qgnn.backends")
 
 
@@ -66,7 +66,7 @@ class Buyer:
                 if not self._collect(purchase := queued.popleft()):
                     unsent.append(purchase)
         except BaseException as error:
-            # With a journal, jobs keep their place in the queue, unless the user says stop.
+            # With a journal, jobs keep their place in the queue, unless the user interrupts.
             is_stop = not isinstance(error, Exception)
             is_kept = self.journal.is_lasting or self._is_unreachable
             self._wind_up([each.ticket for each in purchases], cancels=is_stop or not is_kept)
@@ -108,10 +108,10 @@ class Buyer:
             self._renew(purchase)
         else:
             what = "was not accepted" if ticket.state == "released" else "got no answer"
-            self._buy_again(purchase, error, failures.is_passing(error), what)
+            self._buy_again(purchase, error, failures.is_transient(error), what)
 
     def _settle_doubt(self, purchase: Purchase) -> None:
-        """An earlier attempt ended while it was submitting."""
+        """Find out whether a job arrived, after an earlier attempt ended while submitting it."""
         if not self._has_arrived(purchase.ticket):
             self._renew(purchase)
 
@@ -125,8 +125,9 @@ class Buyer:
             self.journal.update([ticket], "doubtful")
             warn(
                 f"A job of {ticket.bill.shots:,.0f} shots may have reached {self.device.name}, "
-                "whose provider cannot be searched for it. It counts against the budget, but not "
-                "as usage. Look for it in your account, and cancel it."
+                "but no confirmation came back, and the provider offers no way to search for it. "
+                "The job counts against the budget, but not as usage. Look for it in your account, "
+                "and cancel it."
             )
         else:
             self.journal.release([ticket])
@@ -167,7 +168,8 @@ class Buyer:
             self.journal.update([ticket], "failed")
             raise JobError(
                 f"Job {ticket.job_id} was sent by an earlier run, but {self.device.name} has no "
-                "retrieve_job(id) to fetch it with. The same call again buys it anew."
+                "retrieve_job(id) to fetch it with. Repeating the same call sends it as a new job, "
+                "which is billed again."
             )
         # A simulator's job has died with its process.
         self.journal.release([ticket])
@@ -204,7 +206,8 @@ class Buyer:
             self._renew(purchase)
         else:
             what = "was cancelled" if was_cancelled else "failed"
-            self._buy_again(purchase, error, not was_cancelled and failures.is_passing(error), what)
+            is_transient = not was_cancelled and failures.is_transient(error)
+            self._buy_again(purchase, error, is_transient, what)
 
     def _close(self, ticket: Ticket, otherwise: str | None = None) -> None:
         """A job without a result counts in full if its provider has charged any time for it."""
@@ -216,14 +219,16 @@ class Buyer:
         else:
             self.journal.release([ticket])
 
-    def _buy_again(self, purchase: Purchase, error: Exception, is_passing: bool, what: str) -> None:
+    def _buy_again(
+        self, purchase: Purchase, error: Exception, is_transient: bool, what: str
+    ) -> None:
         purchase.failures += 1
         ticket = purchase.ticket
         name = f"Job {ticket.job_id}" if ticket.job_id else "A job"
-        if not is_passing or purchase.failures > self.patience.retries:
-            why = f"{purchase.failures} time(s)" if is_passing else "for a reason that may last"
+        if not is_transient or purchase.failures > self.patience.retries:
+            why = f"{purchase.failures} time(s)" if is_transient else "and that may be permanent"
             raise JobError(
-                f"{name} on {self.device.name} {what}, {why}: {_told(error)}. {_AGAIN}"
+                f"{name} on {self.device.name} {what}, {why}: {_message_of(error)}. {_AGAIN}"
             ) from error
         _log.warning("%s on %s %s, and is sent again: %s", name, self.device.name, what, error)
         self._renew(purchase)
@@ -265,18 +270,18 @@ class Buyer:
         yield None
 
     def _wait(self, ticket: Ticket, error: Exception, pause: float | None) -> None:
-        if pause is None or (pause and not failures.is_passing(error)):
+        if pause is None or (pause and not failures.is_transient(error)):
             self._is_unreachable = True
-            told, name = _told(error), self.device.name
+            message, name = _message_of(error), self.device.name
             if ticket.state == "released":
-                raise JobError(f"{name} cannot be reached: {told}. {_AGAIN}") from error
+                raise JobError(f"{name} cannot be reached: {message}. {_AGAIN}") from error
             raise JobError(
-                f"Job {ticket.job_id or ticket.tag} on {name} cannot be reached: {told}. It is not "
-                "bought again, and the same call picks it up."
+                f"Job {ticket.job_id or ticket.tag} on {name} cannot be reached: {message}. It is "
+                "not sent again. Repeat the same call to pick it up."
             ) from error
         _log.info("No answer from %s, so it is asked again: %s", self.device.name, error)
         time.sleep(pause)
 
 
-def _told(error: Exception) -> str:
+def _message_of(error: Exception) -> str:
     return str(error).strip("'. ") or type(error).__name__

@@ -4,7 +4,7 @@ If qubit q reports r for a true t with the probability A_q[r, t], then the mean 
 
     Π_q inverse(A_q)[t_q, r_q]
 
-estimates the probability of the outcome t without bias. Only listed outcomes are worked out.
+estimates the probability of the outcome t without bias. Only listed outcomes are computed.
 """
 
 from dataclasses import dataclass, replace
@@ -39,13 +39,14 @@ class Calibration:
         rates = np.array(wrong) / shots
         if rates.sum(0).max() > _WORST:
             raise ValueError(
-                f"Qubit {qubits[::-1][rates.sum(0).argmax()]} is misread about as often as not, "
-                "which cannot be undone. Use another device, or turn mitigate_readout and zne off."
+                f"Qubit {qubits[::-1][rates.sum(0).argmax()]} is misread about half of the time, "
+                "which readout mitigation cannot correct. Use another device, or turn "
+                "mitigate_readout and zne off."
             )
         return cls(rates, np.sqrt(rates * (1 - rates) / shots))
 
     def moved(self, steps: np.ndarray) -> Self:
-        """Return the calibration with each rate off by so many of its standard errors."""
+        """Return the calibration with each rate moved by ``steps`` standard errors."""
         return replace(self, rates=self.rates + steps * self.errors)
 
     def signs(self) -> np.ndarray:

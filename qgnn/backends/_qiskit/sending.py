@@ -1,4 +1,4 @@
-"""Take requests through a Qiskit backend: compile them, buy their jobs, and read the counts."""
+"""Take requests through a Qiskit backend: compile them, buy their jobs, and use the counts."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,8 +31,9 @@ _REFITTED = (
     "classically to give the same unitary."
 )
 _REPLAYED = (
-    "Some counts come from the journal, where an earlier run had measured and used them. They "
-    "repeat that run, and are no new measurement. Name another journal to measure afresh."
+    "Some counts come from the journal, because an earlier run of this program measured and used "
+    "them. They repeat its results, and are not a new measurement. Name another journal file to "
+    "measure again."
 )
 _log = logging.getLogger("qgnn.backends")
 
@@ -68,7 +69,7 @@ class Sending:
         yield from self._answered(waiting)
 
     def single_shots(self, request: Request) -> np.ndarray:
-        """Return the shots as they are read, since mitigation only applies to frequencies."""
+        """Return the raw shots, since mitigation only applies to frequencies."""
         depends_on_counts()
         counts = None
         if self._rehearsal is None or self._rehearsal.answer is None:
@@ -109,7 +110,7 @@ class Sending:
         if parts:
             with self._bought(parts) as (wave, counts):
                 if counts is None:
-                    backend._calibrations |= dict.fromkeys(wave.checks)
+                    backend._calibrations |= dict.fromkeys(wave.calibration_orders)
                     answers = [stand_in(part.request) for part in parts]
                 else:
                     backend._calibrations |= wave.calibrations(counts)
@@ -185,9 +186,9 @@ class Sending:
                 backend._warn_once((part.request.name, warning[0]), partial(str, warning[1]))
         if self._account.replayed_shots:
             backend._warn_once("replayed", lambda: _REPLAYED)
-        if (shares := self._account.shares) > 1:
+        if (processes := self._account.n_budget_parts) > 1:
             backend._add_note(
-                f"That counts one of {shares} processes, since they share no journal."
+                f"These totals are for one of {processes} processes, since they share no journal."
             )
 
     def _check_shots(self, wave: Wave, tickets: Sequence[Ticket]) -> None:

@@ -23,7 +23,7 @@ class Template:
         qubits: The device's qubit behind each measured bit, from the least significant.
         clean_gates, clean_readout: The probabilities that no gate fails, and no bit is misread.
         seconds: How long the gates and the readout take, as far as the device says.
-        rzz: What gives the parameters that keep its RZZ gates in range.
+        rzz: Computes the parameters that keep its RZZ gates in range.
     """
 
     key: bytes
@@ -37,7 +37,7 @@ class Template:
     rzz: RzzAngles | None
 
     @property
-    def clean_chance(self) -> float:
+    def clean_probability(self) -> float:
         return self.clean_gates * self.clean_readout
 
     def values_for(self, angles: np.ndarray) -> np.ndarray:

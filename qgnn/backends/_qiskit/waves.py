@@ -63,11 +63,12 @@ class Wave:
         self.parts = parts
         read = {t.qubits for part in parts if part.mitigates_readout for t in part.templates}
         shots = _FOR_EXTRAPOLATION if parts[0].factors[1:] else _CALIBRATION_SHOTS
-        self.checks = {
+        self.calibration_orders = {
             qubits: [Order(compiler.calibration(qubits, bit), shots) for bit in (0, 1)]
             for qubits in sorted(read - calibrated.keys())
         }
-        self.jobs = plan([o for pair in self.checks.values() for o in pair], device, job_shots)
+        calibrating = [order for pair in self.calibration_orders.values() for order in pair]
+        self.jobs = plan(calibrating, device, job_shots)
         self.n_calibrating = len(self.jobs)
         orders = [order for part in parts for levels in part.orders for order in levels]
         self.jobs += plan(orders, device, job_shots)
@@ -86,7 +87,7 @@ class Wave:
             shots=round(bill.shots),
             two_qubit_gates=max(batch.template.two_qubit_gates for batch in batches),
             depth=max(batch.template.depth for batch in batches),
-            clean_chance=min(batch.template.clean_chance for batch in batches),
+            clean_chance=min(batch.template.clean_probability for batch in batches),
             pubs=[(batch.template.circuit, batch.values) for batch in batches] * with_pubs,
             seconds=bill.seconds,
         )
@@ -94,5 +95,5 @@ class Wave:
     def calibrations(self, counts: Mapping[Order, Counts]) -> dict[Qubits, Calibration]:
         return {
             qubits: Calibration.measured(counts[zeros], counts[ones], qubits)
-            for qubits, (zeros, ones) in self.checks.items()
+            for qubits, (zeros, ones) in self.calibration_orders.items()
         }
