@@ -1,4 +1,4 @@
-"""What block encodings cost, and the proof of Cora's circuit by running its gates."""
+"""What block encodings cost, and a check of Cora's circuit that runs its gates."""
 
 from typing import Any
 
@@ -45,8 +45,8 @@ def walk(name: str) -> tuple[Any, ...]:
 
 def million_edges(size: int = 200_000) -> tuple[Any, ...]:
     ends = np.random.default_rng(0).integers(size, size=(2, 10**6))
-    arcs, peak = sp.csr_array((np.ones(10**6), ends), shape=(size, size)), Peak()
-    matrix = normalized_adjacency(arcs.maximum(arcs.T))
+    directed, peak = sp.csr_array((np.ones(10**6), ends), shape=(size, size)), Peak()
+    matrix = normalized_adjacency(directed.maximum(directed.T))
     cost, seconds = timed(lambda: block_encode(matrix, "walk").resources(work_qubits=True))
     return size, matrix.nnz, cost.qubits, cost.two_qubit_gates, seconds, peak.total
 
@@ -69,7 +69,7 @@ if __name__ == "__main__":
     header = "graph", "nodes", "entries", "two-qubit gates", "with work qubits", "for each entry"
     table("The walk", (*header, "qubits"), map(walk, ("karate", *FILES, "cora")))
     header = "qubits", "two-qubit gates", "qubits with work", "gates with work"
-    table("One run of cora_qgcn, loading included", header, [hybrid()])
+    table("One shot of cora_qgcn, with amplitude encoding", header, [hybrid()])
     header = "columns", "largest error", "s", "peak GB"
     table("Cora's exported gates on the sparse simulator", header, [alone(proof)])
     header = "nodes", "entries", "qubits", "two-qubit gates", "s", "peak GB"

@@ -1,7 +1,7 @@
 """A family's circuit in each library, as a step of forward plus backward.
 
-The loss is the sum of all expectation values. A step returns each row's sum and the gradient by the
-inputs, and also works out the gradient by the weights. All rows go in as one batch.
+The loss is the sum of all expectation values. A step returns each row's sum and the gradient with
+respect to the inputs. It also computes that of the weights. All rows go in as one batch.
 """
 
 from collections.abc import Callable

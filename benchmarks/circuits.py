@@ -29,7 +29,7 @@ def given(family: str, n_wires: int, rows: int, depth: int | None = None) -> lis
 
 
 def beside(peer: str, family: str, n_wires: int, rows: int) -> tuple[float, float]:
-    """Return qgnn's seconds, and the peer's as a multiple. They take turns, after a first call."""
+    """Return qgnn's seconds, and the peer's as a multiple. They alternate, after a warm-up call."""
     warnings.simplefilter("ignore")
     (make, most_rows), (x, weights) = PEERS[peer], given(family, n_wires, rows)
     fewer = x[:most_rows].detach().requires_grad_()

@@ -14,7 +14,7 @@ from qgnn.data import load_dataset
 from qgnn.nn import QGCLConv
 from qgnn.operators import normalized_adjacency
 
-# Qubits, blocks and the outcomes that are read.
+# Qubits, blocks and the outcomes that are measured.
 CASES = {"narrow": (4, 10, 8), "wide": (11, 2, 2048), "deep": (11, 20, 2048)}
 
 # lightning.qubit runs states one by one, so it is timed on a few and the time is scaled up.

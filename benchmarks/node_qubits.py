@@ -49,7 +49,7 @@ def on_torchquantum(size: int, pairs: Pairs, gammas: Tensor, betas: Tensor) -> T
         for gate in (device.rzz, device.rx)
     )
     apply_gates(size, pairs, gammas, betas, device.hadamard, *rotations)
-    # One product reads all pairs, which is quicker than TorchQuantum's own measurements.
+    # One product measures all pairs, which is quicker than TorchQuantum's own measurements.
     signs = 1.0 - 2 * (torch.arange(2**size) >> torch.arange(size).flip(0)[:, None] & 1)
     return signs[torch.tensor(pairs)].prod(1) @ device.get_states_1d().abs().square().T
 

@@ -1,8 +1,8 @@
 """The ring ansatz in other simulators, with all states as one batch.
 
 Each function takes unit states [N, 2^n], angles [blocks, 2n] and a weight for each outcome of the
-first qubits. It returns a step that gives the weighted sum of all probabilities and its gradient by
-the angles. All but lightning.qubit, which cannot, also differentiate by the states.
+first qubits. It returns a step that gives the weighted sum of all probabilities and its gradient
+with respect to the angles. All but lightning.qubit, which cannot, also compute that of the states.
 """
 
 from collections.abc import Callable, Iterator

@@ -52,11 +52,11 @@ def epoch(name: str, size: int) -> tuple[int, float, float]:
 
 
 def growth(size: int) -> tuple[Any, ...]:
-    (arcs, ours, memory), (_, theirs, classical) = (alone(epoch, name, size) for name in MODELS)
-    return size, arcs, ours, 1e9 * ours / arcs, ours / theirs, memory, classical
+    (edges, ours, memory), (_, theirs, classical) = (alone(epoch, name, size) for name in MODELS)
+    return size, edges, ours, 1e9 * ours / edges, ours / theirs, memory, classical
 
 
 if __name__ == "__main__":
     table("300 epochs on Cora, median of three", ("model", "s", "× GCN"), cora_fits())
-    header = "nodes", "arcs", "s", "ns per arc", "× GCN", "peak GB", "GCN's"
+    header = "nodes", "directed edges", "s", "ns per edge", "× GCN", "peak GB", "GCN's"
     table("One epoch of QGCN", header, map(growth, (2708, 10**4, 10**5, 300_000, 10**6)))

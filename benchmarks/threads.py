@@ -75,7 +75,7 @@ def command_seconds(threads: int | None) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--busy", type=int, default=3, help="processes that compete for the cores")
-    parser.add_argument("--repeats", type=int, default=3, help="of the whole command")
+    parser.add_argument("--repeats", type=int, default=3, help="timings of the whole command")
     args = parser.parse_args()
     torch.manual_seed(0)
     jobs = [

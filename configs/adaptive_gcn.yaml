@@ -1,4 +1,5 @@
-# The classical twin of adaptive_qgcn: its filters, with a weight matrix for the ansatz.
+# The classical counterpart of adaptive_qgcn: the same graph filters, with a weight matrix in place
+# of the circuit.
 format_version: 1
 seed_everything: 0
 model:

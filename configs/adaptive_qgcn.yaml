@@ -1,5 +1,6 @@
-# One setting for any graph: add --data.dataset EDGES and --data.nodes TABLE, or a data set's name.
-# Half the channels start with each node's own features, and half with its neighbours'.
+# Start here to classify the nodes of any graph: add --data.dataset EDGES and --data.nodes TABLE, or
+# give --data.dataset the name of a data set. The quantum layer trains two graph filters. Half its
+# channels start from each node's features, and half from those of its neighbours.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# As cora_qgcn_filter, with the stronger decay and larger reference that suit CiteSeer.
+# cora_qgcn_filter for CiteSeer, with a stronger weight decay and a larger reference amplitude.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Eight eigenvectors of Cora's largest component.
+# A variational eigenmap: eight Laplacian eigenvectors of Cora's largest connected component.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# The classical baseline: two graph convolutions.
+# The classical baseline on Cora: two graph convolutions.
 format_version: 1
 seed_everything: 0
 model:

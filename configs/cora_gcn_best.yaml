@@ -1,4 +1,5 @@
-# The classical twin of cora_qgcn_best: its filter and its recipe, with weight matrices for ansätze.
+# The classical counterpart of cora_qgcn_best: the same filter and training settings, with weight
+# matrices in place of the two ansätze.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,5 @@
-# The classical twin of cora_qgcn_filter: its filter and recipe, with a matrix for the ansatz.
+# The classical counterpart of cora_qgcn_filter: the same filter and training settings, with a
+# weight matrix in place of the circuit.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,5 @@
-# A classical layer, then a quantum one on 4 qubits: 15 features and a reference amplitude.
+# A classical layer, then a quantum one on 4 qubits. Their 16 amplitudes hold 15 features and a
+# constant reference, which lets a measurement see the features' signs.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,5 @@
-# One circuit with no classical weight: a filter of eight walk steps and two ansätze.
+# One circuit with no classical weights. It applies a graph filter, which is a polynomial of degree
+# eight in the adjacency, and two ansätze.
 format_version: 1
 seed_everything: 0
 model:

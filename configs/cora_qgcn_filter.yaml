@@ -1,4 +1,5 @@
-# A linear layer and a ReLU, then one circuit: a trained filter of eight walk steps, and the ring.
+# A linear layer and a ReLU, then one circuit. The circuit applies a trainable graph filter, which
+# is a polynomial of degree eight in the adjacency, and the ring ansatz.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,5 @@
-# The hybrid of Chen et al.: 16 features, no reference, and a softmax of the probabilities.
+# The hybrid model of Chen et al.: 16 features, no reference amplitude, and a softmax of the
+# measured probabilities.
 format_version: 1
 seed_everything: 0
 model:

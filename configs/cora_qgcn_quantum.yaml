@@ -1,4 +1,5 @@
-# Two quantum layers in one circuit, on 12 node and 11 feature qubits, with no classical weight.
+# Two quantum layers in one circuit, on 12 node qubits and 11 feature qubits, with no classical
+# weights.
 format_version: 1
 seed_everything: 0
 model:

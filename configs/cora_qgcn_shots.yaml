@@ -1,5 +1,6 @@
-# The hybrid, trained so that few runs suffice: test it with --shots 1e5. A small reference leaves
-# the runs to the features, and the loss -log p with a consistency term makes each outcome sure.
+# The hybrid model, trained so that few shots suffice: test it with --shots 1e5. A small reference
+# amplitude leaves most shots to the features. The loss -log p and a consistency term concentrate
+# each node's probability on one outcome.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# For your own graph: add --data.dataset EDGES and --data.nodes TABLE.
+# A plain quantum GCN for your own graph: add --data.dataset EDGES and --data.nodes TABLE.
 format_version: 1
 seed_everything: 0
 model:

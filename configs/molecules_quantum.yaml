@@ -1,6 +1,7 @@
-# For your own molecules or graphs: add --data.dataset FILE and --data.target COLUMN.
-# One qubit for each atom, and bonds as angles. Belief propagation approximates the circuits of
-# atoms near a small ring; --backend simulator runs exact light cones instead.
+# For your own molecules or graphs: add --data.dataset FILE and --data.target COLUMN. Each atom is a
+# qubit, and the bonds set the angles of two-qubit gates. The simulation is by belief propagation,
+# which is approximate for atoms near a small ring. With --backend simulator, each atom's light cone
+# (the qubits that can affect it) is simulated exactly instead.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Quantum spectral clustering, with the number of clusters found by counting.
+# Quantum spectral clustering of two half-moons. Quantum counting finds the number of clusters.
 format_version: 1
 seed_everything: 0
 model:

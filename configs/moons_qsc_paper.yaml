@@ -1,4 +1,5 @@
-# The settings of Li et al.: mutual neighbours, D - A and their count of Grover steps.
+# Quantum spectral clustering with the settings of Li et al.: mutual nearest neighbours, the
+# Laplacian D - A, and their number of Grover iterations.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Classify molecules by circuits with one qubit for each atom; one fold of ten.
+# Classify molecules by circuits with one qubit for each atom, on one fold of a ten-fold split.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Classify molecules with two classical layers and a quantum one; one fold of ten.
+# Classify molecules with two classical layers and a quantum one, on one fold of a ten-fold split.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# The quantum classifier on an eigenmap. An embedding_lr above zero trains both together.
+# A quantum classifier on a variational eigenmap. An embedding_lr above zero trains both together.
 format_version: 1
 seed_everything: 0
 model:

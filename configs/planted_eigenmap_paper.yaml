@@ -1,5 +1,5 @@
-# Thabet and Hullo's form: one circuit of 21 angles. It cannot hold the eigenvectors, so it does not
-# converge.
+# The eigenmap of Thabet and Hullo: one circuit with 21 angles. That is too few to represent the
+# eigenvectors, so the fit does not converge.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Variational LLE, one column after another.
+# Variational locally linear embedding, which finds one coordinate after another.
 format_version: 1
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Variational LLE, all columns as one state.
+# Variational locally linear embedding, which trains all coordinates as one state.
 format_version: 1
 seed_everything: 0
 model:

@@ -16,8 +16,8 @@ from qgnn.training import NodeClassifier, Trainer
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="fake_torino")
-parser.add_argument("--shots", type=int, default=1000, help="for each node")
-parser.add_argument("--nodes", type=int, default=1000, help="how many of the test nodes")
+parser.add_argument("--shots", type=int, default=1000, help="the shots for each node")
+parser.add_argument("--nodes", type=int, default=1000, help="how many test nodes to classify")
 parser.add_argument("--epochs", type=int, default=300)
 parser.add_argument("--seed", type=int, default=0)
 args, start = parser.parse_args(), time.perf_counter()

@@ -1,7 +1,8 @@
-"""Cora's test accuracy against runs and against noise, for models trained in exact simulation.
+"""Cora's test accuracy against shots and against noise, for models trained in exact simulation.
 
-Runs are those of the whole graph's circuit, lost ones included. Noise is simulated with one circuit
-for each node, so that it reaches every gate that is run; the adjacency is then classical.
+The shots are those of the whole graph's circuit, including those that post-selection discards. For
+the noise, each node gets its own circuit and the adjacency is applied classically, so that noise
+follows every gate that is run.
 """
 
 import argparse
@@ -47,10 +48,10 @@ def scores(config: str, seed: int) -> dict[str, list[float]]:
     network, graph = run.model.network.eval(), run.datamodule.data
     found = {
         "exact": [accuracy(run, Simulator())],
-        "passing": [network.success_probability(graph.x, graph.edge_index)],
-        "runs": [accuracy(run, Simulator(shots=shots, seed=seed)) for shots in SHOT_COUNTS],
+        "success": [network.success_probability(graph.x, graph.edge_index)],
+        "shots": [accuracy(run, Simulator(shots=shots, seed=seed)) for shots in SHOT_COUNTS],
     }
-    # A model that is one circuit from end to end has no form for single nodes.
+    # A model that is one circuit from end to end cannot be split into one for each node.
     if all(getattr(conv, "readout", None) != "amplitude" for conv in network.convs):
         network.per_node = True
         noises = (Noise(rate / 10, rate, multi_qubit_depolarizing=rate) for rate in RATES)
@@ -65,15 +66,16 @@ print(f"Test accuracy over seeds 0 to {args.seeds - 1}")
 for config in args.configs:
     trials = [scores(config, seed) for seed in range(args.seeds)]
     table = {key: np.transpose([trial[key] for trial in trials]) for key in trials[0]}
-    print(f"{config}: exact {spread(table['exact'])}; {table['passing'].mean():.2%} of runs pass")
-    for shots, accuracies in zip(SHOT_COUNTS, table["runs"], strict=True):
-        print(f"  {shots:.0e} runs    {spread(accuracies)}")
-    band(left, SHOT_COUNTS, 100 * table["runs"], config)
+    success = f"post-selection keeps {table['success'].mean():.2%} of shots"
+    print(f"{config}: exact {spread(table['exact'])}; {success}")
+    for shots, accuracies in zip(SHOT_COUNTS, table["shots"], strict=True):
+        print(f"  {shots:.0e} shots   {spread(accuracies)}")
+    band(left, SHOT_COUNTS, 100 * table["shots"], config)
     if "noise" in table:
         for rate, accuracies in zip(RATES, table["noise"], strict=True):
             print(f"  noise {rate:<7g} {spread(accuracies)}", flush=True)
         band(right, RATES, 100 * table["noise"], config)
-left.set(xlabel="runs in all", title="One circuit for the graph, no noise")
+left.set(xlabel="total shots", title="One circuit for the graph, no noise")
 right.set(
     xlabel="error per two-qubit gate and readout", title="One circuit per node, 1,000 shots each"
 )

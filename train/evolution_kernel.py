@@ -1,4 +1,4 @@
-"""Henry et al.'s quantum evolution kernel with an SVM, beside a control that only counts.
+"""Henry et al.'s quantum evolution kernel with an SVM, beside a baseline of size and degree counts.
 
 Each graph evolves under its Ising Hamiltonian, with rotations of all qubits in between. The kernel
 of two graphs is exp(-JS(P, P')), for the Jensen-Shannon divergence of their distributions of the

@@ -1,6 +1,6 @@
 """Plot the variance of a gradient against qubits and depth, which shows a barren plateau.
 
-Each row is one random start of the circuit, so one backward pass gives all their gradients. As in
+Each row holds one random set of angles, so one backward pass gives all their gradients. As in
 Cerezo et al., a local observable keeps its gradient in a shallow circuit, unlike a global one.
 """
 
@@ -26,7 +26,7 @@ def circuit(qdev: tq.QuantumDevice, angles: Tensor) -> None:
 
 
 def variance(n_wires: int, depth: int, observable: str, samples: int) -> float:
-    """Return the variance of the gradient by the first angle."""
+    """Return the variance of the derivative with respect to the first angle."""
     angles = (2 * math.pi * torch.rand(samples, depth, n_wires, 2)).requires_grad_()
     CircuitLayer(circuit, n_wires, [observable])(angles).sum().backward()
     return angles.grad[:, 0, 0, 0].var().item()

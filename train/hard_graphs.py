@@ -1,4 +1,4 @@
-"""Three tasks on regular graphs, on which message passing is blind."""
+"""Three tasks on regular graphs, which message passing cannot tell apart."""
 
 import argparse
 import os
@@ -25,7 +25,7 @@ DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets
 
 
 def distance(first: Tensor, second: Tensor) -> float:
-    """Sorted, so that the order of the nodes does not count."""
+    """Compare sorted values, so that the order of the nodes does not matter."""
     return float((first.flatten().sort().values - second.flatten().sort().values).abs().max())
 
 
@@ -58,17 +58,18 @@ def strongly_regular(quick: bool) -> None:
             for index, other in (closest, closest[::-1])
             for counted in (walk(graphs[index]) for _ in range(2 if quick else 20))
         )
-        spent = walk.backend.usage.shots // (4 if quick else 40)
+        trials = 4 if quick else 40
+        spent = walk.backend.usage.shots // trials
         print(
-            f"From {spent:.0e} runs, {right / (4 if quick else 40):.0%} go to the right one of it."
+            f"From {spent:.0e} shots, {right / trials:.0%} of trials tell the closest pair apart."
         )
     gates = QuantumWalk(2).resources(graphs[0]).two_qubit_gates if not quick else 0
-    print(f"Each run takes {gates:,} two-qubit gates, for an error of 0.01.")
+    print(f"Each shot takes {gates:,} two-qubit gates, for an error of 0.01.")
 
 
 def skip_links(quick: bool) -> None:
     encodings = {
-        "none (chance is 10%)": lambda graph: graph,
+        "none (a guess gets 10%)": lambda graph: graph,
         "Laplacian eigenvectors": AddLaplacianEigenvectorPE(20, None, is_undirected=True),
         "random walks": AddRandomWalkPE(20, None),
         "1 particle": AddQuantumWalkPE(1, attr_name=None),
@@ -109,7 +110,7 @@ def one_cycle_or_two(quick: bool) -> None:
     print(f"Eight nodes, after training on 6, 7, 9 and 10: {spread([fit[1] for fit in fits])}")
     model = min(fits, key=lambda fit: fit[0])[2].requires_grad_(False)
     model.backend = device
-    print(f"The fit of lowest training loss. On {name}: {accuracy(model, unseen):.0%}")
+    print(f"On {name}, the fit with the lowest training loss gets {accuracy(model, unseen):.0%}")
     print(device.summary(), device.last_cost)
 
 

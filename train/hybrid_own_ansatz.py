@@ -12,12 +12,12 @@ class Ladder(tq.QuantumModule):
     def __init__(self, n_wires: int, depth: int) -> None:
         super().__init__()
         self.n_wires = n_wires
-        self.turns = tq.QuantumModuleList(
+        self.rotations = tq.QuantumModuleList(
             tq.U3(has_params=True, trainable=True) for _ in range(depth * n_wires)
         )
 
     def forward(self, qdev: tq.QuantumDevice) -> None:
-        for index, rotation in enumerate(self.turns):
+        for index, rotation in enumerate(self.rotations):
             wire = index % self.n_wires
             rotation(qdev, wires=wire)
             qdev.cnot(wires=[wire, (wire + 1) % self.n_wires])

@@ -1,7 +1,7 @@
 """Measure two eight-node eigenvalues on a fake IBM device, with and without error mitigation.
 
 Each eigenvector is fitted once on the device. Its eigenvalue is then measured again and again, each
-time with a readout calibration of its own.
+time with a new readout calibration.
 """
 
 import argparse
@@ -16,9 +16,9 @@ from qgnn.nn import GraphVQE, VariationalEigenmap
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="fake_torino")
-parser.add_argument("--shots", type=int, default=1024, help="for each circuit")
+parser.add_argument("--shots", type=int, default=1024, help="the shots of each circuit")
 parser.add_argument("--repeats", type=int, default=100)
-parser.add_argument("--steps", type=int, help="of each fit; by default until it stops")
+parser.add_argument("--steps", type=int, help="the most steps of each fit")
 args = parser.parse_args()
 warnings.simplefilter("ignore")
 

@@ -13,7 +13,7 @@ from qgnn.training import Trainer
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="fake_torino")
-    parser.add_argument("--most-atoms", type=int, default=8, help="more take long to simulate")
+    parser.add_argument("--most-atoms", type=int, default=8, help="larger ones are slow to run")
     parser.add_argument("--shots", type=int, default=1000)
     parser.add_argument("--epochs", type=int, default=SETS["ESOL"].epochs)
     args = parser.parse_args()

@@ -1,7 +1,7 @@
-"""Four MoleculeNet sets: the quantum model beside its two ablations, GINE and a counting control.
+"""Four MoleculeNet sets: the quantum model beside its two ablations, GINE and feature counts.
 
 Split i has the seed i. The quantum models train by belief propagation, and are then also tested on
-exact light cones. Finished fits are kept in runs/moleculenet/, so the script goes on where it
+exact light cones. Finished fits are kept in runs/moleculenet/, so the script resumes where it
 stopped, and several copies of it can share the work through --datasets and --models.
 """
 

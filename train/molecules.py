@@ -1,4 +1,4 @@
-"""Ten-fold cross-validation on molecules and proteins, beside GIN and a control. None is tuned."""
+"""Ten-fold cross-validation on molecules and proteins, beside GIN and counts. None is tuned."""
 
 import argparse
 
@@ -24,7 +24,7 @@ WIDTH = 16
 
 
 class Pooled(torch.nn.Module):
-    """Sums the nodes' outputs for a perceptron. Summed logits could set no threshold on a size."""
+    """Sums the nodes' outputs and applies an MLP, which can set a threshold on a graph's size."""
 
     def __init__(self, nodes: torch.nn.Module, classes: int) -> None:
         super().__init__()
@@ -83,7 +83,7 @@ def compare(dataset: str, args: argparse.Namespace) -> None:
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--datasets", nargs="+", choices=SETS, default=list(SETS))
-parser.add_argument("--models", nargs="+", default=[""], help="how their names begin")
+parser.add_argument("--models", nargs="+", default=[""], help="prefixes of the models to run")
 parser.add_argument("--folds", type=int, default=10)
 parser.add_argument("--epochs", type=int)
 args = parser.parse_args()

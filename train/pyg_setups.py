@@ -139,7 +139,7 @@ parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
 parser.add_argument("--epochs", type=int, default=200)
 parser.add_argument("--setups", nargs="+", choices=SETUPS, default=SETUPS)
 parser.add_argument("--layers", nargs="+", choices=LAYERS, default=LAYERS)
-parser.add_argument("--validation", action="store_true", help="show it in place of the test score")
+parser.add_argument("--validation", action="store_true", help="show validation scores instead")
 args = parser.parse_args()
 warnings.filterwarnings("ignore", "Sparse CSR")
 

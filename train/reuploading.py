@@ -51,7 +51,7 @@ class Reuploading(torch.nn.Module):
 
     def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
         kept = dropout(torch.ones(len(x), 1), self.node_dropout, self.training)
-        angles = self.encode(self._thinned(x)) * kept
+        angles = self.encode(self._input_dropout(x)) * kept
         # Each circuit of each node is one row. A last row of zeros centres the outputs.
         rows = torch.nn.functional.pad(angles.view(-1, self.layer.n_wires), (0, 0, 0, 1))
         values = self.layer(rows, self.weights)
@@ -62,7 +62,7 @@ class Reuploading(torch.nn.Module):
             logits = self.step(logits, *graph) + weight * scores
         return logits
 
-    def _thinned(self, x: Tensor) -> Tensor:
+    def _input_dropout(self, x: Tensor) -> Tensor:
         if not x.is_sparse_csr:
             return dropout(x, self.input_dropout, self.training)
         values = dropout(x.values(), self.input_dropout, self.training)

@@ -1,6 +1,7 @@
-"""Tune data re-uploading and its classical twin alike on Cora and Actor, and test each once.
+"""Tune data re-uploading and its classical counterpart on Cora and Actor, and test each once.
 
-The twin has a ReLU in place of the circuits. It takes about half an hour on one core.
+The counterpart, "twin" in the output, has a ReLU in place of the circuits. Both get the same
+search. The script takes about half an hour on one core.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from report import WITHOUT_FILES, Config, network, run, spread, tuning_arguments
 
 from qgnn.cli._configs import read_config
 
-# Each graph's best recipe so far, and the shape of circuit that did best on its validation nodes.
+# Each graph's best config so far, and the shape of circuit that did best on its validation nodes.
 STARTS = {
     "cora": ("cora_gcn_filter", {}, {"circuits": 16, "n_wires": 2, "uploads": 2}),
     "actor": ("adaptive_gcn", {"powers": [1.0, 0, 0]}, {"circuits": 8, "n_wires": 4, "uploads": 3}),
@@ -21,16 +22,16 @@ STARTS = {
 
 def starts(dataset: str) -> dict[str, Config]:
     name, changes, shape = STARTS[dataset]
-    twin = read_config(name)
-    network(twin).update(changes, hidden_channels=shape["circuits"] * shape["n_wires"])
-    shared = {key: value for key, value in network(twin).items() if "dropout" in key}
-    arguments = shared | shape | {"powers": network(twin)["powers"]}
-    quantum = copy.deepcopy(twin)
+    classical = read_config(name)
+    network(classical).update(changes, hidden_channels=shape["circuits"] * shape["n_wires"])
+    shared = {key: value for key, value in network(classical).items() if "dropout" in key}
+    arguments = shared | shape | {"powers": network(classical)["powers"]}
+    quantum = copy.deepcopy(classical)
     quantum["model"]["init_args"]["network"] = {
         "class_path": "reuploading.Reuploading",
         "init_args": arguments,
     }
-    return {"reuploading": quantum, "twin": twin}
+    return {"reuploading": quantum, "twin": classical}
 
 
 def scores(dataset: str, args: argparse.Namespace) -> dict[str, dict[str, list[float]]]:

@@ -1,6 +1,7 @@
 """Tune four models alike on each of six graphs, and test them once, beside two ablations.
 
-It takes about two hours on one core, and goes on where it was if it is interrupted.
+The model "twin" is the quantum model's classical counterpart. The script takes about two hours on
+one core, and resumes if it is interrupted.
 """
 
 import argparse
@@ -13,26 +14,28 @@ from report import WITHOUT_FILES, Config, network, run, spread, tuning_arguments
 
 from qgnn.cli._configs import read_config
 
-# The runs in one trial. Few validation nodes need more of them.
+# The training runs in one trial. A graph with few validation nodes needs more of them.
 TRIAL_SEEDS = {"cora": 2, "citeseer": 2, "texas": 5, "wisconsin": 5, "actor": 1, "minesweeper": 1}
 TUNED = "quantum", "twin", "gcn", "perceptron"
 
 
 def starts(dataset: str) -> dict[str, Config]:
-    """The citation graphs have few labels, and a recipe of their own for that."""
+    """The citation graphs have few labels, and configs that are made for that."""
     is_cited = dataset in ("cora", "citeseer")
     name = f"{dataset}_{{}}_filter" if is_cited else "adaptive_{}"
-    quantum, twin = read_config(name.format("qgcn")), read_config(name.format("gcn"))
-    gcn = read_config("cora_gcn") if is_cited else copy.deepcopy(twin)
+    quantum, classical = read_config(name.format("qgcn")), read_config(name.format("gcn"))
+    gcn = read_config("cora_gcn") if is_cited else copy.deepcopy(classical)
     if not is_cited:
-        sizes = {key: network(twin)[key] for key in ("hidden_channels", "dropout", "input_dropout")}
+        sizes = {
+            key: network(classical)[key] for key in ("hidden_channels", "dropout", "input_dropout")
+        }
         gcn["model"]["init_args"]["network"] = {
             "class_path": "qgnn.baselines.GCN",
             "init_args": sizes,
         }
     perceptron = read_config("adaptive_gcn")
     network(perceptron).update(powers=[1], train_powers=False)
-    return dict(zip(TUNED, (quantum, twin, gcn, perceptron), strict=True))
+    return dict(zip(TUNED, (quantum, classical, gcn, perceptron), strict=True))
 
 
 def ablations(quantum: Config) -> dict[str, Config]:

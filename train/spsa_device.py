@@ -1,4 +1,4 @@
-"""Train on Cora by SPSA and by parameter shift, and set the loss against a device's time.
+"""Train on Cora by SPSA and by parameter shift, and plot the loss against device time.
 
 The circuits are simulated with shots and without noise. Each step is charged what a quote for it on
 a fake IBM device says. Both methods choose their shots and learning rate on the validation nodes.
@@ -17,7 +17,7 @@ from qgnn.nn import QGCN
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="fake_torino")
-parser.add_argument("--seconds", type=float, default=20_000, help="of the device, for each fit")
+parser.add_argument("--seconds", type=float, default=20_000, help="the device time of each fit")
 parser.add_argument("--shots", type=int, nargs="+", default=[10, 30, 100, 1000])
 parser.add_argument("--rates", type=float, nargs="+", default=[0.003, 0.01, 0.03])
 parser.add_argument("--seeds", type=int, default=5)
