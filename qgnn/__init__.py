@@ -1,7 +1,8 @@
 """Quantum machine learning on graphs.
 
-The public names are those in each subpackage's ``__all__``. Nothing heavy is imported here, so
-that the command line starts quickly.
+Start with ``qgnn.nn``, which holds the layers and solvers. The public names are those in each
+subpackage's ``__all__``. Importing ``qgnn`` alone loads neither torch nor Qiskit, so that the
+command line starts quickly.
 """
 
 from qgnn._support.imports import guard_imports as _guard_imports

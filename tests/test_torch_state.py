@@ -14,7 +14,7 @@ from qgnn._support import torch_state
 from qgnn._support.torch_state import in_backward_pass, is_transformed
 from qgnn.nn import QGCLConv
 
-ARCS = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
+EDGE_INDEX = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
 jacobian = torch.autograd.functional.jacobian
 
 
@@ -43,7 +43,7 @@ def test_transforms_are_noticed(transform):
     ],
 )
 def test_values_and_derivatives_stay_right(options, monkeypatch):
-    layer = partial(QGCLConv(3, 2, **options).double(), edge_index=ARCS)
+    layer = partial(QGCLConv(3, 2, **options).double(), edge_index=EDGE_INDEX)
     x = torch.randn(6, 3).double()
 
     def loss(x):
@@ -69,7 +69,7 @@ def test_nested_derivatives_are_refused_or_right(hidden):
     layer, x = QGCLConv(3, 2, 15).double(), torch.randn(6, 3).double()
 
     def loss(x):
-        return layer(x, ARCS).sin().sum()
+        return layer(x, EDGE_INDEX).sin().sum()
 
     with pytest.raises(RuntimeError, match="nested derivatives"):
         torch.func.hessian(loss)(x)
@@ -79,7 +79,9 @@ def test_nested_derivatives_are_refused_or_right(hidden):
 
 
 def test_measured_gradients_work_and_still_refuse_batches():
-    layer = partial(QGCLConv(3, 2, 1, diff_method="parameter-shift").double(), edge_index=ARCS)
+    layer = partial(
+        QGCLConv(3, 2, 1, diff_method="parameter-shift").double(), edge_index=EDGE_INDEX
+    )
     x = torch.randn(6, 3).double()
     assert torch.autograd.gradcheck(layer, x.clone().requires_grad_(), fast_mode=True)
     for batched in (partial(jacobian, layer, vectorize=True), torch.func.jacrev(layer)):

@@ -1,1 +1,1 @@
-"""What every package needs: checks, the memory limit, files, points, and torch's corners."""
+"""Helpers that every package needs: checks, the memory limit, files, points, and autograd."""

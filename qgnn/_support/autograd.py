@@ -1,4 +1,4 @@
-"""Let hand-written kernels give way to plain torch wherever torch transforms a computation."""
+"""Fall back from hand-written kernels to plain torch wherever torch transforms a computation."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +13,7 @@ Gradients = Callable[[Sequence[Tensor], Sequence[bool]], Sequence[Tensor]]
 
 
 def suits_kernels(*tensors: Tensor) -> bool:
+    """Whether compiled loops can take these tensors: real, on the CPU and outside torch.func."""
     real = (torch.float32, torch.float64)
     return not is_transformed() and all(
         tensor.is_cpu and tensor.dtype in real for tensor in tensors
@@ -20,7 +21,7 @@ def suits_kernels(*tensors: Tensor) -> bool:
 
 
 def unwrapped(values: Tensor) -> Tensor:
-    """Return the values behind any transform, for checks that decide nothing else."""
+    """Return the plain values behind any ``torch.func`` wrapper. Use them only to check input."""
     return torch.func.debug_unwrap(values).detach()
 
 
@@ -57,10 +58,10 @@ def plain_gradients(
 def with_measured_gradients(
     results: Sequence[Tensor], sources: Sequence[Tensor], gradients: Gradients
 ) -> list[Tensor]:
-    """Return ``results``, with ``gradients(cotangents, wanted)`` as their gradients by ``sources``.
+    """Return ``results``, attached to ``sources`` by a gradient that comes from more circuits.
 
-    ``wanted`` says which of those this backward pass will use. A second derivative would silently
-    be zero, so it is refused.
+    The backward pass calls ``gradients(cotangents, wanted)``, where ``wanted`` says which sources
+    need a gradient in this pass. A second derivative would silently be zero, so it raises an error.
     """
     refuse_transforms()
     # Torch only says whether it will pass a gradient on for a tensor that is no leaf.
@@ -71,8 +72,8 @@ def with_measured_gradients(
 def refuse_transforms(batched: bool = False) -> None:
     if batched or is_transformed():
         raise RuntimeError(
-            "Counts and shifted circuits cannot be batched or transformed by torch.func. Use "
-            "backward(), or an exact simulator without parameter shift."
+            "Results from shots and parameter-shift gradients cannot be batched or transformed by "
+            "torch.func. Use backward(), or an exact simulator without parameter shift."
         )
 
 
@@ -104,6 +105,6 @@ class _Final(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
         raise RuntimeError(
-            "A gradient from shifted circuits has no second derivative. Use a simulator with "
-            "diff_method='backprop' or 'adjoint'."
+            "A gradient from shifted circuits (parameter shift or SPSA) has no second derivative. "
+            "Use a simulator with diff_method='backprop' or 'adjoint'."
         )

@@ -1,7 +1,7 @@
-"""Keep what a failed call had obtained, for when that call is made again.
+"""Keep the results that a failed call had obtained, so that a retry need not obtain them again.
 
-A call is the outermost of those on the stack that belong to a module, to a backward pass or to a
-backend. What it obtains reaches the user only if it returns, so only then is that used up.
+A "call" here is the outermost frame on the stack that belongs to a module, a backward pass or a
+backend. Its results reach the user only if it returns, so only then do they count as used.
 """
 
 import os
@@ -17,7 +17,7 @@ _CALLERS = (
     *("torch.nn.modules.module", "torch.autograd", "torch._tensor"),
     *("qgnn.nn", "qgnn.backends", "qgnn.estimators", "qgnn.transforms"),
 )
-# A long fit obtains more than can be held, and is least likely to ask for its earliest items again.
+# A long fit obtains more results than fit in memory. The oldest are the least likely to be reused.
 _MOST_BYTES, _BYTES_OF_ANY_ITEM = 2e8, 2000
 
 
@@ -26,7 +26,7 @@ class _Obtained(deque):
 
 
 class Leftovers(Restorable, Generic[Item]):
-    """Items by key, of which each is handed out once."""
+    """The results of failed calls, by key. Each result is handed out once."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Item, ...]] = {}
@@ -47,7 +47,7 @@ class Leftovers(Restorable, Generic[Item]):
         return first
 
     def obtained(self, items: Iterable[tuple[Hashable, Item]]) -> None:
-        """Note that the present call has these. Its latest are kept, whatever their size."""
+        """Record these results of the current call. The newest are kept, whatever their size."""
         obtained = self._of_this_call()
         while obtained.n_bytes > _MOST_BYTES:
             obtained.n_bytes -= obtained.popleft()[2]
@@ -56,7 +56,7 @@ class Leftovers(Restorable, Generic[Item]):
             obtained.n_bytes += size
 
     def keep(self) -> None:
-        """The present call fails, so keep all that it has obtained."""
+        """Keep all results of the current call for a retry, because that call is failing."""
         obtained = self._of_this_call()
         obtained.n_bytes = 0
         while obtained:

@@ -12,7 +12,7 @@ from qgnn._support.autograd import unwrapped
 
 
 class NotFiniteError(ValueError):
-    """An input holds NaN or infinity. Within a fit, that means that it has diverged."""
+    """An input holds NaN or infinity. During a fit, this means that the fit has diverged."""
 
 
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
@@ -37,7 +37,7 @@ def check_range(name: str, value: object, low: float = 0, high: float = math.inf
 
 
 def as_numbers(given: object) -> np.ndarray:
-    """A data frame whose columns have different types gives objects, though all are numbers."""
+    """Return an array. A data frame of mixed numeric columns gives floats, not objects."""
     values = np.asarray(given)
     if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
         return values.astype(float)

@@ -17,7 +17,7 @@ from numba.extending import models, overload, register_model
 from qgnn._support.jit import compiled
 
 BYTES = 64
-# This takes about a fifth of a millisecond, which is worth waking a thread for.
+# Visiting this many amplitudes takes about 0.2 ms, which is worth waking a thread for.
 _WORK_OF_A_CHUNK = 60_000
 _MOST_CHUNKS = 16
 # Loops on vectors allocate nothing, so they need not count references, which is slow.
@@ -46,7 +46,7 @@ def chunks_of(n_rows: int, work: int, dtype: np.dtype, most_rows: int = 2**62) -
 
 
 def vectors(count: int, dtype: np.dtype) -> np.ndarray:
-    """Return flat room for ``count`` vectors, of which none straddles two cache lines."""
+    """Return a flat buffer of ``count`` vectors, aligned so that none straddles two cache lines."""
     room = np.empty((count + 1) * BYTES, np.uint8)
     first = -room.ctypes.data % BYTES
     return room[first : first + count * BYTES].view(dtype)

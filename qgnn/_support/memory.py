@@ -13,7 +13,13 @@ _OBSERVER: ContextVar[Callable[[float], None] | None] = ContextVar("observer", d
 
 
 class MemoryLimitError(ValueError, MemoryError):
-    """An operation would need more than ``QGNN_MEMORY_LIMIT_GB`` (default 4) gigabytes."""
+    """Raised when an operation is estimated to need more memory than the limit allows.
+
+    qgnn checks the estimate before it allocates the memory. The limit is 4 GB, unless the
+    environment variable ``QGNN_MEMORY_LIMIT_GB`` sets another number of gigabytes. The message
+    gives the estimate, and says how to make the operation smaller. You can catch this error as a
+    ``ValueError`` or as a ``MemoryError``.
+    """
 
 
 def memory_limit() -> float:
@@ -30,7 +36,7 @@ def memory_limit() -> float:
 
 @contextmanager
 def capped_at(n_bytes: float) -> Iterator[None]:
-    """Lower the limit for work that is not worth more."""
+    """Lower the limit within this block, for optional work that is not worth more memory."""
     token = _CAP.set(n_bytes)
     try:
         yield
@@ -49,7 +55,7 @@ def observing_allocations(observer: Callable[[float], None]) -> Iterator[None]:
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse ``what`` if its estimated size is past the limit."""
+    """Raise ``MemoryLimitError`` if the operation ``what`` needs more bytes than the limit."""
     limit = memory_limit()
     if n_bytes > limit:
         raise MemoryLimitError(
@@ -60,6 +66,6 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 
 def report_size(n_bytes: float) -> None:
-    """Say how much data some work passes through, from which a command chooses its threads."""
+    """Tell the observer how many bytes an operation touches. A command picks its threads by it."""
     if observer := _OBSERVER.get():
         observer(n_bytes)

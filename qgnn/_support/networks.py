@@ -1,4 +1,4 @@
-"""How a graph network is called on a PyG ``Data``. Tasks and cost reports all go by this."""
+"""How a graph network is called on a PyG ``Data``. Tasks and cost reports share this rule."""
 
 import inspect
 from collections.abc import Callable
@@ -91,14 +91,19 @@ class NetworkCall:
             args.append(weights)
         elif pools and "batch" not in keywords:
             raise ValueError(
-                "The network takes no batch, so it cannot pool. Pass pooling='sum', or another."
+                "The network takes no batch argument, so it cannot pool its nodes into one row for "
+                "each graph. Pass pooling='sum' or another pooling, or give its forward a batch "
+                "argument."
             )
         if weights is not None and "edge_weight" not in keywords and args[-1] is not weights:
-            warn("The network takes no edge_weight, so the edges' weights are left out.")
+            warn(
+                "The network takes no edge_weight, so the edges' weights are left out. To use "
+                "them, give its forward an edge_weight argument."
+            )
         if "edge_attr" in self.required - {*keywords, *names[: len(args)]}:
             raise ValueError(
-                "The network takes edge_attr, which the graphs lack. Give them features of their "
-                "edges, or give that argument the default None."
+                "The network takes edge_attr, which the graphs lack. Give the graphs edge "
+                "features, or give that argument the default None."
             )
         return args, keywords
 
@@ -136,7 +141,7 @@ def _parameters_of(network: torch.nn.Module) -> list[inspect.Parameter]:
 
 
 def _forms(network: torch.nn.Module, whole: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """Return each choice of the inputs to cast."""
+    """Return each subset of the integer inputs that could be cast to floats, likeliest first."""
     embeds = any(
         isinstance(p, torch.nn.Embedding | torch.nn.EmbeddingBag) for p in network.modules()
     )

@@ -20,15 +20,14 @@ def is_numpy(content: bytes) -> bool:
 
 def load_arrays(content: bytes, name: str, skip_pickles: bool = False) -> dict[str, Any]:
     """Return an NPZ file's arrays, or an NPY file's one array. A skipped pickle gives None."""
+    what, remedy = f"Loading {name}", "Save fewer or smaller arrays in that file"
     try:
         if content.startswith(b"\x93NUMPY"):
-            require_memory(_stated(io.BytesIO(content))[0], f"Loading {name}", "Save less in it")
+            require_memory(_stated(io.BytesIO(content))[0], what, remedy)
             return {"array": np.load(io.BytesIO(content), allow_pickle=False)}
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             stated = {entry.filename: _stated(archive.open(entry)) for entry in archive.infolist()}
-        require_memory(
-            sum(size for size, _ in stated.values()), f"Loading {name}", "Save less in it"
-        )
+        require_memory(sum(size for size, _ in stated.values()), what, remedy)
         with np.load(io.BytesIO(content), allow_pickle=False) as stored:
             return {
                 key.removesuffix(".npy"): None if is_pickle and skip_pickles else stored[key]

@@ -21,8 +21,8 @@ def as_points(points: Any) -> np.ndarray:
     if isinstance(points, Data):
         points = points.x if points.pos is None else points.pos
     if sp.issparse(points) or isinstance(points, torch.Tensor):
-        what = f"Points of shape {list(points.shape)} as a dense array"
-        require_memory(16 * math.prod(points.shape), what, "Reduce their columns first")
+        what = f"Storing points of shape {list(points.shape)} as a dense array"
+        require_memory(16 * math.prod(points.shape), what, "Reduce the number of columns first")
         points = points.toarray() if sp.issparse(points) else _as_array(points)
     values = as_numbers(points)
     if values.ndim != 2 or not values.size or values.dtype.kind not in "biuf":
@@ -52,7 +52,7 @@ def check_neighbors(n_neighbors: int, num_points: int) -> None:
 def standard_frame(points: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a centre and a power of two that bring points near the origin and the unit length.
 
-    The centre is made of their own values, so whole numbers keep their ties.
+    The centre's coordinates occur among the points, so equal integer distances stay exactly equal.
     """
     centre = np.quantile(points, 0.5, axis=0, method="lower")
     return centre, float(np.ldexp(1.0, np.frexp(abs(points - centre).max())[1] - 1))
@@ -63,19 +63,21 @@ def nearest(points: np.ndarray, n_neighbors: int, queries: np.ndarray | None = N
     check_neighbors(n_neighbors, len(points))
     count = len(points if queries is None else queries)
     require_memory(
-        64 * count * n_neighbors, f"{n_neighbors:,} neighbours each", "Lower n_neighbors"
+        64 * count * n_neighbors,
+        f"Finding {n_neighbors:,} neighbours for each point",
+        "Lower n_neighbors",
     )
     centre, unit = standard_frame(points)
     points = (points - centre) / unit
     queries = None if queries is None else (queries - centre) / unit
     search = NearestNeighbors(n_neighbors=n_neighbors).fit(points)
     distances, neighbors = search.kneighbors(queries)
-    # In many dimensions scikit-learn expands ‖x - y‖², which drowns a distance far below ‖x‖.
+    # In many dimensions scikit-learn expands ‖x - y‖², which rounds away distances far below ‖x‖.
     lengths = np.linalg.norm(points if queries is None else queries, axis=1)
-    drowned = distances[:, -1] < _LEAST_SURE_DISTANCE * lengths
-    if drowned.any():
+    imprecise = distances[:, -1] < _LEAST_SURE_DISTANCE * lengths
+    if imprecise.any():
         search = NearestNeighbors(n_neighbors=n_neighbors, algorithm="kd_tree").fit(points)
-        neighbors[drowned] = search.kneighbors(queries, return_distance=False)[drowned]
+        neighbors[imprecise] = search.kneighbors(queries, return_distance=False)[imprecise]
     return neighbors
 
 
@@ -86,6 +88,6 @@ def neighbor_matrix(neighbors: np.ndarray, values: np.ndarray | float = 1.0) -> 
 
 
 def neighbor_graph(points: np.ndarray, n_neighbors: int, mutual: bool = False) -> sp.csr_array:
-    """Join two points if each is among the other's nearest, or unless ``mutual``, if either is."""
-    arcs = neighbor_matrix(nearest(points, n_neighbors))
-    return sp.csr_array(arcs.minimum(arcs.T) if mutual else arcs.maximum(arcs.T))
+    """Join two points if either is a neighbour of the other, or with ``mutual`` if both are."""
+    directed = neighbor_matrix(nearest(points, n_neighbors))
+    return sp.csr_array(directed.minimum(directed.T) if mutual else directed.maximum(directed.T))

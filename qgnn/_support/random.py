@@ -1,4 +1,4 @@
-"""Seeds, and the one owner of the random numbers behind shots."""
+"""Seeds, and the random stream from which all shots are sampled."""
 
 import operator
 import os
@@ -13,7 +13,7 @@ from qgnn._support.replay import Replay
 
 
 class DefaultSeed(int):
-    """A seed that the user did not choose, and so no sign that they want repeatable shots."""
+    """A seed that the user did not choose. It does not mean that they want repeatable shots."""
 
 
 def checked_seed(seed: Any) -> int | None:
@@ -84,7 +84,7 @@ def apart_in_each_process(random: np.random.Generator) -> np.random.Generator:
 
 
 def process_key() -> tuple[int, ...]:
-    """Return what tells this process from its siblings, or nothing if it has none."""
+    """Return numbers that identify this DDP process or DataLoader worker, or () for neither."""
     distributed, worker = torch.distributed, get_worker_info()
     if distributed.is_available() and distributed.is_initialized():
         rank: tuple[int, ...] = (distributed.get_rank(),) * (distributed.get_world_size() > 1)

@@ -6,7 +6,7 @@ from torch_geometric.utils import scatter
 
 from qgnn._support.checks import check_count, check_finite, check_range
 
-# About the nodes of a small molecule, so that a sum starts as large as a mean.
+# About the number of atoms in a small molecule. Dividing by it keeps a sum as large as a mean.
 _USUAL_SIZE = 10
 
 
@@ -47,7 +47,8 @@ def checked_rows(
     if values is None or values.shape != (count, width):
         found = "missing" if values is None else f"of the shape {list(values.shape)}"
         raise ValueError(
-            f"{name} is {found}. Pass [{count}, {width}], as the network was built for."
+            f"{name} is {found}. Pass [{count}, {width}], since the network was built for {width} "
+            "feature(s)."
         )
     check_finite(name, values)
     return values

@@ -75,8 +75,9 @@ class Replay:
             if repetition[self._mark] is None:
                 warn(
                     "Activation checkpointing repeats a measurement that the backend no longer "
-                    "remembers, so the gradient rests on other shots than the output. Call "
-                    f"backward() within {_MOST_SEGMENTS:,} segments, or leave the backend unseeded."
+                    "remembers, so the gradient uses different shots from the output. Call "
+                    f"backward() within {_MOST_SEGMENTS:,} checkpointed segments, or leave the "
+                    "backend unseeded."
                 )
         return repetition[self._mark]
 
@@ -84,7 +85,7 @@ class Replay:
 def _enclosing_checkpoints() -> list[Variables] | None:
     """Return torch's checkpointing calls from the innermost outwards, up to one that repeats.
 
-    None says that a gradient is being measured, whose shots are always new.
+    Return None while a gradient is being measured, since a gradient always takes new shots.
     """
     frame: Any = sys._getframe()
     calls, callee = [], __name__
@@ -124,6 +125,6 @@ def _restored(record: deque[_Segment], subject: Tensor) -> torch.Generator | Non
 
 
 def _checksum(values: Tensor) -> float:
-    """Probabilities all have the same sum, so each is weighed by its place."""
+    """Weight each value by its position, since all distributions have the same plain sum."""
     flat = values.detach().flatten().double()
     return float(flat.square() @ torch.arange(1, len(flat) + 1).to(flat))

@@ -39,7 +39,7 @@ def for_products(x: Tensor) -> Tensor:
     """Return ``x``, made dense if its products would be in half precision, which CSR lacks."""
     if not (is_sparse(x) and (x.dtype in HALVES or torch.is_autocast_enabled(x.device.type))):
         return x
-    what = "Sparse features in half precision"
+    what = "Making sparse features dense for half precision"
     require_memory(x.numel() * x.element_size(), what, "Use single precision")
     return x.to_dense()
 
@@ -56,7 +56,7 @@ def dropout(x: Tensor, p: float, training: bool) -> Tensor:
 
 
 def drop_rows(x: Tensor, p: float, training: bool) -> Tensor:
-    """Dropout that takes all of a node's features or none."""
+    """Dropout that zeroes all of a node's features or none."""
     if not (training and p):
         return x
     kept = torch.nn.functional.dropout(torch.ones(x.shape[:-1], device=x.device), p)

@@ -22,14 +22,14 @@ def in_parallel(
 ) -> None:
     """Call ``work`` on each thread with one iterator, which deals out the numbers below ``count``.
 
-    So if another thread is slow to start, this one does its share.
+    If another thread is slow to start, the calling thread therefore takes over its work.
     """
     pending, errors = iter(range(count)), list[BaseException]()
     if (n_threads := min(torch.get_num_threads(), count, most_threads)) <= 1:
         work(pending)
         return
 
-    def share(_: Any = None) -> None:
+    def run_worker(_: Any = None) -> None:
         try:
             work(pending)
         except BaseException as error:
@@ -37,10 +37,10 @@ def in_parallel(
             deque(pending, maxlen=0)
 
     if (start_team := _openmp()) is not None:
-        start_team(_Task(share), None, n_threads, 0)
+        start_team(_Task(run_worker), None, n_threads, 0)
     else:
-        helpers = [_pool(os.getpid()).submit(share) for _ in range(n_threads - 1)]
-        share()
+        helpers = [_pool(os.getpid()).submit(run_worker) for _ in range(n_threads - 1)]
+        run_worker()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()

@@ -52,8 +52,8 @@ def outside_transforms() -> AbstractContextManager[Any]:
     inner = debug_unwrap(torch.zeros(()), recurse=False)
     if debug_unwrap(inner) is not inner:
         raise RuntimeError(
-            "With this version of torch, a circuit cannot first be used within nested derivatives "
-            "of torch.func. Use torch.autograd.functional, or upgrade qgnn."
+            "With this version of torch, a circuit's first call cannot be inside nested "
+            "derivatives of torch.func. Use torch.autograd.functional, or upgrade qgnn."
         )
     return nullcontext()
 

@@ -10,7 +10,7 @@ _LIBRARIES = "qgnn.", "torch.", "contextlib"
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped before it met its tolerance."""
+    """Warns that a solver stopped before it met its tolerance, so its result may be inaccurate."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -1,4 +1,4 @@
-"""Ansätze, amplitude encoding, export and resource counts."""
+"""Trainable circuits (ansätze), amplitude encoding, and the resource counts of a circuit."""
 
 from qgnn.circuits._amplitudes import amplitude_encode
 from qgnn.circuits._ansatz import MultiplexedAnsatz, RingAnsatz

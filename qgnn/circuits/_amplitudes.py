@@ -23,9 +23,18 @@ def pad_to(values: Tensor, size: int) -> Tensor:
 
 
 def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
-    """Return each row of ``x`` as a unit state, padded with zeros to ``2**n_wires`` amplitudes.
+    """Encode each row of ``x`` in the amplitudes of a quantum state.
 
-    A row of zeros has no direction and becomes the basis state 0, without a gradient.
+    A row x becomes the state x / ‖x‖, padded with zeros to ``2**n_wires`` amplitudes. The result is
+    differentiable. A row of zeros cannot be normalised, so it becomes the basis state ``|0…0⟩`` and
+    gets no gradient.
+
+    Args:
+        x: Real or complex values of shape ``[..., C]``. Integers become torch's default dtype.
+        n_wires: The number of qubits. The default is the fewest that hold C amplitudes.
+
+    Returns:
+        States of unit length, of shape ``[..., 2**n_wires]``.
 
     >>> amplitude_encode(torch.tensor([3.0, 0.0, 4.0]))
     tensor([0.6000, 0.0000, 0.8000, 0.0000])
@@ -34,10 +43,12 @@ def amplitude_encode(x: Tensor, n_wires: int | None = None) -> Tensor:
     n_wires = qubits_for(width) if n_wires is None else n_wires
     if not 0 < width <= 2**n_wires:
         raise ValueError(
-            f"x has {width} values per row, but {n_wires} wire(s) hold 1 to {2**n_wires}. "
-            "Use more wires, or fewer values."
+            f"x has {width} values per row, but {n_wires} wire(s) hold 1 to {2**n_wires} "
+            "amplitudes. Use more wires, or fewer values."
         )
     check_finite("x", x)
+    if not (x.is_floating_point() or x.is_complex()):
+        x = x.to(torch.get_default_dtype())
     states = unit_rows(pad_to(x, 2**n_wires))
     empty = states.detach().abs().amax(-1, keepdim=True) < 2.0**-n_wires
     return torch.where(empty, pad_to(empty.to(states.dtype), 2**n_wires), states)

@@ -33,6 +33,7 @@ class _BlockAnsatz(CircuitModule):
         raise NotImplementedError
 
     def reset_parameters(self) -> None:
+        """Draw every angle anew, uniformly from -π to π."""
         torch.nn.init.uniform_(self.angles, -math.pi, math.pi)
 
     def circuit(self) -> Circuit:
@@ -44,9 +45,22 @@ class _BlockAnsatz(CircuitModule):
 
 
 class RingAnsatz(_BlockAnsatz):
-    """Blocks of RY on each wire, then controlled RY from wire q to q + 1 round the ring.
+    """A trainable circuit of RY rotations, with a ring of controlled RY rotations between them.
 
-    This is Fig. 5 of Chen et al., with RY(θ) = exp(-iθY/2). One wire has no ring.
+    Each block applies RY(θ) = exp(-iθY/2) to every wire. It then applies a controlled RY from each
+    wire q to wire q + 1, and from the last wire to the first. All gates are real, so a real state
+    stays real. This is the circuit in Fig. 5 of Chen et al.
+
+    The ansatz is a ``tq.QuantumModule``. Call it on a TorchQuantum device as ``ansatz(qdev)``, or
+    apply it to a batch of states with :func:`qgnn.sim.simulate`.
+
+    Args:
+        n_wires: The number of qubits. A single wire has no ring, and gets only the plain RY gates.
+        blocks: How many times the block is repeated, each time with new angles.
+
+    Attributes:
+        angles: The trainable angles ``[blocks, 2 * n_wires]``, or ``[blocks, 1]`` for one wire.
+            Each row holds the plain rotations first. The angles start uniform from -π to π.
 
     >>> RingAnsatz(4, blocks=10).angles.shape
     torch.Size([10, 8])
@@ -64,12 +78,24 @@ class RingAnsatz(_BlockAnsatz):
 
 
 class MultiplexedAnsatz(_BlockAnsatz):
-    """Sweeps that rotate each wire by an RY angle of its own for every value of the other wires.
+    """A trainable circuit of multiplexed RY rotations, with many more angles than a ring has.
 
-    A sweep has n·2^(n-1) angles, and costs as many RY and CNOT gates on a device.
+    A multiplexed (or uniformly controlled) rotation rotates one wire, by a separate angle for each
+    basis state of the other wires. Each block applies one to every wire, from the last to the
+    first. On n wires a block has n·2^(n-1) angles, and a device needs that many RY gates and that
+    many CNOTs for it. All gates are real, so a real state stays real.
 
-    >>> MultiplexedAnsatz(11, blocks=2).angles.numel()
-    22528
+    Use it as you would :class:`RingAnsatz`.
+
+    Args:
+        n_wires: The number of qubits, n.
+        blocks: How many times the block is repeated, each time with new angles.
+
+    Attributes:
+        angles: The trainable angles ``[blocks, n * 2**(n - 1)]``, which start uniform from -π to π.
+
+    >>> MultiplexedAnsatz(3, blocks=2).angles.shape
+    torch.Size([2, 12])
     """
 
     def __init__(self, n_wires: int, blocks: int = 2) -> None:

@@ -26,7 +26,7 @@ def phase_estimation(
     outline: bool = False,
     work: bool = False,
 ) -> Circuit:
-    """Write 2^t times each eigenvector's phase, in turns, into the t wires of ``clock``."""
+    """For an eigenvalue exp(2πiφ) of the evolution, write 2^t·φ into the t wires of ``clock``."""
     powers = [
         evolution.power(2**bit, control, wires, n_wires, outline, work)
         for bit, control in enumerate(reversed(clock))
@@ -39,7 +39,7 @@ def counting(
 ) -> Iterator[Stage]:
     """Estimate the phase of Grover's iteration.
 
-    A reading y gives the marked fraction sin²(πy/2^c).
+    If the c wires of ``counter`` are measured as y, the fraction of marked states is sin²(πy/2^c).
     """
     yield "START", concatenate([start, hadamards(counter, start.n_wires)])
     for bit, control in enumerate(reversed(counter)):
@@ -57,7 +57,10 @@ def hhl(
     n_wires: int,
     outline: bool = False,
 ) -> Iterator[Stage]:
-    """Apply ``function`` of the reading, if ``flag`` is then found at 1 and the clock at 0."""
+    """Multiply each eigenvector by ``function`` of its clock value, as the HHL algorithm does.
+
+    This succeeds if ``flag`` is then measured as 1 and the clock as 0.
+    """
     estimation = phase_estimation(evolution, clock, wires, n_wires, outline)
     rotation = Circuit(n_wires, (Gate("ry", (flag,), tuple(clock), range(2 ** len(clock))),))
     if not outline:

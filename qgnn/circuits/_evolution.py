@@ -20,7 +20,7 @@ from qgnn.sim._unroll import masked_wires
 
 
 class Evolution(Protocol):
-    """``error`` is U's distance from the ideal unitary. Its ancillas are its first wires."""
+    """A circuit for U, at the distance ``error`` from the ideal. Any ancillas come first."""
 
     matrix: Any
     n_ancillas: int
@@ -53,10 +53,10 @@ class ExactEvolution:
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """U's phases in turns, and its eigenvectors as columns."""
+        """The phases φ of U's eigenvalues exp(2πiφ), and its eigenvectors as columns."""
         size = self.matrix.shape[0]
         what = f"Simulating phase estimation on {size:,} rows"
-        require_memory(40 * size**2, what, "Use fewer, or a variational method")
+        require_memory(40 * size**2, what, "Use a smaller matrix or a variational method")
         dense = torch.from_numpy(sp.csr_array(self.matrix).toarray())
         phases, vectors = torch.linalg.eigh(dense)
         return phases.numpy(), vectors.numpy()

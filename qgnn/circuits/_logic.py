@@ -27,11 +27,11 @@ def merged_gates(
         cared[first] &= ~bit
         values, cared = np.delete(values, first + 1), np.delete(cared, first + 1)
 
-    packed = np.zeros_like(values)
+    compressed = np.zeros_like(values)
     for position in reversed(range(width)):
         kept = cared >> position & 1
-        packed = packed << kept | values >> position & 1
-    order = np.lexsort((packed, cared))
+        compressed = compressed << kept | values >> position & 1
+    order = np.lexsort((compressed, cared))
     masks, starts = np.unique(cared[order], return_index=True)
     return [
         Gate(
@@ -40,7 +40,7 @@ def merged_gates(
             tuple(w for i, w in enumerate(controls) if mask >> width - 1 - i & 1),
             group,
         )
-        for mask, group in zip(masks.tolist(), np.split(packed[order], starts[1:]), strict=True)
+        for mask, group in zip(masks.tolist(), np.split(compressed[order], starts[1:]), strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""A whole circuit on named registers, made stage by stage so that counting holds little of it."""
+"""A whole circuit on named registers, made stage by stage so that counting needs little memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -24,17 +24,22 @@ LOADING = "ENCODE x"
 
 @dataclass(frozen=True)
 class Program:
-    """``registers`` gives names and sizes from wire 0 on; ``remedy`` is for a refused export.
+    """A circuit as labelled stages, which can be counted, drawn and exported.
 
-    ``outline`` yields the same stages without angles or matrices that would be costly to make.
-    With ``work``, gates take their cheaper construction on one more register when they are counted
-    or exported.
+    Attributes:
+        registers: Each register's name and size, from wire 0 on.
+        stages: Yields each stage's label and circuit.
+        alpha: The post-selected block is the encoded matrix divided by this factor.
+        remedy: The advice in the error, if an export would be too large.
+        outline: Yields the same stages for counting, without angles or matrices that are expensive
+            to compute.
+        work: Whether counts and exports may use work qubits, where those make a gate cheaper.
     """
 
     registers: Mapping[str, int]
     stages: Callable[[], Iterator[Stage]]
     alpha: float = 1.0
-    remedy: str = "Use resources() for the cost"
+    remedy: str = "Use resources() to count the gates instead"
     outline: Callable[[], Iterator[Stage]] | None = None
     work: bool = False
 
@@ -61,7 +66,7 @@ class Program:
     def after(
         self, label: str, first: Callable[[], Circuit], outline: Callable[[], Circuit] | None = None
     ) -> "Program":
-        """Return this program behind one more stage, which may have an ``outline`` of its own."""
+        """Return this program with the stage ``first`` put in front, outlined by ``outline``."""
         return replace(
             self,
             stages=lambda: chain([(label, first())], self.stages()),

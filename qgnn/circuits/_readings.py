@@ -1,4 +1,7 @@
-"""What phase estimation reads for given phases, without listing its 2^t outcomes."""
+"""The distribution of phase estimation's outcomes, without listing all 2^t of them.
+
+A *reading* is one such outcome: the integer that is measured on the t clock qubits.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -17,7 +20,9 @@ _CHUNK = 512
 def check_clock(name: str, qubits: int, most: int = _MOST_CLOCK_QUBITS) -> None:
     check_count(name, qubits, 2)
     if qubits > most:
-        raise ValueError(f"{name} is {qubits}, but the simulator handles at most {most}.")
+        raise ValueError(
+            f"{name} is {qubits}, but the simulator handles at most {most}. Use fewer qubits."
+        )
 
 
 class Readings:
@@ -31,8 +36,8 @@ class Readings:
     def amplitudes(self, readings: np.ndarray) -> np.ndarray:
         """Return the amplitude ``[phases, readings]`` that each eigenvector gives each reading."""
         offsets = self._centred(readings - self._peaks)
-        turns = self._rests + (offsets - self._rests) / self.size
-        return np.exp(1j * np.pi * turns) * self._root(offsets, self._rests)
+        angles_over_pi = self._rests + (offsets - self._rests) / self.size
+        return np.exp(1j * np.pi * angles_over_pi) * self._root(offsets, self._rests)
 
     def probabilities(self) -> np.ndarray:
         """Return the whole distribution ``[phases, M]``."""

@@ -19,15 +19,22 @@ _MOST_WORK_QUBITS = 128
 
 @dataclass(frozen=True)
 class Resources:
-    """The cost of one shot of a circuit.
+    """The size of a circuit, which is the cost of one shot of it.
+
+    The ``resources()`` method of a layer or a block encoding returns this. The counts are those of
+    the circuit that its ``to_qiskit()`` exports, but that circuit need not be built to count them.
 
     Attributes:
-        qubits: Width of the exported circuit.
-        gates: Its ``size()``, in which a multi-controlled gate counts once.
-        two_qubit_gates: Its two-qubit gates once every wider gate is decomposed without ancillas,
-            as in ``to_qiskit(decompose=True)``. Connectivity is taken as all to all.
-        depth: Its ``depth()``.
-        alpha: The factor by which its post-selected block scales the matrix down.
+        qubits: The number of qubits.
+        gates: The number of gates, as Qiskit's ``size()`` gives it. A multi-controlled gate counts
+            as one.
+        two_qubit_gates: The number of two-qubit gates after every wider gate is decomposed without
+            ancillas, as in ``to_qiskit(decompose=True)``. The count assumes that any two qubits can
+            interact, so routing on a device may add more.
+        depth: The number of layers of gates, as Qiskit's ``depth()`` gives it.
+        alpha: The subnormalisation α of a block encoding. When post-selection succeeds, the circuit
+            has applied the encoded matrix divided by α. It is 1 for a circuit that encodes no
+            matrix.
     """
 
     qubits: int

@@ -32,9 +32,10 @@ _GENERATORS = {"ry": np.array([[0, -1], [1, 0]]), "rz": np.array([[-1j, 0], [0, 
 
 
 def with_walls(circuit: Circuit, line: Sequence[int], wall_for: WallFor) -> Circuit | None:
-    """Replace each deep stretch whose angles are the same in all rows. None says that none is.
+    """Replace by a brick wall each deep stretch of gates whose angles are the same in all rows.
 
-    ``line`` lists the wires in the order in which they are neighbours.
+    ``line`` lists the wires in the order in which they are neighbours. Return None if no stretch
+    was replaced.
     """
     if not (1 < circuit.n_wires <= _MOST_WIRES and circuit.gates):
         return None

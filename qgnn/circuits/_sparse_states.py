@@ -64,7 +64,7 @@ def prepare_neighbors(
     gates.append(block(States(*filled(size), width, width, from_key=True), nodes, targets))
     if size < 2**width:
         # Padding steps to the real node that differs from it in the first bit.
-        gates.append(block(_from(size, width), nodes, targets[:1]))
+        gates.append(block(_padding_lookup(size, width), nodes, targets[:1]))
     if 4**width <= 256 * len(rows) and (plain := by_levels()):
         kept = list(plain.gates)
         if cheaper_of(kept, gates) is kept:
@@ -72,7 +72,7 @@ def prepare_neighbors(
     return Circuit(2 * width, tuple(gates))
 
 
-def _from(size: int, width: int) -> Lookup:
+def _padding_lookup(size: int, width: int) -> Lookup:
     """Return the lookup that flips one wire for all keys from ``size`` on, range by range."""
     keys, lengths = [], []
     while size < 2**width:

@@ -39,7 +39,7 @@ class Tree:
         return torch.cat(levels, -1)
 
     def per_length(self, angles: Tensor, gradient: Tensor) -> Tensor:
-        """Divide a gradient by the metric's root, which is how fast each angle moves the state."""
+        """Return the gradient per unit distance that the state moves, instead of per radian."""
         *parents, leaves = self._levels(angles)
         speeds = [level[..., :n] / 2 for level, n in zip(parents, self._splits, strict=True)]
         speed = torch.cat([*speeds, leaves] if self.phases else speeds, -1)
@@ -98,7 +98,7 @@ class Tree:
 
 
 def load(states: Tensor) -> Circuit:
-    """Return the circuit that prepares each row of ``states``, with one row of angles for each."""
+    """Return the circuit that amplitude-encodes ``states``, with a row of angles for each state."""
     states = states.to(torch.complex128 if states.is_complex() else torch.float64)
     if states.requires_grad:
         # The angles have no derivative where a whole branch is zero.

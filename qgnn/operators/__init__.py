@@ -1,4 +1,8 @@
-"""Graph matrices, Pauli sums and block encodings."""
+"""Graph matrices, their decomposition into Pauli strings, and block encodings.
+
+A quantum circuit is unitary, and most matrices are not. A block encoding is a circuit on more
+qubits whose top left block is the matrix, scaled down. :func:`block_encode` builds one.
+"""
 
 from qgnn.operators._block_encode import block_encode
 from qgnn.operators._encoding import BlockEncoding

@@ -25,7 +25,7 @@ _MOST_UNSORTED_EDGES = 200_000
 class Adjacency:
     """The ``[N, N]`` matrix whose entry (target, source) weighs that edge; repeats add up.
 
-    One that is ``passing`` may be used only once, and so is not worth sorting.
+    ``passing`` says that the matrix may be used only once, so its edges are not worth sorting.
     """
 
     def __init__(
@@ -128,7 +128,10 @@ def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tens
         plain = edge_index.as_tensor() if hasattr(edge_index, "as_tensor") else edge_index
         return plain, _one_for_each_edge(edge_weight, plain), -1
     if edge_weight is not None:
-        raise ValueError("A sparse adjacency holds its own weights; leave edge_weight unset.")
+        raise ValueError(
+            "edge_index is a sparse adjacency matrix, which already holds the weights. Leave "
+            "edge_weight unset."
+        )
     if edge_index.dim() != 2 or edge_index.shape[0] != edge_index.shape[1]:
         raise ValueError(f"The sparse adjacency has shape {list(edge_index.shape)}; pass [N, N].")
     entries = edge_index.to_sparse_coo().coalesce()
@@ -208,8 +211,8 @@ def _check_signs(degrees: Tensor) -> None:
     if (degrees < 0).any():
         raise ValueError(
             f"edge_weight gives node {int(degrees.argmin())} the negative degree "
-            f"{degrees.min().item():.3g}, which has no square root. Use non-negative weights, or "
-            "normalize=False."
+            f"{degrees.min().item():.3g}, and normalisation needs its square root. Use "
+            "non-negative weights, or normalize=False."
         )
 
 

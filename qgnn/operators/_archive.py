@@ -20,7 +20,7 @@ def write_archive(path: PathLike, arrays: dict[str, Any]) -> None:
 
 def read_archive(path: PathLike) -> dict[str, np.ndarray]:
     try:
-        arrays = load_arrays(Path(path).read_bytes(), str(path))
+        arrays = load_arrays(Path(path).expanduser().read_bytes(), str(path))
         version = int(arrays.pop(_VERSION_KEY))
     except MemoryLimitError:
         raise

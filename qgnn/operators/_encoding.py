@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class EncodingCircuit(ABC):
-    """Gates on ancillas and nodes, whose post-selected block is a matrix over ``alpha``."""
+    """Gates on ancillas and nodes, whose post-selected block is a matrix divided by ``alpha``."""
 
     # How many feature wires, after the nodes, choose the matrix.
     num_selectors = 0
@@ -42,7 +42,10 @@ class EncodingCircuit(ABC):
     def _program(self, work: bool = False) -> Program:
         registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
         registers |= {"feature": self.num_selectors} if self.num_selectors else {}
-        remedy = "Use resources() for the cost, or work_qubits, method 'walk' or a max_residual"
+        remedy = (
+            "Use resources() to count the gates instead, or shrink the circuit with "
+            "work_qubits=True, method 'walk' or a max_residual"
+        )
         return Program(registers, partial(self._stages, work), self.alpha, remedy, work=work)
 
     def _combine(
@@ -75,17 +78,31 @@ class EncodingCircuit(ABC):
 
 
 class BlockEncoding(EncodingCircuit):
-    """A circuit whose block with the ancillas at zero is ``(matrix - residual_matrix) / alpha``.
+    """A circuit that applies a matrix to a quantum state when post-selection succeeds.
 
-    Made by :func:`block_encode`.
+    The circuit acts on a register of nodes and on ancilla qubits, which start at zero.
+    Post-selection keeps the shots in which the ancillas are measured as zero again. In those shots
+    the circuit has multiplied the nodes' state by ``encoded_matrix / alpha``.
+
+    Get one from :func:`block_encode`, :func:`chain_encoding`, :func:`grid_encoding` or
+    :func:`load_encoding`.
 
     Attributes:
-        method: The construction that the circuit follows.
-        matrix: The matrix that was to be encoded, as a SciPy sparse array.
-        alpha: The factor by which the block is scaled down.
-        num_terms: The number of unitaries in the linear combination; 1 for a walk.
-        num_ancillas: The width of the ancilla register.
-        front: The Pareto front that ``method="search"`` picked this encoding from, else None.
+        method: The construction: ``"walk"``, ``"permutation"`` or ``"pauli"``.
+        matrix: The matrix ``[N, N]`` that was asked for, as a SciPy sparse array.
+        num_nodes: Its number of rows, N.
+        alpha: The subnormalisation α, by which the circuit divides the matrix.
+        num_terms: The number of unitaries whose weighted sum is the matrix. A walk has 1.
+        num_ancillas: The number of ancilla qubits.
+        front: The :class:`ParetoFront` from which ``method="search"`` chose this encoding. It is
+            None for the other methods.
+
+    >>> from qgnn.operators import block_encode
+    >>> encoding = block_encode([[1.0, 1.0], [1.0, 1.0]], "permutation")
+    >>> encoding.success_probability(np.array([1.0, 1.0]))
+    1.0
+    >>> encoding.resources().qubits
+    2
     """
 
     method: str
@@ -103,22 +120,30 @@ class BlockEncoding(EncodingCircuit):
 
     @cached_property
     def encoded_matrix(self) -> sp.csr_array:
-        """What the circuit applies, times alpha."""
+        """The matrix that the circuit applies, times ``alpha``, as a SciPy sparse array.
+
+        It equals ``matrix``, unless an approximation was asked for.
+        """
         return self._encoded_matrix()
 
     @property
     def residual_matrix(self) -> sp.csr_array:
+        """The part of the matrix that the circuit leaves out: ``matrix - encoded_matrix``."""
         return self.matrix - self.encoded_matrix
 
     @cached_property
     def residual(self) -> float:
-        """The Frobenius norm of ``residual_matrix``."""
+        """The error of the encoding, as the Frobenius norm of ``residual_matrix``."""
         return frobenius_norm(self.residual_matrix)
 
     def success_probability(self, x: Tensor | np.ndarray | None = None) -> float:
-        """Return the probability that post-selection succeeds on ``x`` ``[N]`` or ``[N, C]``.
+        """Return the probability that post-selection succeeds, ‖Mx‖² / (α²‖x‖²).
 
-        Without ``x``, it is the average over all states.
+        M is ``encoded_matrix``. On average, one successful shot takes 1/probability attempts.
+
+        Args:
+            x: The input, ``[N]`` or ``[N, C]``, which is amplitude-encoded as one state. It need
+                not be normalised. Without it, the result is the average over all input states.
         """
         if x is None:
             return (frobenius_norm(self.encoded_matrix) / self.alpha) ** 2 / self.num_nodes
@@ -126,35 +151,60 @@ class BlockEncoding(EncodingCircuit):
         fits = state.ndim in (1, 2) and len(state) == self.num_nodes
         if not (fits and np.isfinite(state).all() and state.any()):
             raise ValueError(
-                f"x has shape {list(state.shape)}; pass finite values, not all zero, in one row "
-                f"for each of the {self.num_nodes} nodes."
+                f"x has shape {list(state.shape)}. It must have one row for each of the "
+                f"{self.num_nodes} nodes, and its values must be finite and not all zero."
             )
         state = state / np.abs(state).max()
         kept = np.linalg.norm(self.encoded_matrix @ state) / np.linalg.norm(state)
         return float(kept / self.alpha) ** 2
 
     def resources(self, work_qubits: bool = False) -> Resources:
-        """Count qubits, gates and depth, without building the circuit."""
+        """Count the qubits, gates and depth of the circuit, without exporting it.
+
+        Args:
+            work_qubits: Count the version with work qubits, as described in :meth:`to_qiskit`.
+
+        Returns:
+            A :class:`qgnn.circuits.Resources`.
+        """
         return self._program(True).resources() if work_qubits else self._resources
 
     def to_qiskit(self, decompose: bool = False, work_qubits: bool = False) -> "QuantumCircuit":
-        """Return the circuit, on the registers ``"ancilla"`` and ``"node"``.
+        """Return the circuit as a Qiskit circuit with the registers ``"ancilla"`` and ``"node"``.
 
-        ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
-        ``work_qubits`` adds the register ``"work"``, which starts and ends at zero, and with it
-        takes far fewer gates for all but small graphs.
+        The integer value of the node register is the index of a row of the matrix.
+
+        Args:
+            decompose: Replace every gate on three or more qubits by one-qubit gates and CNOTs.
+            work_qubits: Add a register ``"work"`` of scratch qubits, which start and end at zero.
+                With them, all but small graphs need far fewer gates.
         """
         return self._program(work_qubits).to_qiskit(decompose)
 
     def to_qasm(self, decompose: bool = False, work_qubits: bool = False) -> str:
-        """Return the circuit as OpenQASM 3."""
+        """Return the circuit as OpenQASM 3 text.
+
+        Args:
+            decompose: As in :meth:`to_qiskit`.
+            work_qubits: As in :meth:`to_qiskit`.
+        """
         return self._program(work_qubits).to_qasm(decompose)
 
     def simulate_columns(self, columns: Sequence[int], work_qubits: bool = True) -> np.ndarray:
-        """Return those ``columns`` of ``encoded_matrix``, by running every exported gate.
+        """Compute columns of ``encoded_matrix`` by simulating the exported circuit gate by gate.
 
-        It keeps only the amplitudes that are not zero, so it proves circuits of any width. It
-        raises if the work register does not return to zero.
+        Use this to verify a circuit. The simulation stores only the nonzero amplitudes, so it can
+        check circuits with far more qubits than a state vector could hold.
+
+        Args:
+            columns: The indices of the columns, each from 0 to N - 1.
+            work_qubits: Simulate the version with work qubits, as described in :meth:`to_qiskit`.
+
+        Returns:
+            An array ``[N, len(columns)]``.
+
+        Raises:
+            RuntimeError: If the work qubits do not return to zero.
         """
         if not all(
             isinstance(column, Integral) and 0 <= column < self.num_nodes for column in columns
@@ -165,17 +215,26 @@ class BlockEncoding(EncodingCircuit):
         for column, state in zip(block.T, states, strict=True):
             for index, amplitude in state.items():
                 if index >> self._node_wires.stop and abs(amplitude) > 1e-10:
-                    raise RuntimeError("The circuit left a work qubit at one. Please report this.")
+                    raise RuntimeError(
+                        "The circuit did not return a work qubit to zero. This is a bug in qgnn; "
+                        "please report it."
+                    )
                 if index < self.num_nodes:
                     column[index] = self.alpha * amplitude
         return block if self.matrix.dtype.kind == "c" else block.real
 
     def draw(self) -> "Figure":
-        """Draw the circuit's stages as boxes."""
+        """Return a Matplotlib figure with a line for each register and a box for each stage."""
         return self._program().draw()
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned NumPy archive, without pickle, for :func:`load_encoding`."""
+        """Write the encoding, with any ``front``, to a file that :func:`load_encoding` reads.
+
+        The file is a versioned NumPy archive of plain arrays, and holds no pickle.
+
+        Args:
+            path: The file to write. No suffix is added to its name.
+        """
         arrays = self._stored()
         for index, member in enumerate(self.front or ()):
             arrays |= {f"front.{index}.{name}": value for name, value in member._stored().items()}

@@ -14,11 +14,11 @@ _WITHOUT_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True
 
 
 class Elimination:
-    """An order of the rows that keeps the factors sparse: METIS's nested dissection.
+    """An order of the rows that keeps the factors sparse, from METIS's nested dissection.
 
     Attributes:
-        n_bytes, operations: What one factorisation takes, counted without making it. Far past the
-            memory limit they are too low, since counting stops there.
+        n_bytes, operations: The memory and the arithmetic of one factorisation, predicted without
+            factoring. Counting stops far past the memory limit, so there both are underestimates.
     """
 
     def __init__(self, matrix: sp.csr_array) -> None:

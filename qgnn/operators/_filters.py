@@ -25,7 +25,8 @@ def checked_filters(powers: Any) -> np.ndarray:
     is_bank = isinstance(powers, Sequence | np.ndarray) and len(powers) and np.ndim(powers[0]) == 1
     if is_bank and (len(powers) & (len(powers) - 1) or len(set(map(len, powers))) > 1):
         raise ValueError(
-            f"powers is {powers!r}; pass 2, 4, 8 or more filters, each with as many weights."
+            f"powers is {powers!r}, which is no valid bank of filters. Pass 2, 4, 8 or another "
+            "power of two of them, each with as many weights as the others."
         )
     checked_powers(np.ravel(powers).tolist() if is_bank else powers)
     return np.array(powers if is_bank else [powers], dtype=float)
@@ -35,7 +36,8 @@ def held_powers(powers: Any, trained: bool) -> Any:
     """Return ``powers`` as a module holds them: as tuples, or as a parameter of their shape."""
     if powers is None and trained:
         raise ValueError(
-            "train_powers needs weights to start from. Pass powers, such as [1, 0, 0]."
+            "train_powers needs initial values for the filter's weights. Pass powers, such as [1, "
+            "0, 0]."
         )
     if powers is None:
         return None
@@ -58,7 +60,7 @@ def as_filters(powers: Any, like: Tensor) -> Tensor | None:
 
 
 def degree_of(powers: Any) -> int:
-    """Return how many edges away one filter or a bank looks."""
+    """Return the degree of one filter or of a bank, which is how many hops it reaches."""
     return int(np.shape(powers)[-1]) - 1
 
 

@@ -39,9 +39,17 @@ def objectives(encoding: _Rated) -> tuple[int, float, float]:
 
 
 class ParetoFront(Generic[Encoding]):
-    """Encodings of one matrix, of which none beats another in all three objectives.
+    """The best trade-offs that a search found among block encodings of one matrix.
 
-    It can be indexed and iterated, from the fewest gates to the most.
+    The three objectives are few two-qubit gates, a high success probability and a small residual.
+    No encoding on the front is beaten by another in all three. ``block_encode(matrix,
+    "search").front`` gives one.
+
+    The front is a sequence of :class:`BlockEncoding`, ordered from the fewest gates to the most.
+    You can index it, iterate over it and take its ``len``.
+
+    Args:
+        encodings: The encodings on the front, in that order.
     """
 
     def __init__(self, encodings: Iterable[Encoding]) -> None:
@@ -58,18 +66,26 @@ class ParetoFront(Generic[Encoding]):
 
     @property
     def objectives(self) -> np.ndarray:
-        """One row per encoding: two-qubit gates, mean success probability, residual."""
+        """The objectives as an array ``[len(front), 3]``, with one row for each encoding.
+
+        The columns are the two-qubit gates, the success probability averaged over all input states,
+        and the residual. A residual that is only rounding error is given as 0.
+        """
         return np.array([objectives(encoding) for encoding in self])
 
     def best(self, max_residual: float = 0.0) -> Encoding:
-        """Return the encoding within ``max_residual`` that spends the fewest gates per success."""
+        """Return the encoding that takes the fewest two-qubit gates per successful shot.
+
+        Args:
+            max_residual: Consider only the encodings whose residual is at most this.
+        """
         check_range("max_residual", max_residual)
         gates, success, residual = self.objectives.T
         cost = np.where(residual <= max_residual, (gates + 1) / success, np.inf)
         return self[int(cost.argmin())]
 
     def plot(self) -> "Figure":
-        """Plot residual against gates, coloured by success probability."""
+        """Return a Matplotlib figure of residual against gates, coloured by success probability."""
         from qgnn.plots import _plot_front
 
         return _plot_front(self.objectives, [encoding.method for encoding in self])

@@ -20,14 +20,17 @@ def adjacency_matrix(graph: Graph) -> sp.csr_array:
     """Return the matrix whose entry (i, j) is the weight of the edge from i to j."""
     if isinstance(graph, Data):
         if "edge_index" not in graph and "adj_t" not in graph:
-            raise ValueError("The Data has no edge_index; give it one, even if it is empty.")
+            raise ValueError(
+                "The Data has no edge_index. Give it one, of shape [2, 0] if the graph has no "
+                "edges."
+            )
         given = graph.edge_index if "edge_index" in graph else graph.adj_t
         edges, weights, _ = edge_list(given, graph.edge_weight)
         built = build_adjacency(edges, weights, graph.num_nodes, _DOUBLE, False, False)
         return as_csr(built.to_scipy().T)
     if isinstance(graph, nx.Graph):
         if not len(graph):
-            raise ValueError("The graph has no nodes; pass one with at least one.")
+            raise ValueError("The graph has no nodes. Pass a graph with at least one.")
         return as_csr(nx.to_scipy_sparse_array(graph, dtype=float))
     return as_csr(graph)
 
@@ -56,8 +59,8 @@ def each_edge_once(
     weights = weights if weights.is_floating_point() else weights.double()
     if edges.numel() and not is_hermitian(Adjacency(edges, weights, num_nodes).to_scipy()):
         raise ValueError(
-            "The graph is directed, and a gate between two nodes has no direction. List each edge "
-            "both ways with one weight, as PyG's to_undirected does."
+            "The graph is directed, but a gate between two nodes has no direction. List each edge "
+            "in both directions with the same weight, as PyG's to_undirected does."
         )
     apart = edges[0] != edges[1]
     edges, weights = coalesce(edges[:, apart].sort(0).values, weights[apart] / 2, num_nodes)
@@ -65,9 +68,18 @@ def each_edge_once(
 
 
 def normalized_adjacency(graph: Graph, add_self_loops: bool = True) -> sp.csr_array:
-    """Return D^-1/2 (A + I) D^-1/2, the matrix by which ``QGCLConv`` multiplies the features.
+    """Return Â = D^-1/2 (A + I) D^-1/2, the matrix by which ``QGCLConv`` multiplies the features.
 
-    ``graph`` is a PyG ``Data``, a NetworkX graph, or an adjacency matrix.
+    A is the weighted adjacency matrix, and D is the diagonal matrix of the degrees of A + I. This
+    is the normalisation of PyG's ``GCNConv``. As there, row i holds the edges that end at node i.
+
+    Args:
+        graph: A PyG ``Data``, a NetworkX graph, or a SciPy, NumPy or torch adjacency matrix.
+        add_self_loops: Whether to give a self-loop of weight 1 to each node that has none. If
+            False, the result is D^-1/2 A D^-1/2.
+
+    Returns:
+        A SciPy sparse array ``[N, N]``.
 
     >>> normalized_adjacency(nx.path_graph(2)).toarray()
     array([[0.5, 0.5],
@@ -75,7 +87,9 @@ def normalized_adjacency(graph: Graph, add_self_loops: bool = True) -> sp.csr_ar
     """
     matrix = adjacency_matrix(graph)
     if matrix.dtype.kind == "c":
-        raise ValueError("The graph has complex weights, which give no degrees. Pass real ones.")
+        raise ValueError(
+            "The graph has complex weights, so its degrees cannot be normalised. Pass real weights."
+        )
     plain = Adjacency.from_scipy(matrix.T, _DOUBLE)
     size = plain.num_nodes
     return build_adjacency(

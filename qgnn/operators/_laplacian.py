@@ -11,10 +11,20 @@ from qgnn.operators._matrices import is_hermitian
 
 
 def laplacian(graph: Graph, normalization: str | None = None, degree: str = "out") -> sp.csr_array:
-    """Return D - A, or D^-1/2 (D - A) D^-1/2 for ``normalization="sym"``.
+    """Return the Laplacian L = D - A of a graph, or its normalised form.
 
-    Self-loops are left out, and an isolated node has a row of zeros, as in SciPy. ``degree`` is
-    ``"out"`` or ``"in"``, which differ for a directed graph.
+    A is the weighted adjacency matrix without self-loops, and D is the diagonal matrix of its
+    degrees. An isolated node has a row of zeros, as in SciPy.
+
+    Args:
+        graph: A PyG ``Data``, a NetworkX graph, or a SciPy, NumPy or torch adjacency matrix. No
+            weight may be negative.
+        normalization: None for D - A, or ``"sym"`` for D^-1/2 (D - A) D^-1/2.
+        degree: Whether D holds the ``"out"`` degrees or the ``"in"`` degrees. They differ only for
+            a directed graph.
+
+    Returns:
+        A SciPy sparse array ``[N, N]``.
 
     >>> laplacian([[0, 2], [2, 0]]).toarray()
     array([[ 2., -2.],
@@ -41,8 +51,8 @@ def undirected_weights(graph: Graph) -> sp.csr_array:
         i, j = (int(index[difference.data.argmax()]) for index in difference.coords)
         raise ValueError(
             f"The graph is directed: the weight from node {i} to {j} is {weights[i, j]:g}, but "
-            f"{weights[j, i]:g} the other way. This method needs a symmetric one; use A + A.T, "
-            "graph.to_undirected() or PyG's ToUndirected."
+            f"{weights[j, i]:g} the other way. This method needs an undirected graph; use "
+            "A + A.T, graph.to_undirected() or PyG's ToUndirected."
         )
     return sp.csr_array((weights + weights.T) / 2)
 

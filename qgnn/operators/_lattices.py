@@ -17,10 +17,21 @@ from qgnn.operators._signed_permutations import SignedPermutations
 def chain_encoding(
     length: int, kernel: ArrayLike = (1, 1, 1), border: str = "zeros"
 ) -> BlockEncoding:
-    """Encode the convolution of a signal with ``kernel``, as one shift per tap.
+    """Block-encode the convolution of a one-dimensional signal with ``kernel``.
 
-    The kernel is centred and not flipped, as in ``conv1d``. Beyond the ends the signal is
-    ``"zeros"`` or ``"circular"``; ``"keep"`` leaves samples near the ends unchanged.
+    The samples are the nodes of a chain, and each entry of the kernel becomes one shift along it.
+    As in torch's ``conv1d``, the kernel is not flipped: with a kernel of length 2r + 1, sample i of
+    the output is Σ kernel[k]·x[i + k - r].
+
+    Args:
+        length: The number of samples.
+        kernel: The weights of the filter. Their number must be odd, so that they have a centre.
+        border: What happens at the ends. ``"zeros"`` pads the signal with zeros, and ``"circular"``
+            wraps it round. ``"keep"`` leaves a sample unchanged if the kernel would reach past an
+            end from it.
+
+    Returns:
+        A :class:`BlockEncoding` of a matrix ``[length, length]``.
 
     >>> chain_encoding(3).encoded_matrix.toarray()
     array([[1., 1., 0.],
@@ -34,9 +45,22 @@ def chain_encoding(
 def grid_encoding(
     height: int, width: int, kernel: ArrayLike | None = None, border: str = "zeros"
 ) -> BlockEncoding:
-    """The same as :func:`chain_encoding` for an image, whose pixels are numbered row by row.
+    """Block-encode the convolution of an image with ``kernel``.
 
-    The default kernel is 3×3 ones; with ``border="keep"`` that is eq. 18 of Chen et al.
+    The pixels are the nodes of a grid, numbered row by row. As in torch's ``conv2d``, the kernel is
+    not flipped. The default kernel with ``border="keep"`` gives eq. 18 of Chen et al.
+
+    Args:
+        height: The number of rows of pixels.
+        width: The number of columns of pixels.
+        kernel: A matrix of weights whose sides are both odd. The default is 3×3 ones.
+        border: ``"zeros"``, ``"circular"`` or ``"keep"``, as in :func:`chain_encoding`.
+
+    Returns:
+        A :class:`BlockEncoding` of a matrix with ``height * width`` rows.
+
+    >>> grid_encoding(4, 4).alpha
+    9.0
     """
     check_count("height", height)
     check_count("width", width)
@@ -52,7 +76,7 @@ def _encode(shape: tuple[int, ...], kernel: np.ndarray, border: str) -> BlockEnc
             "length, so that it has a centre."
         )
     size = int(np.prod(shape, dtype=float))
-    what = f"A convolution of {size:,} samples with {kernel.size} taps"
+    what = f"A convolution of {size:,} samples with {kernel.size} weights"
     require_memory(120 * size * kernel.size, what, "Use a smaller signal or kernel")
     places = np.indices(shape).reshape(len(shape), -1)
     sides, reach = np.array(shape)[:, None], np.array(kernel.shape)[:, None] // 2

@@ -18,7 +18,19 @@ from qgnn.operators._walk_encoding import WalkEncoding
 
 
 def load_encoding(path: PathLike) -> BlockEncoding:
-    """Read what :meth:`BlockEncoding.save` wrote. Nothing is unpickled."""
+    """Read a block encoding from a file that :meth:`BlockEncoding.save` wrote.
+
+    Nothing is unpickled, so the file cannot run code.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        The :class:`BlockEncoding`, with its ``front`` if it came from a search.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved encoding, or has a newer format.
+    """
     arrays = read_archive(path)
     try:
         encoding = _restore(_Fields(arrays, ""))

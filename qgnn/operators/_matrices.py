@@ -52,9 +52,9 @@ def frobenius_norm(matrix: sp.csr_array) -> float:
 
 
 def is_hermitian(matrix: sp.csr_array) -> bool:
-    """Passes a symmetric matrix that was computed in single precision.
+    """Whether the matrix is Hermitian, allowing for the rounding error of single precision.
 
-    Each difference must also be small within its own rows, or one heavy entry would hide the rest.
+    Each difference must also be small beside its own rows, or one large entry would hide the rest.
     """
     difference = sp.coo_array(abs(matrix - matrix.conj().T))
     if not difference.nnz:

@@ -17,7 +17,7 @@ _SMALLEST, _LARGEST = 1e-100, 1e100
 
 
 class Observable:
-    """The real parts of its eigenvalues lie between ``lower`` and ``upper``.
+    """A matrix to measure, whose eigenvalues have real parts between ``lower`` and ``upper``.
 
     Bounds that are not given come from Gershgorin's discs, which take only row sums.
     """
@@ -26,8 +26,8 @@ class Observable:
         self.matrix, self.size = matrix, matrix.shape[0]
         if (largest := abs(matrix).max()) and not _SMALLEST <= largest <= _LARGEST:
             raise ValueError(
-                f"The matrix's largest entry is {largest:.1e}, whose square double precision "
-                "cannot work with. Rescale the weights to lie nearer to 1."
+                f"The matrix's largest entry is {largest:.1e}, and its square is outside the range "
+                "that double precision handles safely. Rescale the weights to lie nearer to 1."
             )
         centres = matrix.diagonal()
         radii = abs(matrix).sum(1) - abs(centres)

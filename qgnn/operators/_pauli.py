@@ -21,9 +21,19 @@ _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 
 
 class PauliSum:
-    """A matrix, padded with zeros to ``2**num_qubits`` rows, as a weighted sum of Pauli strings.
+    """A matrix written as a weighted sum of Pauli strings, Σ coeffs[t]·P(labels[t]).
 
-    Made by :func:`pauli_decompose`. A label's first letter acts on wire 0, the most significant.
+    A Pauli string is a tensor product with one of the matrices I, X, Y and Z for each qubit. The
+    sum equals the matrix padded with zeros to ``2**num_qubits`` rows. ``len`` gives the number of
+    terms. Get one from :func:`pauli_decompose`, and not from this constructor.
+
+    Attributes:
+        size: The number of rows of the matrix, before padding.
+        num_qubits: The number of qubits that each string acts on.
+
+    >>> terms = pauli_decompose(np.array([[1.0, 3.0], [3.0, -1.0]]))
+    >>> terms.threshold(2).labels, terms.approximation_level(2)
+    (['X'], 0.75)
     """
 
     def __init__(self, flips: np.ndarray, phases: np.ndarray, weights: np.ndarray, size: int):
@@ -39,6 +49,10 @@ class PauliSum:
 
     @cached_property
     def labels(self) -> list[str]:
+        """The Pauli strings, such as ``"XZI"``.
+
+        The first letter acts on wire 0, which is the most significant bit of a row's index.
+        """
         letters = np.empty((len(self), self.num_qubits), dtype="S1")
         for wire, (flip, phase) in enumerate(self._wire_bits()):
             letters[:, wire] = np.array([b"I", b"X", b"Z", b"Y"])[flip + 2 * phase]
@@ -46,29 +60,45 @@ class PauliSum:
 
     @cached_property
     def coeffs(self) -> np.ndarray:
-        """One coefficient per label: real for a Hermitian matrix, else complex."""
+        """The coefficient of each label. They are real for a Hermitian matrix, else complex."""
         coeffs = self._weights * _POWERS_OF_I.conj()[self._count_y() % 4]
         largest = np.abs(coeffs).max(initial=0)
         return coeffs.real if np.abs(coeffs.imag).max(initial=0) <= 1e-13 * largest else coeffs
 
     def threshold(self, t: float) -> "PauliSum":
-        """Return the terms whose coefficient has a magnitude of at least ``t``."""
+        """Return a shorter sum, without the terms that have small coefficients.
+
+        Args:
+            t: The least magnitude of a coefficient that is kept.
+        """
         check_range("The threshold", t)
         return self._subset(np.abs(self._weights) >= t * (1 - 1e-12))
 
     def approximation_level(self, t: float) -> float:
-        """Return the fraction of Σ|coefficient| that ``threshold(t)`` keeps."""
+        """Return the fraction of ``sum(abs(coeffs))`` that ``threshold(t)`` keeps.
+
+        Args:
+            t: The least magnitude of a coefficient that is kept.
+        """
         total = np.abs(self._weights).sum()
         return float(np.abs(self.threshold(t)._weights).sum() / total) if total else 1.0
 
     def to_dense(self, padded: bool = False) -> np.ndarray:
-        """Return the matrix in its original size, or with the register's padding."""
+        """Add up the terms, and return the matrix as a NumPy array.
+
+        Args:
+            padded: Return all ``2**num_qubits`` rows and columns, and not only the first ``size``.
+        """
         size = 2**self.num_qubits if padded else self.size
         require_memory(16 * size**2, f"A dense matrix of {size:,} rows", "Use to_sparse()")
         return self.to_sparse(padded).toarray()
 
     def to_sparse(self, padded: bool = False) -> sp.csr_array:
-        """Return the same as :meth:`to_dense`, as a SciPy sparse array."""
+        """Add up the terms, and return the matrix as a SciPy sparse array.
+
+        Args:
+            padded: As in :meth:`to_dense`.
+        """
         dim = 2**self.num_qubits
         size = dim if padded else self.size
         cutoff = _ROUNDING * np.abs(self._weights).sum()
@@ -82,7 +112,7 @@ class PauliSum:
         return total
 
     def to_qiskit(self) -> SparsePauliOp:
-        """Return the sum as Qiskit's operator, with the same labels."""
+        """Return the sum as Qiskit's ``SparsePauliOp``, with the same labels."""
         if not len(self):
             return SparsePauliOp("I" * self.num_qubits, 0)
         flips, phases = np.array(list(self._wire_bits()), dtype=bool)[::-1].transpose(1, 2, 0)
@@ -100,11 +130,20 @@ class PauliSum:
 
 
 def pauli_decompose(matrix: Matrix) -> PauliSum:
-    """Write any square matrix as a sum of Pauli strings.
+    """Write a square matrix M as a weighted sum of Pauli strings.
 
-    Well-filled matrices go to Qiskit's routine. In a sparse one, entries with the same
-    ``row XOR column`` share their X part and one Walsh-Hadamard transform gives all their Z parts,
-    so the time is N log N for each such value that occurs.
+    M is padded with zeros to 2^n rows, and the string P then has the coefficient Tr(P·M) / 2^n.
+    Terms whose coefficient is zero are left out.
+
+    If more than a quarter of the entries are nonzero, Qiskit's dense routine does the work.
+    Otherwise, the entries with the same ``row XOR column`` share one Walsh-Hadamard transform, and
+    the time is N log N for each such value that occurs.
+
+    Args:
+        matrix: A square SciPy, NumPy or torch matrix ``[N, N]``, real or complex.
+
+    Returns:
+        A :class:`PauliSum`.
 
     >>> terms = pauli_decompose(np.array([[1.0, 2.0], [2.0, -1.0]]))
     >>> sorted(zip(terms.labels, terms.coeffs.tolist()))

@@ -85,7 +85,7 @@ def encode_pauli(
     if not len(terms):
         raise ValueError(
             f"threshold={threshold} removes every term; the largest coefficient is "
-            f"{np.abs(every._weights).max(initial=0):.3g}. Lower it."
+            f"{np.abs(every._weights).max(initial=0):.3g}. Lower the threshold."
         )
     if max_residual:
         # Pauli strings are orthogonal, so what is dropped adds up in squares.

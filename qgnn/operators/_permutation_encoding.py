@@ -86,5 +86,6 @@ def encode_permutation(
 def require_real(matrix: sp.csr_array) -> None:
     if np.iscomplexobj(matrix):
         raise ValueError(
-            "Signed permutations are real, and the matrix is complex. Use method 'pauli'."
+            "The matrix is complex, but this method uses signed permutations, which are real. Use "
+            "method 'pauli'."
         )

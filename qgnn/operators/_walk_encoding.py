@@ -93,7 +93,7 @@ def _row_sum_error(matrix: sp.csr_array, root_degrees: np.ndarray) -> float:
 
 
 def _fixed_vector(matrix: sp.csr_array) -> np.ndarray:
-    """Solve Mv = v, holding the best connected node of each component at one."""
+    """Solve Mv = v, with v = 1 at the best connected node of each component."""
     _, components = connected_components(matrix, directed=False)
     by_weight = np.argsort(-matrix.sum(1))
     held = by_weight[np.unique(components[by_weight], return_index=True)[1]]

@@ -1,4 +1,4 @@
-"""Batched, differentiable simulation of TorchQuantum modules."""
+"""Simulate circuits directly: TorchQuantum modules on state vectors, or wide Qiskit circuits."""
 
 from qgnn.sim._engine import simulate
 from qgnn.sim._noise import Noise

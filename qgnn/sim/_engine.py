@@ -22,15 +22,26 @@ _BACKPROP_BYTES = 256e6
 def simulate(
     ansatz: tq.QuantumModule, states: Tensor, engine: str = "fused", diff_method: str = "auto"
 ) -> Tensor:
-    """Apply ``ansatz`` to ``states`` ``[..., 2**n]``, differentiably.
+    """Apply a TorchQuantum module to a batch of state vectors.
 
-    The result has the precision and device of ``states``, and is real if they and the gates are.
+    The result is differentiable with respect to the states and to the module's parameters. A module
+    that is not a fixed sequence of gates, such as one that reads its state midway, runs on
+    TorchQuantum itself. It then gives complex states, and cannot use the adjoint method.
 
     Args:
         ansatz: Any ``tq.QuantumModule`` with ``forward(qdev)``.
-        states: Amplitudes, wire 0 most significant.
-        engine: ``"fused"``, or ``"torchquantum"`` for one gate at a time in complex64.
-        diff_method: ``"backprop"``, ``"adjoint"`` (memory flat in depth) or ``"auto"``.
+        states: The amplitudes ``[..., 2**n]`` of states of n qubits, real or complex, in single or
+            double precision. Wire 0 is the most significant bit of an amplitude's index.
+        engine: ``"fused"`` merges neighbouring gates into larger matrices, which is faster.
+            ``"torchquantum"`` lets TorchQuantum apply one gate at a time, in complex64.
+        diff_method: How gradients are computed. ``"backprop"`` stores the state after each step.
+            ``"adjoint"`` stores only the final state and undoes the circuit in the backward pass,
+            so its memory does not grow with the depth. ``"auto"`` chooses by the size of the
+            problem.
+
+    Returns:
+        The final states, with the shape, precision and device of ``states``. They are real if
+            ``states`` and all gates are real.
 
     >>> from qgnn.circuits import RingAnsatz
     >>> simulate(RingAnsatz(3, blocks=2), torch.eye(8)).shape
@@ -41,8 +52,8 @@ def simulate(
     size = states.shape[-1] if states.dim() else 0
     if size < 2 or size & (size - 1) or states.dtype not in FLOAT_DTYPES:
         raise ValueError(
-            f"states is {states.dtype} of shape {list(states.shape)}; pass single or double "
-            "precision amplitudes, a power of two per state (amplitude_encode pads them)."
+            f"states is {states.dtype} of shape {list(states.shape)}. Pass amplitudes in single or "
+            "double precision, and make their number a power of two (amplitude_encode pads them)."
         )
     check_finite("states", states)
     batch = states.reshape(-1, size)
@@ -60,7 +71,8 @@ def run(
 ) -> Tensor:
     """Apply ``circuit`` to ``states`` ``[B, 2**n]`` or ``[S, B, 2**n]``.
 
-    The result is ``[S, B, 2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
+    S counts *settings*, which are different angles for the same gates. The result is ``[S, B,
+    2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
     """
     if not states.is_meta and torch.is_autocast_enabled(states.device.type):
         # Half precision would break unitarity.

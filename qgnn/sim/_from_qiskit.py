@@ -128,7 +128,10 @@ def _annotated_steps(
         try:
             matrix = Operator(AnnotatedOperation(base, list(modifiers))).data
         except TypeError:
-            raise ValueError(f"A power of {base.name} needs its parameters bound.") from None
+            raise ValueError(
+                f"The circuit raises {base.name} to a power, which needs numeric angles. Bind that "
+                "gate's parameters first."
+            ) from None
         yield from _operation_steps(UnitaryGate(matrix), wires, controls)
 
 
@@ -147,8 +150,9 @@ def _definition(operation: Any) -> QuantumCircuit:
         raise ValueError("initialize is no gate, since it resets its qubits. Use prepare_state.")
     if isinstance(operation, PauliEvolutionGate) and not _commutes(operation.operator):
         warn(
-            "The terms of a PauliEvolutionGate do not commute. It runs as its product formula, as "
-            "on a device, and not as the exact exponential that Qiskit's Statevector applies."
+            "The terms of a PauliEvolutionGate do not commute. The gate runs as its product "
+            "formula, as it would on a device. Results therefore differ from Qiskit's Statevector, "
+            "which applies the exact exponential."
         )
     is_gate = not (operation.num_clbits or isinstance(operation, ControlFlowOp))
     if is_gate and (definition := getattr(operation, "definition", None)) is not None:
@@ -159,7 +163,8 @@ def _definition(operation: Any) -> QuantumCircuit:
     except (QiskitError, TypeError):
         pass
     raise ValueError(
-        f"{operation.name} is no gate. Remove measurements and resets from the circuit."
+        f"{operation.name} is no gate, and only unitary gates can be simulated here. Remove "
+        "measurements and resets from the circuit."
     )
 
 

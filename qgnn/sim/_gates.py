@@ -51,7 +51,7 @@ class Gate:
     A multiplexer with a ``path`` has a table that is the sum of only those Walsh terms.
 
     A gate that ``is_part`` belongs to the next one that is not, as the rotations of a U3 do.
-    Together they are exported, counted and struck by noise as one gate.
+    Together they are exported and counted as one gate, and noise is applied once, after the last.
     """
 
     name: str

@@ -1,6 +1,6 @@
 """Inner loops for the CPU: a sparse product, and circuits of RY gates with their adjoint.
 
-Each has a plain torch twin, which other devices, second derivatives and ``torch.func`` take.
+Other devices, second derivatives and ``torch.func`` use a plain torch version of each instead.
 """
 
 from typing import Any

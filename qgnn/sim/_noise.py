@@ -14,13 +14,21 @@ from qgnn.sim._unroll import unroll
 
 @dataclass(frozen=True)
 class Noise:
-    """Error rates of a device.
+    """The error rates of a simulated device, to pass as ``Simulator(noise=...)``.
+
+    Depolarising noise is applied after each gate of the exported circuit. With probability p, it
+    replaces the gate's k qubits by the maximally mixed state: ρ → (1 - p)·ρ + p·I/2^k. This is the
+    definition of Qiskit Aer's ``depolarizing_error``. Readout noise then flips each measured bit
+    independently. Every rate lies between 0 and 1.
 
     Attributes:
-        depolarizing: After each gate of the exported circuit, the probability that its qubits
-            are replaced by the maximally mixed state, as in Qiskit Aer's ``depolarizing_error``.
+        depolarizing: The probability p of a depolarising error after each gate.
         readout: The probability that a measured bit is reported flipped.
-        multi_qubit_depolarizing: The rate for gates on two or more qubits, if it differs.
+        multi_qubit_depolarizing: A separate p for gates on two or more qubits. If it is None, those
+            gates use ``depolarizing`` too.
+
+    >>> Noise(depolarizing=0.001, readout=0.02)
+    Noise(depolarizing=0.001, readout=0.02, multi_qubit_depolarizing=None)
     """
 
     depolarizing: float = 0.0
@@ -52,7 +60,8 @@ IDEAL = Noise()
 def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = False) -> Tensor:
     """Send density matrices ``[B, D, D]`` through the noisy circuit, giving ``[S, B, D, D]``.
 
-    ``backwards`` sends observables from its end to its start instead, which serves every input.
+    ``backwards`` evolves observables from the end to the start instead (the Heisenberg picture),
+    so that one pass serves every input state.
     """
     circuit = unroll(circuit).inverse() if backwards else unroll(circuit)
     angles = torch.atleast_2d(circuit.angles).to(operators.device, operators.dtype.to_real())

@@ -31,8 +31,8 @@ class Measurement:
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise NotACircuitError(
-            "The circuit computes with the result of its measurement. Return that result as it is, "
-            "and do the rest after the layer."
+            "The circuit computes with the result of its measurement. Return that result "
+            "unchanged, and do the computation on the layer's output."
         )
 
     __torch_function__ = classmethod(_refuse)  # type: ignore[arg-type, var-annotated]
@@ -41,7 +41,7 @@ class Measurement:
 
 
 class Recorder(Listener):
-    """Without ``n_rows`` it traces an ansatz, which must treat any batch of states alike.
+    """Records a circuit of ``n_rows`` rows, or for None an ansatz that treats all states alike.
 
     Attributes:
         amplitudes: The rows that the circuit asked to have amplitude-encoded, if any.
@@ -92,7 +92,7 @@ class Recorder(Listener):
             self._add_to_history(name, wires, params, inverse)
 
     def hear_circuit(self, circuit: Circuit) -> None:
-        """Take the gates of a module that states them."""
+        """Record all gates of a ``CircuitModule`` at once."""
         if self.measurement is not None:
             self._refuse("measures midway")
         # The leading dimension keeps shared angles from being taken for one in each row.
@@ -101,7 +101,7 @@ class Recorder(Listener):
         self.matrices.extend(circuit.matrices)
 
     def hear_step(self, gate: Gate, value: Any) -> None:
-        """Take one of our own gates, with any angle or matrix."""
+        """Record one of our own gates, with any angle or matrix."""
         source, pick = self._find(value) if gate.n_angles else (-1, None)
         self.calls.append(((gate,), gate.wires, False, source, pick))
         self.matrices.extend([value] * (gate.name == "unitary"))
@@ -157,7 +157,10 @@ class Recorder(Listener):
     @property
     def n_wires(self) -> int:
         if self.stated_wires is None:
-            raise ValueError("The circuit asks for the number of wires. Pass n_wires.")
+            raise ValueError(
+                "The circuit asks for qdev.n_wires, but the number of wires was not given. Pass "
+                "n_wires."
+            )
         return self.stated_wires
 
     def _find(self, params: Any, count: int = 1) -> tuple[int, Pick]:
@@ -174,7 +177,9 @@ class Recorder(Listener):
         return -1, _numbers_at(len(self.numbers) - values.numel(), values.shape)
 
     def _matrix(self, name: str, matrix: Any, width: int, params: Any, inverse: bool) -> Tensor:
-        require_memory(64 * 4.0**width, f"The matrix of {name} on {width} wires", "Use its gates")
+        require_memory(
+            64 * 4.0**width, f"The matrix of {name} on {width} wires", "Write it as smaller gates"
+        )
         if params is None and name in tq.functional.mat_dict and "unitary" not in name:
             result = _fixed_matrix(name, width)
         else:
@@ -186,7 +191,10 @@ class Recorder(Listener):
                 matrix = matrix(given[None] if given.dim() == 2 else given)
             result = self._checked_unitary(name, matrix)
         if result.shape != (2**width, 2**width):
-            raise ValueError(f"{name} is a matrix {list(result.shape)}, but has {width} wire(s).")
+            raise ValueError(
+                f"{name} is a matrix {list(result.shape)}, but has {width} wire(s), which need a "
+                f"matrix [{2**width}, {2**width}]."
+            )
         return result.mH if inverse else result
 
     def _checked_unitary(self, name: str, matrix: Tensor) -> Tensor:
@@ -195,7 +203,7 @@ class Recorder(Listener):
         matrix = matrix.reshape(matrix.shape[-2:]).clone()
         eye = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
         if not unwrapped(matrix.mH @ matrix - eye).abs().max() <= 1e-4:
-            self._refuse("applies a matrix that is not unitary", "Pass a unitary one")
+            self._refuse("applies a matrix that is not unitary", "Pass a unitary matrix")
         is_real = matrix.is_complex() and not (matrix.requires_grad or unwrapped(matrix).imag.any())
         return matrix.real if is_real else matrix
 
@@ -210,22 +218,28 @@ class Recorder(Listener):
     def _refuse(self, reason: str, remedy: str | None = None) -> NoReturn:
         if self.n_rows is None:
             refuse_ansatz(reason)
-        remedy = remedy or "Apply only gates, and say what to measure with the layer's measure"
-        raise NotACircuitError(f"The circuit {reason}, so it is no sequence of gates. {remedy}.")
+        remedy = (
+            remedy
+            or "Apply only gates, and choose what to measure with the layer's measure argument"
+        )
+        raise NotACircuitError(
+            f"The circuit {reason}, so it is not a plain sequence of gates. {remedy}."
+        )
 
 
 def refuse_ansatz(reason: str) -> NoReturn:
     raise NotACircuitError(
-        f"The ansatz {reason}, so it is not a fixed sequence of gates. It can only be simulated "
-        "exactly and trained by backprop; build it from TorchQuantum gates alone for the rest."
+        f"The ansatz {reason}, so it is not a fixed sequence of gates. Such an ansatz can only be "
+        "simulated exactly and trained by backprop. For anything else, build it from TorchQuantum "
+        "gates alone."
     )
 
 
 def measured_letter(measurement: tq.MeasureAll) -> str:
     if measurement.obs not in _LETTERS or measurement.v_c_reg_mapping is not None:
         raise ValueError(
-            "MeasureAll must measure PauliX, PauliY or PauliZ, without a mapping of wires. For "
-            "anything else, list Pauli strings in the layer's measure."
+            "MeasureAll must measure PauliX, PauliY or PauliZ, without a v_c_reg_mapping. For any "
+            "other observable, list Pauli strings in the layer's measure argument."
         )
     return _LETTERS[measurement.obs]
 

@@ -24,8 +24,9 @@ _FOUR_TERM = (
 def check_shiftable(circuit: Circuit) -> None:
     if any(matrix.requires_grad for matrix in circuit.matrices):
         raise ValueError(
-            "The ansatz trains a gate that has no shift rule. Build it from rotations (RX, RY, RZ, "
-            "their controlled and two-qubit forms, U3, Rot), or use diff_method='adjoint'."
+            "The ansatz trains a gate that has no shift rule, so parameter shift cannot give its "
+            "gradient. Build it from rotations (RX, RY, RZ, their controlled and two-qubit forms, "
+            "U3, Rot), or use diff_method='adjoint'."
         )
 
 

@@ -11,7 +11,7 @@ def sample_counts(
 ) -> Tensor:
     """Draw ``shots`` outcomes for each distribution along the last dimension.
 
-    The probabilities may sum to less than 1. The remaining shots are lost to post-selection.
+    The probabilities may sum to less than 1. Post-selection discards the remaining shots.
     """
     refuse_transforms()
     size = probabilities.shape[-1]

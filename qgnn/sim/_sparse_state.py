@@ -21,10 +21,18 @@ _FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])
 def simulate_sparse(
     circuit: QuantumCircuit, starts: Sequence[int] = (0,)
 ) -> list[dict[int, complex]]:
-    """Apply every gate of ``circuit`` to each of the basis states ``starts``.
+    """Apply a Qiskit circuit to basis states, storing only the nonzero amplitudes.
 
-    Time and memory grow with the amplitudes that are not zero, and not with the qubits. States are
-    numbered as in Qiskit, with qubit 0 the least significant bit.
+    Time and memory grow with the number of nonzero amplitudes, and not exponentially with the
+    qubits. This suits wide circuits of mostly reversible logic, such as block encodings. Basis
+    states are numbered as in Qiskit, where qubit 0 is the least significant bit.
+
+    Args:
+        circuit: A circuit without measurements or resets, whose parameters are all bound.
+        starts: The numbers of the basis states to start from. Each is simulated separately.
+
+    Returns:
+        The final state for each start, as a dict from a basis state's number to its amplitude.
 
     >>> circuit = QuantumCircuit(200)
     >>> _ = circuit.h(0), circuit.cx(0, 199)

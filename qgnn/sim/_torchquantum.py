@@ -89,11 +89,11 @@ def left_as_found(module: torch.nn.Module) -> Iterator[None]:
     module had before stays.
     """
     # This runs in every forward pass, and modules() would take longer than the trace.
-    parts, seen, own_devices = [module], {module}, {}
+    parts, seen, earlier_devices = [module], {module}, {}
     for part in parts:
         for name, child in part._modules.items():
             if isinstance(child, tq.QuantumDevice):
-                own_devices[part, name] = child
+                earlier_devices[part, name] = child
             elif child is not None and child not in seen:
                 parts.append(child)
                 seen.add(child)
@@ -109,7 +109,7 @@ def left_as_found(module: torch.nn.Module) -> Iterator[None]:
             for name, child in list(part._modules.items()):
                 if isinstance(child, tq.QuantumDevice):
                     delattr(part, name)
-                    setattr(part, name, own_devices.get((part, name)))
+                    setattr(part, name, earlier_devices.get((part, name)))
 
 
 def _device_holding(states: Tensor) -> tq.QuantumDevice:

@@ -1,6 +1,6 @@
-"""Let TorchQuantum's gates, encoders and measurements speak to a device that only listens.
+"""Let TorchQuantum's gates, encoders and measurements be recorded instead of simulated.
 
-TorchQuantum builds a gate's matrix before the device hears of the gate, which takes far longer than
+TorchQuantum builds a gate's matrix before the device sees the gate, which takes far longer than
 to record it. Importing this module wraps three of its functions. On any other device they do what
 they did before.
 """
@@ -28,7 +28,7 @@ class Listener(tq.QuantumDevice):
         raise NotImplementedError
 
 
-def _gates_heard(apply: Callable[..., None]) -> Callable[..., None]:
+def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
     @wraps(apply)
     def gate_wrapper(
         name: str,
@@ -52,7 +52,7 @@ def _gates_heard(apply: Callable[..., None]) -> Callable[..., None]:
     return gate_wrapper
 
 
-def _amplitudes_heard(forward: Callable[..., None]) -> Callable[..., None]:
+def _recording_amplitudes(forward: Callable[..., None]) -> Callable[..., None]:
     @wraps(forward)
     def encode(self: Any, qdev: Any, x: Tensor) -> None:
         return qdev.hear_amplitudes(x) if isinstance(qdev, Listener) else forward(self, qdev, x)
@@ -60,7 +60,7 @@ def _amplitudes_heard(forward: Callable[..., None]) -> Callable[..., None]:
     return encode
 
 
-def _measurement_heard(forward: Callable[..., Any]) -> Callable[..., Any]:
+def _recording_measurement(forward: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(forward)
     def measure(self: Any, qdev: Any) -> Any:
         return qdev.hear_measurement(self) if isinstance(qdev, Listener) else forward(self, qdev)
@@ -71,11 +71,11 @@ def _measurement_heard(forward: Callable[..., Any]) -> Callable[..., Any]:
 def _install() -> None:
     for name, module in list(sys.modules.items()):
         if name.startswith("torchquantum.functional.") and hasattr(module, "gate_wrapper"):
-            vars(module)["gate_wrapper"] = _gates_heard(module.gate_wrapper)
+            vars(module)["gate_wrapper"] = _recording_gates(module.gate_wrapper)
             # Without this name, the Toffoli, U1, U2 and others of torchquantum-ng 0.2 cannot run.
             vars(module).setdefault("mat_dict", tq.functional.mat_dict)
-    tq.StateEncoder.forward = _amplitudes_heard(tq.StateEncoder.forward)
-    tq.MeasureAll.forward = _measurement_heard(tq.MeasureAll.forward)
+    tq.StateEncoder.forward = _recording_amplitudes(tq.StateEncoder.forward)
+    tq.MeasureAll.forward = _recording_measurement(tq.MeasureAll.forward)
 
 
 _install()

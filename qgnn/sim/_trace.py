@@ -1,8 +1,8 @@
-"""Turn a TorchQuantum module or function into a circuit, by calling it on a device that listens.
+"""Convert a TorchQuantum module or function to a circuit, by calling it on a recording device.
 
 It is called once for each forward pass, whatever the number of rows. So a trace cannot go stale,
-even if the module draws random gates, reads a flag or computes its angles. What is cached is all
-that follows from the list of calls.
+even if the module draws random gates, reads a flag or computes its angles. Only what follows from
+the list of calls is cached.
 """
 
 import math
@@ -83,17 +83,17 @@ def trace(
             raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
     except RowsError as error:
         raise ValueError(
-            f"The rows are of unequal length: {error}, but the circuit has {n_rows:,}. Its rows "
-            "are those of the first input that is a tensor. Give each gate one angle, or one for "
-            "each row."
+            f"The numbers of rows are unequal: {error}, but the circuit has {n_rows:,}. The "
+            "circuit takes its number of rows from the first input that is a tensor. Give each "
+            "gate one angle, or one for each row."
         ) from None
     _check_angles(traced)
     is_repeated = n_rows > 1 and amplitudes is None and not traced.by_row.shape[1]
     if is_repeated and any(source is first for source in recorder.sources.tensors):
         warn(
-            f"The first input has {n_rows:,} rows, but they are used as shared weights, so the "
-            "same circuit runs that often. For one circuit, pass weights[None] and index it as "
-            "weights[0], or keep the weights in a tq.QuantumModule."
+            f"The first input has {n_rows:,} rows, but the circuit uses them as shared weights, so "
+            "the same circuit runs that often, once for each row. To run it once, pass "
+            "weights[None] and index it as weights[0], or keep the weights in a tq.QuantumModule."
         )
     return Trace(traced, amplitudes, None if measurement is None else measurement.letter)
 
@@ -124,8 +124,8 @@ def _call(
 def _check_outcome(recorder: Recorder, returned: Any) -> None:
     if recorder.measurement is not None and returned is not recorder.measurement:
         raise NotACircuitError(
-            "The circuit measures, but does not return the result. Return it as it is, or leave "
-            "the measurement to the layer."
+            "The circuit measures, but does not return the result. Return the result unchanged, or "
+            "leave the measurement to the layer."
         )
     if not recorder.calls and recorder.amplitudes is None:
         message = (
@@ -146,7 +146,7 @@ def _precision(values: Sequence[Tensor], otherwise: torch.dtype) -> torch.dtype:
 def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCircuit:
     tensors, wholes = recorder.sources.tensors, recorder.sources.wholes
     if any(tensor.is_complex() for tensor in tensors):
-        raise ValueError("The circuit gives a gate a complex angle. Pass real ones.")
+        raise ValueError("The circuit gives a gate a complex angle. Pass real angles.")
     sources = tuple(zip(wholes, [tensor.requires_grad for tensor in tensors], strict=True))
     wiring = wiring_of(tuple(recorder.calls), sources, recorder.stated_wires, joined)
     by_row = [tensor for tensor, whole in zip(tensors, wholes, strict=True) if whole.by_row]

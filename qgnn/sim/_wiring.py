@@ -35,9 +35,10 @@ def wiring_of(
     n_wires: int | None,
     joined: bool,
 ) -> Wiring:
-    """``sources`` holds the whole pick of each, and whether it needs a gradient.
+    """Return the gates of ``calls``, and the table column from which each angle comes.
 
-    Each table is its sources side by side, and the plain numbers end the shared one.
+    ``sources`` holds each source tensor's whole pick, and whether it needs a gradient. Each table
+    is its sources side by side, and the plain numbers end the shared table.
     """
     starts = {
         by_row: [0, *accumulate(w.columns.size * (w.by_row == by_row) for w, _ in sources)]
@@ -85,7 +86,10 @@ def _checked_wires(name: str, wires: tuple[Any, ...], n_wires: int | None) -> tu
     if not wires or len(set(wires)) < len(wires) or not all(map(exists, wires)):
         listed = np.array(wires).tolist()
         if n_wires is None:
-            raise ValueError(f"The circuit applies {name} to wires {listed}. Use distinct ones.")
+            raise ValueError(
+                f"The circuit applies {name} to wires {listed}. Use distinct whole numbers from 0 "
+                "up."
+            )
         raise ValueError(
             f"The circuit applies {name} to wires {listed}, but the register has {n_wires} wires. "
             f"Use distinct wires from 0 to {n_wires - 1}."

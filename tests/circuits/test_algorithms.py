@@ -68,7 +68,7 @@ def test_grover_overshoots_and_fixed_point_search_does_not(probability, steps):
     assert amplified_probability(probability, fixed_point_schedule(0.001, 0.01)) >= 0.99 - 1e-9
 
 
-def test_phase_estimation_reads_what_qiskits_does():
+def test_phase_estimation_has_the_outcomes_of_qiskits():
     matrix = np.random.default_rng(0).normal(size=(4, 4))
     evolution = ExactEvolution(matrix + matrix.T)
     ours = abs(unitary(phase_estimation(evolution, range(3), range(3, 5), 5))[:, 0]) ** 2

@@ -37,6 +37,10 @@ def test_a_zero_row_becomes_a_state_with_a_finite_gradient():
     assert x.grad.isfinite().all()
 
 
+def test_integers_are_encoded_as_floats():
+    assert_close(amplitude_encode(torch.tensor([3, 4])), torch.tensor([0.6, 0.8]))
+
+
 def test_too_few_wires():
     with pytest.raises(ValueError, match="5 values per row"):
         amplitude_encode(torch.ones(5), n_wires=2)

@@ -74,8 +74,8 @@ def test_any_pattern_gate_does_the_same_on_work_qubits(seed):
 def test_sparse_states_are_prepared(width, count, work):
     random, state = np.random.default_rng(count), np.zeros(2**width)
     state[random.choice(2**width, count, replace=False)] = random.standard_normal(count)
-    loading = prepare_sparse(state, range(width), width, work)
-    program = Program({"q": width}, lambda: iter([("", loading)]), work=work)
+    preparation = prepare_sparse(state, range(width), width, work)
+    program = Program({"q": width}, lambda: iter([("", preparation)]), work=work)
     found = dense(simulate_sparse(program.to_qiskit())[0], 2**width)
     np.testing.assert_allclose(found, state / np.linalg.norm(state), atol=1e-10)
     assert_counted(program)
@@ -168,12 +168,12 @@ def test_amplification_saves_shots_and_keeps_the_output(full_register):
 
 def test_real_graphs_take_few_gates_for_each_entry(real_data):
     for name in ("dolphins.gml", "polbooks.gml", "email-Eu-core.txt.gz"):
-        arcs = adjacency_matrix(read_graph(real_data(f"graphs/{name}")))
-        matrix = normalized_adjacency(arcs.maximum(arcs.T))
+        directed = adjacency_matrix(read_graph(real_data(f"graphs/{name}")))
+        matrix = normalized_adjacency(directed.maximum(directed.T))
         assert block_encode(matrix).resources(True).two_qubit_gates <= 30 * matrix.nnz
 
 
-def test_cora_fits_in_a_million_gates_with_its_loading(real_data):
+def test_cora_fits_in_a_million_gates_with_its_amplitude_encoding(real_data):
     real_data("Cora")
     cora = load_dataset("cora")
     walk = block_encode(normalized_adjacency(cora)).resources(work_qubits=True)

@@ -28,6 +28,12 @@ def test_round_trip(method, options):
         assert np.array_equal(loaded.front.objectives, saved.front.objectives)
 
 
+def test_a_tilde_means_the_home_folder_when_saving_and_when_loading(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    block_encode(paper_example(), "pauli").save("~/a.npz")
+    assert load_encoding("~/a.npz").method == "pauli"
+
+
 @pytest.mark.parametrize("method", ["pauli", "permutation", "walk", "search"])
 def test_files_of_format_1_open(method):
     encoding = load_encoding(STORED / f"encoding_v1_{method}.npz")

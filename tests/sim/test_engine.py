@@ -71,7 +71,7 @@ def test_gates_with_control_patterns_equal_their_unrolled_form(seed):
 
 
 @pytest.mark.parametrize("engine", ["fused", "torchquantum"])
-def test_a_batch_of_angle_settings_equals_one_run_each(engine):
+def test_a_batch_of_angle_settings_equals_each_setting_alone(engine):
     circuit = random_pattern_circuit(1)
     settings, states = torch.randn(3, len(circuit.angles)), torch.randn(2, 32)
     expected = torch.stack([run(circuit.with_angles(angles), states) for angles in settings])

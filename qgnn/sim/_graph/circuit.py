@@ -81,7 +81,7 @@ class GraphGates:
 
         Edge gates that commute make one layer, and those that commute with the measurement make
         none. So a step of reach r matters on the nodes within r hops of what is measured, and on
-        the edges that have an end within r - 1. Noise after a node's gate parts two layers.
+        the edges that have an end within r - 1. Noise after a node's gate splits a layer in two.
         """
         letters = {observable[0] for observable in observables}
         axis, reach, found = letters.pop() if len(letters) == 1 else None, 0, []

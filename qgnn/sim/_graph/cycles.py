@@ -16,7 +16,7 @@ def cones_without_cycles(topology: Topology, width: int, depth: int) -> np.ndarr
     """Return whether each node's cone (``width`` 1) or edge's cone (2) is known to be a tree."""
     adjacency = topology.adjacency
     starts, heads = adjacency.indptr.astype(np.int64), adjacency.indices.astype(np.int64)
-    # A branch that is a tree leads to no cycle, so searches only walk out of it.
+    # No cycle lies inside a dangling tree, so a search may leave such a tree but never enters one.
     exits, tails = _exits(starts, heads), np.arange(topology.n_nodes).repeat(topology.degrees)
     is_kept = (exits[heads] < 0) | (exits[tails] == heads)
     starts = np.concatenate([[0], is_kept.cumsum()])[starts]
@@ -30,9 +30,9 @@ def _exits(starts: np.ndarray, heads: np.ndarray) -> np.ndarray:
     for first in range(len(exits)):
         node = first
         while degrees[node] == 1:
-            for arc in range(starts[node], starts[node + 1]):
-                if degrees[heads[arc]]:
-                    exits[node] = heads[arc]
+            for entry in range(starts[node], starts[node + 1]):
+                if degrees[heads[entry]]:
+                    exits[node] = heads[entry]
             degrees[node], node = 0, exits[node]
             degrees[node] -= 1
     return exits
@@ -56,13 +56,13 @@ def _search(starts: np.ndarray, heads: np.ndarray, centres: np.ndarray, depth: i
         while is_tree[cone] and place < end and queue[place, 2] < depth:
             node, parent, hops = queue[place, 0], queue[place, 1], queue[place, 2]
             # The edges of the centre alone make no cycle, however many they are.
-            for arc in range(starts[node], starts[node + 1] if depth + width > 2 else 0):
-                if heads[arc] == parent:
+            for entry in range(starts[node], starts[node + 1] if depth + width > 2 else 0):
+                if heads[entry] == parent:
                     continue
-                if seen_by[heads[arc]] == cone or end > _MOST_VISITS:
+                if seen_by[heads[entry]] == cone or end > _MOST_VISITS:
                     is_tree[cone] = False
                     break
-                queue[end, 0], queue[end, 1], queue[end, 2] = heads[arc], node, hops + 1
-                seen_by[heads[arc]], end = cone, end + 1
+                queue[end, 0], queue[end, 1], queue[end, 2] = heads[entry], node, hops + 1
+                seen_by[heads[entry]], end = cone, end + 1
             place += 1
     return is_tree

@@ -2,7 +2,7 @@
 
 RXX and RYY are RZZ with the axes renamed. A controlled phase φ is RZZ(-φ/2), and RZ(φ/2) on both
 ends. Depolarising noise shrinks a Bloch vector, and so commutes with the node's other gates.
-Angles here are ``[circuits, nodes or arcs]``, where either size may be 1.
+Angles here are ``[circuits, nodes or directed edges]``, where either size may be 1.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from qgnn.sim._gates import target_terms
-from qgnn.sim._graph.arcs import Arcs, take
 from qgnn.sim._graph.circuit import GraphGates, Step
+from qgnn.sim._graph.directed_edges import DirectedEdges, take
 from qgnn.sim._noise import Noise
 
 # The X, Y and Z components.
@@ -36,11 +36,12 @@ class NodeMap:
 
 
 def layers_of(
-    circuit: GraphGates, observables: Collection[str], noise: Noise, arcs: Arcs
+    circuit: GraphGates, observables: Collection[str], noise: Noise, directed: DirectedEdges
 ) -> tuple[list[NodeMap], list[Tensor]]:
     """Return L + 1 maps, and the RZZ angles of the L layers between them.
 
-    Noise on an edge gate is no map of one node. Here it strikes each end apart, after the layer.
+    Noise on an edge gate acts on two nodes jointly. As an approximation, it is applied here to
+    each end separately, after the layer.
     """
     circuit = circuit.with_cz_as_phase
     reaches = circuit.reaches(observables, bool(noise._rate(1)))
@@ -50,24 +51,26 @@ def layers_of(
         if step.on_edges:
             layers[depth - reach].append(step)
         else:
-            maps[depth - reach].operations += _node_operations(step, noise, arcs)
+            maps[depth - reach].operations += _node_operations(step, noise, directed)
     couplings = []
     for number, steps in enumerate(layers):
         if noise._rate(2) and steps:
-            n_gates = len(steps) * circuit.zero.new_tensor(circuit.topology.degrees)[arcs.nodes]
+            n_gates = len(steps) * circuit.zero.new_tensor(circuit.topology.degrees)[directed.nodes]
             shrink = partial(_shrunk, (1 - noise._rate(2)) ** n_gates)
             maps[min(number + 1, depth)].operations.append(shrink)
         # The last edge gates commute with the measurement.
         if number < depth:
-            couplings.append(_coupling(steps, circuit, arcs, maps[number]))
+            couplings.append(_coupling(steps, circuit, directed, maps[number]))
             shift = ("XYZ".index(steps[0].axis or "") + 1) % 3
             maps[number].operations.append(partial(_renamed, shift))
             maps[number + 1].operations.insert(0, partial(_renamed, -shift))
     return maps, couplings
 
 
-def _node_operations(step: Step, noise: Noise, arcs: Arcs) -> list[Callable[[Bloch], Bloch]]:
-    angles = (take(angle.T, arcs.nodes) for angle in step.angles)
+def _node_operations(
+    step: Step, noise: Noise, directed: DirectedEdges
+) -> list[Callable[[Bloch], Bloch]]:
+    angles = (take(angle.T, directed.nodes) for angle in step.angles)
     operations: list[Callable[[Bloch], Bloch]] = [
         partial(_rotated, _ROTATIONS[each.name], next(angles))
         if each.n_angles
@@ -77,19 +80,21 @@ def _node_operations(step: Step, noise: Noise, arcs: Arcs) -> list[Callable[[Blo
     return operations + [partial(_shrunk, 1 - noise._rate(1))] * bool(noise._rate(1))
 
 
-def _coupling(steps: list[Step], circuit: GraphGates, arcs: Arcs, before: NodeMap) -> Tensor:
-    """Return the layer's RZZ angle on each arc, and add its RZ gates to the map ``before`` it."""
+def _coupling(
+    steps: list[Step], circuit: GraphGates, directed: DirectedEdges, before: NodeMap
+) -> Tensor:
+    """Return the RZZ angle of each directed edge, and add the layer's RZ gates to ``before``."""
     topology, parts = circuit.topology, []
     for step in steps:
         on_edges = step.angles[0].T.expand(-1, topology.n_edges)
-        on_arcs = take(torch.nn.functional.pad(on_edges, (0, 1)), arcs.edges)
+        on_directed = take(torch.nn.functional.pad(on_edges, (0, 1)), directed.edges)
         if step.gates[0].controls:
-            sums = on_arcs.new_zeros(len(on_arcs), topology.n_nodes).index_add(
-                1, arcs.tails, on_arcs
+            sums = on_directed.new_zeros(len(on_directed), topology.n_nodes).index_add(
+                1, directed.tails, on_directed
             )
             before.operations.append(partial(_rotated, 2, sums / 2))
-            on_arcs = -on_arcs / 2
-        parts.append(on_arcs)
+            on_directed = -on_directed / 2
+        parts.append(on_directed)
     return sum(parts[1:], parts[0])
 
 

@@ -14,7 +14,7 @@ round t only finds the histories that end in |0⟩⟨1| at layer t, whose messag
     cos θ_t · m[i→j](z') - i·sin θ_t · Σ_z K(z, z') · f_i(z)·⟨Z⟩_i(z) · Π m[k→i](z),
 
 where z and z' are histories of the t - 1 earlier layers. Tensors here are ``[histories, circuits,
-nodes or arcs]``, and the latest layer is a history's most significant digit.
+nodes or directed edges]``, and the latest layer is a history's most significant digit.
 """
 
 from collections.abc import Sequence
@@ -25,8 +25,8 @@ from torch import Tensor
 
 from qgnn._support.autograd import lasting
 from qgnn._support.memory import require_memory
-from qgnn.sim._graph.arcs import Arcs, arcs_of, take
 from qgnn.sim._graph.circuit import GraphGates
+from qgnn.sim._graph.directed_edges import DirectedEdges, directed_edges_of, take
 from qgnn.sim._graph.layers import Bloch, NodeMap, layers_of
 from qgnn.sim._noise import IDEAL, Noise
 
@@ -35,20 +35,20 @@ def propagate(
     circuit: GraphGates, observables: Sequence[str], noise: Noise = IDEAL
 ) -> list[Tensor]:
     """Return ``[nodes or edges, circuits]`` for each observable, such as ``"X"`` or ``"ZZ"``."""
-    arcs = arcs_of(circuit.topology, circuit.zero.device)
-    reads_edges = any(len(observable) == 2 for observable in observables)
-    maps, couplings = layers_of(circuit, observables, noise, arcs)
-    _require_room(circuit, arcs, len(couplings), reads_edges)
-    rounds = _Rounds(arcs, circuit.zero)
+    directed = directed_edges_of(circuit.topology, circuit.zero.device)
+    measures_edges = any(len(observable) == 2 for observable in observables)
+    maps, couplings = layers_of(circuit, observables, noise, directed)
+    _require_room(circuit, directed, len(couplings), measures_edges)
+    rounds = _Rounds(directed, circuit.zero)
     for number, (node_map, coupling) in enumerate(zip(maps, couplings, strict=False), 1):
-        rounds.add_layer(node_map, coupling, goes_on=reads_edges or number < len(couplings))
+        rounds.add_layer(node_map, coupling, goes_on=measures_edges or number < len(couplings))
     vector = maps[-1](rounds.bloch) if any(len(each) == 1 for each in observables) else ()
-    entries = rounds.entries_after(maps[-1]) if reads_edges else ()
+    entries = rounds.entries_after(maps[-1]) if measures_edges else ()
     values = []
     for observable in observables:
         axis = "XYZ".index(observable[0])
         if len(observable) == 1:
-            found, count = take(vector[axis], arcs.places), circuit.topology.n_nodes
+            found, count = take(vector[axis], directed.places), circuit.topology.n_nodes
         else:
             found, count = rounds.on_edges(entries[axis]), circuit.topology.n_edges
         values.append(found.expand(circuit.n_circuits, count).T)
@@ -60,14 +60,14 @@ class _Rounds:
 
     Attributes:
         weights: f of each node.
-        sent: The message along each arc.
-        others: For each arc, the product of the messages that its node gets from elsewhere.
+        sent: The message along each directed edge.
+        others: For each directed edge, the product of the messages that its node gets along others.
         received: For each node, the product of all its messages.
         bloch: Each node's Bloch vector ``[circuits, nodes]``.
     """
 
-    def __init__(self, arcs: Arcs, zero: Tensor) -> None:
-        self._arcs, self._zero = arcs, zero.view(1, 1)
+    def __init__(self, directed: DirectedEdges, zero: Tensor) -> None:
+        self._directed, self._zero = directed, zero.view(1, 1)
         self._phases: list[tuple[Tensor, Tensor]] = []
         one = torch.ones_like(zero, dtype=zero.dtype.to_complex()).view(1, 1, 1)
         self.weights = self.sent = self.others = self.received = one
@@ -75,13 +75,13 @@ class _Rounds:
 
     def add_layer(self, node_map: NodeMap, coupling: Tensor, goes_on: bool) -> None:
         """Without ``goes_on``, only the Bloch vectors are brought up to date."""
-        arcs, (x, y, z) = self._arcs, self.entries_after(node_map)
+        directed, (x, y, z) = self._directed, self.entries_after(node_map)
         with_z, coherence = _times(z, self.weights), (x - 1j * y) * 0.5
         cos, minus_i_sin = coupling.cos().to(z.dtype), -1j * coupling.sin()
-        across = self._through_edges(take(with_z, arcs.tails) * self.others, self._phases)
+        across = self._through_edges(take(with_z, directed.tails) * self.others, self._phases)
         outgoing = cos * self.sent + minus_i_sin * across
-        incoming = take(outgoing, arcs.reverse)
-        received = arcs.products(incoming)
+        incoming = take(outgoing, directed.reverse)
+        received = directed.products(incoming)
         by_last_entry = (self.weights * received).unflatten(0, (len(z), -1)).sum(1)
         off_diagonal = (coherence * by_last_entry).sum(0)
         populations = (with_z * self.received).sum(0).real
@@ -92,7 +92,7 @@ class _Rounds:
         on_diagonal = (trace + with_z) * 0.5, (trace - with_z) * 0.5
         self.weights = _extended(*on_diagonal, _times(coherence, self.weights))
         self.sent = _extended(self.sent, self.sent, outgoing)
-        self.others = _extended(self.others, self.others, arcs.products_of_others(incoming))
+        self.others = _extended(self.others, self.others, directed.products_of_others(incoming))
         self.received = _extended(self.received, self.received, received)
         self._phases.append((cos, minus_i_sin))
 
@@ -108,10 +108,12 @@ class _Rounds:
 
     def on_edges(self, values: Tensor) -> Tensor:
         """Return ⟨σσ⟩ of each edge, given σ's ``values`` from :meth:`entries_after`."""
-        arcs = self._arcs
-        halves = take(_times(values, self.weights), arcs.tails) * self.others
-        first, second = (take(halves, side) for side in arcs.of_edges)
-        phases = [(take(a, arcs.of_edges[0]), take(b, arcs.of_edges[0])) for a, b in self._phases]
+        directed = self._directed
+        halves = take(_times(values, self.weights), directed.tails) * self.others
+        first, second = (take(halves, side) for side in directed.of_edges)
+        phases = [
+            (take(a, directed.of_edges[0]), take(b, directed.of_edges[0])) for a, b in self._phases
+        ]
         return (self._through_edges(first, phases) * second).sum(0).real
 
     def _traces(self) -> Tensor:
@@ -152,14 +154,16 @@ def _transposed(n_histories: int, device: torch.device) -> Tensor:
         return histories ^ (histories >> 1 & (n_histories - 1) // 3)
 
 
-def _require_room(circuit: GraphGates, arcs: Arcs, depth: int, reads_edges: bool) -> None:
+def _require_room(
+    circuit: GraphGates, directed: DirectedEdges, depth: int, measures_edges: bool
+) -> None:
     # These multiples are measured. Autograd also keeps a Bloch vector for each angle.
     stores = circuit.needs_gradient
-    histories = 4.0 ** min(depth - 1 + reads_edges, 400)
+    histories = 4.0 ** min(depth - 1 + measures_edges, 400)
     each = (8 + (1 + depth) * stores) * histories + len(circuit.angles) * stores
-    entries = circuit.n_circuits * (len(arcs.tails) + len(arcs.nodes))
+    entries = circuit.n_circuits * (len(directed.tails) + len(directed.nodes))
     require_memory(
         2 * circuit.zero.element_size() * entries * each,
         f"Belief propagation through {depth} layers of {circuit.topology.n_edges:,} edges",
-        "Each layer takes four times as much, so use fewer layers, or fewer graphs or circuits",
+        "Each layer multiplies that by four, so use fewer layers, or fewer graphs or circuits",
     )

@@ -21,7 +21,7 @@ class Regions:
     Attributes:
         owners: The graph, node or edge that each region is measured for.
         hops: Each node's distance from the cone's centre, in ascending order. It is -1 throughout
-            a whole graph, which so lies within every reach.
+            a whole graph, so that all its nodes lie within every reach.
         centre: The number of nodes at a cone's centre, or 0 for whole graphs.
     """
 
@@ -46,13 +46,13 @@ class Regions:
     def links(self) -> np.ndarray:
         """The edges within regions, as rows of a region, two ascending places and the edge."""
         members = self.nodes.ravel()
-        arcs = self.topology.adjacency[members].tocoo()
-        region, place = np.divmod(arcs.row.astype(np.int64), self.width)
+        entries = self.topology.adjacency[members].tocoo()
+        region, place = np.divmod(entries.row.astype(np.int64), self.width)
         # A key names a node within one region.
         keys = np.arange(len(self)).repeat(self.width) * self.topology.n_nodes + members
-        order, wanted = keys.argsort(), region * self.topology.n_nodes + arcs.col
+        order, wanted = keys.argsort(), region * self.topology.n_nodes + entries.col
         found = order[keys[order].searchsorted(wanted).clip(max=len(keys) - 1)]
-        links = np.stack([region, place, found % self.width, arcs.data - 1], 1)
+        links = np.stack([region, place, found % self.width, entries.data - 1], 1)
         return links[(keys[found] == wanted) & (place < links[:, 2])]
 
 

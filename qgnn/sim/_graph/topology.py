@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """It compares by identity, to key caches.
+    """The edges and graphs of a batch. It compares by identity, so that it can key caches.
 
     Attributes:
         edges: ``[2, M]``, sorted, with the lower node first and without self-loops.
@@ -32,7 +32,7 @@ class Topology:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The nodes of each graph."""
+        """The number of nodes in each graph."""
         return np.bincount(self.batch, minlength=self.n_graphs)
 
     @cached_property
@@ -63,8 +63,8 @@ def _topology(columns: bytes, numbers: bytes, n_graphs: int) -> Topology:
     batch = np.frombuffer(numbers, np.int64).copy()
     if (np.diff(batch) < 0).any() or (batch[first] != batch[second]).any():
         raise ValueError(
-            "batch must hold an ascending graph number for each node, with no edge between two "
-            "graphs, as PyG's DataLoader makes it."
+            "batch must give each node's graph number in ascending order, with no edge between two "
+            "graphs. PyG's DataLoader makes such a batch."
         )
     size, is_edge = max(len(batch), 1), first != second
     keys = np.minimum(first, second) * size + np.maximum(first, second)

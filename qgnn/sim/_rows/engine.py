@@ -1,4 +1,4 @@
-"""Read each row of a circuit: by compiled loops on the CPU, and elsewhere by their torch twin."""
+"""Measure each row of a circuit: by compiled loops on the CPU, and elsewhere in plain torch."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from qgnn.sim._shift import MEASURED_METHODS
 if TYPE_CHECKING:
     from qgnn.sim._rows.job import Job
 
-# With fewer rows, most lanes are empty. On a state this large, torch is then the quicker.
+# With fewer rows, most lanes are empty. On a state this large, torch is then quicker.
 _FEW_ROWS, _LARGE_STATE = 4, 2**16
 
 
@@ -35,9 +35,9 @@ def read_rows(
     Args:
         starts: Each row's first amplitudes ``[rows, C]``, of unit length, if any are given.
     """
-    what = f"Reading {reading.size:,} value(s) of {circuit.n_rows:,} row(s)"
+    what = f"Measuring {reading.size:,} value(s) of {circuit.n_rows:,} row(s)"
     n_bytes = 2 * circuit.n_rows * reading.size * circuit.shared.element_size()
-    require_memory(n_bytes, what, "Use fewer rows, or measure less")
+    require_memory(n_bytes, what, "Use fewer rows, or measure fewer values")
     if circuit.n_rows > 1 and starts is None and not circuit.by_row.shape[1]:
         once = read_rows(circuit.take(slice(1)), None, reading, engine, diff_method)
         return once.repeat(circuit.n_rows, 1)
@@ -46,13 +46,15 @@ def read_rows(
         return in_torch(circuit, starts, reading, engine, diff_method)
     wiring, matrices = circuit.wiring, circuit.matrices
 
-    def twin(by_row: Tensor, shared: Tensor, starts: Tensor | None) -> Tensor:
+    def fallback(by_row: Tensor, shared: Tensor, starts: Tensor | None) -> Tensor:
         again = RowCircuit(wiring, by_row, shared, matrices)
         return in_torch(again, starts, reading, "fused", "backprop")
 
     given = circuit.by_row, circuit.shared, starts
-    goes_back = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in given)
-    return _Compiled.apply(*given, job, twin, reading.size, goes_back)
+    needs_gradient = torch.is_grad_enabled() and any(
+        t is not None and t.requires_grad for t in given
+    )
+    return _Compiled.apply(*given, job, fallback, reading.size, needs_gradient)
 
 
 def in_torch(
@@ -72,7 +74,7 @@ def in_torch(
 
 
 def _job(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> "Job | None":
-    """Return the job for the compiled loops, or None where the twin must run."""
+    """Return the job for the compiled loops, or None if plain torch must run instead."""
     # Numba takes a while to import, so only those who run a circuit wait.
     from qgnn.sim._rows.job import Job, most_bits
 
@@ -105,20 +107,20 @@ class _Compiled(torch.autograd.Function):
         shared: Tensor,
         starts: Tensor | None,
         job: "Job",
-        twin: Callable[..., Tensor],
+        fallback: Callable[..., Tensor],
         count: int,
         keeps_states: bool,
     ) -> Tensor:
         # The job reads the same memory. Saving the tensors lets autograd notice a change in place.
         ctx.save_for_backward(by_row, shared, starts)
-        ctx.job, ctx.twin = job, twin
+        ctx.job, ctx.fallback = job, fallback
         return torch.from_numpy(job.values(count, keeps_states))
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
         given, of_starts = ctx.saved_tensors, ctx.needs_input_grad[2]
         if needs_plain_backward(cotangents):
-            return *plain_gradients(ctx.twin, given, cotangents), None, None, None, None
+            return *plain_gradients(ctx.fallback, given, cotangents), None, None, None, None
         arrays = ctx.job.gradients(cotangents.contiguous().numpy(), of_starts)
         by_table, by_shared, parts = map(torch.from_numpy, arrays)
         by_starts = None

@@ -65,7 +65,7 @@ def passes_of(gates: Sequence[Gate], matrices: Iterable[np.ndarray]) -> list[Pas
 
 
 def within_light_cone(steps: Sequence[Pass | Cnot], reading: Reading) -> list[Pass | Cnot]:
-    """Keep the steps that can change what is read, by following the observables backwards.
+    """Keep the steps that affect the measurement, by following the observables backwards.
 
     They act on the wires in ``reached``, and by more than Z on those in ``flipped``. So a phase
     matters only on a flipped wire, and a rotation only on a reached one or under a flipped control.

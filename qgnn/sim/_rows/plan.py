@@ -29,7 +29,7 @@ class Tables(NamedTuple):
         rotations: Each one's axis and angle.
         terms: Each Pauli string's mask of flips, its mask of signs and its number of Ys. Flips of
             -1 say that it leads out of the state, so that its value is 0.
-        outcomes: Without terms, the outcome that each index is read as.
+        outcomes: Without terms, the outcome that each index is measured as.
         row_columns, row_factors: The first angles are these multiples of columns of the rows.
         shared_columns, shared_factors: The other angles, from the shared table.
     """
@@ -58,7 +58,10 @@ class Plan(NamedTuple):
 def plan_of(
     wiring: Wiring, matrices: tuple[bytes, ...], n_encoded: int, reading: Reading, most_bits: int
 ) -> Plan | None:
-    """The last ``n_encoded`` wires start in a given state. None says that the state is too wide."""
+    """Return the plan, or None if the state needs an index of more than ``most_bits`` bits.
+
+    The last ``n_encoded`` wires start in a given state, and the others at zero.
+    """
     flat = (np.frombuffer(entries, complex) for entries in matrices)
     squares = (entries.reshape(round(len(entries) ** 0.5), -1) for entries in flat)
     frame, walks = Frame(wiring.n_wires, n_encoded), []

@@ -1,4 +1,4 @@
-"""What is read from each row's final state, and how plain torch reads it."""
+"""What is measured on each row's final state, and how plain torch computes it."""
 
 from dataclasses import dataclass
 

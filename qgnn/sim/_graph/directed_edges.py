@@ -1,7 +1,8 @@
 """Lay out the two directions of every edge, so that products over a node's neighbours are slices.
 
-Nodes of one degree d form a block, whose arcs are an array ``[d, nodes]``. Higher degrees are
-rounded up, which keeps the blocks few. A spare arc leads back to itself, and has no edge.
+Nodes of one degree d form a block, whose directed edges are an array ``[d, nodes]``. Higher degrees
+are rounded up, which keeps the blocks few. The padding that this adds is its own reverse, and
+belongs to no edge of the graph.
 """
 
 from functools import lru_cache
@@ -15,16 +16,17 @@ from qgnn._support.autograd import lasting
 from qgnn.sim._graph.topology import Topology
 
 
-class Arcs(NamedTuple):
-    """Nodes are in the order of the blocks, and each arc is filed under the node that it leaves.
+class DirectedEdges(NamedTuple):
+    """Both directions of every edge, each stored under the node that it leaves.
 
     Attributes:
-        blocks: Each one's degree and number of nodes.
-        nodes: The graph's node in each place, and ``places`` the inverse of that.
-        tails: The place of each arc's node.
-        edges: Each arc's edge, or the number of edges for a spare arc.
-        reverse: The arc that leads back.
-        of_edges: ``[2, M]``, the two arcs of each edge.
+        blocks: Each block's degree and number of nodes.
+        nodes: The graph's node in each place, in the order of the blocks. ``places`` is the
+            inverse.
+        tails: The place of the node that each directed edge leaves.
+        edges: The undirected edge of each directed edge, or the number of edges for padding.
+        reverse: The directed edge that leads back.
+        of_edges: ``[2, M]``, the two directions of each edge.
     """
 
     blocks: list[tuple[int, int]]
@@ -36,11 +38,11 @@ class Arcs(NamedTuple):
     of_edges: Tensor
 
     def products(self, values: Tensor) -> Tensor:
-        """Return each node's product of the ``values`` ``[..., arcs]`` on its arcs."""
+        """Multiply ``values`` ``[..., directed edges]`` over the edges that leave each node."""
         return torch.cat([_product(block) for block in self._split(values)], -1)
 
     def products_of_others(self, values: Tensor) -> Tensor:
-        """Return each arc's product over its node's other arcs. A value may be zero."""
+        """For each directed edge, multiply its node's other edges' values, which may be zero."""
         return torch.cat([_others(block).flatten(-2) for block in self._split(values)], -1)
 
     def _split(self, values: Tensor) -> list[Tensor]:
@@ -56,7 +58,7 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=4)
-def arcs_of(topology: Topology, device: torch.device) -> Arcs:
+def directed_edges_of(topology: Topology, device: torch.device) -> DirectedEdges:
     degrees, adjacency, n_edges = topology.degrees, topology.adjacency, topology.n_edges
     # This keeps the two leading bits: 1, 2, 3, 4, 6, 8, 12, 16 and so on.
     unit = 2 ** (np.frexp(degrees)[1].astype(int) - 2).clip(0)
@@ -65,14 +67,17 @@ def arcs_of(topology: Topology, device: torch.device) -> Arcs:
     places = np.empty_like(nodes)
     places[nodes] = np.arange(len(nodes))
     slots, counts = np.unique(rounded, return_counts=True)
-    first_places, first_arcs = counts.cumsum() - counts, (slots * counts).cumsum() - slots * counts
+    first_places, first_directed = (
+        counts.cumsum() - counts,
+        (slots * counts).cumsum() - slots * counts,
+    )
 
-    # Entry k of a node's row in the adjacency is its arc in slot k.
+    # Entry k of a node's row in the adjacency is its directed edge in slot k.
     tail, block = np.arange(len(nodes)).repeat(degrees), slots.searchsorted(rounded).repeat(degrees)
     slot = np.arange(len(tail)) - adjacency.indptr[tail]
-    arcs = first_arcs[block] + slot * counts[block] + places[tail] - first_places[block]
+    directed = first_directed[block] + slot * counts[block] + places[tail] - first_places[block]
     of_edges = np.empty((2, n_edges), int)
-    of_edges[(tail > adjacency.indices).astype(int), adjacency.data - 1] = arcs
+    of_edges[(tail > adjacency.indices).astype(int), adjacency.data - 1] = directed
     edges, reverse = np.full(rounded.sum(), n_edges), np.arange(rounded.sum())
     edges[of_edges], reverse[of_edges] = np.arange(n_edges), of_edges[::-1]
     blocks = list(zip(slots.tolist(), counts.tolist(), strict=True))
@@ -84,7 +89,7 @@ def arcs_of(topology: Topology, device: torch.device) -> Arcs:
     )
     with lasting():
         tables = nodes, places, tails, edges, reverse, of_edges
-        return Arcs(blocks, *(torch.from_numpy(table).to(device) for table in tables))
+        return DirectedEdges(blocks, *(torch.from_numpy(table).to(device) for table in tables))
 
 
 def _product(block: Tensor) -> Tensor:
@@ -100,7 +105,7 @@ def _product(block: Tensor) -> Tensor:
 
 
 def _others(block: Tensor) -> Tensor:
-    """Multiply the arcs in pairs. An arc's others are its partner and the other pairs."""
+    """Multiply the edges in pairs. An edge's others are its partner and the other pairs."""
     degree = block.shape[-2]
     if degree < 3:
         return block.flip(-2) if degree == 2 else torch.ones_like(block)
