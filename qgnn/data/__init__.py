@@ -1,4 +1,4 @@
-"""Data sets, file readers and DataModules. Nothing here knows about circuits."""
+"""Data sets, file readers and Lightning DataModules. Nothing here depends on circuits."""
 
 from qgnn.data._collections.read import read_graphs
 from qgnn.data._datasets import load_dataset

@@ -12,7 +12,10 @@ from qgnn.data._splits import split_per_class
 
 
 def digits() -> Data:
-    """Join each 8×8 image to its ten nearest; 20 per class train, 500 validate, the rest test."""
+    """Return scikit-learn's 8×8 digits as a graph that joins each image to its ten nearest.
+
+    Twenty nodes of each class are for training, 500 for validation, and the rest for testing.
+    """
     pixels, labels = load_digits(return_X_y=True)
     # Pixel distances tie often. The jitter settles ties the same way on every machine.
     jitter = np.random.RandomState(0).uniform(0, 1e-4, pixels.shape)
@@ -22,7 +25,7 @@ def digits() -> Data:
 
 
 def karate() -> Data:
-    """PyG's four communities, with one member of each to train on and ten to validate."""
+    """Return the karate club: one node of each class for training, and ten for validation."""
     club = KarateClub()[0]
     others = (~club.train_mask).cumsum(0) * ~club.train_mask
     club.val_mask = (others > 0) & (others % 3 == 0)

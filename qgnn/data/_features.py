@@ -1,4 +1,4 @@
-"""Bring node features to a scale that trains."""
+"""Scale node features so that a network trains well on them."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from qgnn._support.points import as_points
 from qgnn._support.sparse import csr_tensor, is_sparse, to_csr
 from qgnn.data._read.columns import moments
 
-_MOST_FILLED = 0.1
+_MAX_DENSITY = 0.1
 Moments = list[list[float]]
 
 
@@ -29,7 +29,10 @@ class Scaling(NamedTuple):
     def applied(
         self, x: Tensor, known: Moments | None, learns: bool
     ) -> tuple[Tensor, Moments | None]:
-        """Return the features and their moments, which are ``known`` unless it ``learns`` them."""
+        """Return the scaled features, and the means and scales that were used, if any.
+
+        Those are computed from ``x`` if ``learns`` is true, and otherwise taken from ``known``.
+        """
         x = to_csr(x) if is_sparse(x) else x
         check_finite("x", x.values() if is_sparse(x) else x)
         if learns and (self.standardize or (self.adapt and not is_bag_of_words(x))):
@@ -43,7 +46,7 @@ class Scaling(NamedTuple):
 
 
 def normalised(x: Tensor, power: int = 1) -> Tensor:
-    """Give each row the length one, in the norm of that ``power``."""
+    """Scale each row to norm one. ``power`` is the order of the norm."""
     if not is_sparse(x):
         return torch.nn.functional.normalize(x, p=power, dim=1)
     starts, rows = x.crow_indices(), torch.repeat_interleave(x.crow_indices().diff())
@@ -53,9 +56,9 @@ def normalised(x: Tensor, power: int = 1) -> Tensor:
 
 
 def is_bag_of_words(x: Tensor) -> bool:
-    """Mostly zeros, nothing negative, and no column of large values that is always there."""
+    """Return whether ``x`` is mostly zeros, never negative, and not dominated by large values."""
     x = to_csr(x)
-    if len(x.values()) > _MOST_FILLED * x.numel() or (x.values() < 0).any():
+    if len(x.values()) > _MAX_DENSITY * x.numel() or (x.values() < 0).any():
         return False
     return not len(x.values()) or bool(x.values().mean() < 10 * x.values().median())
 

@@ -27,28 +27,49 @@ _NAMES = ("feature_names", "edge_feature_names", "target_names", "class_names")
 
 
 class GraphDataModule(LabelledDataModule):
-    """Serves batches of graphs: one fold tests, the next validates and the rest train.
+    """A Lightning DataModule for predicting a class or numbers for each of many graphs.
 
-    Predicting needs neither targets nor a split, and gives a row for each row of the file.
+    By default the graphs are divided into ten folds. One fold is the test set, the next is the
+    validation set, and the others are the training set. Prediction needs neither targets nor a
+    split, and gives one row of output for each row of the file.
 
     Args:
-        dataset: A file or folder for ``read_graphs``, the name of a TU data set, or graphs that
-            each have ``x`` and, to train, ``y``.
-        root: Where to look for a named data set.
-        batch_size: Graphs in one step, over all processes.
-        fold: The test fold, from 0. For a scaffold split, each number draws another.
-        folds: The number of folds, so that the default holds out a tenth twice.
-        seed: Seeds the folds and the order of batches.
-        attributes, target, task: As in ``read_graphs``.
-        reader: Its other arguments, such as ``{"smiles": "structure"}``.
-        split: ``"random"``, which is stratified for classes; ``"scaffold"``, which keeps molecules
-            with the same rings together; ``"file"``, which takes each graph's own ``split``; or
-            ``"test"``, which tests on all graphs. By default it is the file's, if there is one.
-        standardize_features: Give each numeric feature of nodes and edges the mean 0 and the
-            standard deviation 1 on the training graphs. One-hot columns stay as they are.
-        metric: The score to report: ``"acc"`` or ``"auc"``, or for numbers ``"rmse"`` or ``"mae"``.
-            By default yes-or-no labels of molecules get the ROC AUC.
-        trained_on: What a checkpoint records so that other graphs get the same columns and classes.
+        dataset: A file or folder that :func:`read_graphs` can read, the name of a TU data set, or a
+            list of PyG graphs. Each graph needs features ``x``, and for training a target ``y``.
+        root: The folder of named data sets, as in :func:`load_dataset`.
+        batch_size: The number of graphs in one training step, summed over all processes.
+        fold: The test fold, counted from 0. With a scaffold split, each value draws another split.
+        folds: The number of folds. The validation and test sets each get 1 / ``folds`` of the data.
+        seed: The seed of the split and of the order of batches.
+        attributes: Whether to use a TU data set's continuous attributes, as in :func:`read_graphs`.
+        target: The file's column to predict, or a list of columns.
+        task: ``"classification"`` or ``"regression"``, which says how to read whole numbers. By
+            default this follows the model, or else the data.
+        reader: Other arguments of :func:`read_graphs`, such as ``{"smiles": "structure"}``.
+        split: How to divide the graphs. ``"random"`` draws folds, which are stratified for classes.
+            ``"scaffold"`` keeps molecules with the same ring system in the same set. ``"file"``
+            uses each graph's ``split`` attribute. ``"test"`` puts every graph in the test set. The
+            default is ``"file"`` if the file gives a split, and otherwise ``"random"``.
+        standardize_features: Whether to give each numeric node and edge feature mean 0 and standard
+            deviation 1 on the training graphs. One-hot columns are left as they are.
+        metric: The score to report: ``"acc"`` or ``"auc"`` (ROC AUC) for classes, and ``"rmse"`` or
+            ``"mae"`` for numbers. The default for yes-or-no labels of molecules is ``"auc"``.
+        trained_on: The feature columns, classes and scales of a trained model, which new graphs are
+            made to match. A checkpoint records this argument, so you need not set it.
+
+    Attributes:
+        graphs: The graphs, with their features and targets as the model receives them.
+        num_classes: The number of outputs that a classifier needs: one for each class, or one for
+            each yes-or-no label.
+        num_targets: The number of outputs that a regressor needs.
+        num_outputs: Whichever of those two suits the data's targets.
+        metric: The score that selects the best epoch, and that ``qgnn evaluate`` and ``qgnn tune``
+            report.
+
+    >>> from qgnn.data import skip_link_graphs
+    >>> data = GraphDataModule(skip_link_graphs(copies=10))
+    >>> data.num_classes, next(iter(data.test_dataloader())).num_graphs
+    (10, 10)
     """
 
     _of = "Graph"
@@ -76,7 +97,7 @@ class GraphDataModule(LabelledDataModule):
         check_count("folds", folds, 3)
         check_choice("split", split, (None, "random", "scaffold", "file", "test"))
         if fold not in range(folds):
-            raise ValueError(f"fold is {fold}; pass one from 0 to {folds - 1}.")
+            raise ValueError(f"fold is {fold}, but must be from 0 to {folds - 1}.")
         self.batch_size, self.seed, self._fold, self._folds = batch_size, seed, fold, folds
         self._source = source_of(dataset, root, attributes, target, task, reader or {})
         first = self._source.graphs[0]
@@ -87,10 +108,12 @@ class GraphDataModule(LabelledDataModule):
 
     @property
     def num_features(self) -> int:
+        """The number of features of each node."""
         return int(self.graphs[0].num_node_features)
 
     @property
     def num_edge_features(self) -> int:
+        """The number of features of each edge, which is 0 if there are none."""
         return int(max(self.graphs, key=lambda graph: graph.num_edges).num_edge_features)
 
     def _summary(self, with_split: bool) -> str:
@@ -105,28 +128,32 @@ class GraphDataModule(LabelledDataModule):
         return "; ".join(parts)
 
     def train_dataloader(self) -> DataLoader:
+        """Return batches of the training graphs, shuffled in every epoch."""
         return self._loader("train", self.seed)
 
     def val_dataloader(self) -> DataLoader:
+        """Return batches of the validation graphs."""
         return self._loader("val")
 
     def test_dataloader(self) -> DataLoader:
+        """Return batches of the test graphs."""
         return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader:
+        """Return batches of all graphs in their original order, without targets."""
         graphs = [_without(graph, *_NAMES, "y") for graph in self.graphs]
         return whole_loader(self._source.with_invalid_rows(graphs), self.batch_size)
 
     def _prepare(self) -> None:
-        known, self._targets, self._obstacle = self._known, None, None
+        known, self._targets, self._target_error = self._known, None, None
         self._stages: np.ndarray | None = None
         try:
             self._targets = settled(self._source.targets(known), self._task, known, self._of)
-            self._doubt = self._targets.doubt
+            self._target_warning = self._targets.warning
             self._stages = self._staged()
         except ValueError as error:
             # Predicting must work without labels, so this waits until they are needed.
-            self._obstacle = error
+            self._target_error = error
         graphs = self._source.graphs
         trains = [] if self._stages is None else np.flatnonzero(self._stages == "train").tolist()
         training = [graphs[index] for index in trains] or graphs
@@ -134,9 +161,10 @@ class GraphDataModule(LabelledDataModule):
         self.graphs = [self._served(index, graph) for index, graph in enumerate(graphs)]
 
     def _served(self, index: int, given: Data) -> Data:
+        """Return a graph with the feature columns and the targets that the model expects."""
         changes = aligned(given, self._columns)
         if "edge_index" in given and not given.num_edges:
-            # An empty list gives floats, and would make those of its whole batch.
+            # An empty list gives a float edge_index, which would spread to its whole batch.
             changes["edge_index"] = given.edge_index.new_zeros(2, 0, dtype=torch.long)
         if (targets := self._targets) is not None and (targets.names or targets.classes):
             changes |= {"y": targets.rows([index]), "target_names": targets.names}
@@ -151,7 +179,7 @@ class GraphDataModule(LabelledDataModule):
         self._report_unseen_kinds(self._known | known)
 
     def _report_unseen_kinds(self, known: dict[str, Any]) -> None:
-        # In the training file itself, a kind that only held-out graphs have is no news.
+        # Do not warn about the training file itself, whose held-out graphs may have rare kinds.
         if "kinds" not in known or known.get("source") == self._source.digest:
             return
         unseen = kinds_in(self._source.graphs) - set(known["kinds"]) - self._reported
@@ -167,15 +195,15 @@ class GraphDataModule(LabelledDataModule):
             )
 
     def _staged(self) -> np.ndarray:
-        """Return each graph's stage, which is empty if it has no label."""
+        """Return each graph's stage: "train", "val", "test", or "" if it has no label."""
         graphs, targets = self._source.graphs, self._labelled()
         labelled = np.flatnonzero(targets.counts)
         stages, draw = np.full(len(graphs), "", object), (self._fold, self._folds, self.seed)
         needed = {"scaffold": "smiles", "file": "split"}.get(self._split)
         if needed and not all(needed in graph for graph in graphs):
             raise ValueError(
-                f"For split={self._split!r} every graph needs its {needed}, which these lack. Pass "
-                "split='random'."
+                f"For split={self._split!r} every graph needs its {needed} attribute, and some "
+                "have none. Pass split='random'."
             )
         if self._split == "random":
             labels = targets.y[labelled].numpy() if targets.kind == CLASSES else None
@@ -204,12 +232,12 @@ class GraphDataModule(LabelledDataModule):
         return "fold", self._folds if self._split in ("random", "scaffold") else 1
 
     def _in_stage(self, stage: str) -> np.ndarray:
-        if self._obstacle is not None:
-            raise self._obstacle
+        if self._target_error is not None:
+            raise self._target_error
         if not (picked := np.asarray(self._stages == stage)).any():
             raise ValueError(
-                f"The {self._split} split has no labelled graphs for {stage}. Mark some so, or "
-                "pass split='random'."
+                f"The {self._split} split has no labelled graphs for {stage}. Assign some graphs "
+                "to it, or pass split='random'."
             )
         return picked
 
@@ -221,7 +249,7 @@ class GraphDataModule(LabelledDataModule):
 
 
 def record_of_named(name: str, root: str | None, attributes: bool) -> dict[str, Any]:
-    """Return what a classifier records of a TU data set that is on disk."""
+    """Return what a classifier's checkpoint records about a TU data set that is on disk."""
     folder = named_folder(name, root, download=False)
     return GraphDataModule(folder, attributes=attributes, task=CLASSIFICATION)._described()
 

@@ -21,7 +21,10 @@ _READER = ("smiles", "one_hot", "select", "header", "delimiter", "decimal", "enc
 
 
 class ListedGraphs:
-    """``paths`` are the arguments that find the same graphs again from any folder."""
+    """Graphs that were passed as a list.
+
+    ``paths`` holds the arguments that find the same graphs again from any working directory.
+    """
 
     def __init__(self, graphs: Sequence[Data]) -> None:
         self.graphs = [graphs] if isinstance(graphs, Data) else list(graphs)
@@ -35,7 +38,7 @@ class ListedGraphs:
 
     @cached_property
     def digest(self) -> str:
-        """Tells these graphs from others."""
+        """A short hash that distinguishes these graphs from others."""
         sizes = [(graph.num_nodes, graph.num_edges, float(graph.x.sum())) for graph in self.graphs]
         return hashlib.sha256(
             repr([sizes, self.graphs[0].get("feature_names")]).encode()
@@ -50,8 +53,8 @@ class ListedGraphs:
         rows = [torch.as_tensor(graph.y).flatten() for graph in self.graphs if "y" in graph]
         if len(rows) < len(self.graphs) or len({len(row) for row in rows}) > 1:
             raise ValueError(
-                "Give every graph a tensor y that holds its one class, or as many targets as the "
-                "others. Write NaN where a target is unknown."
+                "Give every graph a tensor y that holds one class, or the same number of targets "
+                "as the other graphs. Write NaN where a target is unknown."
             )
         names = {}
         for key in ("target_names", "class_names"):
@@ -77,7 +80,7 @@ class FileGraphs(ListedGraphs):
         return {**naming_columns(self._found, targets)} or {"graph": range(len(self._found.sizes))}
 
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
-        """A trained model's targets are found by their names."""
+        """Return the targets. Those of a trained model are looked up by their names."""
         found, wanted = self._found, self._target
         wanted = known.get("targets") if wanted is None else wanted
         reading = {CLASSES: CLASSIFICATION, VALUES: REGRESSION}.get(
@@ -90,7 +93,7 @@ class FileGraphs(ListedGraphs):
         return fields | {"y": fields["y"][[graph.row for graph in self.graphs]]}
 
     def with_invalid_rows(self, graphs: list[Data]) -> list[Data]:
-        """The smallest graph stands in for each, marked so that its prediction is left empty."""
+        """Put a placeholder graph in each invalid row, marked so that it gets no prediction."""
         if not self._found.problems:
             return graphs
         by_row, smallest = {g.row: g for g in graphs}, min(graphs, key=lambda g: g.num_nodes)
@@ -109,10 +112,15 @@ def source_of(
     reader: dict[str, Any],
 ) -> ListedGraphs:
     if unknown := sorted(set(reader) - set(_READER)):
-        raise ValueError(f"reader has {listed(unknown)}, and takes only {', '.join(_READER)}.")
+        raise ValueError(
+            f"reader has the unknown option(s) {listed(unknown)}. "
+            f"It takes only {', '.join(_READER)}."
+        )
     if not isinstance(dataset, str | Path):
         if reader or target is not None:
-            raise ValueError("target and reader apply to a file only. Pass one as dataset too.")
+            raise ValueError(
+                "target and reader apply to a file only. Omit them, or pass a file as dataset."
+            )
         return ListedGraphs(dataset)
     options = {key: value for key, value in reader.items() if key != "one_hot"}
     paths: dict[str, Any] = {"dataset": dataset}
@@ -126,7 +134,7 @@ def source_of(
 
 
 def _is_here(name: str, root: str | None) -> bool:
-    """A bare word is a TU data set's name, unless it is a file or a data set's folder here."""
+    """Return whether a bare word names a local file or folder, and not a TU data set."""
     marks = ("*_graph_indicator.txt", "num-node-list.csv*")
     found = (
         file for inner in ("", "*/") for mark in marks for file in Path(name).glob(inner + mark)

@@ -14,9 +14,18 @@ _SKIPS = (2, 3, 4, 5, 6, 9, 11, 12, 13, 16)
 
 
 def skip_link_graphs(copies: int = 15, seed: int = 0) -> list[Data]:
-    """Return rings of 41 nodes with chords, whose ten lengths are the classes (Murphy et al.).
+    """Generate the circular skip link graphs of Murphy et al., a test of expressive power.
 
-    Each class has ``copies`` graphs, numbered at random.
+    Each graph is a ring of 41 nodes in which node i is also joined to node i + s. The class is
+    given by the skip length s, which has ten values. Every node has degree 4 and the feature 1, so
+    a message-passing network cannot tell the classes apart.
+
+    Args:
+        copies: The number of graphs in each class. Each copy numbers its nodes at random.
+        seed: The seed of that numbering.
+
+    Returns:
+        10 × ``copies`` graphs, each with ``x`` ``[41, 1]``, ``edge_index`` and a class ``y``.
 
     >>> len(skip_link_graphs()), skip_link_graphs()[0].num_edges
     (150, 164)
@@ -27,7 +36,18 @@ def skip_link_graphs(copies: int = 15, seed: int = 0) -> list[Data]:
 
 
 def cycle_graphs(sizes: Iterable[int], seed: int = 0) -> list[Data]:
-    """Return every pair of cycles with so many nodes (class 1), and as many single cycles (0).
+    """Generate graphs that are either one cycle (class 0) or two disjoint cycles (class 1).
+
+    Every node has degree 2 and the feature 1, so a message-passing network cannot tell the classes
+    apart. Each way of dividing a size into two cycles gives one graph of class 1, and one single
+    cycle of the same size to balance it.
+
+    Args:
+        sizes: The total numbers of nodes, each at least 6.
+        seed: The seed of the random numbering of each graph's nodes.
+
+    Returns:
+        A list of graphs, each with ``x`` ``[N, 1]``, ``edge_index`` and a class ``y``.
 
     >>> [int(graph.y) for graph in cycle_graphs([8])]
     [0, 1, 0, 1]

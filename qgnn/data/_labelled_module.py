@@ -1,4 +1,4 @@
-"""What the DataModules of labelled nodes and graphs share: their side of a task's contract."""
+"""The base of ``NodeDataModule`` and ``GraphDataModule``."""
 
 from typing import Any
 
@@ -28,13 +28,17 @@ _OF_THE_TASK = "edge_attr", "scaling"
 
 
 class LabelledDataModule(LightningDataModule):
-    """Serves targets in the form that a task needs, and features as a trained model knows them."""
+    """Serves targets in the form that a task needs, and features as a trained model expects them.
+
+    A model's *record*, called ``known`` here, is a dict of plain values that describes its training
+    data: the feature columns, their scales, and the targets.
+    """
 
     _of: str
     _targets: Targets | None
-    # Why there is nothing to train or score on.
-    _obstacle: ValueError | None = None
-    _doubt = ""
+    # The error to raise once targets are needed. Prediction works without them.
+    _target_error: ValueError | None = None
+    _target_warning = ""
     _prefers_auc = False
 
     def __init__(
@@ -48,22 +52,22 @@ class LabelledDataModule(LightningDataModule):
 
     @property
     def num_classes(self) -> int:
-        """The outputs that a classifier needs: one for each class, or each yes-or-no label."""
+        """The number of outputs that a classifier needs: one per class or yes-or-no label."""
         return self._outputs_for(CLASSIFICATION)
 
     @property
     def num_targets(self) -> int:
-        """The outputs that a regressor needs."""
+        """The number of outputs that a regressor needs."""
         return self._outputs_for(REGRESSION)
 
     @property
     def num_outputs(self) -> int:
-        """The outputs that the targets need, as classes or numbers, whichever they are."""
+        """``num_classes`` or ``num_targets``, whichever suits the data's targets."""
         return self._outputs_for(None)
 
     @property
     def metric(self) -> str:
-        """The score that chooses epochs, and that ``evaluate`` and ``tune`` report."""
+        """The score that selects the best epoch, and that ``evaluate`` and ``tune`` report."""
         targets = self._targets
         if targets is None:
             return self._metric or "acc"
@@ -80,7 +84,7 @@ class LabelledDataModule(LightningDataModule):
         return self._known.get("kind") if self._targets is None else self._targets.kind
 
     def _has_targets_of(self, known: dict[str, Any]) -> bool:
-        """Whether a model with that record could go on training here with the outputs it has."""
+        """Return whether a model with this record can train on this data with the same outputs."""
         self._follow(self._task, {key: known[key] for key in known if key not in RECORDED})
         targets = self._targets
         if targets is None or targets.names != known.get("targets"):
@@ -89,7 +93,7 @@ class LabelledDataModule(LightningDataModule):
         return is_same_kind and set(targets.classes or ()) <= set(known.get("classes") or ())
 
     def _follow(self, task: str | None, known: dict[str, Any]) -> None:
-        """Serve a model of that ``task``. ``known`` is its record, if it has been trained."""
+        """Prepare the data for ``task``. ``known`` is the model's record, if it is trained."""
         of_data = {key: value for key, value in known.items() if key not in _OF_THE_TASK}
         task, known = task or self._given_task, self._given_record | of_data
         if not self._already_serves(task, known):
@@ -101,10 +105,10 @@ class LabelledDataModule(LightningDataModule):
         if known == self._known and (task == self._task or known.get("kind")):
             return True
         if self._targets is None:
-            return self._obstacle is None and known == self._known
+            return self._target_error is None and known == self._known
         if known:
             described = self._described()
-            # A model that a user's own loader trained knows only the kind of its targets.
+            # A model trained from a user's DataLoader records only the kind of its targets.
             keys = _DECISIVE if "features" in known else known
             return all(known.get(key) == described.get(key) for key in keys)
         served = REGRESSION if self._targets.kind == VALUES else CLASSIFICATION
@@ -118,16 +122,16 @@ class LabelledDataModule(LightningDataModule):
 
     def _labelled(self) -> Targets:
         if self._targets is None:
-            raise self._obstacle or ValueError("The data has no targets. Set y.")
+            raise self._target_error or ValueError("The data has no targets. Set y.")
         return self._targets
 
     def _check_targets(self) -> None:
-        """Say what is wrong with them, now that they are to be trained or scored on."""
+        """Raise or warn about any problem with the targets, before training or scoring."""
         targets = self._labelled()
-        if self._doubt and not targets.counts.any():
-            raise ValueError(self._doubt)
-        if self._doubt:
-            warn(self._doubt)
+        if self._target_warning and not targets.counts.any():
+            raise ValueError(self._target_warning)
+        if self._target_warning:
+            warn(self._target_warning)
         if self.metric not in _METRICS[targets.kind]:
             choices = " or ".join(map(repr, _METRICS[targets.kind]))
             raise ValueError(f"metric={self.metric!r} does not suit these targets. Use {choices}.")

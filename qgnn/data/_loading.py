@@ -1,7 +1,7 @@
-"""PyG loaders that give any number of processes the same steps as one.
+"""PyG loaders whose training steps do not depend on the number of processes.
 
-Each step has a batch that does not depend on the number of processes, and is dealt out among them.
-Every item carries a ``loss_weight``, which makes DDP's mean of gradients the mean over that batch.
+Each step's batch is chosen first, and then divided among the processes. Every item carries a
+``loss_weight``, so that DDP's mean of the processes' gradients equals the mean over that batch.
 A process that would get too few items repeats one at weight zero, so nothing is counted twice.
 """
 
@@ -68,7 +68,7 @@ def sharded_loader(
 ) -> DataLoader:
     """``samples`` says how many labelled samples each item holds; those with none are skipped."""
     place = module.trainer.global_rank if module.trainer else 0, process_count(module)
-    # A generator of its own keeps the loader from drawing on the stream that dropout uses.
+    # A separate generator keeps the loader from advancing the random stream that dropout uses.
     return DataLoader(
         _Weighted(item, samples),
         batch_size=-(-batch_size // place[1]),
@@ -78,7 +78,7 @@ def sharded_loader(
 
 
 def whole_loader(graphs: list[Data], batch_size: int) -> DataLoader:
-    """Every process gets all of ``graphs`` in order, since Lightning leaves this sampler alone."""
+    """Give every process all ``graphs`` in order. Lightning does not replace this sampler."""
     sampler: DistributedSampler = DistributedSampler(graphs, 1, 0, shuffle=False)  # type: ignore[arg-type]
     return DataLoader(graphs, batch_size=batch_size, sampler=sampler, generator=torch.Generator())
 
@@ -90,5 +90,5 @@ def single_loader(graph: Data) -> DataLoader:
 
 
 def only(graphs: list[Any]) -> Data:
-    """Collating a batch of one would copy the whole graph on every epoch."""
+    """Return the one graph of a batch, since collating would copy all of it in every epoch."""
     return copy.copy(graphs[0])

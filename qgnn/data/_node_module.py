@@ -26,32 +26,61 @@ from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, Targets, set
 
 
 class NodeDataModule(LabelledDataModule):
-    """Serves a graph, whole or in parts; its masks pick the nodes of each stage.
+    """A Lightning DataModule for predicting a class or numbers for each node of one graph.
+
+    Each loader serves the graph, whole or in partitions. The masks ``train_mask``, ``val_mask`` and
+    ``test_mask`` select the nodes that count in each stage.
 
     Args:
-        dataset: A name for ``load_dataset``, a file for ``read_graph``, or a ``Data``. A graph
-            without features gets one-hot ones, and one without masks is split by class.
-        root: Where to look for a named data set.
-        normalize_features: Scale each node's features so that their magnitudes sum to one.
-        sparse_features: Serve ``x`` as a CSR matrix, which is much quicker for bags of words.
-        nodes: The file's table of node features and labels.
-        reader: Other arguments of ``read_graph``, such as ``{"label": "party"}``.
-        val_share, test_share, split_seed: For a graph without masks.
-        partitions: Cut the nodes into this many parts; by default one per process.
-        hops: How many edges away the network looks. Each part brings those nodes along.
-        parts_per_step: The parts in one step, over all processes; by default one each.
-        trained_on: What a checkpoint records so that other files get the same columns and classes.
-        standardize_features: Give each feature the mean 0 and the standard deviation 1. Files that
-            a checkpoint is later used on are moved and scaled by the same amounts.
-        adapt_features: Give rows about the length one, whatever the features are: bags of words are
-            scaled by row and served sparse, and anything else is standardised.
-        undirected: Add each arc's mirror image, as a filter needs. Opposite weights add up.
-        split: Which of the data's published splits to take; by default the first.
-        metric: ``"auc"`` logs the ROC AUC of two classes too, and has it reported in place of
-            ``"acc"``. That is the default for Minesweeper and for yes-or-no labels. Numbers are
-            scored by ``"rmse"`` or ``"mae"``.
-        target: The node table's column to predict, or several; the reader's ``label``.
-        task: ``"classification"`` takes whole numbers for classes, however many there are.
+        dataset: A name for :func:`load_dataset`, a file for :func:`read_graph`, or a PyG ``Data``.
+            A graph without features gets a one-hot feature for each node. A graph without masks is
+            split at random, with the same fractions in every class.
+        root: The folder of named data sets, as in :func:`load_dataset`.
+        normalize_features: Whether to scale each node's features so that their absolute values sum
+            to 1.
+        sparse_features: Whether to serve ``x`` as a sparse CSR tensor, which is much faster for
+            bag-of-words features.
+        nodes: A table of node features and labels, if ``dataset`` is a file.
+        reader: Other arguments of :func:`read_graph`, such as ``{"label": "party"}``.
+        val_share: The fraction of labelled nodes for validation, if the graph has no masks.
+        test_share: The fraction of labelled nodes for testing, if the graph has no masks.
+        split_seed: The seed of that random split.
+        partitions: The number of parts to divide the nodes into. The default is one per process.
+        hops: How many edges away from a node the network looks. Each part includes the nodes within
+            that distance, so that its outputs equal those on the whole graph.
+        parts_per_step: The number of parts in one training step, summed over all processes. The
+            default is one per process.
+        trained_on: The feature columns, classes and scales of a trained model, which new data is
+            made to match. A checkpoint records this argument, so you need not set it.
+        standardize_features: Whether to give each feature mean 0 and standard deviation 1. A
+            checkpoint later applies the same shift and scale to other files.
+        adapt_features: Whether to choose a scaling that gives each node's features a norm of about
+            1. Bag-of-words features are normalised by row and served sparse, and any others are
+            standardised.
+        undirected: Whether to add the reverse of each directed edge, as a spectral filter needs.
+            The weights of opposite edges are added.
+        split: Which of the data's published splits to use. The default is 0, the first.
+        metric: The score to report: ``"acc"`` or ``"auc"`` for classes, and ``"rmse"`` or ``"mae"``
+            for numbers. ``"auc"`` logs the ROC AUC of two classes beside the accuracy, and is the
+            default for Minesweeper and for yes-or-no labels.
+        target: The node table's column to predict, or a list of columns. It is passed to
+            :func:`read_graph` as ``label``.
+        task: ``"classification"`` reads whole numbers as classes, however many distinct values
+            there are, and ``"regression"`` reads them as numbers.
+
+    Attributes:
+        data: The graph, with its features, targets and masks as the model receives them.
+        num_splits: The number of published splits that the data has.
+        num_classes: The number of outputs that a classifier needs: one for each class, or one for
+            each yes-or-no label.
+        num_targets: The number of outputs that a regressor needs.
+        num_outputs: Whichever of those two suits the data's targets.
+        metric: The score that selects the best epoch, and that ``qgnn evaluate`` and ``qgnn tune``
+            report.
+
+    >>> data = NodeDataModule("karate")
+    >>> data.num_features, data.num_classes
+    (34, 4)
     """
 
     _of = "Node"
@@ -96,7 +125,7 @@ class NodeDataModule(LabelledDataModule):
         self._scaling = Scaling(
             standardize_features, adapt_features, normalize_features, sparse_features
         )
-        self._undirected, self._shares = undirected, (val_share, test_share, split_seed)
+        self._undirected, self._random_split = undirected, (val_share, test_share, split_seed)
         self._prepare()
         if str(dataset).lower() == "minesweeper":
             self._metric = metric or "auc"
@@ -105,27 +134,33 @@ class NodeDataModule(LabelledDataModule):
 
     @property
     def num_features(self) -> int:
+        """The number of features of each node."""
         return int(self.data.x.shape[1])
 
     @property
     def num_edge_features(self) -> int:
+        """The number of features of each edge, which is 0 if there are none."""
         return int(self.data.num_edge_features)
 
     def train_dataloader(self) -> DataLoader:
+        """Return a loader of the graph, or of the partitions that have training nodes."""
         return self._loader("train_mask")
 
     def val_dataloader(self) -> DataLoader:
+        """Return a loader of the graph, or of the partitions that have validation nodes."""
         return self._loader("val_mask")
 
     def test_dataloader(self) -> DataLoader:
+        """Return a loader of the graph, or of the partitions that have test nodes."""
         return self._loader("test_mask")
 
     def predict_dataloader(self) -> DataLoader:
+        """Return a loader whose one batch is the whole graph."""
         return single_loader(self._tensors())
 
     @property
     def _targets(self) -> Targets | None:  # type: ignore[override]
-        if self._obstacle is not None or "y" not in self.data:
+        if self._target_error is not None or "y" not in self.data:
             return None
         names = self.data.get("target_names"), self.data.get("class_names")
         return Targets(self._kind, self.data.y, *names)
@@ -134,27 +169,28 @@ class NodeDataModule(LabelledDataModule):
         self._parts: list[Data] = []
         self.data = data = self._loaded()
         if self._undirected and "edge_index" in data:
-            _mirror_arcs(data)
+            _make_undirected(data)
         self.num_splits, self._is_split = data.get("num_splits", 1), "train_mask" in data
         self._digest = None if "x" in data else _digest(data.get("node_names", [data.num_nodes]))
         if self._known.get("nodes", self._digest) != self._digest:
             problem = (
-                "The model was trained with other features than this graph has. Without a node "
-                "table it knows nodes only by name, and so applies to the same nodes alone."
+                "The model was trained with other features than this graph has. A model that is "
+                "trained without a node table knows each node only by its name, so it applies only "
+                "to a graph with the same nodes."
             )
             if self._given_record:
                 raise ValueError(problem)
             # A model from a script may well ignore the features.
             warn(problem)
-        self._kind, self._obstacle = CLASSES, None
+        self._kind, self._target_error = CLASSES, None
         try:
             self._settle_targets()
         except ValueError as error:
             # Predicting must work without labels, so this waits until they are needed.
-            self._obstacle = error
+            self._target_error = error
         x = data.x if "x" in data else one_hot_features(data.num_nodes)
-        is_free = "nodes" not in self._known and self._digest is None
-        data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), is_free)
+        learns_scales = "nodes" not in self._known and self._digest is None
+        data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
 
     def _loaded(self) -> Data:
         dataset, root, nodes = self._source
@@ -189,15 +225,15 @@ class NodeDataModule(LabelledDataModule):
                 data.y, data.class_names = torch.full((data.num_nodes,), -1), classes
             return
         if len(data.y) != data.num_nodes:
-            raise ValueError(f"y has {len(data.y):,} rows. Give it one for each node.")
+            raise ValueError(f"y has {len(data.y):,} rows. Give it one row for each node.")
         given = data.to_dict() | {"are_classes": self._given_task == CLASSIFICATION}
         targets = settled(given, self._task, self._known, self._of)
         self._kind, data.y, data.class_names = targets.kind, targets.rows(...), targets.classes
-        data.target_names, self._doubt = targets.names, targets.doubt
+        data.target_names, self._target_warning = targets.names, targets.warning
         is_labelled = targets.counts > 0
         if "train_mask" not in data:
             strata = data.y if targets.kind == CLASSES else is_labelled.long() - 1
-            data.update(split_by_fraction(strata, *self._shares))
+            data.update(split_by_fraction(strata, *self._random_split))
         elif targets.classes or targets.kind != CLASSES:
             masks = [key for key in MASKS if key in data and data[key].dtype == torch.bool]
             data.update({key: data[key] & is_labelled for key in masks})
@@ -239,8 +275,8 @@ class NodeDataModule(LabelledDataModule):
             return
         if field == "y" and (columns := self.data.get("unused_columns")):
             raise ValueError(
-                f"No column is named as one of classes; the unused ones are {listed(columns)}. "
-                f"Pass label={shown(columns[0])!r}, or another."
+                "No column has a name such as class or label. The unused columns are "
+                f"{listed(columns)}. Pass label={shown(columns[0])!r}, or another."
             )
         if field == "y" and "dataset" in self._paths:
             raise ValueError("The graph has no classes. Pass nodes with a column named class.")
@@ -248,7 +284,7 @@ class NodeDataModule(LabelledDataModule):
 
     def _loader(self, mask: str) -> DataLoader:
         if not self._labelled().counts.any():
-            raise ValueError("No node has a label. Add the labels to train or score, or predict.")
+            raise ValueError("No node has a label. Add labels to train or score, or only predict.")
         self._require(mask)
         if self.data[mask].dtype != torch.bool or not self.data[mask].any():
             raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")
@@ -269,15 +305,15 @@ def _label_count(y: Tensor) -> int:
     return int((~y.isnan()).sum())
 
 
-def _mirror_arcs(data: Data) -> None:
-    """Opposite arcs add their weights, and take the mean of their features."""
-    arcs, size = data.edge_index, data.num_nodes
-    if is_undirected(arcs, data.edge_weight, size):
+def _make_undirected(data: Data) -> None:
+    """Make the graph undirected. Opposite edges add their weights, and merge their features."""
+    edges, size = data.edge_index, data.num_nodes
+    if is_undirected(edges, data.edge_weight, size):
         return
-    data.edge_index, data.edge_weight = to_undirected(arcs, data.edge_weight, size)
+    data.edge_index, data.edge_weight = to_undirected(edges, data.edge_weight, size)
     if data.edge_attr is not None:
         merge = "mean" if data.edge_attr.is_floating_point() else "max"
-        data.edge_attr = to_undirected(arcs, data.edge_attr, size, merge)[1]
+        data.edge_attr = to_undirected(edges, data.edge_attr, size, merge)[1]
 
 
 def _digest(names: list[Any]) -> str:

@@ -1,4 +1,4 @@
-"""Cut one graph into parts that each give exact outputs on their own nodes."""
+"""Divide one graph into parts, each of which gives exact outputs on the nodes assigned to it."""
 
 import numpy as np
 import torch
@@ -13,24 +13,25 @@ MASKS = ("train_mask", "val_mask", "test_mask")
 
 
 def partition(graph: Data, count: int, hops: int) -> list[Data]:
-    """Give each part a halo of ``hops`` + 1 rings. The last only completes the others' degrees.
+    """Return ``count`` parts, each with all nodes up to ``hops`` + 1 edges away from its core.
 
-    The parts follow the reverse Cuthill-McKee order, which keeps neighbours together.
+    The outermost nodes are there only to give the others their true degrees. The cores follow the
+    reverse Cuthill-McKee order, which keeps neighbours together.
     """
     size = graph.num_nodes
     order = reverse_cuthill_mckee(to_scipy_sparse_matrix(graph.edge_index, num_nodes=size).tocsr())
-    owners = np.array_split(order.astype(np.int64), min(count, size))
-    return [_part(graph, torch.from_numpy(core), hops) for core in owners]
+    cores = np.array_split(order.astype(np.int64), min(count, size))
+    return [_part(graph, torch.from_numpy(core), hops) for core in cores]
 
 
 def _part(graph: Data, core: Tensor, hops: int) -> Data:
     nodes, edges, places, kept = k_hop_subgraph(
         core, hops + 1, graph.edge_index, relabel_nodes=True, num_nodes=graph.num_nodes
     )
-    owned = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
+    is_core = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
     x = take_rows(graph.x, nodes) if is_sparse(graph.x) else graph.x[nodes]
     part = Data(
-        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & owned for m in MASKS if m in graph}
+        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & is_core for m in MASKS if m in graph}
     )
     return part.update(
         {key: graph[key][kept] for key in ("edge_weight", "edge_attr") if key in graph}

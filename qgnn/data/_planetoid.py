@@ -11,7 +11,7 @@ from qgnn._support.files import PathLike
 from qgnn.data._sources import download_each, raw_folder
 
 # SHA-256 of the published files that are pickles, which PyG loads without restriction.
-_CHECKSUMS = {
+CHECKSUMS = {
     "ind.cora.x": "23cfa55d91c6f624233f5eb7b6e3f141f1bd2b2ae39608a63cf5d084bb27baab",
     "ind.cora.y": "94465c14eb53e04ca262198dcbb2521ee8af60fb3f3d546cd6ca24a511b0e7d1",
     "ind.cora.tx": "b9afbaa4a400df991f6f02ef677e1e44da55ffc04801fd02f9e673987829226a",
@@ -38,11 +38,11 @@ _CHECKSUMS = {
 
 def planetoid(name: str, root: PathLike | None) -> Data:
     prefix = f"ind.{name.lower()}."
-    pickles = [file for file in _CHECKSUMS if file.startswith(prefix)]
+    pickles = [file for file in CHECKSUMS if file.startswith(prefix)]
     folder = raw_folder(name, [*pickles, f"{prefix}test.index"], Planetoid.url, root, download_each)
-    remedy = f"Replace it with the one from {Planetoid.url}, or delete it to have it downloaded."
+    remedy = f"Replace it with the one from {Planetoid.url}, or delete it to download it again."
     for file in pickles:
-        if hashlib.sha256((folder / file).read_bytes()).hexdigest() != _CHECKSUMS[file]:
+        if hashlib.sha256((folder / file).read_bytes()).hexdigest() != CHECKSUMS[file]:
             raise ValueError(
                 f"{folder / file} does not have the published file's checksum, so this pickle is "
                 f"not loaded. {remedy}"

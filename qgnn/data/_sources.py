@@ -17,6 +17,13 @@ _TIMEOUT_SECONDS = 20
 _CHECKOUT = Path(__file__).parents[2]
 
 
+def data_root(root: PathLike | None = None) -> Path:
+    """Return ``root``, or else ``QGNN_DATA``, a checkout's ``datasets``, or the user's cache."""
+    in_checkout = (_CHECKOUT / "datasets" / "README.md").is_file()
+    default = _CHECKOUT / "datasets" if in_checkout else user_cache_path("qgnn")
+    return Path(root or os.environ.get("QGNN_DATA") or default).expanduser()
+
+
 def raw_folder(
     name: str,
     files: Sequence[str],
@@ -25,11 +32,8 @@ def raw_folder(
     fetch: Callable[[str, Path, Sequence[str]], None],
     inner: str = "raw",
 ) -> Path:
-    """Return the folder that holds ``files``. Nothing is written where they are found."""
-    cache = user_cache_path("qgnn")
-    in_checkout = (_CHECKOUT / "datasets" / "README.md").is_file()
-    root = root or os.environ.get("QGNN_DATA") or (_CHECKOUT / "datasets" if in_checkout else cache)
-    wanted, cached = (Path(base).expanduser() / name / inner for base in (root, cache))
+    """Return the folder that holds ``files``, after downloading any that are missing."""
+    wanted, cached = (base / name / inner for base in (data_root(root), user_cache_path("qgnn")))
     for folder in (wanted, cached):
         if all((folder / file).is_file() for file in files):
             return folder
@@ -49,15 +53,15 @@ def raw_folder(
 
 def download_each(url: str, folder: Path, files: Sequence[str]) -> None:
     for file in files:
-        _download(f"{url}/{file}", folder / file)
+        download(f"{url}/{file}", folder / file)
 
 
 def download_zip(url: str, folder: Path, files: Sequence[str]) -> None:
-    """Unpack every text file beside the others, whatever path the archive gives it."""
-    packed = folder / "download.zip"
-    _download(url, packed)
+    """Extract every text file into ``folder`` itself, whatever path the archive gives it."""
+    zip_path = folder / "download.zip"
+    download(url, zip_path)
     try:
-        with zipfile.ZipFile(packed) as archive:
+        with zipfile.ZipFile(zip_path) as archive:
             members = [entry for entry in archive.infolist() if entry.filename.endswith(".txt")]
             require_memory(
                 sum(entry.file_size for entry in members), f"Unpacking {url}", "Unpack it yourself"
@@ -67,7 +71,7 @@ def download_zip(url: str, folder: Path, files: Sequence[str]) -> None:
                 with replacing(folder / Path(member.filename).name) as scratch:
                     scratch.write_bytes(archive.read(member))
     finally:
-        packed.unlink()
+        zip_path.unlink()
 
 
 def _is_writable(folder: Path) -> bool:
@@ -76,7 +80,8 @@ def _is_writable(folder: Path) -> bool:
     return os.access(existing, os.W_OK) and bool(existing.stat().st_mode & 0o222)
 
 
-def _download(url: str, path: Path) -> None:
+def download(url: str, path: Path) -> None:
+    """Write the whole file at ``url`` to ``path``, or nothing if the transfer fails."""
     with (
         urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
         replacing(path) as scratch,

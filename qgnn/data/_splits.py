@@ -24,7 +24,10 @@ def split_per_class(y: Tensor, train_per_class: int, num_val: int) -> dict[str, 
 def split_by_fraction(
     y: Tensor, val_share: float, test_share: float, seed: int
 ) -> dict[str, Tensor]:
-    """Split each class alike, and leave it at least one node to train on. -1 is no label."""
+    """Return masks that hold out the same fractions of every class.
+
+    Each class keeps at least one training node. A node whose ``y`` is -1 is in no mask.
+    """
     check_range("val_share", val_share, 0, 1)
     check_range("test_share", test_share, 0, 1 - val_share)
     order = torch.from_numpy(np.random.RandomState(seed).permutation(len(y)))
@@ -40,7 +43,10 @@ def split_by_fraction(
 def split_by_fold(
     labels: np.ndarray | None, count: int, fold: int, folds: int, seed: int
 ) -> np.ndarray:
-    """Return each graph's stage: one fold tests, and the next validates. ``labels`` stratify."""
+    """Return each graph's stage: ``fold`` is the test set, and the next fold the validation set.
+
+    The folds are stratified by ``labels``, if those are given.
+    """
     if count < folds:
         raise ValueError(
             f"There are {count} labelled graphs, too few for {folds} folds. Pass more graphs, or "
@@ -57,17 +63,18 @@ def split_by_fold(
 
 
 def split_by_group(groups: Sequence[str], fold: int, folds: int, seed: int) -> np.ndarray:
-    """Return each graph's stage, so that no group is in two. The sizes are those of folds.
+    """Return each graph's stage, so that every group lies within one stage.
 
-    Groups are dealt out in a seeded order. One that would fill half of a held-out set trains, as
+    The validation and test sets each get up to one fold's worth of graphs. Groups are assigned in
+    a seeded order. A group that would fill over half of a held-out set goes to the training set, as
     in Chemprop's balanced scaffold split.
     """
     _, group_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    share = max(1, len(groups) // folds)
-    room, stages = {"test": share, "val": share}, np.full(len(sizes), "train", object)
+    fold_size = max(1, len(groups) // folds)
+    room, stages = {"test": fold_size, "val": fold_size}, np.full(len(sizes), "train", object)
     for group in np.random.RandomState([seed, fold]).permutation(len(sizes)):
         fitting = (stage for stage, left in room.items() if sizes[group] <= left)
-        if sizes[group] <= max(1, share / 2) and (stage := next(fitting, None)):
+        if sizes[group] <= max(1, fold_size / 2) and (stage := next(fitting, None)):
             stages[group] = stage
             room[stage] -= sizes[group]
     if len(set(stages)) < 3:

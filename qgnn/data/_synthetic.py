@@ -1,4 +1,4 @@
-"""The generated graphs and points of the papers."""
+"""Random graphs and point sets, as used in the papers' experiments."""
 
 from functools import partial
 
@@ -32,10 +32,23 @@ def planted_communities(
     test_share: float = 0.25,
     seed: int = 0,
 ) -> Data:
-    """Return a graph of equal communities, with labels ``y``, masks and one-hot ``x``.
+    """Generate a random graph with communities of equal size (a planted partition model).
 
-    Two nodes are joined with probability ``p_in`` within a community and ``p_out`` across, as in
-    section 4.1 of Thabet and Hullo. Nodes are shuffled, so that an index gives no class away.
+    This is the graph of section 4.1 of Thabet and Hullo. The nodes are shuffled, so that a node's
+    index does not reveal its community.
+
+    Args:
+        num_nodes: The number of nodes N.
+        p_in: The probability of an edge between two nodes of the same community.
+        p_out: The probability of an edge between two nodes of different communities.
+        communities: The number of communities.
+        val_share: The fraction of each community in ``val_mask``.
+        test_share: The fraction of each community in ``test_mask``. The rest is in ``train_mask``.
+        seed: The seed of the edges, the shuffle and the split.
+
+    Returns:
+        A PyG ``Data`` with ``edge_index``, each node's community ``y`` ``[N]``, the three masks,
+        and one-hot features ``x`` ``[N, N]``, which are sparse above 1,024 nodes.
 
     >>> int(planted_communities(32).test_mask.sum())
     8
@@ -59,9 +72,17 @@ def planted_communities(
 
 
 def make_points(name: str, num_points: int = 256, seed: int = 0) -> Data:
-    """Return ``"s_curve"``, ``"swiss_roll"``, ``"moons"`` or ``"blobs"`` as points ``x``.
+    """Generate one of scikit-learn's point sets, for manifold learning or clustering.
 
-    ``y`` is each point's place along the surface, or its class.
+    Args:
+        name: ``"s_curve"`` or ``"swiss_roll"``, which are surfaces in three dimensions, or
+            ``"moons"`` or ``"blobs"``, which are two and three clusters in the plane.
+        num_points: The number of points N.
+        seed: The seed of the points.
+
+    Returns:
+        A PyG ``Data`` without edges. ``x`` ``[N, D]`` holds the points in double precision. ``y``
+        ``[N]`` holds each point's position along the surface, or its cluster.
 
     >>> make_points("swiss_roll", 32).x.shape
     torch.Size([32, 3])

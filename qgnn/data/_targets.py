@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
-from qgnn.data._read.table import is_number
+from qgnn.data._read.table import TRUTHS, is_number
 from qgnn.data._read.text import listed
 
 CLASSES, FLAGS, VALUES = "classes", "flags", "values"
 CLASSIFICATION, REGRESSION = "classification", "regression"
-TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 RECORDED = "kind", "outputs", "targets", "classes"
 _MOST_CLASSES = 12
 
 
 def look_like_classes(numbers: np.ndarray) -> bool:
-    """Whole numbers are taken for classes if they are yes or no, or a few that each recur."""
+    """Return whether whole numbers look like classes: -1, 0 and 1, or a few values that recur."""
     kinds = set(np.unique(numbers).tolist())
     return kinds <= {-1, 0, 1} or len(kinds) <= min(_MOST_CLASSES, len(numbers) / 3)
 
@@ -29,7 +28,7 @@ def check_task(task: str | None) -> None:
 
 
 def not_classes(y: Tensor, of: str) -> ValueError:
-    """``of`` is ``"Graph"`` or ``"Node"``."""
+    """Return the error for numbers given to a classifier. ``of`` is "Graph" or "Node"."""
     known = y[~y.isnan()]
     fractions = known[known % 1 != 0]
     example = fractions[0] if len(fractions) else known[known.abs().argmax()]
@@ -44,16 +43,17 @@ def not_classes(y: Tensor, of: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Targets:
-    """``y`` is ``[n]`` for classes, with -1 for a gap. Otherwise it is ``[n, T]``, with NaN.
+    """The targets of all nodes or graphs.
 
-    ``doubt`` is a warning that is due before they are trained or scored on.
+    For classes ``y`` is ``[n]``, and -1 marks a missing label. Otherwise it is ``[n, T]``, and NaN
+    marks a missing value. ``warning`` is a warning to give before training or scoring.
     """
 
     kind: str
     y: Tensor
     names: list[str] | None = None
     classes: list[str] | None = None
-    doubt: str = ""
+    warning: str = ""
 
     @property
     def counts(self) -> Tensor:
@@ -77,7 +77,7 @@ class Targets:
         return y if self.kind == CLASSES else y.to(torch.get_default_dtype())
 
     def described(self) -> dict[str, Any]:
-        """Return what a checkpoint keeps of them."""
+        """Return what a checkpoint records about the targets."""
         values = self.kind, self.num_outputs, self.names, self.classes
         return dict(zip(RECORDED, values, strict=True))
 
@@ -86,10 +86,10 @@ def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Tar
     """Bring ``y`` to the form that a task needs.
 
     Args:
-        given: Has ``y`` with one row for each graph or node, and from a file its names. With
-            ``are_classes``, the user has said that its whole numbers are.
+        given: Has ``y`` with one row for each graph or node, and any names from a file. Its entry
+            ``are_classes`` is true if the user has said that whole numbers are classes.
         task: What the model does, or None to follow the data.
-        known: What a trained model records of its own targets, which these must then follow.
+        known: A trained model's record of its targets, which these targets must then match.
         of: ``"Graph"`` or ``"Node"``, for messages.
     """
     y, names, classes = (given.get(key) for key in ("y", "target_names", "class_names"))
@@ -100,8 +100,8 @@ def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Tar
         CLASSES if known.get("classes") else _kind(y, names, classes, task)
     )
     if kind == CLASSES:
-        is_free = not (known.get("classes") or given.get("are_classes"))
-        if (is_free or classes is None) and _are_amounts(y, names, classes):
+        may_be_numbers = not (known.get("classes") or given.get("are_classes"))
+        if (may_be_numbers or classes is None) and _are_amounts(y, names, classes):
             raise not_classes(_as_numbers(y, classes, of), of)
         found = _as_classes(y[:, 0], names, classes, of)
         found = _in_classes(found, known["classes"]) if known.get("classes") else found
@@ -113,22 +113,24 @@ def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Tar
 
 
 def _named_as(found: Targets, wanted: list[str]) -> Targets:
-    """Targets go by their names, or if none has a name that the model knows, by their order."""
+    """Match targets to the model's by name, or by order if no name matches."""
     names, width = found.names or [], 1 if found.kind == CLASSES else found.y.shape[1]
     places = {name.casefold(): place for place, name in enumerate(names)}
     order = [places.get(name.casefold(), -1) for name in wanted]
     shared = sum(place >= 0 for place in order)
     if shared == width and found.kind != CLASSES:
-        # A target that the data lacks reads the gaps at the end.
+        # A target that the data lacks has the index -1, which selects the added column of NaN.
         y = torch.nn.functional.pad(found.y, (0, 1), value=torch.nan)[:, order]
         return replace(found, y=y, names=wanted)
     if width != len(wanted) or 0 < shared < width:
         raise ValueError(
             f"The model predicts {listed(wanted)}, and the data has "
-            f"{listed(names) or f'{width} target(s)'}. Give it the same ones."
+            f"{listed(names) or f'{width} target(s)'}. Give the data the same targets."
         )
-    doubt = f"The model predicts {listed(wanted)}, and is scored on {listed(names)} in its place."
-    return replace(found, names=wanted, doubt=found.doubt or doubt * bool(names and not shared))
+    warning = f"The model predicts {listed(wanted)}, and is scored on {listed(names)} in its place."
+    return replace(
+        found, names=wanted, warning=found.warning or warning * bool(names and not shared)
+    )
 
 
 def _in_classes(found: Targets, known: list[str]) -> Targets:
@@ -143,12 +145,12 @@ def _in_classes(found: Targets, known: list[str]) -> Targets:
     numbers = [places.get(name, places.get(key(name), -1)) for name in found.classes]
     y = torch.tensor([*numbers, -1])[found.y]
     unknown = [name for name, number in zip(found.classes, numbers, strict=True) if number < 0]
-    lost = int(((y < 0) & (found.y >= 0)).sum())
-    doubt = (
-        f"The model knows the classes {listed(known)}, so the {lost:,} row(s) of "
+    unscored = int(((y < 0) & (found.y >= 0)).sum())
+    warning = (
+        f"The model knows the classes {listed(known)}, so the {unscored:,} row(s) of "
         f"{listed(unknown)} are not scored. Rename them if they mean the same."
     )
-    return Targets(CLASSES, y, found.names, known, doubt * bool(unknown))
+    return Targets(CLASSES, y, found.names, known, warning * bool(unknown))
 
 
 def are_flags(values: Tensor) -> bool:
@@ -167,12 +169,12 @@ def _kind(y: Tensor, names: list[str] | None, classes: list[str] | None, task: s
 
 
 def _are_amounts(y: Tensor, names: list[str] | None, classes: list[str] | None) -> bool:
-    """Whether no classifier should take them."""
+    """Return whether the targets are quantities, which no classifier should take."""
     if classes is not None:
         return len(classes) > max(_MOST_CLASSES, len(y) / 2) and all(map(is_number, classes))
-    # A reader gives floats only for what it has found to be no classes.
-    is_read_so = bool(names) and y.is_floating_point() and not are_flags(y)
-    return is_read_so or y.shape[1] > 1 or bool((y.double().nan_to_num() % 1).any())
+    # A reader returns floats only for targets that it has judged not to be classes.
+    is_read_as_numbers = bool(names) and y.is_floating_point() and not are_flags(y)
+    return is_read_as_numbers or y.shape[1] > 1 or bool((y.double().nan_to_num() % 1).any())
 
 
 def _as_classes(y: Tensor, names: list[str] | None, classes: list[str] | None, of: str) -> Targets:
@@ -187,7 +189,7 @@ def _as_numbers(y: Tensor, classes: list[str] | None, of: str) -> Tensor:
     texts = [TRUTHS.get(name.casefold(), name) for name in classes]
     if not all(map(is_number, texts)):
         raise ValueError(
-            f"The targets are the classes {listed(classes)}, which are no numbers. Use "
+            f"The targets are the classes {listed(classes)}, which are not numbers. Use "
             f"qgnn.training.{of}Classifier to predict them."
         )
     return torch.tensor([*map(float, texts), torch.nan], dtype=torch.float64)[y.long()]

@@ -14,10 +14,18 @@ from qgnn.data._sources import download_zip, raw_folder
 
 
 def load_graphs(name: str, root: PathLike | None = None, attributes: bool = True) -> list[Data]:
-    """Return the graphs of a TU data set such as ``"MUTAG"``, as :func:`read_graphs` gives them.
+    """Load a data set of the TUDataset collection by its name.
 
-    Files are found or downloaded as by :func:`load_dataset`. Nodes without features get a constant.
-    ``attributes=False`` keeps only their one-hot labels, as most published results do.
+    Args:
+        name: The data set, such as ``"MUTAG"`` or ``"PROTEINS"``.
+        root: The folder that holds ``MUTAG/raw`` and the like. Files are found or downloaded as in
+            :func:`load_dataset`.
+        attributes: Whether to include the continuous attributes of nodes and edges. False keeps
+            only their one-hot labels, as most published results do.
+
+    Returns:
+        A list of graphs, in the form that :func:`read_graphs` returns. If the nodes have no
+        features, each gets the constant feature 1.
     """
     found = named_collection(name, root, attributes)
     return valid_graphs(found, targets_of(found, None, None))
@@ -35,7 +43,7 @@ def named_collection(name: str, root: PathLike | None, attributes: bool) -> Coll
 def named_folder(name: str, root: PathLike | None, download: bool = True) -> Path:
     if not is_name(name):
         raise ValueError(
-            f"{name!r} is not the name of a TU data set; pass one such as 'MUTAG', or use "
+            f"{name!r} is not the name of a TU data set. Pass one such as 'MUTAG', or use "
             "read_graphs for a file."
         )
     name = name.upper() if name.upper() in ("MUTAG", "PROTEINS") else name
@@ -44,4 +52,4 @@ def named_folder(name: str, root: PathLike | None, download: bool = True) -> Pat
 
 
 def _refuse_download(*_: object) -> None:
-    raise FileNotFoundError("it was not asked for")
+    raise FileNotFoundError("downloading is turned off here")

@@ -16,15 +16,26 @@ from qgnn.data._synthetic import POINT_SETS, make_points
 
 
 class UnlabelledDataModule(LightningDataModule):
-    """Serves the same one batch in every stage. Labels, if there are any, serve only for scores.
+    """A Lightning DataModule for embedding or clustering one graph or one set of points.
+
+    Every stage gets the same single batch, which holds all the data. Labels are optional, and are
+    used only to score the result.
 
     Args:
-        dataset: A name for ``load_dataset`` or ``make_points``, a file, or a ``Data``.
-        root: Where to look for a named data set.
-        points: Read the file as points, or use a graph's features without its edges.
-        reader: Arguments for the file's reader.
-        largest_component: Keep only the graph's largest connected component.
-        num_points, seed: For ``make_points``.
+        dataset: A name for :func:`load_dataset` or :func:`make_points`, a file, or a PyG ``Data``.
+        root: The folder of named data sets, as in :func:`load_dataset`.
+        points: Whether to read a file as points, or to use a graph's features without its edges.
+        reader: Arguments for :func:`read_graph`, or with ``points`` for
+            :func:`read_labelled_points`.
+        largest_component: Whether to keep only the graph's largest connected component.
+        num_points: The number of points, if ``dataset`` is a name for :func:`make_points`.
+        seed: The seed of those points.
+
+    Attributes:
+        data: The graph or the points, as a PyG ``Data``.
+
+    >>> UnlabelledDataModule("moons", num_points=20).data.x.shape
+    torch.Size([20, 2])
     """
 
     def __init__(
@@ -51,6 +62,7 @@ class UnlabelledDataModule(LightningDataModule):
             self.data = largest_component_of(self.data)
 
     def train_dataloader(self) -> DataLoader:
+        """Return a loader whose one batch is all the data. Every stage uses the same loader."""
         tensors = {key: value for key, value in self.data if isinstance(value, torch.Tensor)}
         return single_loader(Data(**tensors, num_nodes=self.data.num_nodes))
 
@@ -61,7 +73,7 @@ class UnlabelledDataModule(LightningDataModule):
 
 
 def largest_component_of(graph: Data) -> Data:
-    """Keep each node's name, or its old number as its name."""
+    """Return the largest component. A node keeps its name, or is named by its old index."""
     names = graph.get("node_names") or [str(node) for node in range(graph.num_nodes)]
     tensors = {key: value for key, value in graph if isinstance(value, torch.Tensor)}
     numbered = Data(**tensors, n_id=torch.arange(len(names)), num_nodes=len(names))

@@ -1,6 +1,7 @@
 """Give new graphs the feature columns that a model was trained on, whatever their file held.
 
-Columns are matched by name. One named ``property=kind`` is one-hot, and any other is a number.
+Columns are matched by name. A *kind* is one value of a categorical property, and has a one-hot
+column named ``property=kind``, such as ``element=C``. Any other column holds a number.
 """
 
 from collections.abc import Sequence
@@ -73,7 +74,7 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
         if names != wanted and names_key in graph and not wanted[0].startswith("column "):
             mixing, lacking = _mixing(tuple(names), tuple(wanted))
             if lacking and key == "x":
-                raise ValueError(_lack(lacking, names))
+                raise ValueError(_missing_features_message(lacking, names))
             if lacking:
                 # Only a network that takes the edges' features will miss them.
                 changes |= {key: None, names_key: None}
@@ -84,7 +85,7 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
             if (width := _dense(values).shape[1]) != len(wanted):
                 raise ValueError(
                     f"The model was trained on {len(wanted)} columns of {key}, and these graphs "
-                    f"have {width}. Give them the same ones."
+                    f"have {width}. Give them the same columns."
                 )
             mean, spread = torch.tensor(scales, dtype=torch.float64)
             changes[key] = ((_dense(values) - mean) / spread).to(values.dtype)
@@ -93,7 +94,7 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
 
 @lru_cache(maxsize=8)
 def _mixing(names: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Tensor, list[str]]:
-    """Return the matrix that makes the ``wanted`` columns, and the properties that are lacking."""
+    """Return the matrix that maps columns to the ``wanted`` ones, and the missing properties."""
     matrix = np.zeros((len(names), len(wanted)))
     places, present = {name: place for place, name in enumerate(wanted)}, set()
     for row, name in enumerate(names):
@@ -109,16 +110,16 @@ def _mixing(names: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[Tensor, li
     return torch.from_numpy(matrix), [name.rstrip("=") for name in needed if name not in present]
 
 
-def _lack(lacking: list[str], names: list[str]) -> str:
+def _missing_features_message(lacking: list[str], names: list[str]) -> str:
     was_coded, is_coded = (any(name.endswith(CODE) for name in each) for each in (lacking, names))
     remedy = "Pass graphs of the kind that it was trained on"
     if was_coded != is_coded:
-        remedy = f"Read them with one_hot={is_coded}, as for the training"
+        remedy = f"Read them with one_hot={is_coded}, as in training"
     return f"The model needs the features {listed(lacking)}, which these graphs lack. {remedy}."
 
 
 def _names(graph: Data, key: str, names_key: str) -> list[str] | None:
-    """Columns without a name, such as those that a transform has appended, go by their order."""
+    """Return the columns' names. Unnamed ones, such as a transform appends, are numbered."""
     values = graph.get(key)
     if not isinstance(values, Tensor) or values.dim() > 2 or values.shape == (0,):
         return None

@@ -81,12 +81,12 @@ def test_a_tu_archive_is_unpacked_into_its_own_folder(tmp_path, monkeypatch):
         "graph_indicator": "1\n1\n2\n2\n",
         "graph_labels": "-1\n1\n",
     }
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
+    zip_file = io.BytesIO()
+    with zipfile.ZipFile(zip_file, "w") as archive:
         for part, text in files.items():
             archive.writestr(f"../TOY/TOY_{part}.txt", text)
     monkeypatch.setattr(
-        "urllib.request.urlopen", lambda url, timeout: io.BytesIO(packed.getvalue())
+        "urllib.request.urlopen", lambda url, timeout: io.BytesIO(zip_file.getvalue())
     )
     assert [(int(graph.y), graph.num_nodes) for graph in load_graphs("TOY", tmp_path)] == [
         (0, 2),

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from qgnn.cli._parser import FORMATS
 from qgnn.data import read_graph, read_labelled_points
 from qgnn.data._read.recognise import NAMES
-from tests.data.test_read_graph import arcs, both_ways, read
+from tests.data.test_read_graph import both_ways, edge_weights, read
 from tests.data.test_read_limits import workbook
 from tests.helpers import seeds
 
@@ -67,7 +67,7 @@ def test_each_format_gives_its_graph(kind, size, seed):
     # Most are known by their content alone.
     name = f"saved.{kind}" if kind in ("sif", "adjlist") else Path(f"saved.{kind}").rename("saved")
     found = read_graph(name)
-    assert arcs(found) == both_ways({(str(a), str(b)): 1 for a, b in graph.edges})
+    assert edge_weights(found) == both_ways({(str(a), str(b)): 1 for a, b in graph.edges})
     assert found.num_nodes == size and f"read as {found.read_as}" in found.summary
 
 
@@ -119,13 +119,13 @@ PATH = both_ways({("a", "b"): 1, ("b", "c"): 1, ("c", "d"): 1})
 )
 def test_what_was_taken_and_left_out_is_said(content, expected, says):
     graph = read(content, "graph.txt")
-    assert arcs(graph) == expected and says in graph.summary
+    assert edge_weights(graph) == expected and says in graph.summary
 
 
 def zipped(member):
-    with zipfile.ZipFile("packed", "w") as archive:
+    with zipfile.ZipFile("zip_file", "w") as archive:
         archive.writestr(member, "1 2")
-    return Path("packed").read_bytes()
+    return Path("zip_file").read_bytes()
 
 
 BIRDS = "".join(
@@ -157,7 +157,7 @@ BIRDS = "".join(
         ("5 eats 16\n6 eats 17\n7 eats 18\n", "source=1 and target=3"),
         ("9,9,a,b\n9,9,b,c\n9,9,c,d\n", "source and target"),
         ("source,target\n1,2,5\n2,3,7\n3,1,9\n", "more cells than the header"),
-        ("% sym unweighted\n1 2\n2 3\nNaN 1\n", "line 4.*'NaN' is no number"),
+        ("% sym unweighted\n1 2\n2 3\nNaN 1\n", "line 4.*'NaN' is not a number"),
         ("% asym dynamic\n1 2 1 10\n1 2 -1 20\n", "weight=3.*weight=False"),
         ("p edge 3 3\ne 1 2\ne 2 3\n", "states 3 edges"),
         ("p edge 3 1\ne 1 4\n", "line 2: nodes run from 1 to 3"),
@@ -175,7 +175,7 @@ def test_other_files_are_refused_by_name(content, message):
         read(content() if callable(content) else content, "graph.txt")
 
 
-def test_two_kinds_of_node_are_no_measurements():
+def test_two_kinds_of_node_are_not_taken_for_measurements():
     rows = "".join(f"u{n % 4},m{n % 5},{n % 3},{900 + n}\n" for n in range(15))
     assert read("user,film,stars,time\n" + rows).num_nodes == 9
 
@@ -240,7 +240,7 @@ def test_published_splits_and_selected_arrays():
         "@attribute w integer\n@attribute z {1,2}\n@data\n'a',1,0,0,2\n{0 b,2 1,3 1}\nc,0,0,1,2\n",
     ],
 )
-def test_the_fields_node_tables(table):
+def test_node_tables_of_published_benchmarks(table):
     Path("nodes.txt").write_text(table)
     graph = read("a b\nb c\n", nodes="nodes.txt")
     assert graph.x.tolist() == [[1, 0, 0], [0, 1, 1], [0, 0, 1]] and graph.y.tolist() == [1, 0, 1]
@@ -248,13 +248,13 @@ def test_the_fields_node_tables(table):
     assert torch.equal(again.x, graph.x.flip(1))
 
 
-def test_rows_with_gaps_can_be_dropped():
+def test_rows_with_missing_values_can_be_dropped():
     Path("nodes.csv").write_text("id,size\na,1\nb,NA\nc,3\nd,4\n")
     content = "source,target,weight\na,b,1\na,c,\nc,,1\nc,d,2\nd,e,1\n"
     with pytest.raises(ValueError, match="drop_missing=True"):
         read(content, nodes="nodes.csv")
     graph = read(content, nodes="nodes.csv", drop_missing=True)
-    assert arcs(graph) == both_ways({("c", "d"): 2}) and graph.x[:, 0].tolist() == [1, 3, 4]
+    assert edge_weights(graph) == both_ways({("c", "d"): 2}) and graph.x[:, 0].tolist() == [1, 3, 4]
     assert "line(s) 3, 4 left out" in graph.summary and "node line(s) 3 left" in graph.summary
     np.save("points.npy", [[1, 2], [np.nan, 1], [3, 4]])
     assert read_labelled_points("points.npy", drop_missing=True).node_names == ["0", "2"]
@@ -296,7 +296,7 @@ def test_suspect_columns_are_pointed_out():
 )
 def test_konect(content, expected, size):
     graph = read("% " + content, "out.made_up")
-    assert arcs(graph) == expected and graph.num_nodes == size
+    assert edge_weights(graph) == expected and graph.num_nodes == size
     assert graph.directed == content.startswith("asym")
 
 
@@ -305,12 +305,12 @@ def test_a_konect_file_that_was_cut_short():
         read("% sym unweighted\n% 3 3 3\n1 2\n2 3\n")
 
 
-@pytest.mark.parametrize("gap", "\t ")
-def test_a_header_in_a_comment_counts_if_its_columns_are_named(gap):
-    content = "# made up\n#row who whom\n1 a b\n2 b c\n3 c d\n".replace(" ", gap)
-    Path("nodes.txt").write_text("#id kind\na 1\nb 2\nc 1\nd 2\n".replace(" ", gap))
+@pytest.mark.parametrize("separator", "\t ")
+def test_a_header_in_a_comment_counts_if_its_columns_are_named(separator):
+    content = "# made up\n#row who whom\n1 a b\n2 b c\n3 c d\n".replace(" ", separator)
+    Path("nodes.txt").write_text("#id kind\na 1\nb 2\nc 1\nd 2\n".replace(" ", separator))
     graph = read(content, source="who", target="whom", nodes="nodes.txt", label="kind")
-    assert arcs(graph) == PATH and graph.y.tolist() == [0, 1, 0, 1]
+    assert edge_weights(graph) == PATH and graph.y.tolist() == [0, 1, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def read(content, name="graph.csv", **options):
     return read_graph(name, **options)
 
 
-def arcs(graph):
+def edge_weights(graph):
     weights = torch.ones(graph.num_edges) if graph.edge_weight is None else graph.edge_weight
     ends = (tuple(graph.node_names[i] for i in pair) for pair in graph.edge_index.T.tolist())
     return dict(zip(ends, weights.tolist(), strict=True))
@@ -38,7 +38,7 @@ def both_ways(edges):
 def as_networkx(graph):
     result = nx.DiGraph() if graph.directed else nx.Graph()
     result.add_nodes_from(graph.node_names)
-    result.add_weighted_edges_from((*ends, weight) for ends, weight in arcs(graph).items())
+    result.add_weighted_edges_from((*ends, weight) for ends, weight in edge_weights(graph).items())
     return result
 
 
@@ -71,11 +71,10 @@ def assert_round_trip(graph, kind):
     if kind in ("mtx", "npz"):
         found.node_names = list(graph)
     edges = {(a, b): weight for a, b, weight in graph.edges(data="weight")}
-    assert arcs(found) == (edges if graph.is_directed() else both_ways(edges))
+    assert edge_weights(found) == (edges if graph.is_directed() else both_ways(edges))
     assert kind in ("csv", "tsv.gz") or found.node_names == list(graph)
 
 
-@pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize(
     ("name", "summary"),
     [
@@ -87,11 +86,12 @@ def assert_round_trip(graph, kind):
         ("LesMiserables.gexf", "77 nodes, 254 edges, directed, weighted"),
     ],
 )
-def test_public_files_and_their_saved_forms(name, summary, kind, real_data):
+def test_public_files_and_their_saved_forms(name, summary, real_data):
     graph = read_graph(real_data(f"graphs/{name}"))
     assert graph.summary.startswith(summary)
-    if graph.num_nodes < 1000 or kind in ("csv", "tsv.gz", "mtx", "npz"):
-        assert_round_trip(as_networkx(graph), kind)
+    network = as_networkx(graph)
+    for kind in WRITERS if graph.num_nodes < 1000 else ("csv", "tsv.gz", "mtx", "npz"):
+        assert_round_trip(network, kind)
 
 
 NAMES = [
@@ -151,21 +151,21 @@ def test_every_format_round_trips(kind, edges, directed):
 )
 def test_files_as_people_save_them(content):
     graph = read(content)
-    assert arcs(graph) == both_ways(EXPECTED) and not graph.directed
+    assert edge_weights(graph) == both_ways(EXPECTED) and not graph.directed
 
 
-def test_a_column_with_another_name_is_no_weight():
+def test_a_column_with_another_name_is_not_the_weight():
     graph = read("from,to,year\na,b,2001\nb,c,2002\n")
     assert graph.edge_weight is None and "year left out" in graph.summary
-    assert arcs(read_graph("graph.csv", weight="Year"))["b", "c"] == 2002
+    assert edge_weights(read_graph("graph.csv", weight="Year"))["b", "c"] == 2002
 
 
 def test_direction_repeats_and_loops_follow_the_rules():
     assert not read("1 2\n2 1\n2 3\n3 2\n").directed
-    assert arcs(read("1 2\n2 1\n20 3\n")) == {("1", "2"): 1, ("2", "1"): 1, ("20", "3"): 1}
-    assert arcs(read("1 2\n1 2\n2 2\n")) == both_ways({("1", "2"): 1, ("2", "2"): 1})
-    assert arcs(read("a b 1\na b 2\n"))["b", "a"] == 3
-    assert arcs(read("a b 1\na b 2\n", repeats="max"))["b", "a"] == 2
+    assert edge_weights(read("1 2\n2 1\n20 3\n")) == {("1", "2"): 1, ("2", "1"): 1, ("20", "3"): 1}
+    assert edge_weights(read("1 2\n1 2\n2 2\n")) == both_ways({("1", "2"): 1, ("2", "2"): 1})
+    assert edge_weights(read("a b 1\na b 2\n"))["b", "a"] == 3
+    assert edge_weights(read("a b 1\na b 2\n", repeats="max"))["b", "a"] == 2
     assert read("# Directed graph: x.txt\n1 2\n2 3\n").directed
 
 
@@ -202,7 +202,7 @@ def test_direction_repeats_and_loops_follow_the_rules():
     ],
 )
 def test_files_that_the_usual_readers_reject(name, content, expected):
-    assert arcs(read(content, name)) == expected
+    assert edge_weights(read(content, name)) == expected
 
 
 @pytest.mark.parametrize(
@@ -227,14 +227,14 @@ def test_ambiguity_names_the_line_and_the_option(content, message, option):
 
 
 @pytest.mark.parametrize("content", ["1\t\t2\n2\t\t3\n", "1,,2,,1\n2,,3,,1\n", ",1,2\n,2,3\n"])
-def test_empty_columns_that_only_make_room(content):
-    assert arcs(read(content)) == both_ways({("1", "2"): 1, ("2", "3"): 1})
+def test_empty_columns_that_are_only_padding(content):
+    assert edge_weights(read(content)) == both_ways({("1", "2"): 1, ("2", "3"): 1})
 
 
 def test_a_column_number_counts_empty_columns():
     content = "a,b,,5,7,x\nb,c,,6,8,y\n"
     graph = read(content, weight=4)
-    assert arcs(graph) == both_ways({("a", "b"): 5, ("b", "c"): 6})
+    assert edge_weights(graph) == both_ways({("a", "b"): 5, ("b", "c"): 6})
     assert "column(s) 5, 6 left out" in graph.summary
     with pytest.raises(ValueError, match="nothing in column 3"):
         read(content, weight=3)
@@ -260,8 +260,8 @@ def test_broken_files_name_the_cause(content, message):
         read(content)
 
 
-def test_the_size_limit_holds_after_unpacking(monkeypatch):
-    np.savez_compressed("zeros.npz", adjacency=np.zeros((3000, 3000)))
+def test_the_size_limit_applies_after_decompression(monkeypatch):
+    np.savez_compressed("zeros.npz", adjacency=np.zeros((1500, 1500)))
     monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "0.01")
     with pytest.raises(MemoryLimitError):
         read(gzip.compress(b"1 2\n" * 10**6))
@@ -297,7 +297,7 @@ def test_a_node_table_that_does_not_fit(rows, message):
 
 
 def test_accents_are_one_name_however_they_are_stored():
-    assert arcs(read(CLEAN.replace("Bé", "Be\u0301", 1))) == both_ways(EXPECTED)
+    assert edge_weights(read(CLEAN.replace("Bé", "Be\u0301", 1))) == both_ways(EXPECTED)
 
 
 def test_names_that_look_alike_stay_apart_and_are_pointed_out():
@@ -305,7 +305,7 @@ def test_names_that_look_alike_stay_apart_and_are_pointed_out():
     assert graph.num_nodes == 4 and "'Ann' and 'ANN' look alike" in graph.summary
 
 
-def test_a_matrix_with_unlike_labels_names_them():
+def test_a_matrix_with_mismatched_labels_names_them():
     frame = pd.DataFrame(1 - np.eye(4), index=list("abcd"), columns=list("abcD"))
     with pytest.raises(ValueError, match=r"line 1: the labels \['D', 'd'\]"):
         read(frame.to_csv())

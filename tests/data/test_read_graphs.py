@@ -197,7 +197,7 @@ def test_a_tu_data_set_is_found_from_any_of_its_paths():
         ({"graph_indicator": [1, 2, 1, 2]}, "in order"),
         ({"graph_indicator": [1, 1, 2, 2 * 10**9]}, "past the limit"),
         ({"node_labels": [0, 0, 0]}, "3 rows, and there are 4 nodes"),
-        ({"node_labels": [0, 0, 0, 0.5]}, "no whole number"),
+        ({"node_labels": [0, 0, 0, 0.5]}, "not a whole number"),
         ({"node_labels": [0, 0, 0, 10**12]}, "one_hot=False"),
         ({"graph_labels": [1]}, "1 rows, and there are 2 graphs"),
     ],
@@ -207,7 +207,7 @@ def test_damaged_tu_files_are_refused(part, message):
         read_graphs(write_tu("TOY", [0, 0], [0, 1], **{"edge_labels": None} | part))
 
 
-def test_ogb_files_give_both_directions_gaps_and_the_published_split():
+def test_ogb_files_give_both_directions_missing_labels_and_the_published_split():
     files = {
         "raw/num-node-list": "2\n3\n1\n",
         "raw/num-edge-list": "1\n2\n0\n",

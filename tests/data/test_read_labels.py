@@ -57,7 +57,7 @@ def test_a_list_of_labels_gives_a_column_for_each():
 
 
 @pytest.mark.parametrize(("cell", "message"), [("1.5x", "line 4"), ("1e300", "float64")])
-def test_a_slip_among_targets_is_refused(cell, message):
+def test_a_typing_mistake_among_targets_is_refused(cell, message):
     with pytest.raises(ValueError, match=message):
         with_nodes(f"id,target\n0,0.5\n1,2.5\n2,{cell}\n3,1\n")
 
@@ -72,7 +72,7 @@ def test_arrays_give_targets(key):
         assert graph.target_names == [key]
 
 
-def test_points_have_targets_and_no_classes_of_molecules():
+def test_points_can_have_targets_and_smiles_are_not_classes():
     Path("points.csv").write_text("a,b,label\n1,2,0.5\n3,1,1.5\n2,2,2\n4,3,3\n")
     points = read_labelled_points("points.csv")
     assert points.y.tolist() == [0.5, 1.5, 2, 3] and "2 coordinates, 1 target" in points.summary

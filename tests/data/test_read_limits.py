@@ -8,7 +8,7 @@ from openpyxl import Workbook
 
 from qgnn import MemoryLimitError
 from qgnn.data import read_graph
-from tests.data.test_read_graph import arcs, both_ways, read
+from tests.data.test_read_graph import both_ways, edge_weights, read
 
 
 def workbook(rows, more=""):
@@ -30,7 +30,7 @@ def cell(column, row, value=""):
 def test_a_workbooks_empty_cells_take_no_memory(monkeypatch):
     monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "0.001")
     empty = "".join(cell("XFD", row) for row in (*range(3, 200), 2 * 10**9))
-    assert arcs(read(workbook(["ab"], empty))) == both_ways({("a", "b"): 1})
+    assert edge_weights(read(workbook(["ab"], empty))) == both_ways({("a", "b"): 1})
     with pytest.raises(ValueError, match="states row 2,000,000,000"):
         read(workbook(["ab"], cell("A", 2 * 10**9, 1)))
     with pytest.raises(ValueError, match="line 1000000: the row does not name two nodes"):

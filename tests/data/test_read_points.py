@@ -33,7 +33,7 @@ def test_arrays_and_saved_data_frames():
         np.testing.assert_array_equal(read_points(name), values)
 
 
-def test_ids_and_classes_are_no_coordinates():
+def test_ids_and_classes_are_not_coordinates():
     Path("points.csv").write_text("Survey\nID,x,y,Label\n01,1,2,0\n02,3,4,1\n03,5,6,0\n")
     points = read_labelled_points("points.csv")
     assert points.x.tolist() == [[1, 2], [3, 4], [5, 6]] and points.y.tolist() == [0, 1, 0]
@@ -41,13 +41,13 @@ def test_ids_and_classes_are_no_coordinates():
 
 
 @pytest.mark.parametrize("cell", ["", "NaN", "n/a", "l2"])
-def test_a_gap_is_reported_with_its_line(cell):
+def test_a_missing_value_is_reported_with_its_line(cell):
     Path("points.csv").write_text(f"x,y\n1,2\n3,{cell}\n5,6\n7,8\n")
     with pytest.raises(ValueError, match="line 3"):
         read_points("points.csv")
 
 
-def test_a_row_of_totals_is_no_point():
+def test_a_row_of_totals_is_not_a_point():
     rows = "name,x,y\na,1,2\nb,3,5\n"
     Path("points.csv").write_text(rows + "Total,4,7\n")
     with pytest.raises(ValueError, match="line 4: the row 'Total' sums up"):

@@ -74,7 +74,7 @@ def test_other_formats_give_no_listings_and_can_still_be_read():
         "water\n\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n 0.0 0.0 0.0 O\nM  END\n$$$$\n",
     ],
 )
-def test_molecules_are_no_edges(content):
+def test_molecules_are_not_read_as_edges(content):
     with pytest.raises(ValueError, match="read_graphs"):
         read(content)
 

@@ -12,12 +12,15 @@ from torch_geometric.data import Data
 from qgnn._support.memory import require_memory
 from qgnn.data._read.table import Table
 
-# Ends the name of a column that numbers kinds.
+# The suffix of a column that holds integer codes for categories.
 CODE = " (code)"
 
 
 class Column(NamedTuple):
-    """A property of every node or edge. With ``kinds``, ``values`` index those, and -1 is none."""
+    """One property of every node or edge.
+
+    For a categorical property, ``values`` are indices into ``kinds``, and -1 is a missing value.
+    """
 
     name: str
     values: np.ndarray
@@ -33,14 +36,16 @@ def numbered_kinds(name: str, codes: np.ndarray) -> Column:
 
 @dataclass
 class Collection:
-    """``sizes`` counts each graph's nodes, and ``edges`` ``[2, E]`` numbers the nodes throughout.
+    """The graphs of one file or folder.
 
     Attributes:
+        sizes: The number of nodes in each graph.
+        edges: ``[2, E]``, with the nodes numbered consecutively across all graphs.
         table, titles: What the file says of each graph, as text, and the columns' names.
         has_titles: Whether those names are the file's, and not the columns' numbers.
         reserved: The columns that hold a graph's structure, its name or its split.
         usual_targets: The columns that the format itself marks as targets.
-        whole_numbers_are_classes: Whether the format says so of those, however many there are.
+        whole_numbers_are_classes: Whether the format defines those targets as classes.
         identifiers: Texts by which the file knows each graph, under their titles.
         extras: Further attributes, with one value for each graph.
         problems: What is wrong with each invalid graph, by its index. It then has no nodes.
@@ -87,10 +92,10 @@ class Collection:
         """Return every graph, also the invalid ones, without its targets."""
         ends = self.sizes.cumsum()
         require_memory(2000 * len(ends) + 40 * int(ends[-1]), f"Reading {self.name}", "Split it")
-        owners = np.searchsorted(ends, self.edges[0], side="right")
+        graph_of_edge = np.searchsorted(ends, self.edges[0], side="right")
         order = np.lexsort(self.edges[::-1])
-        local = torch.from_numpy((self.edges - (ends - self.sizes)[owners])[:, order])
-        edge_counts = np.bincount(owners, minlength=len(ends)).tolist()
+        local = torch.from_numpy((self.edges - (ends - self.sizes)[graph_of_edge])[:, order])
+        edge_counts = np.bincount(graph_of_edge, minlength=len(ends)).tolist()
 
         # Nodes of which the file says nothing get a constant.
         columns = self.node_columns or [Column("constant", np.ones(ends[-1]))]
@@ -108,7 +113,7 @@ class Collection:
         ]
 
     def _matrix(self, columns: list[Column], one_hot: bool) -> tuple[Tensor, list[str]]:
-        """A one-hot column is named ``property=kind``."""
+        """Return the feature matrix and its columns' names, such as ``property=kind``."""
         widths = [len(c.kinds) if one_hot and c.kinds is not None else 1 for c in columns]
         what = f"{self.name}, with {sum(widths):,} features,"
         require_memory(12 * sum(widths) * len(columns[0].values), what, "Pass one_hot=False")
@@ -132,14 +137,14 @@ class Collection:
         return matrix, names
 
     def _codes(self, name: str, places: Tensor, kinds: Sequence[Any]) -> Tensor:
-        """A code must mean the same in every file. Kinds in a tuple are the same for all."""
+        """Return integer codes that mean the same in every file. A tuple of kinds is fixed."""
         if isinstance(kinds, tuple):
             return places
         if isinstance(kinds, range):
             return places + kinds.start
         if not all(kind.lstrip("-").isdecimal() for kind in kinds) or (places < 0).any():
             raise ValueError(
-                f"{self.name} has words or gaps in {name}, whose codes would differ from file to "
-                "file. Number them there, or pass one_hot=True."
+                f"{self.name} has words or missing values in {name}, so their codes would differ "
+                "from file to file. Write them as whole numbers in the file, or pass one_hot=True."
             )
         return torch.tensor([*map(int, kinds)])[places]

@@ -1,4 +1,4 @@
-"""The files of a data set, in a folder or an archive. Nothing is unpacked to disk."""
+"""The files of a data set, in a folder or an archive. Nothing is extracted to disk."""
 
 import gzip
 import io
@@ -27,26 +27,26 @@ _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile, tarf
 
 
 class Folder:
-    """``members`` opens each file by its path within, which is given without any ``.gz``."""
+    """A data set's files. ``members`` maps each relative path, less any ``.gz``, to its opener."""
 
     def __init__(self, name: str, members: Members, options: Options) -> None:
         self.name, self.options = name, options
         self.members = {
             path.removesuffix(".gz"): opener
             for path, opener in sorted(members.items(), reverse=True)
-            # macOS adds a hidden twin of each file to an archive.
+            # macOS adds a hidden companion of each file to an archive.
             if not Path(path).name.startswith("._")
         }
 
     def table(self, member: str) -> Table:
-        """A header, which these formats do not have, is left out."""
+        """Return a file's cells. These formats have no header, so one that was added is dropped."""
         name, options = f"{self.name}/{member}", self.options
         table = parse_table(self.text(member), name, options.delimiter, options.comments or "")
         is_header = not any(map(is_number, table.cells[0])) and len(table) > 1
         return table.rows(slice(int(is_header and all(map(is_number, table.cells[1]))), None))
 
     def numbers(self, member: str, rows: int | None = None, of: str = "") -> np.ndarray:
-        """Return ``[rows, columns]``. If ``rows`` is given, there must be that many ``of``."""
+        """Return ``[rows, columns]``. ``rows`` is the expected count of ``of``, such as "nodes"."""
         text = self.text(member)
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -63,7 +63,9 @@ class Folder:
     def whole_numbers(self, member: str, rows: int | None = None, of: str = "") -> np.ndarray:
         values = self.numbers(member, rows, of)
         if (is_wrong := (values % 1 != 0) | (abs(values) > 2**53)).any():
-            raise self.damaged(member, f"holds {values[is_wrong][0]:g}, which is no whole number")
+            raise self.damaged(
+                member, f"holds {values[is_wrong][0]:g}, which is not a whole number"
+            )
         return values.astype(np.int64)
 
     def columns(self, member: str, count: int) -> np.ndarray:
@@ -79,7 +81,8 @@ class Folder:
 
     def damaged(self, member: str, problem: str) -> ValueError:
         return ValueError(
-            f"The files in {self.name} are damaged: {member} {problem}. Mend it, or get them again."
+            f"The files in {self.name} are damaged: {member} {problem}. Fix that file, or "
+            "download the data set again."
         )
 
     def text(self, member: str) -> str:
@@ -91,7 +94,7 @@ class Folder:
             if content.startswith(b"\x1f\x8b"):
                 content = self._within_limit(gzip.GzipFile(fileobj=io.BytesIO(content)), member)
         except _DAMAGE as error:
-            raise self.damaged(member, f"cannot be unpacked ({error})") from error
+            raise self.damaged(member, f"cannot be decompressed ({error})") from error
         return decode(content, f"{self.name}/{member}", self.options.encoding)
 
     def _within_limit(self, stream: IO[bytes] | gzip.GzipFile, member: str) -> bytes:
@@ -105,12 +108,14 @@ class Folder:
 
 @contextmanager
 def opened(path: Path, options: Options) -> Iterator[Folder | None]:
-    """Give None for a file that is no archive."""
+    """Open a folder or an archive. Yield None for any other file."""
     with ExitStack() as stack:
         try:
-            members = _files_in(path) if path.is_dir() else _packed_in(path, stack)
+            members = _files_in(path) if path.is_dir() else _files_in_archive(path, stack)
         except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}). Get it again.") from error
+            raise ValueError(
+                f"{path} is damaged or cut short ({error}). Get a fresh copy."
+            ) from error
         yield None if members is None else Folder(str(path), members, options)
 
 
@@ -123,7 +128,7 @@ def _files_in(folder: Path) -> Members:
     }
 
 
-def _packed_in(path: Path, stack: ExitStack) -> Members | None:
+def _files_in_archive(path: Path, stack: ExitStack) -> Members | None:
     if not {".tar", ".tgz"}.isdisjoint(path.suffixes[-2:]):
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         return {each.name: partial(tar.extractfile, each) for each in tar if each.isfile()}

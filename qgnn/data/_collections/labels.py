@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from qgnn.data._collections.collection import Collection
-from qgnn.data._read.numbers import numbers
 from qgnn.data._read.records import encode_labels
-from qgnn.data._read.table import MISSING, Table, is_number, key_of
+from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number, key_of
+from qgnn.data._read.targets import numeric_targets
 from qgnn.data._read.text import listed, shown
-from qgnn.data._targets import TRUTHS, look_like_classes
+from qgnn.data._targets import look_like_classes
 
 Wanted = str | int | bool | Sequence[str | int] | None
 _TARGET_KEYS = ("target", "y", "label", "class")
@@ -48,7 +48,10 @@ def settle_roles(found: Collection) -> None:
 
 
 def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
-    """``is_corner`` marks a first column without a title, where data frames put their index."""
+    """Return whether a column holds the graphs' names or ids.
+
+    ``is_corner`` marks a first column without a title, where data frames put their index.
+    """
     words = "".join(c if c.isalnum() else " " for c in title.casefold()).split() or [""]
     distinct = {cell for cell in cells if cell.casefold() not in MISSING}
     if is_corner or key_of(title) in _TARGET_KEYS:
@@ -60,7 +63,7 @@ def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
 
 
 def _is_numeric(cells: np.ndarray) -> bool:
-    """A column of numbers with a few other cells is one with mistakes, which are then reported."""
+    """Return whether most cells are numbers. The others are later reported as mistakes."""
     given = [cell.casefold() for cell in cells[:2000] if cell.casefold() not in MISSING]
     return 2 * sum(is_number(cell.strip("<>=~≤≥% ")) for cell in given) > len(given)
 
@@ -70,7 +73,7 @@ def candidates(found: Collection) -> list[int]:
     if found.table is None:
         return []
     columns = (column for column in range(len(found.titles)) if column not in found.reserved)
-    return [column for column in columns if _says_something(found.table.cells[:, column])]
+    return [column for column in columns if _is_informative(found.table.cells[:, column])]
 
 
 def naming_columns(found: Collection, targets: Sequence[str]) -> dict[str, list[str]]:
@@ -85,14 +88,14 @@ def naming_columns(found: Collection, targets: Sequence[str]) -> dict[str, list[
     return texts | found.identifiers
 
 
-def _says_something(cells: np.ndarray) -> bool:
-    """A remark that is the same in every row does not."""
+def _is_informative(cells: np.ndarray) -> bool:
+    """Return False for a column that is empty, or has the same remark in every row."""
     given = {*map(str.casefold, cells)} - MISSING
     return len(given) > 1 or any(is_number(cell) or cell in TRUTHS for cell in given)
 
 
 def target_columns(found: Collection, wanted: Wanted) -> list[int]:
-    """Without ``wanted``, columns are taken only if there is no choice to make."""
+    """Return the target columns. Without ``wanted``, choose them only if that is unambiguous."""
     if wanted is False:
         return []
     if wanted is not None:
@@ -112,13 +115,13 @@ def target_columns(found: Collection, wanted: Wanted) -> list[int]:
 
 
 def _named(found: Collection, wanted: str | int) -> list[int]:
-    """A name may hold commas, and otherwise they separate several."""
+    """Return the columns that ``wanted`` names. Commas separate names, unless a title has them."""
     titles, text = found.titles, str(wanted).strip()
     for same in (str, str.casefold, key_of):
         matches = [column for column, title in enumerate(titles) if same(title) == same(text)]
         if len(matches) > 1:
             raise ValueError(
-                f"{found.name} has several columns like {text!r}. Set target to the number of one."
+                f"{found.name} has several columns like {text!r}. Set target to its column number."
             )
         if matches:
             return matches
@@ -130,7 +133,11 @@ def _named(found: Collection, wanted: str | int) -> list[int]:
     choices = [titles[column] for column in candidates(found)]
     raise ValueError(
         f"{found.name} has no column {text!r}. "
-        + (f"Set target to one of {listed(choices)}." if choices else "Add it, or leave it out.")
+        + (
+            f"Set target to one of {listed(choices)}."
+            if choices
+            else "Add the column, or omit the option."
+        )
     )
 
 
@@ -147,7 +154,7 @@ def read_targets(found: Collection, columns: list[int], as_classes: bool | None)
         y, fields["class_names"] = encode_labels(cells[:, 0].tolist())
         _refuse_two_spellings(found.table, cells[:, 0], fields["class_names"])
         return fields | {"y": torch.from_numpy(y)}
-    values = _with_gaps(found.table, columns, found.decimal)
+    values = numeric_targets(found.table, columns, found.decimal)
     known = values[~np.isnan(values)]
     if (abs(known) > torch.finfo().max).any():
         raise ValueError(
@@ -161,17 +168,6 @@ def read_targets(found: Collection, columns: list[int], as_classes: bool | None)
         y, fields["class_names"] = encode_labels(texts)
         return fields | {"y": torch.from_numpy(y)}
     return fields | {"y": torch.from_numpy(values)}
-
-
-def _with_gaps(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
-    """Return numbers, with NaN for a gap."""
-    lowered = np.frompyfunc(str.casefold, 1, 1)(table.cells[:, columns])
-    is_gap = np.isin(lowered, list(MISSING))
-    cells = table.cells.copy()
-    truths = np.frompyfunc(TRUTHS.get, 2, 1)(lowered, table.cells[:, columns])
-    cells[:, columns] = np.where(is_gap, "0", truths)
-    filled = Table(table.name, cells, table.lines, table.places, table.delimiter)
-    return np.where(is_gap, np.nan, numbers(filled, columns, decimal))
 
 
 def _refuse_two_spellings(table: Table, cells: np.ndarray, classes: list[str]) -> None:

@@ -31,7 +31,7 @@ _OF_BONDS: Properties = {
 
 
 def parsed(smiles: str) -> Any:
-    """Return the molecule, or else what is wrong with it, as text."""
+    """Return the RDKit molecule, or a text that says why the SMILES is invalid."""
     if not smiles:
         return "an empty cell"
     settings: Any = Chem.SmilesParserParams()
@@ -50,7 +50,10 @@ def parsed(smiles: str) -> Any:
 
 
 def collected(name: str, read_as: str, molecules: Iterable[Any]) -> Collection:
-    """Hydrogens are counted on their atoms. Text in a molecule's place says why it is invalid."""
+    """Return the molecules as graphs. Hydrogens are a feature of their atom, and not nodes.
+
+    A text in place of a molecule says why that molecule is invalid.
+    """
     atoms: list[tuple[int, ...]] = []
     sizes, pairs, bonds, numbers, problems = [], [], [], [], {}
     for index, molecule in enumerate(molecules):
@@ -80,7 +83,7 @@ def collected(name: str, read_as: str, molecules: Iterable[Any]) -> Collection:
 def scaffold_of(smiles: str) -> str:
     """Return the rings and the chains between them (Bemis and Murcko), without stereochemistry."""
     if isinstance(molecule := parsed(smiles), str):
-        raise ValueError(f"{smiles!r} is no valid molecule, so it has no scaffold. Leave it out.")
+        raise ValueError(f"{smiles!r} is not a valid molecule, so it has no scaffold. Remove it.")
     Chem.RemoveStereochemistry(molecule)
     return MurckoScaffoldSmiles(mol=molecule)
 

@@ -80,6 +80,8 @@ def _published_split(folder: Folder, prefix: str, count: int) -> dict[str, list[
     for stem, stage in _STAGES.items():
         (rows,) = folder.columns(member := f"{trains[0].removesuffix('train.csv')}{stem}.csv", 1)
         if rows.size and (rows.min() < 0 or rows.max() >= count or (stages[rows] != "").any()):
-            raise folder.damaged(member, f"must hold graphs from 0 to {count - 1} of no other set")
+            raise folder.damaged(
+                member, f"must list graphs from 0 to {count - 1} that are in no other split"
+            )
         stages[rows] = stage
     return {"split": stages.tolist()}

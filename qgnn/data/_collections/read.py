@@ -1,4 +1,4 @@
-"""``read_graphs``."""
+"""Read many graphs from a file, a folder or an archive."""
 
 import logging
 from collections.abc import Sequence
@@ -43,27 +43,40 @@ def read_graphs(
     encoding: str | None = None,
     comments: str | None = None,
 ) -> list[Data]:
-    """Read molecules or other graphs, each with its targets.
+    """Read a collection of molecules or other graphs, each with its targets.
 
-    Each graph has ``x`` with ``feature_names``, ``edge_index``, and ``row``, its place in the file
-    from 0. Where the file gives them it also has ``edge_attr`` with ``edge_feature_names``, ``y``
-    with ``target_names``, ``smiles``, atomic numbers ``z`` and its ``split``. A class is a ``y`` of
-    shape ``[1]`` that indexes ``class_names``, or is -1 if it is unknown. Other targets are floats
-    ``[1, T]``, with NaN for a gap. Invalid molecules are left out, and a warning names their lines.
+    Invalid molecules are left out, and a warning gives their line numbers.
 
     Args:
-        path: A table of SMILES, an SD file, a TU or OGB folder or its archive, or several graphs
-            in one file of graph6, GraphML, GML or JSON.
-        target: The column to predict, by name or by number from 1; several; or False for none. By
-            default it is taken only if the file leaves no choice.
-        task: ``"classification"`` reads whole numbers as classes, and ``"regression"`` as amounts.
-            By default they are classes if there are at most twelve, which recur.
-        smiles: The column of SMILES, if its name does not say so.
-        one_hot: Give each kind of node or edge a column. False gives whole numbers, as for an
-            ``Embedding``.
-        attributes: False leaves out a TU data set's attributes, and keeps its labels.
+        path: A table with a column of SMILES, an SD file, a folder or archive in the format of
+            TUDataset (TU) or of the Open Graph Benchmark (OGB), or a graph6, GraphML, GML or JSON
+            file that holds several graphs.
+        target: The column to predict, given by its name or by its number from 1. Pass a list for
+            several columns, or False for none. By default a target is chosen only if the file
+            leaves no doubt about it.
+        task: ``"classification"`` reads whole numbers as classes, and ``"regression"`` reads them
+            as numbers. By default they are classes if there are at most twelve distinct values,
+            and these recur.
+        smiles: The column of SMILES, if the reader does not find it.
+        one_hot: Whether to give each category of node or edge, such as an element, a column of its
+            own. False gives integer codes, as ``torch.nn.Embedding`` takes them.
+        attributes: Whether to include a TU data set's continuous attributes of nodes and edges.
+            False keeps only their labels.
         select: The sheet of a workbook, or the data set of a folder that holds several.
-        header, delimiter, decimal, encoding, comments: As in :func:`read_graph`.
+        header: Whether the table's first row names its columns.
+        delimiter: The character between cells, as in :func:`read_graph`.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The text encoding, such as ``"cp1251"``.
+        comments: The characters that start a comment line. The default is ``"#%"``.
+
+    Returns:
+        A list of PyG ``Data``. Each has node features ``x`` ``[N, F]`` with ``feature_names``,
+        ``edge_index`` ``[2, E]``, and ``row``, which is its position in the file from 0. If the
+        file provides them, it also has ``edge_attr`` with ``edge_feature_names``, ``y`` with
+        ``target_names``, ``smiles``, atomic numbers ``z`` and ``split``.
+
+        For classes, ``y`` has the shape ``[1]`` and indexes ``class_names``, with -1 for a missing
+        label. Other targets are floats ``[1, T]``, with NaN for a missing value.
 
     >>> from pathlib import Path
     >>> _ = Path("boiling.csv").write_text("smiles,celsius\\nCCO,78.4\\nc1ccccc1,80.1\\n")
@@ -76,7 +89,7 @@ def read_graphs(
     found = read_collection(path, smiles, attributes, select=select, decimal=decimal, **text)
     targets = targets_of(found, target, task)
     if target is None and not targets and candidates(found):
-        warn(f"{lack_of_targets(found)} With target=False, the graphs are read without any.")
+        warn(f"{lack_of_targets(found)} With target=False, the graphs are read without targets.")
     return valid_graphs(found, targets, one_hot)
 
 
@@ -139,8 +152,8 @@ def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collectio
     }
     if not marks:
         raise ValueError(
-            f"{folder.name} holds no TU data set (NAME{tu.MARK}) and none of OGB's ({ogb.MARK}). "
-            "Pass a folder that does, or a single file, which may be packed with gzip."
+            f"{folder.name} holds no TU data set (NAME{tu.MARK}) and no OGB data set ({ogb.MARK}). "
+            "Pass a folder that holds one, or a single file, which may be compressed with gzip."
         )
     names = {prefix: Path(prefix.removesuffix("raw/")).name for prefix in marks}
     wanted = folder.options.select or given_file.partition("_A.txt")[0].removesuffix(tu.MARK)
@@ -175,6 +188,6 @@ def _report_invalid(found: Collection) -> None:
     parts = [f"{problem} in {unit}(s) {', '.join(map(str, at))}" for problem, at in places.items()]
     reasons = "; ".join(parts + [f"and {more:,} more"] * (more > 0))
     if len(found.problems) == len(found.sizes):
-        raise ValueError(f"{found.name} holds nothing valid: {reasons}. Mend those.")
+        raise ValueError(f"{found.name} holds nothing valid: {reasons}. Fix those entries.")
     if found.problems:
         warn(f"{found.name}: {len(found.problems):,} invalid row(s) left out, with {reasons}.")

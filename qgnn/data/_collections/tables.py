@@ -28,7 +28,7 @@ def read_sdf(source: Source) -> Collection:
     with rdBase.BlockLogs():
         molecules = list(Chem.ForwardSDMolSupplier(io.BytesIO(source.text.encode())))
     if not molecules:
-        raise ValueError(f"{source.name} holds no molecule. Pass an SD file that does.")
+        raise ValueError(f"{source.name} holds no molecule. Pass an SD file with at least one.")
     records = [_fields(molecule) for molecule in molecules]
     found = collected(source.name, "an SD file", (m or "no valid molecule" for m in molecules))
     found.add_records(records)
@@ -53,7 +53,8 @@ def read_smiles(source: Source, column: str | int | None) -> Collection:
     ):
         raise ValueError(
             f"{source.name} is not separated by {source.options.delimiter!r}, which you or a "
-            "checkpoint gave. Pass delimiter with its own, and decimal too if that differs."
+            "checkpoint specified. Pass delimiter with the file's separator, and pass decimal too "
+            "if its decimal mark differs."
         )
     header, body = _split_header(table, source.options.header, column)
     body = _with_empty_rows(body) if body.cells.shape[1] == 1 and not body.comments else body
@@ -85,7 +86,9 @@ def _rows(source: Source) -> tuple[str, Table]:
         source.text = re.sub(r"(?m)^ *([^\s#]\S*) +", "\\1\t", source.text)
     kind, table = read_rows(source)
     if not isinstance(table, Table):
-        raise ValueError(f"{source.name} holds {kind}, which are one graph. Use read_graph.")
+        raise ValueError(
+            f"{source.name} holds {kind}, which can describe only one graph. Use read_graph."
+        )
     return kind, table
 
 
@@ -159,8 +162,8 @@ def _smiles_column(body: Table, header: list[str] | None) -> int:
             "or another."
         )
     raise ValueError(
-        f"{body.name} has no column of SMILES. Pass smiles with its name. If the file is one "
-        "graph, use read_graph."
+        f"{body.name} has no column of SMILES. Pass smiles with the column's name. If the file is "
+        "one graph, use read_graph."
     )
 
 

@@ -12,22 +12,26 @@ MARK = "_graph_indicator.txt"
 
 def read(folder: Folder, prefix: str, attributes: bool = True) -> Collection:
     """As in PyG's reader, self-loops are left out and a repeated edge counts once."""
-    (owners,) = folder.columns(prefix + MARK, 1) - 1
-    if not len(owners) or owners[0] < 0 or (np.diff(owners) < 0).any():
+    (graph_of,) = folder.columns(prefix + MARK, 1) - 1
+    if not len(graph_of) or graph_of[0] < 0 or (np.diff(graph_of) < 0).any():
         raise folder.damaged(prefix + MARK, "must number the graphs from 1, in order")
-    require_memory(2000 * float(owners[-1]), f"Reading {folder.name}", "Check its graphs' numbers")
+    require_memory(
+        2000 * float(graph_of[-1]), f"Reading {folder.name}", "Check its graphs' numbers"
+    )
     edges = folder.columns(f"{prefix}_A.txt", 2) - 1
     if not edges.size:
         raise folder.damaged(f"{prefix}_A.txt", "has no edges")
-    if edges.min() < 0 or edges.max() >= len(owners):
-        raise folder.damaged(f"{prefix}_A.txt", f"must number the nodes from 1 to {len(owners):,}")
-    if (crossing := np.flatnonzero(owners[edges[0]] != owners[edges[1]])).size:
+    if edges.min() < 0 or edges.max() >= len(graph_of):
+        raise folder.damaged(
+            f"{prefix}_A.txt", f"must number the nodes from 1 to {len(graph_of):,}"
+        )
+    if (crossing := np.flatnonzero(graph_of[edges[0]] != graph_of[edges[1]])).size:
         raise folder.damaged(f"{prefix}_A.txt", f"joins two graphs in row {crossing[0] + 1:,}")
-    kept = np.unique(edges[0] * len(owners) + edges[1], return_index=True)[1]
+    kept = np.unique(edges[0] * len(graph_of) + edges[1], return_index=True)[1]
     kept = kept[edges[0, kept] != edges[1, kept]]
 
-    sizes = np.bincount(owners)
-    node_columns = _columns(folder, prefix, "node", len(owners), attributes)
+    sizes = np.bincount(graph_of)
+    node_columns = _columns(folder, prefix, "node", len(graph_of), attributes)
     edge_columns = _columns(folder, prefix, "edge", edges.shape[1], attributes)
     edge_columns = [column._replace(values=column.values[kept]) for column in edge_columns]
     found = Collection(folder.name, "TU files", sizes, edges[:, kept], node_columns, edge_columns)

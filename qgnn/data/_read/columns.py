@@ -1,4 +1,4 @@
-"""Look over numeric columns for what would spoil distances, and standardise them."""
+"""Warn about numeric columns that would distort distances, and standardise columns."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from torch_geometric.data import Data
 from qgnn._support.warnings import warn
 from qgnn.data._read.text import shown
 
-_UNLIKE = 50
+_MAX_SCALE_RATIO = 50
 _FEWEST_ROWS = 8
 
 
@@ -25,7 +25,7 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def like_classes(values: np.ndarray) -> list[int]:
-    """Return the columns that hold a few whole numbers, from the last, where classes often are."""
+    """Return the columns with a few whole numbers, last first, since classes often come last."""
     whole = np.flatnonzero((values % 1 == 0).all(0))[::-1].tolist()
     return [c for c in whole if 1 < len(np.unique(values[:, c])) <= min(12, len(values) / 2)]
 
@@ -38,7 +38,7 @@ def counted_labels(data: Data) -> list[str]:
     return [f"{count} target" + "s" * (count > 1)] * bool(count)
 
 
-def doubts(
+def warn_about_columns(
     values: np.ndarray,
     titles: Sequence[str],
     name: str,
@@ -46,23 +46,24 @@ def doubts(
     scales: str | None,
     roles: Sequence[str],
 ) -> list[str]:
-    """Warn of suspect columns, and return the summary's notes on them.
+    """Warn about suspect columns, and return the summary's notes on them.
 
     Args:
         scales: Whether the columns' ``"ranges"`` matter, as for distances, or their ``"sizes"``.
-        roles: Which of ``features``, ``node_id`` and ``label`` were left open.
+        roles: Which of ``features``, ``node_id`` and ``label`` the caller has not given.
     """
     found = []
     if values.ndim == 2 and values.shape[1] > 1 and len(values) > 2:
-        found = _misplaced(values, titles, roles) + _unlike(values, titles, scales)
-    for doubt, remedy in found:
-        warn(f"{name}: {doubt}. {remedy}.")
-    return [doubt for doubt, _ in found]
+        found = _misplaced(values, titles, roles) + _out_of_scale(values, titles, scales)
+    for finding, remedy in found:
+        warn(f"{name}: {finding}. {remedy}.")
+    return [finding for finding, _ in found]
 
 
 def _misplaced(
     values: np.ndarray, titles: Sequence[str], roles: Sequence[str]
 ) -> list[tuple[str, str]]:
+    """Return a finding and its remedy for each column that looks like row numbers or classes."""
     if len(values) < _FEWEST_ROWS or not roles:
         return []
     found, is_whole = [], (values % 1 == 0).all(0)
@@ -91,7 +92,10 @@ def _misplaced(
     return found[:4]
 
 
-def _unlike(values: np.ndarray, titles: Sequence[str], scales: str | None) -> list[tuple[str, str]]:
+def _out_of_scale(
+    values: np.ndarray, titles: Sequence[str], scales: str | None
+) -> list[tuple[str, str]]:
+    """Return a finding and its remedy if one column's scale dominates the others."""
     highest, lowest = values.max(0).astype(float), values.min(0).astype(float)
     sizes = highest - lowest if scales == "ranges" else np.maximum(highest, -lowest)
     order = [column for column in sizes.argsort() if highest[column] > lowest[column]]
@@ -99,10 +103,10 @@ def _unlike(values: np.ndarray, titles: Sequence[str], scales: str | None) -> li
         return []
     # Compare with the median column, since a few nearly empty columns do no harm.
     middle, largest = order[(len(order) - 1) // 2], order[-1]
-    if (ratio := sizes[largest] / sizes[middle]) < _UNLIKE:
+    if (ratio := sizes[largest] / sizes[middle]) < _MAX_SCALE_RATIO:
         return []
-    doubt = (
+    finding = (
         f"column {shown(titles[largest])} is {ratio:,.0f} times as large as column "
         f"{shown(titles[middle])}, and will drown it"
     )
-    return [(doubt, "Pass standardize=True to weigh all columns alike")]
+    return [(finding, "Pass standardize=True to give all columns the same scale")]

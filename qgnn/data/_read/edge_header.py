@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from qgnn.data._read.ends import twin_columns, usual_ends
+from qgnn.data._read.ends import paired_columns, usual_ends
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import MOST_TITLE_ROWS, Table, is_number, key_of
 from qgnn.data._read.text import shown
@@ -29,11 +29,11 @@ def split_header(table: Table, options: Options) -> tuple[list[str] | None, Tabl
                 return header, body
     table = table.without_titles()
     if table.cells.shape[1] < 2:
-        table.refuse(0, "the rows have one cell, and an edge takes two. Pass delimiter.")
+        table.refuse(0, "the rows have one cell, but an edge needs two. Pass delimiter.")
     for remark in reversed(table.comments):
         cells = remark.rstrip(table.delimiter).split(table.delimiter)
         cells = remark.split() if table.delimiter == " " or len(cells) == 1 else cells
-        if len(cells) == table.cells.shape[1] and (usual_ends(cells) or twin_columns(cells)):
+        if len(cells) == table.cells.shape[1] and (usual_ends(cells) or paired_columns(cells)):
             return cells, table
     if options.header or _first_row_is_header(table):
         header, body = table.split_header()
@@ -76,7 +76,7 @@ def _first_row_is_header(table: Table) -> bool:
         or _text_over_numbers(table)
         or (
             len(first) > 2
-            and twin_columns(first.tolist())
+            and paired_columns(first.tolist())
             and not any(map(is_number, first))
             and not np.isin(first, table.cells[1:200]).any()
         )

@@ -1,4 +1,4 @@
-"""``read_graph``."""
+"""Read one graph from a file."""
 
 import itertools
 import logging
@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.files import PathLike
-from qgnn.data._read.columns import counted_labels, doubts, standardised
+from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.recognise import NAMES, read_listing, read_rows
@@ -50,42 +50,58 @@ def read_graph(
     drop_missing: bool = False,
     standardize: bool = False,
 ) -> Data:
-    """Read a graph from a table, a workbook, arrays, or one of the field's own formats.
+    """Read one graph from a table, a workbook, a file of arrays, or a graph file format.
 
-    The result has ``edge_index``, ``node_names``, ``directed``, ``read_as`` and a ``summary`` of
-    what was read and left out. Where the files give them it also has ``edge_weight``, ``x`` with
-    ``feature_names``, ``y`` with ``target_names``, ``display_names`` and masks. ``y`` holds classes
-    if there are ``class_names`` (-1 is no label), and otherwise numbers (NaN is no label).
-    Each option that is None is worked out from the file. A column is given by its name, in any
-    letter case, or by its number from 1.
+    An option that is None is inferred from the file. If the file is ambiguous, the error names the
+    option that settles it. A column is given by its name, in any letter case, or by its number
+    from 1.
 
     Args:
-        path: The file, which may be packed with gzip, bzip2 or xz.
-        format: For a table ``"edges"``, ``"matrix"`` or ``"gset"``. Or ``"adjlist"``, ``"dimacs"``,
-            ``"gexf"``, ``"gml"``, ``"graph6"``, ``"graphml"``, ``"json"``, ``"mat"``, ``"metis"``,
-            ``"mtx"``, ``"npz"``, ``"pajek"``, ``"sif"``, ``"xlsx"``, ``"arff"`` or ``"linqs"``.
-        directed: If the file does not say, it is directed when only some edges are listed both
-            ways.
-        source, target: The columns that name an edge's nodes.
-        weight: The column or attribute of weights, or False for none.
-        repeats: How weights of a repeated edge merge: ``"sum"``, ``"max"`` or ``"min"``. An
-            unweighted edge counts once, as does one that is listed each way with the same weight.
-        nodes: A table with one row per node, which is joined by id.
-        node_id: Its column of ids.
-        label: Its column of classes, or else the graph file's node attribute; False for none.
-            Numbers that are not all whole give targets ``[N]``, and a list of columns ``[N, T]``.
-        features: Likewise for features; by default the table's other numeric columns.
+        path: The file, which may be compressed with gzip, bzip2 or xz.
+        format: The file's format. A table is ``"edges"`` (an edge list), ``"matrix"`` (an adjacency
+            matrix) or ``"gset"`` (an edge list whose first row gives the sizes). The other formats
+            are ``"adjlist"``, ``"arff"``, ``"dimacs"``, ``"gexf"``, ``"gml"``, ``"graph6"``,
+            ``"graphml"``, ``"json"``, ``"linqs"``, ``"mat"``, ``"metis"``, ``"mtx"``, ``"npz"``,
+            ``"pajek"``, ``"sif"`` and ``"xlsx"``.
+        directed: Whether the graph is directed. If the file does not say, the graph is undirected,
+            unless only some edges are listed in both directions, or with different weights.
+        source: The column of each edge's first node.
+        target: The column of each edge's second node.
+        weight: The column or edge attribute that holds the weights, or False for no weights.
+        repeats: How to merge the weights of a repeated edge: ``"sum"``, ``"max"`` or ``"min"``. An
+            unweighted edge counts once. So does an edge that is listed in each direction with the
+            same weight.
+        nodes: A second file, with one row of features and labels for each node. Its rows are
+            matched to the graph's nodes by id.
+        node_id: The node table's column of ids.
+        label: The column of the node table, or else the node attribute of the graph file, that
+            becomes ``y``. Pass False for none. Words and whole numbers give classes ``[N]``, other
+            numbers give targets ``[N]``, and a list of columns gives targets ``[N, T]``.
+        features: The columns or node attributes that become ``x``. The default is all the node
+            table's other numeric columns.
         header: Whether a table's first row names its columns.
-        delimiter: One character; ``" "`` stands for any run of blanks.
-        decimal: ``"."`` or ``","``.
-        encoding: Such as ``"cp1251"``.
-        comments: The characters that start a comment line; by default ``"#%"``.
-        dtype: Of weights, features and targets; by default torch's.
-        select: The sheet, array or graph of a file that holds several, by name or number from 1.
-        split: Which of the file's published splits to take, from 0.
-        negative: ``"keep"`` negative weights, take their ``"absolute"`` values, or ``"drop"`` them.
-        drop_missing: Leave out edges that lack a node or weight, and nodes that lack features.
-        standardize: Give each feature the mean 0 and the standard deviation 1.
+        delimiter: The character between cells. ``" "`` stands for any amount of white space.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The text encoding, such as ``"cp1251"``.
+        comments: The characters that start a comment line. The default is ``"#%"``.
+        dtype: The type of the weights, features and targets. The default is torch's default type.
+        select: Which sheet, array or graph to read from a file that holds several, given by its
+            name or by its number from 1.
+        split: Which of the file's published splits to use, counted from 0.
+        negative: What to do with negative weights: ``"keep"`` them, take their ``"absolute"``
+            values, or ``"drop"`` those edges.
+        drop_missing: Whether to leave out edges that lack a node or a weight, and nodes that lack
+            features. By default these are errors.
+        standardize: Whether to give each feature mean 0 and standard deviation 1.
+
+    Returns:
+        A PyG ``Data`` with ``edge_index`` ``[2, E]``, ``node_names`` and ``directed``. Its
+        ``read_as`` names the format and the columns that were used, and its ``summary`` says what
+        was read and what was left out. If the files provide them, it also has ``edge_weight``,
+        ``x`` with ``feature_names``, ``y`` with ``target_names``, ``display_names`` and masks.
+
+        If the graph has ``class_names``, then ``y`` indexes them, and -1 is a missing label.
+        Otherwise ``y`` holds numbers, and NaN is a missing value.
 
     >>> from pathlib import Path
     >>> _ = Path("friends.csv").write_text("From;To;Weight\\nAda;007;0,5\\n007;Bo;2\\n")
@@ -123,7 +139,9 @@ def read_graph(
         roles += ["label"] * bool(
             roles and label is fields.get("y") is None and titles[-1].isdecimal()
         )
-        listing.notes += doubts(x, titles, str(nodes or path), scales=scales, roles=roles)
+        listing.notes += warn_about_columns(
+            x, titles, str(nodes or path), scales=scales, roles=roles
+        )
         fields["x"] = standardised(x) if standardize else x
 
     fields |= {"edge_index": listing.edges, "edge_weight": listing.weights}
@@ -147,7 +165,7 @@ def read_graph(
 def _node_records(source: Source, listing: Listing, *columns: Any) -> Records:
     title, table = read_rows(source)
     if not isinstance(table, Table):
-        raise ValueError(f"{source.name} holds {title}, which name no nodes. Pass a table.")
+        raise ValueError(f"{source.name} holds {title}, which have no node ids. Pass a table.")
     known = {*listing.names, *listing.attributes.get("id", {}).values()}
     node_id, label, features = columns
     return read_records(table, source.options, node_id, label, features, known)
@@ -165,7 +183,8 @@ def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype | None) 
     ):
         raise ValueError(
             f"{name}: {key} has values that {dtype} cannot hold. Rescale them"
-            + ", or pass dtype=torch.float64." * (dtype != torch.float64)
+            + ", or pass dtype=torch.float64" * (dtype != torch.float64)
+            + "."
         )
     return narrow
 
@@ -186,7 +205,7 @@ def _summary(graph: Data, notes: list[str]) -> str:
 
 
 def _look_alikes(names: Sequence[str]) -> list[str]:
-    """Point out one pair of names that is likely a slip in typing."""
+    """Return a note on one pair of names that probably differ only by a typing mistake."""
     seen: dict[str, str] = {}
     for name in itertools.filterfalse(str.isdecimal, names):
         other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)

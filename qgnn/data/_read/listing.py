@@ -21,9 +21,11 @@ Edge = tuple[str, str, dict[str, str], bool]
 
 @dataclass
 class Listing:
-    """``edges`` ``[2, E]`` indexes ``names``. ``directed`` is None where the file does not say.
+    """One graph as its file lists it, before repeated edges are merged.
 
     Attributes:
+        edges: ``[2, E]``, with indices into ``names``.
+        directed: None if the file does not say.
         attributes: What the file says of its nodes, as text.
         fields: Arrays that go into the ``Data`` as they are.
         read_as: The format and the columns that were taken.
@@ -82,8 +84,8 @@ def index_names(ends: np.ndarray) -> tuple[list[str], np.ndarray]:
 def from_matrix(matrix: sp.coo_array, name: str, first: int = 0) -> Listing:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise ValueError(
-            f"{name} holds {matrix.dtype} of shape {list(matrix.shape)}; an adjacency matrix is "
-            "square and real. Pass one, or read the file as points."
+            f"{name} holds {matrix.dtype} of shape {list(matrix.shape)}, but an adjacency matrix "
+            "must be square and real. Pass such a matrix, or read the file as points."
         )
     names = numbered_names(matrix.shape[0], name, first)
     matrix = matrix.astype(float)
@@ -96,7 +98,7 @@ def from_matrix(matrix: sp.coo_array, name: str, first: int = 0) -> Listing:
 
 def from_lists(rows: Sequence[tuple[str, list[str]]]) -> Listing:
     """Take each node with its neighbours, of which it may have none."""
-    # A loop stands in for each row's own node, so that all are numbered as they appear.
+    # A temporary self-loop for each row's first node numbers all nodes as they appear.
     pairs = [(node, end) for node, others in rows for end in (node, *others)]
     names, edges = index_names(np.array(pairs, object).reshape(-1, 2))
     stand_ins = np.cumsum([0, *(len(others) + 1 for _, others in rows)])[:-1]
@@ -108,13 +110,13 @@ def from_numbers(body: Table, size: int, count: int, source: Source) -> Listing:
     if len(body) not in (count, 2 * count, count / 2) or body.cells.shape[1] < 2:
         raise ValueError(
             f"{body.name} states {count:,} edges, and lists {len(body):,}. Get the whole file, or "
-            "mend the number."
+            "correct the stated number."
         )
     ends = numbers(body, [0, 1], ".")
     first = int(ends.min() > 0)
     if (odd := ((ends % 1 != 0) | (ends < first) | (ends >= size + first)).any(1)).any():
         body.refuse(
-            int(odd.argmax()), f"nodes run from {first} to {size + first - 1}. Mend the row."
+            int(odd.argmax()), f"nodes run from {first} to {size + first - 1}. Fix the row."
         )
     wanted, free = source.options.weight, list(range(2, body.cells.shape[1]))
     is_given = not (wanted is None or isinstance(wanted, bool))
@@ -131,7 +133,11 @@ def from_numbers(body: Table, size: int, count: int, source: Source) -> Listing:
 def from_attributed(
     source: Source, nodes: Sequence[tuple[str, dict[str, str]]], edges: list[Edge], directed: bool
 ) -> Listing:
-    """An edge may name a node that is not declared. Among arcs, an edge goes both ways."""
+    """Build a listing from nodes and edges that have attributes.
+
+    An edge may name a node that is not declared. In a directed graph, an undirected edge is listed
+    in both directions.
+    """
     index: dict[str, int] = {}
     attributes: dict[str, dict[int, str]] = {}
     of_edges: dict[str, dict[int, str]] = {}
@@ -149,9 +155,9 @@ def from_attributed(
     for start, end, edge_attributes, one_way in edges:
         pair = number(start), number(end)
         both = directed and not one_way and pair[0] != pair[1]
-        for arc in [pair, pair[::-1]] if both else [pair]:
+        for ordered in [pair, pair[::-1]] if both else [pair]:
             _enter(of_edges, len(pairs), edge_attributes)
-            pairs.append(arc)
+            pairs.append(ordered)
         if taken:
             where = f"{source.name}: the edge from {shown(start)!r} to {shown(end)!r}"
             weights += [_weight(edge_attributes.get(taken), where)] * (1 + both)
@@ -193,7 +199,7 @@ def _weight_key(source: Source, present: list[str]) -> str | None:
     if isinstance(wanted, str) and key_of(wanted) not in by_key:
         raise ValueError(
             f"{source.name} has no edge attribute {wanted!r}. "
-            + (f"Set weight to one of {listed(present)}." if present else "Leave it out.")
+            + (f"Set weight to one of {listed(present)}." if present else "Omit the option.")
         )
     keys = (key_of(wanted),) if isinstance(wanted, str) else WEIGHT_KEYS
     return None if wanted is False else next((by_key[key] for key in keys if key in by_key), None)
@@ -205,5 +211,5 @@ def _weight(text: str | None, where: str) -> float:
     except ValueError:
         value = np.nan
     if not np.isfinite(value):
-        raise ValueError(f"{where} has the weight {shown(text)!r}. Mend it, or pass weight=False.")
+        raise ValueError(f"{where} has the weight {shown(text)!r}. Fix it, or pass weight=False.")
     return value

@@ -39,10 +39,10 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
         table.refuse(rows[""], "the row has no id. Add it, or remove the row.")
     is_long = len(ids) - len(rows) > max(1, len(rows) / 20) and table.cells.shape[1] <= 3
     remedy = (
-        "The table looks to be in the long layout, with a row for each of a node's features or "
+        "The table seems to be in the long layout, with a row for each of a node's features or "
         "labels. Pivot it to a row for each node and a column for each feature or label."
         if is_long
-        else "Keep one of them."
+        else "Keep only one of the two rows."
     )
     for row, node in enumerate(ids if len(rows) < len(ids) else ()):
         if (table.cells[row] != table.cells[rows[node]]).any():
@@ -113,7 +113,7 @@ def from_attributes(
             raise ValueError(
                 f"{name} has no node attribute {absent[0]!r}. "
                 + f"Pass one of {listed(sorted(listing.attributes))}. " * bool(listing.attributes)
-                + "For a table of them, pass nodes."
+                + "To read them from a separate table, pass nodes."
             )
         titles = [by_key[key_of(str(key))] for key in wanted]
         cells = [[listing.attributes[key].get(node, "") for node in range(size)] for key in titles]
@@ -125,7 +125,7 @@ def from_attributes(
 
     fields: dict[str, Any] = dict(listing.fields)
     if label is None:
-        # A class is shared by several nodes; an attribute that is not must be a name or a measure.
+        # Several nodes have each class. An attribute that rarely repeats is a name or a quantity.
         keys = (key for key in (*LABEL_KEYS, "value") if key in by_key)
         label = next((k for k in keys if k == "target" or 1 < kinds(by_key[k]) <= size / 2), False)
     if asked := asked_labels(label):

@@ -39,10 +39,10 @@ def numbers(
         cell = cells[row, column]
         found = repr(shown(cell)) if cell else "an empty cell"
         can_drop = droppable and cell.casefold() in MISSING
-        remedy = "Fill it in, or pass drop_missing=True" if can_drop else "Mend it"
+        remedy = "Fill it in, or pass drop_missing=True" if can_drop else "Correct it"
         place = table.places[columns[column]]
         table.refuse(
-            row, f"{found} stands in column {place}, where a finite number should. {remedy}."
+            row, f"{found} stands in column {place}, where a finite number is needed. {remedy}."
         )
     return values
 
@@ -66,7 +66,7 @@ def _localised(table: Table, cells: np.ndarray, decimal: str | None) -> np.ndarr
 
 
 def _decimal_mark(table: Table, texts: list[str], width: int) -> str:
-    """One number such as 0,5 settles it for all. One such as 1,250 does not."""
+    """Infer the decimal mark. A number such as 0,5 settles it, but 1,250 is ambiguous."""
     unclear = None
     for index, text in enumerate(texts):
         if ("," in text or "." in text) and is_number(text):

@@ -1,4 +1,4 @@
-"""``read_points``."""
+"""Read a set of points from a table or from arrays."""
 
 import logging
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.files import PathLike
 from qgnn._support.points import as_points
-from qgnn.data._read.columns import counted_labels, doubts, standardised
+from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
 from qgnn.data._read.recognise import read_rows
@@ -23,9 +23,14 @@ from qgnn.data._read.text import left_out, listed
 
 
 def read_points(path: PathLike, **options: Any) -> Tensor:
-    """Return the points ``[N, D]`` of a table or of arrays, in double precision.
+    """Read points from a table or a file of arrays, and return only their coordinates.
 
-    The options are those of :func:`read_labelled_points`, which also gives names and classes.
+    Args:
+        path: A file with one row for each point, as for :func:`read_labelled_points`.
+        **options: The options of :func:`read_labelled_points`.
+
+    Returns:
+        The points ``[N, D]``, in double precision.
 
     >>> from pathlib import Path
     >>> _ = Path("points.csv").write_text("name,x,y\\na,1,2\\nb,3,4\\n")
@@ -50,10 +55,39 @@ def read_labelled_points(
     drop_missing: bool = False,
     standardize: bool = False,
 ) -> Data:
-    """Return the points as ``x``, with ``node_names``, a ``summary`` and any labels ``y``.
+    """Read points from a table or a file of arrays, together with their names and labels.
 
-    The coordinates are the numeric columns, except those of ids and labels. The options mean
-    what they do in :func:`read_graph`.
+    An option that is None is inferred from the file. A column is given by its name, in any letter
+    case, or by its number from 1.
+
+    Args:
+        path: A text table, a workbook, or an ARFF, LINQS, NumPy or MATLAB file, with one row for
+            each point. It may be compressed with gzip, bzip2 or xz.
+        features: The columns of coordinates. The default is every numeric column other than those
+            of ids and labels.
+        node_id: The column of the points' names.
+        label: The column of classes or targets, a list of columns, or False for none, as in
+            :func:`read_graph`.
+        header: Whether the table's first row names its columns.
+        delimiter: The character between cells. ``" "`` stands for any amount of white space.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The text encoding, such as ``"cp1251"``.
+        comments: The characters that start a comment line. The default is ``"#%"``.
+        select: Which sheet or array to read, given by its name or by its number from 1.
+        drop_missing: Whether to leave out points with a missing coordinate, which is otherwise an
+            error.
+        standardize: Whether to give each coordinate mean 0 and standard deviation 1.
+
+    Returns:
+        A PyG ``Data`` without edges. It has the points ``x`` ``[N, D]`` in double precision,
+        ``node_names``, ``read_as`` and ``summary``. If the file has labels, it also has ``y``, in
+        the form that :func:`read_graph` gives.
+
+    >>> from pathlib import Path
+    >>> _ = Path("pets.csv").write_text("name,x,y,class\\na,1,2,dog\\nb,3,4,cat\\n")
+    >>> points = read_labelled_points("pets.csv")
+    >>> points.node_names, points.y.tolist(), points.class_names
+    (['a', 'b'], [1, 0], ['cat', 'dog'])
     """
     options = Options(None, header, delimiter, decimal, encoding, comments)
     options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
@@ -70,7 +104,7 @@ def read_labelled_points(
         (fields, notes, taken), roles = _of_arrays(found, source), []
     values = fields["x"]
     titles = fields.get("feature_names") or [str(column + 1) for column in range(values.shape[1])]
-    notes += doubts(
+    notes += warn_about_columns(
         values, titles, str(path), scales=None if standardize else "ranges", roles=roles
     )
     fields["x"] = standardised(values) if standardize else values
@@ -96,13 +130,16 @@ def _of_table(records: Records) -> dict[str, Any]:
 
 
 def _of_arrays(arrays: Arrays, source: Source) -> tuple[dict[str, Any], list[str], str]:
-    values, fields, shelf = points_of(arrays, source)
-    notes, is_real = shelf.notes, values.ndim == 2 and values.dtype.kind == "f"
-    if is_real and (gaps := np.isnan(values).any(1)).any():
+    values, fields, stored = points_of(arrays, source)
+    notes, is_real = stored.notes, values.ndim == 2 and values.dtype.kind == "f"
+    if is_real and (is_missing := np.isnan(values).any(1)).any():
         if not source.options.drop_missing:
-            problem = f"row {gaps.argmax()} has NaN. Fill it in, or pass drop_missing=True."
+            problem = f"row {is_missing.argmax()} has NaN. Fill it in, or pass drop_missing=True."
             raise ValueError(f"{source.name}: {problem}")
-        values, fields["node_names"] = values[~gaps], [str(row) for row in np.flatnonzero(~gaps)]
-        fields |= {"y": fields["y"][~gaps]} if "y" in fields else {}
-        notes += left_out("row", np.flatnonzero(gaps).tolist())
-    return {**fields, "x": as_points(values)}, notes, listed(shelf.taken)
+        values, fields["node_names"] = (
+            values[~is_missing],
+            [str(row) for row in np.flatnonzero(~is_missing)],
+        )
+        fields |= {"y": fields["y"][~is_missing]} if "y" in fields else {}
+        notes += left_out("row", np.flatnonzero(is_missing).tolist())
+    return {**fields, "x": as_points(values)}, notes, listed(stored.taken)

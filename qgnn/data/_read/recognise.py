@@ -150,7 +150,7 @@ def _selected(graphs: Graphs, source: Source) -> Listing:
 
 
 def _format(source: Source, as_graph: bool) -> Format | None:
-    """Return None for a table in plain text."""
+    """Return the file's format, or None for a table in plain text."""
     options, every = source.options, BINARY | TEXT | BARE
     foreign.refuse_binary(source)
     chosen = every.get(options.format or "") or _first(BINARY, source)
@@ -168,7 +168,7 @@ def _contents(source: Source, as_graph: bool) -> tuple[str, Contents]:
         return chosen.title, chosen.read(source)
     if options.select is not None:
         raise ValueError(
-            f"{source.name} is one table, so there is nothing to select. Leave it out."
+            f"{source.name} is one table, so there is nothing to select. Omit that option."
         )
     text = edge_list.flatten_attributes(source.text) if as_graph else source.text
     del source.text

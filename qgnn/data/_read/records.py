@@ -10,7 +10,6 @@ import numpy as np
 
 from qgnn.data._read.columns import like_classes
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.packed import unpacked
 from qgnn.data._read.several import holds_smiles
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import (
@@ -22,8 +21,9 @@ from qgnn.data._read.table import (
     is_number,
     key_of,
 )
-from qgnn.data._read.targets import measurements, targets_of
+from qgnn.data._read.targets import measurements, numeric_targets
 from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.vector_cells import expand_vectors
 
 _ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")
 LABEL_KEYS = ("class", "label", "target", "category", "community", "club", "group", "department")
@@ -72,13 +72,16 @@ def read_records(
     columns: Sequence[str | int] | None,
     known: set[str] | None = None,
 ) -> Records:
-    """``known`` holds the graph's names if this is its node table, which must then have ids."""
+    """Assign each column a role: ids, labels, split or features.
+
+    For a graph's node table, ``known`` holds the graph's node names, and the table must have ids.
+    """
     options = replace(options, header=True) if table.has_header else options
     header, body = _header(table, options, known)
     if not len(body):
         table.refuse(0, "there are no rows below the header. Pass a file that holds data.")
-    packed_header, packed = header, body
-    body, header = unpacked(body, header)
+    file_header, file_body = header, body
+    body, header = expand_vectors(body, header)
     free, roles = list(range(body.cells.shape[1])), dict[str, int]()
 
     def take(role: str, column: int | None) -> None:
@@ -87,10 +90,10 @@ def read_records(
             roles[role] = column
 
     def named(wanted: str | int) -> list[int]:
-        """A packed column stands for all its entries."""
-        if packed is body or find_column(packed_header, [key_of(str(wanted))]) is None:
+        """A column of vectors stands for all its entries."""
+        if file_body is body or find_column(file_header, [key_of(str(wanted))]) is None:
             return [body.column(wanted, header, "features")]
-        place = packed.places[packed.column(wanted, packed_header, "features")]
+        place = file_body.places[file_body.column(wanted, file_header, "features")]
         return np.flatnonzero(body.places == place).tolist()
 
     try:
@@ -118,7 +121,7 @@ def read_records(
     free = sorted(set(free) - set(picked))
     take("labels", next((c for k in DISPLAY_KEYS if (c := find_column(header, [k])) in free), None))
 
-    body = body.without_gaps(picked) if options.drop_missing else body
+    body = body.without_missing(picked) if options.drop_missing else body
     truths = [c for c in picked if body.cells[0, c].casefold() in ("true", "false")]
     values = numbers(_with_truths_as_numbers(body, truths), picked, options.decimal, droppable=True)
     _refuse_a_total(body, values, known)
@@ -160,7 +163,7 @@ def label_fields(
         return {}
     named = {"target_names": [body.title(column, header) for column in columns]}
     if isinstance(label, Sequence) and not isinstance(label, str):
-        return {"y": targets_of(body, columns, decimal), **named}
+        return {"y": numeric_targets(body, columns, decimal), **named}
     if (values := measurements(body, columns[0], decimal)) is not None:
         return {"y": values, **named}
     y, classes = encode_labels(body.cells[:, columns[0]].tolist())
@@ -176,7 +179,10 @@ def _likeliest_classes(body: Table, free: list[int], flags: list[int]) -> list[i
 
 
 def _starts_with_row_numbers(body: Table, header: list[str] | None, of_nodes: bool) -> bool:
-    """Data frames are saved so. In a node table without other ids, the numbers are the ids."""
+    """Return whether the first column is a saved data frame's index.
+
+    In a node table that has no other ids, those numbers are the ids instead.
+    """
     if not header or header[0] or (of_nodes and find_column(header, _ID_KEYS) is None):
         return False
     counts = ([str(start + row) for row in range(len(body))] for start in (0, 1))
@@ -188,7 +194,7 @@ def _holds_words(body: Table, column: int) -> bool:
 
 
 def _refuse_lists(body: Table, columns: list[int]) -> None:
-    """Many rows that stop early are lists, such as of a node's classes, and have no gaps."""
+    """Refuse a table whose many short rows are lists, such as of each node's classes."""
     if len(columns) < 2 or (body.cells[:, columns[-1]] == "").mean() < 0.1:
         return
     cells = body.cells[:, columns]
@@ -198,9 +204,9 @@ def _refuse_lists(body: Table, columns: list[int]) -> None:
         len(set(row)) == len(row) == sum(map(str.isdecimal, row)) for row in rows
     ):
         raise ValueError(
-            f"{body.name} has rows of unlike length, as if it listed several labels or features "
-            "for each node. Give each a column of 0 and 1, and pass label a list of columns; or "
-            "pass features if the short rows have gaps."
+            f"{body.name} has rows of different lengths, as if it listed several labels or "
+            "features for each node. Give each label a column of 0 and 1, and pass label as a list "
+            "of those columns. If the short rows only have missing values, pass features."
         )
 
 
@@ -213,7 +219,7 @@ def _refuse_a_total(body: Table, values: np.ndarray, known: set[str] | None) -> 
 
 
 def _is_numeric(cells: np.ndarray) -> bool:
-    """A column of numbers with a few other cells is one with mistakes, which are then reported."""
+    """Return whether most cells are numbers. The others are later reported as mistakes."""
     sample = [cell for cell in cells[:300] if cell.casefold() not in MISSING]
     numeric = sum(
         is_number(re.sub(r"^[$€£] ?| ?[%€]$", "", c)) or c.casefold() in ("true", "false")
@@ -282,7 +288,7 @@ def _header(
 
 
 def _has_row_names(body: Table, header: list[str]) -> bool:
-    """Numbers must count the rows, and not be ids before a column that only lacks its title."""
+    """Return whether the first column holds R's row names, which shift the header by one."""
     if not is_number(body.cells[0, 0]):
         return True
     could_be_ids = key_of(header[0]) in _ID_KEYS and is_number(body.cells[0, 1])
@@ -327,7 +333,7 @@ def _label_column(
         for c in free
         if _holds_words(body, c) and not holds_smiles(body.cells[:, c], body.title(c, header))
     }
-    # Names of points are no classes just because a few of them repeat.
+    # Names of points are not classes just because a few of them repeat.
     most = len(body) if of_nodes or len(body) < 8 else 0.75 * len(body)
     texts = [column for column, count in kinds.items() if count < most]
     texts = [column for column in texts if kinds[column] > 1] or texts
@@ -352,8 +358,8 @@ def _label_column(
 
 def encode_labels(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Return each label's class, or -1 for a missing one, and the classes in order."""
-    gaps = MISSING - {"none"}
-    classes = sorted({label for label in labels if label.casefold() not in gaps})
+    missing = MISSING - {"none"}
+    classes = sorted({label for label in labels if label.casefold() not in missing})
     if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in classes):
         classes.sort(key=float)
     index = {label: number for number, label in enumerate(classes)}

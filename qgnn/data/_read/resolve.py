@@ -21,7 +21,7 @@ def settle_signs(listing: Listing, negative: str) -> Listing:
 
 
 def resolve(listing: Listing, directed: bool | None, repeats: str) -> Listing:
-    """Merge repeated edges and settle the direction. An undirected edge comes out in both."""
+    """Merge repeated edges and settle the direction. An undirected edge is listed both ways."""
     size, notes = len(listing.names), list(listing.notes)
     weighted, merge = listing.weights is not None, REPEATS[repeats]
     keys = listing.edges[0].astype(np.int64) * size + listing.edges[1]
@@ -35,16 +35,16 @@ def resolve(listing: Listing, directed: bool | None, repeats: str) -> Listing:
     by_mirror = mirror_keys.argsort()
     places = np.empty_like(keys)
     places[by_mirror] = np.searchsorted(keys, mirror_keys[by_mirror]).clip(max=len(keys) - 1)
-    answered = (keys[places] == mirror_keys) & (sources != targets)
-    mirrored = answered & (values[places] == values)
+    has_reverse = (keys[places] == mirror_keys) & (sources != targets)
+    mirrored = has_reverse & (values[places] == values)
     if directed is None:
         directed = listing.directed
     if directed is None:
-        directed = bool(answered.any() and not (mirrored | (sources == targets)).all())
+        directed = bool(has_reverse.any() and not (mirrored | (sources == targets)).all())
         notes += ["directed since only some edges are listed both ways"] * directed
     if not directed:
         added = ~mirrored & (sources != targets)
-        repeated += int((answered & ~mirrored).sum()) // 2
+        repeated += int((has_reverse & ~mirrored).sum()) // 2
         keys, values = _merged(
             np.append(keys, mirror_keys[added]), np.append(values, values[added]), merge
         )

@@ -1,4 +1,4 @@
-"""Signs that a path holds many graphs, which one ``Data`` would lay over each other."""
+"""Refuse files that hold many graphs, which ``read_graph`` would otherwise merge into one."""
 
 import re
 from pathlib import Path
@@ -46,7 +46,7 @@ def refuse_collection(source: Source) -> None:
 
 
 def refuse_molecules(table: Table) -> None:
-    """A header with source and target makes the table a network, such as one of drugs."""
+    """Refuse a table of SMILES, unless source and target in its header make it a network."""
     top = table.cells[:MOST_TITLE_ROWS, :200].tolist()
     for row, cells in enumerate([] if any(map(usual_ends, top)) else top):
         for column, title in enumerate(cells):

@@ -23,6 +23,7 @@ TOO_MANY_CELLS = (
 )
 MOST_TITLE_ROWS = 20
 MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
+TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.I)
 
 
@@ -36,7 +37,7 @@ class Table:
         notes: For the summary.
         header_line: Where the header stood, if one was split off.
         has_header, words: What the format itself states: that the first row is a header, and the
-            places of the columns that are no measurements.
+            places of the columns that are not measurements.
     """
 
     name: str
@@ -79,12 +80,14 @@ class Table:
         lines = whole.lines[~np.isin(whole.lines, self.lines)]
         return left_out("line", lines[lines != self.header_line].tolist())
 
-    def without_gaps(self, columns: Sequence[int], gaps: Collection[str] = MISSING) -> "Table":
+    def without_missing(self, columns: Sequence[int], marks: Collection[str] = MISSING) -> "Table":
         """Drop the rows that lack a value in one of these columns."""
-        lacks = np.frompyfunc(lambda cell: cell.casefold() in gaps, 1, 1)
+        lacks = np.frompyfunc(lambda cell: cell.casefold() in marks, 1, 1)
         kept = ~lacks(self.cells[:, columns]).astype(bool).any(1)
         if not kept.any():
-            self.refuse(0, "every row has a gap. Leave out the emptiest columns, or fill them in.")
+            self.refuse(
+                0, "every row has a missing value. Leave out the emptiest columns, or fill them in."
+            )
         return self.rows(kept)
 
     def refuse(self, row: int, problem: str, kind: type[ValueError] = ValueError) -> NoReturn:
@@ -100,7 +103,7 @@ class Table:
             wordy = not any(map(is_number, self.cells[row, :2]))
             ragged = self.delimiter == " " and not usual - 1 <= count <= usual
             alone = count == 1 < usual and bool(self.cells[row, 0])
-            # An edge with a remark names what the rows below name.
+            # A long row is an edge with a remark if its nodes also occur in the rows below.
             below = self.cells[row + 1 : _SAMPLE_LINES, :2]
             is_edge = usual > 1 and count > usual and np.isin(self.cells[row, :2], below).all()
             if is_edge or not (wordy and (alone or ragged)):
@@ -136,8 +139,8 @@ class Table:
             return places.index(int(wanted))
         if str(wanted).isdecimal() and 1 <= int(wanted) < places[-1]:
             raise ValueError(
-                f"{self.name} has nothing in column {wanted}. Set {option} to another; empty "
-                "columns count."
+                f"{self.name} has nothing in column {wanted}. Set {option} to another number, "
+                "and count empty columns too."
             )
         raise ValueError(
             f"{self.name} has no column {wanted!r}. Set {option} to a number from {places[0]} to "
@@ -186,7 +189,9 @@ def parse_table(
         )
     delimiter = "\t" if delimiter == "\\t" else delimiter
     if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"delimiter is {delimiter!r}; pass one character, or ' ' for any blanks.")
+        raise ValueError(
+            f"delimiter is {delimiter!r}. Pass one character, or ' ' for any white space."
+        )
     markers = "#%" if comments is None else comments
     sample = _sample(text, markers)
     delimiter = delimiter or _sniff(sample)
@@ -211,7 +216,7 @@ def parse_table(
         )
     except pd.errors.ParserError as error:
         raise ValueError(
-            f"{name} is not a table ({str(error).rpartition(': ')[2].strip()}). Mend that line or "
+            f"{name} is not a table ({str(error).rpartition(': ')[2].strip()}). Fix that line or "
             "its quotes, or pass delimiter."
         ) from error
     cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
@@ -277,8 +282,11 @@ def _without_comments(
     """Blank the comments, which keeps line numbers. A name, such as a hashtag, may have a #."""
     if not any(marker in text for marker in markers):
         return text, ()
-    mark, gap = f"[{re.escape(markers)}]", r"[ \t]" if delimiter == " " else re.escape(delimiter)
-    in_names = guess and re.search(rf"(?<=\S){gap} *\"?{mark}\w+(?!.* \w+ \w)", text)
+    mark, separator = (
+        f"[{re.escape(markers)}]",
+        r"[ \t]" if delimiter == " " else re.escape(delimiter),
+    )
+    in_names = guess and re.search(rf"(?<=\S){separator} *\"?{mark}\w+(?!.* \w+ \w)", text)
     remarks: list[str] = []
 
     def blank(match: re.Match[str]) -> str:

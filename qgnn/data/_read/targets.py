@@ -6,19 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.table import MISSING, Table, is_number
+from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number
 
-_TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
 
 
-def targets_of(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
-    """Return ``columns`` as numbers, with NaN for gaps."""
+def numeric_targets(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    """Return ``columns`` as numbers, with NaN for missing values and 1 or 0 for yes or no."""
     cells = table.cells[:, columns]
-    gaps = np.frompyfunc(lambda cell: cell.casefold() in MISSING, 1, 1)(cells).astype(bool)
-    cells = np.frompyfunc(lambda cell: _TRUTHS.get(cell.casefold(), cell), 1, 1)(cells)
-    filled = replace(table, cells=np.where(gaps, "0", cells), places=table.places[columns])
-    return np.where(gaps, np.nan, numbers(filled, range(len(columns)), decimal))
+    missing = np.frompyfunc(lambda cell: cell.casefold() in MISSING, 1, 1)(cells).astype(bool)
+    cells = np.frompyfunc(lambda cell: TRUTHS.get(cell.casefold(), cell), 1, 1)(cells)
+    filled = replace(table, cells=np.where(missing, "0", cells), places=table.places[columns])
+    return np.where(missing, np.nan, numbers(filled, range(len(columns)), decimal))
 
 
 def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray | None:
@@ -28,9 +27,9 @@ def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray |
     if table.places[column] in table.words or 2 * numeric <= len(cells):
         return None
     try:
-        values = targets_of(table, [column], decimal)[:, 0]
+        values = numeric_targets(table, [column], decimal)[:, 0]
     except ValueError:
-        # A slip among measurements must not make a class of each.
+        # One typing mistake must not turn a column of measurements into classes.
         if any(map(FRACTION.fullmatch, cells)):
             raise
         return None

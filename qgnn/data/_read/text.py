@@ -1,4 +1,4 @@
-"""From a file to its bytes and its text: the one place that unpacks, decodes and quotes."""
+"""From a file to its bytes and its text: the one place that decompresses, decodes and quotes."""
 
 import bz2
 import codecs
@@ -17,7 +17,7 @@ from qgnn._support.warnings import warn
 # Parsed cells take several times the room of their text.
 _GROWTH = 8
 _MOST_SHOWN, _MOST_LISTED = 60, 12
-_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,7 +28,7 @@ _MARKS = {
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """Return the content, unpacked. The size limit holds for what comes out."""
+    """Return the decompressed content. The memory limit applies to its decompressed size."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise FileNotFoundError(f"{path} is a folder. Pass a file.")
@@ -36,7 +36,9 @@ def read_bytes(path: PathLike) -> bytes:
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     chunks, size = [], 0
     with file.open("rb") as raw:
-        opener = next((o for mark, o in _PACKED.items() if re.match(mark, raw.peek(8))), None)
+        opener = next(
+            (o for mark, o in _DECOMPRESSORS.items() if re.match(mark, raw.peek(8))), None
+        )
         stream = opener(raw) if opener else raw  # type: ignore[operator]
         try:
             while chunk := stream.read(min(2**24, int(memory_limit()) + 1)):
@@ -45,7 +47,9 @@ def read_bytes(path: PathLike) -> bytes:
                 what = f"Reading {path}, which holds {size / 1e6:.0f} MB or more,"
                 require_memory(_GROWTH * size, what, "Save it as NPZ")
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}). Get it again.") from error
+            raise ValueError(
+                f"{path} is damaged or cut short ({error}). Get a fresh copy."
+            ) from error
     return b"".join(chunks)
 
 
@@ -56,16 +60,16 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     try:
         text = content.decode(chosen or "utf-8")
     except LookupError:
-        raise ValueError(f"{name}: {chosen!r} is no known encoding; try 'utf-8'.") from None
+        raise ValueError(f"{name}: {chosen!r} is not a known encoding. Try 'utf-8'.") from None
     except UnicodeDecodeError as error:
         line = len((content[: error.start] + b".").splitlines())
         problem = f"{name}, line {line}: the text is not {chosen or 'UTF-8'}"
         if not chosen and b"\0" in content[:4000]:
-            raise ValueError(f"{name} is no known kind of file. Save it as CSV.") from None
+            raise ValueError(f"{name} is not in a known format. Save it as CSV.") from None
         if chosen or re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", content):
             raise ValueError(f"{problem}. Name its code page, as in encoding='cp1251'.") from None
         if not content.decode(errors="ignore").isascii():
-            raise ValueError(f"{problem}, though other parts are. Mend that line.") from None
+            raise ValueError(f"{problem}, though other parts are. Fix that line.") from None
         text = content.decode("cp1252")
         warn(f"{problem}, so it is read as Windows-1252. If names look wrong, pass encoding.")
     if "\0" in text:

@@ -10,7 +10,7 @@ _SAMPLE = 100_000
 
 
 def recognises(source: Source) -> bool:
-    """Rows of unlike length, each for another node, whose later cells are nodes too."""
+    """Look for rows of different lengths, one for each node, whose later cells are nodes too."""
     if source.ends_in(".adjlist"):
         return True
     text = source.text[:_SAMPLE]
@@ -24,7 +24,7 @@ def recognises(source: Source) -> bool:
     if has_blanks or re.search(r"(?m)[,;][ \t]*[,;]\s*\w|\t\t\w|^[,;\t]", text):
         return False
     if all(cell.isdecimal() for cell in (*heads, *later)):
-        # A third number alone could be a weight, and cells past a row's end could be gaps.
+        # A third number alone could be a weight, and cells past a row's end could be missing.
         is_ragged = len(lengths) > 2 or 1 in lengths
         return is_ragged and all(len(set(row[1:])) == len(row) - 1 for row in rows)
     known = heads | {row[1] for row in rows if row[1:]}
@@ -45,6 +45,6 @@ def _rows(text: str, source: Source) -> list[list[str]]:
     lines = [line for line in text.split("\n") if not line.lstrip().startswith(markers)]
     if all(re.match(r"\s*$|[^\s:]+\s*:(\s|$)", line) for line in lines):
         lines = [line.replace(":", ",", 1) for line in lines]
-    gap = source.options.delimiter or " "
-    gap = r"[\s,;]+" if gap in (" ", "\\t") else rf"\s*{re.escape(gap)}\s*"
-    return [row for line in lines if (row := list(filter(None, re.split(gap, line.strip()))))]
+    separator = source.options.delimiter or " "
+    separator = r"[\s,;]+" if separator in (" ", "\\t") else rf"\s*{re.escape(separator)}\s*"
+    return [row for line in lines if (row := list(filter(None, re.split(separator, line.strip()))))]

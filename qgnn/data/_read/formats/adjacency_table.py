@@ -40,8 +40,9 @@ def _square(table: Table, options: Options) -> Listing | None:
             odd = sorted(set(top) ^ set(side)) or [name for name in side if side.count(name) > 1]
             square.refuse(
                 0,
-                f"the labels {[shown(cell) for cell in odd[:6]]} are not once across and once "
-                "down, as in an adjacency matrix. Spell them alike, or pass format='edges'.",
+                f"the labels {[shown(cell) for cell in odd[:6]]} do not appear once across and "
+                "once down, as an adjacency matrix needs. Spell them the same way in both places, "
+                "or pass format='edges'.",
             )
     table = table.without_titles()
     width, forced = table.cells.shape[1], options.format == "matrix"
@@ -73,8 +74,8 @@ def _square(table: Table, options: Options) -> Listing | None:
     if forced or _looks_labelled(table):
         table.refuse(
             0,
-            f"{len(table)} rows of {width} cells are no adjacency matrix. Give it the same labels "
-            "across and down, or pass format='edges'.",
+            f"{len(table)} rows of {width} cells are not an adjacency matrix. Give it the same "
+            "labels across and down, or pass format='edges'.",
         )
     return None
 

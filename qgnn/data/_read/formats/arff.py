@@ -17,7 +17,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Table:
-    """The first row names the columns. Nominal ones are no coordinates, even if they are digits."""
+    """The first row names the columns. Nominal ones are not coordinates, even if numeric."""
     header, kinds, rows, lines = list[str](), list[str](), list[list[str]](), list[int]()
     for number, line in enumerate(map(str.strip, source.text.split("\n")), 1):
         if not line or line.startswith("%"):
@@ -26,7 +26,7 @@ def read(source: Source) -> Table:
             rows.append(_cells(line, kinds))
             lines.append(number)
             if len(rows[-1]) != len(header):
-                problem = f"the row does not fit the {len(header)} attributes. Mend or remove it."
+                problem = f"the row does not fit the {len(header)} attributes. Fix or remove it."
                 raise source.refuse(number, problem)
         elif declared := _ATTRIBUTE.match(line):
             header.append(_plain(declared[1]))

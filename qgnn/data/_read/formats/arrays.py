@@ -25,8 +25,8 @@ _LABELS = ("y", "nodelabels", "nodelabel", "labels", "label", "gnd", "group", "t
 _STAGES = {"train": ("train",), "val": ("val", "valid"), "test": ("test",)}
 
 
-class Shelf:
-    """The arrays of a file, which remembers the ones that were taken."""
+class NamedArrays:
+    """The arrays of a file, with a record of which ones have been used."""
 
     def __init__(self, arrays: Arrays, source: Source) -> None:
         self._left, self._source, self.taken = dict(arrays), source, list[str]()
@@ -56,7 +56,7 @@ class Shelf:
             )
         ]
         if len(fitting) != 1:
-            pickled = " Some are objects or pickles, never loaded." * (
+            pickled = " Some are objects or pickles, which are never loaded." * (
                 len(usable) < len(self._left)
             )
             raise ValueError(
@@ -75,7 +75,7 @@ class Shelf:
         if len(values) != size:
             raise ValueError(
                 f"{self._source.name}: {self.taken[-1]} must have one row for each of the "
-                f"{size:,} nodes. Save it so."
+                f"{size:,} nodes. Save it in that shape."
             )
         return values
 
@@ -84,7 +84,10 @@ class Shelf:
         if values is not None and self._are_targets(values):
             name, is_single = self.taken[-1], values.size == size
             if np.isinf(values).any():
-                raise ValueError(f"{self._source.name}: {name} is infinite. Write NaN for a gap.")
+                raise ValueError(
+                    f"{self._source.name}: {name} has infinite values. "
+                    "Write NaN for a missing value."
+                )
             names = [name] if is_single else [f"{name}_{n + 1}" for n in range(values[0].size)]
             return {"y": values.ravel() if is_single else values, "target_names": names}
         if values is None or (self.taken[-1] == "y" and values.dtype.kind in "biuf"):
@@ -118,12 +121,14 @@ class Shelf:
             values = values.T if is_upright else values
             count = len(values)
             if not 0 <= split < count:
-                raise ValueError(f"{self._source.name} has {count} split(s). Pass a split from 0.")
+                raise ValueError(
+                    f"{self._source.name} has {count} split(s). Pass a split from 0 to {count - 1}."
+                )
             is_mask = values.shape[1] == size and np.isin(values, (0, 1)).all()
             if not (is_mask or (values.dtype.kind in "iu" and np.isin(values, range(size)).all())):
                 raise ValueError(
-                    f"{self._source.name}: {self.taken[-1]} is neither a mask nor numbers of "
-                    "nodes from 0. Save it as one."
+                    f"{self._source.name}: {self.taken[-1]} is neither a mask nor a list of node "
+                    "indices from 0. Save it as one of those."
                 )
             mask = values[split] != 0 if is_mask else np.isin(range(size), values[split])
             masks[f"{stage}_mask"] = mask
@@ -166,41 +171,41 @@ def dense(values: Any, name: str) -> np.ndarray:
     return values.toarray()
 
 
-def points_of(arrays: Arrays, source: Source) -> tuple[np.ndarray, dict[str, Any], Shelf]:
-    shelf = Shelf(arrays, source)
-    values = dense(shelf.main(_FEATURES, "the points", is_square=False), source.name)
+def points_of(arrays: Arrays, source: Source) -> tuple[np.ndarray, dict[str, Any], NamedArrays]:
+    stored = NamedArrays(arrays, source)
+    values = dense(stored.main(_FEATURES, "the points", is_square=False), source.name)
     values = values[:, None] if values.ndim == 1 else values
-    return values, shelf.classes(len(np.atleast_1d(values))), shelf
+    return values, stored.classes(len(np.atleast_1d(values))), stored
 
 
 def graph_of(arrays: Arrays, source: Source) -> Listing:
-    shelf = Shelf(arrays, source)
-    array = shelf.main((*_EDGES, *_MATRICES), "the graph", is_square=True)
-    is_listed = key_of(shelf.taken[0]) in _EDGES or len(set(array.shape)) > 1
+    stored = NamedArrays(arrays, source)
+    array = stored.main((*_EDGES, *_MATRICES), "the graph", is_square=True)
+    is_listed = key_of(stored.taken[0]) in _EDGES or len(set(array.shape)) > 1
     if is_listed and not sp.issparse(array) and 2 in array.shape:
-        listing = _from_edges(array, shelf, arrays, source.name)
+        listing = _from_edges(array, stored, arrays, source.name)
     elif array.ndim == 2 and array.dtype.kind in "biufc":
         listing = from_matrix(sp.coo_array(array), source.name)
     else:
         raise ValueError(
-            f"{source.name}: {shelf.taken[0]} is no matrix of numbers. Save it as one."
+            f"{source.name}: {stored.taken[0]} is not a matrix of numbers. Save it as one."
         )
     size = len(listing.names)
-    if (names := shelf.per_node(("nodenames",), size)) is not None:
+    if (names := stored.per_node(("nodenames",), size)) is not None:
         listing.names = _texts(names)
-    if (x := shelf.per_node(_FEATURES, size)) is not None:
+    if (x := stored.per_node(_FEATURES, size)) is not None:
         listing.fields["x"] = x
-    masks, notes = shelf.masks(size)
-    listing.fields |= shelf.classes(size) | masks
-    listing.notes += notes + shelf.notes
-    listing.read_as = f" ({listed(shelf.taken)})"
+    masks, notes = stored.masks(size)
+    listing.fields |= stored.classes(size) | masks
+    listing.notes += notes + stored.notes
+    listing.read_as = f" ({listed(stored.taken)})"
     return listing
 
 
-def _from_edges(array: np.ndarray, shelf: Shelf, arrays: Arrays, name: str) -> Listing:
-    key = shelf.taken[0]
+def _from_edges(array: np.ndarray, stored: NamedArrays, arrays: Arrays, name: str) -> Listing:
+    key = stored.taken[0]
     edges = array if len(array) == 2 and (key != "edges" or array.shape[-1] != 2) else array.T
-    weights = shelf.take("edgeweight", "edgeweights", "weights")
+    weights = stored.take("edgeweight", "edgeweights", "weights")
     weights = None if weights is None else weights.astype(float).reshape(-1)
     whole = edges.ndim == 2 and edges.dtype.kind in "iu" and edges.min(initial=0) >= 0
     if not (
@@ -214,7 +219,7 @@ def _from_edges(array: np.ndarray, shelf: Shelf, arrays: Arrays, name: str) -> L
     stated = [
         array.shape[0] for k, array in arrays.items() if key_of(k) in of_nodes and np.ndim(array)
     ]
-    count = shelf.take("numnodes")
+    count = stored.take("numnodes")
     size = max(
         int(edges.max()) + 1 if edges.size else 0,
         0 if count is None else int(count.item()),
@@ -222,7 +227,7 @@ def _from_edges(array: np.ndarray, shelf: Shelf, arrays: Arrays, name: str) -> L
     )
     listing = Listing(numbered_names(size, name), edges.astype(np.int64), weights, None)
     if key == "edge_index":
-        # As in PyG, each column is an arc.
+        # As in PyG, each column is a directed edge.
         values = np.ones(edges.shape[1]) if weights is None else weights
         matrix = sp.coo_array((values, tuple(edges)), (size, size))
         listing.directed = from_matrix(matrix, name).directed

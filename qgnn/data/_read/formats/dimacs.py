@@ -1,4 +1,4 @@
-"""DIMACS graphs: a line ``p edge N M``, then ``e u v`` for an edge or ``a u v w`` for an arc."""
+"""DIMACS graphs: a line ``p edge N M``, then ``e u v`` or, for a directed edge, ``a u v w``."""
 
 import re
 
@@ -17,16 +17,18 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Listing:
     stated = re.match(_PROBLEM, source.text, re.I | re.M)
     if not stated or stated[1].lower() in ("cnf", "sat", "wcnf"):
-        raise ValueError(f"{source.name} is no DIMACS graph. Give it a line such as 'p edge 4 5'.")
+        raise ValueError(
+            f"{source.name} is not a DIMACS graph. Give it a line such as 'p edge 4 5'."
+        )
     body = "\n" * stated[0].count("\n") + source.text[stated.end() :]
     body, of_nodes = re.subn(r"(?im)^[ \t]*[nv]\b.*", "", re.sub(r"(?im)^[ \t]*c\b.*", "", body))
     if odd := re.search(r"(?im)^[ \t]*[^\dea\s].*", body):
-        problem = f"{shown(odd[0])!r} is no DIMACS edge or arc. Mend or remove it."
+        problem = f"{shown(odd[0])!r} is not a DIMACS edge. Fix or remove it."
         raise source.refuse(body.count("\n", 0, odd.start()) + 1, problem)
-    body, arcs = re.subn(r"(?im)^[ \t]*a\b", "", body)
+    body, n_directed = re.subn(r"(?im)^[ \t]*a\b", "", body)
     table = parse_table(re.sub(r"(?im)^[ \t]*e\b", "", body), source.name, " ")
     listing = from_numbers(table, int(stated[2]), int(stated[3]), source)
-    # Road networks list each road as two arcs.
-    listing.directed = arcs > 0 and not listing.is_symmetric
+    # Road networks list each road as two directed edges.
+    listing.directed = n_directed > 0 and not listing.is_symmetric
     listing.notes += [f"{of_nodes:,} line(s) on nodes left out"] * bool(of_nodes)
     return listing

@@ -40,14 +40,16 @@ def edges_of(table: Table, options: Options) -> Listing:
     if header and has_row_names(body, header):
         header = ["", *header[:-1]]
     if header is None and options.target is None:
-        _refuse_lost_targets(body)
+        _refuse_empty_target_column(body)
     ends = _end_columns(body, header, options)
     _refuse_unnamed_cells(body, header, ends)
     if options.source is options.target is None:
         refuse_graph_ids(body, header, ends)
     weight = _weight_column(body, header, ends, options)
     if options.drop_missing and len(body):
-        body = body.without_gaps(ends, _NO_NAMES).without_gaps([] if weight is None else [weight])
+        body = body.without_missing(ends, _NO_NAMES).without_missing(
+            [] if weight is None else [weight]
+        )
 
     listing = Listing(*_named_edges(body, ends), None, _stated_direction(table))
     if weight is not None:
@@ -58,7 +60,7 @@ def edges_of(table: Table, options: Options) -> Listing:
     _refuse_a_total(body, ends, unused)
 
     listing.notes += left_out("column", [body.title(column, header) for column in unused])
-    listing.notes += body.notes_beside(table) + _doubts(listing, header, ends)
+    listing.notes += body.notes_beside(table) + _notes_on_names(listing, header, ends)
     first, second = (shown(body.title(column, header)) for column in ends)
     weighted = "" if weight is None else f", weight {shown(body.title(weight, header))}"
     listing.read_as = f"an edge list (columns {first} and {second}{weighted})"
@@ -71,15 +73,17 @@ def _named_edges(body: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
     if "" in names:
         body.refuse(
             int((body.cells[:, ends] == "").any(1).argmax()),
-            "the row does not name two nodes. Mend it, list isolated nodes in a node table, pass "
+            "the row does not name two nodes. Fix it, list isolated nodes in a node table, pass "
             "delimiter, or pass drop_missing=True.",
         )
     return names, edges
 
 
-def _doubts(listing: Listing, header: list[str] | None, ends: list[int]) -> list[str]:
-    gaps = (name for name in listing.names if len(name) < 5 and name.casefold() in _NO_NAMES)
-    notes = [f"{name!r} is taken for a name" for name in gaps]
+def _notes_on_names(listing: Listing, header: list[str] | None, ends: list[int]) -> list[str]:
+    like_missing = (
+        name for name in listing.names if len(name) < 5 and name.casefold() in _NO_NAMES
+    )
+    notes = [f"{name!r} is taken for a name" for name in like_missing]
     if header and ends != usual_ends(header) and not np.isin(*listing.edges).any():
         notes.append("no name is in both columns, so they are taken for two kinds of node")
     return notes
@@ -92,15 +96,15 @@ def _refuse_unnamed_cells(body: Table, header: list[str] | None, ends: list[int]
 
 
 def _refuse_a_total(body: Table, ends: list[int], unused: list[int]) -> None:
-    """A last row that is headed Total, and names no node of another row, is no edge."""
+    """A last row that is headed Total, and names no node of another row, is not an edge."""
     if len(body) > 2 and unused and key_of(body.cells[-1, unused[0]]) in ("total", "totals"):
         others, last = body.cells[:-1, ends], body.cells[-1, ends]
         if set(last).isdisjoint(others.flat):
             body.refuse(-1, "the row sums up the others. Remove it.")
 
 
-def _refuse_lost_targets(body: Table) -> None:
-    """In ``a,,1`` the empty column may only make room, or it has lost the edges' targets."""
+def _refuse_empty_target_column(body: Table) -> None:
+    """In ``a,,1`` the empty column may be padding, or the edges' targets may be missing."""
     if len(body.places) != 2 or body.places[1] == body.places[0] + 1:
         return
     first, second = body.cells[:5000].T
@@ -119,7 +123,7 @@ def _end_columns(body: Table, header: list[str] | None, options: Options) -> lis
     offset = int(bool(header and not header[0] and len(header) > 2))
     usual = usual_ends(header) or [offset, offset + 1]
     if body.cells.shape[1] < 2:
-        raise ValueError(f"{body.name} has one column, and an edge takes two. Pass delimiter.")
+        raise ValueError(f"{body.name} has one column, but an edge needs two. Pass delimiter.")
     if len(body) and not usual_ends(header) and options.source is options.target is None:
         if body.words and options.format != "edges":
             problem = "no columns are named source and target. Read the file as points."
@@ -158,14 +162,14 @@ def _weight_column(
         body.refuse(
             0,
             f"there is no header to say which of columns {places[:12]} is the weight. "
-            f"Pass weight={places[0]}, another column's number, or weight=False; or if they are "
-            "neighbours, format='adjlist'.",
+            f"Pass weight={places[0]}, another column's number, or weight=False. If the columns "
+            "list neighbours, pass format='adjlist'.",
         )
     return numeric[0] if numeric else None
 
 
 def _stated_direction(table: Table) -> bool | None:
-    """SNAP says it at the start of a comment."""
+    """Return whether the graph is directed, if a comment says so, as in SNAP's files."""
     for remark in table.comments:
         if said := re.match(r"(?i)(un)?directed\b", remark):
             return not said[1]
@@ -181,7 +185,7 @@ def _type_column(body: Table, header: list[str] | None) -> int | None:
 
 
 def _follow_types(listing: Listing, one_way: np.ndarray) -> None:
-    """Gephi gives each edge a type. Among arcs, an undirected edge goes both ways."""
+    """Apply Gephi's edge types. In a directed graph, an undirected edge goes both ways."""
     listing.directed = bool(one_way.any())
     both = ~one_way & (listing.edges[0] != listing.edges[1]) & listing.directed
     listing.edges = np.hstack([listing.edges, listing.edges[::-1, both]])

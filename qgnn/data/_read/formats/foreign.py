@@ -1,4 +1,4 @@
-"""Formats that are not read. They are known by sight, so that none is taken for a table."""
+"""Formats that are not supported. They are recognised so that none is misread as a table."""
 
 import io
 import re
@@ -18,7 +18,7 @@ _MARKS = [
     (rb"ARROW1\0", "an Arrow file", _AS_TABLE),
     (rb"RD[XA]\d\n|X\n\0\0", "an R data file", _AS_TABLE),
     (rb"SQLite format", "an SQLite database", _AS_TABLE),
-    (rb"%PDF-|\x89PNG|\xff\xd8\xff", "a PDF or a picture", "Pass the data behind it"),
+    (rb"%PDF-|\x89PNG|\xff\xd8\xff", "a PDF or a picture", "Pass the file of data that it shows"),
     (rb"\xe2\x9b\xbe gt", "a graph-tool file", _AS_GRAPH),
     (rb"(?s).{257}ustar|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd", "an archive", "Unpack it"),
 ]

@@ -25,10 +25,10 @@ def read(source: Source) -> Graphs:
 
 
 def _listing(source: Source, block: slice) -> Listing:
-    """NetworkX parses it, once what it would reject or misread is written as it expects."""
+    """Parse one graph with NetworkX, after rewriting what NetworkX would reject or misread."""
     text, name = source.text[block], source.name
 
-    def mend(token: re.Match[str]) -> str:
+    def rewrite(token: re.Match[str]) -> str:
         if token[0].startswith('"'):
             return token[0].replace("\n", " ")
         if token[1]:
@@ -40,7 +40,7 @@ def _listing(source: Source, block: slice) -> Listing:
     # Strings, comments, bare ids (which would lose leading zeros), and numbers such as 1e-3 or Inf.
     tokens = r'"[^"]*"|#.*|\b(id|label|source|target)\s+([^\s"\[\]]+)|(?<=\s)[-+]?\d+[eE][-+]?\d+'
     tokens += r"|(?<=\s)([-+]?(?i:inf|infinity|nan)|NA|None|(?i:true|false))(?=[\s\]])"
-    text = re.sub(tokens, mend, text).encode("ascii", "xmlcharrefreplace").decode()
+    text = re.sub(tokens, rewrite, text).encode("ascii", "xmlcharrefreplace").decode()
     if not re.search(r"\bmultigraph\s+1", text):
         text = re.sub(
             r"\bgraph\s*\[", "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+0", "", text), count=1
@@ -51,7 +51,7 @@ def _listing(source: Source, block: slice) -> Listing:
         problem, *place = re.split(r" at \((\d+), \d+\)$", str(error))
         above = source.text.count("\n", 0, block.start)
         where = f", line {above + int(place[0])}," if place else ""
-        raise ValueError(f"{name}{where} is not valid GML: {shown(problem)}. Mend it.") from error
+        raise ValueError(f"{name}{where} is not valid GML: {shown(problem)}. Fix it.") from error
     directed = graph.is_directed()
     nodes = [(str(node), texts_of(attributes)) for node, attributes in graph.nodes(data=True)]
     edges = [

@@ -40,7 +40,7 @@ def _listing(name: str, text: str) -> Listing:
         raise
     except (nx.NetworkXError, ValueError, IndexError) as error:
         raise ValueError(
-            f"{name}: {shown(text)!r} is not valid graph6 or sparse6. Get it again."
+            f"{name}: {shown(text)!r} is not valid graph6 or sparse6. Get a fresh copy."
         ) from error
     edges = np.array([*graph.edges()], np.int64).reshape(-1, 2).T
     return Listing(numbered_names(size, name), edges, None, False)

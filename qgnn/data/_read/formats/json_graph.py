@@ -43,7 +43,7 @@ def _parsed(source: Source) -> Any:
                 raise json.JSONDecodeError("Extra data", text, start)
             documents.append(document)
     except json.JSONDecodeError as error:
-        raise ValueError(f"{source.name} is not valid JSON: {error}. Mend it there.") from None
+        raise ValueError(f"{source.name} is not valid JSON: {error}. Fix it there.") from None
     return documents if documents[1:] else documents[0]
 
 
@@ -62,8 +62,8 @@ def _graph(source: Source, document: Any) -> Listing:
         return _listing(_unwrapped(document), source)
     except (KeyError, TypeError, AttributeError, StopIteration) as error:
         raise ValueError(
-            f"{source.name} is JSON, but no graph. Give it a list of nodes, and one of links that "
-            "each have a source and a target."
+            f"{source.name} is JSON, but holds no graph. Give it a list of nodes, and a list of "
+            "links that each have a source and a target."
         ) from error
 
 

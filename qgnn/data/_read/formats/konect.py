@@ -39,14 +39,16 @@ def read(table: Table, options: Options) -> Listing | None:
     odd = [name for name in listing.names if not (name.isascii() and name.isdecimal())]
     if 0 < len(odd) < len(listing.names) / 2:
         row = int((table.cells == odd[0]).any(1).argmax())
-        table.refuse(row, f"KONECT numbers its nodes, and {shown(odd[0])!r} is no number. Mend it.")
+        table.refuse(
+            row, f"KONECT numbers its nodes, and {shown(odd[0])!r} is not a number. Fix it."
+        )
     listing.directed = structure == "asym"
     listing.read_as += f", in KONECT's format ({structure})"
     listing.is_evident = False
     if len(table) < count:
-        doubt = f"{count:,} edges are stated and {len(table):,} listed"
-        warn(f"{table.name}: {doubt}. If the file was cut short, get it again.")
-        listing.notes.append(doubt)
+        mismatch = f"{count:,} edges are stated and {len(table):,} listed"
+        warn(f"{table.name}: {mismatch}. If the file was cut short, get a fresh copy.")
+        listing.notes.append(mismatch)
     if structure == "bip":
         left, right = (_side(listing, row, size, table.name) for row, size in enumerate(sizes))
         listing.names = [f"L{name}" for name in left] + [f"R{name}" for name in right]

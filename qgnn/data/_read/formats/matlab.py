@@ -30,7 +30,7 @@ def read(source: Source) -> Arrays:
         size = sum(
             max(shape) if kind == "sparse" else math.prod(shape) for _, shape, kind in stated
         )
-        size = max(16 * size, 2 * _unpacked_size(source.content))
+        size = max(16 * size, 2 * _decompressed_size(source.content))
         require_memory(size, f"Loading {source.name}", "Save less in it")
         stored = scipy.io.loadmat(io.BytesIO(source.content))
         return dict(
@@ -39,10 +39,10 @@ def read(source: Source) -> Arrays:
     except MemoryLimitError:
         raise
     except Exception as error:
-        raise ValueError(f"{source.name} is a damaged MATLAB file. Get it again.") from error
+        raise ValueError(f"{source.name} is a damaged MATLAB file. Get a fresh copy.") from error
 
 
-def _unpacked_size(content: bytes) -> int:
+def _decompressed_size(content: bytes) -> int:
     """Add up the bytes that compressed variables state, since a struct's shape hides its size."""
     order = {b"IM": "<II", b"MI": ">II"}.get(content[126:128])
     size, start = 0, 128

@@ -37,7 +37,7 @@ def read(source: Source) -> Listing:
         matrix = scipy.io.mmread(io.BytesIO(f"{line}{body}\n".encode()))
     except (ValueError, OverflowError) as error:
         raise ValueError(
-            f"{name} is not valid Matrix Market ({error}, not counting comments). Mend that line "
+            f"{name} is not valid Matrix Market ({error}, not counting comments). Fix that line "
             "or the stated sizes."
         ) from error
     listing = from_matrix(sp.coo_array(matrix), name, first=1)

@@ -19,7 +19,7 @@ def read(source: Source) -> Listing:
     if (listing := _parsed(source)) is None:
         raise ValueError(
             f"{source.name} is not valid METIS. Give it the numbers of nodes and edges, and then "
-            "one line for each node, with every edge at both its ends."
+            "one line for each node, which lists all its neighbours."
         )
     return listing
 

@@ -33,7 +33,7 @@ def read(source: Source) -> Arrays:
             raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(
-                f"{source.name}: the arrays {prefix}* make no sparse matrix. Save it with "
+                f"{source.name}: the arrays {prefix}* do not form a sparse matrix. Save it with "
                 "scipy.sparse.save_npz."
             ) from error
     return arrays

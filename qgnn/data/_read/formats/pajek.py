@@ -1,4 +1,4 @@
-"""Pajek files. NetworkX's reader loses arcs after edges, and rejects lists and empty sections."""
+"""Pajek files. NetworkX's reader loses *Arcs after *Edges, and rejects lists and empty sections."""
 
 import re
 
@@ -25,7 +25,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Listing:
     labels: dict[str, dict[str, str]] = {}
     edges: list[Edge] = []
-    section, row, first_mode, has_arcs, rest = "", 0, 0, False, []
+    section, row, first_mode, is_directed, rest = "", 0, 0, False, []
     lines = source.text.split("\n")
     for number, line in enumerate(lines, 1):
         cells = [
@@ -38,7 +38,7 @@ def read(source: Source) -> Listing:
                 rest = [later.strip() for later in lines[number - 1 :] if later.lstrip()[:1] == "*"]
                 break
             section, row = cells[0][1:].lower(), 0
-            has_arcs |= section.startswith("arcs")
+            is_directed |= section.startswith("arcs")
             if section == "vertices" and cells[1:] and cells[1].isdecimal():
                 check_size(int(cells[1]), source.name, node_bytes=600)
                 labels = {node: {} for node in numbered_names(int(cells[1]), source.name, 1)}
@@ -55,11 +55,11 @@ def read(source: Source) -> Listing:
         elif section.startswith(("arcs", "edges")) and (cells[1:] or section.endswith("list")):
             edges += _edges(cells, section, labels, source, number)
         elif section not in ("", "network"):
-            problem = f"{shown(line.strip())!r} does not fit *{shown(section)}. Mend or remove it."
+            problem = f"{shown(line.strip())!r} does not fit *{shown(section)}. Fix or remove it."
             raise source.refuse(number, problem)
     if section == "matrix" and row != (first_mode or len(labels)):
-        raise ValueError(f"{source.name}: *Matrix has {row} rows. Give it one for each vertex.")
-    listing = named_by_labels(from_attributed(source, list(labels.items()), edges, has_arcs))
+        raise ValueError(f"{source.name}: *Matrix has {row} rows. Give it one row per vertex.")
+    listing = named_by_labels(from_attributed(source, list(labels.items()), edges, is_directed))
     if section == "matrix":
         listing.directed = not (first_mode or listing.is_symmetric)
         if first_mode and np.all(listing.weights == 1):

@@ -1,4 +1,4 @@
-"""Cytoscape's SIF: a node, a kind of interaction, and the nodes that it has it with."""
+"""Cytoscape's SIF: each row has a node, a kind of interaction, and the node's partners."""
 
 from qgnn.data._read.listing import Listing, from_lists
 from qgnn.data._read.source import Source
@@ -11,16 +11,16 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Listing:
     # Names may have blanks only in a file that has tabs.
-    gap, rows, kinds = "\t" if "\t" in source.text else None, [], dict[str, None]()
+    separator, rows, kinds = "\t" if "\t" in source.text else None, [], dict[str, None]()
     for number, line in enumerate(source.text.split("\n"), 1):
-        cells = [cell for raw in line.split(gap) if (cell := raw.strip())]
+        cells = [cell for raw in line.split(separator) if (cell := raw.strip())]
         if line.startswith(("#", "PARTICIPANT_A\t")) or not cells:
             continue
-        if len(cells) == 2 or (gap and len(cells) == 1 and len(line.split()) == 3):
+        if len(cells) == 2 or (separator and len(cells) == 1 and len(line.split()) == 3):
             problem = "SIF takes a node, an interaction and more nodes, all with one delimiter."
-            raise source.refuse(number, f"{problem} Mend the row, or pass format='edges'.")
+            raise source.refuse(number, f"{problem} Fix the row, or pass format='edges'.")
         kinds.update(dict.fromkeys(cells[1:2]))
-        # Pathway Commons adds columns that are no nodes.
+        # Pathway Commons adds columns that are not nodes.
         rows.append((cells[0], cells[2 : 3 if source.text.startswith("PARTICIPANT_A") else None]))
     listing = from_lists(rows)
     listing.notes += left_out("the interactions' kind", list(kinds))

@@ -17,7 +17,9 @@ def read(table: Table, source: Source) -> Listing | None:
     )
     if not (is_numbered and len(table) > 1 and len(sizes) <= 3 and body.cells.shape[1] > 1):
         if is_forced:
-            table.refuse(0, "this is not the numbers of nodes and edges. Pass format='edges'.")
+            table.refuse(
+                0, "this row does not give the numbers of nodes and edges. Pass format='edges'."
+            )
         return None
     nodes, edges = int(sizes[0]), int(sizes[-1]) if sizes[1:] else len(body)
     if not is_forced and (source.options.header is not None or not _are_sizes(table, body, sizes)):

@@ -60,10 +60,10 @@ def _sheets(source: Source) -> dict[str, _Cells]:
     from openpyxl import load_workbook
 
     try:
-        unpacked = sum(
+        decompressed = sum(
             member.file_size for member in zipfile.ZipFile(io.BytesIO(source.content)).filelist
         )
-        require_memory(4 * unpacked, f"Reading {source.name}", "Save it as CSV")
+        require_memory(4 * decompressed, f"Reading {source.name}", "Save it as CSV")
         # openpyxl warns of styles and extensions, which are not read.
         with warnings.catch_warnings(action="ignore"):
             book = load_workbook(io.BytesIO(source.content), read_only=True, data_only=True)

@@ -30,13 +30,13 @@ def read(source: Source) -> Graphs:
             f"{name} declares XML entities, which are never resolved. Remove its DOCTYPE."
         ) from error
     except ParseError as error:
-        raise ValueError(f"{name} is not well-formed XML: {error}. Mend it there.") from error
+        raise ValueError(f"{name} is not well-formed XML: {error}. Fix it there.") from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
     graphs = root.findall("graph")
     if not graphs or root.find(".//hyperedge") is not None:
         raise ValueError(
-            f"{name} must hold a GraphML or GEXF graph, without hyperedges. Save it so."
+            f"{name} must hold a GraphML or GEXF graph, without hyperedges. Save it in that form."
         )
     declared = [_Attributes(root, kind) for kind in ("graph", "node", "edge")]
     return Graphs(graphs, partial(_listing, source, declared))
@@ -50,7 +50,7 @@ def _listing(source: Source, declared: list["_Attributes"], graph: Element) -> L
     try:
         nodes = [(node.attrib["id"], of_nodes.read(node)) for node in graph.iter("node")]
         edges = [
-            (e.attrib["source"], e.attrib["target"], of_edges.read(e), _is_arc(e, directed))
+            (e.attrib["source"], e.attrib["target"], of_edges.read(e), _is_directed(e, directed))
             for e in graph.iter("edge")
         ]
     except KeyError as error:
@@ -93,7 +93,7 @@ class _Attributes:
         return self._defaults | inline | values
 
 
-def _is_arc(edge: Element, default: bool) -> bool:
+def _is_directed(edge: Element, default: bool) -> bool:
     stated = (edge.get("directed") or edge.get("type") or "").lower()
     if stated in ("false", "0", "undirected", "mutual"):
         return False

@@ -13,7 +13,7 @@ _VECTOR = re.compile(rf"\[?\s*{_NUMBER}(?:[,; ]\s*{_NUMBER}){{2,}}\s*\]?|\[{_NUM
 _GROUPED = re.compile(r"[-+]?\d{1,3}([, ]\d{3})+([.,]\d+)?")
 
 
-def unpacked(body: Table, header: list[str] | None) -> tuple[Table, list[str] | None]:
+def expand_vectors(body: Table, header: list[str] | None) -> tuple[Table, list[str] | None]:
     """Give each entry a column of its own, named ``feature_1`` and so on."""
     for column in reversed(range(body.cells.shape[1])):
         title, first = body.title(column, header), body.cells[0, column]
@@ -41,7 +41,7 @@ def _side_by_side(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
     for place, row in enumerate(rows):
         if row and len(row) != width:
             problem = f"the cell has {len(row):,} numbers, and the first row's has {width:,}"
-            body.refuse(place, f"{problem}. Give every row as many.")
+            body.refuse(place, f"{problem}. Give every row the same number.")
     return np.array([row or [""] * width for row in rows], object)
 
 
@@ -49,6 +49,6 @@ def _ones_at(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
     cells = np.full((len(rows), width), "0", object)
     for place, row in enumerate(rows):
         if not all(cell.isdecimal() and int(cell) < width for cell in row):
-            body.refuse(place, f"the features must be whole numbers below {width}. Mend the row.")
+            body.refuse(place, f"the features must be whole numbers below {width}. Fix the row.")
         cells[place, list(map(int, row))] = "1"
     return cells
