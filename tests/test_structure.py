@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import networkx as nx
@@ -27,12 +28,18 @@ LAYERS = [
 ]
 
 
+@cache
+def import_statements(path):
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+
+
 def imports_of(part):
     for path in (PACKAGE / part).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in import_statements(path):
             if isinstance(node, ast.ImportFrom):
                 yield node.module
-            elif isinstance(node, ast.Import):
+            else:
                 yield from (alias.name for alias in node.names)
 
 
@@ -52,7 +59,7 @@ def test_no_imports_go_in_a_circle_even_for_types():
     }
     graph = nx.DiGraph()
     for module, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in import_statements(path):
             if isinstance(node, ast.ImportFrom) and node.module in paths:
                 names = (f"{node.module}.{alias.name}" for alias in node.names)
                 graph.add_edges_from(
@@ -155,7 +162,7 @@ def test_a_method_is_known_only_to_its_thin_users(folder):
         path.relative_to(PACKAGE).as_posix()
         for path in PACKAGE.rglob("*.py")
         if folder not in path.parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        for node in import_statements(path)
         if isinstance(node, ast.ImportFrom)
         and (node.module.startswith(inside) or exported & {alias.name for alias in node.names})
     }

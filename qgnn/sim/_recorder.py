@@ -218,10 +218,7 @@ class Recorder(Listener):
     def _refuse(self, reason: str, remedy: str | None = None) -> NoReturn:
         if self.n_rows is None:
             refuse_ansatz(reason)
-        remedy = (
-            remedy
-            or "Apply only gates, and choose what to measure with the layer's measure argument"
-        )
+        remedy = remedy or "Apply only gates, and measure through the layer's measure argument"
         raise NotACircuitError(
             f"The circuit {reason}, so it is not a plain sequence of gates. {remedy}."
         )

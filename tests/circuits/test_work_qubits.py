@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
-from qiskit import QuantumCircuit, qasm3
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
 from qgnn.circuits._program import Program
@@ -18,6 +18,7 @@ from tests.helpers import (
     aer_state,
     assert_counts_match,
     edges_of,
+    load_qasm,
     random_pattern_circuit,
     seeds,
     weighted_graph,
@@ -104,7 +105,7 @@ def test_encodings_on_work_qubits_apply_the_matrix_and_are_counted(method, size,
 def test_qiskit_finds_the_same_column_in_the_qasm(method):
     matrix = normalized_adjacency(weighted_graph(4, 2, 0.8))
     encoding = block_encode(matrix, method)
-    circuit = qasm3.loads(encoding.to_qasm(work_qubits=True))
+    circuit = load_qasm(encoding.to_qasm(work_qubits=True))
     assert circuit.qregs[-1].name == "work" and circuit.qregs[-1].size > 1
     state = aer_state(circuit)
     np.testing.assert_allclose(encoding.alpha * state[:4], matrix.toarray()[:, 0], atol=1e-9)

@@ -62,8 +62,9 @@ def test_stated_costs_are_real_and_qasm_loads_back(method, options):
     exported, decomposed = encoding.to_qiskit(), encoding.to_qiskit(decompose=True)
     assert_counts_match(encoding.resources(), exported, decomposed)
     assert encoding.resources().alpha == encoding.alpha
+    expected = qiskit_block(exported)
     for circuit in (load_qasm(encoding.to_qasm()), decomposed):
-        np.testing.assert_allclose(qiskit_block(circuit), qiskit_block(exported), atol=1e-9)
+        np.testing.assert_allclose(qiskit_block(circuit), expected, atol=1e-9)
 
 
 @given(st.integers(1, 9), seeds, st.sampled_from(["birkhoff", "matchings", "shifts"]))
@@ -161,8 +162,9 @@ def test_search_is_seeded():
     def front(seed):
         return block_encode(paper_example(), "search", generations=3, seed=seed).front.objectives
 
-    assert np.array_equal(front(SEED), front(SEED))
-    assert not np.array_equal(front(SEED), front(SEED + 1))
+    first = front(SEED)
+    assert np.array_equal(first, front(SEED))
+    assert not np.array_equal(first, front(SEED + 1))
 
 
 @pytest.mark.parametrize(

@@ -60,11 +60,24 @@ def test_result_is_real_exactly_when_the_gates_are(dtype, engine):
     assert simulate(RandomModule(3, 20, 0), states, engine).dtype == dtype.to_complex()
 
 
+GATE_OPERATORS = {}
+
+
+def qiskit_unitary(circuit):
+    """``Operator(circuit)`` would multiply out a multi-controlled gate each time that it occurs."""
+    product = Operator(np.exp(1j * circuit.global_phase) * np.eye(2**circuit.num_qubits))
+    for step in circuit.data:
+        if (key := (step.name, len(step.qubits), *step.params)) not in GATE_OPERATORS:
+            GATE_OPERATORS[key] = Operator(step.operation)
+        product = product.compose(GATE_OPERATORS[key], [*map(circuit.qubits.index, step.qubits)])
+    return torch.tensor(product.data)
+
+
 @given(seeds)
 def test_gates_with_control_patterns_equal_their_unrolled_form(seed):
     circuit = random_pattern_circuit(seed)
     basis = torch.eye(32, dtype=torch.complex128)
-    expected = torch.tensor(Operator(export(circuit, {"q": 5})).data).T
+    expected = qiskit_unitary(export(circuit, {"q": 5})).T
     assert_close(run(circuit, basis), expected, atol=1e-10, rtol=0)
     assert_close(run(circuit, basis, "torchquantum"), expected, atol=1e-5, rtol=0)
     assert_close(run(circuit.inverse(), expected), basis, atol=1e-10, rtol=0)

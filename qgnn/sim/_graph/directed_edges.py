@@ -67,10 +67,8 @@ def directed_edges_of(topology: Topology, device: torch.device) -> DirectedEdges
     places = np.empty_like(nodes)
     places[nodes] = np.arange(len(nodes))
     slots, counts = np.unique(rounded, return_counts=True)
-    first_places, first_directed = (
-        counts.cumsum() - counts,
-        (slots * counts).cumsum() - slots * counts,
-    )
+    first_places = counts.cumsum() - counts
+    first_directed = (slots * counts).cumsum() - slots * counts
 
     # Entry k of a node's row in the adjacency is its directed edge in slot k.
     tail, block = np.arange(len(nodes)).repeat(degrees), slots.searchsorted(rounded).repeat(degrees)
