@@ -1,4 +1,7 @@
-"""Figures. They are built without pyplot, so no window opens and no backend is changed."""
+"""Matplotlib figures of results.
+
+They are built without pyplot, so no window opens and Matplotlib's backend is not changed.
+"""
 
 import math
 import re
@@ -35,22 +38,35 @@ def plot_embeddings(
     adjacency: sp.sparray | None = None,
     axis_labels: Sequence[str] | None = None,
 ) -> Figure:
-    """Draw the first two columns of each embedding in ``panels``, side by side under its title.
+    """Draw embeddings as scatter plots, side by side, and return the Matplotlib figure.
 
     Args:
-        colors: Classes or real values, one per point; or a mapping that gives each panel its own.
-        names: Written beside the points, exactly as they are, unless they would crowd the plot.
-        adjacency: Its edges are drawn as lines.
-        axis_labels: The columns' names; by default they are numbered.
+        panels: A title and an embedding ``[N, d]`` for each plot. The first two columns are drawn.
+            A single column is drawn against the row number.
+        colors: One value for each point. Floats are shown with a colour bar, and anything else as
+            classes with a legend. A mapping from titles to such values colours each plot
+            separately.
+        names: A label to write beside each point, cut to 24 characters. The labels are left out if
+            they have more than 600 characters in all.
+        adjacency: A SciPy sparse matrix ``[N, N]``, whose edges are drawn as lines. They are left
+            out if there are more than 20,000.
+        axis_labels: The names of the columns. By default they are numbered.
+
+    >>> points = np.random.default_rng(0).random((6, 2))
+    >>> figure = plot_embeddings({"random": points}, colors=[0, 0, 0, 1, 1, 1])
+    >>> figure.axes[0].get_title()
+    'random'
     """
-    shown = [name[:_LONGEST_NAME] for name in names or ()]
+    shown = [name[:_LONGEST_NAME] for name in (() if names is None else names)]
     shown = shown if sum(map(len, shown)) <= _MOST_LETTERS else []
     figure = Figure(figsize=(6.2 * len(panels), 5), layout="constrained")
     for axes, (title, given) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
     ):
+        # The modules return tensors that require gradients, which NumPy refuses.
+        given = given.detach().cpu() if hasattr(given, "detach") else given
         points = np.asarray(given, dtype=float).reshape(len(given), -1)  # type: ignore[arg-type]
-        titles = [*(axis_labels or ("dimension 1", "dimension 2"))]
+        titles = [*(() if axis_labels is None else axis_labels)] or ["dimension 1", "dimension 2"]
         if points.shape[1] == 1:
             points, titles = np.c_[np.arange(len(points)), points], ["row", *titles]
         points = points[:, :2]
@@ -68,10 +84,8 @@ def plot_embeddings(
 
 
 def _scatter(axes: Axes, points: np.ndarray, colors: ArrayLike | None) -> None:
-    size, values = (
-        float(np.clip(4000 / len(points), 4, 30)),
-        np.asarray(0 if colors is None else colors),
-    )
+    size = float(np.clip(4000 / len(points), 4, 30))
+    values = np.asarray(0 if colors is None else colors)
     across, up = points.T
     if colors is None or values.dtype.kind == "f":
         dots = axes.scatter(across, up, s=size, c=None if colors is None else values)
@@ -121,7 +135,7 @@ def _palette(count: int) -> np.ndarray:
     if count <= 20:
         return colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])[:count]
     steps = np.arange(count)
-    # Steps of the golden ratio round the hues never come back to one.
+    # Stepping round the colour wheel by the golden ratio never repeats a hue.
     hues, strengths = steps * 0.618034 % 1, np.array([0.9, 0.55])[steps % 2]
     return hsv_to_rgb(np.c_[hues, strengths, np.array([0.95, 0.75, 0.5])[steps % 3]])
 
@@ -134,10 +148,8 @@ def _save(figure: Figure, path: PathLike) -> None:
 
 def _plot_spectra(spectra: Mapping[str, np.ndarray]) -> Figure:
     figure = Figure(figsize=(6, 4), layout="constrained")
-    axes, in_plane = (
-        figure.subplots(),
-        any(abs(spectrum.imag).max() > 1e-6 for spectrum in spectra.values()),
-    )
+    axes = figure.subplots()
+    in_plane = any(abs(spectrum.imag).max() > 1e-6 for spectrum in spectra.values())
     for (name, values), marker in zip(spectra.items(), "o+", strict=False):
         places = (values.real, values.imag) if in_plane else (np.arange(len(values)), values.real)
         axes.plot(*places, marker, label=name)
@@ -156,7 +168,7 @@ def _plot_response(eigenvalues: np.ndarray, responses: np.ndarray) -> Figure:
     axes.axhline(0, color="0.8", lw=0.8)
     for place, response in enumerate(responses):
         axes.plot(eigenvalues, response, label=f"filter {place}")
-    axes.set(xlabel="eigenvalue of Â (1 is smooth, −1 alternates)", ylabel="factor")
+    axes.set(xlabel="eigenvalue of Â (1: smooth signal, −1: alternating)", ylabel="filter response")
     axes.legend()
     return figure
 
