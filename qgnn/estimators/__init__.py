@@ -1,6 +1,6 @@
-"""The methods as scikit-learn estimators, for pipelines and grid search.
+"""Quantum embeddings and clustering as scikit-learn estimators, for pipelines and grid search.
 
-Each takes a ``backend`` for the module behind it.
+Each estimator wraps a module of ``qgnn.nn``, and passes its ``backend`` on to that module.
 """
 
 from qgnn.estimators._clustering import QuantumSpectralClustering

@@ -7,12 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.spatial.distance import cdist
-from sklearn.base import (
-    BaseEstimator,
-    ClassNamePrefixFeaturesOutMixin,
-    ClusterMixin,
-    TransformerMixin,
-)
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import Tags, check_random_state
@@ -76,11 +71,11 @@ class Estimator(BaseEstimator):
         if self.affinity == "nearest_neighbors":
             return neighbor_graph(X, self.n_neighbors_)
         if self.affinity == "precomputed_nearest_neighbors":
-            arcs = self._nearest_by_distances(X, None)
-            return undirected_weights(arcs.maximum(arcs.T))
+            directed = self._nearest_by_distances(X, None)
+            return undirected_weights(directed.maximum(directed.T))
         weights = as_csr(X if self.affinity == "precomputed" else self._kernel(X, X))
         if not is_hermitian(weights):
-            warn("The affinity is not symmetric, so each entry is averaged with its mirror image.")
+            warn("The affinity matrix is not symmetric, so it is averaged with its transpose.")
             weights = (weights + weights.T) / 2
         return undirected_weights(weights)
 
@@ -92,18 +87,19 @@ class Estimator(BaseEstimator):
     def _kernel(self, X: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         what = f"A kernel on {len(fitted):,} points"
         require_memory(48 * len(X) * len(fitted), what, "Use affinity='nearest_neighbors'")
-        if callable(self.affinity) and isinstance(self, ClusterMixin):
-            return pairwise_kernels(X, metric=self.affinity)
-        if callable(self.affinity) and X is fitted:
-            return self.affinity(X)
         if callable(self.affinity):
-            return self.affinity(np.r_[X, fitted])[: len(X), len(X) :]
+            return self._callable_kernel(X, fitted)
         gamma = 1 / X.shape[1] if self.gamma is None else self.gamma
         check_range("gamma", gamma)
         if self.affinity != "rbf":
             return pairwise_kernels(X, fitted, self.affinity, filter_params=True, gamma=gamma)
         # scikit-learn's RBF kernel loses the distances between points far from the origin.
         return np.exp(-gamma * cdist(X, fitted, "sqeuclidean"))
+
+    def _callable_kernel(self, X: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        if X is fitted:
+            return self.affinity(X)
+        return self.affinity(np.r_[X, fitted])[: len(X), len(X) :]
 
     def _seed(self) -> int:
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -115,11 +111,15 @@ class Embedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     _points: np.ndarray
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
-        """Fit, and return ``embedding_``."""
+        """Fit to ``X``, and return a copy of ``embedding_``. ``y`` is ignored."""
         return self.fit(X).embedding_.copy()
 
     def transform(self, X: Any) -> np.ndarray:
-        """Place new samples by their neighbours among the fitted ones, which keep their places."""
+        """Return the coordinates ``[n_samples, n_components]`` of new samples ``X``.
+
+        Each new sample is placed from the coordinates of its neighbours among the fitted samples. A
+        sample that equals a fitted one gets that one's coordinates.
+        """
         check_is_fitted(self)
         X = self._validated(X, fitting=False)
         if self.affinity == "nearest_neighbors":
@@ -139,7 +139,7 @@ class Embedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
 
 def _equal_rows(new: Any, fitted: Any) -> np.ndarray:
-    """Return the place of each new row among the fitted ones, or -1."""
+    """Return the index of each new row among the fitted ones, or -1."""
 
     def keys(rows: Any) -> list[bytes]:
         rows = sp.csr_array(rows, copy=True)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-from sklearn.base import (
-    ClusterMixin,
-)
+import numpy as np
+from sklearn.base import ClusterMixin
+from sklearn.metrics.pairwise import pairwise_kernels
 
 from qgnn.backends import Backend
 from qgnn.estimators._base import Estimator
@@ -13,14 +13,35 @@ from qgnn.nn import QSC
 
 
 class QuantumSpectralClustering(ClusterMixin, Estimator):
-    """``SpectralClustering`` by :class:`~qgnn.nn.QSC`. Without ``n_clusters``, counting finds it.
+    """scikit-learn's ``SpectralClustering``, computed by :class:`~qgnn.nn.QSC`.
 
-    ``affinity`` is as for :class:`QuantumSpectralEmbedding`, but a callable takes two samples.
-    ``n_init`` is QSC's restarts.
+    The estimator builds a graph on the samples, and splits it into groups that few edges join.
+
+    Args:
+        n_clusters: The number of clusters. With None, quantum counting finds it.
+        threshold: In place of ``n_clusters``, take one cluster for each eigenvalue of the graph's
+            normalised Laplacian below this value.
+        affinity: How the graph is built, as in :class:`QuantumSpectralEmbedding`. Here a callable
+            takes two samples and returns the weight of their edge, as in ``SpectralClustering``.
+        gamma: The kernel's coefficient. None takes ``1/n_features``.
+        n_neighbors: The number of neighbours of each sample. None takes a tenth of the samples. It
+            is lowered if there are too few samples.
+        phase_qubits: The size of the register of phase estimation. None chooses it from the number
+            of samples.
+        n_init: The number of hill climbs, of which the best is kept.
+        random_state: An integer, a NumPy ``RandomState`` or None, as in scikit-learn.
+        backend: The backend that runs the circuits. None simulates them exactly.
 
     Attributes:
-        labels_, n_clusters_, threshold_, affinity_matrix_: What ``fit`` found, and the graph it
-            used.
+        labels_: Each sample's cluster ``[n_samples]``.
+        n_clusters_: The number of clusters, as given or as found.
+        threshold_: The threshold that separates the clusters' eigenvalues from the others.
+        affinity_matrix_: The graph's edge weights, as a SciPy sparse array.
+        n_neighbors_: The number of neighbours that was used.
+
+    >>> points = [[0.0], [0.1], [0.2], [5.0], [5.1], [5.2]]
+    >>> QuantumSpectralClustering(2, n_neighbors=2, random_state=0).fit_predict(points)
+    array([0, 0, 0, 1, 1, 1])
     """
 
     def __init__(
@@ -41,6 +62,7 @@ class QuantumSpectralClustering(ClusterMixin, Estimator):
         self.n_init, self.random_state, self.backend = n_init, random_state, backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster ``X`` ``[n_samples, n_features]``, and return the estimator. ``y`` is ignored."""
         self.affinity_matrix_ = self._graph(self._validated(X))
         module = QSC(
             self.n_clusters,
@@ -51,9 +73,9 @@ class QuantumSpectralClustering(ClusterMixin, Estimator):
             backend=self.backend,
         )
         result = module.run(self.affinity_matrix_)
-        self.labels_, self.n_clusters_, self.threshold_ = (
-            result.labels.numpy(),
-            result.n_clusters,
-            result.threshold,
-        )
+        self.labels_ = result.labels.numpy()
+        self.n_clusters_, self.threshold_ = result.n_clusters, result.threshold
         return self
+
+    def _callable_kernel(self, X: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        return pairwise_kernels(X, metric=self.affinity)

@@ -14,15 +14,41 @@ from qgnn.operators._laplacian import null_vector
 
 
 class QuantumSpectralEmbedding(Embedding):
-    """``SpectralEmbedding`` by :class:`~qgnn.nn.VariationalEigenmap`, with a ``transform`` too.
+    """scikit-learn's ``SpectralEmbedding``, computed by :class:`~qgnn.nn.VariationalEigenmap`.
 
-    As in scikit-learn, the eigenvectors are divided by the roots of the degrees, and ``affinity``
-    is ``"nearest_neighbors"``, a kernel such as ``"rbf"`` with ``gamma``, a callable,
-    ``"precomputed"`` or ``"precomputed_nearest_neighbors"``. With the last two, new samples are
-    rows against the old.
+    The estimator builds a graph on the samples and finds the lowest eigenvectors of its normalised
+    Laplacian. As in scikit-learn, each sample's coordinates are then divided by the square root of
+    its degree. Unlike scikit-learn's estimator, this one can also :meth:`transform` new samples.
+
+    Args:
+        n_components: The dimension of the embedding.
+        affinity: How the graph is built from ``X``.
+
+            - ``"nearest_neighbors"``: each sample is joined to its nearest neighbours.
+            - A kernel's name in scikit-learn, such as ``"rbf"``: its values are the edge weights.
+            - A callable: it takes ``X`` and returns the matrix of edge weights.
+            - ``"precomputed"``: ``X`` is the matrix of edge weights.
+            - ``"precomputed_nearest_neighbors"``: ``X`` holds the distances between samples.
+
+            With the last two, :meth:`transform` takes a row for each new sample and a column for
+            each fitted one.
+        gamma: The kernel's coefficient. None takes ``1/n_features``.
+        n_neighbors: The number of neighbours of each sample. None takes a tenth of the samples. It
+            is lowered if there are too few samples.
+        max_iter: The most optimiser steps. None takes the optimiser's default.
+        random_state: An integer, a NumPy ``RandomState`` or None, as in scikit-learn.
+        backend: The backend that runs the circuits. None simulates them exactly.
 
     Attributes:
-        embedding_, eigenvalues_, affinity_matrix_: What ``fit`` found, and the graph it used.
+        embedding_: The coordinates ``[n_samples, n_components]`` of the fitted samples.
+        eigenvalues_: The Laplacian's eigenvalue for each coordinate.
+        affinity_matrix_: The graph's edge weights, as a SciPy sparse array.
+        n_neighbors_: The number of neighbours that was used.
+        n_iter_: The number of optimiser steps that were taken.
+
+    >>> points = np.random.default_rng(0).random((12, 3))
+    >>> QuantumSpectralEmbedding(n_neighbors=4, random_state=0).fit_transform(points).shape
+    (12, 2)
     """
 
     def __init__(
@@ -41,6 +67,7 @@ class QuantumSpectralEmbedding(Embedding):
         self.gamma = gamma
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Embed ``X`` ``[n_samples, n_features]``, and return the estimator. ``y`` is ignored."""
         self._points = self._validated(X)
         self.affinity_matrix_ = self._graph(self._points)
         module = VariationalEigenmap(
@@ -61,26 +88,31 @@ class QuantumSpectralEmbedding(Embedding):
         weights = self.affinity_matrix_
         roots = null_vector(weights, "sym")
         embedding, is_light = vectors / roots[:, None], roots < 1e-2 * np.median(roots)
-        for column, vector, shrinking in zip(embedding.T, vectors.T, self._shrinking, strict=True):
-            lost = is_light & (abs(vector) < 1e4 * residual + 1e-10)
-            if lost.any():
-                means = _row_means(weights[lost])
-                among = (shrinking + 1e-12) * sp.eye_array(lost.sum()) - means[:, lost]
-                column[lost] = spsolve(sp.csc_array(among), means[:, ~lost] @ column[~lost])
+        for column, vector, factor in zip(
+            embedding.T, vectors.T, self._walk_eigenvalues, strict=True
+        ):
+            unresolved = is_light & (abs(vector) < 1e4 * residual + 1e-10)
+            if unresolved.any():
+                means = _row_means(weights[unresolved])
+                among = (factor + 1e-12) * sp.eye_array(unresolved.sum()) - means[:, unresolved]
+                column[unresolved] = spsolve(
+                    sp.csc_array(among), means[:, ~unresolved] @ column[~unresolved]
+                )
         return embedding
 
     def _placed(self, X: Any, neighbors: Any) -> np.ndarray:
-        """Nyström's extension: an eigenvector is its neighbours' mean over 1 - λ."""
+        """Nyström's extension: an eigenvector's entry is its neighbours' mean, divided by 1 - λ."""
         if neighbors is not None:
-            return self.embedding_[neighbors].mean(1) / self._shrinking
+            return self.embedding_[neighbors].mean(1) / self._walk_eigenvalues
         if self.affinity == "precomputed_nearest_neighbors":
             X = self._nearest_by_distances(self._points, X)
         elif self.affinity != "precomputed":
             X = self._kernel(X, self._points)
-        return _row_means(sp.csr_array(X)) @ self.embedding_ / self._shrinking
+        return _row_means(sp.csr_array(X)) @ self.embedding_ / self._walk_eigenvalues
 
     @property
-    def _shrinking(self) -> np.ndarray:
+    def _walk_eigenvalues(self) -> np.ndarray:
+        """1 - λ, with 1 in place of a value too near zero to divide by."""
         return np.where(abs(1 - self.eigenvalues_) > 1e-6, 1 - self.eigenvalues_, 1)
 
 

@@ -13,13 +13,32 @@ from qgnn.nn._lle.weights import solve_weights, weights_of
 
 
 class QuantumLLE(Embedding):
-    """``LocallyLinearEmbedding`` by :class:`~qgnn.nn.VQLLE` or :class:`~qgnn.nn.QLLE`.
+    """scikit-learn's ``LocallyLinearEmbedding``, computed by quantum circuits.
 
-    ``method`` is VQLLE's design, ``"vqe"`` or ``"end-to-end"``, or ``"qlle"``. New samples always
-    get their weights from the variational linear solver.
+    The estimator writes each sample as a weighted sum of its neighbours, with weights W, and finds
+    the coordinates Y that minimise ``‖Y - WY‖²``.
+
+    Args:
+        n_components: The dimension of the embedding, at most the number of features.
+        n_neighbors: The number of neighbours of each sample. None takes a tenth of the samples. It
+            is lowered if there are too few samples.
+        method: ``"vqe"`` or ``"end-to-end"`` for that design of :class:`~qgnn.nn.VQLLE`, or
+            ``"qlle"`` for :class:`~qgnn.nn.QLLE`. With any method, :meth:`transform` finds the
+            weights of new samples with the variational linear solver.
+        reg: The regularisation of the weights. This fraction of the trace is added to the diagonal
+            of each sample's linear system.
+        random_state: An integer, a NumPy ``RandomState`` or None, as in scikit-learn.
+        backend: The backend that runs the circuits. None simulates them exactly.
 
     Attributes:
-        embedding_, reconstruction_error_: As in scikit-learn.
+        embedding_: The coordinates Y, ``[n_samples, n_components]``.
+        reconstruction_error_: ``‖Y - WY‖²``.
+        n_neighbors_: The number of neighbours that was used.
+
+    >>> points = np.random.default_rng(0).random((12, 3))
+    >>> lle = QuantumLLE(n_neighbors=5, random_state=0).fit(points[:10])
+    >>> lle.transform(points[10:]).shape
+    (2, 2)
     """
 
     def __init__(
@@ -36,6 +55,7 @@ class QuantumLLE(Embedding):
         self.reg, self.random_state, self.backend = reg, random_state, backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Embed ``X`` ``[n_samples, n_features]``, and return the estimator. ``y`` is ignored."""
         check_choice("method", self.method, ("vqe", "end-to-end", "qlle"))
         self._points, self._fitted_seed = self._validated(X), self._seed()
         if self.n_components > self.n_features_in_:

@@ -34,32 +34,43 @@ from qgnn.sim._trace import describe, wires_of
 
 
 class QuantumClassifier(QuantumMethod):
-    """Classifies nodes by a circuit on the ancillas of an embedding state Σ|i⟩|vᵢ⟩.
+    """Classifies the nodes of a graph with a circuit that acts on their quantum embedding.
 
-    Finding node j leaves the ancillas in that node's coordinates. The ansatz acts on them, and
-    their first ⌈log₂ num_classes⌉ qubits give the class. Calling the module returns
-    ``[N, num_classes]`` probabilities, which are differentiable in the embedding's angles too.
+    The embedding is the state ``Σᵢ |i⟩|vᵢ⟩``, on an ancilla register and a node register. If the
+    node register is measured and gives node j, the ancillas are left with that node's coordinates
+    ``vᵢ[j]`` as their amplitudes. A trained ansatz acts on the ancillas, and measuring the first
+    ⌈log₂ num_classes⌉ of them gives the class. The method is Thabet and Hullo's.
 
-    The amplitudes that the ancillas start in train with the ansatz, as ``log_weights``. They fade
-    the coordinates that say nothing of the class, which the ansatz would otherwise overfit. The
-    ``"thabet-hullo"`` embedding sets those amplitudes itself, so it takes no weights or reference.
+    The initial amplitudes of the ancillas are trained together with the ansatz. They suppress
+    coordinates that say nothing about the class, to which the ansatz would otherwise overfit. An
+    embedding with ``ansatz="thabet-hullo"`` sets those amplitudes itself, so ``log_weights`` and
+    ``reference`` are not used with it.
 
     Args:
-        embedding: A :class:`VariationalEigenmap` or :class:`VQLLE`.
-        num_classes: Two or more. Outcomes beyond the last class are discarded.
-        layers: Rounds of CNOTs and general rotations, or blocks of a named ansatz.
-        ansatz: In place of the paper's circuit: ``"ring"``, ``"multiplexed"`` or a module.
-        reference: The first weight of the trivial vector, put back as one more coordinate. Without
-            it, a measurement cannot tell a node from one at the opposite coordinates.
-        engine: Short for a ``backend`` that is a ``Simulator`` of it.
-        backend: What runs the whole circuit, by default one that the embedding was given. Its shots
-            are shared by all nodes, and a node that none finds gets the uniform distribution.
-        diff_method: As in :class:`CircuitLayer`.
+        embedding: A :class:`VariationalEigenmap` or :class:`VQLLE`, usually already fitted.
+        num_classes: The number of classes, at least 2. Outcomes beyond the last class are
+            discarded.
+        layers: The depth of the ansatz. In the paper's circuit, a layer is a round of CNOTs and a
+            general rotation of each qubit. In a named ``ansatz``, it is a block.
+        ansatz: ``"ring"``, ``"multiplexed"`` or a ``tq.QuantumModule``. None takes the paper's
+            circuit.
+        reference: The initial weight of one more coordinate, which holds the trivial eigenvector
+            that the embedding left out. With 0 there is no such coordinate, and a measurement
+            cannot tell a node at x from a node at -x.
+        engine: Shorthand for ``backend=Simulator(engine)``.
+        backend: The backend that runs the whole circuit. By default it is the backend that
+            ``embedding`` was given, if any. All nodes share its shots, and a node that no shot
+            finds gets equal probabilities for all classes.
+        diff_method: How gradients are computed, as in :class:`CircuitLayer`.
+
+    Attributes:
+        log_weights: The logarithms of the ancillas' initial amplitudes, before normalisation.
+        num_qubits: The number of ancillas.
 
     >>> import networkx as nx
     >>> from qgnn.nn import VariationalEigenmap
     >>> eigenmap = VariationalEigenmap(nx.barbell_graph(3, 0), 1).fit()
-    >>> QuantumClassifier(eigenmap, 2).fit([0, 0, 0, 1, 1, 1], [0, 5]).predict()
+    >>> QuantumClassifier(eigenmap, 2).fit([0, 0, 0, 1, 1, 1], train_nodes=[0, 5]).predict()
     tensor([0, 0, 0, 1, 1, 1])
     """
 
@@ -84,8 +95,8 @@ class QuantumClassifier(QuantumMethod):
         super().__init__()
         if not isinstance(embedding, EmbeddingSolver):
             raise TypeError(
-                f"embedding is a {type(embedding).__name__}; pass the VariationalEigenmap itself, "
-                "whose state the classifier acts on."
+                f"embedding is a {type(embedding).__name__}, but the classifier acts on a quantum "
+                "state. Pass the VariationalEigenmap itself, or the VQLLE, and not its output."
             )
         check_count("num_classes", num_classes, 2)
         check_range("reference", reference)
@@ -105,10 +116,19 @@ class QuantumClassifier(QuantumMethod):
             self.ansatz = resolve_ansatz(ansatz, self.num_qubits, layers)
 
     def forward(self) -> Tensor:
+        """Return each node's class probabilities ``[N, num_classes]``.
+
+        They are differentiable with respect to the embedding's angles as well as the classifier's.
+        """
         return self._classify().to(self.embedding._like.dtype)
 
     def loss(self, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None = None) -> Tensor:
-        """Return the cross-entropy of labels ``y`` ``[N]`` on ``nodes``, a mask or indices."""
+        """Return the mean cross-entropy between the predicted probabilities and the labels.
+
+        Args:
+            y: Integer labels ``[N]``. Those outside ``nodes`` may have any value.
+            nodes: A mask or the indices of the nodes to average over. None takes all nodes.
+        """
         labelled = self._labelled(y, nodes)
         return _cross_entropy(self._classify(), *labelled)
 
@@ -122,9 +142,17 @@ class QuantumClassifier(QuantumMethod):
         steps: int = 150,
         lr: float = 0.05,
     ) -> Self:
-        """Train the classifier's angles and weights by Adam, and leave the embedding as it is.
+        """Train the classifier's angles and weights with Adam, and return the classifier.
 
-        With ``val_nodes``, the step of lowest loss on them is kept.
+        The embedding is not changed.
+
+        Args:
+            y: Integer labels ``[N]``. Only those of the training and validation nodes are used.
+            train_nodes: A mask or the indices of the training nodes. None takes all nodes.
+            val_nodes: A mask or the indices of the validation nodes. If given, the classifier keeps
+                the parameters of the step with the lowest validation loss.
+            steps: The number of gradient steps.
+            lr: Adam's learning rate.
         """
         check_count("steps", steps)
         training = self._labelled(y, train_nodes)
@@ -153,19 +181,26 @@ class QuantumClassifier(QuantumMethod):
 
     @torch.no_grad()
     def predict(self) -> Tensor:
-        """Return each node's most likely class."""
+        """Return each node's most probable class ``[N]``."""
         return self().argmax(-1)
 
     def to_qiskit(self, decompose: bool = False, work_qubits: bool = False) -> QuantumCircuit:
-        """Return the embedding's circuit followed by the classifier's on its ``"ancilla"``."""
+        """Return the embedding's circuit, followed by the classifier's ansatz on the ancillas.
+
+        The registers are ``"ancilla"`` and ``"node"``.
+
+        Args:
+            decompose: Replace every gate on three or more qubits by CNOTs and one-qubit gates.
+            work_qubits: Use extra qubits where they lower the number of gates.
+        """
         return self._program().with_work(work_qubits).to_qiskit(decompose)
 
     def resources(self, work_qubits: bool = False) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gates and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._program().with_work(work_qubits).resources()
 
     def cost(self, data: None, options: CostOptions) -> CostReport:
-        """Return the cost of one prediction for all nodes, for ``estimate``."""
+        """Return the cost of one prediction for all nodes. ``qgnn.costs.estimate`` calls this."""
         n_weights = self.embedding.ansatz.count * self.num_classes
         return classifier_cost(self._program(), self.embedding._problem.size, n_weights, options)
 
@@ -183,45 +218,46 @@ class QuantumClassifier(QuantumMethod):
         return state.T
 
     def _classify(self, fixed: Callable[[], Tensor] | None = None) -> Tensor:
-        """Run the circuit. With the embedding's ``fixed`` coordinates, it takes no gradient."""
-        program, kept = self._program(fixed is None), qubits_for(self.num_classes)
-        read, size = [*program.wires("node"), *range(kept)], self.embedding._problem.size
+        """Return the class probabilities.
+
+        ``fixed`` returns the embedding's coordinates. If it is given, no gradient reaches them.
+        """
+        program, class_qubits = self._program(fixed is None), qubits_for(self.num_classes)
+        measured, size = (
+            [*program.wires("node"), *range(class_qubits)],
+            self.embedding._problem.size,
+        )
 
         def shortcut(*_: object) -> Tensor:
-            # Finding a node leaves its coordinates, so the ansatz runs on those alone.
+            # Measuring a node leaves its coordinates on the ancillas, so only those are simulated.
             weights = self._weights() / self._weights().square().mean().sqrt()
             weights = weights * (self.embedding.ansatz.count / len(weights)) ** 0.5
             inputs = pad_to((fixed or self._coordinates)() * weights, 2**self.num_qubits)
-            final = simulate(self.ansatz, inputs).view(size * 2**kept, -1)
-            return pad_to(final.T, 2 ** len(read))[None]
+            final = simulate(self.ansatz, inputs).view(size * 2**class_qubits, -1)
+            return pad_to(final.T, 2 ** len(measured))[None]
 
-        bases = Standard(len(read), size << kept)
+        bases = Standard(len(measured), size << class_qubits)
         self.backend._check_diff_method(self.diff_method)
-        request = Request("the classifier", program, read, bases, shortcut=Shortcut(shortcut))
+        request = Request("the classifier", program, measured, bases, shortcut=Shortcut(shortcut))
         probabilities = self.backend._run_request(replace(request, diff_method=self.diff_method))
         return conditional(nonnegative(probabilities.view(size, -1)[:, : self.num_classes]))
 
     def _labelled(
         self, y: ArrayLike | Tensor, nodes: ArrayLike | Tensor | None
     ) -> tuple[Tensor | slice, Tensor]:
-        labels, size = (
-            torch.as_tensor(y, device=self.log_weights.device),
-            self.embedding._problem.size,
-        )
+        labels = torch.as_tensor(y, device=self.log_weights.device)
+        size = self.embedding._problem.size
         if labels.shape != (size,) or labels.is_floating_point():
             raise ValueError(
                 f"y is {labels.dtype} of shape {list(labels.shape)}; pass one integer label for "
-                f"each of the {size} nodes, any value where it is unknown."
+                f"each of the {size} nodes. An unlabelled node may have any value."
             )
         picked = slice(None) if nodes is None else torch.as_tensor(nodes, device=labels.device)
-        if (
-            not len(labels := labels[picked].long())
-            or labels.min() < 0
-            or labels.max() >= self.num_classes
-        ):
+        labels = labels[picked].long()
+        if not len(labels) or labels.min() < 0 or labels.max() >= self.num_classes:
             raise ValueError(
-                f"The chosen nodes have the labels {labels.unique().tolist()}. Choose some whose "
-                f"labels run from 0 to {self.num_classes - 1}."
+                f"The chosen nodes have the labels {labels.unique().tolist()}. Choose one or more "
+                f"nodes with labels from 0 to {self.num_classes - 1}, or raise num_classes."
             )
         return picked, labels
 
@@ -242,7 +278,10 @@ class QuantumClassifier(QuantumMethod):
         return Program(embedded.registers, stages)
 
     def _trivial_vector(self, n_wires: int) -> Circuit:
-        """Prepare, on the spare ancilla value, what the embedding's gates make into that vector."""
+        """Return gates that put the trivial eigenvector on the first unused value of the ancillas.
+
+        The embedding's gates come later and may act there too, so their inverse is applied here.
+        """
         trial, known = self.embedding.ansatz, self.embedding._problem.known
         ancillas, nodes = tuple(range(self.num_qubits)), range(self.num_qubits, n_wires)
         state = torch.zeros(2**self.num_qubits, 2 ** len(nodes), dtype=known.dtype)

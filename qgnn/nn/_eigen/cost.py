@@ -1,4 +1,4 @@
-"""The cost of fitting a variational eigensolver, and of reading a quantum classifier."""
+"""The cost of fitting a variational eigensolver, and of a quantum classifier's prediction."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,10 +15,11 @@ from qgnn.sim._gates import gate
 def solver_cost(matrix: sp.csr_array, trial: TrialStates, options: CostOptions) -> CostReport:
     precision, steps, count = options.precision, options.steps, trial.count
     notes = [
-        f"The job is {steps} gradient steps by parameter shift, with each energy to a standard "
-        f"error of at most {precision:g}, measured by row XOR column. Overlaps are left out.",
-        "That error must be well below the gap to the next eigenvalue.",
-        "The classical count is as many steps of a sparse iteration on the same vectors.",
+        f"The job is {steps} gradient steps by parameter shift. The shots give each energy a "
+        f"standard error of at most {precision:g}, with one measurement setting for each value of "
+        "row XOR column in the matrix. The circuits that measure overlaps are not counted.",
+        "That standard error must be well below the gap to the next eigenvalue.",
+        "The classical count is for as many steps of a sparse iterative eigensolver.",
     ]
     settings, variance = _measurement(matrix)
     shots = steps * count * variance / precision**2
@@ -28,7 +29,10 @@ def solver_cost(matrix: sp.csr_array, trial: TrialStates, options: CostOptions) 
 
 
 def _measurement(matrix: sp.csr_array) -> tuple[int, float]:
-    """Return the settings, and a bound on the sum of their variances: the longest row, squared."""
+    """Return the number of measurement settings, and a bound on the sum of their variances.
+
+    The bound is the largest squared norm of a row.
+    """
     entries, sizes = matrix.tocoo(), abs(matrix).maximum(abs(matrix).T)
     flips = int(np.count_nonzero(np.unique(entries.row ^ entries.col)))
     is_symmetric = is_hermitian(matrix) and matrix.dtype.kind != "c"
@@ -38,7 +42,10 @@ def _measurement(matrix: sp.csr_array) -> tuple[int, float]:
 def descent_cost(
     name: str, state: Circuit, settings: int, shots: float, options: CostOptions
 ) -> list[StageCost]:
-    """Each angle is shifted both ways, and the change of basis is counted at its longest."""
+    """Count the circuits of parameter shift, which shifts each angle both ways.
+
+    Every measurement setting is counted with the longest change of basis that any needs.
+    """
     last = state.n_wires - 1
     basis = [*(gate("x", wire, controls=(last,)) for wire in range(last)), gate("h", last)]
     parts = [Part("ANSATZ", state.gates), Part("BASIS", basis)]
@@ -49,12 +56,12 @@ def descent_cost(
 def classifier_cost(
     program: Program, size: int, n_weights: int, options: CostOptions
 ) -> CostReport:
-    """``n_weights`` is what a linear classifier would have, for each of ``size`` nodes."""
+    """``n_weights`` is the size of the linear classifier that the report compares with."""
     shots, work = size * options.shots_per_probability, options.work_qubits
     stages = stage_costs("classifier", parts_of(program), program.n_wires, work, shots)
     notes = (
-        "The job is one prediction for all nodes, after training. The runs give each class's "
-        f"chance at an average node a standard error of at most {options.precision:g}.",
-        "The classical count is a linear classifier on the same embedding.",
+        "The job is one prediction for all nodes, after training. At an average node, the shots "
+        f"give each class probability a standard error of at most {options.precision:g}.",
+        "The classical count is for a linear classifier on the same embedding.",
     )
     return CostReport(tuple(stages), 2 * size * n_weights, notes)

@@ -20,35 +20,66 @@ from qgnn.operators._observable import Observable
 
 
 class VariationalEigenmap(EmbeddingSolver):
-    """The lowest eigenvectors of a graph's Laplacian, held in the state Σ|i⟩|vᵢ⟩/√d.
+    """Embeds the nodes of a graph by training a circuit to prepare its Laplacian's eigenvectors.
 
-    ``fit()`` minimises the vectors' energies ⟨v|L|v⟩ plus a penalty on their overlaps. Calling the
-    module then gives ``[N, n_components]``, with each column's largest entry positive.
+    A Laplacian eigenmap gives each node d coordinates, such that neighbours lie close together. The
+    coordinates are the d lowest eigenvectors ``vᵢ`` of the Laplacian L. Following Thabet and Hullo,
+    one state ``Σᵢ |i⟩|vᵢ⟩/√d`` holds them all, and :meth:`fit` minimises::
+
+        Σᵢ wᵢ·⟨vᵢ|L|vᵢ⟩ + β·Σ_{j<i} |⟨vⱼ|vᵢ⟩|²
+
+    The expectation value ``⟨v|L|v⟩`` is the *energy* of v. The weights w decrease, which sorts the
+    vectors, and the penalty β keeps them orthogonal. Calling the module then returns the embedding
+    ``[N, n_components]``. Its columns have length 1, and the largest entry of each is positive.
+
+    On a backend with shots or noise, the output and properties such as :attr:`eigenvalues` are
+    measured again on each access. The angles are always kept in double precision.
 
     Args:
         graph: An undirected PyG ``Data``, NetworkX graph or adjacency matrix. Self-loops are
             ignored.
-        n_components: The number of vectors, d.
-        normalization: ``"sym"`` for I - D^-1/2 A D^-1/2, or None for D - A.
-        ansatz: ``"tree"`` of multiplexed RY gates, which ``"auto"`` takes unless ``layers`` is set;
-            ``"layered"`` RY and CNOT gates; or one unitary for all vectors: ``"ring"``,
-            ``"multiplexed"`` or a ``tq.QuantumModule``. ``"thabet-hullo"`` is the paper's one
-            circuit over ancillas and nodes, and ``"paper"`` a layered one for each vector. Both set
-            the paper's defaults: 2 layers, equal weights, a penalty of 100, Pauli groups, COBYLA.
-        layers: The depth of an ansatz other than the tree; by default enough for any state.
-        optimizer: ``"natural"``, ``"newton"``, ``"lbfgs"``, ``"adam"``, ``"adagrad"``, ``"spsa"``,
-            ``"cobyla"`` or ``"nelder-mead"``. ``"auto"`` is the natural gradient on a tree, and
-            otherwise L-BFGS, or Adam from counts.
-        penalty: The paper's λ; by default just enough to keep the vectors apart.
-        threshold: Drop Pauli terms of the Laplacian whose coefficient is smaller.
-        restarts: Starts that run as one batch; by default 1 on a tree and else 5.
-        shots, engine: Short for a ``backend`` that is a ``Simulator`` of these.
-        drop_first: Whether to leave out the trivial vector, which the degrees give.
-        seed: Seeds the starts, and the draws of ``shots``. None takes torch's generator. A
-            ``backend`` draws its shots from a seed of its own.
-        backend: What runs the circuits. Its shots are for each measurement setting.
-        measurement: The settings behind an energy: one for each value of row ``"xor"`` column, or
-            the paper's groups of ``"pauli"`` terms.
+        n_components: The number of eigenvectors, d.
+        normalization: ``"sym"`` for ``L = I - D^-1/2·A·D^-1/2``, or None for ``L = D - A``.
+        ansatz: The circuit that prepares the vectors.
+
+            - ``"auto"``: ``"layered"`` if ``layers`` is given, and otherwise ``"tree"``.
+            - ``"tree"``: a binary tree of multiplexed RY gates for each vector. It can prepare any
+              real state.
+            - ``"layered"``: layers of RY and CNOT gates for each vector.
+            - ``"ring"``, ``"multiplexed"`` or a ``tq.QuantumModule``: one unitary for all vectors,
+              which is applied to the first d basis states.
+            - ``"thabet-hullo"``: the paper's single circuit over ancillas and nodes.
+            - ``"paper"``: a layered circuit for each vector.
+
+            The last two also take the paper's defaults: 2 layers, equal weights w, ``penalty=100``,
+            ``measurement="pauli"`` and ``optimizer="cobyla"``.
+        layers: The depth of any named ansatz but the tree. By default it is enough for any state.
+        optimizer: ``"natural"`` (the natural gradient), ``"newton"``, ``"lbfgs"``, ``"adam"``,
+            ``"adagrad"``, ``"spsa"``, ``"cobyla"`` or ``"nelder-mead"``. ``"auto"`` takes the
+            natural gradient on the tree. On another ansatz it takes L-BFGS, or Adam if the backend
+            has shots or noise.
+        penalty: The paper's λ, which sets β. By default β is just large enough to keep the vectors
+            orthogonal.
+        threshold: Pauli terms of the Laplacian with a coefficient smaller than this are dropped.
+        restarts: The number of random starts, which are trained as one batch. The best is kept. The
+            default is 1 on the tree, and otherwise 5.
+        shots: Shorthand for ``backend=Simulator(shots=shots)``. None gives exact values.
+        drop_first: Whether to leave out the trivial eigenvector, whose eigenvalue is 0 and which
+            depends only on the degrees.
+        seed: The seed of the random starts, and of the sampling that ``shots`` asks for. None uses
+            torch's global generator. A given ``backend`` samples with its own seed.
+        engine: Shorthand for ``backend=Simulator(engine)``.
+        backend: The backend that runs the circuits. It takes its shots for each measurement
+            setting.
+        measurement: How an energy is divided into measurement settings. ``"xor"``, the default,
+            has one for each value of row XOR column among the entries of L. ``"pauli"`` has one for
+            each group of commuting Pauli terms, as in the paper.
+
+    Attributes:
+        converged: Whether the last :meth:`fit` showed that its result is right.
+        history: One dictionary for each check in the last :meth:`fit`, with the ``"step"`` and the
+            values of :meth:`diagnostics`.
+        usage: The circuits and shots that the last :meth:`fit` took.
 
     >>> import networkx as nx
     >>> ring = VariationalEigenmap(nx.cycle_graph(6), 2, normalization=None).fit()
@@ -97,7 +128,7 @@ class VariationalEigenmap(EmbeddingSolver):
             optimizer = "cobyla" if optimizer == "auto" else optimizer
         if penalty is not None:
             check_range("penalty", penalty)
-            # With weights 1/d, the paper's sum over ordered pairs comes to this for each state.
+            # The paper sums over ordered pairs, and weighs each state by 1/d.
             penalty = 2 * penalty / n_components
         observable = Observable(matrix, 0.0, 2.0 if normalization else float("inf"))
         problem = Eigenproblem(

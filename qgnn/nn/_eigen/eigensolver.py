@@ -43,7 +43,8 @@ def trial_states(
         return LayeredStates(count, size, rotations, layers)
     if layers is not None and ansatz not in ("ring", "multiplexed"):
         raise ValueError(
-            "This ansatz has a depth of its own. Leave layers unset, or use 'layered'."
+            "layers cannot change the depth of this ansatz. Leave layers unset, or pass "
+            "ansatz='layered'."
         )
     if ansatz in ("auto", "tree"):
         return TreeStates(count, size, phases)
@@ -59,25 +60,20 @@ def known_vectors(size: int, vector: np.ndarray | None = None) -> Tensor:
 
 
 class Eigensolver(QuantumMethod):
-    """Angles are kept in double precision, and outputs have the module's dtype.
+    """The base of the variational modules, whose docstrings list its public attributes.
 
-    On a backend with shots or noise, every output and figure is measured afresh on each access.
-
-    Attributes:
-        converged: Whether the last ``fit`` showed that its result is right.
-        history: For the last ``fit``, the step, energy, orthogonality and residual at each report.
-        usage: The circuits and shots that the last ``fit`` took.
+    Angles are kept in double precision, and outputs have the module's dtype.
     """
 
     order: Tensor
     pivots: Tensor
     _like: Tensor
-    _remedy = "Raise max_steps or any shots, or use the default ansatz and optimizer"
+    _remedy = "Raise max_steps, raise shots if you sample, or use the default ansatz and optimizer"
     engine, shots = setting("engine", strict=True), setting("shots", strict=True)
     takes_data = False
     # Whether the last fit found that noise keeps it from converging.
     _is_too_noisy = False
-    # The trainer refuses to store such angles in half precision.
+    # Tells the trainer not to store the angles in half precision.
     _needs_fine_angles = True
 
     def __init__(
@@ -98,7 +94,7 @@ class Eigensolver(QuantumMethod):
         self._attach(backend, seed, engine=engine, shots=shots)
         self._warn_if_seed_misses_shots(seed)
         self._problem, self.ansatz = problem, problem.trial
-        # A tree's cost has no false minimum, so one start is enough.
+        # A tree's cost has no local minimum but the global one, so one start is enough.
         self.restarts = (1 if problem.on_tree else 5) if restarts is None else restarts
         check_count("restarts", self.restarts)
         self.optimizer = optimizer
@@ -113,12 +109,15 @@ class Eigensolver(QuantumMethod):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "diff_method":
-            warn_unused(name, "on a solver. Choose its optimizer instead, such as 'spsa'")
+            warn_unused(name, "on an eigensolver. Set its optimizer instead, such as to 'spsa'")
         super().__setattr__(name, value)
 
     @property
     def seed(self) -> int | None:
-        """The seed of the starts and of the module's own shots. Assigning one starts both again."""
+        """The seed of the random starts and of the module's own simulator.
+
+        Assigning a seed restarts both random streams.
+        """
         return self._own_backend.seed
 
     @seed.setter
@@ -128,7 +127,10 @@ class Eigensolver(QuantumMethod):
 
     @property
     def optimizer(self) -> str:
-        """The optimiser that ``fit`` takes. What ``"auto"`` stands for depends on the backend."""
+        """The name of the optimiser that :meth:`fit` uses. It can be assigned.
+
+        For ``"auto"`` this gives the optimiser that is chosen for the current backend.
+        """
         return self._solver.optimizer(self._optimizer)
 
     @optimizer.setter
@@ -137,25 +139,33 @@ class Eigensolver(QuantumMethod):
         self._optimizer = name
 
     def reset_parameters(self) -> None:
+        """Draw new random angles, so that the next :meth:`fit` starts afresh."""
         self.ansatz.assign(self.ansatz.random(1, self._own_generator)[0])
         self.order.fill_(-1)
         self.converged = False
 
     def forward(self) -> Tensor:
-        """Return the vectors as columns of length one, differentiably."""
+        """Return the vectors as the columns of ``[N, vectors]``, by ascending eigenvalue.
+
+        Each column has length 1, and is differentiable with respect to the angles.
+        """
         solver = self._solver
         vectors = solver.vectors()
         order, pivots = self._arrangement(solver, vectors)
         vectors = signs(vectors[order], pivots)[:, None] * vectors[order]
         if self._problem.hermitian and self._problem.matrix.matrix.dtype.kind != "c":
-            # A real matrix has real eigenvectors, whatever the ansatz adds to them.
+            # A real symmetric matrix has real eigenvectors, even if the ansatz is complex.
             return unit_rows(vectors.real).T.to(self._like.dtype)
         return vectors.T.to(
             self._like.dtype.to_complex() if vectors.is_complex() else self._like.dtype
         )
 
     def loss(self) -> Tensor:
-        """Return the cost, whose minimum is at the eigenvectors, as the backend measures it."""
+        """Return the cost function, whose minimum is at the eigenvectors, as a scalar.
+
+        The backend evaluates it. It is differentiable, so it can be added to the loss of a task and
+        trained with any torch optimiser.
+        """
         return self._solver.loss()
 
     @torch.inference_mode(False)
@@ -169,17 +179,25 @@ class Eigensolver(QuantumMethod):
         restarts: int | None = None,
         progress: bool | None = None,
     ) -> Self:
-        """Go on from the present angles, and warn if the result has not converged.
+        """Train the angles from their current values, and return the module.
+
+        If the result has not converged, a ``ConvergenceWarning`` says why. Call ``fit`` again to
+        continue.
 
         Args:
-            max_steps: The limit on steps, for each state where they are found one by one.
-            optimizer: In place of the module's own.
-            lr: The step size of Adam, AdaGrad, SPSA, and a natural gradient without line search.
-            tol: The largest residual that counts as converged, relative to the spectrum's width.
-                Beside its own eigenvalue it may be √tol. From counts, the default is to judge it
-                against the gap to the next eigenvalue.
-            restarts: In place of the module's own. All but the first start at random.
-            progress: Whether to show a bar; by default, on a terminal.
+            max_steps: The most steps to take. If the vectors are found one after another, the limit
+                holds for each. The default depends on the optimiser.
+            optimizer: The optimiser for this call, in place of the module's.
+            lr: The learning rate of Adam, AdaGrad or SPSA. The natural gradient uses it only where
+                it has no line search, which is with shots or noise, or on another ansatz than the
+                tree.
+            tol: The tolerance on each residual ``‖Hv - λv‖``. A residual must be at most ``tol``
+                times the width of the spectrum, and at most ``√tol`` times its own eigenvalue.
+                :class:`VQLLE` compares it with ``tol`` times the eigenvalue instead. With shots or
+                noise, the default is to compare it with the gap to the next eigenvalue.
+            restarts: The number of starts for this call, in place of the module's. The first start
+                is the current angles, and the others are random.
+            progress: Whether to show a progress bar. By default it is shown on a terminal.
         """
         optimizer = self._checked_optimizer(optimizer or self._optimizer)
         restarts = self.restarts if restarts is None else restarts
@@ -208,36 +226,56 @@ class Eigensolver(QuantumMethod):
     @property
     @torch.no_grad()
     def eigenvalues(self) -> Tensor:
-        """The states' expectation values, ascending, in double precision."""
+        """Each vector's expectation value ``⟨v|H|v⟩``, in ascending order and double precision."""
         values = self._solver.eigenvalues()[0][self._order()]
         return values.real if self._problem.hermitian else values.to(torch.complex128)
 
     @property
     @torch.no_grad()
     def eigenvalue_errors(self) -> Tensor:
-        """The standard errors of ``eigenvalues`` from shots and from any mitigation.
+        """The standard errors of :attr:`eigenvalues`, from shots and from any error mitigation.
 
-        They leave out the bias of noise that is not mitigated.
+        They do not include the bias from noise that is not mitigated.
         """
         return self._solver.eigenvalues()[1][self._order()]
 
     @property
     @torch.no_grad()
     def residuals(self) -> Tensor:
-        """‖Hv - λv‖ for each state."""
+        """Each vector's residual ``‖Hv - λv‖``, which is 0 for an exact eigenvector of H."""
         return self._solver.residuals()[self._order()]
 
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
-        """Return the mean ``energy``, largest overlap (``orthogonality``) and ``residual``."""
-        return self._solver.figures()
+        """Return three numbers that show how far the fit has come.
+
+        ``"energy"`` is the mean of the eigenvalues. ``"orthogonality"`` is the largest overlap
+        ``|⟨u|v⟩|`` between two vectors, including a dropped trivial one. ``"residual"`` is the
+        largest of the :attr:`residuals`.
+        """
+        return self._solver.diagnostics()
 
     @torch.no_grad()
     def measure(self, shots: int) -> Estimate:
-        """Estimate the energies and overlaps from ``shots`` of each measurement setting."""
+        """Estimate the vectors' energies and overlaps from a finite number of shots.
+
+        The estimates are unbiased. The matrix must be symmetric or Hermitian.
+
+        Args:
+            shots: The number of shots for each measurement setting.
+
+        Returns:
+            A named tuple for the d vectors. ``energies`` ``[d]`` holds each ``⟨vᵢ|H|vᵢ⟩``, and
+            ``overlaps`` ``[d, d]`` each ``|⟨vᵢ|vⱼ⟩|²``. ``trivial_overlaps`` ``[d]`` holds the
+            squared overlaps with the dropped trivial vector, or zeros if none is dropped.
+            ``circuits`` is the number of circuits that were measured.
+        """
         check_count("shots", shots)
         if not self._problem.hermitian:
-            raise ValueError("Only a symmetric matrix has energies. Use eigenvalues instead.")
+            raise ValueError(
+                "measure() estimates energies, which need a symmetric matrix. Use the eigenvalues "
+                "property instead."
+            )
         order, found = self._order(), meter_for(self._problem, self.backend, shots).estimate()
         return Estimate(
             self._problem.sign * found.energies[order],
@@ -247,11 +285,11 @@ class Eigensolver(QuantumMethod):
         )
 
     def cost(self, data: None, options: CostOptions) -> CostReport:
-        """Return the cost of a fit of ``options.steps`` gradient steps, for ``estimate``."""
+        """Return the cost of ``options.steps`` gradient steps. ``qgnn.costs.estimate`` calls it."""
         return solver_cost(self._problem.matrix.matrix, self.ansatz, options)
 
     def _prepare_fit(self) -> None:
-        """Measure whatever the problem itself still rests on."""
+        """Let a subclass measure what its matrix depends on, before the fit starts."""
 
     def _generators(self) -> list[torch.Generator | None]:
         return [self._own_generator, *super()._generators()]
@@ -269,9 +307,9 @@ class Eigensolver(QuantumMethod):
 
     @torch.no_grad()
     def _arrangement(self, solver: Solver, vectors: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the states' order, and for each the entry that is made positive: its largest.
+        """Return the states' order, and the index of each one's largest entry, its pivot.
 
-        A fit pins both, so that later training of a model on top sees no jumps.
+        A fit stores both, so that the output does not jump when a model on top trains it further.
         """
         if self.order[0] >= 0:
             return self.order, self.pivots
@@ -281,15 +319,15 @@ class Eigensolver(QuantumMethod):
         return order, (sizes >= 0.99 * sizes.amax(-1, keepdim=True)).byte().argmax(-1)
 
     def _simulated(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the order, the phase to give each state in it, and those states, without shots.
+        """Return the states' order, the phase that makes each pivot positive, and the states.
 
-        This is how circuits are put together: a state's own phase is part of no measurement.
+        They are always simulated: building a circuit needs each state's global phase, which no
+        measurement shows.
         """
         solver = solver_for(self._problem, Simulator(), self._own_generator)
         order, pivots = self._arrangement(solver)
-        states = Simulated(self.ansatz, self.backend).uncounted_states(self.ansatz.vector())[
-            0, order
-        ]
+        trial = Simulated(self.ansatz, self.backend)
+        states = trial.uncounted_states(self.ansatz.vector())[0, order]
         return order, signs(states, pivots), states
 
 

@@ -17,20 +17,29 @@ from qgnn.nn._eigen.trial_states import JointStates
 
 class EmbeddingSolver(Eigensolver):
     def state(self) -> Tensor:
-        """Return the circuit's unit state ``[n_components, N]``, without its padding.
+        """Return the amplitudes ``[n_components, N]`` of the circuit's state ``Σᵢ |i⟩|vᵢ⟩/√d``.
 
-        It is always simulated. With ``ansatz="thabet-hullo"`` its rows are in the circuit's order.
+        Row i belongs to the value i of the ancillas, and padding is left out. The amplitudes are
+        always simulated, whatever the backend. With ``ansatz="thabet-hullo"`` the rows are in the
+        circuit's order, which need not be that of the eigenvalues.
         """
         order, phases, states = self._simulated()
         states = states[order.argsort()] if self._is_joint else phases[:, None] * states
         return states[:, : self._problem.size] / len(states) ** 0.5
 
     def to_qiskit(self, decompose: bool = False, *, work_qubits: bool = False) -> QuantumCircuit:
-        """Return the circuit of :meth:`state`, on the registers ``"ancilla"`` and ``"node"``."""
+        """Return the circuit that prepares :meth:`state`.
+
+        The registers are ``"ancilla"`` and ``"node"``.
+
+        Args:
+            decompose: Replace every gate on three or more qubits by CNOTs and one-qubit gates.
+            work_qubits: Use extra qubits where they lower the number of gates.
+        """
         return self._program().with_work(work_qubits).to_qiskit(decompose)
 
     def resources(self, *, work_qubits: bool = False) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gates and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._program().with_work(work_qubits).resources()
 
     @property
@@ -38,7 +47,10 @@ class EmbeddingSolver(Eigensolver):
         return isinstance(self.ansatz, JointStates)
 
     def _program(self, n_ancillas: int | None = None, scales: Tensor | None = None) -> Program:
-        """``scales`` weigh the ancilla values. The caller gives any further value its state."""
+        """``scales`` multiplies the amplitude of each value of the ancillas.
+
+        If it has more entries than there are vectors, the caller prepares the extra states.
+        """
         n_ancillas = n_ancillas or qubits_for(self.ansatz.count)
         n_wires = n_ancillas + self.ansatz.state_wires
 
@@ -68,7 +80,7 @@ def check_components(n_components: int, most: int, what: str) -> None:
 
 
 def dtype_of(given: Any) -> torch.dtype:
-    """Return double for a graph or points of double torch values, and else torch's default."""
+    """Return float64 if the graph or points hold double tensors, and else the default dtype."""
     values = given if isinstance(given, Tensor) else getattr(given, "edge_weight", None)
     doubles = isinstance(values, Tensor) and values.dtype in (torch.float64, torch.complex128)
     return torch.float64 if doubles else torch.get_default_dtype()

@@ -165,7 +165,8 @@ class SharedStates(TrialStates):
         self.ansatz = resolve_ansatz(ansatz, n_wires, blocks)
         if not self._trained() or any(m.requires_grad for m in self._described().matrices):
             raise ValueError(
-                "The ansatz must train the angles of rotation gates, and nothing else."
+                "The ansatz has no trainable parameter, or trains the matrix of a gate. Pass one "
+                "whose parameters are the angles of rotation gates."
             )
 
     def vector(self) -> Tensor:
@@ -174,7 +175,7 @@ class SharedStates(TrialStates):
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
         for parameter, part in zip(
-            self._trained().values(), self._dealt(values).values(), strict=True
+            self._trained().values(), self._by_parameter(values).values(), strict=True
         ):
             parameter.copy_(part)
 
@@ -214,7 +215,7 @@ class SharedStates(TrialStates):
         return _Described(self.ansatz, self.state_wires)
 
     def _unitaries(self, values: Tensor) -> Circuit:
-        calls = [torch.func.functional_call(self._described, self._dealt(v)) for v in values]
+        calls = [torch.func.functional_call(self._described, self._by_parameter(v)) for v in values]
         return calls[0].with_angles(torch.stack([circuit.angles.double() for circuit in calls]))
 
     def _bit(self, index: int, wire: int) -> int:
@@ -223,7 +224,7 @@ class SharedStates(TrialStates):
     def _trained(self) -> dict[str, torch.nn.Parameter]:
         return {name: p for name, p in self._described.named_parameters() if p.requires_grad}
 
-    def _dealt(self, values: Tensor) -> dict[str, Tensor]:
+    def _by_parameter(self, values: Tensor) -> dict[str, Tensor]:
         trained = self._trained()
         parts = values.flatten().split([p.numel() for p in trained.values()])
         return {
@@ -232,7 +233,7 @@ class SharedStates(TrialStates):
 
 
 class _Described(torch.nn.Module):
-    """Lets ``functional_call`` trace an ansatz with other parameters than its own."""
+    """Lets ``functional_call`` trace an ansatz with substituted parameters."""
 
     def __init__(self, ansatz: tq.QuantumModule, n_wires: int) -> None:
         super().__init__()

@@ -1,4 +1,8 @@
-"""The steps of He et al.'s Algorithm 1, each as its circuit and as that circuit's exact effect."""
+"""The steps of He et al.'s Algorithm 1, each as its circuit and as that circuit's exact effect.
+
+The *clock* is the register of phase estimation, and a *reading* is the integer measured on it.
+Phases are given as fractions of 2π.
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +21,7 @@ from qgnn.circuits._readings import Readings
 from qgnn.nn._lle.density_evolution import CopiedEstimation
 from qgnn.sim._circuit import Circuit
 
-# The phase, in turns, of ρ_M's eigenvalue zero.
+# The phase that stands for ρ_M's eigenvalue zero.
 _TOP = 0.75
 # The largest clock that a precision may ask for. Double precision can still simulate this one.
 FINEST_CLOCK = 44
@@ -32,7 +36,7 @@ class WeightSolver:
 
     @classmethod
     def within(cls, reg: float, precision: float) -> Self:
-        """Size the clock to read the least eigenvalue with about that relative ``precision``."""
+        """Size the clock to give the least eigenvalue about that relative ``precision``."""
         qubits = math.ceil(math.log2((1 + reg) / (reg * precision)))
         return cls(reg, min(max(qubits, 2), FINEST_CLOCK))
 
@@ -93,7 +97,7 @@ class DensityByHHL(DensityByTrace):
     """ρ_M as the result of HHL with f(λ) = λ on the maximally mixed state (eq. 18).
 
     I - W is not Hermitian, so it acts through its dilation, whose eigenvalues are ± its singular
-    values. The clock is read as a signed number.
+    values. A reading is taken as a signed number.
     """
 
     clock_qubits: int

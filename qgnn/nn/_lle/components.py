@@ -1,4 +1,4 @@
-"""QLLE's last step: size the PCA's clock from its own readings, and probe for the components."""
+"""QLLE's last step: choose the size of the PCA's clock, and extract the eigenvectors."""
 
 import math
 from collections.abc import Callable
@@ -43,15 +43,16 @@ def resolved(
         qubits = min(qubits + math.ceil(-math.log2(max(gap, 2) * precision) + 1e-9), FINEST_CLOCK)
     if analysis.copied and (excess := analysis.copied.dephasing / _MOST_DEPHASING) > 1:
         warn(
-            "The copies' error blurs the clock's readings, so the embedding mixes vectors. Raise "
-            f"copies to {analysis.copied.copies * excess:.1e} or more."
+            "There are too few copies of ρ_M for phase estimation to be accurate, so the embedding "
+            f"mixes eigenvectors. Raise copies to {analysis.copied.copies * excess:.1e} or more."
         )
     elif last < (_RESOLVED if clock_qubits else min(_RESOLVED, 1 / precision)):
         more = math.ceil(math.log2(_RESOLVED / max(last, 1)))
         warn(
-            f"The last wanted eigenvalue and the next are {last} reading(s) apart, so the "
-            f"embedding mixes their vectors. Raise clock_qubits to {qubits + more} "
-            "or more; if they are equal, change n_components or n_neighbors."
+            f"Phase estimation puts the last wanted eigenvalue and the next only {last} outcome(s) "
+            "of the clock register apart, so the embedding mixes their eigenvectors. Raise "
+            f"clock_qubits to {qubits + more} or more. If the two eigenvalues are equal, change "
+            "n_components or n_neighbors."
         )
     return analysis, readings
 
@@ -77,7 +78,8 @@ def probed(
         state = outputs[best] - found @ outputs[best] @ found
         if not np.linalg.norm(state):
             raise ValueError(
-                "No run of the PCA gave the wanted reading. Use more shots, or fewer points."
+                "Every shot of the PCA was discarded, since none measured the wanted eigenvalue. "
+                "Use more shots, or fewer points."
             )
         vector = (state * np.exp(-0.5j * np.angle(state @ state))).real
         vector *= np.sign(vector[np.argmax(abs(vector) >= 0.99 * abs(vector).max())])

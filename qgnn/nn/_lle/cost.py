@@ -19,13 +19,15 @@ def lle_cost(result: Any, options: CostOptions) -> CostReport:
     (size, k), dimension = result.neighbors.shape, result._points.shape[1]
     analysis, shots, n_components = result._analysis, precision**-2, len(result._probes)
 
-    def cost(name: str, program: Program, runs: float, success: float = 1.0) -> list[StageCost]:
-        return stage_costs(name, parts_of(program), program.n_wires, work, runs, success)
+    def cost(
+        name: str, program: Program, good_shots: float, success: float = 1.0
+    ) -> list[StageCost]:
+        return stage_costs(name, parts_of(program), program.n_wires, work, good_shots, success)
 
     test = result._program(result._test, int(result._points.any(1).argmax()))
     # The overlap test is one Hadamard after the amplitude encoding of both points.
-    loading = [p._replace(name="LOAD") if result._test == "overlap" else p for p in parts_of(test)]
-    stages = stage_costs("distances", loading, test.n_wires, work, size * (size - 1) * shots)
+    parts = [p._replace(name="LOAD") if result._test == "overlap" else p for p in parts_of(test)]
+    stages = stage_costs("distances", parts, test.n_wires, work, size * (size - 1) * shots)
 
     search = table_search(size - 1, np.linspace(0, size - 2, k).astype(int), 1)
     call = [
@@ -38,18 +40,18 @@ def lle_cost(result: Any, options: CostOptions) -> CostReport:
 
     # The harmonic mean gives each point the shots that it needs.
     success = float(1 / (1 / result.success_probabilities).mean())
-    runs = size * 2 ** qubits_for(k) * shots
-    stages += cost("weights", result._program("weights", 0), runs, success)
+    total_shots = size * 2 ** qubits_for(k) * shots
+    stages += cost("weights", result._program("weights", 0), total_shots, success)
 
     # Telling quantiles 1/N apart takes about N² shots, for each halving of each eigenvalue's range.
-    runs = (n_components + 1) * analysis.clock_qubits * size**2
-    stages += cost("PCA, eigenvalues", analysis.histogram_program(), runs)
-    runs = n_components * PROBES * 2 * 2 ** qubits_for(size) * shots
-    stages += cost("PCA, components", result._program("pca", 0), runs, 1 / size)
+    total_shots = (n_components + 1) * analysis.clock_qubits * size**2
+    stages += cost("PCA, eigenvalues", analysis.histogram_program(), total_shots)
+    total_shots = n_components * PROBES * 2 * 2 ** qubits_for(size) * shots
+    stages += cost("PCA, components", result._program("pca", 0), total_shots, 1 / size)
     notes = (
-        f"The runs give each overlap, and each amplitude that is read, to about {precision:g}. A "
-        "random probe gives the wanted reading about one time in N.",
-        "The classical count is all distances, the local systems and a dense eigensolver.",
+        f"The shots give each overlap and each measured amplitude an error of about {precision:g}. "
+        "The PCA starts from a random state, so about one shot in N finds the wanted eigenvalue.",
+        "The classical count is for all distances, the local systems and a dense eigensolver.",
     )
     operations = 3 * size**2 * dimension + size * (2 * k**2 * dimension + k**3) + 4 * size**3 // 3
     return CostReport(tuple(stages), math.ceil(operations), notes)

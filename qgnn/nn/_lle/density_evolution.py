@@ -85,8 +85,9 @@ class CopiedEstimation:
         def stages(outline: bool = False) -> Iterator[Stage]:
             if is_reset and not outline:
                 raise ValueError(
-                    f"The PCA takes {self.total_copies:,} copies of ρ_M, each on wires of its own. "
-                    "Use resources(), which counts one register that is reset, or fewer copies."
+                    f"The PCA takes {self.total_copies:,} copies of ρ_M, each on separate qubits, "
+                    "which is too many to build. Use fewer copies, or call resources(), which "
+                    "counts one register that is reset between copies."
                 )
             clock, n_wires = program.wires("clock"), program.n_wires
             firsts = iter(program.wires("copies")[:: self.source.n_wires])
@@ -140,8 +141,8 @@ class CopiedEstimation:
 
     def _one_sided(self, bit: int, readings: Sequence[int] | np.ndarray) -> np.ndarray:
         """The factors on σ₁₀, with the phases of the shift and of the inverse QFT."""
-        turns = (self.shift - np.asarray(readings) / 2**self.clock_qubits) * 2**bit % 1
-        return np.exp(2j * np.pi * turns)[:, None] * self._power(self.values, bit)
+        phases = (self.shift - np.asarray(readings) / 2**self.clock_qubits) * 2**bit % 1
+        return np.exp(2j * np.pi * phases)[:, None] * self._power(self.values, bit)
 
     def _kept(self, bit: int) -> float:
         """The fraction of σ₁₁ that no copy has replaced."""

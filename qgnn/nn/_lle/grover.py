@@ -13,15 +13,16 @@ from qgnn.backends._shortcuts import Needs
 from qgnn.backends._single_shots import Sampler
 from qgnn.circuits._search import after_rounds, table_search
 
-# Given the sorted ranks that are held, and a number of iterations, runs the search for a rank that
-# is below the last of them and not held. Returns it, or None if the shot found no such item.
+# Takes the sorted ranks of the best items so far, and a number of Grover iterations. One shot then
+# searches for a new item that ranks below the last of them, and returns its rank or None.
 Search = Callable[[list[int], int], int | None]
 
 
 def attempts(backend: Backend, size: int, failure: float) -> tuple[int, ...]:
-    """Return iterations to try in turn, which find one of any number of marked items.
+    """Return the Grover iterations of each attempt, for an unknown number of marked items.
 
-    Without noise, they all miss with a probability of at most ``failure``. Noise triples them.
+    Without noise, all attempts miss with a probability of at most ``failure``. With noise, each
+    attempt is made three times.
     """
     return _cheapest_cover(size, failure) * backend._choose_route(1, 3, Needs.NO_NOISE)
 
@@ -39,7 +40,7 @@ def _cheapest_cover(size: int, failure: float) -> tuple[int, ...]:
         chosen.append(best)
         left = lacking - gains[best]
         angles, lacking = angles[left > 0], left[left > 0]
-    # Short attempts come first, since they find one of many.
+    # Short attempts come first, since they succeed when many items are marked.
     return tuple(sorted(chosen))
 
 
@@ -48,7 +49,7 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
     size = len(by_rank)
 
     def in_the_plane(held: list[int], iterations: int) -> int | None:
-        """The state stays between the marked items and the rest, and treats each alike."""
+        """Sample in closed form: the state only rotates between the marked items and the rest."""
         backend._count_shortcut(1, shots=1)
         if random.random() >= after_rounds((held[-1] - len(held) + 1) / size, iterations):
             return None

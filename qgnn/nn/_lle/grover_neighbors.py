@@ -15,9 +15,10 @@ from qgnn.nn._lle.grover import attempts, searcher
 def nearest(
     backend: Backend, distances: Iterable[np.ndarray], count: int, random: Random, failure: float
 ) -> tuple[np.ndarray, int]:
-    """Return each point's ``count`` neighbours, given its distances to the others, and the calls.
+    """Return each point's ``count`` nearest neighbours, and the total number of oracle calls.
 
-    A search starts from the earlier points that chose this one, and from their own choices.
+    ``distances`` yields each point's distances to the others. A point's first candidates are the
+    earlier points that chose it as a neighbour, and their neighbours.
     """
     rows: list[np.ndarray] = []
     votes: dict[int, Counter[int]] = {}
@@ -45,9 +46,9 @@ def find_smallest(
 ) -> tuple[np.ndarray, int]:
     """Return the indices of the ``count`` smallest values, and the oracle calls that it took.
 
-    It holds ``count`` candidates, at first the best of the ``likely`` ones, and searches for any
-    other that beats the worst. Looking at one item is a call too. A search misses what there is
-    with a probability of at most ``failure``. Sorting only says what the oracle marks.
+    The search holds ``count`` candidates, at first the best of the ``likely`` ones, and looks for
+    any item that beats the worst of them. It misses such an item with a probability of at most
+    ``failure``. Checking one item counts as a call. The sort only defines what the oracle marks.
     """
     size, by_rank = len(values), values.argsort(kind="stable")
     ranks = by_rank.argsort()

@@ -27,39 +27,61 @@ from qgnn.nn._lle.weights import summing_to_one
 from qgnn.nn._method import QuantumMethod, method_argument
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
-_WITH_COPIES = "The local systems and their exponentials are computed classically."
+_CLASSICAL_WITH_COPIES = "The local systems and their exponentials are computed classically."
 
 
 class QLLE(QuantumMethod):
-    """Embeds points by Grover search, HHL and quantum PCA, with a clock of finite precision.
+    """Locally linear embedding by Grover search, HHL and quantum principal component analysis.
 
-    The whole algorithm fits in no register, so each step is a circuit of its own, and states pass
-    from one to the next by tomography. The default simulator computes each step's exact effect,
-    leakage included, by diagonalising. Calling the module gives ``[N, n_components]``, and
-    :meth:`run` the rest.
+    Locally linear embedding (LLE) flattens points that lie on a curved surface. It writes each
+    point as a weighted sum of its neighbours, with weights W, and then finds the coordinates Y that
+    minimise ``‖Y - WY‖²``. This is Algorithm 1 of He et al., and nothing in it is trained:
+
+    1. Overlap tests measure the distances, and Grover search finds each point's neighbours.
+    2. HHL, the quantum algorithm for linear systems, solves for each point's weights.
+    3. Quantum principal component analysis (PCA) finds the lowest eigenvectors of the density
+       matrix ``ρ_M = M/Tr M``, where ``M = (I - W)ᵀ(I - W)``. They are the columns of Y.
+
+    Steps 2 and 3 use phase estimation, which writes an eigenvalue into a register called the
+    *clock*. A clock of t qubits has 2^t outcomes, so it limits the precision.
+
+    The whole algorithm is too large for one register. Each step is therefore a separate circuit,
+    and states pass from one step to the next by tomography. The default simulator computes the
+    exact effect of each circuit by diagonalisation, including the error of the finite clock.
+    Calling the module returns the embedding ``[N, n_components]``, and :meth:`run` returns the
+    intermediate results too.
 
     Args:
         n_components: The dimension of the embedding.
-        n_neighbors: Neighbours per point.
-        clock_qubits: The clock of every phase estimation, at most 48. By default each has the
-            least that gives the ``precision``.
-        density: How ρ_M is made: by partial ``"trace"`` (eq. 21) or by ``"hhl"`` (eq. 18).
-        bits: Round coordinates to integers of this many bits, and take their differences with the
-            QFT subtractor. None subtracts amplitude vectors by interference.
-        shots: The shots of the overlap test behind each distance, in place of the backend's. The
-            other steps are left as they are.
-        reg: Added to the diagonal of each point's system, as a fraction of its trace.
-        seed: Seeds measurements and probe states. None draws one from torch's generator. A
-            ``backend`` draws its shots from a seed of its own.
-        backend: What runs every step. One that runs each gate needs a clock of a few qubits.
-        precision: About the relative error of the weights, the amplitude that a component takes
-            from the next, and the probability that any search misses a neighbour.
-        copies: Make each exponential in the PCA of this many copies of ρ_M, not as an ideal gate.
-            One shot then takes 2^clock_qubits - 1 times as many.
-        distances: The test behind each distance: ``"overlap"`` or ``"swap"``.
+        n_neighbors: The number of neighbours of each point.
+        clock_qubits: The number of qubits in every clock, at most 48. By default each clock has the
+            fewest that reach ``precision``.
+        density: How ``ρ_M`` is prepared: ``"trace"`` takes a partial trace (the paper's eq. 21),
+            and ``"hhl"`` uses HHL (eq. 18).
+        bits: If given, coordinates are rounded to integers of this many bits, at most 24, and a
+            circuit based on the quantum Fourier transform subtracts them. With None, the points are
+            amplitude encoded and subtracted by interference.
+        shots: The number of shots for each distance, in place of the backend's. The other steps
+            still take the backend's shots.
+        reg: The regularisation of the weights. This fraction of the trace is added to the diagonal
+            of each point's linear system.
+        seed: The seed of the measurements, and of the random states that the PCA starts from. None
+            draws a seed from torch's global generator. A given ``backend`` samples with its own
+            seed.
+        backend: The backend that runs every step. If it runs every gate, as a Qiskit device does,
+            ``clock_qubits`` must be given and small.
+        precision: The approximate size of three errors: the relative error of the weights, the
+            amplitude that leaks into an eigenvector from the next one, and the probability that any
+            search misses a neighbour.
+        copies: If given, each exponential of ``ρ_M`` in the PCA is built from this many copies of
+            that state, and is not an ideal gate. One shot then uses
+            ``copies·(2^clock_qubits - 1)`` copies. This needs ``clock_qubits`` and
+            ``density="trace"``.
+        distances: The circuit that measures a distance: the ``"overlap"`` test, or the paper's
+            ``"swap"`` test.
 
     >>> line = torch.arange(8.0)[:, None] * torch.tensor([1.0, 2.0])
-    >>> QLLE(1, 2)(line)[:, 0].argsort(descending=True)
+    >>> QLLE(n_components=1, n_neighbors=2)(line)[:, 0].argsort(descending=True)
     tensor([0, 1, 2, 3, 4, 5, 6, 7])
     """
 
@@ -88,21 +110,26 @@ class QLLE(QuantumMethod):
         self.bits, self.shots, self.seed = bits, shots, seed
         self.precision, self.copies, self.distances = precision, copies, distances
         self._check_settings()
-        # The default seed is 0, which says nothing of what the user wants.
+        # The default seed of 0 is not the user's choice, so it draws no warning.
         self._warn_if_seed_misses_shots(seed or None)
 
     def forward(self, points: Tensor | np.ndarray) -> Tensor:
+        """Return the embedding ``[N, n_components]`` of ``points`` ``[N, D]``, with no gradient."""
         return self.run(points).embedding
 
     @torch.no_grad()
     def run(self, points: Tensor | np.ndarray) -> QLLEResult:
-        """Embed ``points`` ``[N, D]``, and warn if the clock cannot tell the vectors apart."""
+        """Embed ``points`` ``[N, D]``, and return a :class:`QLLEResult` with every step's result.
+
+        A warning is given if the clock is too coarse to separate the eigenvectors.
+        """
         self._check_settings()
         if self.clock_qubits is None:
             self.backend._require_needs(
                 Needs.NO_GATES,
-                "This backend runs every gate, and each clock qubit doubles them. Pass "
-                "clock_qubits of about 4 and a reg of about 0.5, or use the default Simulator.",
+                "This backend runs every gate, and each clock qubit doubles the number of gates. "
+                "Pass clock_qubits of about 4 and a reg of about 0.5, or use the default "
+                "Simulator.",
             )
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
@@ -112,19 +139,19 @@ class QLLE(QuantumMethod):
         depends_on_counts()
         random = np.random.default_rng(seed)
         if self.bits is None:
-            # Centring keeps the distances of eq. 8 from drowning in the lengths.
+            # Eq. 8 gets distances from lengths, so centring avoids a cancellation there.
             values = values - values.mean(0)
             values /= np.abs(values).max() or 1
         else:
             values = quantised(values, self.bits).astype(float)
 
         distances = requests.squared_distances(backend, values, self.shots, self.distances)
-        # Only the last few searches of a point have so few items to find that they can miss.
+        # Only a point's last four or so searches have so few marked items that they can miss.
         failure = self.precision / (4 * len(values))
         neighbors, oracle_calls = nearest(
             backend, distances, self.n_neighbors, Random(seed), failure
         )
-        problem.warn_if_apart(neighbors)
+        problem.warn_if_disconnected(neighbors)
         systems = problem.local_systems(self._differences(values, neighbors), self.reg)
         solver = self._solver()
         amplitudes = requests.weight_amplitudes(backend, solver, systems).double()
@@ -136,6 +163,7 @@ class QLLE(QuantumMethod):
 
         device = points.device if isinstance(points, Tensor) else None
         trace = float((misfit.data**2).sum())
+        classical = _CLASSICAL_WITH_COPIES if self.copies else _CLASSICAL
         return QLLEResult(
             embedding=torch.tensor(vectors.T, dtype=problem.output_dtype(points), device=device),
             eigenvalues=torch.tensor(
@@ -148,7 +176,7 @@ class QLLE(QuantumMethod):
             oracle_calls=oracle_calls,
             clock_qubits={"weights": solver.clock_qubits, "pca": analysis.clock_qubits},
             usage=backend.usage - before,
-            summary=f"{backend.summary(before)} {_WITH_COPIES if self.copies else _CLASSICAL}",
+            summary=f"{backend.summary(before)} {classical}",
             _points=values,
             _test=self.distances,
             _bits=self.bits,
@@ -165,8 +193,12 @@ class QLLE(QuantumMethod):
         index: int = 0,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Short for ``run(points).to_qiskit(circuit, index)``, but a device is sent nothing."""
-        return self._unpaid_run(points).to_qiskit(circuit, index, work_qubits=work_qubits)
+        """Return the circuit of one step in embedding ``points`` ``[N, D]``.
+
+        The other arguments are those of :meth:`QLLEResult.to_qiskit`. The circuit depends on the
+        earlier steps, so this calls :meth:`run`, but it sends nothing to a device.
+        """
+        return self._run_without_spending(points).to_qiskit(circuit, index, work_qubits=work_qubits)
 
     def resources(
         self,
@@ -175,15 +207,18 @@ class QLLE(QuantumMethod):
         index: int = 0,
         work_qubits: bool = False,
     ) -> Resources:
-        """Short for ``run(points).resources(circuit, index)``, but a device is sent nothing."""
-        return self._unpaid_run(points).resources(circuit, index, work_qubits)
+        """Return the qubits, gates and depth of the circuit that :meth:`to_qiskit` gives."""
+        return self._run_without_spending(points).resources(circuit, index, work_qubits)
 
     def cost(self, data: Tensor | np.ndarray, options: CostOptions) -> CostReport:
-        """Return the cost of embedding the points ``data``, from a simulated run."""
+        """Return the cost of embedding the points ``data``. ``qgnn.costs.estimate`` calls this.
+
+        The clock sizes and success probabilities come from an exact simulation of :meth:`run`.
+        """
         with simulated_exactly(self):
             return self.run(data).cost(None, options)
 
-    def _unpaid_run(self, points: Tensor | np.ndarray) -> QLLEResult:
+    def _run_without_spending(self, points: Tensor | np.ndarray) -> QLLEResult:
         return self.backend._without_spending(lambda: self.run(points))
 
     def extra_repr(self) -> str:
@@ -197,7 +232,10 @@ class QLLE(QuantumMethod):
         check_choice("distances", self.distances, ("overlap", "swap"))
         check_optional_count("copies", self.copies)
         if self.copies and (self.clock_qubits is None or self.density != "trace"):
-            raise ValueError("copies takes density='trace' and a given clock_qubits. Pass both.")
+            raise ValueError(
+                "copies works only with density='trace' and a fixed clock. Pass clock_qubits, and "
+                "leave density at its default."
+            )
         check_choice("density", self.density, ("trace", "hhl"))
         check_optional_count("shots", self.shots)
         checked_seed(self.seed)

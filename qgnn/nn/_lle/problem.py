@@ -54,12 +54,13 @@ def misfit_matrix(neighbors: np.ndarray, weights: np.ndarray) -> sp.csr_array:
     return sp.csr_array(sp.eye_array(len(neighbors)) - neighbor_matrix(neighbors, weights))
 
 
-def warn_if_apart(neighbors: np.ndarray) -> None:
+def warn_if_disconnected(neighbors: np.ndarray) -> None:
     """Each group of points whose neighbours all lie within it adds a zero eigenvalue."""
     count, group = connected_components(neighbor_matrix(neighbors), connection="strong")
     closed = count - len(np.unique(group[(group[neighbors] != group[:, None]).any(1)]))
     if closed > 1:
         warn(
-            f"The neighbour graph has {closed} components that have no neighbours outside "
-            "themselves, so the first coordinates only tell them apart. Raise n_neighbors."
+            f"The neighbour graph has {closed} components, whose points have no neighbour outside "
+            "their own. The first coordinates therefore only say which component a point is in. "
+            "Raise n_neighbors."
         )

@@ -83,12 +83,12 @@ def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: in
         n_angle_rows=len(first),
         remedy="Use fewer bits, or the default Simulator",
     )
-    read = _commonest_outcomes(backend, request, (first - second) % 2**width)
-    return ((read + 2**bits) % 2**width - 2**bits).reshape(others.shape).astype(float)
+    outcomes = _commonest_outcomes(backend, request, (first - second) % 2**width)
+    return ((outcomes + 2**bits) % 2**width - 2**bits).reshape(others.shape).astype(float)
 
 
 def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -> np.ndarray:
-    """Return the commonest outcome of each row, of circuits that without noise give ``ideal``."""
+    """Return each circuit's most frequent outcome, which without noise is ``ideal``."""
 
     def certain() -> np.ndarray:
         backend._count_request(request)
@@ -96,7 +96,7 @@ def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -
 
     def shortcut(*_: object) -> Tensor:
         size = 2 ** len(request.read)
-        require_memory(24 * len(ideal) * size, f"Reading {request.name}", request.remedy)
+        require_memory(24 * len(ideal) * size, f"Measuring {request.name}", request.remedy)
         return states_with(torch.nn.functional.one_hot(torch.from_numpy(ideal), size).double())
 
     def measured() -> np.ndarray:
@@ -122,7 +122,7 @@ def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarra
 def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -> int:
     """Return the median reading of J's eigenvalue ``rank``, counted from the largest.
 
-    On the maximally mixed state each eigenvalue is as likely, so it is a quantile of the clock.
+    On the maximally mixed state all eigenvalues are equally likely, so this is a quantile.
     """
     program = analysis.histogram_program()
     request = Request(

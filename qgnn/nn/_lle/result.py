@@ -17,11 +17,7 @@ from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import table_search
 from qgnn.costs import CostOptions, CostReport
-from qgnn.nn._lle.circuit import (
-    DensityByTrace,
-    PrincipalComponents,
-    WeightSolver,
-)
+from qgnn.nn._lle.circuit import DensityByTrace, PrincipalComponents, WeightSolver
 from qgnn.nn._lle.comparison import interference, overlap_test, swap_test
 from qgnn.nn._lle.cost import lle_cost
 from qgnn.nn._lle.density_evolution import exponentiation
@@ -35,19 +31,22 @@ _SHOWN_COPIES = 2
 
 @dataclass(frozen=True, eq=False)
 class QLLEResult:
-    """The result of :meth:`QLLE.run`.
+    """The embedding that :meth:`QLLE.run` found, with the results and circuits of its steps.
 
     Attributes:
-        embedding: ``[N, n_components]``, with columns centred, orthogonal and of length one.
-        eigenvalues: Those of M that the clock shows for them.
-        neighbors: Each point's neighbours ``[N, k]``, nearest first.
-        weights: Their weights from HHL; each row sums to one.
-        reconstruction_error: ‖Y - WY‖².
-        success_probabilities: For each point, the probability that HHL passes post-selection.
-        oracle_calls: The calls in all neighbour searches.
-        clock_qubits: The clocks that the ``"weights"`` and the ``"pca"`` took.
-        usage: The circuits and shots that it all took.
-        summary: A sentence on how it was computed.
+        embedding: The coordinates Y, ``[N, n_components]``. The columns are centred, orthogonal and
+            of length 1.
+        eigenvalues: The eigenvalue of ``M = (I - W)ᵀ(I - W)`` for each column, as phase estimation
+            measured it.
+        neighbors: The indices ``[N, n_neighbors]`` of each point's neighbours, nearest first.
+        weights: The weights ``[N, n_neighbors]`` of those neighbours, from HHL. Each row sums to 1.
+        reconstruction_error: ``‖Y - WY‖²``, where W is the matrix of the weights.
+        success_probabilities: For each point, the probability that HHL's post-selection succeeds.
+        oracle_calls: The total number of oracle calls in the Grover searches for neighbours.
+        clock_qubits: The sizes of the two clock registers, under the keys ``"weights"`` and
+            ``"pca"``.
+        usage: The circuits and shots that all steps took.
+        summary: A short text that says how the result was computed.
     """
 
     takes_data: ClassVar[bool] = False
@@ -76,23 +75,34 @@ class QLLEResult:
         decompose: bool = False,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Return the circuit of one step, for the point or (in ``"pca"``) the component ``index``.
+        """Return the circuit of one step of the algorithm.
 
-        The steps are ``"overlap"``, ``"swap"``, ``"difference"`` and ``"subtractor"`` on the point
-        and its nearest neighbour; ``"search"`` for its neighbours; ``"covariance"`` and
-        ``"weights"``; ``"density"``; ``"exponentiation"`` for unit time on two copies; and
-        ``"pca"``.
+        Args:
+            circuit: The name of the step.
+
+                - ``"overlap"`` or ``"swap"``: that test, on a point and its nearest neighbour.
+                - ``"difference"``: subtracts those two points by interference.
+                - ``"subtractor"``: subtracts their first coordinates as integers.
+                - ``"search"``: the Grover search for the point's neighbours.
+                - ``"covariance"``: prepares the point's local covariance matrix as a state.
+                - ``"weights"``: HHL, which solves for the point's weights.
+                - ``"density"``: prepares the density matrix ``ρ_M``.
+                - ``"exponentiation"``: applies ``exp(-i·ρ_M)``, from two copies of ``ρ_M``.
+                - ``"pca"``: the phase estimation that gives one column of the embedding.
+            index: The index of the point, or for ``"pca"`` of the column.
+            decompose: Replace every gate on three or more qubits by CNOTs and one-qubit gates.
+            work_qubits: Use extra qubits where they lower the number of gates.
         """
         return self._program(circuit, index).with_work(work_qubits).to_qiskit(decompose)
 
     def resources(
         self, circuit: str = "weights", index: int = 0, work_qubits: bool = False
     ) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`, without building it."""
+        """Return the qubits, gates and depth of :meth:`to_qiskit`, without building the circuit."""
         return self._program(circuit, index).with_work(work_qubits).resources()
 
     def cost(self, data: None, options: CostOptions) -> CostReport:
-        """Return the cost of every step of this embedding, for ``estimate``."""
+        """Return the cost of every step of this embedding. ``qgnn.costs.estimate`` calls this."""
         return lle_cost(self, options)
 
     def _program(self, circuit: str, index: int) -> Program:
@@ -120,7 +130,10 @@ class QLLEResult:
 
     def _nonzero_pair(self, index: int) -> np.ndarray:
         if not (pair := self._pair(self._points, index)).any(1).all():
-            raise ValueError(f"Point {index} or its neighbour has length zero. Pick another index.")
+            raise ValueError(
+                f"Point {index} or its nearest neighbour is the zero vector, which has no "
+                "amplitude encoding. Pick another index."
+            )
         return pair
 
     def _subtractor(self, index: int) -> Program:
@@ -128,9 +141,9 @@ class QLLEResult:
         width = (self._bits or _SHOWN_BITS) + 1
         a, b = self._pair(quantised(self._points, width - 1), index)[:, 0].tolist()
         flips = masked_wires(tuple(range(2 * width)), a << width | b)
-        loading = Circuit(2 * width, tuple(gate("x", wire) for wire in flips))
+        encoding = Circuit(2 * width, tuple(gate("x", wire) for wire in flips))
         subtracting = subtractor(range(width), range(width, 2 * width), 2 * width)
-        stages = [("LOAD", loading), ("SUBTRACT", subtracting)]
+        stages = [("LOAD", encoding), ("SUBTRACT", subtracting)]
         return Program({"difference": width, "subtrahend": width}, lambda: iter(stages))
 
     def _search(self, index: int) -> Program:
@@ -143,8 +156,8 @@ class QLLEResult:
         differences = self._points[index] - self._points[self.neighbors[index].numpy()]
         rows, columns = map(qubits_for, differences.shape)
         table = np.pad(differences, ((0, 0), (0, 2**columns - differences.shape[1])))
-        loading = prepare(table.ravel(), range(rows + columns), rows + columns)
-        return Program({"neighbor": rows, "feature": columns}, lambda: iter([("LOAD", loading)]))
+        encoding = prepare(table.ravel(), range(rows + columns), rows + columns)
+        return Program({"neighbor": rows, "feature": columns}, lambda: iter([("LOAD", encoding)]))
 
 
 def quantised(points: np.ndarray, bits: int) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The variational quantum linear solver, on all points' systems Cw ∝ 1 as one batch.
 
-With u the uniform state, exact values minimise one minus eq. 27, the part of C|ψ⟩ that is not
-along u. Its curvature spans 1/reg², which no counts resolve. So they minimise ⟨C⟩/|⟨u|ψ⟩|², which
-has the same solution and spans 1/reg: as the energy of C - μ|u⟩⟨u|, with μ that ratio so far.
+Let u be the uniform state. With exact values, the solver minimises one minus the paper's eq. 27,
+which is the part of C|ψ⟩ that is not along u. That cost has the condition number 1/reg², which is
+too large for sampling. From counts, the solver therefore minimises ⟨C⟩/|⟨u|ψ⟩|², which has the same
+solution and the condition number 1/reg. Each step lowers the energy of C - μ|u⟩⟨u|, where μ is the
+current value of that ratio.
 """
 
 from dataclasses import dataclass, replace
@@ -23,23 +25,23 @@ from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import NullCost
 from qgnn.nn._eigen.solvers.measured_steps import Descent
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
-from qgnn.nn._eigen.solvers.probes import Gauge, Probe, tree_request
+from qgnn.nn._eigen.solvers.probes import MeasurementPlan, Probe, tree_request
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import TreeStates
 from qgnn.sim._outcomes import squared
 
-# The error in the weights that passes, in double precision and otherwise.
-_WANTED, _WANTED_ROUGHLY = 1e-5, 0.05
+# The accepted error in the weights: in double precision, and otherwise.
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 0.05
 _MEASURED_STEPS = 24
 _REPEATS = 16
 
 
 class _Solution(NamedTuple):
-    """``wanted`` is the error in the weights that passes, and ``remedy`` is for a larger one."""
+    """If the weights' error may exceed ``tolerance``, a warning gives the ``remedy``."""
 
     angles: Tensor
     residual: float
-    wanted: float
+    tolerance: float
     remedy: str
 
 
@@ -59,9 +61,9 @@ def solve_weights(
         trial = TreeStates(1, systems.shape[1])
         starts = trial.random(len(systems), torch.Generator().manual_seed(seed))
         solve = backend._choose_route(_exactly, _from_counts, Needs.EXACT | Needs.BYPASS)
-        angles, residual, wanted, remedy = solve(backend, trial, systems, optimizer, starts)
+        angles, residual, tolerance, remedy = solve(backend, trial, systems, optimizer, starts)
     # No eigenvalue of a system is below reg, which turns the residual into a bound on the error.
-    if (bound := residual / reg) > wanted:
+    if (bound := residual / reg) > tolerance:
         warn(
             f"The reconstruction weights have not converged: they may be off by {bound:.1e}. "
             f"{remedy}.",
@@ -71,7 +73,7 @@ def solve_weights(
 
 
 def weights_of(angles: Tensor, backend: Backend) -> Tensor:
-    """Read each state, which has unit length, and rescale it to sum to one."""
+    """Measure each state by tomography, and rescale its amplitudes to sum to one."""
     tree = Tree(angles.shape[1] + 1)
     request = tree_request(tree, tree.states(angles.double()), Standard(1), _REPEATS)
     return summing_to_one(
@@ -81,10 +83,10 @@ def weights_of(angles: Tensor, backend: Backend) -> Tensor:
 
 def summing_to_one(states: Tensor) -> Tensor:
     weights = states / states.sum(-1, keepdim=True)
-    if lost := int((~weights.isfinite().all(-1)).sum()):
+    if failed := int((~weights.isfinite().all(-1)).sum()):
         raise ValueError(
-            f"The counts give no weights for {lost} point(s), since too few runs passed. Use more "
-            "shots, or raise reg."
+            f"The counts give no weights for {failed} point(s), since post-selection succeeded in "
+            "too few shots. Use more shots, or raise reg."
         )
     return weights
 
@@ -96,11 +98,15 @@ def _exactly(
     numerator = NullCost(matrices - matrices.mean(1, keepdim=True))
     # The ratio's numerator has the same zero and is a sum of squares, as Newton's method wants.
     cost = numerator if optimizer == "newton" else _OverlapCost(numerator.factors, matrices)
-    tol, wanted = (1e-14, _WANTED) if trial.keeps_double_precision else (1e-6, _WANTED_ROUGHLY)
+    tol, tolerance = (
+        (1e-14, _TOLERANCE) if trial.keeps_double_precision else (1e-6, _ROUGH_TOLERANCE)
+    )
     settings = Settings(optimizer, OPTIMIZERS[optimizer], tol, progress=False)
     angles = minimise(trial, cost, starts, settings, independent=True)
     residual = float(numerator.error(trial.states(angles)).max())
-    return _Solution(angles[:, 0], residual, wanted, "Use weight_optimizer='newton', or raise reg")
+    return _Solution(
+        angles[:, 0], residual, tolerance, "Use weight_optimizer='newton', or raise reg"
+    )
 
 
 def _from_counts(
@@ -108,23 +114,23 @@ def _from_counts(
 ) -> _Solution:
     if optimizer != "newton":
         raise ValueError(
-            "With shots or noise, or on a backend of your own, the weights take "
-            "weight_optimizer='newton' only."
+            "With shots or noise, or on a backend of your own, only Newton's method can solve for "
+            "the weights. Pass weight_optimizer='newton'."
         )
     tree = family.tree
     pairs = Pairs.every(tree.n_wires, tree.size, phases=False)
-    on_system = Gauge(
+    on_system = MeasurementPlan(
         pairs, torch.stack([pairs.values(sp.csr_array(system)) for system in systems])
     )
     uniform = torch.full((1, tree.size), tree.size**-0.5, dtype=torch.float64)
-    on_uniform = Gauge(pairs, 0 * on_system.values).plus_projectors(
+    on_uniform = MeasurementPlan(pairs, 0 * on_system.values).plus_projectors(
         uniform, torch.ones(len(systems), 1)
     )
 
     def probe_at(states: Tensor) -> Probe:
         energy, overlap = (
-            Probe(backend, tree, gauge).energies(states, tree.size).value
-            for gauge in (on_system, on_uniform)
+            Probe(backend, tree, plan).energies(states, tree.size).value
+            for plan in (on_system, on_uniform)
         )
         ratio = (energy / overlap.clamp(min=1e-9)).clamp(0, 1)
         return Probe(backend, tree, on_system.plus_projectors(uniform, -ratio[:, None]))
@@ -133,5 +139,5 @@ def _from_counts(
     squares = probe_at(states).gradients(states, _REPEATS)[1].squared_length()
     residual = float(squares.upper_bound().max().sqrt())
     return _Solution(
-        tree.angles_of(states), residual, _WANTED_ROUGHLY, "Use more shots, or raise reg"
+        tree.angles_of(states), residual, _ROUGH_TOLERANCE, "Use more shots, or raise reg"
     )

@@ -1,4 +1,8 @@
-"""The one circuit of quantum spectral clustering."""
+"""The one circuit of quantum spectral clustering.
+
+A *reading* is the integer measured on the phase register, and a *bound* is a threshold on readings.
+Phases are given as fractions of 2π.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +27,7 @@ class ClusteringCircuit:
     only the magnitude of a reading counts.
 
     Attributes:
-        scale: What the Laplacian was divided by.
+        scale: The number by which the Laplacian was divided.
     """
 
     evolution: Evolution
@@ -54,13 +58,13 @@ class ClusteringCircuit:
         return sum(self.registers.values())
 
     def eigenvalue(self, reading: float) -> float:
-        turns = reading / 2**self.phase_qubits
-        return self.scale * (2 * math.sin(math.pi * turns) ** 2 if self.is_walk else turns)
+        phase = reading / 2**self.phase_qubits
+        return self.scale * (2 * math.sin(math.pi * phase) ** 2 if self.is_walk else phase)
 
     def reading(self, eigenvalue: float) -> float:
         scaled = eigenvalue / self.scale
-        turns = math.asin(min(scaled / 2, 1) ** 0.5) / math.pi if self.is_walk else scaled
-        return turns * 2**self.phase_qubits
+        phase = math.asin(min(scaled / 2, 1) ** 0.5) / math.pi if self.is_walk else scaled
+        return phase * 2**self.phase_qubits
 
     def amplifying(self, bound: int, schedule: Schedule, work: bool = False) -> Program:
         def stages(outline: bool = False) -> Iterator[Stage]:

@@ -1,4 +1,4 @@
-"""The cost of quantum spectral clustering: finding the threshold, and reading ρ."""
+"""The cost of quantum spectral clustering: finding the threshold, and measuring ρ."""
 
 import math
 
@@ -23,8 +23,9 @@ def planned_cost(
 ) -> CostReport:
     """Count from the settings alone, so that nothing is diagonalised."""
     note = (
-        f"Nothing was run: this takes {k} clusters, a clear gap, the costliest comparison, and "
-        "every count at full width. A result of run() gives its own counts."
+        f"Nothing was run. This estimate assumes {k} clusters, a clear gap in the spectrum, the "
+        "most expensive threshold oracle, and all counting qubits in every count. For the actual "
+        "cost, estimate the result of run()."
     )
     success = amplified_probability(k / circuit.num_nodes, schedule)
     bound = circuit.n_readings - 1
@@ -61,9 +62,10 @@ def clustering_cost(
     stages += stage_costs("amplification", parts, n_wires, work, shots_for_rho, success)
     notes = (
         note,
-        f"The runs give each entry of ρ a standard error of about {precision:g}/N. Seeding and "
+        f"The shots give each entry of ρ a standard error of about {precision:g}/N. Seeding and "
         "hill climbing are classical, and are not counted.",
-        f"The classical count is {_CLASSICAL_STEPS} steps of a sparse iteration on {k} vectors.",
+        f"The classical count is for {_CLASSICAL_STEPS} steps of a sparse iterative eigensolver on "
+        f"{k} vectors.",
     )
     operations = 2 * _CLASSICAL_STEPS * k * (circuit.evolution.matrix.nnz + k * size)
     return CostReport(tuple(stages), operations, notes)

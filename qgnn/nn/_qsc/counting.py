@@ -8,9 +8,7 @@ import numpy as np
 
 from qgnn._support.warnings import warn
 
-# A single reading is within one step with probability about 4/5. The median of several almost
-# always is.
-READINGS = 11
+# An estimated count is taken as a whole number if it is this close to one.
 CLEAN = 0.3
 # The ratio of an eigenvalue to an exact zero is infinite. Capping it lets a later gap win, such as
 # that of clusters joined by a few edges.
@@ -25,40 +23,43 @@ def counter_width(num_nodes: int, most: int, step: float) -> int:
 
 
 class Counter:
-    """Estimates how many eigenvalues are read below a bound from 1 to ``n_readings`` - 1."""
+    """Estimates how many eigenvalues give a reading below a bound, 1 ≤ bound < n_readings."""
+
+    # One shot is within one step of the count with a probability of about 4/5. The median of
+    # several almost always is.
+    shots_per_count = 11
 
     def __init__(
         self,
-        read: Callable[[int, int, int, np.random.Generator], np.ndarray],
+        sample: Callable[[int, int, int, np.random.Generator], np.ndarray],
         num_nodes: int,
         n_readings: int,
         width: int,
         random: np.random.Generator,
     ) -> None:
-        self._read, self._random = read, random
+        self._sample, self._random = sample, random
         self.num_nodes, self.n_readings, self.width = num_nodes, n_readings, width
         self.counts: dict[int, float] = {}
         self._rough: dict[int, float] = {}
-        # The shots taken so far, by the width of the counter.
-        self.runs: dict[int, int] = {}
+        self.shots_by_width: dict[int, int] = {}
 
-    @staticmethod
-    def planned_runs(edges: int, n_readings: int) -> int:
+    @classmethod
+    def planned_shots(cls, edges: int, n_readings: int) -> int:
         """Return the full-width shots to locate ``edges`` eigenvalues and check a threshold."""
-        return READINGS * (1 + edges * math.ceil(math.log2(n_readings)))
+        return cls.shots_per_count * (1 + edges * math.ceil(math.log2(n_readings)))
 
     @property
     def oracle_calls(self) -> int:
-        return sum(shots * (2**width - 1) for width, shots in self.runs.items())
+        return sum(shots * (2**width - 1) for width, shots in self.shots_by_width.items())
 
     def __call__(self, bound: int) -> float:
         if bound not in self.counts:
-            self.counts[bound] = self._estimate(bound, self.width, READINGS)
+            self.counts[bound] = self._estimate(bound, self.width, self.shots_per_count)
         return self.counts[bound]
 
     def _estimate(self, bound: int, width: int, shots: int) -> float:
-        self.runs[width] = self.runs.get(width, 0) + shots
-        fractions = np.sin(np.pi * self._read(bound, width, shots, self._random) / 2**width) ** 2
+        self.shots_by_width[width] = self.shots_by_width.get(width, 0) + shots
+        fractions = np.sin(np.pi * self._sample(bound, width, shots, self._random) / 2**width) ** 2
         return self.num_nodes * float(np.median(fractions))
 
     def edge(self, rank: int) -> int:
@@ -90,11 +91,11 @@ class Counter:
             warn(
                 f"No threshold separates exactly {count} eigenvalues: the count goes from {below} "
                 f"to {round(self(min(bound + 1, self.n_readings - 1)))}, so the clusters are "
-                "partly arbitrary. Either eigenvalues are equal, as they are for separate "
-                "components (change n_clusters, keep the largest with PyG's "
-                "LargestConnectedComponents, or join points with more n_neighbors), or the "
-                "phase register is too coarse (raise phase_qubits above "
-                f"{self.n_readings.bit_length() - 1})."
+                "partly arbitrary. The eigenvalues may be equal, as they are in a disconnected "
+                "graph. In that case change n_clusters, keep the largest component with PyG's "
+                "LargestConnectedComponents, or join points with more n_neighbors. Otherwise the "
+                "phase register is too coarse, so raise phase_qubits above "
+                f"{self.n_readings.bit_length() - 1}."
             )
         return bound
 
@@ -103,8 +104,8 @@ class Counter:
         estimate = self(bound)
         if abs(estimate - round(estimate)) > CLEAN:
             warn(
-                f"Counting finds {estimate:.1f} eigenvalues below the threshold, so one lies too "
-                "near it for the phase register. Move the threshold, or raise phase_qubits above "
-                f"{self.n_readings.bit_length() - 1}."
+                f"Counting finds {estimate:.1f} eigenvalues below the threshold, so the phase "
+                "register cannot tell on which side one of them lies. Move the threshold, or raise "
+                f"phase_qubits above {self.n_readings.bit_length() - 1}."
             )
         return max(1, round(estimate))

@@ -46,61 +46,84 @@ from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
 from qgnn.sim._engine import ENGINES
 
-# Phases just below one turn would leak into the readings near zero.
+# Phases just below 2π would leak into the readings near zero.
 _MARGIN = 1.25
 _GOOD_ENOUGH = 0.9
 _FIXED_POINT_FAILURE = 0.01
 _MOST_DENSE = 600
 _MAX_CLUSTERS = 12
 _LOW_END = (
-    " It was simulated from the {:,} lowest eigenvectors; the others would add at most {:.1e} to "
-    "the count below the threshold."
+    " The circuit was simulated from the {:,} lowest eigenvectors. The others would add at most "
+    "{:.1e} to the count of eigenvalues below the threshold."
 )
 _CLASSICAL = "Seeding and hill climbing are classical."
 
 
 class QSC(QuantumMethod):
-    """Clusters a graph by phase estimation, amplitude amplification and hill climbing.
+    """Quantum spectral clustering, which splits a graph into groups that few edges join.
 
-    Phase estimation marks the Laplacian's eigenvalues below a threshold, amplification leaves the
-    node register in ρ, nearly their projector, and hill climbing maximises Tr(ρXXᵀ) over
-    partitions. Calling the module gives labels ``[N]``, and :meth:`run` gives everything else too.
-    The input is an undirected graph, or points ``[N, D]`` that are joined to their neighbours. A
-    square array is taken as a graph; pass square points as ``Data(pos=points)``.
+    Each such group gives the graph's Laplacian L an eigenvalue near zero. Following Li et al., the
+    k groups are found in four steps, and nothing is trained:
+
+    1. Phase estimation writes the eigenvalues of L into a *phase register*, and an oracle marks
+       those below a threshold.
+    2. Quantum counting estimates how many are marked, which relates the threshold to k.
+    3. Amplitude amplification leaves the node register in the state ``ρ ≈ Σ |u⟩⟨u|/k``, a mixture
+       of the marked eigenvectors u.
+    4. Classical hill climbing finds the partition that maximises ``Tr(ρXXᵀ)``, where each column of
+       X is the normalised indicator vector of one cluster.
+
+    The input is an undirected graph, or points ``[N, D]``, which are joined to their nearest
+    neighbours. A square array is taken as an adjacency matrix, so pass N points in N dimensions as
+    ``Data(pos=points)``. Calling the module returns labels ``[N]``, and :meth:`run` returns the
+    intermediate results too.
 
     Args:
-        n_clusters: Counting finds a threshold with this many eigenvalues below it.
-        threshold: Or this eigenvalue is the threshold, and counting finds the number of clusters.
-            With neither, counting looks for the largest ratio between successive eigenvalues.
-        normalization: ``"sym"``, or None for D - A as in the paper.
-        n_neighbors: For points, how many neighbours each is joined to.
+        n_clusters: The number of clusters. Counting then finds a threshold with this many
+            eigenvalues below it.
+        threshold: The threshold on the eigenvalues of L, in place of ``n_clusters``. Counting then
+            finds the number of clusters. If neither is given, the threshold is put at the largest
+            ratio between successive eigenvalues.
+        normalization: ``"sym"`` for ``L = I - D^-1/2·A·D^-1/2``, or None for the paper's
+            ``L = D - A``.
+        n_neighbors: For points, the number of neighbours that each is joined to.
         mutual: Join two points only if each is among the other's neighbours, as in the paper.
-        max_clusters: The most clusters that the search for a gap considers.
-        phase_qubits: By default 2n + 4 for n node qubits and at least 12; n + 3 if all gates run.
-        counting_qubits: By default enough to resolve an eighth of an eigenvalue, or on a backend
-            that runs every gate, half of one.
-        amplification: ``"grover"`` takes the best number of iterations, ``"paper"`` takes
-            ⌈(π/4)√(N/k)⌉, and ``"fixed-point"`` cannot overshoot. ``"auto"`` is Grover's unless
-            that would fail one time in ten.
-        trotter_steps: Make exp(2πiL) of gates, by a product formula of this many steps. None takes
-            it as an exact gate.
-        restarts: Hill climbs, of which the best is kept.
-        shots: The shots of each setting behind the entries of ρ that hill climbing sees. It is
-            short for a ``backend`` that is a ``Simulator`` of these.
-        simulation: A simulator works in L's eigenbasis: all of it (``"dense"``), its low end
-            (``"sparse"``), or by the graph's size either (``"subspace"``). Or it runs the
-            ``"full"`` register.
-        engine: Without a ``backend``, what runs that: ``"torchquantum"``, which is the default, or
-            ``"fused"``.
-        seed: Every graph is clustered from this seed. None draws one from torch's generator. A
-            ``backend`` draws its shots from a seed of its own.
-        backend: What runs the circuits. Counting takes a few shots for each threshold, whatever
-            the backend's ``shots``.
-        start: Where a climb begins: at ``"k-means++"`` seeding, or at a ``"random"`` partition.
-        evolution: What phase estimation is of: exp(2πiL) (``"hamiltonian"``), or the graph's
-            ``"walk"``, which is all elementary gates and by default takes n + 4 phase qubits.
-        search: How counting finds the threshold: ``"exact"`` to the reading, or ``"quick"``, with
-            far fewer oracle calls. ``"auto"`` is quick for the walk.
+        max_clusters: The most clusters to consider if neither ``n_clusters`` nor ``threshold`` is
+            given.
+        phase_qubits: The size of the phase register. For n = ⌈log₂ N⌉ the default is 2n + 4, and at
+            least 12. If every gate is run, it is n + 3. For the walk, the defaults are n + 4 (at
+            least 8) and n + 2.
+        counting_qubits: The size of the register of quantum counting. By default it resolves a
+            count to 1/8, or to 1/2 with the quick search or on a backend that runs every gate.
+        amplification: How many Grover iterations are applied. ``"grover"`` takes the best number,
+            and ``"paper"`` takes ⌈(π/4)√(N/k)⌉. ``"fixed-point"`` uses fixed-point search, which
+            cannot overshoot. ``"auto"`` is ``"grover"`` if that succeeds with a probability of at
+            least 0.9, and otherwise ``"fixed-point"``.
+        trotter_steps: If given, ``exp(2πiL)`` is built from gates by a product formula with this
+            many steps. With None it is one exact gate.
+        restarts: The number of hill climbs, of which the best is kept.
+        shots: Shorthand for ``backend=Simulator(shots=shots)``. The tomography of ρ takes this many
+            shots for each measurement setting. None gives exact values.
+        simulation: How a simulator computes the circuits' outcomes.
+
+            - ``"dense"``: in the eigenbasis of L, which it diagonalises.
+            - ``"sparse"``: from the lowest eigenvectors of L only. This needs exact values.
+            - ``"subspace"``: one of those two, chosen by the size of the graph.
+            - ``"full"``: by running every gate on all qubits, which suits about 8 nodes.
+        engine: The engine for ``simulation="full"`` if no ``backend`` is given: ``"torchquantum"``,
+            which is the default, or ``"fused"``.
+        seed: The seed from which each graph is clustered. None draws a seed from torch's global
+            generator. A given ``backend`` samples with its own seed.
+        backend: The backend that runs the circuits. Counting takes only a few shots for each
+            threshold that it tries, whatever the backend's ``shots``.
+        start: The partition that each hill climb starts from: ``"k-means++"`` seeding, or
+            ``"random"``.
+        evolution: The unitary whose phases are estimated. ``"hamiltonian"`` is ``exp(2πiL)``.
+            ``"walk"`` is the graph's quantum walk, which consists of elementary gates and needs
+            about half the phase qubits.
+        search: How counting finds the threshold. ``"exact"`` locates eigenvalues to the full
+            resolution of the phase register. ``"quick"`` stops once it is inside the gap, which
+            takes far fewer oracle calls. ``"auto"`` is quick for the walk, and otherwise exact.
 
     >>> import networkx as nx
     >>> QSC(n_clusters=2)(nx.barbell_graph(4, 0))
@@ -108,7 +131,7 @@ class QSC(QuantumMethod):
     """
 
     shots = setting("shots", strict=True)
-    # This one restarts the simulator for each graph, and so is no setting of it.
+    # The seed restarts the simulator for each graph, so the module holds it, not the simulator.
     seed = method_argument("seed")
 
     def __init__(
@@ -144,14 +167,14 @@ class QSC(QuantumMethod):
         self._attach(backend, shots=shots)
         self.simulation, self.engine = simulation, engine
         self._check_settings()
-        # The default seed is 0, which says nothing of what the user wants.
+        # The default seed of 0 is not the user's choice, so it draws no warning.
         self._warn_if_seed_misses_shots(seed or None)
         if max_clusters != _MAX_CLUSTERS and (n_clusters, threshold) != (None, None):
-            warn_unused("max_clusters", "beside n_clusters or threshold. Leave it out")
+            warn_unused("max_clusters", "if n_clusters or threshold is given. Leave it out")
 
     @property
     def engine(self) -> str:
-        """What runs the whole register, with ``simulation="full"`` and no ``backend``."""
+        """The engine that runs every gate, if ``simulation="full"`` and no backend is given."""
         return "torchquantum" if self._engine is None else self._engine
 
     @engine.setter
@@ -159,9 +182,10 @@ class QSC(QuantumMethod):
         self._engine = engine
 
     def forward(self, graph: Graph) -> Tensor:
-        """In a PyG batch each graph is clustered alone, and its labels follow those of the last.
+        """Return the cluster ``[N]`` of each node of a graph, or of each point.
 
-        That is the form that ``avg_pool`` and ``max_pool`` take.
+        In a PyG batch, each graph is clustered separately, and its clusters are numbered after
+        those of the graph before it. PyG's ``avg_pool`` and ``max_pool`` take this form.
         """
         labels, first = [], 0
         for result in self._each(graph):
@@ -170,10 +194,16 @@ class QSC(QuantumMethod):
         return torch.cat(labels).to(_device_of(graph))
 
     def assignments(self, graph: Graph, kind: str = "soft", dense: bool = False) -> Tensor:
-        """Return ``[N, k]``, or ``[graphs, most nodes, k]`` if ``dense``, for pooling.
+        """Return the matrix ``[N, k]`` that assigns nodes to clusters, for pooling.
 
-        ``kind`` is ``"soft"``, ``"one-hot"``, or ``"logits"`` for PyG's ``dense_mincut_pool`` and
-        ``dense_diff_pool``, which apply a softmax themselves.
+        It carries no gradient.
+
+        Args:
+            graph: A graph, a PyG batch or points. Each graph of a batch is clustered separately.
+            kind: ``"soft"`` gives rows that sum to 1, and ``"one-hot"`` gives the labels.
+                ``"logits"`` suits PyG's ``dense_mincut_pool`` and ``dense_diff_pool``, which apply
+                a softmax themselves.
+            dense: Return ``[graphs, largest N, k]``, padded with zeros as by ``to_dense_batch``.
         """
         check_choice("kind", kind, ("soft", "one-hot", "logits"))
         results = list(self._each(graph))
@@ -193,29 +223,36 @@ class QSC(QuantumMethod):
         return rows.to(_device_of(graph))
 
     def run(self, graph: Graph) -> QSCResult:
-        """Cluster one graph."""
+        """Cluster one graph or set of points, and return a :class:`QSCResult` with the details."""
         weights = self._weights(graph)
         if (self.n_clusters or 0) > weights.shape[0]:
             raise ValueError(
                 f"n_clusters is {self.n_clusters}, but there are {weights.shape[0]} node(s). Ask "
-                "for no more than that."
+                f"for at most {weights.shape[0]}."
             )
         return self._cluster(weights)
 
     def to_qiskit(
         self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
     ) -> QuantumCircuit:
-        """Short for ``run(graph).to_qiskit(...)``, except that a device is sent nothing."""
-        return self._unpaid_run(graph).to_qiskit(circuit, work_qubits=work_qubits)
+        """Return the amplification or the counting circuit for ``graph``.
+
+        The other arguments are those of :meth:`QSCResult.to_qiskit`. The circuit depends on the
+        threshold, so this calls :meth:`run`, but it sends nothing to a device.
+        """
+        return self._run_without_spending(graph).to_qiskit(circuit, work_qubits=work_qubits)
 
     def resources(
         self, graph: Graph, circuit: str = "amplification", work_qubits: bool = False
     ) -> Resources:
-        """Short for ``run(graph).resources(...)``, except that a device is sent nothing."""
-        return self._unpaid_run(graph).resources(circuit, work_qubits)
+        """Return the qubits, gates and depth of the circuit that :meth:`to_qiskit` gives."""
+        return self._run_without_spending(graph).resources(circuit, work_qubits)
 
     def cost(self, data: Graph, options: CostOptions) -> CostReport:
-        """Return the cost of clustering ``data`` from the settings alone, for ``estimate``."""
+        """Return the cost of clustering the graph ``data``. ``qgnn.costs.estimate`` calls this.
+
+        The cost follows from the settings and the graph, and nothing is simulated.
+        """
         self._check_settings()
         weights = self._weights(data)
         circuit = self._circuit(weights, null_vector(weights, self.normalization), False)
@@ -223,25 +260,28 @@ class QSC(QuantumMethod):
         kind, width = self._counting_plan(circuit)
         # Counting looks for the edges of the gap, or without n_clusters for every eigenvalue.
         searches = 0 if self.threshold is not None else 2 if self.n_clusters else k
-        counting = {width: kind.planned_runs(searches, circuit.n_readings)}
+        counting = {width: kind.planned_shots(searches, circuit.n_readings)}
         schedule = self._schedule(k / circuit.num_nodes, k / circuit.num_nodes)
         return planned_cost(circuit, k, schedule, counting, options)
 
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
 
-    def _unpaid_run(self, graph: Graph) -> QSCResult:
+    def _run_without_spending(self, graph: Graph) -> QSCResult:
         return self.backend._without_spending(lambda: self.run(graph))
 
     def _check_settings(self) -> None:
         if self.n_clusters is not None and self.threshold is not None:
-            raise ValueError("n_clusters and threshold each fix the other. Pass only one of them.")
+            raise ValueError("n_clusters and threshold determine each other. Pass only one.")
         check_optional_count("n_clusters", self.n_clusters)
         check_optional_count("trotter_steps", self.trotter_steps)
         check_choice("evolution", self.evolution, ("hamiltonian", "walk"))
         check_choice("search", self.search, ("auto", "exact", "quick"))
         if self.evolution == "walk" and self.trotter_steps is not None:
-            raise ValueError("The walk is made of gates already. Leave trotter_steps unset.")
+            raise ValueError(
+                "evolution='walk' consists of elementary gates, so it needs no product formula. "
+                "Leave trotter_steps unset."
+            )
         check_choice("start", self.start, ("k-means++", "random"))
         for name, least in (("n_neighbors", 1), ("restarts", 1), ("max_clusters", 2)):
             check_count(name, getattr(self, name), least)
@@ -259,7 +299,7 @@ class QSC(QuantumMethod):
         check_choice("engine", self.engine, ENGINES)
         checked_seed(self.seed)
         if self._engine is not None and (self.simulation != "full" or self._given_backend):
-            warn_unused("engine", "without simulation='full', or beside a backend. Leave it out")
+            warn_unused("engine", "without simulation='full', or with a backend. Leave it out")
 
     def _weights(self, graph: Any) -> sp.csr_array:
         if isinstance(graph, Data):
@@ -276,7 +316,8 @@ class QSC(QuantumMethod):
             return
         if "edge_index" not in graph or (graph.batch.diff() < 0).any():
             raise ValueError(
-                "A batch needs edge_index and an ascending batch, as DataLoader gives."
+                "A batch of graphs needs edge_index, and its batch vector must be sorted. Build it "
+                "with PyG's DataLoader or Batch.from_data_list."
             )
         weights, first = undirected_weights(graph), 0
         for size in graph.batch.unique_consecutive(return_counts=True)[1].tolist():
@@ -317,7 +358,7 @@ class QSC(QuantumMethod):
         found = Landscape(factor, null, random).best(k, self.restarts, self.start)
         labels, distances = found.placed(weights)
         order = np.unique(labels, return_index=True)[1].argsort()
-        # A node as far from a centre as is typical gets e^-5 of the weight of one that is on it.
+        # At the mean distance from a centre, a node gets e^-5 of the weight it would get on it.
         logits = -5 * distances[:, order] / max(float(distances.mean()), 1e-300)
         success, objective = amplified.success_probability(), amplified.objective(labels, null)
         leakage = simulations.subspace().leakage if is_sparse else lambda _: 0.0
@@ -349,14 +390,17 @@ class QSC(QuantumMethod):
             leakage_bound=leakage(bound),
             background=background,
             _factor=factor,
-            _counting_runs=counter.runs,
+            _counting_runs=counter.shots_by_width,
             _circuit=circuit,
             _bound=bound,
             _schedule=schedule,
         )
 
     def _takes_low_end(self, size: int) -> bool:
-        """A product formula has other eigenvectors than L, and counts read all of ρ."""
+        """Return whether to simulate from L's lowest eigenvectors alone.
+
+        That rules out a product formula, whose eigenvectors are not L's, and tomography of ρ.
+        """
         can = self.trotter_steps is None
         can = self.backend._choose_route(can, False, Needs.EXACT | Needs.NO_GATES)
         if self.simulation == "sparse" and not can:
@@ -395,7 +439,7 @@ class QSC(QuantumMethod):
         matrix, n = laplacian(weights, self.normalization), qubits_for(weights.shape[0])
         largest = float(matrix.diagonal().max() or 1)
         if self.evolution == "walk":
-            # A path's lowest phases are 1/2N of a turn apart, which is then 8 readings.
+            # A path's lowest phases are π/N apart, which is 8 readings with n + 4 qubits.
             walk = WalkEvolution(matrix / largest, null)
             return ClusteringCircuit(
                 walk, self.phase_qubits or (n + 2 if small else max(n + 4, 8)), largest

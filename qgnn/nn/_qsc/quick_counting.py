@@ -6,7 +6,6 @@ import numpy as np
 
 from qgnn.nn._qsc.counting import CLEAN, Counter
 
-_READINGS = 5
 # An eigenvalue is located only to within this ratio, unless two eigenvalues are that close.
 _NEAR = 1.3
 # A rough first count uses this many fewer qubits. Each qubit saved halves the oracle calls.
@@ -16,14 +15,12 @@ _FEWER_QUBITS = 3
 class QuickCounter(Counter):
     """Bisects the bounds on a logarithmic scale, and tries a rough count before a full one."""
 
-    @staticmethod
-    def planned_runs(edges: int, n_readings: int) -> int:
-        return _READINGS * (1 + edges * math.ceil(math.log2(math.log(2 * n_readings, _NEAR))))
+    shots_per_count = 5
 
-    def __call__(self, bound: int) -> float:
-        if bound not in self.counts:
-            self.counts[bound] = self._estimate(bound, self.width, _READINGS)
-        return self.counts[bound]
+    @classmethod
+    def planned_shots(cls, edges: int, n_readings: int) -> int:
+        bisections = math.ceil(math.log2(math.log(2 * n_readings, _NEAR)))
+        return cls.shots_per_count * (1 + edges * bisections)
 
     def edge(self, rank: int, ratio: float = _NEAR) -> int:
         return self._bracket(rank, ratio)[1]
@@ -50,8 +47,8 @@ class QuickCounter(Counter):
             if bound not in self._rough:
                 self._rough[bound] = self._estimate(bound, width, 3)
             fractions = np.array([self._rough[bound], rank - 0.5]) / self.num_nodes
-            turns = np.arcsin(np.sqrt(fractions.clip(0, 1))) / np.pi
+            phases = np.arcsin(np.sqrt(fractions.clip(0, 1))) / np.pi
             # A median more than two readings from the target is almost never on the wrong side.
-            if abs(turns[0] - turns[1]) * 2**width > 2:
-                return bool(turns[0] > turns[1])
+            if abs(phases[0] - phases[1]) * 2**width > 2:
+                return bool(phases[0] > phases[1])
         return self(bound) >= rank - 0.5

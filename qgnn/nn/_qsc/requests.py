@@ -20,7 +20,7 @@ from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.shortcut import FullSimulation, Simulations, SubspaceSimulation
 
 _REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
-# How far the state must be along the way from pure noise to the ideal.
+# The least accepted signal, on a scale from 0 for pure noise to 1 for the ideal state.
 _LEAST_SIGNAL = 0.6
 
 
@@ -76,22 +76,22 @@ class Requests:
 
 
 def noise_doubt(factor: np.ndarray, n_clusters: int) -> str | None:
-    """Say so if ρ = F·F† is far from the ideal, which has all its weight on k eigenvectors.
+    """Return a warning if ρ = F·F† is far from the ideal state, and else None.
 
-    Noise spreads it evenly, which leaves k/N there.
+    The ideal state has all its weight on k eigenvectors, and pure noise has k/N of it there.
     """
     weights, even = np.linalg.svd(factor, compute_uv=False) ** 2, n_clusters / len(factor)
     if (kept := weights[:n_clusters].sum()) >= even + _LEAST_SIGNAL * (1 - even) or even >= 1:
         return None
     return (
         f"The labels may be wrong: the measured state has only {kept:.0%} of its weight on "
-        f"{n_clusters} eigenvector(s), where pure noise has {even:.0%}. Lower the noise, or use "
-        "more shots or phase_qubits."
+        f"{n_clusters} eigenvector(s), and pure noise would have {even:.0%}. Lower the noise, "
+        "or use more shots or phase_qubits."
     )
 
 
 class Amplified:
-    """Three measurements of the state that amplification leaves, each from shots of its own."""
+    """Three measurements of the state after amplification, each from separate shots."""
 
     def __init__(self, backend: Backend, request: Request, success: Callable[[], float]) -> None:
         self._backend, self._request, self.success_probability = backend, request, success

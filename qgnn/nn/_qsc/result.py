@@ -21,28 +21,30 @@ from qgnn.nn._qsc.cost import clustering_cost
 
 @dataclass(frozen=True, eq=False)
 class QSCResult:
-    """The result of :meth:`QSC.run`.
+    """The clusters that :meth:`QSC.run` found, with the intermediate results and their cost.
 
     Attributes:
-        labels: Each node's cluster; clusters are numbered by their first node.
-        logits: ``[N, k]``, higher the nearer a node is to a cluster's centre.
-        n_clusters: k, given or counted.
-        threshold: The eigenvalue of the Laplacian below which the oracle marks.
-        success_probability: The probability of a marked reading after amplification.
-        objective: Tr(ρXXᵀ), at most 1.
-        history: The objective after each sweep of the best restart.
-        counts: Each threshold that was tried, with the estimate that counting gave. A sparse
-            simulation leaves out those beyond its low end.
-        qubits: The width of the circuit that prepares ρ.
-        counting_qubits: What counting adds to that.
-        oracle_calls: The calls in preparing ρ once.
-        counting_oracle_calls: The calls in all counting.
-        evolution_error: The spectral norm of the product formula's error, or 0.
-        usage: The circuits and shots that it all took.
-        summary: A sentence on how it was computed.
-        leakage_bound: At most how much the eigenvectors that a sparse simulation left out would add
-            to the count below the threshold; otherwise 0.
-        background: The weight in ρ of each of those eigenvectors.
+        labels: Each node's cluster ``[N]``. Clusters are numbered in the order of their first node.
+        logits: A score ``[N, k]`` that is higher the nearer a node is to a cluster's centre.
+        n_clusters: The number of clusters k, as given or as found by counting.
+        threshold: The oracle marks the eigenvalues of the Laplacian below this value.
+        success_probability: The probability of measuring a marked eigenvalue after amplification.
+        objective: The value ``Tr(ρXXᵀ)`` that hill climbing reached, which is at most 1.
+        history: The objective at the start of the best hill climb, and after each of its sweeps
+            over the nodes.
+        counts: For each threshold that was tried, the estimated number of eigenvalues below it. A
+            sparse simulation leaves out thresholds beyond the eigenvectors that it computed.
+        qubits: The number of qubits in the circuit that prepares ρ.
+        counting_qubits: The number of qubits that quantum counting adds to those.
+        oracle_calls: The number of oracle calls that prepare ρ once.
+        counting_oracle_calls: The total number of oracle calls in quantum counting.
+        evolution_error: The spectral norm of the product formula's error, or 0 without
+            ``trotter_steps``.
+        usage: The circuits and shots that the clustering took.
+        summary: A short text that says how the result was computed.
+        leakage_bound: A sparse simulation leaves out the higher eigenvectors. This is the most that
+            they would add to the count below the threshold. It is 0 for other simulations.
+        background: The weight in ρ of each eigenvector that a sparse simulation left out.
     """
 
     takes_data: ClassVar[bool] = False
@@ -71,7 +73,11 @@ class QSCResult:
 
     @property
     def rho(self) -> Tensor:
-        """The node register's density matrix ``[N, N]``, or from counts its real part."""
+        """The density matrix ρ ``[N, N]`` of the node register after amplification.
+
+        If ρ was estimated from shots, this is its real part. For a large graph, use
+        :attr:`rho_factor`.
+        """
         size = len(self._factor)
         require_memory(self._factor.itemsize * size**2, f"ρ of {size:,} nodes", "Use rho_factor")
         rho = torch.from_numpy(self._factor @ self._factor.conj().T)
@@ -80,25 +86,31 @@ class QSCResult:
 
     @property
     def rho_factor(self) -> Tensor:
-        """F such that ρ = F·F† + ``background``·I."""
+        """The matrix F, with N rows, such that ``ρ = F·F† + background·I``."""
         return torch.from_numpy(self._factor)
 
     def to_qiskit(
         self, circuit: str = "amplification", decompose: bool = False, work_qubits: bool = False
     ) -> QuantumCircuit:
-        """Return the ``"amplification"`` circuit, or the ``"counting"`` one at the same threshold.
+        """Return one of the two circuits of this clustering, at its final threshold.
 
-        The registers are ``"phase"``, ``"node"`` and ``"copy"``; counting adds ``"counter"``,
-        the walk ``"ancilla"``, and ``work_qubits`` adds ``"work"``.
+        The registers are ``"phase"``, ``"node"``, and ``"copy"``, which is entangled with the node
+        register. Counting adds ``"counter"``, the walk adds ``"ancilla"``, and ``work_qubits`` adds
+        ``"work"``.
+
+        Args:
+            circuit: ``"amplification"``, which prepares ρ, or ``"counting"``.
+            decompose: Replace every gate on three or more qubits by CNOTs and one-qubit gates.
+            work_qubits: Use extra qubits where they lower the number of gates.
         """
         return self._program(circuit, work_qubits).to_qiskit(decompose)
 
     def resources(self, circuit: str = "amplification", work_qubits: bool = False) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`, without building it."""
+        """Return the qubits, gates and depth of :meth:`to_qiskit`, without building the circuit."""
         return self._program(circuit, work_qubits).resources()
 
     def cost(self, data: None, options: CostOptions) -> CostReport:
-        """Return the cost of this very clustering, for ``estimate``."""
+        """Return the cost of this clustering as it was run. ``qgnn.costs.estimate`` calls this."""
         return clustering_cost(
             self._circuit,
             self.n_clusters,
@@ -107,8 +119,8 @@ class QSCResult:
             self._counting_runs,
             self.success_probability,
             options,
-            "Counting is as this run did it, but every count takes the last threshold's "
-            "comparison.",
+            "Quantum counting has the shots that this clustering took. All of them are counted "
+            "with the oracle of the final threshold.",
         )
 
     def _program(self, circuit: str, work: bool = False) -> Program:

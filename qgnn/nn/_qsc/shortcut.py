@@ -40,8 +40,8 @@ class SubspaceSimulation:
         self._take(*circuit.evolution.spectrum)
 
     def counting_distribution(self, bound: int, width: int) -> np.ndarray:
-        turn = math.asin(min(1.0, self._marked_fraction(bound)) ** 0.5) / math.pi
-        return Readings(np.array([turn, -turn]), width).probabilities().mean(0)
+        phase = math.asin(min(1.0, self._marked_fraction(bound)) ** 0.5) / math.pi
+        return Readings(np.array([phase, -phase]), width).probabilities().mean(0)
 
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
         success, if_marked, otherwise = self._after(bound, schedule)
@@ -49,7 +49,7 @@ class SubspaceSimulation:
         return self._vectors * np.sqrt(if_marked * marked + otherwise * (1 - marked)), success
 
     def leakage(self, bound: int) -> float:
-        """Return at most how many eigenvalues' worth of marked readings are left out."""
+        """Return the most that left-out eigenvectors would add to the count below ``bound``."""
         return 0.0
 
     def _take(self, phases: np.ndarray, vectors: np.ndarray) -> None:
@@ -74,11 +74,11 @@ class SubspaceSimulation:
 
 
 class LowEndSimulation(SubspaceSimulation):
-    """The same from the lowest eigenvectors alone; the others are taken as never marked.
+    """Simulates from the lowest eigenvectors alone, and takes the others as never marked.
 
-    All of those have one weight in ρ, so ρ = F·Fᵀ + a multiple of the identity, and F is narrow.
-    A count is right to within :meth:`leakage`. Where it is over ``most`` it may be far too low,
-    which no search for at most that many eigenvalues can tell.
+    The others then have equal weights in ρ, so ρ = F·Fᵀ + a multiple of the identity, and F has few
+    columns. A count is right to within :meth:`leakage`. A count above ``most`` may be far too low,
+    but that cannot mislead a search for at most ``most`` eigenvalues.
     """
 
     def __init__(self, circuit: ClusteringCircuit, null: np.ndarray, most: int) -> None:
@@ -106,7 +106,7 @@ class LowEndSimulation(SubspaceSimulation):
         Each left-out phase is no nearer to the marked readings than the floor is, on either side.
         """
         size, left_out = self._readings.size, self._circuit.num_nodes - len(self._low_end.values)
-        # Phases end before a whole turn, but may come near to zero from below.
+        # Phases stay below 2π, but the highest can wrap round to near the marked readings.
         nearest = min(self._distance(bound), size * (0.5 if self._circuit.is_walk else 0.2))
         if nearest < 1 or not left_out:
             return float(left_out)
@@ -135,7 +135,7 @@ class FullSimulation:
         self._require(0)
 
     def counting_distribution(self, bound: int, width: int) -> np.ndarray:
-        """Where the counter holds y, the rest has been through y iterations; those run in turn."""
+        """Where the counter holds y, the other qubits have been through y Grover iterations."""
         self._require(width)
         stages = iteration(self._start, self._circuit.oracle(0, bound), (math.pi, math.pi))
         step, states = concatenate(part for _, part in stages), [self._run(self._start)]
@@ -153,9 +153,8 @@ class FullSimulation:
         )
         probabilities = squared(state).sum((1, 2))
         negative = probabilities[len(probabilities) - bound + 1 :].sum() * self._circuit.is_walk
-        return state.transpose(0, 1).flatten(1)[:size].numpy(), float(
-            probabilities[:bound].sum() + negative
-        )
+        success = float(probabilities[:bound].sum() + negative)
+        return state.transpose(0, 1).flatten(1)[:size].numpy(), success
 
     @cached_property
     def _start(self) -> Circuit:

@@ -5,7 +5,7 @@ ancillas at zero, is an equal mix of two eigenvectors of the walk. Their phases 
 
     cos θ = 1 - λ,   so θ is about √(2λ),
 
-and small eigenvalues take about half the phase qubits.
+and resolving small eigenvalues takes about half the phase qubits.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from qgnn.sim._circuit import Circuit, repeated
 
 
 def walk_phases(eigenvalues: np.ndarray) -> np.ndarray:
-    """Return θ in turns."""
+    """Return θ/2π."""
     return np.arcsin(np.sqrt(eigenvalues.clip(0, 2) / 2)) / np.pi
 
 
@@ -40,7 +40,7 @@ class WalkEvolution:
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """θ in turns, and L's eigenvectors as columns."""
+        """θ/2π, and L's eigenvectors as columns."""
         values, vectors = ExactEvolution(self.matrix).spectrum
         return walk_phases(values), vectors
 

@@ -13,7 +13,7 @@ from qgnn.nn._eigen.solvers.problem import Eigenproblem, Solver
 def solver_for(
     problem: Eigenproblem, backend: Backend, generator: torch.Generator | None
 ) -> Solver:
-    """Offer the solver that works on amplitudes. The other one sends requests, and averages."""
+    """Return the exact solver if the backend allows it, and else the one that sends requests."""
     kinds: tuple[type[Solver], type[Solver]] = ExactSolver, MeasuredSolver
     if not problem.hermitian:
         kinds = ExactDirectedSolver, MeasuredDirectedSolver

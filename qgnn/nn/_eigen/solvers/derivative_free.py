@@ -46,17 +46,17 @@ class _Restart:
 def spsa(objective: Objective, angles: Tensor, max_steps: int, lr: float) -> Steps:
     """Spall's method: estimate the gradient from two values, along a random ±1 direction Δ.
 
-    θ ← θ - a·Δ·(C(θ + cΔ) - C(θ - cΔ))/2c, where a and c shrink with his exponents.
+    θ ← θ - a·Δ·(C(θ + cΔ) - C(θ - cΔ))/2c, where a and c decay as Spall recommends.
     """
     # The seed comes from the starting angles, so that the solver's seed fixes the whole fit.
     random = torch.Generator().manual_seed(int(angles.abs().sum() * 1e9) % 2**62)
     for step in range(1, max_steps + 1):
-        gain, reach = lr / (1 + step / 100) ** 0.602, 0.3 / step**0.101
+        gain, shift = lr / (1 + step / 100) ** 0.602, 0.3 / step**0.101
         signs = (2 * torch.randint(2, angles.shape, generator=random) - 1).to(angles)
-        pair = torch.cat([angles + reach * signs, angles - reach * signs])
+        pair = torch.cat([angles + shift * signs, angles - shift * signs])
         above, below = objective(pair).view(2, -1, 1, 1)
         # The estimate's variance grows with the number of angles.
-        angles = angles - gain / angles[0].numel() ** 0.5 * signs * (above - below) / (2 * reach)
+        angles = angles - gain / angles[0].numel() ** 0.5 * signs * (above - below) / (2 * shift)
         if step % (5 * REPORT_EVERY) == 0 or step == max_steps:
             yield step, angles
 

@@ -60,7 +60,10 @@ class ExactSolver(Solver):
         if (error := self._error()) <= tol:
             return None
         spread = self.problem.lowest.scale / self.problem.lowest.finest
-        cause = f"; the entries span a factor of {spread:.0e}, so narrow them if you can"
+        cause = (
+            f"; the matrix entries differ in size by a factor of {spread:.0e}, so narrow their "
+            "range if you can"
+        )
         return (
             f"the error is {error:.1e}, above tol={tol:g} (largest residual "
             f"{self.residuals().max():.1e}, largest overlap {self.largest_overlap():.1e})"

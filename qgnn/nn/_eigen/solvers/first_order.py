@@ -17,7 +17,7 @@ def descend(name: str, objective: Objective, angles: Tensor, max_steps: int, lr:
     optimizer = kind([angles], lr=lr)
     for step in range(1, max_steps + 1):
         if name == "adam":
-            # At a constant rate Adam circles the minimum.
+            # At a constant learning rate, Adam would keep oscillating about the minimum.
             optimizer.param_groups[0]["lr"] = lr * min(1, 2 * (max_steps - step + 1) / max_steps)
         angles.grad = value_and_gradient(objective, angles)[1]
         optimizer.step()

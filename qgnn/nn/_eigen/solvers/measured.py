@@ -15,14 +15,15 @@ from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, v
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
 from qgnn.nn._eigen.solvers.measurement import Meter, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, steps_on_values
-from qgnn.nn._eigen.solvers.probes import Gauge, Probe, gauge_of
+from qgnn.nn._eigen.solvers.probes import MeasurementPlan, Probe, plan_for
 from qgnn.nn._eigen.solvers.problem import History, Options, Solver
 from qgnn.nn._eigen.solvers.verdict import Judge, overlap_checks
 from qgnn.sim._outcomes import unit_rows
 
 # Newton's method measures size²/2 elements in each step.
 _LARGEST_FOR_NEWTON = 64
-# How often each setting of a vector's tomography, and of its residual, is run.
+# Measuring a vector or its residual takes this many times the shots of a training step, so that
+# sampling error does not hide the error of the fit.
 _REPEATS = 8
 _FIRST_CHECK_ON_VALUES = 200
 
@@ -39,7 +40,7 @@ class MeasuredSolver(Solver):
             raise ValueError(
                 f"optimizer={name!r} needs exact values{' on this ansatz' * (name != 'lbfgs')}. "
                 "With shots or noise, use 'adam', 'adagrad', 'spsa', 'cobyla' or 'nelder-mead', "
-                "or on the tree 'natural' or 'newton'."
+                "or use 'natural' or 'newton' with the tree ansatz."
             )
         return name
 
@@ -85,23 +86,28 @@ class MeasuredSolver(Solver):
         return verdict.doubt
 
     def _on_tree(self, starts: Tensor, settings: Settings) -> Iterator[tuple[int, int]]:
-        """Assign better angles again and again; yield the step, and the rounds of a check on it."""
+        """Train the angles, and pause for each check.
+
+        Yield the step, and how many steps' worth of shots the check should take.
+        """
         states = self._tree.states(self._best(starts)[0])
         descent = Descent(settings.optimizer, self._deflated, states, self._rate(settings.lr))
         for step in checkpoints(FIRST_CHECK[settings.optimizer], settings.max_steps):
             try:
                 descent.advance(step)
             finally:
-                # A failed job or a spent budget leaves the progress so far.
+                # Keep the progress so far, even if a job fails or the budget runs out.
                 self.trial.assign(self._tree.angles_of(descent.result))
             yield step, max(1, step // (4 if settings.optimizer == "natural" else 1))
 
     def _on_values(self, starts: Tensor, settings: Settings) -> Iterator[tuple[int, int]]:
+        """As :meth:`_on_tree`, for an optimiser that needs only the cost and its gradient."""
+
         def objective(values: Tensor) -> Tensor:
             return self._meter.cost(values) / self.problem.cost.scale
 
         def within_budget(values: Tensor) -> Tensor:
-            # A value is of no use without the circuits of its gradient.
+            # Do not pay for a value unless the budget also covers its gradient.
             if values.requires_grad:
                 self.backend._require_budget_for(
                     lambda: value_and_gradient(objective, values), "A step"
@@ -150,19 +156,19 @@ class MeasuredSolver(Solver):
         cost = self.problem.cost
         targets = torch.cat([cost.known.to(partners), partners])
         weights = torch.cat([weights.new_ones(len(weights), len(cost.known)), weights], 1)
-        gauge = self._gauge.plus_projectors(targets, cost.factor * weights)
-        return Probe(self.backend, self._tree, gauge)
+        plan = self._plan.plus_projectors(targets, cost.factor * weights)
+        return Probe(self.backend, self._tree, plan)
 
     def _plain_probe(self, states: Tensor) -> Probe:
         tree = Tree(self.problem.size, states.is_complex())
-        return Probe(self.backend, tree, gauge_of(self.problem.matrix.matrix))
+        return Probe(self.backend, tree, plan_for(self.problem.matrix.matrix))
 
     def _tree_states(self, size: int, rounds: int = _REPEATS) -> Tensor:
-        """A tree's states follow from its angles. Others are measured, and loaded on a tree."""
+        """A tree's states follow from its angles. Any other ansatz needs tomography."""
         if self.problem.on_tree:
             return self.trial.states(self.trial.vector())[0]
         states = self._meter.states(size, rounds * size)
-        # Counts that show nothing give no state; any will do to fail the checks.
+        # If the counts give no state, substitute |0⟩, which then fails the checks.
         empty = ~states.any(-1, keepdim=True)
         return states + pad_to(empty.to(states), size)
 
@@ -183,13 +189,13 @@ class MeasuredSolver(Solver):
         return getattr(self.trial, "tree", None) or Tree(self.trial.width, not self.trial.is_real)
 
     @cached_property
-    def _gauge(self) -> Gauge:
+    def _plan(self) -> MeasurementPlan:
         padded = self.problem.cost.observable.padded(2**self._tree.n_wires)
-        return gauge_of(padded.matrix, self.problem.measurement)
+        return plan_for(padded.matrix, self.problem.measurement)
 
 
 def _quoted_steps(objective: Objective, starts: Tensor, settings: Settings) -> Steps:
-    """Count one step for them all, and report as often as the optimiser would."""
+    """For a quote: rehearse one step, count it for all, and yield as the optimiser would."""
     has_gradient = settings.optimizer in ("adam", "adagrad")
     for _ in steps(settings.max_steps):
         list(steps_on_values(objective, starts, replace(settings, max_steps=1)))

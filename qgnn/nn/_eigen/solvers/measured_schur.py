@@ -8,13 +8,13 @@ tangents is about
 
 and the Gauss-Newton step minimises its length. The steps of the solver are:
 
-1. Converge on any eigenvector q, and read its eigenvalue.
+1. Converge on any eigenvector q, and measure its eigenvalue.
 2. Add β·|q⟩⟨q| to A, which is measured by unpreparing q. That moves this eigenvalue out of the
    spectrum and leaves the others (Wielandt's deflation). Repeat until all are known.
 3. For each wanted eigenvalue, find its eigenvector of A itself.
 4. Bound that eigenvalue's error by its residual times its condition number, computed from G.
 
-Unlike ``schur``, this solver drops no arcs and does not orthogonalise vectors.
+Unlike ``schur``, this solver drops no edges and does not orthogonalise vectors.
 """
 
 from functools import cached_property
@@ -28,7 +28,7 @@ from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_steps import along
 from qgnn.nn._eigen.solvers.measurement import Meter
 from qgnn.nn._eigen.solvers.minimise import Settings
-from qgnn.nn._eigen.solvers.probes import Gauge, Probe, Reading, gauge_of
+from qgnn.nn._eigen.solvers.probes import MeasuredValue, MeasurementPlan, Probe, plan_for
 from qgnn.nn._eigen.solvers.problem import History, Options
 from qgnn.nn._eigen.solvers.schur import ascending
 from qgnn.nn._eigen.solvers.verdict import device_doubt, overlap_checks
@@ -39,15 +39,15 @@ _SHIFT = 3.0
 _FINAL_REPEATS = 16
 # The error allowed in an eigenvalue, as a fraction of the spectrum's width.
 _MOST_ERROR = 0.05
-# If a start is prepared and undone less often than this, no eigenvector will pass its check.
-_FAR_BELOW = 0.95
+# If preparing and unpreparing a start has a lower fidelity, no eigenvector will pass its check.
+_LEAST_START_FIDELITY = 0.95
 
 
 class MeasuredDirectedSolver(MeasuredSolver):
     def optimizer(self, name: str) -> str:
         if name not in ("auto", "newton") or not self.problem.on_tree:
             raise ValueError(
-                "With shots or noise, a matrix that is not symmetric takes the tree ansatz and "
+                "With shots or noise, a matrix that is not symmetric needs the tree ansatz and "
                 "Newton's method. Leave ansatz, layers and optimizer unset."
             )
         return "newton"
@@ -56,18 +56,18 @@ class MeasuredDirectedSolver(MeasuredSolver):
         """Return Σ ⟨A†A⟩ - |⟨A⟩|². The two factors of the square are measured independently."""
         matrix, values = self.problem.lowest.matrix, self.trial.vector()
         meter, normal = Meter(self.problem, self.backend), sp.csr_array(matrix.conj().T @ matrix)
-        gauges = self._gauge, self._gauge, gauge_of(normal)
-        first, second, square = meter.expectations(values, gauges)
+        plans = self._plan, self._plan, plan_for(normal)
+        first, second, square = meter.expectations(values, plans)
         return (square - first * second.conj()).real.sum()
 
     def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
         limit = _MOST_STEPS if options.max_steps is None else options.max_steps
         settings = Settings("newton", limit, options.tol or 0, options.lr, options.progress)
-        scale, probe = self.problem.lowest.scale, Probe(self.backend, self._tree, self._gauge)
+        scale, probe = self.problem.lowest.scale, Probe(self.backend, self._tree, self._plan)
         # The search is long and has no checks of its own, so the device is checked first.
         start = self._tree.states(starts[0])
         fidelity = overlap_checks(probe, start, start[:0], _FINAL_REPEATS)[0]
-        if not begin_fit() and (doubt := device_doubt(fidelity, _FAR_BELOW)):
+        if not begin_fit() and (doubt := device_doubt(fidelity, _LEAST_START_FIDELITY)):
             return doubt
         spectrum, all_settled = self._spectrum(settings)
         wanted = spectrum[ascending(spectrum.numpy(force=True), scale)[: self.trial.count]]
@@ -82,7 +82,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
         if doubt := device_doubt(fidelity):
             return doubt
         if not all_settled:
-            return "some eigenvalues were not found, so others may be the wanted ones"
+            return "some eigenvalues were not found, and they may include the wanted ones"
         if options.tol is not None:
             error = float(residuals.max()) / scale
             return (
@@ -102,7 +102,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
         found, values, all_settled = self._random_state(self._tree)[:0], [], True
         for _ in range(self.problem.size):
             shifts = found.real.new_full((1, len(found)), _SHIFT * self.problem.lowest.scale)
-            probe = Probe(self.backend, self._tree, self._gauge.plus_projectors(found, shifts))
+            probe = Probe(self.backend, self._tree, self._plan.plus_projectors(found, shifts))
             state, settled = self._eigenvector(
                 probe, self._random_state(self._tree), settings.max_steps
             )
@@ -131,15 +131,15 @@ class MeasuredDirectedSolver(MeasuredSolver):
         return unit_rows(state + along(tangents, _step(elements, None))), True
 
     @cached_property
-    def _gauge(self) -> Gauge:
-        return gauge_of(self.problem.lowest.matrix)
+    def _plan(self) -> MeasurementPlan:
+        return plan_for(self.problem.lowest.matrix)
 
 
-def _residual(elements: Reading) -> Reading:
-    return Reading(elements.value[:, 1:, 0], elements.variance[:, 1:, 0])
+def _residual(elements: MeasuredValue) -> MeasuredValue:
+    return MeasuredValue(elements.value[:, 1:, 0], elements.variance[:, 1:, 0])
 
 
-def _step(elements: Reading, held: complex | None) -> Tensor:
+def _step(elements: MeasuredValue, held: complex | None) -> Tensor:
     """Return the damped least-squares step.
 
     If λ is free, it absorbs the first row of the system. If λ is ``held``, that row is kept.
@@ -154,11 +154,11 @@ def _step(elements: Reading, held: complex | None) -> Tensor:
     return -torch.linalg.solve(normal, jacobian.mH @ residual)[..., 0]
 
 
-def _error_bounds(elements: Reading, residuals: Tensor) -> Tensor:
+def _error_bounds(elements: MeasuredValue, residuals: Tensor) -> Tensor:
     """Bound each eigenvalue's error by its residual times its condition number.
 
     The condition number is the length of the left eigenvector (1, -G[0, 1:]·(T - λ)⁻¹). That bound
-    is of first order. An eigenvalue that is defective m times is off by m times as much.
+    is of first order. With a Jordan block of size m, the error is m times as large.
     """
     matrix = elements.value
     size = matrix.shape[-1]

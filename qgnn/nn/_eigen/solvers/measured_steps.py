@@ -18,7 +18,7 @@ from qgnn.nn._eigen.solvers.probes import Probe
 from qgnn.sim._outcomes import unit_rows
 
 _MOMENTUM = 0.7
-# With very few shots, the step shrinks so that noise alone moves a state no further than this.
+# With few shots, the step shrinks so that shot noise alone moves a state no further than this.
 _MOST_JITTER = 0.15
 # For each optimiser: the steps before the first check, and the default limit on steps.
 FIRST_CHECK = {"natural": 40, "newton": 10}

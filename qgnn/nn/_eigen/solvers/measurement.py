@@ -5,8 +5,9 @@
     mutual overlap the same for two trial states
     eigenvalue     ⟨ψ|M|ψ⟩ over the fraction of shots that found a real node
 
-Thabet and Hullo's ansatz holds all states in one, Σ|i⟩|φ_i⟩. There each term is a block's, and
-⟨φ_i|φ_j⟩ is the expectation of (|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, as in their appendix B.
+Thabet and Hullo's ansatz holds all states in one, Σ|i⟩|φ_i⟩. Each term then comes from the
+shots with the ancillas at i, and ⟨φ_i|φ_j⟩ is the expectation value of (|i⟩⟨j| + |j⟩⟨i|)/2 on the
+ancillas, as in their appendix B.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ from qgnn.backends._shortcuts import Shortcut
 from qgnn.backends._tomography import read_pure
 from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to
-from qgnn.nn._eigen.solvers.probes import Gauge, gauge_of, request_for
+from qgnn.nn._eigen.solvers.probes import MeasurementPlan, plan_for, request_for
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.nn._eigen.trial_states import JointStates
 from qgnn.sim._circuit import concatenate
@@ -50,16 +51,16 @@ class Estimate(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """Circuits, and what makes a term of the cost from their frequencies."""
+    """A request, and the function that computes a term of the cost from its frequencies."""
 
     request: Request
-    read: Callable[[Tensor], Tensor]
+    evaluate: Callable[[Tensor], Tensor]
 
 
 class Meter:
     """Measures trial states that have a circuit each. Angles come as ``[R, G, P]``.
 
-    ``shots`` stand in for the backend's. Terms are differentiable by parameter shift.
+    ``shots`` overrides the backend's shots. Terms are differentiable by parameter shift.
     """
 
     def __init__(self, problem: Eigenproblem, backend: Backend, shots: int | None = None) -> None:
@@ -73,19 +74,19 @@ class Meter:
     def terms(
         self, values: Tensor, repeats: int = 1
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """Return energies and known overlaps ``[R, d]``, mutual ones, and lengths if they vary."""
-        gauges = self._energy, self._known if len(self.problem.known) else None, self._lengths
-        wanted = [gauge and self._expectation(values, gauge, repeats) for gauge in gauges]
+        """Return the arguments of :meth:`EigenCost.combine`."""
+        plans = self._energy, self._known if len(self.problem.known) else None, self._lengths
+        wanted = [plan and self._expectation(values, plan, repeats) for plan in plans]
         energies, known, lengths, *overlaps = self._together(*wanted, *self._pairs(values, repeats))
         known = torch.zeros_like(energies.real) if known is None else known
         return energies.real, known, self._mutual(values, overlaps), lengths
 
-    def expectations(self, values: Tensor, gauges: Sequence[Gauge]) -> list[Tensor]:
-        return self._together(*(self._expectation(values, gauge, 1) for gauge in gauges))
+    def expectations(self, values: Tensor, plans: Sequence[MeasurementPlan]) -> list[Tensor]:
+        return self._together(*(self._expectation(values, plan, 1) for plan in plans))
 
     def _together(self, *terms: _Term | None) -> list[Any]:
         answers = iter(self._backend._run_requests([term.request for term in terms if term]))
-        return [term and term.read(next(answers)) for term in terms]
+        return [term and term.evaluate(next(answers)) for term in terms]
 
     def estimate(self) -> Estimate:
         before = self._backend.usage
@@ -96,7 +97,7 @@ class Meter:
         return Estimate(energies[0] / sizes, mutual, known[0] / sizes, circuits)
 
     def eigenvalues(self, repeats: int) -> tuple[Tensor, Tensor]:
-        """Return each state's expectation of the reported matrix, and its standard error."""
+        """Return each state's expectation value of the matrix, and its standard error."""
         matrix = self.problem.matrix.matrix
         bases = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(self.trial.count)))
         identity = sp.eye_array(matrix.shape[0], format="csr")
@@ -116,16 +117,16 @@ class Meter:
         return unit_rows(read_pure(self._backend, request, size, not self.trial.is_real))
 
     @cached_property
-    def _energy(self) -> Gauge:
-        return gauge_of(self.problem.on_register.matrix, self.problem.measurement)
+    def _energy(self) -> MeasurementPlan:
+        return plan_for(self.problem.on_register.matrix, self.problem.measurement)
 
     @cached_property
-    def _known(self) -> Gauge:
+    def _known(self) -> MeasurementPlan:
         known = self.problem.known
-        return Gauge(Projections(self._n_wires, known), known.real.new_ones(len(known)))
+        return MeasurementPlan(Projections(self._n_wires, known), known.real.new_ones(len(known)))
 
     @cached_property
-    def _lengths(self) -> Gauge | None:
+    def _lengths(self) -> MeasurementPlan | None:
         return None
 
     def _request(self, values: Tensor, bases: Bases, repeats: int) -> Request:
@@ -139,15 +140,15 @@ class Meter:
             request = replace(request, shortcut=Shortcut(tree_states))
         return replace(request, shots=self._shots, repeats=repeats)
 
-    def _expectation(self, values: Tensor, gauge: Gauge, repeats: int) -> _Term:
-        def read(frequencies: Tensor) -> Tensor:
+    def _expectation(self, values: Tensor, plan: MeasurementPlan, repeats: int) -> _Term:
+        def evaluate(frequencies: Tensor) -> Tensor:
             by_restart = frequencies.unflatten(0, (len(values), -1))
-            return (by_restart * gauge.values.to(frequencies.device)).sum(-1)
+            return (by_restart * plan.values.to(frequencies.device)).sum(-1)
 
-        return _Term(self._request(values, gauge.bases, repeats), read)
+        return _Term(self._request(values, plan.bases, repeats), evaluate)
 
     def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
-        """Return what measures the overlap of each pair of states."""
+        """Return the terms that measure the overlap of each pair of states."""
         if (count := self.trial.count) == 1:
             return []
         circuits = self.trial.circuits(values)
@@ -196,37 +197,39 @@ class JointMeter(Meter):
         return unit_rows(whole.view(self.trial.count, -1)[:, :size])
 
     @cached_property
-    def _energy(self) -> Gauge:
+    def _energy(self) -> MeasurementPlan:
         matrix, count = self.problem.on_register.matrix, self.trial.count
         if self.problem.measurement == "xor":
             pairs = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(count)))
-            return Gauge(pairs, self._by_state(pairs, matrix))
+            return MeasurementPlan(pairs, self._by_state(pairs, matrix))
         groups, blocks = PauliGroups(self._n_wires, matrix), torch.eye(count, self._n_blocks)
-        return Gauge(groups, (blocks[:, None, :, None] * groups.group_values[:, None]).flatten(1))
+        return MeasurementPlan(
+            groups, (blocks[:, None, :, None] * groups.group_values[:, None]).flatten(1)
+        )
 
     @cached_property
-    def _known(self) -> Gauge:
+    def _known(self) -> MeasurementPlan:
         known, each = (
             pad_to(self.problem.known, self.trial.width),
             torch.eye(self.trial.count).double(),
         )
         targets = Projections(self._n_wires, torch.kron(each, known))
-        return Gauge(targets, each.repeat_interleave(len(known), 1))
+        return MeasurementPlan(targets, each.repeat_interleave(len(known), 1))
 
     @cached_property
-    def _swaps(self) -> Gauge:
+    def _swaps(self) -> MeasurementPlan:
         """(|i⟩⟨j| + |j⟩⟨i|)/2 on the ancillas, for each j < i."""
         each, nodes = np.eye(self.trial.count), sp.eye_array(self.trial.width)
         halves = [np.outer(*pair) / 2 for pair in combinations(each, 2)]
         matrices = [sp.csr_array(sp.kron(half + half.T, nodes)) for half in halves]
         pairs = Pairs.of_matrix(self._n_wires, sum(matrices))
-        return Gauge(pairs, torch.stack([pairs.values(matrix) for matrix in matrices]))
+        return MeasurementPlan(pairs, torch.stack([pairs.values(matrix) for matrix in matrices]))
 
     @cached_property
-    def _lengths(self) -> Gauge:
+    def _lengths(self) -> MeasurementPlan:
         count, width = self.trial.count, self.trial.width
         blocks = torch.eye(count).double().repeat_interleave(width, 1)
-        return Gauge(Standard(self._n_wires, count * width), blocks)
+        return MeasurementPlan(Standard(self._n_wires, count * width), blocks)
 
     def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
         # Squaring one estimate would add its variance, so two independent ones are multiplied.

@@ -17,7 +17,7 @@ _ROUNDING = 1e-15
 
 
 def newton(trial: Simulated, tree: Tree, cost: Cost, angles: Tensor, max_steps: int) -> Steps:
-    """Take Newton steps, with a damping proportional to the cost so that both fade together.
+    """Take Newton steps, with a damping proportional to the cost so that both vanish together.
 
     A step is taken only where the damped curvature is positive, which avoids saddle points.
     """

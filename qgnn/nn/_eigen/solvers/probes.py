@@ -5,7 +5,7 @@ For orthonormal a and b, the state (a + s·b)/√2 has the energy
     E(s) = (⟨a|H|a⟩ + ⟨b|H|b⟩ + s·⟨a|H|b⟩ + conj(s)·⟨b|H|a⟩)/2.
 
 So ⟨a|H|b⟩ = Σ conj(s)·E(s)/2 over s = ±1, and ±i too if states are complex. With b a tangent of
-a, this is the parameter-shift rule along that angle's geodesic, which has the metric divided out:
+a, this is the parameter-shift rule along that angle's geodesic. The metric is divided out, so
 it gives the natural gradient directly. A tree can prepare any state, and a state's angles and
 tangents follow from the ansatz alone. H enters only through counts.
 """
@@ -33,32 +33,34 @@ from qgnn.sim._outcomes import squared
 _REMEDY = "Use a smaller graph, optimizer='natural', or exact values"
 
 
-class Gauge(NamedTuple):
-    """An observable as settings, and what each listed outcome adds to it: ``[K]`` or ``[d, K]``."""
+class MeasurementPlan(NamedTuple):
+    """How to measure an observable: the measurement settings, and the value of each outcome.
+
+    ``values`` is ``[K]`` for K listed outcomes, or ``[d, K]`` for d observables.
+    """
 
     bases: Bases
     values: Tensor
 
-    def plus_projectors(self, targets: Tensor, weights: Tensor) -> "Gauge":
+    def plus_projectors(self, targets: Tensor, weights: Tensor) -> "MeasurementPlan":
         """Add Σ_q weights[i, q]·|target_q⟩⟨target_q| to observable i."""
         if not len(targets):
             return self
         bases = Joined([self.bases, Projections(self.bases.width, targets)])
         values = self.values.to(weights.device).expand(len(weights), -1)
-        return Gauge(bases, torch.cat([values, weights.to(values)], -1))
+        return MeasurementPlan(bases, torch.cat([values, weights.to(values)], -1))
 
 
-class Reading(NamedTuple):
+class MeasuredValue(NamedTuple):
     value: Tensor
     variance: Tensor
 
-    def squared_length(self) -> "Reading":
-        """Return ‖value‖² along the last dimension, less what the noise adds to it on average."""
+    def squared_length(self) -> "MeasuredValue":
+        """Return ‖value‖² along the last dimension, less the bias that shot noise adds to it."""
         length = (squared(self.value) - self.variance).sum(-1).clamp(min=0)
-        spread = 2 * self.variance.square().sum(-1) + 4 * length * self.variance.sum(-1) / max(
-            self.value.shape[-1], 1
-        )
-        return Reading(length, spread)
+        count = max(self.value.shape[-1], 1)
+        variance = 2 * self.variance.square().sum(-1) + 4 * length * self.variance.sum(-1) / count
+        return MeasuredValue(length, variance)
 
     def upper_bound(self) -> Tensor:
         return self.value + 2 * self.variance.sqrt()
@@ -66,27 +68,27 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Probe:
-    """Measures the ``gauge``'s observable i on tree states ``[i, ...]``."""
+    """Measures observable i of the ``plan`` on the tree states ``states[i]``."""
 
     backend: Backend
     tree: Tree
-    gauge: Gauge
+    plan: MeasurementPlan
 
-    def energies(self, states: Tensor, repeats: int = 1) -> Reading:
+    def energies(self, states: Tensor, repeats: int = 1) -> MeasuredValue:
         return self._energies([states], repeats)[0]
 
-    def gradients(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
+    def gradients(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, MeasuredValue]:
         """Return each state's tangents t, and ⟨t|H|ψ⟩: the residual's components along them."""
         self._require(len(states) * self.tree.size)
         tangents = self.tree.tangents(states)
         if not tangents.shape[1]:
-            return tangents, Reading(tangents.sum(-1), tangents.real.sum(-1))
+            return tangents, MeasuredValue(tangents.sum(-1), tangents.real.sum(-1))
         mixed = self.energies(self._mixed(tangents, states[:, None]), repeats)
         forward, _, variance = self._elements(mixed)
-        return tangents, Reading(forward, variance)
+        return tangents, MeasuredValue(forward, variance)
 
-    def matrix(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, Reading]:
-        """Return each state's tangents, and all elements between the state and them, it first."""
+    def matrix(self, states: Tensor, repeats: int = 1) -> tuple[Tensor, MeasuredValue]:
+        """Return each state's tangents t, and the observable's matrix in the basis (ψ, t...)."""
         size = self.tree.size
         self._require(len(states) * size**2 // 2)
         tangents = self.tree.tangents(states)
@@ -96,24 +98,24 @@ class Probe:
         diagonal, *others = self._energies([frame, *mixed], repeats)
         value, variance = (torch.diag_embed(part) for part in diagonal)
         value = value.to(torch.promote_types(value.dtype, frame.dtype))
-        for above, below, spread in map(self._elements, others):
+        for above, below, element_variance in map(self._elements, others):
             value[:, rows, columns], value[:, columns, rows] = above, below
-            variance[:, rows, columns] = variance[:, columns, rows] = spread
-        return tangents, Reading(value, variance)
+            variance[:, rows, columns] = variance[:, columns, rows] = element_variance
+        return tangents, MeasuredValue(value, variance)
 
-    def _energies(self, groups: Sequence[Tensor], repeats: int) -> list[Reading]:
+    def _energies(self, groups: Sequence[Tensor], repeats: int) -> list[MeasuredValue]:
         """Measure several groups of states at once."""
-        bases, readings = self.gauge.bases, []
-        values = torch.atleast_2d(self.gauge.values.to(groups[0].device))[:, None]
+        bases, energies = self.plan.bases, []
+        values = torch.atleast_2d(self.plan.values.to(groups[0].device))[:, None]
         requests = [tree_request(self.tree, each.flatten(0, -2), bases, repeats) for each in groups]
         for states, measured in zip(groups, measure(self.backend, requests), strict=True):
             rows = len(states), states.shape[1:-1].numel()
             means = (measured.answer.view(*rows, len(bases.outcomes)) * values).sum(-1)
             variance = measured.variance(rows, values)
-            readings.append(
-                Reading(means.view(states.shape[:-1]), variance.view(states.shape[:-1]))
+            energies.append(
+                MeasuredValue(means.view(states.shape[:-1]), variance.view(states.shape[:-1]))
             )
-        return readings
+        return energies
 
     def _mixed(self, a: Tensor, b: Tensor) -> Tensor:
         """Return (a + s·b)/√2 for each phase s."""
@@ -124,25 +126,25 @@ class Probe:
     def _phases(self) -> Tensor:
         return torch.tensor([1, -1, 1j, -1j] if self.tree.phases else [1, -1])
 
-    def _elements(self, mixed: Reading) -> tuple[Tensor, Tensor, Tensor]:
+    def _elements(self, mixed: MeasuredValue) -> tuple[Tensor, Tensor, Tensor]:
         """Return ⟨a|H|b⟩, ⟨b|H|a⟩, and the variance of either, from the mixed states' energies."""
         (value, variance), phases = mixed, self._phases.to(mixed.value.device)
         forward, backward = ((value * factor).sum(-1) / 2 for factor in (phases.conj(), phases))
         return forward, backward, variance.sum(-1) / 4
 
     def _require(self, n_elements: int) -> None:
-        per_circuit = 10 * self.tree.size + 6 * len(self.gauge.bases.outcomes)
+        per_circuit = 10 * self.tree.size + 6 * len(self.plan.bases.outcomes)
         what = f"Measuring {n_elements:,} matrix elements on {self.tree.size:,} rows"
         require_memory(16 * n_elements * per_circuit * (1 + 3 * self.tree.phases), what, _REMEDY)
 
 
-def gauge_of(matrix: sp.csr_array, measurement: str = "xor") -> Gauge:
+def plan_for(matrix: sp.csr_array, measurement: str = "xor") -> MeasurementPlan:
     width = qubits_for(matrix.shape[0])
     if measurement == "pauli":
         groups = PauliGroups(width, matrix)
-        return Gauge(groups, groups.group_values.flatten())
+        return MeasurementPlan(groups, groups.group_values.flatten())
     pairs = Pairs.of_matrix(width, matrix)
-    return Gauge(pairs, pairs.values(matrix))
+    return MeasurementPlan(pairs, pairs.values(matrix))
 
 
 def request_for(build: Callable[[], Circuit], n_wires: int, n_rows: int, bases: Bases) -> Request:

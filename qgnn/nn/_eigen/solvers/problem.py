@@ -1,4 +1,4 @@
-"""An eigenproblem, and what either kind of solver offers for it."""
+"""An eigenproblem, and the interface of its solvers."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,10 +21,10 @@ History = list[dict[str, float]]
 
 @dataclass(frozen=True, eq=False)
 class Eigenproblem:
-    """Find the eigenvectors of ``sign * matrix`` of lowest real part, apart from the ``known``.
+    """Find the eigenvectors of ``sign * matrix`` whose eigenvalues have the lowest real parts.
 
     Attributes:
-        matrix: What eigenvalues and residuals are reported of.
+        matrix: The matrix whose eigenvalues and residuals are reported.
         lowest: ``sign * matrix``, with bounds on its spectrum.
         known: Unit vectors ``[q, size]`` to stay orthogonal to.
         threshold: Pauli terms of ``lowest`` below this are dropped while solving.
@@ -58,7 +58,7 @@ class Eigenproblem:
 
     @cached_property
     def on_register(self) -> Observable:
-        """What is minimised, on every basis state of the node register."""
+        """The observable to minimise, padded to the size of the node register."""
         padded = self.lowest.padded(2**self.trial.state_wires)
         if not self.threshold:
             return padded
@@ -92,7 +92,7 @@ class Options(NamedTuple):
 
 
 class Solver(ABC):
-    """Everything is in the order of the trial states, and is of their present angles."""
+    """Every result is for the trial states' current angles, in the order of those states."""
 
     def __init__(
         self, problem: Eigenproblem, backend: Backend, generator: torch.Generator | None
@@ -109,11 +109,11 @@ class Solver(ABC):
 
     @abstractmethod
     def vectors(self) -> Tensor:
-        """Return the unit states ``[d, size]``, given a real node, each up to a phase."""
+        """Return the states ``[d, size]`` without padding, normalised, each up to a phase."""
 
     @abstractmethod
     def eigenvalues(self) -> tuple[Tensor, Tensor]:
-        """Return each state's expectation of the matrix, and its standard error."""
+        """Return each state's expectation value of the matrix, and its standard error."""
 
     @abstractmethod
     def residuals(self) -> Tensor: ...
@@ -134,7 +134,7 @@ class Solver(ABC):
         order = ascending(values.numpy(force=True), self.problem.matrix.scale)
         return torch.tensor(order, device=values.device)
 
-    def figures(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, float]:
         return {
             "energy": float(self.eigenvalues()[0].real.mean()),
             "orthogonality": self.largest_overlap(),

@@ -6,8 +6,8 @@ Re⟨ψ|A|ψ⟩ sees only (A + A†)/2. Instead, with Q the projector on the sta
 
 is minimised. Its zeros are Schur vectors, so the steps are:
 
-1. Drop the arcs between strong components, which changes no eigenvalue.
-2. Find one Schur vector after another, and read each eigenvalue as ⟨ψ|A|ψ⟩.
+1. Drop the edges between strong components, which changes no eigenvalue.
+2. Find one Schur vector after another, and take each eigenvalue as ⟨ψ|A|ψ⟩.
 3. Merge the values that rounding has scattered around a defective eigenvalue.
 4. For each wanted λ, minimise ‖(A - λ)ψ‖² with the whole matrix, which gives its eigenvector.
 
@@ -88,7 +88,7 @@ def lowest_eigenvectors(
 
     def eigenvector(value: complex, start: Tensor) -> tuple[Tensor, float]:
         cost = ResidualCost(operator, nothing, value)
-        angles = minimise(trial, cost, start, replace(strict, max_steps=_few(strict)))
+        angles = minimise(trial, cost, start, replace(strict, max_steps=_polishing_steps(strict)))
         return angles, float(cost.error(trial.states(angles)))
 
     count = trial.family.count
@@ -115,7 +115,7 @@ def _merge_scattered(
                 values[groups == group] = cluster.mean()
 
 
-def _few(settings: Settings) -> int:
+def _polishing_steps(settings: Settings) -> int:
     return min(settings.max_steps, 30) if settings.optimizer == "newton" else settings.max_steps
 
 
@@ -124,7 +124,7 @@ def ascending(values: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _within_components(operator: Observable) -> Observable:
-    """Drop arcs between strong components: they change no eigenvalue, but make many defective."""
+    """Drop edges between strong components: they change no eigenvalue, but make many defective."""
     _, component = connected_components(operator.matrix != 0, connection="strong")
     entries = operator.matrix.tocoo(copy=True)
     entries.data = entries.data * (component[entries.row] == component[entries.col])

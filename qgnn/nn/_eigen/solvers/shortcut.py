@@ -11,7 +11,7 @@ from qgnn.nn._eigen.trial_states import TrialStates
 
 @dataclass(frozen=True)
 class Simulated:
-    """Costs take these amplitudes only to work out expectation values from them."""
+    """Simulated trial states. A cost may use their amplitudes only for expectation values."""
 
     family: TrialStates
     backend: Backend

@@ -23,7 +23,7 @@ from torch import Tensor
 from qgnn.backends._bases import Projections
 from qgnn.backends._rehearsal import seeks_bound
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
-from qgnn.nn._eigen.solvers.probes import Probe, Reading, tree_request
+from qgnn.nn._eigen.solvers.probes import MeasuredValue, Probe, tree_request
 from qgnn.operators._observable import Observable
 
 # Limits on the bound (r / gap)²: after the residual has fallen to the shot noise, and before.
@@ -37,12 +37,12 @@ _WIDEST_GAP = 0.2
 
 
 class TooNoisy(str):
-    """A doubt that more steps cannot remove."""
+    """A reason for not converging that more steps cannot remove."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """``doubt`` is None if the states passed the checks. ``is_final`` says the fit can stop."""
+    """``doubt`` says which check failed, or is None. ``is_final`` says that the fit can stop."""
 
     doubt: str | None
     is_final: bool
@@ -97,7 +97,7 @@ class Judge:
         gives_up = doubt is not None and (settled or residual > _PROGRESS * self._last_residual)
         self._last_residual = residual if doubt else math.inf
         if doubt is None and overlap > (_MOST_OVERLAP if self._tol is None else self._tol):
-            doubt = f"two states have the squared overlap {overlap:.2g}"
+            doubt = f"two states are not orthogonal (their squared overlap is {overlap:.2g})"
         if doubt is None and self._tol is not None:
             doubt = self._against_tolerance(squares, energies.value.real, self._tol)
         elif doubt is None:
@@ -107,16 +107,18 @@ class Judge:
         return Verdict(doubt, is_final, energies.value.real, residual, overlap**0.5)
 
     def _widths(self, energies: Tensor) -> Tensor:
-        """Return the spectrum's width, or less for a state far below a few heavy entries."""
+        """Return the spectrum's width, or less if a few huge entries inflate it."""
         return (10 * energies.abs()).clamp(min=100 * self._finest).clamp(max=self._scale)
 
-    def _against_tolerance(self, squares: Reading, energies: Tensor, tol: float) -> str | None:
+    def _against_tolerance(
+        self, squares: MeasuredValue, energies: Tensor, tol: float
+    ) -> str | None:
         size = energies.abs() + 1e-10 * self._scale if self._relative else self._widths(energies)
         error = float((squares.upper_bound().sqrt() / size).max())
         return None if error <= tol else f"the residual may be {error:.1e}, above tol={tol:g}"
 
     def _against_gap(
-        self, squares: Reading, energies: Reading, limit: float, rounds: int
+        self, squares: MeasuredValue, energies: MeasuredValue, limit: float, rounds: int
     ) -> str | None:
         bounds, widest = squares.upper_bound(), _WIDEST_GAP * self._widths(energies.value.real)
         residual = f"the residual may be as large as {bounds.max().sqrt():.1e}"
@@ -127,11 +129,11 @@ class Judge:
         gaps = self._next_eigenvalue(self._guard, rounds) - energies.upper_bound().real
         if gaps.min() <= 0:
             return (
-                f"{residual}, and the counts do not tell the last eigenvalue from the next (if "
-                "they are equal, pass tol)"
+                f"{residual}, and the measurements cannot tell the last wanted eigenvalue from the "
+                "next (if they are equal, pass tol)"
             )
         if _loss(bounds, gaps.clamp(max=widest)) > limit:
-            return f"{residual}, beside a gap of {gaps.min():.1e} to the next eigenvalue"
+            return f"{residual}, while the gap to the next eigenvalue is only {gaps.min():.1e}"
         return None
 
     def _next_eigenvalue(self, guard: Descent, rounds: int) -> Tensor:
