@@ -1,6 +1,7 @@
-"""Transforms of PyG graphs.
+"""PyG transforms that add quantum positional encodings to a graph.
 
-They take any form of graph that the modules do, and a batch, whose graphs are encoded one by one.
+A transform takes a PyG ``Data``, a NetworkX graph or an adjacency matrix, and returns a ``Data``.
+It also takes a batch, and then encodes each graph separately.
 """
 
 from collections.abc import Sequence
@@ -22,15 +23,19 @@ __all__ = ["AddQuantumEigenmapPE", "AddQuantumWalkPE"]
 
 
 class AddQuantumEigenmapPE(BaseTransform):
-    """Adds the variational eigenmap as a positional encoding, like ``AddLaplacianEigenvectorPE``.
+    """Adds Laplacian eigenvectors from a variational quantum eigensolver as a positional encoding.
 
-    Signs are fixed, not random. A graph of ``k`` nodes or fewer gets zeros in the last columns.
+    This is the quantum counterpart of PyG's ``AddLaplacianEigenvectorPE``. It fits a
+    :class:`~qgnn.nn.VariationalEigenmap` to each graph, and stores the eigenvectors as ``[N, k]``.
+    Unlike in PyG, their signs are fixed and not random. A graph of ``k`` nodes or fewer has too few
+    eigenvectors, and gets zeros in the last columns.
 
     Args:
         k: The number of non-trivial eigenvectors.
-        attr_name: Where to store them; None appends them to ``x``.
-        is_undirected: Accepted as in PyG. The graph must be undirected either way.
-        **options: Arguments of :class:`~qgnn.nn.VariationalEigenmap`; ``seed`` is 0 by default.
+        attr_name: The attribute in which to store the encoding. None appends it to ``x``.
+        is_undirected: Accepted for compatibility with PyG, and has no effect. The graph must be
+            undirected.
+        **options: Arguments of :class:`~qgnn.nn.VariationalEigenmap`. Here ``seed`` defaults to 0.
 
     >>> from qgnn.data import load_dataset
     >>> AddQuantumEigenmapPE(3)(load_dataset("karate")).laplacian_eigenvector_pe.shape
@@ -48,7 +53,7 @@ class AddQuantumEigenmapPE(BaseTransform):
         self.k, self.attr_name, self.options = k, attr_name, {"seed": DefaultSeed(0), **options}
 
     def forward(self, data: Any) -> Data:
-        data, edges, graphs = _taken_apart(data)
+        data, edges, graphs = _split_batch(data)
         encoding = torch.zeros(data.num_nodes, self.k, device=edges.device)
         for nodes, _, graph in graphs:
             if (count := min(self.k, graph.num_nodes - 1)) > 0:
@@ -65,14 +70,17 @@ class AddQuantumEigenmapPE(BaseTransform):
 class AddQuantumWalkPE(BaseTransform):
     """Adds the covariances C of a :class:`~qgnn.nn.QuantumWalk` as node and edge encodings.
 
-    With k particles on N nodes, a node gets (N/k)·C_ii and an edge (N/k)²·C_ij, for each time. Both
-    are then of order one. A graph with fewer nodes than particles gets zeros.
+    With k particles on N nodes, node i gets (N/k)·C_ii and the edge (i, j) gets (N/k)²·C_ij. These
+    factors make both encodings of order one. Their shapes are ``[N, len(times)]`` and
+    ``[E, len(times)]``. A graph with fewer nodes than particles gets zeros.
 
     Args:
-        particles, times: As for the walk.
-        attr_name: Where to store the nodes' encodings; None appends them to ``x``.
-        edge_attr_name: Where to store the edges'; None appends them to ``edge_attr``.
-        **options: Other arguments of the walk, such as ``backend``.
+        particles: The number of particles, which is 1, 2 or 3.
+        times: The evolution times. Each gives one column of the encodings.
+        attr_name: The attribute in which to store the node encoding. None appends it to ``x``.
+        edge_attr_name: The attribute in which to store the edge encoding. None appends it to
+            ``edge_attr``.
+        **options: Other arguments of :class:`~qgnn.nn.QuantumWalk`, such as ``backend``.
 
     >>> from qgnn.data import load_dataset
     >>> club = AddQuantumWalkPE(2, times=[0.5, 1.0])(load_dataset("karate"))
@@ -93,7 +101,7 @@ class AddQuantumWalkPE(BaseTransform):
 
     @torch.no_grad()
     def forward(self, data: Any) -> Data:
-        data, edges, graphs = _taken_apart(data)
+        data, edges, graphs = _split_batch(data)
         of_nodes, of_edges = (
             torch.zeros(count, len(self.walk.times), device=edges.device)
             for count in (data.num_nodes, edges.shape[1])
@@ -111,8 +119,8 @@ class AddQuantumWalkPE(BaseTransform):
         return f"{type(self).__name__}({self.walk.extra_repr()}, {names}, {self.options})"
 
 
-def _taken_apart(given: Any) -> tuple[Data, Tensor, list[tuple[Any, Any, Data]]]:
-    """Return the ``Data``, its edges, and each of its graphs with its nodes' and edges' places."""
+def _split_batch(given: Any) -> tuple[Data, Tensor, list[tuple[Any, Any, Data]]]:
+    """Return the ``Data``, its edges, and for each graph its node mask, edge mask and ``Data``."""
     data = given if isinstance(given, Data) and "adj_t" in given else as_data(given)
     edges, weights, stated = edge_list(data.get("edge_index", data.get("adj_t")), data.edge_weight)
     size = stated if stated >= 0 else data.num_nodes
@@ -137,7 +145,7 @@ def _taken_apart(given: Any) -> tuple[Data, Tensor, list[tuple[Any, Any, Data]]]
 
 
 def _with_encoding(data: Data, encoding: Tensor, name: str | None, appended_to: str) -> Data:
-    """Whole numbers become floats when an encoding is appended, which would else be cut to zero."""
+    """Store or append the encoding. Integer features become floats, so it is not truncated."""
     if name is None and (given := data.get(appended_to)) is not None:
         given = given.to_dense()
         given = given[:, None] if given.dim() == 1 else given

@@ -1,4 +1,4 @@
-"""Classical counterparts, thin over PyG, SciPy and scikit-learn."""
+"""Classical counterparts of the quantum methods, built on PyG, SciPy and scikit-learn."""
 
 from qgnn.baselines._gcn import GCN, PolynomialGCN
 from qgnn.baselines._molecules import GINE, FeatureCounts

@@ -15,10 +15,20 @@ from qgnn.operators._filters import apply_filters, held_powers
 
 
 class GCN(models.GCN):
-    """PyG's GCN with dropout on the input too, as in Kipf and Welling and in ``QGCN``.
+    """The graph convolutional network of Kipf and Welling, as the baseline for ``QGCN``.
 
-    >>> sum(p.numel() for p in GCN(1433, 16, 7).convs[1].parameters())
-    119
+    This is PyG's ``GCN`` with dropout on the input too, which the paper and ``QGCN`` both have.
+
+    Args:
+        in_channels: The number of features per node.
+        hidden_channels: The width between layers.
+        out_channels: The number of outputs per node.
+        num_layers: The number of ``GCNConv`` layers.
+        dropout: The dropout rate between layers.
+        input_dropout: The dropout rate on the input features. The default is ``dropout``.
+
+    >>> GCN(5, 16, 7)(torch.rand(3, 5), torch.tensor([[0, 1], [1, 0]])).shape
+    torch.Size([3, 7])
     """
 
     def __init__(
@@ -41,17 +51,32 @@ class GCN(models.GCN):
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> Tensor:
+        """Return ``[N, out_channels]`` for the node features ``x`` ``[N, in_channels]``."""
         graph = checked_graph(edge_index, edge_weight, x)
         x = dropout(for_products(x), self.input_dropout, self.training)
         return super().forward(x, *graph, batch=batch)
 
 
 class PolynomialGCN(torch.nn.Module):
-    """A linear layer, the filter Σ powers[k]·Âᵏ, a ReLU and another linear layer.
+    """The classical counterpart of a ``QGCN`` with a polynomial filter.
 
-    It is the classical twin of a ``QGCN`` whose first layer has ``powers``, and its other arguments
-    mean what they do there. Without ``filter_first`` the ReLU comes before the filter, as in a
-    ``QGCN`` of a linear and a quantum layer. With ``powers=[1]`` it is a perceptron.
+    The model applies a linear layer, the filter F = Σ powers[k]·Âᵏ, a ReLU and another linear
+    layer. Â is the normalised adjacency matrix with self-loops. With ``powers=[1]`` the model
+    ignores the edges, and is a multilayer perceptron.
+
+    Args:
+        in_channels: The number of features per node.
+        hidden_channels: The width between the two linear layers.
+        out_channels: The number of outputs per node.
+        powers: The weights of the filter, or several lists of weights, as in
+            :class:`~qgnn.nn.QGCLConv`. The default is Â².
+        dropout: The dropout rate after the ReLU.
+        input_dropout: The dropout rate on the input features. The default is ``dropout``.
+        node_dropout: The probability that a node loses all its input features in a training step.
+        train_powers: Whether ``powers`` is a trained parameter.
+        filter_first: True applies the filter before the ReLU, like a ``QGCN`` whose first layer has
+            ``powers``. False applies it after the ReLU, like a ``QGCN`` of a linear layer and a
+            quantum layer.
     """
 
     def __init__(
@@ -79,6 +104,7 @@ class PolynomialGCN(torch.nn.Module):
         self.last = Linear(hidden_channels, out_channels, weight_initializer="glorot")
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
+        """Return ``[N, out_channels]`` for the node features ``x`` ``[N, in_channels]``."""
         edges, weights = checked_graph(edge_index, edge_weight, x)
         x = dropout(for_products(x), self.input_dropout, self.training)
         x = self.first(drop_rows(x, self.node_dropout, self.training))

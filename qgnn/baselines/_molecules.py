@@ -9,9 +9,19 @@ from qgnn._support.readout import Readout, checked_rows
 
 
 class GINE(torch.nn.Module):
-    """Residual layers of PyG's ``GINEConv``, each ``width`` wide.
+    """A graph isomorphism network with edge features, as the baseline for ``GraphCircuitNet``.
 
-    The other arguments are as in :class:`~qgnn.nn.GraphCircuitNet`.
+    The model has residual layers of PyG's ``GINEConv``, followed by the same pooling and multilayer
+    perceptron as :class:`~qgnn.nn.GraphCircuitNet`.
+
+    Args:
+        in_channels: The number of features per node.
+        out_channels: The number of outputs per graph.
+        edge_dim: The number of features per edge, or 0 to ignore edge features.
+        layers: The number of ``GINEConv`` layers.
+        width: The number of channels in each of those layers.
+        hidden_channels: The width of the perceptron's hidden layer.
+        dropout: The dropout rate on the perceptron's input.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> GINE(5, 1, 4)(torch.rand(3, 5), path, torch.rand(4, 4)).shape
@@ -51,6 +61,7 @@ class GINE(torch.nn.Module):
         batch: Tensor | None = None,
         num_graphs: int | None = None,
     ) -> Tensor:
+        """Return ``[graphs, out_channels]``, as :meth:`qgnn.nn.GraphCircuitNet.forward` does."""
         count, dtype = edge_index.shape[1], self.first.weight.dtype
         x = self.first(checked_rows("x", x, len(x), self.first.in_features, dtype))
         edge_attr = checked_rows("edge_attr", edge_attr, count, self.edge_dim, dtype)
@@ -61,7 +72,17 @@ class GINE(torch.nn.Module):
 
 
 class FeatureCounts(torch.nn.Module):
-    """The control that sees no edges: only each feature's count, mean and maximum in a graph."""
+    """A control model for whole graphs, which ignores the edges.
+
+    A multilayer perceptron sees only the sum, mean and maximum of each node feature in a graph. For
+    one-hot features, such as the elements of atoms, the sums are counts.
+
+    Args:
+        in_channels: The number of features per node.
+        out_channels: The number of outputs per graph.
+        hidden_channels: The width of the perceptron's hidden layer.
+        dropout: The dropout rate on the perceptron's input.
+    """
 
     def __init__(
         self,
@@ -86,5 +107,6 @@ class FeatureCounts(torch.nn.Module):
         batch: Tensor | None = None,
         num_graphs: int | None = None,
     ) -> Tensor:
+        """Return ``[graphs, out_channels]``. ``edge_index`` is accepted and ignored."""
         x = checked_rows("x", x, len(x), self.in_channels, self.readout.last.weight.dtype)
         return self.readout(x, batch, num_graphs)

@@ -20,7 +20,21 @@ _MOST_DENSE = 1500
 
 
 def spectrum(matrix: Graph, k: int = 1, which: str = "smallest") -> tuple[np.ndarray, np.ndarray]:
-    """Return ``k`` extreme eigenvalues, ascending by real part, and their vectors ``[N, k]``."""
+    """Return the smallest or largest eigenvalues of a matrix, as the baseline for ``GraphVQE``.
+
+    Args:
+        matrix: A square matrix, or a graph whose adjacency matrix is used. It need not be
+            Hermitian.
+        k: The number of eigenvalues.
+        which: ``"smallest"`` or ``"largest"``, judged by the real part.
+
+    Returns:
+        The eigenvalues ``[k]`` in ascending order of their real parts, and the eigenvectors
+        ``[N, k]``.
+
+    >>> spectrum(np.array([[2.0, 1.0], [1.0, 2.0]]), 2)[0]
+    array([1., 3.])
+    """
     check_choice("which", which, ("smallest", "largest"))
     checked = adjacency_matrix(matrix)
     size, hermitian = checked.shape[0], is_hermitian(checked)
@@ -46,7 +60,16 @@ def spectrum(matrix: Graph, k: int = 1, which: str = "smallest") -> tuple[np.nda
 def laplacian_eigenmap(
     graph: Graph, n_components: int = 2, normalization: str | None = "sym"
 ) -> np.ndarray:
-    """Return what ``VariationalEigenmap`` converges to, ``[N, n_components]``, from SciPy."""
+    """Return the eigenmap ``[N, n_components]`` that ``VariationalEigenmap`` converges to.
+
+    The columns are the Laplacian's eigenvectors of smallest eigenvalue, without the first, trivial
+    one. A classical eigensolver computes them.
+
+    Args:
+        graph: An undirected graph.
+        n_components: The number of eigenvectors.
+        normalization: The Laplacian's normalisation, as in :func:`~qgnn.operators.laplacian`.
+    """
     matrix = laplacian(undirected_weights(graph), normalization)
     vectors = spectrum(matrix, n_components + 1)[1][:, 1:]
     pivots = (abs(vectors) >= 0.99 * abs(vectors).max(0)).argmax(0)
@@ -54,24 +77,50 @@ def laplacian_eigenmap(
 
 
 def random_embedding(num_nodes: int, n_components: int = 2, seed: int = 0) -> np.ndarray:
-    """Return orthonormal columns that know nothing of the graph."""
+    """Return a random embedding with orthonormal columns, as a control that ignores the graph.
+
+    Args:
+        num_nodes: The number of rows.
+        n_components: The number of columns.
+        seed: The seed of the random draw.
+    """
     return np.linalg.qr(np.random.default_rng(seed).standard_normal((num_nodes, n_components)))[0]
 
 
 def logistic_regression(embedding: Any, y: ArrayLike, train_nodes: ArrayLike) -> np.ndarray:
-    """Return every node's class, from a fit on ``train_nodes`` with columns of mean square one."""
+    """Fit a logistic regression to an embedding, and return the predicted class of every node.
+
+    Each column is first scaled to a mean square of one.
+
+    Args:
+        embedding: The nodes' coordinates ``[N, D]``.
+        y: The nodes' classes ``[N]``. Only those of ``train_nodes`` are used.
+        train_nodes: The nodes to fit on, as indices or a mask.
+    """
     values, picked = as_points(embedding), np.asarray(train_nodes)
     values /= np.sqrt((values**2).mean(0)).clip(1e-300)
     return LogisticRegression().fit(values[picked], np.asarray(y)[picked]).predict(values)
 
 
 def kmeans(points: Any, n_clusters: int, seed: int = 0) -> np.ndarray:
-    """Return scikit-learn's k-means labels, the best of ten starts."""
+    """Return the cluster labels ``[N]`` from scikit-learn's k-means, as the best of ten starts.
+
+    Args:
+        points: The points ``[N, D]``.
+        n_clusters: The number of clusters.
+        seed: The seed of the starts.
+    """
     return cluster.KMeans(n_clusters, n_init=10, random_state=seed).fit_predict(as_points(points))
 
 
 def spectral_clustering(graph: Graph, n_clusters: int, seed: int = 0) -> np.ndarray:
-    """Return scikit-learn's spectral clustering of an undirected graph."""
+    """Return the labels ``[N]`` of scikit-learn's spectral clustering, the baseline for ``QSC``.
+
+    Args:
+        graph: An undirected graph.
+        n_clusters: The number of clusters.
+        seed: The seed of the eigensolver and of k-means.
+    """
     weights = sp.csr_matrix(undirected_weights(graph))
     weights.indices, weights.indptr = (
         weights.indices.astype(np.int32),
@@ -83,7 +132,17 @@ def spectral_clustering(graph: Graph, n_clusters: int, seed: int = 0) -> np.ndar
 def locally_linear_embedding(
     points: Any, n_components: int = 2, n_neighbors: int = 10, reg: float = 1e-3
 ) -> np.ndarray:
-    """Return scikit-learn's embedding ``[N, n_components]``, by its dense solver if N is small."""
+    """Return scikit-learn's locally linear embedding ``[N, n_components]``.
+
+    This is the baseline for ``VQLLE`` and ``QLLE``. It uses the dense eigensolver for up to 3,000
+    points, and ARPACK for more.
+
+    Args:
+        points: The points ``[N, D]``.
+        n_components: The dimension of the embedding.
+        n_neighbors: The number of neighbours from which each point is reconstructed.
+        reg: The regularisation of the reconstruction weights, as in scikit-learn.
+    """
     values = as_points(points)
     centre, unit = standard_frame(values)
     return manifold.locally_linear_embedding(

@@ -1,4 +1,4 @@
-"""How far two embeddings agree, whatever their bases."""
+"""How well two embeddings agree, whatever their bases."""
 
 import numpy as np
 

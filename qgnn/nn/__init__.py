@@ -1,4 +1,8 @@
-"""The torch modules. Nothing here imports Lightning."""
+"""Quantum layers and models as torch modules.
+
+To run a circuit of your own, start with :class:`CircuitLayer` or :class:`GraphCircuit`. Importing
+this package does not import Lightning.
+"""
 
 from qgnn.nn._circuit.layer import CircuitLayer
 from qgnn.nn._circuit.traced import TracedCircuit, circuits_of

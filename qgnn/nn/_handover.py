@@ -1,7 +1,8 @@
-"""Let the quantum modules within a user's module run on its backend.
+"""Pass the backend and settings of a user's module down to the quantum modules within it.
 
-A layer without settings shares the outer module's backend, be that given or its own simulator. So
-there is one random stream and one usage. A layer with settings keeps its own simulator.
+An inner layer without settings shares the outer module's backend, whether that is a given one or
+the default simulator. All such layers then have one random stream and one usage count. An inner
+layer that has settings keeps a separate simulator.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,10 @@ SETTINGS = ("engine", "shots", "noise", "seed")
 
 @torch.compiler.disable
 def reach_new_layers(outer: Any, *_: Any) -> None:
-    """This also runs before each call, since a constructor may add its layers last."""
+    """Pass the backend or settings to the inner layers that have not had them yet.
+
+    This also runs before each call, since a constructor may add its layers last.
+    """
     layers, reached = list(_within(outer)), vars(outer).get("_reached", [])
     vars(outer)["_reached"] = layers
     for number, inner in enumerate(layers, 1):
@@ -46,13 +50,16 @@ def hand_down_setting(outer: Any, name: str, value: Any) -> None:
         if inner.backend is outer.backend:
             continue
         if _has_backend(inner):
-            warn(f"{name} does not reach the {type(inner).__name__}, which was given a backend.")
+            warn(
+                f"{name} does not reach the {type(inner).__name__} within this module, because "
+                f"that layer was given a backend. Set {name} on that backend."
+            )
         else:
             _assign(inner, number, name, value)
 
 
 def stop_sharing(inner: Any) -> None:
-    """Move a layer from an outer module's simulator to its own, with the same settings."""
+    """Give a layer a separate simulator, with the settings of the one that it shared."""
     shared = inner._given_backend
     if _is_shared(shared):
         for name in ("engine", "shots", "noise"):
@@ -72,7 +79,7 @@ def _assign(inner: Any, number: int, name: str, value: Any) -> None:
 
 
 def _within(module: torch.nn.Module) -> Iterator[Any]:
-    """Yield the outermost quantum modules, which pass things further themselves."""
+    """Yield the outermost quantum submodules. Each of them passes settings further down."""
     for child in module.children():
         if not _is_method(child):
             yield from _within(child)

@@ -17,8 +17,8 @@ from qgnn.sim._engine import FLOAT_DTYPES
 def checked_features(x: Tensor, in_channels: int) -> Tensor:
     if isinstance(x, tuple | list) and len(x) == 2:
         raise ValueError(
-            "x is a pair, but like GCNConv this layer has one kind of node. Use SAGEConv for edges "
-            "between two kinds."
+            "x is a pair of tensors, but this layer, like GCNConv, does not support bipartite "
+            "graphs. Use SAGEConv for edges between two types of node."
         )
     if not isinstance(x, Tensor):
         raise TypeError(f"x is a {type(x).__name__}; pass a tensor of node features [N, C].")
@@ -42,16 +42,16 @@ def checked_nodes(nodes: Any, x: Tensor) -> Tensor | None:
     nodes, size = torch.as_tensor(nodes, device=x.device), x.shape[-2]
     if nodes.dtype == torch.bool and nodes.shape == (size,):
         return nodes.nonzero()[:, 0]
-    whole = not (nodes.is_floating_point() or nodes.dtype == torch.bool) or not nodes.numel()
-    if not (whole and nodes.dim() == 1 and ((-size <= nodes) & (nodes < size)).all()):
-        raise ValueError(f"nodes must be a mask of the {size} nodes, or a list of their numbers.")
+    integral = not (nodes.is_floating_point() or nodes.dtype == torch.bool) or not nodes.numel()
+    if not (integral and nodes.dim() == 1 and ((-size <= nodes) & (nodes < size)).all()):
+        raise ValueError(f"nodes must be a mask of the {size} nodes, or a list of their indices.")
     return nodes.long()
 
 
 def as_data(graph: Any) -> Data:
     """Return any form of graph as a PyG ``Data`` with ``edge_index``.
 
-    That includes a layer's arguments ``(x, edge_index, ...)``.
+    A tuple of a layer's arguments, ``(x, edge_index, ...)``, counts as a graph too.
     """
     if isinstance(graph, tuple) and len(graph) > 1 and isinstance(graph[1], Tensor):
         x, edges, weights = graph[0], graph[1], graph[2] if graph[2:] else None

@@ -1,10 +1,12 @@
-"""What the rest of the library asks of a module that runs circuits."""
+"""The base class of the modules that run circuits."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+import torchquantum as tq
 
 from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
@@ -14,17 +16,27 @@ from qgnn.costs._forward import forward_cost
 from qgnn.nn import _handover as handover
 from qgnn.nn._handover import SETTINGS
 
+_SETTING_DOCS = {
+    "engine": "The engine that simulates the circuits.",
+    "shots": "The number of shots per circuit, or None for exact values.",
+    "noise": "The simulated error rates, or None for no noise.",
+    "seed": "The seed of the shots, or None to draw them from torch's generator.",
+}
+
 
 def setting(name: str, strict: bool = False) -> Any:
-    """Return a property that stands for a setting of the module's own simulator.
+    """Return a property that forwards to a setting of the module's default simulator.
 
-    Beside a given backend an assignment warns, or if ``strict`` is refused.
+    If the module was given a backend, assigning the property warns, or raises if ``strict``.
     """
 
     def change(module: "QuantumMethod", value: Any) -> None:
         handover.stop_sharing(module)
         if (given := module._given_backend) is not None:
-            message = f"The module was given a backend. Set {name} there, or backend to None first."
+            message = (
+                f"The module was given a backend, which decides {name}. Set {name} there, or set "
+                "the module's backend to None first."
+            )
             if not hasattr(given, name):
                 message = (
                     f"The module was given a backend, and a {type(given).__name__} has no {name}. "
@@ -39,39 +51,49 @@ def setting(name: str, strict: bool = False) -> Any:
         if module._hands_down and (value is not None or before is not None):
             handover.hand_down_setting(module, name, value)
 
-    def read(module: "QuantumMethod") -> Any:
+    def get(module: "QuantumMethod") -> Any:
         return getattr(module.backend, name, None)
 
-    return property(read, change, doc=f"The ``{name}`` of the module's own simulator.")
+    doc = f"{_SETTING_DOCS[name]} Assigning it changes the module's default simulator."
+    return property(get, change, doc=doc)
 
 
 def method_argument(name: str) -> Any:
-    """Return a property for a whole number that the method reads itself, not its simulator."""
+    """Return a property for an integer that the method itself uses, and not its simulator."""
 
     def change(module: "QuantumMethod", value: Any) -> None:
         vars(module)[name] = int(value) if isinstance(value, np.integer) else value
 
-    return property(lambda module: vars(module)[name], change, doc=f"The argument ``{name}``.")
+    return property(lambda module: vars(module)[name], change, doc=f"The ``{name}`` argument.")
 
 
 class QuantumMethod(torch.nn.Module):
-    """The base of every module here, and of yours: it holds a backend and knows its cost.
+    """The base class of quantum modules, which holds a backend and estimates the circuits' cost.
 
-    ``estimate``, the training tasks and the command line know no module by its class. They ask for
-    :attr:`backend`, :meth:`cost` and ``takes_data``, so a module with those needs no base class.
-    They also use these four, if a module has them:
+    Every module in ``qgnn.nn`` derives from this class. Derive your model from it to control all of
+    its circuits in one place. The quantum layers within the model then run on the model's
+    :attr:`backend`, and follow the ``engine``, ``shots``, ``noise`` and ``seed`` that you assign to
+    the model. ``forward`` can also run circuits directly, with ``self.backend.probabilities``.
 
-    - ``hops``: How many edges away an output looks, which a graph's partitions must cover.
-    - ``per_node``: ``--per-node`` sets it to True.
-    - ``measure_again()``: Repeats whatever construction measured, once a command has assigned
-      its backend.
-    - ``circuit_figures(args, kwargs, final)``: Numbers by name for TensorBoard, given the arguments
-      of a call. ``final`` says that training has ended, so that costly ones are worth it.
+    The base class is optional. ``estimate``, the training tasks and the command line never check a
+    module's class, and only ask for :attr:`backend`, :meth:`cost` and ``takes_data``. They also use
+    these members, if a module has them:
 
-    The quantum modules within yours run on its backend, and follow the settings that you assign.
+    - ``hops`` is the receptive field of an output, in edges. When a graph is trained in partitions,
+      the partitions must cover that many hops.
+    - ``per_node`` is a flag that the option ``--per-node`` sets to True.
+    - ``measure_again()`` repeats any measurement that the constructor made. A command calls it
+      after assigning the backend.
+    - ``circuit_figures(args, kwargs, final)`` returns a dict of numbers for TensorBoard, given the
+      arguments of one call. ``final`` is True once training has ended, which is the time for
+      numbers that are expensive to compute.
 
     Attributes:
-        takes_data: Whether the module is called with data, or holds its own.
+        takes_data: True if the module is called with data, as a layer is. False if the module holds
+            its data, as an eigensolver does.
+
+    This module amplitude-encodes each row, applies an ansatz and returns the outcome probabilities.
+    Three rows need 300 shots for a standard error of 0.05:
 
     >>> from qgnn.circuits import RingAnsatz
     >>> from qgnn.costs import estimate
@@ -87,7 +109,7 @@ class QuantumMethod(torch.nn.Module):
 
     takes_data: ClassVar[bool] = True
     engine, shots, noise, seed = map(setting, SETTINGS)
-    # Arguments that only construction reads. It stores them with _fix, if at all.
+    # Arguments that only the constructor uses, so assigning one later warns. _fix stores them.
     _fixed: ClassVar[tuple[str, ...]] = ()
     _given_backend: Backend | None = None
     _hands_down: ClassVar[bool] = True
@@ -99,7 +121,7 @@ class QuantumMethod(torch.nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        # A built-in method deals with its parts itself: the classifier's are in its own circuit.
+        # Built-in methods manage their submodules, which may be parts of a single circuit.
         if cls.__module__.startswith("qgnn.nn._") and "_hands_down" not in vars(cls):
             cls._hands_down = False
         for name in (*SETTINGS, "backend"):
@@ -112,12 +134,15 @@ class QuantumMethod(torch.nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._fixed and value is not vars(self).get(name, NotImplemented):
             kind = type(self).__name__
-            warn(f"Assigning {name} does not rebuild a {kind}. Pass it to a new one.")
+            warn(f"Assigning {name} does not rebuild a {kind}. Create a new one with that {name}.")
         super().__setattr__(name, value)
 
     @property
     def backend(self) -> Backend:
-        """What runs the circuits. Assign another at any time, or None for the module's own."""
+        """The backend that runs the module's circuits.
+
+        You can assign another backend at any time. Assigning None restores the default simulator.
+        """
         if self._hands_down:
             handover.reach_new_layers(self)
         return self._own_backend if self._given_backend is None else self._given_backend
@@ -132,17 +157,22 @@ class QuantumMethod(torch.nn.Module):
                 "Qiskit device or sampler in qgnn.backends.QiskitBackend."
             )
         before = self._given_backend
-        is_own = self._hands_down and backend is self._own_backend
-        self._given_backend = None if is_own else backend
+        is_default = self._hands_down and backend is self._own_backend
+        self._given_backend = None if is_default else backend
         # A constructor's None leaves the inner modules with the backends that they were given.
         if self._hands_down and (backend is not None or before is not None):
             handover.hand_down_backend(self)
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
-        """Return what ``qgnn.costs.estimate`` reports; by default the circuits of one call.
+        """Return the report that ``qgnn.costs.estimate`` gives for this module.
 
-        That call is ``module(data.x, data.edge_index)`` for a PyG ``Data``, ``module(*data)`` for a
-        tuple, and else ``module(data)``. It is simulated, and spends nothing of the backend.
+        By default the report counts the circuits of one forward pass. That pass is simulated, so
+        the module's backend runs no circuit. Override this method to count something else.
+
+        Args:
+            data: The input. The module is called as ``module(data.x, data.edge_index)`` for a PyG
+                ``Data``, as ``module(*data)`` for a tuple, and otherwise as ``module(data)``.
+            options: The precision and the other options that ``estimate`` was given.
         """
         return forward_cost(self, data, options)
 
@@ -152,17 +182,17 @@ class QuantumMethod(torch.nn.Module):
 
     @property
     def _own_generator(self) -> torch.Generator | None:
-        """For a method's own draws, such as its starts. They are the same in every process."""
+        """The generator of a method's classical draws, which are the same in every process."""
         return self._own_backend._shot_stream.generator
 
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
-        """Take a constructor's ``backend``, and its arguments for the module's own simulator."""
+        """Store a constructor's ``backend``, and its arguments for the default simulator."""
         self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
         stated = [n for n in settings if getattr(self._own_backend, n) != getattr(default, n)]
         if backend is not None and stated:
             raise ValueError(
-                f"{' and '.join(stated)} would have no effect beside backend. Set them on the "
-                "backend, or leave it out."
+                f"{' and '.join(stated)} would have no effect together with backend. Configure "
+                "the backend instead, or leave backend out."
             )
         self.backend = backend
 
@@ -170,7 +200,7 @@ class QuantumMethod(torch.nn.Module):
         vars(self).update(arguments)
 
     def _warn_if_seed_misses_shots(self, seed: int | None) -> None:
-        """For a ``seed`` that fixes a method's own draws, but cannot reach a given backend's."""
+        """Warn if ``seed`` fixes the method's classical draws, but not a given backend's shots."""
         given = self._given_backend
         is_chosen = seed is not None and not isinstance(seed, DefaultSeed)
         if is_chosen and given is not None and given._draws_unseeded:
@@ -182,6 +212,15 @@ class QuantumMethod(torch.nn.Module):
     def _generators(self) -> list[torch.Generator | None]:
         """Return the generators that a checkpoint stores. Their order is part of its format."""
         return [self.backend._shot_stream.generator]
+
+
+def reset_each(modules: Iterable[Any]) -> None:
+    """Reinitialise each module. TorchQuantum's gates have another name for that method."""
+    for module in modules:
+        if hasattr(module, "reset_parameters"):
+            module.reset_parameters()
+        elif isinstance(module, tq.Operation) and module.trainable:
+            module.reset_params()
 
 
 def warn_unused(name: str, reason: str) -> None:

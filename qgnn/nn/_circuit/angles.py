@@ -1,6 +1,6 @@
-"""Find the parameters that a circuit uses, which an optimiser is to treat as angles.
+"""Find the parameters that a circuit uses, which an optimiser should treat as angles.
 
-A function's weights belong to the model around it, so only a call can tell which they are.
+The weights of a circuit function belong to the model around it, so only a call reveals them.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 
 class ParameterWatch(TorchFunctionMode):
-    """Collects each parameter that torch is called on, be it whole or a slice."""
+    """Collects every parameter that a torch function receives, whole or as a slice."""
 
     def __init__(self) -> None:
         self.found: dict[torch.nn.Parameter, None] = {}

@@ -35,7 +35,7 @@ _PROBE_SCALES = (1.0, 0.1, -0.7, 5.0)
 
 
 def formula_of(expression: ParameterExpression, numbers: Mapping[Parameter, int]) -> str:
-    """Return its text, with each parameter named by its number, such as ``v0*sin(v3)``."""
+    """Return the expression as text with numbered variables, such as ``v0*sin(v3)``."""
     if isinstance(expression, Parameter):
         return f"v{numbers[expression]}"
     names = {each: Parameter(f"qgnn_{numbers[each]}") for each in expression.parameters}
@@ -45,13 +45,15 @@ def formula_of(expression: ParameterExpression, numbers: Mapping[Parameter, int]
             formula = str(written()).replace("qgnn_", "v")
             if _agrees(formula, expression, numbers):
                 return formula
-    raise ValueError(f"The angle {expression} cannot be read. Write it more simply.")
+    raise ValueError(
+        f"The angle {expression} cannot be converted to a torch function. Simplify the expression."
+    )
 
 
 def _agrees(
     formula: str, expression: ParameterExpression, numbers: Mapping[Parameter, int]
 ) -> bool:
-    """Compare with what Qiskit binds, at those of a few points where that is a real number."""
+    """Compare the formula with Qiskit's value at a few points, wherever that value is real."""
     function, order = _function(formula), sorted(expression.parameters, key=numbers.__getitem__)
     for scale in _PROBE_SCALES:
         point = {each: scale * (0.317 + place * 0.382 % 0.6) for place, each in enumerate(order)}

@@ -17,7 +17,7 @@ from qgnn.sim._recorder import Recorder
 
 
 class QiskitCircuit(tq.QuantumModule):
-    """Qubit i is wire n - 1 - i, so a basis state has the same number as in Qiskit."""
+    """Qiskit's qubit i is wire n - 1 - i, so a basis state has the same index as in Qiskit."""
 
     _in_qiskit_order = True
 
@@ -30,10 +30,10 @@ class QiskitCircuit(tq.QuantumModule):
         super().__init__()
         if not isinstance(circuit, QuantumCircuit):
             raise TypeError(f"circuit is a {type(circuit).__name__}; pass a Qiskit QuantumCircuit.")
-        inputs, weights = _divided(list(circuit.parameters), input_params, weight_params)
+        inputs, weights = _inputs_and_weights(list(circuit.parameters), input_params, weight_params)
         self.n_wires, self.n_inputs = circuit.num_qubits, len(inputs)
         self.weights = torch.nn.Parameter(torch.empty(len(weights))) if weights else None
-        # The variables are numbered, inputs first, since Qiskit's names are no Python names.
+        # The variables are numbered, inputs first, since Qiskit's names may not be identifiers.
         numbers = {parameter: number for number, parameter in enumerate([*inputs, *weights])}
         bare = circuit.remove_final_measurements(inplace=False)
         self._steps = [
@@ -53,7 +53,7 @@ class QiskitCircuit(tq.QuantumModule):
             given = list(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
             raise ValueError(
                 f"x is {given}, but the circuit has {self.n_inputs} input parameter(s). Pass a "
-                f"tensor [rows, {self.n_inputs}], or name them in input_params."
+                f"tensor [rows, {self.n_inputs}], or list the input parameters in input_params."
             )
 
         def variable(number: int) -> Tensor:
@@ -73,7 +73,7 @@ class QiskitCircuit(tq.QuantumModule):
         return f"inputs={self.n_inputs}, weights={n_weights}"
 
 
-def _divided(
+def _inputs_and_weights(
     parameters: list[Parameter], inputs: Iterable[Any] | None, weights: Iterable[Any] | None
 ) -> tuple[list[Parameter], list[Parameter]]:
     inputs, weights = (None if each is None else list(each) for each in (inputs, weights))
@@ -83,8 +83,8 @@ def _divided(
     for each in (*(inputs or ()), *(weights or ())):
         if not isinstance(each, Parameter) or each not in known:
             raise ValueError(
-                f"{each!r} is no parameter of the circuit. Pass the very objects that it holds, "
-                "and not names or copies."
+                f"{each!r} is not a parameter of the circuit. Pass the Parameter objects that the "
+                "circuit holds, and not their names or copies."
             )
     given = {*(inputs or ()), *(weights or ())}
     rest = [each for each in parameters if each not in given]

@@ -27,34 +27,55 @@ from qgnn.sim._trace import wires_of
 
 
 class _Default(str):
-    """A ``measure`` that the user did not choose, and which a circuit's own may replace."""
+    """A ``measure`` that the user did not choose, so a circuit's ``MeasureAll`` may replace it."""
 
 
 _EACH_Z = _Default("Z")
 
 
 class CircuitLayer(UserCircuit):
-    """Runs a TorchQuantum circuit from all wires at zero, once for each row, and measures it.
+    """A torch layer that runs a parameterised quantum circuit once for each row of its input.
 
-    ``layer(*inputs)`` calls ``circuit(qdev, *inputs)``, and returns ``[rows, out_features]``. The
-    rows are those of the first input, and without inputs there is one. A gate takes one angle for
-    all rows, or one for each. The result is differentiable in the inputs and the weights.
+    ``layer(*inputs)`` calls ``circuit(qdev, *inputs)``, which applies TorchQuantum gates to
+    ``qdev``. If those gates make the unitary U_r for row r, the layer returns the expectation value
+    of each observable O_k::
+
+        out[r, k] = ⟨0…0| U_r† O_k U_r |0…0⟩
+
+    The output has the shape ``[rows, out_features]``. The first dimension of the first input gives
+    the number of rows, and a call without inputs has one row. The output is differentiable with
+    respect to both the inputs and the weights.
+
+    A gate takes either one angle for each row, or one angle that all rows share. A typical circuit
+    has two parts, which data re-uploading repeats:
+
+    - The encoding puts the data into the state. For angle encoding, pass a column such as
+      ``x[:, 0]`` as the angle of a rotation. For amplitude encoding, begin the circuit with
+      ``tq.AmplitudeEncoder()(qdev, x)``.
+    - The ansatz consists of gates whose angles are trained weights.
 
     Args:
-        circuit: A function or a ``tq.QuantumModule`` that applies gates to ``qdev``. It may begin
-            with ``tq.AmplitudeEncoder``, and may end by returning what ``tq.MeasureAll`` gives.
-        n_wires: By default the module's ``n_wires``.
-        measure: ``"X"``, ``"Y"`` or ``"Z"`` for that expectation value on each wire;
-            ``"probabilities"`` for those of all outcomes; or a list of observables. An observable
-            is a Pauli string such as ``"Z0 X2"``, a weighted sum such as ``{"Z0": 0.5, "X1": -1}``,
-            or a Qiskit ``SparsePauliOp``.
-        backend: What runs the circuits. By default a simulator with the last four arguments.
-        diff_method: ``"adjoint"``, ``"backprop"``, ``"parameter-shift"``, ``"spsa"``, or
-            ``"auto"`` for the quickest on exact values and parameter shift on shots.
-        engine, shots, noise, seed: As in :class:`~qgnn.backends.Simulator`.
+        circuit: A function or a ``tq.QuantumModule`` that applies gates to ``qdev``. It must not
+            inspect the state, reset a wire or measure midway. It may end by returning the result of
+            ``tq.MeasureAll``, which then takes the place of ``measure``.
+        n_wires: The number of qubits. The default is the ``n_wires`` attribute of ``circuit``.
+        measure: What the layer returns. ``"X"``, ``"Y"`` or ``"Z"`` gives the expectation value of
+            that Pauli operator on each wire. A list of observables gives one expectation value for
+            each. An observable is a Pauli string such as ``"Z0 X2"``, a weighted sum such as
+            ``{"Z0": 0.5, "X1": -1}``, or a Qiskit ``SparsePauliOp``. ``"probabilities"`` gives the
+            probabilities of all 2ⁿ outcomes, with wire 0 as the most significant bit.
+        backend: The backend that runs the circuits. The default is a simulator, which the last four
+            arguments configure.
+        diff_method: How gradients are computed. ``"parameter-shift"`` (the parameter-shift rule)
+            and ``"spsa"`` (simultaneous perturbation) run extra circuits, and so work on a device.
+            ``"adjoint"`` and ``"backprop"`` differentiate the simulation. ``"auto"`` takes the
+            fastest method for exact values, and the parameter-shift rule with shots.
+        engine: The default simulator's engine, as in :class:`~qgnn.backends.Simulator`.
+        shots: The default simulator's shots per circuit, or None for exact values.
+        noise: The default simulator's :class:`~qgnn.sim.Noise`, or a dict of its arguments.
+        seed: The seed of the default simulator's shots.
 
-    Attributes:
-        out_features: The number of values in each row of the result.
+    This circuit angle-encodes one feature, and has an ansatz of one gate:
 
     >>> def circuit(qdev, x, weights):
     ...     qdev.ry(wires=0, params=x[:, 0])
@@ -63,6 +84,13 @@ class CircuitLayer(UserCircuit):
     >>> layer(torch.tensor([[0.0], [torch.pi]]), torch.tensor([torch.pi]))
     tensor([[ 1.,  1.],
             [-1.,  1.]])
+
+    This one amplitude-encodes four features on two qubits:
+
+    >>> import torchquantum as tq
+    >>> layer = CircuitLayer(lambda qdev, x: tq.AmplitudeEncoder()(qdev, x), 2, "probabilities")
+    >>> layer(torch.tensor([[3.0, 0.0, 0.0, 4.0]]))
+    tensor([[0.3600, 0.0000, 0.0000, 0.6400]])
     """
 
     _fixed = ("n_wires", "measure")
@@ -109,16 +137,22 @@ class CircuitLayer(UserCircuit):
         backend: Backend | None = None,
         **options: Any,
     ) -> "CircuitLayer":
-        """Return a layer that is called as ``layer(x)``, and holds ``layer.circuit.weights``.
+        """Build a layer from a parameterised Qiskit circuit.
 
-        Qubits keep Qiskit's numbers, in ``measure`` and in the order of probabilities.
+        Call the layer as ``layer(x)``, where ``x`` is ``[rows, len(input_params)]``. The trained
+        weights are ``layer.circuit.weights``, and start uniformly between -π and π. Qubits keep
+        Qiskit's numbering, both in ``measure`` and in the order of the probabilities.
 
         Args:
-            circuit: Any measurements at its end are left out.
-            input_params: The parameter that each column of ``x`` is bound to.
-            weight_params: The trained ones, which start uniformly between -π and π. Either list
-                defaults to all other parameters. Without both, the inputs are those named ``x``.
-            measure, backend, options: As for the constructor.
+            circuit: The circuit, such as a feature map followed by an ansatz. Measurements at its
+                end are ignored.
+            input_params: The parameters that the columns of ``x`` are bound to, in order. The
+                default is all parameters that are not in ``weight_params``. If neither list is
+                given, the inputs are the parameters named ``x``, ``x[0]``, ``x[1]`` and so on.
+            weight_params: The parameters to train. The default is all that are not inputs.
+            measure: What the layer returns, as in :class:`CircuitLayer`.
+            backend: The backend that runs the circuits.
+            **options: Other arguments of :class:`CircuitLayer`, such as ``shots``.
 
         >>> from qiskit.circuit.library import real_amplitudes, zz_feature_map
         >>> layer = CircuitLayer.from_qiskit(zz_feature_map(3).compose(real_amplitudes(3)))
@@ -130,15 +164,17 @@ class CircuitLayer(UserCircuit):
 
     @property
     def takes_data(self) -> bool | None:  # type: ignore[override]
-        """True if the circuit needs inputs, and None if it may have them or not."""
+        """True if the circuit requires inputs, and None if it can be called without them."""
         return takes_inputs(self.circuit) or None
 
     @property
     def out_features(self) -> int:
+        """The number of values in each row of the output."""
         return self._measurement.size
 
     @torch.compiler.disable
     def forward(self, *inputs: Any, **keywords: Any) -> Tensor:
+        """Run ``circuit(qdev, *inputs, **keywords)``, and return ``[rows, out_features]``."""
         if self._is_rehearsing:
             return self._rehearse(inputs, keywords)
         self.backend._check_diff_method(self.diff_method)
@@ -159,19 +195,34 @@ class CircuitLayer(UserCircuit):
         work_qubits: bool = False,
         **keywords: Any,
     ) -> QuantumCircuit:
-        """Return one row's gates. Wire 0 is Qiskit's last qubit, so states are numbered alike."""
+        """Return the gates of one row as a Qiskit circuit, without measurements.
+
+        Wire 0 becomes Qiskit's last qubit, so each basis state keeps its index.
+
+        Args:
+            *inputs: The inputs of a call to the layer.
+            row: The row whose angles are used.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
+            **keywords: The keyword arguments of that call.
+        """
         return self._traced(inputs, keywords).to_qiskit(row, decompose, work_qubits)
 
     def resources(self, *inputs: Any, work_qubits: bool = False, **keywords: Any) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gate counts and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._traced(inputs, keywords).resources(work_qubits)
 
     def draw(self, *inputs: Any, row: int = 0, **keywords: Any) -> Figure:
-        """Draw the gates of one row."""
+        """Return a Matplotlib figure of the gates that ``layer(*inputs)`` applies in one row."""
         return self._traced(inputs, keywords).draw(row)
 
     def circuit_figures(self, args: tuple, kwargs: dict[str, Any], final: bool) -> dict[str, float]:
-        """Return how much the outputs vary between rows, and in the end the resources."""
+        """Return numbers for TensorBoard about the call ``layer(*args, **kwargs)``.
+
+        ``output_spread`` is the outputs' standard deviation over the rows, which is near zero if
+        the circuit ignores its inputs. With ``final``, the :meth:`resources` are added.
+        """
         outputs = self(*args, **kwargs)
         figures = {"output_spread": float(outputs.std(0).mean())} if len(outputs) > 1 else {}
         if final and len(outputs):
@@ -214,7 +265,7 @@ class CircuitLayer(UserCircuit):
 
 @lru_cache(maxsize=32)
 def _on_each_wire(letter: str, n_wires: int) -> Measurement:
-    """What a circuit's own ``MeasureAll`` stands for, which each forward pass asks for."""
+    """Return the measurement for a circuit's ``MeasureAll``. Every forward pass asks for it."""
     return measurement_of(letter, range(n_wires))
 
 

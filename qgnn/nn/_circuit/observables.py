@@ -1,4 +1,4 @@
-"""Read a layer's ``measure``: Pauli strings, weighted sums of them, or probabilities."""
+"""Parse a layer's ``measure``: Pauli strings, weighted sums of them, or probabilities."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _NUMBERED = re.compile(r"(\s*[IXYZ][0-9]+)+\s*")
 
 
 class Measurement(NamedTuple):
-    """The outputs are the answer for ``bases``, times ``weights`` ``[strings, outputs]`` if any."""
+    """The wires and bases to measure. ``weights`` ``[strings, outputs]`` sums Pauli strings."""
 
     read: Sequence[int]
     bases: Bases
@@ -70,7 +70,7 @@ def _terms(observable: Any) -> Iterable[tuple[Any, Any]]:
         return SparsePauliOp(observable).to_list()
     if isinstance(observable, PauliSum) and len(observable):
         return zip(observable.labels, observable.coeffs, strict=True)
-    raise ValueError(f"{observable!r} in measure is no observable. {_FORMS}.")
+    raise ValueError(f"{observable!r} in measure is not an observable. {_FORMS}.")
 
 
 def _pauli(text: Any, wire_of: Sequence[int]) -> Pauli:
@@ -80,8 +80,8 @@ def _pauli(text: Any, wire_of: Sequence[int]) -> Pauli:
         letters = dict(enumerate(text))
     else:
         raise ValueError(
-            f"{text!r} in measure is no Pauli string on {len(wire_of)} wire(s). {_FORMS}. Without "
-            "a list, measure can also be 'X', 'Y', 'Z' or 'probabilities'."
+            f"{text!r} in measure is not a Pauli string on {len(wire_of)} wire(s). {_FORMS}. "
+            "Outside a list, measure can also be 'X', 'Y', 'Z' or 'probabilities'."
         )
     return tuple(sorted((wire, letter) for wire, letter in letters.items() if letter != "I"))
 
@@ -105,6 +105,6 @@ def _weight(text: str, weight: Any) -> float:
     if not (math.isfinite(value.real) and abs(value.imag) <= 1e-9 * (1 + abs(value.real))):
         raise ValueError(
             f"The weight of {text!r} is {weight!r}; pass a finite real number. To train weights, "
-            "list the strings and apply a linear layer to their values."
+            "list the Pauli strings and apply a linear layer to their expectation values."
         )
     return value.real

@@ -20,10 +20,13 @@ _MOST_DRAWN_GATES = 600
 
 
 class TracedCircuit:
-    """The circuit that a layer ran on each of its rows, up to the measurement's change of basis.
+    """A circuit that a layer ran in one call, which can be exported, counted and drawn.
+
+    :func:`circuits_of` returns these. All rows of the call have the same gates, and each row has
+    its own angles. The circuit ends before the rotations that change the measurement basis.
 
     Attributes:
-        rows: How many rows there were.
+        rows: The number of rows in the call.
     """
 
     def __init__(self, request: Request, in_qiskit_order: bool = False) -> None:
@@ -35,15 +38,24 @@ class TracedCircuit:
     def to_qiskit(
         self, row: int = 0, decompose: bool = False, work_qubits: bool = False
     ) -> QuantumCircuit:
-        """Return one row's circuit. Wire 0 is Qiskit's last qubit, so states are numbered alike."""
+        """Return the gates of one row as a Qiskit circuit, without measurements.
+
+        Wire 0 becomes Qiskit's last qubit, so each basis state keeps its index.
+
+        Args:
+            row: The row whose angles are used.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
+        """
         return self._program(row).with_work(work_qubits).to_qiskit(decompose)
 
     def resources(self, work_qubits: bool = False) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gate counts and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._program(0).with_work(work_qubits).resources()
 
     def draw(self, row: int = 0) -> Figure:
-        """Draw one row's gates, or for a large circuit its stages as boxes."""
+        """Return a Matplotlib figure of one row's gates. Past 600 gates, each stage is a box."""
         return drawing_of(self._program(row), self._in_qiskit_order)
 
     def _program(self, row: int) -> Program:
@@ -79,10 +91,18 @@ def drawing_of(program: Program, in_qiskit_order: bool) -> Figure:
 
 
 def circuits_of(model: torch.nn.Module, *args: Any, **kwargs: Any) -> dict[str, TracedCircuit]:
-    """Return the circuits that ``model(*args, **kwargs)`` sends, by the name of each one's layer.
+    """Return the circuits that the call ``model(*args, **kwargs)`` runs.
 
-    A layer that sends several has the further names ``"name#2"`` and so on. The call is simulated
-    in evaluation mode, and spends nothing of any backend.
+    The call is simulated in evaluation mode, so the model's backends run no circuit.
+
+    Args:
+        model: Any torch module that is a quantum layer or contains some.
+        *args: The model's inputs.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        A dict from each layer's name in ``model.named_modules()`` to its :class:`TracedCircuit`. If
+        a layer runs several circuits, the later ones are named ``"name#2"`` and so on.
 
     >>> from qgnn.nn import CircuitLayer
     >>> layer = CircuitLayer(lambda qdev, x: qdev.rzz([0, 1], params=x[:, 0]), 2)
@@ -93,8 +113,7 @@ def circuits_of(model: torch.nn.Module, *args: Any, **kwargs: Any) -> dict[str, 
     circuits, counts = {}, Counter[str]()
     for name, request in recorded_requests(model, args, kwargs):
         counts[name] += 1
-        is_qiskits = getattr(model.get_submodule(name), "_in_qiskit_order", False)
-        circuits[name + f"#{counts[name]}" * (counts[name] > 1)] = TracedCircuit(
-            request, is_qiskits
-        )
+        key = name if counts[name] == 1 else f"{name}#{counts[name]}"
+        in_qiskit_order = getattr(model.get_submodule(name), "_in_qiskit_order", False)
+        circuits[key] = TracedCircuit(request, in_qiskit_order)
     return circuits

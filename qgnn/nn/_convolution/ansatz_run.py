@@ -52,7 +52,7 @@ class AnsatzRun:
 
     @property
     def _method(self) -> str:
-        """Shifts are for the angles; the states' own gradient is taken as usual."""
+        """Parameter shift applies only to the angles, so the states are differentiated as usual."""
         return "auto" if self.diff_method in MEASURED_METHODS else self.diff_method
 
     def _rotates(self, like: Tensor) -> bool:

@@ -1,4 +1,8 @@
-"""Answer a convolution on any backend. There are three routes, of which the backend picks one."""
+"""Compute a convolution on any backend.
+
+The backend picks one of three routes: exact amplitudes, a simulation with one branch for each node,
+or whole circuits. With ``per_node``, one small circuit for each node replaces the last two.
+"""
 
 from functools import partial
 
@@ -23,16 +27,17 @@ def convolve(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
     return route(backend, call, readout)
 
 
-def hand_on(backend: Backend, call: Convolution) -> Tensor:
-    """Return the post-selected amplitudes that a following layer takes over.
+def unmeasured_amplitudes(backend: Backend, call: Convolution) -> Tensor:
+    """Return the post-selected amplitudes that the next layer starts from.
 
-    They are always simulated. A device runs both layers when the next one asks, with ``earlier``.
+    They are always simulated. On a device, the layer that measures runs both layers as one circuit,
+    which it finds in ``earlier``.
     """
     if call.earlier is None:
         backend._require_needs(
             _AMPLITUDES,
-            "readout='amplitude' measures nothing, so alone it cannot run on this backend. Stack "
-            "it with the layer that measures in a QGCN, and give that the backend.",
+            "readout='amplitude' measures nothing, so this layer cannot run alone on this backend. "
+            "Put it in a QGCN before a layer that measures, and give the backend to the QGCN.",
         )
     if call.diff_method in MEASURED_METHODS:
         return call.wanted(shortcut.shifted_amplitudes(backend, call))

@@ -27,15 +27,15 @@ class Readout(Protocol):
 
 @dataclass(frozen=True)
 class Convolution:
-    """Encode ``x`` and ``reference``, apply ``graph`` and ``ansatz``, and read ``outcomes``.
+    """Encode ``x`` and ``reference``, apply ``graph`` and ``ansatz``, and measure ``outcomes``.
 
     Attributes:
-        batch: Each node's graph; every graph is a circuit of its own.
-        per_node: Apply ``graph`` classically, and encode each node's row in a circuit of its own.
+        batch: Each node's graph. Every graph is a separate circuit.
+        per_node: Apply ``graph`` classically, and encode each node's row in a separate circuit.
         nodes: The rows that are wanted, or None for all.
         earlier: The layers before this one in the same circuit, which left ``x`` unmeasured. None
             outside a stack.
-        amplification: Grover's rounds on the whole circuit.
+        amplification: The rounds of amplitude amplification on the whole circuit.
     """
 
     x: Tensor
@@ -72,7 +72,7 @@ class Convolution:
         )
 
     def features(self) -> Tensor:
-        """Return ``x`` with the reference appended, or in a full register added to its last one."""
+        """Append the reference to ``x``. If ``x`` fills the register, add it to the last column."""
         x, reference = self.x.to_dense() if is_sparse(self.x) else self.x, self.reference
         if not reference:
             return x
@@ -88,8 +88,8 @@ class Convolution:
         num_nodes, batch, device = self.x.shape[-2], self.batch, self.x.device
         if batch is None:
             batch = torch.zeros(num_nodes, dtype=torch.long, device=device)
-        sound = batch.shape == (num_nodes,) and batch.dtype == torch.long
-        if not (sound and (batch >= 0).all() and (batch.diff() >= 0).all()):
+        is_valid = batch.shape == (num_nodes,) and batch.dtype == torch.long
+        if not (is_valid and (batch >= 0).all() and (batch.diff() >= 0).all()):
             raise ValueError(
                 f"batch must hold an ascending graph number for each of the {num_nodes} nodes, as "
                 "PyG's DataLoader makes it."

@@ -96,7 +96,7 @@ class _ByKernels(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        from qgnn.nn._convolution.readout_loops import read_back
+        from qgnn.nn._convolution.readout_loops import readout_backward
 
         amplitudes, scale, bias = inputs = ctx.saved_tensors
         if needs_plain_backward(cotangent):
@@ -108,12 +108,12 @@ class _ByKernels(torch.autograd.Function):
             return *plain_gradients(plain, inputs, cotangent), None
         cotangent, gradient = cotangent.contiguous(), torch.empty_like(amplitudes)
         values = amplitudes.numpy(force=True)
-        by_scale = read_back(
+        scale_gradient = readout_backward(
             values, *ctx.arrays, cotangent.numpy(), ctx.constants, gradient.numpy()
         )
         return (
             gradient,
-            None if scale is None else scale.new_tensor(by_scale),
+            None if scale is None else scale.new_tensor(scale_gradient),
             None if bias is None else cotangent.sum(0),
             None,
         )

@@ -14,7 +14,8 @@ from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._circuit import Circuit
 
 _REMEDY = (
-    "Use resources() for the cost and state() for the result, or work_qubits, or a smaller graph"
+    "Use resources() for the cost and state() for the result, or pass work_qubits=True, or use a "
+    "smaller graph"
 )
 
 
@@ -61,8 +62,8 @@ def node_program(ansatz: Circuit, work: bool = False) -> Program:
     return Program({"feature": ansatz.n_wires}, lambda: iter([("ANSATZ", ansatz)]), work=work)
 
 
-def loaded(program: Program, x: Tensor | None, n_feature: int) -> Program:
-    """Put the amplitude encoding of ``x``, or of any dense features, before ``program``.
+def with_encoding(program: Program, x: Tensor | None, n_feature: int) -> Program:
+    """Put the amplitude encoding of ``x`` before ``program``. None stands for any dense features.
 
     The encoding acts on the node register and the last ``n_feature`` wires.
     """
@@ -73,8 +74,8 @@ def loaded(program: Program, x: Tensor | None, n_feature: int) -> Program:
         return program.after(LOADING, lambda: dense)
     if x.dim() != 2 or not (x.any() or len(wires) == n_feature):
         raise ValueError(
-            f"x has shape {list(x.shape)}; a circuit takes one graph's features [N, C], not all "
-            "of them zero."
+            f"x, of shape {list(x.shape)}, cannot be amplitude-encoded. Pass one graph's features "
+            "[N, C], not all of them zero."
         )
 
     def encode_features() -> Circuit:

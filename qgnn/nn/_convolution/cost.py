@@ -24,9 +24,9 @@ Layers = Sequence[tuple[Any, Tensor]]
 def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport:
     """``model._circuit_layers(x, edge_index, edge_weight)`` gives each circuit's ``Layers``."""
     notes = [
-        "The job is one forward pass. The runs give each outcome's chance at an average node a "
-        f"standard error of at most {options.precision:g}.",
-        "The classical count is that of GCN layers in place of the quantum ones.",
+        "The job is one forward pass. With these shots, each outcome probability of an average "
+        f"node has a standard error of at most {options.precision:g}.",
+        "The classical operation count is for GCN layers in place of the quantum layers.",
     ]
     data = as_data(graph)
     if (x := data.x) is None:
@@ -34,7 +34,7 @@ def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport
             raise ValueError("in_channels is not known yet. Pass a graph with features.")
         generator = torch.Generator().manual_seed(0)
         x = torch.randn(data.num_nodes, model.in_channels, generator=generator)
-        notes.append("The graph has no features, so dense random ones stand in.")
+        notes.append("The graph has no features, so dense random features are assumed.")
     circuits: list[Layers] = model._circuit_layers(x, data.edge_index, data.edge_weight)
     if not circuits:
         raise ValueError("No layer is quantum, so there is no circuit. Pass a quantum model.")
@@ -50,9 +50,9 @@ def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport
 
 
 def success_probability(layers: Layers, edge_index: Any, edge_weight: Tensor | None) -> float:
-    """Return the probability that a shot passes the post-selection of all ``layers``."""
-    passing = math.prod(conv._passing(x, edge_index, edge_weight) for conv, x in layers)
-    return after_rounds(passing, layers[-1][0].amplification)
+    """Return the probability that post-selection succeeds in all ``layers``."""
+    success = math.prod(conv._layer_success(x, edge_index, edge_weight) for conv, x in layers)
+    return after_rounds(success, layers[-1][0].amplification)
 
 
 def _circuit_cost(name: str, layers: Layers, data: Data, options: CostOptions) -> list[StageCost]:

@@ -21,7 +21,7 @@ class DenseAnsatz(CircuitModule):
 
         y[c] = (Σ_d sin θ[c, d]·x[d] + reference)/√(K·D).
 
-    So about one shot in D passes post-selection.
+    So post-selection succeeds in about one shot in D.
     """
 
     def __init__(self, in_channels: int, out_channels: int) -> None:

@@ -21,7 +21,7 @@ def circuit_figures(
     if isinstance(edge_index, Tensor) and not is_sparse(edge_index):
         with_resources &= edge_index.shape[1] <= _MOST_COUNTED_EDGES
     figures = {}
-    # A layer can train although its circuit is too large to count, or is not one.
+    # A layer can train although its circuit is too large to count, or its ansatz is not a circuit.
     with suppress(MemoryLimitError, NotACircuitError):
         figures["success_probability"] = conv.success_probability(x, edge_index, edge_weight)
         if conv.powers is not None:

@@ -1,4 +1,4 @@
-"""The gradient by a filter's weights c, from the same circuit at shifted weights.
+"""The gradient with respect to a filter's weights c, from the same circuit at shifted weights.
 
 The probability f of any outcome, times α², is quadratic in c. So with F = α²·f, for any step h,
 
@@ -30,7 +30,7 @@ def with_filter_shifts(
     measure: Measure,
     unit: Callable[[Convolution], Tensor],
 ) -> Tensor:
-    """Measure ``call``, with a gradient by the filters of those ``layers``.
+    """Measure ``call``, with a gradient with respect to the filters of ``layers``.
 
     ``unit`` gives what to multiply each node's measured weights by, to get F.
     """
@@ -44,8 +44,8 @@ def with_filter_shifts(
         return next(iter(measure([call])))
     if call.amplification:
         raise ValueError(
-            "Amplified probabilities are not quadratic in the filter, so it has no shift rule. "
-            "Train with amplification=0, and set it afterwards."
+            "With amplification, the probabilities are not quadratic in the filter's weights, so "
+            "those have no shift rule. Train with amplification=0, and set it afterwards."
         )
     for place, weights in trained.items():
         call = _with_filters(call, place, weights.detach().clone())
@@ -63,7 +63,7 @@ def with_filter_shifts(
 
 
 class _Shift(NamedTuple):
-    """A call with the filter of the layer at ``place`` moved, and what its F adds to a gradient."""
+    """A call whose filter in layer ``place`` is shifted. It adds F·``weights`` to the gradient."""
 
     place: int
     call: Convolution

@@ -1,4 +1,4 @@
-"""A block encoding's own gates, on ancilla, node and feature wires."""
+"""Simulate a block encoding gate by gate, on the ancilla, node and feature wires."""
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ _FAST_PATH = "Use full_register=False, which gives the same post-selected state"
 
 
 def apply_gates(graph: GraphOperator, x: Tensor, engine: str) -> Tensor:
-    """Return what ``graph @ x`` does."""
+    """Return ``graph @ x``, computed from the gates."""
     states = _states(graph, x, density=False)
     final = run(_widened(graph, x), states, engine, "adjoint")
     kept = final.view(*x.shape[:-2], -1, x.shape[-1])[..., : x.shape[-2], :]
@@ -21,9 +21,9 @@ def apply_gates(graph: GraphOperator, x: Tensor, engine: str) -> Tensor:
 
 
 def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
-    """Return the feature register's density matrix ``[N, D, D]`` for each reading of the node.
+    """Return the feature register's density matrix ``[N, D, D]`` for each measured node.
 
-    Their traces are the probabilities of reading that node, with the ancillas read as zero.
+    Their traces are the probabilities of measuring that node, with the ancillas measured as zero.
     """
     state, size = _states(graph, x, density=True), x.shape[-1]
     final = evolve(state[:, :, None] * state.conj()[:, None], _widened(graph, x), noise)
@@ -44,10 +44,10 @@ def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
 
 def _states(graph: GraphOperator, x: Tensor, density: bool) -> Tensor:
     if graph.adjacency.weights.requires_grad:
-        raise ValueError(f"The full register has no gradient for edge_weight. {_FAST_PATH}.")
+        raise ValueError(f"full_register=True gives no gradient for edge_weight. {_FAST_PATH}.")
     if graph.is_trained:
         raise ValueError(
-            "The full register gives the filter a gradient only with "
+            "With full_register=True, the filter gets a gradient only from "
             f"diff_method='parameter-shift'. {_FAST_PATH}."
         )
     n_wires = graph.encoding._node_wires.stop + qubits_for(x.shape[-1])

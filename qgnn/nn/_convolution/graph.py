@@ -66,7 +66,10 @@ def _given_graph(
         sizes["the encoding"] = encoding.num_nodes
     if edge_index is None:
         if "the encoding" not in sizes or edge_weight is not None:
-            raise ValueError("edge_index is missing. Pass it, unless a BlockEncoding is the graph.")
+            raise ValueError(
+                "edge_index is missing. It can be left out only if encoding is a BlockEncoding "
+                "and edge_weight is None."
+            )
         tensors = []
     else:
         edges, weights, size = edge_list(edge_index, edge_weight)
@@ -116,7 +119,7 @@ def _check_encodes(encoding: BlockEncoding, adjacency: Adjacency) -> None:
     difference = abs(adjacency.to_scipy() - encoding.matrix).max()
     if difference > 1e-5 * abs(encoding.matrix).max():
         raise ValueError(
-            f"The layer's encoding is not of this graph's matrix (off by {difference:.2g}). "
-            "Encode normalized_adjacency(graph), or leave out edge_index to apply the encoding as "
-            "it is."
+            "The layer's BlockEncoding does not encode this graph's matrix: an entry differs by "
+            f"{difference:.2g}. Encode normalized_adjacency(graph), or leave out edge_index to "
+            "apply the encoding as it is."
         )

@@ -22,19 +22,19 @@ from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._convolution import shortcut
-from qgnn.nn._convolution.answer import convolve, hand_on
+from qgnn.nn._convolution.answer import convolve, unmeasured_amplitudes
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.channels import RANDOM_CENTRE, UNIFORM_CENTRE, Channels, LogChannels
 from qgnn.nn._convolution.cost import Layers, convolution_cost, success_probability
 from qgnn.nn._convolution.figures import circuit_figures
 from qgnn.nn._convolution.graph import GraphCache, GraphOptions
 from qgnn.nn._convolution.layout import LazyAnsatz, is_dense, layout_of, reference_probabilities
-from qgnn.nn._convolution.messages import FurtherHop, LinearMessages
+from qgnn.nn._convolution.messages import WRONG_NODE_DIM, FurtherHop, LinearMessages
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.nn._convolution.program import whole_circuit
 from qgnn.nn._inputs import checked_features, checked_nodes
-from qgnn.nn._method import QuantumMethod, setting, warn_unused
+from qgnn.nn._method import QuantumMethod, reset_each, setting, warn_unused
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._filters import as_filters, degree_of, held_powers
@@ -48,87 +48,122 @@ _BLOCKS = 10
 
 
 class QGCLConv(QuantumMethod, LinearMessages):
-    """A quantum graph convolution, which stands wherever a ``GCNConv`` does.
+    """The quantum graph convolutional layer of Chen et al., which can replace PyG's ``GCNConv``.
 
-    The features are the amplitudes of ``Σ x[j, d] |j⟩|d⟩``. A post-selected block encoding applies
-    Â = D^-1/2 (A + I) D^-1/2 to the node register, and the ansatz U acts on the feature register,
-    which leaves Â·X·Uᵀ. The first ⌈log₂ out_channels⌉ feature qubits are read, and p(c | j) is the
-    probability of outcome c among the shots that found node j.
+    The layer maps node features ``[N, in_channels]`` to ``[N, out_channels]``. Its circuit has a
+    node register, a feature register and ancilla qubits, and takes four steps:
 
-    **These five arguments are all that most models need.**
+    1. Amplitude encoding prepares the features X as the state ``Σ X[j, d] |j⟩|d⟩``, normalised.
+    2. A block encoding applies Â = D^-1/2 (A + I) D^-1/2 to the node register, where A is the
+    adjacency matrix and D holds the degrees of A + I. This step needs post-selection: a shot counts
+    only if all ancillas are measured as 0.
+    3. The ansatz U, whose angles are trained, acts on the feature register. The amplitudes are now
+    proportional to Â·X·Uᵀ.
+    4. The node register and the first ⌈log₂ out_channels⌉ feature qubits are measured.
 
-    Args:
-        in_channels: Features per node, or -1 to take that from the first call.
-        out_channels: Outputs per node.
-        blocks: Repetitions of a named ansatz.
-        ansatz: ``"ring"``, ``"multiplexed"``, or any ``tq.QuantumModule`` with ``forward(qdev)``.
-            ``"dense"`` block-encodes a trained matrix, and loses most shots. ``"auto"`` picks
-            that for the magnitude readout, with which it learns as a ``GCNConv`` does at any
-            width. For others it picks the ring, or past 5 qubits two multiplexed sweeps.
-        backend: What runs the circuit; by default an exact simulator. Pass it by name. Its shots
-            are for each graph, and include those that post-selection loses.
-
-    **The outputs.**
-
-    Args:
-        readout: ``"magnitude"`` gives scale·(√(K·p + 0.01) - 0.75) + bias over K outcomes, which
-            trains well as logits or hidden features. ``"probability"`` gives p, as in the paper,
-            and ``"log-probability"`` log(p + 0.01/K), whose training makes few shots enough.
-            ``"amplitude"`` measures nothing and hands the state to a following quantum layer.
-        reference: A constant appended to each node's features, against which their length and sign
-            can be measured; 0 for none. The default is 1 for the magnitude readout, else 0. If
-            ``in_channels`` fills the register, it takes one more qubit below 16 channels, and from
-            there on is added to the last one; an ansatz of your own then gets none by default.
-        discard: Whether the unread qubits are ignored (``"trace"``) or must be found at zero
-            (``"postselect"``). The default is to ignore them, except for the amplitude readout.
-        bias: Whether the magnitude readout adds a trained bias.
-        centred: Start with a small scale, and a bias for which zero features give zero. Otherwise
-            outputs start large and apart, which suits logits.
-
-    **The graph, as in** ``GCNConv``.
-
-    Args:
-        normalize: Whether to scale the adjacency by its degrees.
-        add_self_loops: Whether to add missing self-loops; by default as ``normalize``.
-        improved: Give added self-loops the weight 2.
-        cached: Has no effect: the last graph is always kept, and any change to it is noticed.
-        **kwargs: Those of PyG's ``MessagePassing``, such as ``flow``, or ``aggr="mean"``.
-
-    **A polynomial filter in place of Â.**
-
-    Args:
-        powers: Weights c of the filter Σ c[k]·Âᵏ. Its circuit is made of walk steps, so the graph
-            must be undirected. With 2, 4 or more such lists, channel d takes the filter d modulo
-            their number.
-        train_powers: Make ``powers`` a parameter that starts from those weights, signs and all.
-        polynomial: The circuit of ``powers``: a linear combination (``"lcu"``), or quantum signal
-            processing (``"qsp"``), which takes twice the steps and has the least possible alpha.
-
-    **The circuit and its gradient.**
-
-    Args:
-        encoding: A method of ``block_encode``, applied to each graph, or one ``BlockEncoding``,
-            whose residual then shows in the output and with which ``edge_index`` is optional.
-        per_node: Compute Â·X classically, and run the ansatz on each node's row as one small
-            circuit with shots of its own. Exact outputs are the same, and it fits today's devices.
-        amplification: Rounds of amplitude amplification of the shots that pass post-selection. Each
-            repeats the whole circuit twice, and a probability sin²θ becomes sin²((2·rounds + 1)θ).
-        full_register: Simulate the encoding's gates on ancilla, node and feature qubits, instead of
-            its exact sparse action. Only then does noise reach those gates and their readout.
-        diff_method: ``"parameter-shift"``, ``"spsa"``, or a simulator's ``"backprop"`` or
-            ``"adjoint"``. ``"auto"`` shifts when there are shots or the backend is no simulator.
-            Otherwise it takes the adjoint for RY gates or large batches, and else backprop.
-
-    **Short for** ``backend=Simulator(engine, shots, noise, seed)``.
-
-    Args:
-        engine, shots, noise, seed: As for the ``Simulator``. Beside a ``backend``, set them there.
+    The outputs of node j are computed from p(c | j), the probability of the feature outcome c among
+    the shots that gave node j. There are K such outcomes, where K is ``out_channels`` rounded up to
+    a power of two.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
     torch.Size([3, 7])
-    >>> conv.num_qubits, conv.ansatz.angles.numel()
+    >>> conv.num_qubits, conv.ansatz.angles.numel()  # feature qubits, and trained angles
     (4, 80)
+
+    **Most models need only these five arguments.**
+
+    Args:
+        in_channels: The number of features per node, or -1 to infer it from the first call.
+        out_channels: The number of outputs per node.
+        blocks: The number of times that the ring or multiplexed ansatz is repeated.
+        ansatz: The trained circuit U. ``"ring"`` applies RY to each qubit, and controlled RY around
+            a ring. ``"multiplexed"`` rotates each qubit by a separate angle for every value of the
+            other qubits. ``"dense"`` block-encodes a trained matrix, so it learns as a ``GCNConv``
+            does at any width, but post-selection discards most shots. ``"auto"`` picks the dense
+            ansatz for the magnitude readout. For other readouts it picks the ring, or two
+            multiplexed blocks if there are over 5 qubits. You can also pass any
+            ``tq.QuantumModule`` with ``forward(qdev)``.
+        backend: The backend that runs the circuit, which must be passed by name. The default is an
+            exact simulator. A backend's ``shots`` are for each graph, and include the shots that
+            post-selection discards.
+
+    **These arguments choose the outputs.**
+
+    Args:
+        readout: How p(c | j) becomes output c of node j. ``"magnitude"`` gives scale·(√(K·p + 0.01)
+            - 0.75) + bias with a trained scale and bias, which works well for logits and hidden
+            features. With the dense ansatz, √1.01 replaces 0.75, and the scale is multiplied by the
+            node's row sum of Â. ``"probability"`` gives p, as in the paper. ``"log-probability"``
+            gives log(p + 0.01/K), and a model trained on that needs few shots. ``"amplitude"``
+            measures nothing, and passes the state to the next quantum layer.
+        reference: A constant that is appended to each node's features, or 0 for none. Without it,
+            the probabilities lose the length and the overall sign of a node's features. The default
+            is 1 for the magnitude readout (4 with the dense ansatz), and otherwise 0. If
+            ``in_channels`` already fills the feature register, the constant takes one more qubit
+            below 16 channels, and from 16 channels on is added to the last feature. A custom ansatz
+            whose register is full gets no constant by default.
+        discard: What happens to the feature qubits that are not part of the outcome. ``"trace"``
+            ignores them, and ``"postselect"`` keeps only the shots in which they are all 0. The
+            default is ``"trace"``, except with the amplitude readout or the dense ansatz.
+        bias: Whether the magnitude readout adds a trained bias.
+        centred: If True, the magnitude readout starts with a small scale, and with a bias that maps
+            zero features to zero. If False, the outputs start large and far apart, which suits
+            logits.
+
+    **These arguments describe the graph, as in** ``GCNConv``.
+
+    Args:
+        normalize: Whether to normalise the adjacency matrix by the degrees.
+        add_self_loops: Whether to add missing self-loops. The default follows ``normalize``.
+        improved: Whether added self-loops get the weight 2 instead of 1.
+        cached: Accepted for compatibility, and has no effect. The layer always caches the last
+            graph, and notices any change to it.
+        **kwargs: Arguments of PyG's ``MessagePassing``, such as ``flow`` or ``aggr="mean"``.
+
+    **These arguments replace Â by a polynomial filter.**
+
+    Args:
+        powers: The weights c of the filter Σ c[k]·Âᵏ. The filter's circuit consists of quantum walk
+            steps, so the graph must be undirected, without negative weights. Pass 2, 4, 8, ...
+            lists of weights for several filters. Channel d then uses filter d modulo their number.
+        train_powers: Whether ``powers`` is a trained parameter, which starts from the given
+            weights. Training can change their signs.
+        polynomial: The circuit that applies the filter. ``"lcu"`` is a linear combination of
+            unitaries. ``"qsp"`` is quantum signal processing, which takes twice as many walk steps
+            and has the smallest possible subnormalisation α, so post-selection succeeds most often.
+
+    **These arguments choose the circuit and its gradient.**
+
+    Args:
+        encoding: How Â is block-encoded. The name of a method of
+            :func:`~qgnn.operators.block_encode` encodes each graph that the layer receives. A
+            ``BlockEncoding`` fixes one graph, so ``edge_index`` becomes optional, and any
+            approximation error of that encoding shows in the output.
+        per_node: If True, Â·X is computed classically, and each node's row is amplitude-encoded in
+            a separate small circuit that gets all of ``shots``. The exact outputs are the same, and
+            these circuits fit today's devices.
+        amplification: The number of rounds of amplitude amplification, which changes the
+            probability that post-selection succeeds from sin²θ to sin²((2·rounds + 1)θ). Each round
+            adds two passes through the whole circuit.
+        full_register: If True, the simulator applies the block encoding gate by gate, on the
+            ancilla, node and feature qubits. By default it computes the equivalent sparse product,
+            and simulated noise then affects neither those gates nor the measurement of the ancilla
+            and node qubits.
+        diff_method: How gradients are computed. ``"parameter-shift"`` (the parameter-shift rule)
+            and ``"spsa"`` run extra circuits, while ``"adjoint"`` and ``"backprop"`` need a
+            simulator. ``"auto"`` uses the parameter-shift rule if there are shots or the backend is
+            not a simulator. Otherwise it uses the adjoint method for RY gates or large batches, and
+            backpropagation for the rest.
+
+    **These arguments are short for** ``backend=Simulator(engine, shots, noise, seed)``. If you pass
+    a ``backend``, set them on that backend instead.
+
+    Args:
+        engine: The default simulator's engine, as in :class:`~qgnn.backends.Simulator`.
+        shots: The default simulator's shots per circuit, or None for exact values.
+        noise: The default simulator's :class:`~qgnn.sim.Noise`, or a dict of its arguments.
+        seed: The seed of the default simulator's shots.
     """
 
     engine, shots, noise = (setting(name, strict=True) for name in ("engine", "shots", "noise"))
@@ -195,11 +230,11 @@ class QGCLConv(QuantumMethod, LinearMessages):
         self.add_self_loops = normalize if add_self_loops is None else add_self_loops
         self._check_settings()
         if seed is not None and backend is not None and seed != backend.seed:
-            warn_unused("seed", "beside backend. Give the backend that seed")
+            warn_unused("seed", "together with backend. Pass the seed to the backend")
         if blocks != _BLOCKS and (self._is_dense or not isinstance(ansatz, str)):
-            warn_unused("blocks", "on the dense ansatz or on your own. Leave it out")
+            warn_unused("blocks", "on a dense or custom ansatz. Leave it out")
         if polynomial != "lcu" and powers is None:
-            warn_unused("polynomial", "without powers. Pass those too")
+            warn_unused("polynomial", "without powers. Pass powers, or leave polynomial out")
 
         scaled = readout == "magnitude"
         self.scale = torch.nn.Parameter(torch.empty(())) if scaled else None
@@ -212,11 +247,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
         self._reset_readout()
 
     def reset_parameters(self) -> None:
-        for part in self.ansatz.modules():
-            if hasattr(part, "reset_parameters"):
-                part.reset_parameters()
-            elif isinstance(part, tq.Operator) and part.trainable:
-                part.reset_params()
+        """Reinitialise the ansatz, the scale and the bias, and restore the initial ``powers``."""
+        reset_each(self.ansatz.modules())
         if self.train_powers:
             self.powers.data.copy_(torch.from_numpy(self._first_powers))
         self._reset_readout()
@@ -247,7 +279,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
         self.in_channels = int(in_channels)
         if self._n_filters > in_channels:
             raise ValueError(
-                f"{in_channels} channel(s) cannot take {self._n_filters} filters. Pass fewer."
+                f"{in_channels} channel(s) cannot take {self._n_filters} filters, since each "
+                "filter needs a channel. Pass fewer lists in powers."
             )
 
     def _checked(self, x: Tensor) -> Tensor:
@@ -272,17 +305,24 @@ class QGCLConv(QuantumMethod, LinearMessages):
         nodes: Tensor | Sequence[int] | None = None,
         _earlier: list[Convolution] | None = None,
     ) -> Tensor:
-        """Return ``[..., N, out_channels]`` for ``x`` ``[..., N, in_channels]``, dense or sparse.
+        """Return the outputs ``[..., N, out_channels]``.
 
-        ``edge_index`` is ``[2, E]`` or a transposed sparse adjacency. ``batch`` matters only with
-        shots, where it gives each graph of a mini-batch its own circuit and its own shots.
-        ``nodes``, indices or a mask, picks the rows to return; with ``per_node`` only they are run.
+        Args:
+            x: The node features ``[..., N, in_channels]``, dense or sparse.
+            edge_index: The edges ``[2, E]``, or a transposed sparse adjacency matrix as in PyG. It
+                can be None if ``encoding`` is a ``BlockEncoding``.
+            edge_weight: The edge weights ``[E]``. The default is 1 for every edge.
+            batch: The graph number of each node, ``[N]``. It matters only with shots, where each
+                graph of a mini-batch then gets a separate circuit with all of ``shots``.
+            nodes: The nodes whose rows are returned, as indices or a mask. The default is all
+                nodes. With ``per_node``, only the circuits of these nodes are run.
         """
         if torch.is_autocast_enabled(x.device.type if isinstance(x, Tensor) else "cpu"):
             with torch.autocast(x.device.type, enabled=False):
                 inputs = x.float() if x.dtype in HALVES else x, edge_index, edge_weight, batch
                 return self.forward(*inputs, nodes=nodes, _earlier=_earlier)
-        # A layer's own shots count those that reach it, and a backend's count the whole circuit's.
+        # The shots argument counts the shots that reach this layer. A given backend's shots start
+        # at the first layer of the circuit.
         is_whole = self._given_backend is not None or self.amplification
         earlier = None if _earlier is None else tuple(_earlier) if is_whole else ()
         call = self._call(x, edge_index, edge_weight, batch, nodes, earlier)
@@ -290,21 +330,23 @@ class QGCLConv(QuantumMethod, LinearMessages):
             if _earlier is not None:
                 # The stack's list of unmeasured layers now ends with this one.
                 _earlier.append(call)
-            return hand_on(self.backend, call)[..., : self.out_channels].contiguous()
+            return unmeasured_amplitudes(self.backend, call)[..., : self.out_channels].contiguous()
         result = convolve(self.backend, call, self._readout(call))
         return result.to(x.dtype) if x.dtype in HALVES else result
 
     def state(self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None) -> Tensor:
-        """Return the noiseless unit state ``[N, 2**num_qubits]``, given the ancillas at zero.
+        """Return the state after the ansatz, given that post-selection of the ancillas succeeded.
 
-        It is the state before any feature qubit is read or discarded, and is always simulated.
+        The state is Â·X·Uᵀ scaled to unit norm, with the shape ``[N, 2**num_qubits]``. No feature
+        qubit has been measured or discarded yet. The state is always simulated, without noise,
+        whatever the backend. The arguments are as in :meth:`forward`.
         """
         call = self._call(x, edge_index, edge_weight)
         amplitudes = shortcut.amplitudes(self.backend, call, range(2**self.num_qubits))
         if not amplitudes.flatten(-2).any(-1).all():
             raise ValueError(
-                "The adjacency sends these features to zero, so no run passes post-selection. "
-                "Pass other features, or set reference."
+                "The adjacency matrix maps these features to zero, so post-selection never "
+                "succeeds. Pass other features, or set reference."
             )
         return unit_rows(amplitudes.flatten(-2)).view(amplitudes.shape)
 
@@ -312,10 +354,16 @@ class QGCLConv(QuantumMethod, LinearMessages):
     def success_probability(
         self, x: Tensor, edge_index: Any = None, edge_weight: Tensor | None = None
     ) -> float:
-        """Return the probability of passing post-selection without noise: ‖Âψ‖²/α² when tracing."""
+        """Return the probability that post-selection succeeds in one shot, without noise.
+
+        With ``discard="trace"`` and no amplification it is ‖Âψ‖²/α², where ψ is the
+        amplitude-encoded input and α is the subnormalisation of the block encoding. The arguments
+        are as in :meth:`forward`.
+        """
         return success_probability([(self, x)], edge_index, edge_weight)
 
-    def _passing(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> float:
+    def _layer_success(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None) -> float:
+        """Return the success probability of this layer's post-selection, before amplification."""
         call = self._call(x, edge_index, edge_weight)
         final = shortcut.amplitudes(self.backend, call, call.outcomes.rows)
         given = call.graph @ call.features() if self.per_node else call.features()
@@ -327,7 +375,14 @@ class QGCLConv(QuantumMethod, LinearMessages):
         return float(kept.sum() / total.sum()) / float(call.graph.alphas(None)) ** 2
 
     def filter_response(self, eigenvalues: Tensor) -> Tensor:
-        """Return what each filter multiplies the eigenvectors of Â by, as ``[filters, values]``."""
+        """Return each filter's frequency response Σ c[k]·λᵏ, as ``[filters, eigenvalues]``.
+
+        Args:
+            eigenvalues: The eigenvalues λ of Â at which to evaluate the filters.
+
+        >>> QGCLConv(3, 2, powers=[0.5, 0.5]).filter_response(torch.tensor([-1.0, 0.0, 1.0]))
+        tensor([[0.0000, 0.5000, 1.0000]])
+        """
         powers = (0.0, 1.0) if self.powers is None else self.powers
         filters = torch.atleast_2d(torch.as_tensor(powers)).to(eigenvalues)
         return filters @ torch.linalg.vander(eigenvalues, N=filters.shape[1] + 1).T[:-1]
@@ -340,10 +395,15 @@ class QGCLConv(QuantumMethod, LinearMessages):
         work_qubits: bool = False,
         x: Tensor | None = None,
     ) -> Resources:
-        """Count the circuit of :meth:`to_qiskit` for real features, without building it.
+        """Return the qubits, gate counts and depth of :meth:`to_qiskit`, without building it.
 
-        Pass ``num_nodes`` if the last nodes have no edges. Features count as dense, unless ``x`` is
-        given: with ``work_qubits``, sparse ones take fewer gates.
+        Args:
+            edge_index: The edges, as in :meth:`forward`.
+            edge_weight: The edge weights ``[E]``.
+            num_nodes: The number of nodes. Pass it if the last nodes have no edges.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
+            x: The node features. Without them, the count assumes dense real features. With
+                ``work_qubits``, sparse features take fewer gates to encode.
         """
         return self._program(x, edge_index, edge_weight, num_nodes, work=work_qubits).resources()
 
@@ -356,15 +416,23 @@ class QGCLConv(QuantumMethod, LinearMessages):
         node: int = 0,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Return the whole circuit, on the registers ``"ancilla"``, ``"node"`` and ``"feature"``.
+        """Return the whole circuit, amplitude encoding included, as a Qiskit circuit.
 
-        ``decompose`` replaces every gate on three or more qubits by one-qubit gates and CNOTs.
-        With ``per_node`` it is the circuit of one ``node``, on ``"feature"`` alone.
-        ``work_qubits`` adds the register ``"work"``, and with it takes far fewer gates.
+        The circuit has the registers ``"ancilla"``, ``"node"`` and ``"feature"``, and no
+        measurements. With ``per_node`` it is the circuit of a single node, on ``"feature"`` alone.
+
+        Args:
+            x: The node features ``[N, in_channels]`` of one graph.
+            edge_index: The edges, as in :meth:`forward`.
+            edge_weight: The edge weights ``[E]``.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            node: With ``per_node``, the node whose circuit is returned.
+            work_qubits: Whether to add the register ``"work"``, with which the circuit needs far
+                fewer gates.
         """
-        return self._program(x, edge_index, edge_weight, node=node, work=work_qubits).to_qiskit(
-            decompose
-        )
+        program = self._program(x, edge_index, edge_weight, node=node, work=work_qubits)
+        return program.to_qiskit(decompose)
 
     def to_qasm(
         self,
@@ -375,10 +443,9 @@ class QGCLConv(QuantumMethod, LinearMessages):
         node: int = 0,
         work_qubits: bool = False,
     ) -> str:
-        """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(x, edge_index, edge_weight, node=node, work=work_qubits).to_qasm(
-            decompose
-        )
+        """Return the circuit of :meth:`to_qiskit` as OpenQASM 3 text, for the same arguments."""
+        program = self._program(x, edge_index, edge_weight, node=node, work=work_qubits)
+        return program.to_qasm(decompose)
 
     def draw(
         self,
@@ -386,16 +453,23 @@ class QGCLConv(QuantumMethod, LinearMessages):
         edge_weight: Tensor | None = None,
         num_nodes: int | None = None,
     ) -> Figure:
-        """Draw the circuit's stages as boxes; ``to_qiskit(...).draw()`` shows every gate."""
+        """Return a Matplotlib figure with one box for each stage of the circuit.
+
+        The arguments are as in :meth:`resources`. To see every gate, use ``to_qiskit(...).draw()``.
+        """
         return self._program(None, edge_index, edge_weight, num_nodes).draw()
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
-        """Return the cost of one forward pass on the graph ``data``, for ``estimate``."""
+        """Return the cost of one forward pass on the graph ``data``, which ``estimate`` reports."""
         with simulated_exactly(self):
             return convolution_cost(self, data, options)
 
     def circuit_figures(self, args: tuple, kwargs: dict[str, Any], final: bool) -> dict[str, float]:
-        """Return a call's success probability and α, and if ``final`` its gate counts."""
+        """Return numbers for TensorBoard about the call ``conv(*args, **kwargs)``.
+
+        They are the :meth:`success_probability`, and the subnormalisation α if the layer has a
+        filter. With ``final``, the :meth:`resources` are added.
+        """
         named = [kwargs.get(key) for key in ("x", "edge_index", "edge_weight")]
         x, edge_index, edge_weight = [*args, *named[len(args) :]][:3]
         return circuit_figures(self, x, edge_index, edge_weight, with_resources=final)
@@ -415,29 +489,34 @@ class QGCLConv(QuantumMethod, LinearMessages):
         return len(self.powers) if np.ndim(self.powers) == 2 else 1
 
     def _check_settings(self) -> None:
-        """Runs on every call too, since these may be changed on a trained layer."""
+        """Check the settings. Every call does so, since they may be changed on a trained layer."""
         if not isinstance(self.encoding, BlockEncoding):
             check_choice("encoding", self.encoding, METHODS)
         method = self.encoding if isinstance(self.encoding, str) else self.encoding.method
         if self.powers is not None and not (method in ("auto", "walk") and self.normalize):
-            raise ValueError("powers need the walk. Use encoding='walk' and normalize=True.")
+            raise ValueError(
+                "A filter with powers consists of quantum walk steps on the normalised adjacency "
+                "matrix. Use encoding='walk' and normalize=True."
+            )
         check_choice("polynomial", self.polynomial, ("lcu", "qsp"))
         if self._n_filters > 1 and (self.polynomial == "qsp" or self._is_dense):
             raise ValueError(
-                "Several filters are one linear combination, with row sums that differ. Use "
-                "polynomial='lcu' and an ansatz other than the dense one."
+                "Several filters run as one linear combination of unitaries, and they lack the "
+                "common row sums that the dense ansatz needs. Use polynomial='lcu' and an ansatz "
+                "other than the dense one."
             )
         check_count("amplification", self.amplification, 0)
         if self.per_node and (
             self.full_register or self.amplification or self.readout == "amplitude"
         ):
             raise ValueError(
-                "per_node=True has no node register, which full_register, amplification and "
-                "readout='amplitude' need. Leave out one of them."
+                "With per_node=True the circuit has no node register, which full_register, "
+                "amplification and readout='amplitude' need. Leave out per_node or that option."
             )
         if self.amplification and self.readout == "amplitude":
             raise ValueError(
-                "Put amplification on the layer that measures; it covers this one too."
+                "A layer with readout='amplitude' measures nothing, so it cannot be amplified. Put "
+                "amplification on the layer that measures, which amplifies the whole circuit."
             )
         if self.readout == "amplitude":
             self._own_backend._require_needs(
@@ -457,7 +536,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
     ) -> Convolution:
         x = self._checked(x)
         if x.dim() > 2 and self.node_dim == 0:
-            raise ValueError("Nodes run along the last dimension but one. Leave node_dim unset.")
+            raise ValueError(WRONG_NODE_DIM)
         return Convolution(
             x,
             self.reference,
@@ -480,7 +559,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
         scale, bias = (p if p is None else p.to(real) for p in (self.scale, self.bias))
         if not self._is_dense:
             return Channels(call.outcomes, self.out_channels, RANDOM_CENTRE, scale, bias)
-        # The adjacency scales the reference by each row's sum, and so p(c | j) has lost that.
+        # Â scales the reference by each row's sum, which cancels in p(c | j). The gains restore it.
         gains = call.wanted(call.graph.row_sums())
         return Channels(call.outcomes, self.out_channels, UNIFORM_CENTRE, scale, bias, gains)
 

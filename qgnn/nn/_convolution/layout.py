@@ -64,8 +64,8 @@ def layout_of(
     narrows = in_channels > 4 * out_channels and needed > _WIDEST_TRAINED_RING
     if ansatz == "ring" and narrows and readout == "magnitude":
         warn(
-            f"The ring ansatz has {2 * needed * blocks} angles to weigh {in_channels:,} channels, "
-            "and will hardly learn. Pass ansatz='auto'."
+            f"The ring ansatz has {2 * needed * blocks} angles for {in_channels:,} input channels, "
+            "which is too few to learn well. Pass ansatz='auto'."
         )
     return Layout(
         resolve_ansatz(ansatz, declared or needed, blocks), declared or needed, float(reference)
@@ -95,7 +95,10 @@ class LazyAnsatz(tq.QuantumModule):
             with torch.no_grad():
                 self.angles.copy_(ansatz.angles)
         elif self.angles.shape != ansatz.angles.shape:
-            raise ValueError("The loaded angles are for features of another width. Pass those.")
+            raise ValueError(
+                "The loaded state_dict is for another number of features than x has. Pass "
+                "features of the width that the layer was trained on."
+            )
         ansatz.angles = self.angles
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

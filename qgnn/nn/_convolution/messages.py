@@ -9,6 +9,7 @@ from torch_geometric.nn import MessagePassing
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.operators._encoding import BlockEncoding
 
+WRONG_NODE_DIM = "The nodes must be the second-to-last dimension of x. Leave node_dim unset."
 _HOOKS = [
     f"_{step}_forward{when}_hooks"
     for step in ("propagate", "message", "aggregate")
@@ -23,15 +24,16 @@ class LinearMessages(MessagePassing):
         aggr = keywords.setdefault("aggr", "add")
         if aggr not in ("add", "sum", "mean"):
             raise ValueError(
-                f"aggr is {aggr!r}, but a circuit applies only a matrix. Use 'add' or 'mean'."
+                f"aggr is {aggr!r}, but a circuit can only aggregate linearly. Use 'add' or 'mean'."
             )
         if keywords.get("node_dim", -2) not in (-2, 0):
-            raise ValueError("Nodes run along the last dimension but one. Leave node_dim unset.")
+            raise ValueError(WRONG_NODE_DIM)
         super().__init__(**keywords)
 
     __repr__ = torch.nn.Module.__repr__
 
     def message(self, x_j: Tensor, edge_weight: Tensor) -> Tensor:
+        """Return each edge's message, which is its source node's features times its weight."""
         return edge_weight.view(-1, 1) * x_j
 
     def _send(self, x: Tensor, edges: Tensor, weights: Tensor) -> Tensor:
@@ -76,6 +78,6 @@ class _Propagated(GraphOperator):
 
 def _refuse(where: str) -> NoReturn:
     raise ValueError(
-        f"Edge masks and message hooks do not reach the gates of {where}. Use the default "
-        "simulator and encoding, or per_node=True."
+        f"Edge masks and message hooks cannot change the gates that run with {where}. Use the "
+        "default simulator and encoding, or per_node=True."
     )

@@ -42,8 +42,9 @@ class GraphOperator:
         self._encoded: dict[str, EncodingCircuit] = {}
         if powers is not None and not _has_walk(adjacency):
             raise ValueError(
-                "powers are those of a random walk, and this graph is directed or has negative "
-                "weights. Make it undirected, as PyG's to_undirected does, or leave powers unset."
+                "This graph is directed or has negative weights, so it has no quantum walk, which "
+                "powers needs. Make it undirected, as PyG's to_undirected does, with weights of "
+                "at least 0, or leave powers unset."
             )
 
     def with_filters(self, filters: Tensor) -> Self:

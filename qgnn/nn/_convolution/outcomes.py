@@ -1,4 +1,4 @@
-"""Which feature qubits a convolution reads, and what becomes of the others."""
+"""Which feature qubits a convolution measures, and what becomes of the others."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from qgnn.sim._outcomes import conditional, squared, unit_rows
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The first ``kept`` of ``n_wires`` are read. The rest are ignored, or must be zero."""
+    """The first ``kept`` of ``n_wires`` are measured. The rest are ignored or post-selected."""
 
     n_wires: int
     kept: int
@@ -18,7 +18,7 @@ class Outcomes:
 
     @property
     def rows(self) -> range:
-        """The basis states that count."""
+        """The basis states that post-selection keeps."""
         return range(0, 2**self.n_wires, 2 ** (self.n_wires - self.kept) if self.postselect else 1)
 
     def pool(self, probabilities: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The circuit of ``QGCLConv`` layers that run in turn without measuring, loading included."""
+"""The circuit of consecutive ``QGCLConv`` layers, from amplitude encoding to the measurement."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,13 @@ from torch import Tensor
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._search import amplified
-from qgnn.nn._convolution.circuit import Layer, layer_program, loaded, node_program, selected_wires
+from qgnn.nn._convolution.circuit import (
+    Layer,
+    layer_program,
+    node_program,
+    selected_wires,
+    with_encoding,
+)
 from qgnn.sim._trace import describe
 
 
@@ -40,7 +46,7 @@ def single_pass(
     # The dense ansatz has wires that no feature reaches.
     width = qubits_for(first.in_channels + 1) if first._is_dense else first.num_qubits
     if first.per_node:
-        return loaded(node_program(describe(first.ansatz, first.num_qubits), work), x, width)
+        return with_encoding(node_program(describe(first.ansatz, first.num_qubits), work), x, width)
     double = torch.zeros(0, dtype=torch.float64)
     layers = [
         Layer(
@@ -50,4 +56,4 @@ def single_pass(
         )
         for conv in convs
     ]
-    return loaded(layer_program(layers, work), x, width)
+    return with_encoding(layer_program(layers, work), x, width)

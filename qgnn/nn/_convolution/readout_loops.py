@@ -1,4 +1,4 @@
-"""The inner loops of the readout on the CPU. ``Channels`` is their plain torch twin."""
+"""The inner loops of the readout on the CPU. ``Channels`` computes the same in plain torch."""
 
 import math
 
@@ -48,20 +48,20 @@ def read_magnitudes(
 
 
 @inner_loop
-def read_back(
+def readout_backward(
     amplitudes: np.ndarray,
     probabilities: np.ndarray,
     totals: np.ndarray,
     gains: np.ndarray,
     cotangents: np.ndarray,
     constants: np.ndarray,
-    by_amplitudes: np.ndarray,
+    amplitude_gradients: np.ndarray,
 ) -> float:
     """Backpropagate through both readouts, or without ``constants`` through the first.
 
     Return the scale's gradient.
     """
-    gradients, by_scale = np.zeros(probabilities.shape[1], probabilities.dtype), 0.0
+    gradients, scale_gradient = np.zeros(probabilities.shape[1], probabilities.dtype), 0.0
     group, zero = amplitudes.shape[1] // probabilities.shape[1], probabilities.dtype.type(0)
     for node in range(len(amplitudes)):
         pooled, given, mean, moved = probabilities[node], cotangents[node], zero, zero
@@ -77,10 +77,10 @@ def read_back(
                 gradients[channel] = given[channel]
         for channel in range(len(given)):
             mean += gradients[channel] * pooled[channel]
-        by_scale += moved * gains[node]
+        scale_gradient += moved * gains[node]
         row, result, twice = (
             amplitudes[node],
-            by_amplitudes[node],
+            amplitude_gradients[node],
             probabilities.dtype.type(2 / totals[node]),
         )
         if group == 1:
@@ -90,4 +90,4 @@ def read_back(
             for outcome in range(len(pooled)):
                 for index in range(outcome * group, (outcome + 1) * group):
                     result[index] = (gradients[outcome] - mean) * twice * row[index]
-    return by_scale
+    return scale_gradient

@@ -1,4 +1,4 @@
-"""A convolution as plain requests: what a device runs."""
+"""A convolution as plain requests, which is the form that a device runs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,7 +1,7 @@
-"""The simulator's quick way to a convolution's amplitudes.
+"""The simulator's shortcut to a convolution's amplitudes.
 
-With its ancillas at zero a block encoding leaves Â·X/α, which is a sparse product. So only the
-ansatz U takes gates, and the state is Â·X·Uᵀ.
+With its ancillas at zero, a block encoding leaves Â·X/α, which is a sparse product. So only the
+ansatz U is simulated as gates, and the state is Â·X·Uᵀ.
 """
 
 from dataclasses import replace
@@ -41,7 +41,7 @@ def amplitudes(backend: Backend, call: Convolution, rows: range) -> Tensor:
 
 
 def shifted_amplitudes(backend: Backend, call: Convolution) -> Tensor:
-    """Return the post-selected columns, with the shift rule as their gradient by the angles."""
+    """Return the post-selected columns, whose angles get their gradient by parameter shift."""
     engine = backend._shortcut_conditions.engine
     states = aggregated(call, engine).flatten(0, -2)
 

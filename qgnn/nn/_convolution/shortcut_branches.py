@@ -1,4 +1,4 @@
-"""The simulator's quick way to a convolution with shots or noise.
+"""The simulator's shortcut for a convolution with shots or noise.
 
 The node register can be measured before the ansatz. Finding node j leaves row j of Â·X on the
 feature register, and so each node is a branch, which a shot reaches with the probability
@@ -34,13 +34,16 @@ def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
     simulation, graph_of = backend._shortcut_conditions, call.graph_of_rows()
     if call.amplification and not simulation.noise._is_ideal:
         raise ValueError(
-            "The simulator cannot follow noise through amplification. Set amplification=0, or use "
+            "The simulator cannot combine noise with amplification. Set amplification=0, or use "
             "a QiskitBackend on a small graph."
         )
     _report_ideal_parts(simulation, call)
     if is_mixed := _has_noisy_adjacency(simulation, call):
         if graph_of.any():
-            raise ValueError("Noise on the full register takes one graph; pass them one by one.")
+            raise ValueError(
+                "With full_register=True, noise can be simulated for only one graph at a time. "
+                "Pass the graphs one by one."
+            )
         features = pad_to(call.features(), 2**call.outcomes.n_wires).flatten(0, -2)
         encoded = unit_rows(features.flatten()).view(features.shape)
         states, rows = full_register.noisy_node_states(call.graph, encoded, simulation.noise), None
@@ -48,7 +51,7 @@ def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
         rows = aggregated(call, simulation.engine).flatten(0, -2)
         states = unit_rows(rows)
     if simulation.has_shots and call.x.requires_grad and torch.is_grad_enabled():
-        simulation.note("Gradients by the convolution's input are exact, and take no runs.")
+        simulation.note("Gradients for the convolution's input are exact, and take no shots.")
     request = replace(
         call.ansatz_request("the convolution"),
         inputs=states,
@@ -85,7 +88,7 @@ def _outcome_probabilities(call: Convolution, request: Request, simulation: Simu
 
 @torch.no_grad()
 def _reach(call: Convolution, rows: Tensor | None, graph_of: Tensor) -> Tensor:
-    """Return the probability that a shot passes every block encoding and finds each node.
+    """Return the probability that all post-selection succeeds and each node is measured.
 
     Without the ``rows`` of Â·X, it is the probability of getting as far as this layer.
     """
@@ -120,7 +123,7 @@ def _graph_sums(values: Tensor, graph_of: Tensor) -> Tensor:
 
 
 def _report_ideal_parts(simulation: Simulation, call: Convolution) -> None:
-    """Say which gates and readouts noise misses. A mini-batch's first graph stands for them all."""
+    """Report the gates and measurements that get no noise, from a batch's first graph."""
     if simulation.noise._is_ideal or not call.x.shape[-2]:
         return
     members = call.graph_of_rows()[: call.x.shape[-2]]
@@ -136,13 +139,14 @@ def _report_ideal_parts(simulation: Simulation, call: Convolution) -> None:
         for layer in layers[:-1]:
             yield from layer.circuit().gates
 
-    def unread(noise: Noise) -> str | None:
+    def ideal_readout(noise: Noise) -> str | None:
         graphs = (layer.graph.within(nodes) for layer in ideal)
         ancillas = sum(graph.encoding.num_ancillas for graph in graphs if graph._has_entries)
         count = ancillas + n_node * (not call.full_register) + n_feature - call.outcomes.n_wires
-        return coverage.missed_readout("the convolution, all but its features", count, noise)
+        part = "the convolution outside its feature register"
+        return coverage.missed_readout(part, count, noise)
 
-    parts = ["loading the features", *["the adjacency"] * (not call.full_register)]
+    parts = ["the amplitude encoding", *["the adjacency"] * (not call.full_register)]
     part = " and ".join(parts + ["the layers before the last"] * (len(layers) > 1))
     key = part, n_feature, call.x.shape[-2] if call.batch is None else None
     if simulation.noise._affects_gates:
@@ -152,4 +156,4 @@ def _report_ideal_parts(simulation: Simulation, call: Convolution) -> None:
             missed = partial(coverage.missed_inner_gates, "the adjacency", adjacency)
             simulation.report_missed((key, "wide"), missed)
     if simulation.noise.readout:
-        simulation.report_missed((key, "readout"), unread)
+        simulation.report_missed((key, "readout"), ideal_readout)

@@ -30,53 +30,62 @@ _LINEAR: dict[str, Any] = {"weight_initializer": "glorot", "bias_initializer": "
 
 
 def _of_layers(name: str, measuring: bool = False) -> Any:
-    """Return a property that reads the last quantum layer's setting, and assigns every layer's.
+    """Return a property that gets the last quantum layer's setting, and sets every layer's.
 
-    A ``measuring`` setting passes over layers that hand on their state.
+    A ``measuring`` setting skips the layers that pass their state on without measuring.
     """
 
-    def read(model: "QGCN") -> Any:
+    def get(model: "QGCN") -> Any:
         return getattr(model._quantum_layers[-1], name) if model._circuits else None
 
     def change(model: "QGCN", value: Any) -> None:
         convs = [
-            conv for conv in model._quantum_layers if not (measuring and _hands_on_state(conv))
+            conv for conv in model._quantum_layers if not (measuring and _passes_state_on(conv))
         ]
-        if not convs and value != read(model):
+        if not convs and value != get(model):
             warn_unused(name, "on this model, in which no quantum layer measures")
         for number, conv in enumerate(reversed(convs)):
-            # The layer's own setters refuse where this one, which is the newer, has to warn.
+            # With a given backend, QGCLConv's setters raise, but the model only warns.
             if name in SETTINGS:
                 given = seed_of_part(value, number) if name == "seed" else value
                 getattr(QuantumMethod, name).fset(conv, given)
             else:
                 setattr(conv, name, value)
 
-    return property(
-        read, change, doc=f"The quantum layers' ``{name}``; assigning changes them all."
-    )
+    doc = f"The ``{name}`` of the last quantum layer. Assigning it sets every quantum layer's."
+    return property(get, change, doc=doc)
 
 
 class QGCN(QuantumMethod):
-    """A graph network whose layers are each a ``GCNConv``, a linear map or a :class:`QGCLConv`.
+    """A quantum graph convolutional network, which stacks classical and quantum layers.
 
-    ReLU and dropout stand between layers, except after a quantum layer with
-    ``readout="amplitude"``: that one forms a single circuit with the next.
+    Each layer is a ``GCNConv``, a linear layer or a :class:`QGCLConv`. The default is the hybrid
+    model of Chen et al., a ``GCNConv`` followed by a ``QGCLConv``.
+
+    ReLU and dropout are applied between layers. The exception is a quantum layer with
+    ``readout="amplitude"``, which is not measured and forms a single circuit with the next layer. A
+    circuit thus runs from one amplitude encoding to the next measurement, and a model can have
+    several circuits.
 
     Args:
-        in_channels: Features per node, or -1 to take that from the first call.
-        hidden_channels: The width between layers, or one width for each gap. One less than a power
-            of two leaves room for a quantum layer's reference amplitude.
-        out_channels: Outputs per node.
-        layers: ``"classical"``, ``"linear"`` or ``"quantum"`` for each layer, or a dict of its
-            arguments with its kind under ``"kind"``. The default is the hybrid of Chen et al.
-        dropout: The dropout rate between layers, and on the input.
-        input_dropout: The rate on the input, if it differs.
+        in_channels: The number of features per node, or -1 to infer it from the first call.
+        hidden_channels: The width between layers, or a list with one width for each layer but the
+            last. A width of 2ⁿ - 1 leaves room for a quantum layer's ``reference`` on n qubits.
+        out_channels: The number of outputs per node.
+        layers: The kind of each layer, which is ``"classical"``, ``"linear"`` or ``"quantum"``. An
+            entry can also be a dict of the layer's arguments. Its key ``"kind"`` then gives the
+            kind, and defaults to ``"quantum"``.
+        dropout: The dropout rate between layers.
+        input_dropout: The dropout rate on the input features. The default is ``dropout``.
         node_dropout: The probability that a node loses all its input features in a training step.
-        backend: What runs every quantum layer. Assigning another later passes it down too.
-        **options: Arguments for every quantum layer, such as ``blocks`` or ``engine``. Here
-            ``centred`` is off by default. The simulator's settings, ``diff_method`` and those of
-            the circuit, such as ``per_node``, can also be assigned to the model later.
+        backend: The backend that runs every quantum layer.
+        **options: Arguments of :class:`QGCLConv` for every quantum layer, such as ``blocks`` or
+            ``shots``. Here ``centred`` defaults to False. The simulator's settings,
+            ``diff_method``, ``encoding``, ``polynomial``, ``per_node``, ``amplification`` and
+            ``full_register`` can also be assigned to the model later.
+
+    Attributes:
+        convs: The layers, in order.
 
     >>> model = QGCN(34, 15, 4, blocks=5)
     >>> model(torch.eye(34), torch.tensor([[0, 1], [1, 0]])).shape
@@ -114,7 +123,7 @@ class QGCN(QuantumMethod):
         if len(hidden_channels) != len(layers) - 1:
             raise ValueError(
                 f"hidden_channels has {len(hidden_channels)} widths; {len(layers)} layers need "
-                f"{len(layers) - 1}."
+                f"{len(layers) - 1}. Pass that many widths, or a single number."
             )
         widths = [in_channels, *hidden_channels, out_channels]
         for width in widths[in_channels == -1 :]:
@@ -132,7 +141,7 @@ class QGCN(QuantumMethod):
             arguments = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
             kind = arguments.pop("kind")
             check_choice("A layer's kind", kind, ("classical", "linear", "quantum"))
-            joined = index > 0 and _hands_on_state(self.convs[-1])
+            joined = index > 0 and _passes_state_on(self.convs[-1])
             sizes = widths[index], widths[index + 1]
             if kind == "classical":
                 self.convs.append(GCNConv(*sizes, **arguments))
@@ -147,27 +156,32 @@ class QGCN(QuantumMethod):
             if joined:
                 _check_joinable(self.convs[-2], self.convs[-1])
         if options and not self._circuits:
-            raise TypeError(f"No layer is quantum, so {sorted(options)} would have no effect.")
-        # Layers that start from one seed would make the same errors.
+            raise TypeError(
+                f"No layer is quantum, so {sorted(options)} would have no effect. Leave those "
+                "arguments out, or add 'quantum' to layers."
+            )
+        # Layers with the same seed would have the same sampling errors.
         for number, conv in enumerate(reversed(self._quantum_layers)):
             if conv._own_backend.seed == options.get("seed"):
                 conv._own_backend.seed = seed_of_part(options.get("seed"), number)
 
     @property
     def in_channels(self) -> int:
-        """Features per node, or -1 until the first call has shown them."""
+        """The number of features per node, or -1 until the first call has inferred it."""
         first = self.convs[0]
         return int(getattr(first, "lin", first).in_channels)
 
     @property
     def backend(self) -> Any:
-        """The backend of the last quantum layer, or None if there is none."""
+        """The last quantum layer's backend, if there is one. Assigning it sets every layer's."""
         return self._quantum_layers[-1].backend if self._circuits else None
 
     @backend.setter
     def backend(self, backend: Backend | None) -> None:
         if backend is not None and not self._circuits:
-            raise ValueError("No layer is quantum, so a backend would have no effect.")
+            raise ValueError(
+                "No layer is quantum, so a backend would have no effect. Leave it out."
+            )
         for conv in self._quantum_layers:
             conv.backend = backend
 
@@ -182,6 +196,7 @@ class QGCN(QuantumMethod):
             conv.per_node = per_node
 
     def reset_parameters(self) -> None:
+        """Reinitialise every layer."""
         for conv in self.convs:
             conv.reset_parameters()
 
@@ -195,7 +210,7 @@ class QGCN(QuantumMethod):
         *,
         nodes: Tensor | Sequence[int] | None = None,
     ) -> Tensor:
-        """Return ``[N, out_channels]``; the arguments are those of :meth:`QGCLConv.forward`."""
+        """Return ``[N, out_channels]``. The arguments are as in :meth:`QGCLConv.forward`."""
         return self._run(len(self.convs), x, edge_index, edge_weight, batch, self.training, nodes)
 
     def resources(
@@ -207,10 +222,13 @@ class QGCN(QuantumMethod):
         work_qubits: bool = False,
         x: Tensor | None = None,
     ) -> Resources:
-        """Count one of the circuits, by default the last; see :meth:`QGCLConv.resources`."""
-        return self._program(
-            circuit, x, edge_index, edge_weight, num_nodes, work=work_qubits
-        ).resources()
+        """Return the qubits, gate counts and depth of one of the model's circuits.
+
+        ``circuit`` is the index of that circuit, by default the last. The other arguments are as in
+        :meth:`QGCLConv.resources`.
+        """
+        program = self._program(circuit, x, edge_index, edge_weight, num_nodes, work=work_qubits)
+        return program.resources()
 
     def to_qiskit(
         self,
@@ -222,13 +240,14 @@ class QGCN(QuantumMethod):
         node: int = 0,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Return one of the model's circuits, which encodes what earlier layers make of ``x``.
+        """Return one of the model's circuits as a Qiskit circuit.
 
-        A circuit runs from one encoding of classical values to the next measurement.
+        ``circuit`` is the index of that circuit, by default the last. It amplitude-encodes the
+        features that the earlier layers compute from ``x``. The other arguments are as in
+        :meth:`QGCLConv.to_qiskit`.
         """
-        return self._program(
-            circuit, x, edge_index, edge_weight, node=node, work=work_qubits
-        ).to_qiskit(decompose)
+        program = self._program(circuit, x, edge_index, edge_weight, node=node, work=work_qubits)
+        return program.to_qiskit(decompose)
 
     def to_qasm(
         self,
@@ -240,10 +259,9 @@ class QGCN(QuantumMethod):
         node: int = 0,
         work_qubits: bool = False,
     ) -> str:
-        """Return :meth:`to_qiskit` as OpenQASM 3."""
-        return self._program(
-            circuit, x, edge_index, edge_weight, node=node, work=work_qubits
-        ).to_qasm(decompose)
+        """Return the circuit of :meth:`to_qiskit` as OpenQASM 3 text, for the same arguments."""
+        program = self._program(circuit, x, edge_index, edge_weight, node=node, work=work_qubits)
+        return program.to_qasm(decompose)
 
     def draw(
         self,
@@ -252,19 +270,26 @@ class QGCN(QuantumMethod):
         num_nodes: int | None = None,
         circuit: int = -1,
     ) -> Figure:
-        """Draw the stages of one of the model's circuits."""
+        """Return a Matplotlib figure with one box for each stage of one of the model's circuits.
+
+        The arguments are as in :meth:`resources`.
+        """
         return self._program(circuit, None, edge_index, edge_weight, num_nodes).draw()
 
     @torch.no_grad()
     def success_probability(
         self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None, circuit: int = -1
     ) -> float:
-        """Return the probability that one of the model's circuits passes all post-selection."""
+        """Return the probability that all post-selection in one circuit succeeds, without noise.
+
+        ``circuit`` is the index of that circuit, by default the last. The other arguments are as in
+        :meth:`forward`.
+        """
         layers = self._with_inputs(self._layers_of(circuit), x, edge_index, edge_weight)
         return success_probability(layers, edge_index, edge_weight)
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
-        """Return the cost of one forward pass on the graph ``data``, for ``estimate``."""
+        """Return the cost of one forward pass on the graph ``data``, which ``estimate`` reports."""
         with simulated_exactly(self):
             return convolution_cost(self, data, options)
 
@@ -303,11 +328,11 @@ class QGCN(QuantumMethod):
                 x = x if wanted is None else x[..., wanted, :]
             else:
                 _check_joined(conv, earlier)
-                # A layer that hands on its state adds itself to the list, for the measuring one.
-                whole = None if is_last and _hands_on_state(conv) else earlier
+                # A layer that does not measure appends itself to the list, for the one that does.
+                whole = None if is_last and _passes_state_on(conv) else earlier
                 x = conv(x, edge_index, edge_weight, batch, nodes=wanted, _earlier=whole)
-                earlier = earlier if _hands_on_state(conv) else []
-            if not (is_last or _hands_on_state(conv)):
+                earlier = earlier if _passes_state_on(conv) else []
+            if not (is_last or _passes_state_on(conv)):
                 x = dropout(x.relu(), self.dropout, training)
         return x
 
@@ -317,7 +342,10 @@ class QGCN(QuantumMethod):
 
     def _layers_of(self, circuit: int) -> list[int]:
         if not -len(self._circuits) <= circuit < len(self._circuits):
-            raise ValueError(f"circuit is {circuit}, but the model has {len(self._circuits)}.")
+            raise ValueError(
+                f"circuit is {circuit}, but the model has {len(self._circuits)} circuit(s). Count "
+                "from 0."
+            )
         return self._circuits[circuit]
 
     @torch.no_grad()
@@ -338,15 +366,15 @@ class QGCN(QuantumMethod):
         return whole_circuit(convs, x, edge_index, edge_weight, num_nodes, node, work)
 
 
-def _hands_on_state(conv: torch.nn.Module) -> bool:
+def _passes_state_on(conv: torch.nn.Module) -> bool:
     return isinstance(conv, QGCLConv) and conv.readout == "amplitude"
 
 
 def _check_joined(conv: QGCLConv, earlier: list[Convolution]) -> None:
     if earlier and conv.per_node:
         raise ValueError(
-            "per_node=True loads classical values, but the layer before hands on a state. Use "
-            "whole-graph circuits for both."
+            "A layer with per_node=True encodes classical values, but the layer before it has "
+            "readout='amplitude' and passes on a quantum state. Set per_node=False."
         )
 
 
@@ -354,6 +382,7 @@ def _check_joinable(first: torch.nn.Module, second: torch.nn.Module) -> None:
     fits = isinstance(second, QGCLConv) and 2**second.num_qubits == first.out_channels
     if not fits or second.reference:
         raise ValueError(
-            "readout='amplitude' hands on a register, not numbers. Make that hidden width a power "
-            "of two, and follow it by a quantum layer that is no wider and has no reference."
+            "A layer with readout='amplitude' passes on qubits, and not numbers. Make its output "
+            "width a power of two, and follow it by a quantum layer that is no wider and has no "
+            "reference."
         )

@@ -44,13 +44,13 @@ class SharedAngles(tq.QuantumModule):
             parameter.to(x.dtype) for parameter in (self.nodes, self.features, self.edges)
         )
         alphas, betas = (nodes[..., None] + features @ x.T).permute(2, 1, 3, 0)
-        both, each = couplings.permute(2, 1, 0)[:, :, None]
-        phis = both * weights[:, None]
+        zz_rates, z_rates = couplings.permute(2, 1, 0)[:, :, None]
+        phis = zz_rates * weights[:, None]
         if weighted_features is not None:
             phis = phis + weighted_features @ self.edge_features.to(x.dtype).permute(1, 2, 0)
         # A symmetric diagonal gate on two qubits is an RZZ, and one more RZ on each of its ends.
         degrees = x.new_zeros(len(x)).index_add(0, q.edge_index.flatten(), weights.repeat(2))
-        alphas = alphas + torch.nn.functional.pad(each * degrees[:, None], (0, 0, 0, 0, 1, 0))
+        alphas = alphas + torch.nn.functional.pad(z_rates * degrees[:, None], (0, 0, 0, 0, 1, 0))
         q.h()
         for phi, alpha, beta in zip([None, *phis], alphas, betas, strict=True):
             if phi is not None:

@@ -14,8 +14,8 @@ def equivariant_cost(
     # No gate is wide enough to gain from work qubits.
     stages = stage_costs("whole graph", parts, program.n_wires, False, shots)
     notes = (
-        f"The job is one forward pass of {circuits} circuit(s), each on the whole graph. The runs "
-        f"give each measured value a standard error of at most {options.precision:g}.",
-        "The classical count is that of as many layers of message passing.",
+        f"The job is one forward pass of {circuits} circuit(s), each on the whole graph. With "
+        f"these shots, each measured value has a standard error of at most {options.precision:g}.",
+        "The classical operation count is for the same number of message-passing layers.",
     )
     return CostReport(tuple(stages), classical_operations, notes)

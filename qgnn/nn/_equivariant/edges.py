@@ -24,7 +24,7 @@ def weighted_features(
         )
     edges, weights, stated = edge_list(edge_index, edge_weight)
     if stated >= 0:
-        raise ValueError("edge_attr needs edge_index as a list [2, E], and not a sparse matrix.")
+        raise ValueError("With edge_attr, pass edge_index as [2, E], and not as a sparse matrix.")
     features = edge_attr.to_dense()
     features = features[:, None] if features.dim() == 1 else features
     if features.shape != (edges.shape[1], edge_dim) or features.is_complex():

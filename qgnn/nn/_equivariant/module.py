@@ -24,25 +24,36 @@ _BINS = 8
 
 
 class EquivariantCircuit(QuantumMethod):
-    """A graph layer in which every node is a qubit, and all nodes and edges share their gates.
+    """A permutation-equivariant graph layer with one qubit for each node, after Mernyei et al.
 
-    From ``|+⟩``, each layer applies one diagonal gate along every edge, in proportion to its
-    weight, and then rotates every node by angles that are linear in its features. All nodes are
-    measured, and a classical linear map gives the outputs. Relabelling the nodes only reorders
-    those, and the same angles serve graphs of any size.
+    All nodes share their weights, and so do all edges. Relabelling the nodes therefore only
+    reorders the outputs, and the same weights serve graphs of any size.
+
+    Every qubit starts in ``|+⟩``, and is rotated by RZ and RY. Each layer then applies, from right
+    to left::
+
+        Π_i RY(β_i)·RZ(α_i) · Π_edges RZZ(φ·w_ij)
+
+    Here w_ij is the edge's weight, and φ is trained. The node features are angle-encoded: α_i and
+    β_i are trained linear functions of them, and α_i also depends on the node's weighted degree.
+    All qubits are measured, and a classical linear layer maps the results to the outputs.
 
     Args:
-        in_channels: Features per node; 0 for none.
-        out_channels: Outputs per node or graph.
-        layers: Layers of edge gates, and so how many edges away a node looks.
-        circuits: How many such circuits, each with angles of its own, feed the linear map.
-        readout: ``"node"`` reads each node's ⟨Z⟩. ``"graph"`` reads each graph's distribution of
-            the fraction of ones, in ``bins`` overlapping bins, which needs all its nodes at once.
-        bins: The number of those.
-        light_cone: As in :class:`GraphCircuit`.
-        diff_method: As in :class:`QGCLConv`.
-        backend: What runs the circuits. Its shots are for each circuit of each graph or cone.
-        edge_dim: Features per edge. The angle of each edge's gate is then linear in ``edge_attr``.
+        in_channels: The number of features per node, or 0 if there are none.
+        out_channels: The number of outputs per node or graph.
+        layers: The number of layers of edge gates, which is each node's receptive field in hops.
+        circuits: The number of circuits that feed the linear layer. Each has separate weights.
+        readout: ``"node"`` measures each node's expectation value ⟨Z⟩, and gives a row of outputs
+            for each node. ``"graph"`` measures the distribution of the fraction of qubits that are
+            1, and gives a row for each graph. That needs each whole graph in one circuit.
+        bins: The number of overlapping bins of that distribution, for ``readout="graph"``.
+        light_cone: Whether each node's light cone is a separate circuit, as in
+            :class:`GraphCircuit`.
+        diff_method: How gradients are computed, as in :class:`CircuitLayer`.
+        backend: The backend that runs the circuits. Its ``shots`` are for each circuit of each
+            graph or light cone.
+        edge_dim: The number of features per edge. If it is given, φ gains a trained linear function
+            of the edge's ``edge_attr``, averaged over the edge's two directions.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> EquivariantCircuit(5, 3)(torch.rand(3, 5), path).shape
@@ -93,10 +104,11 @@ class EquivariantCircuit(QuantumMethod):
 
     @property
     def hops(self) -> int:
-        """How many edges away a node's output looks."""
+        """The receptive field of a node's output, in hops. It equals ``layers``."""
         return self.layers
 
     def reset_parameters(self) -> None:
+        """Reinitialise the weights of the circuits and of the linear layer."""
         self.angles.reset_parameters()
         self.head.reset_parameters()
 
@@ -108,7 +120,16 @@ class EquivariantCircuit(QuantumMethod):
         batch: Tensor | None = None,
         edge_attr: Tensor | None = None,
     ) -> Tensor:
-        """Return ``[N, out_channels]``, or with ``readout="graph"`` a row for each graph."""
+        """Return ``[N, out_channels]``, or ``[graphs, out_channels]`` with ``readout="graph"``.
+
+        Args:
+            x: The node features ``[N, in_channels]``, or None if ``in_channels`` is 0.
+            edge_index: The edges ``[2, E]`` of an undirected graph, listed in both directions.
+                Self-loops are ignored.
+            edge_weight: The edge weights ``[E]``. The default is 1 for every edge.
+            batch: The graph number of each node, ``[N]``, or None for a single graph.
+            edge_attr: The edge features ``[E, edge_dim]``, if the layer has ``edge_dim``.
+        """
         # A subclass's measure may be written for a layer without edge features.
         features = {} if edge_attr is None else {"edge_attr": edge_attr}
         measured = self.measure(x, edge_index, edge_weight, batch, **features)
@@ -123,7 +144,12 @@ class EquivariantCircuit(QuantumMethod):
         batch: Tensor | None = None,
         edge_attr: Tensor | None = None,
     ) -> Tensor:
-        """Return what the linear map sees: ``[N, circuits]`` or ``[graphs, circuits·bins]``."""
+        """Return the measured values, which are the input of the linear layer.
+
+        They are the expectation values ⟨Z⟩ as ``[N, circuits]``, or with ``readout="graph"`` the
+        binned distributions as ``[graphs, circuits·bins]``. The arguments are as in
+        :meth:`forward`.
+        """
         with torch.autocast(self.head.weight.device.type, enabled=False):
             call = self._call(x, edge_index, edge_weight, edge_attr, batch)
             measured = self._layer()(**call)
@@ -142,9 +168,15 @@ class EquivariantCircuit(QuantumMethod):
         work_qubits: bool = False,
         edge_attr: Tensor | None = None,
     ) -> QuantumCircuit:
-        """Return one of the circuits, in which qubit i of ``"node"`` is node i.
+        """Return one of the circuits, in which qubit i of the register ``"node"`` is node i.
 
-        With ``node``, it is that node's light cone, whose qubit 0 is to be read.
+        Args:
+            x, edge_index, edge_weight, edge_attr: The graph, as in :meth:`forward`.
+            circuit: The index of the circuit, among the layer's ``circuits``.
+            node: If given, only this node's light cone is returned, and the node is its qubit 0.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
         """
         call = self._call(x, edge_index, edge_weight, edge_attr)
         options = {"decompose": decompose, "work_qubits": work_qubits}
@@ -158,7 +190,11 @@ class EquivariantCircuit(QuantumMethod):
         circuit: int = 0,
         edge_attr: Tensor | None = None,
     ) -> tq.QuantumModule:
-        """Return the same for one pass of a ``tq.QuantumDevice``, where node 0 is the last wire."""
+        """Return one of the circuits as a module that applies it to a ``tq.QuantumDevice``.
+
+        The arguments are as in :meth:`to_qiskit`. Node 0 is the device's last wire. The angles stay
+        in the autograd graph of this call, so build a new module for each forward pass.
+        """
         call = self._call(x, edge_index, edge_weight, edge_attr)
         return self._layer().to_torchquantum(circuit=circuit, **call)
 
@@ -171,12 +207,12 @@ class EquivariantCircuit(QuantumMethod):
         work_qubits: bool = False,
         edge_attr: Tensor | None = None,
     ) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gate counts and depth of the circuit that :meth:`to_qiskit` gives."""
         call = self._call(x, edge_index, edge_weight, edge_attr)
         return self._layer().resources(node=node, work_qubits=work_qubits, **call)
 
     def draw(self, x: Tensor | None, edge_index: Any, edge_attr: Tensor | None = None) -> Figure:
-        """Draw the circuit's stages as boxes."""
+        """Return a Matplotlib figure with one box for each stage of the circuit on this graph."""
         return self._layer()._program((), self._call(x, edge_index, None, edge_attr)).draw()
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
@@ -192,14 +228,16 @@ class EquivariantCircuit(QuantumMethod):
 
     def extra_repr(self) -> str:
         sizes = f"{self.in_channels}, {self.out_channels}, {self.layers}"
-        return f"{sizes}, readout={self.readout!r}" + f", edge_dim={self.edge_dim}" * bool(
-            self.edge_dim
-        )
+        edge_dim = f", edge_dim={self.edge_dim}" if self.edge_dim else ""
+        return f"{sizes}, readout={self.readout!r}{edge_dim}"
 
     def _layer(self) -> EquivariantLayer:
-        """It is no submodule, so that the angles and the backend each have one owner."""
+        """Build the layer. It is not a submodule, so the angles and the backend have one owner."""
         if self.light_cone and self.readout == "graph":
-            raise ValueError("readout='graph' reads all nodes in one run. Leave light_cone unset.")
+            raise ValueError(
+                "readout='graph' measures all nodes of a graph in each shot, so it cannot use "
+                "light cones. Leave light_cone unset."
+            )
         measure = "Z" if self.readout == "node" else "ones"
         options: dict[str, Any] = {"light_cone": self.light_cone, "diff_method": self.diff_method}
         return EquivariantLayer(self.angles, measure, self.backend, **options)
@@ -217,7 +255,10 @@ class EquivariantCircuit(QuantumMethod):
         if x is not None:
             x = checked_features(x, self.in_channels).to_dense()
             if x.dim() != 2 or x.is_complex():
-                raise ValueError("x must be real, with one row per node. Give graphs by batch.")
+                raise ValueError(
+                    "x must be a real matrix with one row per node. For several graphs, "
+                    "concatenate their rows and pass batch."
+                )
         elif self.in_channels:
             raise ValueError("x is missing. Pass it, or build the layer with in_channels=0.")
         size, edges, weights = each_edge_once(
@@ -232,7 +273,10 @@ class EquivariantCircuit(QuantumMethod):
 
 
 def _binned(by_count: Tensor, sizes: Tensor, bins: int) -> Tensor:
-    """Each shot counts towards the two bins nearest to its fraction of ones, so sizes compare."""
+    """Bin the distribution of the fraction of ones, so that graphs of different sizes compare.
+
+    Each shot counts towards the two bins that are nearest to its fraction.
+    """
     counts, centres = (torch.arange(n).to(sizes) for n in (by_count.shape[1], bins))
     offsets = (counts * (bins - 1) / sizes.clamp(min=1)[:, None])[..., None] - centres
     weights = (1 - offsets.abs()).clamp(min=0) * (sizes > 0)[:, None, None]

@@ -1,4 +1,4 @@
-"""Read a gate's angles, which may be shared or given for each node, edge or graph."""
+"""Check a gate's angles, which may be shared or given for each node, edge or graph."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -18,7 +18,12 @@ _SHOWN = {"u1": "p", "cu1": "cp", "hadamard": "h", "paulix": "x", "pauliy": "y",
 
 
 class _Angle(NamedTuple):
-    """``per`` is what the first dimension counts, or None. A constant sets no precision."""
+    """One angle argument of a gate.
+
+    Attributes:
+        per: What the first dimension counts, or None if the angle is shared.
+        is_constant: The angle was not a tensor, so it does not affect the circuit's precision.
+    """
 
     values: Tensor
     per: str | None
@@ -33,24 +38,24 @@ class WrittenGate(NamedTuple):
 def written_gate(
     name: str, angles: Sequence[Any], per: str | None, topology: Topology
 ) -> WrittenGate:
-    """Check one call of a gate. ``name`` is TorchQuantum's."""
+    """Check one call of a gate. ``name`` is the gate's name in TorchQuantum."""
     (width, n_angles), shown = SIZES[name], _SHOWN.get(name, name)
     if len(angles) != n_angles:
         raise TypeError(
             f"{shown} takes {n_angles} angle(s), but was given {len(angles)} argument(s). It acts "
-            "on every node or edge, so pass no wires, and each angle as an argument of its own."
+            "on every node or edge, so pass no wires. Pass each angle as a separate argument."
         )
     counts = {"node": topology.n_nodes} if width == 1 else {"edge": len(topology.edge_of_column)}
     counts["graph"] = topology.n_graphs
     if per is not None:
         check_choice(f"per of {shown}", per, counts)
         counts = {per: counts[per]}
-    read = []
+    checked = []
     for given in angles:
         values = _as_tensor(shown, given)
         kind = _kind(shown, values, counts, topology)
-        read.append(_Angle(values, kind, not isinstance(given, Tensor)))
-    return WrittenGate(_pieces(name), read)
+        checked.append(_Angle(values, kind, not isinstance(given, Tensor)))
+    return WrittenGate(_pieces(name), checked)
 
 
 def gates_of(
@@ -59,9 +64,9 @@ def gates_of(
     inputs: Sequence[Tensor],
     device: torch.device,
 ) -> tuple[GraphGates, bool, torch.dtype]:
-    """Return the circuit, whether its angles have a dimension of circuits, and the outputs' type.
+    """Return the circuit, whether its angles have a dimension of circuits, and the output dtype.
 
-    It runs in single precision, unless one of its tensors is double or it has only plain numbers.
+    The circuit runs in single precision, unless a tensor is double or all angles are plain numbers.
     """
     angles = [angle for gate in written for angle in gate.angles]
     tensors = [*inputs, *(angle.values for angle in angles if not angle.is_constant)]
@@ -72,8 +77,9 @@ def gates_of(
     widths = {angle.values.shape[1] for angle in angles if angle.values.dim() == 2}
     if len(widths - {1}) > 1 or 0 in widths:
         raise ValueError(
-            f"The angles' second dimensions are for {' and '.join(map(str, sorted(widths)))} "
-            "circuits. Give them one size of at least 1, or leave it out where an angle is shared."
+            f"The angles' second dimensions ask for {' and '.join(map(str, sorted(widths)))} "
+            "circuits. Give all angles the same second dimension, of at least 1, or leave that "
+            "dimension out of an angle that all circuits share."
         )
     steps = []
     for pieces, given in written:
@@ -102,7 +108,8 @@ def _as_tensor(name: str, given: Any) -> Tensor:
     if given.is_complex() or given.dim() > 2:
         raise ValueError(
             f"The angle of {name} is {given.dtype} of shape {list(given.shape)}. Pass real "
-            "numbers, with at most two dimensions: nodes, edges or graphs, and then circuits."
+            "numbers with at most two dimensions. The first counts nodes, edges or graphs, and "
+            "the second counts circuits."
         )
     given = given.to_dense() if is_sparse(given) else given
     check_finite(f"The angle of {name}", given)
@@ -114,19 +121,19 @@ def _kind(name: str, values: Tensor, counts: dict[str, int], topology: Topology)
     if not values.dim() or len(values) == 1:
         return None
     fits = [kind for kind, count in counts.items() if count == len(values)]
-    # Where each graph is one node, or there is nothing to count, both readings are the same.
+    # Where each graph is one node, or there is nothing to count, both meanings are the same.
     is_same = not len(values) or ("node" in fits and (topology.sizes == 1).all())
     if len(fits) == 1 or (fits and is_same):
         return fits[0]
     sizes = " and ".join(f"{count:,} {kind}(s)" for kind, count in counts.items())
     what = f"The angle of {name} has shape {list(values.shape)}, and the call has {sizes}."
     if fits:
-        raise ValueError(f"{what} Say which it is for, with per={fits[0]!r} or per='graph'.")
+        raise ValueError(f"{what} That is ambiguous, so pass per={fits[0]!r} or per='graph'.")
     each = " or ".join(counts).replace("edge", "column of edge_index")
     raise ValueError(
-        f"{what} Pass one angle, or one for each {each}. Shared angles of several "
-        "circuits have the shape [1, circuits]. If the last nodes have no edges or the last graphs "
-        "no nodes, give the layer num_nodes or num_graphs."
+        f"{what} Pass one angle, or one for each {each}. For one angle in each of several "
+        "circuits, use the shape [1, circuits]. If the last nodes have no edges, or the last "
+        "graphs have no nodes, pass num_nodes or num_graphs to the layer."
     )
 
 
@@ -139,7 +146,7 @@ def _table(angle: _Angle, on_edges: bool, topology: Topology, zero: Tensor) -> T
         return values.index_select(0, torch.from_numpy(graphs).to(zero.device))
     if angle.per != "edge":
         return values
-    # An edge takes the mean of its listings. The last row collects the self-loops.
+    # An edge takes the mean of its columns in edge_index. The last row collects the self-loops.
     listings = np.bincount(topology.edge_of_column, minlength=topology.n_edges + 1)[:-1, None]
     edges = torch.from_numpy(topology.edge_of_column).to(zero.device)[:, None].expand_as(values)
     sums = values.new_zeros(topology.n_edges + 1, values.shape[1]).scatter_add(0, edges, values)

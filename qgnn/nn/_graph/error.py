@@ -24,14 +24,18 @@ from qgnn.sim._graph.regions import light_cones
 
 @dataclass(frozen=True)
 class PropagationError:
-    """How far belief propagation is from the exact values, on a sample of outputs.
+    """The error of belief propagation on a sample of outputs, from :func:`propagation_error`.
+
+    This is a report, and not an exception. Printing it gives a summary.
 
     Attributes:
-        mean, largest: Of the absolute errors.
-        compared: The sampled nodes and edges whose light cones were simulated.
-        skipped: Those whose cones were too wide. They tend to hold more cycles, so the true error
-            is likely to be larger if there are many.
-        exact, approximate: The compared values, with one for each circuit and observable.
+        mean: The mean absolute error of the compared expectation values.
+        largest: The largest absolute error.
+        compared: The number of sampled nodes and edges whose light cones were simulated exactly.
+        skipped: The number of samples whose light cones were too wide to simulate. Wide cones tend
+            to contain more cycles, so if many were skipped, the true error is probably larger.
+        exact: The exact values, with one entry for each compared sample, observable and circuit.
+        approximate: The values from belief propagation, in the same order.
     """
 
     mean: float
@@ -42,11 +46,11 @@ class PropagationError:
     approximate: Tensor = field(repr=False, compare=False)
 
     def __str__(self) -> str:
-        skipped = f" {self.skipped:,} more had cones too wide to simulate." * bool(self.skipped)
+        skipped = f" {self.skipped:,} more had light cones too wide to simulate."
         return (
-            f"Against the exact light cones of {self.compared:,} node(s) or edge(s), belief "
-            f"propagation errs by {self.mean:.2g} on average and {self.largest:.2g} at most."
-        ) + skipped
+            f"On {self.compared:,} node(s) or edge(s), belief propagation differs from the exact "
+            f"values by {self.mean:.2g} on average and {self.largest:.2g} at most."
+        ) + skipped * bool(self.skipped)
 
 
 @torch.no_grad()
@@ -58,15 +62,20 @@ def propagation_error(
     seed: int = 0,
     **kwargs: Any,
 ) -> PropagationError:
-    """Compare belief propagation with exact light cones, in the call ``model(*args, **kwargs)``.
+    """Measure the error of belief propagation in the call ``model(*args, **kwargs)``.
 
-    The call runs in evaluation mode, without shots or noise, and spends nothing of any backend.
+    Belief propagation is exact for an output whose light cone has no cycle, and approximates any
+    other. This function samples nodes and edges, simulates their light cones exactly, and compares
+    the expectation values. The call runs in evaluation mode, without shots or noise, and the
+    model's backends run no circuit.
 
     Args:
         model: A :class:`GraphCircuit` or :class:`EquivariantCircuit`, or a model that contains one.
-        samples: How many nodes, or edges, to draw for each layer.
-        max_qubits: Wider light cones are skipped. Each further qubit doubles the time.
-        seed: Seeds the draw.
+        *args: The model's inputs.
+        samples: The number of nodes, and of edges, to sample for each quantum layer.
+        max_qubits: Light cones with more qubits are skipped. Each further qubit doubles the time.
+        seed: The seed of the sample.
+        **kwargs: The model's keyword arguments.
 
     >>> from qgnn.nn import EquivariantCircuit
     >>> triangle = torch.tensor([[0, 1, 2, 1, 2, 0], [1, 2, 0, 0, 1, 2]])
@@ -90,7 +99,7 @@ def propagation_error(
     if not found:
         raise ValueError(
             f"The {type(model).__name__} measured no node or edge of a circuit on a graph. Pass a "
-            "GraphCircuit or a model that contains one, and a graph."
+            "GraphCircuit or a model that contains one, and a graph with at least one node."
         )
     exact, approximate, compared, skipped = zip(*found, strict=True)
     if not sum(compared):

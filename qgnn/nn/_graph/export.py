@@ -27,9 +27,12 @@ def program_of(request: GraphRequest, circuit: int = 0, node: int | None = None)
     gates, topology = request.circuit, request.circuit.topology
     count, size = gates.n_circuits, topology.n_nodes
     if not size:
-        raise ValueError("The graph has no nodes, and so no circuit. Pass one with at least one.")
+        raise ValueError("The graph has no nodes, so there is no circuit. Pass a graph with nodes.")
     if circuit not in range(-count, count) or (node is not None and node not in range(size)):
-        raise ValueError(f"Pass a circuit below {count} and a node below {size}, each from 0.")
+        raise ValueError(
+            f"circuit={circuit!r} or node={node!r} is out of range. The call has {count} "
+            f"circuit(s) and {size} node(s), and both are counted from 0."
+        )
     if node is None:
         nodes = np.arange(size)[None]
         region = Regions(topology, nodes[:, 0], nodes, np.full_like(nodes, -1), 0)

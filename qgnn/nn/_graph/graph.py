@@ -20,15 +20,15 @@ def checked_graph(
     edges, weights, stated = edge_list(edge_index, None)
     if weights is not None and (weights != 1).any():
         raise ValueError(
-            "The sparse adjacency has weights, which no gate would get. Pass its edge_index, and "
-            "multiply the edge gates' angles by the weights."
+            "The sparse adjacency matrix has weights, which the circuit would ignore. Pass its "
+            "edge_index, and multiply the angles of the edge gates by the weights."
         )
     graphs = None if batch is None else _graph_numbers(batch)
     if num_nodes is None and (graphs is not None or stated >= 0):
         num_nodes = stated if graphs is None else len(graphs)
     if num_nodes is None:
-        is_whole = edges.numel() and not (edges.is_floating_point() or edges.is_complex())
-        num_nodes = max(int(unwrapped(edges).max()) + 1, 0) if is_whole else 0
+        has_indices = edges.numel() and not (edges.is_floating_point() or edges.is_complex())
+        num_nodes = max(int(unwrapped(edges).max()) + 1, 0) if has_indices else 0
     check_count("num_nodes", num_nodes, 0)
     check_edges(edges, None, num_nodes)
     require_memory(100 * num_nodes, f"A graph of {num_nodes:,} nodes", "Number the nodes from 0")
@@ -51,8 +51,8 @@ def _graph_numbers(batch: Any) -> np.ndarray:
         numbers.size and (numbers.dtype.kind not in "iu" or numbers.min() < 0)
     ):
         raise ValueError(
-            "batch must be an integer tensor with each node's graph, counted from 0, as PyG's "
-            "DataLoader makes it."
+            "batch must be an integer tensor that gives each node's graph number, counted from 0, "
+            "as PyG's DataLoader does."
         )
     return numbers
 

@@ -34,7 +34,7 @@ _OBSERVABLES = "X", "Y", "Z", "XX", "YY", "ZZ"
 
 
 class _Call(NamedTuple):
-    """``has_circuits`` says that the outputs get a last dimension, and ``dtype`` is theirs."""
+    """A traced call. With ``has_circuits``, the outputs get a last dimension for the circuits."""
 
     request: GraphRequest
     has_circuits: bool
@@ -42,25 +42,42 @@ class _Call(NamedTuple):
 
 
 class GraphCircuit(UserCircuit):
-    """Runs a circuit with one qubit for each node, from all qubits at zero, and measures it.
+    """A torch layer that runs a parameterised quantum circuit with one qubit for each node.
 
     ``layer(*inputs, edge_index=...)`` calls ``circuit(q, *inputs)``, where ``q`` is a
-    :class:`NodeQubits`. The result is exact unless the backend says otherwise, and differentiable
-    in the angles. If any angle has a second dimension, the result ends in that dimension too.
+    :class:`NodeQubits` whose qubits all start in ``|0⟩``. A one-qubit gate acts on every node, and
+    a two-qubit gate acts once on every undirected edge. One ansatz, such as QAOA, therefore serves
+    graphs of any size. For angle encoding of node or edge features, pass a gate one angle for each
+    node or edge.
+
+    The layer returns expectation values for each node or edge. They are exact on the default
+    backend, and differentiable with respect to the angles. If an angle has a second dimension of
+    size C, the layer runs C circuits, and each output gets C as its last dimension.
+
+    After L layers of edge gates, an output depends only on the nodes within L hops, which form its
+    light cone. A large sparse graph can therefore be run as many small circuits.
 
     Args:
         circuit: A function or a ``torch.nn.Module`` that applies gates to ``q``.
-        measure: ``"X"``, ``"Y"`` or ``"Z"`` gives each node's expectation value ``[N]``. ``"XX"``,
-            ``"YY"`` or ``"ZZ"`` gives each edge's, ``[E]`` along ``edge_index``. A list of those
-            gives a tuple. ``"ones"`` gives each graph's probability of measuring 0, 1, 2, ...
-            ones, ``[graphs, nodes of the largest + 1]``.
-        backend: What runs the circuits. ``Simulator("belief-propagation")`` approximates them on
-            graphs of any size. By default it is a simulator with the last four arguments.
-        light_cone: Whether each output is a circuit of its own, on the nodes that can affect it.
-            None does so for a graph of over 12 nodes if that is less to simulate, unless the graph
-            suits the device.
-        diff_method: As in :class:`CircuitLayer`.
-        engine, shots, noise, seed: As in :class:`~qgnn.backends.Simulator`.
+        measure: The observable. ``"X"``, ``"Y"`` or ``"Z"`` gives its expectation value on each
+            node, ``[N]``. ``"XX"``, ``"YY"`` or ``"ZZ"`` gives its expectation value on each column
+            of ``edge_index``, ``[E]``. A list of these gives a tuple of outputs. ``"ones"`` gives
+            each graph's probabilities of measuring 0, 1, 2, ... ones, as
+            ``[graphs, nodes of the largest graph + 1]``.
+        backend: The backend that runs the circuits. The default is a simulator, which the last four
+            arguments configure. ``Simulator("belief-propagation")`` approximates the outputs on
+            graphs of any size.
+        light_cone: True runs a separate circuit on the light cone of each output, and False runs
+            each graph as one circuit. None uses light cones for a graph of over 12 nodes if they
+            are cheaper to simulate, unless the whole graph suits the device.
+        diff_method: How gradients are computed, such as by the parameter-shift rule. The choices
+            are those of :class:`CircuitLayer`.
+        engine: The default simulator's engine, as in :class:`~qgnn.backends.Simulator`.
+        shots: The default simulator's shots per circuit, or None for exact values.
+        noise: The default simulator's :class:`~qgnn.sim.Noise`, or a dict of its arguments.
+        seed: The seed of the default simulator's shots.
+
+    One layer of QAOA on a path of three nodes gives ⟨ZZ⟩ for both directions of each edge:
 
     >>> def qaoa(q, gammas, betas):
     ...     q.h()
@@ -113,16 +130,19 @@ class GraphCircuit(UserCircuit):
         num_graphs: int | None = None,
         **keywords: Any,
     ) -> Any:
-        """Run the circuit on one graph or a batch of them.
+        """Run the circuit on one graph or a batch of graphs, and return what ``measure`` asks for.
 
         Args:
-            inputs, keywords: The circuit's arguments.
-            edge_index: ``[2, E]``. Two nodes share one edge, in whichever directions and however
-                often it is listed, and its angle is the mean of those listings. A self-loop gets
-                no gate, and has the expectation value 1.
-            batch: Each node's graph, as in PyG.
-            num_nodes: Needed without ``batch``, if the last node has no edge.
-            num_graphs: Needed if the last graph has no node.
+            *inputs: The circuit's arguments after ``q``.
+            edge_index: The edges ``[2, E]``, which must be passed by name. A pair of nodes gets one
+                gate, however often and in whichever directions the pair is listed. That gate takes
+                the mean of the listed angles. A self-loop gets no gate, and its expectation value
+                is 1.
+            batch: The graph number of each node, ``[N]``, as in PyG.
+            num_nodes: The number of nodes. Pass it if ``batch`` is None and the last node may have
+                no edge.
+            num_graphs: The number of graphs. Pass it if the last graph may have no node.
+            **keywords: The circuit's keyword arguments.
         """
         self._check_settings()
         graph = edge_index, batch, num_nodes, num_graphs
@@ -148,34 +168,48 @@ class GraphCircuit(UserCircuit):
         work_qubits: bool = False,
         **keywords: Any,
     ) -> QuantumCircuit:
-        """Return one of the circuits of such a call, in which qubit i is node i.
+        """Return the gates of a call as a Qiskit circuit, in which qubit i is node i.
 
-        With ``node``, it is that node's light cone, whose qubit 0 is to be measured.
+        Args:
+            *inputs: The inputs of a call to the layer.
+            circuit: Which circuit to return, if the angles have a second dimension.
+            node: If given, only this node's light cone is returned, and the node is its qubit 0.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
+            **keywords: The keyword arguments of that call, including ``edge_index``.
         """
         program = self._program(inputs, keywords, circuit, node)
         return program.with_work(work_qubits).to_qiskit(decompose)
 
     def to_torchquantum(self, *inputs: Any, circuit: int = 0, **keywords: Any) -> tq.QuantumModule:
-        """Return the same for one pass of a ``tq.QuantumDevice``, where node 0 is the last wire."""
+        """Return the gates of a call as a module that applies them to a ``tq.QuantumDevice``.
+
+        The arguments are as in :meth:`to_qiskit`. Node 0 is the device's last wire. The angles stay
+        in the autograd graph of this call, so build a new module for each forward pass.
+        """
         return FixedProgram(self._program(inputs, keywords, circuit, None))
 
     def resources(
         self, *inputs: Any, node: int | None = None, work_qubits: bool = False, **keywords: Any
     ) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gate counts and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._program(inputs, keywords, 0, node).with_work(work_qubits).resources()
 
     def draw(
         self, *inputs: Any, circuit: int = 0, node: int | None = None, **keywords: Any
     ) -> Figure:
-        """Draw the gates of :meth:`to_qiskit`, or for a large circuit its stages as boxes."""
+        """Return a Matplotlib figure of :meth:`to_qiskit`. Past 600 gates, each stage is a box."""
         return drawing_of(self._program(inputs, keywords, circuit, node), in_qiskit_order=True)
 
     def cost(self, data: Any, options: CostOptions) -> CostReport:
-        """Return the cost of one call, for ``estimate``.
+        """Return the cost of one forward pass, which ``qgnn.costs.estimate`` reports.
 
-        ``data`` is a tuple of the circuit's inputs followed by the graph, or a dict of the call's
-        keywords. A PyG ``Data`` alone gives the circuit its attributes of the same names.
+        Args:
+            data: A tuple of the circuit's inputs followed by the graph, or a dict of the call's
+                keyword arguments. It can also be a PyG ``Data``, whose attributes then fill the
+                circuit's arguments of the same names.
+            options: The precision and the other options that ``estimate`` was given.
         """
         if isinstance(data, dict):
             return call_cost(self, (), data, options)
@@ -189,7 +223,10 @@ class GraphCircuit(UserCircuit):
         return call_cost(self, inputs, keywords | sizes, options)
 
     def circuit_figures(self, args: tuple, kwargs: dict[str, Any], final: bool) -> dict[str, float]:
-        """Return how much the outputs vary between nodes, edges or graphs."""
+        """Return numbers for TensorBoard about the call ``layer(*args, **kwargs)``.
+
+        ``output_spread`` is the outputs' standard deviation over the nodes, edges or graphs.
+        """
         outputs = self(*args, **kwargs)
         parts = outputs if self._gives_tuple else [outputs]
         spreads = [float(part.std(0).mean()) for part in parts if len(part) > 1]
@@ -204,7 +241,10 @@ class GraphCircuit(UserCircuit):
         if self.light_cone not in (None, False, True):
             raise ValueError(f"light_cone is {self.light_cone!r}; pass True, False or None.")
         if self.light_cone and self._observables == (ONES,):
-            raise ValueError("measure='ones' reads all nodes in one shot. Leave light_cone unset.")
+            raise ValueError(
+                "measure='ones' measures all nodes of a graph in each shot, so it cannot use light "
+                "cones. Leave light_cone unset."
+            )
 
     def _program(
         self, inputs: tuple, keywords: dict[str, Any], circuit: int = 0, node: int | None = None
@@ -243,7 +283,7 @@ def _observables_in(measure: Any) -> tuple[str, ...]:
     for observable in measure:
         check_choice("An entry of measure", observable, _OBSERVABLES)
     if not measure or len(set(measure)) < len(measure):
-        raise ValueError(f"measure is {measure!r}. List at least one observable, and each once.")
+        raise ValueError(f"measure is {measure!r}. List at least one observable, without repeats.")
     return tuple(measure)
 
 
@@ -258,8 +298,7 @@ def _outputs(call: _Call, answer: Tensor) -> list[Tensor]:
     for observable, values in zip(request.observables, answer.split(request.sizes), strict=True):
         if len(observable) == 2:
             columns = torch.from_numpy(topology.edge_of_column).to(values.device)
-            values = torch.cat([values, values.new_ones(1, *values.shape[1:])]).index_select(
-                0, columns
-            )
+            self_loop = values.new_ones(1, *values.shape[1:])
+            values = torch.cat([values, self_loop]).index_select(0, columns)
         outputs.append(values)
     return outputs

@@ -22,7 +22,7 @@ class LinearAngles(torch.nn.Module):
         super().__init__()
         self.circuits = circuits
         self.nodes = torch.nn.Linear(nodes, (2 * layers + 1) * circuits)
-        # The last column is the bias, which is all that edges without features have.
+        # The last column is the bias, and the only column if edges have no features.
         self.edges = (
             torch.nn.Parameter(torch.empty(layers * circuits, edges + 1)) if entangles else None
         )
@@ -51,22 +51,29 @@ class LinearAngles(torch.nn.Module):
 
 
 class GraphCircuitNet(QuantumMethod):
-    """Predicts properties of whole graphs, with one qubit for each atom and bonds as angles.
+    """A model that predicts properties of whole graphs, such as molecules, with one qubit per node.
 
-    Every angle is linear in the features of its node or edge. Each node's ⟨X⟩, ⟨Y⟩ and ⟨Z⟩ in all
-    circuits are pooled for a classical perceptron. Only the edges' gates let nodes see one another.
+    The model angle-encodes the features, and every angle is a trained linear function of its node's
+    or edge's features. A circuit begins with RY on each node. Each layer then applies RZZ to each
+    edge, and RZ and RY to each node. The expectation values ⟨X⟩, ⟨Y⟩ and ⟨Z⟩ of the nodes are
+    pooled over each graph by sum, mean and maximum, and a classical multilayer perceptron maps them
+    to the outputs. Before the pooling, nodes interact only through the edge gates.
 
     Args:
-        in_channels: Features per node.
-        out_channels: Outputs per graph.
-        edge_dim: Features per edge; 0 for none.
-        layers: Layers of edge gates, and so how many edges away a node looks.
-        circuits: How many circuits, each with angles of its own, feed the perceptron.
-        hidden_channels, dropout: The perceptron's width, and the dropout of its input.
-        edge_gates: False leaves the edges' gates out, as a control.
-        train_angles: False leaves the angles as they were drawn, as a control.
-        backend: What runs the circuits; by default the exact simulator.
-        diff_method: As in :class:`GraphCircuit`.
+        in_channels: The number of features per node.
+        out_channels: The number of outputs per graph.
+        edge_dim: The number of features per edge, or 0 to ignore edge features.
+        layers: The number of layers of edge gates, which is each node's receptive field in hops.
+        circuits: The number of circuits that feed the perceptron. Each has separate weights.
+        hidden_channels: The width of the perceptron's hidden layer.
+        dropout: The dropout rate on the perceptron's input.
+        edge_gates: False leaves out the edge gates, as a control experiment.
+        train_angles: False freezes the circuits at their random start, as a control experiment.
+        backend: The backend that runs the circuits. The default is the exact simulator.
+        diff_method: How gradients are computed, as in :class:`CircuitLayer`.
+
+    Attributes:
+        quantum: The model's :class:`GraphCircuit`.
 
     >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     >>> GraphCircuitNet(5, 1, 4)(torch.rand(3, 5), path, torch.rand(4, 4)).shape
@@ -110,6 +117,7 @@ class GraphCircuitNet(QuantumMethod):
 
     @property
     def diff_method(self) -> str:
+        """The method by which the circuits' gradients are computed."""
         return self.quantum.diff_method
 
     @diff_method.setter
@@ -117,6 +125,7 @@ class GraphCircuitNet(QuantumMethod):
         self.quantum.diff_method = name
 
     def reset_parameters(self) -> None:
+        """Reinitialise the weights of the circuits and of the perceptron."""
         self.quantum.reset_parameters()
         self.readout.reset_parameters()
 
@@ -128,7 +137,15 @@ class GraphCircuitNet(QuantumMethod):
         batch: Tensor | None = None,
         num_graphs: int | None = None,
     ) -> Tensor:
-        """Return ``[graphs, out_channels]``."""
+        """Return the predictions ``[graphs, out_channels]``.
+
+        Args:
+            x: The node features ``[N, in_channels]``.
+            edge_index: The edges ``[2, E]``.
+            edge_attr: The edge features ``[E, edge_dim]``.
+            batch: The graph number of each node, ``[N]``, or None for a single graph.
+            num_graphs: The number of graphs. Pass it if the last graph may have no node.
+        """
         dtype = self.readout.last.weight.dtype
         x = checked_rows("x", x, len(x), self.in_channels, dtype)
         edge_attr = checked_rows("edge_attr", edge_attr, edge_index.shape[1], self.edge_dim, dtype)

@@ -18,58 +18,80 @@ _OTHER_NAMES = {
 }
 
 
-def _without_angle(name: str, matrix: str) -> Any:
+def _without_angle(name: str, doc: str) -> Any:
     def apply(self: "NodeQubits", *args: Any, **kwargs: Any) -> None:
         self._add(name, args, None, kwargs)
 
-    apply.__doc__ = f"Apply {matrix}."
+    apply.__doc__ = doc
     return apply
 
 
-def _with_angles(name: str, matrix: str) -> Any:
+def _with_angles(name: str, doc: str) -> Any:
     def apply(self: "NodeQubits", *angles: Any, per: str | None = None, **kwargs: Any) -> None:
         self._add(
             name, (*angles, *([kwargs.pop("params")] if "params" in kwargs else [])), per, kwargs
         )
 
-    apply.__doc__ = f"Apply {matrix}."
+    apply.__doc__ = doc
     return apply
 
 
 class NodeQubits:
-    """One qubit for each node, as a :class:`GraphCircuit` hands them to its circuit.
+    """The qubits of a graph, to which the circuit of a :class:`GraphCircuit` applies its gates.
 
-    A one-qubit gate acts on every node, and a two-qubit gate once on every undirected edge. An
-    angle is a number, or a tensor whose first dimension has one entry, or one for each node, column
-    of ``edge_index`` or graph. A second dimension runs several circuits. If the length leaves a
-    doubt, say what it counts with ``per="node"``, ``"edge"`` or ``"graph"``.
+    The layer creates this object, with one qubit for each node, and passes it to your circuit as
+    ``q``. Gates take no wires. A one-qubit gate acts on every node, and a two-qubit gate acts once
+    on every undirected edge. Edges have no direction, so there is no CNOT.
+
+    The shape of an angle says where it applies:
+
+    - A number, or a tensor of length 1, is shared by all nodes or edges.
+    - A tensor ``[num_nodes]`` gives each node an angle, as in angle encoding of node features.
+    - A tensor ``[num_edges]`` gives a two-qubit gate an angle for each column of ``edge_index``. An
+      edge that is listed more than once takes the mean of its angles.
+    - A tensor ``[num_graphs]`` gives each graph of a batch an angle.
+    - A second dimension, as in ``[1, C]`` or ``[num_nodes, C]``, runs C circuits at once.
+
+    An angle of 0 leaves a node or an edge unchanged. If the number of graphs equals the number of
+    nodes or edges, a length is ambiguous. Then pass ``per="node"``, ``per="edge"`` or
+    ``per="graph"`` to the gate.
 
     Attributes:
-        edge_index: ``[2, num_edges]``, as the layer was given it.
-        num_nodes, num_edges, num_graphs: As in PyG, where an edge counts in each direction.
+        edge_index: The edges ``[2, num_edges]``, as they were passed to the layer.
+        num_nodes: The number of nodes in all graphs of the batch.
+        num_edges: The number of columns of ``edge_index``. As in PyG, each direction counts.
+        num_graphs: The number of graphs in the batch.
+
+    >>> from qgnn.nn import GraphCircuit
+    >>> def circuit(q, x):
+    ...     q.ry(x)  # one angle for each node
+    ...     q.rzz(0.5)  # one angle for all edges
+    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    >>> GraphCircuit(circuit, "Z")(torch.tensor([0.0, 1.0, torch.pi]), edge_index=path)
+    tensor([ 1.0000,  0.5403, -1.0000])
     """
 
-    h = _without_angle("hadamard", "the Hadamard gate")
-    x = _without_angle("paulix", "X")
-    y = _without_angle("pauliy", "Y")
-    z = _without_angle("pauliz", "Z")
-    s = _without_angle("s", "S")
-    sdg = _without_angle("sdg", "the inverse of S")
-    t = _without_angle("t", "T")
-    tdg = _without_angle("tdg", "the inverse of T")
-    sx = _without_angle("sx", "the square root of X")
-    sxdg = _without_angle("sxdg", "the inverse square root of X")
-    rx = _with_angles("rx", "exp(-iθX/2), given θ")
-    ry = _with_angles("ry", "exp(-iθY/2), given θ")
-    rz = _with_angles("rz", "exp(-iθZ/2), given θ")
-    p = _with_angles("u1", "diag(1, exp(iθ)), given θ")
-    u3 = _with_angles("u3", "Qiskit's U(θ, φ, λ), given those three angles")
-    rot = _with_angles("rot", "RZ(φ), RY(θ) and RZ(ω) as one gate, given those three angles")
-    rxx = _with_angles("rxx", "exp(-iθXX/2) on every edge, given θ")
-    ryy = _with_angles("ryy", "exp(-iθYY/2) on every edge, given θ")
-    rzz = _with_angles("rzz", "exp(-iθZZ/2) on every edge, given θ")
-    cz = _without_angle("cz", "diag(1, 1, 1, -1) on every edge")
-    cp = _with_angles("cu1", "diag(1, 1, 1, exp(iθ)) on every edge, given θ")
+    h = _without_angle("hadamard", "Apply the Hadamard gate to every node.")
+    x = _without_angle("paulix", "Apply the Pauli X gate to every node.")
+    y = _without_angle("pauliy", "Apply the Pauli Y gate to every node.")
+    z = _without_angle("pauliz", "Apply the Pauli Z gate to every node.")
+    s = _without_angle("s", "Apply S = diag(1, i) to every node.")
+    sdg = _without_angle("sdg", "Apply the inverse of S to every node.")
+    t = _without_angle("t", "Apply T = diag(1, exp(iπ/4)) to every node.")
+    tdg = _without_angle("tdg", "Apply the inverse of T to every node.")
+    sx = _without_angle("sx", "Apply the square root of X to every node.")
+    sxdg = _without_angle("sxdg", "Apply the inverse square root of X to every node.")
+    rx = _with_angles("rx", "``rx(θ)`` applies the rotation exp(-iθX/2) to every node.")
+    ry = _with_angles("ry", "``ry(θ)`` applies the rotation exp(-iθY/2) to every node.")
+    rz = _with_angles("rz", "``rz(θ)`` applies the rotation exp(-iθZ/2) to every node.")
+    p = _with_angles("u1", "``p(θ)`` applies the phase gate diag(1, exp(iθ)) to every node.")
+    u3 = _with_angles("u3", "``u3(θ, φ, λ)`` applies Qiskit's gate U(θ, φ, λ) to every node.")
+    rot = _with_angles("rot", "``rot(φ, θ, ω)`` applies the gate RZ(ω)·RY(θ)·RZ(φ) to every node.")
+    rxx = _with_angles("rxx", "``rxx(θ)`` applies exp(-iθXX/2) to every edge.")
+    ryy = _with_angles("ryy", "``ryy(θ)`` applies exp(-iθYY/2) to every edge.")
+    rzz = _with_angles("rzz", "``rzz(θ)`` applies exp(-iθZZ/2) to every edge.")
+    cz = _without_angle("cz", "Apply the controlled Z gate diag(1, 1, 1, -1) to every edge.")
+    cp = _with_angles("cu1", "``cp(θ)`` applies diag(1, 1, 1, exp(iθ)) to every edge.")
 
     def __init__(self, topology: Topology, edge_index: Tensor) -> None:
         self._topology, self._written = topology, list[WrittenGate]()
@@ -78,12 +100,12 @@ class NodeQubits:
 
     @property
     def batch(self) -> Tensor:
-        """Each node's graph."""
+        """The graph number of each node, ``[num_nodes]``."""
         return torch.tensor(self._topology.batch, device=self.edge_index.device)
 
     @property
     def degree(self) -> Tensor:
-        """Each node's number of neighbours, which is the number of its gates in a layer."""
+        """The number of neighbours of each node, ``[num_nodes]``, not counting self-loops."""
         return torch.tensor(self._topology.degrees, device=self.edge_index.device)
 
     def __getattr__(self, name: str) -> Any:
@@ -91,8 +113,8 @@ class NodeQubits:
             return getattr(self, _OTHER_NAMES[name])
         raise AttributeError(
             f"A circuit on graphs has no {name!r}. An edge has no direction, so its gates are rzz, "
-            "rxx, ryy, cz and cp. A node's are h, x, y, z, s, sdg, t, tdg, sx, sxdg, rx, ry, rz, "
-            "p, u3 and rot. For any other circuit, use a CircuitLayer."
+            "rxx, ryy, cz and cp. The gates on nodes are h, x, y, z, s, sdg, t, tdg, sx, sxdg, rx, "
+            "ry, rz, p, u3 and rot. For any other circuit, use a CircuitLayer."
         )
 
     def _add(

@@ -11,16 +11,17 @@ from qgnn.nn._walk.circuit import Particles
 def walk_cost(
     walk: Particles, programs: Sequence[tuple[float, Program]], error: float, options: CostOptions
 ) -> CostReport:
-    """``programs`` has each time with its circuit, and ``error`` is their product formula's."""
+    """``programs`` pairs each time with its circuit, and ``error`` is their Trotter error."""
     # Every start takes at least two shots, and n_i·n_j has a standard deviation of at most 1/2.
     shots, stages = max(2 * walk.n_placements, options.shots_per_probability), []
     for number, (time, program) in enumerate(programs, 1):
         name = f"walk {number}, for {time:g}"
         stages += stage_costs(name, parts_of(program), walk.num_nodes, options.work_qubits, shots)
     notes = (
-        f"The runs, spread over {walk.n_placements:,} starts, give each covariance a standard "
-        f"error of about {options.precision:g} at most. The product formula's error is at most "
-        f"{error:.2g}.",
-        "The classical count is that of diagonalising H on the particles' placements.",
+        f"The shots are spread over {walk.n_placements:,} starting sets, and give each covariance "
+        f"a standard error of at most about {options.precision:g}. The error of the Trotter "
+        f"product formula is at most {error:.2g}.",
+        "The classical operation count is for diagonalising the Hamiltonian on the states with "
+        "this number of particles.",
     )
     return CostReport(tuple(stages), (10 + 4 * len(programs)) * walk.n_placements**3, notes)

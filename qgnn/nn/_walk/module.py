@@ -23,23 +23,35 @@ _PRECISION = 0.01
 
 
 class QuantumWalk(QuantumMethod):
-    """Describes each pair of nodes by how particles that hop on the graph meet there.
+    """A continuous-time quantum walk of several particles, which gives features for node pairs.
 
-    Each node is a qubit, and a particle is a 1. The particles start on a set of nodes, move under
-    H = Σ w_ij·(X_i·X_j + Y_i·Y_j) for a time, and are measured. The result is the covariance of two
-    nodes' bits, averaged over all starting sets. Two particles tell apart graphs that no message
-    passing does.
+    The method follows Thabet et al. Each node is a qubit, which is 1 if a particle occupies the
+    node. The particles start on a set of nodes, and evolve for a time t under the XY Hamiltonian::
+
+        H = Σ w_ij·(X_i·X_j + Y_i·Y_j), summed over the edges.
+
+    All qubits are then measured, which gives a bit n_i for each node. The output is the covariance
+    of those bits::
+
+        C_ij = ⟨n_i·n_j⟩ - ⟨n_i⟩·⟨n_j⟩, averaged over all starting sets.
+
+    With two particles, C distinguishes graphs that message passing cannot, such as strongly regular
+    graphs. :class:`~qgnn.transforms.AddQuantumWalkPE` stores C as a positional encoding.
 
     Args:
-        particles: 1, 2 or 3. The simulator holds a matrix of C(N, particles) rows.
-        times: One channel of the result for each.
-        train_times: Make ``times`` a parameter.
-        trotter_steps: The steps of the circuit's second-order product formula. With None, the
-            default simulator takes the ideal evolution, and gates take enough for ``precision``.
-        precision: The largest error of that formula, in the spectral norm.
-        diff_method: As in :class:`QGCLConv`. Shifted circuits run every gate.
-        backend: What runs the circuits. Its shots are for each starting set and time, and shots
-            that end with another number of ones are left out.
+        particles: The number of particles, which is 1, 2 or 3. The simulator holds a square matrix
+            with one row for each way to place them on the nodes.
+        times: The evolution times. Each gives one channel of the output.
+        train_times: Whether ``times`` is a trained parameter.
+        trotter_steps: The number of steps of the second-order Trotter product formula, with which
+            the circuit approximates exp(-iHt). With None, the default simulator computes exp(-iHt)
+            exactly, and a circuit of gates gets enough steps to reach ``precision``.
+        precision: The largest error of the product formula in the spectral norm, if
+            ``trotter_steps`` is None.
+        diff_method: How gradients are computed, as in :class:`QGCLConv`. The circuits of the
+            parameter-shift rule are run gate by gate.
+        backend: The backend that runs the circuits. Its ``shots`` are for each starting set and
+            time. Shots that end with a different number of particles are discarded.
 
     >>> import networkx as nx
     >>> QuantumWalk(particles=2, times=[0.5, 1.0])(nx.petersen_graph()).shape
@@ -67,7 +79,7 @@ class QuantumWalk(QuantumMethod):
         check_range("precision", precision, 1e-9, 1)
         values = torch.as_tensor(times, dtype=torch.float64).detach().clone()
         if values.dim() != 1 or not len(values):
-            raise ValueError(f"times is {times!r}; pass a list of one or more, such as [1.0].")
+            raise ValueError(f"times is {times!r}; pass a non-empty list, such as [1.0].")
         check_finite("times", values)
         self.particles, self.trotter_steps, self.precision = particles, trotter_steps, precision
         self.diff_method = diff_method
@@ -78,10 +90,14 @@ class QuantumWalk(QuantumMethod):
         self._attach(backend)
         self.backend._check_diff_method(diff_method)
         if trotter_steps is not None and precision != _PRECISION:
-            warn_unused("precision", "beside trotter_steps. Pass one of them")
+            warn_unused("precision", "together with trotter_steps. Pass only one of them")
 
     def forward(self, graph: Graph) -> Tensor:
-        """Return ``[N, N, len(times)]`` in double precision, for one undirected graph."""
+        """Return the covariances ``[N, N, len(times)]``, in double precision.
+
+        Args:
+            graph: One undirected graph, as a PyG ``Data``, a NetworkX graph or an adjacency matrix.
+        """
         walk, requests = self._walk(graph), []
         trains = self.times.requires_grad or walk.weights.requires_grad
         with torch.set_grad_enabled(trains and torch.is_grad_enabled()):
@@ -94,9 +110,11 @@ class QuantumWalk(QuantumMethod):
             return torch.stack(channels, -1).to(self.times.device)
 
     def evolution_error(self, graph: Graph) -> float:
-        """Return how far the circuits are from exp(-iHt), at the worst of the times.
+        """Return the Trotter error of the circuits on ``graph``, at the time where it is largest.
 
-        It is the spectral norm on the particles' states, or past 1,500 of those a bound on it.
+        The error is the spectral norm of the difference between the circuit and exp(-iHt), on the
+        states with the right number of particles. If there are over 1,500 such states, the result
+        is a loose upper bound.
         """
         walk = self._walk(graph)
         return max(walk.error(time, self._steps(walk, time)) for time in self.times.double().cpu())
@@ -109,22 +127,28 @@ class QuantumWalk(QuantumMethod):
         decompose: bool = False,
         work_qubits: bool = False,
     ) -> QuantumCircuit:
-        """Return the circuit for ``times[index]``, in which qubit i of ``"node"`` is node i.
+        """Return one circuit of the walk, in which qubit i of the register ``"node"`` is node i.
 
-        The particles begin on the nodes ``start``, by default the first ones.
+        Args:
+            graph: One undirected graph.
+            start: The nodes on which the particles start. The default is the first nodes.
+            index: The index in ``times`` of the evolution time.
+            decompose: Whether to rewrite gates on three or more qubits as one-qubit gates and
+                CNOTs.
+            work_qubits: Whether to add work qubits where they reduce the number of gates.
         """
         return self._program(graph, start, index).with_work(work_qubits).to_qiskit(decompose)
 
     def resources(self, graph: Graph, index: int = -1, work_qubits: bool = False) -> Resources:
-        """Count the circuit of :meth:`to_qiskit`."""
+        """Return the qubits, gate counts and depth of the circuit that :meth:`to_qiskit` gives."""
         return self._program(graph, None, index).with_work(work_qubits).resources()
 
     def draw(self, graph: Graph) -> Figure:
-        """Draw the circuit's stages as boxes."""
+        """Return a Matplotlib figure with one box for each stage of the circuit on ``graph``."""
         return self._program(graph, None, -1).draw()
 
     def cost(self, data: Graph, options: CostOptions) -> CostReport:
-        """Return the cost of all starts and times on the graph ``data``, for ``estimate``."""
+        """Return the cost of every starting set and time on ``data``, for ``estimate``."""
         times = enumerate(self.times.tolist())
         programs = [(time, self._program(data, None, index)) for index, time in times]
         return walk_cost(self._walk(data), programs, self.evolution_error(data), options)
@@ -135,12 +159,15 @@ class QuantumWalk(QuantumMethod):
     def _walk(self, graph: Graph) -> Particles:
         if getattr(graph, "num_graphs", 1) > 1:
             raise ValueError(
-                "Particles would start in different graphs of this batch. Pass one graph at a "
-                "time, or use AddQuantumWalkPE before batching."
+                "The graph is a batch, so the particles would start in different graphs. Pass one "
+                "graph at a time, or use AddQuantumWalkPE before batching."
             )
         size, edges, weights = undirected_edges(graph)
         if size < self.particles:
-            raise ValueError(f"{size} node(s) cannot hold {self.particles} particles. Use fewer.")
+            raise ValueError(
+                f"A graph of {size} node(s) cannot hold {self.particles} particles. Use fewer "
+                "particles."
+            )
         return Particles(self.particles, size, edges.cpu(), weights.double().cpu())
 
     def _steps(self, walk: Particles, time: Tensor) -> int:

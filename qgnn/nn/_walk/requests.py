@@ -1,4 +1,4 @@
-"""What a walk of particles asks of a backend: where they end, from each starting set."""
+"""The walk's requests, which ask where the particles end from each starting set."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,7 +14,7 @@ from qgnn.nn._walk.circuit import Particles
 from qgnn.nn._walk.shortcut import placement_probabilities
 from qgnn.sim._outcomes import nonnegative
 
-# Backends refuse to read more wires, so higher bits never matter.
+# Backends refuse to measure more wires, so higher bits never matter.
 _HIGHEST_BIT = 61
 
 
@@ -57,8 +57,8 @@ def _covariance(bits: Tensor, answer: Tensor, shots: int | None) -> Tensor:
     counts = kept.detach() * (shots or torch.inf)
     if not (counts > 1.5).all():
         raise ValueError(
-            "From some start, fewer than two runs ended with all their particles. Use more shots, "
-            "less noise, or fewer trotter_steps."
+            "For some starting set, fewer than two shots ended with the right number of particles, "
+            "so there is no covariance. Use more shots, less noise, or fewer trotter_steps."
         )
     # Bessel's correction takes out the bias of a covariance from counts.
     weights = 1 / (1 - 1 / counts) / len(bits)

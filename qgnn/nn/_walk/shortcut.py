@@ -1,4 +1,4 @@
-"""The simulator's quick way through a walk: on the particles' placements, and not on all qubits."""
+"""The simulator's shortcut for a walk, which follows only the particles' placements."""
 
 from torch import Tensor
 
@@ -11,12 +11,12 @@ from qgnn.sim._outcomes import squared
 def placement_probabilities(
     walk: Particles, time: Tensor, steps: int | None, _: Request, simulation: Simulation
 ) -> Tensor:
-    """Return the probability ``[start, end]`` of reading each placement."""
+    """Return the probability ``[start, end]`` of measuring each placement."""
     if steps is None and not simulation.is_exact:
-        simulation.note("Where no gate is run, the walk is ideal, and not the product formula.")
+        simulation.note("Unless it is run as gates, the walk is ideal and has no Trotter error.")
     ideal, error = squared(walk.evolution(time, steps)), simulation.noise.readout
     if not error:
         return ideal
-    # To be read as another placement, as many zeros must flip as ones.
+    # To be measured as another placement, as many zeros must flip as ones.
     flips = 2 * (walk.count - walk.occupations @ walk.occupations.T)
     return ideal @ (error**flips * (1 - error) ** (walk.num_nodes - flips))
