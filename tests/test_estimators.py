@@ -21,8 +21,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, CLASSES = make_moons(120, noise=0.08, random_state=0)
 
 
+# These check the interface and not the result, so a few optimiser steps are enough.
 @pytest.mark.sampling
-@parametrize_with_checks([QuantumSpectralEmbedding(), QuantumLLE(), QuantumSpectralClustering()])
+@parametrize_with_checks(
+    [QuantumSpectralEmbedding(max_iter=10), QuantumLLE(), QuantumSpectralClustering()]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -41,10 +44,8 @@ def test_the_embedding_is_scikit_learns_on_the_same_graph():
 def test_grid_search_over_a_pipeline(embedding):
     pipeline = make_pipeline(embedding.set_params(random_state=SEED), LogisticRegression(C=1e6))
     grid = {f"{pipeline.steps[0][0]}__n_neighbors": [5, 8]}
-    assert (
-        GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(POINTS, CLASSES).best_score_
-        > 0.85
-    )
+    search = GridSearchCV(pipeline, grid, cv=3, error_score="raise", refit=False)
+    assert search.fit(POINTS, CLASSES).best_score_ > 0.85
 
 
 @pytest.mark.sampling

@@ -1,4 +1,4 @@
-"""The variational solvers when all they see is counts."""
+"""The variational solvers on backends that return only counts."""
 
 import warnings
 
@@ -151,7 +151,7 @@ def test_directed_graphs_have_their_complex_eigenvalues(graph, monkeypatch):
     assert found.converged and distances[linear_sum_assignment(distances)].max() < 0.01
 
 
-def test_an_acyclic_graph_keeps_its_arcs_and_so_its_sensitivity():
+def test_an_acyclic_graph_keeps_its_edges_and_so_its_sensitivity():
     triangle = np.triu(np.ones((4, 4)), 1)
     apart = GraphVQE(triangle + np.diag([0, 2, 4, 6]), 1, "largest", shots=10**6, seed=SEED).fit()
     assert apart.converged and apart.eigenvalues.item() == pytest.approx(6, abs=0.01)

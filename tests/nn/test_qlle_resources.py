@@ -102,7 +102,7 @@ def test_the_subtractor_runs_and_noise_reaches_it():
 
 
 @pytest.mark.usefixtures("reliable_searches")
-def test_both_take_part_in_a_run():
+def test_an_embedding_uses_the_subtractor_and_the_swap_test():
     plain, result = (
         QLLE(2, 8, seed=SEED, **options).run(CURVE)
         for options in ({}, {"bits": 12, "distances": "swap"})

@@ -94,7 +94,8 @@ def test_points_are_clustered_and_counted(name, k):
     assert (
         sum(adjusted_rand_score(data.y, QSC(k, seed=SEED)(data.x)) >= 0.98 for data in draws) >= 9
     )
-    assert sum(QSC(seed=SEED).run(data.x).n_clusters == k for data in draws) >= 9
+    # The count comes before the hill climbing, so one climb is enough.
+    assert sum(QSC(restarts=1, seed=SEED).run(data.x).n_clusters == k for data in draws) >= 9
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -41,7 +41,7 @@ def test_the_subspace_simulation_is_what_the_gates_do(graph, options):
 
 
 @pytest.mark.sampling
-def test_counting_reads_what_its_gates_would():
+def test_simulated_counting_has_the_distribution_of_its_circuit():
     result = coarse_run(nx.path_graph(4), phase_qubits=3)
     state = aer_state(result.to_qiskit("counting")).reshape(8, -1)
     expected = SubspaceSimulation(result._circuit).counting_distribution(result._bound, 3)

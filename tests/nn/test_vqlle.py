@@ -60,7 +60,7 @@ def test_exported_circuits_prepare_the_embedding_and_the_weights():
     assert_counts_match(module.resources(), module.to_qiskit(), module.to_qiskit(True))
 
 
-def test_a_state_dict_brings_the_weights_along():
+def test_a_state_dict_holds_the_weights():
     trained, fresh = VQLLE(CURVE, 2, 6).fit(), VQLLE(CURVE, 2, 6, reg=0.5)
     fresh.load_state_dict(trained.state_dict())
     assert fresh().equal(trained()) and fresh.reconstruction_error == trained.reconstruction_error
