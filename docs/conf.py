@@ -11,9 +11,14 @@ import qgnn
 logging.getLogger("qiskit").setLevel(logging.WARNING)
 
 project, release = "qgnn", qgnn.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", "qgnn", False
 myst_heading_anchors = 3
+# These are the two forms of maths that a repository's web view renders too.
+myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
+# The tests run the notebooks, and the site shows their stored outputs.
+nb_execution_mode = "off"
+exclude_patterns = ["notebooks/runs", "**/.ipynb_checkpoints"]
 napoleon_custom_sections = [("Attributes", "params_style")]
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
