@@ -2,10 +2,13 @@ PYTHON ?= python3
 DATASET ?= digits
 BIN := .venv/bin
 
-.PHONY: demo test test-seeds lint bench docs
+.PHONY: demo data test test-seeds lint bench docs
 
 demo: .venv/.run
 	$(BIN)/qgnn demo --dataset $(DATASET)
+
+data: .venv/.run
+	$(BIN)/python datasets/fetch.py
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \

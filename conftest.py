@@ -113,7 +113,7 @@ def real_data():
 
     def find(relative):
         if not (_DATA / relative).exists():
-            reason = f"needs {relative} in QGNN_DATA; datasets/README.md says where to get it"
+            reason = f"needs {relative} in QGNN_DATA or datasets/; make data downloads it"
             (pytest.fail if os.environ.get("QGNN_REQUIRE_DATA") else pytest.skip)(reason)
         return _DATA / relative
 
