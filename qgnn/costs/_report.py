@@ -17,8 +17,8 @@ class CostOptions:
         work_qubits: Whether to count the cheaper circuits that use extra (work) qubits.
         steps: The number of gradient steps in a variational fit.
 
-    >>> CostOptions(precision=0.05).shots_per_probability
-    100.0
+    >>> CostOptions(precision=0.01).shots_per_probability
+    2500.0
     """
 
     precision: float = 0.01

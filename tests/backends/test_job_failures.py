@@ -1,6 +1,7 @@
 """Whatever fails, and wherever: the bill is the usage, and nothing finished is bought twice."""
 
 import shutil
+import sqlite3
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,19 @@ pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarn
 SHOTS = 20
 X = torch.tensor([[0.3], [1.1]])
 FAULTS = "drop", "interrupt", "kill", "cancelled", *REASONS
+
+
+@pytest.fixture(autouse=True)
+def journal_without_disk_syncs(monkeypatch):
+    """Syncing guards only against a loss of power, and would take most of these tests' time."""
+    connect = sqlite3.connect
+
+    def connect_without_syncs(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.execute("PRAGMA synchronous = OFF")
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", connect_without_syncs)
 
 
 def circuit(qdev, x, weight):

@@ -126,7 +126,9 @@ def test_twirling_leaves_circuits_without_two_qubit_gates_right():
     assert layer().item() < -0.85 and backend.usage.shots == 1024 + 2 * 8192
 
 
-def test_errors_say_when_they_miss_a_layer_and_refuse_a_fit():
+def test_errors_say_when_they_miss_a_layer_and_refuse_a_fit(monkeypatch):
+    # The values of the errors are not checked here, so a short bootstrap is enough.
+    monkeypatch.setattr("qgnn.backends._qiskit.intervals._REPETITIONS", 2)
     backend = QiskitBackend("aer", 100, SEED)
     layer = CircuitLayer(entangling, 2, "Z", backend)
     with pytest.warns(UserWarning, match="stacked quantum layers"):

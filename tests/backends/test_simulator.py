@@ -183,7 +183,7 @@ def test_per_node_gives_the_same_outputs_for_the_nodes_asked_for(options):
 
 def test_noise_says_what_it_misses_and_how_unlikely_that_is_to_be_right():
     conv, x = QGCLConv(3, 2, 1, noise=Noise(multi_qubit_depolarizing=0.01)), torch.randn(5, 3)
-    with pytest.warns(UserWarning, match="misses loading the features and the adjacency") as seen:
+    with pytest.warns(UserWarning, match="misses the amplitude encoding and the adj") as seen:
         conv(x, EDGES), conv(x, EDGES)
     (note,), missed = conv.backend.notes, conv.resources(EDGES).two_qubit_gates - 2
     assert len(seen) == 1 and f"({missed} two-qubit gates)" in note
