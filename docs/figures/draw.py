@@ -1,7 +1,7 @@
 """Draw the manual's figures again: ``python docs/figures/draw.py``.
 
-demo.png is from make demo, and gradient_variance.png and propagation_depth.png are from the
-scripts of those names in train/.
+demo.png is from make demo. The pictures that are not drawn here are from the scripts in train/ that
+their pages name.
 """
 
 import re
@@ -19,7 +19,16 @@ from torch_geometric.data import Batch
 from qgnn import baselines
 from qgnn.cli import main
 from qgnn.data import NodeDataModule, cycle_graphs, load_dataset, make_points
-from qgnn.nn import QGCN, QSC, VQLLE, EquivariantCircuit, GraphVQE, QuantumWalk, VariationalEigenmap
+from qgnn.nn import (
+    QGCN,
+    QSC,
+    VQLLE,
+    CircuitLayer,
+    EquivariantCircuit,
+    GraphVQE,
+    QuantumWalk,
+    VariationalEigenmap,
+)
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.operators._graphs import adjacency_matrix
 from qgnn.plots import _plot_spectra, plot_embeddings
@@ -54,6 +63,13 @@ def tutorial() -> None:
         main(["embed", *files, f"--plot={HERE / 'tutorial.png'}"])
 
 
+def your_circuit() -> None:
+    page, names = (HERE.parent / "your-circuit.md").read_text("utf-8"), {}
+    exec(re.findall(r"^```python my_circuit.py\n(.*?)^```", page, re.M | re.S)[0], names)
+    layer = CircuitLayer(names["circuit"], 4)
+    save(layer.draw(torch.rand(1, 4), torch.randn(2, 4)), "your_circuit")
+
+
 def convolution() -> None:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     eigenvalues = torch.linspace(-1, 1, 101)
@@ -74,7 +90,11 @@ def convolution() -> None:
         axes.plot(
             eigenvalues, model.convs[1].filter_response(eigenvalues)[0].detach(), label="trained"
         )
-        axes.set(title=name, xlabel="eigenvalue of Â (1 is smooth, −1 alternates)", ylabel="factor")
+        axes.set(
+            title=name,
+            xlabel="eigenvalue of Â (1: smooth, −1: alternating)",
+            ylabel="filter response",
+        )
         axes.legend()
     save(figure, "convolution")
     layer = QGCN(34, 15, 4, powers=[0.5, 0.5])
@@ -150,7 +170,7 @@ def equivariant() -> None:
         state = Statevector(model.to_qiskit(unseen[index].x, unseen[index].edge_index))
         probabilities = np.bincount(np.bitwise_count(np.arange(256)), state.probabilities())
         axes.bar(np.arange(9) + 0.27 * offset, probabilities, 0.27, label=name)
-    axes.set(xlabel="number of ones", ylabel="chance")
+    axes.set(xlabel="number of ones", ylabel="probability")
     axes.legend()
     save(figure, "equivariant")
     ring = torch.tensor([[0, 1, 2, 3, 1, 2, 3, 0], [1, 2, 3, 0, 0, 1, 2, 3]])
@@ -159,6 +179,7 @@ def equivariant() -> None:
 
 for draw in (
     tutorial,
+    your_circuit,
     convolution,
     eigenmap,
     spectrum,
