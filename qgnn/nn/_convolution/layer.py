@@ -55,10 +55,10 @@ class QGCLConv(QuantumMethod, LinearMessages):
 
     1. Amplitude encoding prepares the features X as the state ``Σ X[j, d] |j⟩|d⟩``, normalised.
     2. A block encoding applies Â = D^-1/2 (A + I) D^-1/2 to the node register, where A is the
-    adjacency matrix and D holds the degrees of A + I. This step needs post-selection: a shot counts
-    only if all ancillas are measured as 0.
+       adjacency matrix and D holds the degrees of A + I. This step needs post-selection: a shot
+       counts only if all ancillas are measured as 0.
     3. The ansatz U, whose angles are trained, acts on the feature register. The amplitudes are now
-    proportional to Â·X·Uᵀ.
+       proportional to Â·X·Uᵀ.
     4. The node register and the first ⌈log₂ out_channels⌉ feature qubits are measured.
 
     The outputs of node j are computed from p(c | j), the probability of the feature outcome c among
