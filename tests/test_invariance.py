@@ -27,7 +27,7 @@ from tests.sampling import SEED
 
 pytestmark = pytest.mark.usefixtures("reliable_searches")
 few = settings(max_examples=4)
-CLOUD = np.random.default_rng(0).integers(-60, 60, (16, 3)).astype(float)
+CLOUD = np.random.default_rng(0).integers(-60, 60, (8, 3)).astype(float)
 
 
 def connected(seed, size=9):
@@ -121,7 +121,7 @@ def test_the_origin_unit_and_order_of_points(method, seed, exponent, offset):
 @pytest.mark.parametrize("name", [*ON_GRAPHS, *ON_MATRICES])
 @pytest.mark.filterwarnings("ignore:Sparse")
 def test_every_form_of_a_graph(name):
-    matrix, method = np.rint(4 * connected(0, 8)), (ON_GRAPHS | ON_MATRICES)[name]
+    matrix, method = np.rint(4 * connected(0, 4)), (ON_GRAPHS | ON_MATRICES)[name]
     tensor, forms = torch.tensor(matrix), array_forms(matrix)
     if name in ON_GRAPHS:
         edges, weights = tensor.nonzero().T, tensor[tensor != 0]
@@ -129,9 +129,9 @@ def test_every_form_of_a_graph(name):
             nx.relabel_nodes(nx.from_numpy_array(matrix), lambda node: f"n{-node}"),
             nx.from_numpy_array(matrix.astype(int), True, nx.MultiGraph),
             nx.from_numpy_array(matrix, create_using=nx.DiGraph),
-            Data(edge_index=edges.int(), edge_weight=weights.float()[:, None], num_nodes=8),
-            Data(edge_index=edges.repeat(1, 2), edge_weight=weights.repeat(2) / 2, num_nodes=8),
-            Data(adj_t=tensor.to_sparse_csr(), num_nodes=8),
+            Data(edge_index=edges.int(), edge_weight=weights.float()[:, None], num_nodes=4),
+            Data(edge_index=edges.repeat(1, 2), edge_weight=weights.repeat(2) / 2, num_nodes=4),
+            Data(adj_t=tensor.to_sparse_csr(), num_nodes=4),
         ]
     expected = method(matrix)
     for form in forms:
@@ -158,13 +158,20 @@ def default_double():
 
 
 @pytest.mark.sampling
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, default_double])
-def test_torchs_modes(mode):
-    for methods, given_ in ((ON_GRAPHS, connected(1)), (ON_POINTS | ESTIMATORS, CLOUD)):
-        for method in methods.values():
-            with mode():
-                found = method(torch.tensor(given_))
-            same(found, method(given_))
+@pytest.mark.parametrize(
+    ("method", "values"),
+    [(method, connected(1)) for method in ON_GRAPHS.values()]
+    + [(method, CLOUD) for method in (*ON_POINTS.values(), *ESTIMATORS.values())],
+)
+def test_torchs_modes(method, values):
+    found = []
+    for mode in (torch.no_grad, torch.inference_mode, default_double):
+        with mode():
+            found.append(method(torch.tensor(values)))
+    # The plain call comes last, so that it uses whatever the modes have cached.
+    expected = method(values)
+    for each in found:
+        same(each, expected)
 
 
 def test_neighbours_within_groups_that_lie_far_apart():

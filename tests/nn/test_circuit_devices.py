@@ -106,7 +106,7 @@ def test_gradients_from_shots_are_unbiased():
 
 @pytest.mark.sampling
 @pytest.mark.parametrize("make", [Simulator, Counting, lambda shots: QiskitBackend("aer", shots)])
-def test_strings_that_agree_are_read_from_the_same_shots(make):
+def test_strings_that_agree_are_measured_in_the_same_shots(make):
     layer = CircuitLayer(MIXED, 3, ["X0", "Y1", "X0 Y1"], make(shots=1))
     first, second, both = layer(*inputs(40)).T
     assert torch.equal(first * second, both) and layer.backend.usage == Usage(40, 40)
@@ -121,7 +121,7 @@ def test_only_angles_that_need_a_gradient_are_shifted():
     assert layer.backend.usage.circuits == 5 + 2 * 2
 
 
-def test_noise_strikes_each_written_gate_once_as_in_aer():
+def test_noise_is_applied_once_after_each_written_gate_as_in_aer():
     circuit, (x, w) = RandomCircuit(3, STEPS, encodes=True), inputs(2)
     layer = CircuitLayer(circuit, 3, "probabilities", noise=Noise(0.02, 0, 0.05))
     exported, model = layer.to_qiskit(x, w, row=1), NoiseModel()

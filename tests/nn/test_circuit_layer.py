@@ -169,15 +169,15 @@ def test_every_form_of_observable_means_the_same():
 @pytest.mark.parametrize(
     ("measure", "cause"),
     [
-        ("Q", "no Pauli string"),
-        (["Z"], "no Pauli string"),
-        (["Z0 x1"], "no Pauli string"),
-        (["Z0 + Z1"], "no Pauli string"),
-        ([""], "no Pauli string"),
+        ("Q", "not a Pauli string"),
+        (["Z"], "not a Pauli string"),
+        (["Z0 x1"], "not a Pauli string"),
+        (["Z0 + Z1"], "not a Pauli string"),
+        ([""], "not a Pauli string"),
         (["Z2"], "names wire 2, but the circuit has 2"),
         (["Z0 X0"], "names wire 0 twice"),
         ([], "empty"),
-        ([3], "no observable"),
+        ([3], "not an observable"),
         ([{"Z0": 1j}], "finite real number"),
         ([{"Z0": float("nan")}], "finite real number"),
         ([{"Z0": torch.ones((), requires_grad=True)}], "To train weights"),
@@ -220,7 +220,7 @@ MEASURE = tq.MeasureAll(tq.PauliX)
         (lambda q, x: q.qubitunitary(0, params=torch.eye(2).repeat(3, 1, 1)), "for each row"),
     ],
 )
-def test_what_is_no_circuit_is_refused_with_its_cause(circuit, cause):
+def test_what_is_not_a_circuit_is_refused_with_its_cause(circuit, cause):
     with pytest.raises(ValueError, match=cause):
         CircuitLayer(circuit, 2, "Y")(inputs()[0])
 

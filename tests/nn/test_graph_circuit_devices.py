@@ -21,7 +21,7 @@ def matrix_product(shots):
     return QiskitBackend(AerSimulator(method="matrix_product_state"), shots, SEED)
 
 
-@pytest.mark.parametrize("kind", ["own", "relabelled", "built in"])
+@pytest.mark.parametrize("kind", ["as numbered", "relabelled", "built in"])
 def test_a_devices_own_graph_is_sent_whole_in_parallel_layers_without_swaps(kind):
     backend, edges = QiskitBackend(FakeSherbrooke(), seed=SEED), heavy_hex()
     edges = torch.randperm(127)[edges] if kind == "relabelled" else edges
@@ -37,7 +37,7 @@ def test_a_devices_own_graph_is_sent_whole_in_parallel_layers_without_swaps(kind
     assert cost.pubs[0][0].depth(lambda step: len(step.qubits) == 2) == 2 * 2 * 3
 
 
-def test_so_is_that_graph_without_some_of_its_couplers():
+def test_a_devices_graph_without_some_couplers_is_also_sent_whole():
     backend, edges = QiskitBackend(FakeSherbrooke()), heavy_hex()[:, torch.randperm(144)[30:]]
     layer = GraphCircuit(qaoa, "Z", backend)
     cost = backend.quote(lambda: layer([1], [1], edge_index=edges, num_nodes=127))

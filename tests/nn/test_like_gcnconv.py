@@ -21,7 +21,7 @@ from tests.helpers import aer_state, assert_counts_match, gradients
 from tests.sampling import SEED
 
 PATH = to_undirected(torch.stack([torch.arange(5), torch.arange(1, 6)]))
-ARCS = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
+DIRECTED = torch.tensor([[0, 0, 1, 2, 3, 4, 5, 5], [1, 2, 2, 3, 3, 5, 0, 1]])
 KINDS = {
     "GCNConv": GCNConv,
     "ring": partial(QGCLConv, blocks=2),
@@ -59,14 +59,14 @@ def two_layers(kind, first=3):
 def test_keywords_give_gcnconvs_matrix(keywords, x):
     weights, classical = torch.rand(8) + 0.5, GCNConv(6, 6, bias=False, **keywords)
     classical.lin.weight.data = torch.eye(6)
-    matrix = classical(torch.eye(6), ARCS, weights).detach()
+    matrix = classical(torch.eye(6), DIRECTED, weights).detach()
     conv, plain = QGCLConv(3, 2, **keywords), QGCLConv(3, 2, normalize=False)
     plain.load_state_dict(conv.state_dict())
     expected = plain(x, matrix.to_sparse())
-    assert_close(conv(x, ARCS, weights), expected)
+    assert_close(conv(x, DIRECTED, weights), expected)
     # A hook makes the layer send its messages one by one.
     conv.register_message_forward_hook(lambda *_: None)
-    assert_close(conv(x, ARCS, weights), expected)
+    assert_close(conv(x, DIRECTED, weights), expected)
 
 
 def test_what_no_circuit_does_is_refused(x):
@@ -83,30 +83,30 @@ def test_what_no_circuit_does_is_refused(x):
 
 def test_weights_may_be_a_column(kind, x):
     conv, weights = kind(3, 2), torch.rand(8)
-    assert_close(conv(x, ARCS, weights[:, None]), conv(x, ARCS, weights))
+    assert_close(conv(x, DIRECTED, weights[:, None]), conv(x, DIRECTED, weights))
 
 
 @pytest.mark.parametrize("network", [QGCN, GCN, PolynomialGCN])
 def test_stacks_take_any_real_weights_and_give_no_nan(network, x):
     model, weights = network(3, 4, 2).eval(), torch.tensor([1, 2, 0, 3, 1, 1, 2, 5])
     for given in (weights, weights.double(), weights.half()[:, None], weights.byte()):
-        assert_close(model(x, ARCS, given), model(x, ARCS, weights.float()))
-    assert_close(model(x, ARCS, weights > 0), model(x, ARCS, (weights > 0).float()))
+        assert_close(model(x, DIRECTED, given), model(x, DIRECTED, weights.float()))
+    assert_close(model(x, DIRECTED, weights > 0), model(x, DIRECTED, (weights > 0).float()))
     with pytest.raises(ValueError, match="negative degree"):
-        model(x, ARCS, -weights)
+        model(x, DIRECTED, -weights)
 
 
 def test_lazy_layers_train_copy_and_load(kind, x):
     conv = kind(-1, 2)
-    twin = copy.deepcopy(conv)
+    clone = copy.deepcopy(conv)
     conv.reset_parameters()
-    conv.load_state_dict(copy.deepcopy(twin).state_dict())
+    conv.load_state_dict(copy.deepcopy(clone).state_dict())
     optimizer = torch.optim.SGD(conv.parameters(), 0.1)
     conv(x, PATH).square().sum().backward()
     before = [parameter.detach().clone() for parameter in conv.parameters()]
     optimizer.step()
     assert not any(map(torch.equal, before, conv.parameters()))
-    for other in (twin, kind(3, 2)):
+    for other in (clone, kind(3, 2)):
         other.load_state_dict(conv.state_dict())
         assert_close(other(x, PATH), conv(x, PATH))
     assert_close(pickle.loads(pickle.dumps(conv))(x, PATH), conv(x, PATH))
@@ -145,7 +145,7 @@ def test_to_hetero_sums_the_relations(kind, x):
         def forward(self, x, edge_index):
             return self.conv(x, edge_index)
 
-    edges = {("a", "path", "a"): PATH, ("a", "arcs", "a"): ARCS}
+    edges = {("a", "path", "a"): PATH, ("a", "directed", "a"): DIRECTED}
     model = to_hetero(Net(), (["a"], list(edges)))
     found = model({"a": x}, edges)
     parts = (
@@ -161,13 +161,13 @@ def test_torch_func_agrees_with_autograd(kind, widths):
     parameters = dict(conv.named_parameters())
 
     def loss(values, x, weights=None):
-        return torch.func.functional_call(conv, values, (x, ARCS, weights)).sin().sum()
+        return torch.func.functional_call(conv, values, (x, DIRECTED, weights)).sin().sum()
 
     # The transforms come first, so that whatever they cache is then used without them.
     each = torch.vmap(torch.func.grad(loss), (None, 0))(parameters, xs)
     expected = torch.autograd.grad(loss(parameters, xs[1]), list(parameters.values()))
     assert_close([batch[1] for batch in each.values()], list(expected))
-    layer = partial(conv, edge_index=ARCS)
+    layer = partial(conv, edge_index=DIRECTED)
     right = torch.autograd.functional.jacobian(lambda x: layer(x)[:, :2], xs[0])
     for transform in (torch.func.jacrev, torch.func.jacfwd):
         assert_close(transform(lambda x: layer(x)[:, :2])(xs[0]), right)
@@ -184,7 +184,9 @@ def test_second_derivatives_are_right(kind, widths):
     names, x = [name for name, _ in conv.named_parameters()], torch.randn(6, widths[0]).double()
 
     def layer(x, *values):
-        return torch.func.functional_call(conv, dict(zip(names, values, strict=True)), (x, ARCS))
+        return torch.func.functional_call(
+            conv, dict(zip(names, values, strict=True)), (x, DIRECTED)
+        )
 
     inputs = x.requires_grad_(), *conv.parameters()
     assert torch.autograd.gradcheck(layer, inputs, fast_mode=True)
@@ -243,10 +245,10 @@ def test_zero_features_start_at_zero(kind):
 
 def test_the_dense_ansatz_is_a_gcnconv_for_small_features():
     conv, x = QGCLConv(20, 6, ansatz="auto").double(), 1e-4 * torch.randn(6, 20).double()
-    edges, weights = gcn_norm(ARCS, dtype=x.dtype)
+    edges, weights = gcn_norm(DIRECTED, dtype=x.dtype)
     linear = to_dense_adj(edges, edge_attr=weights)[0].T @ x @ conv.ansatz.angles.sin().T
     expected = (linear - linear.sum(1, keepdim=True) / 8) / 1.01**0.5
-    assert_close(conv(x, ARCS), expected, atol=1e-8, rtol=1e-3)
+    assert_close(conv(x, DIRECTED), expected, atol=1e-8, rtol=1e-3)
 
 
 def test_the_dense_ansatz_is_what_its_gates_do(x):

@@ -110,7 +110,7 @@ def test_an_encodings_residual_shows_in_the_output():
 
 def test_an_encoding_of_another_graph_is_refused():
     conv = QGCLConv(4, 2, encoding=LOSSY)
-    with pytest.raises(ValueError, match="not of this graph"):
+    with pytest.raises(ValueError, match="does not encode this graph"):
         conv(torch.randn(5, 4), EDGES)
     with pytest.raises(ValueError, match="x has 6 nodes but the encoding has 5"):
         conv(torch.randn(6, 4))
@@ -139,7 +139,7 @@ def test_large_circuits_are_counted_but_not_built():
         conv(x, edges)
 
 
-def test_there_is_no_state_when_nothing_survives():
+def test_there_is_no_state_when_post_selection_never_succeeds():
     conv = QGCLConv(2, 2, reference=0)
     assert conv.success_probability(torch.zeros(5, 2), EDGES) == 0
     for method in (conv.state, conv.to_qiskit):

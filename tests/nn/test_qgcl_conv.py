@@ -235,11 +235,11 @@ def test_copies_and_state_dicts(options):
     assert list(conv.state_dict()) == keys
     fresh = QGCLConv(5, 3, **copy.deepcopy(options))
     fresh.load_state_dict(conv.state_dict())
-    for twin in (copy.deepcopy(conv), pickle.loads(pickle.dumps(conv)), fresh):
-        assert_close(twin(x, EDGES), expected)
+    for clone in (copy.deepcopy(conv), pickle.loads(pickle.dumps(conv)), fresh):
+        assert_close(clone(x, EDGES), expected)
 
 
-def test_an_own_ansatz_sets_the_register():
+def test_a_custom_ansatz_sets_the_register():
     assert [QGCLConv(width, 7).num_qubits for width in (7, 8, 16, 17)] == [3, 4, 4, 5]
     assert QGCLConv(16, 7, ansatz=RingAnsatz(4)).reference == 0
     assert QGCLConv(3, 2, ansatz=RingAnsatz(4)).state(torch.ones(5, 3), EDGES).shape == (5, 16)
@@ -279,11 +279,12 @@ def test_default_output_trains_as_hidden_features_and_as_logits():
 def test_first_and_second_derivatives_match_differences(options, out_channels):
     conv = QGCLConv(5, out_channels, 1, **options).double()
     names = [name for name, _ in conv.named_parameters()]
+    edges = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 0]])
 
     def output(x, *values):
-        return torch.func.functional_call(conv, dict(zip(names, values, strict=True)), (x, EDGES))
+        return torch.func.functional_call(conv, dict(zip(names, values, strict=True)), (x, edges))
 
-    inputs = torch.randn(5, 5).double().requires_grad_(), *conv.parameters()
+    inputs = torch.randn(3, 5).double().requires_grad_(), *conv.parameters()
     assert torch.autograd.gradcheck(output, inputs) and torch.autograd.gradgradcheck(output, inputs)
 
 

@@ -95,7 +95,7 @@ def test_shot_error_falls_as_one_over_the_root():
 
 @pytest.mark.sampling
 @pytest.mark.parametrize("encoding", ["walk", "pauli"])
-def test_shots_are_lost_to_post_selection(encoding):
+def test_post_selection_discards_shots(encoding):
     conv = QGCLConv(4, 4, 2, shots=1, readout="probability", encoding=encoding)
     x = torch.randn(4, 4)
     output = conv(x.expand(20_000, 4, 4), EDGES)
@@ -172,8 +172,12 @@ def test_noise_agrees_with_aer(options):
         x, (edges, _) = torch.randn(4, 4).double(), edges_of(nx.cycle_graph(4))
         torch.nn.init.uniform_(conv.ansatz.angles, -3, 3)
     circuit, stages = conv.to_qiskit(x, edges), list(conv._program(x, edges, None).stages())
-    loading = 1 + sum(2 * 2**level for level in range(1, 4))
-    start = loading if conv.full_register else circuit.size() - len(unroll(stages[-1][1]).gates)
+    n_encoding_gates = 1 + sum(2 * 2**level for level in range(1, 4))
+    start = (
+        n_encoding_gates
+        if conv.full_register
+        else circuit.size() - len(unroll(stages[-1][1]).gates)
+    )
     noisy = with_depolarising(circuit, start)
     noisy.measure_all()
     readout = NoiseModel()

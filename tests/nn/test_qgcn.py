@@ -43,7 +43,7 @@ def test_the_all_quantum_model_is_one_circuit():
     model = QGCN(7, 4, 2, COHERENT, blocks=2, readout="probability").double().eval()
     x = torch.randn(4, 7).double()
     circuit = model.to_qiskit(x, EDGES, WEIGHTS)
-    # Node, the qubit that is read, the one the second layer ignores, the one the first selects.
+    # Node, the measured qubit, the one the second layer ignores, the one the first selects.
     joint = (np.abs(aer_state(circuit)[:32]) ** 2).reshape(4, 2, 2, 2)[..., 0].sum(2)
     expected = joint / joint.sum(1, keepdims=True)
     np.testing.assert_allclose(model(x, EDGES, WEIGHTS).detach(), expected, atol=1e-10)
@@ -98,9 +98,11 @@ def test_node_dropout_takes_whole_rows_in_training_only(layout):
     assert not torch.allclose(model.eval()(x, EDGES), model.train()(x, EDGES))
 
 
-def test_the_twin_applies_the_stated_polynomial():
+def test_the_classical_counterpart_applies_the_stated_polynomial():
     powers, x = [0.2, -0.3, 0.0, 0.5], torch.randn(4, 5).double()
-    twin = PolynomialGCN(5, 3, 2, powers).double().eval()
+    classical = PolynomialGCN(5, 3, 2, powers).double().eval()
     step = torch.tensor(normalized_adjacency(weighted_graph(4, seed=2, density=0.7)).toarray())
     polynomial = sum(weight * step.matrix_power(k) for k, weight in enumerate(powers))
-    assert_close(twin(x, EDGES, WEIGHTS), twin.last((polynomial @ twin.first(x)).relu()))
+    assert_close(
+        classical(x, EDGES, WEIGHTS), classical.last((polynomial @ classical.first(x)).relu())
+    )

@@ -54,7 +54,7 @@ READ = {
 }
 
 
-def test_that_covers_every_module():
+def test_every_module_is_in_the_table():
     classes = {name: kind for name in nn.__all__ if isinstance(kind := getattr(nn, name), type)}
     modules = {name for name, kind in classes.items() if issubclass(kind, nn.QuantumMethod)}
     assert modules - {"QuantumMethod"} == set(READ) - {"one circuit"}
@@ -103,7 +103,7 @@ def test_a_stacks_layers_draw_other_shots_and_a_command_adds_them_up():
     seeds = [[conv.seed for conv in model.convs] for model in (built, assigned)]
     assert seeds[0] == seeds[1] and seeds[0][0] != seeds[0][1] == built.seed == 5
     built(X.float(), EDGES)
-    assert how_computed(built).count("200 runs of 2 circuit") == 1
+    assert how_computed(built).count("200 shots of 2 circuit") == 1
     assert built.backend.usage.shots == 100
 
 
@@ -146,8 +146,8 @@ def unseeded():
 @pytest.mark.parametrize(
     ("action", "message"),
     [
-        (lambda: QGCLConv(3, 2, seed=0, backend=unseeded()), "seed has no effect beside backend"),
-        (lambda: QGCN(3, 3, 2, seed=0, backend=unseeded()), "seed has no effect beside backend"),
+        (lambda: QGCLConv(3, 2, seed=0, backend=unseeded()), "seed has no effect together with"),
+        (lambda: QGCN(3, 3, 2, seed=0, backend=unseeded()), "seed has no effect together with"),
         (lambda: VariationalEigenmap(PATH, seed=0, backend=unseeded()), "does not reach the shots"),
         (lambda: GraphVQE(PATH, seed=0, backend=unseeded()), "does not reach the shots"),
         (lambda: QSC(2, seed=1, backend=unseeded()), "does not reach the shots"),

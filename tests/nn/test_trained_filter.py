@@ -30,14 +30,16 @@ def test_the_exported_circuit_applies_the_trained_filters(seed, count, degree):
     conv = QGCLConv(7, 2, 1, powers=np.ones((count, degree + 1)), train_powers=True).double()
     conv.powers.data = torch.tensor(np.random.default_rng(seed).normal(size=(count, degree + 1)))
     x, matrix = torch.randn(4, 7).double(), normalized_adjacency(GRAPH).toarray()
-    loaded = np.c_[x, np.ones(4)]
-    steps = np.stack([np.linalg.matrix_power(matrix, k) @ loaded for k in range(degree + 1)])
+    encoded = np.c_[x, np.ones(4)]
+    steps = np.stack([np.linalg.matrix_power(matrix, k) @ encoded for k in range(degree + 1)])
     filtered = np.einsum("dk,knd->nd", conv.powers.detach()[np.arange(8) % count], steps)
     expected = simulate(conv.ansatz, torch.tensor(filtered)).detach().numpy()
 
     circuit, resources = conv.to_qiskit(x, EDGES, WEIGHTS), conv.resources(EDGES, WEIGHTS)
     kept = aer_state(circuit)[:32].reshape(4, 8)
-    np.testing.assert_allclose(kept * resources.alpha * np.linalg.norm(loaded), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        kept * resources.alpha * np.linalg.norm(encoded), expected, atol=1e-8
+    )
     np.testing.assert_allclose(
         conv.state(x, EDGES, WEIGHTS).detach(), kept / np.linalg.norm(kept), atol=1e-8
     )
@@ -62,9 +64,11 @@ def test_the_exported_circuit_applies_the_trained_filters(seed, count, degree):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_shifted_filters_give_the_exact_gradient(powers, options, tolerance):
     exact, shifted = layer(powers), layer(powers, **options)
-    expected, found = (
-        gradients(conv(X, EDGES, WEIGHTS), [conv.powers]) for conv in (exact, shifted)
-    )
+    inputs = X, EDGES, WEIGHTS
+    if "noise" in options:
+        # Noise takes a density matrix of the full register, so this graph has one node qubit.
+        inputs = X[:2], torch.tensor([[0, 1], [1, 0]]), torch.full((2,), 0.4).double()
+    expected, found = (gradients(conv(*inputs), [conv.powers]) for conv in (exact, shifted))
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=0)
     assert expected[0].abs().max() > 0.01
 
@@ -113,12 +117,14 @@ def test_the_filter_learns_to_tell_a_node_from_its_neighbours():
     assert conv.powers.tolist() == [1, 1]
 
 
-def test_the_twin_has_the_same_filters():
-    twin = PolynomialGCN(3, 4, 2, FILTERS[2], train_powers=True, filter_first=False).double().eval()
-    hidden, matrix = twin.first(X).relu(), torch.tensor(normalized_adjacency(GRAPH).toarray())
+def test_the_classical_counterpart_has_the_same_filters():
+    classical = (
+        PolynomialGCN(3, 4, 2, FILTERS[2], train_powers=True, filter_first=False).double().eval()
+    )
+    hidden, matrix = classical.first(X).relu(), torch.tensor(normalized_adjacency(GRAPH).toarray())
     mixed = (0.2 * torch.eye(4) + 0.7 * matrix - 0.4 * matrix @ matrix) @ hidden
-    expected = twin.last(torch.where(torch.arange(4) % 2 == 1, mixed, hidden))
-    torch.testing.assert_close(twin(X, EDGES, WEIGHTS), expected)
+    expected = classical.last(torch.where(torch.arange(4) % 2 == 1, mixed, hidden))
+    torch.testing.assert_close(classical(X, EDGES, WEIGHTS), expected)
 
 
 def test_a_linear_layer_sees_no_edges_and_may_be_lazy():

@@ -128,11 +128,11 @@ def test_a_backend_reaches_the_modules_within(in_constructor):
     module = Container(backend=backend) if in_constructor else Container()
     if not in_constructor:
         module.backend = backend
-    twin = copy.deepcopy(module)
+    clone = copy.deepcopy(module)
     estimate(module, (X, EDGES))
-    module(X, EDGES), twin(X, EDGES)
+    module(X, EDGES), clone(X, EDGES)
     assert module.backends == [backend] * 3 and backend.usage.circuits == 4 + 1 + 1
-    assert twin.backend.usage == backend.usage and twin.backend is not backend
+    assert clone.backend.usage == backend.usage and clone.backend is not backend
     module.backend = None
     assert module(X, EDGES).equal(module(X, EDGES)) and backend.usage.circuits == 6
 
@@ -185,9 +185,9 @@ def test_a_layer_with_settings_keeps_them_and_draws_other_shots():
 @pytest.mark.filterwarnings("ignore")
 def test_it_can_be_compiled_and_pickled():
     module = Container(shots=1000, seed=1)
-    twin, compiled = pickle.loads(pickle.dumps(module)), torch.compile(module, backend="eager")
+    clone, compiled = pickle.loads(pickle.dumps(module)), torch.compile(module, backend="eager")
     for x in (X, torch.cat([X, X])):
-        assert compiled(x, EDGES).equal(twin(x, EDGES))
+        assert compiled(x, EDGES).equal(clone(x, EDGES))
 
 
 @pytest.mark.parametrize("outer", [None, Simulator()])
@@ -252,7 +252,7 @@ def test_training_asks_for_its_reach_and_its_figures():
     network.backend, trainer = Simulator(shots=10), Trainer(max_epochs=1)
     spent = []
     network.register_forward_hook(lambda module, *_: spent.append(module.backend.shots))
-    with pytest.warns(UserWarning, match="looks 5 edges away"):
+    with pytest.warns(UserWarning, match="up to 5 hops away"):
         trainer.fit(NodeClassifier(network), NodeDataModule(graph, partitions=2))
     events = EventAccumulator(trainer.log_dir).Reload()
     assert [event.value for event in events.Scalars("state/network/final")] == [0, 1]
