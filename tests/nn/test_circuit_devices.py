@@ -139,7 +139,7 @@ def test_noise_is_applied_once_after_each_written_gate_as_in_aer():
 @settings(max_examples=15)
 @example(RandomCircuit(1, [("h", [0], "a number", False)]))
 @given(circuits(most_wires=3, most_gates=6))
-@pytest.mark.filterwarnings("ignore:Noise strikes each wide gate")
+@pytest.mark.filterwarnings("ignore:Noise is applied once after each gate")
 def test_density_matrices_give_the_exact_values_as_the_noise_vanishes(circuit):
     layer, (x, w) = CircuitLayer(circuit, circuit.n_wires, "Y"), inputs()
     expected, layer.noise = layer(x, w), Noise(1e-12)
