@@ -120,17 +120,17 @@ class ResumableModule(LightningModule):
     """Stamps checkpoints with the format version, and resumes on the same random numbers."""
 
     _saved_streams: list[torch.Tensor] | None = None
-    # What picks the best checkpoint of a task that has no validation accuracy, and its mode.
+    # The metric and mode that select the best checkpoint, if not the validation accuracy.
     _monitor: tuple[str, str] | None = None
-    # Whether a training step is a whole fit of a method, which minds the budget by itself.
+    # Whether a training step is a whole fit of a method, which checks the budget by itself.
     _optimises_itself = False
 
     def setup(self, stage: str) -> None:
         precision = self.trainer.precision
-        solves = any(getattr(part, "_needs_fine_angles", False) for part in self.modules())
-        if precision == "16-true" or (precision == "bf16-true" and solves):
+        has_solver = any(getattr(part, "_needs_fine_angles", False) for part in self.modules())
+        if precision == "16-true" or (precision == "bf16-true" and has_solver):
             raise ValueError(
-                f"precision={precision!r} stores the angles too coarsely to train. Use "
+                f"precision={precision!r} stores circuit angles too coarsely to train them. Use "
                 f"'{precision.replace('true', 'mixed')}', or the default."
             )
 
@@ -155,7 +155,8 @@ class ResumableModule(LightningModule):
                 backend._resume_from(Bill(spent[0], spent[1], time))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        # No earlier, since Lightning validates once more on resuming, which may draw shots.
+        # The streams are restored only now, since Lightning validates once more on resuming, and
+        # that may draw shots.
         for generator, state in zip(self._generators(), self._saved_streams or (), strict=False):
             generator.set_state(state.cpu())
         self._saved_streams = None

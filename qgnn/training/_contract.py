@@ -4,11 +4,11 @@ A batch is a PyG ``Data``. Its *rows* are its nodes or its graphs, by the task. 
 one finite row of outputs for each, and ``y`` has one row of targets for each:
 
 - a class is a whole number from 0, with one output for each class;
-- yes-or-no labels are 0, 1 or NaN for a gap, with one output for each label;
-- numbers are any, or NaN for a gap, with one output for each target.
+- binary labels are 0, 1 or NaN for a missing value, with one output for each label;
+- numbers are finite, or NaN for a missing value, with one output for each target.
 
 All graphs are scored. Nodes are scored if the stage's mask picks them and, in a batch of sampled
-neighbours, they are its seeds.
+neighbours, they are its seed nodes.
 """
 
 from typing import Any
@@ -27,14 +27,14 @@ def graph_count(batch: Data) -> int:
 
 
 def seed_count(batch: Data) -> int | None:
-    """PyG's samplers put the seeds first, and count them in ``batch_size``."""
+    """PyG's samplers put the seed nodes first, and count them in ``batch_size``."""
     return int(batch["batch_size"]) if "batch_size" in batch else None
 
 
 def scored_nodes(batch: Data, stage: str) -> Tensor:
     mask, seeds = batch.get(f"{stage}_mask"), seed_count(batch)
     if mask is None and seeds is None:
-        raise ValueError(f"The batch has no {stage}_mask. Set one that picks the nodes to score.")
+        raise ValueError(f"The batch has no {stage}_mask. Add one that selects the nodes to score.")
     if mask is not None and mask.dtype != torch.bool and mask.dim() == 1:
         # PyG lets a list of nodes stand for a mask.
         mask = mask.new_zeros(batch.num_nodes, dtype=torch.bool).index_put(
@@ -57,7 +57,7 @@ def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
         kind = f"{outputs.dtype} {list(outputs.shape)}" if isinstance(outputs, Tensor) else outputs
         raise TypeError(
             f"The network returned {kind if isinstance(kind, str) else type(kind).__name__}. Have "
-            "it return one real tensor of [rows, outputs]."
+            "it return one floating-point tensor of shape [rows, outputs]."
         )
     nodes, graphs = batch.num_nodes, graph_count(batch)
     wanted = graphs if per_graph else nodes
@@ -65,11 +65,11 @@ def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
         outputs = outputs.view(1, -1) if wanted == 1 else outputs.view(-1, 1)
     if len(outputs) == wanted:
         return outputs
-    remedy = f"Have it return one for each {'graph' if per_graph else 'node'}"
+    remedy = f"It must return one for each {'graph' if per_graph else 'node'}"
     if per_graph and len(outputs) == nodes:
         remedy = "It does not pool, so pass pooling='sum', 'mean' or 'max'"
     elif per_graph and nodes and len(outputs) == int(batch.batch.max()) + 1:
-        remedy = "The last graph has no nodes, so leave it out, or give forward a num_graphs"
+        remedy = "The last graph has no nodes. Leave it out, or let forward take num_graphs"
     elif not per_graph and len(outputs) == graphs:
         remedy = "If it pools by itself, use a task for graphs with pooling=None"
     raise ValueError(
@@ -79,7 +79,7 @@ def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
 
 
 def rows_of_targets(batch: Data, count: int, of: str) -> Tensor:
-    """Return ``y`` as ``[count, T]``. PyG joins the vectors of graphs end to end."""
+    """Return ``y`` as ``[count, T]``. PyG concatenates the graphs' vectors into one."""
     y = batch.get("y")
     if not isinstance(y, Tensor):
         raise ValueError(f"The batch has no targets. Give each {of.lower()} a tensor y.")
@@ -97,8 +97,8 @@ def checked_targets(y: Tensor, kind: str, width: int, stage: str, of: str) -> Te
     if kind != CLASSES:
         if y.shape[1] != width:
             raise ValueError(
-                f"There are {y.shape[1]} target(s), but the network has {width} outputs. Give it "
-                "one for each."
+                f"There are {y.shape[1]} target(s), but the network has {width} outputs. Give the "
+                "network one output for each target."
             )
         if y.isinf().any():
             raise ValueError(f"A {stage} target is infinite. Write NaN where one is unknown.")
@@ -110,7 +110,8 @@ def checked_targets(y: Tensor, kind: str, width: int, stage: str, of: str) -> Te
     known = y[~y.isnan()]
     if y.shape[1] > 1 or (len(known) and (known.min() < 0 or known.max() >= width)):
         raise ValueError(
-            f"The {stage} labels run from {int(known.min())} to {int(known.max())}, but the "
-            f"network has {width} outputs. Give it one for each class, from 0."
+            f"The {stage} labels range from {int(known.min())} to {int(known.max())}, but the "
+            f"network has {width} outputs. Number the classes from 0, and give the network one "
+            "output for each."
         )
     return y[:, 0].nan_to_num(-1).long()

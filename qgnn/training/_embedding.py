@@ -12,14 +12,22 @@ from qgnn.training._nodes import NodeTask
 
 
 class EmbeddingClassifier(NodeTask):
-    """Fits a variational embedding, then trains a :class:`~qgnn.nn.QuantumClassifier` on it.
+    """Classifies nodes from a variational embedding of the graph, with no node features.
+
+    The task first fits the embedding. It then trains a :class:`~qgnn.nn.QuantumClassifier` on the
+    embedding's state, with the cross-entropy and Adam. It logs ``{train,val,test}_{loss,acc}``, and
+    the embedding's ``energy``, ``orthogonality`` and ``residual``. The embedding is one state of
+    the whole graph, so the task trains in one process and without partitions.
 
     Args:
-        embedding: A ``VariationalEigenmap`` or ``VQLLE`` of the data.
-        num_classes, layers: For the classifier.
+        embedding: A :class:`~qgnn.nn.VariationalEigenmap` or :class:`~qgnn.nn.VQLLE` of the data.
+        num_classes: The number of classes.
+        layers: The number of layers in the classifier's circuit.
         lr: The classifier's learning rate.
-        embedding_lr: Above zero, the embedding trains on with the classifier.
-        energy_weight: The weight of the embedding's own cost in that joint training.
+        embedding_lr: The embedding's learning rate while the classifier trains. At zero the
+            embedding stays fixed.
+        energy_weight: If ``embedding_lr`` is above zero, the embedding's ``loss()`` is added to the
+            cross-entropy with this weight.
     """
 
     _task = CLASSIFICATION
@@ -38,9 +46,10 @@ class EmbeddingClassifier(NodeTask):
         check_range("embedding_lr", embedding_lr)
         check_range("energy_weight", energy_weight)
         self.embedding_lr, self.energy_weight = embedding_lr, energy_weight
-        self._figures: dict[str, float] = {}
+        self._diagnostics: dict[str, float] = {}
 
     def forward(self, data: Data) -> Tensor:
+        """Return log-probabilities ``[N, num_classes]``. The embedding already holds the graph."""
         return self.network().clamp(min=1e-12).log()
 
     def setup(self, stage: str) -> None:
@@ -48,20 +57,20 @@ class EmbeddingClassifier(NodeTask):
         parts = getattr(self.trainer.datamodule, "_part_count", self.trainer.world_size)  # type: ignore[attr-defined]
         if stage != "predict" and parts > 1:
             raise ValueError(
-                "An embedding is one state of the whole graph, which cannot be cut into parts. Use "
+                "An embedding is one state of the whole graph, so it cannot be partitioned. Use "
                 "one process, and no partitions."
             )
 
     def on_train_start(self) -> None:
         if not self.current_epoch:
             self._embedding.fit(progress=False)
-        self._figures = {}
+        self._diagnostics = {}
 
     def training_step(self, batch: Data) -> Tensor:
-        # Measuring an embedding that stands still again would only spend shots.
-        if self.embedding_lr or not self._figures:
-            self._figures = self._embedding.diagnostics()
-        self.log_dict(self._figures, batch_size=1)
+        # A fixed embedding is measured only once, to save shots.
+        if self.embedding_lr or not self._diagnostics:
+            self._diagnostics = self._embedding.diagnostics()
+        self.log_dict(self._diagnostics, batch_size=1)
         loss = super().training_step(batch)
         return loss + self.energy_weight * self._embedding.loss() if self.embedding_lr else loss
 

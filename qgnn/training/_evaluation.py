@@ -12,7 +12,7 @@ from qgnn.training._checkpoints import is_maximised
 
 
 class _KeepBest(lightning.Callback):
-    """Does in memory what the best checkpoint does on disk."""
+    """Keeps the best epoch's weights in memory, as ``best.ckpt`` does on disk."""
 
     def __init__(self) -> None:
         self._best = -math.inf
@@ -32,7 +32,7 @@ class _KeepBest(lightning.Callback):
             return
         if self._monitor not in trainer.callback_metrics:
             logged = ", ".join(trainer.callback_metrics)
-            raise ValueError(f"Nothing logs {self._monitor}. Set monitor to one of {logged}.")
+            raise ValueError(f"The task logs no {self._monitor}. Set monitor to one of {logged}.")
         score = float(trainer.callback_metrics[self._monitor])
         score = score if self._is_maximised else -score
         if score > self._best:

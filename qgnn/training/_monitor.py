@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
 
+from qgnn._support.checks import check_count
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
 from qgnn.backends._holders import backends_of, evaluating, simulated_exactly
@@ -26,15 +27,28 @@ _MOST_EMBEDDED_NODES = 10_000
 
 
 class CircuitMonitor(Callback):
-    """Logs hyperparameters, gradient norms, angles, filters, success rates, costs and embeddings.
+    """A callback that logs what the quantum layers are doing to TensorBoard.
 
-    For a regressor it also plots the predicted against the true values.
+    qgnn's :class:`Trainer` adds one by itself. Pass your own in ``callbacks`` to change the
+    interval, or to use it with Lightning's trainer. It logs:
+
+    - at the start, the hyperparameters;
+    - at every step, the gradient norm of each layer;
+    - after every epoch, the shots and circuits used so far;
+    - at the interval, histograms of the circuit angles, each layer's probability that
+      post-selection succeeds, the response of each trainable filter, and for a regressor a plot of
+      the predicted against the true values;
+    - at the end, each layer's qubits and gates, a summary of the backend, and the node embeddings
+      for TensorBoard's projector.
+
+    The layers' figures come from exact simulation, so logging them uses no shots.
 
     Args:
-        every_n_epochs: How often to log angle histograms and success probabilities.
+        every_n_epochs: The interval, in epochs.
     """
 
     def __init__(self, every_n_epochs: int = 20) -> None:
+        check_count("every_n_epochs", every_n_epochs)
         self.every_n_epochs = every_n_epochs
         self._batch: Any = None
 
@@ -177,7 +191,7 @@ def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, _C
 def _circuit_figures(
     name: str, layer: Any, args: tuple, kwargs: dict[str, Any], final: bool
 ) -> dict[str, float]:
-    """The layer's name goes after the first part of each key, by which TensorBoard groups."""
+    """Return the layer's scalars as ``group/layer/rest``, since TensorBoard groups by prefix."""
     with torch.no_grad(), torch.random.fork_rng(devices=[]), simulated_exactly(layer):
         figures = layer.circuit_figures(args, kwargs, final)
     parts = ((key.partition("/"), value) for key, value in figures.items())

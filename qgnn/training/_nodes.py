@@ -18,6 +18,7 @@ class NodeTask(SupervisedTask):
     _of = "Node"
 
     def forward(self, data: Data) -> Tensor:
+        """Return logits, or numbers in the targets' units, as ``[N, outputs]``."""
         return self._in_units(self._network_outputs(data))
 
     def predict_step(self, batch: Data) -> Tensor:
@@ -29,15 +30,16 @@ class NodeTask(SupervisedTask):
         cut = stage != "predict" and isinstance(data, NodeDataModule) and data._part_count > 1
         if cut and data.hops < reach:
             warn(
-                f"The network looks {reach} edges away, and the graph's parts reach {data.hops}, "
-                f"so outputs near the cuts are inexact. Give the data hops={reach}."
+                f"The network uses nodes up to {reach} hops away, but each partition of the graph "
+                f"includes only {data.hops}, so outputs near its border are inexact. Give the "
+                f"DataModule hops={reach}."
             )
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
         return scored_nodes(batch, stage), batch.batch
 
     def _scored_outputs(self, batch: Data, stage: str) -> Tensor:
-        """Where each node is a circuit of its own, only those that are scored are run."""
+        """With ``per_node``, run the circuits of the scored nodes only. Other rows are zero."""
         if not ("nodes" in self._call.arguments and getattr(self.network, "per_node", False)):
             return self(batch)
         picked = scored_nodes(batch, stage)
@@ -46,25 +48,45 @@ class NodeTask(SupervisedTask):
 
 
 class NodeClassifier(NodeTask):
-    """Cross-entropy on the masked nodes, with Adam. Logs ``{train,val,test}_{loss,acc}``.
+    """Trains any graph network to predict the class of each node.
 
-    If ``y`` has several yes-or-no labels for each node, with NaN for gaps, each has one output, and
-    their mean ROC AUC is logged too.
+    The loss is the cross-entropy on the nodes of ``train_mask``, and the optimiser is Adam. The
+    task logs ``{train,val,test}_{loss,acc}``. ``predict`` returns probabilities ``[N, classes]``.
+
+    ``y`` holds either one class for each node ``[N]``, counted from 0, or several binary labels
+    ``[N, T]`` with NaN for missing values. For binary labels the network needs one output for each
+    label, and their mean ROC AUC is logged too, as ``val_auc`` and ``test_auc``.
+
+    With ``consistency``, the unlabelled nodes help too. Let p be a node's predicted probabilities
+    with dropout, z its logits without dropout, and q = softmax(z / temperature). The loss then
+    gains ``consistency`` times the mean of ‖p - q‖² over all nodes.
 
     Args:
-        network: Maps ``(x, edge_index)`` to logits. It also gets the data's ``edge_weight``,
-            ``edge_attr`` and ``batch``, if it takes them.
+        network: A module that maps ``(x, edge_index)`` to logits ``[N, classes]``. The data's
+            ``edge_weight``, ``edge_attr``, ``batch`` and ``num_graphs`` are passed too if its
+            ``forward`` has arguments of those names.
         lr: The learning rate.
-        weight_decay: Applies to classical weights. An angle of zero is no simpler than another.
-        angle_lr: The learning rate of circuit angles, if it differs; or one for each ansatz.
-        consistency: The weight of a term that needs no labels: on every node, the prediction under
-            dropout is drawn towards a sharpened copy of the one without.
-        temperature: Divides that copy's logits.
-        warmup_epochs: Over how many epochs that weight rises from zero.
-        confidence: If given, that term is a cross-entropy in place of a squared distance, and only
-            on the nodes whose likeliest class has at least this probability.
-        filter_lr: The learning rate of trained ``powers``, if it differs. They have no decay.
+        weight_decay: The L2 penalty on classical weights. Circuit angles get none, since an angle
+            of zero is no simpler than any other.
+        angle_lr: The learning rate of circuit angles, or a list with one rate for each ansatz. The
+            default is ``lr``.
+        consistency: The weight of the consistency term. Zero switches it off.
+        temperature: The temperature of q. A lower one makes q sharper.
+        warmup_epochs: The number of epochs over which the term's weight rises linearly from zero.
+        confidence: If given, the term is the cross-entropy -Σ q log p instead. It then covers only
+            nodes whose most probable class, without dropout, has at least this probability.
+        filter_lr: The learning rate of a graph filter's trainable coefficients, ``powers``. The
+            default is ``lr``. They get no weight decay.
         schedule: ``"constant"``, or ``"cosine"`` to lower all rates to zero by the last epoch.
+
+    >>> from qgnn.nn import QGCN
+    >>> from qgnn.training import Trainer
+    >>> data = NodeDataModule("karate")
+    >>> model = NodeClassifier(QGCN(data.num_features, 7, data.num_classes), lr=0.03)
+    >>> trainer = Trainer(max_epochs=2, logger=False)
+    >>> trainer.fit(model, data)
+    >>> trainer.predict(model, data)[0].shape
+    torch.Size([34, 4])
     """
 
     _task = CLASSIFICATION
@@ -96,27 +118,41 @@ class NodeClassifier(NodeTask):
         if not self.consistency:
             return super().training_step(batch)
         with torch.no_grad():
-            steady = self.eval()(batch)
-        logits, target = self.train()(batch), (steady / self.temperature).softmax(-1)
+            without_dropout = self.eval()(batch)
+        logits, target = self.train()(batch), (without_dropout / self.temperature).softmax(-1)
         if self._kind(logits, batch) != CLASSES:
             raise ValueError(
-                "consistency is for one class of several. Set it to 0 for these labels."
+                "The consistency term needs one class for each node, but these targets are binary "
+                "labels. Set consistency to 0."
             )
         if self.confidence is None:
-            spread = (logits.softmax(-1) - target).square().sum(-1)
+            disagreement = (logits.softmax(-1) - target).square().sum(-1)
         else:
-            is_sure = steady.softmax(-1).amax(-1) >= self.confidence
-            spread = -(target * logits.log_softmax(-1)).sum(-1) * is_sure
+            is_confident = without_dropout.softmax(-1).amax(-1) >= self.confidence
+            disagreement = -(target * logits.log_softmax(-1)).sum(-1) * is_confident
         weight = self.consistency * min(1, self.current_epoch / self.warmup_epochs)
-        return self._score(logits, batch, "train") + weight * spread.mean()
+        return self._score(logits, batch, "train") + weight * disagreement.mean()
 
 
 class NodeRegressor(NodeTask):
-    """Predicts numbers for the masked nodes. Logs ``{train,val,test}_{loss,rmse,mae}``.
+    """Trains any graph network to predict one or several numbers for each node.
 
-    ``y`` has one or several targets for each node, with NaN for gaps, and the network one output
-    for each. It learns them in standard deviations of the training targets, while predictions and
-    errors are in the targets' own units. The arguments are as in :class:`NodeClassifier`.
+    ``y`` is ``[N]`` or ``[N, T]``, with NaN for missing values. The loss is the mean squared error
+    on the nodes of ``train_mask``, and the optimiser is Adam. The network learns each target
+    standardised by the training nodes' mean and standard deviation. Predictions, and the logged
+    ``{train,val,test}_{rmse,mae}``, are converted back to the targets' original units.
+
+    Args:
+        network: A module that maps ``(x, edge_index)`` to ``[N, T]``. The data's
+            ``edge_weight``, ``edge_attr``, ``batch`` and ``num_graphs`` are passed too if its
+            ``forward`` has arguments of those names.
+        lr: The learning rate.
+        weight_decay: The L2 penalty on classical weights. Circuit angles get none.
+        angle_lr: The learning rate of circuit angles, or a list with one rate for each ansatz. The
+            default is ``lr``.
+        filter_lr: The learning rate of a graph filter's trainable coefficients, ``powers``. The
+            default is ``lr``.
+        schedule: ``"constant"``, or ``"cosine"`` to lower all rates to zero by the last epoch.
     """
 
     _task = REGRESSION
@@ -136,7 +172,7 @@ class NodeRegressor(NodeTask):
 
 
 def _reach(module: torch.nn.Module) -> int:
-    """Count the edges that a network looks along, taking its layers to run one after another."""
+    """Return a network's receptive field in hops, assuming that its layers run in sequence."""
     if (powers := getattr(module, "powers", None)) is not None:
         return degree_of(powers)
     if isinstance(hops := getattr(module, "hops", None), int):

@@ -20,7 +20,7 @@ def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
 
 
 def find_angles(task: lightning.LightningModule) -> None:
-    """Let each circuit layer trace one training batch, and so see which parameters it uses."""
+    """Let each circuit layer trace one training batch, to find the parameters that it uses."""
     layers = [part for part in task.modules() if isinstance(part, UserCircuit)]
     if not layers or task._trainer is None:
         return
@@ -42,6 +42,7 @@ def adam(
     angle_lr: float | Sequence[float],
     filter_lr: float | None = None,
 ) -> torch.optim.Adam:
+    """Return Adam with separate groups for classical weights, angles and filter coefficients."""
     angles = angles_of(network)
     rated: list[tuple[list[torch.nn.Parameter], Any]] = [(list(angles.values()), angle_lr)]
     if isinstance(angle_lr, Sequence):
@@ -81,8 +82,8 @@ def _ansatze_of(module: torch.nn.Module) -> list[torch.nn.Module]:
     return list(dict.fromkeys(ansatz for part in module.children() for ansatz in _ansatze_of(part)))
 
 
-class OwnSteps(torch.optim.Optimizer):
-    """Stands in for a module that optimises itself, since Lightning counts optimiser steps."""
+class PlaceholderOptimizer(torch.optim.Optimizer):
+    """Changes no parameter. Lightning counts optimiser steps, so every task needs an optimiser."""
 
     def __init__(self) -> None:
         super().__init__([{"params": []}], {"lr": 0.0})

@@ -17,18 +17,18 @@ from qgnn.training._checkpoints import ENTRY, ResumableModule
 from qgnn.training._contract import graph_count, rows_of_targets
 
 _KEY = "trained_on"
-# A loader of a user's may never end, and this many batches give a good scale.
+# A user's loader may never end, and this many batches are enough to estimate the targets' scale.
 _MOST_BATCHES = 1000
 
 
 class RecordingModule(ResumableModule):
     """Keeps a record of plain values: the features' columns, the classes, and the targets' scale.
 
-    Any of qgnn's DataModules that it is later used with is made to follow that record.
+    When the model is later used with one of qgnn's DataModules, that serves its data in this form.
     """
 
     network: torch.nn.Module
-    # "Graph" or "Node", and what the class is for; None follows the data.
+    # "Graph" or "Node"; and classification, regression, or None for whichever the data needs.
     _of: str
     _task: str | None
 
@@ -42,7 +42,7 @@ class RecordingModule(ResumableModule):
 
     @property
     def _monitor(self) -> tuple[str, str] | None:  # type: ignore[override]
-        """Lightning asks before ``setup``, so the data has yet to hear of this task."""
+        """Lightning reads this before ``setup``, so the DataModule is told the task here too."""
         metric = "rmse" if self._task == REGRESSION else None
         if isinstance(self._data, LabelledDataModule):
             self._data._follow(self._task, self._record)
@@ -116,8 +116,8 @@ class RecordingModule(ResumableModule):
         was_given = self._record.get("edge_attr", has_them)
         if was_given and data.edge_attr is None:
             raise ValueError(
-                "The model was trained with features of edges, which these graphs lack. Give them "
-                "the same edge_attr."
+                "The model was trained with edge features, which these graphs lack. Give them "
+                "an edge_attr with the same columns."
             )
         return was_given or "edge_attr" in call.required
 
@@ -132,19 +132,19 @@ class RecordingModule(ResumableModule):
         return mean, spread
 
     def _in_units(self, outputs: Tensor) -> Tensor:
-        """A network predicts numbers in standard deviations from the training targets' mean."""
+        """Convert the network's standardised predictions to the targets' units."""
         if "scaling" not in self._record:
             return outputs
         outputs = outputs.float() if outputs.dtype in HALVES else outputs
         mean, spread = self._scaling(outputs)
-        # The check of the outputs' number comes later, with its own message.
+        # A wrong number of outputs is reported later, with a clearer message.
         return mean + spread * outputs if len(mean) == outputs.shape[1] else outputs
 
     def _found_in_the_loader(self) -> dict[str, Any]:
-        """Look through the targets of a loader that is the user's own."""
+        """Return the kind and the scale of the targets in a user's loader."""
         loader = self.trainer.fit_loop._data_source.dataloader()
         if not isinstance(loader, Iterable) or hasattr(loader, "__next__"):
-            # It can be read only once, so its numbers stay in their own units.
+            # It can be read only once, so its targets are not standardised.
             return {"kind": VALUES} if self._task else {}
         rows = []
         with torch.random.fork_rng(devices=[]):
@@ -159,7 +159,7 @@ class RecordingModule(ResumableModule):
 
 
 def _scaling_of(y: Tensor) -> list[list[float]]:
-    """A target that is constant or never given keeps its units."""
+    """Return the means and standard deviations. A constant or absent target is not scaled."""
     mean = y.double().nanmean(0).nan_to_num()
     spread = (y - mean).square().nanmean(0).sqrt()
     is_varied = spread > 1e-12 * mean.abs()

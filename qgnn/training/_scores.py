@@ -43,14 +43,17 @@ def errors(outputs: Tensor, targets: Tensor, names: Sequence[str]) -> dict[str, 
 def roc_aucs(
     outputs: Tensor, targets: Tensor, names: Sequence[str], stage: str
 ) -> dict[str, float]:
-    """A label counts only if both of its answers occur, as in MoleculeNet and OGB."""
+    """A label counts only if both 0 and 1 occur, as in MoleculeNet and OGB."""
     found = {}
     for name, scores, labels in zip(names, outputs.T, targets.T, strict=True):
         known = ~labels.isnan()
         if len(labels[known].unique()) == 2:
             found[name] = float(roc_auc_score(labels[known], scores[known]))
     if not found:
-        warn(f"The {stage} labels are all alike, so their ROC AUC is given as 0.5. Use more data.")
+        warn(
+            f"The {stage} labels are all alike, so their ROC AUC is undefined, and is logged as "
+            "0.5. Use more data, or another split."
+        )
         return {"auc": 0.5}
     return _with_mean("auc", list(found), list(found.values()), len(names))
 

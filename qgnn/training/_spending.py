@@ -15,13 +15,13 @@ from qgnn.backends._rehearsal import EnoughRehearsed, Rehearsal, begin_fit, coun
 
 
 def require_budget_for_step(task: Any, batch: Any) -> None:
-    """A forward pass is of no use without the circuits of its gradient."""
+    """Check the budget for a whole step, since a forward pass is wasted without its gradient."""
 
     def step() -> None:
         with _without_logging(task):
             _train_on(task, batch)
 
-    # A step that calls its optimiser by itself would move the trainer on.
+    # A step that calls its optimiser by itself would advance the trainer in a rehearsal.
     backends = backends_of(task) if task.automatic_optimization else ()
     size, refusal = task.trainer.world_size, None
     try:
@@ -34,7 +34,8 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
     # No process spends until all have checked, and all stop if one must.
     if has_budget and task.trainer.strategy.reduce_boolean_decision(bool(refusal), all=False):
         raise refusal or BudgetError(
-            "Another process cannot finish its training step. Raise budget, or use fewer shots."
+            "The training step of another process would exceed the budget. Raise budget, or use "
+            "fewer shots."
         )
 
 

@@ -29,8 +29,8 @@ _STAGES = "train", "val", "test"
 class SupervisedTask(RecordingModule):
     """Trains ``network`` with Adam, and scores each sample once.
 
-    The loss is the cross-entropy for classes and for yes-or-no labels, and for numbers the squared
-    error in standard deviations of the training targets. Gaps are left out of it.
+    The loss is the cross-entropy for classes and for binary labels. For numbers it is the squared
+    error of the standardised targets. Missing values are left out of it.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class SupervisedTask(RecordingModule):
 
     @property
     def angle_lr(self) -> Any:
-        """Unless it was given, it follows ``lr``, which Lightning's ``Tuner`` changes."""
+        """The learning rate of angles. By default it follows ``lr``, also if a tuner sets that."""
         return self.lr if self._angle_lr is None else self._angle_lr
 
     @angle_lr.setter
@@ -114,7 +114,7 @@ class SupervisedTask(RecordingModule):
         if self.schedule == "constant":
             return optimizer
         if (epochs := self.trainer.max_epochs or -1) < 1:
-            raise ValueError("schedule='cosine' ends at the last epoch. Set max_epochs.")
+            raise ValueError("A cosine schedule needs to know the last epoch. Set max_epochs.")
         falling = LambdaLR(optimizer, lambda epoch: (1 + math.cos(math.pi * epoch / epochs)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": falling}
 
@@ -122,7 +122,7 @@ class SupervisedTask(RecordingModule):
         return self(batch)
 
     def _network_outputs(self, data: Data, pools: bool = False, **options: Tensor) -> Tensor:
-        """``options`` pick some of the nodes, whose number is then the caller's to know."""
+        """Call the network. If ``options`` select some nodes, the number of rows is not checked."""
         with_edge_attr = self._gives_edge_attr(data, self._call)
         try:
             outputs = self._call(
@@ -153,7 +153,7 @@ class SupervisedTask(RecordingModule):
 
     def _score(self, outputs: Tensor, batch: Data, stage: str) -> Tensor:
         y = rows_of_targets(batch, len(outputs), self._of)
-        kind, (picked, owner) = self._kind(outputs, batch), self._samples(batch, stage)
+        kind, (picked, graph_of_row) = self._kind(outputs, batch), self._samples(batch, stage)
         if stage == "train":
             self._record.setdefault("kind", kind)
         if "class_names" in batch:
@@ -171,13 +171,15 @@ class SupervisedTask(RecordingModule):
             raise FloatingPointError(f"The {stage} loss is not finite. Lower the learning rate.")
         weights = known.to(losses) / known.sum().clamp(min=1)
         if "loss_weight" in batch:
-            of_rows = batch.loss_weight.to(losses)[0 if owner is None else owner[picked]]
+            of_rows = batch.loss_weight.to(losses)[
+                0 if graph_of_row is None else graph_of_row[picked]
+            ]
             weights = known * of_rows.view(-1, 1)
         self._count(outputs.detach(), y, losses.detach(), weights > 0, kind, stage)
         return (weights * losses).sum()
 
     def _losses(self, outputs: Tensor, y: Tensor, kind: str) -> Tensor:
-        """Return ``[rows, targets]``, with some finite number for each gap."""
+        """Return ``[rows, targets]``, with an arbitrary finite number for each missing value."""
         if kind == CLASSES:
             return functional.cross_entropy(outputs, y.clamp(min=0), reduction="none")[:, None]
         outputs = outputs.float() if outputs.dtype in HALVES else outputs
@@ -209,7 +211,7 @@ class SupervisedTask(RecordingModule):
     def _log_epoch(self, stage: str) -> None:
         loss: Any = self._means[f"{stage}_loss"]
         if loss.update_called and not loss.weight and self.trainer.world_size == 1:
-            raise ValueError(f"No batch had a label to score for {stage}. Check y and any masks.")
+            raise ValueError(f"No batch had a label in the {stage} stage. Check y and any masks.")
         gathered: Any = self._predictions[f"{stage}_"]
         if not gathered.update_called:
             return

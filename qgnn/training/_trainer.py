@@ -18,7 +18,7 @@ from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._progress import EpochBar
 
 # Advice that does not apply to a graph held in memory, and notices about Lightning's own code.
-_NOISE = (
+_HIDDEN_WARNINGS = (
     ".*does not have many workers",
     ".*isinstance.treespec, LeafSpec",
     "Checkpoint directory .* exists and is not empty",
@@ -43,14 +43,14 @@ def quiet_lightning() -> Iterator[None]:
     for logger in levels:
         logger.setLevel(logging.WARNING)
     try:
-        with ignoring(*_NOISE):
+        with ignoring(*_HIDDEN_WARNINGS):
             yield
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
 
 
-class _OwnFolderLogger(TensorBoardLogger):
+class _UniqueFolderLogger(TensorBoardLogger):
     """Makes the folder of the next free version at once, so that parallel runs get one each."""
 
     def _get_next_version(self) -> int:
@@ -65,16 +65,26 @@ class _OwnFolderLogger(TensorBoardLogger):
 
 
 class Trainer(lightning.Trainer):
-    """Logs to TensorBoard in ``runs/<name>/version_<n>``, with ``best.ckpt`` and ``last.ckpt``.
+    """Lightning's ``Trainer``, with defaults that suit graphs and quantum layers.
+
+    A run writes TensorBoard logs to ``runs/<name>/version_<n>``, and ``best.ckpt`` and
+    ``last.ckpt`` to the folder ``checkpoints`` within it. The trainer adds a
+    :class:`CircuitMonitor`, and shows one progress bar for the whole fit. By default it runs one
+    process on the CPU, and stops after 200 epochs unless you set a limit on epochs, steps or time.
 
     Args:
-        name: The run's folder within ``default_root_dir``.
-        version: The folder within that; by default the next free number.
-        monitor: The metric that picks the best checkpoint. An accuracy, an AUC, ``ari`` or
-            ``objective`` is maximised, and anything else minimised. For ``val_acc``, a task
-            with another main score takes that: its RMSE, ROC AUC, ``residual`` or ``objective``.
-        **kwargs: Any argument of Lightning's ``Trainer``. By default it runs one process on the
-            CPU, and without any limit 200 epochs.
+        name: The name of the run's folder within ``default_root_dir``, which defaults to ``runs``.
+        version: The subfolder: a number n for ``version_<n>``, or a name. The default is the next
+            free number.
+        monitor: The logged metric that selects the best checkpoint. An accuracy, an AUC, ``ari``
+            or ``objective`` is maximised, and anything else is minimised. If you leave it at
+            ``"val_acc"``, a task with another main score uses that instead: ``val_rmse``,
+            ``val_auc``, ``residual`` or ``objective``.
+        **kwargs: Any argument of Lightning's ``Trainer``.
+
+    >>> trainer = Trainer(name="karate", max_epochs=20)
+    >>> Path(trainer.log_dir).as_posix()
+    'runs/karate/version_0'
     """
 
     def __init__(
@@ -95,19 +105,19 @@ class Trainer(lightning.Trainer):
         if kwargs.get("devices", "auto") == "auto":
             kwargs["devices"] = 1
         if kwargs.get("barebones"):
-            # Lightning then switches everything off, and refuses any of it being asked for.
+            # Lightning then switches everything off, and raises an error if any of it is asked for.
             with quiet_lightning():
                 super().__init__(**kwargs)
             return
         kwargs |= {key: value for key, value in _DEFAULTS.items() if kwargs.get(key) is None}
         if kwargs.get("logger") in (None, True):
             root = Path(kwargs["default_root_dir"])
-            kwargs["logger"] = _OwnFolderLogger(root, name, version, default_hp_metric=False)
+            kwargs["logger"] = _UniqueFolderLogger(root, name, version, default_hp_metric=False)
 
         callbacks: list[Callback] = _as_list(kwargs.get("callbacks"))
         if kwargs.get("enable_checkpointing") is not False and _lacks(callbacks, Checkpoint):
             mode = "max" if is_maximised(monitor) else "min"
-            # Both save at the end of an epoch, the best first, so that the last knows of it.
+            # Both save at the end of an epoch, best.ckpt first, so that last.ckpt records it.
             common: dict[str, Any] = {
                 "enable_version_counter": False,
                 "save_on_train_epoch_end": True,

@@ -18,11 +18,11 @@ from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends._rehearsal import active
 from qgnn.nn import QSC
 from qgnn.training._checkpoints import ResumableModule
-from qgnn.training._optimizers import OwnSteps
+from qgnn.training._optimizers import PlaceholderOptimizer
 
 
 class _SelfOptimising(ResumableModule):
-    """A task without labels or held-out data, whose validation is its test."""
+    """A task whose method optimises itself. With no held-out data, validation and test agree."""
 
     _optimises_itself = True
 
@@ -30,7 +30,7 @@ class _SelfOptimising(ResumableModule):
         super().setup(stage)
         trainer: Any = self.trainer
         tuning = LearningRateFinder | BatchSizeFinder | StochasticWeightAveraging
-        senseless = {
+        unsupported = {
             "several processes": trainer.world_size > 1,
             "gradient_clip_val": trainer.gradient_clip_val,
             "accumulate_grad_batches": trainer.accumulate_grad_batches > 1,
@@ -39,10 +39,11 @@ class _SelfOptimising(ResumableModule):
                 for callback in trainer.callbacks
             },
         }
-        if stage == "fit" and any(senseless.values()):
+        if stage == "fit" and any(unsupported.values()):
             raise ValueError(
-                f"A {type(self).__name__} takes its own steps on the whole graph, so it has no use "
-                f"for {' or '.join(filter(senseless.get, senseless))}. Fit it without."
+                f"A {type(self).__name__} runs its method's optimiser on the whole graph, so it "
+                f"cannot use {' or '.join(filter(unsupported.get, unsupported))}. Remove that "
+                "from the Trainer."
             )
 
     def validation_step(self, batch: Data) -> None:
@@ -51,19 +52,33 @@ class _SelfOptimising(ResumableModule):
             self.test_step(batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return OwnSteps()
+        return PlaceholderOptimizer()
 
 
 class VariationalTask(_SelfOptimising):
-    """Trains a solver, and logs its ``energy``, ``orthogonality`` and ``residual`` for each epoch.
+    """Fits a variational eigensolver under Lightning, which adds logs and checkpoints.
 
-    Training stops once it has converged. The optimiser starts afresh in each epoch, so that the
-    angles are all that a checkpoint needs.
+    Each epoch calls the solver's ``fit`` for a number of steps, and logs three diagnostics:
+    ``energy``, the mean expectation value; ``orthogonality``, the largest overlap between two of
+    the vectors; and ``residual``, the largest ‖Mv - λv‖ for the solver's matrix M. Training stops
+    once the solver has converged. The solver's optimiser starts afresh in each epoch, so a
+    checkpoint needs only the angles.
 
     Args:
-        solver: A ``VariationalEigenmap``, ``GraphVQE`` or ``VQLLE``.
-        steps_per_epoch: Steps of the solver's own optimiser.
-        lr, tol: As in the solver's ``fit``.
+        solver: A :class:`~qgnn.nn.VariationalEigenmap`, :class:`~qgnn.nn.GraphVQE` or
+            :class:`~qgnn.nn.VQLLE`.
+        steps_per_epoch: The most steps that the solver's optimiser takes in one epoch.
+        lr: The step size of that optimiser, as in the solver's ``fit``.
+        tol: The largest residual that counts as converged, as in the solver's ``fit``.
+
+    >>> from qgnn.data import UnlabelledDataModule
+    >>> from qgnn.nn import VariationalEigenmap
+    >>> from qgnn.training import Trainer
+    >>> data = UnlabelledDataModule("karate")
+    >>> task = VariationalTask(VariationalEigenmap(data.data, 2))
+    >>> Trainer(logger=False).fit(task, data)
+    >>> task().shape
+    torch.Size([34, 2])
     """
 
     _monitor = "residual", "min"
@@ -82,6 +97,7 @@ class VariationalTask(_SelfOptimising):
         self.steps_per_epoch, self.lr, self.tol = steps_per_epoch, lr, tol
 
     def forward(self, data: Data | None = None) -> Tensor:
+        """Return the solver's vectors ``[N, k]``. The solver already holds its graph or points."""
         return self.solver()
 
     def training_step(self, batch: Data) -> None:
@@ -105,7 +121,7 @@ class VariationalTask(_SelfOptimising):
         if self._is_too_noisy:
             warn(
                 "The solver has stopped, since noise keeps it from converging. Lower the noise, or "
-                "mitigate it.",
+                "use error mitigation.",
                 ConvergenceWarning,
             )
         elif not self.solver.converged:
@@ -118,9 +134,18 @@ class VariationalTask(_SelfOptimising):
 
 
 class ClusteringTask(_SelfOptimising):
-    """Clusters the data once, and logs the result, the counts and the climb.
+    """Runs quantum spectral clustering under Lightning, which adds logs and checkpoints.
 
-    If the data has labels, the adjusted Rand index is logged as ``ari``.
+    A fit clusters the data once, and stops. It logs the result's ``n_clusters``, ``threshold``,
+    ``success_probability``, ``objective``, ``qubits`` and ``oracle_calls``. If the data has
+    classes, it logs the adjusted Rand index against them as ``ari``.
+
+    TensorBoard also gets the objective during hill climbing (``climb/objective``), and each
+    threshold that was tried with the number of eigenvalues below it (``counting/threshold`` and
+    ``counting/count``).
+
+    Args:
+        clusterer: The :class:`~qgnn.nn.QSC` to run.
     """
 
     _monitor = "objective", "max"
@@ -130,6 +155,7 @@ class ClusteringTask(_SelfOptimising):
         self.clusterer = clusterer
 
     def forward(self, data: Data) -> Tensor:
+        """Return the cluster of each node or point ``[N]``."""
         return self.clusterer(data)
 
     def training_step(self, batch: Data) -> None:

@@ -38,7 +38,7 @@ def pooled(extra=0):
     return network(lambda self, x, _, batch: self.lin(global_add_pool(x, batch))[extra:])
 
 
-@pytest.mark.parametrize("own_loader", [False, True])
+@pytest.mark.parametrize("plain_loader", [False, True])
 @pytest.mark.parametrize(
     ("task", "targets", "message"),
     [
@@ -57,12 +57,12 @@ def pooled(extra=0):
         (lambda: GraphRegressor(network(lambda s, x, e, edge_attr: x)), CLASSES, "graphs lack"),
     ],
 )
-def test_a_broken_contract_is_refused(task, targets, message, own_loader):
+def test_a_broken_contract_is_refused(task, targets, message, plain_loader):
     graphs = paths(targets)
     with pytest.raises((ValueError, TypeError), match=message):
         quiet().fit(
             task(),
-            DataLoader(graphs, batch_size=2) if own_loader else GraphDataModule(graphs, folds=3),
+            DataLoader(graphs, batch_size=2) if plain_loader else GraphDataModule(graphs, folds=3),
         )
 
 
@@ -148,9 +148,9 @@ def test_edge_features_reach_every_network_that_was_built_for_them(build, uses_t
     assert first.equal(second) != uses_them
 
 
-def test_the_parts_and_the_mirrored_arcs_of_a_graph_keep_its_edge_features():
-    arcs = torch.stack([torch.arange(11), torch.arange(1, 12)])
-    graph = Data(torch.rand(12, 2), arcs, torch.rand(11, 3), y=torch.rand(12))
+def test_the_parts_and_the_mirrored_edges_of_a_graph_keep_its_edge_features():
+    edges = torch.stack([torch.arange(11), torch.arange(1, 12)])
+    graph = Data(torch.rand(12, 2), edges, torch.rand(11, 3), y=torch.rand(12))
     task = NodeRegressor(GAT(2, 4, 2, 1, edge_dim=3))
     whole, parts = (NodeDataModule(graph, undirected=True, partitions=count) for count in (1, 3))
     assert whole.data.edge_attr[:2].equal(graph.edge_attr[[0, 0]])
@@ -160,7 +160,7 @@ def test_the_parts_and_the_mirrored_arcs_of_a_graph_keep_its_edge_features():
 def test_a_model_trained_on_edge_features_misses_them():
     task = GraphClassifier(GAT(2, 4, 2, 2, edge_dim=3))
     quiet().fit(task, GraphDataModule(paths(CLASSES, edge_attr=torch.rand(4, 3)), folds=3))
-    with pytest.raises(ValueError, match="trained with features of edges"):
+    with pytest.raises(ValueError, match="trained with edge features"):
         quiet().predict(task, GraphDataModule(paths(CLASSES)))
 
 

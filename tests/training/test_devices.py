@@ -40,9 +40,9 @@ def test_the_quote_of_a_fit_is_its_bound_and_leaves_the_fit_as_it_was(limits):
     trainer.fit(model, data)
     assert 0.8 * cost.shots <= backend.usage.shots <= cost.shots
 
-    twin, data, _ = task_on(Instant())
-    quiet(**limits).fit(twin, data)
-    assert_close(model.network.state_dict(), twin.network.state_dict(), atol=0, rtol=0)
+    unquoted, data, _ = task_on(Instant())
+    quiet(**limits).fit(unquoted, data)
+    assert_close(model.network.state_dict(), unquoted.network.state_dict(), atol=0, rtol=0)
 
 
 def test_a_fit_without_an_end_is_quoted_for_one_epoch():

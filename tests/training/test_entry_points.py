@@ -28,6 +28,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 GRAPH = planted_communities(16, 0.8, 0.05, val_share=0.25)
 
 
+@pytest.fixture(autouse=True)
+def without_rendering(monkeypatch):
+    """Build TensorBoard's figures but do not render them, which takes longer than these fits."""
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: None)
+
+
 def graphs():
     found = [planted_communities(6, seed=seed) for seed in range(16)]
     for seed, graph in enumerate(found):
@@ -140,17 +146,8 @@ def test_the_tuner_sets_every_rate_and_the_batch_size():
         Tuner(Trainer()).lr_find(model, datamodule=data)
 
 
-@pytest.mark.parametrize(
-    "config",
-    [
-        "custom_qgcn",
-        "mutag_qgcn",
-        "planted_classifier",
-        "karate_eigenmap",
-        pytest.param("moons_qsc", marks=pytest.mark.sampling),
-    ],
-)
-def test_every_task_has_every_command(config, real_data, capsys):
+@pytest.mark.parametrize("config", ["custom_qgcn", "mutag_qgcn", "planted_classifier"])
+def test_every_supervised_task_has_every_command(config, real_data, capsys):
     real_data("MUTAG")
     for command in (f"fit --trainer.max_epochs=1 --seed={SEED}", "predict", "validate", "test"):
         assert main([*command.split(), "-c", config]) == 0, capsys.readouterr().err

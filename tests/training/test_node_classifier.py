@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from qgnn.backends import Simulator
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
-from qgnn.training import NodeClassifier, Trainer
+from qgnn.training import CircuitMonitor, NodeClassifier, Trainer
 from tests.sampling import SEED
 
 
@@ -39,7 +39,7 @@ def test_tensorboard_gets_curves_angles_costs_and_embeddings():
     assert len(embedding.read_text().splitlines()) == 34
 
 
-def test_a_count_that_is_dearer_than_the_fit_is_left_out(monkeypatch):
+def test_a_count_that_costs_more_than_the_fit_is_left_out(monkeypatch):
     monkeypatch.setattr("qgnn.nn._convolution.figures._MOST_COUNTING_BYTES", 100)
     trainer, model = fit(1)
     curves = scalars(trainer)[1]
@@ -75,6 +75,11 @@ def test_checkpoint_loads_without_unpickling_code():
     torch.testing.assert_close(loaded.state_dict(), model.state_dict())
 
 
+def test_the_monitor_refuses_an_interval_of_zero():
+    with pytest.raises(ValueError, match="every_n_epochs"):
+        CircuitMonitor(0)
+
+
 def test_too_few_outputs_are_named():
     with pytest.raises(ValueError, match="has 2 outputs"):
         Trainer(max_epochs=1).fit(NodeClassifier(QGCN(34, 7, 2)), NodeDataModule("karate"))
@@ -106,7 +111,7 @@ def test_a_moved_run_keeps_its_best_checkpoint():
     assert (folder / "best.ckpt").read_bytes() == before
 
 
-def test_parts_that_reach_less_far_than_the_network_get_a_warning(recwarn):
+def test_partitions_with_too_few_hops_get_a_warning(recwarn):
     network = QGCN(34, 7, 4, ["classical", {"powers": [0.5, 0.3, 0.2]}])
     for hops in (3, 2):
         data = NodeDataModule("karate", partitions=2, hops=hops)
@@ -120,4 +125,4 @@ def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_shots()
     events, curves = scalars(trainer)
     assert curves["usage/shots"] == [200, 400, 600] and model.network.backend.usage.shots == 600
     (text,) = events.Tensors("backend/text_summary")
-    assert b"600 runs of 6 circuit(s). Gradients by" in text.tensor_proto.string_val[0]
+    assert b"600 shots of 6 circuit(s). Gradients " in text.tensor_proto.string_val[0]

@@ -1,7 +1,4 @@
-import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -9,14 +6,13 @@ import torch
 from torch.testing import assert_close
 
 from qgnn.cli import main
-from tests.processes import LOOPBACK, exit_codes
+from tests.processes import exit_codes
 from tests.sampling import SEED
 from tests.training import worker
 
 
 def test_two_processes_give_the_gradients_and_metrics_of_one():
-    command = [sys.executable, worker.__file__]
-    subprocess.run(command, check=True, timeout=240, env=os.environ | LOOPBACK)
+    assert exit_codes(worker.run_as_script, ()) == [0]
     for (name, _), found in zip(worker.CASES, torch.load("results.pt"), strict=True):
         expected = worker.gradients_and_metrics(name)
         assert_close(found[0], expected[0], atol=1e-10, rtol=0)

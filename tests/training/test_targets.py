@@ -1,4 +1,4 @@
-"""Numbers and yes-or-no labels with gaps, and what a checkpoint keeps of its training data."""
+"""Numbers and binary labels with missing values, and what a checkpoint keeps of its data."""
 
 import math
 
@@ -23,7 +23,7 @@ from qgnn.training import (
 from tests.graph_files import PATH, paths, quiet, write_molecules, write_tu
 
 
-def with_gaps(y):
+def with_missing_values(y):
     y = y.float()
     y[::3, 0] = y[1::4, 1] = math.nan
     return y
@@ -53,10 +53,10 @@ LINES = torch.stack([5000 + 30 * torch.arange(60.0), -1e-3 * torch.arange(60.0)]
 )
 def test_numbers_of_any_size_are_learned(build, task, epochs):
     """The loss is convex and its minimum exact, so every start and split leads to the lines."""
-    model, data, _ = build(with_gaps(LINES.clone()), task)
+    model, data, _ = build(with_missing_values(LINES.clone()), task)
     trainer = quiet(epochs, limit_val_batches=0)
     trainer.fit(model, data)
-    # The rows with gaps are predicted too.
+    # The rows with missing values are predicted too.
     assert ((torch.cat(trainer.predict(model, data)) - LINES).abs() < 0.02 * LINES.std(0)).all()
 
 
@@ -64,7 +64,7 @@ def test_numbers_of_any_size_are_learned(build, task, epochs):
     ("build", "task"), [(of_graphs, GraphRegressor), (of_nodes, NodeRegressor)]
 )
 def test_numbers_are_scored_in_their_own_units(build, task):
-    model, data, tested = build(y := with_gaps(LINES.clone()), task)
+    model, data, tested = build(y := with_missing_values(LINES.clone()), task)
     trainer = Trainer(max_epochs=1, enable_checkpointing=False, enable_progress_bar=False)
     trainer.fit(model, data)
     (scores,), found = (
@@ -84,9 +84,11 @@ def test_numbers_are_scored_in_their_own_units(build, task):
     ("build", "task"),
     [(of_graphs, GraphClassifier), (of_graphs, GraphPredictor), (of_nodes, NodeClassifier)],
 )
-def test_yes_or_no_labels_are_scored_where_they_are_known(build, task):
+def test_binary_labels_are_scored_where_they_are_known(build, task):
     steps = torch.arange(90)
-    model, data, tested = build(y := with_gaps(torch.stack([steps % 2, steps % 5 < 2], 1)), task)
+    model, data, tested = build(
+        y := with_missing_values(torch.stack([steps % 2, steps % 5 < 2], 1)), task
+    )
     (trainer := Trainer(max_epochs=1, enable_progress_bar=False)).fit(model, data)
     assert trainer.checkpoint_callback.monitor == "val_auc"
     (scores,), found = (
@@ -205,7 +207,7 @@ def test_one_data_set_serves_a_classifier_and_a_regressor_in_turn():
     assert (data.num_classes, data.num_targets, data.num_outputs) == (3, 1, 3)
 
 
-def test_training_goes_on_with_other_targets_in_their_own_scale():
+def test_training_continues_with_other_targets_in_their_own_scale():
     model = GraphRegressor(FeatureCounts(2, 1), pooling=None)
     for name, value in (("label", 5.5), ("attribute", 900.5)):
         folder = write_tu(name, [0, 1] * 3, **{f"graph_{name}s": [value] * 6})

@@ -14,6 +14,7 @@ from qgnn.training import (
     Trainer,
     VariationalTask,
 )
+from tests.graph_files import quiet
 from tests.helpers import overlap
 from tests.sampling import SEED
 
@@ -58,7 +59,7 @@ def test_clustering_logs_its_counts_and_score():
 
 @pytest.mark.parametrize("embedding_lr", [0.0, 0.01])
 def test_the_embedding_moves_with_the_classifier_only_if_asked(embedding_lr):
-    data, trainer = NodeDataModule("planted"), Trainer(max_epochs=60)
+    data, trainer = NodeDataModule("planted"), quiet(60)
     model = EmbeddingClassifier(VariationalEigenmap(data.data, 2), 2, embedding_lr=embedding_lr)
     trainer.fit(model, data)
     assert trainer.test(model, data, verbose=False)[0]["test_acc"] >= 7 / 8
@@ -71,7 +72,7 @@ def test_consistency_training_draws_noisy_predictions_together():
     def spread(consistency):
         torch.manual_seed(SEED)
         model = NodeClassifier(QGCN(34, 15, 4), consistency=consistency, warmup_epochs=5)
-        Trainer(max_epochs=40, logger=False, enable_checkpointing=False).fit(model, data)
+        quiet(40, limit_val_batches=0).fit(model, data)
         return torch.stack([model.train()(data.data).softmax(1) for _ in range(30)]).var(0).sum()
 
     assert spread(10.0) < 0.8 * spread(0.0)

@@ -1,7 +1,9 @@
 """Run by the tests in processes of its own."""
 
 import os
+import runpy
 import signal
+import sys
 
 import lightning
 import torch
@@ -50,7 +52,7 @@ class WithCircuit(torch.nn.Module):
         return self.decode(self.layer(self.encode(x, edge_index), self.weights))
 
 
-def with_gaps(count):
+def with_missing_values(count):
     y = torch.randn(count, 2) * 3
     y[::3, 0] = y[1::4, 1] = torch.nan
     return y
@@ -59,7 +61,9 @@ def with_gaps(count):
 def task(name, dropout=0.0, partitions=None):
     lightning.seed_everything(SEED, verbose=False)
     if name == "node numbers":
-        graph = planted_communities(30, 0.2, 0.02, val_share=0.2).update({"y": with_gaps(30)})
+        graph = planted_communities(30, 0.2, 0.02, val_share=0.2).update(
+            {"y": with_missing_values(30)}
+        )
         data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
         return NodeRegressor(QGCN(30, 3, 2, dropout=0, blocks=1)).double(), data
     if name == "nodes":
@@ -71,7 +75,7 @@ def task(name, dropout=0.0, partitions=None):
     for seed, graph in enumerate(graphs):
         graph.x, graph.y = torch.randn(graph.num_nodes, 3), torch.tensor([seed % 2])
     if name in ("numbers", "labels"):
-        for graph, y in zip(graphs, with_gaps(33), strict=True):
+        for graph, y in zip(graphs, with_missing_values(33), strict=True):
             graph.y = y if name == "numbers" else y.sign().clamp(min=0) + 0 * y
         data = GraphDataModule(graphs, batch_size=5, folds=3)
         return GraphPredictor(GraphCircuitNet(3, 2, 0, 1, circuits=2), pooling=None).double(), data
@@ -133,6 +137,12 @@ def die_while_saving(fatal, arguments):
 
     torch.save = half_and_die
     main(arguments)
+
+
+def run_as_script():
+    """Be the first process of a script, for which Lightning starts the second from ``sys.argv``."""
+    sys.argv = [__file__]
+    runpy.run_path(__file__, run_name="__main__")
 
 
 if __name__ == "__main__":
