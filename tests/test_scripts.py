@@ -45,7 +45,7 @@ def test_examples_learn(name, data, least, output_of, real_data):
     [
         ("chen_table1 --seeds 1 --steps 1", "qgcn-paper", r"no adjacency +0\.\d+"),
         ("molecules --datasets MUTAG --folds 3 --epochs 1", "MUTAG", r"(?s)(\d%.*){6}"),
-        ("hard_graphs --quick", "graphs/sr25.g6", r"(?s)2 particle.s. +3 of 3.*chance.*On aer"),
+        ("hard_graphs --quick", "graphs/sr25.g6", r"(?s)2 particle.s. +3 of 3.*a guess.*On aer"),
         (
             "six_graphs --datasets texas --trials 1 --seeds 1 --epochs 1",
             "heterophilous",
@@ -60,8 +60,8 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ),
         ("payne_sweeps --seeds 1 --steps 2", None, r"default +size 64 +\d\.\de-1\d"),
         ("li_clustering --seeds 1", None, r"moons, QSC +1\.000"),
-        ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 runs +\d"),
-        ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 runs"),
+        ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 shots +\d"),
+        ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 shots"),
         (
             "mitigation --device aer --repeats 1 --steps 1 --shots 8",
             None,

@@ -4,14 +4,14 @@ import re
 import shlex
 from argparse import Namespace
 
-_MOST_CHARACTERS = 700
+_MOST_CHARACTERS = 900
 _QUOTES = "'\""
-_OF_READERS = (
+_READER_OPTIONS = (
     *("format", "directed", "source", "target", "weight", "repeats", "node_id", "label"),
     *("features", "header", "delimiter", "decimal", "encoding", "comments", "select"),
     *("negative", "drop_missing", "smiles", "one_hot"),
 )
-_IN_CONFIGS = {name: f"--data.reader.{name}" for name in _OF_READERS} | {
+_CONFIG_FLAGS = {name: f"--data.reader.{name}" for name in _READER_OPTIONS} | {
     "nodes": "--data.nodes",
     "split": "--data.split",
     "task": "--data.task",
@@ -22,7 +22,8 @@ _IN_CONFIGS = {name: f"--data.reader.{name}" for name in _OF_READERS} | {
     "max_epochs": "--trainer.max_epochs",
     "steps_per_epoch": "--model.steps_per_epoch",
 }
-# Advice that is no option of the library, in the terms of options where there are any.
+# Remedies that a command cannot follow as they stand, and what to say in their place. Options in
+# the replacements become flags afterwards, as all others do.
 _FOR_BOTH = {
     r"Take their magnitudes, or drop those edges": "Pass negative='absolute' or negative='drop'",
 }
@@ -32,12 +33,11 @@ _FOR_FILES = _FOR_BOTH | {
     r"(on |use )?the default Simulator": r"\1--backend simulator",
     r"use the default ansatz and optimizer": "use optimizer='auto'",
     r"Use weight_optimizer='newton', or raise reg": "Raise reg",
-    r"Use resources\(\) for the cost, or": "Leave out --qasm, or use",
+    r"Use resources\(\) to count the gates instead, or": "Leave out --qasm, or",
     r"Pass normalized_adjacency\(graph\)": "Leave out --raw",
-    r"Raise max_steps(,| or) any shots": "Raise max_steps, any --shots",
     r"Symmetrise the graph": "Pass directed=False",
     r"Embed a sample of them": "Embed a sample of them, use method='vqe'",
-    r"Use fewer, or a variational method": "Use simulation='subspace' and exact values",
+    r"Use a smaller matrix or a variational method": "Use simulation='subspace' and exact values",
     r"(?:block_encode with )?\bmethod '(\w+)' or '": r"method='\1' or method='",
     r"\bmethod '": "method='",
     r"\ba reg of": "a --reg of",
@@ -45,10 +45,10 @@ _FOR_FILES = _FOR_BOTH | {
 _FOR_CONFIGS = _FOR_BOTH | {
     r"Make it undirected, as PyG's to_undirected does": "Pass undirected=True or negative='drop'",
     r"[Rr]ead the file as points": "pass --data.points true to a config without classes",
-    r"Use (qgnn\.training\.\w+) to": r"Pass --model \1 to",
+    r"Use (?=qgnn\.training\.)": "Pass --model ",
 }
 _WITH_VALUE = r"(?<![\w.'\"-])(\w+)=('[^']*'|\"[^\"]*\"|[\w.]*\w)"
-# A plain word is an option only where it is advised.
+# A snake_case word may be an option anywhere, but a plain word only where it is the remedy.
 _ALONE = (
     r"(?<![\w.'\"/-])([a-z]+(?:_[a-z]+)+)\b(?![\w.]\w|[('\"])"
     r"|(?:(?<=[Pp]ass )|(?<=Set )|(?<=[Rr]aise )|(?<=source and )|(?<=neighbors or ))"
@@ -57,11 +57,11 @@ _ALONE = (
 
 
 def advice(message: object, args: Namespace) -> str:
-    """``args.flags`` gives the command's flag for each option of the library."""
+    """Return ``message`` on one line, with the flags of ``args.flags`` in place of options."""
     text, of_file = " ".join(str(message).split()), "file" in args
-    flags = args.flags if of_file else _IN_CONFIGS | args.flags
+    flags = args.flags if of_file else _CONFIG_FLAGS | args.flags
     if not of_file and "source" not in text:
-        # An edge list has a target too, but always beside its source.
+        # In a message that does not speak of an edge's source, the target is the column to predict.
         flags = flags | {"target": "--data.target"}
     for pattern, words in (_FOR_FILES if of_file else _FOR_CONFIGS).items():
         text = re.sub(pattern, words, text)

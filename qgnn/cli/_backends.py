@@ -8,15 +8,16 @@ from typing import Any
 
 import torch
 
+from qgnn._support.checks import check_count
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._qiskit.names import noisy_aer
-from qgnn.cli._parser import BACKEND_FLAGS
+from qgnn.cli._parser import BACKEND_FLAGS, given_options
 from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
-_OF_DEVICES = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
+_DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
 _ENGINES = {
     "simulator": "fused",
     "fused": "fused",
@@ -27,21 +28,21 @@ _ENGINES = {
 
 @dataclass
 class BackendChoice:
-    """What runs the circuits. If nothing is set, each module keeps its own.
+    """The backend that runs the circuits. If nothing is set, each module keeps the one it has.
 
     Args:
         name: simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino,
-            one of IBM's, or the path of your own class, such as mine.MyBackend.
+            an IBM device, or the import path of your own class, such as mine.MyBackend.
         shots: The shots of each circuit. By default a simulator is exact, and a device takes 1024.
         noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
-        mitigate_readout: Undo a Qiskit device's readout errors.
-        budget: The most shots that a Qiskit device may be sent.
+        mitigate_readout: Calibrate a Qiskit device's readout errors, and correct for them.
+        budget: The most shots that may be used on a Qiskit device.
         per_node: Apply each convolution's adjacency classically, and run one circuit per node.
         zne: Extrapolate a Qiskit device's results to zero noise.
-        budget_seconds: The most time that a Qiskit device may take.
-        twirling: Turn on the Pauli twirling of one of IBM's devices.
-        dynamical_decoupling: Its sequence there: XX, XpXm or XY4.
-        batch: Send independent jobs as one of IBM's batches.
+        budget_seconds: The most device time that may be used on a Qiskit device.
+        twirling: Switch on Pauli twirling of the gates, on an IBM device.
+        dynamical_decoupling: The pulse sequence for an IBM device's idle qubits: XX, XpXm or XY4.
+        batch: Send independent jobs to an IBM device as one batch.
         diff_method: How every quantum layer gets its gradients, such as spsa.
     """
 
@@ -59,13 +60,17 @@ class BackendChoice:
     diff_method: str | None = None
 
     def build(self, seed: int | None) -> Backend | None:
+        """Return the chosen backend, or None if no setting asks for one."""
+        if self.name == "":
+            raise ValueError("The backend's name is empty. Name one, as in --backend simulator.")
+        if self.shots is not None:
+            check_count("shots", self.shots)
         name, noise = self.name or "simulator", self.noise and Noise(**self.noise)
-        is_class = "." in name
-        options = {key: getattr(self, key) for key in _OF_DEVICES}
-        options = {key: v for key, v in options.items() if v is not None and v is not False}
-        custom = _built_from(name) if is_class else None
+        options = given_options(self, _DEVICE_OPTIONS)
+        custom = _built_from(name) if "." in name else None
         if options and (name in _ENGINES or not isinstance(custom, QiskitBackend | None)):
-            raise ValueError(f"Only a device takes {' and '.join(options)}. Add --backend aer.")
+            flags = " and ".join(f"--{key.replace('_', '-')}" for key in options)
+            raise ValueError(f"Only a Qiskit device takes {flags}. Name one, as in --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
@@ -74,9 +79,8 @@ class BackendChoice:
                 f"{name} has noise of its own. Leave out --noise, or use --backend aer."
             )
         if custom is not None:
-            for key, value in (
-                options | {"shots": self.shots or custom.shots, "seed": seed}
-            ).items():
+            options |= {"shots": self.shots or custom.shots, "seed": seed}
+            for key, value in options.items():
                 setattr(custom, key, value)
             return custom
         _announce_jobs()
@@ -104,7 +108,7 @@ class BackendChoice:
                 warn("per_node has no effect, since the model has no quantum convolution.")
 
     def _keep_custom(self, custom: dict[Any, Backend]) -> None:
-        """Without a name, the settings are for the backends that the model came with."""
+        """Unless a backend is named, a model keeps its custom backends, and they get the shots."""
         for part, backend in custom.items():
             if self.noise:
                 raise ValueError(
@@ -125,8 +129,8 @@ def _built_from(path: str) -> Backend:
         raise ValueError(f"{path} cannot be imported: {error}") from error
     if not (isinstance(kind, type) and issubclass(kind, Backend)):
         raise ValueError(
-            f"{path} is no subclass of qgnn.backends.Backend that can be imported. Check the name, "
-            "and put its folder on PYTHONPATH."
+            f"{path} cannot be imported, or is not a subclass of qgnn.backends.Backend. Check the "
+            "name, and put its folder on PYTHONPATH."
         )
     try:
         return kind()
@@ -143,7 +147,7 @@ def given_backend(args: Any) -> Backend | None:
 
 
 def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
-    """Layers may each have a simulator, so those with the same settings are added up."""
+    """Summarise the model's backends, adding up the usage of those with equal settings."""
     totals: dict[str, Backend] = {}
     for backend in backends_of(model):
         settings = backend._summary_clause(backend.shots)
@@ -156,7 +160,7 @@ def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
 
 
 class _FirstOfEachKind(logging.Handler):
-    """A solver sends thousands of jobs of one kind."""
+    """Prints only the first message of each kind, since a solver sends thousands of like jobs."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -21,7 +21,7 @@ def config_name(name_or_file: str) -> str:
 
 
 def read_config(name_or_file: str) -> dict[str, Any]:
-    """Return a config file, or else the shipped config of that name."""
+    """Read the config file at this path, or else the shipped config of this name."""
     path, shipped = Path(name_or_file).expanduser(), shipped_configs()
     if not path.is_file():
         if path.name != name_or_file or config_name(name_or_file) not in shipped:
@@ -37,7 +37,7 @@ def read_config(name_or_file: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
     if not isinstance(config, dict):
         raise ValueError(
-            f"{path} holds no settings; a config has the keys model, data and trainer."
+            f"{path} holds no settings. Pass a YAML file with the keys model, data and trainer."
         )
     if str(config.get(VERSION_KEY, VERSION)) != str(VERSION):
         raise ValueError(

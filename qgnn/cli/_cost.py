@@ -1,4 +1,4 @@
-"""The command cost."""
+"""The command ``qgnn cost``."""
 
 import json
 from argparse import Namespace
@@ -27,14 +27,18 @@ from qgnn.nn import (
 from qgnn.operators import block_encode, normalized_adjacency
 from qgnn.operators._graphs import adjacency_matrix
 
+# The input channels of a convolution on a graph without features.
 _CHANNELS = 15
 
 
 def cost(args: Namespace) -> None:
     is_checkpoint = Path(args.file).suffix == ".ckpt"
     if is_checkpoint == bool(args.method):
-        remedy = "Leave it out for a checkpoint" if is_checkpoint else "Pass it for a data file"
-        raise ValueError(f"--method says what to count. {remedy}.")
+        raise ValueError(
+            "A checkpoint already holds the method to count. Leave out --method."
+            if is_checkpoint
+            else f"Say which method to count on {args.file}, as in --method eigenmap."
+        )
     method, data = _of_checkpoint(args) if is_checkpoint else _of_file(args)
     report = estimate(
         method, data, precision=args.precision, work_qubits=args.work_qubits, steps=args.steps
@@ -82,5 +86,5 @@ def _of_checkpoint(args: Namespace) -> tuple[Any, Data | None]:
     if data is None:
         run.datamodule.setup("test")
         data = run.datamodule.test_dataloader().dataset[0]
-        print("Counting for the first test graph.")
+        print("The costs are those of the first test graph.")
     return method, data

@@ -1,4 +1,4 @@
-"""The command demo."""
+"""The command ``qgnn demo``."""
 
 import shlex
 import sys
@@ -39,7 +39,7 @@ def demo(args: Namespace) -> None:
     family = "digits" if args.dataset.lower() in ("digits", "karate") else "cora"
     flags = [f"--data.dataset={args.dataset}", f"--seed_everything={args.seed}"]
     flags += [f"--trainer.max_epochs={args.epochs}"] if args.epochs else []
-    # A mistake in these flags should not show only after the training.
+    # Built before the training, so that a mistake in these flags shows at once.
     device = BackendChoice(args.backend, args.shots, args.noise).build(args.seed)
     runs, results, curves = {}, {}, {}
     for name in ("QGCN", "GCN"):
@@ -72,9 +72,9 @@ def demo(args: Namespace) -> None:
     )
     lead = 100 * (results["QGCN"]["test_acc"] - results["GCN"]["test_acc"])
     verdict = (
-        f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "A tie"
+        f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "They tie"
     )
-    print(f"\n{verdict} on seed {args.seed}; qgnn evaluate compares over many seeds.")
+    print(f"\n{verdict} with seed {args.seed}. To compare over many seeds, use qgnn evaluate.")
     print(how_computed(runs["QGCN"].model))
 
     with torch.no_grad():
@@ -93,17 +93,18 @@ def demo(args: Namespace) -> None:
 
 @torch.no_grad()
 def _run_on_device(network: QGCN, data: Data, device: Backend | None, seed: int) -> None:
-    """Classify a sample of the test nodes, each by a circuit of its own."""
+    """Classify a sample of the test nodes, with one small circuit for each."""
     tested = data.test_mask.nonzero()[:, 0]
     order = torch.randperm(len(tested), generator=torch.Generator().manual_seed(seed))
     nodes = tested[order[:_NODES_ON_DEVICE]]
-    print(f"\nThe trained QGCN on a device, for {len(nodes)} of the test nodes:", flush=True)
+    print(f"\nThe trained QGCN now classifies {len(nodes)} test nodes on a device:", flush=True)
     exact = network(data.x, data.edge_index, nodes=nodes).argmax(1)
     network.backend, network.per_node = device, True
     enrol([device])
     show_quote([device], lambda: network(data.x, data.edge_index, nodes=nodes))
-    # The summary below says the same.
+    # The summary that is printed below repeats this warning.
     with ignoring("Noise on .* has probably changed"):
         measured = network(data.x, data.edge_index, nodes=nodes).argmax(1)
-    right = [int((classes == data.y[nodes]).sum()) for classes in (measured, exact)]
-    print(f"{right[0]} right, and {right[1]} in exact simulation. {how_computed(network)}")
+    correct = [int((classes == data.y[nodes]).sum()) for classes in (measured, exact)]
+    print(f"{correct[0]} correct on the device, and {correct[1]} in exact simulation.")
+    print(how_computed(network))

@@ -1,4 +1,4 @@
-"""The command evaluate."""
+"""The command ``qgnn evaluate``."""
 
 import json
 import statistics
@@ -23,7 +23,7 @@ _TITLES = {"acc": "accuracy", "auc": "ROC AUC", "rmse": "RMSE", "mae": "MAE"}
 def evaluate(args: Namespace) -> None:
     check_names(args.configs)
     every = [Series(given, args) for given in args.configs]
-    # Finished runs wait here until all are done, so that an interrupted command can go on.
+    # Finished runs are kept here until all are done, so that an interrupted command can resume.
     journals = {
         series: Path(
             series.settings["trainer"].get("default_root_dir") or "runs", "evaluate", series.name
@@ -33,7 +33,7 @@ def evaluate(args: Namespace) -> None:
     }
     results = {series: _finished(journals[series])[: args.seeds] for series in every}
     if done := sum(map(len, results.values())):
-        print(f"Going on after {done} finished run(s).", flush=True)
+        print(f"Resuming after {done} finished training run(s).", flush=True)
     left = {series: args.seeds - len(runs) for series, runs in results.items()}
     quote_series(left, ("fit", "validate", "test"), is_estimate=False)
     waiting = [
@@ -56,23 +56,23 @@ def evaluate(args: Namespace) -> None:
 
 def _run(series: Series, seed: int, test_shots: int | None) -> Run:
     run = series.experiment(seed, seed)
-    # A device's usage is that of the whole command.
+    # A device counts the usage of the whole command, so earlier runs are subtracted.
     devices = [each for each in run.backends if isinstance(each, QiskitBackend)]
     before = devices[0].usage if devices and len(run.backends) == 1 else None
     scores: Run = fit_and_test(run.trainer, run.model, run.datamodule)
     scores["how"] = f"{series.name}, seed {seed}: {how_computed(run.model, before)}"
     if test_shots and run.backends:
         BackendChoice(shots=test_shots).assign(run.model, seed)
-        (counted,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
-        scores |= {f"{key}_from_shots": value for key, value in counted.items()}
+        (sampled,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+        scores |= {f"{key}_from_shots": value for key, value in sampled.items()}
     return scores
 
 
 def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
     varied = " and ".join(sorted({series.varies for series in results if series.varies}))
     print(
-        f"Seeds 0 to {args.seeds - 1}{f', each with its own {varied}' * bool(varied)}, mean ± "
-        "standard deviation, epochs chosen on validation"
+        f"Seeds 0 to {args.seeds - 1}{f', each with its own {varied}' * bool(varied)}. Scores are "
+        "mean ± standard deviation, at the epoch that did best on validation."
     )
     metric = " or ".join(dict.fromkeys(_TITLES[series.metric] for series in results))
     columns = {"test_{}": f"test {metric}", "val_{}": "validation"}

@@ -34,7 +34,10 @@ from qgnn.training._trainer import quiet_lightning
 
 
 class Experiment(LightningCLI):
-    """Later ``configs`` override earlier ones, and ``flags`` override them all."""
+    """A model, its data and its trainer, as ``configs`` and ``flags`` describe them.
+
+    Later ``configs`` override earlier ones, and ``flags`` override them all.
+    """
 
     def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
         start_experiment()
@@ -59,7 +62,7 @@ class Experiment(LightningCLI):
                 raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
         report_batch(self.model, self.datamodule)
         self.settings = settings = self._dumped()
-        # None can be a setting too, as in pooling=None, whose default is another.
+        # None can be a setting too: pooling=None differs from its default.
         whole = self._dumped(keeps_none=True)
         settings |= {key: whole[key] for key in ("model", "data") if key in settings}
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
@@ -91,15 +94,15 @@ class Experiment(LightningCLI):
     def backends(self) -> list[Backend]:
         return backends_of(self.model)
 
-    def rehearse(self, *stages: str, **of_fit: Any) -> None:
-        """Within a quote, go through these stages in one process, and write no file."""
+    def rehearse(self, *stages: str, **fit_options: Any) -> None:
+        """Run these stages for a quote: in one process, and without writing any file."""
         alone = {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": []}
         silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
         for stage in stages:
             trainer, epochs = self.instantiate_trainer(**alone, **silent), 1
-            options = {"fit": of_fit, "predict": {}}.get(stage, {"verbose": False})
+            options = {"fit": fit_options, "predict": {}}.get(stage, {"verbose": False})
             if stage == "fit" and not isinstance(self.model, ResumableModule):
-                # Only qgnn's tasks count their own epochs, so one stands for them all.
+                # Only qgnn's tasks can count their later epochs. Here one epoch is multiplied.
                 epochs, trainer.fit_loop.max_epochs = max(trainer.max_epochs or 1, 1), 1
                 options = {}
                 depends_on_counts()
@@ -110,7 +113,7 @@ class Experiment(LightningCLI):
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
 
     def before_instantiate_classes(self) -> None:
-        """Lightning notes each linked value under ``init_args``, which a class may have none of."""
+        """Give every class an ``init_args``, since Lightning writes linked values there."""
         self.config_dump = self._dumped(keeps_none=True, skip_link_targets=False)
         for part in (self.config_dump.get("model") or {}).get("init_args", {}).values():
             if isinstance(part, dict) and "class_path" in part:
@@ -125,7 +128,7 @@ class Experiment(LightningCLI):
 
 
 def _qgnn_cause(error: BaseException | None) -> str | None:
-    """Return the message of the error of qgnn's own that the parser has wrapped, if any."""
+    """If the parser has wrapped an error that qgnn raised, return that error's message."""
     while error is not None:
         frames = traceback.extract_tb(error.__traceback__)
         if frames and Path(frames[-1].filename).is_relative_to(Path(__file__).parents[1]):
@@ -135,13 +138,13 @@ def _qgnn_cause(error: BaseException | None) -> str | None:
 
 
 def _cause(message: str) -> str:
-    """Drop the parser's account of each type that it tried, and keep what went wrong."""
-    noise = (
+    """Drop the parser's list of the types that it tried, and keep what went wrong."""
+    clutter = (
         r"Does not validate against any of the Union subtypes|Subtypes: .*|Errors:"
         r"|- Expected a <class 'NoneType'>|Given value( type)?: (<class|Namespace|\{).*"
         r"|Problem with given class_path '.*':"
     )
-    return re.sub(r"(?m)^\s*- ", "", re.sub(noise, "", message))
+    return re.sub(r"(?m)^\s*- ", "", re.sub(clutter, "", message))
 
 
 def _from_data(source: str, data: Any) -> Any:
@@ -151,7 +154,7 @@ def _from_data(source: str, data: Any) -> Any:
 class _KeepConfig(Callback):
     """Puts the whole config in the run's folder and in each checkpoint.
 
-    A checkpoint's copy has the ``pinned`` arguments for the data, with which it predicts alone.
+    A checkpoint's copy adds the ``pinned`` data arguments, so that it can predict without a config.
     """
 
     def __init__(self, settings: dict[str, Any], pinned: dict[str, Any]) -> None:

@@ -43,14 +43,14 @@ def given_graph(args: Namespace) -> Data:
     graph = read_graph(
         args.file, dtype=torch.float64, **_options(args, _TABLE_OPTIONS + _GRAPH_OPTIONS)
     )
-    print(f"Read {args.file}: {account(graph)}", flush=True)
+    print(f"Read {args.file}: {description(graph)}", flush=True)
     return largest_component(graph) if args.largest_component else graph
 
 
-def account(data: Data) -> str:
-    """Return the summary, with the format even where the file's header makes it evident."""
-    is_said = "read_as" not in data or data.read_as in data.summary
-    return data.summary if is_said else f"{data.summary}; read as {data.read_as}"
+def description(data: Data) -> str:
+    """Return the data's summary, and the file's format if the summary does not name it."""
+    names_format = "read_as" not in data or data.read_as in data.summary
+    return data.summary if names_format else f"{data.summary}; read as {data.read_as}"
 
 
 def largest_component(graph: Data) -> Data:
@@ -71,13 +71,13 @@ def given_points(args: Namespace) -> Data:
 
 
 def symmetric_matrix(graph: Data) -> sp.csr_array:
-    """Weights of opposite arcs add up; without weights, an edge is there if either arc is."""
+    """Return the adjacency as that of an undirected graph, and say so if that changes it."""
     matrix = adjacency_matrix(graph)
     if not (matrix != matrix.T).nnz:
         return matrix
     weighted = graph.edge_weight is not None
-    how = "the weights of opposite arcs are added" if weighted else "each arc becomes an edge"
-    print(f"Symmetrised the directed graph, since this needs an undirected one: {how}.", flush=True)
+    how = "the weights of opposite edges are added" if weighted else "directions are ignored"
+    print(f"Symmetrised the graph, since this method needs an undirected one: {how}.", flush=True)
     return sp.csr_array(
         matrix + matrix.T - sp.diags_array(matrix.diagonal())
         if weighted

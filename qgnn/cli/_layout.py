@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-# Forces take quadratic time.
+# A force-directed layout takes quadratic time.
 _MOST_FOR_FORCES = 1500
 _PIVOTS = 30
 

@@ -21,7 +21,7 @@ _LINKS = {
 
 
 def links_of(configs: Sequence[dict[str, Any]], flags: Sequence[str]) -> dict[str, str]:
-    """Return the data's attribute for each such argument, before anything is built."""
+    """Map each model argument that comes from the data to the DataModule's attribute for it."""
     model = _class_of(configs, flags, "model")
     links = _LINKS | {"network.out_channels": _OUTPUTS[getattr(model, "_task", CLASSIFICATION)]}
     edge_dim = _arguments(_class_of(configs, flags, "model.network")).get("edge_dim")
@@ -47,7 +47,7 @@ def _arguments(kind: type | None) -> dict[str, inspect.Parameter]:
 
 
 def _given(configs: Sequence[dict[str, Any]], flags: Sequence[str], key: str) -> Any:
-    """Return the last value that is given for a key, or for a class its path."""
+    """Return the last value that is given for ``key``. If that is a class, return its path."""
     peek = ArgumentParser(add_help=False, allow_abbrev=False)
     spellings = dict.fromkeys([key, key.replace(".", ".init_args.")])
     peek.add_argument(*(f"--{s}{end}" for s in spellings for end in ("", ".class_path")), dest="it")

@@ -12,10 +12,27 @@ from typing import Any
 
 from qgnn.cli._advice import advice
 from qgnn.cli._output import check_outputs, check_plot
-from qgnn.cli._parser import BACKEND_FLAGS, build_parser
+from qgnn.cli._parser import BACKEND_FLAGS, build_parser, given_options
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a ``qgnn`` command in this process, and return its exit code.
+
+    Warnings and errors are printed to standard error, one line each. Set the environment variable
+    ``QGNN_DEBUG`` to have an error raised instead. Afterwards the threads, loggers, warning
+    filters, random states and environment variables are as they were before the call.
+
+    Args:
+        argv: The arguments that follow ``qgnn``, such as ``["fit", "-c", "digits_qgcn"]``. The
+            default is ``sys.argv[1:]``.
+
+    Returns:
+        0 on success, 1 after an error, and 130 after a keyboard interrupt.
+
+    Raises:
+        SystemExit: After ``--help``, ``--version`` or ``--print_config``, or if the arguments
+            cannot be parsed.
+    """
     parser = build_parser()
     args, overrides = parser.parse_known_args(argv)
     if overrides and not args.takes_overrides:
@@ -25,10 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     def report(kind: str, message: Any) -> None:
         print(f"qgnn {args.command}: {kind}: {advice(message, args)}", file=sys.stderr)
 
-    shown, warnings.showwarning = (
-        warnings.showwarning,
-        lambda text, *_, **__: report("warning", text),
-    )
+    original_showwarning = warnings.showwarning
+    warnings.showwarning = lambda text, *_, **__: report("warning", text)
     try:
         _check_files(args)
         _run(args)
@@ -40,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     finally:
-        warnings.showwarning = shown
+        warnings.showwarning = original_showwarning
     return 0
 
 
@@ -57,10 +72,10 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _backend_overrides(args: argparse.Namespace) -> list[str]:
-    """Return the backend's flags as config keys. Naming one drops the settings of the config's."""
-    keys = (*BACKEND_FLAGS, "per_node", "diff_method")
-    given = {key: getattr(args, key) for key in keys if getattr(args, key)}
-    if args.backend:
+    """Return the backend's flags as overrides of the config's keys."""
+    given = given_options(args, (*BACKEND_FLAGS, "per_node", "diff_method"))
+    if args.backend is not None:
+        # Another backend does not inherit the config's shots, noise or budget.
         given = {key: getattr(args, key) for key in BACKEND_FLAGS} | given | {"name": args.backend}
     return [
         f"--backend.{key}={value if isinstance(value, str) else json.dumps(value)}"

@@ -109,15 +109,16 @@ def cluster(args: Namespace) -> None:
     )
     result = _quoted(module, lambda: module.run(matrix))
     print(
-        f"{result.n_clusters} clusters below the threshold {result.threshold:.4g}; objective "
-        f"{result.objective:.3f}, success probability {result.success_probability:.3f}, "
+        f"{result.n_clusters} clusters, one for each eigenvalue below {result.threshold:.4g}; "
+        f"objective {result.objective:.3f}, success probability {result.success_probability:.3f}, "
         f"{result.qubits} qubits\n{result.summary}"
     )
     labels = {"quantum": result.labels.numpy()}
     if args.classical:
         found = baselines.spectral_clustering(matrix, result.n_clusters, args.seed)
         labels["classical"] = _numbered_like(labels["quantum"], found)
-        print(f"Adjusted Rand index between the two: {adjusted_rand_score(*labels.values()):.3f}")
+        agreement = adjusted_rand_score(*labels.values())
+        print(f"Adjusted Rand index between the quantum and classical clusters: {agreement:.3f}")
     if "class_names" in data:
         known = data.y.numpy() >= 0
         scores = (
@@ -136,10 +137,10 @@ def cluster(args: Namespace) -> None:
     _finish(args, {"node": data.node_names, **columns, **label_column(data)}, figure)
 
 
-def _numbered_like(model: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Renumber clusters to agree with ``model`` as far as they can, so that the two compare."""
-    counts = np.zeros((1 + max(model.max(), labels.max()),) * 2)
-    np.add.at(counts, (labels, model), 1)
+def _numbered_like(reference: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Renumber the clusters in ``labels`` to agree with ``reference`` on the most nodes."""
+    counts = np.zeros((1 + max(reference.max(), labels.max()),) * 2)
+    np.add.at(counts, (labels, reference), 1)
     return linear_sum_assignment(counts, maximize=True)[1][labels]
 
 
@@ -233,7 +234,7 @@ def _finish(args: Namespace, columns: dict[str, Any], figure: Callable[[], Figur
 
 
 def _quoted(module: Any, work: Callable[[], Any]) -> Any:
-    """Return what ``work`` measures, once any device's quote for it has been shown."""
+    """Show a device's quote for ``work``, then do the work and return its result."""
     show_quote([module.backend], work)
     return work()
 

@@ -1,4 +1,4 @@
-"""Write result tables, so that names stay names and no file is lost."""
+"""Write result tables, without overwriting an input or letting a spreadsheet alter a name."""
 
 import csv
 import os
@@ -32,17 +32,17 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
 
 def check_plot(path: str | None) -> None:
     if path and Path(path).suffix.lower() not in _PLOT_SUFFIXES:
-        raise ValueError(f"{path} is no known kind of picture. End it in .png, .pdf or .svg.")
+        raise ValueError(f"{path} has an unknown image format. Use .png, .pdf or .svg.")
 
 
 def write_table(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
-    """Write CSV, or by the name's ending TSV or a workbook, whose text cells are typed as text."""
+    """Write a CSV file, or a TSV file or an Excel workbook if the path's suffix says so."""
     rows, suffix = [tuple(columns), *zip(*columns.values(), strict=True)], Path(path).suffix.lower()
     with replacing(path) as scratch:
         if suffix == ".xlsx":
             _write_workbook(scratch, rows)
             return
-        # Without the mark, Excel reads UTF-8 as its local code page.
+        # Without a byte-order mark, Excel reads UTF-8 as its local code page.
         plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
         with scratch.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
             delimiter = "\t" if suffix == ".tsv" else ","
@@ -80,7 +80,7 @@ def _write_workbook(path: Path, rows: list[tuple[Any, ...]]) -> None:
 
 
 def numbered_columns(prefix: str, values: Any) -> dict[str, list[float]]:
-    """Return the columns of an array ``[N, d]``, a complex one as two."""
+    """Return the columns of an array ``[N, d]`` by name. A complex column becomes two."""
     parts = (
         {"_real": values.real, "_imag": values.imag} if values.dtype.kind == "c" else {"": values}
     )

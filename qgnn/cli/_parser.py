@@ -2,13 +2,14 @@
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import qgnn
 
 _OVERRIDES = (
-    "Any config key can follow as a flag, such as --trainer.max_epochs 50 or --data.dataset "
-    "edges.csv. --print_config lists them all."
+    "Any key of the config can be given as a flag too, such as --trainer.max_epochs 50 or "
+    "--data.dataset edges.csv. To list the keys, run: qgnn fit -c NAME --print_config"
 )
 
 FORMATS = (
@@ -16,10 +17,28 @@ FORMATS = (
     *("json", "linqs", "mat", "metis", "mtx", "npz", "pajek", "sif", "xlsx"),
 )
 _OPTIMIZERS = ("natural", "newton", "lbfgs", "adam", "adagrad", "spsa", "cobyla", "nelder-mead")
+_COSTED_METHODS = (
+    *("encoding", "convolution", "eigenmap", "spectrum", "cluster", "vqlle", "qlle", "walk"),
+    "equivariant",
+)
 # The flags that are settings of a backend, and so keys of a config's backend too.
 BACKEND_FLAGS = (
     *("shots", "noise", "mitigate_readout", "zne", "budget", "budget_seconds"),
     *("twirling", "dynamical_decoupling", "batch"),
+)
+_STORE_FALSE: dict[str, Any] = {"action": "store_const", "const": False}
+
+_CONFIG = "the name of a shipped config, such as cora_qgcn, or a YAML file"
+_GRAPH_FILE = "a graph: an edge list, an adjacency matrix, or any format that --format lists"
+_NOISE = (
+    "error rates for a simulator or aer: one depolarising probability for every gate, or named "
+    "rates as in depolarizing=1e-3,multi_qubit_depolarizing=1e-2,readout=0.01"
+)
+_SEED = "the seed of all random numbers"
+_WORK_QUBITS = "use extra qubits as scratch space, which saves most of the gates"
+_EVOLUTION = (
+    "the unitary whose phases are estimated: the exponential of the Laplacian (hamiltonian), or "
+    "the graph's quantum walk, which consists of elementary gates"
 )
 
 
@@ -29,272 +48,403 @@ class _Parser(ArgumentParser):
 
 
 def build_parser() -> ArgumentParser:
-    parser = _Parser(prog="qgnn", description="Quantum machine learning on graphs.")
+    parser = _Parser(
+        prog="qgnn",
+        description="Quantum machine learning on graphs.",
+        epilog="Start with qgnn demo. For the flags of a command, run qgnn COMMAND --help.",
+    )
     parser.add_argument("--version", action="version", version=f"qgnn {qgnn.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_training(commands)
-    _add_methods(commands)
+    for add in (_demo, _runs, _series, _embed, _cluster, _spectrum, _reduce, _circuit, _cost):
+        add(commands)
     for command in commands.choices.values():
         command.set_defaults(flags=_flags_by_option(command))
+        # The usual line would list up to forty flags, which the help below it explains anyway.
+        inputs = "".join(f" {a.metavar}" for a in command._actions if not a.option_strings)
+        command.usage = f"%(prog)s{inputs.replace('CONFIG', 'CONFIG [CONFIG ...]')} [options]"
     return parser
 
 
+def given_options(settings: Any, names: Iterable[str]) -> dict[str, Any]:
+    """Return the attributes that are neither None nor a switch that is off. Zero is a value."""
+    values = {name: getattr(settings, name) for name in names}
+    return {name: v for name, v in values.items() if v is not None and v is not False}
+
+
 def _flags_by_option(command: ArgumentParser) -> dict[str, str]:
-    """The library has an n_ before its counts."""
+    """Map the library's argument names to flags: both clusters and n_clusters to --clusters."""
     flags = (
         flag for action in command._actions for flag in action.option_strings if flag[:2] == "--"
     )
     return {n + flag[2:].replace("-", "_"): flag for flag in flags for n in ("", "n_")}
 
 
-def _command(commands: Any, handler: str, text: str, overrides: bool = False) -> ArgumentParser:
-    epilog = _OVERRIDES if overrides else None
-    name = handler.partition(":")[2]
+def _demo(commands: Any) -> None:
+    demo = _command(
+        commands,
+        "_demo:demo",
+        "Train a quantum graph convolutional network (GCN) and a classical one, and compare them.",
+        "Training is simulated exactly. The quantum network then classifies a few test nodes on a "
+        "simulated noisy device.",
+    )
+    datasets = "digits, karate, cora, citeseer or pubmed"
+    _value(demo, "--dataset NAME", f"the graph to classify: {datasets}", default="digits")
+    _value(demo, "--epochs N", "the training epochs (default: as in the config)", _count)
+    _value(demo, "--seed N", _SEED, _seed, 0)
+    _value(demo, "--out FOLDER", "where the logs and the plot go", default="runs/demo")
+    _value(demo, "--backend NAME", "the device for the final test", default="fake_torino")
+    _value(demo, "--shots N", "the shots for each node in that test", _shots, 1000)
+    _value(demo, "--noise RATES", _NOISE, _noise)
+
+
+def _runs(commands: Any) -> None:
+    for name, summary in (
+        ("fit", "Train the model that a config describes, or resume from a checkpoint."),
+        ("validate", "Score a checkpoint on the validation data."),
+        ("test", "Score a checkpoint on the test data."),
+        ("predict", "Write a checkpoint's prediction for every node or graph to a table."),
+    ):
+        command = _command(commands, f"_runs:{name}", summary, overrides=True)
+        configs = f"{_CONFIG}; if the flag is repeated, later configs override earlier ones"
+        _value(command, "-c --config NAME_OR_FILE", configs, default=[], action="append")
+        if name == "fit":
+            _value(command, "--ckpt_path FILE", "the checkpoint to resume from")
+            _switch(command, "--resume", "resume the config's latest run, if there is one")
+        else:
+            best = "the checkpoint to load (default: the best one of the config's latest run)"
+            _value(command, "--ckpt_path FILE", best)
+        _value(command, "--seed N", f"{_SEED} (default: the config's seed_everything)", _seed)
+        if name == "predict":
+            table = "the table to write (default: predictions.csv in the run's folder)"
+            _value(command, "-o --output OUT.csv", table)
+        _add_backend(command, for_networks=True)
+
+
+def _series(commands: Any) -> None:
+    resumes = "If the command is interrupted, run it again to continue."
+    evaluate = _command(
+        commands,
+        "_evaluate:evaluate",
+        "Train and test configs with several seeds, and compare their mean scores.",
+        resumes,
+        overrides=True,
+    )
+    _value(evaluate, "--seeds N", "train each config with the seeds 0 to N-1", _count, 10)
+    _value(evaluate, "--json FILE", "write the scores of every training run to this file")
+    sampled = "also test each quantum model on the simulator with N shots per circuit"
+    _value(evaluate, "--test-shots N", sampled, _shots)
+
+    tune = _command(
+        commands,
+        "_tune:tune",
+        "Search for the best hyperparameters of configs, on validation data only.",
+        f"Every config gets the same ranges, trials and seeds. {resumes}",
+        overrides=True,
+    )
+    _value(tune, "--trials N", "how many settings to try; the first is the config's", _count, 20)
+    _value(tune, "--seeds N", "how many training runs are averaged in a trial", _count, 2)
+    ranges = (
+        "what to search, each as KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C, such as "
+        "model.lr=0.001:0.1:log (default: the learning rate, weight decay, dropout rates and "
+        "consistency, where all the configs set them)"
+    )
+    _value(tune, "--vary KEY=RANGE", ranges, default=[], nargs="+")
+    margin = (
+        "keep the config's own settings unless a trial beats them by this many percentage points "
+        "of accuracy or AUC, or by this many percent of an RMSE or MAE"
+    )
+    _value(tune, "--margin POINTS", margin, float, 0.5)
+    datasets = "score each trial by its mean over these data sets"
+    _value(tune, "--datasets NAME", datasets, default=[], nargs="+")
+    _value(tune, "--out FOLDER", "where the tuned configs go", default="runs/tune")
+
+    for command in (evaluate, tune):
+        command.add_argument("configs", nargs="+", metavar="CONFIG", help=_CONFIG)
+        splits = (
+            "give each seed a different data split or fold (default: only if the data set has "
+            "several published splits)"
+        )
+        _value(command, "--splits", splits, action=BooleanOptionalAction)
+        _add_backend(command, for_networks=True)
+
+
+def _embed(commands: Any) -> None:
+    embed = _method(
+        commands,
+        "embed",
+        "Embed a graph's nodes by a variational Laplacian eigenmap.",
+        "The coordinates are the Laplacian's lowest non-trivial eigenvectors, which a trained "
+        "circuit holds in its amplitudes.",
+    )
+    _add_components(embed)
+    _add_normalization(embed)
+    _add_solver(embed)
+
+
+def _cluster(commands: Any) -> None:
+    cluster = _method(
+        commands,
+        "cluster",
+        "Cluster a graph or points by quantum spectral clustering.",
+        "Phase estimation selects the Laplacian's eigenvectors whose eigenvalues lie below a "
+        "threshold. Each of them stands for one cluster.",
+        f"{_GRAPH_FILE}; or a table of points",
+    )
+    either = cluster.add_mutually_exclusive_group()
+    clusters = "the number of clusters (default: found from the gap in the eigenvalues)"
+    _value(either, "-k --clusters K", clusters, _count)
+    _value(either, "--threshold X", "find one cluster for each eigenvalue below X", float)
+    _switch(cluster, "--points", "read FILE as points, and join each to its nearest neighbours")
+    _add_neighbors(cluster)
+    _add_normalization(cluster)
+    _choice(cluster, "--evolution", _EVOLUTION, "hamiltonian", "walk")
+    simulation = (
+        "simulate in the Laplacian's whole eigenbasis (dense), in its low end (sparse), in "
+        "whichever of those suits the graph's size (subspace), or on all the qubits (full)"
+    )
+    _choice(cluster, "--simulation", simulation, "subspace", "dense", "sparse", "full")
+    by_size = "(default: chosen from the graph's size)"
+    _value(cluster, "--phase-qubits T", f"the qubits that hold an eigenvalue {by_size}", _count)
+    counting = f"the qubits that count the eigenvalues below the threshold {by_size}"
+    _value(cluster, "--counting-qubits C", counting, _count)
+
+
+def _spectrum(commands: Any) -> None:
+    spectrum = _method(
+        commands,
+        "spectrum",
+        "Find a graph's largest or smallest eigenvalues by a variational quantum eigensolver.",
+        "The graph may be directed.",
+    )
+    either = spectrum.add_mutually_exclusive_group()
+    _value(either, "-k K", "the number of eigenvalues (default: 6)", _count)
+    _switch(either, "--all", "find all the eigenvalues")
+    _choice(spectrum, "--which", "the end of the spectrum", "largest", "smallest")
+    operators = "adjacency", "laplacian", "in-laplacian", "normalized-laplacian"
+    matrix = "the graph's matrix; laplacian uses out-degrees, and in-laplacian in-degrees"
+    _choice(spectrum, "--operator", matrix, *operators)
+    _value(spectrum, "--vectors OUT.csv", "write the eigenvectors to this table")
+    _add_solver(spectrum)
+
+
+def _reduce(commands: Any) -> None:
+    reduce = _method(
+        commands,
+        "reduce",
+        "Reduce the dimension of points by quantum locally linear embedding (LLE).",
+        "Each point stays the same weighted sum of its nearest neighbours.",
+        "a table or array with one point in each row",
+    )
+    _add_components(reduce)
+    _add_neighbors(reduce)
+    methods = (
+        "train a circuit for one coordinate after another (vqe), train one circuit for all of "
+        "them (end-to-end), or use Grover search, HHL and quantum PCA, with no training (qlle)"
+    )
+    _choice(reduce, "--method", methods, "vqe", "end-to-end", "qlle")
+    reg = "the regulariser of each point's linear system, as a fraction of its trace"
+    _value(reduce, "--reg X", reg, float, 1e-3)
+    clock = "for qlle, the qubits of each phase estimation (default: the fewest that suffice)"
+    _value(reduce, "--clock-qubits T", clock, _count)
+    _add_solver(reduce)
+
+
+def _circuit(commands: Any) -> None:
+    circuit = _method(
+        commands,
+        "circuit",
+        "Build a block encoding of a graph's adjacency matrix, and count its qubits and gates.",
+        "A block encoding is a circuit that applies the matrix, divided by a factor alpha, "
+        "whenever its ancilla qubits are measured as zero.",
+    )
+    methods = (
+        "the construction: a quantum walk, a sum of permutations, a sum of Pauli strings, or a "
+        "search for a cheap one; auto takes the first that suits the matrix"
+    )
+    _choice(circuit, "--method", methods, "auto", "walk", "permutation", "pauli", "search")
+    _switch(circuit, "--raw", "encode the adjacency A itself, and not D^-1/2 (A + I) D^-1/2")
+    residual = "allow an error of this Frobenius norm, in return for a smaller circuit"
+    _value(circuit, "--max-residual NORM", residual, float, 0.0)
+    _switch(circuit, "--work-qubits", _WORK_QUBITS)
+    _value(circuit, "--qasm OUT.qasm", "write the circuit as OpenQASM 3")
+    _value(circuit, "--save OUT.npz", "save the encoding, for qgnn.operators.load_encoding")
+
+
+def _cost(commands: Any) -> None:
+    cost = _command(
+        commands,
+        "_cost:cost",
+        "Count the qubits, gates and shots that a method would need on a quantum computer.",
+    )
+    cost.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint (.ckpt)")
+    method = f"the method to count, unless FILE is a checkpoint: {', '.join(_COSTED_METHODS)}"
+    _value(cost, "--method NAME", method, choices=_COSTED_METHODS)
+    size = (
+        "the method's size: its output channels, components, eigenvalues, clusters, particles or "
+        "layers"
+    )
+    _value(cost, "-k K", size, _count, 2)
+    _add_neighbors(cost)
+    _choice(cost, "--evolution", f"for cluster, {_EVOLUTION}", "walk", "hamiltonian")
+    _value(cost, "--precision X", "count the shots for this standard error", float, 0.01)
+    _value(cost, "--steps N", "the gradient steps of a variational method", _count, 100)
+    work = f"{_WORK_QUBITS}; this is on unless you switch it off"
+    _value(cost, "--work-qubits", work, default=True, action=BooleanOptionalAction)
+    _value(cost, "--json OUT.json", "write the report to this file")
+    config = "a config for a checkpoint that holds none, or one that names other data"
+    _value(cost, "-c --config FILE", config, default=[], action="append")
+    _value(cost, "--seed N", _SEED, _seed, 0)
+    _add_reading(cost, graphs=True)
+
+
+def _command(
+    commands: Any, handler: str, summary: str, details: str = "", overrides: bool = False
+) -> ArgumentParser:
+    """Add the command that ``handler``, given as ``module:function``, carries out."""
     command = commands.add_parser(
-        name, help=text, description=text, epilog=epilog, allow_abbrev=False
+        handler.partition(":")[2],
+        help=summary,
+        description=f"{summary} {details}",
+        epilog=_OVERRIDES if overrides else None,
+        allow_abbrev=False,
     )
     command.set_defaults(handler=handler, takes_overrides=overrides)
     return command
 
 
-def _add_training(commands: Any) -> None:
-    demo = _command(commands, "_demo:demo", "Train a quantum GCN beside a classical one.")
-    demo.add_argument(
-        "--dataset", default="digits", help="digits, karate, cora, citeseer or pubmed"
-    )
-    demo.add_argument("--epochs", type=_count, help="by default as many as in the config")
-    demo.add_argument("--seed", type=_seed, default=0)
-    demo.add_argument("--out", default="runs/demo", metavar="FOLDER", help="default: %(default)s")
-    demo.add_argument(
-        "--backend",
-        default="fake_torino",
-        metavar="NAME",
-        help="for the last run; default: %(default)s",
-    )
-    demo.add_argument(
-        "--shots", type=_shots, default=1000, metavar="N", help="for each of its nodes"
-    )
-    demo.add_argument("--noise", type=_noise, metavar="RATES", help="if it is a simulator or aer")
-
-    for name, text in (
-        ("fit", "Train a model, or resume from a checkpoint."),
-        ("validate", "Score a checkpoint on the validation data."),
-        ("test", "Score a checkpoint on the test data."),
-        ("predict", "Write a checkpoint's output for every node or graph."),
-    ):
-        command = _command(commands, f"_runs:{name}", text, True)
-        shipped = "a shipped config such as cora_qgcn, or a YAML file; later ones override earlier"
-        command.add_argument(
-            "-c", "--config", action="append", default=[], metavar="NAME_OR_FILE", help=shipped
-        )
-        default = "" if name == "fit" else "; by default the best of the config's latest run"
-        command.add_argument("--ckpt_path", metavar="FILE", help=f"a checkpoint{default}")
-        command.add_argument("--seed", type=_seed, help="in place of the config's seed_everything")
-        _add_backend(command, convolves=True)
-        if name == "fit":
-            command.add_argument(
-                "--resume",
-                action="store_true",
-                help="go on with the config's latest run, if there is one",
-            )
-        if name == "predict":
-            command.add_argument(
-                "-o", "--output", metavar="OUT.csv", help="default: in the run's folder"
-            )
-
-    evaluate = _command(commands, "_evaluate:evaluate", "Compare configs over seeds.", True)
-    evaluate.add_argument("configs", nargs="+", metavar="CONFIG")
-    evaluate.add_argument("--seeds", type=_count, default=10, metavar="N", help="seeds 0 to N-1")
-    evaluate.add_argument("--json", metavar="FILE", help="write each run's scores")
-    counted = "also test each model from this many runs of the simulator"
-    evaluate.add_argument("--test-shots", type=_shots, metavar="N", help=counted)
-
-    tune = _command(commands, "_tune:tune", "Search the settings of configs, all alike.", True)
-    tune.add_argument("configs", nargs="+", metavar="CONFIG")
-    tune.add_argument("--trials", type=_count, default=20, metavar="N", help="default: 20")
-    tune.add_argument("--seeds", type=_count, default=2, metavar="N", help="in a trial; default: 2")
-    ranges = "such as model.lr=0.001:0.1:log or model.network.dropout=0.2,0.5"
-    tune.add_argument("--vary", nargs="+", default=[], metavar="KEY=RANGE", help=ranges)
-    gain = "by which a trial must beat the config, or percent of its error; default: %(default)s"
-    tune.add_argument("--margin", type=float, default=0.5, metavar="POINTS", help=gain)
-    several = "take the mean score over these"
-    tune.add_argument("--datasets", nargs="+", default=[], metavar="NAME", help=several)
-    tune.add_argument("--out", default="runs/tune", metavar="FOLDER", help="default: %(default)s")
-    for command in (evaluate, tune):
-        varied = "give each seed its own split or fold; by default if several are published"
-        command.add_argument("--splits", action=BooleanOptionalAction, help=varied)
-        _add_backend(command, convolves=True)
-
-
-def _add_methods(commands: Any) -> None:
-    embed = _method(commands, "embed", "Embed a graph by the variational eigenmap.")
-
-    cluster = _method(
-        commands, "cluster", "Cluster a graph or points by quantum spectral clustering."
-    )
-    either = cluster.add_mutually_exclusive_group()
-    either.add_argument(
-        "-k", "--clusters", type=_count, metavar="K", help="by default found by counting"
-    )
-    either.add_argument("--threshold", type=float, help="count the eigenvalues below this instead")
-    cluster.add_argument("--points", action="store_true", help="the file holds points, not a graph")
-    _choice(cluster, "--evolution", "hamiltonian", "walk")
-    _choice(cluster, "--simulation", "subspace", "dense", "sparse", "full")
-    cluster.add_argument("--phase-qubits", type=_count, metavar="T")
-    cluster.add_argument("--counting-qubits", type=_count, metavar="C")
-
-    spectrum = _method(commands, "spectrum", "Find a graph's extreme eigenvalues by VQE.")
-    either = spectrum.add_mutually_exclusive_group()
-    either.add_argument("-k", type=_count, help="how many; default: 6")
-    either.add_argument("--all", action="store_true", help="the whole spectrum")
-    _choice(spectrum, "--which", "largest", "smallest")
-    _choice(
-        spectrum, "--operator", "adjacency", "laplacian", "in-laplacian", "normalized-laplacian"
-    )
-    spectrum.add_argument("--vectors", metavar="OUT.csv", help="write the eigenvectors too")
-
-    reduce = _method(commands, "reduce", "Reduce the dimension of points by quantum LLE.")
-    _choice(reduce, "--method", "vqe", "end-to-end", "qlle")
-    reduce.add_argument("--reg", type=float, default=1e-3, help="default: %(default)s")
-    reduce.add_argument(
-        "--clock-qubits", type=_count, metavar="T", help="of qlle; by default as few as will do"
-    )
-
-    circuit = _method(commands, "circuit", "Block-encode a graph, and say what the circuit costs.")
-    _choice(circuit, "--method", "auto", "walk", "permutation", "pauli", "search")
-    circuit.add_argument("--raw", action="store_true", help="encode A, not D^-1/2 (A + I) D^-1/2")
-    circuit.add_argument("--max-residual", type=float, default=0.0, metavar="NORM")
-    circuit.add_argument("--work-qubits", action="store_true", help="more qubits, far fewer gates")
-    circuit.add_argument("--qasm", metavar="OUT.qasm", help="write OpenQASM 3")
-    circuit.add_argument("--save", metavar="OUT.npz", help="write the encoding, for load_encoding")
-
-    cost = _add_cost(commands)
-    for command in (embed, reduce):
-        command.add_argument(
-            "-d", "--components", type=_count, default=2, metavar="D", help="default: 2"
-        )
-    for command in (embed, cluster):
-        _choice(command, "--normalization", "sym", "none")
-    for command in (cluster, reduce, cost):
-        command.add_argument(
-            "--neighbors", type=_count, default=10, metavar="K", help="of each point; default: 10"
-        )
-    for command in (embed, spectrum, reduce):
-        command.add_argument("--max-steps", type=_count, metavar="N")
-        command.add_argument(
-            "--tol", type=float, help="the largest residual that counts as converged"
-        )
-        _choice(command, "--optimizer", "auto", *_OPTIMIZERS)
-
-
-def _add_cost(commands: Any) -> ArgumentParser:
-    command = _command(commands, "_cost:cost", "Count the gates and runs of a whole job.")
-    command.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint")
-    methods = (
-        "encoding",
-        "convolution",
-        "eigenmap",
-        "spectrum",
-        "cluster",
-        "vqlle",
-        "qlle",
-        "walk",
-        "equivariant",
-    )
-    command.add_argument("--method", choices=methods, help="for a graph or points")
-    sizes = "output channels, components, eigenvalues, clusters, particles or layers; default: 2"
-    command.add_argument("-k", type=_count, default=2, help=sizes)
-    _choice(command, "--evolution", "walk", "hamiltonian")
-    command.add_argument("--precision", type=float, default=0.01, help="default: %(default)s")
-    command.add_argument("--steps", type=_count, default=100, help="of a fit; default: %(default)s")
-    command.add_argument("--work-qubits", action=BooleanOptionalAction, default=True)
-    command.add_argument("--json", metavar="OUT.json", help="write the report")
-    other = "for a checkpoint that holds none, or for other data"
-    command.add_argument("-c", "--config", action="append", default=[], metavar="FILE", help=other)
-    command.add_argument("--seed", type=_seed, default=0)
-    _add_reading(command, graphs=True)
-    return command
-
-
-def _method(commands: Any, name: str, text: str) -> ArgumentParser:
-    command = _command(commands, f"_methods:{name}", text)
-    command.add_argument("file", metavar="FILE")
+def _method(
+    commands: Any, name: str, summary: str, details: str, file: str = _GRAPH_FILE
+) -> ArgumentParser:
+    """Add a command that applies one method to one file."""
+    command = _command(commands, f"_methods:{name}", summary, details)
+    command.add_argument("file", metavar="FILE", help=file)
     if name != "circuit":
-        command.add_argument(
-            "-o", "--output", metavar="OUT.csv", help=f"or .tsv or .xlsx; default: FILE_{name}.csv"
-        )
-        command.add_argument("--classical", action="store_true", help="add the classical result")
+        table = f"the table to write, as .csv, .tsv or .xlsx (default: FILE_{name}.csv)"
+        _value(command, "-o --output OUT.csv", table)
+        _switch(command, "--classical", "also compute the classical result, and compare the two")
         _add_backend(command)
-    command.add_argument("--plot", metavar="OUT.png")
-    command.add_argument("--seed", type=_seed, default=0)
+    _value(command, "--plot OUT.png", "draw the result, as .png, .pdf or .svg")
+    _value(command, "--seed N", _SEED, _seed, 0)
     _add_reading(command, graphs=name != "reduce")
     return command
 
 
+def _add_components(command: ArgumentParser) -> None:
+    _value(command, "-d --components D", "the dimension of the embedding", _count, 2)
+
+
+def _add_neighbors(command: ArgumentParser) -> None:
+    _value(command, "--neighbors K", "the number of nearest neighbours of each point", _count, 10)
+
+
+def _add_normalization(command: ArgumentParser) -> None:
+    laplacian = "the Laplacian: I - D^-1/2 A D^-1/2 (sym), or D - A (none)"
+    _choice(command, "--normalization", laplacian, "sym", "none")
+
+
+def _add_solver(command: ArgumentParser) -> None:
+    _value(command, "--max-steps N", "the most steps that the optimiser may take", _count)
+    tol = (
+        "the largest residual |Mv - lambda v| that counts as converged, as a fraction of the "
+        "spectrum's width"
+    )
+    _value(command, "--tol X", tol, float)
+    optimizer = "the optimiser of the circuit's angles; natural is the quantum natural gradient"
+    _choice(command, "--optimizer", optimizer, "auto", *_OPTIMIZERS)
+
+
 def _add_reading(command: ArgumentParser, graphs: bool) -> None:
-    reading = command.add_argument_group(
-        "reading", "Each is worked out from the file unless given."
+    group = command.add_argument_group(
+        "reading the file",
+        "The file's layout is detected, so you need these flags only to correct it or to change "
+        "the data. A COLUMN is a name, or a number from 1.",
     )
     if graphs:
-        reading.add_argument("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
-        reading.add_argument("--directed", action=BooleanOptionalAction)
-        for flag in ("--source", "--target", "--weight"):
-            reading.add_argument(flag, metavar="COLUMN", help="a name, or a number from 1")
-        reading.add_argument("--no-weight", dest="weight", action="store_const", const=False)
-        _choice(reading, "--repeats", "sum", "max", "min")
-        reading.add_argument("--nodes", metavar="TABLE", help="one row per node, joined by id")
-        _choice(reading, "--negative", "keep", "absolute", "drop")
-        reading.add_argument("--largest-component", action="store_true", help="leave out the rest")
-        reading.add_argument("--split", type=_seed, metavar="N", help="of a file that has several")
-    reading.add_argument("--select", metavar="NAME", help="a sheet, array or graph of the file")
-    reading.add_argument("--drop-missing", action="store_true", help="leave out rows with gaps")
-    reading.add_argument(
-        "--standardize", "--standardise", action="store_true", help="weigh all columns alike"
+        _value(group, "--format NAME", f"one of {', '.join(FORMATS)}", choices=FORMATS)
+        _value(group, "--directed", "whether edges have a direction", action=BooleanOptionalAction)
+        _value(group, "--source COLUMN", "the node where each edge starts")
+        _value(group, "--target COLUMN", "the node where each edge ends")
+        _value(group, "--weight COLUMN", "the weight of each edge")
+        _value(group, "--no-weight", "ignore any weights", dest="weight", **_STORE_FALSE)
+        _choice(group, "--repeats", "how to merge a repeated edge's weights", "sum", "max", "min")
+        _value(group, "--nodes TABLE", "a table of features or classes, with a row for each node")
+        _choice(group, "--negative", "what to do with negative weights", "keep", "absolute", "drop")
+        _switch(group, "--largest-component", "keep only the largest connected component")
+        _value(group, "--split N", "which of the file's train/test splits to use, from 0", _seed)
+    _value(group, "--select NAME", "which sheet, array or graph to read, if there are several")
+    _switch(group, "--drop-missing", "leave out rows with missing values")
+    _switch(group, "--standardize --standardise", "scale each feature to mean 0 and variance 1")
+    _value(group, "--node-id COLUMN", "the id of each node or point")
+    _value(group, "--label COLUMN", "the known classes, which colour the plot and score clusters")
+    _value(group, "--no-label", "treat no column as classes", dest="label", **_STORE_FALSE)
+    features = "the feature columns (default: all other numeric columns)"
+    _value(group, "--features COLUMN", features, nargs="+")
+    _value(group, "--header", "whether row 1 names the columns", action=BooleanOptionalAction)
+    _value(group, "--delimiter CHARACTER", "the character between columns")
+    _value(group, "--decimal MARK", "the decimal mark: a point or a comma", choices=(".", ","))
+    _value(group, "--encoding NAME", "the text encoding, such as cp1251")
+    _value(group, "--comments CHARACTERS", "the characters that start a comment line")
+
+
+def _add_backend(command: ArgumentParser, for_networks: bool = False) -> None:
+    group = command.add_argument_group(
+        "backend", "The backend runs the circuits. By default they are simulated exactly."
     )
-    reading.add_argument("--node-id", metavar="COLUMN")
-    reading.add_argument("--label", metavar="COLUMN", help="classes, for colours and scores")
-    reading.add_argument("--no-label", dest="label", action="store_const", const=False)
-    reading.add_argument("--features", nargs="+", metavar="COLUMN")
-    reading.add_argument("--header", action=BooleanOptionalAction)
-    reading.add_argument("--delimiter", metavar="CHARACTER")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    reading.add_argument("--encoding", metavar="NAME", help="such as cp1251")
-    reading.add_argument("--comments", metavar="CHARACTERS", help="that start a comment line")
-
-
-def _add_backend(command: ArgumentParser, convolves: bool = False) -> None:
-    group = command.add_argument_group("backend", "By default circuits are simulated exactly.")
     names = (
-        "simulator, torchquantum, belief-propagation, aer, a fake device such as fake_torino, "
-        "ibm_least_busy or another of IBM's, or your class, as in mine.MyBackend"
+        "a simulator (simulator, torchquantum, belief-propagation or aer), a noisy model of an IBM "
+        "device (such as fake_torino), a device of your IBM account (such as ibm_least_busy), or "
+        "your own class (such as mine.MyBackend)"
     )
-    group.add_argument("--backend", metavar="NAME", help=names)
-    group.add_argument(
-        "--shots", type=_shots, metavar="N", help="shots of each circuit, such as 1e5"
+    _value(group, "--backend NAME", names)
+    shots = (
+        "how often each circuit is measured, such as 1e5 (default: exact values on qgnn's "
+        "simulators, and 1024 on aer and on devices)"
     )
-    rates = "a depolarising rate for each gate, or rates by name: depolarizing=1e-3,readout=0.01"
-    group.add_argument("--noise", type=_noise, metavar="RATES", help=rates)
-    group.add_argument("--mitigate-readout", action="store_true", help="on a Qiskit device")
-    group.add_argument("--zne", action="store_true", help="extrapolate to zero noise there")
-    whole = "the most %s that the whole command may take of a device"
-    group.add_argument("--budget", type=_shots, metavar="N", help=whole % "shots")
-    group.add_argument("--budget-seconds", type=float, metavar="S", help=whole % "seconds")
-    group.add_argument("--dry-run", action="store_true", help="print a device's quote, and stop")
-    recorded = "record a device's jobs here, and pick up those that it holds"
-    group.add_argument("--journal", metavar="FILE", help=recorded)
-    group.add_argument("--twirling", action="store_true", help="on one of IBM's devices")
-    sequences = "XX", "XpXm", "XY4"
-    group.add_argument("--dynamical-decoupling", choices=sequences, help="likewise")
-    group.add_argument("--batch", action="store_true", help="send jobs as one of IBM's batches")
-    if convolves:
-        small = "apply the adjacency classically, and run one small circuit for each node"
-        group.add_argument("--per-node", action="store_true", help=small)
+    _value(group, "--shots N", shots, _shots)
+    _value(group, "--noise RATES", _NOISE, _noise)
+    if for_networks:
+        per_node = "apply a convolution's adjacency classically, and run a small circuit per node"
+        _switch(group, "--per-node", per_node)
         methods = "auto", "backprop", "adjoint", "parameter-shift", "spsa"
-        group.add_argument("--diff-method", choices=methods, help="for every quantum layer")
+        _value(group, "--diff-method", "how quantum layers get their gradients", choices=methods)
+
+    group = command.add_argument_group(
+        "Qiskit devices", "These flags need a --backend that is aer, a fake device or a real one."
+    )
+    _switch(group, "--mitigate-readout", "calibrate the readout errors, and correct for them")
+    _switch(group, "--zne", "reduce gate errors by zero-noise extrapolation")
+    _value(group, "--budget N", "the most shots that the whole command may use", _shots)
+    _value(group, "--budget-seconds S", "the most device time that the command may use", float)
+    _switch(group, "--dry-run", "print the shots and time that the command needs, and send nothing")
+    journal = "record all jobs in this file, and reuse the results of those already in it"
+    _value(group, "--journal FILE", journal)
+    _switch(group, "--twirling", "switch on Pauli twirling of the gates, on an IBM device")
+    decoupling = "protect idle qubits with this pulse sequence, on an IBM device"
+    _value(group, "--dynamical-decoupling", decoupling, choices=("XX", "XpXm", "XY4"))
+    _switch(group, "--batch", "send independent jobs as one batch, on an IBM device")
 
 
-def _choice(parser: Any, flag: str, *choices: str) -> None:
-    parser.add_argument(flag, choices=choices, default=choices[0], help="default: %(default)s")
+def _value(
+    parser: Any, usage: str, text: str, parse: Any = None, default: Any = None, **options: Any
+) -> None:
+    """Add a flag from its ``usage``, such as ``"-o --output FILE"``. The help shows its default."""
+    flags = usage.split()
+    if not flags[-1].startswith("-"):
+        options["metavar"] = flags.pop()
+    if parse:
+        options["type"] = parse
+    if type(default) in (str, int, float):
+        text += " (default: %(default)s)"
+    parser.add_argument(*flags, default=default, help=text, **options)
+
+
+def _switch(parser: Any, flags: str, text: str) -> None:
+    parser.add_argument(*flags.split(), action="store_true", help=text)
+
+
+def _choice(parser: Any, flag: str, text: str, *choices: str) -> None:
+    """Add a flag whose default is the first of its ``choices``."""
+    _value(parser, flag, text, default=choices[0], choices=choices)
 
 
 def _count(text: str) -> int:

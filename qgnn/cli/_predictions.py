@@ -33,7 +33,7 @@ def prediction_columns(model: Any, datamodule: Any, values: np.ndarray) -> Colum
 
 
 def _supervised(model: Any, datamodule: Any, values: np.ndarray) -> Columns:
-    """The row of an invalid molecule is NaN, and is left empty."""
+    """Return the predicted columns. The row of an invalid molecule is NaN, and is left empty."""
     record = getattr(datamodule, "_described", dict)() | getattr(model, "_record", {})
     kind, count = getattr(model, "_recorded_kind", None), values.shape[1]
     if kind in (FLAGS, VALUES):

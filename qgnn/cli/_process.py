@@ -1,4 +1,4 @@
-"""What a command changes in its process. It is all undone, since ``main`` may be called in one."""
+"""What a command changes in its process. All is undone, since a program may call ``main``."""
 
 import logging
 import os
@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from qgnn.cli._threads import threads_by_size
 from qgnn.training._trainer import quiet_lightning
 
-# Those that commands configure.
+# The loggers that commands configure.
 _LOGGERS = ("qgnn.backends", "optuna")
 
 
@@ -42,7 +42,7 @@ def _restoring_loggers() -> Iterator[None]:
 
 @contextmanager
 def _restoring_environment() -> Iterator[None]:
-    """Lightning leaves its seed there, where a later run would pick it up."""
+    """Lightning leaves its seed in the environment, where a later run would pick it up."""
     before = dict(os.environ)
     try:
         yield

@@ -12,7 +12,7 @@ from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
-from qgnn.cli._inputs import account
+from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
 from qgnn.cli._spending import show_quote
@@ -90,14 +90,14 @@ def predict(args: Namespace) -> None:
 
 
 def _figure(name: str, value: float) -> str:
-    """An error is in the targets' units, which can be tiny."""
+    """Format a score. An RMSE or MAE is in the targets' units, and so can be tiny."""
     return f"{value:.4g}" if re.search("_(rmse|mae)", name) and value < 0.01 else f"{value:.4f}"
 
 
 def _announced(run: Experiment, with_split: bool = True) -> Experiment:
     data = getattr(run.datamodule, "data", None)
     if hasattr(data, "summary") and run.trainer.is_global_zero:
-        print(f"Read {account(data)}", flush=True)
+        print(f"Read {description(data)}", flush=True)
     elif hasattr(run.datamodule, "_summary") and run.trainer.is_global_zero:
         print(f"Read {run.datamodule._summary(with_split)}", flush=True)
     return run
@@ -105,7 +105,9 @@ def _announced(run: Experiment, with_split: bool = True) -> Experiment:
 
 def _configs(args: Namespace) -> list[dict[str, Any]]:
     if not (args.config or args.ckpt_path or args.overrides):
-        raise ValueError("Pass --config, for instance --config digits_qgcn, or --ckpt_path.")
+        raise ValueError(
+            "No model was named. Pass --config, as in --config digits_qgcn, or --ckpt_path."
+        )
     if args.seed is not None:
         args.overrides.append(f"--seed_everything={args.seed}")
     named = [{"trainer": {"name": config_name(args.config[0])}}] if args.config else []
@@ -113,7 +115,7 @@ def _configs(args: Namespace) -> list[dict[str, Any]]:
 
 
 def _same_folder(path: str) -> dict[str, Any]:
-    """A resumed run goes on where it was, so that its best checkpoint and its curves carry over."""
+    """Keep a resumed run in its folder, so that its best checkpoint and its curves carry over."""
     parents = Path(path).resolve().parents
     if parents[0].name != "checkpoints" or not parents[1].name.startswith("version_"):
         return {"trainer": {}}
@@ -139,7 +141,8 @@ def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]
         run.model.load_state_dict(stored["state_dict"])
     except RuntimeError as error:
         raise ValueError(
-            f"{checkpoint} does not fit this model and data; use those it was trained with. {error}"
+            f"The weights in {checkpoint} do not match this model and data. Use the config and "
+            f"the data that it was trained with. {error}"
         ) from error
     return run, checkpoint
 

@@ -18,7 +18,7 @@ from qgnn.data._targets import REGRESSION
 
 WITHOUT_FILES = ("--trainer.logger=false", "--trainer.enable_checkpointing=false")
 
-# These are errors in the targets' units. The other scores are fractions, of which more is better.
+# These are errors in the targets' units. All other scores are fractions, and higher is better.
 ERRORS = "rmse", "mae"
 
 
@@ -27,8 +27,8 @@ class Series:
 
     Attributes:
         metric: ``"acc"``, ``"auc"``, ``"rmse"`` or ``"mae"``.
-        varies: Which argument of the data follows a run's number, if any.
-        fingerprint: Changes with every setting and data file.
+        varies: The DataModule's argument that gives each run a different split, or None.
+        fingerprint: A digest that changes whenever a setting or a data file does.
     """
 
     def __init__(self, given: str, args: Namespace, flags: Sequence[str] = ()) -> None:
@@ -65,7 +65,7 @@ class Series:
 
 
 def quote_series(fits: Mapping[Series, int], stages: Sequence[str], is_estimate: bool) -> None:
-    """Show what so many ``fits`` of each series would send, going by its first seed and split."""
+    """Quote ``fits[series]`` runs of each series, from a rehearsal of its first seed and split."""
     runs = [(series._first, count) for series, count in fits.items() if count]
     runs = [(run, n) for run, n in runs if any(isinstance(b, QiskitBackend) for b in run.backends)]
 
@@ -82,7 +82,7 @@ def quote_series(fits: Mapping[Series, int], stages: Sequence[str], is_estimate:
 
 def check_names(configs: Sequence[str]) -> None:
     if len(set(map(config_name, configs))) < len(configs):
-        raise ValueError("Two configs have the same name, and results go by name. Rename one.")
+        raise ValueError("Two configs have the same name, so their results would mix. Rename one.")
 
 
 def digest(values: Any) -> str:

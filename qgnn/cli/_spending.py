@@ -1,7 +1,6 @@
 """One budget and one journal for a whole command, and its quote before the first job."""
 
 import hashlib
-import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,14 +9,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qgnn._support.random import process_key
 from qgnn.backends import Backend, BudgetError, JobCost, QiskitBackend
 from qgnn.backends._qiskit.cost import cost_in
 from qgnn.backends._qiskit.journal import Journal
 from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._usage import Bill
 
-# A command that differs only in these goes on with the same jobs.
-_OF_NO_ACCOUNT = ("budget", "budget_seconds", "resume", "dry_run", "flags")
+# Commands that differ only in these arguments share a journal, and so reuse each other's jobs.
+_NOT_IN_JOURNAL_NAME = ("budget", "budget_seconds", "resume", "dry_run", "flags")
 
 
 class _DryRunOver(BaseException):
@@ -26,7 +26,7 @@ class _DryRunOver(BaseException):
 
 @dataclass
 class _Command:
-    """``journals`` has one for each device of a model, which all its seeds and configs share."""
+    """The running command. All its seeds and configs share one journal for each device."""
 
     args: Namespace
     journals: list[Journal] = field(default_factory=list)
@@ -64,7 +64,7 @@ def enrol(backends: Iterable[Backend | None]) -> None:
 def show_quote(
     backends: Iterable[Backend | None], work: Callable[[], Any], is_estimate: bool = False
 ) -> None:
-    """Print what ``work`` would send, and refuse it if it cannot fit. A dry run ends here."""
+    """Print what ``work`` would send, and refuse it if over budget. A dry run ends here."""
     command, devices = _CURRENT.get(), _devices(backends)
     is_dry = command is not None and getattr(command.args, "dry_run", False)
     rehearsal = rehearse(work, *devices) if devices and _is_first_process() else None
@@ -93,17 +93,17 @@ def _compare_with_budget(backend: QiskitBackend, wanted: Bill, refuses: bool) ->
     except BudgetError:
         if refuses:
             raise
-        print("That is more than the budget, which would stop the command part of the way.")
+        print("That exceeds the budget, so the command may stop before it has finished.")
 
 
 def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Journal:
-    """A device that costs money gets a journal unasked, until the command has succeeded."""
+    """A paid device always gets a journal file, which is removed once the command succeeds."""
     args, suffix = command.args, f".{number}" * bool(number)
     if given := getattr(args, "journal", None):
         return Journal(f"{given}{suffix}")
     if not backend._device.is_paid:
         return _journal(backend)
-    settings = {key: value for key, value in vars(args).items() if key not in _OF_NO_ACCOUNT}
+    settings = {key: value for key, value in vars(args).items() if key not in _NOT_IN_JOURNAL_NAME}
     settings["overrides"] = [flag for flag in args.overrides if "budget" not in flag]
     digest = hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:12]
     path = Path("runs", f"unfinished_{args.command}_{digest}{suffix}.journal").resolve()
@@ -111,7 +111,7 @@ def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Jour
         return _journal(backend)
     command.to_remove.append(path)
     if _is_first_process():
-        print(f"Jobs are recorded in {path}, so the same command picks them up if this one stops.")
+        print(f"Jobs are recorded in {path}. If this command stops, run it again to reuse them.")
     return Journal(path)
 
 
@@ -124,4 +124,4 @@ def _journal(backend: QiskitBackend) -> Journal:
 
 
 def _is_first_process() -> bool:
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "NODE_RANK", "LOCAL_RANK"))
+    return not any(process_key())

@@ -1,4 +1,4 @@
-"""The command tune. It never loads a test batch."""
+"""The command ``qgnn tune``. It never loads a test batch."""
 
 import json
 import math
@@ -24,7 +24,7 @@ from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest,
 from qgnn.training._evaluation import fit_to_best
 
 Space = dict[str, BaseDistribution]
-# Apart from the seeds that evaluate reports.
+# Tuning uses other seeds than those that evaluate reports, which start at 0.
 _FIRST_SEED = 100
 # A term that a config leaves at zero is part of its design, and stays out of the search.
 _IF_USED = ("model.consistency",)
@@ -47,7 +47,8 @@ def tune(args: Namespace) -> None:
     ]
     if any(len({each.metric in ERRORS for each in series}) > 1 for series in every):
         raise ValueError(
-            "--datasets mixes numbers and classes, whose scores have no mean. Tune each."
+            "--datasets mixes regression and classification, whose scores cannot be averaged. "
+            "Tune the two kinds separately."
         )
     space = _space(args.vary, [series[0] for series in every])
     outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
@@ -61,12 +62,12 @@ def tune(args: Namespace) -> None:
         best = _search(series, space, storage, args)
         _write_config(given, [*args.overrides, *datasets[0], *_flags(best.params)], output)
         rows.append((series[0].name, _shown(best.value, series[0]), str(best.number), str(output)))
-    print(f"{args.trials} trials each, on validation data with {args.seeds} seed(s)")
-    print_table(("config", "validation", "trial", "written to"), rows)
+    print(f"{args.trials} trials each, scored on validation data with {args.seeds} seed(s)")
+    print_table(("config", "validation", "chosen trial", "written to"), rows)
 
 
 def _search(series: list[Series], space: Space, storage: JournalStorage, args: Namespace) -> Any:
-    """Each trial's draw depends only on those before it, so a resumed search is the same one."""
+    """Return the chosen trial. Each is seeded by its number, so a search resumes unchanged."""
     name = series[0].name
     key = digest([[on_dataset.fingerprint for on_dataset in series], repr(space), args.seeds])
     study = optuna.create_study(
@@ -84,7 +85,9 @@ def _search(series: list[Series], space: Space, storage: JournalStorage, args: N
         drawn = {key: space[key] for key in values}
         study.add_trial(optuna.trial.create_trial(params=values, distributions=drawn, value=score))
         shown = ", ".join(f"{k.rpartition('.')[2]} {_rounded(v)}" for k, v in values.items())
-        print(f"{name}, trial {count}: {outcome} with {shown or 'its own settings'}", flush=True)
+        print(
+            f"{name}, trial {count}: {outcome} with {shown or 'its settings unchanged'}", flush=True
+        )
     first, *others = study.trials[: args.trials]
     best: Any = max([first, *others], key=lambda trial: trial.value or 0)
     if best.value == -math.inf:
@@ -95,7 +98,7 @@ def _search(series: list[Series], space: Space, storage: JournalStorage, args: N
 
 
 def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[float, str]:
-    """Return the mean score, of which more is better, and what to print. A failed fit loses."""
+    """Return the mean score (higher is better) and its text. A failed fit scores -inf."""
     scores = []
     for on_dataset, seed in product(series, range(seeds)):
         run = on_dataset.experiment(_FIRST_SEED + seed, seed, _flags(values))
@@ -117,7 +120,7 @@ def _shown(score: float, series: Series) -> str:
 
 
 def _space(given: list[str], series: list[Series]) -> Space:
-    """Return the one space of all configs, so that none has more to choose from than another."""
+    """Return one search space for all configs, so that the comparison is fair."""
 
     def is_set(config: Series, key: str) -> bool:
         value = _setting(config.settings, key)
@@ -133,7 +136,9 @@ def _space(given: list[str], series: list[Series]) -> Space:
         try:
             config.experiment(0, 0, _flags(drawn))
         except ValueError as error:
-            raise ValueError(f"{config.name} does not take what --vary gives: {error}") from error
+            raise ValueError(
+                f"{config.name} does not take a key or value given to --vary: {error}"
+            ) from error
     return space
 
 

@@ -69,6 +69,29 @@ def test_one_budget_holds_for_all_seeds_and_a_prediction_is_refused_whole(sample
     assert "Raise --budget" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--budget-seconds 0", "Raise --budget-seconds"),
+        ("--backend.shots 0", "shots is 0"),
+        ("--backend=", "name is empty"),
+    ],
+)
+def test_a_zero_or_empty_flag_is_not_dropped(flags, message, sampler, capsys):
+    backend = {"name": "paid", "per_node": True, "diff_method": "spsa"}
+    Path("device.yaml").write_text(yaml.safe_dump(CONFIG | {"backend": backend}))
+    assert main(["fit", "--config", "device.yaml", *flags.split()]) == 1
+    assert message in capsys.readouterr().err and not sampler.shots
+
+
+@pytest.mark.usefixtures("sampler")
+@pytest.mark.parametrize("rank", ["0", "1"])
+def test_only_the_first_process_prints_a_quote(rank, monkeypatch, capsys):
+    monkeypatch.setenv("LOCAL_RANK", rank)
+    assert main([*SPECTRUM, "--dry-run"]) == 0
+    assert ("Quote" in capsys.readouterr().out) == (rank == "0")
+
+
 @pytest.mark.usefixtures("sampler")
 def test_a_command_that_stops_is_picked_up_by_the_same_command(monkeypatch):
     def spectrum_on(cloud):

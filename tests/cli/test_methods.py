@@ -159,7 +159,7 @@ def test_fit_on_files_and_predict_from_the_checkpoint_alone(monkeypatch):
     ],
 )
 def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
-    for command in ("fit", "test", "predict -o out.csv"):
+    for command in ("fit", "validate", "test", "predict -o out.csv"):
         run(f"{command} -c {config}")
     printed = capsys.readouterr()
     assert table("out.csv")[column].nunique() > 1 and not printed.err
@@ -172,7 +172,7 @@ def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
     [
         (
             "embed edges.csv -d 1 --shots 1e4",
-            r"0\.1\d+ ± 0\.00.*\n.*10,000 shots per circuit: [\d,]+ runs",
+            r"0\.1\d+ ± 0\.00.*\n.*10,000 shots per circuit: [\d,]+ shots",
         ),
         (
             "embed edges.csv -d 1 --backend torchquantum --max-steps 20",
@@ -183,7 +183,10 @@ def test_unsupervised_runs_are_scored_and_predict(config, column, capsys):
             "spectrum edges.csv -k 1 --backend aer --shots 20 --noise 1e-3 --max-steps 1",
             "Sending.*Aer with",
         ),
-        ("cluster edges.csv -k 2 --shots 1000", "1,000 shots.*runs.*climbing are classical"),
+        (
+            "cluster edges.csv -k 2 --shots 1000",
+            "1,000 shots per circuit: .* shots.*climbing are classical",
+        ),
         ("reduce points.csv -d 1 --neighbors 2 --shots 1e9", "1,000,000,000 shots.*Neighbours"),
         ("reduce points.csv -d 1 --neighbors 2 --method qlle --shots 1e9", "1,000,000,000 shots"),
     ],

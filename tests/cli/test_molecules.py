@@ -16,6 +16,12 @@ STORED = Path(__file__).parents[1] / "stored"
 QUICK = "--trainer.max_epochs", "1"
 
 
+@pytest.fixture(autouse=True)
+def without_rendering(monkeypatch):
+    """Build TensorBoard's figures but do not render them, which takes longer than these fits."""
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: None)
+
+
 def run(command, *flags):
     return main([*command.split(), *flags])
 

@@ -123,10 +123,10 @@ def test_a_backend_in_a_config_is_stored_and_flags_replace_it(capsys):
     assert main(["fit", "-c", "digits_qgcn", "-c", "shots.yaml", *SMALL]) == 0
     assert "5,000 shots per circuit" in capsys.readouterr().out
     for flags, says in (
-        ("", "5,000 runs of 1 circuit"),
+        ("", "5,000 shots of 1 circuit"),
         ("--shots 70 --noise readout=0.1", "70 shots per circuit and readout noise 0.1"),
         ("--backend simulator", "exact values"),
-        ("--backend aer --per-node", "20,480 runs of 20 circuit"),
+        ("--backend aer --per-node", "20,480 shots of 20 circuit"),
     ):
         assert main(["test", "-c", "digits_qgcn", *flags.split()]) == 0
         assert says in capsys.readouterr().out

@@ -13,6 +13,7 @@ from qgnn.data import GraphDataModule, NodeDataModule, load_dataset, planted_com
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
 
+WITHOUT_FILES = "--trainer.logger false --trainer.enable_checkpointing false"
 QUICK = "--trainer.max_epochs 3"
 
 
@@ -46,47 +47,46 @@ def three_splits():
     return "--data.dataset graph.npz"
 
 
-def test_evaluate_takes_each_published_split_and_goes_on(three_splits, monkeypatch, capsys):
-    command = (
-        f"evaluate adaptive_qgcn adaptive_gcn --seeds 3 {three_splits} {QUICK} --test-shots 1e3"
-    )
+def test_evaluate_takes_each_published_split_and_resumes(three_splits, monkeypatch, capsys):
+    flags = f"{three_splits} {QUICK} {WITHOUT_FILES}"
+    command = f"evaluate adaptive_qgcn adaptive_gcn --seeds 3 {flags} --test-shots 1e3"
     assert run(f"{command} --json whole.json") == 0
     calls = interrupt(monkeypatch, _evaluate, "fit_and_test", 4)
     assert run(command) == 130 and run(f"{command} --json resumed.json") == 0
-    assert "Going on after 4" in capsys.readouterr().out and not list(Path().rglob("unfinished*"))
+    assert "Resuming after 4" in capsys.readouterr().out and not list(Path().rglob("unfinished*"))
     assert [int(data.data.train_mask.byte().argmax()) for *_, data in calls] == [0, 2, 1] * 2
     whole, resumed = (json.loads(Path(f"{name}.json").read_text()) for name in ("whole", "resumed"))
     assert all(whole[name]["test_loss"] == resumed[name]["test_loss"] for name in whole)
-    quantum, twin = whole.values()
+    quantum, classical = whole.values()
     assert quantum["test_loss_from_shots"] != quantum["test_loss"]
-    assert "test_loss_from_shots" not in twin
+    assert "test_loss_from_shots" not in classical
 
 
-def test_changed_settings_do_not_take_up_earlier_runs(monkeypatch):
+def test_changed_settings_do_not_reuse_earlier_runs(monkeypatch):
     calls = interrupt(monkeypatch, _evaluate, "fit_and_test", 1)
-    assert run(f"evaluate adaptive_gcn --seeds 2 {QUICK}") == 130
-    assert run(f"evaluate adaptive_gcn --seeds 2 {QUICK} --model.lr 0.001") == 0
+    command = f"evaluate adaptive_gcn --seeds 2 {QUICK} {WITHOUT_FILES}"
+    assert run(command) == 130 and run(f"{command} --model.lr 0.001") == 0
     assert len(calls) == 3
 
 
 def test_evaluate_runs_over_folds(real_data, monkeypatch):
     real_data("MUTAG")
     calls = interrupt(monkeypatch, _evaluate, "fit_and_test", -1)
-    assert run("evaluate mutag_gcn --seeds 3 --splits --data.folds 3 --trainer.max_epochs 1") == 0
+    flags = f"--data.folds 3 --trainer.max_epochs 1 {WITHOUT_FILES}"
+    assert run(f"evaluate mutag_gcn --seeds 3 --splits {flags}") == 0
     assert (sum(data._stages == "test" for *_, data in calls) == 1).all()
 
 
 def test_the_best_epoch_in_memory_is_the_best_checkpoint(capsys):
     flags = "--trainer.max_epochs 25 --model.lr 0.3"
-    bare = "--trainer.logger false --trainer.enable_checkpointing false"
-    assert run(f"evaluate adaptive_gcn --seeds 1 {flags} {bare} --json out.json") == 0
+    assert run(f"evaluate adaptive_gcn --seeds 1 {flags} {WITHOUT_FILES} --json out.json") == 0
     assert run(f"fit -c adaptive_gcn {flags}") == run("test -c adaptive_gcn") == 0
     (loss,) = json.loads(Path("out.json").read_text())["adaptive_gcn"]["test_loss"]
     assert f"test_loss {loss:.4f}" in capsys.readouterr().out
     assert torch.load(next(Path("runs").rglob("best.ckpt")))["epoch"] < 24
 
 
-def test_tune_searches_alike_without_test_data_and_goes_on(monkeypatch):
+def test_tune_searches_alike_without_test_data_and_resumes(monkeypatch):
     monkeypatch.delattr(NodeDataModule, "test_dataloader")
     command = f"tune adaptive_qgcn adaptive_gcn --trials 3 --seeds 1 {QUICK}"
     assert run(f"{command} --out whole") == 0
