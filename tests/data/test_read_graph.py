@@ -286,6 +286,14 @@ def test_a_node_table_is_joined_by_id():
     assert graph.train_mask.tolist() == [True, True, False, False, False]
 
 
+def test_a_node_table_takes_the_split_words_of_a_collection():
+    rows = "id,class,split\nAnn,a,Training\nBé,b,dev\n007,a,testing\n7,b,\n"
+    Path("nodes.csv").write_text(rows, "utf-8")
+    graph = read(CLEAN, nodes="nodes.csv")
+    masks = graph.train_mask, graph.val_mask, graph.test_mask
+    assert [mask.nonzero().flatten().tolist() for mask in masks] == [[0], [1], [2]]
+
+
 @pytest.mark.parametrize(
     ("rows", "message"),
     [("Ann,1\nBé,2\n7,3\n", "no row.*'007'"), ("Ann,1\nAnn,2\n", "line 3.*already")],

@@ -9,7 +9,7 @@ import torch
 
 from qgnn.data._collections.collection import Collection
 from qgnn.data._read.records import encode_labels
-from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number, key_of
+from qgnn.data._read.table import MISSING, STAGES, TRUTHS, Table, is_number, key_of
 from qgnn.data._read.targets import numeric_targets
 from qgnn.data._read.text import listed, shown
 from qgnn.data._targets import look_like_classes
@@ -17,8 +17,6 @@ from qgnn.data._targets import look_like_classes
 Wanted = str | int | bool | Sequence[str | int] | None
 _TARGET_KEYS = ("target", "y", "label", "class")
 _ID_ENDINGS = ("id", "name", "index", "idx", "num", "no", "key", "cas", "title")
-_STAGES = {"train": "train", "training": "train", "test": "test", "testing": "test", "": ""}
-_STAGES |= dict.fromkeys(("val", "valid", "validation", "dev"), "val")
 
 
 def settle_roles(found: Collection) -> None:
@@ -30,12 +28,11 @@ def settle_roles(found: Collection) -> None:
         title = found.titles[column]
         if column in found.reserved:
             continue
-        if key_of(title) in ("split", "set", "subset") and {*map(str.casefold, cells)} <= {
-            *_STAGES
-        }:
-            found.extras["split"] = [_STAGES[cell.casefold()] for cell in cells]
+        names_stages = all(cell.casefold() in STAGES for cell in cells)
+        if key_of(title) in ("split", "set", "subset") and names_stages:
+            found.extras["split"] = [STAGES[cell.casefold()] for cell in cells]
         elif key_of(title) == "split" and not _is_numeric(cells):
-            row = next(row for row, cell in enumerate(cells) if cell.casefold() not in _STAGES)
+            row = next(row for row, cell in enumerate(cells) if cell.casefold() not in STAGES)
             found.table.refuse(
                 row, f"the split is {shown(cells[row])!r}. Write train, val or test."
             )

@@ -18,17 +18,8 @@ from qgnn.data._read.records import (
     asked_labels,
     label_fields,
 )
-from qgnn.data._read.table import Table, key_of
+from qgnn.data._read.table import STAGES, Table, key_of
 from qgnn.data._read.text import left_out, listed, shown
-
-_SPLITS = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-}
 
 
 def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, Any]:
@@ -88,13 +79,11 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
         fields |= records.labels | {"y": y}
     if records.splits is not None:
         for row, text in enumerate(records.splits):
-            if text and text.casefold() not in _SPLITS:
+            if text.casefold() not in STAGES:
                 table.refuse(
                     row, f"the split is {shown(text)!r}. Write train, val or test, or nothing."
                 )
-        splits = np.array([_SPLITS.get(text.casefold(), "") for text in (*records.splits, "")])[
-            order
-        ]
+        splits = np.array([STAGES[text.casefold()] for text in (*records.splits, "")])[order]
         fields |= {f"{stage}_mask": splits == stage for stage in ("train", "val", "test")}
     return fields
 

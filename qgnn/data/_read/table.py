@@ -24,6 +24,9 @@ TOO_MANY_CELLS = (
 MOST_TITLE_ROWS = 20
 MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?"}
 TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+# The stage that each word in a split column stands for. An empty cell belongs to none.
+STAGES = {"train": "train", "training": "train", "test": "test", "testing": "test", "": ""}
+STAGES |= dict.fromkeys(("val", "valid", "validation", "dev"), "val")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.I)
 
 
