@@ -102,6 +102,16 @@ class PolynomialGCN(torch.nn.Module):
         self.bias = torch.nn.Parameter(torch.zeros(hidden_channels))
         self.step = SimpleConv()
         self.last = Linear(hidden_channels, out_channels, weight_initializer="glorot")
+        self._first_powers = self.powers.detach().clone() if train_powers else None
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw the linear layers' weights again, and return a trained filter to its start."""
+        self.first.reset_parameters()
+        self.bias.zero_()
+        self.last.reset_parameters()
+        if self._first_powers is not None:
+            self.powers.copy_(self._first_powers)
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
         """Return ``[N, out_channels]`` for the node features ``x`` ``[N, in_channels]``."""

@@ -117,6 +117,15 @@ def test_the_filter_learns_to_tell_a_node_from_its_neighbours():
     assert conv.powers.tolist() == [1, 1]
 
 
+def test_the_classical_counterpart_resets_every_parameter():
+    model = PolynomialGCN(3, 4, 2, [1, 0.5], train_powers=True)
+    for parameter in model.parameters():
+        parameter.data.fill_(7)
+    model.reset_parameters()
+    assert model.powers.tolist() == [1, 0.5]
+    assert all((parameter != 7).all() for parameter in model.parameters())
+
+
 def test_the_classical_counterpart_has_the_same_filters():
     classical = (
         PolynomialGCN(3, 4, 2, FILTERS[2], train_powers=True, filter_first=False).double().eval()

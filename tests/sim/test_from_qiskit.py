@@ -194,7 +194,7 @@ def test_what_cannot_be_a_layer_is_refused():
     for lists, cause in [
         (([a], []), "exactly once"),
         (([a, a],), "exactly once"),
-        (([Parameter("c")],), "no parameter"),
+        (([Parameter("c")],), "not a parameter"),
     ]:
         with pytest.raises(ValueError, match=cause):
             CircuitLayer.from_qiskit(circuit, *lists)
