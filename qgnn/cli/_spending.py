@@ -1,7 +1,7 @@
 """One budget and one journal for a whole command, and its quote before the first job."""
 
 import hashlib
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -55,7 +55,7 @@ def enrol(backends: Iterable[Backend | None]) -> None:
     if (command := _CURRENT.get()) is None:
         return
     devices = _devices(backends)
-    for number, backend in enumerate(each for each in devices if not _journal(each).is_lasting):
+    for number, backend in enumerate(each for each in devices if not _journal(each).is_persistent):
         if number == len(command.journals):
             command.journals.append(_new_journal(command, backend, number))
         backend._record_in(command.journals[number])
@@ -76,7 +76,7 @@ def show_quote(
         print(f"Quote for {backend._device.name}: {cost}.", flush=True)
         by_journal[_journal(backend)].append(cost)
     for backend, cost in costs:
-        wanted = [Bill(c.circuits, c.shots, c.seconds) for c in by_journal[_journal(backend)]]
+        wanted = [each._bill for each in by_journal[_journal(backend)]]
         _compare_with_budget(
             backend, Bill.total(wanted), refuses=cost.kind == "exact" and not is_dry
         )
@@ -104,7 +104,7 @@ def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Jour
     if not backend._device.is_paid:
         return _journal(backend)
     settings = {key: value for key, value in vars(args).items() if key not in _NOT_IN_JOURNAL_NAME}
-    settings["overrides"] = [flag for flag in args.overrides if "budget" not in flag]
+    settings["overrides"] = _without_budgets(args.overrides)
     digest = hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:12]
     path = Path("runs", f"unfinished_{args.command}_{digest}{suffix}.journal").resolve()
     if getattr(args, "dry_run", False) and not path.exists():
@@ -113,6 +113,13 @@ def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Jour
     if _is_first_process():
         print(f"Jobs are recorded in {path}. If this command stops, run it again to reuse them.")
     return Journal(path)
+
+
+def _without_budgets(overrides: Sequence[str]) -> list[str]:
+    """Drop the overrides of a budget, whether the value follows an equals sign or a space."""
+    budgets = ArgumentParser(add_help=False, allow_abbrev=False)
+    budgets.add_argument("--backend.budget", "--backend.budget_seconds", nargs="?")
+    return budgets.parse_known_args(overrides)[1]
 
 
 def _devices(backends: Iterable[Backend | None]) -> Sequence[QiskitBackend]:

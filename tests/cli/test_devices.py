@@ -105,3 +105,14 @@ def test_a_command_that_stops_is_picked_up_by_the_same_command(monkeypatch):
     assert spectrum_on(cloud := Cloud({whole.events // 2: "interrupt"})) == 130
     assert list(Path("runs").glob("*.journal")) and spectrum_on(cloud) == 0
     assert Path("path_spectrum.csv").read_text() == expected and cloud.billed == whole.billed
+
+
+@pytest.mark.usefixtures("sampler")
+def test_a_budget_in_any_spelling_keeps_the_commands_journal(capsys):
+    fit = ["fit", "--config", "small.yaml", "--backend.name", "paid", *FLAGS[2:]]
+    budgets = ["--budget", "1"], ["--backend.budget=2"], ["--backend.budget_seconds", "1e-3"]
+    journals = set()
+    for budget in budgets:
+        assert main([*fit, *budget]) != 0
+        journals |= {re.search(r"unfinished_\w+", capsys.readouterr().out)[0]}
+    assert len(journals) == 1
