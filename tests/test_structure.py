@@ -74,7 +74,14 @@ def test_only_public_modules_stand_at_the_top():
 
 # All that a method may do with a backend. None of these tells it which backend it has.
 INTERFACE = {
-    *("probabilities", "usage", "summary", "_run_request", "_single_shot_source", "_shots_behind"),
+    *(
+        "probabilities",
+        "usage",
+        "summary",
+        "_run_request",
+        "_single_shot_source",
+        "_shots_per_estimate",
+    ),
     *("_choose_route", "_require_needs", "_count_shortcut", "_count_request", "_add_note"),
     *("_check_diff_method", "seed", "_run_requests", "_spsa_signs"),
     *("_require_budget_for", "_without_spending"),

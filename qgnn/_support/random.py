@@ -95,3 +95,12 @@ def process_key() -> tuple[int, ...]:
         rank = rank if any(rank) else ()
     # A DataLoader gives each worker a new seed in every epoch.
     return rank if worker is None else (*rank, worker.id, worker.seed % 2**64)
+
+
+def world_size() -> int:
+    """Return the number of DDP processes, which is 1 outside DDP."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_world_size()
+    # A launcher states it before the group is formed, and a spawned worker has no group.
+    stated = os.environ.get("WORLD_SIZE", "")
+    return int(stated) if stated.isdecimal() and "LOCAL_RANK" in os.environ else 1

@@ -17,7 +17,7 @@ from qgnn._support.snapshot import Restorable
 from qgnn._support.warnings import warn
 from qgnn.backends import _simulation as simulation
 from qgnn.backends._gradients import angle_rule, input_rule, with_rules
-from qgnn.backends._observables import Means
+from qgnn.backends._observables import ShotAverages
 from qgnn.backends._probabilities import probabilities_request
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
@@ -277,7 +277,7 @@ class Backend(Restorable, ABC):
     def _draws_unseeded(self) -> bool:
         return self.shots is not None and self.seed is None
 
-    def _shots_behind(self, request: Request) -> int | None:
+    def _shots_per_estimate(self, request: Request) -> int | None:
         """Return the number of shots from which each entry of the answer is estimated."""
         return self._with_backend_settings(request).total_shots
 
@@ -430,7 +430,10 @@ class Backend(Restorable, ABC):
         if self.max_wires is not None and request.n_wires > self.max_wires:
             name = type(self).__name__
             raise ValueError(f"{what}, and {name} takes {self.max_wires}. {request.remedy}.")
-        if not isinstance(request.bases, Means) and len(request.measured) > _MOST_MEASURED_WIRES:
+        if (
+            not isinstance(request.bases, ShotAverages)
+            and len(request.measured) > _MOST_MEASURED_WIRES
+        ):
             raise ValueError(
                 f"{what}, and this backend measures at most {_MOST_MEASURED_WIRES}. "
                 f"{request.remedy}."

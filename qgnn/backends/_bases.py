@@ -11,7 +11,7 @@ from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import load
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import run
-from qgnn.sim._noise import misread
+from qgnn.sim._noise import with_readout_error
 from qgnn.sim._outcomes import squared
 from qgnn.sim._shots import sample_counts
 
@@ -48,7 +48,7 @@ class Bases(ABC):
     def listed(self, distributions: Iterator[Tensor], readout_error: float = 0) -> Tensor:
         """Pick the listed outcomes from each setting's whole distribution ``[rows, D]``."""
         picked = [
-            misread(whole, readout_error)[:, self.outcomes[members]]
+            with_readout_error(whole, readout_error)[:, self.outcomes[members]]
             for whole, members in zip(distributions, self.members, strict=True)
         ]
         return torch.cat(picked, -1)[:, torch.cat(self.members).argsort()]
@@ -92,7 +92,7 @@ class Bases(ABC):
         ]
 
 
-class Listed(Bases):
+class ListedOutcomes(Bases):
     """Measure in the computational basis, and report the values that ``outcomes`` lists."""
 
     def __init__(self, width: int, outcomes: Tensor) -> None:
@@ -102,7 +102,7 @@ class Listed(Bases):
         yield Circuit(self.width)
 
 
-class Standard(Listed):
+class ComputationalBasis(ListedOutcomes):
     """Measure in the computational basis, and report the first ``count`` values, or all."""
 
     def __init__(self, width: int, count: int | None = None) -> None:

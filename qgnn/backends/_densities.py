@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import memory_limit, require_memory
-from qgnn.backends._bases import Bases, Listed
+from qgnn.backends._bases import Bases, ListedOutcomes
 from qgnn.backends._gate_by_gate import acceptance, by_role
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._circuit import Circuit
-from qgnn.sim._noise import Noise, evolve, misread
+from qgnn.sim._noise import Noise, evolve, with_readout_error
 
 # This many entries of density matrices at a time stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**18
@@ -33,7 +33,7 @@ def noisy_probabilities(request: Request, noise: Noise) -> Tensor:
     require_memory(n_bytes, what, "Use fewer qubits, or readout noise alone")
     n_inputs = 1 if request.inputs is None else len(request.inputs)
     fits = n_outcomes * n_bytes <= memory_limit()
-    is_backwards = isinstance(request.bases, Listed) and n_outcomes < n_inputs and fits
+    is_backwards = isinstance(request.bases, ListedOutcomes) and n_outcomes < n_inputs and fits
     return (_backwards if is_backwards else _forwards)(request, request.program.circuit(), noise)
 
 
@@ -66,7 +66,7 @@ def _backwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
         torch.eye(2**request.n_wires, dtype=dtype, device=request.inputs.device), request
     )
     accepted = torch.einsum("bujk,j->bk", basis, acceptance(request, noise.readout).to(basis))
-    diagonals = misread(accepted, noise.readout)[:, request.bases.outcomes].T
+    diagonals = with_readout_error(accepted, noise.readout)[:, request.bases.outcomes].T
     evolved = _evolved(torch.diag_embed(diagonals), circuit, noise, backwards=True)
     what = f"Depolarising noise on {request.n_wires} qubits for {request.n_rows:,} circuit(s)"
     n_bytes = 4 * request.n_angle_rows * len(diagonals) * 4**request.n_wires * dtype.itemsize

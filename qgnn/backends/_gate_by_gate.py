@@ -7,7 +7,7 @@ from qgnn._support.memory import require_memory
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._engine import run
-from qgnn.sim._noise import misread
+from qgnn.sim._noise import with_readout_error
 from qgnn.sim._shift import MEASURED_METHODS
 
 
@@ -40,4 +40,4 @@ def acceptance(request: Request, readout_error: float) -> Tensor:
     """Return the probability that post-selection accepts each value of the selected wires."""
     wanted = torch.zeros(2 ** len(request.selected), dtype=torch.float64)
     wanted[request.selected_value] = 1
-    return misread(wanted, readout_error)
+    return with_readout_error(wanted, readout_error)

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import refuse_transforms, with_measured_gradients
 from qgnn._support.memory import memory_limit
-from qgnn.backends._rehearsal import seeks_bound
+from qgnn.backends._rehearsal import quoting_upper_bound
 from qgnn.backends._request import Request
 from qgnn.sim._circuit import Circuit, concatenate
 from qgnn.sim._outcomes import squared, unit_rows
@@ -118,7 +118,7 @@ def input_rule(request: Request, directions: Directions) -> Rule | None:
 
 def _rows_in_loss(cotangent: Tensor) -> Tensor:
     """Return the rows that the loss depends on. A quote of an upper bound takes all rows."""
-    return (cotangent.any(-1) | seeks_bound()).nonzero()[:, 0]
+    return (cotangent.any(-1) | quoting_upper_bound()).nonzero()[:, 0]
 
 
 def _shifted_angles(

@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from qgnn.backends._backend import Backend
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._request import Request
-from qgnn.backends._shortcuts import Shortcut, Simulation, states_with
+from qgnn.backends._shortcuts import Shortcut, Simulation, states_from_probabilities
 from qgnn.circuits._program import Stage
 from qgnn.circuits._search import flag_marked
 from qgnn.sim._circuit import Circuit
@@ -34,7 +34,7 @@ def marked_probability(
 
     def flag_state(_: Request, simulation: Simulation) -> Tensor:
         probability = simulated(simulation)
-        return states_with(np.array([1 - probability, probability]))
+        return states_from_probabilities(np.array([1 - probability, probability]))
 
     wider = replace(
         program,
@@ -43,5 +43,7 @@ def marked_probability(
         outline=program.outline and flagged(program.outline),
     )
     shortcut = Shortcut(flag_state, follows_engine=follows_engine)
-    compared = replace(request, program=wider, read=[flag], bases=Standard(1), shortcut=shortcut)
+    compared = replace(
+        request, program=wider, read=[flag], bases=ComputationalBasis(1), shortcut=shortcut
+    )
     return float(backend._run_request(compared)[0, 1])

@@ -19,7 +19,7 @@ from qgnn._support.memory import require_memory
 from qgnn.backends._bases import Bases
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import gate
-from qgnn.sim._noise import misread
+from qgnn.sim._noise import with_readout_error
 from qgnn.sim._rows.readings import Pauli, Reading
 from qgnn.sim._shots import sample_counts
 
@@ -44,7 +44,7 @@ class Distributions(Bases):
         return iter(self._changes)
 
     def listed(self, distributions: Iterator[Tensor], readout_error: float = 0) -> Tensor:
-        tables = [misread(whole, readout_error) for whole in distributions]
+        tables = [with_readout_error(whole, readout_error) for whole in distributions]
         return torch.cat(tables, -1) if len(tables) > 1 else tables[0]
 
     def sample(
@@ -56,7 +56,7 @@ class Distributions(Bases):
         return (counts.flatten(-2) / shots).to(probabilities.dtype)
 
 
-class Means(Bases):
+class ShotAverages(Bases):
     """Each column of an answer is the mean of a function of the bits, and not one probability.
 
     Attributes:
@@ -96,7 +96,7 @@ class Means(Bases):
         """Return ``[rows, K]``, given the exact ``values`` of :attr:`reading`."""
 
 
-class Expectations(Means):
+class Expectations(ShotAverages):
     """Column k is the expectation value of ``paulis[k]``."""
 
     def __init__(self, paulis: Sequence[Pauli], weights: np.ndarray | None = None) -> None:
@@ -146,7 +146,7 @@ class Expectations(Means):
         return values * values.new_tensor([(1 - 2 * readout_error) ** len(p) for p in self.paulis])
 
 
-class NumberOfOnes(Means):
+class NumberOfOnes(ShotAverages):
     """Column k is the probability that exactly k of the wires are 1.
 
     That is the coefficient of x^k in the mean of Π (p + q·x), for each wire's p of 0 and q of 1.
@@ -175,7 +175,7 @@ class NumberOfOnes(Means):
         return by_low.flatten(-2) @ answer.new_tensor(totals == np.arange(self.width + 1))
 
     def from_reading(self, values: Tensor, readout_error: float = 0) -> Tensor:
-        return self.from_distributions(misread(values, readout_error))
+        return self.from_distributions(with_readout_error(values, readout_error))
 
     def of_bits(
         self, members: np.ndarray, bits: np.ndarray, values: np.ndarray | None = None

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._observables import Distributions
 from qgnn.backends._request import Request, program_of
 from qgnn.backends._traced import encoded, full_precision, request_for, takes_inputs, traced
@@ -41,7 +41,7 @@ def probabilities_request(
         request = request_for(_NAME, found, read, Distributions(len(read)))
     else:
         request = Request(
-            _NAME, program_of(circuit, states), read, Standard(len(read)), inputs=states
+            _NAME, program_of(circuit, states), read, ComputationalBasis(len(read)), inputs=states
         )
     return request, lambda answer: nonnegative(answer).to(x.dtype.to_real()).reshape(shape)
 

@@ -17,7 +17,7 @@ from qgnn._support.snapshot import Snapshot
 from qgnn._support.torch_state import in_backward_pass
 
 
-class EnoughRehearsed(BaseException):
+class RehearsalFinished(BaseException):
     """Ends work whose cost is now known. The work's own ``except Exception`` cannot catch it."""
 
 
@@ -82,7 +82,7 @@ def rehearse(
         _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote, in_any_thread))
         token = _ACTIVE.set(rehearsal)
         try:
-            with suppress(EnoughRehearsed):
+            with suppress(RehearsalFinished):
                 result(work())
         finally:
             _ACTIVE.reset(token)
@@ -90,7 +90,7 @@ def rehearse(
     return rehearsal
 
 
-def seeks_bound() -> bool:
+def quoting_upper_bound() -> bool:
     """Whether a fit is being quoted, so choices that depend on counts take the expensive way."""
     return (rehearsal := active()) is not None and rehearsal.takes_worst_case
 

@@ -18,7 +18,7 @@ from qgnn.backends._measured_circuits import (
     listed_probabilities,
     operations_by_row,
 )
-from qgnn.backends._observables import Means
+from qgnn.backends._observables import ShotAverages
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
@@ -49,7 +49,7 @@ class Request:
 
     # The circuits are rows, which differ only in angles or inputs, and each is measured in every
     # setting of `bases`. The answer is [rows, listed outcomes], and each entry is a fraction of all
-    # shots. For `Means`, its columns are averages over the shots, such as expectation values.
+    # shots. For `ShotAverages`, each column is a mean over shots, such as an expectation value.
     name: str
     # The gates. They are only built if they are run.
     program: Program
@@ -127,7 +127,7 @@ class Request:
                 an array of ``2**len(circuit.measured)`` probabilities. The first wire of
                 ``circuit.measured`` is the most significant bit of its index.
         """
-        if isinstance(self.bases, Means):
+        if isinstance(self.bases, ShotAverages):
             whole = replace(self, bases=self.bases.distributions)
             return self.bases.from_distributions(whole.from_probabilities(distributions))
         listed, width = self.listed, len(self.measured)
@@ -152,13 +152,13 @@ class Request:
                 "shots, or answer with from_probabilities."
             )
         bases, width = self.bases, len(self.measured)
-        listed = None if isinstance(bases, Means) else self.listed
+        listed = None if isinstance(bases, ShotAverages) else self.listed
 
         def pick(result: Any, members: np.ndarray) -> np.ndarray:
             found = frequencies_of(result, width, shots)
             if listed is not None:
                 return np.array([found.get(outcome, 0) for outcome in listed[members].tolist()])
-            assert isinstance(bases, Means)
+            assert isinstance(bases, ShotAverages)
             bits = np.array([[int(bit) for bit in f"{outcome:0{width}b}"] for outcome in found])
             return bases.of_bits(members, bits) @ np.array(list(found.values()))
 

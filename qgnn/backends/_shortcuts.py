@@ -77,7 +77,7 @@ class Shortcut:
     follows_request: bool = False
 
 
-def states_with(probabilities: np.ndarray | Tensor) -> Tensor:
+def states_from_probabilities(probabilities: np.ndarray | Tensor) -> Tensor:
     """Return a shortcut's states that give these probabilities in the computational basis."""
     amplitudes = torch.as_tensor(probabilities).clamp(min=0).sqrt()
     return amplitudes.view(-1, 1, probabilities.shape[-1])

@@ -14,19 +14,19 @@ from qgnn.backends._shortcuts import Needs
 from qgnn.sim._outcomes import squared
 
 
-def read_pure(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
+def reconstruct_pure(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:
     """Return each row's first ``size`` amplitudes, up to a phase, differentiably.
 
     Their squares sum to the fraction of shots that post-selection keeps. ``request.bases`` is
     replaced, and without ``phases`` the state is taken to be real.
     """
-    return read_each_pure(backend, [request], size, phases)[0]
+    return reconstruct_each_pure(backend, [request], size, phases)[0]
 
 
-def read_each_pure(
+def reconstruct_each_pure(
     backend: Backend, requests: Sequence[Request], size: int, phases: bool
 ) -> list[Tensor]:
-    """Return :func:`read_pure` of requests of one kind, which a device is sent together."""
+    """Return :func:`reconstruct_pure` of requests of one kind, which a device is sent together."""
     if not _has_exact_states(backend, requests[0]):
         return [*map(_nearest_pure, _measured_densities(backend, requests, size, phases))]
     found = (_exact_states(backend, request)[..., :size] for request in requests)
@@ -42,7 +42,7 @@ def _nearest_pure(density: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def read_mixed(backend: Backend, request: Request, size: int) -> Tensor:
+def reconstruct_mixed(backend: Backend, request: Request, size: int) -> Tensor:
     """Return F ``[size, R]`` with ρ = F·F†, for one circuit. Counts give only ρ's real part."""
     if _has_exact_states(backend, request):
         return _exact_states(backend, request)[0, :, :size].mT

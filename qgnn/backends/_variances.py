@@ -37,6 +37,6 @@ def measure(backend: Backend, requests: Sequence[Request]) -> list[Measured]:
     requests = [replace(request, variances=[]) for request in requests]
     answers = backend._run_requests(requests)
     return [
-        Measured(request, answer, backend._shots_behind(request))
+        Measured(request, answer, backend._shots_per_estimate(request))
         for request, answer in zip(requests, answers, strict=True)
     ]

@@ -129,5 +129,5 @@ class PolynomialGCN(torch.nn.Module):
             graph = gcn_norm(edges, weights, x.shape[-2], dtype=x.dtype)
             return apply_filters(lambda features: self.step(features, *graph), x, filters)
         # Use the quantum layer's sparse product, which is several times as fast.
-        matrix = build_adjacency(edges, weights, x.shape[-2], x, True, True, passing=True)
+        matrix = build_adjacency(edges, weights, x.shape[-2], x, True, True, single_use=True)
         return apply_filters(matrix.__matmul__, x, filters)

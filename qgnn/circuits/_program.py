@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Stage = tuple[str, Circuit]
 # The label of the stage that amplitude-encodes the features.
-LOADING = "ENCODE x"
+ENCODING = "ENCODE x"
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def check_clock(name: str, qubits: int, most: int = _MOST_CLOCK_QUBITS) -> None:
         )
 
 
-class Readings:
+class ClockDistribution:
     """Reading x has probability sin²(πδ)/(M·sin(πδ/M))², where δ = x - M·phase and M = 2^t."""
 
     def __init__(self, phases: np.ndarray, clock_qubits: int) -> None:

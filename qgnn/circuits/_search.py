@@ -123,7 +123,7 @@ def amplified(program: Program, selected: Sequence[int], rounds: int) -> Program
     )
 
 
-def after_rounds(probability: float, rounds: int) -> float:
+def probability_after_iterations(probability: float, rounds: int) -> float:
     """Return what ``probability`` becomes after ``rounds`` Grover iterations."""
     return (
         math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(probability, 1)))) ** 2
@@ -132,7 +132,7 @@ def after_rounds(probability: float, rounds: int) -> float:
     )
 
 
-def best_rounds(probability: float) -> int:
+def best_iterations(probability: float) -> int:
     return int(math.pi / 4 / math.asin(min(probability, 1) ** 0.5))
 
 

@@ -38,7 +38,7 @@ class Tree:
             values = torch.cat([torch.hypot(left, right), values[..., 2 * count :]], -1)
         return torch.cat(levels, -1)
 
-    def per_length(self, angles: Tensor, gradient: Tensor) -> Tensor:
+    def per_unit_distance(self, angles: Tensor, gradient: Tensor) -> Tensor:
         """Return the gradient per unit distance that the state moves, instead of per radian."""
         *parents, leaves = self._levels(angles)
         speeds = [level[..., :n] / 2 for level, n in zip(parents, self._splits, strict=True)]

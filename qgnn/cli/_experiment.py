@@ -22,7 +22,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from qgnn._support.files import replacing
 from qgnn.backends import Backend
 from qgnn.backends._holders import backends_of
-from qgnn.backends._rehearsal import EnoughRehearsed, counted, depends_on_counts
+from qgnn.backends._rehearsal import RehearsalFinished, counted, depends_on_counts
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY
 from qgnn.cli._links import links_of
@@ -106,7 +106,7 @@ class Experiment(LightningCLI):
                 epochs, trainer.fit_loop.max_epochs = max(trainer.max_epochs or 1, 1), 1
                 options = {}
                 depends_on_counts()
-            with suppress(EnoughRehearsed), counted(epochs):
+            with suppress(RehearsalFinished), counted(epochs):
                 getattr(trainer, stage)(self.model, datamodule=self.datamodule, **options)
 
     def add_callback(self, callback: Callback) -> None:

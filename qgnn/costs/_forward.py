@@ -14,10 +14,10 @@ from torch_geometric.data import Data
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.networks import NetworkCall
 from qgnn.backends import Backend, Request, Simulator
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._holders import evaluating, holders, running_on
-from qgnn.backends._observables import Expectations, Means
-from qgnn.circuits._program import LOADING
+from qgnn.backends._observables import Expectations, ShotAverages
+from qgnn.circuits._program import ENCODING
 from qgnn.circuits._resources import tally
 from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import CostOptions, CostReport, StageCost
@@ -121,16 +121,16 @@ def _request_cost(name: str, request: Request, options: CostOptions) -> list[Sta
     """Every measurement setting is charged for the longest change of basis among them."""
     parts = parts_of(request.program)
     if request.inputs is not None:
-        parts.insert(0, Part(LOADING, request.encoding().gates))
+        parts.insert(0, Part(ENCODING, request.encoding().gates))
     longest = max(request.bases.circuits(), key=lambda circuit: len(circuit.gates))
     if longest.gates:
         parts.append(Part("BASIS", longest.on(request.read, request.n_wires).gates))
     success = 1.0
     if request.selected:
-        unrotated = replace(request, bases=Standard(len(request.read)), shortcut=None)
+        unrotated = replace(request, bases=ComputationalBasis(len(request.read)), shortcut=None)
         success = float(Simulator().execute(unrotated).sum(1).mean())
     shots = request.n_circuits * options.shots_per_probability
-    if isinstance(request.bases, Means):
+    if isinstance(request.bases, ShotAverages):
         shots = request.n_circuits * request.bases.largest_variance / options.precision**2
     work = options.work_qubits and any(tally(lowered_gates(part.gates)).work for part in parts)
     return stage_costs(name, parts, request.n_wires, work, shots, success)

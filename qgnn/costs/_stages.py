@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from qgnn.circuits._program import LOADING, Program
+from qgnn.circuits._program import ENCODING, Program
 from qgnn.circuits._resources import depth, tally
 from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import StageCost
 from qgnn.sim._gates import Gate
 
-_STATE_PREPARATION = (LOADING, "LOAD", "COPY")
+_STATE_PREPARATION = (ENCODING, "LOAD", "COPY")
 
 
 class Part(NamedTuple):

@@ -25,14 +25,14 @@ _MOST_UNSORTED_EDGES = 200_000
 class Adjacency:
     """The ``[N, N]`` matrix whose entry (target, source) weighs that edge; repeats add up.
 
-    ``passing`` says that the matrix may be used only once, so its edges are not worth sorting.
+    ``single_use`` says that the matrix may be used only once, so its edges are not worth sorting.
     """
 
     def __init__(
-        self, edges: Tensor, weights: Tensor, num_nodes: int, passing: bool = False
+        self, edges: Tensor, weights: Tensor, num_nodes: int, single_use: bool = False
     ) -> None:
         self.edges, self.weights, self.num_nodes = edges, weights, num_nodes
-        self._unsorted = passing and len(weights) <= _MOST_UNSORTED_EDGES
+        self._unsorted = single_use and len(weights) <= _MOST_UNSORTED_EDGES
 
     @classmethod
     def from_scipy(cls, matrix: sp.sparray, like: Tensor) -> "Adjacency":
@@ -172,7 +172,7 @@ def build_adjacency(
     normalize: bool,
     add_self_loops: float,
     mean: bool = False,
-    passing: bool = False,
+    single_use: bool = False,
 ) -> Adjacency:
     """Return D^-1/2 (A + I) D^-1/2 as ``GCNConv`` defines it, with each part optional.
 
@@ -203,7 +203,7 @@ def build_adjacency(
         weights = scales.index_select(0, sources) * weights * scales.index_select(0, targets)
     if mean:
         weights = weights / targets.bincount()[targets]
-    return Adjacency(edges, weights, num_nodes, passing)
+    return Adjacency(edges, weights, num_nodes, single_use)
 
 
 def _check_signs(degrees: Tensor) -> None:

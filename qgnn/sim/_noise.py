@@ -89,7 +89,7 @@ def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = 
     return state.reshape(-1, *shape[1:]).expand(shape)
 
 
-def misread(probabilities: Tensor, rate: float) -> Tensor:
+def with_readout_error(probabilities: Tensor, rate: float) -> Tensor:
     """Flip each bit of the last dimension's index with the probability ``rate``."""
     for bit in range(probabilities.shape[-1].bit_length() - 1 if rate else 0):
         pairs = probabilities.unflatten(-1, (-1, 2, 2**bit))

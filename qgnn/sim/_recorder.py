@@ -16,7 +16,7 @@ from qgnn.sim._circuit import Circuit
 from qgnn.sim._gates import Gate
 from qgnn.sim._named_gates import SIZES
 from qgnn.sim._sources import Pick, Sources
-from qgnn.sim._tq_hooks import Listener
+from qgnn.sim._tq_hooks import RecordingDevice
 from qgnn.sim._wiring import Call, NotACircuitError
 
 _ANGLE_COUNTS = {name: count for name, (_, count) in SIZES.items() if count}
@@ -40,7 +40,7 @@ class Measurement:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __pow__ = _refuse
 
 
-class Recorder(Listener):
+class Recorder(RecordingDevice):
     """Records a circuit of ``n_rows`` rows, or for None an ansatz that treats all states alike.
 
     Attributes:
@@ -69,7 +69,7 @@ class Recorder(Listener):
     def __repr__(self) -> str:
         return f"A device that records gates, with {len(self.calls)} so far"
 
-    def hear_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
+    def record_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
         if self.measurement is not None:
             self._refuse("measures midway")
         if name == "globalphase":
@@ -91,7 +91,7 @@ class Recorder(Listener):
         if self.record_op:
             self._add_to_history(name, wires, params, inverse)
 
-    def hear_circuit(self, circuit: Circuit) -> None:
+    def record_circuit(self, circuit: Circuit) -> None:
         """Record all gates of a ``CircuitModule`` at once."""
         if self.measurement is not None:
             self._refuse("measures midway")
@@ -100,20 +100,20 @@ class Recorder(Listener):
         self.calls.append((circuit.gates, tuple(range(circuit.n_wires)), False, source, pick))
         self.matrices.extend(circuit.matrices)
 
-    def hear_step(self, gate: Gate, value: Any) -> None:
+    def record_step(self, gate: Gate, value: Any) -> None:
         """Record one of our own gates, with any angle or matrix."""
         source, pick = self._find(value) if gate.n_angles else (-1, None)
         self.calls.append(((gate,), gate.wires, False, source, pick))
         self.matrices.extend([value] * (gate.name == "unitary"))
 
-    def hear_amplitudes(self, x: Tensor) -> None:
+    def record_amplitudes(self, x: Tensor) -> None:
         if self.n_rows is None:
             self._refuse("sets the state")
         if self.calls or self.measurement is not None:
             self._refuse("sets its state after a gate", "Put the amplitude encoding first")
         self.amplitudes = x.clone()
 
-    def hear_measurement(self, measurement: tq.MeasureAll) -> Measurement:
+    def record_measurement(self, measurement: tq.MeasureAll) -> Measurement:
         if self.n_rows is None or self.measurement is not None:
             self._refuse("measures midway")
         self.measurement = Measurement(measured_letter(measurement))
@@ -129,7 +129,7 @@ class Recorder(Listener):
 
     def set_states(self, states: Tensor) -> None:
         rows = states.flatten(1)
-        self.hear_amplitudes(rows)
+        self.record_amplitudes(rows)
         if not (torch.linalg.vector_norm(unwrapped(rows.norm(dim=1) - 1), torch.inf) < 1e-3):
             raise ValueError(
                 "The circuit sets states whose length is not 1. Normalise them, or use "

@@ -36,7 +36,7 @@ class CircuitModule(tq.QuantumModule):
     def forward(self, qdev: tq.QuantumDevice) -> None:
         graph = self.graph if self.static_mode else None
         if graph is None and isinstance(qdev, Recorder):
-            qdev.hear_circuit(self.circuit())
+            qdev.record_circuit(self.circuit())
             return
         if graph is not None:
             # TorchQuantum's static mode looks for it there. It must not become a submodule.

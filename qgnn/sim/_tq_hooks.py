@@ -14,17 +14,17 @@ import torchquantum as tq
 from torch import Tensor
 
 
-class Listener(tq.QuantumDevice):
+class RecordingDevice(tq.QuantumDevice):
     """A device that holds no state."""
 
-    def hear_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
+    def record_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
         """``matrix`` is TorchQuantum's: a tensor, or a function that makes one."""
         raise NotImplementedError
 
-    def hear_amplitudes(self, x: Tensor) -> None:
+    def record_amplitudes(self, x: Tensor) -> None:
         raise NotImplementedError
 
-    def hear_measurement(self, measurement: tq.MeasureAll) -> Any:
+    def record_measurement(self, measurement: tq.MeasureAll) -> Any:
         raise NotImplementedError
 
 
@@ -42,12 +42,12 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
         parent_graph: Any = None,
         inverse: bool = False,
     ) -> None:
-        if static or not isinstance(q_device, Listener):
+        if static or not isinstance(q_device, RecordingDevice):
             apply(
                 name, mat, method, q_device, wires, params, n_wires, static, parent_graph, inverse
             )
         else:
-            q_device.hear_gate(name, mat, wires, params, inverse)
+            q_device.record_gate(name, mat, wires, params, inverse)
 
     return gate_wrapper
 
@@ -55,7 +55,11 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
 def _recording_amplitudes(forward: Callable[..., None]) -> Callable[..., None]:
     @wraps(forward)
     def encode(self: Any, qdev: Any, x: Tensor) -> None:
-        return qdev.hear_amplitudes(x) if isinstance(qdev, Listener) else forward(self, qdev, x)
+        return (
+            qdev.record_amplitudes(x)
+            if isinstance(qdev, RecordingDevice)
+            else forward(self, qdev, x)
+        )
 
     return encode
 
@@ -63,7 +67,11 @@ def _recording_amplitudes(forward: Callable[..., None]) -> Callable[..., None]:
 def _recording_measurement(forward: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(forward)
     def measure(self: Any, qdev: Any) -> Any:
-        return qdev.hear_measurement(self) if isinstance(qdev, Listener) else forward(self, qdev)
+        return (
+            qdev.record_measurement(self)
+            if isinstance(qdev, RecordingDevice)
+            else forward(self, qdev)
+        )
 
     return measure
 

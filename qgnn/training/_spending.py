@@ -11,7 +11,7 @@ import torch
 
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import backends_of, evaluating
-from qgnn.backends._rehearsal import EnoughRehearsed, Rehearsal, begin_fit, counted, first_step
+from qgnn.backends._rehearsal import Rehearsal, RehearsalFinished, begin_fit, counted, first_step
 
 
 def require_budget_for_step(task: Any, batch: Any) -> None:
@@ -54,7 +54,7 @@ def rehearse_fit(task: Any, first_batch: Any, rehearsal: Rehearsal) -> NoReturn:
             _rehearse_epochs(task, rehearsal)
         task.on_train_end()
     trainer.should_stop = False
-    raise EnoughRehearsed
+    raise RehearsalFinished
 
 
 def _rehearse_epochs(task: Any, rehearsal: Rehearsal) -> None:

@@ -17,7 +17,7 @@ from qgnn.circuits._amplitudes import prepare
 from qgnn.circuits._estimation import phase_estimation
 from qgnn.circuits._evolution import ExactEvolution, ProductEvolution
 from qgnn.circuits._fourier import qft, subtractor
-from qgnn.circuits._readings import Readings
+from qgnn.circuits._readings import ClockDistribution
 from qgnn.circuits._search import (
     amplification,
     amplified_probability,
@@ -77,7 +77,7 @@ def test_phase_estimation_has_the_outcomes_of_qiskits():
     # Qiskit leaves its clock in reversed bit order, below the system's qubits.
     np.testing.assert_allclose(ours.reshape(2, 2, 2, 4), theirs.reshape(4, 2, 2, 2).T, atol=1e-9)
     phases, vectors = evolution.spectrum
-    expected = vectors[0] ** 2 @ Readings(phases, 3).probabilities()
+    expected = vectors[0] ** 2 @ ClockDistribution(phases, 3).probabilities()
     np.testing.assert_allclose(ours.reshape(8, 4).sum(1), expected, atol=1e-9)
 
 
@@ -88,7 +88,7 @@ def test_sums_over_readings_equal_the_plain_ones(qubits, seed):
     probabilities = (
         abs(np.fft.fft(np.exp(2j * np.pi * phases[:, None] * np.arange(size))) / size) ** 2
     )
-    readings = Readings(phases, qubits)
+    readings = ClockDistribution(phases, qubits)
     np.testing.assert_allclose(readings.below(bound), probabilities[:, :bound].sum(1), atol=1e-9)
 
     def inverse(values):

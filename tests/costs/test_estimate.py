@@ -96,7 +96,7 @@ def test_clustering_adds_up_and_marks_its_matrices(options, work):
         assert 1 <= gates_of(planned, name) / whole.two_qubit_gates < 1.5
     assert report.from_matrix == planned.from_matrix == (not options)
     assert ("*" in str(report)) == report.from_matrix
-    calls = sum(shots * (2**width - 1) for width, shots in result._counting_runs.items())
+    calls = sum(shots * (2**width - 1) for width, shots in result._counting_shots.items())
     assert calls <= planned.stages[0].runs * (2**result.counting_qubits - 1)
 
 

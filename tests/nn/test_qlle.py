@@ -14,7 +14,7 @@ from qgnn import baselines
 from qgnn.backends import Simulator
 from qgnn.circuits._amplitudes import pad_to, prepare
 from qgnn.circuits._program import Program
-from qgnn.circuits._search import after_rounds
+from qgnn.circuits._search import probability_after_iterations
 from qgnn.data import make_points
 from qgnn.nn import QLLE
 from qgnn.nn._lle.density_evolution import exponentiation
@@ -75,7 +75,7 @@ def test_vectors_subtract_by_interference_and_integers_by_the_qft(small):
 def test_the_search_circuit_has_the_probability_that_the_simulation_draws_from():
     result = quiet_run(CURVE[:14], 2, 2)
     found = np.linalg.norm(final_state(result, "search")[result.neighbors[0] - 1]) ** 2
-    assert found == pytest.approx(after_rounds(2 / 13, 1)) and found > 0.8
+    assert found == pytest.approx(probability_after_iterations(2 / 13, 1)) and found > 0.8
 
 
 @given(st.integers(2, 200), st.integers(1, 8), seeds)

@@ -10,7 +10,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from qgnn import baselines
 from qgnn.backends import QiskitBackend, Simulator
-from qgnn.circuits._search import after_rounds
+from qgnn.circuits._search import probability_after_iterations
 from qgnn.data import make_points
 from qgnn.nn import QLLE
 from qgnn.nn._lle import requests
@@ -116,7 +116,9 @@ def test_an_embedding_uses_the_subtractor_and_the_swap_test():
 def test_the_attempts_find_any_number_of_marked_items(size):
     plan = attempts(Simulator(), size, 1e-4)
     for marked in range(1, size + 1):
-        assert np.prod([1 - after_rounds(marked / size, n) for n in plan]) <= 1.001e-4
+        assert (
+            np.prod([1 - probability_after_iterations(marked / size, n) for n in plan]) <= 1.001e-4
+        )
 
 
 def test_the_search_beats_brute_force_on_a_thousand_points():

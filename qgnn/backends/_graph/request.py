@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 from torch import Tensor
 
-from qgnn.backends._observables import Expectations, Means, NumberOfOnes
+from qgnn.backends._observables import Expectations, NumberOfOnes, ShotAverages
 from qgnn.backends._request import Request, program_of_rows
 from qgnn.sim._graph.circuit import GraphGates
 from qgnn.sim._graph.layouts import Layout, layouts_by_shape
@@ -77,7 +77,7 @@ class GraphRequest:
         """
         return layouts_by_shape(regions, not self.is_built_in or regions.width > _WIDEST_NOISY)
 
-    def measured(self, layout: Layout) -> tuple[Means | None, np.ndarray]:
+    def measured(self, layout: Layout) -> tuple[ShotAverages | None, np.ndarray]:
         """Return what to measure on these regions, and the outputs ``[regions, K]`` it gives.
 
         An output of -1 stands for an edge that the region lacks.
@@ -100,7 +100,7 @@ class GraphRequest:
             outputs.append(np.where(owners < 0, -1, first + owners))
         return _expectations(tuple(paulis)) if paulis else None, np.hstack(outputs)
 
-    def request_for(self, layout: Layout, bases: Means) -> Request:
+    def request_for(self, layout: Layout, bases: ShotAverages) -> Request:
         """Return the request for regions of one shape, with a row for each of their circuits."""
         rows = layout.rows(self.circuit, self.reaches)
         remedy = f"Use light_cone=True with fewer layers, or {PROPAGATION}"

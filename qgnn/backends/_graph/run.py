@@ -20,7 +20,7 @@ from qgnn.backends._simulator import Simulator
 from qgnn.sim._graph.layouts import shared_layout
 from qgnn.sim._graph.propagation import propagate
 from qgnn.sim._graph.regions import Regions
-from qgnn.sim._noise import misread
+from qgnn.sim._noise import with_readout_error
 
 # The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
 Piece = tuple[Tensor, np.ndarray]
@@ -116,4 +116,4 @@ class _Runner:
         """Return the probabilities of 0 and 1 in each measurement setting."""
         values = self._of_stars(regions)
         tables = torch.stack([1 + values, 1 - values], -1) / 2
-        return misread(tables, simulation.noise.readout).flatten(1)
+        return with_readout_error(tables, simulation.noise.readout).flatten(1)

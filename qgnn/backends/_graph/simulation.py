@@ -11,11 +11,11 @@ from qgnn._support.autograd import suits_kernels
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn._support.torch_state import is_transformed
 from qgnn.backends._graph.request import GraphRequest
-from qgnn.backends._observables import Means
+from qgnn.backends._observables import ShotAverages
 from qgnn.sim._graph.layouts import Layout
 from qgnn.sim._graph.regions import Regions
 from qgnn.sim._graph.states import final_states
-from qgnn.sim._rows.engine import read_rows
+from qgnn.sim._rows.engine import measure_rows
 from qgnn.sim._rows.job import BYTES_PER_AMPLITUDE
 
 # The compiled loops take as long for one row as for a vector of them. On a wide state, torch is
@@ -28,7 +28,7 @@ _BYTES_AT_ONCE, _MOST_KEPT_BYTES = 6e7, 5e8
 
 def simulation_for(
     request: GraphRequest, regions: Regions
-) -> tuple[Callable[[Layout, Means], Tensor], int]:
+) -> tuple[Callable[[Layout, ShotAverages], Tensor], int]:
     """Return a function that simulates some of the regions, and how many it takes at a time."""
     circuit, width = request.circuit, regions.width
     n_rows, n_bytes = len(regions) * circuit.n_circuits, _bytes_in_torch(request, width)
@@ -61,12 +61,12 @@ def _bytes_in_loops(width: int) -> float:
     return BYTES_PER_AMPLITUDE * 2.0 ** min(width, 999)
 
 
-def _in_loops(request: GraphRequest, layout: Layout, bases: Means) -> Tensor:
+def _in_loops(request: GraphRequest, layout: Layout, bases: ShotAverages) -> Tensor:
     rows = layout.rows(request.circuit.with_cz_as_phase, request.reaches)
-    return bases.from_reading(read_rows(rows, None, bases.reading))
+    return bases.from_reading(measure_rows(rows, None, bases.reading))
 
 
-def _in_torch(request: GraphRequest, layout: Layout, bases: Means) -> Tensor:
+def _in_torch(request: GraphRequest, layout: Layout, bases: ShotAverages) -> Tensor:
     return bases.from_reading(
         bases.reading.of(final_states(request.circuit, layout, request.reaches))
     )

@@ -1,16 +1,14 @@
 """What one backend has bought and may still buy, across calls, processes and restarts."""
 
 import hashlib
-import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from qgnn._support.calls import Leftovers
-from qgnn._support.random import RandomStream
+from qgnn._support.random import RandomStream, world_size
 from qgnn._support.snapshot import Restorable
 from qgnn.backends._qiskit.budget import Budget, BudgetError
 from qgnn.backends._qiskit.jobs import Job
@@ -94,7 +92,7 @@ class Account(Restorable):
         return tickets
 
     def use(self, tickets: Sequence[Ticket]) -> None:
-        if self.journal.is_lasting:
+        if self.journal.is_persistent:
             self.journal.update(tickets, "used")
 
     def keep_for_next_call(self) -> None:
@@ -114,14 +112,6 @@ class Account(Restorable):
     def n_budget_parts(self) -> int:
         """The number of processes that divide the budget, because they share no journal."""
         return 1 if self.journal.is_shared else world_size()
-
-
-def world_size() -> int:
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return torch.distributed.get_world_size()
-    # A launcher states it before the group is formed, and a spawned worker has no group.
-    stated = os.environ.get("WORLD_SIZE", "")
-    return int(stated) if stated.isdecimal() and "LOCAL_RANK" in os.environ else 1
 
 
 def _seeds_of(jobs: Sequence[Job], seed: int) -> list[int]:

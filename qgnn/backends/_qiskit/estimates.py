@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qgnn.backends._observables import Means
+from qgnn.backends._observables import ShotAverages
 from qgnn.backends._qiskit.counts import Counts, bits_of, integers
 from qgnn.backends._qiskit.extrapolation import coefficients, error_coefficients
 from qgnn.backends._qiskit.readout import Calibration
@@ -121,13 +121,13 @@ class Estimates:
         bases, calibration, table = self.request.bases, sample.calibration, sample.frequencies
         if calibration is not None and calibration in moves:
             calibration = calibration.moved(moves[calibration])
-        if calibration is None and not isinstance(bases, Means):
+        if calibration is None and not isinstance(bases, ShotAverages):
             yield table, _matches(integers(sample.outcomes), self.request.listed[sample.columns])
             return
         step = max(1, _WEIGHTS_AT_ONCE // (len(sample.columns) + bases.width))
         for first in range(0, len(sample.outcomes), step):
             outcomes = sample.outcomes[first : first + step]
-            if isinstance(bases, Means):
+            if isinstance(bases, ShotAverages):
                 signs = calibration.signs() if calibration else None
                 weights = bases.of_bits(sample.columns, bits_of(outcomes, bases.width), signs).T
             else:

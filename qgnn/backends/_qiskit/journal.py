@@ -70,7 +70,7 @@ class Journal(Restorable):
     """Without a ``path`` it is a temporary file, which records spending but no counts."""
 
     def __init__(self, path: PathLike | None) -> None:
-        self.is_lasting, self._billed = path is not None, Bill()
+        self.is_persistent, self._billed = path is not None, Bill()
         # Forked and pickled copies are of the same run, and a script that starts again is not.
         self._run, self._maker = uuid.uuid4().hex, os.getpid()
         self._earlier: dict[str, tuple[tuple[Any, ...], ...]] = {}
@@ -86,7 +86,7 @@ class Journal(Restorable):
     @property
     def is_shared(self) -> bool:
         """Whether the other processes of a distributed job write to this file too."""
-        return self.is_lasting or self._maker != (
+        return self.is_persistent or self._maker != (
             os.getppid() if get_worker_info() else os.getpid()
         )
 
@@ -123,7 +123,7 @@ class Journal(Restorable):
                     "WHERE number = ?",
                     (state, ticket.job_id, *ticket.bill, ticket.number),
                 )
-                if self.is_lasting and state == "done" and ticket.counts is not None:
+                if self.is_persistent and state == "done" and ticket.counts is not None:
                     db.execute(
                         "REPLACE INTO counts VALUES (?, ?)",
                         (ticket.number, compressed(ticket.counts)),
@@ -162,7 +162,7 @@ class Journal(Restorable):
 
     def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit:
         """Keep each circuit, since after a new calibration it would be put on other qubits."""
-        if not self.is_lasting:
+        if not self.is_persistent:
             return make()
         find = "SELECT qpy FROM circuits WHERE key = ?", (key,)
         with self._transaction(writes=False) as db:
@@ -220,12 +220,12 @@ class Journal(Restorable):
     @contextmanager
     def _transaction(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
         """Open a new connection each time, since none may pass to another thread or process."""
-        if not (self.is_lasting or self.path.exists()):
+        if not (self.is_persistent or self.path.exists()):
             # A pickled copy has outlived the original, and goes on from what that had spent.
             self._start_temporary()
         try:
             with closing(sqlite3.connect(self.path, _LOCK_SECONDS, isolation_level=None)) as db:
-                if not self.is_lasting:
+                if not self.is_persistent:
                     db.execute("PRAGMA synchronous = OFF")
                 db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
                 yield db

@@ -68,7 +68,7 @@ class Buyer:
         except BaseException as error:
             # With a journal, jobs keep their place in the queue, unless the user interrupts.
             is_stop = not isinstance(error, Exception)
-            is_kept = self.journal.is_lasting or self._is_unreachable
+            is_kept = self.journal.is_persistent or self._is_unreachable
             self._wind_up([each.ticket for each in purchases], cancels=is_stop or not is_kept)
             raise
 

@@ -11,7 +11,7 @@ from rdkit import Chem, rdBase
 from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
-from qgnn.data._read.recognise import read_rows
+from qgnn.data._read.recognise import measure_rows
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number, key_of
 from qgnn.data._read.text import listed, shown
@@ -84,7 +84,7 @@ def _rows(source: Source) -> tuple[str, Table]:
     # In a .smi file, all after the first blank is the name, unless a header says otherwise.
     if source.ends_in(".smi") and not source.has(r"\A\s*(\w*smiles|\S+[\t,;])"):
         source.text = re.sub(r"(?m)^ *([^\s#]\S*) +", "\\1\t", source.text)
-    kind, table = read_rows(source)
+    kind, table = measure_rows(source)
     if not isinstance(table, Table):
         raise ValueError(
             f"{source.name} holds {kind}, which can describe only one graph. Use read_graph."

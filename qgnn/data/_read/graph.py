@@ -16,7 +16,7 @@ from qgnn._support.files import PathLike
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
-from qgnn.data._read.recognise import NAMES, read_listing, read_rows
+from qgnn.data._read.recognise import NAMES, measure_rows, read_listing
 from qgnn.data._read.records import Label, Records, asked_labels, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
@@ -163,7 +163,7 @@ def read_graph(
 
 
 def _node_records(source: Source, listing: Listing, *columns: Any) -> Records:
-    title, table = read_rows(source)
+    title, table = measure_rows(source)
     if not isinstance(table, Table):
         raise ValueError(f"{source.name} holds {title}, which have no node ids. Pass a table.")
     known = {*listing.names, *listing.attributes.get("id", {}).values()}

@@ -15,7 +15,7 @@ from qgnn._support.points import as_points
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
-from qgnn.data._read.recognise import read_rows
+from qgnn.data._read.recognise import measure_rows
 from qgnn.data._read.records import Label, Records, asked_labels, read_records
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
@@ -92,7 +92,7 @@ def read_labelled_points(
     options = Options(None, header, delimiter, decimal, encoding, comments)
     options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
     source = Source(path, replace(options, select=select, drop_missing=drop_missing), of_nodes=True)
-    title, found = read_rows(source)
+    title, found = measure_rows(source)
     if isinstance(found, Table):
         records = read_records(found, source.options, node_id, label, features)
         fields, notes, taken = _of_table(records), records.notes, records.roles

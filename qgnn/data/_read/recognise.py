@@ -111,7 +111,7 @@ def read_listings(source: Source) -> list[Listing]:
     return listings
 
 
-def read_rows(source: Source) -> tuple[str, Table | arrays.Arrays]:
+def measure_rows(source: Source) -> tuple[str, Table | arrays.Arrays]:
     """Return the format and the contents of a file with a row for each node or point."""
     with _bounded_nesting(source):
         title, found = _contents(source, as_graph=False)

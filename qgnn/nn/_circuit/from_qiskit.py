@@ -66,7 +66,7 @@ class QiskitCircuit(tq.QuantumModule):
                 if value not in angles:
                     angles[value] = evaluate(value, variable)
                 value = angles[value]
-            qdev.hear_step(gate, value)
+            qdev.record_step(gate, value)
 
     def extra_repr(self) -> str:
         n_weights = 0 if self.weights is None else len(self.weights)

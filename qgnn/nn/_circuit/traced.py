@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qgnn._support.checks import check_count
 from qgnn.backends import Request
 from qgnn.circuits import Resources
-from qgnn.circuits._program import LOADING, Program
+from qgnn.circuits._program import ENCODING, Program
 from qgnn.costs._forward import recorded_requests
 from qgnn.sim._circuit import Circuit
 
@@ -74,7 +74,7 @@ class TracedCircuit:
 
         stages = [(label, one_row(part, angle_row)) for label, part in request.program.stages()]
         if request.inputs is not None:
-            stages.insert(0, (LOADING, one_row(request.encoding(), 0)))
+            stages.insert(0, (ENCODING, one_row(request.encoding(), 0)))
         registers = request.program.registers
         registers = {"q": request.n_wires} if "idle" in registers else registers
         return replace(

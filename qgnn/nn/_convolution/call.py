@@ -9,7 +9,7 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.sparse import is_sparse
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._request import Request, program_of
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.nn._convolution.outcomes import Outcomes
@@ -65,7 +65,7 @@ class Convolution:
             name,
             program_of(self.circuit()),
             range(kept),
-            Standard(kept),
+            ComputationalBasis(kept),
             selected=dict.fromkeys(range(kept, n_wires if self.outcomes.postselect else 0), 0),
             diff_method=self.diff_method,
             remedy="Use fewer channels",

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
-from qgnn.circuits._program import LOADING, Program, Stage
+from qgnn.circuits._program import ENCODING, Program, Stage
 from qgnn.circuits._sparse_states import prepare_sparse
 from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.operators._encoding import EncodingCircuit
@@ -71,7 +71,7 @@ def with_encoding(program: Program, x: Tensor | None, n_feature: int) -> Program
     wires = [*nodes, *range(n_wires - n_feature, n_wires)]
     dense = Circuit(n_wires, tuple(preparation_gates(wires)))
     if x is None:
-        return program.after(LOADING, lambda: dense)
+        return program.after(ENCODING, lambda: dense)
     if x.dim() != 2 or not (x.any() or len(wires) == n_feature):
         raise ValueError(
             f"x, of shape {list(x.shape)}, cannot be amplitude-encoded. Pass one graph's features "
@@ -85,4 +85,4 @@ def with_encoding(program: Program, x: Tensor | None, n_feature: int) -> Program
     # Without work qubits the gates do not depend on x. The outline then leaves out x's angles,
     # which alone could be too costly to compute.
     plain = not (program.work or x.is_complex())
-    return program.after(LOADING, encode_features, (lambda: dense) if plain else None)
+    return program.after(ENCODING, encode_features, (lambda: dense) if plain else None)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from qgnn.circuits._program import LOADING
-from qgnn.circuits._search import after_rounds, phase_on
+from qgnn.circuits._program import ENCODING
+from qgnn.circuits._search import phase_on, probability_after_iterations
 from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 from qgnn.nn._convolution.circuit import selected_wires
@@ -52,7 +52,7 @@ def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport
 def success_probability(layers: Layers, edge_index: Any, edge_weight: Tensor | None) -> float:
     """Return the probability that post-selection succeeds in all ``layers``."""
     success = math.prod(conv._layer_success(x, edge_index, edge_weight) for conv, x in layers)
-    return after_rounds(success, layers[-1][0].amplification)
+    return probability_after_iterations(success, layers[-1][0].amplification)
 
 
 def _circuit_cost(name: str, layers: Layers, data: Data, options: CostOptions) -> list[StageCost]:
@@ -60,7 +60,7 @@ def _circuit_cost(name: str, layers: Layers, data: Data, options: CostOptions) -
     program = single_pass(convs, layers[0][1], *graph, None, 0, options.work_qubits)
     rounds, n_wires = convs[-1].amplification, program.n_wires
     parts = [
-        part if part.name in (LOADING, "ANSATZ") else part._replace(name="ADJACENCY")
+        part if part.name in (ENCODING, "ANSATZ") else part._replace(name="ADJACENCY")
         for part in parts_of(program, 2 * rounds + 1)
     ]
     if rounds:

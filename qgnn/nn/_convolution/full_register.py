@@ -7,7 +7,7 @@ from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.sim._circuit import Circuit
 from qgnn.sim._engine import run
-from qgnn.sim._noise import Noise, evolve, misread
+from qgnn.sim._noise import Noise, evolve, with_readout_error
 
 _FAST_PATH = "Use full_register=False, which gives the same post-selected state"
 
@@ -28,7 +28,7 @@ def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise) -> Tensor:
     state, size = _states(graph, x, density=True), x.shape[-1]
     final = evolve(state[:, :, None] * state.conj()[:, None], _widened(graph, x), noise)
     blocks = final.reshape(-1, size, state.shape[-1] // size, size).diagonal(0, 0, 2)
-    return misread(blocks, noise.readout)[..., : len(x)].permute(2, 0, 1)
+    return with_readout_error(blocks, noise.readout)[..., : len(x)].permute(2, 0, 1)
 
 
 def _widened(graph: GraphOperator, x: Tensor) -> Circuit:

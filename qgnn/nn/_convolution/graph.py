@@ -99,7 +99,7 @@ def _operator(
         edges, weights = tensors[0], tensors[1] if len(tensors) > 1 else None
         edges = edges.flip(0) if reverse else edges
         adjacency = build_adjacency(
-            edges, weights, num_nodes, like, normalize, loop_weight, mean, passing=True
+            edges, weights, num_nodes, like, normalize, loop_weight, mean, single_use=True
         )
     if isinstance(encoding, str):
         return GraphOperator(adjacency, encoding, powers, polynomial)

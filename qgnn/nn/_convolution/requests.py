@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Standard
-from qgnn.circuits._program import LOADING
+from qgnn.backends._bases import ComputationalBasis
+from qgnn.circuits._program import ENCODING
 from qgnn.circuits._search import amplified
 from qgnn.circuits._tree import load
 from qgnn.nn._convolution.call import Convolution
@@ -77,7 +77,7 @@ def _whole_circuit(call: Convolution, nodes: slice, features: Tensor) -> Request
         "the convolution",
         program,
         read,
-        Standard(len(read), features.shape[1] << kept),
+        ComputationalBasis(len(read), features.shape[1] << kept),
         selected=dict.fromkeys(selected, 0),
         inputs=unit_rows(features.flatten(1)).view(features.shape),
         diff_method=call.diff_method,
@@ -87,6 +87,6 @@ def _whole_circuit(call: Convolution, nodes: slice, features: Tensor) -> Request
         return plain
     # Amplification undoes and redoes the encoding, so its angles become part of the program.
     wires = range(program.wires("node").start, program.n_wires)
-    whole = program.after(LOADING, lambda: load(plain.flat_inputs()).on(wires, program.n_wires))
+    whole = program.after(ENCODING, lambda: load(plain.flat_inputs()).on(wires, program.n_wires))
     program = amplified(whole, selected, call.amplification)
     return replace(plain, program=program, inputs=None, n_angle_rows=len(features))

@@ -20,12 +20,12 @@ from qgnn.backends import _coverage as coverage
 from qgnn.backends._branches import Branches
 from qgnn.backends._shortcuts import Shortcut, Simulation
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
-from qgnn.circuits._search import after_rounds
+from qgnn.circuits._search import probability_after_iterations
 from qgnn.nn._convolution import full_register
 from qgnn.nn._convolution.call import Convolution
 from qgnn.nn._convolution.shortcut import after_ansatz, aggregated, ansatz_run
 from qgnn.sim._gates import Gate
-from qgnn.sim._noise import Noise, misread
+from qgnn.sim._noise import Noise, with_readout_error
 from qgnn.sim._outcomes import nonnegative, squared, unit_rows
 
 
@@ -83,7 +83,7 @@ def _outcome_probabilities(call: Convolution, request: Request, simulation: Simu
     if not error:
         return outcomes.pool(squared(after_ansatz(call, simulation.engine, request, outcomes.rows)))
     every = squared(after_ansatz(call, simulation.engine, request, range(2**outcomes.n_wires)))
-    return outcomes.pool(misread(every, error)[:, :: outcomes.rows.step])
+    return outcomes.pool(with_readout_error(every, error)[:, :: outcomes.rows.step])
 
 
 @torch.no_grad()
@@ -114,7 +114,10 @@ def _amplified(call: Convolution, reach: Tensor, graph_of: Tensor) -> Tensor:
     states = unit_rows((call.graph @ call.features()).flatten(0, -2))
     kept = ansatz_run(call, "fused", call.circuit()).amplitudes(states, call.outcomes.rows)
     successes = _graph_sums(reach * squared(kept).sum(-1), graph_of).tolist()
-    gains = [after_rounds(success, call.amplification) / (success or 1) for success in successes]
+    gains = [
+        probability_after_iterations(success, call.amplification) / (success or 1)
+        for success in successes
+    ]
     return reach * reach.new_tensor(gains)[graph_of]
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from qgnn._support.checks import check_count, check_range
 from qgnn.backends import Backend, Request
 from qgnn.backends import _rehearsal as rehearsal
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz
@@ -236,7 +236,7 @@ class QuantumClassifier(QuantumMethod):
             final = simulate(self.ansatz, inputs).view(size * 2**class_qubits, -1)
             return pad_to(final.T, 2 ** len(measured))[None]
 
-        bases = Standard(len(measured), size << class_qubits)
+        bases = ComputationalBasis(len(measured), size << class_qubits)
         self.backend._check_diff_method(self.diff_method)
         request = Request("the classifier", program, measured, bases, shortcut=Shortcut(shortcut))
         probabilities = self.backend._run_request(replace(request, diff_method=self.diff_method))

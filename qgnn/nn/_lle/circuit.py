@@ -17,7 +17,7 @@ from qgnn.circuits._amplitudes import maximally_mixed, prepare, qubits_for
 from qgnn.circuits._estimation import hhl, phase_estimation
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._program import Program, Stage
-from qgnn.circuits._readings import Readings
+from qgnn.circuits._readings import ClockDistribution
 from qgnn.nn._lle.density_evolution import CopiedEstimation
 from qgnn.sim._circuit import Circuit
 
@@ -43,7 +43,7 @@ class WeightSolver:
     def amplitudes(self, systems: np.ndarray) -> np.ndarray:
         """Return what is left of the uniform state ``[N, k]`` after post-selection."""
         values, vectors = np.linalg.eigh(systems)
-        readings = Readings(values.ravel() / 2, self.clock_qubits)
+        readings = ClockDistribution(values.ravel() / 2, self.clock_qubits)
         factors = readings.mean(self._inverse, [self._floor]).reshape(values.shape)
         return np.einsum("nij,nj->ni", vectors, factors * vectors.sum(1)) / values.shape[1] ** 0.5
 
@@ -110,7 +110,7 @@ class DensityByHHL(DensityByTrace):
     def amplitudes(self) -> np.ndarray:
         """Return the post-selected state ``[node, row]``."""
         left, values, right = np.linalg.svd(self._scaled.toarray())
-        factors = Readings(values, self.clock_qubits).mean(
+        factors = ClockDistribution(values, self.clock_qubits).mean(
             self._signed, [2 ** (self.clock_qubits - 1)]
         )
         return right.T * factors @ left.T / len(values) ** 0.5
@@ -217,8 +217,8 @@ class PrincipalComponents:
         return Program(registers, stages, outline=partial(stages, True))
 
     @cached_property
-    def _readings(self) -> Readings:
-        return Readings(self.evolution.spectrum[0], self.clock_qubits)
+    def _readings(self) -> ClockDistribution:
+        return ClockDistribution(self.evolution.spectrum[0], self.clock_qubits)
 
 
 def squared_norm_bound(matrix: sp.csr_array) -> float:

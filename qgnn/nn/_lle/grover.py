@@ -8,10 +8,10 @@ from random import Random
 import numpy as np
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._shortcuts import Needs
 from qgnn.backends._single_shots import Sampler
-from qgnn.circuits._search import after_rounds, table_search
+from qgnn.circuits._search import probability_after_iterations, table_search
 
 # Takes the sorted ranks of the best items so far, and a number of Grover iterations. One shot then
 # searches for a new item that ranks below the last of them, and returns its rank or None.
@@ -51,7 +51,9 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
     def in_the_plane(held: list[int], iterations: int) -> int | None:
         """Sample in closed form: the state only rotates between the marked items and the rest."""
         backend._count_shortcut(1, shots=1)
-        if random.random() >= after_rounds((held[-1] - len(held) + 1) / size, iterations):
+        if random.random() >= probability_after_iterations(
+            (held[-1] - len(held) + 1) / size, iterations
+        ):
             return None
         while (found := random.randrange(held[-1])) in held:
             pass
@@ -60,7 +62,7 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
     @cache
     def sampler(held: tuple[int, ...], iterations: int) -> Sampler:
         program = table_search(size, np.delete(by_rank[: held[-1]], held[:-1]), iterations)
-        bases = Standard(program.n_wires, size)
+        bases = ComputationalBasis(program.n_wires, size)
         request = Request("the neighbour search", program, range(program.n_wires), bases)
         return backend._single_shot_source(request, np.random.default_rng(random.getrandbits(62)))
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from qgnn._support.memory import require_memory
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._marking import marked_probability
-from qgnn.backends._shortcuts import Needs, Shortcut, states_with
-from qgnn.backends._tomography import read_each_pure, read_pure
+from qgnn.backends._shortcuts import Needs, Shortcut, states_from_probabilities
+from qgnn.backends._tomography import reconstruct_each_pure, reconstruct_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import subtractions
 from qgnn.circuits._program import Program
@@ -49,7 +49,7 @@ def _tests(units: np.ndarray, index: int, shots: int | None, test: str) -> Reque
 
     def shortcut(*_: object) -> Tensor:
         probabilities = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
-        return states_with(np.stack([probabilities, 1 - probabilities], 1))
+        return states_from_probabilities(np.stack([probabilities, 1 - probabilities], 1))
 
     tests = swap_tests if is_swap else overlap_tests
     program = Program(
@@ -60,7 +60,7 @@ def _tests(units: np.ndarray, index: int, shots: int | None, test: str) -> Reque
         f"the {test} tests",
         program,
         [0],
-        Standard(1, 1),
+        ComputationalBasis(1, 1),
         n_angle_rows=len(units) - 1,
         shortcut=Shortcut(shortcut),
         shots=shots,
@@ -79,7 +79,7 @@ def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: in
         "the subtractor",
         program,
         range(width),
-        Standard(width),
+        ComputationalBasis(width),
         n_angle_rows=len(first),
         remedy="Use fewer bits, or the default Simulator",
     )
@@ -97,7 +97,9 @@ def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -
     def shortcut(*_: object) -> Tensor:
         size = 2 ** len(request.read)
         require_memory(24 * len(ideal) * size, f"Measuring {request.name}", request.remedy)
-        return states_with(torch.nn.functional.one_hot(torch.from_numpy(ideal), size).double())
+        return states_from_probabilities(
+            torch.nn.functional.one_hot(torch.from_numpy(ideal), size).double()
+        )
 
     def measured() -> np.ndarray:
         answer = backend._run_request(replace(request, shortcut=Shortcut(shortcut)))
@@ -116,7 +118,7 @@ def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarra
         return _on_register("HHL", program, "neighbor", selected, lambda: effects()[[index]])
 
     requests = [request_for(index) for index in range(len(systems))]
-    return torch.cat(read_each_pure(backend, requests, systems.shape[1], phases=False)).real
+    return torch.cat(reconstruct_each_pure(backend, requests, systems.shape[1], phases=False)).real
 
 
 def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -> int:
@@ -126,7 +128,11 @@ def median_reading(backend: Backend, analysis: PrincipalComponents, rank: int) -
     """
     program = analysis.histogram_program()
     request = Request(
-        "the clock's histogram", program, program.wires("clock"), Standard(1), remedy=_REMEDY
+        "the clock's histogram",
+        program,
+        program.wires("clock"),
+        ComputationalBasis(1),
+        remedy=_REMEDY,
     )
 
     def below(bound: int) -> float:
@@ -148,7 +154,7 @@ def filtered_probe(
     request = _on_register(
         "the PCA", program, "node", selected, lambda: analysis.states(probe, reading)
     )
-    return read_pure(backend, request, len(probe), phases=True)[0].numpy()
+    return reconstruct_pure(backend, request, len(probe), phases=True)[0].numpy()
 
 
 def _on_register(
@@ -167,7 +173,7 @@ def _on_register(
         name,
         program,
         wires,
-        Standard(len(wires)),
+        ComputationalBasis(len(wires)),
         selected,
         shortcut=Shortcut(shortcut),
         remedy=_REMEDY,

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend
-from qgnn.backends._bases import Standard
+from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._matrix_bases import Pairs
 from qgnn.backends._shortcuts import Needs
-from qgnn.backends._tomography import read_pure
+from qgnn.backends._tomography import reconstruct_pure
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import NullCost
 from qgnn.nn._eigen.solvers.measured_steps import Descent
@@ -75,9 +75,9 @@ def solve_weights(
 def weights_of(angles: Tensor, backend: Backend) -> Tensor:
     """Measure each state by tomography, and rescale its amplitudes to sum to one."""
     tree = Tree(angles.shape[1] + 1)
-    request = tree_request(tree, tree.states(angles.double()), Standard(1), _REPEATS)
+    request = tree_request(tree, tree.states(angles.double()), ComputationalBasis(1), _REPEATS)
     return summing_to_one(
-        read_pure(backend, replace(request, name="the weights"), tree.size, False)
+        reconstruct_pure(backend, replace(request, name="the weights"), tree.size, False)
     )
 
 

@@ -27,7 +27,7 @@ from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import (
     Schedule,
     amplified_probability,
-    best_rounds,
+    best_iterations,
     fixed_point_schedule,
     grover_schedule,
 )
@@ -390,7 +390,7 @@ class QSC(QuantumMethod):
             leakage_bound=leakage(bound),
             background=background,
             _factor=factor,
-            _counting_runs=counter.shots_by_width,
+            _counting_shots=counter.shots_by_width,
             _circuit=circuit,
             _bound=bound,
             _schedule=schedule,
@@ -455,7 +455,7 @@ class QSC(QuantumMethod):
     def _schedule(self, counted: float, nominal: float) -> Schedule:
         if self.amplification == "paper":
             return grover_schedule(math.ceil(math.pi / 4 / nominal**0.5))
-        grover = grover_schedule(best_rounds(counted))
+        grover = grover_schedule(best_iterations(counted))
         suffices = (
             self.amplification == "auto" and amplified_probability(counted, grover) >= _GOOD_ENOUGH
         )

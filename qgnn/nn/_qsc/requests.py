@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Projections, Standard
+from qgnn.backends._bases import ComputationalBasis, Projections
 from qgnn.backends._marking import marked_probability
-from qgnn.backends._shortcuts import Shortcut, Simulation, states_with
-from qgnn.backends._tomography import read_mixed
+from qgnn.backends._shortcuts import Shortcut, Simulation, states_from_probabilities
+from qgnn.backends._tomography import reconstruct_mixed
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._search import Schedule
 from qgnn.nn._qsc.circuit import ClusteringCircuit
@@ -34,13 +34,15 @@ class Requests:
         """Return the counter's reading in each of the ``shots``."""
 
         def counter_state(_: Request, simulation: Simulation) -> Tensor:
-            return states_with(self._simulations(simulation).counting_distribution(bound, width))
+            return states_from_probabilities(
+                self._simulations(simulation).counting_distribution(bound, width)
+            )
 
         request = Request(
             "quantum counting",
             self._circuit.counting(bound, width),
             range(width),
-            Standard(width),
+            ComputationalBasis(width),
             shortcut=Shortcut(counter_state, follows_engine=True),
             remedy=_REMEDY,
         )
@@ -66,7 +68,7 @@ class Requests:
             "the amplification",
             program,
             nodes,
-            Standard(len(nodes)),
+            ComputationalBasis(len(nodes)),
             shortcut=shortcut,
             remedy=_REMEDY,
         )
@@ -98,7 +100,7 @@ class Amplified:
 
     def factor(self, size: int) -> np.ndarray:
         """Return F, such that the node register is in ρ = F·F†."""
-        return read_mixed(self._backend, self._request, size).numpy()
+        return reconstruct_mixed(self._backend, self._request, size).numpy()
 
     def objective(self, labels: np.ndarray, amplitudes: np.ndarray) -> float:
         """Return Tr(ρXXᵀ): the summed probabilities of finding each cluster's state."""

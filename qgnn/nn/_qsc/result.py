@@ -67,7 +67,7 @@ class QSCResult:
     background: float
     _factor: np.ndarray = field(repr=False)
     _circuit: ClusteringCircuit = field(repr=False)
-    _counting_runs: dict[int, int] = field(repr=False)
+    _counting_shots: dict[int, int] = field(repr=False)
     _bound: int = field(repr=False)
     _schedule: Schedule = field(repr=False)
 
@@ -116,7 +116,7 @@ class QSCResult:
             self.n_clusters,
             self._bound,
             self._schedule,
-            self._counting_runs,
+            self._counting_shots,
             self.success_probability,
             options,
             "Quantum counting has the shots that this clustering took. All of them are counted "

@@ -15,7 +15,7 @@ from qgnn._support.memory import require_memory
 from qgnn.backends._shortcuts import Simulation
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import qft
-from qgnn.circuits._readings import Readings
+from qgnn.circuits._readings import ClockDistribution
 from qgnn.circuits._search import Schedule, amplified_probability, iteration
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.low_end import LowEnd
@@ -41,7 +41,7 @@ class SubspaceSimulation:
 
     def counting_distribution(self, bound: int, width: int) -> np.ndarray:
         phase = math.asin(min(1.0, self._marked_fraction(bound)) ** 0.5) / math.pi
-        return Readings(np.array([phase, -phase]), width).probabilities().mean(0)
+        return ClockDistribution(np.array([phase, -phase]), width).probabilities().mean(0)
 
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
         success, if_marked, otherwise = self._after(bound, schedule)
@@ -53,7 +53,10 @@ class SubspaceSimulation:
         return 0.0
 
     def _take(self, phases: np.ndarray, vectors: np.ndarray) -> None:
-        self._readings, self._vectors = Readings(phases, self._circuit.phase_qubits), vectors
+        self._readings, self._vectors = (
+            ClockDistribution(phases, self._circuit.phase_qubits),
+            vectors,
+        )
 
     def _after(self, bound: int, schedule: Schedule) -> tuple[float, float, float]:
         """Return the success probability, and an eigenvector's weight in ρ if marked and if not."""

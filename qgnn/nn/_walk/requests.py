@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Listed
+from qgnn.backends._bases import ListedOutcomes
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._program import Program
 from qgnn.nn._walk.circuit import Particles
@@ -21,7 +21,7 @@ _HIGHEST_BIT = 61
 def covariances(backend: Backend, walk: Particles, requests: Sequence[Request]) -> list[Tensor]:
     """Return the mean over the starts of ⟨n_i·n_j⟩ - ⟨n_i⟩·⟨n_j⟩, for each request."""
     pairs = zip(requests, backend._run_requests(requests), strict=True)
-    return [_covariance(walk.occupations, a, backend._shots_behind(r)) for r, a in pairs]
+    return [_covariance(walk.occupations, a, backend._shots_per_estimate(r)) for r, a in pairs]
 
 
 def placements_at(
@@ -44,7 +44,7 @@ def placements_at(
         "the walk",
         lazy,
         range(size),
-        Listed(size, placements),
+        ListedOutcomes(size, placements),
         n_angle_rows=len(bits),
         shortcut=Shortcut(simulated, gives_probabilities=True),
         diff_method=diff_method,

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _FEW_ROWS, _LARGE_STATE = 4, 2**16
 
 
-def read_rows(
+def measure_rows(
     circuit: RowCircuit,
     starts: Tensor | None,
     reading: Reading,
@@ -39,7 +39,7 @@ def read_rows(
     n_bytes = 2 * circuit.n_rows * reading.size * circuit.shared.element_size()
     require_memory(n_bytes, what, "Use fewer rows, or measure fewer values")
     if circuit.n_rows > 1 and starts is None and not circuit.by_row.shape[1]:
-        once = read_rows(circuit.take(slice(1)), None, reading, engine, diff_method)
+        once = measure_rows(circuit.take(slice(1)), None, reading, engine, diff_method)
         return once.repeat(circuit.n_rows, 1)
     wanted = engine == "fused" and diff_method != "backprop"
     if (job := _job(circuit, starts, reading) if wanted else None) is None:

@@ -23,7 +23,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from qgnn.backends._rehearsal import begin_fit, seeks_bound, steps
+from qgnn.backends._rehearsal import begin_fit, quoting_upper_bound, steps
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_steps import along
 from qgnn.nn._eigen.solvers.measurement import Meter
@@ -122,7 +122,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
                 # The state is near one that was deflated, so it is drawn back into the spectrum.
                 held = (bounds.lower + bounds.upper) / 2
             noise = 2 * residual.variance.sum() + (1e-7 * bounds.scale) ** 2
-            if seeks_bound() or (held is None and squared(residual.value).sum() <= noise):
+            if quoting_upper_bound() or (held is None and squared(residual.value).sum() <= noise):
                 break
             state = unit_rows(state + along(tangents, _step(elements, held)))
         else:

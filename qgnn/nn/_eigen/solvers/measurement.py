@@ -22,10 +22,10 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
-from qgnn.backends._bases import Bases, Projections, Standard
+from qgnn.backends._bases import Bases, ComputationalBasis, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
 from qgnn.backends._shortcuts import Shortcut
-from qgnn.backends._tomography import read_pure
+from qgnn.backends._tomography import reconstruct_pure
 from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, plan_for, request_for
@@ -113,8 +113,8 @@ class Meter:
 
     def states(self, size: int, repeats: int) -> Tensor:
         """Return the first ``size`` amplitudes of each state, at unit length, by tomography."""
-        request = self._request(self.trial.vector(), Standard(1), repeats)
-        return unit_rows(read_pure(self._backend, request, size, not self.trial.is_real))
+        request = self._request(self.trial.vector(), ComputationalBasis(1), repeats)
+        return unit_rows(reconstruct_pure(self._backend, request, size, not self.trial.is_real))
 
     @cached_property
     def _energy(self) -> MeasurementPlan:
@@ -157,7 +157,7 @@ class Meter:
             circuits.with_angles(angles[:, states].flatten(0, 1))
             for states in torch.tril_indices(count, count, -1)
         )
-        both, zero = concatenate([there, back.inverse()]), Standard(self._n_wires, 1)
+        both, zero = concatenate([there, back.inverse()]), ComputationalBasis(self._n_wires, 1)
         request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
         request = replace(request, shots=self._shots, repeats=repeats)
         return [_Term(request, lambda frequencies: frequencies.view(len(values), -1))]
@@ -229,7 +229,7 @@ class JointMeter(Meter):
     def _lengths(self) -> MeasurementPlan:
         count, width = self.trial.count, self.trial.width
         blocks = torch.eye(count).double().repeat_interleave(width, 1)
-        return MeasurementPlan(Standard(self._n_wires, count * width), blocks)
+        return MeasurementPlan(ComputationalBasis(self._n_wires, count * width), blocks)
 
     def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
         # Squaring one estimate would add its variance, so two independent ones are multiplied.

@@ -58,7 +58,11 @@ def _natural_gradient(
         costs = cost.each(states, states.detach())
         (gradient,) = torch.autograd.grad(costs.sum(), angles)
     angles = angles.detach()
-    return states.detach(), costs.detach(), tree.along(angles, tree.per_length(angles, gradient))
+    return (
+        states.detach(),
+        costs.detach(),
+        tree.along(angles, tree.per_unit_distance(angles, gradient)),
+    )
 
 
 def _conjugate_direction(states: Tensor, ascent: Tensor, previous: Tensor, last: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def newton(trial: Simulated, tree: Tree, cost: Cost, angles: Tensor, max_steps: 
         states = trial.states(angles)
         local = cost.around(states)
         values, gradient = value_and_gradient(lambda a, c=local: c.total(trial.states(a)), angles)  # type: ignore[misc]
-        curvature = curvature_at(local, angles, states, tree.per_length(angles, gradient))
+        curvature = curvature_at(local, angles, states, tree.per_unit_distance(angles, gradient))
         waiting = torch.ones_like(values, dtype=torch.bool)
         for _ in range(_ATTEMPTS):
             shift = damping * (local.above_floor(values).abs() + noise) + noise

@@ -166,7 +166,7 @@ def _imaginary_time(trial: Simulated, tree: Tree, cost: ResidualCost, angles: Te
         image = operator(held) - operator.upper * held
         image = image - overlaps(image, cost.found) @ cost.found
         _, gradient = value_and_gradient(partial(_real_overlap, trial, image), angles)
-        tangent = tree.along(angles, tree.per_length(angles, gradient))
+        tangent = tree.along(angles, tree.per_unit_distance(angles, gradient))
         pull = (held.conj() * image).sum(-1, keepdim=True).abs()
         angles = tree.angles_of(held - tangent / (pull + operator.scale / 2))
     return angles

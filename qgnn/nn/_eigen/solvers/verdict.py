@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from qgnn.backends._bases import Projections
-from qgnn.backends._rehearsal import seeks_bound
+from qgnn.backends._rehearsal import quoting_upper_bound
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
 from qgnn.nn._eigen.solvers.probes import MeasuredValue, Probe, tree_request
 from qgnn.operators._observable import Observable
@@ -88,7 +88,7 @@ class Judge:
         # One step's variance is `rounds` times that of this check.
         floor = rounds * gradients.variance.sum(-1) / 4 + (1e-6 * self._scale) ** 2
         settled = bool((squares.value <= floor).all())
-        if seeks_bound():
+        if quoting_upper_bound():
             if self._guard is not None and self._tol is None:
                 self._next_eigenvalue(self._guard, rounds)
             return Verdict("nothing was measured", False, energies.value.real, residual, overlap)
