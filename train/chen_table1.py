@@ -1,6 +1,8 @@
-"""Table 1 and Fig. 8 of Chen et al., on the authors' own inputs (see datasets/README.md).
+"""Reproduce Table 1 and Fig. 8 of Chen et al. on the authors' inputs (see datasets/README.md).
 
-Nothing is selected: each run takes a fixed number of steps, and its last accuracy is reported.
+Each training run takes a fixed number of Adam steps with exact values, and its last test accuracy
+is reported, so nothing is chosen on the test nodes. A "residual" is an error in the adjacency
+matrix. The paper's text puts it on the edges, and the authors' code on random pairs of nodes.
 """
 
 import argparse
@@ -10,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 import torch
-from report import panels, save
+from report import mean_and_deviation, panels, save
 from torch_geometric.nn import GCNConv
 from torch_geometric.utils import from_scipy_sparse_matrix
 
@@ -28,10 +30,17 @@ def load(folder: Path) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.
     return x.float(), y.long(), edges, weights.float()
 
 
-def perturbed(weights: torch.Tensor, residual: float) -> torch.Tensor:
-    """With probability ``residual``, an entry is off by that much in either direction."""
+def on_edges(edges: torch.Tensor, weights: torch.Tensor, residual: float) -> tuple:
+    """Add ±``residual`` to each edge's weight with the probability ``residual``."""
     signs = torch.randint(2, weights.shape) * 2 - 1
-    return weights + residual * signs * (torch.rand(weights.shape) < residual)
+    return edges, weights + residual * signs * (torch.rand(weights.shape) < residual)
+
+
+def on_pairs(edges: torch.Tensor, weights: torch.Tensor, residual: float) -> tuple:
+    """Add as many errors of ±``residual``, but between random nodes and in both directions."""
+    pairs = torch.randint(int(edges.max()) + 1, (2, int(len(weights) * residual / 2)))
+    errors = residual * (torch.randint(2, (pairs.numel(),)) * 2 - 1)
+    return torch.cat([edges, pairs, pairs.flip(0)], 1), torch.cat([weights, errors])
 
 
 def train(layer: torch.nn.Module, inputs: tuple, y: torch.Tensor, steps: int) -> np.ndarray:
@@ -49,7 +58,7 @@ def train(layer: torch.nn.Module, inputs: tuple, y: torch.Tensor, steps: int) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--steps", type=int, default=200)
     args = parser.parse_args()
     x, y, edges, weights = load(Path(os.environ.get("QGNN_DATA", "datasets")) / "qgcn-paper")
@@ -58,18 +67,27 @@ def main() -> None:
     def quantum(blocks: int = 10) -> QGCLConv:
         return QGCLConv(16, 7, blocks, readout="probability", normalize=False)
 
-    # Each row: the paper's accuracy, its panel in the figure, and the layer with its graph.
+    # Each row holds the paper's accuracy, its row in the figure, and what builds layer and graph.
     rows = {
         "classical": (PAPER_GCN, None, lambda: (GCNConv(16, 7, normalize=False), edges, weights))
     }
     for blocks, paper in BLOCKS.items():
         rows[f"{blocks} blocks"] = paper, 0, lambda b=blocks: (quantum(b), edges, weights)
     for e, paper in RESIDUALS.items():
-        rows[f"residual {e}"] = paper, 1, lambda e=e: (quantum(), edges, perturbed(weights, e))
+        rows[f"residual {e}, edges"] = (
+            paper,
+            None,
+            lambda e=e: (quantum(), *on_edges(edges, weights, e)),
+        )
+        rows[f"residual {e}, pairs"] = (
+            paper,
+            1,
+            lambda e=e: (quantum(), *on_pairs(edges, weights, e)),
+        )
     rows["no adjacency"] = PAPER_NO_ADJACENCY, 1, lambda: (quantum(), loops, None)
 
     figure, axes = panels(2, 2)
-    print(f"{'':14} {'qgnn':>14} {'paper':>6}   (seeds 0 to {args.seeds - 1})")
+    print(f"{'':20} {'qgnn':>13} {'paper':>7}   (test accuracy, seeds 0 to {args.seeds - 1})")
     for name, (paper, panel, build) in rows.items():
         curves = []
         for seed in range(args.seeds):
@@ -77,7 +95,7 @@ def main() -> None:
             layer, *graph = build()
             curves.append(train(layer, (x, *graph), y, args.steps))
         last = np.array(curves)[:, -1, 1]
-        print(f"{name:14} {last.mean():.3f} ± {last.std():.3f}  {paper:6.3f}", flush=True)
+        print(f"{name:20} {mean_and_deviation(last)}  {paper:6.3f}", flush=True)
         if panel is not None:
             for column, label in enumerate(("training loss", "test accuracy")):
                 axes[panel, column].plot(np.mean(curves, 0)[:, column], label=name)

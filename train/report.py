@@ -1,4 +1,4 @@
-"""What the scripts here share: figures in runs/, configs, folds, and results with their spread."""
+"""Helpers for the scripts in this folder: figures, statistics, cross-validation and configs."""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -23,21 +23,28 @@ Config = dict[str, Any]
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    """Return a figure and its grid of axes."""
     figure = Figure(figsize=(4.4 * columns, 3.6 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
 
 
 def save(figure: Figure, name: str) -> None:
+    """Write the figure to ``runs/<name>.png``, and print that path."""
     path = Path("runs", f"{name}.png")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Plot: {path}")
 
 
+def mean_and_deviation(values: Sequence[float] | np.ndarray, style: str = ".3f") -> str:
+    """Return the mean and the sample standard deviation as text, each in the format ``style``."""
+    deviation = np.std(values, ddof=1) if np.size(values) > 1 else 0
+    return f"{np.mean(values):{style}} ± {deviation:{style}}"
+
+
 def spread(scores: Sequence[float] | np.ndarray) -> str:
-    """Return the mean and standard deviation in percent."""
-    deviation = np.std(scores, ddof=1) if np.size(scores) > 1 else 0
-    return f"{100 * np.mean(scores):.1f} ± {100 * deviation:.1f}%"
+    """Return the mean and the sample standard deviation of fractions, in percent."""
+    return mean_and_deviation(100 * np.asarray(scores), ".1f") + "%"
 
 
 def cross_validated(
@@ -47,7 +54,10 @@ def cross_validated(
     epochs: int,
     batch_size: int = 32,
 ) -> list[float]:
-    """Fold i has the seed i, and tests its epoch of lowest loss on the next fold."""
+    """Return each fold's test accuracy, at the epoch with the lowest validation loss.
+
+    The model for test fold i is trained with the seed i, and fold i + 1 is its validation set.
+    """
     scores = []
     for fold in range(folds):
         lightning.seed_everything(fold, verbose=False)
@@ -60,7 +70,7 @@ def cross_validated(
 
 
 def standardised(graphs: list[Data]) -> list[Data]:
-    """Scale each feature over the nodes of all graphs. That takes no labels."""
+    """Give each feature mean 0 and deviation 1 over the nodes of all graphs. No labels are used."""
     x = torch.cat([graph.x for graph in graphs])
     mean, deviation = x.mean(0), x.std(0).clamp(min=1e-4)
     return [Data((graph.x - mean) / deviation, graph.edge_index, y=graph.y) for graph in graphs]
@@ -74,10 +84,12 @@ def band(axes: Axes, x: Sequence[float], trials: Sequence | np.ndarray, label: s
 
 
 def network(config: Config) -> dict[str, Any]:
+    """Return the network's arguments within a config, which the caller may change in place."""
     return config["model"]["init_args"]["network"]["init_args"]
 
 
 def written(configs: dict[str, Config], folder: Path) -> list[str]:
+    """Write each config to ``<folder>/<name>.yaml``, and return the paths."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, config in configs.items():
         (folder / f"{name}.yaml").write_text(yaml.safe_dump(config), "utf-8")
@@ -85,14 +97,16 @@ def written(configs: dict[str, Config], folder: Path) -> list[str]:
 
 
 def run(*command: str) -> None:
+    """Run a ``qgnn`` command, and exit if it fails."""
     if code := qgnn(command):
         raise SystemExit(code)
 
 
 def tuning_arguments(description: str | None, datasets: list[str]) -> argparse.Namespace:
+    """Parse the flags of a script that tunes and then evaluates models on several datasets."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--datasets", nargs="+", choices=datasets, default=datasets)
     parser.add_argument("--trials", type=int, default=8)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--epochs", type=int, help="by default as many as in each config")
+    parser.add_argument("--epochs", type=int, help="the default is each config's own number")
     return parser.parse_args()

@@ -1,7 +1,7 @@
-"""The variational solvers from counts: error against runs, and against the depth of an ansatz.
+"""Plot the variational solvers' errors against the total shots, and against the ansatz's depth.
 
-Each error is that of the state which the fitted circuit prepares, against SciPy or scikit-learn. No
-gate has noise. Lines are medians over the seeds.
+The solvers train on measured counts, without gate noise. Each error then compares the exact state
+of the trained circuit with SciPy's or scikit-learn's result. Lines show medians over the seeds.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from qgnn.nn import VQLLE, GraphVQE, VariationalEigenmap
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, default=10)
-parser.add_argument("--quick", action="store_true", help="two steps and one point for each curve")
+parser.add_argument("--quick", action="store_true", help="take two steps, and one point per curve")
 args = parser.parse_args()
 seeds, points = range(args.seeds), slice(1 if args.quick else None)
 warnings.filterwarnings("ignore", message=".* not converged")
@@ -52,7 +52,7 @@ def largest(graph: Any) -> tuple[Callable[..., Any], Callable[[Any], float]]:
 def trial(
     problem: Any, shots: int | None, steps: int | None, seed: int, **options: Any
 ) -> list[float]:
-    """Return the error, the total shots, the seconds, and whether it claims convergence."""
+    """Return the error, the total shots, the seconds, and whether the fit converged."""
     (build, error), backend, start = problem, Simulator(shots=shots, seed=seed), time.perf_counter()
     module = build(backend=backend, seed=seed, **options).fit(
         2 if args.quick else steps, progress=False
@@ -75,7 +75,7 @@ def curve(name: str, cases: dict[str, dict[str, Any]], problem: Any) -> np.ndarr
         )
         print(
             f"{name:22} {label:24} error {rows[-1][0]:.1e} (at most {errors.max():.1e}), "
-            f"{rows[-1][1]:.1e} runs, up to {seconds.max():.0f} s, {claimed}",
+            f"{rows[-1][1]:.1e} shots in total, up to {seconds.max():.0f} s, {claimed}",
             flush=True,
         )
     return np.transpose(rows)
@@ -121,7 +121,7 @@ for column, name, problem, shots in [
         )
 
 axes[1, 0].remove()
-for row, label in zip(axes, ("runs in all", "layers"), strict=True):
+for row, label in zip(axes, ("total shots", "layers"), strict=True):
     for panel, error in zip(row, ("1 - overlap", "eigenvalue error", "1 - overlap"), strict=True):
         if panel.lines:
             panel.set(xlabel=label, ylabel=error)

@@ -1,7 +1,9 @@
-"""Figs. 7 to 9 of Thabet and Hullo: node classification on planted communities of 32 nodes.
+"""Run the task of Thabet and Hullo's Figs. 7 to 9: classify 32 nodes into two communities.
 
-The default embedding has nothing to tune. The paper's form is trained for each --penalties, and
-keeps the one whose classifier has the lowest loss on a sixth of the training nodes, held out.
+The nodes are numbered at random, and all values are exact. qgnn's default embedding has nothing to
+tune. The paper's circuit is trained once for each of --penalties. The script keeps the result whose
+classifier has the lowest loss on a held-out sixth of the training nodes. That circuit scores near
+50% here, and thabet_numbering.py shows why.
 """
 
 import argparse
@@ -24,13 +26,13 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, default=9)
 parser.add_argument("--p-in", type=float, default=0.7)
 parser.add_argument("--p-out", type=float, nargs="+", default=P_OUT)
-parser.add_argument("--paper", action="store_true", help="add the paper's form, which takes hours")
-parser.add_argument("--optimizer", default="cobyla", help="for the paper's form; lbfgs is quicker")
+parser.add_argument("--paper", action="store_true", help="add the paper's circuit; it takes hours")
+parser.add_argument("--optimizer", default="cobyla", help="for --paper; lbfgs is quicker")
 parser.add_argument("--steps", type=int, default=1000)
 parser.add_argument("--penalties", type=float, nargs="+", default=[10, 100, 200])
 parser.add_argument("--thresholds", type=float, nargs="*", default=[0.13, 0.2, 0.5, 0.7])
 args = parser.parse_args()
-# Some draws are disconnected, and the paper's shallow circuits cannot converge.
+# Some graphs are disconnected, and the paper's shallow circuits cannot converge.
 warnings.simplefilter("ignore", UserWarning)
 
 
@@ -62,7 +64,7 @@ def accuracy(method: Callable[[Data], np.ndarray], p_out: float, seed: int) -> f
     return (method(graph) == graph.y.numpy())[graph.test_mask.numpy()].mean()
 
 
-# Each method with the panels that show it.
+# Each method is listed with the panels that show it.
 methods = {
     "classical eigenmap, logistic regression": (classical, [0]),
     "default eigenmap, quantum classifier": (default, [0]),

@@ -1,9 +1,15 @@
-"""Fig. 10 of Thabet and Hullo: embeddings of small graphs, classical and variational."""
+"""Draw Thabet and Hullo's Fig. 10: classical and variational embeddings of three small graphs.
+
+The paper's circuit runs twice, with the nodes numbered at random and by community. Each panel shows
+the first two of four coordinates. Its overlap is that of all four with the classical eigenmap.
+"""
 
 import argparse
 import warnings
 
+import numpy as np
 from report import panels, save
+from torch_geometric.data import Data
 
 from qgnn.baselines import laplacian_eigenmap
 from qgnn.baselines._subspaces import subspace_overlap
@@ -17,23 +23,30 @@ GRAPHS = {
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=1000, help="of COBYLA")
+parser.add_argument("--steps", type=int, default=1000, help="steps of COBYLA")
 steps = parser.parse_args().steps
 warnings.filterwarnings("ignore", message=".* has not converged")
 
-figure, axes = panels(3, 3)
+
+def embedding(graph: Data, steps: int | None = None, ansatz: str = "auto") -> np.ndarray:
+    return VariationalEigenmap(graph, 4, None, ansatz=ansatz, seed=0).fit(steps)().numpy(force=True)
+
+
+figure, axes = panels(3, 4)
 for row, (name, graph) in zip(axes, GRAPHS.items(), strict=True):
     exact = laplacian_eigenmap(graph, 4, None)
-    solvers = {
-        "default": VariationalEigenmap(graph, 4, None, seed=0).fit(),
-        "paper": VariationalEigenmap(graph, 4, None, ansatz="thabet-hullo", seed=0).fit(steps),
-    }
-    embeddings = {"classical": exact} | {
-        k: solver().numpy(force=True) for k, solver in solvers.items()
+    order = graph.y.argsort(stable=True)
+    embeddings = {
+        "classical": exact,
+        "default": embedding(graph),
+        "paper": embedding(graph, steps, ansatz="thabet-hullo"),
+        "paper, by community": embedding(graph.subgraph(order), steps, ansatz="thabet-hullo")[
+            order.argsort()
+        ],
     }
     for panel, (kind, points) in zip(row, embeddings.items(), strict=True):
         overlap = subspace_overlap(exact, points)
         print(f"{name}, {kind}: overlap {overlap:.3f}")
         panel.scatter(*points.T[:2], c=graph.y, cmap="tab10", vmax=9)
-        panel.set_title(f"{name}: {kind}, overlap {overlap:.2f}", fontsize=10)
+        panel.set_title(f"{name}\n{kind}, overlap {overlap:.2f}", fontsize=10)
 save(figure, "thabet_embeddings")
