@@ -13,7 +13,6 @@ from torch_geometric.data import Data
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.labels import Wanted, naming_columns
 from qgnn.data._collections.read import lack_of_targets, read_collection, targets_of, valid_graphs
-from qgnn.data._read.text import listed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
 from qgnn.data._tu import is_name, named_collection
 
@@ -113,8 +112,8 @@ def source_of(
 ) -> ListedGraphs:
     if unknown := sorted(set(reader) - set(_READER)):
         raise ValueError(
-            f"reader has the unknown option(s) {listed(unknown)}. "
-            f"It takes only {', '.join(_READER)}."
+            f"reader has the unknown option(s) {', '.join(map(repr, unknown))}. "
+            f"It takes only {', '.join(map(repr, _READER))}."
         )
     if not isinstance(dataset, str | Path):
         if reader or target is not None:

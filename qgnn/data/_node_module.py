@@ -20,6 +20,7 @@ from qgnn.data._loading import only, process_count, sharded_loader, single_loade
 from qgnn.data._partitions import MASKS, partition
 from qgnn.data._read.records import MissingLabelError
 from qgnn.data._read.text import listed, shown
+from qgnn.data._read.titles import split_names
 from qgnn.data._splits import split_by_fraction
 from qgnn.data._synthetic import one_hot_features
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, Targets, settled
@@ -211,8 +212,8 @@ class NodeDataModule(LabelledDataModule):
                 return load_graph(dataset, root, nodes=nodes, **reader)
             except MissingLabelError:
                 label = reader["label"]
-                if isinstance(label, str) and "," in label:
-                    self._reader["label"] = [name.strip() for name in label.split(",")]
+                if isinstance(label, str) and len(names := split_names(label)) > 1:
+                    self._reader["label"] = names
                     return self._loaded()
                 if not self._known:
                     raise

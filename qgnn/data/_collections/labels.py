@@ -9,9 +9,10 @@ import torch
 
 from qgnn.data._collections.collection import Collection
 from qgnn.data._read.records import encode_labels
-from qgnn.data._read.table import MISSING, STAGES, TRUTHS, Table, is_number, key_of
+from qgnn.data._read.table import MISSING, STAGES, TRUTHS, Table, is_number
 from qgnn.data._read.targets import numeric_targets
 from qgnn.data._read.text import listed, shown
+from qgnn.data._read.titles import key_of, split_names, titles_like
 from qgnn.data._targets import look_like_classes
 
 Wanted = str | int | bool | Sequence[str | int] | None
@@ -73,6 +74,14 @@ def candidates(found: Collection) -> list[int]:
     return [column for column in columns if _is_informative(found.table.cells[:, column])]
 
 
+def likeliest_target(found: Collection) -> str:
+    """Return the title to suggest: the last candidate, or the last that holds numbers."""
+    assert found.table is not None
+    columns, cells = candidates(found), found.table.cells
+    numeric = [column for column in columns if _is_numeric(cells[:, column])]
+    return found.titles[(numeric or columns)[-1]]
+
+
 def naming_columns(found: Collection, targets: Sequence[str]) -> dict[str, list[str]]:
     """Return the identifiers, after any other texts that are no targets."""
     cells = {} if found.table is None else dict(enumerate(found.table.cells.T))
@@ -114,19 +123,18 @@ def target_columns(found: Collection, wanted: Wanted) -> list[int]:
 def _named(found: Collection, wanted: str | int) -> list[int]:
     """Return the columns that ``wanted`` names. Commas separate names, unless a title has them."""
     titles, text = found.titles, str(wanted).strip()
-    for same in (str, str.casefold, key_of):
-        matches = [column for column, title in enumerate(titles) if same(title) == same(text)]
-        if len(matches) > 1:
-            raise ValueError(
-                f"{found.name} has several columns like {text!r}. Set target to its column number."
-            )
-        if matches:
-            return matches
+    if len(matches := titles_like(titles, text)) > 1:
+        raise ValueError(
+            f"{found.name} has several columns like {text!r}. Set target to the column's whole "
+            "title, or to its number."
+        )
+    if matches:
+        return matches
     places = [] if found.table is None else found.table.places.tolist()
     if text.isdecimal() and int(text) in places:
         return [places.index(int(text))]
-    if "," in text:
-        return [column for name in text.split(",") for column in _named(found, name)]
+    if len(names := split_names(text)) > 1:
+        return [column for name in names for column in _named(found, name)]
     choices = [titles[column] for column in candidates(found)]
     raise ValueError(
         f"{found.name} has no column {text!r}. "

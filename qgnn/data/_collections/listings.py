@@ -6,7 +6,8 @@ from qgnn.data._collections.collection import Collection, Column
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.records import encode_labels
-from qgnn.data._read.table import MISSING, Table, is_number, key_of
+from qgnn.data._read.table import MISSING, Table, is_number
+from qgnn.data._read.titles import key_of
 
 # Whole numbers under these names are codes, and not amounts.
 _KIND_KEYS = ("label", "type", "kind", "class", "category", "element", "atom", "bond")

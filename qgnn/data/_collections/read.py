@@ -16,6 +16,7 @@ from qgnn.data._collections.folder import Folder, opened
 from qgnn.data._collections.labels import (
     Wanted,
     candidates,
+    likeliest_target,
     read_targets,
     settle_roles,
     target_columns,
@@ -97,7 +98,7 @@ def lack_of_targets(found: Collection) -> str:
     if titles := [found.titles[column] for column in candidates(found)]:
         return (
             f"{found.name} could have any of {listed(titles)} as its target. Pass "
-            f"target={titles[-1]!r}, or another."
+            f"target={likeliest_target(found)!r}, or another."
         )
     return f"{found.name} has no targets. Add them, or only predict."
 

@@ -13,8 +13,9 @@ from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
 from qgnn.data._read.recognise import measure_rows
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number, key_of
+from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number
 from qgnn.data._read.text import listed, shown
+from qgnn.data._read.titles import key_of
 
 _SAMPLE = 60
 

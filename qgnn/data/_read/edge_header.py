@@ -6,8 +6,9 @@ import numpy as np
 
 from qgnn.data._read.ends import paired_columns, usual_ends
 from qgnn.data._read.source import Options
-from qgnn.data._read.table import MOST_TITLE_ROWS, Table, is_number, key_of
+from qgnn.data._read.table import MOST_TITLE_ROWS, Table, is_number
 from qgnn.data._read.text import shown
+from qgnn.data._read.titles import key_of
 
 
 def split_header(table: Table, options: Options) -> tuple[list[str] | None, Table]:

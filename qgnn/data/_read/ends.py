@@ -6,8 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from qgnn.data._read.table import Table, is_number, key_of
+from qgnn.data._read.table import Table, is_number
 from qgnn.data._read.text import listed
+from qgnn.data._read.titles import key_of
 
 _SAMPLE = 5000
 _WORDS = [

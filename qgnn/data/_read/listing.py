@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from qgnn._support.memory import require_memory
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import Table, key_of
+from qgnn.data._read.table import Table
 from qgnn.data._read.text import composed, left_out, listed, shown
+from qgnn.data._read.titles import find_title, key_of
 
 WEIGHT_KEYS = ("weight", "weights", "edgeweight", "w", "wt", "strength", "value")
 # Source, target, attributes, and whether it is directed.
@@ -196,13 +197,15 @@ def named_by_labels(listing: Listing) -> Listing:
 
 def _weight_key(source: Source, present: list[str]) -> str | None:
     by_key, wanted = {key_of(key): key for key in present}, source.options.weight
-    if isinstance(wanted, str) and key_of(wanted) not in by_key:
+    if not isinstance(wanted, str):
+        usual = (by_key[key] for key in WEIGHT_KEYS if key in by_key)
+        return None if wanted is False else next(usual, None)
+    if (place := find_title(present, wanted, source.name)) is None:
         raise ValueError(
             f"{source.name} has no edge attribute {wanted!r}. "
             + (f"Set weight to one of {listed(present)}." if present else "Omit the option.")
         )
-    keys = (key_of(wanted),) if isinstance(wanted, str) else WEIGHT_KEYS
-    return None if wanted is False else next((by_key[key] for key in keys if key in by_key), None)
+    return present[place]
 
 
 def _weight(text: str | None, where: str) -> float:

@@ -18,8 +18,9 @@ from qgnn.data._read.records import (
     asked_labels,
     label_fields,
 )
-from qgnn.data._read.table import STAGES, Table, key_of
+from qgnn.data._read.table import STAGES, Table
 from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.titles import find_title, key_of
 
 
 def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, Any]:
@@ -98,13 +99,7 @@ def from_attributes(
     size, by_key = len(listing.names), {key_of(key): key for key in listing.attributes}
 
     def table_of(wanted: Sequence[str | int]) -> tuple[Table, list[str]]:
-        if absent := [key for key in wanted if key_of(str(key)) not in by_key]:
-            raise ValueError(
-                f"{name} has no node attribute {absent[0]!r}. "
-                + f"Pass one of {listed(sorted(listing.attributes))}. " * bool(listing.attributes)
-                + "To read them from a separate table, pass nodes."
-            )
-        titles = [by_key[key_of(str(key))] for key in wanted]
+        titles = [_attribute_named(listing, str(key), name) for key in wanted]
         cells = [[listing.attributes[key].get(node, "") for node in range(size)] for key in titles]
         where = f"{name}, counting nodes as lines"
         return Table.numbered(where, np.array(cells, object).T, ","), titles
@@ -116,7 +111,8 @@ def from_attributes(
     if label is None:
         # Several nodes have each class. An attribute that rarely repeats is a name or a quantity.
         keys = (key for key in (*LABEL_KEYS, "value") if key in by_key)
-        label = next((k for k in keys if k == "target" or 1 < kinds(by_key[k]) <= size / 2), False)
+        usual = (by_key[k] for k in keys if k == "target" or 1 < kinds(by_key[k]) <= size / 2)
+        label = next(usual, False)
     if asked := asked_labels(label):
         try:
             table, titles = table_of(asked)
@@ -131,7 +127,7 @@ def from_attributes(
         fields["x"] = numbers(table, range(len(features)), decimal)
         fields["feature_names"] = [str(wanted) for wanted in features]
         flags = [titles[column] for column in like_classes(fields["x"])]
-    used = [key_of(str(column)) for column in (*asked, *(features or ()))]
+    used = [_attribute_named(listing, str(key), name) for key in (*asked, *(features or ()))]
     unused = _unused(listing, used)
     listing.notes += left_out("node attribute", unused)
     if (unused or flags) and "y" not in fields:
@@ -139,9 +135,21 @@ def from_attributes(
     return fields | _display_names(listing, used)
 
 
+def _attribute_named(listing: Listing, wanted: str, file: str) -> str:
+    present = list(listing.attributes)
+    if (place := find_title(present, wanted, file)) is None:
+        raise ValueError(
+            f"{file} has no node attribute {wanted!r}. "
+            + f"Pass one of {listed(sorted(present))}. " * bool(present)
+            + "To read them from a separate table, pass nodes."
+        )
+    return present[place]
+
+
 def _display_key(listing: Listing, used: Sequence[str]) -> str | None:
     by_key = {key_of(key): key for key in listing.attributes}
-    return next((by_key[key] for key in DISPLAY_KEYS if key in by_key and key not in used), None)
+    titles = (by_key[key] for key in DISPLAY_KEYS if key in by_key)
+    return next((title for title in titles if title not in used), None)
 
 
 def _display_names(listing: Listing, used: Sequence[str] = ()) -> dict[str, Any]:
@@ -152,7 +160,7 @@ def _display_names(listing: Listing, used: Sequence[str] = ()) -> dict[str, Any]
 
 def _unused(listing: Listing, used: Sequence[str]) -> list[str]:
     taken = "id", _display_key(listing, used)
-    return [key for key in listing.attributes if key_of(key) not in used and key not in taken]
+    return [key for key in listing.attributes if key not in used and key not in taken]
 
 
 def _keep(listing: Listing, kept: np.ndarray) -> None:

@@ -22,6 +22,7 @@ def numbers(
     decimal: str | None,
     blank: float | None = None,
     droppable: bool = False,
+    remedy: str = "Correct it",
 ) -> np.ndarray:
     """Return ``columns`` as finite numbers. An empty cell is ``blank``, or else an error."""
     check_choice("decimal", decimal, (None, ".", ","))
@@ -38,8 +39,8 @@ def numbers(
         row, column = np.argwhere(~np.isfinite(values))[0]
         cell = cells[row, column]
         found = repr(shown(cell)) if cell else "an empty cell"
-        can_drop = droppable and cell.casefold() in MISSING
-        remedy = "Fill it in, or pass drop_missing=True" if can_drop else "Correct it"
+        if droppable and cell.casefold() in MISSING:
+            remedy = "Fill it in, or pass drop_missing=True"
         place = table.places[columns[column]]
         table.refuse(
             row, f"{found} stands in column {place}, where a finite number is needed. {remedy}."

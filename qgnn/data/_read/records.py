@@ -19,10 +19,10 @@ from qgnn.data._read.table import (
     Table,
     find_column,
     is_number,
-    key_of,
 )
 from qgnn.data._read.targets import measurements, numeric_targets
 from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.titles import key_of
 from qgnn.data._read.vector_cells import expand_vectors
 
 _ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")

@@ -8,9 +8,10 @@ import numpy as np
 from qgnn._support.files import PathLike
 from qgnn.data._read.ends import LooksLikePointsError, usual_ends
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column, key_of
+from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column
 from qgnn.data._read.targets import FRACTION
 from qgnn.data._read.text import read_bytes
+from qgnn.data._read.titles import key_of
 
 _SMILES = re.compile(r"(?=.*[A-Za-z])(?:\[[^\]]+\]|Cl|Br|[BCNOPSFIbcnops\d()=#$%:/\\.*-])+")
 _ONLY_IN_SMILES = re.compile(r"[Cc]\(=|c1c|C=[CNO]")

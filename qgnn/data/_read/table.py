@@ -6,14 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from qgnn._support.memory import require_memory
-from qgnn.data._read.text import composed, left_out, listed, shown
+from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.titles import find_title, key_of
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 300
@@ -134,9 +134,9 @@ class Table:
 
     def column(self, wanted: str | int, header: list[str] | None, option: str) -> int:
         """Return the index of a column given by its name, or by its number from 1."""
-        keys = [key_of(name) for name in header or ()]
-        if isinstance(wanted, str) and key_of(wanted) in keys:
-            return keys.index(key_of(wanted))
+        found = find_title(header or (), wanted, self.name) if isinstance(wanted, str) else None
+        if found is not None:
+            return found
         places = self.places.tolist()
         if str(wanted).isdecimal() and int(wanted) in places:
             return places.index(int(wanted))
@@ -156,12 +156,6 @@ class Table:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
-
-
-@lru_cache(maxsize=2**15)
-def key_of(name: str) -> str:
-    """Reduce ``"Edge Weight (kg)"`` to ``"edgeweight"``."""
-    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]|[\W_]", "", composed(name).casefold())
 
 
 def find_column(header: list[str] | None, keys: Collection[str]) -> int | None:

@@ -17,7 +17,8 @@ def numeric_targets(table: Table, columns: list[int], decimal: str | None) -> np
     missing = np.frompyfunc(lambda cell: cell.casefold() in MISSING, 1, 1)(cells).astype(bool)
     cells = np.frompyfunc(lambda cell: TRUTHS.get(cell.casefold(), cell), 1, 1)(cells)
     filled = replace(table, cells=np.where(missing, "0", cells), places=table.places[columns])
-    return np.where(missing, np.nan, numbers(filled, range(len(columns)), decimal))
+    remedy = "Correct it, or leave the cell empty if the value is missing"
+    return np.where(missing, np.nan, numbers(filled, range(len(columns)), decimal, remedy=remedy))
 
 
 def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray | None:

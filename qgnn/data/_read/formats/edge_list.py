@@ -11,8 +11,9 @@ from qgnn.data._read.listing import WEIGHT_KEYS, Listing, index_names
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.several import refuse_graph_ids
 from qgnn.data._read.source import Options, Source
-from qgnn.data._read.table import MISSING, TOO_MANY_CELLS, Table, find_column, is_number, key_of
+from qgnn.data._read.table import MISSING, TOO_MANY_CELLS, Table, find_column, is_number
 from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.titles import key_of
 
 _NO_NAMES = {"-", *MISSING} - {"none"}
 

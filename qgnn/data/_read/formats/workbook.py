@@ -9,8 +9,9 @@ import numpy as np
 
 from qgnn._support.memory import require_memory
 from qgnn.data._read.source import Source
-from qgnn.data._read.table import Table, key_of
+from qgnn.data._read.table import Table
 from qgnn.data._read.text import composed, left_out, shown
+from qgnn.data._read.titles import key_of
 
 _MOST_ROWS = 2**20
 _OF_NODES = ("nodes", "node", "nodelist", "vertices", "points")
