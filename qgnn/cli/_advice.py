@@ -70,6 +70,8 @@ def advice(message: object, args: Namespace) -> str:
         flag, value = flags.get(found[1]), found[2]
         if flag is None:
             return found[0]
+        if value == "None" and "." in flag:
+            return f"{flag} null"
         if value not in ("True", "False"):
             return f"{flag} {shlex.quote(value[1:-1]) if value[0] in _QUOTES else value}"
         if "." in flag:

@@ -76,7 +76,8 @@ class BackendChoice:
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
         if noise and name != "aer":
             raise ValueError(
-                f"{name} has noise of its own. Leave out --noise, or use --backend aer."
+                f"Only the simulator and aer take --noise, and {name} does not. Leave out --noise, "
+                "or use --backend aer."
             )
         if custom is not None:
             options |= {"shots": self.shots or custom.shots, "seed": seed}

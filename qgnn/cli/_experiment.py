@@ -144,7 +144,12 @@ def _cause(message: str) -> str:
         r"|- Expected a <class 'NoneType'>|Given value( type)?: (<class|Namespace|\{).*"
         r"|Problem with given class_path '.*':"
     )
-    return re.sub(r"(?m)^\s*- ", "", re.sub(clutter, "", message))
+    cause = re.sub(r"(?m)^\s*- ", "", re.sub(clutter, "", message))
+    if "No module named" in cause:
+        return (
+            f"{cause.rstrip().rstrip('.')}. If that module is yours, put its folder on PYTHONPATH."
+        )
+    return cause
 
 
 def _from_data(source: str, data: Any) -> Any:

@@ -1,6 +1,7 @@
 """Parse the command line, and only then import what the command needs."""
 
 import argparse
+import functools
 import importlib
 import json
 import os
@@ -8,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from qgnn.cli._advice import advice
 from qgnn.cli._output import check_outputs, check_plot
@@ -39,18 +39,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     args.overrides = [*_backend_overrides(args), *overrides] if args.takes_overrides else []
 
-    def report(kind: str, message: Any) -> None:
+    # The cache prints each message once, however many seeds or configs give rise to it.
+    @functools.cache
+    def report(kind: str, message: str) -> None:
         print(f"qgnn {args.command}: {kind}: {advice(message, args)}", file=sys.stderr)
 
     original_showwarning = warnings.showwarning
-    warnings.showwarning = lambda text, *_, **__: report("warning", text)
+    warnings.showwarning = lambda text, *_, **__: report("warning", str(text))
     try:
         _check_files(args)
         _run(args)
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("QGNN_DEBUG"):
             raise
-        report("error", error)
+        report("error", str(error))
         return 1
     except KeyboardInterrupt:
         return 130

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from qgnn.backends._holders import holders
@@ -86,7 +87,8 @@ def predict(args: Namespace) -> None:
     output = args.output or folder / "predictions.csv"
     write_table(output, prediction_columns(run.model, run.datamodule, values))
     print(how_computed(run.model))
-    print(f"Wrote {len(values):,} predictions from {checkpoint} to {output}")
+    predicted = len(values) - int(np.isnan(values.reshape(len(values), -1)).any(1).sum())
+    print(f"Wrote {predicted:,} predictions from {checkpoint} to {output}")
 
 
 def _figure(name: str, value: float) -> str:

@@ -82,7 +82,9 @@ def show_quote(
         )
     if is_dry:
         print(
-            "This is a dry run, so nothing is sent." if costs else "Nothing would go to a device."
+            "This is a dry run, so nothing is sent."
+            if costs
+            else "This is a dry run. There is no quote, since nothing would go to a Qiskit device."
         )
         raise _DryRunOver
 

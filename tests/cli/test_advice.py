@@ -1,6 +1,7 @@
 import ast
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import networkx as nx
@@ -125,3 +126,22 @@ def test_plots_keep_classes_apart_and_in_order(count):
     assert [text.get_text() for text in axes.get_legend().get_texts()] == classes
     assert len({tuple(dots.get_facecolor()[0]) for dots in axes.collections}) == count
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("dimension 1", "dimension 2")
+
+
+def test_none_becomes_the_null_that_a_config_takes():
+    args = build_parser().parse_args(["fit"])
+    assert advice("Pass pooling=None.", args) == "Pass --model.pooling null."
+
+
+def test_a_module_that_cannot_be_imported_points_to_the_python_path(capsys):
+    assert main(["fit", "-c", "adaptive_gcn", "--model.network", "absent.Network"]) == 1
+    assert "PYTHONPATH" in capsys.readouterr().err
+
+
+def test_a_warning_is_printed_once(monkeypatch, capsys):
+    def warn_twice(_):
+        for _ in range(2):
+            warnings.showwarning("Look out.", UserWarning, "", 0)
+
+    monkeypatch.setattr("qgnn.cli._main._run", warn_twice)
+    assert main(["fit"]) == 0 and capsys.readouterr().err.count("Look out.") == 1
