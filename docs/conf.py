@@ -13,6 +13,7 @@ logging.getLogger("qiskit").setLevel(logging.WARNING)
 project, release = "qgnn", qgnn.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", "qgnn", False
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 myst_heading_anchors = 3
 # These are the two forms of maths that a repository's web view renders too.
 myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]

@@ -55,11 +55,13 @@ def test_examples_run(page, monkeypatch, real_data):
     names = {"__name__": "example"}
     for kind, file, body in re.findall(FENCED, TEXTS[page], re.M | re.S):
         if file:
+            # A rendered page does not show the name beside the block.
+            assert f"`{file}`" in TEXTS[page]
             Path(file).write_text(body, "utf-8")
         elif kind == "python":
             exec(compile(body, page, "exec"), names)
         else:
-            for command in re.findall(r"^qgnn (.*)", body, re.M):
+            for command in re.findall(r"^qgnn (.*)", body.replace("\\\n", ""), re.M):
                 if "--data.dataset cora" in command:
                     real_data("Cora/raw")
                 assert main(shlex.split(command)) == 0, command
@@ -92,6 +94,11 @@ def altered_maths(text):
 @pytest.mark.parametrize("page", PAGES)
 def test_inline_maths_survives_markdown(page):
     assert not altered_maths(TEXTS[page])
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_site_takes_no_line_for_a_comment(page):
+    assert not re.findall("^%.*", re.sub(FENCED, "", TEXTS[page], flags=re.M | re.S), re.M)
 
 
 @pytest.mark.parametrize("text", [r"$a\,b$", "$a*b*c$", "x$a$", "$a\nb$", "|a|\n|-|\n|$|b|$|"])
