@@ -106,9 +106,12 @@ class CircuitMonitor(Callback):
         final: bool,
     ) -> None:
         step, scalars = trainer.global_step, {}
+        by_layer = defaultdict(list)
         for name, angles in angles_of(module).items():
             if angles.numel():
-                board.experiment.add_histogram(f"angles/{_layer_of(name)}", angles.detach(), step)
+                by_layer[_layer_of(name)].append(angles.detach().flatten())
+        for name, parts in by_layer.items():
+            board.experiment.add_histogram(f"angles/{name}", torch.cat(parts), step)
         if (best := getattr(trainer.checkpoint_callback, "best_model_score", None)) is not None:
             scalars["best_score"] = float(best)
         if isinstance(self._batch, Data) and any(map(_is_watched, module.modules())):

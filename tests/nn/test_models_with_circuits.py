@@ -119,6 +119,30 @@ def test_tensorboard_shows_the_angles_and_the_circuits_figures():
     assert events.Scalars("usage/circuits")[-1].value > 0
 
 
+def test_a_layers_histogram_holds_all_its_angles():
+    class Gates(tq.QuantumModule):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = tq.RY(True, True), tq.U3(True, True)
+
+        def forward(self, qdev, x):
+            self.first(qdev, wires=0)
+            self.second(qdev, wires=1)
+
+    class Network(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = CircuitLayer(Gates(), 4)
+
+        def forward(self, x, edge_index):
+            return self.layer(x)
+
+    trainer = Trainer(name="watched", max_epochs=1, enable_progress_bar=False)
+    trainer.fit(NodeClassifier(Network()), NodeDataModule("karate"))
+    histograms = EventAccumulator(trainer.log_dir).Reload().Histograms("angles/layer")
+    assert {event.histogram_value.num for event in histograms} == {4}
+
+
 @pytest.mark.sampling
 def test_activation_checkpointing_sees_the_same_shots():
     weights, results = torch.randn(1, 2, 3, requires_grad=True), []
