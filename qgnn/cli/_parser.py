@@ -275,6 +275,8 @@ def _cost(commands: Any) -> None:
         commands,
         "_cost:cost",
         "Count the qubits, gates and shots that a method would need on a quantum computer.",
+        "For the seconds that a job would take on a particular device, run the job's own command "
+        "with --backend and --dry-run.",
     )
     cost.add_argument("file", metavar="FILE", help="a graph, points, or a checkpoint (.ckpt)")
     method = f"the method to count, unless FILE is a checkpoint: {', '.join(_COSTED_METHODS)}"

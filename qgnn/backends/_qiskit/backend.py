@@ -39,8 +39,9 @@ from qgnn.sim._shift import check_shiftable
 Result = TypeVar("Result")
 _DEFAULT_BUDGET = 10_000_000
 _SENDS_NOTHING = (
-    "That work sends nothing to this backend. Assign the backend to model.backend, and call the "
-    "model in this process, not in a DataLoader's workers."
+    "That work sends nothing to this backend. Assign the backend to each quantum layer, as in "
+    "model.quantum.backend, since a plain torch module does not pass it on. Call the model in this "
+    "process, not in a DataLoader's workers."
 )
 _NOT_SETTABLE = {
     "diff_method": "Assign it to the model",

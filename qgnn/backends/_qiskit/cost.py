@@ -55,7 +55,8 @@ class JobCost:
         step = f". A step takes {self.step._amounts()}" if self.step else ""
         return (
             f"{self._amounts()}; up to {self.two_qubit_gates:,} two-qubit gates and depth "
-            f"{self.depth:,}, with a probability of {self.clean_chance:.2g} of no error{step}"
+            f"{self.depth:,}. A shot is free of errors with probability {self.clean_chance:.2g}"
+            + step
         )
 
     @property
