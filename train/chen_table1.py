@@ -58,7 +58,7 @@ def train(layer: torch.nn.Module, inputs: tuple, y: torch.Tensor, steps: int) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--steps", type=int, default=200)
     args = parser.parse_args()
     x, y, edges, weights = load(Path(os.environ.get("QGNN_DATA", "datasets")) / "qgcn-paper")

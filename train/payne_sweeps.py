@@ -34,7 +34,7 @@ SWEEPS = {
 USUAL = {"size": 8, "density": 0.5, "layers": 3, "matrix": "A"}
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seeds", type=int, default=3)
+parser.add_argument("--seeds", type=int, default=5)
 parser.add_argument("--steps", type=int, default=2000, help="steps of Nelder-Mead")
 args = parser.parse_args()
 warnings.filterwarnings("ignore", message=".* has not converged")

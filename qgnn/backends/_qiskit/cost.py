@@ -35,8 +35,8 @@ class JobCost:
         seconds: An estimate of the device's time, without any wait in its queue.
         kind: How to read the totals. ``"exact"`` is just what will be sent. ``"bound"`` is an upper
             bound, for a fit that may stop sooner. ``"minimum"`` is the cost of one epoch, for a fit
-            with no limit on its epochs. ``"estimate"`` means that later circuits depend on the
-            counts of earlier ones.
+            that only time or a callback can end. ``"estimate"`` means that later circuits depend on
+            the counts of earlier ones.
         step: For a fit, the cost of its first step. Otherwise None.
     """
 
