@@ -3,6 +3,7 @@
 import logging
 
 from pygments.lexers.special import TextLexer
+from sphinx.application import Sphinx
 from sphinx.highlighting import lexers
 
 import qgnn
@@ -27,3 +28,12 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 python_maximum_signature_line_length = 200
 lexers["csv"] = TextLexer()
+
+
+def _keep_spreads_whole(app: Sphinx, page: str, source: list[str]) -> None:
+    """Keep a narrow column from breaking a figure such as 84.5 ± 0.5 over two lines."""
+    source[0] = source[0].replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", _keep_spreads_whole)
