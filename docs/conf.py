@@ -1,12 +1,15 @@
 """Settings of the site that ``make docs`` builds."""
 
 import logging
+from typing import Any
 
 from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 from sphinx.highlighting import lexers
+from sphinx.util.inspect import signature, stringify_signature
 
 import qgnn
+from qgnn.backends import Backend
 
 # Some imports transpile circuits, which would be logged pass by pass.
 logging.getLogger("qiskit").setLevel(logging.WARNING)
@@ -35,5 +38,14 @@ def _keep_spreads_whole(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = source[0].replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
 
 
+def _constructor_of_backend(app: Sphinx, kind: str, name: str, thing: object, *_: object) -> Any:
+    """Sphinx would show the signature of ``Backend.__new__``, which takes anything."""
+    if kind == "class" and isinstance(thing, type) and issubclass(thing, Backend):
+        constructor = signature(thing.__init__, bound_method=True)
+        return stringify_signature(constructor, False, False), None
+    return None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", _constructor_of_backend)
     app.connect("source-read", _keep_spreads_whole)

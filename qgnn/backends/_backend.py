@@ -156,7 +156,7 @@ class Backend(Restorable, ABC):
 
         Returns:
             The probability of each outcome ``[..., 2**len(wires)]``, or its observed frequency if
-                the backend has shots. It is differentiable in ``x`` and in the ansatz's parameters.
+            the backend has shots. It is differentiable in ``x`` and in the ansatz's parameters.
 
         >>> from qgnn.backends import Simulator
         >>> from qgnn.circuits import RingAnsatz

@@ -41,7 +41,7 @@ def simulate(
 
     Returns:
         The final states, with the shape, precision and device of ``states``. They are real if
-            ``states`` and all gates are real.
+        ``states`` and all gates are real.
 
     >>> from qgnn.circuits import RingAnsatz
     >>> simulate(RingAnsatz(3, blocks=2), torch.eye(8)).shape

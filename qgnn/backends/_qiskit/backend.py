@@ -213,7 +213,7 @@ class QiskitBackend(Backend):
 
         Returns:
             A :class:`JobCost`. Its ``kind`` says whether the totals are exact; for a fit they are
-                an upper bound.
+            an upper bound.
         """
         cost = cost_in(self._rehearsed(work, is_quote=True), self)
         assert cost is not None
