@@ -21,11 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, CLASSES = make_moons(120, noise=0.08, random_state=0)
 
 
-# These check the interface and not the result, so a few optimiser steps are enough.
 @pytest.mark.sampling
-@parametrize_with_checks(
-    [QuantumSpectralEmbedding(max_iter=10), QuantumLLE(), QuantumSpectralClustering()]
-)
+@parametrize_with_checks([QuantumSpectralEmbedding(), QuantumLLE(), QuantumSpectralClustering()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -27,7 +27,7 @@ from tests.sampling import SEED
 
 pytestmark = pytest.mark.usefixtures("reliable_searches")
 few = settings(max_examples=4)
-CLOUD = np.random.default_rng(0).integers(-60, 60, (8, 3)).astype(float)
+CLOUD = np.random.default_rng(0).integers(-60, 60, (16, 3)).astype(float)
 
 
 def connected(seed, size=9):
@@ -121,7 +121,7 @@ def test_the_origin_unit_and_order_of_points(method, seed, exponent, offset):
 @pytest.mark.parametrize("name", [*ON_GRAPHS, *ON_MATRICES])
 @pytest.mark.filterwarnings("ignore:Sparse")
 def test_every_form_of_a_graph(name):
-    matrix, method = np.rint(4 * connected(0, 4)), (ON_GRAPHS | ON_MATRICES)[name]
+    matrix, method = np.rint(4 * connected(0, 8)), (ON_GRAPHS | ON_MATRICES)[name]
     tensor, forms = torch.tensor(matrix), array_forms(matrix)
     if name in ON_GRAPHS:
         edges, weights = tensor.nonzero().T, tensor[tensor != 0]
