@@ -129,9 +129,9 @@ def test_every_form_of_a_graph(name):
             nx.relabel_nodes(nx.from_numpy_array(matrix), lambda node: f"n{-node}"),
             nx.from_numpy_array(matrix.astype(int), True, nx.MultiGraph),
             nx.from_numpy_array(matrix, create_using=nx.DiGraph),
-            Data(edge_index=edges.int(), edge_weight=weights.float()[:, None], num_nodes=4),
-            Data(edge_index=edges.repeat(1, 2), edge_weight=weights.repeat(2) / 2, num_nodes=4),
-            Data(adj_t=tensor.to_sparse_csr(), num_nodes=4),
+            Data(edge_index=edges.int(), edge_weight=weights.float()[:, None], num_nodes=8),
+            Data(edge_index=edges.repeat(1, 2), edge_weight=weights.repeat(2) / 2, num_nodes=8),
+            Data(adj_t=tensor.to_sparse_csr(), num_nodes=8),
         ]
     expected = method(matrix)
     for form in forms:
