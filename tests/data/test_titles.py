@@ -8,6 +8,7 @@ from qgnn.data import NodeDataModule, read_graph, read_graphs
 from tests.data.test_read_labels import with_attributes, with_nodes
 
 COLUMNS = {"mp (C)": 1.5, "mp (K)": 2.5, "logP (pH 7,4)": 3.5, "bp [C]": 4.5, "mass": 5.5}
+COLUMNS |= {"price ($)": 6.5, "yield %": 7.5, "speed (m/s)": 8.5}
 
 
 def table(first, rows):
@@ -45,11 +46,14 @@ READERS = of_molecules, of_edge_list, of_edge_attributes, of_node_table, of_node
 @pytest.mark.parametrize("read", READERS)
 def test_a_name_finds_its_column_in_any_spelling(read):
     names = {"mp (C)": 1.5, "mp (K)": 2.5, "MP[k]": 2.5, "logp": 3.5, "bp": 4.5, "mass (g)": 5.5}
+    names |= {"bp (°C)": 4.5, "Price $": 6.5, "yield": 7.5, "yield (%)": 7.5, "speed[m / s]": 8.5}
     assert {name: read(name).flatten()[0].item() for name in names} == names
 
 
 @pytest.mark.parametrize("read", READERS)
-@pytest.mark.parametrize("name", ["mp", "bp (K)", "bp [C],nonsense (x)"])
+@pytest.mark.parametrize(
+    "name", ["mp", "bp (K)", "bp [C],nonsense (x)", "price (€)", "price £", "yield ‰", "speed (ms)"]
+)
 def test_an_ambiguous_name_or_another_unit_is_refused(read, name):
     with pytest.raises(ValueError, match=r"could mean|several columns|has no"):
         read(name)

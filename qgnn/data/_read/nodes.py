@@ -98,8 +98,11 @@ def from_attributes(
 ) -> dict[str, Any]:
     size, by_key = len(listing.names), {key_of(key): key for key in listing.attributes}
 
+    used: list[str] = []
+
     def table_of(wanted: Sequence[str | int]) -> tuple[Table, list[str]]:
         titles = [_attribute_named(listing, str(key), name) for key in wanted]
+        used.extend(titles)
         cells = [[listing.attributes[key].get(node, "") for node in range(size)] for key in titles]
         where = f"{name}, counting nodes as lines"
         return Table.numbered(where, np.array(cells, object).T, ","), titles
@@ -127,7 +130,6 @@ def from_attributes(
         fields["x"] = numbers(table, range(len(features)), decimal)
         fields["feature_names"] = [str(wanted) for wanted in features]
         flags = [titles[column] for column in like_classes(fields["x"])]
-    used = [_attribute_named(listing, str(key), name) for key in (*asked, *(features or ()))]
     unused = _unused(listing, used)
     listing.notes += left_out("node attribute", unused)
     if (unused or flags) and "y" not in fields:

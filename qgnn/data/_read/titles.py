@@ -6,7 +6,11 @@ from functools import lru_cache
 
 from qgnn.data._read.text import composed, listed
 
-_UNIT = re.compile(r"(?<=\w)\s*[(\[][^)\]]*[)\]]")
+# Percent, per mille and the currency signs, which are units even without brackets.
+_SIGNS = "%‰$¢-¥\u20a0-\u20c0"
+_UNIT = re.compile(rf"(?<=\w)\s*(?:[(\[][^)\]]*[)\]]|[{_SIGNS}])")
+# Within brackets, a slash or a minus is part of the unit: m/s and m s-1 are not ms.
+_MEANINGFUL = re.compile(rf"[^\W_]|[{_SIGNS}]|(?:/|-(?=\d))(?=[^(\[]*[)\]])")
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(\[]*[)\]])")
 
 
@@ -19,13 +23,13 @@ def key_of(name: str) -> str:
 def titles_like(titles: Sequence[str], wanted: str) -> list[int]:
     """Return the places of the titles that match ``wanted`` most closely.
 
-    Letter case and punctuation may differ. A unit in brackets may be left out on one side, but two
-    different units never match.
+    Letter case and punctuation may differ. A unit may be left out on one side, but two different
+    units never match.
     """
-    for spelling in (str, str.casefold, _letters):
+    for spelling in (str, str.casefold, _without_punctuation):
         if found := [n for n, title in enumerate(titles) if spelling(title) == spelling(wanted)]:
             return found
-    has_unit, key = bool(_UNIT.search(wanted)), _letters(_UNIT.sub("", wanted))
+    has_unit, key = bool(_UNIT.search(wanted)), key_of(_UNIT.sub("", wanted))
     return [
         place
         for place, title in enumerate(titles)
@@ -46,5 +50,5 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in _COMMA_OUTSIDE_BRACKETS.split(text)]
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", composed(name).casefold())
+def _without_punctuation(name: str) -> str:
+    return "".join(_MEANINGFUL.findall(composed(name).casefold()))
