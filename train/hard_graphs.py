@@ -76,6 +76,8 @@ def skip_links(quick: bool) -> None:
         **({} if quick else {"2 particles": AddQuantumWalkPE(2, attr_name=None)}),
     }
     for name, encode in encodings.items():
+        # PyG gives each Laplacian eigenvector a random sign.
+        torch.manual_seed(0)
         graphs = standardised([encode(graph) for graph in skip_link_graphs(3 if quick else 15)])
         scores = cross_validated(
             graphs,
