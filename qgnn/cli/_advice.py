@@ -4,6 +4,8 @@ import re
 import shlex
 from argparse import Namespace
 
+from qgnn.cli._parser import BACKEND_FLAGS
+
 _MOST_CHARACTERS = 900
 _QUOTES = "'\""
 _READER_OPTIONS = (
@@ -54,6 +56,13 @@ _ALONE = (
     r"|(?:(?<=[Pp]ass )|(?<=Set )|(?<=[Rr]aise )|(?<=source and )|(?<=neighbors or ))"
     r"([a-z]+)\b(?!_)"
 )
+
+
+def with_backend_flags(summary: str) -> str:
+    """Return a backend's summary with ``--zne`` in place of ``zne=True``, and so on."""
+    for option in BACKEND_FLAGS:
+        summary = summary.replace(f" {option}=True", f" --{option.replace('_', '-')}")
+    return summary
 
 
 def advice(message: object, args: Namespace) -> str:

@@ -13,6 +13,7 @@ from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._qiskit.names import noisy_aer
+from qgnn.cli._advice import with_backend_flags
 from qgnn.cli._parser import BACKEND_FLAGS, given_options
 from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
@@ -157,7 +158,8 @@ def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
             total.notes = list(dict.fromkeys(total.notes + backend.notes))
         else:
             totals[settings] = copy.copy(backend)
-    return " ".join(total.summary(since) for total in totals.values()) or "Computed classically."
+    summary = " ".join(total.summary(since) for total in totals.values())
+    return with_backend_flags(summary) or "Computed classically."
 
 
 class _FirstOfEachKind(logging.Handler):

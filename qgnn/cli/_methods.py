@@ -17,7 +17,8 @@ from qgnn import baselines
 from qgnn._support.files import replacing
 from qgnn._support.points import neighbor_graph
 from qgnn.baselines._subspaces import subspace_overlap
-from qgnn.cli._backends import given_backend
+from qgnn.cli._advice import with_backend_flags
+from qgnn.cli._backends import given_backend, how_computed
 from qgnn.cli._inputs import (
     classes_of,
     given_graph,
@@ -54,7 +55,7 @@ def embed(args: Namespace) -> None:
     )
     panels = {"quantum": vectors.numpy(force=True)}
     print(f"Eigenvalues {_listed(values, errors)}; largest residual {residuals.max():.1e}")
-    print(module.backend.summary())
+    print(how_computed(module))
     if args.classical:
         panels["classical"] = baselines.laplacian_eigenmap(matrix, args.components, normalization)
     _write_embeddings(args, graph, panels, matrix)
@@ -68,7 +69,8 @@ def reduce(args: Namespace) -> None:
         method = QLLE(*sizes, clock_qubits=args.clock_qubits, **options)
         result = _quoted(method, lambda: method.run(points.x))
         panels = {"quantum": result.embedding.numpy()}
-        print(f"Reconstruction error {result.reconstruction_error:.3g}\n{result.summary}")
+        print(f"Reconstruction error {result.reconstruction_error:.3g}")
+        print(with_backend_flags(result.summary))
     else:
         module = VQLLE(points.x, *sizes, args.method, **options)
         vectors, error = _quoted(
@@ -76,7 +78,7 @@ def reduce(args: Namespace) -> None:
         )
         panels = {"quantum": vectors.numpy(force=True)}
         print(f"Reconstruction error {error:.3g}")
-        print(f"{module.backend.summary()} Neighbours are found classically.")
+        print(f"{how_computed(module)} Neighbours are found classically.")
     if args.classical:
         classical = baselines.locally_linear_embedding(points.x, *sizes, args.reg)
         panels["classical"] = classical * np.where(
@@ -111,7 +113,7 @@ def cluster(args: Namespace) -> None:
     print(
         f"{result.n_clusters} clusters, one for each eigenvalue below {result.threshold:.4g}; "
         f"objective {result.objective:.3f}, success probability {result.success_probability:.3f}, "
-        f"{result.qubits} qubits\n{result.summary}"
+        f"{result.qubits} qubits\n{with_backend_flags(result.summary)}"
     )
     labels = {"quantum": result.labels.numpy()}
     if args.classical:
@@ -161,7 +163,7 @@ def spectrum(args: Namespace) -> None:
     spectra = {"quantum": eigenvalues.numpy()}
     listed = _listed(spectra["quantum"], errors)
     print(f"The {k} {args.which} eigenvalue(s) of the {args.operator}: {listed}")
-    print(module.backend.summary())
+    print(how_computed(module))
     if args.classical:
         spectra["classical"] = baselines.spectrum(matrix, k, args.which)[0].astype(
             spectra["quantum"].dtype

@@ -8,12 +8,18 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import qgnn
+from qgnn.backends import QiskitBackend
+from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli import main
 from qgnn.cli._advice import _FOR_CONFIGS, _FOR_FILES, advice
+from qgnn.cli._backends import how_computed
 from qgnn.cli._parser import build_parser
+from qgnn.nn import CircuitLayer
 from qgnn.plots import plot_embeddings
+from qgnn.sim import Noise
 from tests.sampling import SEED
 
 RING = "source,target,weight\n" + "".join(f"n{n},n{(n + 1) % 8},{n + 1}\n" for n in range(8))
@@ -145,3 +151,14 @@ def test_a_warning_is_printed_once(monkeypatch, capsys):
 
     monkeypatch.setattr("qgnn.cli._main._run", warn_twice)
     assert main(["fit"]) == 0 and capsys.readouterr().err.count("Look out.") == 1
+
+
+@pytest.mark.parametrize(
+    ("noise", "flag"), [(Noise(0.2), "--zne"), (Noise(readout=0.2), "--mitigate-readout")]
+)
+def test_the_closing_summary_gives_its_remedy_as_a_flag(noise, flag):
+    layer = CircuitLayer(lambda qdev, x: qdev.ry(wires=0, params=x[:, 0]), 1)
+    layer.backend = QiskitBackend(noisy_aer(noise), 100, SEED)
+    with pytest.warns(UserWarning, match="probably changed"):
+        layer(torch.ones(1, 1))
+    assert how_computed(layer).endswith(f", or {flag}.")
