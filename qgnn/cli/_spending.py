@@ -77,9 +77,7 @@ def show_quote(
         by_journal[_journal(backend)].append(cost)
     for backend, cost in costs:
         wanted = [each._bill for each in by_journal[_journal(backend)]]
-        _compare_with_budget(
-            backend, Bill.total(wanted), refuses=cost.kind == "exact" and not is_dry
-        )
+        _compare_with_budget(backend, Bill.total(wanted), cost.kind == "exact", is_dry)
     if is_dry:
         print(
             "This is a dry run, so nothing is sent."
@@ -89,13 +87,16 @@ def show_quote(
         raise _DryRunOver
 
 
-def _compare_with_budget(backend: QiskitBackend, wanted: Bill, refuses: bool) -> None:
+def _compare_with_budget(
+    backend: QiskitBackend, wanted: Bill, is_exact: bool, is_dry: bool
+) -> None:
     try:
         backend._account.check("The command", wanted, backend._budget)
     except BudgetError:
-        if refuses:
+        if is_exact and not is_dry:
             raise
-        print("That exceeds the budget, so the command may stop before it has finished.")
+        outcome = "would refuse to start" if is_exact else "may stop before it has finished"
+        print(f"That exceeds the budget, so the command {outcome}.")
 
 
 def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Journal:

@@ -63,6 +63,8 @@ def test_one_budget_holds_for_all_seeds_and_a_prediction_is_refused_whole(sample
     one_fit = sum(sampler.shots)
     assert main(["predict", "--config", "small.yaml", "--budget", "339"]) == 1
     assert "The command would take 340 shots" in capsys.readouterr().err
+    assert main(["predict", "--config", "small.yaml", "--budget", "339", "--dry-run"]) == 0
+    assert "would refuse to start" in capsys.readouterr().out
     budget = 2 * one_fit
     assert main(["evaluate", "small.yaml", "--seeds", "3", "--budget", str(budget), *FLAGS]) == 1
     assert one_fit < sum(sampler.shots) - one_fit <= budget
