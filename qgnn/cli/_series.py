@@ -27,6 +27,7 @@ class Series:
 
     Attributes:
         metric: ``"acc"``, ``"auc"``, ``"rmse"`` or ``"mae"``.
+        criterion: What trials are compared by: the metric, or ``"loss"`` for several numbers.
         varies: The DataModule's argument that gives each run a different split, or None.
         fingerprint: A digest that changes whenever a setting or a data file does.
     """
@@ -45,6 +46,7 @@ class Series:
             data._follow(getattr(first.model, "_task", None), {})
         usual = "rmse" if getattr(first.model, "_task", None) == REGRESSION else "acc"
         self.metric = getattr(data, "metric", usual)
+        self.criterion = getattr(data, "_criterion", self.metric)
         self._arguments = self.settings["data"].get("init_args", {})
         is_published = getattr(data, "num_splits", 1) > 1 and self._arguments.get("split") is None
         if is_published if args.splits is None else args.splits:

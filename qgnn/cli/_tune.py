@@ -103,7 +103,7 @@ def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[fl
     for on_dataset, seed in product(series, range(seeds)):
         run = on_dataset.experiment(_FIRST_SEED + seed, seed, _flags(values))
         try:
-            score = fit_to_best(run.trainer, run.model, run.datamodule)[f"val_{on_dataset.metric}"]
+            found = fit_to_best(run.trainer, run.model, run.datamodule)
         except (ArithmeticError, ValueError, RuntimeError) as error:
             # If the config's own settings fail for another reason, so would every trial.
             if isinstance(error, BudgetError | JobError) or not (
@@ -111,12 +111,14 @@ def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[fl
             ):
                 raise
             return -math.inf, f"failed ({str(error).partition('. ')[0].splitlines()[0]})"
+        score = found[f"val_{on_dataset.criterion}"]
         scores.append(-score if on_dataset.metric in ERRORS else score)
     return statistics.mean(scores), _shown(statistics.mean(scores), series[0])
 
 
 def _shown(score: float, series: Series) -> str:
-    return f"{series.metric.upper()} {-score:.4g}" if series.metric in ERRORS else f"{score:.2%}"
+    name = "loss" if series.criterion == "loss" else series.metric.upper()
+    return f"{name} {-score:.4g}" if series.metric in ERRORS else f"{score:.2%}"
 
 
 def _space(given: list[str], series: list[Series]) -> Space:

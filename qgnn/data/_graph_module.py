@@ -64,7 +64,7 @@ class GraphDataModule(LabelledDataModule):
         num_targets: The number of outputs that a regressor needs.
         num_outputs: Whichever of those two suits the data's targets.
         metric: The score that selects the best epoch, and that ``qgnn evaluate`` and ``qgnn tune``
-            report.
+            report. With several numeric targets, epochs and trials are chosen by the loss instead.
 
     >>> from qgnn.data import skip_link_graphs
     >>> data = GraphDataModule(skip_link_graphs(copies=10))

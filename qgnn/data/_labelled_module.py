@@ -67,7 +67,7 @@ class LabelledDataModule(LightningDataModule):
 
     @property
     def metric(self) -> str:
-        """The score that selects the best epoch, and that ``evaluate`` and ``tune`` report."""
+        """The main score, which ``evaluate`` reports and which usually selects the best epoch."""
         targets = self._targets
         if targets is None:
             return self._metric or "acc"
@@ -78,6 +78,13 @@ class LabelledDataModule(LightningDataModule):
     @metric.setter
     def metric(self, name: str) -> None:
         self._metric = name
+
+    @property
+    def _criterion(self) -> str:
+        """What models are chosen by. Errors in different units do not add up, but losses do."""
+        targets = self._targets
+        has_several = targets is not None and targets.kind == VALUES and targets.num_outputs > 1
+        return "loss" if has_several else self.metric
 
     @property
     def _kind_of_targets(self) -> str | None:

@@ -77,7 +77,7 @@ class NodeDataModule(LabelledDataModule):
         num_targets: The number of outputs that a regressor needs.
         num_outputs: Whichever of those two suits the data's targets.
         metric: The score that selects the best epoch, and that ``qgnn evaluate`` and ``qgnn tune``
-            report.
+            report. With several numeric targets, epochs and trials are chosen by the loss instead.
 
     >>> data = NodeDataModule("karate")
     >>> data.num_features, data.num_classes

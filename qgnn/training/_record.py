@@ -43,13 +43,11 @@ class RecordingModule(ResumableModule):
     @property
     def _monitor(self) -> tuple[str, str] | None:  # type: ignore[override]
         """Lightning reads this before ``setup``, so the DataModule is told the task here too."""
-        metric = "rmse" if self._task == REGRESSION else None
+        metric = None if self._task == CLASSIFICATION else "loss"
         if isinstance(self._data, LabelledDataModule):
             self._data._follow(self._task, self._record)
             is_usual = self._task == CLASSIFICATION and self._data._kind_of_targets != FLAGS
-            metric = None if is_usual else self._data.metric
-        elif self._task is None:
-            metric = "loss"
+            metric = None if is_usual else self._data._criterion
         return (
             None
             if metric is None

@@ -79,7 +79,8 @@ class Trainer(lightning.Trainer):
         monitor: The logged metric that selects the best checkpoint. An accuracy, an AUC, ``ari``
             or ``objective`` is maximised, and anything else is minimised. If you leave it at
             ``"val_acc"``, a task with another main score uses that instead: ``val_rmse``,
-            ``val_auc``, ``residual`` or ``objective``.
+            ``val_auc``, ``residual`` or ``objective``. A regressor uses ``val_loss`` if it has
+            several targets or a plain loader.
         **kwargs: Any argument of Lightning's ``Trainer``.
 
     >>> trainer = Trainer(name="karate", max_epochs=20)

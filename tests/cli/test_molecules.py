@@ -99,6 +99,19 @@ def test_a_run_resumes_on_its_own_data_and_target(capsys):
     ]
 
 
+def test_the_choice_of_epoch_and_trial_does_not_depend_on_a_targets_unit(capsys):
+    def scores(unit):
+        write_molecules(size=lambda s: unit * (len(s) + 0.5), share=lambda s: s.count("C") / len(s))
+        flags = "molecules_gine --data.dataset molecules.csv --data.target size,share"
+        assert run(f"fit -c {flags}", *QUICK) == 0
+        assert run(f"tune {flags} --seeds 1 --trials 1", *QUICK) == 0
+        found = re.findall(r"(?:Best val_|trial 0: )loss ([\d.]+)", capsys.readouterr().out)
+        return [float(score) for score in found]
+
+    best, trial = scores(1)
+    assert scores(1024) == pytest.approx([best, trial], rel=1e-2)
+
+
 def test_evaluate_and_tune_take_the_lowest_error(capsys):
     write_molecules(size=lambda s: 100 * len(s) + 0.5)
     flags = "molecules_gine --data.dataset molecules.csv --trainer.max_epochs 5 --data.folds 3"
