@@ -18,7 +18,7 @@ from qgnn.data._features import Scaling
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
 from qgnn.data._partitions import MASKS, partition
-from qgnn.data._read.records import MissingLabelError
+from qgnn.data._read.targets import MissingLabelError
 from qgnn.data._read.text import listed, shown
 from qgnn.data._read.titles import split_names
 from qgnn.data._splits import split_by_fraction

@@ -7,7 +7,7 @@ import scipy.io
 import torch
 
 from qgnn.data import read_graph, read_labelled_points
-from qgnn.data._read.records import MissingLabelError
+from qgnn.data._read.targets import MissingLabelError
 from tests.data.test_read_graph import read
 
 NAN = float("nan")

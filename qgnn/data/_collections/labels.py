@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 from qgnn.data._collections.collection import Collection
-from qgnn.data._read.records import encode_labels
 from qgnn.data._read.table import MISSING, STAGES, TRUTHS, Table, is_number
-from qgnn.data._read.targets import numeric_targets
+from qgnn.data._read.targets import encode_labels, numeric_targets
 from qgnn.data._read.text import listed, shown
 from qgnn.data._read.titles import key_of, split_names, titles_like
 from qgnn.data._targets import look_like_classes

@@ -5,8 +5,8 @@ import numpy as np
 from qgnn.data._collections.collection import Collection, Column
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.records import encode_labels
 from qgnn.data._read.table import MISSING, Table, is_number
+from qgnn.data._read.targets import encode_labels
 from qgnn.data._read.titles import key_of
 
 # Whole numbers under these names are codes, and not amounts.

@@ -17,11 +17,12 @@ from qgnn.data._read.columns import counted_labels, standardised, warn_about_col
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.recognise import NAMES, measure_rows, read_listing
-from qgnn.data._read.records import Label, Records, asked_labels, read_records
+from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
+from qgnn.data._read.targets import Label, asked_labels
 from qgnn.data._read.text import shown
 
 

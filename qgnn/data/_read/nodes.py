@@ -9,16 +9,10 @@ import numpy as np
 from qgnn.data._read.columns import like_classes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.records import (
-    DISPLAY_KEYS,
-    LABEL_KEYS,
-    Label,
-    MissingLabelError,
-    Records,
-    asked_labels,
-    label_fields,
-)
+from qgnn.data._read.records import Records
+from qgnn.data._read.roles import DISPLAY_KEYS, LABEL_KEYS
 from qgnn.data._read.table import STAGES, Table
+from qgnn.data._read.targets import Label, MissingLabelError, asked_labels, label_fields
 from qgnn.data._read.text import left_out, listed, shown
 from qgnn.data._read.titles import find_title, key_of
 

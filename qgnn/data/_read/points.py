@@ -16,9 +16,10 @@ from qgnn.data._read.columns import counted_labels, standardised, warn_about_col
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
 from qgnn.data._read.recognise import measure_rows
-from qgnn.data._read.records import Label, Records, asked_labels, read_records
+from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import Table
+from qgnn.data._read.targets import Label, asked_labels
 from qgnn.data._read.text import left_out, listed
 
 

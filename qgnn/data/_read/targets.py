@@ -1,7 +1,9 @@
-"""Columns of measurements that are to be predicted, as opposed to classes."""
+"""Turn the columns that are to be predicted into classes or numbers."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,6 +11,46 @@ from qgnn.data._read.numbers import numbers
 from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number
 
 FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
+Label: TypeAlias = str | int | bool | Sequence[str | int] | None
+
+
+class MissingLabelError(ValueError):
+    """The column or attribute that ``label`` names is not in the file."""
+
+    @classmethod
+    def after(cls, problem: object) -> "MissingLabelError":
+        return cls(f"{problem} If the file has no labels, pass label=False.")
+
+
+def asked_labels(label: Label) -> Sequence[str | int]:
+    if label is None or label is False:
+        return []
+    return [label] if isinstance(label, str) or not isinstance(label, Sequence) else label
+
+
+def label_fields(
+    body: Table, header: list[str] | None, columns: list[int], label: Label, decimal: str | None
+) -> dict[str, Any]:
+    """Return ``y`` with its names. It holds classes, or targets if ``label`` is a list."""
+    if not columns:
+        return {}
+    named = {"target_names": [body.title(column, header) for column in columns]}
+    if isinstance(label, Sequence) and not isinstance(label, str):
+        return {"y": numeric_targets(body, columns, decimal), **named}
+    if (values := measurements(body, columns[0], decimal)) is not None:
+        return {"y": values, **named}
+    y, classes = encode_labels(body.cells[:, columns[0]].tolist())
+    return {"y": y, "class_names": classes, **(named if header and header[columns[0]] else {})}
+
+
+def encode_labels(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Return each label's class, or -1 for a missing one, and the classes in order."""
+    missing = MISSING - {"none"}
+    classes = sorted({label for label in labels if label.casefold() not in missing})
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in classes):
+        classes.sort(key=float)
+    index = {label: number for number, label in enumerate(classes)}
+    return np.array([index.get(label, -1) for label in labels], dtype=np.int64), classes
 
 
 def numeric_targets(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:

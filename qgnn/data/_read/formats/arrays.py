@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from qgnn._support.memory import require_memory
 from qgnn.data._read.listing import Listing, from_matrix, numbered_names
-from qgnn.data._read.records import encode_labels
 from qgnn.data._read.source import Source
+from qgnn.data._read.targets import encode_labels
 from qgnn.data._read.text import composed, left_out, listed
 from qgnn.data._read.titles import key_of
 
