@@ -26,6 +26,11 @@ class Scaling(NamedTuple):
     def needs_precision(self) -> bool:
         return self.standardize or self.adapt
 
+    @property
+    def of_rows(self) -> list[str]:
+        """The options in use that may scale each row. Unlike a column's, they learn no numbers."""
+        return [name for name in ("adapt", "normalize") if getattr(self, name)]
+
     def applied(
         self, x: Tensor, known: Moments | None, learns: bool
     ) -> tuple[Tensor, Moments | None]:

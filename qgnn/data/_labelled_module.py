@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from lightning import LightningDataModule
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
 from qgnn._support.warnings import warn
+from qgnn.data._module import DataModule
 from qgnn.data._targets import (
     CLASSES,
     CLASSIFICATION,
@@ -21,13 +21,13 @@ from qgnn.data._targets import (
 _METRICS = {CLASSES: ("acc", "auc"), FLAGS: ("auc", "acc"), VALUES: ("rmse", "mae")}
 # The entries of a trained model's record that decide how data is served.
 _DECISIVE = (
-    *("kind", "targets", "classes", "nodes", "moments"),
+    *("kind", "targets", "classes", "nodes", "moments", "row_scaling"),
     *("features", "features_moments", "edge_features", "edge_features_moments"),
 )
 _OF_THE_TASK = "edge_attr", "scaling"
 
 
-class LabelledDataModule(LightningDataModule):
+class LabelledDataModule(DataModule):
     """Serves targets in the form that a task needs, and features as a trained model expects them.
 
     A model's *record*, called ``known`` here, is a dict of plain values that describes its training
@@ -117,6 +117,8 @@ class LabelledDataModule(LightningDataModule):
             described = self._described()
             # A model trained from a user's DataLoader records only the kind of its targets.
             keys = _DECISIVE if "features" in known else known
+            # A record that does not say how rows were scaled leaves that to the DataModule.
+            known = {"row_scaling": described.get("row_scaling")} | known
             return all(known.get(key) == described.get(key) for key in keys)
         served = REGRESSION if self._targets.kind == VALUES else CLASSIFICATION
         return not self._known and task == served

@@ -38,7 +38,7 @@ class NodeDataModule(LabelledDataModule):
             split at random, with the same fractions in every class.
         root: The folder of named data sets, as in :func:`load_dataset`.
         normalize_features: Whether to scale each node's features so that their absolute values sum
-            to 1.
+            to 1. A model that was trained with this, or with ``adapt_features``, gets it later too.
         sparse_features: Whether to serve ``x`` as a sparse CSR tensor, which is much faster for
             bag-of-words features.
         nodes: A table of node features and labels, if ``dataset`` is a file.
@@ -123,7 +123,7 @@ class NodeDataModule(LabelledDataModule):
         self._reader = dict(reader or {}) | ({} if split is None else {"split": split})
         self._reader |= {} if target is None else {"label": target}
         standardize_features |= bool(self._reader.pop("standardize", False))
-        self._scaling = Scaling(
+        self._given_scaling = Scaling(
             standardize_features, adapt_features, normalize_features, sparse_features
         )
         self._undirected, self._random_split = undirected, (val_share, test_share, split_seed)
@@ -168,6 +168,7 @@ class NodeDataModule(LabelledDataModule):
 
     def _prepare(self) -> None:
         self._parts: list[Data] = []
+        self._scaling = self._scaling_as_trained()
         self.data = data = self._loaded()
         if self._undirected and "edge_index" in data:
             _make_undirected(data)
@@ -192,6 +193,17 @@ class NodeDataModule(LabelledDataModule):
         x = data.x if "x" in data else one_hot_features(data.num_nodes)
         learns_scales = "nodes" not in self._known and self._digest is None
         data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
+
+    def _scaling_as_trained(self) -> Scaling:
+        """Add a trained model's scaling of rows. None is taken away: its data may have had it."""
+        given = self._given_scaling
+        trained = self._known.get("row_scaling", given.of_rows)
+        for name in set(given.of_rows) - set(trained):
+            warn(
+                f"The model was trained without {name}_features. Leave it out, unless the "
+                "training data had been scaled in that way already."
+            )
+        return given._replace(**dict.fromkeys(trained, True))
 
     def _loaded(self) -> Data:
         dataset, root, nodes = self._source
@@ -245,6 +257,7 @@ class NodeDataModule(LabelledDataModule):
 
     def _described(self) -> dict[str, Any]:
         columns = {"features": self.data.get("feature_names"), "nodes": self._digest}
+        columns["row_scaling"] = self._scaling.of_rows
         targets = {} if self._targets is None else self._targets.described()
         return columns | targets | ({"moments": self._moments} if self._moments else {})
 

@@ -4,18 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningDataModule
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.transforms import LargestConnectedComponents
 
 from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._loading import single_loader
+from qgnn.data._module import DataModule
 from qgnn.data._read.points import read_labelled_points
 from qgnn.data._synthetic import POINT_SETS, make_points
 
 
-class UnlabelledDataModule(LightningDataModule):
+class UnlabelledDataModule(DataModule):
     """A Lightning DataModule for embedding or clustering one graph or one set of points.
 
     Every stage gets the same single batch, which holds all the data. Labels are optional, and are

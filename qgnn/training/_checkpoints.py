@@ -1,5 +1,8 @@
 """The checkpoint format: Lightning's, plus a versioned entry of our own, written atomically."""
 
+import inspect
+import re
+from argparse import ArgumentError
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,9 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._support.files import PathLike, replacing
-from qgnn.backends._holders import backends_of
+from qgnn._support.inherited import AroundInherited
+from qgnn._support.warnings import warn
+from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._rehearsal import active
 from qgnn.backends._usage import Bill
 from qgnn.nn import QuantumMethod
@@ -124,6 +129,28 @@ class ResumableModule(LightningModule):
     _monitor: tuple[str, str] | None = None
     # Whether a training step is a whole fit of a method, which checks the budget by itself.
     _optimises_itself = False
+
+    @AroundInherited
+    def load_from_checkpoint(cls: Any, inherited: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return inherited(*args, **kwargs)
+        except (TypeError, ArgumentError) as error:
+            module = next(iter(inspect.signature(cls).parameters), "")
+            if module in kwargs or not re.search(rf"required.*\b{module}\b", str(error)):
+                raise
+            raise TypeError(
+                f"The checkpoint does not hold the {module} itself, but only its weights. Build it "
+                f"as in training, and pass it as {module}=..."
+            ) from error
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may have a backend for circuits that it runs by itself.
+        if name in ("backend", "shots", "noise") and type(self).__module__.startswith("qgnn."):
+            paths = {part: path for path, part in self.named_modules()}
+            layers = [f"task.{paths[part]}.{name}" for part in holders(self) if part is not self]
+            example = f", as in {layers[0]}" if layers else ""
+            warn(f"Assigning {name} to a task has no effect. Assign it to each layer{example}.")
+        super().__setattr__(name, value)
 
     def setup(self, stage: str) -> None:
         precision = self.trainer.precision

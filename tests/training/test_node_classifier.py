@@ -6,6 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from qgnn.backends import Simulator
+from qgnn.cli import main
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import CircuitMonitor, NodeClassifier, Trainer
@@ -73,6 +74,43 @@ def test_checkpoint_loads_without_unpickling_code():
     loaded = NodeClassifier.load_from_checkpoint(last, network=QGCN(34, 7, 4, blocks=3))
     assert loaded.lr == 0.05
     torch.testing.assert_close(loaded.state_dict(), model.state_dict())
+
+
+def test_loading_says_what_a_checkpoint_lacks():
+    assert main(["fit", "-c", "custom_gcn", "--trainer.max_epochs=1"]) == 0
+    trainer, model = fit(1)
+    for folder in (trainer.log_dir, "runs/custom_gcn/version_0"):
+        last = Path(folder, "checkpoints/last.ckpt")
+        with pytest.raises(TypeError, match="pass it as network="):
+            NodeClassifier.load_from_checkpoint(last)
+        with pytest.warns(UserWarning, match="serves the default data set"):
+            NodeDataModule.load_from_checkpoint(last)
+    with pytest.raises(TypeError, match="cannot be called on an instance"):
+        model.load_from_checkpoint(last, network=model.network)
+
+
+@pytest.mark.parametrize("option", ["normalize_features", "adapt_features"])
+def test_a_trained_model_gets_its_features_scaled_as_in_training(option):
+    graph = NodeDataModule("karate").data
+    graph.x = 3 * graph.x + graph.x.roll(1, 0)
+    scaled, plain = (NodeDataModule(graph.clone(), **{option: on}) for on in (True, False))
+    assert not torch.equal(scaled.data.x.to_dense(), plain.data.x)
+    trainer, model = Trainer(max_epochs=1), NodeClassifier(QGCN(34, 7, 4))
+    trainer.fit(model, scaled)
+    last = Path(trainer.log_dir, "checkpoints/last.ckpt")
+    loaded = NodeClassifier.load_from_checkpoint(last, network=QGCN(34, 7, 4))
+    torch.testing.assert_close(trainer.predict(loaded, plain), trainer.predict(model, scaled))
+
+
+def test_scaling_that_a_model_was_not_trained_with_warns():
+    trainer, model = fit(1)
+    with pytest.warns(UserWarning, match="trained without normalize_features"):
+        trainer.predict(model, NodeDataModule("karate", normalize_features=True))
+
+
+def test_a_backend_assigned_to_a_task_warns_and_names_the_layer():
+    with pytest.warns(UserWarning, match=r"no effect.* task\.network\.backend"):
+        NodeClassifier(QGCN(34, 7, 4)).backend = Simulator()
 
 
 def test_the_monitor_refuses_an_interval_of_zero():
