@@ -79,20 +79,26 @@ def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
     columns |= (
         {"test_{}_from_shots": f"test from {args.test_shots:,} shots"} if args.test_shots else {}
     )
-    rows = [
-        (
-            series.name,
-            *(
-                spread([run.get(key.format(series.metric)) for run in runs], series.metric)
-                for key in columns
-            ),
-            f"{runs[0]['parameters']:,}",
-            f"{statistics.mean(run['seconds'] for run in runs):.1f}",
-        )
-        for series, runs in results.items()
-    ]
+    rows = [row for series, runs in results.items() for row in _rows(series, runs, list(columns))]
     print_table(("config", *columns.values(), "parameters", "seconds per fit"), rows)
     print(*(runs[-1]["how"] for runs in results.values()), sep="\n")
+
+
+def _rows(series: Series, runs: list[Run], columns: list[str]) -> list[list[str]]:
+    """Return a config's row, and a row for each of several targets, whose units may differ."""
+
+    def scores(metric: str) -> list[str]:
+        return [spread([run.get(c.format(metric)) for run in runs], series.metric) for c in columns]
+
+    prefix = f"test_{series.metric}/"
+    keys = [key for key in runs[0] if key.startswith(prefix) and not key.endswith("_from_shots")]
+    targets = [key.removeprefix(prefix) for key in keys]
+    seconds = statistics.mean(run["seconds"] for run in runs)
+    name = series.name + ", mean of the targets" * bool(targets)
+    rows = [[name, *scores(series.metric), f"{runs[0]['parameters']:,}", f"{seconds:.1f}"]]
+    for target in targets if series.metric in ERRORS else ():
+        rows.append([f"{series.name}, {target}", *scores(f"{series.metric}/{target}"), "", ""])
+    return rows
 
 
 def spread(scores: Sequence[Any], metric: str = "acc") -> str:

@@ -185,13 +185,12 @@ class GraphDataModule(LabelledDataModule):
         unseen = kinds_in(self._source.graphs) - set(known["kinds"]) - self._reported
         if unseen:
             self._reported |= unseen
-            kinds = [kind.replace("=", " ") for kind in sorted(unseen)]
+            kinds = [kind.replace("=", ": ") for kind in sorted(unseen)]
             numbered = enumerate(self._source.graphs)
-            rows = [g.get("row", place) + 1 for place, g in numbered if kinds_in([g]) & unseen]
+            rows = [g.get("row", place) for place, g in numbered if kinds_in([g]) & unseen]
             warn(
-                f"The model has never seen {listed(kinds)}. Its predictions are guesses for the "
-                f"{len(rows):,} graph(s) with such a node or edge, which counting from 1 are "
-                f"{listed(rows)}."
+                f"The model has never seen a node or edge with these features ({listed(kinds)}). "
+                f"Its predictions are therefore guesses for {self._source.located(rows)}."
             )
 
     def _staged(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.labels import Wanted, naming_columns
 from qgnn.data._collections.read import lack_of_targets, read_collection, targets_of, valid_graphs
+from qgnn.data._read.text import listed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
 from qgnn.data._tu import is_name, named_collection
 
@@ -47,6 +48,10 @@ class ListedGraphs:
         """Return the columns by which a table of predictions names the graphs."""
         return {"graph": range(len(self.graphs))}
 
+    def located(self, rows: Sequence[int]) -> str:
+        """Name the graphs in these rows, for a message."""
+        return f"graph(s) {listed([row + 1 for row in rows])}, counting from 1"
+
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
         """Return ``y`` with one row for each graph, and the names that go with it."""
         rows = [torch.as_tensor(graph.y).flatten() for graph in self.graphs if "y" in graph]
@@ -77,6 +82,11 @@ class FileGraphs(ListedGraphs):
 
     def identifiers(self, targets: Sequence[str]) -> dict[str, Sequence[Any]]:
         return {**naming_columns(self._found, targets)} or {"graph": range(len(self._found.sizes))}
+
+    def located(self, rows: Sequence[int]) -> str:
+        if (lines := self._found.lines) is None:
+            return super().located(rows)
+        return f"the graph(s) on line(s) {listed(lines[list(rows)].tolist())}"
 
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
         """Return the targets. Those of a trained model are looked up by their names."""

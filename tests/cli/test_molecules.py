@@ -60,7 +60,7 @@ def test_three_commands_take_smiles_to_predictions(target, score, columns, capsy
     ]
     assert found[columns].isna().all(axis=1).tolist() == [True, False, False]
     assert found[columns[-1]][1] == pytest.approx(whole[columns[-1]][7], abs=1e-5)
-    assert "line(s) 2" in said and "never seen element Se" in said
+    assert "line(s) 2" in said and re.search(r"never seen .*element: Se.* line\(s\) 4\.", said)
 
 
 def test_a_choice_of_targets_and_a_wrong_task_name_their_flags(capsys):
@@ -110,6 +110,18 @@ def test_the_choice_of_epoch_and_trial_does_not_depend_on_a_targets_unit(capsys)
 
     best, trial = scores(1)
     assert scores(1024) == pytest.approx([best, trial], rel=1e-2)
+
+
+def test_evaluate_gives_each_targets_error_in_its_own_unit(capsys):
+    write_molecules(size=lambda s: 1000 * len(s) + 0.5, half=lambda s: len(s) / 2)
+    flags = "molecules_gine --data.dataset molecules.csv --data.target size,half --json s.json"
+    assert run(f"evaluate {flags} --seeds 1", *QUICK) == 0
+    printed = dict(re.findall(r"molecules_gine, (\w+)[a-z ]* ([\d.]+) ", capsys.readouterr().out))
+    scores = json.loads(Path("s.json").read_text())["molecules_gine"]
+    keys = {"mean": "test_rmse", "size": "test_rmse/size", "half": "test_rmse/half"}
+    assert {name: float(text) for name, text in printed.items()} == pytest.approx(
+        {name: scores[key][0] for name, key in keys.items()}, rel=1e-3
+    )
 
 
 def test_evaluate_and_tune_take_the_lowest_error(capsys):

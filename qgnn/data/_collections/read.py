@@ -98,7 +98,7 @@ def lack_of_targets(found: Collection) -> str:
     if titles := [found.titles[column] for column in candidates(found)]:
         return (
             f"{found.name} could have any of {listed(titles)} as its target. Pass "
-            f"target={likeliest_target(found)!r}, or another."
+            f"target={likeliest_target(found)!r}, or another, or several separated by commas."
         )
     return f"{found.name} has no targets. Add them, or only predict."
 
