@@ -85,6 +85,11 @@ def _checked_wires(name: str, wires: tuple[Any, ...], n_wires: int | None) -> tu
 
     if not wires or len(set(wires)) < len(wires) or not all(map(exists, wires)):
         listed = np.array(wires).tolist()
+        if any(isinstance(wire, float) and not wire.is_integer() for wire in listed):
+            raise ValueError(
+                f"The circuit applies {name} to wires that are not whole numbers. A gate takes its "
+                f"wires first and its angles second, as in qdev.{name}(wires=0, params=x[:, 0])."
+            )
         if n_wires is None:
             raise ValueError(
                 f"The circuit applies {name} to wires {listed}. Use distinct whole numbers from 0 "

@@ -460,3 +460,9 @@ def test_backend_probabilities_takes_the_same_circuits():
     for start in (None, torch.ones(1, 1), torch.eye(8)[:1]):
         assert_close(backend.probabilities(ansatz, start), from_zero)
     assert np.shape(backend.probabilities(tq.RandomLayer([2, 3], 9), torch.rand(5, 2))) == (5, 16)
+
+
+def test_an_angle_in_the_place_of_the_wires_is_named():
+    layer = CircuitLayer(lambda qdev, x: qdev.ry(x[:, 0], 0), 2)
+    with pytest.raises(ValueError, match="wires first and its angles second"):
+        layer(torch.tensor([[0.25], [0.5]]))

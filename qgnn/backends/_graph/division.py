@@ -107,7 +107,10 @@ def _require_room(
     if backend.takes_shortcuts:
         require_memory(state_bytes(request, width), what, remedy)
     elif (most := backend._widest_circuit) is not None and width > most:
-        raise ValueError(f"{what} is wider than the {most} qubits of {backend!r}. {remedy}.")
+        raise ValueError(
+            f"{what} is wider than the {most} qubits of {backend!r}. {remedy}. A device with more "
+            "qubits may also do."
+        )
 
 
 def _require_room_for_noise(backend: Backend, request: GraphRequest, groups: list[Regions]) -> None:
