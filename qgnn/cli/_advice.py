@@ -28,6 +28,8 @@ _CONFIG_FLAGS = {name: f"--data.reader.{name}" for name in _READER_OPTIONS} | {
 # the replacements become flags afterwards, as all others do.
 _FOR_BOTH = {
     r"Take their magnitudes, or drop those edges": "Pass negative='absolute' or negative='drop'",
+    r"Simulator\('belief-propagation'\)": "--backend belief-propagation",
+    r"Pass 'aer', ": "Pass a class of your own with its module, as in mine.MyBackend, or 'aer', ",
 }
 _FOR_FILES = _FOR_BOTH | {
     r"PyG's LargestConnectedComponents": "largest_component",
@@ -49,7 +51,8 @@ _FOR_CONFIGS = _FOR_BOTH | {
     r"[Rr]ead the file as points": "pass --data.points true to a config without classes",
     r"Use (?=qgnn\.training\.)": "Pass --model ",
 }
-_WITH_VALUE = r"(?<![\w.'\"-])(\w+)=('[^']*'|\"[^\"]*\"|[\w.]*\w)"
+# The first alternative passes over a repr, such as QiskitBackend('aer', shots=100).
+_WITH_VALUE = r"\b[A-Z]\w+\([^()]*\)|(?<![\w.'\"-])(\w+)=('[^']*'|\"[^\"]*\"|[\w.]*\w)"
 # A snake_case word may be an option anywhere, but a plain word only where it is the remedy.
 _ALONE = (
     r"(?<![\w.'\"/-])([a-z]+(?:_[a-z]+)+)\b(?![\w.]\w|[('\"])"

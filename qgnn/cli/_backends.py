@@ -45,6 +45,7 @@ class BackendChoice:
         dynamical_decoupling: The pulse sequence for an IBM device's idle qubits: XX, XpXm or XY4.
         batch: Send independent jobs to an IBM device as one batch.
         diff_method: How every quantum layer gets its gradients, such as spsa.
+        init_args: The arguments of your own class's constructor.
     """
 
     name: str | None = None
@@ -59,6 +60,7 @@ class BackendChoice:
     dynamical_decoupling: str | None = None
     batch: bool = False
     diff_method: str | None = None
+    init_args: dict[str, Any] | None = None
 
     def build(self, seed: int | None) -> Backend | None:
         """Return the chosen backend, or None if no setting asks for one."""
@@ -68,7 +70,12 @@ class BackendChoice:
             check_count("shots", self.shots)
         name, noise = self.name or "simulator", self.noise and Noise(**self.noise)
         options = given_options(self, _DEVICE_OPTIONS)
-        custom = _built_from(name) if "." in name else None
+        custom = _built_from(name, self.init_args or {}) if "." in name else None
+        if self.init_args and custom is None:
+            raise ValueError(
+                "A backend's init_args are for a class of your own. Name one, as in --backend "
+                "mine.MyBackend, or leave them out."
+            )
         if options and (name in _ENGINES or not isinstance(custom, QiskitBackend | None)):
             flags = " and ".join(f"--{key.replace('_', '-')}" for key in options)
             raise ValueError(f"Only a Qiskit device takes {flags}. Name one, as in --backend aer.")
@@ -124,7 +131,7 @@ def _is_custom(backend: Backend) -> bool:
     return not isinstance(backend, Simulator | QiskitBackend)
 
 
-def _built_from(path: str) -> Backend:
+def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
     try:
         kind = locate(path)
     except ErrorDuringImport as error:
@@ -135,10 +142,11 @@ def _built_from(path: str) -> Backend:
             "name, and put its folder on PYTHONPATH."
         )
     try:
-        return kind()
+        return kind(**arguments)
     except TypeError as error:
         raise TypeError(
-            f"{path}() fails: {error}. Name a subclass that takes no arguments."
+            f"{path} cannot be built: {error}. Give each argument of its constructor as "
+            "--backend.init_args.NAME, or under init_args in a config's backend."
         ) from error
 
 

@@ -44,4 +44,11 @@ def read_config(name_or_file: str) -> dict[str, Any]:
             f"{path} has {VERSION_KEY} {config[VERSION_KEY]!r}, and this qgnn reads version "
             f"{VERSION}. Upgrade qgnn."
         )
+    if "class_path" in (backend := backend_settings(config)):
+        # This is how a config names its other classes.
+        backend["name"] = backend.pop("class_path")
     return config
+
+
+def backend_settings(config: dict[str, Any]) -> dict[str, Any]:
+    return settings if isinstance(settings := config.get("backend"), dict) else {}

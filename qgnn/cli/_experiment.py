@@ -6,6 +6,7 @@ import re
 import traceback
 import warnings
 from argparse import ArgumentError
+from collections import ChainMap
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -20,11 +21,13 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._support.files import replacing
-from qgnn.backends import Backend
+from qgnn._support.warnings import warn
+from qgnn.backends import Backend, QiskitBackend
 from qgnn.backends._holders import backends_of
 from qgnn.backends._rehearsal import RehearsalFinished, counted, depends_on_counts
 from qgnn.cli._backends import BackendChoice
-from qgnn.cli._configs import VERSION, VERSION_KEY
+from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings
+from qgnn.cli._edits import FILES_KEY
 from qgnn.cli._links import links_of
 from qgnn.cli._spending import enrol
 from qgnn.cli._threads import report_batch, start_experiment
@@ -36,10 +39,16 @@ from qgnn.training._trainer import quiet_lightning
 class Experiment(LightningCLI):
     """A model, its data and its trainer, as ``configs`` and ``flags`` describe them.
 
-    Later ``configs`` override earlier ones, and ``flags`` override them all.
+    Later ``configs`` override earlier ones, and ``flags`` override them all. Checkpoints also keep
+    ``files``, the user's config files by name.
     """
 
-    def __init__(self, configs: Sequence[dict[str, Any]], flags: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        configs: Sequence[dict[str, Any]],
+        flags: Sequence[str] = (),
+        files: dict[str, Any] | None = None,
+    ) -> None:
         start_experiment()
         self._links = links_of(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
@@ -72,9 +81,10 @@ class Experiment(LightningCLI):
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
         self._assign_backend(settings)
+        self._warn_of_a_lost_budget(configs)
         enrol(self.backends)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
-        self.add_callback(_KeepConfig(settings, pinned))
+        self.add_callback(_KeepConfig(settings, pinned, files))
 
     def _dumped(self, keeps_none: bool = False, **options: Any) -> dict[str, Any]:
         """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
@@ -89,6 +99,19 @@ class Experiment(LightningCLI):
             del settings["backend"]
             return
         choice.assign(self.model, int(self.config.seed_everything))
+
+    def _warn_of_a_lost_budget(self, configs: Sequence[dict[str, Any]]) -> None:
+        stated = ChainMap(*map(backend_settings, reversed(configs)))
+        limits = "budget", "budget_seconds"
+        had, has = (
+            any(each.get(key) is not None for key in limits)
+            for each in (stated, backend_settings(self.settings))
+        )
+        if had and not has and any(isinstance(each, QiskitBackend) for each in self.backends):
+            warn(
+                "The flags drop the budget of the config or checkpoint. To keep a limit, add "
+                "--budget or --budget-seconds."
+            )
 
     @property
     def backends(self) -> list[Backend]:
@@ -149,6 +172,11 @@ def _cause(message: str) -> str:
         return (
             f"{cause.rstrip().rstrip('.')}. If that module is yours, put its folder on PYTHONPATH."
         )
+    if re.search(r'(?s)key "network":.*required', cause):
+        return (
+            f"{cause.rstrip().rstrip('.')}. Give them in the network's init_args. The data "
+            "supplies only arguments named in_channels, out_channels and edge_dim."
+        )
     return cause
 
 
@@ -162,8 +190,10 @@ class _KeepConfig(Callback):
     A checkpoint's copy adds the ``pinned`` data arguments, so that it can predict without a config.
     """
 
-    def __init__(self, settings: dict[str, Any], pinned: dict[str, Any]) -> None:
-        self.settings, self.stored = settings, copy.deepcopy(settings)
+    def __init__(
+        self, settings: dict[str, Any], pinned: dict[str, Any], files: dict[str, Any] | None
+    ) -> None:
+        self.settings, self.stored, self.files = settings, copy.deepcopy(settings), files
         if pinned:
             self.stored["data"]["init_args"].update(pinned)
 
@@ -180,3 +210,5 @@ class _KeepConfig(Callback):
         checkpoint: dict[str, Any],
     ) -> None:
         checkpoint.setdefault(ENTRY, {})["config"] = self.stored
+        if self.files is not None:
+            checkpoint[ENTRY][FILES_KEY] = self.files

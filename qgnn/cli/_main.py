@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from qgnn.cli._advice import advice
@@ -35,8 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     parser = build_parser()
     args, overrides = parser.parse_known_args(argv)
-    if overrides and not args.takes_overrides:
-        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    if mistake := _mistake_in(overrides, args):
+        parser.exit(2, f"qgnn {args.command}: error: {mistake}. See qgnn {args.command} --help.\n")
     args.overrides = [*_backend_overrides(args), *overrides] if args.takes_overrides else []
 
     # The cache prints each message once, however many seeds or configs give rise to it.
@@ -61,6 +62,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _mistake_in(leftovers: Sequence[str], args: argparse.Namespace) -> str | None:
+    """Describe what is wrong with the arguments that the parser left over, if anything is."""
+    if not leftovers:
+        return None
+    unrecognized = f"unrecognized arguments: {' '.join(leftovers)}"
+    if args.command == "cost" and leftovers[0].startswith("--backend"):
+        return (
+            f"{unrecognized}. For the cost on a device, add --dry-run to the job's own command, "
+            "as in qgnn test -c CONFIG --backend fake_torino --dry-run"
+        )
+    if not args.takes_overrides:
+        return unrecognized
+    if "config" in args and not args.config and not leftovers[0].startswith("-"):
+        return f"{unrecognized}. Name a config with -c, as in qgnn {args.command} -c {leftovers[0]}"
+    for flag, following in pairwise([*leftovers, "-"]):
+        if flag in ("-c", "--config") and following.startswith("-"):
+            return f"list the configs without {flag}, as in qgnn {args.command} {args.configs[0]}"
+    return None
+
+
 def _run(args: argparse.Namespace) -> None:
     torch_was_imported = "torch" in sys.modules
     module, function = args.handler.split(":")
@@ -78,7 +99,8 @@ def _backend_overrides(args: argparse.Namespace) -> list[str]:
     given = given_options(args, (*BACKEND_FLAGS, "per_node", "diff_method"))
     if args.backend is not None:
         # Another backend does not inherit the config's shots, noise or budget.
-        given = {key: getattr(args, key) for key in BACKEND_FLAGS} | given | {"name": args.backend}
+        unset = {key: getattr(args, key) for key in BACKEND_FLAGS} | {"init_args": None}
+        given = unset | given | {"name": args.backend}
     return [
         f"--backend.{key}={value if isinstance(value, str) else json.dumps(value)}"
         for key, value in given.items()

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from qgnn.backends import BudgetError
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
+from qgnn.cli._edits import FILES_KEY, files_among, with_edits
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
 from qgnn.cli._spending import show_quote
 from qgnn.cli._stored import check_same_data, with_checkpoint
-from qgnn.training._checkpoints import read_checkpoint
+from qgnn.training._checkpoints import ENTRY, read_checkpoint
 from qgnn.training._record import RecordingModule
 
 _ALONE_WITHOUT_FILES = (
@@ -32,6 +34,7 @@ _ALONE_WITHOUT_FILES = (
 
 def fit(args: Namespace) -> None:
     configs = _configs(args)
+    files: Any = files_among(args.config)
     if args.resume and not args.ckpt_path:
         args.ckpt_path = _latest(configs, args.overrides, "last")[0]
     if args.ckpt_path:
@@ -39,7 +42,10 @@ def fit(args: Namespace) -> None:
             *with_checkpoint(configs, args.ckpt_path, args.resume),
             _same_folder(args.ckpt_path),
         ]
-    run = Experiment(configs, args.overrides)
+        earlier = read_checkpoint(args.ckpt_path)[ENTRY].get(FILES_KEY)
+        # If the run's files are not known, none may later seem to have been edited.
+        files = None if earlier is None else earlier | files
+    run = Experiment(configs, args.overrides, files)
     if args.ckpt_path:
         check_same_data(args.ckpt_path, run.settings)
     _announced(run)
@@ -48,7 +54,12 @@ def fit(args: Namespace) -> None:
             part.measure_again()
     quoted = partial(run.rehearse, "fit", ckpt_path=args.ckpt_path)
     show_quote(run.backends, quoted, is_estimate=run.trainer.world_size > 1)
-    run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
+    try:
+        run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
+    except BudgetError as error:
+        if not (run.trainer.current_epoch and run.trainer.checkpoint_callback):
+            raise
+        raise BudgetError(f"{error} Add --resume to keep the finished epochs.") from error
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
         score = _figure(best.monitor, float(best.best_model_score))
@@ -135,8 +146,10 @@ def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]
                 f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass "
                 "--ckpt_path."
             )
-    run = _announced(Experiment(with_checkpoint(configs, checkpoint), flags), with_split)
-    stored = read_checkpoint(checkpoint)
+    configs, stored = with_checkpoint(configs, checkpoint), read_checkpoint(checkpoint)
+    if not args.ckpt_path and FILES_KEY in stored[ENTRY]:
+        configs[0] = with_edits(configs[0], stored[ENTRY][FILES_KEY], files_among(args.config))
+    run = _announced(Experiment(configs, flags), with_split)
     if isinstance(run.model, RecordingModule):
         run.model.on_load_checkpoint(stored)
     try:

@@ -162,3 +162,34 @@ def test_the_closing_summary_gives_its_remedy_as_a_flag(noise, flag):
     with pytest.warns(UserWarning, match="probably changed"):
         layer(torch.ones(1, 1))
     assert how_computed(layer).endswith(f", or {flag}.")
+
+
+def test_a_backend_in_a_message_keeps_its_arguments():
+    args = build_parser().parse_args(["test"])
+    message = "Too wide for Mine('a', shots=10). Use shots=5, or Simulator('belief-propagation')."
+    assert advice(message, args) == (
+        "Too wide for Mine('a', shots=10). Use --shots 5, or --backend belief-propagation."
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "right"),
+    [
+        ("fit mine.yaml", "qgnn fit -c mine.yaml"),
+        ("evaluate -c mine.yaml --seeds 1", "qgnn evaluate mine.yaml"),
+        ("cost best.ckpt --backend fake_manila", "--dry-run"),
+    ],
+)
+def test_a_command_in_the_form_of_another_shows_the_right_form(command, right, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(command.split())
+    assert right in capsys.readouterr().err
+
+
+def test_a_network_whose_widths_have_other_names_learns_the_linked_ones(monkeypatch, capsys):
+    network = "class Net(torch.nn.Module):\n def __init__(self, width: int): super().__init__()"
+    Path("widths.py").write_text(f"import torch\n{network}")
+    monkeypatch.syspath_prepend(Path.cwd())
+    flags = "--model qgnn.training.NodeClassifier --model.network widths.Net"
+    assert main(f"fit {flags} --data qgnn.data.NodeDataModule".split()) == 1
+    assert "named in_channels, out_channels" in capsys.readouterr().err

@@ -118,3 +118,101 @@ def test_a_budget_in_any_spelling_keeps_the_commands_journal(capsys):
         assert main([*fit, *budget]) != 0
         journals |= {re.search(r"unfinished_\w+", capsys.readouterr().out)[0]}
     assert len(journals) == 1
+
+
+def write_config(backend, name="small.yaml", **changes):
+    Path(name).write_text(yaml.safe_dump(CONFIG | {"backend": backend} | changes))
+
+
+ON_DEVICE = {"name": "paid", "shots": 10, "per_node": True, "diff_method": "spsa"}
+
+
+def test_a_test_follows_what_was_edited_in_the_configs_backend(sampler, capsys):
+    def shots_of_test(*flags):
+        before = sum(sampler.shots)
+        status = main(["test", "-c", "small.yaml", *flags])
+        return None if status else sum(sampler.shots) - before
+
+    write_config(ON_DEVICE)
+    assert main(["fit", "-c", "small.yaml", "--shots", "20", "--trainer.max_epochs=1"]) == 0
+    as_trained = shots_of_test()
+    write_config(ON_DEVICE | {"budget": as_trained})
+    assert shots_of_test() == as_trained > 0  # the run's --shots still holds
+    write_config(ON_DEVICE | {"budget": as_trained - 1})
+    assert shots_of_test() is None
+    write_config(ON_DEVICE | {"shots": 5})
+    assert shots_of_test() == as_trained / 4 and shots_of_test("--shots", "20") == as_trained
+    write_config({"name": "simulator"})
+    assert shots_of_test() == 0 and "on the simulator, with exact" in capsys.readouterr().out
+
+
+def test_only_an_edit_overrules_the_flags_of_a_run(sampler, capsys):
+    write_config(ON_DEVICE)
+    flags = "--backend simulator --data.normalize_features true"
+    assert main(f"fit -c small.yaml {flags} --trainer.max_epochs 1".split()) == 0
+    last = "runs/small/version_0/checkpoints/last.ckpt"
+    assert main(["fit", "--ckpt_path", last, "--trainer.max_epochs=2"]) == 0
+    for config in ("small.yaml", "runs/small/version_0/config.yaml"):
+        assert main(["test", "-c", config]) == 0
+    assert not sampler.shots and "has changed" not in capsys.readouterr().err
+
+    other = {"class_path": "qgnn.data.NodeDataModule", "init_args": {"dataset": "digits"}}
+    write_config(ON_DEVICE, data=other)
+    assert main(["test", "-c", "small.yaml"]) == 0 and not sampler.shots
+    assert "small has changed since its latest run, in data.dataset." in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("sampler")
+@pytest.mark.parametrize(
+    ("flags", "warns"),
+    [("--backend other", True), ("--backend other --budget 9", False), ("--backend fused", False)],
+)
+def test_a_budget_is_not_dropped_in_silence(flags, warns, capsys):
+    write_config(ON_DEVICE | {"budget": 1000})
+    assert main(f"fit -c small.yaml --dry-run {flags}".split()) == 0
+    assert ("drop the budget" in capsys.readouterr().err) == warns
+
+
+def test_a_fit_that_runs_out_of_budget_can_be_resumed_as_it_says(sampler, capsys):
+    fit = ["fit", "-c", "small.yaml", *FLAGS]
+    assert main([*fit, "--budget", "1"]) == 1 and "--resume" not in capsys.readouterr().err
+    assert main([*fit, "--trainer.max_epochs=1", "--trainer.name=one"]) == 0
+    assert main([*fit, "--budget", str(sum(sampler.shots) + 1)]) == 1
+    assert "Add --resume" in capsys.readouterr().err and main([*fit, "--resume"]) == 0
+
+
+MISREADING = """from qgnn.backends import Backend, Simulator
+RATES = set()
+class Misreading(Backend):
+    def __init__(self, rate):
+        super().__init__()
+        self.rate = rate
+    def execute(self, request):
+        RATES.add(self.rate)
+        return Simulator(noise={"readout": self.rate}).execute(request)
+"""
+
+
+def test_your_own_backend_takes_its_arguments_from_a_config_or_flags(monkeypatch, capsys):
+    Path("misreading.py").write_text(MISREADING)
+    monkeypatch.syspath_prepend(Path.cwd())
+    from misreading import RATES
+
+    backend = {"class_path": "misreading.Misreading", "init_args": {"rate": 0.1}}
+    write_config(backend | {"per_node": True, "diff_method": "spsa"})
+    assert main(["fit", "-c", "small.yaml", "--trainer.max_epochs=1"]) == 0
+    test = "test --ckpt_path runs/small/version_0/checkpoints/best.ckpt"
+    named = "--backend misreading.Misreading"
+    for flags, rates in (
+        ("", {0.1}),
+        (f"{named} --backend.init_args.rate 0.2", {0.2}),
+        ("--backend simulator", set()),
+    ):
+        RATES.clear()
+        assert main(f"{test} {flags}".split()) == 0 and rates == RATES
+    for flags, advice in (
+        (named, "--backend.init_args.NAME"),
+        ("--backend aer --backend.init_args.rate 1", "a class of your own"),
+        ("--backend Misreading", "with its module"),
+    ):
+        assert main(f"{test} {flags}".split()) == 1 and advice in capsys.readouterr().err
