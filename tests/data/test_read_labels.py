@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -116,3 +117,15 @@ def test_a_node_table_with_the_row_names_of_r():
 def test_other_layouts_of_node_tables_are_named(table, name, message):
     with pytest.raises(ValueError, match=message):
         with_nodes(table, name, drop_missing=True)
+
+
+@pytest.mark.parametrize("other", ["Red", "red.", "\N{FULLWIDTH LATIN SMALL LETTER R}ed"])
+def test_a_class_in_two_spellings_warns_and_stays_two_classes(other):
+    Path("edges.csv").write_text("source,target\na,b\nb,c\n")
+    Path("nodes.csv").write_text(f"id,size,class\na,1,red\nb,2,{other}\nc,3,blue\n", "utf-8")
+    for reader in (
+        partial(read_graph, "edges.csv", nodes="nodes.csv"),
+        partial(read_labelled_points, "nodes.csv"),
+    ):
+        with pytest.warns(UserWarning, match="also written"):
+            assert reader().class_names == sorted(["blue", "red", other])

@@ -1,6 +1,5 @@
 """Which of a collection's columns are its targets, its names and its split, and their values."""
 
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 import torch
 
 from qgnn.data._collections.collection import Collection
-from qgnn.data._read.table import MISSING, STAGES, TRUTHS, Table, is_number
-from qgnn.data._read.targets import encode_labels, numeric_targets
+from qgnn.data._read.table import MISSING, STAGES, TRUTHS, is_number
+from qgnn.data._read.targets import encode_labels, numeric_targets, second_spellings
 from qgnn.data._read.text import listed, shown
 from qgnn.data._read.titles import key_of, split_names, titles_like
 from qgnn.data._targets import look_like_classes
@@ -156,7 +155,8 @@ def read_targets(found: Collection, columns: list[int], as_classes: bool | None)
     cells = found.table.cells[:, columns]
     if len(columns) == 1 and not _is_numeric(cells[:, 0]):
         y, fields["class_names"] = encode_labels(cells[:, 0].tolist())
-        _refuse_two_spellings(found.table, cells[:, 0], fields["class_names"])
+        for name, problem in second_spellings(fields["class_names"]):
+            found.table.refuse(cells[:, 0].tolist().index(name), f"{problem}. Write it one way.")
         return fields | {"y": torch.from_numpy(y)}
     values = numeric_targets(found.table, columns, found.decimal)
     known = values[~np.isnan(values)]
@@ -172,12 +172,3 @@ def read_targets(found: Collection, columns: list[int], as_classes: bool | None)
         y, fields["class_names"] = encode_labels(texts)
         return fields | {"y": torch.from_numpy(y)}
     return fields | {"y": torch.from_numpy(values)}
-
-
-def _refuse_two_spellings(table: Table, cells: np.ndarray, classes: list[str]) -> None:
-    seen: dict[str, str] = {}
-    for name in classes:
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        if (other := seen.setdefault(key, name)) != name and len(name) > 1:
-            row = cells.tolist().index(name)
-            table.refuse(row, f"the class {name!r} is also written {other!r}. Write it one way.")

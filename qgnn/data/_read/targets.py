@@ -1,12 +1,15 @@
 """Turn the columns that are to be predicted into classes or numbers."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from qgnn._support.warnings import warn
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number
 
@@ -40,6 +43,8 @@ def label_fields(
     if (values := measurements(body, columns[0], decimal)) is not None:
         return {"y": values, **named}
     y, classes = encode_labels(body.cells[:, columns[0]].tolist())
+    for _, problem in islice(second_spellings(classes), 1):
+        warn(f"{body.name}: {problem}. They count as two classes, unless you write them one way.")
     return {"y": y, "class_names": classes, **(named if header and header[columns[0]] else {})}
 
 
@@ -51,6 +56,15 @@ def encode_labels(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
         classes.sort(key=float)
     index = {label: number for number, label in enumerate(classes)}
     return np.array([index.get(label, -1) for label in labels], dtype=np.int64), classes
+
+
+def second_spellings(classes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield each class that looks like an earlier one, with a description of the problem."""
+    seen: dict[str, str] = {}
+    for name in classes:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if (other := seen.setdefault(key, name)) != name and len(name) > 1:
+            yield name, f"the class {name!r} is also written {other!r}"
 
 
 def numeric_targets(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
