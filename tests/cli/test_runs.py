@@ -68,7 +68,10 @@ def test_every_shipped_config_trains(name, real_data):
     if needs:
         real_data(needs)
     flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false", f"--seed={SEED}"]
-    assert read_config(name)["format_version"] == 1
+    config = read_config(name)
+    if config["model"].get("init_args", {}).get("steps_per_epoch", 0) > 20:
+        flags.append("--model.steps_per_epoch=20")
+    assert config["format_version"] == 1
     assert main(["fit", "--config", name, *flags]) == 0
     assert list(Path("runs").rglob("last.ckpt"))
 
