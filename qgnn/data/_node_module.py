@@ -195,7 +195,11 @@ class NodeDataModule(LabelledDataModule):
         data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
 
     def _scaling_as_trained(self) -> Scaling:
-        """Add a trained model's scaling of rows. None is taken away: its data may have had it."""
+        """Return the given scaling, plus any scaling of rows that the model was trained with.
+
+        Scaling that the model was not trained with stays on, since its training data may have been
+        scaled beforehand.
+        """
         given = self._given_scaling
         trained = self._known.get("row_scaling", given.of_rows)
         for name in set(given.of_rows) - set(trained):
