@@ -152,7 +152,7 @@ def test_a_prediction_does_not_depend_on_the_other_graphs_in_a_file():
             ),
         ):
             assert_close(found[0][seen], expected[[kinds[n] for n in seen]])
-    with pytest.warns(UserWarning, match=r"seen edge label 3, node label 3\..* are 3\."):
+    with pytest.warns(UserWarning, match=r"\(edge label: 3, node label: 3\)\..* graph\(s\) 3, c"):
         quiet().predict(model, GraphDataModule("tu/SHIFTED"))
     (batch,) = (
         late := GraphDataModule(write_tu("LATE", [2, 2], [30, 20]), split="test")
