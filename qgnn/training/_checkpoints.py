@@ -20,10 +20,12 @@ from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._rehearsal import active
 from qgnn.backends._usage import Bill
 from qgnn.nn import QuantumMethod
+from qgnn.nn._handover import SETTINGS
 from qgnn.training._spending import rehearse_fit, require_budget_for_step
 
 ENTRY = "qgnn"
 _VERSION = 2
+_OF_LAYERS = *SETTINGS, "backend", "diff_method"
 # Version 1 could hold a hyperparameter as one of NumPy's numbers.
 _NUMPY_NUMBERS: list[Any] = [
     np.float64(0).__reduce__()[0],
@@ -145,7 +147,7 @@ class ResumableModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A user's subclass may have a backend for circuits that it runs by itself.
-        if name in ("backend", "shots", "noise") and type(self).__module__.startswith("qgnn."):
+        if name in _OF_LAYERS and type(self).__module__.startswith("qgnn."):
             paths = {part: path for path, part in self.named_modules()}
             layers = [f"task.{paths[part]}.{name}" for part in holders(self) if part is not self]
             example = f", as in {layers[0]}" if layers else ""

@@ -108,9 +108,11 @@ def test_scaling_that_a_model_was_not_trained_with_warns():
         trainer.predict(model, NodeDataModule("karate", normalize_features=True))
 
 
-def test_a_backend_assigned_to_a_task_warns_and_names_the_layer():
-    with pytest.warns(UserWarning, match=r"no effect.* task\.network\.backend"):
-        NodeClassifier(QGCN(34, 7, 4)).backend = Simulator()
+def test_a_layers_setting_assigned_to_a_task_warns_and_names_the_layer():
+    settings = {"backend": Simulator(), "shots": 10, "engine": "fused", "diff_method": "spsa"}
+    for name, value in settings.items():
+        with pytest.warns(UserWarning, match=rf"no effect.* task\.network\.{name}"):
+            setattr(NodeClassifier(QGCN(34, 7, 4)), name, value)
 
 
 def test_the_monitor_refuses_an_interval_of_zero():
