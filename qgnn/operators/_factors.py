@@ -1,9 +1,8 @@
 """Factor a sparse symmetric matrix plus a shift, once the size of the factors is known."""
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from qgnn._support.jit import compiled
 from qgnn._support.memory import memory_limit
@@ -14,7 +13,7 @@ _WITHOUT_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True
 
 
 class Elimination:
-    """An order of the rows that keeps the factors sparse, from METIS's nested dissection.
+    """An order of the rows that keeps the factors sparse.
 
     Attributes:
         n_bytes, operations: The memory and the arithmetic of one factorisation, predicted without
@@ -24,9 +23,7 @@ class Elimination:
     def __init__(self, matrix: sp.csr_array) -> None:
         links = sp.triu(matrix != 0, 1)
         links = sp.csr_array(links + links.T)
-        adjacency = pymetis.CSRAdjacency(links.indptr.astype(int), links.indices.astype(int))
-        order = pymetis.nested_dissection(adjacency)[0] if links.nnz else range(links.shape[0])
-        self._order = np.array(order)
+        self._order = _fill_reducing_order(links) if links.nnz else np.arange(links.shape[0])
         self._matrix = sp.csc_array(matrix[self._order][:, self._order])
         most = 4 * memory_limit() / _BYTES_PER_ENTRY
         counts = _column_counts(self._matrix.indptr, self._matrix.indices, most)
@@ -49,6 +46,27 @@ class Factors:
     def count_negative(self) -> int:
         """By Sylvester's law of inertia, as many eigenvalues are negative as pivots."""
         return int((self._lu.U.diagonal() < 0).sum())
+
+
+def _fill_reducing_order(links: sp.csr_array) -> np.ndarray:
+    """Return METIS's nested dissection, or SciPy's order on a system that has no METIS."""
+    try:
+        import pymetis
+    except ImportError:
+        return _approximate_minimum_degree(links)
+    adjacency = pymetis.CSRAdjacency(links.indptr.astype(int), links.indices.astype(int))
+    return np.array(pymetis.nested_dissection(adjacency)[0])
+
+
+def _approximate_minimum_degree(links: sp.csr_array) -> np.ndarray:
+    """Return SuperLU's COLAMD order, whose factors of a mesh are about twice as large as METIS's.
+
+    Its exact minimum degree order is as good as METIS's, but takes minutes on a random graph.
+    """
+    # SciPy gives an order only with factors. With this diagonal, incomplete ones drop all the rest.
+    dominant = sp.csc_array(links + sp.diags_array(2.0 * links.sum(1) + 1))
+    factors = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="COLAMD", **_WITHOUT_PIVOTING)
+    return np.argsort(factors.perm_c)
 
 
 @compiled()

@@ -1,3 +1,5 @@
+import sys
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -117,7 +119,18 @@ def test_embedding_past_the_reach_of_a_dense_hessian(design, monkeypatch):
     assert module.converged and overlap(module(), locally_linear_embedding(points)) > 0.9999
 
 
-def test_factors_are_counted_before_they_are_made(monkeypatch):
+def test_without_metis_the_factors_of_a_mesh_stay_sparse(monkeypatch):
+    matrix = sp.csr_array(laplacian(nx.grid_2d_graph(60, 60)))
+    shuffled = np.random.default_rng(0).permutation(3600)
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    # Numbered row by row, the factor would be a band of 60 entries in each column.
+    assert Elimination(matrix[shuffled][:, shuffled]).n_bytes < 64 * 3600 * 40
+
+
+@pytest.mark.parametrize("has_metis", [True, False])
+def test_factors_are_counted_before_they_are_made(has_metis, monkeypatch):
+    if not has_metis:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
     matrix = sp.csr_array(laplacian(nx.gnm_random_graph(300, 900, seed=0)) + sp.eye_array(300))
     elimination = Elimination(matrix)
     made = splu(elimination._matrix, "NATURAL", diag_pivot_thresh=0)
