@@ -224,7 +224,8 @@ class Journal(Restorable):
             # A pickled copy has outlived the original, and goes on from what that had spent.
             self._start_temporary()
         try:
-            with closing(sqlite3.connect(self.path, _LOCK_SECONDS, isolation_level=None)) as db:
+            connection = sqlite3.connect(self.path, timeout=_LOCK_SECONDS, isolation_level=None)
+            with closing(connection) as db:
                 if not self.is_persistent:
                     db.execute("PRAGMA synchronous = OFF")
                 db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
