@@ -10,6 +10,6 @@ from qgnn._support.memory import MemoryLimitError
 from qgnn._support.warnings import ConvergenceWarning
 
 __all__ = ["ConvergenceWarning", "MemoryLimitError"]
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 _guard_imports()
