@@ -11,13 +11,14 @@ _QUOTES = "'\""
 _READER_OPTIONS = (
     *("format", "directed", "source", "target", "weight", "repeats", "node_id", "label"),
     *("features", "header", "delimiter", "decimal", "encoding", "comments", "select"),
-    *("negative", "drop_missing", "smiles", "one_hot"),
+    *("negative", "drop_missing", "smiles", "one_hot", "missing", "bounds", "label_separator"),
 )
 _CONFIG_FLAGS = {name: f"--data.reader.{name}" for name in _READER_OPTIONS} | {
     "nodes": "--data.nodes",
     "split": "--data.split",
     "task": "--data.task",
     "metric": "--data.metric",
+    "download": "--data.download",
     "pooling": "--model.pooling",
     "undirected": "--data.undirected",
     "standardize": "--data.standardize_features",

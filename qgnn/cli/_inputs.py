@@ -25,6 +25,10 @@ _TABLE_OPTIONS = (
     "select",
     "drop_missing",
     "standardize",
+    "missing",
+    "task",
+    "bounds",
+    "label_separator",
 )
 _GRAPH_OPTIONS = (
     "format",

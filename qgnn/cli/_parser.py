@@ -379,6 +379,14 @@ def _add_reading(command: ArgumentParser, graphs: bool) -> None:
     _value(group, "--node-id COLUMN", "the id of each node or point")
     _value(group, "--label COLUMN", "the known classes, which colour the plot and score clusters")
     _value(group, "--no-label", "treat no column as classes", dest="label", **_STORE_FALSE)
+    gaps = "a text that marks a missing value, such as n.d.; repeat the flag for several"
+    _value(group, "--missing TEXT", gaps, action="append")
+    _value(group, "--no-missing", "read NA and the like as classes", dest="missing", **_STORE_FALSE)
+    tasks = "classification", "regression"
+    _value(group, "--task", "whether the label column holds classes or numbers", choices=tasks)
+    bounds = "what to do with a label that is only a bound, such as >10"
+    _value(group, "--bounds", bounds, choices=("drop", "keep"))
+    _value(group, "--label-separator TEXT", "the text between several labels in one cell")
     features = "the feature columns (default: all other numeric columns)"
     _value(group, "--features COLUMN", features, nargs="+")
     _value(group, "--header", "whether row 1 names the columns", action=BooleanOptionalAction)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
@@ -34,8 +35,8 @@ class GraphDataModule(LabelledDataModule):
     split, and gives one row of output for each row of the file.
 
     Args:
-        dataset: A file or folder that :func:`read_graphs` can read, the name of a TU data set, or a
-            list of PyG graphs. Each graph needs features ``x``, and for training a target ``y``.
+        dataset: Anything that :func:`read_graphs` can read, the name of a TU data set, or a list of
+            PyG graphs. Each graph needs features ``x``, and for training a target ``y``.
         root: The folder of named data sets, as in :func:`load_dataset`.
         batch_size: The number of graphs in one training step, summed over all processes.
         fold: The test fold, counted from 0. With a scaffold split, each value draws another split.
@@ -56,6 +57,7 @@ class GraphDataModule(LabelledDataModule):
             ``"mae"`` for numbers. The default for yes-or-no labels of molecules is ``"auc"``.
         trained_on: The feature columns, classes and scales of a trained model, which new graphs are
             made to match. A checkpoint records this argument, so you need not set it.
+        download: Whether to download a TU data set that is not on disk, as in :func:`load_graphs`.
 
     Attributes:
         graphs: The graphs, with their features and targets as the model receives them.
@@ -76,7 +78,7 @@ class GraphDataModule(LabelledDataModule):
 
     def __init__(
         self,
-        dataset: str | Path | Sequence[Data] = "MUTAG",
+        dataset: str | Path | Sequence[Data] | Sequence[str] | pd.DataFrame = "MUTAG",
         root: str | None = None,
         batch_size: int = 32,
         fold: int = 0,
@@ -91,6 +93,7 @@ class GraphDataModule(LabelledDataModule):
         standardize_features: bool = False,
         metric: str | None = None,
         trained_on: dict[str, Any] | None = None,
+        download: bool | None = None,
     ) -> None:
         super().__init__(task, metric, trained_on)
         check_count("batch_size", batch_size)
@@ -99,9 +102,10 @@ class GraphDataModule(LabelledDataModule):
         if fold not in range(folds):
             raise ValueError(f"fold is {fold}, but must be from 0 to {folds - 1}.")
         self.batch_size, self.seed, self._fold, self._folds = batch_size, seed, fold, folds
-        self._source = source_of(dataset, root, attributes, target, task, reader or {})
+        self._source = source_of(dataset, root, attributes, target, task, reader or {}, download)
         first = self._source.graphs[0]
-        self._split = split or ("file" if "split" in first and "row" in first else "random")
+        self._has_its_own_split = "split" in first and "row" in first
+        self._split = split or ("file" if self._has_its_own_split else "random")
         self._standardizes, self._prefers_auc = standardize_features, "smiles" in first
         self._reported: set[str] = set()
         self._prepare()
@@ -125,6 +129,8 @@ class GraphDataModule(LabelledDataModule):
             parts.append(
                 "{:,} train, {:,} validate and {:,} test".format(*sizes) + f" ({self._split})"
             )
+            if unused := int((self._stages == "").sum()):
+                parts.append(f"{unused:,} without a target or a split are not used")
         return "; ".join(parts)
 
     def train_dataloader(self) -> DataLoader:
@@ -217,18 +223,22 @@ class GraphDataModule(LabelledDataModule):
 
     def _described(self) -> dict[str, Any]:
         targets = {} if self._targets is None else self._targets.described()
-        return {"source": self._source.digest} | self._columns | targets
+        return self._columns | targets | {"source": self._source.digest}
 
-    def _training_targets(self) -> torch.Tensor:
-        return self._labelled().y[self._in_stage("train")]
+    @property
+    def _draws_split(self) -> bool:
+        return self._split in ("random", "scaffold")
+
+    def _test_everything(self) -> None:
+        self._split = "test"
+        self._prepare()
 
     def _for_checkpoints(self) -> dict[str, Any]:
-        """Return the arguments that let a checkpoint find and read these files from anywhere."""
         return self._source.paths | {"trained_on": self._described()}
 
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""
-        return "fold", self._folds if self._split in ("random", "scaffold") else 1
+        return "fold", self._folds if self._draws_split else 1
 
     def _in_stage(self, stage: str) -> np.ndarray:
         if self._target_error is not None:

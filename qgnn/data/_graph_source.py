@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from torch_geometric.data import Data
 
@@ -17,7 +18,10 @@ from qgnn.data._read.text import listed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, VALUES
 from qgnn.data._tu import is_name, named_collection
 
-_READER = ("smiles", "one_hot", "select", "header", "delimiter", "decimal", "encoding", "comments")
+_READER = (
+    *("smiles", "one_hot", "select", "header", "delimiter", "decimal", "encoding", "comments"),
+    *("missing", "bounds", "label_separator"),
+)
 
 
 class ListedGraphs:
@@ -91,15 +95,15 @@ class FileGraphs(ListedGraphs):
     def targets(self, known: dict[str, Any]) -> dict[str, Any]:
         """Return the targets. Those of a trained model are looked up by their names."""
         found, wanted = self._found, self._target
-        wanted = known.get("targets") if wanted is None else wanted
+        if wanted is None and not found.options.label_separator:
+            wanted = known.get("targets")
         reading = {CLASSES: CLASSIFICATION, VALUES: REGRESSION}.get(
             known.get("kind", ""), self._task
         )
         fields = targets_of(found, wanted, reading)
         if not fields:
             raise ValueError(lack_of_targets(found))
-        fields["are_classes"] = reading == CLASSIFICATION
-        return fields | {"y": fields["y"][[graph.row for graph in self.graphs]]}
+        return fields | {"are_classes": reading == CLASSIFICATION}
 
     def with_invalid_rows(self, graphs: list[Data]) -> list[Data]:
         """Put a placeholder graph in each invalid row, marked so that it gets no prediction."""
@@ -113,28 +117,31 @@ class FileGraphs(ListedGraphs):
 
 
 def source_of(
-    dataset: str | Path | Sequence[Data],
+    dataset: Any,
     root: str | None,
     attributes: bool,
     target: Wanted,
     task: str | None,
     reader: dict[str, Any],
+    download: bool | None,
 ) -> ListedGraphs:
     if unknown := sorted(set(reader) - set(_READER)):
         raise ValueError(
             f"reader has the unknown option(s) {', '.join(map(repr, unknown))}. "
             f"It takes only {', '.join(map(repr, _READER))}."
         )
-    if not isinstance(dataset, str | Path):
+    if not isinstance(dataset, str | Path | pd.DataFrame | Data):
+        dataset = list(dataset)
+    if isinstance(dataset, Data) or (isinstance(dataset, list) and not _has_texts(dataset)):
         if reader or target is not None:
             raise ValueError(
                 "target and reader apply to a file only. Omit them, or pass a file as dataset."
             )
         return ListedGraphs(dataset)
     options = {key: value for key, value in reader.items() if key != "one_hot"}
-    paths: dict[str, Any] = {"dataset": dataset}
+    paths: dict[str, Any] = {"dataset": dataset} if isinstance(dataset, str | Path) else {}
     if isinstance(dataset, str) and is_name(dataset) and not _is_here(dataset, root):
-        found, paths = named_collection(dataset, root, attributes), {"root": root}
+        found, paths = named_collection(dataset, root, attributes, download), {"root": root}
     else:
         found = read_collection(dataset, attributes=attributes, **options)
     source = FileGraphs(found, target, task, reader.get("one_hot", True))
@@ -142,9 +149,13 @@ def source_of(
     return source
 
 
+def _has_texts(items: list[Any]) -> bool:
+    return any(isinstance(item, str) for item in items)
+
+
 def _is_here(name: str, root: str | None) -> bool:
     """Return whether a bare word names a local file or folder, and not a TU data set."""
-    marks = ("*_graph_indicator.txt", "num-node-list.csv*")
+    marks = ("*_graph_indicator.txt", "num-node-list.csv*", "*.xyz", "*.extxyz")
     found = (
         file for inner in ("", "*/") for mark in marks for file in Path(name).glob(inner + mark)
     )

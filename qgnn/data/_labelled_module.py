@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
 from qgnn._support.warnings import warn
 from qgnn.data._module import DataModule
+from qgnn.data._read.precision import warn_if_rounded
 from qgnn.data._targets import (
     CLASSES,
     CLASSIFICATION,
@@ -40,6 +42,8 @@ class LabelledDataModule(DataModule):
     _target_error: ValueError | None = None
     _target_warning = ""
     _prefers_auc = False
+    # Whether the data says which of its rows are for training, validation and testing.
+    _has_its_own_split: bool
 
     def __init__(
         self, task: str | None, metric: str | None, trained_on: dict[str, Any] | None
@@ -141,6 +145,8 @@ class LabelledDataModule(DataModule):
             raise ValueError(self._target_warning)
         if self._target_warning:
             warn(self._target_warning)
+        if targets.kind == VALUES:
+            warn_if_rounded(targets.y, torch.get_default_dtype(), "The data", "target")
         if self.metric not in _METRICS[targets.kind]:
             choices = " or ".join(map(repr, _METRICS[targets.kind]))
             raise ValueError(f"metric={self.metric!r} does not suit these targets. Use {choices}.")
@@ -149,13 +155,49 @@ class LabelledDataModule(DataModule):
                 f"metric='auc' is for two classes, not {targets.num_outputs}. Use 'acc'."
             )
 
+    def _training_targets(self) -> Tensor:
+        return self._labelled().y[self._in_stage("train")]
+
+    def _is_new_to(self, known: dict[str, Any]) -> bool:
+        """Return whether a model with this record is known to have trained on other data."""
+        source = self._described()["source"]
+        return bool(known.get("source", source) != source)
+
+    def _scored(self, stage: str) -> str:
+        """Say how much of the data the stage ``"val"`` or ``"test"`` scores."""
+        is_labelled, things = self._labelled().counts > 0, f"labelled {self._of.lower()}s"
+        count, total = int(is_labelled[self._in_stage(stage)].sum()), int(is_labelled.sum())
+        return f"all {total:,} {things}" if count == total else f"{count:,} of {total:,} {things}"
+
+    def _warn_of_a_partial_score(self, stage: str, known: dict[str, Any]) -> None:
+        """A split that is drawn from other data holds out nothing in particular."""
+        if self._draws_split and self._is_new_to(known):
+            warn(
+                f"The model was trained on other data, yet only {self._scored(stage)} are scored. "
+                "If it has seen none of them, pass split='test' to test it on all."
+            )
+
+    @property
+    def _draws_split(self) -> bool:
+        """Whether the split is drawn here, and not given by the data or by the user."""
+        raise NotImplementedError
+
+    def _test_everything(self) -> None:
+        """Put all the data in the test set, as ``split="test"`` does."""
+        raise NotImplementedError
+
+    def _in_stage(self, stage: str) -> Any:
+        """Return the mask of the rows in ``"train"``, ``"val"`` or ``"test"``."""
+        raise NotImplementedError
+
+    def _for_checkpoints(self) -> dict[str, Any]:
+        """Return the arguments that let a checkpoint find and read these files from anywhere."""
+        raise NotImplementedError
+
     def _prepare(self) -> None:
         """Set the targets and features that are served, as ``_task`` and ``_known`` demand."""
         raise NotImplementedError
 
     def _described(self) -> dict[str, Any]:
         """Return the record of a model that is trained on this data, as plain values."""
-        raise NotImplementedError
-
-    def _training_targets(self) -> Tensor:
         raise NotImplementedError

@@ -1,6 +1,5 @@
 """Feed one graph with labelled nodes to Lightning."""
 
-import hashlib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,9 @@ from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._features import Scaling
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
+from qgnn.data._node_order import node_order
 from qgnn.data._partitions import MASKS, partition
-from qgnn.data._read.targets import MissingLabelError
+from qgnn.data._read.targets import LabelError, MissingLabelError
 from qgnn.data._read.text import listed, shown
 from qgnn.data._read.titles import split_names
 from qgnn.data._splits import split_by_fraction
@@ -61,6 +61,7 @@ class NodeDataModule(LabelledDataModule):
         undirected: Whether to add the reverse of each directed edge, as a spectral filter needs.
             The weights of opposite edges are added.
         split: Which of the data's published splits to use. The default is 0, the first.
+            ``"test"`` puts every labelled node in the test set.
         metric: The score to report: ``"acc"`` or ``"auc"`` for classes, and ``"rmse"`` or ``"mae"``
             for numbers. ``"auc"`` logs the ROC AUC of two classes beside the accuracy, and is the
             default for Minesweeper and for yes-or-no labels.
@@ -105,7 +106,7 @@ class NodeDataModule(LabelledDataModule):
         standardize_features: bool = False,
         adapt_features: bool = False,
         undirected: bool = False,
-        split: int | None = None,
+        split: int | str | None = None,
         metric: str | None = None,
         target: str | list[str] | None = None,
         task: str | None = None,
@@ -120,7 +121,8 @@ class NodeDataModule(LabelledDataModule):
         self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
         self._paths = {"dataset": dataset, "nodes": nodes} if is_file(dataset) else {"root": root}
         self._source = dataset, root, nodes
-        self._reader = dict(reader or {}) | ({} if split is None else {"split": split})
+        self._tests_everything = split == "test"
+        self._reader = dict(reader or {}) | ({} if split in (None, "test") else {"split": split})
         self._reader |= {} if target is None else {"label": target}
         standardize_features |= bool(self._reader.pop("standardize", False))
         self._given_scaling = Scaling(
@@ -169,11 +171,13 @@ class NodeDataModule(LabelledDataModule):
     def _prepare(self) -> None:
         self._parts: list[Data] = []
         self._scaling = self._scaling_as_trained()
+        self._label_error: LabelError | None = None
         self.data = data = self._loaded()
         if self._undirected and "edge_index" in data:
             _make_undirected(data)
-        self.num_splits, self._is_split = data.get("num_splits", 1), "train_mask" in data
-        self._digest = None if "x" in data else _digest(data.get("node_names", [data.num_nodes]))
+        self.num_splits, self._has_its_own_split = data.get("num_splits", 1), "train_mask" in data
+        self._order = node_order(data, self._known)
+        self._digest = None if "x" in data else self._order.digest
         if self._known.get("nodes", self._digest) != self._digest:
             problem = (
                 "The model was trained with other features than this graph has. A model that is "
@@ -190,9 +194,19 @@ class NodeDataModule(LabelledDataModule):
         except ValueError as error:
             # Predicting must work without labels, so this waits until they are needed.
             self._target_error = error
-        x = data.x if "x" in data else one_hot_features(data.num_nodes)
+        x = data.x if "x" in data else one_hot_features(data.num_nodes, self._places)
         learns_scales = "nodes" not in self._known and self._digest is None
         data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
+
+    @property
+    def _places(self) -> Tensor:
+        """Each node's number in the model's training graph, or else its own number."""
+        return torch.from_numpy(self._order.nodes.argsort())
+
+    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
+        seems_new = known != self._known and self._is_new_to(known)
+        is_reordered = seems_new and node_order(self.data, known).digest == known["source"]
+        return not is_reordered and super()._already_serves(task, known)
 
     def _scaling_as_trained(self) -> Scaling:
         """Return the given scaling, plus any scaling of rows that the model was trained with.
@@ -214,11 +228,10 @@ class NodeDataModule(LabelledDataModule):
         reader, names = dict(self._reader), self._known.get("targets")
         if is_file(dataset):
             reader |= {"features": self._known["features"]} if self._known.get("features") else {}
-            if names and "label" not in reader:
+            if names and "label" not in reader and not reader.get("label_separator"):
                 reader["label"] = names if names[1:] else names[0]
-            if self._task == REGRESSION and isinstance(reader.get("label"), str):
-                # In a list, whole numbers are read as numbers too.
-                reader["label"] = [reader["label"]]
+            if task := self._reading_task(reader.get("label")):
+                reader["task"] = task
         with warnings.catch_warnings():
             if self._scaling.needs_precision and is_file(dataset):
                 warnings.filterwarnings("ignore", ".*standardize=True")
@@ -226,17 +239,29 @@ class NodeDataModule(LabelledDataModule):
                 reader.setdefault("dtype", torch.float64)
             try:
                 return load_graph(dataset, root, nodes=nodes, **reader)
-            except MissingLabelError:
-                label = reader["label"]
-                if isinstance(label, str) and len(names := split_names(label)) > 1:
+            except LabelError as error:
+                label, is_absent = reader.get("label"), isinstance(error, MissingLabelError)
+                if is_absent and isinstance(label, str) and len(names := split_names(label)) > 1:
                     self._reader["label"] = names
                     return self._loaded()
                 if not self._known:
                     raise
+                # A trained model can predict without labels, so the error waits until it scores.
+                self._label_error = None if is_absent else error
+                if not is_absent and self._known.get("nodes"):
+                    reader["features"] = []
                 return load_graph(dataset, root, nodes=nodes, **reader | {"label": False})
+
+    def _reading_task(self, label: Any) -> str | None:
+        """Return what the reader is told of the labels. A classifier alone does not settle that."""
+        if self._known.get("kind") == CLASSES and self._task != REGRESSION:
+            return CLASSIFICATION
+        return REGRESSION if self._task == REGRESSION and label else self._given_task
 
     def _settle_targets(self) -> None:
         data = self.data
+        if self._label_error:
+            raise self._label_error
         if "y" not in data:
             if classes := self._known.get("classes"):
                 data.y, data.class_names = torch.full((data.num_nodes,), -1), classes
@@ -248,29 +273,42 @@ class NodeDataModule(LabelledDataModule):
         self._kind, data.y, data.class_names = targets.kind, targets.rows(...), targets.classes
         data.target_names, self._target_warning = targets.names, targets.warning
         is_labelled = targets.counts > 0
-        if "train_mask" not in data:
+        if self._tests_everything:
+            data.update({key: is_labelled & (key == "test_mask") for key in MASKS})
+        elif "train_mask" not in data:
             strata = data.y if targets.kind == CLASSES else is_labelled.long() - 1
-            data.update(split_by_fraction(strata, *self._random_split))
+            drawn = split_by_fraction(strata[self._order.nodes], *self._random_split)
+            data.update({key: mask[self._places] for key, mask in drawn.items()})
         elif targets.classes or targets.kind != CLASSES:
             masks = [key for key in MASKS if key in data and data[key].dtype == torch.bool]
             data.update({key: data[key] & is_labelled for key in masks})
 
     def _labelled(self) -> Targets:
+        if self._label_error:
+            raise self._label_error
         self._require("y")
         return super()._labelled()
 
     def _described(self) -> dict[str, Any]:
         columns = {"features": self.data.get("feature_names"), "nodes": self._digest}
         columns["row_scaling"] = self._scaling.of_rows
+        columns |= {"source": self._order.digest, "node_order": self._order.ranks}
         targets = {} if self._targets is None else self._targets.described()
         return columns | targets | ({"moments": self._moments} if self._moments else {})
 
-    def _training_targets(self) -> Tensor:
-        self._require("train_mask")
-        return self._labelled().y[self.data.train_mask]
+    @property
+    def _draws_split(self) -> bool:
+        return not (self._has_its_own_split or self._tests_everything)
+
+    def _test_everything(self) -> None:
+        self._tests_everything = True
+        self._prepare()
+
+    def _in_stage(self, stage: str) -> Tensor:
+        self._require(f"{stage}_mask")
+        return self.data[f"{stage}_mask"]
 
     def _for_checkpoints(self) -> dict[str, Any]:
-        """Return the arguments that let a checkpoint find and read these files from anywhere."""
         settings: dict[str, Any] = {
             k: str(Path(p).expanduser().resolve()) for k, p in self._paths.items() if p
         }
@@ -278,7 +316,7 @@ class NodeDataModule(LabelledDataModule):
 
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""
-        return ("split", self.num_splits) if self._is_split else ("split_seed", 2**32)
+        return ("split", self.num_splits) if self._has_its_own_split else ("split_seed", 2**32)
 
     @property
     def _part_count(self) -> int:
@@ -332,7 +370,3 @@ def _make_undirected(data: Data) -> None:
     if data.edge_attr is not None:
         merge = "mean" if data.edge_attr.is_floating_point() else "max"
         data.edge_attr = to_undirected(edges, data.edge_attr, size, merge)[1]
-
-
-def _digest(names: list[Any]) -> str:
-    return hashlib.sha256("\n".join(map(str, names)).encode()).hexdigest()[:16]

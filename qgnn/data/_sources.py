@@ -24,6 +24,18 @@ def data_root(root: PathLike | None = None) -> Path:
     return Path(root or os.environ.get("QGNN_DATA") or default).expanduser()
 
 
+def found_folder(
+    name: str, files: Sequence[str], root: PathLike | None, inner: str = "raw"
+) -> Path | None:
+    """Return the folder on disk that holds all of ``files``, if there is one."""
+    folders = _folders(name, root, inner)
+    return next((each for each in folders if all((each / file).is_file() for file in files)), None)
+
+
+def _folders(name: str, root: PathLike | None, inner: str) -> list[Path]:
+    return [base / name / inner for base in (data_root(root), user_cache_path("qgnn"))]
+
+
 def raw_folder(
     name: str,
     files: Sequence[str],
@@ -33,10 +45,9 @@ def raw_folder(
     inner: str = "raw",
 ) -> Path:
     """Return the folder that holds ``files``, after downloading any that are missing."""
-    wanted, cached = (base / name / inner for base in (data_root(root), user_cache_path("qgnn")))
-    for folder in (wanted, cached):
-        if all((folder / file).is_file() for file in files):
-            return folder
+    if found := found_folder(name, files, root, inner):
+        return found
+    wanted, cached = _folders(name, root, inner)
     folder = wanted if _is_writable(wanted) else cached
     missing = [file for file in files if not (folder / file).is_file()]
     try:

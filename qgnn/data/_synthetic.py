@@ -93,9 +93,10 @@ def make_points(name: str, num_points: int = 256, seed: int = 0) -> Data:
     return Data(torch.from_numpy(np.ascontiguousarray(x)), y=torch.from_numpy(y))
 
 
-def one_hot_features(num_nodes: int) -> torch.Tensor:
-    """Return the identity, sparse if it is large."""
-    if num_nodes <= 1024:
-        return torch.eye(num_nodes)
+def one_hot_features(num_nodes: int, columns: torch.Tensor | None = None) -> torch.Tensor:
+    """Return the identity, or else a one in each node's entry of ``columns``. Sparse if large."""
     steps = torch.arange(num_nodes + 1)
-    return csr_tensor(steps, steps[:-1], torch.ones(num_nodes), (num_nodes, num_nodes))
+    columns = steps[:-1] if columns is None else columns
+    if num_nodes <= 1024:
+        return torch.eye(num_nodes)[columns]
+    return csr_tensor(steps, columns, torch.ones(num_nodes), (num_nodes, num_nodes))

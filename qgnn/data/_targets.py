@@ -1,6 +1,7 @@
 """What a model is to predict: one class, several yes-or-no labels, or numbers."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,20 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.warnings import warn
+from qgnn.data._read.label_kinds import MOST_CLASSES
 from qgnn.data._read.table import TRUTHS, is_number
 from qgnn.data._read.text import listed
 
 CLASSES, FLAGS, VALUES = "classes", "flags", "values"
 CLASSIFICATION, REGRESSION = "classification", "regression"
 RECORDED = "kind", "outputs", "targets", "classes"
-_MOST_CLASSES = 12
 
 
 def look_like_classes(numbers: np.ndarray) -> bool:
     """Return whether whole numbers look like classes: -1, 0 and 1, or a few values that recur."""
     kinds = set(np.unique(numbers).tolist())
-    return kinds <= {-1, 0, 1} or len(kinds) <= min(_MOST_CLASSES, len(numbers) / 3)
+    return kinds <= {-1, 0, 1} or len(kinds) <= min(MOST_CLASSES, len(numbers) / 3)
 
 
 def check_task(task: str | None) -> None:
@@ -75,6 +77,22 @@ class Targets:
     def rows(self, picked: Any) -> Tensor:
         y = self.y[picked]
         return y if self.kind == CLASSES else y.to(torch.get_default_dtype())
+
+    def warn_of_untrained(self, training: Tensor) -> None:
+        """Name each class or target of which ``training``, some rows of ``y``, has no value."""
+        if self.kind == CLASSES:
+            names = self.classes or list(map(str, range(self.num_outputs)))
+            absent = {*self.y[self.y >= 0].unique().tolist()} - {*training.unique().tolist()}
+            what, lacking = "sample of the class(es)", [names[n] for n in sorted(absent)]
+        else:
+            names = self.names or [str(n + 1) for n in range(self.num_outputs)]
+            what = "value of the target(s)"
+            lacking = list(compress(names, training.isnan().all(0).tolist()))
+        if lacking:
+            warn(
+                f"The training data has no {what} {listed(lacking)}, so the model cannot learn to "
+                "predict that. Add data, or use another split."
+            )
 
     def described(self) -> dict[str, Any]:
         """Return what a checkpoint records about the targets."""
@@ -171,7 +189,7 @@ def _kind(y: Tensor, names: list[str] | None, classes: list[str] | None, task: s
 def _are_amounts(y: Tensor, names: list[str] | None, classes: list[str] | None) -> bool:
     """Return whether the targets are quantities, which no classifier should take."""
     if classes is not None:
-        return len(classes) > max(_MOST_CLASSES, len(y) / 2) and all(map(is_number, classes))
+        return len(classes) > max(MOST_CLASSES, len(y) / 2) and all(map(is_number, classes))
     # A reader returns floats only for targets that it has judged not to be classes.
     is_read_as_numbers = bool(names) and y.is_floating_point() and not are_flags(y)
     return is_read_as_numbers or y.shape[1] > 1 or bool((y.double().nan_to_num() % 1).any())

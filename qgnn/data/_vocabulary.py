@@ -55,12 +55,14 @@ def kinds_in(graphs: Sequence[Data]) -> set[str]:
             if names_key in graph and (names := _names(graph, key, names_key)):
                 by_names.setdefault(tuple(names), []).append(_dense(graph[key]))
         for names_of, matrices in by_names.items():
-            occurs = torch.cat(matrices).any(0).tolist()
+            # In pieces, so that a large collection's features are not held twice.
+            pieces = (matrices[n : n + 1000] for n in range(0, len(matrices), 1000))
+            occurs = torch.stack([torch.cat(piece).any(0) for piece in pieces]).any(0).tolist()
             kinds |= {
                 name for name, yes in zip(names_of, occurs, strict=True) if yes and "=" in name
             }
     if numbers := [graph.z for graph in graphs if "z" in graph and "smiles" in graph]:
-        kinds |= {f"element={symbol_of(z)}" for z in torch.cat(numbers).unique().tolist()}
+        kinds |= {f"element={symbol_of(z)}" for z in {z for each in numbers for z in each.tolist()}}
     return kinds - {"element=other"}
 
 

@@ -17,6 +17,7 @@ from qgnn.training._checkpoints import ENTRY, ResumableModule
 from qgnn.training._contract import graph_count, rows_of_targets
 
 _KEY = "trained_on"
+_OF_THE_ROWS = "source", "node_order"
 # A user's loader may never end, and this many batches are enough to estimate the targets' scale.
 _MOST_BATCHES = 1000
 
@@ -74,8 +75,19 @@ class RecordingModule(ResumableModule):
         data._follow(self._task, self._record)
         if stage != "predict":
             data._check_targets()
-        if stage == "fit" and "kind" not in self._record:
-            self._record |= data._described()
+        if stage in ("validate", "test"):
+            data._warn_of_a_partial_score("test" if stage == "test" else "val", self._record)
+        if stage == "fit":
+            self._record_training_data(data)
+
+    def _record_training_data(self, data: LabelledDataModule) -> None:
+        data._labelled().warn_of_untrained(data._training_targets())
+        described = data._described()
+        if "kind" in self._record:
+            # Training goes on, perhaps on other rows, whose split is then the one that counts.
+            self._record |= {key: described[key] for key in _OF_THE_ROWS if key in described}
+        else:
+            self._record |= described
             if self._record["kind"] == VALUES:
                 self._record["scaling"] = _scaling_of(data._training_targets())
 
@@ -152,6 +164,7 @@ class RecordingModule(ResumableModule):
                     rows_of_targets(batch, count, self._of)[self._samples(batch, "train")[0]]
                 )
         targets = settled({"y": torch.cat(rows)}, self._task, {}, self._of)
+        targets.warn_of_untrained(targets.y)
         scaling = {"scaling": _scaling_of(targets.y)} if targets.kind == VALUES else {}
         return {"kind": targets.kind} | scaling
 

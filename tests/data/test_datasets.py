@@ -88,7 +88,9 @@ def test_a_tu_archive_is_unpacked_into_its_own_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "urllib.request.urlopen", lambda url, timeout: io.BytesIO(zip_file.getvalue())
     )
-    assert [(int(graph.y), graph.num_nodes) for graph in load_graphs("TOY", tmp_path)] == [
+    assert [
+        (int(graph.y), graph.num_nodes) for graph in load_graphs("TOY", tmp_path, download=True)
+    ] == [
         (0, 2),
         (1, 2),
     ]

@@ -1,17 +1,19 @@
 """Which of a collection's columns are its targets, its names and its split, and their values."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from qgnn.data._collections.collection import Collection
+from qgnn.data._read.label_kinds import holds_quantities
 from qgnn.data._read.table import MISSING, STAGES, TRUTHS, is_number
-from qgnn.data._read.targets import encode_labels, numeric_targets, second_spellings
+from qgnn.data._read.targets import encode_labels, second_spellings, target_fields
 from qgnn.data._read.text import listed, shown
 from qgnn.data._read.titles import key_of, split_names, titles_like
-from qgnn.data._targets import look_like_classes
+from qgnn.data._targets import CLASSIFICATION, look_like_classes
 
 Wanted = str | int | bool | Sequence[str | int] | None
 _TARGET_KEYS = ("target", "y", "label", "class")
@@ -23,24 +25,34 @@ def settle_roles(found: Collection) -> None:
     if found.table is None or found.usual_targets is not None:
         return
     names = {}
-    for column, cells in enumerate(found.table.cells.T):
-        title = found.titles[column]
+    for column, cells in enumerate(found.valid_table.cells.T):
+        title, of_every_row = found.titles[column], found.table.cells[:, column].tolist()
         if column in found.reserved:
             continue
         names_stages = all(cell.casefold() in STAGES for cell in cells)
         if key_of(title) in ("split", "set", "subset") and names_stages:
-            found.extras["split"] = [STAGES[cell.casefold()] for cell in cells]
-        elif key_of(title) == "split" and not _is_numeric(cells):
+            found.extras["split"] = [STAGES.get(cell.casefold(), "") for cell in of_every_row]
+        elif key_of(title) == "split" and not holds_quantities(cells):
             row = next(row for row, cell in enumerate(cells) if cell.casefold() not in STAGES)
-            found.table.refuse(
+            found.valid_table.refuse(
                 row, f"the split is {shown(cells[row])!r}. Write train, val or test."
             )
         elif _identifies(title, cells, found.has_titles and not column and title == "1"):
-            names[f"column {title}" if title.isdecimal() else title] = cells.tolist()
+            names[f"column {title}" if title.isdecimal() else title] = of_every_row
         else:
             continue
         found.reserved.append(column)
+    if found.possible_names is not None:
+        if _are_serial_numbers(found.valid_table.cells[:, found.possible_names]):
+            names["name"] = found.table.cells[:, found.possible_names].tolist()
+        else:
+            found.possible_names = None
     found.identifiers = names | found.identifiers
+
+
+def _are_serial_numbers(cells: np.ndarray) -> bool:
+    given = [cell for cell in cells if cell.casefold() not in MISSING]
+    return all(map(str.isdecimal, given)) and not look_like_classes(np.array(given, float))
 
 
 def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
@@ -52,16 +64,16 @@ def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
     distinct = {cell for cell in cells if cell.casefold() not in MISSING}
     if is_corner or key_of(title) in _TARGET_KEYS:
         return is_corner
-    if not _is_numeric(cells):
+    if not holds_quantities(cells) or _holds_mostly_words(cells):
         return words[-1].endswith(("id", "name")) or len(distinct) > max(2, 0.9 * len(cells))
     is_named = words[-1] in _ID_ENDINGS or words[0] == "unnamed"
     return is_named and all(map(str.isdecimal, distinct)) and len(distinct) > 0.9 * len(cells)
 
 
-def _is_numeric(cells: np.ndarray) -> bool:
-    """Return whether most cells are numbers. The others are later reported as mistakes."""
-    given = [cell.casefold() for cell in cells[:2000] if cell.casefold() not in MISSING]
-    return 2 * sum(is_number(cell.strip("<>=~≤≥% ")) for cell in given) > len(given)
+def _holds_mostly_words(cells: np.ndarray) -> bool:
+    """Among many names, a few may look like quantities, as 2,4-D and 1080 do."""
+    distinct = set(cells)
+    return 2 * sum(cell[:1].isalpha() for cell in distinct) > len(distinct)
 
 
 def candidates(found: Collection) -> list[int]:
@@ -69,25 +81,25 @@ def candidates(found: Collection) -> list[int]:
     if found.table is None:
         return []
     columns = (column for column in range(len(found.titles)) if column not in found.reserved)
-    return [column for column in columns if _is_informative(found.table.cells[:, column])]
+    return [column for column in columns if _is_informative(found.valid_table.cells[:, column])]
 
 
 def likeliest_target(found: Collection) -> str:
     """Return the title to suggest: the last candidate, or the last that holds numbers."""
-    assert found.table is not None
-    columns, cells = candidates(found), found.table.cells
-    numeric = [column for column in columns if _is_numeric(cells[:, column])]
+    columns, cells = candidates(found), found.valid_table.cells
+    numeric = [column for column in columns if holds_quantities(cells[:, column])]
     return found.titles[(numeric or columns)[-1]]
 
 
 def naming_columns(found: Collection, targets: Sequence[str]) -> dict[str, list[str]]:
     """Return the identifiers, after any other texts that are no targets."""
-    cells = {} if found.table is None else dict(enumerate(found.table.cells.T))
+    if found.table is None or found.usual_targets is not None:
+        return found.identifiers
     texts = {
-        f"column {title}" if title.isdecimal() else title: cells[column].tolist()
-        for column, title in enumerate(found.titles)
-        if column not in found.reserved and found.usual_targets is None and title not in targets
-        if any(cells[column]) and not _is_numeric(cells[column])
+        f"column {title}" if title.isdecimal() else title: cells.tolist()
+        for column, (title, cells) in enumerate(zip(found.titles, found.table.cells.T, strict=True))
+        if column not in found.reserved and title not in targets and any(cells)
+        if not holds_quantities(found.valid_table.cells[:, column])
     }
     return texts | found.identifiers
 
@@ -111,11 +123,13 @@ def target_columns(found: Collection, wanted: Wanted) -> list[int]:
     if found.usual_targets is not None or found.table is None:
         return found.usual_targets or []
     free = candidates(found)
+    if free == [found.possible_names]:
+        return []
     usual = [column for column in free if key_of(found.titles[column]) in _TARGET_KEYS]
     if len(usual) == 1 or len(free) == 1:
         return usual or free
     flags = {"0", "1", "0.0", "1.0", *TRUTHS, *MISSING}
-    return free if {*map(str.casefold, found.table.cells[:, free].flat)} <= flags else []
+    return free if {*map(str.casefold, found.valid_table.cells[:, free].flat)} <= flags else []
 
 
 def _named(found: Collection, wanted: str | int) -> list[int]:
@@ -144,31 +158,34 @@ def _named(found: Collection, wanted: str | int) -> list[int]:
     )
 
 
-def read_targets(found: Collection, columns: list[int], as_classes: bool | None) -> dict[str, Any]:
-    """Return ``y`` for all graphs, ``target_names``, and for classes ``class_names``.
+def read_targets(found: Collection, columns: list[int], task: str | None) -> dict[str, Any]:
+    """Return ``y`` for the valid graphs, ``target_names``, and for classes ``class_names``.
 
-    ``as_classes`` says what whole numbers are, or None leaves that to the format and their count.
+    ``task`` says what whole numbers are, or None leaves that to the format and their count.
     """
     if not columns or found.table is None:
         return {}
-    fields: dict[str, Any] = {"target_names": [found.titles[column] for column in columns]}
-    cells = found.table.cells[:, columns]
-    if len(columns) == 1 and not _is_numeric(cells[:, 0]):
-        y, fields["class_names"] = encode_labels(cells[:, 0].tolist())
-        for name, problem in second_spellings(fields["class_names"]):
-            found.table.refuse(cells[:, 0].tolist().index(name), f"{problem}. Write it one way.")
-        return fields | {"y": torch.from_numpy(y)}
-    values = numeric_targets(found.table, columns, found.decimal)
-    known = values[~np.isnan(values)]
-    if (abs(known) > torch.finfo().max).any():
+    table = found.valid_table
+    fields = target_fields(table, found.titles, columns, replace(found.options, task=task))
+    for name, problem in second_spellings(fields.get("class_names", ())):
+        row = table.cells[:, columns[0]].tolist().index(name)
+        table.refuse(row, f"{problem}. Write it one way.")
+    if "class_names" not in fields and _are_classes(found, columns, fields["y"], task):
+        texts = ["" if np.isnan(value) else str(int(value)) for value in fields["y"][:, 0]]
+        fields["y"], fields["class_names"] = encode_labels(texts)
+    if (abs(fields["y"]) > torch.finfo().max).any():
         raise ValueError(
             f"{found.name} has targets that {torch.get_default_dtype()} cannot hold. Rescale them."
         )
-    if as_classes is None:
-        is_stated = found.whole_numbers_are_classes and columns == found.usual_targets
-        as_classes = is_stated or look_like_classes(known)
-    if as_classes and len(columns) == 1 and not (known % 1).any():
-        texts = ["" if np.isnan(value) else str(int(value)) for value in values[:, 0]]
-        y, fields["class_names"] = encode_labels(texts)
-        return fields | {"y": torch.from_numpy(y)}
-    return fields | {"y": torch.from_numpy(values)}
+    return fields | {"y": torch.from_numpy(fields["y"])}
+
+
+def _are_classes(found: Collection, columns: list[int], y: np.ndarray, task: str | None) -> bool:
+    """Return whether a column of numbers stands for classes."""
+    known = y[~np.isnan(y)]
+    if y.shape[1] != 1 or found.options.label_separator or (known % 1).any():
+        return False
+    if task is not None:
+        return task == CLASSIFICATION
+    is_stated = found.whole_numbers_are_classes and columns == found.usual_targets
+    return is_stated or look_like_classes(known)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from qgnn.data._collections.collection import Collection, Column
+from qgnn.data._read.label_kinds import holds_quantities
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
-from qgnn.data._read.table import MISSING, Table, is_number
+from qgnn.data._read.source import Options
+from qgnn.data._read.table import MISSING, Table
 from qgnn.data._read.targets import encode_labels
 from qgnn.data._read.titles import key_of
 
@@ -14,7 +16,7 @@ _KIND_KEYS = ("label", "type", "kind", "class", "category", "element", "atom", "
 _NAME_KEYS = ("id", "name", "key", "title")
 
 
-def collected(name: str, listings: list[Listing], decimal: str | None) -> Collection:
+def collected(name: str, listings: list[Listing], options: Options) -> Collection:
     """Attributes of nodes and edges become features: numbers as they are, and words as kinds."""
     sizes = np.array([len(listing.names) for listing in listings])
     starts = sizes.cumsum() - sizes
@@ -29,8 +31,8 @@ def collected(name: str, listings: list[Listing], decimal: str | None) -> Collec
     if all([*each.attributes.get("label", {}).values()] == each.names for each in listings):
         # These labels are the nodes' names.
         attributes = [{k: v for k, v in each.items() if k != "label"} for each in attributes]
-    of_nodes = _columns(name, "node", attributes, sizes, decimal)
-    of_edges = _columns(name, "edge", [each.edge_attributes for each in listings], counts, decimal)
+    of_nodes = _columns(name, "node", attributes, sizes, options)
+    of_edges = _columns(name, "edge", [each.edge_attributes for each in listings], counts, options)
     found = Collection(
         name,
         listings[0].read_as,
@@ -48,7 +50,7 @@ def _columns(
     part: str,
     attributes: list[dict[str, dict[int, str]]],
     counts: list[int] | np.ndarray,
-    decimal: str | None,
+    options: Options,
 ) -> list[Column]:
     columns = []
     for key in sorted({key for each in attributes for key in each}):
@@ -57,14 +59,16 @@ def _columns(
             for each, count in zip(attributes, counts, strict=True)
             for index in range(count)
         ]
+        where = f"{name}, attribute {key}, counting {part}s as lines"
+        table = Table.numbered(where, np.array(texts, object)[:, None], ",")
+        table = table.with_gaps(options.gaps, [0])
+        texts = table.cells[:, 0].tolist()
         given = [text for text in texts if text.casefold() not in MISSING]
         if not given or key_of(key) in _NAME_KEYS:
             continue
         is_code = key_of(key).endswith(_KIND_KEYS) and all(t.lstrip("-").isdecimal() for t in given)
-        if is_code or 2 * sum(map(is_number, given)) <= len(given):
+        if is_code or not holds_quantities(given):
             columns.append(Column(f"{part} {key}", *encode_labels(texts)))
             continue
-        cells = np.array(texts, object)[:, None]
-        table = Table.numbered(f"{name}, attribute {key}, counting {part}s as lines", cells, ",")
-        columns.append(Column(f"{part} {key}", numbers(table, [0], decimal)[:, 0]))
+        columns.append(Column(f"{part} {key}", numbers(table, [0], options.decimal)[:, 0]))
     return columns

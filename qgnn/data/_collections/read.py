@@ -1,16 +1,18 @@
 """Read many graphs from a file, a folder or an archive."""
 
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from torch_geometric.data import Data
 
 from qgnn._support.files import PathLike
 from qgnn._support.warnings import warn
-from qgnn.data._collections import listings, ogb, tables, tu
+from qgnn.data._collections import frames, listings, ogb, sdf, tables, tu, xyz
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.folder import Folder, opened
 from qgnn.data._collections.labels import (
@@ -21,16 +23,18 @@ from qgnn.data._collections.labels import (
     settle_roles,
     target_columns,
 )
-from qgnn.data._read.recognise import read_listings
-from qgnn.data._read.source import Options, Source
+from qgnn.data._read.formats import foreign
+from qgnn.data._read.precision import warn_if_rounded
+from qgnn.data._read.recognise import is_text, read_listings
+from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.text import listed
-from qgnn.data._targets import REGRESSION, check_task
+from qgnn.data._targets import check_task
 
 _MOST_PROBLEMS = 60
 
 
 def read_graphs(
-    path: PathLike,
+    path: PathLike | Sequence[str] | pd.DataFrame,
     target: str | int | bool | Sequence[str | int] | None = None,
     *,
     task: str | None = None,
@@ -43,15 +47,19 @@ def read_graphs(
     decimal: str | None = None,
     encoding: str | None = None,
     comments: str | None = None,
+    missing: Missing = None,
+    bounds: str | None = None,
+    label_separator: str | None = None,
 ) -> list[Data]:
     """Read a collection of molecules or other graphs, each with its targets.
 
     Invalid molecules are left out, and a warning gives their line numbers.
 
     Args:
-        path: A table with a column of SMILES, an SD file, a folder or archive in the format of
-            TUDataset (TU) or of the Open Graph Benchmark (OGB), or a graph6, GraphML, GML or JSON
-            file that holds several graphs.
+        path: A table with a column of SMILES, an SD file, an XYZ file or a folder of them, a folder
+            or archive in the format of TUDataset (TU) or of the Open Graph Benchmark (OGB), or a
+            graph6, GraphML, GML or JSON file that holds several graphs. It may also be a list of
+            SMILES, or a pandas ``DataFrame`` with a column of them.
         target: The column to predict, given by its name or by its number from 1. Pass a list for
             several columns, or False for none. By default a target is chosen only if the file
             leaves no doubt about it.
@@ -69,12 +77,16 @@ def read_graphs(
         decimal: The decimal mark, ``"."`` or ``","``.
         encoding: The text encoding, such as ``"cp1251"``.
         comments: The characters that start a comment line. The default is ``"#%"``.
+        missing: Further texts that mark a missing value, such as ``"n.d."`` or ``["ND", -999]``.
+        bounds: ``"drop"`` or ``"keep"`` a target that is only a bound, as in :func:`read_graph`.
+        label_separator: The text between the labels in a cell such as ``art;food``. Each label then
+            becomes a target of 0 and 1.
 
     Returns:
         A list of PyG ``Data``. Each has node features ``x`` ``[N, F]`` with ``feature_names``,
         ``edge_index`` ``[2, E]``, and ``row``, which is its position in the file from 0. If the
         file provides them, it also has ``edge_attr`` with ``edge_feature_names``, ``y`` with
-        ``target_names``, ``smiles``, atomic numbers ``z`` and ``split``.
+        ``target_names``, ``smiles``, atomic numbers ``z``, coordinates ``pos`` and ``split``.
 
         For classes, ``y`` has the shape ``[1]`` and indexes ``class_names``, with -1 for a missing
         label. Other targets are floats ``[1, T]``, with NaN for a missing value.
@@ -87,7 +99,10 @@ def read_graphs(
     """
     check_task(task)
     text = {"header": header, "delimiter": delimiter, "encoding": encoding, "comments": comments}
-    found = read_collection(path, smiles, attributes, select=select, decimal=decimal, **text)
+    values = {"missing": missing, "bounds": bounds, "label_separator": label_separator}
+    found = read_collection(
+        path, smiles, attributes, select=select, decimal=decimal, **text, **values
+    )
     targets = targets_of(found, target, task)
     if target is None and not targets and candidates(found):
         warn(f"{lack_of_targets(found)} With target=False, the graphs are read without targets.")
@@ -95,6 +110,11 @@ def read_graphs(
 
 
 def lack_of_targets(found: Collection) -> str:
+    if candidates(found) == [found.possible_names]:
+        return (
+            f"{found.name} has whole numbers after its SMILES, where this format has names. If "
+            "they are the targets, pass target=2."
+        )
     if titles := [found.titles[column] for column in candidates(found)]:
         return (
             f"{found.name} could have any of {listed(titles)} as its target. Pass "
@@ -104,34 +124,50 @@ def lack_of_targets(found: Collection) -> str:
 
 
 def valid_graphs(found: Collection, targets: dict[str, Any], one_hot: bool = True) -> list[Data]:
-    graphs = [graph for graph in found.graphs(one_hot) if graph.row not in found.problems]
-    for graph in graphs if targets else ():
-        y = targets["y"][graph.row : graph.row + 1].clone()
-        graph.update(targets | {"y": y.to(torch.get_default_dtype()) if y.dim() == 2 else y})
+    graphs = found.take_graphs(one_hot)
+    if not targets:
+        return graphs
+    y = targets["y"]
+    if y.dim() == 2:
+        warn_if_rounded(y, torch.get_default_dtype(), found.name, "target")
+        y = y.to(torch.get_default_dtype())
+    for graph, row in zip(graphs, y, strict=True):
+        graph.update(targets | {"y": row[None].clone()})
     return graphs
 
 
 def targets_of(found: Collection, target: Wanted, task: str | None) -> dict[str, Any]:
-    columns = target_columns(found, target)
-    return read_targets(found, columns, None if task is None else task != REGRESSION)
+    return read_targets(found, target_columns(found, target), task)
 
 
 def read_collection(
-    path: PathLike, smiles: str | int | None = None, attributes: bool = True, **options: Any
+    given: Any, smiles: str | int | None = None, attributes: bool = True, **reading: Any
 ) -> Collection:
-    place, given = Path(path).expanduser(), Options(**options)
-    if not place.exists():
-        raise FileNotFoundError(f"There is no file or folder {path}. Check the name.")
-    with opened(_with_its_siblings(place), given) as folder:
-        if folder is not None:
-            found = _from_folder(folder, attributes, place.name if place.is_file() else "")
-        else:
-            found = _from_file(Source(path, given), smiles)
-    found.decimal = given.decimal
-    settle_roles(found)
+    options = Options(**reading)
+    if isinstance(given, str | os.PathLike):
+        found = _from_disk(given, smiles, attributes, options)
+    else:
+        found = frames.read(given, smiles, options)
+    found.options = options
     _report_invalid(found)
-    logging.getLogger("qgnn").info("%s: %s", path, found.summary)
+    settle_roles(found)
+    logging.getLogger("qgnn").info("%s: %s", found.name, found.summary)
     return found
+
+
+def _from_disk(
+    path: PathLike, smiles: str | int | None, attributes: bool, options: Options
+) -> Collection:
+    place = Path(path).expanduser()
+    if not os.path.exists(place):
+        raise FileNotFoundError(
+            f"There is no file or folder {path}. Check the name. If it is a SMILES, put it in a "
+            "file, or in Python in a list."
+        )
+    with opened(_with_its_siblings(place), options) as folder:
+        if folder is None:
+            return _from_file(Source(path, options), smiles)
+        return _from_folder(folder, attributes, place.name if place.is_file() else "")
 
 
 def _with_its_siblings(path: Path) -> Path:
@@ -151,10 +187,13 @@ def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collectio
         for mark in (tu.MARK, ogb.MARK)
         if member.endswith(mark)
     }
+    structures = sorted(name for name in folder.members if name.lower().endswith(xyz.SUFFIXES))
+    if structures and not marks:
+        return xyz.read(folder.name, {name: folder.text(name) for name in structures})
     if not marks:
         raise ValueError(
-            f"{folder.name} holds no TU data set (NAME{tu.MARK}) and no OGB data set ({ogb.MARK}). "
-            "Pass a folder that holds one, or a single file, which may be compressed with gzip."
+            f"{folder.name} holds no TU data set (NAME{tu.MARK}), no OGB data set ({ogb.MARK}) and "
+            "no XYZ files. Pass a folder that holds one of those, or a single file."
         )
     names = {prefix: Path(prefix.removesuffix("raw/")).name for prefix in marks}
     wanted = folder.options.select or given_file.partition("_A.txt")[0].removesuffix(tu.MARK)
@@ -172,11 +211,14 @@ def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collectio
 
 
 def _from_file(source: Source, smiles: str | int | None) -> Collection:
-    if tables.is_sdf(source):
-        return tables.read_sdf(source)
+    foreign.refuse_binary(source)
+    if is_text(source) and sdf.recognises(source):
+        return sdf.read(source)
+    if is_text(source) and xyz.recognises(source):
+        return xyz.read(source.name, {source.name: source.text})
     if smiles is None and (several := read_listings(source)):
-        return listings.collected(source.name, several, source.options.decimal)
-    return tables.read_smiles(source, smiles)
+        return listings.collected(source.name, several, source.options)
+    return tables.read(source, smiles)
 
 
 def _report_invalid(found: Collection) -> None:

@@ -1,12 +1,9 @@
-"""Files of molecules: a table with a column of SMILES, or an SD file."""
+"""Tables with a column of SMILES."""
 
-import io
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from rdkit import Chem, rdBase
 
 from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
@@ -20,32 +17,7 @@ from qgnn.data._read.titles import key_of
 _SAMPLE = 60
 
 
-def is_sdf(source: Source) -> bool:
-    is_text = not source.content.startswith(b"PK")
-    return is_text and (source.ends_in(".sdf", ".mol") or source.has(r" V[23]000 *$"))
-
-
-def read_sdf(source: Source) -> Collection:
-    with rdBase.BlockLogs():
-        molecules = list(Chem.ForwardSDMolSupplier(io.BytesIO(source.text.encode())))
-    if not molecules:
-        raise ValueError(f"{source.name} holds no molecule. Pass an SD file with at least one.")
-    records = [_fields(molecule) for molecule in molecules]
-    found = collected(source.name, "an SD file", (m or "no valid molecule" for m in molecules))
-    found.add_records(records)
-    found.identifiers["smiles"] = [Chem.MolToSmiles(m) if m else "" for m in molecules]
-    found.extras["smiles"] = found.identifiers["smiles"]
-    return found
-
-
-def _fields(molecule: Any) -> dict[str, str]:
-    if molecule is None:
-        return {}
-    title = {"name": name} if (name := molecule.GetProp("_Name").strip()) else {}
-    return title | {key: molecule.GetProp(key).strip() for key in molecule.GetPropNames()}
-
-
-def read_smiles(source: Source, column: str | int | None) -> Collection:
+def read(source: Source, column: str | int | None) -> Collection:
     kind, table = _rows(source)
     if (
         source.options.delimiter
@@ -59,26 +31,48 @@ def read_smiles(source: Source, column: str | int | None) -> Collection:
         )
     header, body = _split_header(table, source.options.header, column)
     body = _with_empty_rows(body) if body.cells.shape[1] == 1 and not body.comments else body
+    found = molecules_in(body, header, column, kind)
+    found.notes += [*body.notes_beside(table), *table.notes]
+    _warn_of_rows_left_out(table, body, found.reserved[0])
+    if header is None and source.ends_in(".smi", ".smiles") and len(found.titles) > 1:
+        found.possible_names = 1
+    return found
+
+
+def molecules_in(
+    body: Table, header: list[str] | None, column: str | int | None, kind: str
+) -> Collection:
+    """Return a graph for each row of ``body``. ``kind`` says what sort of table it is."""
     place = (
         _smiles_column(body, header) if column is None else body.column(column, header, "smiles")
     )
     titles = [body.title(each, header) for each in range(body.cells.shape[1])]
     texts = body.cells[:, place].tolist()
+    read_as = f"{kind} with SMILES in column {shown(titles[place])}"
+    found = collected(body.name, read_as, map(parsed, texts), len(texts), texts)
+    found.table, found.titles, found.reserved = body, titles, [place]
+    found.has_titles, found.lines = header is not None, body.lines
+    found.identifiers[titles[place] if header else "smiles"] = texts
+    return found
 
+
+def _warn_of_rows_left_out(table: Table, body: Table, place: int) -> None:
+    """Warn if a line that was taken for a comment or a title may be a molecule's row."""
     for remark in table.comments:
         cells = remark.split(table.delimiter)
-        if len(cells) == len(titles) > 1 and (not place or _is_smiles(cells[place].strip())):
+        if len(cells) == len(body.places) > 1 and (not place or _is_smiles(cells[place].strip())):
             warn(
-                f"{source.name}: {shown(remark)!r} is left out as a comment. If it is a row, "
+                f"{table.name}: {shown(remark)!r} is left out as a comment. If it is a row, "
                 "pass comments=''."
             )
             break
-    read_as = f"{kind} with SMILES in column {shown(titles[place])}"
-    found = collected(source.name, read_as, map(parsed, texts))
-    found.table, found.titles, found.reserved = body, titles, [place]
-    found.has_titles, found.lines = header is not None, body.lines
-    found.identifiers[titles[place] if header else "smiles"] = found.extras["smiles"] = texts
-    return found
+    above = table.rows(table.lines < (body.header_line or body.lines[0]))
+    texts = above.cells[:, table.places == body.places[place]].ravel()
+    if lines := [line for line, text in zip(above.lines, texts, strict=True) if _is_smiles(text)]:
+        warn(
+            f"{table.name}: line(s) {listed(lines)} are left out as a title, but hold molecules. "
+            "If the file has no header, pass header=False."
+        )
 
 
 def _rows(source: Source) -> tuple[str, Table]:

@@ -35,6 +35,8 @@ def read(folder: Folder, prefix: str, attributes: bool = True) -> Collection:
     edge_columns = _columns(folder, prefix, "edge", edges.shape[1], attributes)
     edge_columns = [column._replace(values=column.values[kept]) for column in edge_columns]
     found = Collection(folder.name, "TU files", sizes, edges[:, kept], node_columns, edge_columns)
+    if len(kept) < edges.shape[1]:
+        found.notes.append(f"{edges.shape[1] - len(kept):,} self-loop(s) or repeat(s) left out")
     _add_graph_columns(found, folder, prefix)
     return found
 

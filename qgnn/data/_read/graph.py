@@ -16,11 +16,12 @@ from qgnn._support.files import PathLike
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
+from qgnn.data._read.precision import warn_if_rounded
 from qgnn.data._read.recognise import NAMES, measure_rows, read_listing
 from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
-from qgnn.data._read.source import Options, Source
+from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.targets import Label, asked_labels
 from qgnn.data._read.text import shown
@@ -50,6 +51,10 @@ def read_graph(
     negative: str = "keep",
     drop_missing: bool = False,
     standardize: bool = False,
+    missing: Missing = None,
+    task: str | None = None,
+    bounds: str | None = None,
+    label_separator: str | None = None,
 ) -> Data:
     """Read one graph from a table, a workbook, a file of arrays, or a graph file format.
 
@@ -94,6 +99,16 @@ def read_graph(
         drop_missing: Whether to leave out edges that lack a node or a weight, and nodes that lack
             features. By default these are errors.
         standardize: Whether to give each feature mean 0 and standard deviation 1.
+        missing: Further texts that mark a missing value, such as ``"n.d."`` or ``["ND", -999]``.
+            False makes ``NA`` and the like ordinary names of classes.
+        task: ``"regression"`` reads the labels as numbers, even if they are whole.
+            ``"classification"`` reads words as classes, even if they look like measurements or
+            lists.
+        bounds: What to do with a target that is only a bound, because it is written as ``>10`` or
+            has ``>`` in a column of relations: ``"drop"`` it, which leaves a missing value, or
+            ``"keep"`` it as an exact value. By default it is an error.
+        label_separator: The text between the labels in a cell such as ``art;food``. Each label then
+            becomes a target of 0 and 1.
 
     Returns:
         A PyG ``Data`` with ``edge_index`` ``[2, E]``, ``node_names`` and ``directed``. Its
@@ -117,6 +132,8 @@ def read_graph(
     common = Options(
         decimal=decimal, encoding=encoding, comments=comments, drop_missing=drop_missing
     )
+    common = replace(common, missing=missing, bounds=bounds, label_separator=label_separator)
+    common = replace(common, task=task, labels=tuple(asked_labels(label) if nodes is None else ()))
     options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
     options = replace(options, source=source, target=target, weight=weight, split=split)
     refuse_folder(path)
@@ -124,7 +141,7 @@ def read_graph(
     if weight is False:
         listing.weights = None
     if nodes is None:
-        fields, of_nodes = from_attributes(listing, str(path), label, features, decimal), ""
+        fields, of_nodes = from_attributes(listing, str(path), label, features, common), ""
     else:
         common = replace(common, columns=(node_id, *asked_labels(label), *(features or ())))
         records = _node_records(Source(nodes, common, True), listing, node_id, label, features)
@@ -132,6 +149,7 @@ def read_graph(
     if not listing.names:
         raise ValueError(f"{path} has no nodes. Pass a file that holds a graph.")
     listing = resolve(settle_signs(listing, negative), directed, repeats)
+    dtype = dtype or torch.get_default_dtype()
     if (x := fields.get("x")) is not None and x.dtype.kind in "biuf":
         titles = fields.get("feature_names") or [str(n + 1) for n in range(x.shape[-1])]
         scales = None if standardize else "sizes"
@@ -140,9 +158,11 @@ def read_graph(
         roles += ["label"] * bool(
             roles and label is fields.get("y") is None and titles[-1].isdecimal()
         )
-        listing.notes += warn_about_columns(
-            x, titles, str(nodes or path), scales=scales, roles=roles
-        )
+        doubts = warn_about_columns(x, titles, str(nodes or path), scales=scales, roles=roles)
+        if not (doubts or standardize):
+            values = torch.from_numpy(np.ascontiguousarray(x))
+            warn_if_rounded(values, dtype, str(nodes or path), "feature")
+        listing.notes += doubts
         fields["x"] = standardised(x) if standardize else x
 
     fields |= {"edge_index": listing.edges, "edge_weight": listing.weights}
@@ -151,9 +171,7 @@ def read_graph(
         if isinstance(value, np.ndarray):
             # An array of targets keeps the precision that it was saved in.
             is_saved = key == "y" and value is listing.fields.get("y")
-            value = _tensor(
-                value, key, str(path), None if is_saved else dtype or torch.get_default_dtype()
-            )
+            value = _tensor(value, key, str(path), None if is_saved else dtype)
         if value is not None:
             graph[key] = value
     graph.read_as = listing.read_as + of_nodes
@@ -187,6 +205,8 @@ def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype | None) 
             + ", or pass dtype=torch.float64" * (dtype != torch.float64)
             + "."
         )
+    if key == "y":
+        warn_if_rounded(tensor, dtype, name, "target")
     return narrow
 
 

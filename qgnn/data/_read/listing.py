@@ -31,6 +31,7 @@ class Listing:
         fields: Arrays that go into the ``Data`` as they are.
         read_as: The format and the columns that were taken.
         is_evident: Whether the file's own header says all of that.
+        has_asked_labels: Whether ``fields`` already holds the labels that the caller named.
         about: What the file says of the whole graph, as text.
         edge_attributes: Likewise of its edges, by their places in ``edges`` as they were listed.
     """
@@ -44,6 +45,7 @@ class Listing:
     fields: dict[str, Any] = field(default_factory=dict)
     read_as: str = ""
     is_evident: bool = False
+    has_asked_labels: bool = False
     about: dict[str, str] = field(default_factory=dict)
     edge_attributes: dict[str, dict[int, str]] = field(default_factory=dict)
 

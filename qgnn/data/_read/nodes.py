@@ -11,6 +11,7 @@ from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.records import Records
 from qgnn.data._read.roles import DISPLAY_KEYS, LABEL_KEYS
+from qgnn.data._read.source import Options
 from qgnn.data._read.table import STAGES, Table
 from qgnn.data._read.targets import Label, MissingLabelError, asked_labels, label_fields
 from qgnn.data._read.text import left_out, listed, shown
@@ -88,7 +89,7 @@ def from_attributes(
     name: str,
     label: Label,
     features: Sequence[str | int] | None,
-    decimal: str | None,
+    options: Options,
 ) -> dict[str, Any]:
     size, by_key = len(listing.names), {key_of(key): key for key in listing.attributes}
 
@@ -99,7 +100,8 @@ def from_attributes(
         used.extend(titles)
         cells = [[listing.attributes[key].get(node, "") for node in range(size)] for key in titles]
         where = f"{name}, counting nodes as lines"
-        return Table.numbered(where, np.array(cells, object).T, ","), titles
+        table = Table.numbered(where, np.array(cells, object).T, ",")
+        return table.with_gaps(options.gaps, range(len(titles))), titles
 
     def kinds(key: str) -> int:
         return len({*listing.attributes[key].values()})
@@ -110,18 +112,18 @@ def from_attributes(
         keys = (key for key in (*LABEL_KEYS, "value") if key in by_key)
         usual = (by_key[k] for k in keys if k == "target" or 1 < kinds(by_key[k]) <= size / 2)
         label = next(usual, False)
-    if asked := asked_labels(label):
+    if (asked := asked_labels(label)) and not listing.has_asked_labels:
         try:
             table, titles = table_of(asked)
         except ValueError as error:
             raise MissingLabelError.after(error) from None
-        fields |= label_fields(table, titles, list(range(len(titles))), label, decimal)
+        fields |= label_fields(table, titles, list(range(len(titles))), label, options)
         role = "classes" if "class_names" in fields else "targets"
         listing.read_as += f", with {role} in {listed(asked)}"
     flags = []
     if features:
         table, titles = table_of(features)
-        fields["x"] = numbers(table, range(len(features)), decimal)
+        fields["x"] = numbers(table, range(len(features)), options.decimal)
         fields["feature_names"] = [str(wanted) for wanted in features]
         flags = [titles[column] for column in like_classes(fields["x"])]
     unused = _unused(listing, used)

@@ -1,7 +1,7 @@
 """Numbers from cells, with decimal points or decimal commas."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,14 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
-_CLEAN = str.maketrans("−", "-", "' \xa0\u202f")
+# Blanks and apostrophes may group digits in threes. Elsewhere between digits they divide numbers.
+_SPACING = re.compile(r"[' \xa0\u202f]+(?=\d{3}(?!\d)|\D|$)|(?<![\d' \xa0\u202f])[' \xa0\u202f]+")
+
+
+def is_one_number(cell: str) -> bool:
+    """Return whether a cell is a number with either decimal mark, unlike 1.2.3 or 4 5."""
+    text = _without_spacing(cell)
+    return any(not np.isnan(_value(text, decimal)) for decimal in ".,")
 
 
 def numbers(
@@ -22,9 +29,12 @@ def numbers(
     decimal: str | None,
     blank: float | None = None,
     droppable: bool = False,
-    remedy: str = "Correct it",
+    remedy: Callable[[str], str] | None = None,
 ) -> np.ndarray:
-    """Return ``columns`` as finite numbers. An empty cell is ``blank``, or else an error."""
+    """Return ``columns`` as finite numbers. An empty cell is ``blank``, or else an error.
+
+    ``remedy`` gives the advice for a cell that is no number.
+    """
     check_choice("decimal", decimal, (None, ".", ","))
     cells = table.cells[:, columns]
     if blank is not None:
@@ -39,31 +49,39 @@ def numbers(
         row, column = np.argwhere(~np.isfinite(values))[0]
         cell = cells[row, column]
         found = repr(shown(cell)) if cell else "an empty cell"
+        advice = remedy(cell) if remedy else "Correct it"
         if droppable and cell.casefold() in MISSING:
-            remedy = "Fill it in, or pass drop_missing=True"
+            advice = "Fill it in, or pass drop_missing=True"
+        elif droppable and not any(map(str.isdecimal, cell)):
+            advice += f", or pass missing={shown(cell)!r} if it marks a gap"
         place = table.places[columns[column]]
         table.refuse(
-            row, f"{found} stands in column {place}, where a finite number is needed. {remedy}."
+            row, f"{found} stands in column {place}, where a finite number is needed. {advice}."
         )
     return values
 
 
 def _localised(table: Table, cells: np.ndarray, decimal: str | None) -> np.ndarray:
-    texts = [cell.translate(_CLEAN) for cell in cells.ravel()]
+    texts = [_without_spacing(cell) for cell in cells.ravel()]
     decimal = decimal or _decimal_mark(table, texts, cells.shape[1])
+    return np.array([_value(text, decimal) for text in texts]).reshape(cells.shape)
+
+
+def _without_spacing(cell: str) -> str:
+    return _SPACING.sub("", cell).replace("−", "-")
+
+
+def _value(text: str, decimal: str) -> float:
     other = "," if decimal == "." else "."
-
-    def value(text: str) -> float:
-        if other in text:
-            if not _GROUPED[decimal].fullmatch(text):
-                return np.nan
-            text = text.replace(other, "")
-        try:
-            return float(text.replace(",", "."))
-        except ValueError:
+    if other in text:
+        if not _GROUPED[decimal].fullmatch(text):
             return np.nan
-
-    return np.array([value(text) for text in texts]).reshape(cells.shape)
+        text = text.replace(other, "")
+    try:
+        # Python would read the code 1_2 as 12.
+        return np.nan if "_" in text else float(text.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 def _decimal_mark(table: Table, texts: list[str], width: int) -> str:

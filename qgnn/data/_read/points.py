@@ -17,7 +17,7 @@ from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
 from qgnn.data._read.recognise import measure_rows
 from qgnn.data._read.records import Records, read_records
-from qgnn.data._read.source import Options, Source
+from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.targets import Label, asked_labels
 from qgnn.data._read.text import left_out, listed
@@ -55,6 +55,10 @@ def read_labelled_points(
     select: str | int | None = None,
     drop_missing: bool = False,
     standardize: bool = False,
+    missing: Missing = None,
+    task: str | None = None,
+    bounds: str | None = None,
+    label_separator: str | None = None,
 ) -> Data:
     """Read points from a table or a file of arrays, together with their names and labels.
 
@@ -78,6 +82,10 @@ def read_labelled_points(
         drop_missing: Whether to leave out points with a missing coordinate, which is otherwise an
             error.
         standardize: Whether to give each coordinate mean 0 and standard deviation 1.
+        missing: Further texts that mark a missing value, such as ``"n.d."``.
+        task: Whether the labels are classes or numbers, as in :func:`read_graph`.
+        bounds: What to do with a target that is only a bound, as in :func:`read_graph`.
+        label_separator: The text between the labels in a cell, as in :func:`read_graph`.
 
     Returns:
         A PyG ``Data`` without edges. It has the points ``x`` ``[N, D]`` in double precision,
@@ -91,6 +99,8 @@ def read_labelled_points(
     (['a', 'b'], [1, 0], ['cat', 'dog'])
     """
     options = Options(None, header, delimiter, decimal, encoding, comments)
+    options = replace(options, missing=missing, task=task, bounds=bounds)
+    options = replace(options, label_separator=label_separator)
     options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
     source = Source(path, replace(options, select=select, drop_missing=drop_missing), of_nodes=True)
     title, found = measure_rows(source)

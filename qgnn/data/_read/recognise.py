@@ -111,6 +111,10 @@ def read_listings(source: Source) -> list[Listing]:
     return listings
 
 
+def is_text(source: Source) -> bool:
+    return _first(BINARY, source) is None
+
+
 def measure_rows(source: Source) -> tuple[str, Table | arrays.Arrays]:
     """Return the format and the contents of a file with a row for each node or point."""
     with _bounded_nesting(source):

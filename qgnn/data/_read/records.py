@@ -67,6 +67,7 @@ def read_records(
         table.refuse(0, "there are no rows below the header. Pass a file that holds data.")
     file_header, file_body = header, body
     body, header = expand_vectors(body, header)
+    has_vectors = body is not file_body
     free, roles = list(range(body.cells.shape[1])), dict[str, int]()
 
     def take(role: str, column: int | None) -> None:
@@ -76,7 +77,7 @@ def read_records(
 
     def named(wanted: str | int) -> list[int]:
         """A column of vectors stands for all its entries."""
-        if file_body is body or find_column(file_header, [key_of(str(wanted))]) is None:
+        if not has_vectors or find_column(file_header, [key_of(str(wanted))]) is None:
             return [body.column(wanted, header, "features")]
         place = file_body.places[file_body.column(wanted, file_header, "features")]
         return np.flatnonzero(body.places == place).tolist()
@@ -92,8 +93,9 @@ def read_records(
     else:
         take("names", body.column(id_column, header, "node_id"))
     take("splits", find_column(header, ("split",)))
+    body = body.with_gaps(options.gaps, free)
     if label is None:
-        found = guess_label_column(body, header, free, known is not None, options.decimal)
+        found = guess_label_column(body, header, free, known is not None)
         labelled = [] if found is None else [found]
     free = [column for column in free if column not in labelled]
     if columns is None:
@@ -112,7 +114,7 @@ def read_records(
     _refuse_a_total(body, values, known)
     titles = [body.title(column, header) for column in range(body.cells.shape[1])]
     texts = {role: body.cells[:, column].tolist() for role, column in roles.items()}
-    labels = label_fields(body, header, labelled, label, options.decimal)
+    labels = label_fields(body, header, labelled, label, options)
     said = {role: shown(titles[column]) for role, column in roles.items()}
     if labels:
         role = "classes" if "class_names" in labels else "targets"

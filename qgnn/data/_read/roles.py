@@ -1,13 +1,14 @@
 """Guess which columns of a table of nodes or points hold the ids and the classes."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from qgnn.data._read.several import holds_smiles
 from qgnn.data._read.table import MISSING, Table, find_column, is_number
-from qgnn.data._read.targets import measurements
+from qgnn.data._read.targets import FRACTION
 
 ID_KEYS = ("id", "nodeid", "node", "name", "nodename", "vertex", "index", "sample", "sampleid")
 LABEL_KEYS = ("class", "label", "target", "category", "community", "club", "group", "department")
@@ -18,7 +19,7 @@ _KIND_KEYS = ("species", "variety", "cultivar", "diagnosis", "type", "kind")
 
 def holds_numbers(cells: np.ndarray) -> bool:
     """Return whether most cells are numbers. The others are later reported as mistakes."""
-    sample = [cell for cell in cells[:300] if cell.casefold() not in MISSING]
+    sample = list(islice((cell for cell in cells if cell.casefold() not in MISSING), 300))
     numeric = sum(
         is_number(re.sub(r"^[$€£] ?| ?[%€]$", "", c)) or c.casefold() in ("true", "false")
         for c in sample
@@ -62,7 +63,7 @@ def guess_id_column(
 
 
 def guess_label_column(
-    body: Table, header: list[str] | None, free: list[int], of_nodes: bool, decimal: str | None
+    body: Table, header: list[str] | None, free: list[int], of_nodes: bool
 ) -> int | None:
     for key in (*LABEL_KEYS, *["y"] * (of_nodes and find_column(header, ("x",)) is None)):
         column = find_column(header, (key,))
@@ -70,7 +71,7 @@ def guess_label_column(
         if column in free and not (
             key == "label"
             and 3 < len(body) == len(set(body.cells[:, column]))
-            and measurements(body, column, decimal) is None
+            and not any(map(FRACTION.fullmatch, body.cells[:, column]))
         ):
             return column
     kinds = {

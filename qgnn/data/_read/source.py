@@ -1,19 +1,24 @@
 """A file that is being read: its bytes, its text, and what the caller has said about it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
+from qgnn._support.checks import check_choice
 from qgnn._support.files import PathLike
 from qgnn.data._read.text import composed, decode, listed, read_bytes
+from qgnn.data._targets import check_task
 
+Missing: TypeAlias = str | float | bool | Sequence[str | float] | None
 _HEAD = 20_000
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of ``read_graph`` that a format's reader may need."""
+    """The arguments of the public readers that a format's reader may need."""
 
     format: str | None = None
     header: bool | None = None
@@ -27,8 +32,28 @@ class Options:
     select: str | int | None = None
     split: int = 0
     drop_missing: bool = False
+    missing: Missing = None
+    task: str | None = None
+    bounds: str | None = None
+    label_separator: str | None = None
     # Every column that the caller has given, in whatever role.
     columns: tuple[object, ...] = ()
+    # Those among them that hold labels.
+    labels: tuple[str | int, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_task(self.task)
+        check_choice("bounds", self.bounds, (None, "drop", "keep"))
+        if self.missing is True:
+            raise ValueError("missing is True. Pass the text that marks a gap, such as 'n.d.'.")
+
+    @property
+    def gaps(self) -> list[str]:
+        """The texts that the caller has declared to mean a missing value."""
+        if self.missing is None or self.missing is False:
+            return []
+        is_one = isinstance(self.missing, str | int | float)
+        return [str(mark).strip() for mark in ([self.missing] if is_one else self.missing)]  # type: ignore[union-attr]
 
 
 class Source:

@@ -93,6 +93,15 @@ class Table:
             )
         return self.rows(kept)
 
+    def with_gaps(self, marks: Sequence[str], columns: Sequence[int]) -> "Table":
+        """Empty the cells of ``columns`` that hold one of ``marks``, in any letter case."""
+        if not marks:
+            return self
+        cells, keys = self.cells.copy(), {*map(_gap_key, marks)}
+        blank = np.frompyfunc(lambda cell: "" if _gap_key(cell) in keys else cell, 1, 1)
+        cells[:, columns] = blank(cells[:, columns])
+        return replace(self, cells=cells)
+
     def refuse(self, row: int, problem: str, kind: type[ValueError] = ValueError) -> NoReturn:
         raise kind(f"{self.name}, line {self.lines[row]}: {problem}")
 
@@ -158,6 +167,11 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
+def _gap_key(text: str) -> str:
+    """A gap that is declared as -999 is also written -999.0."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", text.casefold().replace("−", "-"))
+
+
 def find_column(header: list[str] | None, keys: Collection[str]) -> int | None:
     """Return the column named by the earliest of ``keys`` that occurs."""
     present = [key_of(name) for name in header or ()]
@@ -220,10 +234,30 @@ def parse_table(
     filled = cells[:, 0] != ""
     filled[~filled] = (cells[~filled] != "").any(1)
     table = Table.numbered(name, cells, delimiter, remarks[:_SAMPLE_LINES])
+    if '"' in text and len(cells) < text.count("\n") + (not text.endswith("\n")):
+        table = _with_cells_of_several_lines(table, frame.to_numpy())
     table = replace(table, notes=(f"{len(remarks):,} comment line(s) left out",) * bool(remarks))
     if not filled.any():
         raise ValueError(f"{name} has only empty rows. Pass a file that holds data.")
     return (table if filled.all() else table.rows(filled)).trimmed()
+
+
+def _with_cells_of_several_lines(table: Table, unstripped: np.ndarray) -> Table:
+    """Correct the line numbers, and refuse a stray quote that has swallowed the rows below it."""
+    breaks = np.frompyfunc(lambda cell: cell.count("\n"), 1, 1)(unstripped).astype(int)
+    of_rows = breaks.sum(1)
+    table = replace(table, lines=table.lines + of_rows.cumsum() - of_rows)
+    per_row = table.cells.shape[1] - 1
+    for row, column in np.argwhere(breaks):
+        # The two ends of swallowed text add up to one whole row, as does each line between them.
+        separators = table.cells[row, column].count(table.delimiter)
+        if separators >= breaks[row, column] * per_row:
+            table.refuse(
+                row,
+                "a quote opens here and closes on a later line, so several rows would be read as "
+                "one cell. Remove the quote, or the line breaks within the cell.",
+            )
+    return table
 
 
 def _sample(text: str, markers: str) -> list[str]:
@@ -305,7 +339,9 @@ def _without_comments(
 
     text = re.sub(rf"^[ \t]*\"?{mark}.*", blank, text, flags=re.M)
     if not in_names and delimiter in " \t":
-        text = re.sub(rf"[ \t]+{mark} .*", "", text)
+        # A remark ends its line, so one with further cells after it is part of a cell.
+        rest = r"[^\t\n]*$" if delimiter == "\t" else ".*"
+        text = re.sub(rf"[ \t]+{mark} {rest}", "", text, flags=re.M)
     return text, tuple(remarks)
 
 

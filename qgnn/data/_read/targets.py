@@ -1,23 +1,44 @@
-"""Turn the columns that are to be predicted into classes or numbers."""
+"""Turn the columns that are to be predicted into classes or numbers.
+
+Every reader gets its targets from here, so that each cell is used as written or is reported.
+"""
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from qgnn._support.memory import require_memory
 from qgnn._support.warnings import warn
-from qgnn.data._read.numbers import numbers
+from qgnn.data._read.label_kinds import (
+    BOUND,
+    MOST_CLASSES,
+    first_list,
+    holds_quantities,
+    labels_in,
+)
+from qgnn.data._read.numbers import is_one_number, numbers
+from qgnn.data._read.qualifiers import BOUNDS_REMEDY, Qualifiers
+from qgnn.data._read.source import Options
 from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number
+from qgnn.data._read.text import listed, shown
+from qgnn.data._targets import CLASSIFICATION, REGRESSION
 
 FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
 Label: TypeAlias = str | int | bool | Sequence[str | int] | None
+# None is a likely name for a class.
+_NO_CLASS = frozenset(MISSING - {"none"})
 
 
-class MissingLabelError(ValueError):
+class LabelError(ValueError):
+    """The labels cannot be read, though the rest of the file may be."""
+
+
+class MissingLabelError(LabelError):
     """The column or attribute that ``label`` names is not in the file."""
 
     @classmethod
@@ -32,25 +53,147 @@ def asked_labels(label: Label) -> Sequence[str | int]:
 
 
 def label_fields(
-    body: Table, header: list[str] | None, columns: list[int], label: Label, decimal: str | None
+    body: Table, header: list[str] | None, columns: list[int], label: Label, options: Options
 ) -> dict[str, Any]:
-    """Return ``y`` with its names. It holds classes, or targets if ``label`` is a list."""
+    """Return the ``y`` of nodes or points with its names. Whole numbers are classes by default."""
     if not columns:
         return {}
-    named = {"target_names": [body.title(column, header) for column in columns]}
-    if isinstance(label, Sequence) and not isinstance(label, str):
-        return {"y": numeric_targets(body, columns, decimal), **named}
-    if (values := measurements(body, columns[0], decimal)) is not None:
-        return {"y": values, **named}
-    y, classes = encode_labels(body.cells[:, columns[0]].tolist())
-    for _, problem in islice(second_spellings(classes), 1):
+    titles = [body.title(column, header) for column in range(body.cells.shape[1])]
+    is_list = isinstance(label, Sequence) and not isinstance(label, str)
+    try:
+        options = replace(options, task=REGRESSION) if is_list else options
+        fields = target_fields(body, titles, columns, options, whole_numbers_are_classes=True)
+    except ValueError as error:
+        raise LabelError(str(error)) from None
+    for _, problem in islice(second_spellings(fields.get("class_names", ())), 1):
         warn(f"{body.name}: {problem}. They count as two classes, unless you write them one way.")
-    return {"y": y, "class_names": classes, **(named if header and header[columns[0]] else {})}
+    if "class_names" in fields and not (header and header[columns[0]]):
+        del fields["target_names"]
+    elif fields["y"].ndim == 2 and not (is_list or options.label_separator):
+        fields["y"] = fields["y"][:, 0]
+    return fields
 
 
-def encode_labels(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def target_fields(
+    table: Table,
+    titles: Sequence[str],
+    columns: list[int],
+    options: Options,
+    whole_numbers_are_classes: bool = False,
+) -> dict[str, Any]:
+    """Return ``target_names``, and ``y`` as classes ``[n]`` or as numbers ``[n, T]``."""
+    names, cells = [titles[column] for column in columns], table.cells[:, columns[0]]
+    if options.label_separator:
+        return _listed_labels(table, columns, options.label_separator)
+    if len(columns) > 1 or options.task == REGRESSION:
+        return {"target_names": names, "y": _numbers(table, titles, columns, options)}
+    if _are_numbers(table, columns[0], options, whole_numbers_are_classes):
+        y = _numbers(table, titles, columns, options)
+        if not whole_numbers_are_classes or np.nan_to_num(y % 1).any():
+            return {"target_names": names, "y": y}
+        cells = np.where(np.isnan(y[:, 0]), "", cells)
+    y, classes = encode_labels(cells.tolist(), {""} if options.missing is False else _NO_CLASS)
+    _report_doubtful_classes(table, cells.tolist(), names[0], classes, options)
+    return {"target_names": names, "y": y, "class_names": classes}
+
+
+def _are_numbers(table: Table, column: int, options: Options, whole_are_classes: bool) -> bool:
+    given = [cell for cell in table.cells[:, column] if cell.casefold() not in MISSING]
+    if table.places[column] in table.words:
+        return False
+    if all(map(is_one_number, set(given))):
+        # Among a node's whole-number classes, "none" is a class too.
+        return not whole_are_classes or not all(cell.lstrip("-").isdecimal() for cell in given)
+    return options.task != CLASSIFICATION and holds_quantities(given, whole_are_classes)
+
+
+def _numbers(
+    table: Table, titles: Sequence[str], columns: list[int], options: Options
+) -> np.ndarray:
+    """Return ``columns`` as numbers, with NaN for missing values and 1 or 0 for yes or no."""
+
+    def digits(cell: str) -> str:
+        if options.bounds and (bound := BOUND.match(cell)):
+            return cell[bound.end() :] if options.bounds == "keep" else ""
+        return "" if cell.casefold() in MISSING else TRUTHS.get(cell.casefold(), cell)
+
+    def remedy(cell: str) -> str:
+        if BOUND.match(cell):
+            return BOUNDS_REMEDY
+        advice = f"Correct it, or pass missing={shown(cell)!r} if it marks a gap"
+        if any(map(str.isdecimal, cell)):
+            advice = "Write one number without a unit, or leave the cell empty"
+        if options.task is None and len(columns) == 1:
+            advice += ". If the column holds classes, pass task='classification'"
+        return advice
+
+    cells = np.frompyfunc(digits, 1, 1)(table.cells[:, columns])
+    picked = replace(table, cells=cells, places=table.places[columns])
+    values = numbers(picked, range(len(columns)), options.decimal, blank=0, remedy=remedy)
+    is_given, qualifiers = cells != "", Qualifiers(table, titles)
+    for column, has_value in zip(columns, is_given.T, strict=True):
+        is_bound = qualifiers.bounded_rows(column, has_value, options.bounds)
+        if options.bounds == "drop":
+            has_value &= ~is_bound
+        qualifiers.warn_of_mixed_units(column, has_value)
+        if not has_value.any():
+            warn(f"{table.name}: the target {shown(titles[column])} has no value in any row.")
+    return np.where(is_given, values, np.nan)
+
+
+def _listed_labels(table: Table, columns: list[int], separator: str) -> dict[str, Any]:
+    """Give each label that occurs in the lists a column of 0 and 1."""
+    if len(columns) > 1:
+        raise ValueError("label_separator applies to one column of lists. Name only that column.")
+    cells = table.cells[:, columns[0]]
+    lists = [None if cell.casefold() in _NO_CLASS else labels_in(cell, separator) for cell in cells]
+    names = sorted({label for labels in lists for label in labels or ()})
+    what = f"{table.name}, with {len(names):,} labels,"
+    require_memory(12 * len(names) * len(lists), what, "Check label_separator")
+    places, y = {name: n for n, name in enumerate(names)}, np.zeros((len(lists), len(names)))
+    for row, labels in zip(y, lists, strict=True):
+        if labels is None:
+            row[:] = np.nan
+        else:
+            row[[places[label] for label in labels]] = 1
+    return {"target_names": names, "y": y}
+
+
+def _report_doubtful_classes(
+    table: Table, cells: list[str], title: str, classes: list[str], options: Options
+) -> None:
+    """Refuse lists of labels, and warn of other signs that a cell is not simply a class."""
+    where = f"{table.name}: column {shown(title)}"
+    words = [name for name in classes if not is_number(name)]
+    if words and len(classes) - len(words) > 1:
+        warn(
+            f"{where} has numbers and also {listed(words)}, which all count as classes. Pass "
+            f"missing={shown(words[0])!r} if that marks a gap."
+        )
+    if "NA" in cells and "NA" not in classes and any(re.fullmatch("[A-Z]{2}", c) for c in classes):
+        warn(f"{where} has NA, which counts as no label. If it is a class, pass missing=False.")
+    if options.task == CLASSIFICATION or not words:
+        return
+    if found := first_list(classes, ";|,/+& "):
+        name, separator = found
+        problem = (
+            f"{shown(name)!r} looks like a list of labels. Pass label_separator={separator!r} for "
+            "a yes-or-no target for each label, or task='classification' to keep it as one class."
+        )
+        if separator in ";|,":
+            table.refuse(cells.index(name), problem)
+        warn(f"{where} is read as classes, though {problem}")
+    elif len(classes) > max(MOST_CLASSES, len(cells) / 2):
+        warn(
+            f"{where} is read as {len(classes):,} classes for {len(cells):,} rows, such as "
+            f"{shown(words[0])!r}. If they are measurements, write them as plain numbers."
+        )
+
+
+def encode_labels(
+    labels: Sequence[str], missing: Collection[str] = _NO_CLASS
+) -> tuple[np.ndarray, list[str]]:
     """Return each label's class, or -1 for a missing one, and the classes in order."""
-    missing = MISSING - {"none"}
     classes = sorted({label for label in labels if label.casefold() not in missing})
     if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in classes):
         classes.sort(key=float)
@@ -65,29 +208,3 @@ def second_spellings(classes: Sequence[str]) -> Iterator[tuple[str, str]]:
         key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
         if (other := seen.setdefault(key, name)) != name and len(name) > 1:
             yield name, f"the class {name!r} is also written {other!r}"
-
-
-def numeric_targets(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
-    """Return ``columns`` as numbers, with NaN for missing values and 1 or 0 for yes or no."""
-    cells = table.cells[:, columns]
-    missing = np.frompyfunc(lambda cell: cell.casefold() in MISSING, 1, 1)(cells).astype(bool)
-    cells = np.frompyfunc(lambda cell: TRUTHS.get(cell.casefold(), cell), 1, 1)(cells)
-    filled = replace(table, cells=np.where(missing, "0", cells), places=table.places[columns])
-    remedy = "Correct it, or leave the cell empty if the value is missing"
-    return np.where(missing, np.nan, numbers(filled, range(len(columns)), decimal, remedy=remedy))
-
-
-def measurements(table: Table, column: int, decimal: str | None) -> np.ndarray | None:
-    """Return a column's numbers if some are not whole, or None if it holds classes."""
-    cells = [cell for cell in table.cells[:, column] if cell.casefold() not in MISSING]
-    numeric = sum(bool(is_number(cell) or FRACTION.fullmatch(cell)) for cell in cells)
-    if table.places[column] in table.words or 2 * numeric <= len(cells):
-        return None
-    try:
-        values = numeric_targets(table, [column], decimal)[:, 0]
-    except ValueError:
-        # One typing mistake must not turn a column of measurements into classes.
-        if any(map(FRACTION.fullmatch, cells)):
-            raise
-        return None
-    return values if np.nan_to_num(values % 1).any() else None

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from qgnn._support.memory import require_memory
@@ -30,6 +31,9 @@ class NamedArrays:
 
     def __init__(self, arrays: Arrays, source: Source) -> None:
         self._left, self._source, self.taken = dict(arrays), source, list[str]()
+        wanted = tuple(key_of(str(name)) for name in source.options.labels)
+        names = {key_of(name.rpartition(".")[2]) for name in arrays}
+        self.asked_labels = wanted if len(wanted) == 1 and wanted[0] in names else ()
 
     def take(self, *keys: str) -> Any:
         """Return the array with the earliest of these names, in any spelling, or None."""
@@ -80,7 +84,9 @@ class NamedArrays:
         return values
 
     def classes(self, size: int) -> dict[str, Any]:
-        values = self.per_node(_LABELS, size)
+        values = self.per_node(self.asked_labels or _LABELS, size)
+        if values is not None and (gaps := self._source.options.gaps):
+            values = _with_gaps(values, gaps)
         if values is not None and self._are_targets(values):
             name, is_single = self.taken[-1], values.size == size
             if np.isinf(values).any():
@@ -89,6 +95,7 @@ class NamedArrays:
                     "Write NaN for a missing value."
                 )
             names = [name] if is_single else [f"{name}_{n + 1}" for n in range(values[0].size)]
+            values = values if values.dtype.kind == "f" else values.astype(np.float32)
             return {"y": values.ravel() if is_single else values, "target_names": names}
         if values is None or (self.taken[-1] == "y" and values.dtype.kind in "biuf"):
             # As in PyG, y is whatever is to be predicted, and its numbers stay as they are.
@@ -99,7 +106,12 @@ class NamedArrays:
         if values.ndim == 2 and values.shape[1] > 1 and np.isin(values.sum(1), (0, 1)).all():
             values = np.where(values.any(1), values.argmax(1), np.nan)
         if values.size != size:
-            # Several classes for each node.
+            if self.asked_labels:
+                raise ValueError(
+                    f"{self._source.name}: {self.taken[-1]} holds neither a class nor yes-or-no "
+                    "labels for each node. Save it as y to have it read as it is."
+                )
+            # Such as each node's probabilities of the classes.
             self._left[self.taken.pop()] = None
             return {}
         texts = [composed(str(value)).removesuffix(".0") for value in values.ravel().tolist()]
@@ -140,7 +152,10 @@ class NamedArrays:
         return left_out("array", list(self._left))
 
     def _are_targets(self, values: np.ndarray) -> bool:
-        """Rows that sum to 1 under another name than y are soft classes."""
+        """Rows that sum to 1 under another name than y are classes, one-hot or soft."""
+        if values.ndim == 2 and self.taken[-1] != "y" and np.isin(values, (0, 1)).all():
+            # Some node has several labels.
+            return bool((values.sum(1) > 1).any())
         if values.dtype.kind != "f" or not (np.isfinite(values) & (values != values.round())).any():
             return False
         return (
@@ -156,6 +171,13 @@ class NamedArrays:
         if names is None or not set(codes) <= set(map(str, range(names.size))):
             return codes
         return _texts(self._pop("class_names").ravel()[list(map(int, codes))])
+
+
+def _with_gaps(values: np.ndarray, gaps: list[str]) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        return np.where(np.isin(values.astype(str), gaps), "", values)
+    is_gap = np.isin(values, pd.to_numeric(gaps, errors="coerce").astype(float))
+    return np.where(is_gap, np.nan, values) if is_gap.any() else values
 
 
 def _texts(values: np.ndarray) -> list[str]:
@@ -197,6 +219,7 @@ def graph_of(arrays: Arrays, source: Source) -> Listing:
         listing.fields["x"] = x
     masks, notes = stored.masks(size)
     listing.fields |= stored.classes(size) | masks
+    listing.has_asked_labels = bool(stored.asked_labels)
     listing.notes += notes + stored.notes
     listing.read_as = f" ({listed(stored.taken)})"
     return listing

@@ -47,6 +47,8 @@ def edges_of(table: Table, options: Options) -> Listing:
     if options.source is options.target is None:
         refuse_graph_ids(body, header, ends)
     weight = _weight_column(body, header, ends, options)
+    if weight is not None:
+        body = body.with_gaps(options.gaps, [weight])
     if options.drop_missing and len(body):
         body = body.without_missing(ends, _NO_NAMES).without_missing(
             [] if weight is None else [weight]

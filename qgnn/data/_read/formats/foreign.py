@@ -49,6 +49,11 @@ _SIGNATURES = [
         "an SDF or MOL file",
         "Read molecules with read_graphs",
     ),
+    (
+        r"\A\s*\d+ *\n.*\n([ \t]*[A-Z][a-z]?([ \t]+-?\d*\.\d\S*){3}.*\n)+",
+        "an XYZ file",
+        "Read molecules with read_graphs",
+    ),
     (r"\At # \d+\nv \d", "a set of graphs for gSpan", _AS_GRAPH),
 ]
 _SUFFIXES = {".tgf": "Trivial Graph Format", ".lgl": "LGL", ".dot": "Graphviz DOT"}
