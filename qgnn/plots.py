@@ -143,7 +143,9 @@ def _palette(count: int) -> np.ndarray:
 def _save(figure: Figure, path: PathLike) -> None:
     with replacing(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=130, bbox_inches="tight")
+        extension = Path(path).suffix[1:]
+        kind = extension if extension[:1].isalpha() else "png"
+        figure.savefig(scratch, format=kind, dpi=130, bbox_inches="tight")
 
 
 def _plot_spectra(spectra: Mapping[str, np.ndarray]) -> Figure:

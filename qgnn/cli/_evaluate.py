@@ -4,12 +4,14 @@ import json
 import statistics
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from qgnn._support.files import replacing
+from qgnn._support.inputs import allow_updates
 from qgnn.backends import QiskitBackend
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._output import print_table
@@ -112,7 +114,14 @@ def spread(scores: Sequence[Any], metric: str = "acc") -> str:
 
 
 def _finished(journal: Path) -> list[Run]:
-    return json.loads(journal.read_text("utf-8")) if journal.is_file() else []
+    allow_updates(journal)
+    if not journal.is_file():
+        return []
+    with suppress(ValueError, TypeError):
+        runs = json.loads(journal.read_text("utf-8"))
+        if isinstance(runs, list) and all({"how", "seconds", "parameters"} <= {*r} for r in runs):
+            return runs
+    raise ValueError(f"{journal} is damaged. Delete it, and its finished runs are trained again.")
 
 
 def _write(path: str | Path, values: Any) -> None:

@@ -21,6 +21,7 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._support.files import replacing
+from qgnn._support.inputs import is_input, protect_named
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend
 from qgnn.backends._holders import backends_of
@@ -28,7 +29,7 @@ from qgnn.backends._rehearsal import RehearsalFinished, counted, depends_on_coun
 from qgnn.cli._backends import BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings
 from qgnn.cli._edits import FILES_KEY
-from qgnn.cli._links import links_of
+from qgnn.cli._links import class_path, links_of
 from qgnn.cli._spending import enrol
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
@@ -51,6 +52,7 @@ class Experiment(LightningCLI):
     ) -> None:
         start_experiment()
         self._links = links_of(configs, flags)
+        _require_data(configs, flags, self._links)
         args = [f"--config={json.dumps(config, default=str)}" for config in configs]
         with quiet_lightning(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
@@ -80,6 +82,7 @@ class Experiment(LightningCLI):
             for key, value in settings["trainer"].items()
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
+        protect_named(settings)
         self._assign_backend(settings)
         self._warn_of_a_lost_budget(configs)
         enrol(self.backends)
@@ -150,6 +153,17 @@ class Experiment(LightningCLI):
             parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
 
 
+def _require_data(
+    configs: Sequence[dict[str, Any]], flags: Sequence[str], links: dict[str, str]
+) -> None:
+    names_data = any(config.get("data") for config in configs) or class_path((), flags, "data")
+    if links and not names_data and "--print_config" not in " ".join(flags):
+        raise ValueError(
+            "The config names no data. Add the key data with a class_path, such as "
+            "qgnn.data.NodeDataModule or qgnn.data.GraphDataModule."
+        )
+
+
 def _qgnn_cause(error: BaseException | None) -> str | None:
     """If the parser has wrapped an error that qgnn raised, return that error's message."""
     while error is not None:
@@ -194,13 +208,19 @@ class _KeepConfig(Callback):
         self, settings: dict[str, Any], pinned: dict[str, Any], files: dict[str, Any] | None
     ) -> None:
         self.settings, self.stored, self.files = settings, copy.deepcopy(settings), files
-        if pinned:
-            self.stored["data"]["init_args"].update(pinned)
+        # A user's subclass of a DataModule may lack some of its arguments.
+        arguments = self.stored.get("data", {}).get("init_args", {})
+        arguments.update({key: value for key, value in pinned.items() if key in arguments})
 
     def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         folder = trainer.log_dir
         if trainer.is_global_zero and trainer.logger and folder and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            with replacing(Path(folder) / "config.yaml") as scratch:
+            self._save(Path(folder) / "config.yaml")
+
+    def _save(self, path: Path) -> None:
+        # A run may be resumed with this very file as its config.
+        if not is_input(path):
+            with replacing(path) as scratch:
                 scratch.write_text(yaml.safe_dump(self.settings, sort_keys=False), "utf-8")
 
     def on_save_checkpoint(

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
+from qgnn._support.inputs import protect, protecting_inputs
 from qgnn.cli._advice import advice
-from qgnn.cli._output import check_outputs, check_plot
+from qgnn.cli._destinations import EXTENSIONS, check_destination, check_extension
 from qgnn.cli._parser import BACKEND_FLAGS, build_parser, given_options
 
 
@@ -48,8 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     original_showwarning = warnings.showwarning
     warnings.showwarning = lambda text, *_, **__: report("warning", str(text))
     try:
-        _check_files(args)
-        _run(args)
+        with protecting_inputs():
+            _check_files(args)
+            _run(args)
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("QGNN_DEBUG"):
             raise
@@ -114,11 +116,9 @@ def _check_files(args: argparse.Namespace) -> None:
             raise FileNotFoundError(f"There is no file {args.file}. Check the name and the folder.")
         if "output" in args and args.output is None:
             args.output = f"{Path(args.file).name.partition('.')[0]}_{args.command}.csv"
-    check_plot(given.get("plot"))
-    outputs = map(given.get, ("output", "plot", "qasm", "save", "vectors", "json"))
-    inputs = [
-        *map(given.get, ("file", "nodes", "ckpt_path", "journal")),
-        *given.get("config", ()),
-        *given.get("configs", ()),
-    ]
-    check_outputs(outputs, [*inputs, *(flag.rpartition("=")[2] for flag in args.overrides)])
+    # These would be noticed once they are read, but here the error comes without any wait.
+    for path in filter(None, map(given.get, ("file", "nodes", "ckpt_path", "journal"))):
+        protect(path)
+    for flag in filter(given.get, EXTENSIONS):
+        check_destination(given[flag])
+        check_extension(given[flag], flag)

@@ -1,54 +1,47 @@
-"""Write result tables, without overwriting an input or letting a spreadsheet alter a name."""
+"""Write result tables, without letting a spreadsheet alter a name or a title."""
 
+import bz2
 import csv
-import os
+import gzip
+import io
+import lzma
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qgnn._support.files import PathLike, replacing
 from qgnn._support.tables import table_text
 
-_PLOT_SUFFIXES = ("", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-
-
-def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Refuse, before any work is done, a file that cannot be written or would replace another."""
-    taken = [Path(path).expanduser().resolve() for path in inputs if path]
-    for given in filter(None, outputs):
-        path = Path(given).expanduser().resolve()
-        if path in taken:
-            raise ValueError(
-                f"{given} is already an input or output of this command. Name another file."
-            )
-        if path.is_dir():
-            raise IsADirectoryError(f"{given} is a folder; give the name of a file to write.")
-        existing = next(place for place in (path, *path.parents) if place.exists())
-        if not os.access(existing, os.W_OK) or (existing != path and not existing.is_dir()):
-            raise PermissionError(f"{given} cannot be written. Choose another folder.")
-        taken.append(path)
-
-
-def check_plot(path: str | None) -> None:
-    if path and Path(path).suffix.lower() not in _PLOT_SUFFIXES:
-        raise ValueError(f"{path} has an unknown image format. Use .png, .pdf or .svg.")
+COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
 
 
 def write_table(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
-    """Write a CSV file, or a TSV file or an Excel workbook if the path's suffix says so."""
-    rows, suffix = [tuple(columns), *zip(*columns.values(), strict=True)], Path(path).suffix.lower()
+    """Write CSV, or whatever else the path's extension names: TSV, a workbook, or compression."""
+    rows, name = [tuple(columns), *zip(*columns.values(), strict=True)], Path(path).name.lower()
+    compress = COMPRESSORS.get(Path(name).suffix)
+    suffix = Path(Path(name).stem if compress else name).suffix
     with replacing(path) as scratch:
         if suffix == ".xlsx":
-            _write_workbook(scratch, rows)
-            return
-        # Without a byte-order mark, Excel reads UTF-8 as its local code page.
-        plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
-        with scratch.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
-            delimiter = "\t" if suffix == ".tsv" else ","
-            csv.writer(file, delimiter=delimiter).writerow(rows[0])
-            writer = csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerows([_inert(cell) for cell in row] for row in rows[1:])
+            content = _as_workbook(rows)
+        else:
+            content = _as_text(rows, "\t" if suffix in (".tsv", ".tab") else ",")
+        scratch.write_bytes(compress(content) if compress else content)
+
+
+def _as_text(rows: list[tuple[Any, ...]], delimiter: str) -> bytes:
+    text = io.StringIO()
+    titles, *body = ([_inert(cell) for cell in row] for row in rows)
+    quoting = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
+    are_words = all(title[:1].isalpha() for title in titles)
+    (csv.writer(text, delimiter=delimiter) if are_words else quoting).writerow(titles)
+    quoting.writerows(body)
+    # Without a byte-order mark, Excel reads UTF-8 as its local code page.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _inert(cell: Any) -> Any:
@@ -63,7 +56,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if active else cell
 
 
-def _write_workbook(path: Path, rows: list[tuple[Any, ...]]) -> None:
+def _as_workbook(rows: list[tuple[Any, ...]]) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
@@ -76,7 +69,8 @@ def _write_workbook(path: Path, rows: list[tuple[Any, ...]]) -> None:
             )
             if text:
                 cell.data_type, cell.number_format = "s", "@"
-    book.save(path)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
 
 
 def numbered_columns(prefix: str, values: Any) -> dict[str, list[float]]:

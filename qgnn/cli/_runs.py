@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from qgnn._support.inputs import allow_updates
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
 from qgnn.cli._configs import config_name, read_config
+from qgnn.cli._destinations import check_destination
 from qgnn.cli._edits import FILES_KEY, files_among, with_edits
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
 from qgnn.cli._spending import show_quote
-from qgnn.cli._stored import check_same_data, with_checkpoint
+from qgnn.cli._stored import check_same_data, hold_out_all_new_data, with_checkpoint
+from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 from qgnn.training._record import RecordingModule
 
@@ -38,6 +41,7 @@ def fit(args: Namespace) -> None:
     if args.resume and not args.ckpt_path:
         args.ckpt_path = _latest(configs, args.overrides, "last")[0]
     if args.ckpt_path:
+        allow_updates(args.ckpt_path)
         configs = [
             *with_checkpoint(configs, args.ckpt_path, args.resume),
             _same_folder(args.ckpt_path),
@@ -79,23 +83,27 @@ def test(args: Namespace) -> None:
 
 
 def _score(args: Namespace, stage: str) -> None:
-    run, checkpoint = trained(args)
+    run, checkpoint = trained(args, stage)
     show_quote(run.backends, partial(run.rehearse, stage))
     (scores,) = getattr(run.trainer, stage)(run.model, datamodule=run.datamodule, verbose=False)
     if run.trainer.is_global_zero:
         print(
             f"{checkpoint}: " + ", ".join(f"{k} {_figure(k, v)}" for k, v in sorted(scores.items()))
         )
+        if isinstance(run.datamodule, LabelledDataModule):
+            print(f"Scored {run.datamodule._scored('val' if stage == 'validate' else stage)}.")
         print(how_computed(run.model))
 
 
 def predict(args: Namespace) -> None:
-    run, checkpoint = trained(args, with_split=False)
+    run, checkpoint = trained(args, "predict")
+    folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
+    output = args.output or folder / "predictions.csv"
+    if not args.output:
+        check_destination(output)
     show_quote(run.backends, partial(run.rehearse, "predict"))
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
     values = torch.cat(batches).numpy(force=True)
-    folder = checkpoint.parents[1] if checkpoint.parent.name == "checkpoints" else checkpoint.parent
-    output = args.output or folder / "predictions.csv"
     write_table(output, prediction_columns(run.model, run.datamodule, values))
     print(how_computed(run.model))
     predicted = len(values) - int(np.isnan(values.reshape(len(values), -1)).any(1).sum())
@@ -107,13 +115,12 @@ def _figure(name: str, value: float) -> str:
     return f"{value:.4g}" if re.search("_(rmse|mae)", name) and value < 0.01 else f"{value:.4f}"
 
 
-def _announced(run: Experiment, with_split: bool = True) -> Experiment:
+def _announced(run: Experiment, with_split: bool = True) -> None:
     data = getattr(run.datamodule, "data", None)
     if hasattr(data, "summary") and run.trainer.is_global_zero:
         print(f"Read {description(data)}", flush=True)
     elif hasattr(run.datamodule, "_summary") and run.trainer.is_global_zero:
         print(f"Read {run.datamodule._summary(with_split)}", flush=True)
-    return run
 
 
 def _configs(args: Namespace) -> list[dict[str, Any]]:
@@ -136,7 +143,7 @@ def _same_folder(path: str) -> dict[str, Any]:
     return {"trainer": place}
 
 
-def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]:
+def trained(args: Namespace, stage: str | None = None) -> tuple[Experiment, Path]:
     configs, flags = _configs(args), [*args.overrides, *_ALONE_WITHOUT_FILES]
     checkpoint = args.ckpt_path and Path(args.ckpt_path)
     if not checkpoint:
@@ -149,9 +156,12 @@ def trained(args: Namespace, with_split: bool = True) -> tuple[Experiment, Path]
     configs, stored = with_checkpoint(configs, checkpoint), read_checkpoint(checkpoint)
     if not args.ckpt_path and FILES_KEY in stored[ENTRY]:
         configs[0] = with_edits(configs[0], stored[ENTRY][FILES_KEY], files_among(args.config))
-    run = _announced(Experiment(configs, flags), with_split)
+    run = Experiment(configs, flags)
     if isinstance(run.model, RecordingModule):
         run.model.on_load_checkpoint(stored)
+    if stage == "test":
+        hold_out_all_new_data(run.datamodule, stored[ENTRY], args.overrides)
+    _announced(run, with_split=stage != "predict")
     try:
         run.model.load_state_dict(stored["state_dict"])
     except RuntimeError as error:

@@ -1,12 +1,15 @@
 """Merge the config that is stored in a checkpoint with the configs of a command."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qgnn._support.inputs import protect_named
 from qgnn._support.warnings import warn
 from qgnn.cli._configs import read_config, shipped_configs
 from qgnn.cli._links import class_path
 from qgnn.data._graph_module import record_of_named
+from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 
 _SPLIT_ARGUMENTS = "fold", "folds", "seed", "split", "split_seed", "val_share", "test_share"
@@ -23,6 +26,8 @@ def with_checkpoint(
         raise ValueError(f"{path} was trained from Python and holds no config. Pass --config too.")
     if stored is None:
         return [*configs, *_record_for_data(configs, record)]
+    # The training files stay safe even if this command reads others in their place.
+    protect_named(stored)
     if entry["version"] == 1 and class_path([stored], (), "data").endswith(".GraphDataModule"):
         _add_record(stored["data"].setdefault("init_args", {}))
         # That version's config left out a setting of None.
@@ -73,4 +78,25 @@ def check_same_data(path: str | Path, settings: dict[str, Any]) -> None:
         warn(
             f"The run resumes with another {' and '.join(changed)}, so the model may already have "
             "trained on its validation or test data. Start a new run for a fair score."
+        )
+
+
+def hold_out_all_new_data(data: Any, entry: dict[str, Any], flags: Sequence[str]) -> None:
+    """Test on all of a file that the model was not trained on, unless a flag asks for a split.
+
+    The training file keeps its split if it has been moved, and also if it has been edited.
+    """
+    if not isinstance(data, LabelledDataModule):
+        return
+    keys = (flag.partition("=")[0].split(".") for flag in flags if flag.startswith("--data."))
+    if any(key[-1] in _SPLIT_ARGUMENTS for key in keys) or data._has_its_own_split:
+        return
+    then = (entry.get("config") or {}).get("data", {}).get("init_args", {})
+    now = data._for_checkpoints()
+    is_elsewhere = any(then.get(key) != now[key] for key in ("dataset", "nodes") if key in now)
+    if then and is_elsewhere and data._is_new_to(entry.get("trained_on") or {}):
+        data._test_everything()
+        print(
+            "This is not the training data, so all of it is tested. Any training samples within "
+            "it make the score too good."
         )

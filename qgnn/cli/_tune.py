@@ -12,15 +12,17 @@ from typing import Any
 import optuna
 import yaml
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from optuna.storages.journal import JournalFileBackend, JournalStorage
+from optuna.storages.journal import JournalStorage
 from optuna.trial import TrialState
 
 from qgnn._support.files import replacing
 from qgnn.backends import BudgetError, JobError
 from qgnn.cli._configs import read_config
+from qgnn.cli._destinations import check_destination
 from qgnn.cli._experiment import Experiment
-from qgnn.cli._output import check_outputs, print_table
+from qgnn.cli._output import print_table
 from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest, quote_series
+from qgnn.cli._trials import trials_in
 from qgnn.training._evaluation import fit_to_best
 
 Space = dict[str, BaseDistribution]
@@ -52,11 +54,11 @@ def tune(args: Namespace) -> None:
         )
     space = _space(args.vary, [series[0] for series in every])
     outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
-    check_outputs(outputs, args.configs)
+    for output in outputs:
+        check_destination(output)
     fits = {each: args.trials * args.seeds for series in every for each in series}
     quote_series(fits, ("fit", "validate"), is_estimate=True)
-    Path(args.out).mkdir(parents=True, exist_ok=True)
-    storage = JournalStorage(JournalFileBackend(str(Path(args.out, "trials.log"))))
+    storage = trials_in(Path(args.out, "trials.log"))
     rows = []
     for given, series, output in zip(args.configs, every, outputs, strict=True):
         best = _search(series, space, storage, args)

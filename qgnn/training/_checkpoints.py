@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import zipfile
 from argparse import ArgumentError
 from dataclasses import astuple
 from pathlib import Path
@@ -37,6 +38,7 @@ _NUMPY_NUMBERS: list[Any] = [
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no checkpoint at {path}. Pass the path of a .ckpt file.")
+    _check_intact(path)
     try:
         with torch.serialization.safe_globals(_NUMPY_NUMBERS):
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
@@ -48,6 +50,27 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         ) from error
     _check_version(checkpoint, str(path))
     return checkpoint
+
+
+def _check_intact(path: Any) -> None:
+    """A checkpoint is a ZIP file, whose checksums torch writes and never reads."""
+    if not isinstance(path, str | Path) or not Path(path).is_file():
+        return
+    with open(path, "rb") as file:
+        # Torch's older format is a bare pickle, without checksums.
+        if file.read(1) == b"\x80":
+            return
+        try:
+            with zipfile.ZipFile(file) as archive:
+                has_checksums = any(entry.CRC for entry in archive.infolist())
+                is_intact = not has_checksums or archive.testzip() is None
+        except Exception:
+            is_intact = False
+    if not is_intact:
+        raise ValueError(
+            f"{path} is damaged, or is no checkpoint. Pass an intact copy, or the other checkpoint "
+            "in its folder."
+        )
 
 
 def _check_version(checkpoint: Any, name: str) -> None:
@@ -85,12 +108,14 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         if "://" in str(path):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
-        with replacing(path) as scratch:
-            torch.save(checkpoint, scratch)
+        # Given a path, torch would report a full disk as an internal error.
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            torch.save(checkpoint, file)
 
-    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        _check_intact(path)
         with torch.serialization.safe_globals(_NUMPY_NUMBERS):
-            return super().load_checkpoint(*args, **kwargs)
+            return super().load_checkpoint(path, *args, **kwargs)
 
 
 class ModelCheckpoint(callbacks.ModelCheckpoint):
@@ -134,6 +159,7 @@ class ResumableModule(LightningModule):
 
     @AroundInherited
     def load_from_checkpoint(cls: Any, inherited: Any, *args: Any, **kwargs: Any) -> Any:
+        _check_intact(args[0] if args else kwargs.get("checkpoint_path"))
         try:
             return inherited(*args, **kwargs)
         except (TypeError, ArgumentError) as error:

@@ -1,8 +1,9 @@
 """Lightning's Trainer, set up for full-graph runs."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
+from qgnn._support.files import naming_a_full_disk
 from qgnn._support.warnings import ignoring
 from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised, plain
 from qgnn.training._monitor import CircuitMonitor
@@ -48,6 +50,17 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
+
+
+def _tidied(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide Lightning's notices, and name the folder if its loggers run out of room."""
+
+    @wraps(method)
+    def call(self: lightning.Trainer, *args: Any, **kwargs: Any) -> Any:
+        with quiet_lightning(), naming_a_full_disk(f"The logs in {self.default_root_dir}"):
+            return method(self, *args, **kwargs)
+
+    return call
 
 
 class _UniqueFolderLogger(TensorBoardLogger):
@@ -136,11 +149,11 @@ class Trainer(lightning.Trainer):
             super().__init__(**{**kwargs, "callbacks": callbacks, "plugins": plugins})
 
     # Wrapped and not overridden, so that they keep the signatures that LightningCLI reads.
-    fit = quiet_lightning()(lightning.Trainer.fit)
-    validate = quiet_lightning()(lightning.Trainer.validate)
-    test = quiet_lightning()(lightning.Trainer.test)
-    predict = quiet_lightning()(lightning.Trainer.predict)
-    save_checkpoint = quiet_lightning()(lightning.Trainer.save_checkpoint)
+    fit = _tidied(lightning.Trainer.fit)
+    validate = _tidied(lightning.Trainer.validate)
+    test = _tidied(lightning.Trainer.test)
+    predict = _tidied(lightning.Trainer.predict)
+    save_checkpoint = _tidied(lightning.Trainer.save_checkpoint)
 
 
 def _as_list(given: Any) -> list[Any]:

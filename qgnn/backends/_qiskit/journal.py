@@ -157,7 +157,8 @@ class Journal(Restorable):
                 stored = db.execute(
                     "SELECT arrays FROM counts WHERE number = ?", row[:1]
                 ).fetchone()
-            return Ticket(*row[:6], Bill(*row[6:9]), counts=stored and decompressed(stored[0]))  # type: ignore[call-arg,misc]
+            counts = stored and self._decoded(decompressed, stored[0])
+            return Ticket(*row[:6], Bill(*row[6:9]), counts=counts)  # type: ignore[call-arg,misc]
         return None
 
     def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit:
@@ -172,10 +173,24 @@ class Journal(Restorable):
             with self._transaction() as db:
                 db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, file.getvalue()))
                 stored = db.execute(*find).fetchone()
-        return qpy.load(io.BytesIO(stored[0]))[0]
+        return self._decoded(lambda content: qpy.load(io.BytesIO(content))[0], stored[0])
+
+    def _decoded(self, decode: Callable[[bytes], Any], content: bytes) -> Any:
+        try:
+            return decode(content)
+        except Exception as error:
+            # A decoder raises whatever the stray bytes lead it to.
+            raise self._damaged(error) from error
+
+    def _damaged(self, cause: object) -> ValueError:
+        return ValueError(
+            f"{self.path} is not a job journal, or is damaged ({cause}). Name another file."
+        )
 
     def _open(self) -> None:
         with self._transaction() as db:
+            if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise self._damaged(verdict)
             (application,), (version,) = (
                 db.execute(f"PRAGMA {name}").fetchone()
                 for name in ("application_id", "user_version")
@@ -233,13 +248,11 @@ class Journal(Restorable):
                 db.execute("COMMIT")
         except sqlite3.OperationalError as error:
             raise OSError(
-                f"The job journal {self.path} cannot be used: {error}. It needs a folder that can "
-                "be written to, and must stay there while it is in use."
+                f"The job journal {self.path} cannot be used: {error}. It needs a writable folder "
+                "with free space, and must stay there while it is in use."
             ) from error
         except sqlite3.DatabaseError as error:
-            raise ValueError(
-                f"{self.path} is not a job journal, or is damaged ({error}). Name another file."
-            ) from error
+            raise self._damaged(error) from error
 
 
 def _remove(path: Path, maker: int) -> None:
