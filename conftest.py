@@ -36,7 +36,9 @@ def _seed():
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "sampling: draws shots or measurements from QGNN_TEST_SEED")
+    if config.getoption("numprocesses"):
+        # The workers inherit this. With one for each core, more threads would only wait.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Here a bad seed gets one line, and at the top of this file it would get a traceback.
     _seed()
 

@@ -4,14 +4,22 @@ import multiprocessing
 import os
 import sys
 
+import pytest
+
 LOOPBACK = {
     "MASTER_ADDR": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
 
-# The server only imports, so no thread or random state of a test reaches the processes it forks.
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["qgnn.cli._runs"])
+if sys.platform == "win32":
+    del LOOPBACK["GLOO_SOCKET_IFNAME"]
+    _CONTEXT = multiprocessing.get_context("spawn")
+else:
+    # The server only imports, so no thread or random state of a test reaches what it forks.
+    _CONTEXT = multiprocessing.get_context("forkserver")
+    _CONTEXT.set_forkserver_preload(["qgnn.cli._runs"])
+
+needs_signals_and_fork = pytest.mark.skipif(sys.platform == "win32", reason="Windows has neither")
 
 
 def _call(function, arguments, environment):

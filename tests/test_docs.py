@@ -49,6 +49,7 @@ PUBLIC = (
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, monkeypatch, real_data):
     monkeypatch.syspath_prepend(Path.cwd())
@@ -67,6 +68,7 @@ def test_examples_run(page, monkeypatch, real_data):
                 assert main(shlex.split(command)) == 0, command
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_notebooks_run_in_a_jupyter_kernel(name, real_data):
     real_data(NOTEBOOKS[name])

@@ -11,6 +11,8 @@ import pytest
 
 import qgnn
 
+pytestmark = pytest.mark.long
+
 # What dependencies set as they are imported is theirs, so the first reading comes after them.
 PROGRAM = """
 import importlib, json, logging, os, pkgutil, random, warnings

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 TRAIN = Path(__file__).parents[1] / "train"
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture

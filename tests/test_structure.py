@@ -176,6 +176,7 @@ def test_a_method_is_known_only_to_its_thin_users(folder):
     assert users == THIN_USERS[folder]
 
 
+@pytest.mark.long
 def test_the_layers_work_quietly_without_lightning_the_walk_and_the_clustering(tmp_path):
     """One process checks all that, since its imports take ten seconds."""
     copy = shutil.copytree(

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
 from qgnn.nn import CircuitLayer, VariationalEigenmap
 from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed
+from tests.processes import needs_signals_and_fork
 from tests.sampling import SEED
 
 pytestmark = pytest.mark.sampling
@@ -47,6 +48,8 @@ def measure_until_killed():
     layer_on(cloud, journal="jobs")(X)
 
 
+@pytest.mark.long
+@needs_signals_and_fork
 def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
     process = multiprocessing.get_context("fork").Process(target=measure_until_killed)
     process.start(), process.join(120), process.kill()
@@ -164,6 +167,8 @@ class Measuring:
             return 0
 
 
+@pytest.mark.long
+@needs_signals_and_fork
 @pytest.mark.filterwarnings("ignore:This DataLoader will create")
 def test_workers_and_pickled_copies_share_the_budget():
     layer = layer_on(Cloud(), budget=5000)

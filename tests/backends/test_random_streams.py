@@ -131,6 +131,7 @@ class Measured(torch.utils.data.Dataset):
         return draw(self.backend), start
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("persistent", [False, True])
 def test_workers_draw_other_shots_in_every_epoch_but_the_same_starts(persistent):
     seed = SEED
@@ -156,6 +157,7 @@ def draw_as_one_of_two(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.long
 def test_ddp_processes_draw_other_shots_and_keep_the_rest_in_step(tmp_path):
     assert exit_codes(draw_as_one_of_two, (0, tmp_path), (1, tmp_path)) == [0, 0]
     (draws, rest), (other_draws, other_rest) = (torch.load(f"{rank}.pt") for rank in "01")

@@ -61,6 +61,7 @@ def test_evaluate_writes_one_accuracy_per_seed(capsys):
     assert f"{50 * sum(scores['digits_gcn']['test_acc']):.2f} ±" in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CONFIGS)
 def test_every_shipped_config_trains(name, real_data):
     sets = {"cora": "Cora", "mutag": "MUTAG", "molecules": "MUTAG", "citeseer": "CiteSeer"}
@@ -68,14 +69,12 @@ def test_every_shipped_config_trains(name, real_data):
     if needs:
         real_data(needs)
     flags = ["--trainer.max_epochs", "1", "--trainer.logger", "false", f"--seed={SEED}"]
-    config = read_config(name)
-    if config["model"].get("init_args", {}).get("steps_per_epoch", 0) > 20:
-        flags.append("--model.steps_per_epoch=20")
-    assert config["format_version"] == 1
+    assert read_config(name)["format_version"] == 1
     assert main(["fit", "--config", name, *flags]) == 0
     assert list(Path("runs").rglob("last.ckpt"))
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 def test_the_demo_runs_without_noise():
     command = [sys.executable, "-m", "qgnn", "demo", "--dataset", "karate", "--epochs", "5"]

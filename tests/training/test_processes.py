@@ -6,11 +6,12 @@ import torch
 from torch.testing import assert_close
 
 from qgnn.cli import main
-from tests.processes import exit_codes
+from tests.processes import exit_codes, needs_signals_and_fork
 from tests.sampling import SEED
 from tests.training import worker
 
 
+@pytest.mark.long
 def test_two_processes_give_the_gradients_and_metrics_of_one():
     assert exit_codes(worker.run_as_script, ()) == [0]
     for (name, _), found in zip(worker.CASES, torch.load("results.pt"), strict=True):
@@ -27,6 +28,8 @@ def test_parts_of_a_graph_give_the_gradients_of_the_whole():
     assert_close(parts, whole, atol=1e-6, rtol=0)
 
 
+@pytest.mark.long
+@needs_signals_and_fork
 @pytest.mark.parametrize(("config", "fatal"), [("custom_qgcn", 2), ("mutag_qgcn", 5)])
 def test_a_run_killed_while_saving_resumes_to_the_same_weights(config, fatal, real_data):
     if config == "mutag_qgcn":
