@@ -385,7 +385,7 @@ class Backend(Restorable, ABC):
     def _measure_request(self, request: Request) -> Tensor:
         """Return the answer from the simulation or ``execute``, and count the circuits."""
         if not request.n_rows:
-            empty = torch.zeros(0, len(request.bases.outcomes))
+            empty = request.placed(torch.zeros(0, len(request.bases.outcomes)))
             return empty if request.inputs is None else empty + request.inputs.sum().real
         self._require_room_for_answer(request)
         if self._is_simulated(request):
@@ -423,7 +423,7 @@ class Backend(Restorable, ABC):
             )
         answer = torch.as_tensor(answer).detach()
         check_finite(f"The answer of {name}.execute", answer)
-        return request.like_inputs(answer)
+        return request.placed(answer)
 
     def _check_width_of(self, request: Request) -> None:
         what = f"The circuit of {request.name} has {request.n_wires} qubits"

@@ -40,10 +40,10 @@ class Branches:
         self, probabilities: Tensor, shots: int, generator: torch.Generator | None
     ) -> Tensor:
         """Estimate ``probabilities`` ``[S·B, K]`` from counts, for each of S rows of angles."""
-        reach = self.reach()[:, None]
+        reach = self.reach().cpu()[:, None]
         joint = probabilities.detach().double().unflatten(0, (-1, len(reach))) * reach
         # One distribution for each circuit and row of angles, over its branches and outcomes.
-        by_circuit, is_branch = to_dense_batch(joint.movedim(1, 0), self.circuit_of)
+        by_circuit, is_branch = to_dense_batch(joint.movedim(1, 0), self.circuit_of.cpu())
         by_circuit = by_circuit.movedim(1, 2)
         counts = sample_counts(by_circuit.flatten(2), shots, generator).view(by_circuit.shape)
         counts = counts.movedim(2, 1)[is_branch].movedim(0, 1)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import to_device
 from qgnn._support.random import RandomStream
 from qgnn.backends._bases import Bases
 from qgnn.backends._branches import Branches
@@ -71,6 +72,8 @@ class Request:
     # If set, a simulation warns and leaves out gate noise if this many rows would take too long.
     rows_that_noise_must_fit: int | None = None
     diff_method: str = "auto"
+    # Where the answer belongs, if there are neither inputs nor rows to say so.
+    device: torch.device | None = None
     # What to change if the circuits are too large to run.
     remedy: str = "Use a smaller graph, or the default Simulator"
     # Each circuit takes `shots`, by default the backend's, and is run `repeats` times.
@@ -192,9 +195,11 @@ class Request:
         """Return the frequencies that the shots give, with the gradient of ``probabilities``."""
         if (shots := self.total_shots) is None:
             return probabilities
-        generator = self.stream.for_shots(probabilities)
-        frequencies = (self.branches or self.bases).sample(probabilities, shots, generator)
-        return frequencies + (probabilities - probabilities.detach())
+        # Shots are drawn on the CPU, which has the generator and double precision.
+        exact = probabilities.detach().cpu()
+        generator = self.stream.for_shots(exact)
+        frequencies = (self.branches or self.bases).sample(exact, shots, generator)
+        return frequencies.to(probabilities.device) + (probabilities - probabilities.detach())
 
     def with_circuit(self, circuit: Circuit) -> "Request":
         """Return the same measurement of other gates on the same registers."""
@@ -216,10 +221,12 @@ class Request:
         answer = answer.to(shared.device, shared.dtype)
         return answer if self.n_rows else answer + by_row.sum() + shared[:0].sum()
 
-    def like_inputs(self, answer: Tensor) -> Tensor:
-        """Return the answer on the device and in the precision of any inputs."""
-        like = self.inputs
-        return answer if like is None else answer.to(like.device, like.dtype.to_real())
+    def placed(self, answer: Tensor) -> Tensor:
+        """Return the answer on the request's device, and in the precision of any inputs."""
+        device = self._answer_device or answer.device
+        if self.inputs is None:
+            return to_device(answer, device)
+        return answer.to(device, self.inputs.dtype.to_real())
 
     def take(self, picked: Tensor | slice) -> "Request":
         """Return the request for some of its ``rows``."""
@@ -234,7 +241,14 @@ class Request:
         """Return the same circuits from all wires at zero, with angles in every row."""
         whole = self.whole_circuit()
         program = program_of(whole.with_angles(self.angle_rows(whole)))
-        return replace(self, program=program, inputs=None, n_angle_rows=self.n_rows, rows=None)
+        return replace(
+            self,
+            program=program,
+            inputs=None,
+            n_angle_rows=self.n_rows,
+            rows=None,
+            device=self._answer_device,
+        )
 
     def with_fixed_angles(self) -> "Request":
         """Return the same request, with the program's angles out of the autograd graph."""
@@ -275,6 +289,12 @@ class Request:
 
     def angle_rows(self, circuit: Circuit) -> Tensor:
         return torch.atleast_2d(circuit.angles).expand(self.n_rows, -1)
+
+    @property
+    def _answer_device(self) -> torch.device | None:
+        if self.inputs is not None:
+            return self.inputs.device
+        return self.device if self.rows is None else self.rows.shared.device
 
     def _gathered(
         self, results: Iterable[Any], pick: Callable[[Any, np.ndarray], np.ndarray]

@@ -9,13 +9,13 @@ from qgnn._support.autograd import refuse_transforms
 def sample_counts(
     probabilities: Tensor, shots: int, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Draw ``shots`` outcomes for each distribution along the last dimension.
+    """Draw ``shots`` outcomes for each distribution along the last dimension, on the CPU.
 
     The probabilities may sum to less than 1. Post-selection discards the remaining shots.
     """
     refuse_transforms()
     size = probabilities.shape[-1]
-    masses = probabilities.detach().to("cpu", torch.float64).clamp(min=0)
+    masses = probabilities.detach().double().clamp(min=0)
     levels = [torch.nn.functional.pad(masses, (0, 2 ** (size - 1).bit_length() - size))]
     while levels[-1].shape[-1] > 1:
         levels.append(levels[-1][..., ::2] + levels[-1][..., 1::2])
@@ -28,4 +28,4 @@ def sample_counts(
     for whole, halves in zip(levels[:0:-1], levels[-2::-1], strict=True):
         first = draw(counts, halves[..., ::2] / whole)
         counts = torch.stack([first, counts - first], dim=-1).flatten(-2)
-    return counts[..., :size].to(probabilities.device)
+    return counts[..., :size]

@@ -50,9 +50,9 @@ def propagated(
     simulation.note(_SHOTS)
     if values.requires_grad:
         simulation.note("Gradients by belief propagation are exact, and take no shots.")
-    tables = torch.stack([1 + values, 1 - values], -1).detach().double().clamp(min=0)
+    tables = torch.stack([1 + values, 1 - values], -1).detach().cpu().double().clamp(min=0)
     counts = sample_counts(tables / tables.sum(-1, keepdim=True), shots, stream.for_shots(values))
-    return (2 * counts[..., 0] / shots - 1).to(values.dtype) + (values - values.detach())
+    return (2 * counts[..., 0] / shots - 1).to(values) + (values - values.detach())
 
 
 def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:

@@ -57,7 +57,7 @@ class Sending:
                 first.stream.sampler_seed(torch.zeros(0))
             for each in requests:
                 answer = self._rehearsal.answer if each.n_rows else self._backend._measure_request
-                yield each.like_inputs(answer(each))
+                yield each.placed(answer(each))
             return
         waiting, n_bytes = list[Request | Compiled](), 0
         for request in requests:
@@ -117,7 +117,7 @@ class Sending:
                     answers = [self._read(part, counts) for part in parts]
         measured = iter(answers)
         return [
-            each.request.like_inputs(next(measured))
+            each.request.placed(next(measured))
             if isinstance(each, Compiled)
             else backend._measure_request(each)
             for each in waiting

@@ -239,7 +239,8 @@ class QuantumClassifier(QuantumMethod):
         bases = ComputationalBasis(len(measured), size << class_qubits)
         self.backend._check_diff_method(self.diff_method)
         request = Request("the classifier", program, measured, bases, shortcut=Shortcut(shortcut))
-        probabilities = self.backend._run_request(replace(request, diff_method=self.diff_method))
+        request = replace(request, diff_method=self.diff_method, device=self.log_weights.device)
+        probabilities = self.backend._run_request(request)
         return conditional(nonnegative(probabilities.view(size, -1)[:, : self.num_classes]))
 
     def _labelled(

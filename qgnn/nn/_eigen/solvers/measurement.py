@@ -92,7 +92,7 @@ class Meter:
         before = self._backend.usage
         energies, known, mutual, lengths = self.terms(self.trial.vector())
         sizes = torch.ones_like(energies[0]) if lengths is None else lengths[0].clamp(min=1e-12)
-        mutual = (mutual[0] + mutual[0].T) / sizes.outer(sizes) + torch.eye(len(sizes))
+        mutual = ((mutual[0] + mutual[0].T) / sizes.outer(sizes)).fill_diagonal_(1)
         circuits = (self._backend.usage - before).circuits
         return Estimate(energies[0] / sizes, mutual, known[0] / sizes, circuits)
 
@@ -101,8 +101,10 @@ class Meter:
         matrix = self.problem.matrix.matrix
         bases = Pairs.of_matrix(self._n_wires, self._in_blocks(matrix, range(self.trial.count)))
         identity = sp.eye_array(matrix.shape[0], format="csr")
-        values, real = (self._by_state(bases, operator) for operator in (matrix, identity))
         request = self._request(self.trial.vector(), bases, repeats)
+        values, real = (
+            self._by_state(bases, operator).to(request.device) for operator in (matrix, identity)
+        )
         (measured,) = measure(self._backend, [request])
         frequencies = measured.answer
         found = (frequencies * real.real).sum(-1).clamp(min=1e-12)
@@ -131,7 +133,9 @@ class Meter:
 
     def _request(self, values: Tensor, bases: Bases, repeats: int) -> Request:
         count = values.shape[0] * (1 if isinstance(self.trial, JointStates) else self.trial.count)
-        request = request_for(lambda: self.trial.circuits(values), self._n_wires, count, bases)
+        request = request_for(
+            lambda: self.trial.circuits(values), self._n_wires, count, bases, values.device
+        )
 
         def tree_states(*_: object) -> Tensor:
             return pad_to(self.trial.states(values), 2**self._n_wires).flatten(0, 1)[:, None]
@@ -158,7 +162,7 @@ class Meter:
             for states in torch.tril_indices(count, count, -1)
         )
         both, zero = concatenate([there, back.inverse()]), ComputationalBasis(self._n_wires, 1)
-        request = request_for(lambda: both, self._n_wires, len(both.angles), zero)
+        request = request_for(lambda: both, self._n_wires, len(both.angles), zero, values.device)
         request = replace(request, shots=self._shots, repeats=repeats)
         return [_Term(request, lambda frequencies: frequencies.view(len(values), -1))]
 

@@ -147,17 +147,29 @@ def plan_for(matrix: sp.csr_array, measurement: str = "xor") -> MeasurementPlan:
     return MeasurementPlan(pairs, pairs.values(matrix))
 
 
-def request_for(build: Callable[[], Circuit], n_wires: int, n_rows: int, bases: Bases) -> Request:
+def request_for(
+    build: Callable[[], Circuit], n_wires: int, n_rows: int, bases: Bases, device: torch.device
+) -> Request:
     program = Program({"node": n_wires}, lambda: iter([("STATE", build())]))
     return Request(
-        "the trial states", program, range(n_wires), bases, n_angle_rows=n_rows, remedy=_REMEDY
+        "the trial states",
+        program,
+        range(n_wires),
+        bases,
+        n_angle_rows=n_rows,
+        device=device,
+        remedy=_REMEDY,
     )
 
 
 def tree_request(tree: Tree, states: Tensor, bases: Bases, repeats: int = 1) -> Request:
     """Return the request that prepares each of the unit ``states`` ``[rows, size]`` on the tree."""
     request = request_for(
-        lambda: tree.circuit(tree.angles_of(states)), tree.n_wires, len(states), bases
+        lambda: tree.circuit(tree.angles_of(states)),
+        tree.n_wires,
+        len(states),
+        bases,
+        states.device,
     )
     shortcut = Shortcut(lambda *_: pad_to(states, 2**tree.n_wires)[:, None])
     return replace(request, shortcut=shortcut, repeats=repeats)
