@@ -126,5 +126,5 @@ def _restored(record: deque[_Segment], subject: Tensor) -> torch.Generator | Non
 
 def _checksum(values: Tensor) -> float:
     """Weight each value by its position, since all distributions have the same plain sum."""
-    flat = values.detach().flatten().double()
+    flat = values.detach().flatten().cpu().double()
     return float(flat.square() @ torch.arange(1, len(flat) + 1).to(flat))

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import finest_dtype
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn.backends._bases import Bases, ListedOutcomes
 from qgnn.backends._gate_by_gate import acceptance, by_role
@@ -60,11 +61,10 @@ def _forwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
 
 def _backwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:
     assert request.inputs is not None
-    dtype = torch.float64 if request.branches is None else request.inputs.dtype.to_real()
+    device = request.inputs.device
+    dtype = finest_dtype(device) if request.branches is None else request.inputs.dtype.to_real()
     # E_k is diagonal, and holds the probability that each basis state is reported as outcome k.
-    basis = by_role(
-        torch.eye(2**request.n_wires, dtype=dtype, device=request.inputs.device), request
-    )
+    basis = by_role(torch.eye(2**request.n_wires, dtype=dtype, device=device), request)
     accepted = torch.einsum("bujk,j->bk", basis, acceptance(request, noise.readout).to(basis))
     diagonals = with_readout_error(accepted, noise.readout)[:, request.bases.outcomes].T
     evolved = _evolved(torch.diag_embed(diagonals), circuit, noise, backwards=True)
@@ -91,7 +91,8 @@ def _initial_densities(request: Request, circuit: Circuit, noise: Noise) -> Iter
             padded = pad_to(part, size)
             yield part if request.branches.is_mixed else padded[..., None] * padded.conj()[:, None]
         return
-    zero = (circuit.angles if inputs is None else inputs).new_zeros(1, size, size, dtype=float)  # type: ignore[call-overload]
+    device = (circuit.angles if inputs is None else inputs).device
+    zero = torch.zeros(1, size, size, dtype=finest_dtype(device), device=device)
     zero[0, 0, 0] = 1
     if inputs is None:
         yield zero

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import to_device
 from qgnn._support.memory import require_memory
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
@@ -18,7 +19,7 @@ def final_states(request: Request, engine: str, readout_error: float = 0.0) -> T
     require_memory(64 * request.n_rows * 2.0 ** min(n_wires, 999), what, request.remedy)
     start = torch.ones(1, 1).double() if request.inputs is None else request.flat_inputs()
     circuit = request.program.circuit()
-    start = start.to(circuit.angles.device) if request.inputs is None else start
+    start = to_device(start, circuit.angles.device) if request.inputs is None else start
     method = "auto" if request.diff_method in MEASURED_METHODS else request.diff_method
     states = run(circuit, pad_to(start, 2**n_wires), engine, method)
     states = by_role(states.reshape(-1, 2**n_wires), request)

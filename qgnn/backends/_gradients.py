@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import refuse_transforms, with_measured_gradients
+from qgnn._support.devices import finest_dtype, to_device
 from qgnn._support.memory import memory_limit
 from qgnn.backends._rehearsal import quoting_upper_bound
 from qgnn.backends._request import Request
@@ -67,7 +68,7 @@ def with_rules(
     def gradients(cotangents: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
         found, parts = [], []
         for (place, rule), is_wanted in zip(indexed, wanted, strict=True):
-            dtype = torch.complex128 if rule.source.is_complex() else torch.float64
+            dtype = finest_dtype(cotangents[place].device, rule.source.is_complex())
             found.append(cotangents[place].new_zeros(rule.source.shape, dtype=dtype))
             parts += [rule.terms(cotangents[place], found[-1])] * is_wanted
         terms, ahead = tee(term for part in parts for term in part)
@@ -131,10 +132,11 @@ def _shifted_angles(
 ) -> Iterator[Term]:
     """Run every shift of every row of angles, in as few batches as the memory limit allows."""
     table = shift_table(circuit.gates, amplitudes)
-    slots, shifts, weights = (column[trained[table[0]]].to(cotangent.device) for column in table)
+    columns = (column[trained[table[0]]] for column in table)
+    slots, shifts, weights = (to_device(column, cotangent.device) for column in columns)
     if not len(rows := _rows_in_loss(cotangent)):
         return
-    angles = torch.atleast_2d(circuit.angles).to(cotangent.device, torch.float64)
+    angles = torch.atleast_2d(circuit.angles).to(gradient)
     request, rows, factors = _by_row_of_angles(request, rows, cotangent)
 
     def add(row: Tensor, case: Tensor, answers: Tensor) -> None:
@@ -168,7 +170,7 @@ def _perturbed_angles(
         # the errors of their estimates average out.
         whole = request.with_circuit(circuit).with_encoding_as_gates()
         request, circuit = replace(whole, shortcut=None), whole.program.circuit()
-    angles = torch.atleast_2d(circuit.angles).to(cotangent.device, torch.float64)
+    angles = torch.atleast_2d(circuit.angles).to(gradient)
     request, rows, factors = _by_row_of_angles(request, rows, cotangent)
     signs = directions(request, angles[rows, -n_angles:]) * trained.to(angles)
     step = (_STEP_WITH_SHOTS if request.shots else _EXACT_STEP) / float(trained.sum()) ** 0.5
@@ -207,7 +209,7 @@ def _loss_changes(answers: Tensor, factors: Tensor, row: Tensor) -> Tensor:
     """Return each row of angles' contribution to the loss, to first order."""
     answers = answers.reshape(len(row), *factors.shape[1:]).to(factors.device)
     terms = answers * (factors if len(factors) == 1 else factors[row])
-    return terms.real.sum((1, 2), dtype=torch.float64)
+    return terms.real.sum((1, 2), dtype=finest_dtype(terms.device))
 
 
 def _moved_inputs(

@@ -70,7 +70,7 @@ class MeasuredCircuit:
 
 def operations_by_row(unrolled: Circuit) -> Iterator[tuple[Operation, ...]]:
     """Yield the gates of a circuit for each row of its angles."""
-    angles = torch.atleast_2d(unrolled.angles).to("cpu", torch.float64)
+    angles = torch.atleast_2d(unrolled.angles).cpu().double()
     columns = []
     for gate, values in unrolled.with_angles(angles).operations():
         matrices = target_matrices(gate, values.cpu(), torch.complex128)[:, 0].numpy(force=True)

@@ -22,7 +22,7 @@ _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR
 @contextmanager
 def full_precision() -> Iterator[bool]:
     """Turn autocast off, since it would round a circuit's angles. Yield whether it was on."""
-    casting = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
+    casting = [kind for kind in ("cpu", "cuda", "mps") if torch.is_autocast_enabled(kind)]
     with ExitStack() as stack:
         for kind in casting:
             stack.enter_context(torch.autocast(kind, enabled=False))

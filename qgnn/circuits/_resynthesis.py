@@ -99,7 +99,7 @@ def wall(n_wires: int, is_real: bool) -> tuple[Gate, ...]:
 def refitted(circuit: Circuit) -> Circuit | None:
     """Return the wall with the unitary of ``circuit`` up to a phase, or None if none was found."""
     dtype = torch.float64 if circuit.is_real else torch.complex128
-    exact = circuit.with_angles(circuit.angles.to("cpu", torch.float64))
+    exact = circuit.with_angles(circuit.angles.cpu().double())
     unitary = run(exact, torch.eye(2**circuit.n_wires, dtype=dtype)).T.to(dtype)
     angles = _fitted_angles(circuit.n_wires, circuit.is_real, unitary.numpy(force=True).tobytes())
     if angles is None:

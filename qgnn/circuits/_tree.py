@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import in_finest_dtype
 from qgnn.circuits._amplitudes import pad_to, phase_angles, preparation_gates, qubits_for
 from qgnn.sim._circuit import Circuit
 
@@ -99,7 +100,7 @@ class Tree:
 
 def load(states: Tensor) -> Circuit:
     """Return the circuit that amplitude-encodes ``states``, with a row of angles for each state."""
-    states = states.to(torch.complex128 if states.is_complex() else torch.float64)
+    states = in_finest_dtype(states)
     if states.requires_grad:
         # The angles have no derivative where a whole branch is zero.
         states = states + 1e-8 * (states == 0)

@@ -1,13 +1,15 @@
 """The base class of the modules that run circuits."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 import torchquantum as tq
+from torch import Tensor
 
+from qgnn._support.devices import require_double
 from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
@@ -113,6 +115,8 @@ class QuantumMethod(torch.nn.Module):
     _fixed: ClassVar[tuple[str, ...]] = ()
     _given_backend: Backend | None = None
     _hands_down: ClassVar[bool] = True
+    # Whether the module refuses to move to a device that has no double precision.
+    _needs_double: ClassVar[bool] = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -136,6 +140,12 @@ class QuantumMethod(torch.nn.Module):
             kind = type(self).__name__
             warn(f"Assigning {name} does not rebuild a {kind}. Create a new one with that {name}.")
         super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        """Torch calls this for ``to`` and its like, also when it moves a model around this one."""
+        if self._needs_double:
+            require_double(type(self).__name__, fn(torch.empty(0, dtype=torch.float32)).device)
+        return super()._apply(fn, *args, **kwargs)
 
     @property
     def backend(self) -> Backend:

@@ -15,6 +15,7 @@ from qgnn._support.autograd import (
     unwrapped,
 )
 from qgnn._support.checks import check_finite
+from qgnn._support.devices import has_csr
 from qgnn._support.sparse import csr_tensor, is_sparse
 from qgnn._support.torch_state import is_transformed
 
@@ -73,6 +74,8 @@ class Adjacency:
             arrays = self.weights.contiguous().numpy(), x.numpy(force=True), result.numpy()
             aggregate(ends[int(transposed)], ends[1 - transposed], *arrays)
             return result
+        if not has_csr(x.device):
+            return self._plain_product(x, transposed)
         matrix, result = self._transposed_csr if transposed else self._csr, x.new_empty(x.shape)
         # A plain product would first fill the result with zeros, and then copy it.
         return torch.addmm(result, matrix, x, beta=0, out=result)

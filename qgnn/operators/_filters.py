@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_finite
+from qgnn._support.devices import finest_dtype
 
 
 def checked_powers(powers: Any) -> tuple[float, ...]:
@@ -53,7 +54,7 @@ def as_filters(powers: Any, like: Tensor) -> Tensor | None:
         check_finite("powers", powers)
         return torch.atleast_2d(powers)
     return (
-        torch.tensor(powers, dtype=torch.float64, device=like.device)
+        torch.tensor(powers, dtype=finest_dtype(like.device), device=like.device)
         if np.ndim(powers) == 2
         else None
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import coalesce
 
+from qgnn._support.devices import in_finest_dtype
 from qgnn.operators._adjacency import Adjacency, build_adjacency, check_edges, edge_list
 from qgnn.operators._matrices import Matrix, as_csr, is_hermitian
 
@@ -55,8 +56,8 @@ def each_edge_once(
         num_nodes = stated if stated >= 0 else int(edges.max()) + 1 if edges.numel() else 1
     check_edges(edges, weights, num_nodes)
     edges = edges.long()
-    weights = _DOUBLE.new_ones(edges.shape[1]).to(edges.device) if weights is None else weights
-    weights = weights if weights.is_floating_point() else weights.double()
+    weights = torch.ones_like(edges[0]) if weights is None else weights
+    weights = weights if weights.is_floating_point() else in_finest_dtype(weights)
     if edges.numel() and not is_hermitian(Adjacency(edges, weights, num_nodes).to_scipy()):
         raise ValueError(
             "The graph is directed, but a gate between two nodes has no direction. List each edge "

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import lasting
+from qgnn._support.devices import has_double
 from qgnn._support.memory import require_memory
 from qgnn.sim._gates import Gate, Macro, is_real, pattern_array
 
@@ -138,6 +139,8 @@ def _join_angles(pieces: list[Tensor]) -> Tensor:
         return torch.zeros(0, dtype=torch.float64)
     # Constants are made on the CPU and without settings; they follow the trained angles.
     device = next((piece.device for piece in pieces if not piece.is_cpu), torch.device("cpu"))
+    if not has_double(device):
+        pieces = [piece.float() for piece in pieces]
     settings = max((piece.shape[:-1] for piece in pieces), key=len)
     return torch.cat([piece.to(device).expand(*settings, -1) for piece in pieces], dim=-1)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_range
+from qgnn._support.devices import to_device
 from qgnn._support.memory import require_memory
 from qgnn.sim._circuit import Circuit, move_gate
 from qgnn.sim._kernels import apply_gate, target_matrices
@@ -79,7 +80,7 @@ def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = 
     state = operators.reshape(1, len(operators), *[2] * (2 * n_wires))
     for gate, values in circuit.with_angles(angles).operations():
         mirror = move_gate(gate, range(n_wires, 2 * n_wires))
-        matrices = target_matrices(gate, values.to(state.device), state.dtype)
+        matrices = target_matrices(gate, to_device(values, state.device), state.dtype)
         rate = 0 if gate.is_part else noise._rate(len(gate.wires))
         if backwards:
             state = _depolarize(state, gate.wires + mirror.wires, rate)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import to_device
 from qgnn.sim._circuit import Circuit, move_gate
 from qgnn.sim._gates import Gate
 from qgnn.sim._kernels import apply_gate, apply_matrix, as_columns, from_columns, target_matrices
@@ -87,7 +88,7 @@ def step_values(
     """Deal ``angles``, already in step order, and the circuit's matrices to the steps."""
     if len(steps) == 1 and not circuit.matrices:
         return [angles]
-    matrices = (circuit.matrices[index].to(angles.device) for index in matrix_order)
+    matrices = (to_device(circuit.matrices[index], angles.device) for index in matrix_order)
     pieces = angles.split([step.n_angles for step in steps], dim=-1) if steps else ()
     return [
         next(matrices) if step.takes_matrix else piece

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import unwrapped
 from qgnn._support.checks import check_finite
+from qgnn._support.devices import has_double
 from qgnn._support.torch_state import is_transformed
 from qgnn._support.warnings import warn
 from qgnn.sim._circuit import Circuit
@@ -45,7 +46,7 @@ def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
     recorder = Recorder(n_wires, None, _device_of(module, []))
     with _left_as_found(module), recorder.sources:
         module(recorder)
-    dtype = _precision(recorder.sources.tensors, torch.float64)
+    dtype = _precision(recorder.sources.tensors, torch.float64, recorder.device)
     try:
         # An ansatz may be inverted or controlled, so its gates must stand alone.
         traced = _row_circuit(recorder, dtype, joined=False)
@@ -77,8 +78,9 @@ def trace(
     measurement, amplitudes = recorder.measurement, recorder.amplitudes
     values = [*tensors.values(), *recorder.sources.tensors]
     values += [] if amplitudes is None else [amplitudes]
+    dtype = _precision(values, torch.float32, recorder.device)
     try:
-        traced = _row_circuit(recorder, _precision(values, torch.float32), joined=True)
+        traced = _row_circuit(recorder, dtype, joined=True)
         if amplitudes is not None and (amplitudes.dim() != 2 or len(amplitudes) not in (1, n_rows)):
             raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
     except RowsError as error:
@@ -137,7 +139,11 @@ def _check_outcome(recorder: Recorder, returned: Any) -> None:
         warn(message)
 
 
-def _precision(values: Sequence[Tensor], otherwise: torch.dtype) -> torch.dtype:
+def _precision(
+    values: Sequence[Tensor], otherwise: torch.dtype, device: torch.device
+) -> torch.dtype:
+    if not has_double(device):
+        return torch.float32
     if any(value.dtype in (torch.float64, torch.complex128) for value in values):
         return torch.float64
     return torch.float32 if values else otherwise

@@ -103,7 +103,7 @@ def checked_targets(y: Tensor, kind: str, width: int, stage: str, of: str) -> Te
         if y.isinf().any():
             raise ValueError(f"A {stage} target is infinite. Write NaN where one is unknown.")
         if kind == FLAGS and not are_flags(y):
-            raise not_classes(y.double(), of)
+            raise not_classes(y.cpu().double(), of)
         return y
     if y.is_floating_point() and (y.nan_to_num() % 1).any():
         raise not_classes(y, of)

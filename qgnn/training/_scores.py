@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from qgnn._support.devices import has_double
 from qgnn._support.warnings import warn
 
 
@@ -21,10 +22,15 @@ class Predictions(Metric):
         self.add_state("pairs", [], dist_reduce_fx="cat")
 
     def update(self, outputs: Tensor, targets: Tensor) -> None:
-        self.pairs.append(torch.stack([outputs.detach().double(), targets.double()], -1))
+        self.pairs.append(torch.stack([in_double(outputs.detach()), in_double(targets)], -1))
 
     def compute(self) -> Tensor:
         return dim_zero_cat(self.pairs).cpu()
+
+
+def in_double(values: Tensor) -> Tensor:
+    """Stay on the device if it can, since DDP gathers there."""
+    return (values if has_double(values.device) else values.cpu()).double()
 
 
 def errors(outputs: Tensor, targets: Tensor, names: Sequence[str]) -> dict[str, float]:

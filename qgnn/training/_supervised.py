@@ -1,5 +1,6 @@
 """The step, the scores and the optimiser that every task with targets shares."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from torch_geometric.data import Data
 from torchmetrics import MeanMetric
 
 from qgnn._support.checks import NotFiniteError, check_choice, check_range
+from qgnn._support.devices import has_double, to_device
 from qgnn._support.networks import NetworkCall
 from qgnn._support.sparse import HALVES
 from qgnn.backends._holders import simulated_exactly
@@ -21,7 +23,7 @@ from qgnn.training._checkpoints import plain
 from qgnn.training._contract import checked_outputs, checked_targets, rows_of_targets
 from qgnn.training._optimizers import adam, find_angles
 from qgnn.training._record import RecordingModule
-from qgnn.training._scores import Predictions, errors, roc_aucs
+from qgnn.training._scores import Predictions, errors, in_double, roc_aucs
 
 _STAGES = "train", "val", "test"
 
@@ -78,6 +80,15 @@ class SupervisedTask(RecordingModule):
             loader = data.train_dataloader() if stage == "fit" else data.predict_dataloader()
             with torch.no_grad(), simulated_exactly(self):
                 self(next(iter(loader)))
+
+    def _apply_batch_transfer_handler(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
+        """Convert what Apple's GPU cannot hold: sparse features, and targets in double precision.
+
+        Lightning warns if a module has the public hook and is used with a DataModule.
+        """
+        if isinstance(batch, Data) and not has_double(self.device):
+            batch = copy.copy(batch).apply(lambda values: to_device(values, self.device))
+        return super()._apply_batch_transfer_handler(batch, *args, **kwargs)
 
     def training_step(self, batch: Data) -> Tensor:
         return self._score(self._scored_outputs(batch, "train"), batch, "train")
@@ -200,13 +211,14 @@ class SupervisedTask(RecordingModule):
             mean: Any = self._means[f"{stage}_{name}"]
             mean.update(values[counted].float())
             self.log(f"{stage}_{name}", mean, on_step=False, on_epoch=True, batch_size=len(y))
-        if kind == CLASSES:
-            if getattr(self._data, "metric", None) != "auc":
-                return
-            outputs, y = outputs.double().softmax(1)[:, 1:2], y[:, None]
+        if kind == CLASSES and getattr(self._data, "metric", None) != "auc":
+            return
         if kind == VALUES or stage != "train":
-            rows, gathered = counted.any(1), self._predictions[f"{stage}_"]
-            gathered.update(outputs[rows], y[rows])  # type: ignore[operator]
+            rows = counted.any(1)
+            outputs, y = outputs[rows], y[rows]
+            if kind == CLASSES:
+                outputs, y = in_double(outputs).softmax(1)[:, 1:2], y[:, None]
+            self._predictions[f"{stage}_"].update(outputs, y)  # type: ignore[operator]
 
     def _log_epoch(self, stage: str) -> None:
         loss: Any = self._means[f"{stage}_loss"]

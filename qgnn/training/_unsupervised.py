@@ -158,6 +158,12 @@ class ClusteringTask(_SelfOptimising):
         """Return the cluster of each node or point ``[N]``."""
         return self.clusterer(data)
 
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        """The clustering computes on the CPU, so its data stays there, in its own precision."""
+        return super()._apply_batch_transfer_handler(batch, torch.device("cpu"), dataloader_idx)
+
     def training_step(self, batch: Data) -> None:
         self.test_step(batch)
         self.trainer.should_stop = True

@@ -51,14 +51,14 @@ class Compiler:
         """Return a batch for each setting and noise factor, and whether a part was refitted."""
         request = request.with_fixed_angles()
         body = _plain(request.whole_circuit())
-        asked = request.angle_rows(body).double().cpu().numpy().tobytes()
+        asked = request.angle_rows(body).cpu().double().numpy().tobytes()
         asked = _fingerprint(body, request.measured, False) + asked
         shorter = self._resynthesized(request, body) if resynthesize else None
         batches = []
         for basis in request.bases.circuits():
             change = unroll(basis).on(request.read, body.n_wires)
             whole = concatenate([shorter or body, change])
-            angles = request.angle_rows(whole).double().cpu().numpy()
+            angles = request.angle_rows(whole).cpu().double().numpy()
             # The key is of what was asked for, since a fit may round differently in each process.
             key = _digest(asked, _fingerprint(change, [], True))
             templates = self._folded_templates(whole, request.measured, factors)

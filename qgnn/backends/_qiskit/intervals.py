@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import in_finest_dtype
 from qgnn._support.snapshot import Snapshot
 from qgnn._support.warnings import warn
 from qgnn.backends._qiskit.estimates import Estimates
@@ -30,7 +31,8 @@ def tensors_in(result: Any) -> list[Tensor]:
         )
     tensors = (torch.as_tensor(part).detach().clone() for part in parts)
     return [
-        each if each.is_floating_point() or each.is_complex() else each.double() for each in tensors
+        each if each.is_floating_point() or each.is_complex() else in_finest_dtype(each)
+        for each in tensors
     ]
 
 

@@ -29,7 +29,7 @@ def stand_in(request: Request) -> Tensor:
         exact = replace(request, shots=None, stream=RandomStream(), receivers=None)
         try:
             with capped_at(_MOST_BYTES):
-                return Simulator().execute(exact).double().cpu()
+                return Simulator().execute(exact).cpu().double()
         except MemoryLimitError:
             pass
     shape, generator = (

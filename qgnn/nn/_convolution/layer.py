@@ -367,7 +367,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
         call = self._call(x, edge_index, edge_weight)
         final = shortcut.amplitudes(self.backend, call, call.outcomes.rows)
         given = call.graph @ call.features() if self.per_node else call.features()
-        kept, total = (squared(part.to(torch.complex128)).sum(-1) for part in (final, given))
+        kept, total = (squared(part.cpu().to(torch.complex128)).sum(-1) for part in (final, given))
         if not total.any():
             return 0.0
         if self.per_node:

@@ -15,6 +15,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from qgnn._support.devices import in_finest_dtype
 from qgnn.backends import Backend, Request
 from qgnn.backends import _coverage as coverage
 from qgnn.backends._branches import Branches
@@ -94,7 +95,7 @@ def _reach(call: Convolution, rows: Tensor | None, graph_of: Tensor) -> Tensor:
     """
 
     def squared_norms(values: Tensor) -> Tensor:
-        return values.flatten(0, -2).abs().double().square().sum(-1)
+        return in_finest_dtype(values.flatten(0, -2).abs()).square().sum(-1)
 
     def graph_norms(values: Tensor) -> Tensor:
         return _graph_sums(squared_norms(values), graph_of)[graph_of]
@@ -104,7 +105,7 @@ def _reach(call: Convolution, rows: Tensor | None, graph_of: Tensor) -> Tensor:
     encoded = graph_norms(layers[0].features())
     reach = reach / torch.where(encoded > 0, encoded, 1)
     for layer in layers[:-1] if rows is None else layers:
-        alphas = layer.graph.alphas(call.batch).to(reach.device)
+        alphas = layer.graph.alphas(call.batch).to(reach)
         reach = reach / alphas[graph_of % len(alphas)] ** 2
     return _amplified(call, reach, graph_of) if call.amplification else reach
 

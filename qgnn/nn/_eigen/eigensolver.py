@@ -75,6 +75,7 @@ class Eigensolver(QuantumMethod):
     _is_too_noisy = False
     # Tells the trainer not to store the angles in half precision.
     _needs_fine_angles = True
+    _needs_double = True
 
     def __init__(
         self,

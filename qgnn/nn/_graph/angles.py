@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_finite
+from qgnn._support.devices import finest_dtype
 from qgnn._support.sparse import is_sparse
 from qgnn.sim._graph.circuit import GraphGates, Step
 from qgnn.sim._graph.topology import Topology
@@ -73,7 +74,9 @@ def gates_of(
     floats = [each for each in tensors if each.is_floating_point()]
     is_double = not floats or any(each.dtype == torch.float64 for each in floats)
     device = next((each.device for each in floats if not each.is_cpu), device)
-    zero = torch.zeros((), dtype=torch.float64 if is_double else torch.float32, device=device)
+    zero = torch.zeros(
+        (), dtype=finest_dtype(device) if is_double else torch.float32, device=device
+    )
     widths = {angle.values.shape[1] for angle in angles if angle.values.dim() == 2}
     if len(widths - {1}) > 1 or 0 in widths:
         raise ValueError(

@@ -60,6 +60,7 @@ class QuantumWalk(QuantumMethod):
 
     times: Tensor
     _fixed = ("train_times",)
+    _needs_double = True
 
     def __init__(
         self,
@@ -102,7 +103,7 @@ class QuantumWalk(QuantumMethod):
         trains = self.times.requires_grad or walk.weights.requires_grad
         with torch.set_grad_enabled(trains and torch.is_grad_enabled()):
             walk.require_memory(len(self.times) * torch.is_grad_enabled(), self.trotter_steps)
-            for time in self.times.double().cpu():
+            for time in self.times.cpu().double():
                 steps = cache(lambda time=time: self._steps(walk, time))
                 settings = self.trotter_steps, steps, self.diff_method
                 requests.append(placements_at(walk, time, *settings))
@@ -117,7 +118,7 @@ class QuantumWalk(QuantumMethod):
         is a loose upper bound.
         """
         walk = self._walk(graph)
-        return max(walk.error(time, self._steps(walk, time)) for time in self.times.double().cpu())
+        return max(walk.error(time, self._steps(walk, time)) for time in self.times.cpu().double())
 
     def to_qiskit(
         self,
@@ -168,13 +169,13 @@ class QuantumWalk(QuantumMethod):
                 f"A graph of {size} node(s) cannot hold {self.particles} particles. Use fewer "
                 "particles."
             )
-        return Particles(self.particles, size, edges.cpu(), weights.double().cpu())
+        return Particles(self.particles, size, edges.cpu(), weights.cpu().double())
 
     def _steps(self, walk: Particles, time: Tensor) -> int:
         return self.trotter_steps or walk.steps_for(time, self.precision)
 
     def _program(self, graph: Graph, start: Sequence[int] | None, index: int) -> Program:
-        walk, time = self._walk(graph), self.times.detach().double().cpu()[index]
+        walk, time = self._walk(graph), self.times.detach().cpu().double()[index]
         nodes = set(range(self.particles) if start is None else map(int, start))
         if len(nodes) != self.particles or not nodes <= set(range(walk.num_nodes)):
             raise ValueError(f"start must list {self.particles} different node(s) of the graph.")
