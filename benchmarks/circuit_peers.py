@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from families import Family
+from measure import chosen_device
 
 Step = Callable[[], tuple[np.ndarray, np.ndarray]]
 
@@ -32,9 +33,8 @@ class Device:
 def torch_step(outputs: Callable[[], torch.Tensor], x: torch.Tensor, *weights: Any) -> Step:
     def step() -> tuple[np.ndarray, np.ndarray]:
         values = outputs()
-        return values.sum(1).numpy(force=True), torch.autograd.grad(values.sum(), [x, *weights])[
-            0
-        ].numpy()
+        gradient = torch.autograd.grad(values.sum(), [x, *weights])[0]
+        return values.sum(1).numpy(force=True), gradient.numpy(force=True)
 
     return step
 
@@ -43,13 +43,14 @@ def _as_written(family: Family, weights: torch.Tensor) -> tuple[Any, tuple, list
     """Return what TorchQuantum and qgnn both run, its further inputs, and what it trains."""
     if family.module is None:
         return family.circuit, (weights,), [weights]
-    module = family.module(weights)
+    module = family.module(weights).to(weights.device)
     return module, (), list(module.parameters())
 
 
 def qgnn(family: Family, x: torch.Tensor, weights: torch.Tensor) -> Step:
     from qgnn.nn import CircuitLayer
 
+    x, weights = (each.detach().to(chosen_device()).requires_grad_() for each in (x, weights))
     circuit, more, trained = _as_written(family, weights)
     strings = [" ".join(f"Z{wire}" for wire in wires) for wires in family.measured(x.shape[1])]
     layer = CircuitLayer(circuit, x.shape[1], strings)

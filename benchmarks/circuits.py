@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from circuit_peers import PEERS, qgnn
 from families import FAMILIES
-from measure import Peak, alone, medians, table, timed
+from measure import Peak, alone, medians, parse_with_device, table, timed
 
 # Cora's nodes, or as many rows as TorchQuantum holds in a few GB; and a small batch.
 SIZES = (4, 32), (4, 2708), (8, 2708), (12, 256), (16, 32)
@@ -84,7 +84,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--qubits", nargs="+", type=int, default=[4, 8, 12, 16])
-    args = parser.parse_args()
+    args = parse_with_device(parser)
     peers, sizes = args.peers, [size for size in SIZES if size[0] in args.qubits]
     header = "circuit", "qubits", "rows", "qgnn, ms", *peers
     table("Other libraries' time ÷ qgnn's", header, comparison(peers, sizes))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from measure import Peak, alone, medians, table, timed
+from measure import Peak, alone, chosen_device, medians, parse_with_device, table, timed
 from peers import PEERS, Step, torch_step
 from torch_geometric.nn import GCNConv
 
@@ -22,8 +22,9 @@ MOST_STATES = {"PennyLane lightning.qubit": 100}
 
 
 def layer_step(layer: torch.nn.Module, x: torch.Tensor, edges: torch.Tensor, w: Any) -> Step:
-    parameters = sorted(layer.parameters(), key=torch.numel, reverse=True)
-    x, w = x.requires_grad_(), torch.as_tensor(w)
+    parameters = sorted(layer.to(chosen_device()).parameters(), key=torch.numel, reverse=True)
+    x, edges, w = (torch.as_tensor(each, device=chosen_device()) for each in (x, edges, w))
+    x.requires_grad_()
     return torch_step(lambda: (layer(x, edges) @ w).sum(), *parameters, x)
 
 
@@ -42,10 +43,11 @@ def measure(name: str, case: str, dataset: str) -> tuple[float, float, float]:
         states = normalized_adjacency(graph) @ x.numpy()
         states = (states / np.linalg.norm(states, axis=1, keepdims=True)).astype(np.float32)
         step = PEERS[name](states[:count], layer.ansatz.angles.numpy(force=True), weights)
-    peak = Peak()
+    peak = Peak(chosen_device() if name == "qgnn" else torch.device("cpu"))
     (value, gradient), first = timed(step)
     figures = first, medians({name: step})[name] * graph.num_nodes / count, peak.added
 
+    layer.cpu()
     expected = (
         layer.double()(x.double(), graph.edge_index)[:count] @ torch.tensor(weights).double()
     ).sum()
@@ -87,7 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dataset", default="cora")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    args = parser.parse_args()
+    args = parse_with_device(parser)
     table("Against GCNConv", ("layer", "ms", "× GCNConv"), against_gcn(args.dataset))
     header = ("simulator", "ms", "× qgnn", "first call, s", "added GB")
     for case, (qubits, blocks, _) in CASES.items():

@@ -1,5 +1,7 @@
 """What the benchmarks share: timing, peak memory, a process for each case, and tables."""
 
+import argparse
+import math
 import multiprocessing
 import os
 import platform
@@ -11,16 +13,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import qgnn
 from qgnn.baselines._subspaces import subspace_overlap
 
 DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
+# The environment passes ``--device`` on to the processes that ``alone`` starts.
+_DEVICE = "QGNN_BENCHMARK_DEVICE"
+
+
+def parse_with_device(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    parser.add_argument(
+        "--device",
+        default="cpu",
+        help="where the layers run, such as cuda or mps; other simulators stay on the CPU",
+    )
+    args, found = parser.parse_args(), torch.accelerator.current_accelerator(check_available=True)
+    kinds = ["cpu"] if found is None else ["cpu", found.type]
+    if args.device.partition(":")[0] not in kinds:
+        parser.error(f"torch finds no device {args.device!r}; pass --device {' or '.join(kinds)}")
+    os.environ[_DEVICE] = args.device
+    return args
+
+
+def chosen_device() -> torch.device:
+    return torch.device(os.environ.get(_DEVICE, "cpu"))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """An accelerator works behind the program, so the clock waits for it before and after."""
+    place = chosen_device()
+    _wait_for(place)
     start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    result = work()
+    _wait_for(place)
+    return result, time.perf_counter() - start
+
+
+def _wait_for(place: torch.device) -> None:
+    if place.type != "cpu":
+        torch.accelerator.synchronize(place)
 
 
 def medians(steps: Mapping[str, Callable[[], Any]], budget: float = 4.0) -> dict[str, float]:
@@ -36,15 +69,26 @@ def medians(steps: Mapping[str, Callable[[], Any]], budget: float = 4.0) -> dict
 
 
 class Peak:
-    """The most memory that this process has held since construction, in GB. It needs Linux."""
+    """The most memory that this process has held on a device since construction, in GB.
 
-    def __init__(self) -> None:
-        Path("/proc/self/clear_refs").write_text("5")
-        self._start = _status("VmRSS")
+    It is known for CUDA, and for the CPU under Linux. Elsewhere it is NaN.
+    """
+
+    def __init__(self, place: torch.device | None = None) -> None:
+        self._place, self._start = place or chosen_device(), math.nan
+        self._is_linux_cpu = self._place.type == "cpu" and platform.system() == "Linux"
+        if self._is_linux_cpu:
+            Path("/proc/self/clear_refs").write_text("5")
+            self._start = _status("VmRSS")
+        elif self._place.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self._place)
+            self._start = torch.cuda.memory_allocated(self._place) / 1e9
 
     @property
     def total(self) -> float:
-        return _status("VmHWM")
+        if self._place.type == "cuda":
+            return torch.cuda.max_memory_allocated(self._place) / 1e9
+        return _status("VmHWM") if self._is_linux_cpu else math.nan
 
     @property
     def added(self) -> float:
@@ -76,10 +120,16 @@ def overlap(found: np.ndarray, exact: np.ndarray) -> str:
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print Markdown, each row as soon as it is measured."""
-    print(f"\n{title} (qgnn {qgnn.__version__}, {os.cpu_count()} cores, {platform.machine()})\n")
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"\n{title} (qgnn {qgnn.__version__} on {_device_name()}, {machine})\n")
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+
+
+def _device_name() -> str:
+    place = chosen_device()
+    return torch.cuda.get_device_name(place) if place.type == "cuda" else str(place)
 
 
 def _cell(value: Any) -> str:

@@ -3,6 +3,7 @@
 PennyLane comes with ``pip install -e '.[bench]'``.
 """
 
+import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import networkx as nx
 import pennylane as qml
 import torch
 import torchquantum as tq
-from measure import medians, table, timed
+from measure import chosen_device, medians, parse_with_device, table, timed
 from torch import Tensor
 from torch_geometric.data import Batch
 from torch_geometric.utils import from_networkx
@@ -88,10 +89,15 @@ def compare(count: int, size: int) -> Iterator[tuple[Any, ...]]:
     torch.manual_seed(0)
     graphs = [nx.random_regular_graph(3, size, seed) for seed in range(count)]
     batch, layer = Batch.from_data_list([*map(from_networkx, graphs)]), GraphCircuit(qaoa, "ZZ")
-    angles = torch.rand(2, LAYERS, requires_grad=True)
+    angles, batch = torch.rand(2, LAYERS, requires_grad=True), batch.to(chosen_device())
+
+    def ours(*angles: Tensor) -> Tensor:
+        moved = (each.to(chosen_device()) for each in angles)
+        return layer(*moved, edge_index=batch.edge_index, batch=batch.batch).sum() / 2
+
     default = on_pennylane("default.qubit", "backprop")
     energies = {
-        "qgnn": lambda *a: layer(*a, edge_index=batch.edge_index, batch=batch.batch).sum() / 2,
+        "qgnn": ours,
         "TorchQuantum": partial(one_by_one, on_torchquantum, graphs),
         "PennyLane default.qubit": partial(one_by_one, default, graphs),
         "PennyLane lightning.qubit": partial(
@@ -118,8 +124,9 @@ def walk(particles: int, size: int) -> tuple[Any, ...]:
 
 
 if __name__ == "__main__":
+    parse_with_device(argparse.ArgumentParser(description=__doc__))
     title = f"QAOA of {LAYERS} layers, forward and backward"
     header = "graphs", "nodes", "simulator", "ms", "× qgnn"
     table(title, header, [*compare(16, 12), *compare(1, 18)])
     rows = map(walk, (1, 2, 2, 3), (1000, 30, 60, 25))
-    table("One walk", ("particles", "nodes", "s"), rows)
+    table("One walk, which always runs on the CPU", ("particles", "nodes", "s"), rows)

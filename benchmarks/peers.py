@@ -27,7 +27,7 @@ def ring(angles: Any) -> Iterator[tuple[list[int], Any]]:
 def torch_step(loss: Callable[[], torch.Tensor], *inputs: torch.Tensor) -> Step:
     def step() -> tuple[float, np.ndarray]:
         value = loss()
-        return value.item(), torch.autograd.grad(value, inputs)[0].numpy()
+        return value.item(), torch.autograd.grad(value, inputs)[0].numpy(force=True)
 
     return step
 

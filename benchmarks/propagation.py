@@ -3,6 +3,7 @@
 pauli-prop comes with ``pip install -e '.[bench]'``.
 """
 
+import argparse
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import torch
-from measure import DATA, Peak, alone, medians, table, timed
+from measure import DATA, Peak, alone, chosen_device, medians, parse_with_device, table, timed
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from torch import Tensor
@@ -37,9 +38,10 @@ def growth(kind: str, size: int) -> tuple[Any, ...]:
             q.u3(*angles)
 
     def step_on(graph: nx.Graph) -> Any:
-        edges, layer = edges_of(graph), GraphCircuit(circuit, engine="belief-propagation")
+        edges = edges_of(graph).to(chosen_device())
+        layer = GraphCircuit(circuit, engine="belief-propagation")
         shapes = (LAYERS + 1, 3, len(graph)), (LAYERS, edges.shape[1])
-        angles = [torch.rand(shape, requires_grad=True) for shape in shapes]
+        angles = [torch.rand(shape, device=chosen_device(), requires_grad=True) for shape in shapes]
         return lambda: layer(*angles, edge_index=edges).sum().backward()
 
     graph = (
@@ -66,9 +68,10 @@ def growth(kind: str, size: int) -> tuple[Any, ...]:
 
 
 def on_mutag(circuits: int) -> tuple[Any, ...]:
-    graphs = Batch.from_data_list(load_graphs("MUTAG", DATA))
-    bonds = torch.rand(graphs.num_edges, 4)
+    graphs = Batch.from_data_list(load_graphs("MUTAG", DATA)).to(chosen_device())
+    bonds = torch.rand(graphs.num_edges, 4, device=chosen_device())
     convs = [GINEConv(MLP([width, 32, 32], norm=None), edge_dim=4) for width in (7, 32, 32)]
+    convs = [conv.to(chosen_device()) for conv in convs]
 
     def gine() -> None:
         x = graphs.x
@@ -78,6 +81,7 @@ def on_mutag(circuits: int) -> tuple[Any, ...]:
 
     def quantum(engine: str) -> Any:
         layer = EquivariantCircuit(7, 32, LAYERS, circuits=circuits, backend=Simulator(engine))
+        layer.to(chosen_device())
         return lambda: layer(graphs.x, graphs.edge_index, batch=graphs.batch).sum().backward()
 
     steps = {"propagation": quantum("belief-propagation"), "cones": quantum("fused"), "GINE": gine}
@@ -133,6 +137,7 @@ def kicked_ising() -> Iterator[tuple[Any, ...]]:
 
 
 if __name__ == "__main__":
+    parse_with_device(argparse.ArgumentParser(description=__doc__))
     header = (
         "graph",
         "qubits",
@@ -148,4 +153,5 @@ if __name__ == "__main__":
     header = "circuits", "ms", "exact cones, ms", "× as fast", "GINE, ms", "× GINE"
     table("All of MUTAG, three layers, forward and backward", header, map(on_mutag, (1, 4)))
     header = "method", "median ms", "longest ms", "largest error"
-    table("The kicked Ising model on 127 qubits, for each angle", header, kicked_ising())
+    title = "The kicked Ising model on 127 qubits, for each angle and always on the CPU"
+    table(title, header, kicked_ising())

@@ -1,11 +1,12 @@
 """Forward plus backward as a multiple of GCNConv of the same width, on one graph and on batches."""
 
+import argparse
 from collections.abc import Callable
 from itertools import cycle
 from typing import Any
 
 import torch
-from measure import medians, table
+from measure import chosen_device, medians, parse_with_device, table
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import GCNConv
@@ -17,8 +18,12 @@ WIDTHS = 16, 64, 256
 
 
 def step_of(layer: torch.nn.Module, graphs: list[Data], width: int) -> Callable[[], Any]:
+    layer.to(chosen_device())
+    features = (
+        torch.randn(g.num_nodes, width).to(chosen_device()).requires_grad_() for g in graphs
+    )
     inputs = cycle(
-        [(torch.randn(g.num_nodes, width, requires_grad=True), g.edge_index) for g in graphs]
+        [(x, g.edge_index.to(chosen_device())) for x, g in zip(features, graphs, strict=True)]
     )
 
     def step() -> Any:
@@ -44,6 +49,7 @@ def ratios(name: str, graphs: list[Data], cached: bool, **options: Any) -> tuple
 
 
 if __name__ == "__main__":
+    parse_with_device(argparse.ArgumentParser(description=__doc__))
     torch.manual_seed(0)
     cora, loader = [load_dataset("cora")], DataLoader(load_graphs("MUTAG"), 32, shuffle=True)
     batches = [batch for _ in range(3) for batch in loader]
