@@ -13,6 +13,7 @@ from pathlib import Path
 from uv import find_uv_bin
 
 ROOT = Path(__file__).parents[1]
+UV = find_uv_bin()
 SYSTEMS = {
     "Linux": "x86_64-manylinux_2_28",
     "Linux on Arm": "aarch64-manylinux_2_28",
@@ -27,7 +28,7 @@ MACOS = "14.0"
 
 def failure(system: str, python: str, versions: str) -> str | None:
     """Return why the dependencies do not resolve to wheels, or None if they do."""
-    command = [find_uv_bin(), "pip", "compile", "pyproject.toml", "--only-binary", ":all:"]
+    command = [UV, "pip", "compile", "pyproject.toml", "--only-binary", ":all:"]
     command += ["--python-platform", SYSTEMS[system], "--python-version", python, "--quiet"]
     command += VERSIONS[versions]
     environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": MACOS}

@@ -112,7 +112,7 @@ class Trainer(lightning.Trainer):
         limits = ("max_epochs", "max_time", "min_steps")
         if all(kwargs.get(key) is None for key in limits) and kwargs.get("max_steps", -1) == -1:
             kwargs["max_epochs"] = max(_EPOCHS, kwargs.get("min_epochs") or 0)
-        # Apple's MPS has no double precision, and no GPU has been tested.
+        # No real GPU has been tested, and the solvers cannot run on Apple's.
         if kwargs.get("accelerator", "auto") == "auto":
             kwargs["accelerator"] = "cpu"
         # One process unless asked: several would each repeat the work on the same graph.
