@@ -195,6 +195,7 @@ def test_registry_numbers_in_a_smi_file_are_names():
     with pytest.warns(UserWarning, match="pass target=2"):
         assert "y" not in read("library.smi", text)[0]
     assert read_graphs("library.smi", 2)[2].y == 1730029
+    assert read("radical.smi", "C[CH2] |^1:1| 1.5\nCC 2.5\n")[0].y == 1.5
     assert read("values.smi", "CCCO 1.5\nCC#N 2.5\n")[1].y == 2.5
 
 

@@ -97,6 +97,7 @@ def test_measurements_are_found_below_any_number_of_empty_cells(read):
         ["3.1 Algebra", "3.2 Geometry", "4.1 Logic", "4.2 Sets"],
         ["Portland, OR", "Salem, OR", "Reno, NV"],
         ["sea lion", "lion", "sea otter"],
+        ["(0.5, 1.0]", "(1.0, 1.5]", "(1.5, 2.0]"],
     ],
 )
 def test_classes_with_digits_or_commas_stay_classes(read, classes):
@@ -184,6 +185,33 @@ def test_lists_of_labels_become_a_target_for_each_label(read, sets, separator):
     found = read({"value": [*cells, ""]}, label_separator=separator)
     assert found.target_names == ["art", "food", "sport"] and found.y[-1].isnan().all()
     assert found.y[:-1].tolist() == [[n in each for n in found.target_names] for each in lists]
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "labels"),
+    [
+        (["sweet;fruity", "woody;green"], ";", ["fruity", "green", "sweet", "woody"]),
+        (["a,b", "b,c", "a,c"], ",", ["a", "b", "c"]),
+        (["['a', 'b']", "['c', 'd']"], ",", ["a", "b", "c", "d"]),
+        (["('a', 'b')", "('a',)"], ",", ["a", "b"]),
+        (["1;2", "2", "3", "1"], ";", ["1", "2", "3"]),
+        (["1,2,3", "1", "2"], ",", ["1", "2", "3"]),
+        (["[1, 2, 3]", "[1]"], ",", ["1", "2", "3"]),
+        (["1", "2", "1,2"], ",", ["1", "2"]),
+        (["1", "2", "1 2"], " ", ["1", "2"]),
+        (["art", "food", "art/food"], "/", ["art", "food"]),
+    ],
+)
+def test_lists_in_any_spelling_are_reported(read, cells, separator, labels):
+    with pytest.raises((ValueError, UserWarning), match="label_separator"):
+        read({"value": cells * 2})
+    assert read({"value": cells * 2}, label_separator=separator).target_names == labels
+
+
+def test_a_few_values_among_many_words_are_still_measurements():
+    for values in (["3", ">10"], ["1e-9", "2e-9"]):
+        with pytest.raises(ValueError, match="line 2: 'inactive'"):
+            of_molecules({"value": ["inactive"] * 20 + values * 3})
 
 
 def test_numbers_with_a_blank_between_them_are_not_one_number(read):

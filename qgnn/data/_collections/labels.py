@@ -27,7 +27,8 @@ def settle_roles(found: Collection) -> None:
     names = {}
     for column, cells in enumerate(found.valid_table.cells.T):
         title, of_every_row = found.titles[column], found.table.cells[:, column].tolist()
-        if column in found.reserved:
+        separator = found.options.label_separator
+        if column in found.reserved or (separator and any(separator in cell for cell in cells)):
             continue
         names_stages = all(cell.casefold() in STAGES for cell in cells)
         if key_of(title) in ("split", "set", "subset") and names_stages:

@@ -77,8 +77,9 @@ def _warn_of_rows_left_out(table: Table, body: Table, place: int) -> None:
 
 def _rows(source: Source) -> tuple[str, Table]:
     # In a .smi file, all after the first blank is the name, unless a header says otherwise.
+    # Only an extension between bars still belongs to the SMILES.
     if source.ends_in(".smi") and not source.has(r"\A\s*(\w*smiles|\S+[\t,;])"):
-        source.text = re.sub(r"(?m)^ *([^\s#]\S*) +", "\\1\t", source.text)
+        source.text = re.sub(r"(?m)^ *([^\s#]\S*(?: \|\S*\|)?+) +", "\\1\t", source.text)
     kind, table = measure_rows(source)
     if not isinstance(table, Table):
         raise ValueError(

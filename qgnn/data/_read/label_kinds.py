@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
+from qgnn.data._read.numbers import is_one_number
 from qgnn.data._read.table import MISSING
 
 MOST_CLASSES = 12
@@ -14,7 +15,9 @@ _QUANTITY = re.compile(
     r"(?P<number>[-+−]?(?:\d+(?:[.,' \xa0\u202f]\d{3})*(?:[.,]\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?)"
     r"(?:\s*(?:±|\+/?-)\s*[\d.,]+)?[\s%€]*(?P<unit>(?:[^\W\d]|[°(*]).*)?"
 )
-_FRACTION = re.compile(r"[.,]\d*[1-9]")
+_FRACTION = re.compile(r"[.,]\d*[1-9]|[eE]-")
+# A list, tuple or set as Python prints it. An interval such as (0, 1] is none.
+_PRINTED = re.compile(r"\[.*\]|\{.*\}|\(['\"].*\)")
 
 
 def holds_quantities(cells: Iterable[str], whole_numbers_are_classes: bool = False) -> bool:
@@ -28,6 +31,9 @@ def holds_quantities(cells: Iterable[str], whole_numbers_are_classes: bool = Fal
     for cell, count in counts.items():
         if found := _QUANTITY.fullmatch(cell):
             by_unit[found["unit"] or ""][found["number"]] += count
+    has_bound = any(BOUND.match(cell) and _QUANTITY.fullmatch(cell) for cell in counts)
+    if has_bound and not whole_numbers_are_classes and any(map(is_one_number, counts)):
+        return True
     for unit, numbers in by_unit.items():
         distinct, recur = len(numbers), 2 * len(numbers) <= numbers.total()
         is_mostly_bare = not unit and 2 * numbers.total() > counts.total()
@@ -44,26 +50,37 @@ def holds_quantities(cells: Iterable[str], whole_numbers_are_classes: bool = Fal
 
 def labels_in(cell: str, separator: str) -> list[str]:
     """Split ``art;food``, or a list as Python prints it."""
-    inner = cell[1:-1] if cell[:1] + cell[-1:] in ("[]", "{}") else cell
+    inner = cell[1:-1] if _PRINTED.fullmatch(cell) else cell
     parts = (part.strip().strip("'\"") for part in inner.split(separator))
     return [part for part in parts if part]
 
 
-def first_list(classes: Iterable[str], separators: str) -> tuple[str, str] | None:
-    """Return a class that seems to combine several labels, and the character between those.
+def first_list(cells: Collection[str], separators: str) -> tuple[str, str] | None:
+    """Return a cell that seems to combine several labels, and the character between those.
 
     Names such as "Portland, OR" and "sea lion" hold commas and blanks too. So the more usual a
-    character is in names, the more of the parts must also occur as classes by themselves.
+    character is in names, the more of the parts must also occur in other cells.
     """
     for separator in separators:
-        split = {name: labels_in(name, separator) for name in classes}
+        split = {cell: labels_in(cell, separator) for cell in cells}
         uses = Counter(part for parts in split.values() for part in set(parts))
         alone = {parts[0] for parts in split.values() if len(parts) == 1}
-        for name, parts in split.items():
-            if separator in ";|":
-                is_list = any(uses[part] > 1 for part in parts)
+        for cell, parts in split.items():
+            if len(parts) < 2 or is_one_number(cell):
+                continue
+            if separator != ",":
+                is_list = separator in ";|" or alone.issuperset(parts)
+            elif _PRINTED.fullmatch(cell) and cell[1] in "'\"":
+                is_list = True
             else:
-                is_list = (any if separator == "," else all)(part in alone for part in parts)
-            if is_list and len(parts) > 1:
-                return name, separator
+                is_terse = " " not in cell and all(uses[part] > 1 for part in parts)
+                is_list = is_terse or not alone.isdisjoint(parts)
+            if is_list:
+                return cell, separator
     return None
+
+
+def could_be_pairs(cells: Collection[str]) -> bool:
+    """Return whether each number with a comma, such as 1,2, joins two that also occur alone."""
+    pairs = [cell.split(",") for cell in cells if "," in cell]
+    return bool(pairs) and all(part in cells for pair in pairs for part in pair)

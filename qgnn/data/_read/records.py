@@ -11,6 +11,7 @@ from qgnn.data._read.numbers import numbers
 from qgnn.data._read.record_header import split_record_header
 from qgnn.data._read.roles import (
     DISPLAY_KEYS,
+    LABEL_KEYS,
     guess_id_column,
     guess_label_column,
     holds_words,
@@ -66,7 +67,10 @@ def read_records(
     if not len(body):
         table.refuse(0, "there are no rows below the header. Pass a file that holds data.")
     file_header, file_body = header, body
-    body, header = expand_vectors(body, header)
+    # A list of numbered labels looks like a vector.
+    keys = [key_of(str(name)) for name in asked_labels(label)] or LABEL_KEYS
+    lists = find_column(header, keys) if options.label_separator else None
+    body, header = expand_vectors(body, header, lists)
     has_vectors = body is not file_body
     free, roles = list(range(body.cells.shape[1])), dict[str, int]()
 

@@ -17,6 +17,7 @@ from qgnn._support.warnings import warn
 from qgnn.data._read.label_kinds import (
     BOUND,
     MOST_CLASSES,
+    could_be_pairs,
     first_list,
     holds_quantities,
     labels_in,
@@ -24,7 +25,7 @@ from qgnn.data._read.label_kinds import (
 from qgnn.data._read.numbers import is_one_number, numbers
 from qgnn.data._read.qualifiers import BOUNDS_REMEDY, Qualifiers
 from qgnn.data._read.source import Options
-from qgnn.data._read.table import MISSING, TRUTHS, Table, is_number
+from qgnn.data._read.table import MISSING, TRUTHS, Table
 from qgnn.data._read.text import listed, shown
 from qgnn.data._targets import CLASSIFICATION, REGRESSION
 
@@ -87,6 +88,8 @@ def target_fields(
         return _listed_labels(table, columns, options.label_separator)
     if len(columns) > 1 or options.task == REGRESSION:
         return {"target_names": names, "y": _numbers(table, titles, columns, options)}
+    if options.task is None:
+        _report_lists(table, cells.tolist(), names[0], options)
     if _are_numbers(table, columns[0], options, whole_numbers_are_classes):
         y = _numbers(table, titles, columns, options)
         if not whole_numbers_are_classes or np.nan_to_num(y % 1).any():
@@ -159,12 +162,31 @@ def _listed_labels(table: Table, columns: list[int], separator: str) -> dict[str
     return {"target_names": names, "y": y}
 
 
+def _report_lists(table: Table, cells: list[str], title: str, options: Options) -> None:
+    """Refuse cells that evidently list several labels, and warn of those that may."""
+    distinct, where = dict.fromkeys(cells), f"{table.name}: in column {shown(title)}"
+    if found := first_list(distinct, ";|,/+& "):
+        cell, separator = found
+        problem = (
+            f"{shown(cell)!r} looks like a list of labels. Pass label_separator={separator!r} for "
+            "a yes-or-no target for each label, or task='classification' to keep it as one class."
+        )
+        if separator in ";|,":
+            table.refuse(cells.index(cell), problem)
+        warn(f"{where}, {problem}")
+    elif options.decimal is None and table.delimiter != ";" and could_be_pairs(distinct):
+        warn(
+            f"{where}, commas are read as decimal marks. Pass label_separator=',' if they divide "
+            "labels, and otherwise decimal=','."
+        )
+
+
 def _report_doubtful_classes(
     table: Table, cells: list[str], title: str, classes: list[str], options: Options
 ) -> None:
-    """Refuse lists of labels, and warn of other signs that a cell is not simply a class."""
+    """Warn of signs that a cell is not simply a class."""
     where = f"{table.name}: column {shown(title)}"
-    words = [name for name in classes if not is_number(name)]
+    words = [name for name in classes if not is_one_number(name)]
     if words and len(classes) - len(words) > 1:
         warn(
             f"{where} has numbers and also {listed(words)}, which all count as classes. Pass "
@@ -172,18 +194,7 @@ def _report_doubtful_classes(
         )
     if "NA" in cells and "NA" not in classes and any(re.fullmatch("[A-Z]{2}", c) for c in classes):
         warn(f"{where} has NA, which counts as no label. If it is a class, pass missing=False.")
-    if options.task == CLASSIFICATION or not words:
-        return
-    if found := first_list(classes, ";|,/+& "):
-        name, separator = found
-        problem = (
-            f"{shown(name)!r} looks like a list of labels. Pass label_separator={separator!r} for "
-            "a yes-or-no target for each label, or task='classification' to keep it as one class."
-        )
-        if separator in ";|,":
-            table.refuse(cells.index(name), problem)
-        warn(f"{where} is read as classes, though {problem}")
-    elif len(classes) > max(MOST_CLASSES, len(cells) / 2):
+    if options.task is None and words and len(classes) > max(MOST_CLASSES, len(cells) / 2):
         warn(
             f"{where} is read as {len(classes):,} classes for {len(cells):,} rows, such as "
             f"{shown(words[0])!r}. If they are measurements, write them as plain numbers."

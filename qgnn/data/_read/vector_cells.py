@@ -13,13 +13,16 @@ _VECTOR = re.compile(rf"\[?\s*{_NUMBER}(?:[,; ]\s*{_NUMBER}){{2,}}\s*\]?|\[{_NUM
 _GROUPED = re.compile(r"[-+]?\d{1,3}([, ]\d{3})+([.,]\d+)?")
 
 
-def expand_vectors(body: Table, header: list[str] | None) -> tuple[Table, list[str] | None]:
-    """Give each entry a column of its own, named ``feature_1`` and so on."""
+def expand_vectors(
+    body: Table, header: list[str] | None, spared: int | None
+) -> tuple[Table, list[str] | None]:
+    """Give each entry a column of its own, such as ``feature_1``, except in column ``spared``."""
     for column in reversed(range(body.cells.shape[1])):
         title, first = body.title(column, header), body.cells[0, column]
         # Actor's table lists the places of the ones, and says in its header how many there can be.
         amount = re.search(r"\(feature_amount:(\d+)\)", title)
-        if not (amount or (_VECTOR.fullmatch(first) and not _GROUPED.fullmatch(first))):
+        is_vector = amount or (_VECTOR.fullmatch(first) and not _GROUPED.fullmatch(first))
+        if not is_vector or column == spared:
             continue
         rows = [re.findall(r"[^\s,;\[\]]+", cell) for cell in body.cells[:, column]]
         width = int(amount[1]) + 1 if amount else len(rows[0])
@@ -41,7 +44,8 @@ def _side_by_side(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
     for place, row in enumerate(rows):
         if row and len(row) != width:
             problem = f"the cell has {len(row):,} numbers, and the first row's has {width:,}"
-            body.refuse(place, f"{problem}. Give every row the same number.")
+            remedy = "Give every row the same number, or pass label_separator if they are labels"
+            body.refuse(place, f"{problem}. {remedy}.")
     return np.array([row or [""] * width for row in rows], object)
 
 
