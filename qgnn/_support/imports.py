@@ -28,7 +28,7 @@ def _keeping_logurus_handlers() -> Iterator[None]:
 
 _GUARDS: dict[str, Callable[[], Any]] = {
     # Users can do nothing about this warning.
-    "torch_geometric": lambda: ignoring("`torch.jit.script` is deprecated"),
+    "torch_geometric": lambda: ignoring("`torch.jit.script` is (deprecated|not supported)"),
     "torchpack.utils.logging": _keeping_logurus_handlers,
 }
 
