@@ -67,18 +67,18 @@ def reserve(path: PathLike) -> None:
     """Announce an output, so that a clash with an input shows before the work is done."""
     if files := _CURRENT.get():
         refuse_input(path)
-        if _is_among(_absolute(path), files.outputs):
+        if _is_among(_written_as(path), files.outputs):
             raise ValueError(f"{path} is already an output of this command. Name another file.")
-        files.outputs.append(_absolute(path))
+        files.outputs.append(_written_as(path))
 
 
 def allow_updates(path: PathLike) -> None:
     if files := _CURRENT.get():
-        files.updated.add(_absolute(path))
+        files.updated.add(_written_as(path))
 
 
 def is_input(path: PathLike) -> bool:
-    files, path = _CURRENT.get(), _absolute(path)
+    files, path = _CURRENT.get(), _written_as(path)
     if files is None or _is_among(path, files.updated):
         return False
     return _is_among(path, files.inputs)
@@ -95,6 +95,11 @@ def _absolute(path: PathLike) -> str:
     # Not abspath, which would shorten link/.. to the wrong folder.
     path = os.path.expanduser(os.fsdecode(path))
     return path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+
+
+def _written_as(path: PathLike) -> str:
+    """Return the file that writing replaces. ``m.csv/`` and ``absent/../m.csv`` are ``m.csv``."""
+    return os.path.realpath(_absolute(path))
 
 
 def _is_among(path: str, others: Iterable[str]) -> bool:

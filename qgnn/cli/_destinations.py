@@ -39,7 +39,7 @@ def check_destination(given: PathLike) -> None:
     """Refuse a file that cannot be written, or that would replace an input or another output."""
     reserve(given)
     path = Path(given).expanduser().absolute()
-    if path.is_dir():
+    if path.is_dir() or str(given).endswith(("/", os.sep)):
         raise IsADirectoryError(f"{given} is a folder; give the name of a file to write.")
     existing = next(place for place in (path, *path.parents) if place.exists())
     if not os.access(existing, os.W_OK) or (existing != path and not existing.is_dir()):

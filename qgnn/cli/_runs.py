@@ -21,7 +21,12 @@ from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
 from qgnn.cli._spending import show_quote
-from qgnn.cli._stored import check_same_data, hold_out_all_new_data, with_checkpoint
+from qgnn.cli._stored import (
+    check_same_data,
+    hold_out_all_new_data,
+    warn_of_the_old_node_table,
+    with_checkpoint,
+)
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
 from qgnn.training._record import RecordingModule
@@ -156,6 +161,7 @@ def trained(args: Namespace, stage: str | None = None) -> tuple[Experiment, Path
     configs, stored = with_checkpoint(configs, checkpoint), read_checkpoint(checkpoint)
     if not args.ckpt_path and FILES_KEY in stored[ENTRY]:
         configs[0] = with_edits(configs[0], stored[ENTRY][FILES_KEY], files_among(args.config))
+    warn_of_the_old_node_table(stored[ENTRY], args.overrides)
     run = Experiment(configs, flags)
     if isinstance(run.model, RecordingModule):
         run.model.on_load_checkpoint(stored)

@@ -70,7 +70,7 @@ def _add_record(arguments: dict[str, Any]) -> None:
 def check_same_data(path: str | Path, settings: dict[str, Any]) -> None:
     """Check that a resumed run keeps its target and split, so that its scores stay comparable."""
     stored = read_checkpoint(path)[ENTRY].get("config") or {}
-    then, now = (each.get("data", {}).get("init_args", {}) for each in (stored, settings))
+    then, now = map(_data_arguments, (stored, settings))
     targets = (then.get("trained_on") or {}).get("targets")
     if then and now.get("target") not in (then.get("target"), targets, ",".join(targets or ())):
         raise ValueError(f"{path} was trained on another target. Start a new run for this one.")
@@ -88,11 +88,9 @@ def hold_out_all_new_data(data: Any, entry: dict[str, Any], flags: Sequence[str]
     """
     if not isinstance(data, LabelledDataModule):
         return
-    keys = (flag.partition("=")[0].split(".") for flag in flags if flag.startswith("--data."))
-    if any(key[-1] in _SPLIT_ARGUMENTS for key in keys) or data._has_its_own_split:
+    if _data_keys(flags).intersection(_SPLIT_ARGUMENTS) or data._has_its_own_split:
         return
-    then = (entry.get("config") or {}).get("data", {}).get("init_args", {})
-    now = data._for_checkpoints()
+    then, now = _data_arguments(entry.get("config")), data._for_checkpoints()
     is_elsewhere = any(then.get(key) != now[key] for key in ("dataset", "nodes") if key in now)
     if then and is_elsewhere and data._is_new_to(entry.get("trained_on") or {}):
         data._test_everything()
@@ -100,3 +98,22 @@ def hold_out_all_new_data(data: Any, entry: dict[str, Any], flags: Sequence[str]
             "This is not the training data, so all of it is tested. Any training samples within "
             "it make the score too good."
         )
+
+
+def warn_of_the_old_node_table(entry: dict[str, Any], flags: Sequence[str]) -> None:
+    """Another graph file may have features and labels of its own, which that table would hide."""
+    table, keys = _data_arguments(entry.get("config")).get("nodes"), _data_keys(flags)
+    if table and "dataset" in keys and "nodes" not in keys:
+        warn(
+            f"Features and labels still come from the training's node table, {table}. Pass "
+            "--data.nodes with another table, or --data.nodes null to use the graph file's own."
+        )
+
+
+def _data_arguments(config: dict[str, Any] | None) -> dict[str, Any]:
+    return (config or {}).get("data", {}).get("init_args", {})
+
+
+def _data_keys(flags: Sequence[str]) -> set[str]:
+    """Return the names of the DataModule's arguments that the flags set."""
+    return {f.partition("=")[0].rpartition(".")[2] for f in flags if f.startswith("--data.")}

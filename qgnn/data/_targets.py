@@ -136,10 +136,12 @@ def _named_as(found: Targets, wanted: list[str]) -> Targets:
     places = {name.casefold(): place for place, name in enumerate(names)}
     order = [places.get(name.casefold(), -1) for name in wanted]
     shared = sum(place >= 0 for place in order)
-    if shared == width and found.kind != CLASSES:
+    if found.kind != CLASSES and (shared == width or (shared and found.kind == FLAGS)):
         # A target that the data lacks has the index -1, which selects the added column of NaN.
         y = torch.nn.functional.pad(found.y, (0, 1), value=torch.nan)[:, order]
-        return replace(found, y=y, names=wanted)
+        unknown = [name for place, name in enumerate(names) if place not in order]
+        warning = f"The model does not know the label(s) {listed(unknown)}, which are not scored."
+        return replace(found, y=y, names=wanted, warning=warning if unknown else "")
     if width != len(wanted) or 0 < shared < width:
         raise ValueError(
             f"The model predicts {listed(wanted)}, and the data has "
@@ -198,6 +200,9 @@ def _are_amounts(y: Tensor, names: list[str] | None, classes: list[str] | None) 
 def _as_classes(y: Tensor, names: list[str] | None, classes: list[str] | None, of: str) -> Targets:
     if classes is None and of == "Graph" and (y < 0).any():
         raise ValueError(f"y holds the class {int(y[y < 0][0])}. Number the classes from 0.")
+    if classes is None and y.unique().tolist() == [-1, 1]:
+        # As a missing label, -1 would leave a single class.
+        y, classes = y > 0, ["-1", "1"]
     return Targets(CLASSES, y.double().nan_to_num(-1).long(), names, classes)
 
 

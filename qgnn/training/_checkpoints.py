@@ -16,6 +16,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from qgnn._support.files import PathLike, replacing
 from qgnn._support.inherited import AroundInherited
+from qgnn._support.inputs import allow_updates
 from qgnn._support.warnings import warn
 from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._rehearsal import active
@@ -52,21 +53,25 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     return checkpoint
 
 
-def _check_intact(path: Any) -> None:
+def _is_intact(path: Any) -> bool:
     """A checkpoint is a ZIP file, whose checksums torch writes and never reads."""
     if not isinstance(path, str | Path) or not Path(path).is_file():
-        return
+        return True
     with open(path, "rb") as file:
         # Torch's older format is a bare pickle, without checksums.
         if file.read(1) == b"\x80":
-            return
+            return True
         try:
             with zipfile.ZipFile(file) as archive:
                 has_checksums = any(entry.CRC for entry in archive.infolist())
-                is_intact = not has_checksums or archive.testzip() is None
+                return not has_checksums or archive.testzip() is None
         except Exception:
-            is_intact = False
-    if not is_intact:
+            # The archive's reader raises whatever the stray bytes lead it to.
+            return False
+
+
+def _check_intact(path: Any) -> None:
+    if not _is_intact(path):
         raise ValueError(
             f"{path} is damaged, or is no checkpoint. Pass an intact copy, or the other checkpoint "
             "in its folder."
@@ -145,6 +150,10 @@ class ModelCheckpoint(callbacks.ModelCheckpoint):
                 moved(path): score for path, score in state_dict["best_k_models"].items()
             }
             state_dict["dirpath"] = self.dirpath
+            allow_updates(best := state_dict["best_model_path"])
+            if self.monitor and not _is_intact(best):
+                warn(f"{best} is damaged, so the best of the remaining epochs will replace it.")
+                return
         super().load_state_dict(state_dict)
 
 

@@ -62,6 +62,14 @@ def test_lightning_refuses_damaged_weights_too():
         quiet(2).fit(model, data, ckpt_path="mine.ckpt")
 
 
+def test_a_resumed_run_replaces_a_damaged_best_checkpoint(capsys):
+    assert main(f"fit -c {KARATE}".split()) == 0
+    best = Path("runs/digits_gcn/version_0/checkpoints/best.ckpt")
+    best.write_bytes(best.read_bytes()[:500])
+    assert main(f"fit -c {KARATE} --resume --trainer.max_epochs 2".split()) == 0
+    assert "best.ckpt is damaged" in capsys.readouterr().err and read_checkpoint(best)["epoch"] == 1
+
+
 @pytest.mark.parametrize("cell", ["counts SET arrays", "circuits SET qpy"])
 def test_a_journal_with_a_damaged_entry_is_named(cell):
     def measure():

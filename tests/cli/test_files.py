@@ -82,6 +82,14 @@ def test_a_file_that_was_read_in_any_way_is_not_replaced_under_any_name(reader, 
     assert pd.read_csv("mine.csv").a.tolist() == [3]
 
 
+@pytest.mark.parametrize("output", ["e.csv/", "e.csv/.", "absent/../e.csv", "e.csv/../e.csv"])
+def test_names_that_only_writing_would_resolve_are_no_way_round(output, capsys):
+    Path("e.csv").write_text(EDGES)
+    assert run(f"spectrum e.csv -o {output}") == 1 and "already an input" in capsys.readouterr().err
+    assert run("spectrum e.csv -o new/") == 1 and [*contents()] == [Path("e.csv")]
+    assert Path("e.csv").read_text() == EDGES
+
+
 def test_a_command_may_read_and_replace_what_it_has_written_itself():
     with protecting_inputs():
         for value in (1, 2):

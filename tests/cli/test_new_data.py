@@ -60,7 +60,9 @@ def test_all_of_a_new_graph_is_scored(output_of):
     output_of(f"fit -c custom_gcn {write_ring(with_features=True)} {QUICK}")
     assert "Scored 4 of 20 " in output_of(TEST)
     assert "Scored all 20 " in output_of(f"{TEST} --data.split test")
-    assert "Scored all 20 " in output_of(f"{TEST} {write_ring('m', with_features=True)}")
+    found = output_of(f"{TEST} {write_ring('m', with_features=True)}")
+    assert "Scored all 20 " in found and "training's node table" not in found
+    assert "training's node table" in output_of(f"{TEST} --data.dataset n.csv")
 
 
 def test_a_program_is_told_that_it_scores_a_part_of_new_data():

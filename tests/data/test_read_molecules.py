@@ -101,11 +101,23 @@ def test_what_an_sd_file_leaves_in_doubt_is_reported():
         read("set.sdf", f"{record}> <y>\n2.5\n\n$$$$\n{record}$$$$\n{record}")
     with pytest.warns(UserWarning, match=f"no valid molecule in line.s. {lines + 5}"):
         assert len(read("set.sdf", f"{record}$$$$\n{block[:150]}")) == 1
+    with pytest.warns(UserWarning, match="last value may be cut short"):
+        read("set.sdf", f"{record}$$$$\n{record[:-3]}")
+    with pytest.warns(UserWarning, match="1 row.s. lack y, but have Y"):
+        read("set.sdf", f"{record}$$$$\n{record.replace('<y>', '<Y>')}", "y")
 
 
 @pytest.mark.parametrize("suffix", ["sdf", "xyz"])
 def test_coordinates_are_kept_and_the_graph_is_that_of_the_smiles(suffix):
-    names = ["CC(=O)Nc1ccccc1", "OCC#N", "C[N+](=O)[O-]", "O"]
+    names = [
+        "CC(=O)Nc1ccccc1",
+        "OCC#N",
+        "C[N+](=O)[O-]",
+        "O",
+        "CS(C)=O",
+        "CP(=O)(O)O",
+        "CS(N)(=O)=O",
+    ]
     molecules = [embedded(name) for name in names]
     if suffix == "sdf":
         text = "$$$$\n".join(map(Chem.MolToMolBlock, molecules))
@@ -116,7 +128,7 @@ def test_coordinates_are_kept_and_the_graph_is_that_of_the_smiles(suffix):
     for graph, molecule in zip(graphs, molecules, strict=True):
         expected = Chem.RemoveHs(molecule).GetConformer().GetPositions()
         assert_close(graph.pos, torch.tensor(expected).float(), atol=1e-4, rtol=0)
-    assert Batch.from_data_list(graphs).pos.shape == (19, 3) and graphs[1].smiles == "N#CCO"
+    assert Batch.from_data_list(graphs).pos.shape == (33, 3) and graphs[1].smiles == "N#CCO"
     with pytest.raises(ValueError, match="read_graphs"):
         read_graph(f"set.{suffix}")
 
@@ -131,6 +143,8 @@ def test_an_sd_file_without_coordinates_has_no_pos():
     [
         ("{}", None),
         ("energy={}", None),
+        (" energy: {} gnorm: 0.000412 xtb: 6.6.1 (8d0f1dd)", "energy"),
+        ("Coordinates from ORCA-job water E {}", "E"),
         ("water, E = {}, charge=0", "E"),
         ('Properties=species:S:1:pos:R:3 name="a b" energy={} pbc="F F F"', None),
         ("gdb 3\t799.5\t{}\t", "comment 3"),
@@ -151,7 +165,7 @@ def test_what_an_xyz_file_leaves_in_doubt_is_reported():
     with pytest.warns(UserWarning, match=r"charge=N in its comment\) in line\(s\) 6"):
         assert len(read("set.xyz", water + hydroxide.format(""))) == 1
     assert read("set.xyz", hydroxide.format("charge=-1"))[0].smiles == "[OH-]"
-    assert read("set.xyz", "1\n\nC 0 0 0\n")[0].smiles == "[C]"
+    assert read("set.xyz", "1\n\nC1 0 0 0\n")[0].smiles == "[C]"
     with pytest.warns(UserWarning, match="2 line.s. after the atoms are left out: set.xyz:6"):
         assert len(read("set.xyz", f"{water}1671.4 3803.6 3907.7\nO O\n{water}")) == 2
     for text, message in {
@@ -206,8 +220,21 @@ def test_rows_that_a_table_would_lose_are_reported():
         read("t.csv", 'name,smiles,y\n"two\nlines",CC,1.5\nb,CO,2.5\nc,CN,x\n', "y")
     with pytest.warns(UserWarning, match="line.s. 1 are left out as a title, but hold molecules"):
         read("t.csv", "CCO,\nCC,1.5\nCO,2.5\nCN,3.5\n")
+    with pytest.warns(UserWarning, match="impossible ring in line.s. 1"):
+        assert [graph.row for graph in read("t.smi", "c1cccc1 a\nCCN b\nCCO c\n", False)] == [1, 2]
+    pd.DataFrame({"smiles": ["C", "O"], "y": [1.5, "=B2*2"]}).to_excel("t.xlsx", index=False)
+    with pytest.warns(UserWarning, match="formulas in B3 have no stored results"):
+        read_graphs("t.xlsx")
     graphs = read("t.tsv", "smiles\tname\ty\nCC\tcompound # 1\t1.5\nCO\tb\t2.5\n")
     assert [graph.y.item() for graph in graphs] == [1.5, 2.5]
+
+
+@pytest.mark.parametrize("title", ["ID", "CID", "PUBCHEM_SID", "molregno", "compound id"])
+def test_numbered_ids_are_no_targets_though_some_repeat(title):
+    Path("t.csv").write_text(f"{title},smiles,logS\n101,CO,1.5\n57,CN,2.5\n101,OC,1.25\n")
+    source = GraphDataModule("t.csv")._source
+    assert source.identifiers(["logS"])[title] == ["101", "57", "101"]
+    assert read_graphs("t.csv")[0].target_names == ["logS"]
 
 
 def test_an_old_workbook_is_refused_by_its_format():

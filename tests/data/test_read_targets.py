@@ -110,6 +110,7 @@ def test_the_task_settles_a_doubt(read):
     with pytest.raises(ValueError, match="task='classification'"):
         read({"value": doses})
     assert read({"value": doses}, task="classification").class_names == doses[:5]
+    assert read({"value": ["1.1", "1.10"] * 3}, task="classification").y.tolist() == [0, 1] * 3
     assert_values(read({"value": [1, 2, "yes"] * 4}, task="regression"), [1, 2, 1] * 4)
     with pytest.raises(ValueError, match="line 2: 'low'"):
         read({"value": ["low", "high"] * 4}, task="regression")
@@ -208,6 +209,17 @@ def test_lists_in_any_spelling_are_reported(read, cells, separator, labels):
     assert read({"value": cells * 2}, label_separator=separator).target_names == labels
 
 
+def test_lists_are_not_taken_for_the_delimiter_and_new_labels_are_not_scored():
+    Path("old.csv").write_text("smiles,odour\n" + "CC,a;b\nCO,b;c\nCN,a;c\n" * 3)
+    Path("new.csv").write_text("smiles,odour\nCC,a\nCO,b;d\nCN,a;c\n")
+    model, reader = GraphClassifier(GCN(33, 2, 3)), {"label_separator": ";"}
+    quiet(limit_val_batches=0).fit(model, GraphDataModule("old.csv", reader=reader, folds=9))
+    data = GraphDataModule("new.csv", reader=reader, split="test")
+    with pytest.warns(UserWarning, match=r"does not know the label\(s\) d,"):
+        quiet().test(model, data, verbose=False)
+    assert [graph.y[0].tolist() for graph in data.graphs] == [[1, 0, 0], [0, 1, 0], [1, 0, 1]]
+
+
 def test_a_few_values_among_many_words_are_still_measurements():
     for values in (["3", ">10"], ["1e-9", "2e-9"]):
         with pytest.raises(ValueError, match="line 2: 'inactive'"):
@@ -227,6 +239,21 @@ def test_a_matrix_of_labels_gives_a_target_for_each_column():
     assert read_graph("graph.mat", label="topics").y.tolist() == labels.tolist()
     assert read_graph("graph.mat", missing=-999).y.tolist() == [0, 1, 0, 1, 0, -1]
     assert NodeDataModule("graph.mat", target="topics").num_classes == 3
+
+
+def test_the_conventions_of_arrays_are_followed_or_reported():
+    edges = np.array([[0, 1], [1, 2], [2, 3]])
+    np.savez("graph.npz", edges=edges, y=np.array([-1, 1, 1, -1]))
+    graph = read_graph("graph.npz")
+    assert graph.class_names == ["-1", "1"] and graph.y.tolist() == [0, 1, 1, 0]
+    np.savez("graph.npz", edges=edges, y=np.array([-1.0, 1, 1, -1]))
+    assert NodeDataModule("graph.npz").data.y.tolist() == [0, 1, 1, 0]
+    scipy.io.savemat("graph.mat", {"edges": edges * 1.0, "train_idx": [0, 1], "test_idx": [2, 3]})
+    assert read_graph("graph.mat").edge_index.equal(graph.edge_index)
+    for arrays in ({"edges": edges + 1.0}, {"edges": edges, "train_idx": [1, 2], "test_idx": [3]}):
+        scipy.io.savemat("graph.mat", arrays)
+        with pytest.warns(UserWarning, match="subtract 1"):
+            read_graph("graph.mat")
 
 
 @given(st.lists(st.sampled_from(["FLOAT", "other", "7.5", ">1", "3"]), min_size=1, max_size=3))

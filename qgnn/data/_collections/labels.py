@@ -17,7 +17,10 @@ from qgnn.data._targets import CLASSIFICATION, look_like_classes
 
 Wanted = str | int | bool | Sequence[str | int] | None
 _TARGET_KEYS = ("target", "y", "label", "class")
-_ID_ENDINGS = ("id", "name", "index", "idx", "num", "no", "key", "cas", "title")
+# A column of whole numbers holds ids if its title ends in one of these words. The second kind may
+# also end the name of a quantity, such as a retention index.
+_ID_WORDS = ("id", "cid", "sid", "molregno", "cas")
+_LIKELY_ID_WORDS = ("name", "index", "idx", "num", "no", "key", "title")
 
 
 def settle_roles(found: Collection) -> None:
@@ -67,8 +70,13 @@ def _identifies(title: str, cells: np.ndarray, is_corner: bool) -> bool:
         return is_corner
     if not holds_quantities(cells) or _holds_mostly_words(cells):
         return words[-1].endswith(("id", "name")) or len(distinct) > max(2, 0.9 * len(cells))
-    is_named = words[-1] in _ID_ENDINGS or words[0] == "unnamed"
-    return is_named and all(map(str.isdecimal, distinct)) and len(distinct) > 0.9 * len(cells)
+    if not all(map(str.isdecimal, distinct)):
+        return False
+    if words[-1] in _ID_WORDS:
+        # A molecule that was measured twice has its id twice. The id of a class recurs far more.
+        return len(words) == 1 or len(distinct) > len(cells) / 3
+    is_named = words[-1] in _LIKELY_ID_WORDS or words[0] == "unnamed"
+    return is_named and len(distinct) > 0.9 * len(cells)
 
 
 def _holds_mostly_words(cells: np.ndarray) -> bool:

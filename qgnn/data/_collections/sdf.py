@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from rdkit import Chem, rdBase
 
+from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected
 from qgnn.data._read.source import Source
@@ -35,6 +36,8 @@ def read(source: Source) -> Collection:
     records = [_record(source, first, lines) for first, lines in _divided(source.text)]
     if not records:
         raise ValueError(f"{source.name} holds no molecule. Pass an SD file with at least one.")
+    if len(records) > 1 and records[-1].fields and not re.search(r"(\n|\$) *\Z", source.text[-99:]):
+        warn(f"{source.name} ends within a line, so its last value may be cut short. Check it.")
     molecules = (_molecule(record.block) for record in records)
     found = collected(source.name, "an SD file", molecules, len(records))
     found.lines = np.array([record.line for record in records])

@@ -9,6 +9,7 @@ from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
 from qgnn.data._read.recognise import measure_rows
+from qgnn.data._read.several import is_spelled_like_smiles
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number
 from qgnn.data._read.text import listed, shown
@@ -126,7 +127,8 @@ def _split_header(
         )
         # A first row with a number, or alone with a word, may be an invalid molecule.
         first = table.cells[0]
-        if not has_header and (_is_smiles(first[place]) or any(map(is_number, first))):
+        is_molecule = _is_smiles(first[place]) or is_spelled_like_smiles(first[place])
+        if not has_header and (is_molecule or any(map(is_number, first))):
             return None, table
         if not has_header and not re.fullmatch(r"[^\W\d][\w .-]+", first[place]):
             return None, table

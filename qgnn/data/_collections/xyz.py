@@ -18,10 +18,13 @@ from qgnn.data._read.text import listed, shown
 SUFFIXES = ".xyz", ".extxyz"
 _ELEMENTS = {spelling: z for z in range(1, 119) for spelling in (symbol_of(z).upper(), str(z))}
 _PAIR = re.compile(r"""([^\s=,;]+) *= *(?:"([^"]*)"|'([^']*)'|([^\s;]*[^\s,;]))""")
+# xtb writes "energy: -11.4", and ORCA ends its comment with "E -154.9".
+_LABELLED_NUMBER = re.compile(r"(?<!\S)(?:(\w+): +|(E) +)(?=[-+]?\d+(?:\.\d+)?(?!\S))")
 # Extended XYZ describes its own layout with these keys.
 _LAYOUT = "properties", "lattice", "pbc"
 # The search for bond orders takes exponential time in some molecules.
 _MOST_ITERATIONS = 100_000
+_CHARGED_OXIDE = Chem.MolFromSmarts("[S,P;+,+2]-[O-]")
 
 
 class _Frame(NamedTuple):
@@ -93,12 +96,14 @@ def _atom(line: str) -> tuple[Any, Any] | None:
         position = [float(cell) for cell in cells[:3]]
     except ValueError:
         return None
-    is_atom = element.upper() in _ELEMENTS and np.isfinite(position).sum() == 3
-    return (_ELEMENTS[element.upper()], position) if is_atom else None
+    # Some programs number their atoms, as in C1 and C2.
+    number = _ELEMENTS.get(element.upper().rstrip("0123456789") or element)
+    return (number, position) if number and np.isfinite(position).sum() == 3 else None
 
 
 def _fields(comment: str, where: str) -> dict[str, str]:
     """Return a comment's pairs such as ``energy=-1.5``, or else its cells between tabs."""
+    comment = _LABELLED_NUMBER.sub(r"\1\2=", comment)
     pairs = {key: "".join(values) for key, *values in _PAIR.findall(comment)}
     layout = {key.casefold(): value for key, value in pairs.items()}
     if "lattice" in layout and "T" in layout.get("pbc", "T").upper():
@@ -129,6 +134,17 @@ def _molecule(frame: _Frame) -> Any:
             if (charge := float(next(stated, 0))) % 1:
                 return "a charge that is not whole"
             DetermineBonds(molecule, charge=int(charge), maxIterations=_MOST_ITERATIONS)
+            _neutralise_oxides(molecule)
             return Chem.RemoveHs(molecule)
     except (ValueError, RuntimeError, IndexError):
-        return "no bonds that suit the atoms and the charge (an ion needs charge=N in its comment)"
+        return (
+            "no bonds (they need angstroms, every hydrogen, and an ion's charge=N in its comment)"
+        )
+
+
+def _neutralise_oxides(molecule: Any) -> None:
+    """Write a sulfoxide or a phosphine oxide with a double bond, as most SMILES do."""
+    while ends := molecule.GetSubstructMatch(_CHARGED_OXIDE):
+        for atom, change in zip(map(molecule.GetAtomWithIdx, ends), (-1, 1), strict=True):
+            atom.SetFormalCharge(atom.GetFormalCharge() + change)
+        molecule.GetBondBetweenAtoms(*ends).SetBondType(Chem.BondType.DOUBLE)

@@ -69,10 +69,14 @@ def refuse_graph_ids(body: Table, header: list[str] | None, ends: list[int]) -> 
         )
 
 
+def is_spelled_like_smiles(cell: str) -> bool:
+    return bool(_SMILES.fullmatch(cell))
+
+
 def holds_smiles(cells: np.ndarray, title: str) -> bool:
     sample = [cell for cell in cells[:50] if cell]
     is_likely = "smiles" in key_of(title) or _ONLY_IN_SMILES.search(" ".join(sample))
-    return bool(is_likely) and 2 * sum(bool(_SMILES.fullmatch(c)) for c in sample) > len(sample)
+    return bool(is_likely) and 2 * sum(map(is_spelled_like_smiles, sample)) > len(sample)
 
 
 def _entries(file: Path) -> list[bytes]:

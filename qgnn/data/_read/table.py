@@ -298,8 +298,15 @@ def _sniff(lines: list[str]) -> str:
         )
         return sum(split[titles:]) / max(1, len(split) - titles)
 
+    def widths(delimiter: str) -> set[int]:
+        return {len(row) for row in _split(lines, delimiter)}
+
     fractions = {delimiter: split_fraction(delimiter) for delimiter in _DELIMITERS}
     best = max(fractions, key=lambda d: fractions[d] - 0.1 * (d == " " and fractions["\t"] < 0.5))
+    # Lists within cells split the rows too, but not the header above them.
+    evenly = [d for d in _DELIMITERS[:-1] if len(widths(d)) == 1 and widths(d) != {1}]
+    if evenly and best != " " and best not in lines[0]:
+        best = evenly[0]
     if best == "," and fractions[" "] >= fractions[","]:
         with_commas = [cell for line in lines[1:] or lines for cell in line.split() if "," in cell]
         if all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", cell) for cell in with_commas):

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,6 +84,7 @@ def target_fields(
 ) -> dict[str, Any]:
     """Return ``target_names``, and ``y`` as classes ``[n]`` or as numbers ``[n, T]``."""
     names, cells = [titles[column] for column in columns], table.cells[:, columns[0]]
+    _warn_of_namesakes(table, titles, columns)
     if options.label_separator:
         return _listed_labels(table, columns, options.label_separator)
     if len(columns) > 1 or options.task == REGRESSION:
@@ -100,11 +101,26 @@ def target_fields(
     return {"target_names": names, "y": y, "class_names": classes}
 
 
+def _warn_of_namesakes(table: Table, titles: Sequence[str], columns: list[int]) -> None:
+    """Files that were merged may hold one target under two spellings of its title."""
+    for column, (other, title) in product(columns, enumerate(titles)):
+        if other not in columns and title.casefold() == titles[column].casefold():
+            only_there = (table.cells[:, column] == "") & (table.cells[:, other] != "")
+            if only_there.any():
+                warn(
+                    f"{table.name}: {only_there.sum():,} row(s) lack {shown(titles[column])}, but "
+                    f"have {shown(title)}, which is not used. If it is the same, write it one way."
+                )
+
+
 def _are_numbers(table: Table, column: int, options: Options, whole_are_classes: bool) -> bool:
     given = [cell for cell in table.cells[:, column] if cell.casefold() not in MISSING]
     if table.places[column] in table.words:
         return False
     if all(map(is_one_number, set(given))):
+        are_codes = any(map(FRACTION.fullmatch, given)) and len(set(given)) <= len(given) / 3
+        if are_codes and options.task == CLASSIFICATION:
+            return False
         # Among a node's whole-number classes, "none" is a class too.
         return not whole_are_classes or not all(cell.lstrip("-").isdecimal() for cell in given)
     return options.task != CLASSIFICATION and holds_quantities(given, whole_are_classes)
@@ -151,6 +167,8 @@ def _listed_labels(table: Table, columns: list[int], separator: str) -> dict[str
     cells = table.cells[:, columns[0]]
     lists = [None if cell.casefold() in _NO_CLASS else labels_in(cell, separator) for cell in cells]
     names = sorted({label for labels in lists for label in labels or ()})
+    for _, problem in islice(second_spellings(names), 1):
+        warn(f"{table.name}: {problem}. They count as two labels, unless you write them one way.")
     what = f"{table.name}, with {len(names):,} labels,"
     require_memory(12 * len(names) * len(lists), what, "Check label_separator")
     places, y = {name: n for n, name in enumerate(names)}, np.zeros((len(lists), len(names)))

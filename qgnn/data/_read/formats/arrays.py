@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from qgnn._support.memory import require_memory
+from qgnn._support.warnings import warn
 from qgnn.data._read.listing import Listing, from_matrix, numbered_names
 from qgnn.data._read.source import Source
 from qgnn.data._read.targets import encode_labels
@@ -97,7 +98,7 @@ class NamedArrays:
             names = [name] if is_single else [f"{name}_{n + 1}" for n in range(values[0].size)]
             values = values if values.dtype.kind == "f" else values.astype(np.float32)
             return {"y": values.ravel() if is_single else values, "target_names": names}
-        if values is None or (self.taken[-1] == "y" and values.dtype.kind in "biuf"):
+        if values is None or (self.taken[-1] == "y" and _stays_as_it_is(values)):
             # As in PyG, y is whatever is to be predicted, and its numbers stay as they are.
             is_plain = values is not None and values.ndim == 1 and values.dtype.kind in "iu"
             if values is None or not is_plain or not 0 <= values.max() < size:
@@ -123,6 +124,7 @@ class NamedArrays:
     def masks(self, size: int) -> tuple[dict[str, Any], list[str]]:
         """Splits are masks, rows or columns of masks, or the nodes' numbers."""
         masks, count, split = dict[str, Any](), 1, self._source.options.split
+        indices: list[np.ndarray] = []
         for stage, words in _STAGES.items():
             forms = ("{}mask", "{}masks", "{}idx", "idx{}", "{}index")
             values = self.take(*(form.format(word) for word in words for form in forms))
@@ -144,8 +146,19 @@ class NamedArrays:
                 )
             mask = values[split] != 0 if is_mask else np.isin(range(size), values[split])
             masks[f"{stage}_mask"] = mask
+            if not is_mask:
+                indices.append(values.ravel())
+        if indices:
+            self.warn_if_counted_from_one(np.concatenate(indices), "the splits")
         masks |= {"num_splits": count} if count > 1 else {}
         return masks, [f"split {split} of 0 to {count - 1} taken"] * (count > 1)
+
+    def warn_if_counted_from_one(self, indices: np.ndarray, what: str) -> None:
+        if self._source.ends_in(".mat") and indices.size and indices.min() > 0:
+            warn(
+                f"{self._source.name}: the nodes of {what} are counted from 0, though 0 does not "
+                "occur. If they count from 1, as in MATLAB, subtract 1 from them."
+            )
 
     @property
     def notes(self) -> list[str]:
@@ -171,6 +184,12 @@ class NamedArrays:
         if names is None or not set(codes) <= set(map(str, range(names.size))):
             return codes
         return _texts(self._pop("class_names").ravel()[list(map(int, codes))])
+
+
+def _stays_as_it_is(y: np.ndarray) -> bool:
+    """Whole numbers are classes, of which -1 is a missing one unless 1 is the only other."""
+    are_signs = y.dtype.kind == "i" and y.ndim == 1 and np.unique(y).tolist() == [-1, 1]
+    return y.dtype.kind in "biuf" and not are_signs
 
 
 def _with_gaps(values: np.ndarray, gaps: list[str]) -> np.ndarray:
@@ -230,6 +249,9 @@ def _from_edges(array: np.ndarray, stored: NamedArrays, arrays: Arrays, name: st
     edges = array if len(array) == 2 and (key != "edges" or array.shape[-1] != 2) else array.T
     weights = stored.take("edgeweight", "edgeweights", "weights")
     weights = None if weights is None else weights.astype(float).reshape(-1)
+    if key_of(key) in _EDGES and edges.dtype.kind == "f" and (edges % 1 == 0).all():
+        # MATLAB stores every number as a float.
+        edges = edges.clip(max=2**53).astype(np.int64)
     whole = edges.ndim == 2 and edges.dtype.kind in "iu" and edges.min(initial=0) >= 0
     if not (
         whole and (weights is None or np.isfinite(weights).sum() == weights.size == edges.shape[1])
@@ -238,6 +260,7 @@ def _from_edges(array: np.ndarray, stored: NamedArrays, arrays: Arrays, name: st
             f"{name}: {key} must hold node numbers from 0 as [2, E] or [E, 2], with one finite "
             "weight each, if any. Or read the file as points."
         )
+    stored.warn_if_counted_from_one(edges, key)
     of_nodes = (*_FEATURES, *_LABELS, "nodenames")
     stated = [
         array.shape[0] for k, array in arrays.items() if key_of(k) in of_nodes and np.ndim(array)

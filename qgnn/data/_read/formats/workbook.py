@@ -1,6 +1,7 @@
 """Excel workbooks."""
 
 import io
+import re
 import warnings
 import zipfile
 from typing import Any, NamedTuple
@@ -8,14 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qgnn._support.memory import require_memory
+from qgnn._support.warnings import warn
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table
-from qgnn.data._read.text import composed, left_out, shown
+from qgnn.data._read.text import composed, left_out, listed, shown
 from qgnn.data._read.titles import key_of
 
 _MOST_ROWS = 2**20
 _OF_NODES = ("nodes", "node", "nodelist", "vertices", "points")
 _OF_EDGES = ("edges", "edge", "edgelist", "links", "ties")
+# A formula that a script wrote, and no spreadsheet has computed. An empty result has the type str.
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def recognises(source: Source) -> bool:
@@ -23,11 +27,12 @@ def recognises(source: Source) -> bool:
 
 
 class _Cells(NamedTuple):
-    """The filled cells of a sheet, with their rows and columns from 1."""
+    """The filled cells of a sheet, with their rows and columns from 1, and its bare formulas."""
 
     rows: list[int]
     columns: list[int]
     texts: list[str]
+    uncomputed: list[str]
 
 
 def read(source: Source) -> Table:
@@ -42,6 +47,11 @@ def read(source: Source) -> Table:
     title = source.selected(list(sheets), "sheet") or next(named, largest)
     others = left_out("sheet", [name for name in sheets if name != title])
     filled = sheets[title]
+    if filled.uncomputed:
+        warn(
+            f"{source.name}: the formulas in {listed(filled.uncomputed)} have no stored results, "
+            "and count as empty. Open the workbook in a spreadsheet program, and save it."
+        )
     if (last := max(filled.rows)) > _MOST_ROWS:
         raise ValueError(
             f"{source.name}: sheet {shown(title)} states row {last:,}, and a sheet ends at row "
@@ -80,7 +90,9 @@ def _filled(book: Any, sheet: Any) -> _Cells:
     """Use openpyxl's parser, since its public iterators make every empty cell up to the last."""
     from openpyxl.worksheet._reader import WorkSheetParser
 
-    filled, formats = _Cells([], [], []), (book._date_formats, book._timedelta_formats)
+    with sheet._get_source() as xml:
+        uncomputed = [place.decode() for place in _UNCOMPUTED.findall(xml.read())]
+    filled, formats = _Cells([], [], [], uncomputed), (book._date_formats, book._timedelta_formats)
     with sheet._get_source() as xml:
         for row, cells in WorkSheetParser(
             xml, sheet._shared_strings, True, book.epoch, *formats
