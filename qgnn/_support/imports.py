@@ -27,7 +27,8 @@ def _keeping_logurus_handlers() -> Iterator[None]:
 
 
 _GUARDS: dict[str, Callable[[], Any]] = {
-    # Users can do nothing about this warning.
+    # Users can do nothing about these warnings.
+    "torchquantum": lambda: ignoring(".*invalid escape sequence"),
     "torch_geometric": lambda: ignoring("`torch.jit.script` is (deprecated|not supported)"),
     "torchpack.utils.logging": _keeping_logurus_handlers,
 }

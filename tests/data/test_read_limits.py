@@ -1,4 +1,5 @@
 import io
+import sys
 import zipfile
 
 import numpy as np
@@ -64,11 +65,16 @@ def test_matlab_structs(monkeypatch):
         read_graph("saved.mat")
 
 
+# The JSON parser copes with this depth, but the reader does not. From Python 3.12 on, the parser
+# goes deeper, and a comprehension takes no frame of its own.
+DEPTH = 700 if sys.version_info < (3, 12) else 1200
+
+
 @pytest.mark.parametrize(
     "content",
     [
-        '{"links": [], "nodes": [{"id": ' + "[" * 700 + "]" * 700 + "}]}",
-        '{"links": [], "nodes": [{"id": 1, "a": ' + "[" * 700 + "]" * 700 + "}]}",
+        '{"links": [], "nodes": [{"id": ' + "[" * DEPTH + "]" * DEPTH + "}]}",
+        '{"links": [], "nodes": [{"id": 1, "a": ' + "[" * DEPTH + "]" * DEPTH + "}]}",
         '{"graph":' * 3000 + "1" + "}" * 3000,
         "graph [ " + "a [ " * 700 + "] " * 701,
     ],
