@@ -199,6 +199,17 @@ def test_heavy_packages_stay_out_of_the_command():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.long
+def test_a_reader_needs_no_lightning_and_a_task_brings_every_data_module():
+    code = """import sys
+from qgnn.data import read_graph, read_graphs
+assert "lightning" not in sys.modules
+import qgnn.training
+assert {f"qgnn.data._{kind}_module" for kind in ("graph", "node", "unlabelled")} <= {*sys.modules}
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_every_subpackage_is_installed():
     listed = set(
         re.findall(r'^    "(qgnn[\w.]*)",$', (PACKAGE.parent / "pyproject.toml").read_text(), re.M)

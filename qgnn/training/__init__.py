@@ -1,5 +1,7 @@
 """LightningModules, callbacks and a Trainer with defaults for graphs."""
 
+# LightningCLI finds a DataModule by its short name only if the class has been imported.
+from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule  # noqa: F401
 from qgnn.training._embedding import EmbeddingClassifier
 from qgnn.training._graphs import GraphClassifier, GraphPredictor, GraphRegressor
 from qgnn.training._monitor import CircuitMonitor

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -81,7 +82,9 @@ class RecordingModule(ResumableModule):
             self._record_training_data(data)
 
     def _record_training_data(self, data: LabelledDataModule) -> None:
-        data._labelled().warn_of_untrained(data._training_targets())
+        # If nothing is left to train on, the loader says so.
+        with suppress(ValueError):
+            data._labelled().warn_of_untrained(data._training_targets())
         described = data._described()
         if "kind" in self._record:
             # Training goes on, perhaps on other rows, whose split is then the one that counts.

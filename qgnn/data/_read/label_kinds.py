@@ -61,7 +61,8 @@ def first_list(cells: Collection[str], separators: str) -> tuple[str, str] | Non
     Names such as "Portland, OR" and "sea lion" hold commas and blanks too. So the more usual a
     character is in names, the more of the parts must also occur in other cells.
     """
-    for separator in separators:
+    text = "".join(cells)
+    for separator in (each for each in separators if each in text):
         split = {cell: labels_in(cell, separator) for cell in cells}
         uses = Counter(part for parts in split.values() for part in set(parts))
         alone = {parts[0] for parts in split.values() if len(parts) == 1}

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qgnn._support.memory import require_memory
+from qgnn._support.memory import MemoryLimitError, require_memory
 from qgnn._support.warnings import warn
 from qgnn.data._read.label_kinds import (
     BOUND,
@@ -64,6 +64,8 @@ def label_fields(
     try:
         options = replace(options, task=REGRESSION) if is_list else options
         fields = target_fields(body, titles, columns, options, whole_numbers_are_classes=True)
+    except MemoryLimitError:
+        raise
     except ValueError as error:
         raise LabelError(str(error)) from None
     for _, problem in islice(second_spellings(fields.get("class_names", ())), 1):
@@ -118,11 +120,12 @@ def _are_numbers(table: Table, column: int, options: Options, whole_are_classes:
     if table.places[column] in table.words:
         return False
     if all(map(is_one_number, set(given))):
+        # Codes such as 1.1 and 1.10 recur, unlike measurements.
         are_codes = any(map(FRACTION.fullmatch, given)) and len(set(given)) <= len(given) / 3
         if are_codes and options.task == CLASSIFICATION:
             return False
-        # Among a node's whole-number classes, "none" is a class too.
-        return not whole_are_classes or not all(cell.lstrip("-").isdecimal() for cell in given)
+        are_whole = all(cell.lstrip("-").isdecimal() for cell in given)
+        return not (are_whole and whole_are_classes)
     return options.task != CLASSIFICATION and holds_quantities(given, whole_are_classes)
 
 
