@@ -30,7 +30,7 @@ def check(python: str, folder: Path) -> None:
 
     uv, programs = find_uv_bin(), folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
     run(uv, "build", "--quiet", "--out-dir", folder, ROOT)
-    run(uv, "venv", "--quiet", "--python", python, "venv")
+    run(uv, "venv", "--quiet", "--no-python-downloads", "--python", python, "venv")
     run(uv, "pip", "install", "--quiet", "--python", "venv", *folder.glob("*.whl"))
     run(programs / "python", "-c", VERSIONS)
     readme = (ROOT / "README.md").read_text("utf-8")

@@ -30,7 +30,8 @@ def failure(system: str, python: str, versions: str) -> str | None:
     """Return why the dependencies do not resolve to wheels, or None if they do."""
     command = [UV, "pip", "compile", "pyproject.toml", "--only-binary", ":all:"]
     command += ["--python-platform", SYSTEMS[system], "--python-version", python, "--quiet"]
-    command += VERSIONS[versions]
+    # Resolving for another Python does not need that Python.
+    command += ["--no-python-downloads", *VERSIONS[versions]]
     environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": MACOS}
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     if done.returncode:
