@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, CLASSES = make_moons(120, noise=0.08, random_state=0)
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @parametrize_with_checks([QuantumSpectralEmbedding(), QuantumLLE(), QuantumSpectralClustering()])
 def test_scikit_learns_own_checks(estimator, check):
@@ -36,6 +37,7 @@ def test_the_embedding_is_scikit_learns_on_the_same_graph():
     np.testing.assert_allclose(given.transform(graph), fitted.embedding_, atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @pytest.mark.parametrize("embedding", [QuantumSpectralEmbedding(), QuantumLLE(method="qlle")])
 def test_grid_search_over_a_pipeline(embedding):

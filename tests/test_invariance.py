@@ -117,6 +117,7 @@ def test_the_origin_unit_and_order_of_points(method, seed, exponent, offset):
     same(method(moved), method(points)[np.ix_(order, order)])
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @pytest.mark.parametrize("name", [*ON_GRAPHS, *ON_MATRICES])
 @pytest.mark.filterwarnings("ignore:Sparse")
@@ -138,6 +139,7 @@ def test_every_form_of_a_graph(name):
         same(method(form), expected)
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @pytest.mark.parametrize("method", [*ON_POINTS.values(), *ESTIMATORS.values()])
 def test_every_form_of_points(method):
@@ -182,6 +184,7 @@ def test_neighbours_within_groups_that_lie_far_apart():
     np.testing.assert_array_equal(nearest(points, 5, points[:9]), exact[:9, :5])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("heavy", [1e3, 1e9, 1e18])
 @pytest.mark.parametrize("optimizer", ["natural", "newton", "lbfgs"])
 @pytest.mark.parametrize("shape", ["edge", "cliques"])

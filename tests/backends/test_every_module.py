@@ -51,6 +51,7 @@ def test_errors_fall_with_the_shots(name):
         assert fine < 1e-3 and (coarse > 20 * fine or key == "count")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", ["depolarizing", "readout"])
 def test_errors_grow_with_the_noise(name, kind):
@@ -58,6 +59,7 @@ def test_errors_grow_with_the_noise(name, kind):
     assert max(faint.values()) < 1e-3 and max(strong.values()) > 100 * max(faint.values()) > 0
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @pytest.mark.parametrize("name", MODULES)
 def test_aer_agrees_and_scrambled_bits_spoil_every_result(name):

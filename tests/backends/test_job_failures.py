@@ -112,6 +112,7 @@ def until_not_killed(cloud, script, **options):
                 shutil.copy(at_death, journal)
 
 
+@pytest.mark.long
 @given(
     faults=st.dictionaries(st.integers(1, 70), st.sampled_from(FAULTS), min_size=1, max_size=6),
     diff_method=st.sampled_from(["parameter-shift", "spsa"]),

@@ -71,6 +71,7 @@ class Decaying(BaseSamplerV2):
         return _Done(results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zne", [False, True])
 def test_the_error_of_an_eigenvalue_includes_that_of_the_calibration(zne):
     """With so many shots, the calibration's error is most of the spread, or half of it."""

@@ -101,6 +101,7 @@ def differentiable_results(name, backend):
     return result, [value for value in trained if not any(value is other for other in head)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in MODULES if name not in ("QSC", "QLLE")])
 def test_its_shifted_circuits_give_the_exact_gradients(name):
     backend = Asked()

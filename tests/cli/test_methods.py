@@ -148,6 +148,7 @@ def test_fit_on_files_and_predict_from_the_checkpoint_alone(monkeypatch):
     pd.testing.assert_frame_equal(table("second.csv").set_index("node"), found)
 
 
+@pytest.mark.long
 @pytest.mark.sampling
 @pytest.mark.parametrize(
     ("config", "column"),

@@ -124,6 +124,7 @@ def test_evaluate_gives_each_targets_error_in_its_own_unit(capsys):
     )
 
 
+@pytest.mark.long
 def test_evaluate_and_tune_take_the_lowest_error(capsys):
     write_molecules(size=lambda s: 100 * len(s) + 0.5)
     flags = "molecules_gine --data.dataset molecules.csv --trainer.max_epochs 5 --data.folds 3"

@@ -47,6 +47,7 @@ def three_splits():
     return "--data.dataset graph.npz"
 
 
+@pytest.mark.long
 def test_evaluate_takes_each_published_split_and_resumes(three_splits, monkeypatch, capsys):
     flags = f"{three_splits} {QUICK} {WITHOUT_FILES}"
     command = f"evaluate adaptive_qgcn adaptive_gcn --seeds 3 {flags} --test-shots 1e3"
@@ -86,6 +87,7 @@ def test_the_best_epoch_in_memory_is_the_best_checkpoint(capsys):
     assert torch.load(next(Path("runs").rglob("best.ckpt")))["epoch"] < 24
 
 
+@pytest.mark.long
 def test_tune_searches_alike_without_test_data_and_resumes(monkeypatch):
     monkeypatch.delattr(NodeDataModule, "test_dataloader")
     command = f"tune adaptive_qgcn adaptive_gcn --trials 3 --seeds 1 {QUICK}"

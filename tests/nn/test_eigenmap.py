@@ -76,6 +76,7 @@ def test_signs_and_input_forms_do_not_change_the_result():
         np.testing.assert_allclose(found.detach(), expected, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::qgnn.ConvergenceWarning")
 @pytest.mark.parametrize(
     "options",

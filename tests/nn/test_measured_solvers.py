@@ -31,6 +31,7 @@ def quiet_fit(module, *arguments, **options):
         return module.fit(*arguments, **options)
 
 
+@pytest.mark.long
 def test_the_karate_club_from_a_hundred_shots():
     club, backend = load_dataset("karate"), Simulator(shots=100, seed=SEED)
     # Showing the gap takes 200 to 700 steps, so the default limit would cut some fits short.
@@ -109,6 +110,7 @@ def test_error_bars_are_the_spread_of_the_eigenvalues(build):
     assert low < ratios.min() and ratios.max() < high
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [

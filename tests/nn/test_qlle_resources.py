@@ -37,6 +37,7 @@ def test_the_clocks_give_the_precision(precision):
     assert 1 - overlap(result.embedding, expected) < 4 * precision**2
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("reliable_searches")
 def test_the_default_circuits_are_exported():
     result = QLLE(2, 8, seed=SEED).run(CURVE)

@@ -56,6 +56,7 @@ def test_exported_block_is_the_matrix_less_the_residual(method, options, size):
     assert encoding.success_probability(x) == pytest.approx(success)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "options"), CONSTRUCTIONS)
 def test_stated_costs_are_real_and_qasm_loads_back(method, options):
     encoding = block_encode(normalized_adjacency(weighted_graph(6, seed=1)), method, **options)

@@ -103,6 +103,7 @@ def assert_runs(stages, trainer, model, data):
             assert result[0] or trainer.barebones
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", ["validate", "test", "predict"])
 @pytest.mark.parametrize("task", NAMES)
 def test_entry_points_come_in_any_order(task, first):
@@ -111,6 +112,7 @@ def test_entry_points_come_in_any_order(task, first):
     assert trainer.checkpoint_callback.best_model_score is not None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("arguments", "refusing"), ARGUMENTS)
 @pytest.mark.parametrize("task", NAMES)
 def test_arguments_work_or_are_refused(task, arguments, refusing):

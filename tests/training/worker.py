@@ -128,11 +128,11 @@ def whole_graph_tasks(**options):
 def die_while_saving(fatal, arguments):
     save, calls = torch.save, []
 
-    def half_and_die(checkpoint, path):
-        save(checkpoint, path)
-        calls.append(path)
+    def half_and_die(checkpoint, file):
+        save(checkpoint, file)
+        calls.append(file)
         if len(calls) == fatal:
-            os.truncate(path, os.path.getsize(path) // 2)
+            file.truncate(file.tell() // 2)
             os.kill(os.getpid(), signal.SIGKILL)
 
     torch.save = half_and_die
