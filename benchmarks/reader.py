@@ -10,7 +10,8 @@ import pandas as pd
 from measure import DATA, Peak, alone, table, timed
 from rdkit import Chem
 
-from qgnn.data import GraphDataModule, read_graph, read_graphs
+import qgnn.data
+from qgnn.data import read_graph
 
 
 def measure(path: Path, rows: int) -> tuple[Any, ...]:
@@ -28,12 +29,13 @@ def written(folder: str, rows: int) -> Path:
     return path
 
 
-def measure_molecules(read: Any, path: Path) -> tuple[Any, ...]:
+def measure_molecules(reader: str, path: Path) -> tuple[Any, ...]:
+    read = getattr(qgnn.data, reader)  # Only a DataModule's process imports Lightning.
     peak = Peak()
     _, ours = timed(lambda: read(path))
     memory = peak.added, peak.total
     _, theirs = timed(lambda: all(map(Chem.MolFromSmiles, pd.read_csv(path).smiles)))
-    return read.__name__, ours, ours / theirs, *memory
+    return reader, ours, ours / theirs, *memory
 
 
 def written_molecules(folder: str, rows: int) -> Path:
@@ -53,7 +55,8 @@ def main() -> None:
         results = (alone(measure, written(folder, n), n) for n in args.edges)
         table("read_graph", ("rows", "s", "µs per row", "× pandas", "added GB"), results)
         path = written_molecules(folder, args.molecules)
-        results = (alone(measure_molecules, read, path) for read in (read_graphs, GraphDataModule))
+        readers = "read_graphs", "GraphDataModule"
+        results = (alone(measure_molecules, reader, path) for reader in readers)
         header = "reader", "s", "× RDKit's parsing", "added GB", "whole process, GB"
         table(f"{args.molecules:,} SMILES", header, results)
 
