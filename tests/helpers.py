@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit_aer import AerSimulator
 
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate
 
 seeds = st.integers(0, 10_000)
 

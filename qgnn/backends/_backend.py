@@ -23,8 +23,8 @@ from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
 from qgnn.backends._single_shots import Sampler, drawing_from, shots_with
 from qgnn.backends._usage import Bill, Usage
-from qgnn.sim._noise import IDEAL
-from qgnn.sim._shift import MEASURED_METHODS
+from qgnn.sim._description.noise import IDEAL
+from qgnn.sim._description.shift import MEASURED_METHODS
 
 Choice = TypeVar("Choice")
 # A listed outcome is held as one signed 64-bit integer.

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import load
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import run
-from qgnn.sim._noise import with_readout_error
-from qgnn.sim._outcomes import squared
-from qgnn.sim._shots import sample_counts
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._engines.densities import with_readout_error
+from qgnn.sim._engines.outcomes import squared
+from qgnn.sim._engines.shots import sample_counts
+from qgnn.sim._engines.states import run
 
 
 class Bases(ABC):

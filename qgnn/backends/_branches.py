@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import to_dense_batch
 
-from qgnn.sim._shots import sample_counts
+from qgnn.sim._engines.shots import sample_counts
 
 
 @dataclass(frozen=True)

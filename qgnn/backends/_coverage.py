@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 
 from qgnn.circuits._resources import tally
-from qgnn.sim._gates import Gate
-from qgnn.sim._noise import Noise
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.noise import Noise
 
 
 def missed_gates(part: str, gates: Iterable[Gate], noise: Noise) -> str | None:

@@ -19,8 +19,9 @@ from qgnn.backends._bases import Bases, ListedOutcomes
 from qgnn.backends._gate_by_gate import acceptance, by_role
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._noise import Noise, evolve, with_readout_error
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.noise import Noise
+from qgnn.sim._engines.densities import evolve, with_readout_error
 
 # This many entries of density matrices at a time stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**18

@@ -7,9 +7,9 @@ from qgnn._support.devices import to_device
 from qgnn._support.memory import require_memory
 from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import pad_to
-from qgnn.sim._engine import run
-from qgnn.sim._noise import with_readout_error
-from qgnn.sim._shift import MEASURED_METHODS
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.densities import with_readout_error
+from qgnn.sim._engines.states import run
 
 
 def final_states(request: Request, engine: str, readout_error: float = 0.0) -> Tensor:

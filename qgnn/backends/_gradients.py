@@ -27,10 +27,10 @@ from qgnn._support.devices import finest_dtype, to_device
 from qgnn._support.memory import memory_limit
 from qgnn.backends._rehearsal import quoting_upper_bound
 from qgnn.backends._request import Request
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._outcomes import squared, unit_rows
-from qgnn.sim._shift import check_shiftable, shift_table
-from qgnn.sim._unroll import unroll
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.shift import check_shiftable, shift_table
+from qgnn.sim._description.unroll import unroll
+from qgnn.sim._engines.outcomes import squared, unit_rows
 
 Measure = Callable[[Iterable[Request]], Iterator[Tensor]]
 # Given a request and the values that are to move, returns signs [directions, *values.shape].

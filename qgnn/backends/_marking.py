@@ -12,7 +12,7 @@ from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Shortcut, Simulation, states_from_probabilities
 from qgnn.circuits._program import Stage
 from qgnn.circuits._search import flag_marked
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 
 def marked_probability(

@@ -21,10 +21,10 @@ from torch import Tensor
 from qgnn._support.memory import require_memory
 from qgnn.backends._bases import Bases
 from qgnn.operators._pauli import pauli_decompose
-from qgnn.sim._circuit import Circuit, from_operations
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._outcomes import squared
-from qgnn.sim._unroll import masked_wires, walsh_hadamard
+from qgnn.sim._description.circuit import Circuit, from_operations
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._description.unroll import masked_wires, walsh_hadamard
+from qgnn.sim._engines.outcomes import squared
 
 _ROUNDING = 1e-13
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy.linalg import polar
 
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._kernels import target_matrices
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import target_matrices
 
 # In single precision, the probabilities of a wide register may sum to 1 only within this much.
 _MOST_ROUNDING = 1e-3

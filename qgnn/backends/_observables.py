@@ -17,11 +17,11 @@ from torch import Tensor
 from qgnn._support.autograd import lasting
 from qgnn._support.memory import require_memory
 from qgnn.backends._bases import Bases
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import gate
-from qgnn.sim._noise import with_readout_error
-from qgnn.sim._rows.readings import Pauli, Reading
-from qgnn.sim._shots import sample_counts
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import gate
+from qgnn.sim._engines.densities import with_readout_error
+from qgnn.sim._engines.rows.readings import Pauli, Reading
+from qgnn.sim._engines.shots import sample_counts
 
 TO_Z = {"X": ("h",), "Y": ("sdg", "h"), "Z": ()}
 _SIGNS = np.array([1.0, -1.0])

@@ -10,10 +10,10 @@ from qgnn.backends._observables import Distributions
 from qgnn.backends._request import Request, program_of
 from qgnn.backends._traced import encoded, full_precision, request_for, takes_inputs, traced
 from qgnn.circuits._amplitudes import qubits_for
-from qgnn.sim._engine import FLOAT_DTYPES
-from qgnn.sim._outcomes import nonnegative
-from qgnn.sim._row_circuit import RowCircuit
-from qgnn.sim._trace import Trace, describe, wires_of
+from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._engines.outcomes import nonnegative
+from qgnn.sim._engines.states import FLOAT_DTYPES
+from qgnn.sim._tracing.trace import Trace, describe, wires_of
 
 _NAME = "the layer"
 

@@ -24,9 +24,9 @@ from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import load
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._row_circuit import RowCircuit
-from qgnn.sim._unroll import unroll
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._description.unroll import unroll
 
 
 @dataclass(frozen=True, eq=False, repr=False)

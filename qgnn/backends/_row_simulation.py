@@ -10,8 +10,8 @@ from qgnn.backends._densities import noisy_probabilities
 from qgnn.backends._observables import ShotAverages
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Simulation
-from qgnn.sim._rows.engine import measure_rows
-from qgnn.sim._rows.readings import Reading
+from qgnn.sim._engines.rows.engine import measure_rows
+from qgnn.sim._engines.rows.readings import Reading
 
 _BYTES_AT_ONCE = 2e8
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._noise import Noise
+from qgnn.sim._description.noise import Noise
 
 
 class Needs(Flag):

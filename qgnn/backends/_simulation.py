@@ -11,7 +11,7 @@ from qgnn.backends._gate_by_gate import final_states
 from qgnn.backends._request import Request
 from qgnn.backends._row_simulation import row_answer
 from qgnn.backends._shortcuts import Shortcut, Simulation
-from qgnn.sim._unroll import unrolled_size
+from qgnn.sim._description.unroll import unrolled_size
 
 # Entries of density matrices times gates. Past this (about 10 s), a noiseless shortcut is taken.
 _MOST_NOISY_WORK = 1e9

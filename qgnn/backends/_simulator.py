@@ -11,9 +11,9 @@ from qgnn.backends._graph.propagation import count_circuits, count_exact, propag
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Simulation
-from qgnn.sim._engine import ENGINES
-from qgnn.sim._noise import IDEAL, Noise
-from qgnn.sim._shift import MEASURED_METHODS
+from qgnn.sim._description.noise import IDEAL, Noise
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.states import ENGINES
 
 _PROPAGATION = "belief-propagation"
 _HOW = {

@@ -11,7 +11,7 @@ from qgnn.backends._backend import Backend
 from qgnn.backends._matrix_bases import Pairs
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
-from qgnn.sim._outcomes import squared
+from qgnn.sim._engines.outcomes import squared
 
 
 def reconstruct_pure(backend: Backend, request: Request, size: int, phases: bool) -> Tensor:

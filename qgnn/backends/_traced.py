@@ -13,7 +13,7 @@ from qgnn._support.torch_state import is_transformed
 from qgnn.backends._bases import Bases
 from qgnn.backends._request import Request, program_of_rows
 from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
-from qgnn.sim._trace import Trace, trace
+from qgnn.sim._tracing.trace import Trace, trace
 
 _REMEDY = "Use fewer wires, or if memory is short fewer rows"
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD

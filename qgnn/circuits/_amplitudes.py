@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_finite
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._engines.outcomes import unit_rows
 
 
 def qubits_for(size: int) -> int:

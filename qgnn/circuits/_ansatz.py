@@ -9,9 +9,9 @@ import torchquantum as tq
 
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.memory import require_memory
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._torchquantum import CircuitModule
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._tracing.modules import CircuitModule
 
 
 class _BlockAnsatz(CircuitModule):

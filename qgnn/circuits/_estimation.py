@@ -10,8 +10,8 @@ from qgnn.circuits._evolution import Evolution
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._program import Stage
 from qgnn.circuits._search import Oracle, iteration, iterations
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.gates import Gate, gate
 
 
 def hadamards(wires: Sequence[int], n_wires: int) -> Circuit:

@@ -13,10 +13,10 @@ import torch
 from qgnn._support.memory import require_memory
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._search import phase_on
-from qgnn.sim._circuit import Circuit, concatenate, from_operations, repeated
-from qgnn.sim._engine import run
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._unroll import masked_wires
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations, repeated
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._description.unroll import masked_wires
+from qgnn.sim._engines.states import run
 
 
 class Evolution(Protocol):

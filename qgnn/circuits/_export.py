@@ -11,10 +11,10 @@ from scipy.linalg import polar
 from qgnn._support.memory import require_memory
 from qgnn.circuits._qiskit_gates import decomposition, qiskit_gate
 from qgnn.circuits._resources import tally
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate
-from qgnn.sim._general_rotations import General, joined
-from qgnn.sim._unroll import unroll
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.general_rotations import General, joined
+from qgnn.sim._description.unroll import unroll
 
 # Measured peak per exported gate, over the unrolled description and Qiskit's copy.
 _BYTES_PER_GATE = 1500

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations
+from qgnn.sim._description.gates import Gate, gate
 
 
 def qft(wires: Sequence[int], n_wires: int) -> Circuit:

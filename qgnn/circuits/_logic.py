@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qgnn.sim._gates import Gate
+from qgnn.sim._description.gates import Gate
 
 
 def merged_gates(

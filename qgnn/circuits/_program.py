@@ -11,8 +11,8 @@ from qiskit.circuit import Gate as QiskitGate
 from qgnn.circuits._export import check_export_size, export
 from qgnn.circuits._resources import Resources, depth, tally
 from qgnn.circuits._work.lowering import lowered, lowered_gates
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import Gate
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.gates import Gate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import random_unitary
 
-from qgnn.sim._gates import Gate
-from qgnn.sim._unroll import multiplexer_cnots, pattern_body
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.unroll import multiplexer_cnots, pattern_body
 
 _STANDARD = get_standard_gate_name_mapping()
 _WIDEST_SYNTHESISED = 4

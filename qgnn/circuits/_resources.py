@@ -9,9 +9,9 @@ import numpy as np
 from qgnn.circuits._qiskit_gates import plain_cost
 from qgnn.circuits._work.blocks import Block
 from qgnn.circuits._work.tape import AND
-from qgnn.sim._circuit import Repeat
-from qgnn.sim._gates import Gate
-from qgnn.sim._unroll import flip_masks, masked_wires, pattern_body, tour, unrolled_size
+from qgnn.sim._description.circuit import Repeat
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.unroll import flip_masks, masked_wires, pattern_body, tour, unrolled_size
 
 # Work qubits are fewer than twice the bits of a key.
 _MOST_WORK_QUBITS = 128

@@ -16,9 +16,9 @@ import torch
 from scipy.optimize import least_squares
 
 from qgnn.circuits._resources import tally
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._engine import run
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._engines.states import run
 
 WallFor = Callable[[Circuit], Circuit | None]
 # The wall grows fourfold with each wire. On five wires it is too deep for a device anyway.

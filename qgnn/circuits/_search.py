@@ -11,8 +11,14 @@ import numpy as np
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._program import Program, Stage
-from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations, repeated
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import (
+    Circuit,
+    concatenate,
+    controlled,
+    from_operations,
+    repeated,
+)
+from qgnn.sim._description.gates import Gate, gate
 
 # The phase that each iteration gives the marked states, and then the starting state.
 Schedule = Sequence[tuple[float, float]]

@@ -16,9 +16,9 @@ from qgnn.circuits._qiskit_gates import plain_cost
 from qgnn.circuits._work.blocks import Lookup, States, block
 from qgnn.circuits._work.lowering import cheaper_of
 from qgnn.circuits._work.tape import X
-from qgnn.sim._circuit import Circuit, from_operations
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._unroll import walsh_hadamard
+from qgnn.sim._description.circuit import Circuit, from_operations
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._description.unroll import walsh_hadamard
 
 # Thinning takes about this many operations at most, which is a fraction of a second.
 _MOST_THINNING_WORK = 4e8

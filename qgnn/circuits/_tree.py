@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qgnn._support.devices import in_finest_dtype
 from qgnn.circuits._amplitudes import pad_to, phase_angles, preparation_gates, qubits_for
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 
 class Tree:

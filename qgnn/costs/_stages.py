@@ -8,7 +8,7 @@ from qgnn.circuits._program import ENCODING, Program
 from qgnn.circuits._resources import depth, tally
 from qgnn.circuits._work.lowering import lowered_gates
 from qgnn.costs._report import StageCost
-from qgnn.sim._gates import Gate
+from qgnn.sim._description.gates import Gate
 
 _STATE_PREPARATION = (ENCODING, "LOAD", "COPY")
 

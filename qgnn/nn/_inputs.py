@@ -11,7 +11,7 @@ from qgnn._support.checks import check_finite
 from qgnn._support.sparse import HALVES, is_sparse, to_csr
 from qgnn.operators._adjacency import edge_list
 from qgnn.operators._graphs import adjacency_matrix
-from qgnn.sim._engine import FLOAT_DTYPES
+from qgnn.sim._engines.states import FLOAT_DTYPES
 
 
 def checked_features(x: Tensor, in_channels: int) -> Tensor:

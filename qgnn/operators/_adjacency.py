@@ -68,7 +68,7 @@ class Adjacency:
 
     def _quick_product(self, x: Tensor, transposed: bool) -> Tensor:
         if self._unsorted and suits_kernels(x):
-            from qgnn.sim._loops import aggregate
+            from qgnn.sim._engines.loops import aggregate
 
             ends, result = self.edges.contiguous().numpy(), x.new_zeros(x.shape)
             arrays = self.weights.contiguous().numpy(), x.numpy(force=True), result.numpy()

@@ -17,9 +17,9 @@ from qgnn.circuits._resources import Resources
 from qgnn.operators._archive import write_archive
 from qgnn.operators._front import ParetoFront
 from qgnn.operators._matrices import frobenius_norm
-from qgnn.sim._circuit import Circuit, from_operations
-from qgnn.sim._gates import gate
-from qgnn.sim._sparse_state import simulate_sparse
+from qgnn.sim._description.circuit import Circuit, from_operations
+from qgnn.sim._description.gates import gate
+from qgnn.sim._engines.sparse_state import simulate_sparse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

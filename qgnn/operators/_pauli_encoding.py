@@ -15,8 +15,8 @@ from qgnn.circuits._work.lowering import cheaper_of
 from qgnn.circuits._work.tape import X
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._pauli import PauliSum, pauli_decompose
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate
 
 # Merging control patterns takes seconds past this, on circuits that no device could run anyway.
 _MOST_MERGED_TERMS = 2**14

@@ -19,7 +19,7 @@ from qgnn.operators._signed_permutations import (
     by_matchings,
     by_shifts,
 )
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 STRATEGIES = {"birkhoff": by_birkhoff, "matchings": by_matchings, "shifts": by_shifts}
 # Birkhoff's method solves a dense assignment problem for every term.

@@ -23,8 +23,8 @@ from qgnn.circuits._program import Stage
 from qgnn.circuits._tree import Tree
 from qgnn.operators._encoding import EncodingCircuit
 from qgnn.operators._walk_encoding import controlled_walk
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations
+from qgnn.sim._description.gates import Gate, gate
 
 # The solver for the angles cannot handle a polynomial that reaches exactly 1.
 _HEADROOM = 1 + 1e-4

@@ -13,8 +13,8 @@ from qgnn.circuits._program import Stage
 from qgnn.circuits._sparse_states import prepare_neighbors
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
 from qgnn.operators._matrices import is_hermitian
-from qgnn.sim._circuit import Circuit, concatenate, controlled, from_operations
-from qgnn.sim._gates import Gate, gate
+from qgnn.sim._description.circuit import Circuit, concatenate, controlled, from_operations
+from qgnn.sim._description.gates import Gate, gate
 
 # Accepts a matrix that was normalised in single precision. Its error goes into the residual.
 _TOLERANCE = 1e-4

@@ -25,8 +25,8 @@ from qgnn.circuits._search import (
     fixed_point_schedule,
     grover_schedule,
 )
-from qgnn.sim._circuit import concatenate
-from qgnn.sim._engine import run
+from qgnn.sim._description.circuit import concatenate
+from qgnn.sim._engines.states import run
 from tests.helpers import seeds, weighted_graph
 
 

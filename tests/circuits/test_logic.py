@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qgnn.circuits._logic import merged_gates, single_bit_steps
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import run
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._engines.states import run
 from tests.helpers import seeds
 
 

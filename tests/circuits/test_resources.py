@@ -3,7 +3,7 @@ from qiskit.quantum_info import Operator
 
 from qgnn.backends._request import program_of
 from qgnn.circuits._export import export
-from qgnn.sim._trace import describe
+from qgnn.sim._tracing.trace import describe
 from tests.helpers import RandomModule, assert_counts_match, random_pattern_circuit, seeds
 
 

@@ -13,8 +13,8 @@ from qgnn.backends import Simulator, Usage
 from qgnn.cli._backends import BackendChoice
 from qgnn.nn import EquivariantCircuit, GraphCircuit, propagation_error
 from qgnn.sim import Noise
-from qgnn.sim._graph.cycles import cones_without_cycles
-from qgnn.sim._graph.topology import topology_of
+from qgnn.sim._description.graph.topology import topology_of
+from qgnn.sim._engines.graph.cycles import cones_without_cycles
 from tests.backends.modules import MODULES, errors
 from tests.graph_circuits import OBSERVABLES, edge_index_of, example, heavy_hex, play, qaoa
 from tests.helpers import gradients, seeds

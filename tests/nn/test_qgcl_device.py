@@ -10,7 +10,7 @@ from qgnn.data import load_dataset
 from qgnn.nn import QGCN, QGCLConv
 from qgnn.nn._convolution import ansatz_run
 from qgnn.sim import Noise
-from qgnn.sim._unroll import unroll
+from qgnn.sim._description.unroll import unroll
 from tests.helpers import Functional, RandomModule, edges_of, gradients, weighted_graph
 from tests.sampling import SEED, assert_error_ratio, fixed_input, frequencies_fit, normal_bound, rms
 

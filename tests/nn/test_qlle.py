@@ -21,7 +21,7 @@ from qgnn.nn._lle.density_evolution import exponentiation
 from qgnn.nn._lle.grover_neighbors import find_smallest
 from qgnn.nn._lle.requests import squared_distances
 from qgnn.nn._lle.result import quantised
-from qgnn.sim._engine import run
+from qgnn.sim._engines.states import run
 from tests.helpers import aer_state, overlap, seeds
 from tests.sampling import SEED, trial_seeds
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qgnn import MemoryLimitError
 from qgnn.data import load_dataset
 from qgnn.operators import block_encode, normalized_adjacency
-from qgnn.sim._engine import run
+from qgnn.sim._engines.states import run
 from tests.helpers import (
     assert_counts_match,
     load_qasm,

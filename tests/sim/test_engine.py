@@ -10,11 +10,11 @@ from qgnn import MemoryLimitError
 from qgnn.circuits import RingAnsatz, amplitude_encode
 from qgnn.circuits._export import export
 from qgnn.sim import simulate
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import matrix_block, run
-from qgnn.sim._gates import Gate
-from qgnn.sim._rotations import rotated
-from qgnn.sim._trace import describe
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._engines.rotations import rotated
+from qgnn.sim._engines.states import matrix_block, run
+from qgnn.sim._tracing.trace import describe
 from tests.helpers import RandomModule, gradients, on_torchquantum, random_pattern_circuit, seeds
 
 
@@ -147,7 +147,7 @@ def test_bad_input(states, options, message):
 
 @given(st.integers(1, 23), seeds, st.booleans())
 def test_states_taken_a_few_at_a_time_give_the_same(monkeypatch, count, seed, real):
-    monkeypatch.setattr("qgnn.sim._adjoint.CACHE_BYTES", 4096)
+    monkeypatch.setattr("qgnn.sim._engines.adjoint.CACHE_BYTES", 4096)
     module = RandomModule(7, 30, seed, real).double()
     states = torch.randn(count, 128, dtype=torch.float64, requires_grad=True)
     found, expected = (simulate(module, states, diff_method=m) for m in ("adjoint", "backprop"))

@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from qgnn.sim._rows.plan import plan_of
-from qgnn.sim._rows.readings import Reading
-from qgnn.sim._rows.walks import GENERAL, PHASE, TABLE
-from qgnn.sim._trace import trace
+from qgnn.sim._engines.rows.plan import plan_of
+from qgnn.sim._engines.rows.readings import Reading
+from qgnn.sim._engines.rows.walks import GENERAL, PHASE, TABLE
+from qgnn.sim._tracing.trace import trace
 
 WIRES = range(9)
 RING = [[wire, (wire + 1) % 9] for wire in WIRES]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multinomial
 
-from qgnn.sim._shots import sample_counts
+from qgnn.sim._engines.shots import sample_counts
 from tests.sampling import assert_unbiased, frequencies_fit
 
 pytestmark = pytest.mark.sampling

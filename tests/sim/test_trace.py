@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from qgnn.circuits import RingAnsatz, amplitude_encode
 from qgnn.sim import simulate
-from qgnn.sim._trace import describe
+from qgnn.sim._tracing.trace import describe
 from tests.helpers import Functional, gradients, on_torchquantum
 
 # All that run in torchquantum-ng 0.2.

@@ -7,7 +7,7 @@ from qgnn.backends._backend import Backend
 from qgnn.backends._graph.request import PROPAGATION, GraphRequest
 from qgnn.backends._graph.simulation import state_bytes
 from qgnn.backends._shortcuts import Needs
-from qgnn.sim._graph.regions import Regions, light_cones, whole_graphs
+from qgnn.sim._description.graph.regions import Regions, light_cones, whole_graphs
 
 # A graph up to this size is one circuit, even if its cones are quicker to simulate.
 _MOST_ALWAYS_WHOLE = 12

@@ -8,8 +8,8 @@ from qgnn._support.random import RandomStream
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._observables import TO_Z
 from qgnn.backends._shortcuts import Simulation
-from qgnn.sim._graph.propagation import propagate
-from qgnn.sim._shots import sample_counts
+from qgnn.sim._engines.graph.propagation import propagate
+from qgnn.sim._engines.shots import sample_counts
 
 _EDGE_NOISE = (
     "Belief propagation applies an edge gate's noise to each of its two qubits independently, "
@@ -58,7 +58,7 @@ def propagated(
 def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
     """Return the number of outputs whose light cone has no cycle, and the number of outputs."""
     # Numba takes a while to import, so it is imported only when it is needed.
-    from qgnn.sim._graph.cycles import cones_without_cycles
+    from qgnn.sim._engines.graph.cycles import cones_without_cycles
 
     circuit, topology = request.circuit, request.circuit.topology
     depth = max(circuit.reaches(request.observables, bool(simulation.noise._rate(1))), default=0)

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from qgnn.backends._observables import Expectations, NumberOfOnes, ShotAverages
 from qgnn.backends._request import Request, program_of_rows
-from qgnn.sim._graph.circuit import GraphGates
-from qgnn.sim._graph.layouts import Layout, layouts_by_shape
-from qgnn.sim._graph.regions import Regions
-from qgnn.sim._rows.readings import Pauli
+from qgnn.sim._description.graph.circuit import GraphGates
+from qgnn.sim._description.graph.layouts import Layout, layouts_by_shape
+from qgnn.sim._description.graph.regions import Regions
+from qgnn.sim._engines.rows.readings import Pauli
 
 ONES = "ones"
 PROPAGATION = "Simulator('belief-propagation')"

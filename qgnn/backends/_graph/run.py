@@ -17,10 +17,10 @@ from qgnn.backends._graph.simulation import simulation_for
 from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs, Shortcut, Simulation
 from qgnn.backends._simulator import Simulator
-from qgnn.sim._graph.layouts import shared_layout
-from qgnn.sim._graph.propagation import propagate
-from qgnn.sim._graph.regions import Regions
-from qgnn.sim._noise import with_readout_error
+from qgnn.sim._description.graph.layouts import shared_layout
+from qgnn.sim._description.graph.regions import Regions
+from qgnn.sim._engines.densities import with_readout_error
+from qgnn.sim._engines.graph.propagation import propagate
 
 # The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
 Piece = tuple[Tensor, np.ndarray]

@@ -12,11 +12,11 @@ from qgnn._support.memory import memory_limit, require_memory
 from qgnn._support.torch_state import is_transformed
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._observables import ShotAverages
-from qgnn.sim._graph.layouts import Layout
-from qgnn.sim._graph.regions import Regions
-from qgnn.sim._graph.states import final_states
-from qgnn.sim._rows.engine import measure_rows
-from qgnn.sim._rows.job import BYTES_PER_AMPLITUDE
+from qgnn.sim._description.graph.layouts import Layout
+from qgnn.sim._description.graph.regions import Regions
+from qgnn.sim._engines.graph.states import final_states
+from qgnn.sim._engines.rows.engine import measure_rows
+from qgnn.sim._engines.rows.job import BYTES_PER_AMPLITUDE
 
 # The compiled loops take as long for one row as for a vector of them. On a wide state, torch is
 # quicker for a few rows.

@@ -34,7 +34,7 @@ from qgnn.backends._request import Request
 from qgnn.backends._shortcuts import Needs
 from qgnn.backends._single_shots import Sampler
 from qgnn.backends._usage import Bill, Usage
-from qgnn.sim._shift import check_shiftable
+from qgnn.sim._description.shift import check_shiftable
 
 Result = TypeVar("Result")
 _DEFAULT_BUDGET = 10_000_000

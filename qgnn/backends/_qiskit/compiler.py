@@ -21,8 +21,8 @@ from qgnn.backends._qiskit.templates import REGISTER, Batch, Describer, Template
 from qgnn.backends._request import Request
 from qgnn.circuits._export import export
 from qgnn.circuits._resynthesis import WallFor, blank_wall, lines, refitted, with_walls
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._unroll import unroll, without_controlled_rotations
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.unroll import unroll, without_controlled_rotations
 
 _MOST_CACHED_GATES = 2_000_000
 _LARGE_DEVICE, _CROWDED_FRACTION = 50, 0.75

@@ -10,7 +10,7 @@ from qgnn.backends._qiskit.coupling import placement_on
 from qgnn.backends._qiskit.devices import Device
 from qgnn.backends._rehearsal import active
 from qgnn.backends._request import Request
-from qgnn.sim._unroll import unrolled_size
+from qgnn.sim._description.unroll import unrolled_size
 
 # Amplitudes times gates; this takes Aer some minutes.
 _MOST_SIMULATED_WORK = 2e11

@@ -4,7 +4,7 @@ import difflib
 
 from qiskit.providers import BackendV2
 
-from qgnn.sim._noise import Noise
+from qgnn.sim._description.noise import Noise
 
 _LEAST_BUSY = "ibm_least_busy"
 

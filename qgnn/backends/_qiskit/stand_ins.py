@@ -9,7 +9,7 @@ from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.random import RandomStream
 from qgnn.backends._request import Request
 from qgnn.backends._simulator import Simulator
-from qgnn.sim._unroll import unrolled_size
+from qgnn.sim._description.unroll import unrolled_size
 
 # Amplitudes times gates, and bytes. Either is about a second's work.
 _MOST_WORK, _MOST_BYTES = 1e9, 5e8

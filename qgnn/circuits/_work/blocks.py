@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from qgnn.circuits._work.tape import AND, AND_CNOTS, AND_GATES, CX, CZ, RY, RZ, P, Tape
-from qgnn.sim._gates import Macro
+from qgnn.sim._description.gates import Macro
 
 # About how many rows a tape holds at once, which bounds the memory of counting.
 _CHUNK_ROWS = 8_000_000

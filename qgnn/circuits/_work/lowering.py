@@ -10,8 +10,8 @@ from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._qiskit_gates import plain_cost
 from qgnn.circuits._work import tape
 from qgnn.circuits._work.blocks import Block, Lookup, block
-from qgnn.sim._circuit import Circuit, Repeat, concatenate, from_operations
-from qgnn.sim._gates import Gate, Macro
+from qgnn.sim._description.circuit import Circuit, Repeat, concatenate, from_operations
+from qgnn.sim._description.gates import Gate, Macro
 
 _KINDS = {"x": tape.X, "z": tape.X, "sign": tape.Z, "ry": tape.RY, "rz": tape.RZ, "p": tape.P}
 _WIDEST_KEY = 52

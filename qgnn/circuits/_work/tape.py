@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import gate
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import gate
 
 X, Z, RY, RZ, P, CX, CZ, AND = range(8)
 _NAMES = "x", "z", "ry", "rz", "p", "x", "z"

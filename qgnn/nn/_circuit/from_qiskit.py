@@ -12,8 +12,8 @@ from qiskit.circuit import Parameter, ParameterExpression
 from torch import Tensor
 
 from qgnn.nn._circuit.formulas import evaluate, formula_of
-from qgnn.sim._from_qiskit import steps_of
-from qgnn.sim._recorder import Recorder
+from qgnn.sim._description.from_qiskit import steps_of
+from qgnn.sim._tracing.recorder import Recorder
 
 
 class QiskitCircuit(tq.QuantumModule):

@@ -22,8 +22,8 @@ from qgnn.nn._circuit.from_qiskit import QiskitCircuit
 from qgnn.nn._circuit.observables import Measurement, measurement_of
 from qgnn.nn._circuit.traced import TracedCircuit
 from qgnn.sim import Noise
-from qgnn.sim._outcomes import nonnegative
-from qgnn.sim._trace import wires_of
+from qgnn.sim._engines.outcomes import nonnegative
+from qgnn.sim._tracing.trace import wires_of
 
 
 class _Default(str):

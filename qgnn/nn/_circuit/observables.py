@@ -14,8 +14,8 @@ from qiskit.quantum_info import SparsePauliOp
 from qgnn.backends._bases import Bases
 from qgnn.backends._observables import Distributions, Expectations
 from qgnn.operators import PauliSum
-from qgnn.sim._recorder import measured_letter
-from qgnn.sim._rows.readings import Pauli
+from qgnn.sim._engines.rows.readings import Pauli
+from qgnn.sim._tracing.recorder import measured_letter
 
 _FORMS = "Write it as 'Z0', 'X0 Y2' or {'Z0 Z1': 0.5, 'I': -1.0}"
 _NUMBERED = re.compile(r"(\s*[IXYZ][0-9]+)+\s*")

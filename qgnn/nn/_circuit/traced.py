@@ -13,7 +13,7 @@ from qgnn.backends import Request
 from qgnn.circuits import Resources
 from qgnn.circuits._program import ENCODING, Program
 from qgnn.costs._forward import recorded_requests
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 # A drawing of more gates is illegible, and takes minutes.
 _MOST_DRAWN_GATES = 600

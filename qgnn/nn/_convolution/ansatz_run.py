@@ -9,12 +9,12 @@ from torch import Tensor
 from qgnn._support.memory import require_memory
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import matrix_block, run
-from qgnn.sim._outcomes import unit_rows
-from qgnn.sim._rotations import can_rotate, rotated
-from qgnn.sim._shift import MEASURED_METHODS
-from qgnn.sim._torchquantum import run_module
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.outcomes import unit_rows
+from qgnn.sim._engines.rotations import can_rotate, rotated
+from qgnn.sim._engines.states import matrix_block, run
+from qgnn.sim._engines.torchquantum import run_module
 
 # With more rows and columns than this, running the gates on the states beats one dense product.
 _WIDEST_MATRIX = 128

@@ -14,8 +14,8 @@ from qgnn.backends._shortcuts import Needs
 from qgnn.nn._convolution import requests, shortcut, shortcut_branches
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.filter_shifts import with_filter_shifts
-from qgnn.sim._outcomes import conditional
-from qgnn.sim._shift import MEASURED_METHODS
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.outcomes import conditional
 
 # Amplitudes may stand in for measurements only if those would be exact.
 _AMPLITUDES = Needs.EXACT | Needs.BYPASS

@@ -13,8 +13,8 @@ from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._request import Request, program_of
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.nn._convolution.outcomes import Outcomes
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._trace import describe
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._tracing.trace import describe
 
 
 class Readout(Protocol):

@@ -11,7 +11,7 @@ from qgnn.circuits._program import ENCODING, Program, Stage
 from qgnn.circuits._sparse_states import prepare_sparse
 from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.operators._encoding import EncodingCircuit
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 _REMEDY = (
     "Use resources() for the cost and state() for the result, or pass work_qubits=True, or use a "

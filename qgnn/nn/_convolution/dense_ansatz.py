@@ -8,9 +8,9 @@ from torch import Tensor
 
 from qgnn._support.memory import require_memory
 from qgnn.circuits._amplitudes import qubits_for
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._torchquantum import CircuitModule
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._tracing.modules import CircuitModule
 
 
 class DenseAnsatz(CircuitModule):

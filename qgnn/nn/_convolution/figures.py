@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.sparse import is_sparse
-from qgnn.sim._trace import NotACircuitError
+from qgnn.sim._tracing.trace import NotACircuitError
 
 # Counting gates takes seconds on more edges, and on a graph with hubs more memory than a whole fit.
 _MOST_COUNTED_EDGES = 200_000

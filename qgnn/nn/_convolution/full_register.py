@@ -5,9 +5,10 @@ from torch import Tensor
 from qgnn._support.memory import require_memory
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.nn._convolution.operator import GraphOperator
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._engine import run
-from qgnn.sim._noise import Noise, evolve, with_readout_error
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.noise import Noise
+from qgnn.sim._engines.densities import evolve, with_readout_error
+from qgnn.sim._engines.states import run
 
 _FAST_PATH = "Use full_register=False, which gives the same post-selected state"
 

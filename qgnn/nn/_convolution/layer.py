@@ -38,9 +38,9 @@ from qgnn.nn._method import QuantumMethod, reset_each, setting, warn_unused
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._filters import as_filters, degree_of, held_powers
-from qgnn.sim._noise import Noise
-from qgnn.sim._outcomes import squared, unit_rows
-from qgnn.sim._torchquantum import CircuitModule
+from qgnn.sim._description.noise import Noise
+from qgnn.sim._engines.outcomes import squared, unit_rows
+from qgnn.sim._tracing.modules import CircuitModule
 
 _READOUTS = ("magnitude", "probability", "log-probability", "amplitude")
 _SMALL_SCALE, _LARGE_SCALE = 1.0, 4.0

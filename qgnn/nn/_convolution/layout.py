@@ -13,8 +13,8 @@ from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
 from qgnn.nn._convolution.outcomes import Outcomes
-from qgnn.sim._engine import simulate
-from qgnn.sim._trace import wires_of
+from qgnn.sim._engines.states import simulate
+from qgnn.sim._tracing.trace import wires_of
 
 # From this width on, the reference may use the last feature's amplitude, which saves a qubit.
 _SHARED_FROM = 16

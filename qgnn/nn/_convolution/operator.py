@@ -17,7 +17,7 @@ from qgnn.operators._filters import apply_filters, checked_filters, checked_powe
 from qgnn.operators._matrices import is_hermitian
 from qgnn.operators._polynomial import FilterBank, polynomial_alpha, polynomial_circuit
 from qgnn.operators._walk_encoding import WalkEncoding
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 
 class GraphOperator:

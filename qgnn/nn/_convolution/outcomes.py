@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qgnn.sim._outcomes import conditional, squared, unit_rows
+from qgnn.sim._engines.outcomes import conditional, squared, unit_rows
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from qgnn.nn._convolution.circuit import (
     selected_wires,
     with_encoding,
 )
-from qgnn.sim._trace import describe
+from qgnn.sim._tracing.trace import describe
 
 
 def whole_circuit(convs: Sequence[Any], *arguments: Any) -> Program:

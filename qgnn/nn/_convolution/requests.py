@@ -13,7 +13,7 @@ from qgnn.circuits._search import amplified
 from qgnn.circuits._tree import load
 from qgnn.nn._convolution.call import Convolution
 from qgnn.nn._convolution.circuit import Layer, layer_program, selected_wires
-from qgnn.sim._outcomes import nonnegative, unit_rows
+from qgnn.sim._engines.outcomes import nonnegative, unit_rows
 
 _REMEDY = "Use per_node=True, which applies the adjacency classically"
 

@@ -15,8 +15,8 @@ from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._convolution import full_register
 from qgnn.nn._convolution.ansatz_run import AnsatzRun, product
 from qgnn.nn._convolution.call import Convolution
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._trace import NotACircuitError
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._tracing.trace import NotACircuitError
 
 
 def amplitudes(backend: Backend, call: Convolution, rows: range) -> Tensor:

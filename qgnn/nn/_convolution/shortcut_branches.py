@@ -25,9 +25,10 @@ from qgnn.circuits._search import probability_after_iterations
 from qgnn.nn._convolution import full_register
 from qgnn.nn._convolution.call import Convolution
 from qgnn.nn._convolution.shortcut import after_ansatz, aggregated, ansatz_run
-from qgnn.sim._gates import Gate
-from qgnn.sim._noise import Noise, with_readout_error
-from qgnn.sim._outcomes import nonnegative, squared, unit_rows
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.noise import Noise
+from qgnn.sim._engines.densities import with_readout_error
+from qgnn.sim._engines.outcomes import nonnegative, squared, unit_rows
 
 
 def outcome_weights(backend: Backend, call: Convolution) -> Tensor:

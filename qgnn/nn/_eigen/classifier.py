@@ -27,10 +27,10 @@ from qgnn.nn._eigen.cost import classifier_cost
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.nn._eigen.trial_states import SharedStates
 from qgnn.nn._method import QuantumMethod, setting
-from qgnn.sim._circuit import Circuit, controlled
-from qgnn.sim._engine import run, simulate
-from qgnn.sim._outcomes import conditional, nonnegative
-from qgnn.sim._trace import describe, wires_of
+from qgnn.sim._description.circuit import Circuit, controlled
+from qgnn.sim._engines.outcomes import conditional, nonnegative
+from qgnn.sim._engines.states import run, simulate
+from qgnn.sim._tracing.trace import describe, wires_of
 
 
 class QuantumClassifier(QuantumMethod):

@@ -8,8 +8,8 @@ from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
 from qgnn.nn._eigen.trial_states import TrialStates
 from qgnn.operators._matrices import is_hermitian
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._gates import gate
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import gate
 
 
 def solver_cost(matrix: sp.csr_array, trial: TrialStates, options: CostOptions) -> CostReport:

@@ -20,7 +20,7 @@ from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.solvers.verdict import TooNoisy
 from qgnn.nn._eigen.trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
 from qgnn.nn._method import QuantumMethod, setting, warn_unused
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._engines.outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
 _NOISE_REMEDY = (

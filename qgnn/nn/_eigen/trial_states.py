@@ -19,11 +19,11 @@ from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
 from qgnn.circuits._ansatz import resolve_ansatz
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._tree import Tree
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._engine import run
-from qgnn.sim._gates import Gate, gate
-from qgnn.sim._torchquantum import CircuitModule
-from qgnn.sim._trace import describe, wires_of
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._engines.states import run
+from qgnn.sim._tracing.modules import CircuitModule
+from qgnn.sim._tracing.trace import describe, wires_of
 
 
 class TrialStates(CircuitModule):

@@ -11,9 +11,9 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.devices import finest_dtype
 from qgnn._support.sparse import is_sparse
-from qgnn.sim._graph.circuit import GraphGates, Step
-from qgnn.sim._graph.topology import Topology
-from qgnn.sim._named_gates import SIZES, Piece, pieces_of
+from qgnn.sim._description.graph.circuit import GraphGates, Step
+from qgnn.sim._description.graph.topology import Topology
+from qgnn.sim._description.named_gates import SIZES, Piece, pieces_of
 
 _SHOWN = {"u1": "p", "cu1": "cp", "hadamard": "h", "paulix": "x", "pauliy": "y", "pauliz": "z"}
 

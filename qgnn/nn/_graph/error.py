@@ -18,8 +18,8 @@ from qgnn.backends._graph.run import run_on_regions
 from qgnn.backends._graph.simulation import state_bytes
 from qgnn.backends._holders import evaluating, running_on
 from qgnn.backends._simulator import PropagatingGraphs
-from qgnn.sim._graph.propagation import propagate
-from qgnn.sim._graph.regions import light_cones
+from qgnn.sim._description.graph.regions import light_cones
+from qgnn.sim._engines.graph.propagation import propagate
 
 
 @dataclass(frozen=True)

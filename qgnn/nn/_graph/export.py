@@ -6,9 +6,9 @@ import numpy as np
 
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.circuits._program import Program, Stage
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._graph.regions import Regions, light_cones
-from qgnn.sim._torchquantum import CircuitModule
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.graph.regions import Regions, light_cones
+from qgnn.sim._tracing.modules import CircuitModule
 
 
 class FixedProgram(CircuitModule):

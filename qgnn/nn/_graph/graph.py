@@ -10,7 +10,7 @@ from qgnn._support.autograd import lasting, unwrapped
 from qgnn._support.checks import check_count
 from qgnn._support.memory import require_memory
 from qgnn.operators._adjacency import check_edges, edge_list
-from qgnn.sim._graph.topology import Topology, topology_of
+from qgnn.sim._description.graph.topology import Topology, topology_of
 
 
 def checked_graph(

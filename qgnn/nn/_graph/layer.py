@@ -28,7 +28,7 @@ from qgnn.nn._graph.graph import checked_graph
 from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._inputs import as_data
 from qgnn.sim import Noise
-from qgnn.sim._outcomes import nonnegative
+from qgnn.sim._engines.outcomes import nonnegative
 
 _OBSERVABLES = "X", "Y", "Z", "XX", "YY", "ZZ"
 

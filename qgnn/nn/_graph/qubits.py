@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn.nn._graph.angles import WrittenGate, written_gate
-from qgnn.sim._graph.topology import Topology
+from qgnn.sim._description.graph.topology import Topology
 
 _OTHER_NAMES = {
     "hadamard": "h",

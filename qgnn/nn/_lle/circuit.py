@@ -19,7 +19,7 @@ from qgnn.circuits._evolution import ExactEvolution
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._readings import ClockDistribution
 from qgnn.nn._lle.density_evolution import CopiedEstimation
-from qgnn.sim._circuit import Circuit
+from qgnn.sim._description.circuit import Circuit
 
 # The phase that stands for ρ_M's eigenvalue zero.
 _TOP = 0.75

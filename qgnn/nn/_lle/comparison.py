@@ -7,8 +7,8 @@ import torch
 
 from qgnn.circuits._amplitudes import pad_to, prepare, qubits_for
 from qgnn.circuits._tree import load
-from qgnn.sim._circuit import Circuit, concatenate, from_operations
-from qgnn.sim._gates import gate
+from qgnn.sim._description.circuit import Circuit, concatenate, from_operations
+from qgnn.sim._description.gates import gate
 
 
 def overlap_test(first: np.ndarray, second: np.ndarray) -> Circuit:

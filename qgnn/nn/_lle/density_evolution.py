@@ -22,7 +22,7 @@ from qgnn.circuits._fourier import qft
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._search import phase_on
 from qgnn.nn._lle.comparison import partial_swap
-from qgnn.sim._circuit import Circuit, concatenate, repeated
+from qgnn.sim._description.circuit import Circuit, concatenate, repeated
 
 # With more copies than this, no simulator or export can hold a register for each copy.
 _MOST_REGISTERS = 256

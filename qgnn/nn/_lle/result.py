@@ -21,9 +21,9 @@ from qgnn.nn._lle.circuit import DensityByTrace, PrincipalComponents, WeightSolv
 from qgnn.nn._lle.comparison import interference, overlap_test, swap_test
 from qgnn.nn._lle.cost import lle_cost
 from qgnn.nn._lle.density_evolution import exponentiation
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import gate
-from qgnn.sim._unroll import masked_wires
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.gates import gate
+from qgnn.sim._description.unroll import masked_wires
 
 _SHOWN_BITS = 8
 _SHOWN_COPIES = 2

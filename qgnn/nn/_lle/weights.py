@@ -28,7 +28,7 @@ from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, Probe, tree_request
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import TreeStates
-from qgnn.sim._outcomes import squared
+from qgnn.sim._engines.outcomes import squared
 
 # The accepted error in the weights: in double precision, and otherwise.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 0.05

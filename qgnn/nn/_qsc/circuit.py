@@ -14,8 +14,8 @@ from qgnn.circuits._estimation import counting, phase_estimation
 from qgnn.circuits._evolution import Evolution
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._search import Oracle, Schedule, amplification, comparator
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._gates import gate
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.gates import gate
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ from qgnn.nn._qsc.shortcut import LowEndSimulation, Simulations, SubspaceSimulat
 from qgnn.nn._qsc.walk_evolution import WalkEvolution
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import laplacian, null_vector, undirected_weights
-from qgnn.sim._engine import ENGINES
+from qgnn.sim._engines.states import ENGINES
 
 # Phases just below 2π would leak into the readings near zero.
 _MARGIN = 1.25

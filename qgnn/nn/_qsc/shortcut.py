@@ -20,9 +20,9 @@ from qgnn.circuits._search import Schedule, amplified_probability, iteration
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.low_end import LowEnd
 from qgnn.nn._qsc.walk_evolution import walk_phases
-from qgnn.sim._circuit import Circuit, concatenate
-from qgnn.sim._engine import run
-from qgnn.sim._outcomes import squared
+from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._engines.outcomes import squared
+from qgnn.sim._engines.states import run
 
 # Eigenvectors beyond the wanted ones. More of them tighten the bound on the leakage.
 _SPARE = 16

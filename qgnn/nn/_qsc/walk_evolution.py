@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.operators._walk_encoding import WalkEncoding, controlled_walk
-from qgnn.sim._circuit import Circuit, repeated
+from qgnn.sim._description.circuit import Circuit, repeated
 
 
 def walk_phases(eigenvalues: np.ndarray) -> np.ndarray:

@@ -19,8 +19,8 @@ from torch import Tensor
 
 from qgnn._support.memory import require_memory
 from qgnn.circuits._program import Program, Stage
-from qgnn.sim._circuit import Circuit, repeated
-from qgnn.sim._gates import gate
+from qgnn.sim._description.circuit import Circuit, repeated
+from qgnn.sim._description.gates import gate
 
 # Up to this many placements, the product formula's error is computed. Above it, a far looser bound
 # is used.

@@ -12,7 +12,7 @@ from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._program import Program
 from qgnn.nn._walk.circuit import Particles
 from qgnn.nn._walk.shortcut import placement_probabilities
-from qgnn.sim._outcomes import nonnegative
+from qgnn.sim._engines.outcomes import nonnegative
 
 # Backends refuse to measure more wires, so higher bits never matter.
 _HIGHEST_BIT = 61

@@ -5,7 +5,7 @@ from torch import Tensor
 from qgnn.backends import Request
 from qgnn.backends._shortcuts import Simulation
 from qgnn.nn._walk.circuit import Particles
-from qgnn.sim._outcomes import squared
+from qgnn.sim._engines.outcomes import squared
 
 
 def placement_probabilities(

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from qgnn.operators._observable import Observable
-from qgnn.sim._outcomes import squared, unit_rows
+from qgnn.sim._engines.outcomes import squared, unit_rows
 
 # Any penalty above the spectrum's width gives exact eigenvectors, and a larger one is slower.
 _MARGIN = 1.1

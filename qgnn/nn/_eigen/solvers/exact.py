@@ -11,7 +11,7 @@ from qgnn.nn._eigen.solvers.problem import History, Options, Solver
 from qgnn.nn._eigen.solvers.schur import ResidualCost, lowest_eigenvectors
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import SharedStates
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._engines.outcomes import unit_rows
 
 _WIDE_SPREAD = 1e6
 

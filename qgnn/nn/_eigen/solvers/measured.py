@@ -18,7 +18,7 @@ from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, steps_on_value
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, Probe, plan_for
 from qgnn.nn._eigen.solvers.problem import History, Options, Solver
 from qgnn.nn._eigen.solvers.verdict import Judge, overlap_checks
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._engines.outcomes import unit_rows
 
 # Newton's method measures size²/2 elements in each step.
 _LARGEST_FOR_NEWTON = 64

@@ -32,7 +32,7 @@ from qgnn.nn._eigen.solvers.probes import MeasuredValue, MeasurementPlan, Probe,
 from qgnn.nn._eigen.solvers.problem import History, Options
 from qgnn.nn._eigen.solvers.schur import ascending
 from qgnn.nn._eigen.solvers.verdict import device_doubt, overlap_checks
-from qgnn.sim._outcomes import squared, unit_rows
+from qgnn.sim._engines.outcomes import squared, unit_rows
 
 _MOST_STEPS = 30
 _SHIFT = 3.0

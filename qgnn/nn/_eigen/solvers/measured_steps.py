@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qgnn.backends._rehearsal import steps
 from qgnn.nn._eigen.solvers.probes import Probe
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._engines.outcomes import unit_rows
 
 _MOMENTUM = 0.7
 # With few shots, the step shrinks so that shot noise alone moves a state no further than this.

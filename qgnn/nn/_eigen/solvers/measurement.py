@@ -31,8 +31,8 @@ from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, plan_for, request_for
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.nn._eigen.trial_states import JointStates
-from qgnn.sim._circuit import concatenate
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._description.circuit import concatenate
+from qgnn.sim._engines.outcomes import unit_rows
 
 
 class Estimate(NamedTuple):

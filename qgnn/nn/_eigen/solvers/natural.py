@@ -20,7 +20,7 @@ from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import EigenCost
 from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
 from qgnn.nn._eigen.solvers.shortcut import Simulated
-from qgnn.sim._outcomes import unit_rows
+from qgnn.sim._engines.outcomes import unit_rows
 
 _MOMENTUM = 0.9
 _DAMPING = 1e-3

@@ -27,8 +27,8 @@ from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import Tree
-from qgnn.sim._circuit import Circuit
-from qgnn.sim._outcomes import squared
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._engines.outcomes import squared
 
 _REMEDY = "Use a smaller graph, optimizer='natural', or exact values"
 

@@ -32,7 +32,7 @@ from qgnn.nn._eigen.solvers.first_order import value_and_gradient
 from qgnn.nn._eigen.solvers.minimise import Settings, minimise
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.operators._observable import Observable
-from qgnn.sim._outcomes import squared, unit_rows
+from qgnn.sim._engines.outcomes import squared, unit_rows
 
 # Up to this size every eigenvalue is found. Above it, imaginary time leads to the wanted ones.
 _MOST_FOR_WHOLE_SPECTRUM = 100

@@ -1,0 +1,219 @@
+"""Qiskit's instructions in our gate set. ``simulate_sparse`` and ``from_qiskit`` both read these.
+
+A gate is taken by name only if it is Qiskit's standard gate of that name. Any other is opened up,
+through the gate that it controls, its matrix or its definition, with every phase kept. Under a
+control, a global phase is no longer global.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import (
+    AnnotatedOperation,
+    ControlFlowOp,
+    ControlledGate,
+    ControlModifier,
+    InverseModifier,
+)
+from qiskit.circuit.library import (
+    Initialize,
+    PauliEvolutionGate,
+    UnitaryGate,
+    get_standard_gate_name_mapping,
+)
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford, Operator, PauliList
+from qiskit.synthesis import qs_decomposition
+from scipy.linalg import polar
+
+from qgnn._support.warnings import warn
+from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._description.named_gates import TQ_NAMES, Piece, pieces_of
+
+# A gate with its angle, which may be an expression of parameters, or with its one-qubit matrix.
+# Without a gate, the angle is a global phase.
+Step = tuple[Gate | None, Any]
+# Wires, each with the bit that it must hold.
+Controls = tuple[tuple[int, int], ...]
+
+# Qiskit's names by TorchQuantum's, where the two gates are the same.
+_NAMES = {name: TQ_NAMES[name, 0] for name, n_controls in TQ_NAMES if not n_controls} | {
+    **{name: name for name in ("r", "u1", "u2", "u3", "cu", "cu1", "cu3", "crx", "cry", "crz")},
+    **{name: name for name in ("cy", "cz", "cs", "csdg", "csx", "cswap", "ccz", "c3sx")},
+    **{"id": "i", "u": "u3", "cx": "cnot", "ccx": "toffoli", "ch": "chadamard", "cp": "cu1"},
+}
+_STANDARD = get_standard_gate_name_mapping()
+# Our rotations of two targets take no controls.
+_PAIRS = ("rxx", "ryy", "rzz", "rzx")
+_IDLE = ("barrier", "delay")
+
+
+def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
+    """Yield the circuit's gates, with qubit i on ``wires[i]``."""
+    return _circuit_steps(circuit, wires, ())
+
+
+def one_target_steps(circuit: QuantumCircuit) -> Iterator[Step]:
+    """The same with qubit i on wire i, and with gates on two targets opened up too."""
+    for each, value in steps_of(circuit, range(circuit.num_qubits)):
+        if each is None or len(each.targets) == 1:
+            yield each, value
+        else:
+            operation = _STANDARD[each.name].base_class(*[value] * each.n_angles)
+            yield from _circuit_steps(operation.definition, each.targets, controls_of(each))
+
+
+def controls_of(each: Gate) -> Controls:
+    return _controls(each.controls[::-1], int(each.patterns[0]))
+
+
+def elementary_gates(matrix: np.ndarray, wires: Sequence[int]) -> Iterator[tuple[Gate, Any]]:
+    """Yield small gates that make ``matrix``, up to a global phase."""
+    steps = _circuit_steps(qs_decomposition(polar(matrix)[0] + 0j), wires[::-1], ())
+    return ((each, value) for each, value in steps if each is not None)
+
+
+def _circuit_steps(
+    circuit: QuantumCircuit, wires: Sequence[int], controls: Controls
+) -> Iterator[Step]:
+    wire_of = dict(zip(circuit.qubits, wires, strict=True))
+    yield from _phase(circuit.global_phase, controls)
+    for step in circuit.data:
+        on = tuple(wire_of[qubit] for qubit in step.qubits)
+        # An open control changes the name, as to cx_o0.
+        if (
+            step.name in _NAMES
+            and step.is_standard_gate()
+            and not (controls and step.name in _PAIRS)
+        ):
+            values = step.params
+            for each, number, factor in _pieces(step.name, on, controls):
+                yield each, factor * values[number] if number is not None and values else factor
+        elif step.name == "global_phase" and step.is_standard_gate():
+            yield from _phase(step.params[0], controls)
+        elif step.name not in _IDLE or getattr(step.operation, "definition", None) is not None:
+            yield from _operation_steps(step.operation, on, controls)
+
+
+def _operation_steps(operation: Any, wires: tuple[int, ...], controls: Controls) -> Iterator[Step]:
+    if isinstance(operation, ControlledGate) and _controls_its_base(operation):
+        count = operation.num_ctrl_qubits
+        more = _controls(wires[:count], operation.ctrl_state)
+        yield from _circuit_steps(_alone(operation.base_gate), wires[count:], controls + more)
+    elif isinstance(operation, AnnotatedOperation):
+        yield from _annotated_steps(operation.base_op, operation.modifiers, wires, controls)
+    elif isinstance(operation, UnitaryGate) and len(wires) == 1:
+        yield from _matrix_steps(operation.to_matrix(), wires[0], controls)
+    else:
+        yield from _circuit_steps(_definition(operation), wires, controls)
+
+
+def _annotated_steps(
+    base: Any, modifiers: Sequence[Any], wires: tuple[int, ...], controls: Controls
+) -> Iterator[Step]:
+    if not modifiers:
+        yield from _circuit_steps(_alone(base), wires, controls)
+    elif isinstance(last := modifiers[-1], ControlModifier):
+        more = _controls(wires[: last.num_ctrl_qubits], last.ctrl_state)
+        yield from _annotated_steps(base, modifiers[:-1], wires[len(more) :], controls + more)
+    elif isinstance(last, InverseModifier):
+        for each, value in reversed([*_annotated_steps(base, modifiers[:-1], wires, controls)]):
+            undone = value.conj().T if isinstance(value, np.ndarray) else -value
+            yield each and replace(each.inverse, is_part=False), undone
+    else:
+        try:
+            matrix = Operator(AnnotatedOperation(base, list(modifiers))).data
+        except TypeError:
+            raise ValueError(
+                f"The circuit raises {base.name} to a power, which needs numeric angles. Bind that "
+                "gate's parameters first."
+            ) from None
+        yield from _operation_steps(UnitaryGate(matrix), wires, controls)
+
+
+def _controls_its_base(operation: ControlledGate) -> bool:
+    """CU has a phase that its base U lacks, and some gates have ancillas or many targets."""
+    base = operation.base_gate
+    fits = operation.num_qubits == operation.num_ctrl_qubits + base.num_qubits
+    is_standard = base.name in _STANDARD and base.base_class is _STANDARD[base.name].base_class
+    return fits and is_standard and base.name != "u"
+
+
+def _definition(operation: Any) -> QuantumCircuit:
+    if isinstance(operation, Clifford):
+        return operation.to_circuit()
+    if isinstance(operation, Initialize):
+        raise ValueError("initialize is no gate, since it resets its qubits. Use prepare_state.")
+    if isinstance(operation, PauliEvolutionGate) and not _commutes(operation.operator):
+        warn(
+            "The terms of a PauliEvolutionGate do not commute. The gate runs as its product "
+            "formula, as it would on a device. Results therefore differ from Qiskit's Statevector, "
+            "which applies the exact exponential."
+        )
+    is_gate = not (operation.num_clbits or isinstance(operation, ControlFlowOp))
+    if is_gate and (definition := getattr(operation, "definition", None)) is not None:
+        return definition
+    try:
+        if is_gate and operation.name != "reset":
+            return _alone(UnitaryGate(Operator(operation)))
+    except (QiskitError, TypeError):
+        pass
+    raise ValueError(
+        f"{operation.name} is no gate, and only unitary gates can be simulated here. Remove "
+        "measurements and resets from the circuit."
+    )
+
+
+def _commutes(operator: Any) -> bool:
+    parts = operator if isinstance(operator, list) else [operator]
+    paulis = [pauli for part in parts for pauli in getattr(part, "paulis", ())]
+    return len(paulis) < 2 or len(PauliList(paulis).group_commuting()) == 1
+
+
+def _alone(operation: Any) -> QuantumCircuit:
+    circuit = QuantumCircuit(operation.num_qubits)
+    circuit.append(operation, circuit.qubits)
+    return circuit
+
+
+def _controls(wires: Sequence[int], state: int) -> Controls:
+    return tuple((wire, state >> place & 1) for place, wire in enumerate(wires))
+
+
+def _phase(angle: Any, controls: Controls) -> Iterator[Step]:
+    if isinstance(angle, float) and not angle:
+        return
+    if not controls:
+        yield None, angle
+        return
+    *others, (wire, bit) = controls
+    if not bit:
+        yield from _phase(angle, tuple(others))
+    yield _under(gate("p", wire), tuple(others)), angle if bit else -angle
+
+
+def _matrix_steps(matrix: np.ndarray, wire: int, controls: Controls) -> Iterator[Step]:
+    """Under controls a matrix becomes rotations, since our matrices take none."""
+    if not controls:
+        yield gate("unitary", wire), matrix
+    else:
+        yield from _circuit_steps(UnitaryGate(matrix).definition, (wire,), controls)
+
+
+@lru_cache(maxsize=2**16)
+def _pieces(name: str, wires: tuple[int, ...], controls: Controls) -> list[Piece]:
+    pieces = pieces_of(_NAMES[name], wires, joined=not controls)
+    return [piece._replace(gate=_under(piece.gate, controls)) for piece in pieces]
+
+
+@lru_cache(maxsize=2**16)
+def _under(each: Gate, controls: Controls) -> Gate:
+    if not controls:
+        return each
+    pattern = sum(bit << place for place, (_, bit) in enumerate(reversed(controls)))
+    pattern = pattern << len(each.controls) | int(each.patterns[0])
+    return Gate(each.name, each.targets, (*(w for w, _ in controls), *each.controls), (pattern,))

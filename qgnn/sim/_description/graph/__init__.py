@@ -1,0 +1,1 @@
+"""Circuits with one qubit for each node, and their light cones."""

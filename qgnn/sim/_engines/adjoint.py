@@ -1,0 +1,127 @@
+"""The adjoint method: keep only the final state, and undo the circuit on the way back.
+
+States pass through the whole circuit a few at a time, so that they stay in the processor's cache.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qgnn._support.autograd import needs_plain_backward, plain_gradients
+from qgnn._support.memory import require_memory
+from qgnn.sim._engines.steps import Step
+
+CACHE_BYTES = 2**19
+
+
+def run_adjoint(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
+    return _Adjoint.apply(steps, states, *values)
+
+
+def run_steps(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
+    """Apply the steps with plain autograd, which stores the state after each step."""
+    if torch.is_grad_enabled() and any(value.requires_grad for value in values):
+        what = f"Backprop through {len(steps)} steps on {states.shape[:2].numel():,} state(s)"
+        remedy = "Use diff_method='adjoint', without second derivatives or torch.func"
+        settings = max(
+            len(tensor)
+            for tensor in (
+                states,
+                *(v for s, v in zip(steps, values, strict=True) if not s.takes_matrix),
+            )
+        )
+        require_memory(
+            len(steps) * settings * states[0].numel() * states.element_size(), what, remedy
+        )
+    for step, value in zip(steps, values, strict=True):
+        states = step.apply(states, step.operator(value, states.dtype))
+    return states
+
+
+class _Adjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, steps: Sequence[Step], states: Tensor, *values: Tensor) -> Tensor:
+        ctx.steps, ctx.shape = steps, states.shape
+        operators = _operators(steps, values, states.dtype)
+        settings = (len(v) for s, v in zip(steps, values, strict=True) if not s.takes_matrix)
+        final = states.new_empty(max([len(states), *settings]), *states.shape[1:])
+        for part in _parts(final):
+            chunk = part.load(states)
+            for step, operator in zip(steps, operators, strict=True):
+                chunk = step.apply(chunk, operator)
+            part.store(chunk, final)
+        ctx.save_for_backward(final, states if ctx.needs_input_grad[1] else None, *values)
+        return final
+
+    @staticmethod
+    def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        final, given, *values = ctx.saved_tensors
+        if needs_plain_backward(cotangents):
+            if given is None:
+                given = final.detach()
+                for step, value in zip(ctx.steps[::-1], values[::-1], strict=True):
+                    given = step.apply(given, step.operator(value.detach(), final.dtype), undo=True)
+
+            def plain(states: Tensor, *values: Tensor) -> Tensor:
+                return run_steps(ctx.steps, values, states).expand(final.shape)
+
+            return None, *plain_gradients(plain, [given, *values], cotangents)
+        steps, operators = ctx.steps, _operators(ctx.steps, values, final.dtype)
+        wanted = [
+            i for i, value in enumerate(values) if ctx.needs_input_grad[2 + i] and value.numel()
+        ]
+        totals = {index: torch.zeros_like(operators[index]) for index in wanted}
+        initial = torch.empty_like(final) if ctx.needs_input_grad[1] else None
+        for part in _parts(final):
+            states, cotangent = part.load(final), part.load(cotangents)
+            for index in reversed(range(len(steps))):
+                step, operator = steps[index], operators[index]
+                if index in totals:
+                    states, cotangent, gradient = step.pull_back(states, cotangent, operator)
+                    totals[index] += gradient
+                    continue
+                cotangent = step.apply(cotangent, operator, undo=True)
+                if wanted and index > wanted[0]:
+                    states = step.apply(states, operator, undo=True)
+            if initial is not None:
+                part.store(cotangent, initial)
+        gradients: list[Tensor | None] = [None] * len(steps)
+        for index, total in totals.items():
+            with torch.enable_grad():
+                value = values[index].detach().requires_grad_()
+                operator = steps[index].operator(value, final.dtype)
+                (gradients[index],) = torch.autograd.grad(operator, value, total)
+        return None, initial if initial is None else initial.sum_to_size(ctx.shape), *gradients
+
+
+def _operators(steps: Sequence[Step], values: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [step.operator(value, dtype) for step, value in zip(steps, values, strict=True)]
+
+
+class _Part(NamedTuple):
+    """A slice of the batch, split into one piece per thread so that threads share no memory."""
+
+    states: slice
+    threads: int
+
+    def load(self, source: Tensor) -> Tensor:
+        """Return this part of ``source`` with the batch last in memory, as the kernels need."""
+        chunk = self._within(source)
+        return chunk.flatten(2).mT.contiguous().mT.view(chunk.shape)
+
+    def store(self, values: Tensor, target: Tensor) -> None:
+        self._within(target).flatten(2).copy_(values.movedim(1, -1).flatten(1, -2).mT)
+
+    def _within(self, states: Tensor) -> Tensor:
+        return states[:, self.states].unflatten(1, (self.threads, -1)).flatten(0, 1)
+
+
+def _parts(states: Tensor) -> Iterator[_Part]:
+    settings, count = states.shape[:2]
+    threads = torch.get_num_threads() if settings == 1 else 1
+    each = max(1, CACHE_BYTES * count // states.nbytes) if states.is_cpu else count + 1
+    for first in range(0, count, each * threads):
+        whole = first + each * threads <= count
+        yield _Part(slice(first, first + each * threads), threads if whole else 1)

@@ -1,0 +1,1 @@
+"""Simulate circuits on graphs: by state vectors, or by belief propagation."""

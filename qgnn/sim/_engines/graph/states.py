@@ -1,0 +1,99 @@
+"""Simulate the state vectors of some regions in plain torch.
+
+The compiled loops need many rows and the CPU. Here a layer of edge gates is one phase for each
+amplitude, and the nodes' gates between two layers are one Kronecker product.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from qgnn.sim._description.gates import Gate, gate, target_matrices
+from qgnn.sim._description.graph.circuit import GraphGates
+from qgnn.sim._description.graph.layouts import Layout
+
+_FUSED_QUBITS = 4
+# The gates that rotate each axis into Z, and back.
+_INTO_Z = {"X": ("h", "h"), "Y": ("sx", "sxdg"), "Z": ("z", "z")}
+
+
+def final_states(circuit: GraphGates, layout: Layout, reaches: Sequence[int]) -> Tensor:
+    """Return ``[regions·circuits, 2**width]``, in which place i is bit i of the index."""
+    regions, zero = layout.regions, circuit.zero
+    nodes, edges = (
+        torch.from_numpy(each).to(zero.device) for each in (regions.nodes, layout.edges)
+    )
+    shape = len(regions), circuit.n_circuits, regions.width
+    identity = torch.eye(2, dtype=zero.dtype.to_complex(), device=zero.device).expand(*shape, 2, 2)
+    # The nodes' gates wait, as one matrix for each, until an edge gate needs them done.
+    state, waiting = None, identity
+    for step, reach in zip(circuit.with_cz_as_phase.steps, reaches, strict=True):
+        if not step.on_edges:
+            angles = (angle.expand(circuit.topology.n_nodes, -1)[nodes].mT for angle in step.angles)
+            for each in step.gates:
+                waiting = _matrices(each, next(angles) if each.n_angles else None, zero) @ waiting
+            continue
+        if not reach:
+            continue
+        links = _links(step.angles[0].expand(circuit.topology.n_edges, -1), edges, layout)
+        if step.gates[0].controls:
+            # A controlled phase φ is RZZ(-φ/2), and RZ(φ/2) on both ends.
+            waiting = _matrices(gate("rz", 0), (links + links.mT).sum(-1) / 2, zero) @ waiting
+            links = -links / 2
+        there, back = (_matrices(gate(name, 0), None, zero) for name in _INTO_Z[step.axis or ""])
+        state = _applied(there @ waiting, state, len(layout.spots(False, reach)))
+        half = _zz_sums(links) / 2
+        state, waiting = state * torch.complex(half.cos(), -half.sin()), back @ identity
+    return _applied(waiting, state, len(layout.spots(False, 0))).flatten(0, 1)
+
+
+def _matrices(node_gate: Gate, angles: Tensor | None, zero: Tensor) -> Tensor:
+    dtype = zero.dtype.to_complex()
+    if angles is None:
+        return target_matrices(node_gate, zero.new_zeros(1, 0), dtype)[0, 0]
+    return target_matrices(node_gate, angles.reshape(-1, 1), dtype).view(*angles.shape, 2, 2)
+
+
+def _links(angles: Tensor, edges: Tensor, layout: Layout) -> Tensor:
+    """Return the angles ``[regions, circuits, width, width]``, with each edge once."""
+    width = layout.regions.width
+    on_pairs = torch.nn.functional.pad(angles, (0, 0, 0, 1))[edges].mT
+    places = edges.new_tensor([first * width + second for first, second in layout.pairs])
+    links = on_pairs.new_zeros(*on_pairs.shape[:2], width**2)
+    return links.scatter(-1, places.expand_as(on_pairs), on_pairs).unflatten(-1, (width, width))
+
+
+def _applied(matrices: Tensor, state: Tensor | None, count: int) -> Tensor:
+    """Apply ``[..., width, 2, 2]`` to the first ``count`` places, or without a state to |0…0⟩."""
+    if state is None:
+        return _kronecker(matrices[..., :1])[..., 0]
+    for group in matrices[..., :count, :, :].tensor_split(-(-count // _FUSED_QUBITS), -3):
+        # Each product acts on the lowest bits, and leaves them as the highest.
+        mixer = _kronecker(group)
+        state = (mixer @ state.unflatten(-1, (-1, mixer.shape[-1])).mT).flatten(-2)
+    return state.unflatten(-1, (2**count, -1)).mT.flatten(-2)
+
+
+def _kronecker(matrices: Tensor) -> Tensor:
+    product, *higher = matrices.unbind(-3)
+    for matrix in higher:
+        blocks = matrix[..., :, None, :, None] * product[..., None, :, None, :]
+        product = blocks.flatten(-2).flatten(-3, -2)
+    return product
+
+
+def _zz_sums(links: Tensor) -> Tensor:
+    """Return Σ links[i, j]·Z_i·Z_j for each index, from the sums for its low and high bits."""
+    middle = links.shape[-1] // 2
+    low, high = _signs(middle, links), _signs(links.shape[-1] - middle, links)
+    within_low = (low @ links[..., :middle, :middle] * low).sum(-1)
+    within_high = (high @ links[..., middle:, middle:] * high).sum(-1)
+    across = high @ links[..., :middle, middle:].mT @ low.T
+    return (across + within_high[..., None] + within_low[..., None, :]).flatten(-2)
+
+
+def _signs(width: int, like: Tensor) -> Tensor:
+    """Return Z's value ``[2**width, width]`` for each index and bit."""
+    indices, bits = (torch.arange(count, device=like.device) for count in (2**width, width))
+    return (1 - 2 * (indices[:, None] >> bits & 1)).to(like.dtype)

@@ -1,0 +1,130 @@
+"""Measure each row of a circuit: by compiled loops on the CPU, and elsewhere in plain torch."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
+from qgnn._support.memory import require_memory
+from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.rows.plan import WIDEST_MATRIX, plan_of
+from qgnn.sim._engines.rows.readings import Reading
+from qgnn.sim._engines.states import run
+
+if TYPE_CHECKING:
+    from qgnn.sim._engines.rows.job import Job
+
+# With fewer rows, most lanes are empty. On a state this large, torch is then quicker.
+_FEW_ROWS, _LARGE_STATE = 4, 2**16
+
+
+def measure_rows(
+    circuit: RowCircuit,
+    starts: Tensor | None,
+    reading: Reading,
+    engine: str = "fused",
+    diff_method: str = "auto",
+) -> Tensor:
+    """Return ``[rows, reading.size]``, differentiably.
+
+    Args:
+        starts: Each row's first amplitudes ``[rows, C]``, of unit length, if any are given.
+    """
+    what = f"Measuring {reading.size:,} value(s) of {circuit.n_rows:,} row(s)"
+    n_bytes = 2 * circuit.n_rows * reading.size * circuit.shared.element_size()
+    require_memory(n_bytes, what, "Use fewer rows, or measure fewer values")
+    if circuit.n_rows > 1 and starts is None and not circuit.by_row.shape[1]:
+        once = measure_rows(circuit.take(slice(1)), None, reading, engine, diff_method)
+        return once.repeat(circuit.n_rows, 1)
+    wanted = engine == "fused" and diff_method != "backprop"
+    if (job := _job(circuit, starts, reading) if wanted else None) is None:
+        return in_torch(circuit, starts, reading, engine, diff_method)
+    wiring, matrices = circuit.wiring, circuit.matrices
+
+    def fallback(by_row: Tensor, shared: Tensor, starts: Tensor | None) -> Tensor:
+        again = RowCircuit(wiring, by_row, shared, matrices)
+        return in_torch(again, starts, reading, "fused", "backprop")
+
+    given = circuit.by_row, circuit.shared, starts
+    needs_gradient = torch.is_grad_enabled() and any(
+        t is not None and t.requires_grad for t in given
+    )
+    return _Compiled.apply(*given, job, fallback, reading.size, needs_gradient)
+
+
+def in_torch(
+    circuit: RowCircuit, starts: Tensor | None, reading: Reading, engine: str, diff_method: str
+) -> Tensor:
+    n_wires, like = circuit.wiring.n_wires, circuit.shared
+    what = f"Simulating {circuit.n_rows:,} row(s) of {n_wires} qubits"
+    n_bytes = 8 * circuit.n_rows * 2.0 ** min(n_wires, 999) * like.element_size()
+    require_memory(n_bytes, what, "Use fewer rows or qubits, or a device")
+    starts = like.new_ones(1, 1) if starts is None else starts
+    states = torch.nn.functional.pad(starts, (0, 2**n_wires - starts.shape[1]))
+    with torch.autocast(like.device.type, enabled=False):
+        gates = circuit.circuit(with_rows=False)
+        method = "auto" if diff_method in MEASURED_METHODS else diff_method
+        final = run(gates, states[:, None] if gates.angles.dim() == 2 else states, engine, method)
+        return reading.of(final.reshape(-1, 2**n_wires)).expand(circuit.n_rows, -1)
+
+
+def _job(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> "Job | None":
+    """Return the job for the compiled loops, or None if plain torch must run instead."""
+    # Numba takes a while to import, so only those who run a circuit wait.
+    from qgnn.sim._engines.rows.job import Job, most_bits
+
+    if not suits_kernels(circuit.by_row, circuit.shared) or not (starts is None or starts.is_cpu):
+        return None
+    given = circuit.by_row, circuit.shared, *circuit.matrices, *([] if starts is None else [starts])
+    if torch.jit.is_tracing() or any(unpack_dual(each).tangent is not None for each in given):
+        return None
+    if any(m.requires_grad or len(m) > 2**WIDEST_MATRIX for m in circuit.matrices):
+        return None
+    matrices = tuple(m.numpy(force=True).astype(complex).tobytes() for m in circuit.matrices)
+    n_encoded = 0 if starts is None else (starts.shape[1] - 1).bit_length()
+    if (plan := plan_of(circuit.wiring, matrices, n_encoded, reading, most_bits())) is None:
+        return None
+    if circuit.n_rows < _FEW_ROWS and _LARGE_STATE <= plan.tables.size == 2**circuit.wiring.n_wires:
+        return None
+    table = circuit.by_row.contiguous().numpy(force=True)
+    parts = np.empty((len(table), 0), table.dtype)
+    if starts is not None:
+        amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
+        parts = amplitudes.numpy(force=True).view(table.dtype)
+    return Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts)
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        by_row: Tensor,
+        shared: Tensor,
+        starts: Tensor | None,
+        job: "Job",
+        fallback: Callable[..., Tensor],
+        count: int,
+        keeps_states: bool,
+    ) -> Tensor:
+        # The job reads the same memory. Saving the tensors lets autograd notice a change in place.
+        ctx.save_for_backward(by_row, shared, starts)
+        ctx.job, ctx.fallback = job, fallback
+        return torch.from_numpy(job.values(count, keeps_states))
+
+    @staticmethod
+    def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        given, of_starts = ctx.saved_tensors, ctx.needs_input_grad[2]
+        if needs_plain_backward(cotangents):
+            return *plain_gradients(ctx.fallback, given, cotangents), None, None, None, None
+        arrays = ctx.job.gradients(cotangents.contiguous().numpy(), of_starts)
+        by_table, by_shared, parts = map(torch.from_numpy, arrays)
+        by_starts = None
+        if of_starts:
+            by_starts = torch.view_as_complex(parts.unflatten(1, (-1, 2)))
+            by_starts = by_starts if given[2].is_complex() else by_starts.real
+        return by_table, by_shared, by_starts, None, None, None, None

@@ -1,0 +1,133 @@
+"""Run a circuit or a TorchQuantum module on a batch of states."""
+
+import torch
+import torchquantum as tq
+from torch import Tensor
+
+from qgnn._support.checks import check_choice, check_finite
+from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.torch_state import is_transformed
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._engines.adjoint import CACHE_BYTES, run_adjoint, run_steps
+from qgnn.sim._engines.fusion import fused_steps, whole_matrix
+from qgnn.sim._engines.torchquantum import gate_steps, run_module
+from qgnn.sim._tracing.trace import NotACircuitError, describe
+
+ENGINES = {"fused": fused_steps, "torchquantum": gate_steps}
+FLOAT_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+# Past this many stored bytes, "auto" recomputes states instead of keeping them.
+_BACKPROP_BYTES = 256e6
+
+
+def simulate(
+    ansatz: tq.QuantumModule, states: Tensor, engine: str = "fused", diff_method: str = "auto"
+) -> Tensor:
+    """Apply a TorchQuantum module to a batch of state vectors.
+
+    The result is differentiable with respect to the states and to the module's parameters. A module
+    that is not a fixed sequence of gates, such as one that reads its state midway, runs on
+    TorchQuantum itself. It then gives complex states, and cannot use the adjoint method.
+
+    Args:
+        ansatz: Any ``tq.QuantumModule`` with ``forward(qdev)``.
+        states: The amplitudes ``[..., 2**n]`` of states of n qubits, real or complex, in single or
+            double precision. Wire 0 is the most significant bit of an amplitude's index.
+        engine: ``"fused"`` merges neighbouring gates into larger matrices, which is faster.
+            ``"torchquantum"`` lets TorchQuantum apply one gate at a time, in complex64.
+        diff_method: How gradients are computed. ``"backprop"`` stores the state after each step.
+            ``"adjoint"`` stores only the final state and undoes the circuit in the backward pass,
+            so its memory does not grow with the depth. ``"auto"`` chooses by the size of the
+            problem.
+
+    Returns:
+        The final states, with the shape, precision and device of ``states``. They are real if
+        ``states`` and all gates are real.
+
+    >>> from qgnn.circuits import RingAnsatz
+    >>> simulate(RingAnsatz(3, blocks=2), torch.eye(8)).shape
+    torch.Size([8, 8])
+    """
+    check_choice("engine", engine, ENGINES)
+    check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint"))
+    size = states.shape[-1] if states.dim() else 0
+    if size < 2 or size & (size - 1) or states.dtype not in FLOAT_DTYPES:
+        raise ValueError(
+            f"states is {states.dtype} of shape {list(states.shape)}. Pass amplitudes in single or "
+            "double precision, and make their number a power of two (amplitude_encode pads them)."
+        )
+    check_finite("states", states)
+    batch = states.reshape(-1, size)
+    try:
+        circuit = describe(ansatz, size.bit_length() - 1)
+    except NotACircuitError:
+        if diff_method == "adjoint":
+            raise
+        return run_module(ansatz, batch).to(states.dtype.to_complex()).view(states.shape)
+    return run(circuit, batch, engine, diff_method).contiguous().view(states.shape)
+
+
+def run(
+    circuit: Circuit, states: Tensor, engine: str = "fused", diff_method: str = "auto"
+) -> Tensor:
+    """Apply ``circuit`` to ``states`` ``[B, 2**n]`` or ``[S, B, 2**n]``.
+
+    S counts *settings*, which are different angles for the same gates. The result is ``[S, B,
+    2**n]`` if the states or the angles have settings, else ``[B, 2**n]``.
+    """
+    if not states.is_meta and torch.is_autocast_enabled(states.device.type):
+        # Half precision would break unitarity.
+        with torch.autocast(states.device.type, enabled=False):
+            return run(circuit, states, engine, diff_method)
+    has_settings = states.dim() == 3 or circuit.angles.dim() == 2
+    angles = torch.atleast_2d(circuit.angles).to(states.device, states.dtype.to_real())
+    states = states if states.dim() == 3 else states[None]
+    if not circuit.is_real:
+        states = states.to(states.dtype.to_complex())
+    shape = (max(len(angles), len(states)), *states.shape[1:])
+    n_bytes = shape[0] * shape[1] * shape[2] * states.element_size()
+    what = f"Simulating {shape[0] * shape[1]:,} state(s) of {circuit.n_wires} qubits"
+    require_memory(4 * n_bytes, what, "Use fewer states or qubits")
+
+    if n_bytes:
+        states = states.unflatten(-1, [2] * circuit.n_wires)
+        steps, values = ENGINES[engine](circuit.with_angles(angles), states)
+        stored = len(steps) * n_bytes
+        if diff_method == "auto":
+            roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(steps) < 3
+            uncached = engine == "fused" and shape[0] == 1 and n_bytes > 16 * CACHE_BYTES
+            diff_method = "adjoint" if not roomy or (uncached and len(steps) > 1) else "backprop"
+        is_adjoint = diff_method == "adjoint" and steps and not is_transformed()
+        states = (run_adjoint if is_adjoint else run_steps)(steps, values, states)
+        states = states.flatten(2)
+    return states.expand(shape) if has_settings else states.squeeze(0)
+
+
+def matrix_block(
+    circuit: Circuit,
+    rows: range,
+    n_columns: int,
+    like: Tensor,
+    engine: str = "fused",
+    diff_method: str = "auto",
+) -> Tensor:
+    """Return ``U[rows, :n_columns]`` transposed, in the precision and on the device of ``like``.
+
+    Only that many basis states are simulated: forwards for columns or backwards for rows.
+    """
+    size, picked = 2**circuit.n_wires, slice(rows.start, rows.stop, rows.step)
+    if (
+        engine == "fused"
+        and diff_method != "adjoint"
+        and (whole := whole_matrix(circuit, like)) is not None
+    ):
+        return whole.mT if len(rows) == n_columns == size else whole.mT[..., :n_columns, picked]
+    count = min(len(rows), n_columns)
+    what = f"Simulating {count:,} state(s) of {circuit.n_wires} qubits"
+    require_memory(4 * count * size * like.element_size(), what, "Use fewer channels")
+    dtype = like.dtype.to_real()
+    if n_columns <= len(rows):
+        basis = torch.eye(n_columns, size, dtype=dtype, device=like.device)
+        return run(circuit, basis, engine, diff_method)[..., picked]
+    basis = torch.zeros(len(rows), size, dtype=dtype, device=like.device)
+    basis[:, picked].fill_diagonal_(1)
+    return run(circuit.inverse(), basis, engine, diff_method)[..., :n_columns].mH

@@ -1,0 +1,96 @@
+"""The units that an engine runs a circuit in. Each can be undone, for the adjoint method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from qgnn._support.devices import to_device
+from qgnn.sim._description.circuit import Circuit, move_gate
+from qgnn.sim._description.gates import Gate, target_matrices
+from qgnn.sim._engines.kernels import apply_gate, apply_matrix, as_columns, from_columns
+from qgnn.sim._engines.product import GateProduct
+
+
+class Step(ABC):
+    """Part of a circuit. It takes ``n_angles`` angles ``[S, n]``, or else one matrix."""
+
+    n_angles: int
+    takes_matrix: bool
+
+    @abstractmethod
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return what :meth:`apply` takes, which serves for any number of states."""
+
+    @abstractmethod
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor: ...
+
+    def pull_back(
+        self, states: Tensor, cotangent: Tensor, operator: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the states and their cotangent before this step, and the operator's cotangent."""
+        states = self.apply(states, operator, undo=True)
+        with torch.enable_grad():
+            inputs = states.detach().requires_grad_(), operator.detach().requires_grad_()
+            cotangent, gradient = torch.autograd.grad(self.apply(*inputs), inputs, cotangent)
+        return states, cotangent, gradient
+
+
+class GateStep(Step):
+    """One gate that is too wide to fuse, or that has a matrix or several angles of its own."""
+
+    def __init__(self, gate: Gate) -> None:
+        self.gate = gate
+        self.n_angles = gate.n_angles
+        self.takes_matrix = gate.name == "unitary"
+
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return target_matrices(self.gate, values, dtype)
+
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor:
+        return apply_gate(states, operator.mH if undo else operator, self.gate)
+
+
+class FusedStep(Step):
+    """Gates on a few wires, applied as one matrix."""
+
+    takes_matrix = False
+
+    def __init__(self, gates: Sequence[Gate], dtype: torch.dtype, device: torch.device) -> None:
+        self.wires = tuple(sorted({wire for gate in gates for wire in gate.wires}))
+        self.n_angles = sum(gate.n_angles for gate in gates)
+        local = [self.wires.index(w) if w in self.wires else -1 for w in range(self.wires[-1] + 1)]
+        moved = {gate: move_gate(gate, local) for gate in set(gates)}
+        self._product = GateProduct([moved[gate] for gate in gates], len(self.wires), dtype, device)
+
+    def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._product(values)
+
+    def apply(self, states: Tensor, operator: Tensor, undo: bool = False) -> Tensor:
+        return apply_matrix(states, operator.mH if undo else operator, self.wires)
+
+    def pull_back(
+        self, states: Tensor, cotangent: Tensor, operator: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        after = as_columns(cotangent, self.wires)
+        before = operator.mH @ as_columns(states, self.wires)
+        return (
+            from_columns(before, states, self.wires),
+            from_columns(operator.mH @ after, states, self.wires),
+            (after @ before.mH).sum_to_size(operator.shape),
+        )
+
+
+def step_values(
+    steps: Sequence[Step], circuit: Circuit, angles: Tensor, matrix_order: Sequence[int]
+) -> list[Tensor]:
+    """Deal ``angles``, already in step order, and the circuit's matrices to the steps."""
+    if len(steps) == 1 and not circuit.matrices:
+        return [angles]
+    matrices = (to_device(circuit.matrices[index], angles.device) for index in matrix_order)
+    pieces = angles.split([step.n_angles for step in steps], dim=-1) if steps else ()
+    return [
+        next(matrices) if step.takes_matrix else piece
+        for step, piece in zip(steps, pieces, strict=True)
+    ]

@@ -1,1 +1,0 @@
-"""Circuits with one qubit for each node: their description, light cones and belief propagation."""

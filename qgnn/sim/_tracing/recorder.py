@@ -1,0 +1,273 @@
+"""The device that a circuit is traced on. It writes down each call, and simulates nothing."""
+
+import math
+from functools import lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+import torchquantum as tq
+from scipy.linalg import polar
+from torch import Tensor
+
+from qgnn._support.autograd import lasting, unwrapped
+from qgnn._support.memory import require_memory
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.named_gates import SIZES
+from qgnn.sim._tracing.sources import Pick, Sources
+from qgnn.sim._tracing.tq_hooks import RecordingDevice
+from qgnn.sim._tracing.wiring import Call, NotACircuitError
+
+_ANGLE_COUNTS = {name: count for name, (_, count) in SIZES.items() if count}
+_LETTERS = {tq.PauliX: "X", tq.PauliY: "Y", tq.PauliZ: "Z"}
+
+
+class Measurement:
+    """What ``MeasureAll`` gives while a circuit is traced. It can only be returned."""
+
+    def __init__(self, letter: str) -> None:
+        self.letter = letter
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotACircuitError(
+            "The circuit computes with the result of its measurement. Return that result "
+            "unchanged, and do the computation on the layer's output."
+        )
+
+    __torch_function__ = classmethod(_refuse)  # type: ignore[arg-type, var-annotated]
+    __getattr__ = __getitem__ = __iter__ = __bool__ = __neg__ = __lt__ = __gt__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __pow__ = _refuse
+
+
+class Recorder(RecordingDevice):
+    """Records a circuit of ``n_rows`` rows, or for None an ansatz that treats all states alike.
+
+    Attributes:
+        amplitudes: The rows that the circuit asked to have amplitude-encoded, if any.
+        numbers: The angles that were given as plain numbers.
+    """
+
+    calls: list[Call]
+    sources: Sources
+    op_history: list[dict[str, Any]]
+    numbers: list[float]
+    matrices: list[Tensor]
+    amplitudes: Tensor | None
+    measurement: Measurement | None
+    n_rows: int | None
+    stated_wires: int | None
+
+    def __init__(self, n_wires: int | None, n_rows: int | None, device: torch.device) -> None:
+        torch.nn.Module.__init__(self)
+        # A module's own way to set attributes would take as long as tracing a small circuit.
+        held = self.__dict__
+        held.update(calls=[], numbers=[], matrices=[], amplitudes=None, measurement=None)
+        held.update(stated_wires=n_wires, n_rows=n_rows, sources=Sources(n_rows))
+        held.update(device=device, device_name="default", record_op=False, op_history=[])
+
+    def __repr__(self) -> str:
+        return f"A device that records gates, with {len(self.calls)} so far"
+
+    def record_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
+        if self.measurement is not None:
+            self._refuse("measures midway")
+        if name == "globalphase":
+            # No measurement sees it, but the amplitudes that an ansatz gives would.
+            return self._refuse("sets a global phase") if self.n_rows is None else None
+        if type(wires) is int:
+            wires = (wires,)
+        elif type(wires) is list and type(wires[0] if wires else None) is int:
+            wires = tuple(wires)
+        else:
+            wires = tuple(np.ravel(wires).tolist())
+        source, pick = -1, None
+        if name in _ANGLE_COUNTS and params is not None:
+            find = self.sources.find if isinstance(params, Tensor) else self._find
+            source, pick = find(params, _ANGLE_COUNTS[name])
+        elif name not in SIZES:
+            self.matrices.append(self._matrix(name, matrix, len(wires), params, inverse))
+        self.calls.append((name, wires, bool(inverse), source, pick))
+        if self.record_op:
+            self._add_to_history(name, wires, params, inverse)
+
+    def record_circuit(self, circuit: Circuit) -> None:
+        """Record all gates of a ``CircuitModule`` at once."""
+        if self.measurement is not None:
+            self._refuse("measures midway")
+        # The leading dimension keeps shared angles from being taken for one in each row.
+        source, pick = self.sources.find(torch.atleast_2d(circuit.angles))
+        self.calls.append((circuit.gates, tuple(range(circuit.n_wires)), False, source, pick))
+        self.matrices.extend(circuit.matrices)
+
+    def record_step(self, gate: Gate, value: Any) -> None:
+        """Record one of our own gates, with any angle or matrix."""
+        source, pick = self._find(value) if gate.n_angles else (-1, None)
+        self.calls.append(((gate,), gate.wires, False, source, pick))
+        self.matrices.extend([value] * (gate.name == "unitary"))
+
+    def record_amplitudes(self, x: Tensor) -> None:
+        if self.n_rows is None:
+            self._refuse("sets the state")
+        if self.calls or self.measurement is not None:
+            self._refuse("sets its state after a gate", "Put the amplitude encoding first")
+        self.amplitudes = x.clone()
+
+    def record_measurement(self, measurement: tq.MeasureAll) -> Measurement:
+        if self.n_rows is None or self.measurement is not None:
+            self._refuse("measures midway")
+        self.measurement = Measurement(measured_letter(measurement))
+        return self.measurement
+
+    def reset_op_history(self) -> None:
+        self.record_op, self.op_history = True, []
+
+    def reset_states(self, bsz: int) -> None:
+        if self.n_rows is None or self.calls or self.measurement is not None:
+            self._refuse("resets its state midway")
+        self.amplitudes = None
+
+    def set_states(self, states: Tensor) -> None:
+        rows = states.flatten(1)
+        self.record_amplitudes(rows)
+        if not (torch.linalg.vector_norm(unwrapped(rows.norm(dim=1) - 1), torch.inf) < 1e-3):
+            raise ValueError(
+                "The circuit sets states whose length is not 1. Normalise them, or use "
+                "tq.AmplitudeEncoder."
+            )
+
+    @property
+    def states(self) -> Tensor:
+        self._refuse("reads, measures or resets its state")
+
+    @states.setter
+    def states(self, states: Tensor) -> None:
+        self.set_states(states)
+
+    @property
+    def state(self) -> NoReturn:
+        self._refuse("reads, measures or resets its state")
+
+    @property
+    def bsz(self) -> int:
+        if self.n_rows is None:
+            self._refuse("depends on the batch size")
+        return self.n_rows
+
+    @property
+    def n_wires(self) -> int:
+        if self.stated_wires is None:
+            raise ValueError(
+                "The circuit asks for qdev.n_wires, but the number of wires was not given. Pass "
+                "n_wires."
+            )
+        return self.stated_wires
+
+    def _find(self, params: Any, count: int = 1) -> tuple[int, Pick]:
+        if isinstance(params, Tensor):
+            return self.sources.find(params, count)
+        if isinstance(params, int | float):
+            self.numbers.append(params)
+            return -1, _numbers_at(len(self.numbers) - 1, ())
+        values = _as_tensor(params, self.device)
+        if _holds_tensors(params) or values.is_complex() or values.numel() > count:
+            return self.sources.find(values, count)
+        # As plain numbers they keep their precision, and do not decide the circuit's.
+        self.numbers.extend(np.ravel(params).tolist())
+        return -1, _numbers_at(len(self.numbers) - values.numel(), values.shape)
+
+    def _matrix(self, name: str, matrix: Any, width: int, params: Any, inverse: bool) -> Tensor:
+        require_memory(
+            64 * 4.0**width, f"The matrix of {name} on {width} wires", "Write it as smaller gates"
+        )
+        if params is None and name in tq.functional.mat_dict and "unitary" not in name:
+            result = _fixed_matrix(name, width)
+        else:
+            if name == "qubitunitary":
+                # TorchQuantum would check it too, in NumPy and with a bare assertion.
+                matrix = _as_tensor(params, self.device)
+            elif callable(matrix):
+                given = _as_tensor(params, self.device)
+                matrix = matrix(given[None] if given.dim() == 2 else given)
+            result = self._checked_unitary(name, matrix)
+        if result.shape != (2**width, 2**width):
+            raise ValueError(
+                f"{name} is a matrix {list(result.shape)}, but has {width} wire(s), which need a "
+                f"matrix [{2**width}, {2**width}]."
+            )
+        return result.mH if inverse else result
+
+    def _checked_unitary(self, name: str, matrix: Tensor) -> Tensor:
+        if matrix.dim() > 2 and len(matrix) > 1:
+            self._refuse(f"gives {name} a matrix for each row", "Use rotations, such as u3")
+        matrix = matrix.reshape(matrix.shape[-2:]).clone()
+        eye = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+        if not unwrapped(matrix.mH @ matrix - eye).abs().max() <= 1e-4:
+            self._refuse("applies a matrix that is not unitary", "Pass a unitary matrix")
+        is_real = matrix.is_complex() and not (matrix.requires_grad or unwrapped(matrix).imag.any())
+        return matrix.real if is_real else matrix
+
+    def _add_to_history(
+        self, name: str, wires: tuple[int, ...], params: Any, inverse: bool
+    ) -> None:
+        values = None if params is None else _as_tensor(params, self.device)
+        entry = {"name": name, "wires": np.squeeze(wires).tolist(), "inverse": inverse}
+        entry["params"] = None if values is None else values.squeeze().tolist()
+        self.op_history.append(entry | {"trainable": values is not None and values.requires_grad})
+
+    def _refuse(self, reason: str, remedy: str | None = None) -> NoReturn:
+        if self.n_rows is None:
+            refuse_ansatz(reason)
+        remedy = remedy or "Apply only gates, and measure through the layer's measure argument"
+        raise NotACircuitError(
+            f"The circuit {reason}, so it is not a plain sequence of gates. {remedy}."
+        )
+
+
+def refuse_ansatz(reason: str) -> NoReturn:
+    raise NotACircuitError(
+        f"The ansatz {reason}, so it is not a fixed sequence of gates. Such an ansatz can only be "
+        "simulated exactly and trained by backprop. For anything else, build it from TorchQuantum "
+        "gates alone."
+    )
+
+
+def measured_letter(measurement: tq.MeasureAll) -> str:
+    if measurement.obs not in _LETTERS or measurement.v_c_reg_mapping is not None:
+        raise ValueError(
+            "MeasureAll must measure PauliX, PauliY or PauliZ, without a v_c_reg_mapping. For any "
+            "other observable, list Pauli strings in the layer's measure argument."
+        )
+    return _LETTERS[measurement.obs]
+
+
+def _as_tensor(params: Any, device: torch.device) -> Tensor:
+    if isinstance(params, Tensor):
+        return params
+    if _holds_tensors(params):
+        # TorchQuantum would read these as numbers, and lose their gradient.
+        pieces = torch.broadcast_tensors(*(torch.as_tensor(p, device=device) for p in params))
+        return torch.stack(pieces, -1)
+    values = np.asarray(params)
+    if values.dtype.kind not in "biufc":
+        raise ValueError(f"params is a {type(params).__name__}; pass numbers or a tensor.")
+    return torch.tensor(values.tolist(), device=device)
+
+
+def _holds_tensors(params: Any) -> bool:
+    return isinstance(params, list | tuple) and any(isinstance(each, Tensor) for each in params)
+
+
+@lru_cache(maxsize=2**14)
+def _numbers_at(first: int, shape: tuple[int, ...]) -> Pick:
+    return Pick(False, first + np.arange(math.prod(shape)).reshape(shape))
+
+
+@lru_cache(maxsize=64)
+def _fixed_matrix(name: str, width: int) -> Tensor:
+    """TorchQuantum's constants are unitary to single precision only."""
+    with lasting():
+        given = tq.functional.mat_dict[name]
+        matrix = (given(width) if callable(given) else given).numpy().astype(complex)
+        unitary = polar(matrix)[0]
+        return torch.from_numpy(unitary if matrix.imag.any() else unitary.real.copy())

@@ -1,0 +1,206 @@
+"""Convert a TorchQuantum module or function to a circuit, by calling it on a recording device.
+
+It is called once for each forward pass, whatever the number of rows. So a trace cannot go stale,
+even if the module draws random gates, reads a flag or computes its angles. Only what follows from
+the list of calls is cached.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torchquantum as tq
+from torch import Tensor
+
+from qgnn._support.autograd import unwrapped
+from qgnn._support.checks import check_finite
+from qgnn._support.devices import has_double
+from qgnn._support.torch_state import is_transformed
+from qgnn._support.warnings import warn
+from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._tracing.modules import CircuitModule, left_as_found
+from qgnn.sim._tracing.recorder import Recorder, refuse_ansatz
+from qgnn.sim._tracing.wiring import NotACircuitError, RowsError, wiring_of
+
+_CPU = torch.device("cpu")
+
+
+class Trace(NamedTuple):
+    """The gates, the rows to amplitude-encode before them, and the letter of a ``MeasureAll``."""
+
+    circuit: RowCircuit
+    amplitudes: Tensor | None
+    measured: str | None
+
+
+def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
+    """Return the circuit that the ansatz ``module`` applies to any state of ``n_wires`` wires."""
+    if isinstance(module, CircuitModule) and type(module).forward is CircuitModule.forward:
+        circuit = module.circuit()
+        if circuit.n_wires == n_wires:
+            return circuit
+    recorder = Recorder(n_wires, None, _device_of(module, []))
+    with _left_as_found(module), recorder.sources:
+        module(recorder)
+    dtype = _precision(recorder.sources.tensors, torch.float64, recorder.device)
+    try:
+        # An ansatz may be inverted or controlled, so its gates must stand alone.
+        traced = _row_circuit(recorder, dtype, joined=False)
+    except RowsError:
+        refuse_ansatz("gives each state in the batch its own angles")
+    return traced.circuit(with_rows=False)
+
+
+def trace(
+    circuit: Callable[..., Any],
+    n_wires: int | None,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> Trace:
+    """Call ``circuit(qdev, *args, **kwargs)``. Its rows are those of the first input that has any.
+
+    Without ``n_wires``, the register ends at the last wire that a gate acts on.
+    """
+    named = {f"Input {number}": value for number, value in enumerate(args, 1)} | dict(kwargs)
+    tensors = {name: value for name, value in named.items() if isinstance(value, Tensor)}
+    for name, value in tensors.items():
+        check_finite(f"{name} of the circuit", value)
+    if getattr(circuit, "static_mode", False):
+        raise ValueError("The circuit is in TorchQuantum's static mode. Call its static_off().")
+    first = next((value for value in tensors.values() if value.dim()), None)
+    n_rows = 1 if first is None else first.shape[0]
+    recorder = Recorder(n_wires, n_rows, _device_of(circuit, list(tensors.values())))
+    _check_outcome(recorder, _call(circuit, recorder, args, kwargs))
+    measurement, amplitudes = recorder.measurement, recorder.amplitudes
+    values = [*tensors.values(), *recorder.sources.tensors]
+    values += [] if amplitudes is None else [amplitudes]
+    dtype = _precision(values, torch.float32, recorder.device)
+    try:
+        traced = _row_circuit(recorder, dtype, joined=True)
+        if amplitudes is not None and (amplitudes.dim() != 2 or len(amplitudes) not in (1, n_rows)):
+            raise RowsError(f"the amplitudes to encode are {list(amplitudes.shape)}")
+    except RowsError as error:
+        raise ValueError(
+            f"The numbers of rows are unequal: {error}, but the circuit has {n_rows:,}. The "
+            "circuit takes its number of rows from the first input that is a tensor. Give each "
+            "gate one angle, or one for each row."
+        ) from None
+    _check_angles(traced)
+    is_repeated = n_rows > 1 and amplitudes is None and not traced.by_row.shape[1]
+    if is_repeated and any(source is first for source in recorder.sources.tensors):
+        warn(
+            f"The first input has {n_rows:,} rows, but the circuit uses them as shared weights, so "
+            "the same circuit runs that often, once for each row. To run it once, pass "
+            "weights[None] and index it as weights[0], or keep the weights in a tq.QuantumModule."
+        )
+    return Trace(traced, amplitudes, None if measurement is None else measurement.letter)
+
+
+def wires_of(ansatz: Any, needed: int = 1) -> int | None:
+    """Return the width of the register that a module says it is built for, if it does."""
+    declared, wires = getattr(ansatz, "n_wires", None), getattr(ansatz, "wires", None)
+    # A layer such as RandomLayer counts the wires that it lists, and fits any register with those.
+    if isinstance(wires, Sequence | np.ndarray) and len(wires) == declared:
+        return max(needed, 1 + int(np.max(wires)))
+    return declared
+
+
+def _call(
+    circuit: Callable[..., Any], recorder: Recorder, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Any:
+    try:
+        with _left_as_found(circuit), recorder.sources:
+            return circuit(recorder, *args, **kwargs)
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "The layer calls circuit(qdev, *inputs), or a module's forward(qdev, *inputs). Take "
+            "the device as the first argument, and do not make another."
+        )
+        raise
+
+
+def _check_outcome(recorder: Recorder, returned: Any) -> None:
+    if recorder.measurement is not None and returned is not recorder.measurement:
+        raise NotACircuitError(
+            "The circuit measures, but does not return the result. Return the result unchanged, or "
+            "leave the measurement to the layer."
+        )
+    if not recorder.calls and recorder.amplitudes is None:
+        message = (
+            "The circuit applies no gate to the device that it is given. Use its first argument as "
+            "the device, and do not make another."
+        )
+        if isinstance(returned, Tensor):
+            raise NotACircuitError(message)
+        warn(message)
+
+
+def _precision(
+    values: Sequence[Tensor], otherwise: torch.dtype, device: torch.device
+) -> torch.dtype:
+    if not has_double(device):
+        return torch.float32
+    if any(value.dtype in (torch.float64, torch.complex128) for value in values):
+        return torch.float64
+    return torch.float32 if values else otherwise
+
+
+def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCircuit:
+    tensors, wholes = recorder.sources.tensors, recorder.sources.wholes
+    if any(tensor.is_complex() for tensor in tensors):
+        raise ValueError("The circuit gives a gate a complex angle. Pass real angles.")
+    sources = tuple(zip(wholes, [tensor.requires_grad for tensor in tensors], strict=True))
+    wiring = wiring_of(tuple(recorder.calls), sources, recorder.stated_wires, joined)
+    by_row = [tensor for tensor, whole in zip(tensors, wholes, strict=True) if whole.by_row]
+    shared = [tensor for tensor, whole in zip(tensors, wholes, strict=True) if not whole.by_row]
+    if recorder.numbers:
+        shared.append(torch.tensor(recorder.numbers, dtype=dtype, device=recorder.device))
+    like = torch.empty(0, dtype=dtype, device=recorder.device)
+    rows = (1 if recorder.n_rows is None else recorder.n_rows,)
+    tables = _side_by_side(by_row, rows, like), _side_by_side(shared, (), like)
+    return RowCircuit(wiring, *tables, tuple(recorder.matrices))
+
+
+def _side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) -> Tensor:
+    """Join ``tensors`` as ``[*rows, columns]``, in as few steps of autograd as will do."""
+    if not tensors:
+        return like.new_empty(*rows, 0)
+    tensors = [tensor if tensor.device == like.device else tensor.to(like) for tensor in tensors]
+    if len(tensors) == 1 and tensors[0].dim() > len(rows):
+        joined = tensors[0]
+    elif len({tensor.shape for tensor in tensors}) == 1:
+        joined = torch.stack(tensors, len(rows))
+    else:
+        columns = (tensor.shape[len(rows) :].numel() for tensor in tensors)
+        pairs = zip(tensors, columns, strict=True)
+        joined = torch.cat([tensor.reshape(*rows, count) for tensor, count in pairs], -1)
+    return joined.flatten(len(rows)).to(like.dtype)
+
+
+def _check_angles(traced: RowCircuit) -> None:
+    if math.isfinite(sum(unwrapped(t).sum().item() for t in (traced.by_row, traced.shared))):
+        return
+    if not is_transformed():
+        # Every angle of every row might not fit.
+        traced = traced.take(traced.by_row.detach().sum(1).isfinite().int().argsort()[:1])
+    for gate, angles in traced.circuit().operations():
+        if not unwrapped(angles).isfinite().all():
+            raise ValueError(
+                f"The circuit gives {gate.name} on wires {list(gate.wires)} an angle that is NaN "
+                "or infinite. Check the weights, and how the angle is computed."
+            )
+
+
+def _left_as_found(circuit: Any) -> AbstractContextManager[None]:
+    owner = getattr(circuit, "__self__", circuit)
+    return left_as_found(owner) if isinstance(owner, torch.nn.Module) else nullcontext()
+
+
+def _device_of(circuit: Any, inputs: Sequence[Tensor]) -> torch.device:
+    if not inputs and isinstance(circuit, torch.nn.Module):
+        return next((parameter.device for parameter in circuit.parameters()), _CPU)
+    return next((value.device for value in inputs if not value.is_cpu), _CPU)
