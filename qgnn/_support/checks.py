@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import unwrapped
+from qgnn._support.messages import option
 
 
 class NotFiniteError(ValueError):
@@ -17,12 +18,12 @@ class NotFiniteError(ValueError):
 
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
-        raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
+        raise _wrong(name, value, f"choose one of {', '.join(map(repr, choices))}")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; pass a whole number of at least {least}.")
+        raise _wrong(name, value, f"pass a whole number of at least {least}")
 
 
 def check_optional_count(name: str, value: object) -> None:
@@ -33,7 +34,11 @@ def check_optional_count(name: str, value: object) -> None:
 def check_range(name: str, value: object, low: float = 0, high: float = math.inf) -> None:
     if not (isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high):
         bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-        raise ValueError(f"{name} is {value!r}; pass a finite number {bounds}.")
+        raise _wrong(name, value, f"pass a finite number {bounds}")
+
+
+def _wrong(name: str, value: object, remedy: str) -> ValueError:
+    return ValueError(option(name) + f" is {value!r}; {remedy}.")
 
 
 def as_numbers(given: object) -> np.ndarray:

@@ -59,8 +59,10 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     limit = memory_limit()
     if n_bytes > limit:
         raise MemoryLimitError(
-            f"{what} needs about {n_bytes / 1e9:.3g} GB, past the limit of {limit / 1e9:g} GB. "
-            f"{remedy}, or raise {_VARIABLE}."
+            what
+            + f" needs about {n_bytes / 1e9:.3g} GB, past the limit of {limit / 1e9:g} GB. "
+            + remedy
+            + f", or raise {_VARIABLE}."
         )
     report_size(n_bytes)
 

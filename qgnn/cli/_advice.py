@@ -4,6 +4,7 @@ import re
 import shlex
 from argparse import Namespace
 
+from qgnn.cli._flags import with_flags
 from qgnn.cli._parser import BACKEND_FLAGS
 
 _MOST_CHARACTERS = 900
@@ -64,6 +65,7 @@ _ALONE = (
 
 def with_backend_flags(summary: str) -> str:
     """Return a backend's summary with ``--zne`` in place of ``zne=True``, and so on."""
+    summary = with_flags(summary, {key: f"--{key.replace('_', '-')}" for key in BACKEND_FLAGS})
     for option in BACKEND_FLAGS:
         summary = summary.replace(f" {option}=True", f" --{option.replace('_', '-')}")
     return summary
@@ -71,8 +73,9 @@ def with_backend_flags(summary: str) -> str:
 
 def advice(message: object, args: Namespace) -> str:
     """Return ``message`` on one line, with the flags of ``args.flags`` in place of options."""
-    text, of_file = " ".join(str(message).split()), "file" in args
+    of_file = "file" in args
     flags = args.flags if of_file else _CONFIG_FLAGS | args.flags
+    text = " ".join(with_flags(message, flags).split())
     if not of_file and "source" not in text:
         # In a message that does not speak of an edge's source, the target is the column to predict.
         flags = flags | {"target": "--data.target"}

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from qgnn._support.checks import check_count
+from qgnn._support.messages import join
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import backends_of, holders
@@ -166,7 +167,7 @@ def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
             total.notes = list(dict.fromkeys(total.notes + backend.notes))
         else:
             totals[settings] = copy.copy(backend)
-    summary = " ".join(total.summary(since) for total in totals.values())
+    summary = join(" ", (total.summary(since) for total in totals.values()))
     return with_backend_flags(summary) or "Computed classically."
 
 

@@ -22,6 +22,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._support.files import replacing
 from qgnn._support.inputs import is_input, protect_named
+from qgnn._support.messages import message_of
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend
 from qgnn.backends._holders import backends_of
@@ -169,7 +170,7 @@ def _qgnn_cause(error: BaseException | None) -> str | None:
     while error is not None:
         frames = traceback.extract_tb(error.__traceback__)
         if frames and Path(frames[-1].filename).is_relative_to(Path(__file__).parents[1]):
-            return str(error)
+            return message_of(error)
         error = error.__cause__ or error.__context__
     return None
 

@@ -1,7 +1,6 @@
 """Parse the command line, and only then import what the command needs."""
 
 import argparse
-import functools
 import importlib
 import json
 import os
@@ -41,13 +40,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.exit(2, f"qgnn {args.command}: error: {mistake}. See qgnn {args.command} --help.\n")
     args.overrides = [*_backend_overrides(args), *overrides] if args.takes_overrides else []
 
-    # The cache prints each message once, however many seeds or configs give rise to it.
-    @functools.cache
-    def report(kind: str, message: str) -> None:
-        print(f"qgnn {args.command}: {kind}: {advice(message, args)}", file=sys.stderr)
+    printed: set[str] = set()
+
+    def report(kind: str, problem: object) -> None:
+        # A line is printed once, however many seeds or configs give rise to it.
+        if (line := f"qgnn {args.command}: {kind}: {advice(problem, args)}") not in printed:
+            printed.add(line)
+            print(line, file=sys.stderr)
 
     original_showwarning = warnings.showwarning
-    warnings.showwarning = lambda text, *_, **__: report("warning", str(text))
+    warnings.showwarning = lambda warning, *_, **__: report("warning", warning)
     try:
         with protecting_inputs():
             _check_files(args)
@@ -55,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("QGNN_DEBUG"):
             raise
-        report("error", str(error))
+        report("error", error)
         return 1
     except KeyboardInterrupt:
         return 130

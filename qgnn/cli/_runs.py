@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from qgnn._support.inputs import allow_updates
+from qgnn._support.messages import message_of
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
@@ -68,7 +69,9 @@ def fit(args: Namespace) -> None:
     except BudgetError as error:
         if not (run.trainer.current_epoch and run.trainer.checkpoint_callback):
             raise
-        raise BudgetError(f"{error} Add --resume to keep the finished epochs.") from error
+        raise BudgetError(
+            message_of(error) + " Add --resume to keep the finished epochs."
+        ) from error
     best: Any = run.trainer.checkpoint_callback
     if run.trainer.is_global_zero and best and best.best_model_score is not None:
         score = _figure(best.monitor, float(best.best_model_score))

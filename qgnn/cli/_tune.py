@@ -16,6 +16,7 @@ from optuna.storages.journal import JournalStorage
 from optuna.trial import TrialState
 
 from qgnn._support.files import replacing
+from qgnn._support.messages import Message
 from qgnn.backends import BudgetError, JobError
 from qgnn.cli._configs import read_config
 from qgnn.cli._destinations import check_destination
@@ -141,7 +142,7 @@ def _space(given: list[str], series: list[Series]) -> Space:
             config.experiment(0, 0, _flags(drawn))
         except ValueError as error:
             raise ValueError(
-                f"{config.name} does not take a key or value given to --vary: {error}"
+                Message("{} does not take a key or value given to --vary: {}", config.name, error)
             ) from error
     return space
 
