@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from threading import get_ident
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,13 @@ class Restorable:
 
 
 _STATEFUL = Restorable, torch.nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler
+_GENERATORS = (
+    torch.Generator,
+    np.random.Generator,
+    np.random.BitGenerator,
+    np.random.RandomState,
+    random.Random,
+)
 # How far the search goes through objects of other kinds, and how long a container it looks into.
 _MOST_HOPS, _CONTAINER_HOP, _MOST_ITEMS = 4, 0.25, 10_000
 # An optimiser's tensors lie in a dict in a dict among its attributes.
@@ -75,7 +82,7 @@ class Snapshot:
             self._visited[id(item)] = item, hops
             if isinstance(item, _STATEFUL):
                 self._remember_holder(item)
-            elif isinstance(item, torch.Generator | np.random.Generator) or _is_trained(item):
+            elif isinstance(item, _GENERATORS) or _is_trained(item):
                 self._remember(item, 0)
             hops += _CONTAINER_HOP if isinstance(item, dict | list | tuple | set) else 1
             waiting += ((part, hops) for part in _parts_of(item))
@@ -107,7 +114,13 @@ def _restorer(item: Any) -> Callable[[], Any] | None:
     if isinstance(item, torch.Generator):
         return partial(item.set_state, item.get_state())
     if isinstance(item, np.random.Generator):
-        return partial(setattr, item.bit_generator, "state", item.bit_generator.state)
+        return _restorer(item.bit_generator)
+    if isinstance(item, np.random.BitGenerator):
+        return partial(setattr, item, "state", item.state)
+    if isinstance(item, np.random.RandomState):
+        return partial(item.set_state, item.get_state(legacy=False))
+    if isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
+        return partial(item.setstate, item.getstate())
     if isinstance(item, Tensor) and item.is_leaf and not is_lazy(item):
         if item.layout != torch.strided or item.is_meta:
             return None
@@ -149,6 +162,8 @@ def _parts_of(item: Any) -> list[Any]:
         return [*named, *_enclosed(item), item.__defaults__, item.__kwdefaults__]
     if isinstance(item, MethodType):
         return [item.__self__, item.__func__]
+    if isinstance(item, BuiltinMethodType):
+        return [item.__self__]
     if isinstance(item, partial):
         return [item.func, item.args, item.keywords]
     if isinstance(item, type | ModuleType | Tensor):

@@ -3,7 +3,6 @@
 Devices give stand-in answers meanwhile, and all that the work changes is put back afterwards.
 """
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,9 +11,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 
 from qgnn._support.snapshot import Snapshot
-from qgnn._support.torch_state import in_backward_pass
 
 
 class RehearsalFinished(BaseException):
@@ -63,9 +62,6 @@ def active(device: Any = None) -> Rehearsal | None:
         for rehearsal in _UNDER_WAY:
             if rehearsal.in_any_thread is device:
                 return rehearsal
-    # On a GPU, torch runs the backward pass in a thread of its own, which has no such context.
-    if _UNDER_WAY and in_backward_pass() and threading.current_thread().name.startswith("Dummy"):
-        return _UNDER_WAY[-1]
     return _ACTIVE.get()
 
 
@@ -82,7 +78,8 @@ def rehearse(
         _UNDER_WAY.append(rehearsal := Rehearsal(snapshot, answer, is_quote, in_any_thread))
         token = _ACTIVE.set(rehearsal)
         try:
-            with suppress(RehearsalFinished):
+            # On a GPU, torch would run a backward pass in another thread, outside this context.
+            with suppress(RehearsalFinished), torch.autograd.set_multithreading_enabled(False):
                 result(work())
         finally:
             _ACTIVE.reset(token)

@@ -4,6 +4,7 @@ import copy
 import random
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -134,6 +135,27 @@ def test_a_quote_changes_nothing():
     (with_quotes, usages), (without, expected) = trained(True), trained(False)
     assert_close(with_quotes, without, atol=0, rtol=0)
     assert usages == expected
+
+
+GENERATORS = {
+    "torch": lambda: partial(torch.rand, (), generator=torch.Generator().manual_seed(SEED)),
+    "Generator": lambda: np.random.default_rng(SEED).random,
+    "BitGenerator": lambda: np.random.PCG64(SEED).random_raw,
+    "RandomState": lambda: np.random.RandomState(SEED).standard_normal,
+    "RandomState on PCG64": lambda: np.random.RandomState(np.random.PCG64(SEED)).rand,
+    "Random": lambda: random.Random(SEED).random,
+    "Random.gauss": lambda: partial(random.Random(SEED).gauss, 0, 1),
+}
+
+
+@pytest.mark.parametrize("kind", GENERATORS)
+def test_a_quote_restores_each_kind_of_generator(kind):
+    draw, untouched, stateless = GENERATORS[kind](), GENERATORS[kind](), random.SystemRandom()
+    layer = CircuitLayer(uploading, 2, "Z", QiskitBackend(Instant(), 10))
+    # Normal numbers are made in pairs, so one is now waiting.
+    assert draw() == untouched()
+    layer.backend.quote(lambda: layer(X * float(draw() % 1) * stateless.random()))
+    assert [draw(), draw()] == [untouched(), untouched()]
 
 
 FITS = {
