@@ -130,3 +130,4 @@ def _option(template: str, values: Iterator[Any]) -> Option:
 
 
 DEFAULT_SIMULATOR = either("the default Simulator", "`backend='simulator'`")
+LARGEST_COMPONENT = either("PyG's LargestConnectedComponents", "`largest_component`")

@@ -11,6 +11,7 @@ from torch_geometric.data import Data
 from torch_geometric.nn import Sequential
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
+from qgnn._support.messages import Message
 from qgnn._support.sparse import for_products
 from qgnn._support.torch_state import uncompiled
 from qgnn._support.warnings import warn
@@ -91,9 +92,11 @@ class NetworkCall:
             args.append(weights)
         elif pools and "batch" not in keywords:
             raise ValueError(
-                "The network takes no batch argument, so it cannot pool its nodes into one row for "
-                "each graph. Pass pooling='sum' or another pooling, or give its forward a batch "
-                "argument."
+                Message(
+                    "The network takes no batch argument, so it cannot pool its nodes into one row "
+                    "for each graph. Pass `pooling='sum'` or another pooling, or give its forward "
+                    "a batch argument."
+                )
             )
         if weights is not None and "edge_weight" not in keywords and args[-1] is not weights:
             warn(

@@ -11,9 +11,11 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import as_numbers, check_count, check_finite
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn._support.sparse import HALVES
 
 _LEAST_SURE_DISTANCE = 1e-4
+_FEWER_NEIGHBORS = Message("Lower `n_neighbors`")
 
 
 def as_points(points: Any) -> np.ndarray:
@@ -44,8 +46,13 @@ def check_neighbors(n_neighbors: int, num_points: int) -> None:
     check_count("n_neighbors", n_neighbors)
     if n_neighbors >= num_points:
         raise ValueError(
-            f"n_neighbors is {n_neighbors}, but each of the {num_points} point(s) has only "
-            f"{num_points - 1} others. Ask for fewer neighbours."
+            Message(
+                "`n_neighbors` is {}, but each of the {} point(s) has only {} others. Ask for "
+                "fewer neighbours.",
+                n_neighbors,
+                num_points,
+                num_points - 1,
+            )
         )
 
 
@@ -65,7 +72,7 @@ def nearest(points: np.ndarray, n_neighbors: int, queries: np.ndarray | None = N
     require_memory(
         64 * count * n_neighbors,
         f"Finding {n_neighbors:,} neighbours for each point",
-        "Lower n_neighbors",
+        _FEWER_NEIGHBORS,
     )
     centre, unit = standard_frame(points)
     points = (points - centre) / unit

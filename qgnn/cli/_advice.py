@@ -15,6 +15,10 @@ _READER_OPTIONS = (
     *("negative", "drop_missing", "smiles", "one_hot", "missing", "bounds", "label_separator"),
 )
 _CONFIG_FLAGS = {name: f"--data.reader.{name}" for name in _READER_OPTIONS} | {
+    "reader.target": "--data.reader.target",
+    "reader.encoding": "--data.reader.encoding",
+    "data.points": "--data.points",
+    "model": "--model",
     "nodes": "--data.nodes",
     "split": "--data.split",
     "task": "--data.task",
@@ -75,7 +79,9 @@ def advice(message: object, args: Namespace) -> str:
     """Return ``message`` on one line, with the flags of ``args.flags`` in place of options."""
     of_file = "file" in args
     flags = args.flags if of_file else _CONFIG_FLAGS | args.flags
-    text = " ".join(with_flags(message, flags).split())
+    exact = {"reader.target": "--target", "reader.encoding": "--encoding"} | flags
+    exact |= {} if of_file else {"target": "--data.target"}
+    text = " ".join(with_flags(message, exact).split())
     if not of_file and "source" not in text:
         # In a message that does not speak of an edge's source, the target is the column to predict.
         flags = flags | {"target": "--data.target"}

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from qgnn._support.checks import check_count
-from qgnn._support.messages import join
+from qgnn._support.messages import Message, join
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import backends_of, holders
@@ -110,12 +110,14 @@ class BackendChoice:
             for part in (layers := [part for part in parts if hasattr(part, "diff_method")]):
                 part.diff_method = self.diff_method
             if parts and not layers:
-                warn("diff_method has no effect, since the model has no quantum layer.")
+                warn(Message("`diff_method` has no effect, since the model has no quantum layer."))
         if self.per_node:
             for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
                 part.per_node = True
             if parts and not convolutions:
-                warn("per_node has no effect, since the model has no quantum convolution.")
+                warn(
+                    Message("`per_node` has no effect, since the model has no quantum convolution.")
+                )
 
     def _keep_custom(self, custom: dict[Any, Backend]) -> None:
         """Unless a backend is named, a model keeps its custom backends, and they get the shots."""

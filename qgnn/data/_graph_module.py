@@ -12,6 +12,7 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 from qgnn._support.checks import check_choice, check_count
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._collections.molecules import scaffold_of
 from qgnn.data._graph_source import source_of
@@ -207,8 +208,12 @@ class GraphDataModule(LabelledDataModule):
         needed = {"scaffold": "smiles", "file": "split"}.get(self._split)
         if needed and not all(needed in graph for graph in graphs):
             raise ValueError(
-                f"For split={self._split!r} every graph needs its {needed} attribute, and some "
-                "have none. Pass split='random'."
+                Message(
+                    "For `split={!r}` every graph needs its {} attribute, and some have none. Pass "
+                    "`split='random'`.",
+                    self._split,
+                    needed,
+                )
             )
         if self._split == "random":
             labels = targets.y[labelled].numpy() if targets.kind == CLASSES else None
@@ -245,8 +250,8 @@ class GraphDataModule(LabelledDataModule):
             raise self._target_error
         if not (picked := np.asarray(self._stages == stage)).any():
             raise ValueError(
-                f"The {self._split} split has no labelled graphs for {stage}. Assign some graphs "
-                "to it, or pass split='random'."
+                f"The {self._split} split has no labelled graphs for {stage}. "
+                + Message("Assign some graphs to it, or pass `split='random'`.")
             )
         return picked
 

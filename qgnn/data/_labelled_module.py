@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._module import DataModule
 from qgnn.data._read.precision import warn_if_rounded
@@ -149,10 +150,14 @@ class LabelledDataModule(DataModule):
             warn_if_rounded(targets.y, torch.get_default_dtype(), "The data", "target")
         if self.metric not in _METRICS[targets.kind]:
             choices = " or ".join(map(repr, _METRICS[targets.kind]))
-            raise ValueError(f"metric={self.metric!r} does not suit these targets. Use {choices}.")
+            raise ValueError(
+                Message("`metric={!r}` does not suit these targets. Use {}.", self.metric, choices)
+            )
         if self.metric == "auc" and targets.kind == CLASSES and targets.num_outputs != 2:
             raise ValueError(
-                f"metric='auc' is for two classes, not {targets.num_outputs}. Use 'acc'."
+                Message(
+                    "`metric='auc'` is for two classes, not {}. Use 'acc'.", targets.num_outputs
+                )
             )
 
     def _training_targets(self) -> Tensor:
@@ -174,7 +179,7 @@ class LabelledDataModule(DataModule):
         if self._draws_split and self._is_new_to(known):
             warn(
                 f"The model was trained on other data, yet only {self._scored(stage)} are scored. "
-                "If it has seen none of them, pass split='test' to test it on all."
+                + Message("If it has seen none of them, pass `split='test'` to test it on all.")
             )
 
     @property

@@ -11,6 +11,7 @@ from torch_geometric.loader import DataLoader
 from torch_geometric.utils import is_undirected, to_undirected
 
 from qgnn._support.checks import check_count
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._features import Scaling
@@ -332,10 +333,13 @@ class NodeDataModule(LabelledDataModule):
         if field == "y" and (columns := self.data.get("unused_columns")):
             raise ValueError(
                 "No column has a name such as class or label. The unused columns are "
-                f"{listed(columns)}. Pass label={shown(columns[0])!r}, or another."
+                f"{listed(columns)}. "
+                + Message("Pass `label={!r}`, or another.", shown(columns[0]))
             )
         if field == "y" and "dataset" in self._paths:
-            raise ValueError("The graph has no classes. Pass nodes with a column named class.")
+            raise ValueError(
+                Message("The graph has no classes. Pass `nodes` with a column named class.")
+            )
         raise ValueError(f"The graph has no {field}. Set data.{field}, one entry per node.")
 
     def _loader(self, mask: str) -> DataLoader:

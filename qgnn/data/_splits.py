@@ -8,6 +8,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from torch import Tensor
 
 from qgnn._support.checks import check_range
+from qgnn._support.messages import Message
 from qgnn._support.warnings import ignoring
 
 
@@ -49,8 +50,10 @@ def split_by_fold(
     """
     if count < folds:
         raise ValueError(
-            f"There are {count} labelled graphs, too few for {folds} folds. Pass more graphs, or "
-            "split='test' to score a trained model on all of them."
+            f"There are {count} labelled graphs, too few for {folds} folds. "
+            + Message(
+                "Pass more graphs, or `split='test'` to score a trained model on all of them."
+            )
         )
     stratifies = labels is not None and np.unique(labels, return_counts=True)[1].max() >= folds
     splitter = (StratifiedKFold if stratifies else KFold)(folds, shuffle=True, random_state=seed)
@@ -80,6 +83,6 @@ def split_by_group(groups: Sequence[str], fold: int, folds: int, seed: int) -> n
     if len(set(stages)) < 3:
         raise ValueError(
             f"The molecules have {len(sizes)} scaffold(s), and too few of them are rare enough to "
-            "validate and test on. Pass split='random'."
+            "validate and test on. " + Message("Pass `split='random'`.")
         )
     return stages[group_of]

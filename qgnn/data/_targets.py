@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message, either
 from qgnn._support.warnings import warn
 from qgnn.data._read.label_kinds import MOST_CLASSES
 from qgnn.data._read.table import TRUTHS, is_number
@@ -17,6 +18,7 @@ from qgnn.data._read.text import listed
 CLASSES, FLAGS, VALUES = "classes", "flags", "values"
 CLASSIFICATION, REGRESSION = "classification", "regression"
 RECORDED = "kind", "outputs", "targets", "classes"
+_USE_MODEL = either("Use", "Pass `model`")
 
 
 def look_like_classes(numbers: np.ndarray) -> bool:
@@ -37,8 +39,12 @@ def not_classes(y: Tensor, of: str) -> ValueError:
     return ValueError(
         f"The targets are numbers such as {float(example):g}, and not "
         + ("classes" if y.shape[1] == 1 else "yes-or-no labels")
-        + f". Use qgnn.training.{of}Regressor to predict them"
-        + ", or pass task='classification'" * (y.shape[1] == 1 and not len(fractions))
+        + Message(". {} qgnn.training.{}Regressor to predict them", _USE_MODEL, of)
+        + (
+            Message(", or pass `task='classification'`")
+            if y.shape[1] == 1 and not len(fractions)
+            else ""
+        )
         + "."
     )
 
@@ -212,7 +218,7 @@ def _as_numbers(y: Tensor, classes: list[str] | None, of: str) -> Tensor:
     texts = [TRUTHS.get(name.casefold(), name) for name in classes]
     if not all(map(is_number, texts)):
         raise ValueError(
-            f"The targets are the classes {listed(classes)}, which are not numbers. Use "
-            f"qgnn.training.{of}Classifier to predict them."
+            f"The targets are the classes {listed(classes)}, which are not numbers. "
+            + Message("{} qgnn.training.{}Classifier to predict them.", _USE_MODEL, of)
         )
     return torch.tensor([*map(float, texts), torch.nan], dtype=torch.float64)[y.long()]

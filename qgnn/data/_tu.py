@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 from torch_geometric.datasets import TUDataset
 
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.read import read_collection, targets_of, valid_graphs
 from qgnn.data._collections.tu import MARK
@@ -61,14 +62,16 @@ def named_folder(name: str, root: PathLike | None, download: bool | None) -> Pat
         if folder := found_folder(spelling, _required_files(spelling), root):
             return folder
     if download is False:
-        raise FileNotFoundError(f"{name} is not in {data_root(root)}. Pass download=True.")
+        raise FileNotFoundError(
+            f"{name} is not in {data_root(root)}. " + Message("Pass `download=True`.")
+        )
     if not (published or download):
         alike = get_close_matches(name.casefold(), _CATALOGUE, 1, 0.8)
         example = _CATALOGUE[alike[0]] if alike else "MUTAG"
         raise FileNotFoundError(
             f"{name} is not a file, nor a known TU data set such as {example}, nor in "
-            f"{data_root(root)}. Check the name. To send it to TUDataset's server all the same, "
-            "pass download=True."
+            f"{data_root(root)}. Check the name. "
+            + Message("To send it to TUDataset's server all the same, pass `download=True`.")
         )
     name = published or name
     url = f"{TUDataset.url}/{name}.zip"

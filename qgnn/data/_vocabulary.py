@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from qgnn._support.messages import Message
 from qgnn._support.sparse import is_sparse
 from qgnn.data._collections.collection import CODE
 from qgnn.data._collections.molecules import symbol_of
@@ -116,8 +117,10 @@ def _missing_features_message(lacking: list[str], names: list[str]) -> str:
     was_coded, is_coded = (any(name.endswith(CODE) for name in each) for each in (lacking, names))
     remedy = "Pass graphs of the kind that it was trained on"
     if was_coded != is_coded:
-        remedy = f"Read them with one_hot={is_coded}, as in training"
-    return f"The model needs the features {listed(lacking)}, which these graphs lack. {remedy}."
+        remedy = Message("Read them with `one_hot={}`, as in training", is_coded)
+    return (
+        f"The model needs the features {listed(lacking)}, which these graphs lack. " + remedy + "."
+    )
 
 
 def _names(graph: Data, key: str, names_key: str) -> list[str] | None:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn.backends import Backend, Simulator
 from qgnn.estimators._base import Embedding
 from qgnn.nn import QLLE, VQLLE
@@ -60,8 +61,12 @@ class QuantumLLE(Embedding):
         self._points, self._fitted_seed = self._validated(X), self._seed()
         if self.n_components > self.n_features_in_:
             raise ValueError(
-                f"n_components is {self.n_components}, but n_features={self.n_features_in_}. Ask "
-                "for no more components than features."
+                Message(
+                    "`n_components` is {}, but n_features={}. Ask for no more components than "
+                    "features.",
+                    self.n_components,
+                    self.n_features_in_,
+                )
             )
         sizes = self.n_components, self.n_neighbors_
         options: dict[str, Any] = {

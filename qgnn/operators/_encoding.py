@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message, either
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
@@ -24,6 +25,11 @@ from qgnn.sim._engines.sparse_state import simulate_sparse
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from qiskit import QuantumCircuit
+
+_SHRINK = Message(
+    "{} shrink the circuit with `work_qubits=True`, `method` 'walk' or a `max_residual`",
+    either("Use resources() to count the gates instead, or", "Leave out `qasm`, or"),
+)
 
 
 class EncodingCircuit(ABC):
@@ -42,11 +48,7 @@ class EncodingCircuit(ABC):
     def _program(self, work: bool = False) -> Program:
         registers = {"ancilla": self.num_ancillas, "node": len(self._node_wires)}
         registers |= {"feature": self.num_selectors} if self.num_selectors else {}
-        remedy = (
-            "Use resources() to count the gates instead, or shrink the circuit with "
-            "work_qubits=True, method 'walk' or a max_residual"
-        )
-        return Program(registers, partial(self._stages, work), self.alpha, remedy, work=work)
+        return Program(registers, partial(self._stages, work), self.alpha, _SHRINK, work=work)
 
     def _combine(
         self,

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import LARGEST_COMPONENT, Message, either
 from qgnn._support.warnings import warn
 from qgnn.operators._graphs import Graph, adjacency_matrix
 from qgnn.operators._matrices import is_hermitian
@@ -69,7 +70,7 @@ def warn_if_disconnected(weights: sp.csr_array) -> None:
         warn(
             f"The graph has {count} connected components, so {count} eigenvalues are zero and "
             "their vectors only tell the components apart. Embed each component on its own "
-            "(PyG's LargestConnectedComponents keeps the largest), or raise n_components."
+            + Message("({} keeps the largest), or raise `n_components`.", LARGEST_COMPONENT)
         )
 
 
@@ -78,7 +79,10 @@ def _edge_weights(graph: Graph) -> sp.csr_array:
     if weights.dtype.kind == "c" or weights.min() < 0:
         raise ValueError(
             "The graph has negative or complex weights, and a Laplacian needs non-negative ones. "
-            "Take their magnitudes, or drop those edges."
+            + either(
+                "Take their magnitudes, or drop those edges.",
+                "Pass `negative='absolute'` or `negative='drop'`.",
+            )
         )
     weights = sp.csr_array(weights - sp.diags_array(weights.diagonal()))
     weights.eliminate_zeros()

@@ -10,12 +10,17 @@ from scipy.linalg import hadamard
 
 from qgnn._support.checks import check_range
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import either
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.operators._matrices import Matrix, as_square
 
 # Coefficients this far below the largest entry are rounding error.
 _ROUNDING = 1e-14
 _CHUNK = 2**20
+_OTHER_METHODS = either(
+    "Use block_encode with method 'walk' or 'permutation'",
+    "Use `method='walk'` or `method='permutation'`",
+)
 _BYTES_PER_TERM = 128
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 
@@ -175,7 +180,7 @@ def _require_terms(size: int, most_terms: int) -> None:
     require_memory(
         most_terms * _BYTES_PER_TERM,
         f"A Pauli decomposition of {size:,} rows, with up to {most_terms:,} terms,",
-        "Use block_encode with method 'walk' or 'permutation'",
+        _OTHER_METHODS,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._logic import merged_gates
 from qgnn.circuits._program import Stage
@@ -79,13 +80,19 @@ def encode_pauli(
 ) -> PauliEncoding:
     check_choice("form", form, ("prepare", "hadamard"))
     if threshold and max_residual:
-        raise ValueError("threshold and max_residual both choose the terms; pass only one.")
+        raise ValueError(
+            Message("threshold and `max_residual` both choose the terms; pass only one.")
+        )
     every = pauli_decompose(matrix)
     terms = every.threshold(threshold)
     if not len(terms):
         raise ValueError(
-            f"threshold={threshold} removes every term; the largest coefficient is "
-            f"{np.abs(every._weights).max(initial=0):.3g}. Lower the threshold."
+            Message(
+                "`pauli.threshold={}` removes every term; the largest coefficient is {:.3g}. Lower "
+                "the threshold.",
+                threshold,
+                np.abs(every._weights).max(initial=0),
+            )
         )
     if max_residual:
         # Pauli strings are orthogonal, so what is dropped adds up in squares.

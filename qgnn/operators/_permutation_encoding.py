@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from qgnn._support.checks import check_choice
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._logic import single_bit_steps
 from qgnn.circuits._program import Stage
@@ -25,6 +26,7 @@ STRATEGIES = {"birkhoff": by_birkhoff, "matchings": by_matchings, "shifts": by_s
 # Birkhoff's method solves a dense assignment problem for every term.
 _MOST_BIRKHOFF_NODES = 256
 _MOST_COMPARED_NODES = 32
+_OTHER_WAYS = Message("Use `method` 'walk' or a `max_residual`")
 
 
 class PermutationEncoding(BlockEncoding):
@@ -56,9 +58,7 @@ class PermutationEncoding(BlockEncoding):
             # All tables are kept, and merging one takes several copies of it.
             n_bytes += patterns.nbytes
             what = f"The truth tables of {self.num_terms:,} permutations"
-            require_memory(
-                n_bytes + 8 * patterns.nbytes, what, "Use method 'walk' or a max_residual"
-            )
+            require_memory(n_bytes + 8 * patterns.nbytes, what, _OTHER_WAYS)
             yield Circuit(len(wires), tuple(truth_table("x", (target,), others, patterns, work)))
 
     def _arrays(self) -> dict[str, Any]:
@@ -86,6 +86,8 @@ def encode_permutation(
 def require_real(matrix: sp.csr_array) -> None:
     if np.iscomplexobj(matrix):
         raise ValueError(
-            "The matrix is complex, but this method uses signed permutations, which are real. Use "
-            "method 'pauli'."
+            Message(
+                "The matrix is complex, but this method uses signed permutations, which are real. "
+                "Use `method` 'pauli'."
+            )
         )

@@ -15,6 +15,7 @@ from pymoo.optimize import minimize
 from pymoo.util.nds.non_dominated_sorting import find_non_dominated
 
 from qgnn._support.checks import check_count
+from qgnn._support.messages import Message
 from qgnn.operators._encoding import BlockEncoding
 from qgnn.operators._front import ParetoFront, objectives
 from qgnn.operators._matrices import frobenius_norm
@@ -42,7 +43,7 @@ def encode_by_search(
     if matrix.shape[0] > _MOST_NODES:
         raise ValueError(
             f"Method 'search' takes up to {_MOST_NODES} nodes, and the matrix has "
-            f"{matrix.shape[0]:,}. Use method 'walk' or 'permutation'."
+            f"{matrix.shape[0]:,}. " + Message("Use `method` 'walk' or 'permutation'.")
         )
     problem = _Costs(list(_constructions(matrix, max_residual)))
     breeder = Breeder(matrix, np.random.default_rng(seed))

@@ -9,11 +9,12 @@ import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import qubits_for
 
 # Finer than this, a value differs from its neighbour by rounding error only.
 _EXACT_BITS = 48
-_REMEDY = "Use method 'walk' for a normalised adjacency, or allow a max_residual"
+_REMEDY = Message("Use `method` 'walk' for a normalised adjacency, or allow a `max_residual`")
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
+from qgnn._support.messages import Message, either
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Stage
 from qgnn.circuits._sparse_states import prepare_neighbors
@@ -110,6 +111,7 @@ def _fixed_vector(matrix: sp.csr_array) -> np.ndarray:
 def _refuse(reason: str) -> NoReturn:
     raise UnsuitedMatrixError(
         "Method 'walk' encodes D^-1/2 A D^-1/2 of an undirected graph with non-negative weights, "
-        f"and this matrix {reason}. Pass normalized_adjacency(graph), or use method "
-        "'permutation' or 'pauli'."
+        f"and this matrix {reason}. "
+        + either("Pass normalized_adjacency(graph)", "Leave out `raw`")
+        + Message(", or use `method` 'permutation' or 'pauli'.")
     )

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from qgnn._support.messages import Message
 from qgnn.data._targets import CLASSES, FLAGS, are_flags, not_classes
 
 
@@ -67,14 +68,14 @@ def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
         return outputs
     remedy = f"It must return one for each {'graph' if per_graph else 'node'}"
     if per_graph and len(outputs) == nodes:
-        remedy = "It does not pool, so pass pooling='sum', 'mean' or 'max'"
+        remedy = Message("It does not pool, so pass `pooling='sum'`, 'mean' or 'max'")
     elif per_graph and nodes and len(outputs) == int(batch.batch.max()) + 1:
         remedy = "The last graph has no nodes. Leave it out, or let forward take num_graphs"
     elif not per_graph and len(outputs) == graphs:
-        remedy = "If it pools by itself, use a task for graphs with pooling=None"
+        remedy = Message("If it pools by itself, use a task for graphs with `pooling=None`")
     raise ValueError(
         f"The network returned {len(outputs):,} row(s) for {graphs:,} graph(s) with {nodes:,} "
-        f"nodes. {remedy}."
+        "nodes. " + remedy + "."
     )
 
 

@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import scatter
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._targets import CLASSIFICATION, REGRESSION
 from qgnn.training._contract import graph_count
@@ -88,8 +89,11 @@ class GraphPredictor(SupervisedTask):
         pooling = checkpoint.get("hyper_parameters", {}).get("pooling", self.pooling)
         if pooling != self.pooling:
             warn(
-                "The checkpoint was trained with another pooling than this model's, so the outputs "
-                f"will differ. Pass pooling={pooling!r}."
+                Message(
+                    "The checkpoint was trained with another pooling than this model's, so the "
+                    "outputs will differ. Pass `pooling={!r}`.",
+                    pooling,
+                )
             )
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor]:

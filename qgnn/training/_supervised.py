@@ -15,6 +15,7 @@ from torchmetrics import MeanMetric
 
 from qgnn._support.checks import NotFiniteError, check_choice, check_range
 from qgnn._support.devices import has_double, to_device
+from qgnn._support.messages import Message
 from qgnn._support.networks import NetworkCall
 from qgnn._support.sparse import HALVES
 from qgnn.backends._holders import simulated_exactly
@@ -125,7 +126,9 @@ class SupervisedTask(RecordingModule):
         if self.schedule == "constant":
             return optimizer
         if (epochs := self.trainer.max_epochs or -1) < 1:
-            raise ValueError("A cosine schedule needs to know the last epoch. Set max_epochs.")
+            raise ValueError(
+                Message("A cosine schedule needs to know the last epoch. Set `max_epochs`.")
+            )
         falling = LambdaLR(optimizer, lambda epoch: (1 + math.cos(math.pi * epoch / epochs)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": falling}
 

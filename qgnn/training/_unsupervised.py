@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.checks import check_count
+from qgnn._support.messages import Message
 from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends._rehearsal import active
 from qgnn.nn import QSC
@@ -126,9 +127,9 @@ class VariationalTask(_SelfOptimising):
             )
         elif not self.solver.converged:
             warn(
-                f"The solver has not converged: its largest residual is "
-                f"{self.solver.diagnostics()['residual']:.1e}. Raise max_epochs or "
-                "steps_per_epoch.",
+                "The solver has not converged: its largest residual is "
+                f"{self.solver.diagnostics()['residual']:.1e}. "
+                + Message("Raise `max_epochs` or `steps_per_epoch`."),
                 ConvergenceWarning,
             )
 

@@ -1,5 +1,3 @@
-import ast
-import re
 import shlex
 import warnings
 from pathlib import Path
@@ -10,11 +8,10 @@ import pandas as pd
 import pytest
 import torch
 
-import qgnn
 from qgnn.backends import QiskitBackend
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli import main
-from qgnn.cli._advice import _FOR_CONFIGS, _FOR_FILES, advice
+from qgnn.cli._advice import advice
 from qgnn.cli._backends import how_computed
 from qgnn.cli._parser import build_parser
 from qgnn.nn import CircuitLayer
@@ -55,36 +52,10 @@ def test_the_advised_flag_works(command, content, flag, capsys):
     assert not capsys.readouterr().err
 
 
-def strings_in(folder):
-    """Yield the string constants in the source of that folder of the package."""
-    for path in (Path(qgnn.__file__).parent / folder).rglob("*.py"):
-        if path.name != "_advice.py":
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                    yield node.value
-
-
-def test_every_remedy_that_commands_reword_is_still_in_a_message():
-    """A reworded message would otherwise silently go back to advice that no flag can follow."""
-    text = "\n".join(strings_in(""))
-    assert [pattern for pattern in _FOR_FILES | _FOR_CONFIGS if not re.search(pattern, text)] == []
-
-
 def test_every_flag_has_help():
     for name, command in build_parser()._subparsers._group_actions[0].choices.items():
         assert all(action.help for action in command._actions), name
         assert command.format_help().startswith(f"usage: qgnn {name} ")
-
-
-def test_no_readers_advice_is_left_in_pythons_terms():
-    advised = [text for text in strings_in("data/_read") if re.search(r"[Pp]ass \w+=", text)]
-    assert len(advised) > 15
-    for command in ("cluster file", "fit"):
-        args = build_parser().parse_args(command.split())
-        for text in advised:
-            # The commands read in double precision already.
-            left = re.findall(r"\b(?!dtype)\w+=", advice(f"{text}1", args))
-            assert not left, text
 
 
 def test_fit_names_the_columns_and_standardises_as_in_training(capsys):

@@ -12,6 +12,7 @@ from torch_geometric.data import Data
 from tqdm.auto import tqdm
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.data._read.precision import warn_if_rounded
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import Table
@@ -21,6 +22,7 @@ CODE = " (code)"
 # Features are expanded for this many graphs at a time, so that they are never held twice.
 _GRAPHS_AT_ONCE = 500
 _SECONDS_WITHOUT_PROGRESS = 3
+_NO_ONE_HOT = Message("Pass `one_hot=False`")
 
 
 def progress(items: Iterable[Any], label: str, count: int) -> Iterable[Any]:
@@ -174,7 +176,7 @@ class Collection:
             width = sum(len(c.kinds) if one_hot and c.kinds is not None else 1 for c in columns)
             n_bytes += copies * dtype.itemsize * width * len(columns[0].values)
             what = f"{self.name}, with {width:,} features,"
-            require_memory(n_bytes, what, "Pass one_hot=False")
+            require_memory(n_bytes, what, _NO_ONE_HOT)
             if amounts := [column.values for column in columns if column.values.dtype.kind == "f"]:
                 values = torch.from_numpy(np.stack(amounts, 1))
                 warn_if_rounded(values, dtype, self.name, "numeric feature")
@@ -211,6 +213,7 @@ class Collection:
         if not all(kind.lstrip("-").isdecimal() for kind in kinds) or (places < 0).any():
             raise ValueError(
                 f"{self.name} has words or missing values in {name}, so their codes would differ "
-                "from file to file. Write them as whole numbers in the file, or pass one_hot=True."
+                "from file to file. "
+                + Message("Write them as whole numbers in the file, or pass `one_hot=True`.")
             )
         return torch.tensor([*map(int, kinds)])[places]

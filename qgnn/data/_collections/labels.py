@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qgnn._support.messages import Message
 from qgnn.data._collections.collection import Collection
 from qgnn.data._read.label_kinds import holds_quantities
 from qgnn.data._read.table import MISSING, STAGES, TRUTHS, is_number
@@ -127,7 +128,9 @@ def target_columns(found: Collection, wanted: Wanted) -> list[int]:
         several = [wanted] if isinstance(wanted, str | int) else list(wanted)
         columns = [column for name in several for column in _named(found, name)]
         if len(set(columns)) < len(columns):
-            raise ValueError(f"target names a column twice: {listed(several)}. Name each once.")
+            raise ValueError(
+                Message("`target` names a column twice: {}. Name each once.", listed(several))
+            )
         return columns
     if found.usual_targets is not None or found.table is None:
         return found.usual_targets or []
@@ -146,8 +149,8 @@ def _named(found: Collection, wanted: str | int) -> list[int]:
     titles, text = found.titles, str(wanted).strip()
     if len(matches := titles_like(titles, text)) > 1:
         raise ValueError(
-            f"{found.name} has several columns like {text!r}. Set target to the column's whole "
-            "title, or to its number."
+            f"{found.name} has several columns like {text!r}. "
+            + Message("Set `target` to the column's whole title, or to its number.")
         )
     if matches:
         return matches
@@ -160,7 +163,7 @@ def _named(found: Collection, wanted: str | int) -> list[int]:
     raise ValueError(
         f"{found.name} has no column {text!r}. "
         + (
-            f"Set target to one of {listed(choices)}."
+            Message("Set `target` to one of {}.", listed(choices))
             if choices
             else "Add the column, or omit the option."
         )

@@ -11,6 +11,7 @@ import torch
 from torch_geometric.data import Data
 
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._collections import frames, listings, ogb, sdf, tables, tu, xyz
 from qgnn.data._collections.collection import Collection
@@ -105,20 +106,25 @@ def read_graphs(
     )
     targets = targets_of(found, target, task)
     if target is None and not targets and candidates(found):
-        warn(f"{lack_of_targets(found)} With target=False, the graphs are read without targets.")
+        warn(
+            Message(
+                "{} With `target=False`, the graphs are read without targets.",
+                lack_of_targets(found),
+            )
+        )
     return valid_graphs(found, targets, one_hot)
 
 
 def lack_of_targets(found: Collection) -> str:
     if candidates(found) == [found.possible_names]:
         return (
-            f"{found.name} has whole numbers after its SMILES, where this format has names. If "
-            "they are the targets, pass target=2."
+            f"{found.name} has whole numbers after its SMILES, where this format has names. "
+            + Message("If they are the targets, pass `target=2`.")
         )
     if titles := [found.titles[column] for column in candidates(found)]:
-        return (
-            f"{found.name} could have any of {listed(titles)} as its target. Pass "
-            f"target={likeliest_target(found)!r}, or another, or several separated by commas."
+        return f"{found.name} could have any of {listed(titles)} as its target. " + Message(
+            "Pass `target={!r}`, or another, or several separated by commas.",
+            likeliest_target(found),
         )
     return f"{found.name} has no targets. Add them, or only predict."
 
@@ -202,8 +208,8 @@ def _from_folder(folder: Folder, attributes: bool, given_file: str) -> Collectio
     if len(chosen) != 1:
         choices = list(names.values()) if len({*names.values()}) == len(names) else list(names)
         raise ValueError(
-            f"{folder.name} holds the data sets {listed(choices)}. Pass the folder of one, or "
-            f"select={choices[0]!r}."
+            f"{folder.name} holds the data sets {listed(choices)}. "
+            + Message("Pass the folder of one, or `select={!r}`.", choices[0])
         )
     (prefix,) = chosen
     is_tu = marks[prefix] == tu.MARK

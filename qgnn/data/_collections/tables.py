@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
@@ -27,8 +28,11 @@ def read(source: Source, column: str | int | None) -> Collection:
     ):
         raise ValueError(
             f"{source.name} is not separated by {source.options.delimiter!r}, which you or a "
-            "checkpoint specified. Pass delimiter with the file's separator, and pass decimal too "
-            "if its decimal mark differs."
+            "checkpoint specified. "
+            + Message(
+                "Pass `delimiter` with the file's separator, and pass `decimal` too if its decimal "
+                "mark differs."
+            )
         )
     header, body = _split_header(table, source.options.header, column)
     body = _with_empty_rows(body) if body.cells.shape[1] == 1 and not body.comments else body
@@ -63,8 +67,8 @@ def _warn_of_rows_left_out(table: Table, body: Table, place: int) -> None:
         cells = remark.split(table.delimiter)
         if len(cells) == len(body.places) > 1 and (not place or _is_smiles(cells[place].strip())):
             warn(
-                f"{table.name}: {shown(remark)!r} is left out as a comment. If it is a row, "
-                "pass comments=''."
+                f"{table.name}: {shown(remark)!r} is left out as a comment. "
+                + Message("If it is a row, pass `comments=''`.")
             )
             break
     above = table.rows(table.lines < (body.header_line or body.lines[0]))
@@ -72,7 +76,7 @@ def _warn_of_rows_left_out(table: Table, body: Table, place: int) -> None:
     if lines := [line for line, text in zip(above.lines, texts, strict=True) if _is_smiles(text)]:
         warn(
             f"{table.name}: line(s) {listed(lines)} are left out as a title, but hold molecules. "
-            "If the file has no header, pass header=False."
+            + Message("If the file has no header, pass `header=False`.")
         )
 
 
@@ -156,12 +160,12 @@ def _smiles_column(body: Table, header: list[str] | None) -> int:
     if found:
         titles = [body.title(column, header) for column in found]
         raise ValueError(
-            f"{body.name} has SMILES in the columns {listed(titles)}. Pass smiles={titles[0]!r}, "
-            "or another."
+            f"{body.name} has SMILES in the columns {listed(titles)}. "
+            + Message("Pass `smiles={!r}`, or another.", titles[0])
         )
     raise ValueError(
-        f"{body.name} has no column of SMILES. Pass smiles with the column's name. If the file is "
-        "one graph, use read_graph."
+        f"{body.name} has no column of SMILES. "
+        + Message("Pass `smiles` with the column's name. If the file is one graph, use read_graph.")
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch_geometric.data import Data
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._read.text import shown
 
@@ -56,7 +57,7 @@ def warn_about_columns(
     if values.ndim == 2 and values.shape[1] > 1 and len(values) > 2:
         found = _misplaced(values, titles, roles) + _out_of_scale(values, titles, scales)
     for finding, remedy in found:
-        warn(f"{name}: {finding}. {remedy}.")
+        warn(f"{name}: {finding}. " + remedy + ".")
     return [finding for finding, _ in found]
 
 
@@ -71,14 +72,14 @@ def _misplaced(
     stands_out = np.where(is_whole.mean() <= 0.5, is_whole, ~is_binary & (is_binary.mean() > 0.6))
     for column in np.flatnonzero(is_whole).tolist():
         title, entries = shown(titles[column]), values[:, column]
-        option = title if title.isdecimal() else repr(title)
+        name = int(title) if title.isdecimal() and title[0] != "0" else title
         steps = np.diff(entries)
         if (steps > 0).all() and (steps == 1).mean() > 0.8:
-            remedy = f"Pass node_id={option}, or pass features"
+            remedy = Message("Pass `node_id={!r}`, or pass `features`", name)
             found.append(
                 (
                     f"column {title} looks like row numbers",
-                    remedy if "node_id" in roles else "Pass features",
+                    remedy if "node_id" in roles else Message("Pass `features`"),
                 )
             )
         is_outer = column in (0, len(titles) - 1) and stands_out[column]
@@ -87,7 +88,7 @@ def _misplaced(
             and is_outer
             and 1 < len(np.unique(entries)) <= min(12, len(entries) / 4)
         ):
-            remedy = f"Pass label={option}, or label=False if it holds measurements"
+            remedy = Message("Pass `label={!r}`, or `label=False` if it holds measurements", name)
             found.append((f"column {title} looks like classes", remedy))
     return found[:4]
 
@@ -109,4 +110,4 @@ def _out_of_scale(
         f"column {shown(titles[largest])} is {ratio:,.0f} times as large as column "
         f"{shown(titles[middle])}, and will drown it"
     )
-    return [(finding, "Pass standardize=True to give all columns the same scale")]
+    return [(finding, Message("Pass `standardize=True` to give all columns the same scale"))]

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.ends import paired_columns, usual_ends
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import MOST_TITLE_ROWS, Table, is_number
@@ -30,7 +31,7 @@ def split_header(table: Table, options: Options) -> tuple[list[str] | None, Tabl
                 return header, body
     table = table.without_titles()
     if table.cells.shape[1] < 2:
-        table.refuse(0, "the rows have one cell, but an edge needs two. Pass delimiter.")
+        table.refuse(0, Message("the rows have one cell, but an edge needs two. Pass `delimiter`."))
     for remark in reversed(table.comments):
         cells = remark.rstrip(table.delimiter).split(table.delimiter)
         cells = remark.split() if table.delimiter == " " or len(cells) == 1 else cells
@@ -61,8 +62,10 @@ def _first_row_is_header(table: Table) -> bool:
     ):
         table.refuse(
             0,
-            "the only row looks like the header of a table that was cut short. Pass the whole "
-            "file, or header=False if the row is an edge.",
+            Message(
+                "the only row looks like the header of a table that was cut short. Pass the whole "
+                "file, or `header=False` if the row is an edge."
+            ),
         )
     if len(table) < 2 or any(map(is_number, first[:2])):
         # A data frame without column names is saved with 0, 1, ... and an empty corner.
@@ -93,6 +96,6 @@ def _first_row_is_header(table: Table) -> bool:
         table.refuse(
             0,
             f"{shown(first[0])!r} and {shown(first[1])!r} occur nowhere else, so this could be a "
-            "header or an edge. Pass header=True or header=False.",
+            "header or an edge. " + Message("Pass `header=True` or `header=False`."),
         )
     return False

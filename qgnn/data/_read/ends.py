@@ -6,8 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.table import Table, is_number
-from qgnn.data._read.text import listed
+from qgnn.data._read.text import READ_AS_POINTS, listed
 from qgnn.data._read.titles import key_of
 
 _SAMPLE = 5000
@@ -27,7 +28,7 @@ _WORDS = [
 _USUAL = [(a + end, b + end) for a, b in _WORDS for end in ("", "id", "node", "nodeid", "name")]
 _USUAL += [(s + a, s + b) for s in ("node", "id", "vertex", "name") for a, b in ("12", "ab")]
 _PAIRED_WORDS = [*_WORDS[:-2], ("subject", "object"), ("origin", "dest"), ("a", "b"), ("1", "2")]
-_PASS = "pass source and target"
+_PASS = Message("pass `source` and `reader.target`")
 
 
 class LooksLikePointsError(ValueError):
@@ -84,8 +85,11 @@ def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool
     if not is_graph and _are_measurements(left, right, others, header is not None):
         body.refuse(
             0,
-            "the rows look like measurements, and not like edges. Read the file as points, or "
-            f"{_PASS}.",
+            Message(
+                "the rows look like measurements, and not like edges. {}, or {}.",
+                READ_AS_POINTS,
+                _PASS,
+            ),
             LooksLikePointsError,
         )
     if not is_graph and len(others) > 1 and _are_degenerate(left, right):
@@ -94,8 +98,11 @@ def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool
         if not is_graph and not header and _are_neighbours(left, right, others):
             body.refuse(
                 0,
-                f"all columns name nodes, as in an adjacency list. "
-                f"Pass format='adjlist', or {_PASS}.",
+                Message(
+                    "all columns name nodes, as in an adjacency list. Pass `format='adjlist'`, or "
+                    "{}.",
+                    _PASS,
+                ),
             )
         return [first, first + 1]
     alternatives = _other_likely_ends(columns, first)
@@ -110,8 +117,14 @@ def guess_ends(body: Table, header: list[str] | None, first: int, is_graph: bool
         body.refuse(
             0,
             f"column {middle} could hold either nodes or the relations between numbered nodes. "
-            f"Pass source={start} and target={end}, or target={middle} if column {end} holds no "
-            "nodes.",
+            + Message(
+                "Pass `source={}` and `reader.target={}`, or `reader.target={}` if column {} holds "
+                "no nodes.",
+                start,
+                end,
+                middle,
+                end,
+            ),
         )
     return [first, first + 1]
 
@@ -120,7 +133,7 @@ def _refuse_as_unclear(body: Table, header: list[str] | None) -> NoReturn:
     titles = [body.title(column, header) for column in range(body.cells.shape[1])]
     raise ValueError(
         f"{body.name}: it is not clear which of the columns {listed(titles)} name the two nodes. "
-        "Pass source and target."
+        + Message("Pass `source` and `reader.target`.")
     )
 
 

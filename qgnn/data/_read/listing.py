@@ -9,10 +9,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table
-from qgnn.data._read.text import composed, left_out, listed, shown
+from qgnn.data._read.text import AS_POINTS, composed, left_out, listed, shown
 from qgnn.data._read.titles import find_title, key_of
 
 WEIGHT_KEYS = ("weight", "weights", "edgeweight", "w", "wt", "strength", "value")
@@ -88,7 +89,7 @@ def from_matrix(matrix: sp.coo_array, name: str, first: int = 0) -> Listing:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} holds {matrix.dtype} of shape {list(matrix.shape)}, but an adjacency matrix "
-            "must be square and real. Pass such a matrix, or read the file as points."
+            "must be square and real. Pass such a matrix, or " + AS_POINTS + "."
         )
     names = numbered_names(matrix.shape[0], name, first)
     matrix = matrix.astype(float)
@@ -205,7 +206,11 @@ def _weight_key(source: Source, present: list[str]) -> str | None:
     if (place := find_title(present, wanted, source.name)) is None:
         raise ValueError(
             f"{source.name} has no edge attribute {wanted!r}. "
-            + (f"Set weight to one of {listed(present)}." if present else "Omit the option.")
+            + (
+                Message("Set `weight` to one of {}.", listed(present))
+                if present
+                else "Omit the option."
+            )
         )
     return present[place]
 
@@ -216,5 +221,7 @@ def _weight(text: str | None, where: str) -> float:
     except ValueError:
         value = np.nan
     if not np.isfinite(value):
-        raise ValueError(f"{where} has the weight {shown(text)!r}. Fix it, or pass weight=False.")
+        raise ValueError(
+            f"{where} has the weight {shown(text)!r}. " + Message("Fix it, or pass `weight=False`.")
+        )
     return value

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.columns import like_classes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
@@ -54,7 +55,10 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
         raise ValueError(
             f"{table.name} has no row for {len(absent):,} of the graph's nodes, such as "
             f"{shown(absent[0])!r}; its ids look like {shown(ids[0])!r}. Ids must match as "
-            "written. Add the rows, pass node_id, or pass drop_missing=True to leave them out."
+            "written. "
+            + Message(
+                "Add the rows, pass `node_id`, or pass `drop_missing=True` to leave them out."
+            )
         )
     listing.names += added
     listing.notes += [f"{len(added):,} node(s) only in the node table"] * bool(added)
@@ -138,8 +142,8 @@ def _attribute_named(listing: Listing, wanted: str, file: str) -> str:
     if (place := find_title(present, wanted, file)) is None:
         raise ValueError(
             f"{file} has no node attribute {wanted!r}. "
-            + f"Pass one of {listed(sorted(present))}. " * bool(present)
-            + "To read them from a separate table, pass nodes."
+            + (f"Pass one of {listed(sorted(present))}. " if present else "")
+            + Message("To read them from a separate table, pass `nodes`.")
         )
     return present[place]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn.data._read.table import MISSING, Table, is_number
 from qgnn.data._read.text import shown
 
@@ -51,12 +52,13 @@ def numbers(
         found = repr(shown(cell)) if cell else "an empty cell"
         advice = remedy(cell) if remedy else "Correct it"
         if droppable and cell.casefold() in MISSING:
-            advice = "Fill it in, or pass drop_missing=True"
+            advice = Message("Fill it in, or pass `drop_missing=True`")
         elif droppable and not any(map(str.isdecimal, cell)):
-            advice += f", or pass missing={shown(cell)!r} if it marks a gap"
+            advice += Message(", or pass `missing={!r}` if it marks a gap", shown(cell))
         place = table.places[columns[column]]
         table.refuse(
-            row, f"{found} stands in column {place}, where a finite number is needed. {advice}."
+            row,
+            f"{found} stands in column {place}, where a finite number is needed. " + advice + ".",
         )
     return values
 
@@ -102,7 +104,7 @@ def _decimal_mark(table: Table, texts: list[str], width: int) -> str:
     if (mark == ",") != (table.delimiter == ";"):
         table.refuse(
             index // width,
-            f"in {shown(texts[index])!r} the {mark!r} could mark decimals or thousands. Pass "
-            "decimal='.' or decimal=','.",
+            f"in {shown(texts[index])!r} the {mark!r} could mark decimals or thousands. "
+            + Message("Pass `decimal='.'` or `decimal=','`."),
         )
     return mark

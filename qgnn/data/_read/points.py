@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message
 from qgnn._support.points import as_points
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.formats.arrays import Arrays, points_of
@@ -133,7 +134,9 @@ def read_labelled_points(
 
 def _of_table(records: Records) -> dict[str, Any]:
     if not records.columns:
-        records.table.refuse(0, "no column holds numbers. Pass features, or pass delimiter.")
+        records.table.refuse(
+            0, Message("no column holds numbers. Pass `features`, or pass `delimiter`.")
+        )
     fields = {"x": records.values, "feature_names": records.columns}
     fields |= {"node_names": records.names, "display_names": records.display_names}
     fields |= records.labels
@@ -145,8 +148,10 @@ def _of_arrays(arrays: Arrays, source: Source) -> tuple[dict[str, Any], list[str
     notes, is_real = stored.notes, values.ndim == 2 and values.dtype.kind == "f"
     if is_real and (is_missing := np.isnan(values).any(1)).any():
         if not source.options.drop_missing:
-            problem = f"row {is_missing.argmax()} has NaN. Fill it in, or pass drop_missing=True."
-            raise ValueError(f"{source.name}: {problem}")
+            raise ValueError(
+                f"{source.name}: row {is_missing.argmax()} has NaN. "
+                + Message("Fill it in, or pass `drop_missing=True`.")
+            )
         values, fields["node_names"] = (
             values[~is_missing],
             [str(row) for row in np.flatnonzero(~is_missing)],

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._read.label_kinds import BOUND, holds_quantities
 from qgnn.data._read.table import MISSING, Table
 from qgnn.data._read.text import listed, shown
 
-BOUNDS_REMEDY = (
-    "Pass bounds='drop' to count such values as missing, or bounds='keep' to take them as exact"
+BOUNDS_REMEDY = Message(
+    "Pass `bounds='drop'` to count such values as missing, or `bounds='keep'` to take them as exact"
 )
 _EXACT = {"=", "==", "~", "≈", *MISSING}
 _RELATION_WORDS = {"relation", "rel", "qualifier", "qual", "operator", "op", "modifier", "prefix"}
@@ -40,9 +41,13 @@ class Qualifiers:
                 problem = f"{shown(self._titles[column])} marks {marks.sum():,} row(s) as bounds"
                 name = shown(self._titles[target])
                 if its_own:
-                    problem = f"{problem}, and not as exact values of {name}. {BOUNDS_REMEDY}."
+                    problem += f", and not as exact values of {name}. " + BOUNDS_REMEDY + "."
                     self._table.refuse(int(marks.argmax()), problem)
-                warn(f"{self._table.name}: {problem}, which may hold for {name}. {BOUNDS_REMEDY}.")
+                warn(
+                    f"{self._table.name}: {problem}, which may hold for {name}. "
+                    + BOUNDS_REMEDY
+                    + "."
+                )
         return is_bound
 
     def warn_of_mixed_units(self, target: int, is_given: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias, cast
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.data._read.formats import (
     adjacency_list,
     adjacency_table,
@@ -140,8 +141,8 @@ def _selected(graphs: Graphs, source: Source) -> Listing:
     count, wanted = len(graphs.parts), source.options.select
     if wanted is None and count != 1:
         raise ValueError(
-            f"{source.name} holds {count:,} graphs. Pass select=1, or another, or read them all "
-            "with read_graphs."
+            f"{source.name} holds {count:,} graphs. "
+            + Message("Pass `select=1`, or another, or read them all with read_graphs.")
         )
     names = [str(number) for number in range(1, count + 1)]
     if wanted is not None and not str(wanted).isdecimal():

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.columns import like_classes
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.record_header import split_record_header
@@ -152,8 +153,11 @@ def _refuse_lists(body: Table, columns: list[int]) -> None:
     ):
         raise ValueError(
             f"{body.name} has rows of different lengths, as if it listed several labels or "
-            "features for each node. Give each label a column of 0 and 1, and pass label as a list "
-            "of those columns. If the short rows only have missing values, pass features."
+            "features for each node. "
+            + Message(
+                "Give each label a column of 0 and 1, and pass `label` as a list of those columns. "
+                "If the short rows only have missing values, pass `features`."
+            )
         )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message
 from qgnn.data._read.ends import LooksLikePointsError, usual_ends
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import MOST_TITLE_ROWS, Table, find_column
@@ -38,11 +39,12 @@ def refuse_collection(source: Source) -> None:
         count = len(_entries(file.with_name("num-node-list.csv")))
     elif name.endswith("_A.txt") and source.options.format is None:
         indicator = file.with_name(name.removesuffix("A.txt") + "graph_indicator.txt")
-        count, other_way = len(set(_entries(indicator))), ", or pass format='edges' for their union"
+        count = len(set(_entries(indicator)))
+        other_way = Message(", or pass `format='edges'` for their union")
     if count > 1:
         raise ValueError(
             f"{source.name} holds the edges of {count:,} graphs. Read its folder with "
-            f"read_graphs{other_way}."
+            "read_graphs" + other_way + "."
         )
 
 
@@ -56,7 +58,10 @@ def refuse_molecules(table: Table) -> None:
                 measured = sum(any(map(FRACTION.fullmatch, c)) for c in table.cells[:50].T)
                 raise (LooksLikePointsError if measured > 1 else ValueError)(
                     f"{table.name} lists molecules, as SMILES in column {table.places[column]}. "
-                    "Read it with read_graphs, or pass source and target if its rows are edges."
+                    + Message(
+                        "Read it with read_graphs, or pass `source` and `reader.target` if its "
+                        "rows are edges."
+                    )
                 )
 
 
@@ -64,8 +69,11 @@ def refuse_graph_ids(body: Table, header: list[str] | None, ends: list[int]) -> 
     column = find_column(header, ("graphid", "graph", "graphindex", "moleculeid", "molid"))
     if column is not None and column not in ends and (count := len({*body.cells[:, column]})) > 1:
         raise ValueError(
-            f"{body.name} holds {count:,} graphs, by its column {body.title(column, header)}. Save "
-            "them as JSON or GraphML for read_graphs, or pass source and target to merge them."
+            f"{body.name} holds {count:,} graphs, by its column {body.title(column, header)}. "
+            + Message(
+                "Save them as JSON or GraphML for read_graphs, or pass `source` and "
+                "`reader.target` to merge them."
+            )
         )
 
 

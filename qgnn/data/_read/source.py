@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from qgnn._support.checks import check_choice
 from qgnn._support.files import PathLike
+from qgnn._support.messages import Message
 from qgnn.data._read.text import composed, decode, listed, read_bytes
 from qgnn.data._targets import check_task
 
@@ -75,7 +76,7 @@ class Source:
         return bool(re.search(pattern, self.text[:_HEAD], re.I | re.M))
 
     def refuse(self, line: int, problem: str) -> ValueError:
-        return ValueError(f"{self.name}, line {line}: {problem}")
+        return ValueError(f"{self.name}, line {line}: " + problem)
 
     def selected(self, names: list[str], kind: str) -> str | None:
         """Return the sheet, array or graph that ``select`` gives by name or by number from 1."""
@@ -86,5 +87,6 @@ class Source:
         if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
             return names[int(wanted) - 1]
         raise ValueError(
-            f"{self.name} has no {kind} {wanted!r}. Set select to one of {listed(names)}."
+            f"{self.name} has no {kind} {wanted!r}. "
+            + Message("Set `select` to one of {}.", listed(names))
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message, option
 from qgnn.data._read.text import left_out, listed, shown
 from qgnn.data._read.titles import find_title, key_of
 
@@ -103,7 +104,7 @@ class Table:
         return replace(self, cells=cells)
 
     def refuse(self, row: int, problem: str, kind: type[ValueError] = ValueError) -> NoReturn:
-        raise kind(f"{self.name}, line {self.lines[row]}: {problem}")
+        raise kind(f"{self.name}, line {self.lines[row]}: " + problem)
 
     def without_titles(self) -> "Table":
         """Drop leading rows that are too short or too long to be part of the table."""
@@ -141,8 +142,8 @@ class Table:
             body = body.rows(np.setdiff1d(np.arange(len(body)), repeats))
         return header.tolist(), replace(body, header_line=int(self.lines[0]))
 
-    def column(self, wanted: str | int, header: list[str] | None, option: str) -> int:
-        """Return the index of a column given by its name, or by its number from 1."""
+    def column(self, wanted: str | int, header: list[str] | None, argument: str) -> int:
+        """Return the index of the column that ``argument`` gives by name, or by number from 1."""
         found = find_title(header or (), wanted, self.name) if isinstance(wanted, str) else None
         if found is not None:
             return found
@@ -151,12 +152,15 @@ class Table:
             return places.index(int(wanted))
         if str(wanted).isdecimal() and 1 <= int(wanted) < places[-1]:
             raise ValueError(
-                f"{self.name} has nothing in column {wanted}. Set {option} to another number, "
-                "and count empty columns too."
+                f"{self.name} has nothing in column {wanted}. Set "
+                + option(argument)
+                + " to another number, and count empty columns too."
             )
         raise ValueError(
-            f"{self.name} has no column {wanted!r}. Set {option} to a number from {places[0]} to "
-            f"{places[-1]}" + (f", or one of {listed(header)}." if header else ".")
+            f"{self.name} has no column {wanted!r}. Set "
+            + option(argument)
+            + f" to a number from {places[0]} to {places[-1]}"
+            + (f", or one of {listed(header)}." if header else ".")
         )
 
     def title(self, column: int, header: list[str] | None) -> str:
@@ -227,8 +231,8 @@ def parse_table(
         )
     except pd.errors.ParserError as error:
         raise ValueError(
-            f"{name} is not a table ({str(error).rpartition(': ')[2].strip()}). Fix that line or "
-            "its quotes, or pass delimiter."
+            f"{name} is not a table ({str(error).rpartition(': ')[2].strip()}). "
+            + Message("Fix that line or its quotes, or pass `delimiter`.")
         ) from error
     cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy())
     filled = cells[:, 0] != ""
@@ -338,8 +342,11 @@ def _without_comments(
         if named and all(cells) and not _names_columns(cells):
             line = text.count("\n", 0, match.start()) + 1
             raise ValueError(
-                f"{name}, line {line}: {shown(match[0])!r} could be a comment or a row. Pass "
-                f"comments={cells[0][0]!r} if it is a comment, or comments='' if it is a row."
+                f"{name}, line {line}: {shown(match[0])!r} could be a comment or a row. "
+                + Message(
+                    "Pass `comments={!r}` if it is a comment, or `comments=''` if it is a row.",
+                    cells[0][0],
+                )
             )
         remarks.append(match[0].lstrip(' \t"' + markers))
         return ""

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qgnn._support.memory import MemoryLimitError, require_memory
+from qgnn._support.messages import Message, message_of
 from qgnn._support.warnings import warn
 from qgnn.data._read.label_kinds import (
     BOUND,
@@ -44,7 +45,7 @@ class MissingLabelError(LabelError):
 
     @classmethod
     def after(cls, problem: object) -> "MissingLabelError":
-        return cls(f"{problem} If the file has no labels, pass label=False.")
+        return cls(Message("{} If the file has no labels, pass `label=False`.", problem))
 
 
 def asked_labels(label: Label) -> Sequence[str | int]:
@@ -67,7 +68,7 @@ def label_fields(
     except MemoryLimitError:
         raise
     except ValueError as error:
-        raise LabelError(str(error)) from None
+        raise LabelError(message_of(error)) from None
     for _, problem in islice(second_spellings(fields.get("class_names", ())), 1):
         warn(f"{body.name}: {problem}. They count as two classes, unless you write them one way.")
     if "class_names" in fields and not (header and header[columns[0]]):
@@ -142,11 +143,11 @@ def _numbers(
     def remedy(cell: str) -> str:
         if BOUND.match(cell):
             return BOUNDS_REMEDY
-        advice = f"Correct it, or pass missing={shown(cell)!r} if it marks a gap"
+        advice = Message("Correct it, or pass `missing={!r}` if it marks a gap", shown(cell))
         if any(map(str.isdecimal, cell)):
             advice = "Write one number without a unit, or leave the cell empty"
         if options.task is None and len(columns) == 1:
-            advice += ". If the column holds classes, pass task='classification'"
+            advice += Message(". If the column holds classes, pass `task='classification'`")
         return advice
 
     cells = np.frompyfunc(digits, 1, 1)(table.cells[:, columns])
@@ -166,14 +167,16 @@ def _numbers(
 def _listed_labels(table: Table, columns: list[int], separator: str) -> dict[str, Any]:
     """Give each label that occurs in the lists a column of 0 and 1."""
     if len(columns) > 1:
-        raise ValueError("label_separator applies to one column of lists. Name only that column.")
+        raise ValueError(
+            Message("`label_separator` applies to one column of lists. Name only that column.")
+        )
     cells = table.cells[:, columns[0]]
     lists = [None if cell.casefold() in _NO_CLASS else labels_in(cell, separator) for cell in cells]
     names = sorted({label for labels in lists for label in labels or ()})
     for _, problem in islice(second_spellings(names), 1):
         warn(f"{table.name}: {problem}. They count as two labels, unless you write them one way.")
     what = f"{table.name}, with {len(names):,} labels,"
-    require_memory(12 * len(names) * len(lists), what, "Check label_separator")
+    require_memory(12 * len(names) * len(lists), what, Message("Check `label_separator`"))
     places, y = {name: n for n, name in enumerate(names)}, np.zeros((len(lists), len(names)))
     for row, labels in zip(y, lists, strict=True):
         if labels is None:
@@ -188,17 +191,20 @@ def _report_lists(table: Table, cells: list[str], title: str, options: Options) 
     distinct, where = dict.fromkeys(cells), f"{table.name}: in column {shown(title)}"
     if found := first_list(distinct, ";|,/+& "):
         cell, separator = found
-        problem = (
-            f"{shown(cell)!r} looks like a list of labels. Pass label_separator={separator!r} for "
-            "a yes-or-no target for each label, or task='classification' to keep it as one class."
+        problem = f"{shown(cell)!r} looks like a list of labels. " + Message(
+            "Pass `label_separator={!r}` for a yes-or-no target for each label, or "
+            "`task='classification'` to keep it as one class.",
+            separator,
         )
         if separator in ";|,":
             table.refuse(cells.index(cell), problem)
-        warn(f"{where}, {problem}")
+        warn(f"{where}, " + problem)
     elif options.decimal is None and table.delimiter != ";" and could_be_pairs(distinct):
         warn(
-            f"{where}, commas are read as decimal marks. Pass label_separator=',' if they divide "
-            "labels, and otherwise decimal=','."
+            f"{where}, commas are read as decimal marks. "
+            + Message(
+                "Pass `label_separator=','` if they divide labels, and otherwise `decimal=','`."
+            )
         )
 
 
@@ -210,11 +216,14 @@ def _report_doubtful_classes(
     words = [name for name in classes if not is_one_number(name)]
     if words and len(classes) - len(words) > 1:
         warn(
-            f"{where} has numbers and also {listed(words)}, which all count as classes. Pass "
-            f"missing={shown(words[0])!r} if that marks a gap."
+            f"{where} has numbers and also {listed(words)}, which all count as classes. "
+            + Message("Pass `missing={!r}` if that marks a gap.", shown(words[0]))
         )
     if "NA" in cells and "NA" not in classes and any(re.fullmatch("[A-Z]{2}", c) for c in classes):
-        warn(f"{where} has NA, which counts as no label. If it is a class, pass missing=False.")
+        warn(
+            f"{where} has NA, which counts as no label. "
+            + Message("If it is a class, pass `missing=False`.")
+        )
     if options.task is None and words and len(classes) > max(MOST_CLASSES, len(cells) / 2):
         warn(
             f"{where} is read as {len(classes):,} classes for {len(cells):,} rows, such as "

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from qgnn._support.files import PathLike
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.messages import Message, either
 from qgnn._support.warnings import warn
 
 # Parsed cells take several times the room of their text.
@@ -25,6 +26,16 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+AS_POINTS = either(
+    "read the file as points",
+    "pass `data.points=True` to a config without classes",
+    "use qgnn cluster --points or qgnn reduce",
+)
+READ_AS_POINTS = either(
+    "Read the file as points",
+    "Pass `data.points=True` to a config without classes",
+    "Use qgnn cluster --points or qgnn reduce",
+)
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -67,13 +78,20 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         if not chosen and b"\0" in content[:4000]:
             raise ValueError(f"{name} is not in a known format. Save it as CSV.") from None
         if chosen or re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", content):
-            raise ValueError(f"{problem}. Name its code page, as in encoding='cp1251'.") from None
+            raise ValueError(
+                f"{problem}. " + Message("Name its code page, as in `reader.encoding='cp1251'`.")
+            ) from None
         if not content.decode(errors="ignore").isascii():
             raise ValueError(f"{problem}, though other parts are. Fix that line.") from None
         text = content.decode("cp1252")
-        warn(f"{problem}, so it is read as Windows-1252. If names look wrong, pass encoding.")
+        warn(
+            f"{problem}, so it is read as Windows-1252. "
+            + Message("If names look wrong, pass `reader.encoding`.")
+        )
     if "\0" in text:
-        raise ValueError(f"{name} is not text. Save it as CSV, or pass encoding.")
+        raise ValueError(
+            f"{name} is not text. " + Message("Save it as CSV, or pass `reader.encoding`.")
+        )
     text = composed(text.replace("\r\n", "\n").replace("\r", "\n"))
     # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.data._read.table import Table
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -44,8 +45,10 @@ def _side_by_side(rows: list[list[str]], width: int, body: Table) -> np.ndarray:
     for place, row in enumerate(rows):
         if row and len(row) != width:
             problem = f"the cell has {len(row):,} numbers, and the first row's has {width:,}"
-            remedy = "Give every row the same number, or pass label_separator if they are labels"
-            body.refuse(place, f"{problem}. {remedy}.")
+            remedy = Message(
+                "Give every row the same number, or pass `label_separator` if they are labels"
+            )
+            body.refuse(place, f"{problem}. " + remedy + ".")
     return np.array([row or [""] * width for row in rows], object)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from qgnn._support.messages import Message
 from qgnn.data._read.listing import Listing, from_matrix, numbered_names
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.source import Options, Source
@@ -41,8 +42,8 @@ def _square(table: Table, options: Options) -> Listing | None:
             square.refuse(
                 0,
                 f"the labels {[shown(cell) for cell in odd[:6]]} do not appear once across and "
-                "once down, as an adjacency matrix needs. Spell them the same way in both places, "
-                "or pass format='edges'.",
+                "once down, as an adjacency matrix needs. "
+                + Message("Spell them the same way in both places, or pass `format='edges'`."),
             )
     table = table.without_titles()
     width, forced = table.cells.shape[1], options.format == "matrix"
@@ -68,14 +69,16 @@ def _square(table: Table, options: Options) -> Listing | None:
         ):
             table.refuse(
                 0,
-                "this could be an adjacency matrix or an edge list. Pass format='matrix' or "
-                "format='edges'.",
+                Message(
+                    "this could be an adjacency matrix or an edge list. Pass `format='matrix'` or "
+                    "`format='edges'`."
+                ),
             )
     if forced or _looks_labelled(table):
         table.refuse(
             0,
-            f"{len(table)} rows of {width} cells are not an adjacency matrix. Give it the same "
-            "labels across and down, or pass format='edges'.",
+            f"{len(table)} rows of {width} cells are not an adjacency matrix. "
+            + Message("Give it the same labels across and down, or pass `format='edges'`."),
         )
     return None
 

@@ -7,11 +7,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._read.listing import Listing, from_matrix, numbered_names
 from qgnn.data._read.source import Source
 from qgnn.data._read.targets import encode_labels
-from qgnn.data._read.text import composed, left_out, listed
+from qgnn.data._read.text import AS_POINTS, composed, left_out, listed
 from qgnn.data._read.titles import key_of
 
 # Dense or sparse, and None for what only a pickle could load.
@@ -61,13 +62,17 @@ class NamedArrays:
             )
         ]
         if len(fitting) != 1:
-            pickled = " Some are objects or pickles, which are never loaded." * (
-                len(usable) < len(self._left)
-            )
+            pickled = ""
+            if len(usable) < len(self._left):
+                pickled = " Some are objects or pickles, which are never loaded."
             raise ValueError(
                 f"{self._source.name} holds the arrays {listed(list(self._left))}, and it is not "
                 f"clear which is {what}.{pickled} "
-                + (f"Pass select={fitting[0]!r}, or another." if fitting else "Save plain arrays.")
+                + (
+                    Message("Pass `select={!r}`, or another.", fitting[0])
+                    if fitting
+                    else "Save plain arrays."
+                )
             )
         return self._pop(fitting[0])
 
@@ -258,7 +263,7 @@ def _from_edges(array: np.ndarray, stored: NamedArrays, arrays: Arrays, name: st
     ):
         raise ValueError(
             f"{name}: {key} must hold node numbers from 0 as [2, E] or [E, 2], with one finite "
-            "weight each, if any. Or read the file as points."
+            "weight each, if any. Or " + AS_POINTS + "."
         )
     stored.warn_if_counted_from_one(edges, key)
     of_nodes = (*_FEATURES, *_LABELS, "nodenames")

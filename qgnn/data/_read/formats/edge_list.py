@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.edge_header import split_header
 from qgnn.data._read.ends import LooksLikePointsError, guess_ends, has_row_names, usual_ends
 from qgnn.data._read.listing import WEIGHT_KEYS, Listing, index_names
@@ -12,7 +13,7 @@ from qgnn.data._read.numbers import numbers
 from qgnn.data._read.several import refuse_graph_ids
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import MISSING, TOO_MANY_CELLS, Table, find_column, is_number
-from qgnn.data._read.text import left_out, listed, shown
+from qgnn.data._read.text import READ_AS_POINTS, left_out, listed, shown
 from qgnn.data._read.titles import key_of
 
 _NO_NAMES = {"-", *MISSING} - {"none"}
@@ -76,8 +77,10 @@ def _named_edges(body: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
     if "" in names:
         body.refuse(
             int((body.cells[:, ends] == "").any(1).argmax()),
-            "the row does not name two nodes. Fix it, list isolated nodes in a node table, pass "
-            "delimiter, or pass drop_missing=True.",
+            Message(
+                "the row does not name two nodes. Fix it, list isolated nodes in a node table, "
+                "pass `delimiter`, or pass `drop_missing=True`."
+            ),
         )
     return names, edges
 
@@ -117,7 +120,8 @@ def _refuse_empty_target_column(body: Table) -> None:
         body.refuse(
             0,
             f"column {body.places[0] + 1} is empty, so column {body.places[1]} could hold nodes or "
-            f"weights. Fill in the targets, or pass target={body.places[1]}.",
+            "weights. "
+            + Message("Fill in the targets, or pass `reader.target={}`.", body.places[1]),
         )
 
 
@@ -126,16 +130,18 @@ def _end_columns(body: Table, header: list[str] | None, options: Options) -> lis
     offset = int(bool(header and not header[0] and len(header) > 2))
     usual = usual_ends(header) or [offset, offset + 1]
     if body.cells.shape[1] < 2:
-        raise ValueError(f"{body.name} has one column, but an edge needs two. Pass delimiter.")
+        raise ValueError(
+            f"{body.name} has one column, but an edge needs two. " + Message("Pass `delimiter`.")
+        )
     if len(body) and not usual_ends(header) and options.source is options.target is None:
         if body.words and options.format != "edges":
-            problem = "no columns are named source and target. Read the file as points."
+            problem = "no columns are named source and target. " + READ_AS_POINTS + "."
             body.refuse(0, problem, LooksLikePointsError)
         usual = guess_ends(body, header, offset, options.format == "edges")
     ends = [
-        default if given is None else body.column(given, header, option)
-        for default, given, option in zip(
-            usual, (options.source, options.target), ("source", "target"), strict=True
+        default if given is None else body.column(given, header, argument)
+        for default, given, argument in zip(
+            usual, (options.source, options.target), ("source", "reader.target"), strict=True
         )
     ]
     unnamed = header and not usual_ends(header) and None in (options.source, options.target)
@@ -144,7 +150,8 @@ def _end_columns(body: Table, header: list[str] | None, options: Options) -> lis
     ):
         raise ValueError(
             f"{body.name}: it is not clear which of the columns "
-            f"{listed(header or body.places.tolist())} name the two nodes. Pass source and target."
+            f"{listed(header or body.places.tolist())} name the two nodes. "
+            + Message("Pass `source` and `reader.target`.")
         )
     return ends
 
@@ -165,8 +172,11 @@ def _weight_column(
         body.refuse(
             0,
             f"there is no header to say which of columns {places[:12]} is the weight. "
-            f"Pass weight={places[0]}, another column's number, or weight=False. If the columns "
-            "list neighbours, pass format='adjlist'.",
+            + Message(
+                "Pass `weight={}`, another column's number, or `weight=False`. If the columns list "
+                "neighbours, pass `format='adjlist'`.",
+                places[0],
+            ),
         )
     return numeric[0] if numeric else None
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._read.formats.edge_list import edges_of
 from qgnn.data._read.listing import Listing, numbered_names
@@ -30,8 +31,11 @@ def read(table: Table, options: Options) -> Listing | None:
     if options.weight is None:
         if kind == "dynamic":
             raise ValueError(
-                f"{table.name} is a dynamic KONECT network, whose rows add and remove edges. Pass "
-                "weight=3 to give removed edges the weight 0, or weight=False to keep them all."
+                f"{table.name} is a dynamic KONECT network, whose rows add and remove edges. "
+                + Message(
+                    "Pass `weight=3` to give removed edges the weight 0, or `weight=False` to keep "
+                    "them all."
+                )
             )
         is_weighted = kind != "unweighted" and len(table.places) > 2
         options = replace(options, weight=int(table.places[2]) if is_weighted else False)

@@ -1,5 +1,6 @@
 """Cytoscape's SIF: each row has a node, a kind of interaction, and the node's partners."""
 
+from qgnn._support.messages import Message
 from qgnn.data._read.listing import Listing, from_lists
 from qgnn.data._read.source import Source
 from qgnn.data._read.text import left_out
@@ -18,7 +19,9 @@ def read(source: Source) -> Listing:
             continue
         if len(cells) == 2 or (separator and len(cells) == 1 and len(line.split()) == 3):
             problem = "SIF takes a node, an interaction and more nodes, all with one delimiter."
-            raise source.refuse(number, f"{problem} Fix the row, or pass format='edges'.")
+            raise source.refuse(
+                number, Message("{} Fix the row, or pass `format='edges'`.", problem)
+            )
         kinds.update(dict.fromkeys(cells[1:2]))
         # Pathway Commons adds columns that are not nodes.
         rows.append((cells[0], cells[2 : 3 if source.text.startswith("PARTICIPANT_A") else None]))

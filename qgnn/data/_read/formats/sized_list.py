@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn.data._read.listing import Listing, from_numbers
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table
@@ -18,7 +19,10 @@ def read(table: Table, source: Source) -> Listing | None:
     if not (is_numbered and len(table) > 1 and len(sizes) <= 3 and body.cells.shape[1] > 1):
         if is_forced:
             table.refuse(
-                0, "this row does not give the numbers of nodes and edges. Pass format='edges'."
+                0,
+                Message(
+                    "this row does not give the numbers of nodes and edges. Pass `format='edges'`."
+                ),
             )
         return None
     nodes, edges = int(sizes[0]), int(sizes[-1]) if sizes[1:] else len(body)
@@ -43,7 +47,7 @@ def _are_sizes(table: Table, body: Table, sizes: list[str]) -> bool:
     if len(body) > 2 and (edges == len(body) or (len(sizes) == 2 and edges > nodes + 1)):
         table.refuse(
             0,
-            f"{' '.join(sizes)} could be an edge, or the numbers of nodes and edges. Pass "
-            "format='edges' or format='gset'.",
+            f"{' '.join(sizes)} could be an edge, or the numbers of nodes and edges. "
+            + Message("Pass `format='edges'` or `format='gset'`."),
         )
     return False
