@@ -39,9 +39,13 @@ class Store(Protocol):
 
 class Compiler:
     def __init__(self, device: Device, optimization_level: int | None, store: Store) -> None:
-        self._device, self._target, self.store = device, device.target, store
+        self._device, self._target, self.store = device, device.working_target, store
+        # A stored circuit is of no use once other gates are wanted, as with twirling.
+        other_gates = sorted(set(self._target) ^ set(device.target))
+        self._stored_as = " ".join([device.name, *other_gates]).encode()
         self._routes = self._target.build_coupling_map() is not None
-        self._level = 3 * self._routes if optimization_level is None else optimization_level
+        usual_level = 3 if self._routes else 0
+        self._level = usual_level if optimization_level is None else optimization_level
         self._described, self._lines = Describer(device), dict[bytes, tuple[int, ...]]()
         self._templates: OrderedDict[bytes, tuple[QuantumCircuit, Template]] = OrderedDict()
 
@@ -118,12 +122,10 @@ class Compiler:
             _measure(logical, [circuit.n_wires - 1 - wire for wire in reversed(measured)])
             return self._transpiled(logical)
 
-        stored = partial(
-            self.store.transpiled, _digest(key, self._device.name.encode()), transpiled
-        )
+        stored = partial(self.store.transpiled, _digest(key, self._stored_as), transpiled)
         physical, plain = self._cached(key, stored)
         return [
-            self._cached(key + b"%d" % factor, partial(folded, physical, factor, self._target))[1]
+            self._cached(key + b"%d" % factor, partial(folded, physical, factor, self._device))[1]
             if factor > 1
             else plain
             for factor in factors
@@ -188,7 +190,7 @@ def _on_line(circuit: Circuit | None) -> int:
 def _pairs_in(circuit: QuantumCircuit) -> np.ndarray:
     """Return ``[2, pairs]``, the qubits that the gates join. A wider gate makes a ring."""
     qubits = ([circuit.find_bit(qubit).index for qubit in step.qubits] for step in circuit.data)
-    rings = (sorted(each) + [min(each)] * (len(each) > 2) for each in qubits)
+    rings = ([*sorted(each), min(each)] if len(each) > 2 else sorted(each) for each in qubits)
     pairs = {tuple(sorted(pair)) for ring in rings for pair in pairwise(ring)}
     return np.array(sorted(pairs), int).reshape(-1, 2).T
 
@@ -201,7 +203,7 @@ def _measure(circuit: QuantumCircuit, qubits: list[int]) -> None:
 
 def _fingerprint(circuit: Circuit, measured: list[int], with_angles: bool) -> bytes:
     shape = [(gate.name, gate.controls, gate.targets, gate.is_part) for gate in circuit.gates]
-    tensors = *circuit.matrices, *[circuit.angles] * with_angles
+    tensors = (*circuit.matrices, circuit.angles) if with_angles else circuit.matrices
     contents = (values.numpy(force=True).tobytes() for values in tensors)
     return _digest(repr((circuit.n_wires, measured, shape)).encode(), *contents)
 

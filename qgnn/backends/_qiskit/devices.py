@@ -2,19 +2,32 @@
 
 import copy
 import sys
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from qgnn._support.checks import check_choice
 from qgnn.backends._qiskit.fakes import FakeProvider, is_untouched_fake
+from qgnn.backends._qiskit.gate_sets import (
+    FRACTIONAL_GATES,
+    in_gates_of,
+    in_standard_gates,
+    without,
+)
+from qgnn.backends._qiskit.limits import Limits, is_aer_or_ibm, limits_of, stated
 from qgnn.backends._qiskit.names import device_named
-from qgnn.backends._qiskit.providers import BackendProvider, Provider, SamplerProvider
+from qgnn.backends._qiskit.providers import Provider, SamplerProvider
+from qgnn.backends._qiskit.stages import (
+    StagedBackendProvider,
+    StagedSamplerProvider,
+    Stages,
+    stages_of,
+)
 
 _COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
 # Aer states 63 qubits for matrix-product states, but has no such limit.
@@ -36,7 +49,10 @@ class Device:
     @cached_property
     def is_paid(self) -> bool:
         """Whatever does not say that it is a simulator is taken to cost money."""
-        return not self.is_simulated and self._stated("simulator") is not True
+        backend = self.provider.backend
+        # AQT's configuration calls its hardware a simulator too.
+        is_hardware = stated(backend, "resource_type") == "device"
+        return not self.is_simulated and (is_hardware or stated(backend, "simulator") is not True)
 
     @cached_property
     def has_real_gates(self) -> bool:
@@ -58,21 +74,15 @@ class Device:
     def noise_model(self) -> Any:
         return getattr(getattr(self.provider.backend, "options", None), "noise_model", None)
 
-    @cached_property
+    @property
     def most_circuits(self) -> int | None:
         """The device's limit on the circuits in one job."""
-        return getattr(self.provider.backend, "max_circuits", None)
+        return self._limits.most_circuits
 
-    @cached_property
+    @property
     def most_shots(self) -> int | None:
         """The device's limit on the shots of one circuit in one job."""
-        validators = getattr(getattr(self.provider.backend, "options", None), "validator", {})
-        bounds = validators.get("shots")
-        stated = bounds[1] if isinstance(bounds, tuple) else None, self._stated("max_shots")
-        return min(
-            (int(most) for most in stated if isinstance(most, int | float) and most >= 1),
-            default=None,
-        )
+        return self._limits.most_shots
 
     @property
     def most_pubs(self) -> int | None:
@@ -83,15 +93,44 @@ class Device:
     @cached_property
     def delay(self) -> float:
         """The seconds between two shots."""
-        stated = self._stated("default_rep_delay")
-        return stated if isinstance(stated, float) else _USUAL_DELAY
+        seconds = stated(self.provider.backend, "default_rep_delay")
+        return seconds if isinstance(seconds, float) else _USUAL_DELAY
 
-    def _stated(self, name: str) -> Any:
-        """Look up a property that ``BackendV2`` lacks, on the backend or in its configuration."""
-        backend: Any = self.provider.backend
-        with suppress(AttributeError):
-            return getattr(backend, name, None) or getattr(backend.configuration(), name)
-        return None
+    @cached_property
+    def stages(self) -> Stages | None:
+        return stages_of(self.provider.backend)
+
+    @cached_property
+    def working_target(self) -> Target:
+        """The gates in which circuits are optimised, stored and folded."""
+        backend = self.provider.backend
+        if backend is not None and not is_aer_or_ibm(backend):
+            return in_standard_gates(self.target, self._has_translation_stage)
+        if "rzz" in self.target and self._twirls_only_cliffords:
+            return without(self.target, FRACTIONAL_GATES)
+        return self.target
+
+    def translated(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Take a circuit from the working gates to the device's, unless its provider does."""
+        if self.working_target is self.target or self._has_translation_stage:
+            return circuit
+        return in_gates_of(self.target, circuit)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return limits_of(self.provider.backend)
+
+    @property
+    def _has_translation_stage(self) -> bool:
+        return self.stages is not None and self.stages.translation is not None
+
+    @property
+    def _twirls_only_cliffords(self) -> bool:
+        """Whether IBM's sampler twirls gates, and not with its one group for fractional gates."""
+        options = getattr(getattr(self.provider, "sampler", None), "options", None)
+        twirling = getattr(options, "twirling", None)
+        is_on = getattr(twirling, "enable_gates", None) is True
+        return is_on and getattr(twirling, "group", None) != "local_pauli"
 
 
 def open_device(given: Any, twirling: bool, decoupling: bool | str, batch: bool) -> Device:
@@ -116,11 +155,11 @@ def open_device(given: Any, twirling: bool, decoupling: bool | str, batch: bool)
     if type(given) is AerSimulator:
         provider = SamplerProvider(AerSampler.from_backend(given), given, seeds=True)
     elif isinstance(given, BackendV2):
-        provider = FakeProvider(given) if is_untouched_fake(given) else BackendProvider(given)
+        provider = FakeProvider(given) if is_untouched_fake(given) else StagedBackendProvider(given)
     elif type(given) is BackendSamplerV2 and not is_simulated:
-        provider = BackendProvider(given.backend, given.options.run_options)
+        provider = StagedBackendProvider(given.backend, given.options.run_options)
     else:
-        provider = SamplerProvider(given, behind, not _is_ibm_hardware(behind), batch)
+        provider = StagedSamplerProvider(given, behind, not _is_ibm_hardware(behind), batch)
     name = behind.name if behind else type(given).__name__
     return Device(name, provider, _target_of(behind or AerSimulator()), is_simulated)
 

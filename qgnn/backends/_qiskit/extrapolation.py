@@ -15,13 +15,15 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.transpiler import Target
+from qiskit.circuit import CircuitInstruction
 
-from qgnn.backends._qiskit.fractional import in_gates_of
+from qgnn.backends._qiskit.devices import Device
+from qgnn.backends._qiskit.gate_sets import in_gates_of
 
 _USUAL_FACTORS = 1, 3, 5
-# A device carries out these without a pulse, or they cannot be undone.
-_NOT_FOLDED = "rz", "p", "measure", "barrier", "reset", "delay"
+_NOT_GATES = "measure", "barrier", "reset", "delay"
+# A device that has one of these carries them out without a pulse.
+_VIRTUAL_GATES = "rz", "p"
 
 
 def noise_factors(zne: Any) -> tuple[int, ...]:
@@ -51,14 +53,27 @@ def error_coefficients(factors: Sequence[int]) -> np.ndarray:
     return coefficients(factors) - np.append(coefficients(factors[:-1]), 0)
 
 
-def folded(circuit: QuantumCircuit, factor: int, target: Target) -> QuantumCircuit:
+def folded(circuit: QuantumCircuit, factor: int, device: Device) -> QuantumCircuit:
     result = circuit.copy_empty_like()
+    has_virtual_gates = any(name in device.target for name in _VIRTUAL_GATES)
     for step in circuit.data:
         result.append(step, copy=False)
-        if step.name in _NOT_FOLDED:
+        if step.name in _NOT_GATES or (has_virtual_gates and step.name in _VIRTUAL_GATES):
             continue
-        for operation in (step.operation.inverse(), step.operation) * (factor // 2):
+        for _ in range(factor // 2):
             # Some providers optimise what they are sent, which would cancel the pairs.
             result.barrier(step.qubits)
-            result.append(operation, step.qubits, copy=False)
-    return in_gates_of(target, result)
+            _append_inverse(result, step)
+            result.barrier(step.qubits)
+            result.append(step.operation, step.qubits, copy=False)
+    return in_gates_of(device.working_target, result)
+
+
+def _append_inverse(circuit: QuantumCircuit, step: CircuitInstruction) -> None:
+    if step.name == "iswap":
+        # Qiskit has no gate for this inverse, which is Z·iSWAP·Z.
+        circuit.z(step.qubits[0])
+        circuit.append(step, copy=False)
+        circuit.z(step.qubits[0])
+    else:
+        circuit.append(step.operation.inverse(), step.qubits, copy=False)

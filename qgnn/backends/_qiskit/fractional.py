@@ -14,11 +14,9 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression, ParameterVector
-from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
-from qiskit.transpiler import Target
-from qiskit.transpiler.passes import BasisTranslator
 
 from qgnn.backends._qiskit.devices import Device
+from qgnn.backends._qiskit.gate_sets import in_gates_of
 
 FOLDED = "folded"
 
@@ -57,12 +55,7 @@ def with_rzz_in_range(
         result.rzz(size, *step.qubits)
         _rotate(result.rx, flip, step.qubits[0])
         _rotate(result.rz, sign, step.qubits)
-    return in_gates_of(device.target, result), RzzAngles(terms) if terms else None
-
-
-def in_gates_of(target: Target, circuit: QuantumCircuit) -> QuantumCircuit:
-    """Translate gate by gate, on the same qubits and without optimising."""
-    return BasisTranslator(SessionEquivalenceLibrary, None, target)(circuit)
+    return in_gates_of(device.working_target, result), RzzAngles(terms) if terms else None
 
 
 def _folded(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -18,6 +18,8 @@ REGISTER = "outcome"
 class Template:
     """A measured circuit of the device's own gates, with parameters for its angles.
 
+    If the provider has compilation stages, they come after binding, and the figures allow for them.
+
     Attributes:
         key: The same for circuits of the same shape.
         qubits: The device's qubit behind each measured bit, from the least significant.
@@ -71,12 +73,14 @@ class Describer:
 
     def __call__(self, key: bytes, circuit: QuantumCircuit) -> Template:
         circuit, rzz = with_rzz_in_range(circuit, self._device)
-        place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
-        qubits, clean, busy_until = {}, {False: 1.0, True: 1.0}, [0.0] * circuit.num_qubits
-        for step in circuit.data:
+        circuit, stages = self._device.translated(circuit), self._device.stages
+        sent = stages.example_of(circuit) if stages else circuit
+        place = {qubit: index for index, qubit in enumerate(sent.qubits)}
+        qubits, clean, busy_until = {}, {False: 1.0, True: 1.0}, [0.0] * sent.num_qubits
+        for step in sent.data:
             indices = tuple(place[qubit] for qubit in step.qubits)
             if is_readout := step.name == "measure":
-                qubits[circuit.find_bit(step.clbits[0]).index] = indices[0]
+                qubits[sent.find_bit(step.clbits[0]).index] = indices[0]
             error, duration = self._error_and_duration(step.name, indices)
             clean[is_readout] *= 1 - error
             end = max(busy_until[index] for index in indices) + duration
@@ -86,8 +90,8 @@ class Describer:
             key,
             circuit,
             tuple(qubits[bit] for bit in sorted(qubits)),
-            circuit.num_nonlocal_gates(),
-            circuit.depth(),
+            sent.num_nonlocal_gates(),
+            sent.depth(),
             clean[False],
             clean[True],
             max(busy_until),
