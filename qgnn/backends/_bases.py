@@ -1,7 +1,7 @@
 """Measurement settings: the gates before a measurement, and the outcomes that are wanted of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -74,6 +74,11 @@ class Bases(ABC):
         means = terms.new_zeros(*terms.shape[:-1], self.n_settings)
         means.index_add_(-1, self.settings.to(terms.device), terms)
         return (spread - squared(means).sum(-1)).clamp(min=0) / (shots - 1)
+
+    @property
+    def key(self) -> Hashable:
+        """The settings' gates and the number of outcomes, in a form that keeps no table alive."""
+        return tuple(circuit.gates for circuit in self.circuits()), len(self.outcomes)
 
     @cached_property
     def members(self) -> tuple[Tensor, ...]:

@@ -70,7 +70,8 @@ def with_rules(
         for (place, rule), is_wanted in zip(indexed, wanted, strict=True):
             dtype = finest_dtype(cotangents[place].device, rule.source.is_complex())
             found.append(cotangents[place].new_zeros(rule.source.shape, dtype=dtype))
-            parts += [rule.terms(cotangents[place], found[-1])] * is_wanted
+            if is_wanted:
+                parts.append(rule.terms(cotangents[place], found[-1]))
         terms, ahead = tee(term for part in parts for term in part)
         for answer, term in zip(measure(term.request for term in ahead), terms, strict=True):
             term.add(answer)

@@ -1,13 +1,18 @@
 """Find the parts of a model that hold a backend: any module whose ``backend`` is one."""
 
+import copy
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from qgnn.backends._backend import Backend
-from qgnn.backends._simulator import PropagatingGraphs, Simulator
+from qgnn.backends._plan import preferring
+from qgnn.backends._simulator.engines import approximation_under
+from qgnn.backends._simulator.simulator import Simulator
+from qgnn.backends._usage import Usage
 
 
 def holders(model: torch.nn.Module) -> list[Any]:
@@ -17,6 +22,15 @@ def holders(model: torch.nn.Module) -> list[Any]:
 
 def backends_of(model: torch.nn.Module) -> list[Backend]:
     return list({id(holder.backend): holder.backend for holder in holders(model)}.values())
+
+
+def mark_as_shared(simulator: Simulator) -> None:
+    """Say that a module lends its default ``simulator`` to the layers within it."""
+    simulator._is_shared_default = True
+
+
+def is_shared(backend: Backend | None) -> bool:
+    return isinstance(backend, Simulator) and backend._is_shared_default
 
 
 @contextmanager
@@ -49,10 +63,29 @@ def evaluating(model: torch.nn.Module) -> Iterator[None]:
             part.training = is_training
 
 
-def simulated_exactly(model: torch.nn.Module) -> AbstractContextManager[None]:
+@contextmanager
+def simulated_exactly(model: torch.nn.Module) -> Iterator[None]:
     """Put ``model`` on an exact simulator for a while, so that looking at it spends no shots.
 
-    A model that uses belief propagation keeps it, since its graphs may be too large for any other.
+    A model that asks for an approximation keeps it, since it may be too large for any other engine.
     """
-    propagates = any(isinstance(b, Simulator) and b._propagates for b in backends_of(model))
-    return running_on(model, PropagatingGraphs() if propagates else Simulator())
+    asked_for = (approximation_under(each.capabilities.engine) for each in backends_of(model))
+    with preferring([*filter(None, asked_for)]), running_on(model, Simulator()):
+        yield
+
+
+def joint_summaries(model: torch.nn.Module, since: Usage | None = None) -> list[str]:
+    """Return a summary for each kind of backend, adding up those with equal settings."""
+    totals: dict[str, Backend] = {}
+    for backend in backends_of(model):
+        settings = backend._summary_clause(backend.shots)
+        if (total := totals.get(settings)) is None:
+            totals[settings] = copy.copy(backend)
+            continue
+        usage, history = backend.usage, total._run_history
+        total.usage = Usage(total.usage.circuits + usage.circuits, total.usage.shots + usage.shots)
+        total.notes = list(dict.fromkeys(total.notes + backend.notes))
+        total._run_history = replace(
+            history, engines=backend._run_history.engines | history.engines
+        )
+    return [total.summary(since) for total in totals.values()]

@@ -9,7 +9,9 @@ from torch import Tensor
 from qgnn.backends._backend import Backend
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._request import Request
-from qgnn.backends._shortcuts import Shortcut, Simulation, states_from_probabilities
+from qgnn.backends._running import run_request
+from qgnn.backends._shortcuts import Shortcut, states_from_probabilities
+from qgnn.backends._simulation import Simulation
 from qgnn.circuits._program import Stage
 from qgnn.circuits._search import flag_marked
 from qgnn.sim._description.circuit import Circuit
@@ -46,4 +48,4 @@ def marked_probability(
     compared = replace(
         request, program=wider, read=[flag], bases=ComputationalBasis(1), shortcut=shortcut
     )
-    return float(backend._run_request(compared)[0, 1])
+    return float(run_request(backend, compared)[0, 1])

@@ -95,8 +95,9 @@ class Pairs(Bases):
         for kind in self._kinds.tolist():
             *others, pivot = masked_wires(tuple(range(self.width)), kind >> 1)
             gates = [gate("x", wire, controls=(pivot,)) for wire in others]
-            gates += [gate("sdg", pivot)] * (kind & 1) + [gate("h", pivot)]
-            yield Circuit(self.width, tuple(gates))
+            if kind & 1:
+                gates.append(gate("sdg", pivot))
+            yield Circuit(self.width, (*gates, gate("h", pivot)))
 
     def probabilities(self, states: Tensor) -> Tensor:
         diagonal = squared(states[..., : self._size]).sum(1)

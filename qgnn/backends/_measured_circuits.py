@@ -1,6 +1,6 @@
 """Circuits as plain data, for a backend that hands them to another library."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.linalg import polar
+from torch import Tensor
 
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import target_matrices
@@ -49,7 +50,8 @@ class MeasuredCircuit:
     """One circuit of a :class:`Request`, as plain data that any quantum library can run.
 
     Start with all qubits at 0, apply the ``operations``, and measure the wires in ``measured`` in
-    the computational basis.
+    the computational basis. If the circuit has ``observables``, find their expectation values
+    instead.
 
     Attributes:
         n_wires: The number of qubits. Their wires are numbered from 0.
@@ -59,6 +61,8 @@ class MeasuredCircuit:
         shots: The number of shots to take, or None if exact probabilities are wanted.
         seed: A new seed for this circuit's shots, drawn from the backend's random stream. It is
             None without ``shots``.
+        observables: The request's ``observables``. If there are any, the circuit has no change of
+            basis, and ``measured`` lists the wires that they act on.
     """
 
     n_wires: int
@@ -66,6 +70,7 @@ class MeasuredCircuit:
     measured: tuple[int, ...]
     shots: int | None
     seed: int | None
+    observables: tuple[tuple[tuple[int, str], ...], ...] = field(default=(), repr=False)
 
 
 def operations_by_row(unrolled: Circuit) -> Iterator[tuple[Operation, ...]]:
@@ -108,6 +113,33 @@ def listed_probabilities(distribution: Any, listed: np.ndarray, n_bits: int) -> 
             "from_counts."
         )
     return values.ravel()[listed].clip(0)
+
+
+def checked_expectations(
+    values: Iterable[Any], n_circuits: int, n_observables: int, are_estimates: bool
+) -> Tensor:
+    """Return a backend's expectation values as ``[circuits, observables]``."""
+    rows = [np.atleast_1d(np.asarray(row)) for row in values]
+    if len(rows) != n_circuits or any(row.shape != (n_observables,) for row in rows):
+        shapes = ", ".join(sorted({str(list(row.shape)) for row in rows}))
+        raise ValueError(
+            f"The request has {n_circuits:,} circuit(s) with {n_observables:,} observable(s), but "
+            f"the backend gave {len(rows):,} result(s) of shape {shapes or '[]'}. Give one "
+            "sequence for each of request.circuits(), with a value for each of its observables."
+        )
+    table = np.stack(rows)
+    if table.dtype.kind not in "fiuc" or not abs(table.imag).max() <= _MOST_ROUNDING:
+        raise ValueError(
+            "The backend's expectation values are not real numbers. Give ⟨ψ|P|ψ⟩ for each Pauli "
+            "string P."
+        )
+    # Error mitigation may take an estimate past ±1.
+    if not (are_estimates or (largest := abs(table).max()) <= 1 + _MOST_ROUNDING):
+        raise ValueError(
+            f"The backend gave an expectation value of magnitude {largest:.4g}, but a Pauli "
+            "string's lies between -1 and 1. Normalise the state, and give no coefficients."
+        )
+    return torch.from_numpy(table.real.astype(float))
 
 
 def frequencies_of(counts: Any, n_bits: int, shots: int) -> dict[int, float]:

@@ -7,7 +7,7 @@ separately, since a common basis would add two-qubit gates that the user did not
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,10 @@ class ShotAverages(Bases):
 
     def circuits(self) -> Iterator[Circuit]:
         return iter(self._changes)
+
+    @property
+    def key(self) -> Hashable:
+        return type(self), self.reading
 
     @cached_property
     def distributions(self) -> Distributions:
@@ -185,6 +189,13 @@ class NumberOfOnes(ShotAverages):
         return _coefficients((1 - values[np.arange(self.width), bits]) / 2)[members]
 
 
+def sampled_expectations(values: Tensor, shots: int, generator: torch.Generator | None) -> Tensor:
+    """Return estimates of expectation values between -1 and 1, each from shots of its own."""
+    tables = torch.stack([1 + values, 1 - values], -1).detach().cpu().double().clamp(min=0)
+    counts = sample_counts(tables / tables.sum(-1, keepdim=True), shots, generator)
+    return (2 * counts[..., 0] / shots - 1).to(values)
+
+
 def _coefficients(ones: np.ndarray) -> np.ndarray:
     """Return the coefficients ``[wires + 1, ...]`` of Π (1 - q + q·x), for q ``[..., wires]``."""
     result = np.zeros((ones.shape[-1] + 1, *ones.shape[:-1]))
@@ -201,6 +212,7 @@ def _grouped(paulis: Sequence[Pauli]) -> tuple[list[int], list[dict[int, str]]]:
         pauli = paulis[index]
         fits = (n for n, by in enumerate(letters) if all(by.get(w, p) == p for w, p in pauli))
         settings[index] = number = next(fits, len(letters))
-        letters += [{}] * (number == len(letters))
+        if number == len(letters):
+            letters.append({})
         letters[number].update(pauli)
     return settings, letters

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._observables import Distributions
-from qgnn.backends._request import Request, program_of
+from qgnn.backends._programs import program_of
+from qgnn.backends._request import Request
 from qgnn.backends._traced import encoded, full_precision, request_for, takes_inputs, traced
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.sim._description.row_circuit import RowCircuit

@@ -15,18 +15,23 @@ from qgnn.backends._bases import Bases
 from qgnn.backends._branches import Branches
 from qgnn.backends._measured_circuits import (
     MeasuredCircuit,
+    checked_expectations,
     frequencies_of,
     listed_probabilities,
     operations_by_row,
 )
-from qgnn.backends._observables import ShotAverages
+from qgnn.backends._observables import ShotAverages, sampled_expectations
+from qgnn.backends._programs import RowProgram, program_of, program_of_rows
 from qgnn.backends._shortcuts import Shortcut
-from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._tree import load
 from qgnn.sim._description.circuit import Circuit, concatenate
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._description.unroll import unroll
+from qgnn.sim._engines.rows.readings import Pauli
+
+# A stream without a seed has no state, so all requests can start with the same one.
+_UNSEEDED = RandomStream()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +39,9 @@ class Request:
     """A batch of circuits that a module wants measured, as ``Backend.execute`` receives it.
 
     To answer a request, run each of :meth:`circuits`, and pass the results to
-    :meth:`from_probabilities` or :meth:`from_counts`. Or hand the request to another backend's
-    ``execute``. You never build a request yourself, and only the members described here are public.
+    :meth:`from_probabilities` or :meth:`from_counts`, or with :attr:`observables` to
+    :meth:`from_expectations`. Or hand the request to another backend's ``execute``. A request is
+    immutable. You never build one yourself, and only the members described here are public.
 
     Attributes:
         name: What the circuits are for, such as ``"the convolution"``.
@@ -62,10 +68,8 @@ class Request:
     # Unit states [B, ...] that are amplitude-encoded first. Each further dimension is one of the
     # program's last registers, and is padded to fill it.
     inputs: Tensor | None = None
-    # The rows of the program's angles. Each of them takes every input.
+    # The rows of the program's angles. Each takes every input, or in a `RowProgram` its own alone.
     n_angle_rows: int = 1
-    # The program in compact form, if it is a user's circuit. Row i then takes input i alone.
-    rows: RowCircuit | None = None
     # Only a simulation uses these two.
     shortcut: Shortcut | None = None
     branches: Branches | None = None
@@ -79,13 +83,10 @@ class Request:
     # Each circuit takes `shots`, by default the backend's, and is run `repeats` times.
     shots: int | None = None
     repeats: int = 1
-    # The backend fills these in. Shifted circuits inherit whether noise reaches their gates.
-    stream: RandomStream = field(default_factory=RandomStream)
+    # These are set on the way to the backend. Shifted circuits inherit the plan's `noisy_gates`.
+    stream: RandomStream = _UNSEEDED
     noisy_gates: bool | None = None
-    # Each built-in backend that executes the request adds itself, to tell the one that sent it.
-    receivers: list[Any] | None = None
-    # If this is a list, a backend that mitigates errors adds a function for the variance.
-    variances: list[Any] | None = None
+    keeps_observables: bool = False
 
     def __repr__(self) -> str:
         return f"Request({self.name!r}, {self.n_circuits} circuit(s) on {self.n_wires} wires)"
@@ -98,9 +99,17 @@ class Request:
     @property
     def n_circuits(self) -> int:
         """The number of circuits that :meth:`circuits` yields."""
-        if self.branches is not None:
-            return self.n_angle_rows * self.branches.n_circuits * self.bases.n_settings
-        return self.n_rows * self.bases.n_settings
+        return self.n_rows if self.keeps_observables else self.n_measurements
+
+    @property
+    def observables(self) -> tuple[Pauli, ...]:
+        """The Pauli strings whose expectation values are wanted of every circuit.
+
+        Each is a tuple of wires with their letters, such as ``((0, "Z"), (3, "X"))``, and the
+        identity is the empty tuple. There are none unless the backend ``takes_observables`` and the
+        circuits end in expectation values.
+        """
+        return self.bases.paulis if self.keeps_observables else ()  # type: ignore[attr-defined]
 
     def circuits(self) -> Iterator[MeasuredCircuit]:
         """Yield each circuit to run, as a :class:`MeasuredCircuit`.
@@ -113,12 +122,12 @@ class Request:
         shots = self.total_shots
         first_seed = shots and self.stream.sampler_seed(body.angles)
         seeds = np.random.default_rng(first_seed)
-        changes = (unroll(basis).on(self.read, self.n_wires) for basis in self.bases.circuits())
-        for change in changes:
-            (change_of_basis,) = operations_by_row(change)
+        for basis in [Circuit(len(self.read))] if self.keeps_observables else self.bases.circuits():
+            (change_of_basis,) = operations_by_row(unroll(basis).on(self.read, self.n_wires))
             for row in operations_by_row(body.with_angles(self.angle_rows(body))):
                 seed = shots and int(seeds.integers(1, 2**31))
-                yield MeasuredCircuit(self.n_wires, row + change_of_basis, measured, shots, seed)
+                gates = row + change_of_basis
+                yield MeasuredCircuit(self.n_wires, gates, measured, shots, seed, self.observables)
 
     def from_probabilities(self, distributions: Iterable[Any]) -> Tensor:
         """Build the answer that ``execute`` returns, from exact probabilities.
@@ -130,6 +139,7 @@ class Request:
                 an array of ``2**len(circuit.measured)`` probabilities. The first wire of
                 ``circuit.measured`` is the most significant bit of its index.
         """
+        self._refuse_observables("from_probabilities")
         if isinstance(self.bases, ShotAverages):
             whole = replace(self, bases=self.bases.distributions)
             return self.bases.from_distributions(whole.from_probabilities(distributions))
@@ -149,6 +159,7 @@ class Request:
                 number, or a string or tuple of bits, such as 6, ``"110"`` or ``(1, 1, 0)``. The
                 first wire of ``circuit.measured`` is its first and most significant bit.
         """
+        self._refuse_observables("from_counts")
         if (shots := self.total_shots) is None:
             raise ValueError(
                 "The request asks for exact values, which counts cannot give. Give the backend "
@@ -166,6 +177,43 @@ class Request:
             return bases.of_bits(members, bits) @ np.array(list(found.values()))
 
         return self._gathered(counts, pick)
+
+    def from_expectations(self, values: Iterable[Any], *, estimated: bool = False) -> Tensor:
+        """Build the answer that ``execute`` returns, from the expectation values of observables.
+
+        Args:
+            values: One sequence for each of :meth:`circuits`, in the same order. It holds the
+                expectation value of each of :attr:`observables`.
+            estimated: Whether the values were estimated from ``circuit.shots`` shots each. If they
+                are exact and the circuits have shots, this method samples those shots. It does so
+                for each observable separately, which leaves out their correlations.
+        """
+        if not self.keeps_observables:
+            raise ValueError(
+                f"The circuits of {self.name} have no observables. Set takes_observables = True on "
+                "the backend, and wherever request.observables is still empty, answer with "
+                "from_probabilities or from_counts."
+            )
+        if estimated and self.shots is None:
+            raise ValueError(
+                "The request asks for exact values, which estimates cannot give. Give the backend "
+                "shots."
+            )
+        table = checked_expectations(values, self.n_circuits, len(self.observables), estimated)
+        if estimated or (shots := self.total_shots) is None:
+            return table
+        return sampled_expectations(table, shots, self.stream.for_shots(table))
+
+    @property
+    def rows(self) -> RowCircuit | None:
+        return self.program.rows if isinstance(self.program, RowProgram) else None
+
+    @property
+    def n_measurements(self) -> int:
+        # A device runs each circuit once in each setting.
+        if self.branches is not None:
+            return self.n_angle_rows * self.branches.n_circuits * self.bases.n_settings
+        return self.n_rows * self.bases.n_settings
 
     @property
     def n_rows(self) -> int:
@@ -203,13 +251,12 @@ class Request:
 
     def with_circuit(self, circuit: Circuit) -> "Request":
         """Return the same measurement of other gates on the same registers."""
-        program = replace(self.program, stages=lambda: iter([("CIRCUIT", circuit)]), outline=None)
         shortcut = self.shortcut if self.shortcut and self.shortcut.follows_request else None
         n_angle_rows = len(circuit.angles) if circuit.angles.dim() == 2 else self.n_angle_rows
-        rows = None if self.rows is None else RowCircuit.of(circuit, n_angle_rows)
-        return replace(
-            self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows, rows=rows
-        )
+        program = replace(self.program, stages=lambda: iter([("CIRCUIT", circuit)]), outline=None)
+        if isinstance(program, RowProgram):
+            program = replace(program, rows=RowCircuit.of(circuit, n_angle_rows))
+        return replace(self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows)
 
     def result(self, answer: Tensor) -> Tensor:
         """Return the answer in the precision of the ``rows``, and tied to all of their sources.
@@ -234,21 +281,15 @@ class Request:
         rows, inputs = self.rows.take(picked), None if self.inputs is None else self.inputs[picked]
         program = program_of_rows(rows, inputs)
         return replace(
-            self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, rows=rows, shortcut=None
+            self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, shortcut=None
         )
 
     def with_encoding_as_gates(self) -> "Request":
         """Return the same circuits from all wires at zero, with angles in every row."""
         whole = self.whole_circuit()
         program = program_of(whole.with_angles(self.angle_rows(whole)))
-        return replace(
-            self,
-            program=program,
-            inputs=None,
-            n_angle_rows=self.n_rows,
-            rows=None,
-            device=self._answer_device,
-        )
+        device = self._answer_device
+        return replace(self, program=program, inputs=None, n_angle_rows=self.n_rows, device=device)
 
     def with_fixed_angles(self) -> "Request":
         """Return the same request, with the program's angles out of the autograd graph."""
@@ -296,6 +337,13 @@ class Request:
             return self.inputs.device
         return self.device if self.rows is None else self.rows.shared.device
 
+    def _refuse_observables(self, method: str) -> None:
+        if self.keeps_observables:
+            raise ValueError(
+                f"The circuits of {self.name} have observables, so {method} cannot answer them. "
+                "Wherever request.observables is not empty, answer with from_expectations."
+            )
+
     def _gathered(
         self, results: Iterable[Any], pick: Callable[[Any, np.ndarray], np.ndarray]
     ) -> Tensor:
@@ -312,22 +360,3 @@ class Request:
                 "result(s). Give one for each of request.circuits(), in order."
             )
         return torch.from_numpy(answer)
-
-
-def program_of(circuit: Circuit, inputs: Tensor | None = None) -> Program:
-    """With ``inputs``, only as many wires as they fill are amplitude-encoded."""
-    return Program(_registers(circuit.n_wires, inputs), lambda: iter([("CIRCUIT", circuit)]))
-
-
-def program_of_rows(rows: RowCircuit, inputs: Tensor | None) -> Program:
-    n_wires, gates = rows.wiring.n_wires, rows.wiring.gates
-    return Program(
-        _registers(n_wires, inputs),
-        lambda: (("CIRCUIT", part) for part in rows.parts()),
-        outline=lambda: iter([("CIRCUIT", Circuit(n_wires, gates))]),
-    )
-
-
-def _registers(n_wires: int, inputs: Tensor | None) -> dict[str, int]:
-    filled = n_wires if inputs is None else qubits_for(inputs.shape[-1])
-    return {"q": n_wires} if filled == n_wires else {"idle": n_wires - filled, "q": filled}

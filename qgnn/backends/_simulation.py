@@ -1,96 +1,66 @@
-"""Compute a request's probabilities: by its shortcut, from states, or from density matrices."""
+"""The conditions that an engine or a shortcut follows, and its way to say what it leaves out."""
 
-from dataclasses import replace
+from collections.abc import Callable, Hashable
 from functools import partial
 
-from torch import Tensor
-
-from qgnn.backends import _coverage as coverage
-from qgnn.backends._densities import in_noisy_bases, noisy_probabilities
-from qgnn.backends._gate_by_gate import final_states
-from qgnn.backends._request import Request
-from qgnn.backends._row_simulation import row_answer
-from qgnn.backends._shortcuts import Shortcut, Simulation
-from qgnn.sim._description.unroll import unrolled_size
-
-# Entries of density matrices times gates. Past this (about 10 s), a noiseless shortcut is taken.
-_MOST_NOISY_WORK = 1e9
+from qgnn.backends._accounting import add_note, count_circuits, record_engine, warn_once
+from qgnn.backends._contract import Contract
+from qgnn.sim._description.noise import IDEAL, Noise
 
 
-def planned(request: Request, simulation: Simulation) -> Request:
-    """Decide whether the request takes density matrices, unless that is decided already."""
-    is_mixed = request.branches is not None and request.branches.is_mixed
-    if request.noisy_gates is not None or not (is_mixed or simulation.noise._affects_gates):
-        return request
-    return replace(request, noisy_gates=_noise_reaches_gates(request, simulation) or is_mixed)
+class Simulation:
+    """One simulation on behalf of a backend. For any but a simulator, it is fused and noiseless.
 
+    Attributes:
+        setting: The simulator's ``engine``, which decides the engines that may run.
+        shots: The backend's shots. A request may have others.
+        stream: The backend's random stream.
+    """
 
-def answer(request: Request, simulation: Simulation) -> Tensor:
-    """Return the request's answer with any shots, and with the gradient of the exact one."""
-    if request.rows is not None:
-        return row_answer(planned(request, simulation), simulation)
-    return request.sampled(probabilities(request, simulation))
+    def __init__(self, backend: Contract) -> None:
+        self._backend, self.capabilities = backend, backend.capabilities
+        self.setting = self.capabilities.engine or "fused"
+        self.noise = self.capabilities.noise or IDEAL
+        self.shots, self.stream = backend.shots, backend._shot_stream
 
+    @property
+    def runs_every_gate(self) -> bool:
+        return self.setting != "fused"
 
-def probabilities(request: Request, simulation: Simulation) -> Tensor:
-    """Return the probability ``[rows, K]`` of each listed outcome, differentiably."""
-    bases, noise = request.bases, simulation.noise
-    if planned(request, simulation).noisy_gates:
-        return noisy_probabilities(request, noise)
-    if (shortcut := _allowed_shortcut(request, simulation)) and shortcut.gives_probabilities:
-        return shortcut.compute(request, simulation)
-    final = states(request, simulation)
-    if noise._affects_gates and _noise_reaches_bases(request, simulation):
-        return in_noisy_bases(final.mT @ final.conj(), bases, noise)
-    if noise.readout or simulation.runs_every_gate:
-        return bases.probabilities_by_gates(final, simulation.engine, noise.readout)
-    return bases.probabilities(final)
+    @property
+    def has_shots(self) -> bool:
+        return self.shots is not None
 
+    @property
+    def is_exact(self) -> bool:
+        return self.noise._is_ideal and not self.has_shots
 
-def states(request: Request, simulation: Simulation) -> Tensor:
-    """Return the read wires' states ``[rows, R, D]`` without gate noise."""
-    shortcut = _allowed_shortcut(request, simulation)
-    if shortcut is None or shortcut.gives_probabilities:
-        return final_states(request, simulation.engine, simulation.noise.readout)
-    name, n_selected = request.name, len(request.selected)
-    missed = partial(coverage.missed_readout, name, n_selected)
-    simulation.report_missed((name, "readout", n_selected), missed)
-    return shortcut.compute(request, simulation)
+    def record(self, engine: str) -> None:
+        """Say that ``engine`` is about to answer a request."""
+        record_engine(self._backend, engine)
 
+    def count(self, engine: str, circuits: int) -> None:
+        """Count the circuits that ``engine`` has simulated without a request for each."""
+        self.record(engine)
+        count_circuits(self._backend, circuits, self.shots or 0)
 
-def _allowed_shortcut(request: Request, simulation: Simulation) -> Shortcut | None:
-    shortcut = request.shortcut
-    is_allowed = shortcut and (shortcut.follows_engine or not simulation.runs_every_gate)
-    return shortcut if is_allowed else None
+    def note(self, sentence: str) -> None:
+        add_note(self._backend, sentence)
 
+    def warn_once(self, key: Hashable, sentence: Callable[[], str | None]) -> None:
+        warn_once(self._backend, key, sentence)
 
-def _noise_reaches_gates(request: Request, simulation: Simulation) -> bool:
-    """Decide whether to simulate the whole register's density matrix, and report the rest."""
-    if not (simulation.noise._affects_gates and request.n_rows):
-        return False
-    program = request.program
-    # Branches leave only the gates that noise is meant to reach.
-    is_optional = request.shortcut is not None or request.rows_that_noise_must_fit is not None
-    reaches = not is_optional or request.branches is not None
-    n_rows = request.rows_that_noise_must_fit or request.n_rows
-    most_gates = _MOST_NOISY_WORK / n_rows / 4 ** min(program.n_wires, 99)
-    if not reaches and most_gates >= 1:
-        changes_of_basis = request.bases.n_settings * request.bases.width
-        reaches = sum(map(unrolled_size, program.gates())) + changes_of_basis <= most_gates
-    missed = coverage.missed_inner_gates if reaches else coverage.missed_gates
-    simulation.report_missed(
-        (request.name, program.n_wires, reaches),
-        lambda noise: missed(request.name, program.gates(), noise),
-    )
-    return reaches
+    def report_missed(self, key: Hashable, sentence: Callable[[Noise], str | None]) -> None:
+        """Warn, once for each ``key``, of a part of a circuit that noise does not reach."""
+        if not self.noise._is_ideal:
+            self.warn_once((key, self.noise), partial(sentence, self.noise))
 
-
-def _noise_reaches_bases(request: Request, simulation: Simulation) -> bool:
-    bases = request.bases
-    n_gates = bases.n_settings * bases.width
-    if request.n_rows * 4**bases.width * n_gates <= _MOST_NOISY_WORK:
-        return True
-    part = f"the changes of basis after {request.name}"
-    gates = (gate for circuit in bases.circuits() for gate in circuit.gates)
-    simulation.report_missed((part, bases.width), partial(coverage.missed_gates, part, gates))
-    return False
+    def report_accuracy(
+        self, engine: str, exact: int, total: int, sentence: Callable[[int, int], str]
+    ) -> None:
+        """Add to an approximate engine's count of ``exact`` outputs, which the first note gives."""
+        counts, notes = self._backend._run_history.exact_outputs, self._backend.notes
+        before = counts.get(engine, (0, 0))
+        counts[engine] = before[0] + exact, before[1] + total
+        outdated = sentence(*before)
+        notes[:] = [sentence(*counts[engine]), *(note for note in notes if note != outdated)]

@@ -6,11 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qgnn.backends import _simulation as simulation
 from qgnn.backends._backend import Backend
 from qgnn.backends._matrix_bases import Pairs
+from qgnn.backends._plan import is_simulated
 from qgnn.backends._request import Request
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._running import run_requests
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator.answers import exact_states
 from qgnn.sim._engines.outcomes import squared
 
 
@@ -57,18 +59,17 @@ def reconstruct_mixed(backend: Backend, request: Request, size: int) -> Tensor:
 
 def _has_exact_states(backend: Backend, request: Request) -> bool:
     """Exact probabilities in every setting would only give back the amplitudes."""
-    is_exact = not request.shots and Needs.EXACT in backend._granted_needs
-    return is_exact and backend._is_simulated(request)
+    capabilities = backend.capabilities
+    return not request.shots and capabilities.is_exact and is_simulated(request, capabilities)
 
 
 def _exact_states(backend: Backend, request: Request) -> Tensor:
-    backend._count_shortcut(request.n_rows)
-    return simulation.states(request, backend._shortcut_conditions)
+    return exact_states(request, Simulation(backend))
 
 
 def _measured_densities(
     backend: Backend, requests: Sequence[Request], size: int, phases: bool
 ) -> list[Tensor]:
     pairs = Pairs.every(len(requests[0].read), size, phases)
-    answers = backend._run_requests([replace(request, bases=pairs) for request in requests])
+    answers = run_requests(backend, [replace(request, bases=pairs) for request in requests])
     return [pairs.density(answer.double()) for answer in answers]

@@ -11,7 +11,8 @@ from torch import Tensor
 from qgnn._support.sparse import HALVES, is_sparse
 from qgnn._support.torch_state import is_transformed
 from qgnn.backends._bases import Bases
-from qgnn.backends._request import Request, program_of_rows
+from qgnn.backends._programs import program_of_rows
+from qgnn.backends._request import Request
 from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
 from qgnn.sim._tracing.trace import Trace, trace
 
@@ -59,9 +60,7 @@ def request_for(
         states = None if states is None else states.expand(rows.n_rows, -1)
     program = program_of_rows(rows, states)
     settings: dict[str, Any] = {"diff_method": diff_method, "remedy": _REMEDY}
-    return Request(
-        name, program, read, bases, inputs=states, n_angle_rows=rows.n_rows, rows=rows, **settings
-    )
+    return Request(name, program, read, bases, inputs=states, n_angle_rows=rows.n_rows, **settings)
 
 
 def encoded(x: Tensor, n_wires: int) -> Tensor | None:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -33,13 +32,12 @@ class _Recorder(Backend):
     ``callers`` holds the names of the modules whose calls are under way.
     """
 
+    prefers_whole_graphs = True
+
     def __init__(self) -> None:
         super().__init__()
         self.requests: list[tuple[str, Request]] = []
         self.callers = [""]
-
-    def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
-        return True
 
     def execute(self, request: Request) -> Tensor:
         self.requests.append((self.callers[-1], request))

@@ -13,6 +13,8 @@ import torch
 from qgnn._support.random import draw_seed, seed_of_part
 from qgnn._support.warnings import warn
 from qgnn.backends import Simulator
+from qgnn.backends._accounting import generator_of
+from qgnn.backends._holders import is_shared, mark_as_shared
 
 SETTINGS = ("engine", "shots", "noise", "seed")
 
@@ -61,16 +63,16 @@ def hand_down_setting(outer: Any, name: str, value: Any) -> None:
 def stop_sharing(inner: Any) -> None:
     """Give a layer a separate simulator, with the settings of the one that it shared."""
     shared = inner._given_backend
-    if _is_shared(shared):
+    if is_shared(shared):
         for name in ("engine", "shots", "noise"):
             setattr(inner._own_backend, name, getattr(shared, name))
         if shared.seed is not None:
-            inner._own_backend.seed = draw_seed(shared._shot_stream.generator)
+            inner._own_backend.seed = draw_seed(generator_of(shared))
         inner.backend = None
 
 
 def _share(outer: Any, inner: Any) -> None:
-    outer._own_backend._is_shared = True
+    mark_as_shared(outer._own_backend)
     inner.backend = outer.backend
 
 
@@ -91,17 +93,13 @@ def _is_method(module: torch.nn.Module) -> bool:
     return hasattr(type(module), "_hands_down")
 
 
-def _is_shared(backend: Any) -> bool:
-    return getattr(backend, "_is_shared", False)
-
-
 def _is_set(holder: Any, name: str) -> bool:
     return getattr(holder, name) != getattr(Simulator, name)
 
 
 def _has_backend(module: Any) -> bool:
     given = (part._given_backend for part in module.modules() if _is_method(part))
-    return any(backend is not None and not _is_shared(backend) for backend in given)
+    return any(backend is not None and not is_shared(backend) for backend in given)
 
 
 def _has_settings(module: Any) -> bool:

@@ -13,6 +13,7 @@ from qgnn._support.devices import require_double
 from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
+from qgnn.backends._accounting import generator_of
 from qgnn.costs import CostOptions, CostReport
 from qgnn.costs._forward import forward_cost
 from qgnn.nn import _handover as handover
@@ -193,7 +194,7 @@ class QuantumMethod(torch.nn.Module):
     @property
     def _own_generator(self) -> torch.Generator | None:
         """The generator of a method's classical draws, which are the same in every process."""
-        return self._own_backend._shot_stream.generator
+        return generator_of(self._own_backend)
 
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
         """Store a constructor's ``backend``, and its arguments for the default simulator."""
@@ -213,7 +214,7 @@ class QuantumMethod(torch.nn.Module):
         """Warn if ``seed`` fixes the method's classical draws, but not a given backend's shots."""
         given = self._given_backend
         is_chosen = seed is not None and not isinstance(seed, DefaultSeed)
-        if is_chosen and given is not None and given._draws_unseeded:
+        if is_chosen and given is not None and given.capabilities.has_shots and given.seed is None:
             warn(
                 f"seed does not reach the shots of {given!r}, so results will vary. Give the "
                 "backend a seed too."
@@ -221,7 +222,7 @@ class QuantumMethod(torch.nn.Module):
 
     def _generators(self) -> list[torch.Generator | None]:
         """Return the generators that a checkpoint stores. Their order is part of its format."""
-        return [self.backend._shot_stream.generator]
+        return [generator_of(self.backend)]
 
 
 def reset_each(modules: Iterable[Any]) -> None:

@@ -18,8 +18,10 @@ from qgnn._support.files import PathLike, replacing
 from qgnn._support.inherited import AroundInherited
 from qgnn._support.inputs import allow_updates
 from qgnn._support.warnings import warn
+from qgnn.backends._accounting import generator_of
 from qgnn.backends._holders import backends_of, holders
 from qgnn.backends._rehearsal import active
+from qgnn.backends._spending import device_seconds, resume_from
 from qgnn.backends._usage import Bill
 from qgnn.nn import QuantumMethod
 from qgnn.nn._handover import SETTINGS
@@ -205,7 +207,7 @@ class ResumableModule(LightningModule):
             torch.distributed.all_gather_object(by_process, streams)
         checkpoint.setdefault(ENTRY, {}).update(version=_VERSION, random_streams=by_process)
         checkpoint[ENTRY]["usage"] = [astuple(backend.usage) for backend in backends_of(self)]
-        checkpoint[ENTRY]["device_seconds"] = [each._billed().seconds for each in backends_of(self)]
+        checkpoint[ENTRY]["device_seconds"] = [device_seconds(each) for each in backends_of(self)]
         checkpoint.update(plain(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -216,7 +218,7 @@ class ResumableModule(LightningModule):
             usage = checkpoint[ENTRY].get("usage", ())
             seconds = checkpoint[ENTRY].get("device_seconds") or [0] * len(usage)
             for backend, spent, time in zip(backends_of(self), usage, seconds, strict=False):
-                backend._resume_from(Bill(spent[0], spent[1], time))
+                resume_from(backend, Bill(spent[0], spent[1], time))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # The streams are restored only now, since Lightning validates once more on resuming, and
@@ -237,5 +239,5 @@ class ResumableModule(LightningModule):
             found += part._generators() if isinstance(part, QuantumMethod) else ()
         if self.device.type == "cuda":
             found.append(torch.cuda.default_generators[self.device.index])
-        found += [backend._shot_stream.generator for backend in backends_of(self)]
+        found += [generator_of(backend) for backend in backends_of(self)]
         return list(dict.fromkeys(item for item in found if isinstance(item, torch.Generator)))

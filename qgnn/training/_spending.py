@@ -12,6 +12,7 @@ import torch
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import backends_of, evaluating
 from qgnn.backends._rehearsal import Rehearsal, RehearsalFinished, begin_fit, counted, first_step
+from qgnn.backends._spending import require_budget_for
 
 
 def require_budget_for_step(task: Any, batch: Any) -> None:
@@ -27,7 +28,7 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
     try:
         # One rehearsal checks the budgets of all.
         has_budget = any(
-            each._require_budget_for(step, "A training step", size) for each in backends
+            require_budget_for(each, step, "A training step", size) for each in backends
         )
     except BudgetError as error:
         has_budget, refusal = True, error

@@ -1,7 +1,7 @@
 from hypothesis import given
 from qiskit.quantum_info import Operator
 
-from qgnn.backends._request import program_of
+from qgnn.backends._programs import program_of
 from qgnn.circuits._export import export
 from qgnn.sim._tracing.trace import describe
 from tests.helpers import RandomModule, assert_counts_match, random_pattern_circuit, seeds

@@ -11,7 +11,7 @@ from torch_geometric.data import Batch, Data
 
 from qgnn import MemoryLimitError
 from qgnn.backends import Simulator
-from qgnn.backends._graph import simulation
+from qgnn.backends._simulator.engines import graph_loops
 from qgnn.costs import estimate
 from qgnn.data import GraphDataModule, cycle_graphs
 from qgnn.nn import EquivariantCircuit
@@ -155,7 +155,7 @@ def test_every_way_gives_the_same_gradients(layers, options, monkeypatch):
     x, edges, weights = example(5, 1, 0.5)
     wanted = x.requires_grad_(), weights.requires_grad_()
     expected = gradients(plain(x, edges, weights), [*wanted, *plain.parameters()])
-    monkeypatch.setattr(simulation, "_MOST_ROWS_AT_ONCE", 1)
+    monkeypatch.setattr(graph_loops, "_MOST_ROWS_AT_ONCE", 1)
     found = gradients(other(x, edges, weights), [*wanted, *other.parameters()])
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
 

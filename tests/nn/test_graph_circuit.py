@@ -14,7 +14,7 @@ from torch_geometric.data import Data
 
 from qgnn import MemoryLimitError
 from qgnn.backends import Simulator
-from qgnn.backends._graph import simulation
+from qgnn.backends._simulator.engines import graph_loops, graph_states
 from qgnn.costs import estimate
 from qgnn.data import NodeDataModule
 from qgnn.nn import GraphCircuit, circuits_of
@@ -40,8 +40,8 @@ def test_every_way_gives_qiskits_values_and_the_same_gradients(seed, size, layer
     expected, found = case.expected(measure, circuit=1), []
     for light_cone, in_torch in ((False, False), (True, False), (False, True), (True, True)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(simulation, "suits_kernels", lambda _, in_torch=in_torch: not in_torch)
-            patch.setattr(simulation, "_MOST_KEPT_BYTES", 0)
+            patch.setattr(graph_loops, "suits_kernels", lambda _, in_torch=in_torch: not in_torch)
+            patch.setattr(graph_states, "_MOST_KEPT_BYTES", 0)
             outputs = case.run(GraphCircuit(play, measure, light_cone=light_cone))
         assert_close([each[:, 1] for each in outputs], expected, atol=1e-10, rtol=0)
         found.append(gradients(torch.cat(outputs), case.angles))

@@ -4,10 +4,11 @@ import numpy as np
 
 from qgnn._support.memory import require_memory
 from qgnn.backends._backend import Backend
+from qgnn.backends._capabilities import takes_shifts
 from qgnn.backends._graph.request import PROPAGATION, GraphRequest
-from qgnn.backends._graph.simulation import state_bytes
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._simulator.engines.graph_states import state_bytes
 from qgnn.sim._description.graph.regions import Regions, light_cones, whole_graphs
+from qgnn.sim._description.noise import IDEAL
 
 # A graph up to this size is one circuit, even if its cones are quicker to simulate.
 _MOST_ALWAYS_WHOLE = 12
@@ -25,7 +26,7 @@ def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
         for regions in _cones(backend, request, centre, by_cones)
     ]
     # The cones of a single layer are always taken, since they have a closed form.
-    if undecided.any() and not all(has_closed_form(request, centre) for centre in request.centres):
+    if undecided.any() and not all(request.has_closed_form(centre) for centre in request.centres):
         # The entries of a state vector, or of a density matrix.
         base, entries = 4.0 if simulates_gate_noise(backend) else 2.0, np.zeros(topology.n_graphs)
         for regions in groups:
@@ -41,13 +42,9 @@ def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
     return groups
 
 
-def has_closed_form(request: GraphRequest, centre: int) -> bool:
-    """A node's cone of one layer is a star, on which belief propagation is exact at any degree."""
-    return centre == 1 and request.depth <= 1
-
-
 def simulates_gate_noise(backend: Backend) -> bool:
-    return backend.takes_shortcuts and backend._shortcut_conditions.noise._affects_gates
+    capabilities = backend.capabilities
+    return capabilities.takes_shortcuts and (capabilities.noise or IDEAL)._affects_gates
 
 
 def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +55,10 @@ def _choices(backend: Backend, request: GraphRequest) -> tuple[np.ndarray, np.nd
     if request.light_cone is not None or request.counts_ones:
         return by_cones, undecided
     small = _MOST_WHOLE_WITH_NOISE if simulates_gate_noise(backend) else _MOST_ALWAYS_WHOLE
-    firsts = np.cumsum([0, *topology.sizes])
+    widest, firsts = backend.capabilities.max_wires, np.cumsum([0, *topology.sizes])
     starts = topology.edges[0].searchsorted(firsts)
     for graph, size in enumerate(topology.sizes.tolist()):
-        if backend._widest_circuit is not None and size > backend._widest_circuit:
+        if widest is not None and size > widest:
             by_cones[graph] = True
         elif size > small:
             edges = topology.edges[:, starts[graph] : starts[graph + 1]] - firsts[graph]
@@ -90,12 +87,13 @@ def _graphs_of(regions: Regions) -> np.ndarray:
 def _require_room(
     backend: Backend, request: GraphRequest, centre: int, owner: int, width: int, or_more: str = ""
 ) -> None:
-    if has_closed_form(request, centre) and Needs.NO_GATES in backend._granted_needs:
+    if request.has_closed_form(centre) and backend.capabilities.skips_gates:
         return
     approximately = f"approximate it with {PROPAGATION}"
     if centre:
         nodes = " and ".join(map(str, request.circuit.topology.centres(centre)[owner]))
-        what = f"The light cone of node{'s' * (centre - 1)} {nodes}, with {width:,} nodes{or_more},"
+        whose = f"node {nodes}" if centre == 1 else f"nodes {nodes}"
+        what = f"The light cone of {whose}, with {width:,} nodes{or_more},"
         remedy = f"Use fewer layers, or {approximately}"
     else:
         what, remedy = f"A graph of {width:,} nodes", f"Use light cones, or {approximately}"
@@ -106,7 +104,7 @@ def _require_room(
         )
     if backend.takes_shortcuts:
         require_memory(state_bytes(request, width), what, remedy)
-    elif (most := backend._widest_circuit) is not None and width > most:
+    elif (most := backend.capabilities.max_wires) is not None and width > most:
         raise ValueError(
             f"{what} is wider than the {most} qubits of {backend!r}. {remedy}. A device with more "
             "qubits may also do."
@@ -117,9 +115,11 @@ def _require_room_for_noise(backend: Backend, request: GraphRequest, groups: lis
     """Autograd keeps two density matrices for every gate of every circuit."""
     circuit, widest = request.circuit, groups[0].width
     n_bytes = 64 * 4.0 ** min(widest, 499)
-    stores = backend._choose_route(circuit.needs_gradient, False, Needs(0), request.diff_method)
+    is_shifted = takes_shifts(request.diff_method, backend.capabilities.has_shots)
+    stores = circuit.needs_gradient and not is_shifted
+    what = f"Simulating gate noise on up to {widest:,} qubits"
     if stores:
+        what += ", with gradients,"
         entries = sum(len(each) * each.width * 4.0 ** min(each.width, 400) for each in groups)
         n_bytes += 32 * circuit.n_circuits * len(circuit.steps) * entries
-    what = f"Simulating gate noise on up to {widest:,} qubits" + ", with gradients," * stores
     require_memory(n_bytes, what, "Use fewer layers or graphs")

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from qgnn.backends._observables import Expectations, NumberOfOnes, ShotAverages
-from qgnn.backends._request import Request, program_of_rows
+from qgnn.backends._programs import program_of_rows
+from qgnn.backends._request import Request
 from qgnn.sim._description.graph.circuit import GraphGates
 from qgnn.sim._description.graph.layouts import Layout, layouts_by_shape
 from qgnn.sim._description.graph.regions import Regions
@@ -18,6 +20,8 @@ from qgnn.sim._engines.rows.readings import Pauli
 ONES = "ones"
 PROPAGATION = "Simulator('belief-propagation')"
 _WIDEST_NOISY = 12
+# The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
+Piece = tuple[Tensor, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,10 @@ class GraphRequest:
         """The radius of a light cone."""
         return max(self.reaches, default=0)
 
+    def has_closed_form(self, centre: int) -> bool:
+        """Whether the light cones around this ``centre`` are stars, as after one layer."""
+        return centre == 1 and self.depth <= 1
+
     def layouts(self, regions: Regions) -> Iterator[Layout]:
         """Yield the layout of each shape, with the edge gates in parallel layers.
 
@@ -110,7 +118,6 @@ class GraphRequest:
             bases.read,
             bases,
             n_angle_rows=rows.n_rows,
-            rows=rows,
             diff_method=self.diff_method,
             remedy="Use smaller graphs, or measure 'Z'" if self.counts_ones else remedy,
             rows_that_noise_must_fit=self.circuit.n_circuits if self.is_built_in else None,
@@ -122,6 +129,17 @@ class GraphRequest:
         if self.counts_ones:
             answer[np.flatnonzero(self.circuit.topology.sizes == 0) * self.n_counts] = 1
         return answer
+
+
+class RegionRequest(NamedTuple):
+    """The outputs of the ``whole`` request that some ``regions`` of one width give."""
+
+    whole: GraphRequest
+    regions: Regions
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.regions) * self.whole.circuit.n_circuits
 
 
 _ones = lru_cache(maxsize=32)(NumberOfOnes)

@@ -1,7 +1,7 @@
 """The backend that sends circuits to a Qiskit device."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -15,7 +15,10 @@ from qgnn._support.files import PathLike
 from qgnn._support.random import RandomStream
 from qgnn._support.snapshot import Snapshot
 from qgnn._support.warnings import warn
+from qgnn.backends._accounting import add_note, received
 from qgnn.backends._backend import Backend
+from qgnn.backends._capabilities import Capabilities
+from qgnn.backends._contract import declared_by
 from qgnn.backends._qiskit import fitting
 from qgnn.backends._qiskit.account import Account
 from qgnn.backends._qiskit.budget import Budget
@@ -31,8 +34,6 @@ from qgnn.backends._qiskit.sending import Sending
 from qgnn.backends._qiskit.stand_ins import stand_in
 from qgnn.backends._rehearsal import Rehearsal, active, rehearse
 from qgnn.backends._request import Request
-from qgnn.backends._shortcuts import Needs
-from qgnn.backends._single_shots import Sampler
 from qgnn.backends._usage import Bill, Usage
 from qgnn.sim._description.shift import check_shiftable
 
@@ -173,6 +174,12 @@ class QiskitBackend(Backend):
         return self
 
     @property
+    def capabilities(self) -> Capabilities:
+        """What the backend and its device can do, as :class:`Capabilities`."""
+        widest = min(filter(None, (self.max_wires, self._device.target.num_qubits)), default=None)
+        return declared_by(self, max_wires=widest, is_free=False)
+
+    @property
     def usage(self) -> Usage:
         """The circuits and shots billed so far, including queued jobs and those of any workers."""
         return Usage(*map(round, self._billed()[:2]))
@@ -198,8 +205,19 @@ class QiskitBackend(Backend):
             BudgetError: The circuits would exceed a budget, so none was sent.
             JobError: A job failed, or could not be reached.
         """
-        (answer,) = Sending(self).answers([self._received_request(request)])
+        (answer,) = Sending(self).answers([received(self, request)])
         return answer
+
+    @torch.no_grad()
+    def execute_many(self, requests: Sequence[Request]) -> Iterable[Tensor]:
+        """Send requests that do not depend on one another in as few jobs as the device allows.
+
+        Args:
+            requests: The requests to run, as for :meth:`execute`.
+        """
+        if type(self).execute is not QiskitBackend.execute:
+            return super().execute_many(requests)
+        return list(Sending(self).answers(received(self, request) for request in requests))
 
     def quote(self, work: Callable[[], Any]) -> JobCost:
         """Return the cost of everything that ``work()`` would send, without sending any of it.
@@ -328,21 +346,15 @@ class QiskitBackend(Backend):
         listed = " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
         return f"on {self._device.name}, with {listed}"
 
-    @property
-    def _granted_needs(self) -> Needs:
-        return Needs(0)
-
-    @property
-    def _widest_circuit(self) -> int | None:
-        return min(filter(None, (self.max_wires, self._device.target.num_qubits)), default=None)
-
     def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
-        return fitting.suits_whole_graph(self._device, n_nodes, edges, layers, self._add_note)
+        return fitting.suits_whole_graph(
+            self._device, n_nodes, edges, layers, partial(add_note, self)
+        )
 
     def _seed_for_circuits(self, stream: RandomStream, angles: Tensor) -> int:
         return self._account.seed_for(stream, angles)
 
-    def _count_executed(self, request: Request) -> None:
+    def _add_to_usage(self, circuits: int, shots: int) -> None:
         """Do nothing. Jobs are counted as they are sent, with calibration and without replays."""
 
     def _vet_requests(self, requests: Sequence[Request]) -> None:
@@ -351,16 +363,10 @@ class QiskitBackend(Backend):
                 fitting.require_fit(self._device, request)
                 check_shiftable(request.program.circuit())
 
-    def _measure_requests(self, requests: Iterable[Request]) -> Iterator[Tensor]:
+    def _raw_shots_of(self, request: Request) -> np.ndarray | None:
         if type(self).execute is not QiskitBackend.execute:
-            return super()._measure_requests(requests)
-        return Sending(self).answers(map(self._with_backend_settings, requests))
-
-    def _single_shot_source(self, request: Request, random: np.random.Generator) -> Sampler:
-        if type(self).execute is not QiskitBackend.execute:
-            return super()._single_shot_source(request, random)
-        request = self._with_backend_settings(request)
-        return lambda shots: Sending(self).single_shots(replace(request, shots=shots))
+            return None
+        return Sending(self).single_shots(request)
 
 
 def _check_callable(work: Any) -> None:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn.backends._accounting import add_note, warn_once
+from qgnn.backends._executing import check_width, require_room_for_answer
 from qgnn.backends._qiskit.counts import Counts, integers
 from qgnn.backends._qiskit.extrapolation import noise_factors
 from qgnn.backends._qiskit.fitting import require_fit
@@ -20,6 +22,7 @@ from qgnn.backends._qiskit.noise import noise_warning
 from qgnn.backends._qiskit.purchases import Patience
 from qgnn.backends._qiskit.stand_ins import stand_in
 from qgnn.backends._qiskit.waves import Compiled, Wave
+from qgnn.backends._receipts import Receipt, file_receipt
 from qgnn.backends._rehearsal import Rehearsal, active, depends_on_counts
 from qgnn.backends._request import Request
 from qgnn.backends._single_shots import drawing_from
@@ -56,7 +59,7 @@ class Sending:
             for first in [each for each in requests if each.n_rows][:1]:
                 first.stream.sampler_seed(torch.zeros(0))
             for each in requests:
-                answer = self._rehearsal.answer if each.n_rows else self._backend._measure_request
+                answer = self._rehearsal.answer if each.n_rows else _no_rows
                 yield each.placed(answer(each))
             return
         waiting, n_bytes = list[Request | Compiled](), 0
@@ -88,8 +91,8 @@ class Sending:
     def _compiled(self, request: Request, can_be_mitigated: bool = True) -> Compiled:
         backend = self._backend
         factors = noise_factors(backend.zne) if can_be_mitigated else (1,)
-        backend._check_width_of(request)
-        backend._require_room_for_answer(request)
+        check_width(backend, request)
+        require_room_for_answer(request)
         require_fit(self._device, request)
         # Each distinct outcome of each circuit is held a few times over.
         width = len(request.measured)
@@ -98,7 +101,7 @@ class Sending:
         require_memory(n_counts * (64 + width // 2), what, "Use fewer shots or rows")
         batches, is_refitted = backend._compiler.batches(request, factors, backend.resynthesize)
         if is_refitted:
-            backend._add_note(_REFITTED.format(request.name))
+            add_note(backend, _REFITTED.format(request.name))
         order = partial(Order, shots=request.shots or 0, repeats=request.repeats)
         orders = [[*map(order, levels)] for levels in batches]
         mitigates = can_be_mitigated and bool(backend.mitigate_readout or factors[1:])
@@ -119,7 +122,7 @@ class Sending:
         return [
             each.request.placed(next(measured))
             if isinstance(each, Compiled)
-            else backend._measure_request(each)
+            else each.placed(_no_rows(each))
             for each in waiting
         ]
 
@@ -127,8 +130,8 @@ class Sending:
         estimates = part.estimates(counts, self._backend._calibrations)
         if self._backend._recorded is not None:
             self._backend._recorded.append(estimates)
-        if part.request.variances is not None and part.mitigates_readout:
-            part.request.variances.append(estimates.variance)
+        variance = estimates.variance if part.mitigates_readout else None
+        file_receipt(part.request, Receipt(self._backend, variance))
         return torch.from_numpy(estimates.answer())
 
     @contextmanager
@@ -183,19 +186,21 @@ class Sending:
         _log.info("Sending %s to %s: %s", wave.name, device.name, backend.last_cost)
         for part in wave.parts:
             if warning := noise_warning(part, device.name):
-                backend._warn_once((part.request.name, warning[0]), partial(str, warning[1]))
+                warn_once(backend, (part.request.name, warning[0]), partial(str, warning[1]))
         if self._account.replayed_shots:
-            backend._warn_once("replayed", lambda: _REPLAYED)
+            warn_once(backend, "replayed", lambda: _REPLAYED)
         if (processes := self._account.n_budget_parts) > 1:
-            backend._add_note(
-                f"These totals are for one of {processes} processes, since they share no journal."
+            add_note(
+                backend,
+                f"These totals are for one of {processes} processes, since they share no journal.",
             )
 
     def _check_shots(self, wave: Wave, tickets: Sequence[Ticket]) -> None:
         for job, ticket in zip(wave.jobs, tickets, strict=True):
             if ticket.bill.shots != (expected := job.bill().shots):
                 self._device.provider.expect(job.shots, ticket.bill.shots / expected)
-                self._backend._warn_once(
+                warn_once(
+                    self._backend,
                     "other shots",
                     partial(
                         str,
@@ -204,6 +209,10 @@ class Sending:
                         "number that was asked for.",
                     ),
                 )
+
+
+def _no_rows(request: Request) -> Tensor:
+    return torch.zeros(0, len(request.bases.outcomes))
 
 
 def _counts_in(wave: Wave, tickets: Sequence[Ticket | None]) -> dict[Order, Counts] | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.random import RandomStream
 from qgnn.backends._request import Request
-from qgnn.backends._simulator import Simulator
+from qgnn.backends._simulator.simulator import Simulator
 from qgnn.sim._description.unroll import unrolled_size
 
 # Amplitudes times gates, and bytes. Either is about a second's work.
@@ -26,7 +26,7 @@ def stand_in(request: Request) -> Tensor:
         request.shortcut
         or request.n_circuits * gates * 2.0 ** min(request.n_wires, 99) < _MOST_WORK
     ):
-        exact = replace(request, shots=None, stream=RandomStream(), receivers=None)
+        exact = replace(request, shots=None, stream=RandomStream())
         try:
             with capped_at(_MOST_BYTES):
                 return Simulator().execute(exact).cpu().double()

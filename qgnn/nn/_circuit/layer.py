@@ -14,6 +14,8 @@ from torch import Tensor
 from qgnn._support.checks import check_count
 from qgnn.backends import Backend, Request
 from qgnn.backends._observables import Distributions
+from qgnn.backends._plan import check_diff_method
+from qgnn.backends._running import run_request
 from qgnn.backends._traced import full_precision, request_for, takes_inputs, traced
 from qgnn.circuits import Resources
 from qgnn.nn._circuit.angles import ParameterWatch
@@ -125,7 +127,7 @@ class CircuitLayer(UserCircuit):
         wires = range(self.n_wires)
         self._measurement = measurement_of(measure, wires[::-1] if self._in_qiskit_order else wires)
         self._attach(backend, seed, engine=engine, shots=shots, noise=noise)
-        self.backend._check_diff_method(diff_method)
+        check_diff_method(self.backend, diff_method)
 
     @classmethod
     def from_qiskit(
@@ -177,10 +179,10 @@ class CircuitLayer(UserCircuit):
         """Run ``circuit(qdev, *inputs, **keywords)``, and return ``[rows, out_features]``."""
         if self._is_rehearsing:
             return self._rehearse(inputs, keywords)
-        self.backend._check_diff_method(self.diff_method)
+        check_diff_method(self.backend, self.diff_method)
         with full_precision() as was_autocast:
             request, measurement = self._request(inputs, keywords, was_autocast)
-            answer = request.result(self.backend._run_request(request))
+            answer = request.result(run_request(self.backend, request))
             if isinstance(measurement.bases, Distributions):
                 answer = nonnegative(answer)
             elif measurement.weights is not None:

@@ -1,7 +1,7 @@
 """Compute a convolution on any backend.
 
-The backend picks one of three routes: exact amplitudes, a simulation with one branch for each node,
-or whole circuits. With ``per_node``, one small circuit for each node replaces the last two.
+Its capabilities decide among three routes: exact amplitudes, a simulation with one branch for each
+node, or whole circuits. With ``per_node``, one small circuit for each node replaces the last two.
 """
 
 from functools import partial
@@ -10,21 +10,25 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._accounting import count_shortcut
+from qgnn.backends._capabilities import takes_shifts
 from qgnn.nn._convolution import requests, shortcut, shortcut_branches
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.filter_shifts import with_filter_shifts
 from qgnn.sim._description.shift import MEASURED_METHODS
 from qgnn.sim._engines.outcomes import conditional
 
-# Amplitudes may stand in for measurements only if those would be exact.
-_AMPLITUDES = Needs.EXACT | Needs.BYPASS
-
 
 def convolve(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
     """Return the ``readout`` of p(outcome | node), for each wanted node."""
-    route = backend._choose_route(_from_amplitudes, _measured, _AMPLITUDES, call.diff_method)
-    return route(backend, call, readout)
+    capabilities = backend.capabilities
+    if capabilities.allows_amplitudes and not takes_shifts(call.diff_method, has_shots=False):
+        return _from_amplitudes(backend, call, readout)
+    if call.per_node:
+        route = requests.one_for_each_node
+    else:
+        route = _by_branches if capabilities.takes_shortcuts else _by_whole_circuits
+    return readout.of_probabilities(conditional(route(backend, call)))
 
 
 def unmeasured_amplitudes(backend: Backend, call: Convolution) -> Tensor:
@@ -33,11 +37,10 @@ def unmeasured_amplitudes(backend: Backend, call: Convolution) -> Tensor:
     They are always simulated. On a device, the layer that measures runs both layers as one circuit,
     which it finds in ``earlier``.
     """
-    if call.earlier is None:
-        backend._require_needs(
-            _AMPLITUDES,
+    if call.earlier is None and not backend.capabilities.allows_amplitudes:
+        raise ValueError(
             "readout='amplitude' measures nothing, so this layer cannot run alone on this backend. "
-            "Put it in a QGCN before a layer that measures, and give the backend to the QGCN.",
+            "Put it in a QGCN before a layer that measures, and give the backend to the QGCN."
         )
     if call.diff_method in MEASURED_METHODS:
         return call.wanted(shortcut.shifted_amplitudes(backend, call))
@@ -45,22 +48,14 @@ def unmeasured_amplitudes(backend: Backend, call: Convolution) -> Tensor:
 
 
 def _from_amplitudes(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
-    backend._count_shortcut(1)
+    count_shortcut(backend, 1)
     amplitudes = shortcut.amplitudes(backend, call, call.outcomes.rows)
     return readout.of_amplitudes(call.wanted(amplitudes))
 
 
-def _measured(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
-    if call.per_node:
-        route = requests.one_for_each_node
-    else:
-        route = backend._choose_route(_by_branches, _by_whole_circuits, Needs.BYPASS)
-    return readout.of_probabilities(conditional(route(backend, call)))
-
-
 def _by_branches(backend: Backend, call: Convolution) -> Tensor:
     # Earlier layers reach this one through its input, whose gradient is exact.
-    shifted_layers = backend._choose_route([], [-1], Needs.BYPASS, call.diff_method)
+    shifted_layers = [-1] if takes_shifts(call.diff_method, backend.capabilities.has_shots) else []
     measure = partial(map, partial(shortcut_branches.outcome_weights, backend))
     unit = partial(shortcut_branches.outcome_units, backend)
     return call.wanted(with_filter_shifts(backend, call, shifted_layers, measure, unit))

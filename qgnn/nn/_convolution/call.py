@@ -10,7 +10,8 @@ from torch import Tensor
 
 from qgnn._support.sparse import is_sparse
 from qgnn.backends._bases import ComputationalBasis
-from qgnn.backends._request import Request, program_of
+from qgnn.backends._programs import program_of
+from qgnn.backends._request import Request
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.sim._description.circuit import Circuit

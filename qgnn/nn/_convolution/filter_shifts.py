@@ -18,6 +18,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import with_measured_gradients
 from qgnn.backends import Backend
+from qgnn.backends._running import spsa_signs
 from qgnn.nn._convolution.call import Convolution
 
 Measure = Callable[[Sequence[Convolution]], Iterable[Tensor]]
@@ -75,7 +76,7 @@ def _shifts(backend: Backend, call: Convolution, place: int) -> Iterator[_Shift]
     assert weights is not None
     size, step = weights.numel(), float(weights.abs().max()) / 2
     if call.diff_method == "spsa":
-        directions = backend._spsa_signs(call.ansatz_request("the filter"), weights) / size**0.5
+        directions = spsa_signs(backend, call.ansatz_request("the filter"), weights) / size**0.5
     else:
         directions = torch.eye(size).to(weights).view(size, *weights.shape)
     for direction in directions:

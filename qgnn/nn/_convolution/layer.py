@@ -16,7 +16,7 @@ from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._plan import check_diff_method
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
@@ -518,12 +518,11 @@ class QGCLConv(QuantumMethod, LinearMessages):
                 "A layer with readout='amplitude' measures nothing, so it cannot be amplified. Put "
                 "amplification on the layer that measures, which amplifies the whole circuit."
             )
-        if self.readout == "amplitude":
-            self._own_backend._require_needs(
-                Needs.EXACT,
-                "readout='amplitude' measures nothing. Put shots and noise on the layer that does.",
+        if self.readout == "amplitude" and not self._own_backend.capabilities.is_exact:
+            raise ValueError(
+                "readout='amplitude' measures nothing. Put shots and noise on the layer that does."
             )
-        self.backend._check_diff_method(self.diff_method)
+        check_diff_method(self.backend, self.diff_method)
 
     def _call(
         self,

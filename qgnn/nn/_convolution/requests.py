@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
+from qgnn.backends._accounting import add_note
 from qgnn.backends._bases import ComputationalBasis
+from qgnn.backends._running import run_request, run_requests
 from qgnn.circuits._program import ENCODING
 from qgnn.circuits._search import amplified
 from qgnn.circuits._tree import load
@@ -20,14 +22,14 @@ _REMEDY = "Use per_node=True, which applies the adjacency classically"
 
 def one_for_each_node(backend: Backend, call: Convolution) -> Tensor:
     """Return the probabilities ``[..., nodes, K]``. A row of zeros is no state, and is not run."""
-    backend._add_note(
-        "The adjacency is applied classically, and each node is a circuit of its own."
+    add_note(
+        backend, "The adjacency is applied classically, and each node is a circuit of its own."
     )
     rows, outcomes = call.wanted(call.graph @ call.features()), call.outcomes
     states = unit_rows(rows).flatten(0, -2)
     live = states.detach().abs().amax(-1) > 2.0**-outcomes.n_wires
     request = replace(call.ansatz_request("the layer"), inputs=states[live])
-    probabilities = backend._run_request(request)
+    probabilities = run_request(backend, request)
     weights = states.real.new_zeros(len(states), 2**outcomes.kept)
     weights[live] = nonnegative(probabilities).to(weights)
     return weights.unflatten(0, rows.shape[:-1])
@@ -47,7 +49,7 @@ def one_for_each_graph(backend: Backend, calls: Sequence[Convolution]) -> list[T
     requests = [
         _whole_circuit(each, nodes, copies[live, nodes]) for each in calls for live, nodes in graphs
     ]
-    answers, results = iter(backend._run_requests(requests)), []
+    answers, results = iter(run_requests(backend, requests)), []
     for _ in calls:
         weights = copies.real.new_zeros(*copies.shape[:-1], count)
         for (live, nodes), answer in zip(graphs, answers, strict=False):

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from qgnn.backends import Backend, Request
 from qgnn.backends._gradients import angle_rule, with_rules
+from qgnn.backends._plan import shortcut_conditions
+from qgnn.backends._running import spsa_signs
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._convolution import full_register
 from qgnn.nn._convolution.ansatz_run import AnsatzRun, product
@@ -21,7 +23,7 @@ from qgnn.sim._tracing.trace import NotACircuitError
 
 def amplitudes(backend: Backend, call: Convolution, rows: range) -> Tensor:
     """Return the columns ``rows`` of Â·X·Uᵀ, with the adjacency on the narrower side."""
-    engine = backend._shortcut_conditions.engine
+    engine = shortcut_conditions(backend).setting
     try:
         ansatz = ansatz_run(call, engine, call.circuit())
     except NotACircuitError:
@@ -42,14 +44,14 @@ def amplitudes(backend: Backend, call: Convolution, rows: range) -> Tensor:
 
 def shifted_amplitudes(backend: Backend, call: Convolution) -> Tensor:
     """Return the post-selected columns, whose angles get their gradient by parameter shift."""
-    engine = backend._shortcut_conditions.engine
+    engine = shortcut_conditions(backend).setting
     states = aggregated(call, engine).flatten(0, -2)
 
     def kept(request: Request) -> Tensor:
         return after_ansatz(call, engine, request, call.outcomes.rows)
 
     request = replace(call.ansatz_request("the convolution"), inputs=states)
-    rule = angle_rule(request, backend._spsa_signs, amplitudes=True)
+    rule = angle_rule(request, partial(spsa_signs, backend), amplitudes=True)
     (result,) = with_rules([kept(request.with_fixed_angles())], [[rule]], partial(map, kept))
     return result.unflatten(0, call.x.shape[:-1])
 

@@ -19,7 +19,10 @@ from qgnn._support.devices import in_finest_dtype
 from qgnn.backends import Backend, Request
 from qgnn.backends import _coverage as coverage
 from qgnn.backends._branches import Branches
-from qgnn.backends._shortcuts import Shortcut, Simulation
+from qgnn.backends._plan import shortcut_conditions
+from qgnn.backends._running import run_request
+from qgnn.backends._shortcuts import Shortcut
+from qgnn.backends._simulation import Simulation
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
 from qgnn.circuits._search import probability_after_iterations
 from qgnn.nn._convolution import full_register
@@ -33,7 +36,7 @@ from qgnn.sim._engines.outcomes import nonnegative, squared, unit_rows
 
 def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
     """Return ``[..., N, K]``, in proportion to each node's outcome probabilities or counts."""
-    simulation, graph_of = backend._shortcut_conditions, call.graph_of_rows()
+    simulation, graph_of = shortcut_conditions(backend), call.graph_of_rows()
     if call.amplification and not simulation.noise._is_ideal:
         raise ValueError(
             "The simulator cannot combine noise with amplification. Set amplification=0, or use "
@@ -50,7 +53,7 @@ def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
         encoded = unit_rows(features.flatten()).view(features.shape)
         states, rows = full_register.noisy_node_states(call.graph, encoded, simulation.noise), None
     else:
-        rows = aggregated(call, simulation.engine).flatten(0, -2)
+        rows = aggregated(call, simulation.setting).flatten(0, -2)
         states = unit_rows(rows)
     if simulation.has_shots and call.x.requires_grad and torch.is_grad_enabled():
         simulation.note("Gradients for the convolution's input are exact, and take no shots.")
@@ -65,12 +68,12 @@ def outcome_weights(backend: Backend, call: Convolution) -> Tensor:
             follows_request=True,
         ),
     )
-    return nonnegative(backend._run_request(request)).unflatten(0, call.x.shape[:-1])
+    return nonnegative(run_request(backend, request)).unflatten(0, call.x.shape[:-1])
 
 
 def outcome_units(backend: Backend, call: Convolution) -> Tensor:
     """Return the factor that makes :func:`outcome_weights` α² times the joint probabilities."""
-    if _has_noisy_adjacency(backend._shortcut_conditions, call):
+    if _has_noisy_adjacency(shortcut_conditions(backend), call):
         return (call.graph.alphas(None) ** 2).expand(*call.x.shape[:-1], 1)
     return squared(call.graph @ call.features()).sum(-1, keepdim=True)
 
@@ -83,8 +86,10 @@ def _outcome_probabilities(call: Convolution, request: Request, simulation: Simu
     """Only the amplitudes that can be reported as a listed outcome are worked out."""
     outcomes, error = call.outcomes, simulation.noise.readout
     if not error:
-        return outcomes.pool(squared(after_ansatz(call, simulation.engine, request, outcomes.rows)))
-    every = squared(after_ansatz(call, simulation.engine, request, range(2**outcomes.n_wires)))
+        return outcomes.pool(
+            squared(after_ansatz(call, simulation.setting, request, outcomes.rows))
+        )
+    every = squared(after_ansatz(call, simulation.setting, request, range(2**outcomes.n_wires)))
     return outcomes.pool(with_readout_error(every, error)[:, :: outcomes.rows.step])
 
 

@@ -16,7 +16,10 @@ from qgnn._support.checks import check_count, check_range
 from qgnn.backends import Backend, Request
 from qgnn.backends import _rehearsal as rehearsal
 from qgnn.backends._bases import ComputationalBasis
+from qgnn.backends._plan import check_diff_method
+from qgnn.backends._running import run_request
 from qgnn.backends._shortcuts import Shortcut
+from qgnn.backends._spending import require_budget_for
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._ansatz import GeneralAnsatz, resolve_ansatz
 from qgnn.circuits._program import Program, Stage
@@ -102,7 +105,7 @@ class QuantumClassifier(QuantumMethod):
         check_range("reference", reference)
         self._attach(backend, engine=engine)
         self.backend = embedding._given_backend if backend is None else backend
-        self.backend._check_diff_method(diff_method)
+        check_diff_method(self.backend, diff_method)
         self.embedding, self.num_classes, self.diff_method = embedding, num_classes, diff_method
         weighted = not embedding._is_joint
         self._fix(reference=reference if weighted and len(embedding._problem.known) else 0.0)
@@ -167,7 +170,7 @@ class QuantumClassifier(QuantumMethod):
 
         for _ in rehearsal.steps(steps):
             optimizer.zero_grad()
-            self.backend._require_budget_for(differentiate, "A step")
+            require_budget_for(self.backend, differentiate, "A step")
             differentiate()
             optimizer.step()
             if held_out is not None:
@@ -237,10 +240,10 @@ class QuantumClassifier(QuantumMethod):
             return pad_to(final.T, 2 ** len(measured))[None]
 
         bases = ComputationalBasis(len(measured), size << class_qubits)
-        self.backend._check_diff_method(self.diff_method)
+        check_diff_method(self.backend, self.diff_method)
         request = Request("the classifier", program, measured, bases, shortcut=Shortcut(shortcut))
         request = replace(request, diff_method=self.diff_method, device=self.log_weights.device)
-        probabilities = self.backend._run_request(request)
+        probabilities = run_request(self.backend, request)
         return conditional(nonnegative(probabilities.view(size, -1)[:, : self.num_classes]))
 
     def _labelled(

@@ -12,12 +12,13 @@ from torch import Tensor
 from qgnn._support.checks import check_count
 from qgnn._support.memory import memory_limit
 from qgnn.backends import Simulator
-from qgnn.backends._graph.division import has_closed_form
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._graph.run import run_on_regions
-from qgnn.backends._graph.simulation import state_bytes
 from qgnn.backends._holders import evaluating, running_on
-from qgnn.backends._simulator import PropagatingGraphs
+from qgnn.backends._plan import preferring
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator.engines.graph_states import state_bytes
+from qgnn.backends._simulator.engines.propagation import BeliefPropagation
 from qgnn.sim._description.graph.regions import light_cones
 from qgnn.sim._engines.graph.propagation import propagate
 
@@ -88,8 +89,8 @@ def propagation_error(
         ("seed", seed, 0),
     ):
         check_count(name, count, least)
-    recorder, random = PropagatingGraphs(), np.random.default_rng(seed)
-    with running_on(model, recorder), evaluating(model):
+    recorder, random = _RecordedPropagation(), np.random.default_rng(seed)
+    with preferring([recorder]), running_on(model, Simulator()), evaluating(model):
         model(*args, **kwargs)
     found = [
         comparison
@@ -115,6 +116,15 @@ def propagation_error(
     )
 
 
+class _RecordedPropagation(BeliefPropagation):
+    def __init__(self) -> None:
+        self.requests: list[GraphRequest] = []
+
+    def run(self, request: GraphRequest, simulation: Simulation) -> Tensor:
+        self.requests.append(request)
+        return super().run(request, simulation)
+
+
 def _comparisons(
     request: GraphRequest, samples: int, max_qubits: int, random: np.random.Generator
 ) -> Iterator[tuple[Tensor, Tensor, int, int]]:
@@ -125,7 +135,7 @@ def _comparisons(
         if not (count := part.sizes[0]):
             continue
         owners = random.choice(count, min(samples, count), replace=False)
-        widest = math.inf if has_closed_form(part, centre) else max_qubits
+        widest = math.inf if part.has_closed_form(centre) else max_qubits
         groups = [
             regions
             for regions in light_cones(part.circuit.topology, centre, owners, part.depth)

@@ -14,6 +14,7 @@ from qgnn._support.checks import check_choice
 from qgnn.backends import Backend
 from qgnn.backends._graph.request import ONES, GraphRequest
 from qgnn.backends._graph.run import run_on_graphs
+from qgnn.backends._plan import check_diff_method
 from qgnn.backends._traced import full_precision, plain_input
 from qgnn.circuits import Resources
 from qgnn.circuits._program import Program
@@ -237,7 +238,7 @@ class GraphCircuit(UserCircuit):
         return f"{name}{', ' * bool(name)}measure={self.measure!r}"
 
     def _check_settings(self) -> None:
-        self.backend._check_diff_method(self.diff_method)
+        check_diff_method(self.backend, self.diff_method)
         if self.light_cone not in (None, False, True):
             raise ValueError(f"light_cone is {self.light_cone!r}; pass True, False or None.")
         if self.light_cone and self._observables == (ONES,):

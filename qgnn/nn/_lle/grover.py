@@ -8,9 +8,9 @@ from random import Random
 import numpy as np
 
 from qgnn.backends import Backend, Request
+from qgnn.backends._accounting import count_shortcut
 from qgnn.backends._bases import ComputationalBasis
-from qgnn.backends._shortcuts import Needs
-from qgnn.backends._single_shots import Sampler
+from qgnn.backends._single_shots import Sampler, single_shot_source
 from qgnn.circuits._search import probability_after_iterations, table_search
 
 # Takes the sorted ranks of the best items so far, and a number of Grover iterations. One shot then
@@ -24,7 +24,8 @@ def attempts(backend: Backend, size: int, failure: float) -> tuple[int, ...]:
     Without noise, all attempts miss with a probability of at most ``failure``. With noise, each
     attempt is made three times.
     """
-    return _cheapest_cover(size, failure) * backend._choose_route(1, 3, Needs.NO_NOISE)
+    repetitions = 1 if backend.capabilities.is_noiseless else 3
+    return _cheapest_cover(size, failure) * repetitions
 
 
 @lru_cache(maxsize=16)
@@ -50,7 +51,7 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
 
     def in_the_plane(held: list[int], iterations: int) -> int | None:
         """Sample in closed form: the state only rotates between the marked items and the rest."""
-        backend._count_shortcut(1, shots=1)
+        count_shortcut(backend, 1, shots=1)
         if random.random() >= probability_after_iterations(
             (held[-1] - len(held) + 1) / size, iterations
         ):
@@ -64,11 +65,12 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
         program = table_search(size, np.delete(by_rank[: held[-1]], held[:-1]), iterations)
         bases = ComputationalBasis(program.n_wires, size)
         request = Request("the neighbour search", program, range(program.n_wires), bases)
-        return backend._single_shot_source(request, np.random.default_rng(random.getrandbits(62)))
+        return single_shot_source(backend, request, np.random.default_rng(random.getrandbits(62)))
 
     def by_gates(held: list[int], iterations: int) -> int | None:
         (item,) = sampler(tuple(held), iterations)(1)
         rank = int(np.flatnonzero(by_rank == item)[0]) if item >= 0 else size
         return rank if rank < held[-1] and rank not in held else None
 
-    return backend._choose_route(in_the_plane, by_gates, Needs.NO_GATES | Needs.NO_NOISE)
+    capabilities = backend.capabilities
+    return in_the_plane if capabilities.skips_gates and capabilities.is_noiseless else by_gates

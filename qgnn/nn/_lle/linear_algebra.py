@@ -15,7 +15,7 @@ from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
 from qgnn.backends._rehearsal import depends_on_counts
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._spending import without_spending
 from qgnn.circuits._readings import check_clock
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
@@ -124,12 +124,11 @@ class QLLE(QuantumMethod):
         A warning is given if the clock is too coarse to separate the eigenvectors.
         """
         self._check_settings()
-        if self.clock_qubits is None:
-            self.backend._require_needs(
-                Needs.NO_GATES,
+        if self.clock_qubits is None and not self.backend.capabilities.skips_gates:
+            raise ValueError(
                 "This backend runs every gate, and each clock qubit doubles the number of gates. "
                 "Pass clock_qubits of about 4 and a reg of about 0.5, or use the default "
-                "Simulator.",
+                "Simulator."
             )
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
@@ -219,7 +218,7 @@ class QLLE(QuantumMethod):
             return self.run(data).cost(None, options)
 
     def _run_without_spending(self, points: Tensor | np.ndarray) -> QLLEResult:
-        return self.backend._without_spending(lambda: self.run(points))
+        return without_spending(self.backend, lambda: self.run(points))
 
     def extra_repr(self) -> str:
         return f"{self.n_components}, {self.n_neighbors}, clock_qubits={self.clock_qubits}"

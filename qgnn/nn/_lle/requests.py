@@ -12,9 +12,11 @@ from torch import Tensor
 
 from qgnn._support.memory import require_memory
 from qgnn.backends import Backend, Request
+from qgnn.backends._accounting import count_shortcut, shots_per_estimate
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._marking import marked_probability
-from qgnn.backends._shortcuts import Needs, Shortcut, states_from_probabilities
+from qgnn.backends._running import run_request, run_requests
+from qgnn.backends._shortcuts import Shortcut, states_from_probabilities
 from qgnn.backends._tomography import reconstruct_each_pure, reconstruct_pure
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import subtractions
@@ -37,7 +39,7 @@ def squared_distances(
     points = points - points.min(0) if test == "swap" else points
     lengths = np.linalg.norm(points, axis=1)
     units = points / np.where(lengths > 0, lengths, 1)[:, None]
-    answers = backend._run_requests([_tests(units, i, shots, test) for i in range(len(units))])
+    answers = run_requests(backend, [_tests(units, i, shots, test) for i in range(len(units))])
     for index, (length, answer) in enumerate(zip(lengths, answers, strict=True)):
         others, signal = np.delete(lengths, index), 2 * answer[:, 0].numpy() - 1
         cosines = signal.clip(0) ** 0.5 if test == "swap" else signal
@@ -89,9 +91,8 @@ def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: in
 
 def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -> np.ndarray:
     """Return each circuit's most frequent outcome, which without noise is ``ideal``."""
-
-    def certain() -> np.ndarray:
-        backend._count_request(request)
+    if backend.capabilities.skips_gates and backend.capabilities.is_noiseless:
+        count_shortcut(backend, request.n_circuits, shots_per_estimate(backend, request) or 0)
         return ideal
 
     def shortcut(*_: object) -> Tensor:
@@ -101,11 +102,7 @@ def _commonest_outcomes(backend: Backend, request: Request, ideal: np.ndarray) -
             torch.nn.functional.one_hot(torch.from_numpy(ideal), size).double()
         )
 
-    def measured() -> np.ndarray:
-        answer = backend._run_request(replace(request, shortcut=Shortcut(shortcut)))
-        return answer.argmax(1).numpy()
-
-    return backend._choose_route(certain, measured, Needs.NO_GATES | Needs.NO_NOISE)()
+    return run_request(backend, replace(request, shortcut=Shortcut(shortcut))).argmax(1).numpy()
 
 
 def weight_amplitudes(backend: Backend, solver: WeightSolver, systems: np.ndarray) -> Tensor:

@@ -14,7 +14,6 @@ from qgnn._support.checks import check_choice
 from qgnn._support.points import as_points, nearest, neighbor_matrix
 from qgnn._support.random import seed_or_drawn
 from qgnn.backends import Backend, Simulator
-from qgnn.backends._shortcuts import Needs
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
@@ -158,7 +157,7 @@ class VQLLE(EmbeddingSolver):
         Unlike :meth:`fit_weights`, this sends nothing to a Qiskit device. There the weights are
         only simulated, and the next :meth:`fit` measures them.
         """
-        self._must_measure_weights = self._weight_backend._choose_route(False, True, Needs.FREE)
+        self._must_measure_weights = not self._weight_backend.capabilities.is_free
         self._fit_weights_on(Simulator() if self._must_measure_weights else self._weight_backend)
 
     @property
@@ -252,7 +251,7 @@ class VQLLE(EmbeddingSolver):
         """Exact weights ignore ``engine``, since single precision would spoil them."""
         if self._given_backend is not None:
             return self._given_backend
-        return self._own_backend._choose_route(Simulator(), self._own_backend, Needs.EXACT)
+        return Simulator() if self._own_backend.capabilities.is_exact else self._own_backend
 
     def _set_weights(self, weights: Tensor, angles: Tensor) -> None:
         """Make M = (I - W)ᵀ(I - W) the matrix to solve. ``angles`` prepare the ``weights``."""

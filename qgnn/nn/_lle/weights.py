@@ -19,7 +19,6 @@ from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._matrix_bases import Pairs
-from qgnn.backends._shortcuts import Needs
 from qgnn.backends._tomography import reconstruct_pure
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import NullCost
@@ -60,7 +59,7 @@ def solve_weights(
     with torch.inference_mode(False), torch.no_grad():
         trial = TreeStates(1, systems.shape[1])
         starts = trial.random(len(systems), torch.Generator().manual_seed(seed))
-        solve = backend._choose_route(_exactly, _from_counts, Needs.EXACT | Needs.BYPASS)
+        solve = _exactly if backend.capabilities.allows_amplitudes else _from_counts
         angles, residual, tolerance, remedy = solve(backend, trial, systems, optimizer, starts)
     # No eigenvalue of a system is below reg, which turns the residual into a bound on the error.
     if (bound := residual / reg) > tolerance:

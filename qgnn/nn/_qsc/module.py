@@ -19,7 +19,8 @@ from qgnn._support.points import as_points, neighbor_graph
 from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._accounting import add_note
+from qgnn.backends._spending import without_spending
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._evolution import Evolution, ExactEvolution, ProductEvolution
 from qgnn.circuits._readings import check_clock
@@ -268,7 +269,7 @@ class QSC(QuantumMethod):
         return f"n_clusters={self.n_clusters}, threshold={self.threshold}"
 
     def _run_without_spending(self, graph: Graph) -> QSCResult:
-        return self.backend._without_spending(lambda: self.run(graph))
+        return without_spending(self.backend, lambda: self.run(graph))
 
     def _check_settings(self) -> None:
         if self.n_clusters is not None and self.threshold is not None:
@@ -335,7 +336,7 @@ class QSC(QuantumMethod):
         backend, before = self.backend, self.backend.usage
         null = null_vector(weights, self.normalization)
         # Each phase qubit doubles the gates, so circuits whose gates are run get fewer.
-        circuit = self._circuit(weights, null, backend._choose_route(is_full, True, Needs.NO_GATES))
+        circuit = self._circuit(weights, null, is_full or not backend.capabilities.skips_gates)
         is_sparse = self._takes_low_end(size)
         subspace = (
             partial(LowEndSimulation, circuit, null, self._most_counted(size))
@@ -351,8 +352,8 @@ class QSC(QuantumMethod):
         schedule = self._schedule(max(counter(bound), 1) / size, k / size)
         amplified = requests.amplify(bound, schedule)
         factor = amplified.factor(size)
-        if backend._choose_route(False, True, Needs.NO_NOISE) and (doubt := noise_doubt(factor, k)):
-            backend._add_note(doubt)
+        if not backend.capabilities.is_noiseless and (doubt := noise_doubt(factor, k)):
+            add_note(backend, doubt)
             warn(doubt)
 
         found = Landscape(factor, null, random).best(k, self.restarts, self.start)
@@ -401,8 +402,8 @@ class QSC(QuantumMethod):
 
         That rules out a product formula, whose eigenvectors are not L's, and tomography of ρ.
         """
-        can = self.trotter_steps is None
-        can = self.backend._choose_route(can, False, Needs.EXACT | Needs.NO_GATES)
+        capabilities = self.backend.capabilities
+        can = self.trotter_steps is None and capabilities.is_exact and capabilities.skips_gates
         if self.simulation == "sparse" and not can:
             raise ValueError(
                 "simulation='sparse' needs the default Simulator with exact values, and no "
@@ -420,9 +421,8 @@ class QSC(QuantumMethod):
         most = self._most_counted(size)
         is_quick = self.search == "quick" or (self.search == "auto" and circuit.is_walk)
         # Each counting qubit doubles the gates.
-        is_costly = is_quick
-        if self._given_backend is not None:
-            is_costly = self._given_backend._choose_route(is_quick, True, Needs.NO_GATES)
+        given = self._given_backend
+        is_costly = is_quick or (given is not None and not given.capabilities.skips_gates)
         width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
         return QuickCounter if is_quick else Counter, width
 

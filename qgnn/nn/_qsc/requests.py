@@ -12,7 +12,10 @@ from torch import Tensor
 from qgnn.backends import Backend, Request
 from qgnn.backends._bases import ComputationalBasis, Projections
 from qgnn.backends._marking import marked_probability
-from qgnn.backends._shortcuts import Shortcut, Simulation, states_from_probabilities
+from qgnn.backends._running import run_request
+from qgnn.backends._shortcuts import Shortcut, states_from_probabilities
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._single_shots import single_shot_source
 from qgnn.backends._tomography import reconstruct_mixed
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._search import Schedule
@@ -46,7 +49,7 @@ class Requests:
             shortcut=Shortcut(counter_state, follows_engine=True),
             remedy=_REMEDY,
         )
-        return self._backend._single_shot_source(request, random)(shots)
+        return single_shot_source(self._backend, request, random)(shots)
 
     def amplify(self, bound: int, schedule: Schedule) -> "Amplified":
         program = self._circuit.amplifying(bound, schedule)
@@ -109,5 +112,5 @@ class Amplified:
         targets = torch.from_numpy(states / np.linalg.norm(states, axis=1, keepdims=True))
         bases = Projections(len(self._request.read), targets)
         return math.fsum(
-            self._backend._run_request(replace(self._request, bases=bases))[0].tolist()
+            run_request(self._backend, replace(self._request, bases=bases))[0].tolist()
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
-from qgnn.backends._shortcuts import Simulation
+from qgnn.backends._simulation import Simulation
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._readings import ClockDistribution
@@ -188,5 +188,5 @@ class Simulations:
 
     def __call__(self, simulation: Simulation) -> SubspaceSimulation | FullSimulation:
         if self._is_full or simulation.runs_every_gate:
-            return self._on_engine(simulation.engine)
+            return self._on_engine(simulation.setting)
         return self.subspace()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_count, check_finite, check_optional_count, check_range
 from qgnn.backends import Backend
+from qgnn.backends._plan import check_diff_method
 from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
@@ -89,7 +90,7 @@ class QuantumWalk(QuantumMethod):
         else:
             self.register_buffer("times", values)
         self._attach(backend)
-        self.backend._check_diff_method(diff_method)
+        check_diff_method(self.backend, diff_method)
         if trotter_steps is not None and precision != _PRECISION:
             warn_unused("precision", "together with trotter_steps. Pass only one of them")
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from qgnn.backends import Backend, Request
+from qgnn.backends._accounting import shots_per_estimate
 from qgnn.backends._bases import ListedOutcomes
+from qgnn.backends._running import run_requests
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.circuits._program import Program
 from qgnn.nn._walk.circuit import Particles
@@ -20,8 +22,8 @@ _HIGHEST_BIT = 61
 
 def covariances(backend: Backend, walk: Particles, requests: Sequence[Request]) -> list[Tensor]:
     """Return the mean over the starts of ⟨n_i·n_j⟩ - ⟨n_i⟩·⟨n_j⟩, for each request."""
-    pairs = zip(requests, backend._run_requests(requests), strict=True)
-    return [_covariance(walk.occupations, a, backend._shots_per_estimate(r)) for r, a in pairs]
+    pairs = zip(requests, run_requests(backend, requests), strict=True)
+    return [_covariance(walk.occupations, a, shots_per_estimate(backend, r)) for r, a in pairs]
 
 
 def placements_at(

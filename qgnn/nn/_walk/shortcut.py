@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from qgnn.backends import Request
-from qgnn.backends._shortcuts import Simulation
+from qgnn.backends._simulation import Simulation
 from qgnn.nn._walk.circuit import Particles
 from qgnn.sim._engines.outcomes import squared
 

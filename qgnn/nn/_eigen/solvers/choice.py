@@ -3,7 +3,6 @@
 import torch
 
 from qgnn.backends import Backend
-from qgnn.backends._shortcuts import Needs
 from qgnn.nn._eigen.solvers.exact import ExactDirectedSolver, ExactSolver
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_schur import MeasuredDirectedSolver
@@ -14,8 +13,9 @@ def solver_for(
     problem: Eigenproblem, backend: Backend, generator: torch.Generator | None
 ) -> Solver:
     """Return the exact solver if the backend allows it, and else the one that sends requests."""
-    kinds: tuple[type[Solver], type[Solver]] = ExactSolver, MeasuredSolver
-    if not problem.hermitian:
-        kinds = ExactDirectedSolver, MeasuredDirectedSolver
-    kind = backend._choose_route(*kinds, Needs.EXACT | Needs.BYPASS)
+    kind: type[Solver]
+    if backend.capabilities.allows_amplitudes:
+        kind = ExactSolver if problem.hermitian else ExactDirectedSolver
+    else:
+        kind = MeasuredSolver if problem.hermitian else MeasuredDirectedSolver
     return kind(problem, backend, generator)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qgnn.backends._rehearsal import begin_fit, steps
-from qgnn.backends._shortcuts import Needs
+from qgnn.backends._spending import require_budget_for
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
@@ -32,7 +32,7 @@ class MeasuredSolver(Solver):
     def optimizer(self, name: str) -> str:
         on_tree = self.problem.on_tree
         # A line search needs exact values, which a backend can have without taking shortcuts.
-        off_tree = self.backend._choose_route("lbfgs", "adam", Needs.EXACT)
+        off_tree = "lbfgs" if self.backend.capabilities.is_exact else "adam"
         if name == "auto":
             small = self.problem.second_order and self.problem.size <= _LARGEST_FOR_NEWTON
             return off_tree if not on_tree else "newton" if small else "natural"
@@ -109,8 +109,8 @@ class MeasuredSolver(Solver):
         def within_budget(values: Tensor) -> Tensor:
             # Do not pay for a value unless the budget also covers its gradient.
             if values.requires_grad:
-                self.backend._require_budget_for(
-                    lambda: value_and_gradient(objective, values), "A step"
+                require_budget_for(
+                    self.backend, lambda: value_and_gradient(objective, values), "A step"
                 )
             return objective(values)
 

@@ -24,6 +24,7 @@ from torch import Tensor
 from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Bases, ComputationalBasis, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
+from qgnn.backends._running import run_requests
 from qgnn.backends._shortcuts import Shortcut
 from qgnn.backends._tomography import reconstruct_pure
 from qgnn.backends._variances import measure
@@ -85,7 +86,7 @@ class Meter:
         return self._together(*(self._expectation(values, plan, 1) for plan in plans))
 
     def _together(self, *terms: _Term | None) -> list[Any]:
-        answers = iter(self._backend._run_requests([term.request for term in terms if term]))
+        answers = iter(run_requests(self._backend, [term.request for term in terms if term]))
         return [term and term.evaluate(next(answers)) for term in terms]
 
     def estimate(self) -> Estimate:

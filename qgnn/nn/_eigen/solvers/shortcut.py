@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from qgnn.backends import Backend
+from qgnn.backends._accounting import count_shortcut
+from qgnn.backends._plan import shortcut_conditions
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.trial_states import TrialStates
 
@@ -23,12 +25,12 @@ class Simulated:
     @property
     def keeps_double_precision(self) -> bool:
         """TorchQuantum's gates work in single precision."""
-        return not self.backend._shortcut_conditions.runs_every_gate
+        return not shortcut_conditions(self.backend).runs_every_gate
 
     def states(self, values: Tensor) -> Tensor:
         """Return the states for the angles ``values``, and count each as a circuit."""
-        self.backend._count_shortcut(values.shape[:2].numel())
+        count_shortcut(self.backend, values.shape[:2].numel())
         return self.uncounted_states(values)
 
     def uncounted_states(self, values: Tensor) -> Tensor:
-        return self.family.states(values, self.backend._shortcut_conditions.engine)
+        return self.family.states(values, shortcut_conditions(self.backend).setting)

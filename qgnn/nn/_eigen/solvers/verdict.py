@@ -153,7 +153,7 @@ def overlap_checks(
 ) -> tuple[float, float]:
     """Return the least measured |⟨ψ|ψ⟩|², and the largest |⟨φ|ψ⟩|² for earlier or known φ."""
     targets = Projections(probe.tree.n_wires, torch.cat([states, known.to(states)]))
-    probabilities = probe.backend._run_request(tree_request(probe.tree, states, targets, repeats))
+    probabilities = run(probe.backend, tree_request(probe.tree, states, targets, repeats))
     mutual, with_known = probabilities.split([len(states), len(known)], 1)
     largest = torch.cat([mutual.tril(-1), with_known], 1).max()
     return float(mutual.diagonal().min()), float(largest)

@@ -1,7 +1,8 @@
-"""Measure each row of a circuit: by compiled loops on the CPU, and elsewhere in plain torch."""
+"""Measure each row of a circuit: by compiled loops on the CPU, or in plain torch."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,43 +13,86 @@ from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._description.shift import MEASURED_METHODS
-from qgnn.sim._engines.rows.plan import WIDEST_MATRIX, plan_of
+from qgnn.sim._engines.rows.job import Job, most_bits
+from qgnn.sim._engines.rows.plan import WIDEST_MATRIX, Plan, plan_of
 from qgnn.sim._engines.rows.readings import Reading
 from qgnn.sim._engines.states import run
 
-if TYPE_CHECKING:
-    from qgnn.sim._engines.rows.job import Job
 
-# With fewer rows, most lanes are empty. On a state this large, torch is then quicker.
-_FEW_ROWS, _LARGE_STATE = 4, 2**16
-
-
-def measure_rows(
-    circuit: RowCircuit,
-    starts: Tensor | None,
-    reading: Reading,
-    engine: str = "fused",
-    diff_method: str = "auto",
-) -> Tensor:
-    """Return ``[rows, reading.size]``, differentiably.
+def in_loops(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> Tensor:
+    """Return ``[rows, reading.size]``, differentiably, for a circuit that has a ``state_size``.
 
     Args:
         starts: Each row's first amplitudes ``[rows, C]``, of unit length, if any are given.
     """
+    return _for_each_row(_run_loops, circuit, starts, reading)
+
+
+def in_torch(
+    circuit: RowCircuit, starts: Tensor | None, reading: Reading, engine: str, diff_method: str
+) -> Tensor:
+    """Return what :func:`in_loops` does, for any circuit on any device."""
+    measure = partial(_run_torch, engine=engine, diff_method=diff_method)
+    return _for_each_row(measure, circuit, starts, reading)
+
+
+def suits_loops(circuit: RowCircuit, starts: Tensor | None) -> bool:
+    """Whether the tensors are plain ones on the CPU, and any matrices are small and constant."""
+    if not suits_kernels(circuit.by_row, circuit.shared) or torch.jit.is_tracing():
+        return False
+    given = [circuit.by_row, circuit.shared, *circuit.matrices]
+    if starts is not None:
+        if not starts.is_cpu:
+            return False
+        given.append(starts)
+    if any(unpack_dual(each).tangent is not None for each in given):
+        return False
+    return not any(m.requires_grad or len(m) > 2**WIDEST_MATRIX for m in circuit.matrices)
+
+
+def state_size(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> int | None:
+    """Return how many amplitudes the loops would keep for a row, or None if memory is short."""
+    plan = _plan(circuit, starts, reading)
+    return None if plan is None else plan.tables.size
+
+
+def n_distinct_rows(circuit: RowCircuit, starts: Tensor | None) -> int:
+    """Rows with neither angles nor amplitudes of their own are all the same circuit."""
+    are_equal = starts is None and not circuit.by_row.shape[1]
+    return min(circuit.n_rows, 1) if are_equal else circuit.n_rows
+
+
+def _for_each_row(
+    measure: Callable[..., Tensor], circuit: RowCircuit, starts: Tensor | None, reading: Reading
+) -> Tensor:
     what = f"Measuring {reading.size:,} value(s) of {circuit.n_rows:,} row(s)"
     n_bytes = 2 * circuit.n_rows * reading.size * circuit.shared.element_size()
     require_memory(n_bytes, what, "Use fewer rows, or measure fewer values")
-    if circuit.n_rows > 1 and starts is None and not circuit.by_row.shape[1]:
-        once = measure_rows(circuit.take(slice(1)), None, reading, engine, diff_method)
-        return once.repeat(circuit.n_rows, 1)
-    wanted = engine == "fused" and diff_method != "backprop"
-    if (job := _job(circuit, starts, reading) if wanted else None) is None:
-        return in_torch(circuit, starts, reading, engine, diff_method)
+    if n_distinct_rows(circuit, starts) < circuit.n_rows:
+        return measure(circuit.take(slice(1)), None, reading).repeat(circuit.n_rows, 1)
+    return measure(circuit, starts, reading)
+
+
+def _plan(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> Plan | None:
+    matrices = tuple(m.numpy(force=True).astype(complex).tobytes() for m in circuit.matrices)
+    n_encoded = 0 if starts is None else (starts.shape[1] - 1).bit_length()
+    return plan_of(circuit.wiring, matrices, n_encoded, reading, most_bits())
+
+
+def _run_loops(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> Tensor:
+    plan = _plan(circuit, starts, reading)
+    assert plan is not None
+    table = circuit.by_row.contiguous().numpy(force=True)
+    parts = np.empty((len(table), 0), table.dtype)
+    if starts is not None:
+        amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
+        parts = amplitudes.numpy(force=True).view(table.dtype)
+    job = Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts)
     wiring, matrices = circuit.wiring, circuit.matrices
 
     def fallback(by_row: Tensor, shared: Tensor, starts: Tensor | None) -> Tensor:
         again = RowCircuit(wiring, by_row, shared, matrices)
-        return in_torch(again, starts, reading, "fused", "backprop")
+        return _run_torch(again, starts, reading, "fused", "backprop")
 
     given = circuit.by_row, circuit.shared, starts
     needs_gradient = torch.is_grad_enabled() and any(
@@ -57,7 +101,7 @@ def measure_rows(
     return _Compiled.apply(*given, job, fallback, reading.size, needs_gradient)
 
 
-def in_torch(
+def _run_torch(
     circuit: RowCircuit, starts: Tensor | None, reading: Reading, engine: str, diff_method: str
 ) -> Tensor:
     n_wires, like = circuit.wiring.n_wires, circuit.shared
@@ -73,32 +117,6 @@ def in_torch(
         return reading.of(final.reshape(-1, 2**n_wires)).expand(circuit.n_rows, -1)
 
 
-def _job(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> "Job | None":
-    """Return the job for the compiled loops, or None if plain torch must run instead."""
-    # Numba takes a while to import, so only those who run a circuit wait.
-    from qgnn.sim._engines.rows.job import Job, most_bits
-
-    if not suits_kernels(circuit.by_row, circuit.shared) or not (starts is None or starts.is_cpu):
-        return None
-    given = circuit.by_row, circuit.shared, *circuit.matrices, *([] if starts is None else [starts])
-    if torch.jit.is_tracing() or any(unpack_dual(each).tangent is not None for each in given):
-        return None
-    if any(m.requires_grad or len(m) > 2**WIDEST_MATRIX for m in circuit.matrices):
-        return None
-    matrices = tuple(m.numpy(force=True).astype(complex).tobytes() for m in circuit.matrices)
-    n_encoded = 0 if starts is None else (starts.shape[1] - 1).bit_length()
-    if (plan := plan_of(circuit.wiring, matrices, n_encoded, reading, most_bits())) is None:
-        return None
-    if circuit.n_rows < _FEW_ROWS and _LARGE_STATE <= plan.tables.size == 2**circuit.wiring.n_wires:
-        return None
-    table = circuit.by_row.contiguous().numpy(force=True)
-    parts = np.empty((len(table), 0), table.dtype)
-    if starts is not None:
-        amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
-        parts = amplitudes.numpy(force=True).view(table.dtype)
-    return Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts)
-
-
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -106,7 +124,7 @@ class _Compiled(torch.autograd.Function):
         by_row: Tensor,
         shared: Tensor,
         starts: Tensor | None,
-        job: "Job",
+        job: Job,
         fallback: Callable[..., Tensor],
         count: int,
         keeps_states: bool,

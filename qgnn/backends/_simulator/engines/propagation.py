@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.random import RandomStream
 from qgnn.backends._graph.request import GraphRequest
-from qgnn.backends._observables import TO_Z
-from qgnn.backends._shortcuts import Simulation
+from qgnn.backends._observables import TO_Z, sampled_expectations
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator.engine import Engine, amplitudes
+from qgnn.sim._description.shift import MEASURED_METHODS
 from qgnn.sim._engines.graph.propagation import propagate
-from qgnn.sim._engines.shots import sample_counts
 
 _EDGE_NOISE = (
     "Belief propagation applies an edge gate's noise to each of its two qubits independently, "
@@ -21,10 +21,52 @@ _SHOTS = (
 )
 
 
-def propagated(
-    request: GraphRequest, simulation: Simulation, shots: int | None, stream: RandomStream
-) -> Tensor:
-    """Return the answer with any shots, and with the gradient of the one without."""
+class BeliefPropagation(Engine):
+    name = "belief propagation"
+    answers = GraphRequest
+    settings = ("belief-propagation",)
+    is_exact = False
+
+    def supports(self, request: GraphRequest, simulation: Simulation) -> bool:
+        return simulation.capabilities.takes_shortcuts
+
+    def cost(self, request: GraphRequest, simulation: Simulation) -> float:
+        circuit = request.circuit
+        return circuit.n_circuits * circuit.topology.n_edges * amplitudes(request.depth) ** 2
+
+    def run(self, request: GraphRequest, simulation: Simulation) -> Tensor:
+        """Return the answer with any shots, and with the gradient of the one without."""
+        answer = _propagated(request, simulation)
+        simulation.count(self.name, _count_circuits(request))
+        simulation.report_accuracy(self.name, *_count_exact(request, simulation), _accuracy)
+        return answer
+
+    def check_diff_method(self, diff_method: str, simulation: Simulation) -> None:
+        if diff_method in MEASURED_METHODS:
+            raise ValueError(
+                "Belief propagation is differentiated by autograd, and shifts no angles. Leave "
+                "diff_method at 'auto', or use the default Simulator."
+            )
+
+    @property
+    def refusal(self) -> str:
+        return (
+            "Belief propagation needs one qubit for each node, so it takes only a GraphCircuit "
+            "or an EquivariantCircuit, directly. Give other modules the default Simulator()."
+        )
+
+
+def _accuracy(exact: int, total: int) -> str:
+    sentence = (
+        f"Belief propagation is exact for {exact:,} of the {total:,} outputs so far. It is exact "
+        "where a light cone has no cycle."
+    )
+    if exact < total:
+        return f"{sentence} qgnn.nn.propagation_error measures how far off the others are."
+    return sentence
+
+
+def _propagated(request: GraphRequest, simulation: Simulation) -> Tensor:
     if request.counts_ones:
         raise ValueError(
             "Belief propagation gives the expectation values of nodes and edges, and no "
@@ -45,17 +87,16 @@ def propagated(
         )
         parts = [factor * part for factor, part in zip(factors, parts, strict=True)]
     values = torch.cat(parts)
-    if shots is None:
+    if (shots := simulation.shots) is None:
         return values
     simulation.note(_SHOTS)
     if values.requires_grad:
         simulation.note("Gradients by belief propagation are exact, and take no shots.")
-    tables = torch.stack([1 + values, 1 - values], -1).detach().cpu().double().clamp(min=0)
-    counts = sample_counts(tables / tables.sum(-1, keepdim=True), shots, stream.for_shots(values))
-    return (2 * counts[..., 0] / shots - 1).to(values) + (values - values.detach())
+    estimates = sampled_expectations(values, shots, simulation.stream.for_shots(values))
+    return estimates + (values - values.detach())
 
 
-def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
+def _count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
     """Return the number of outputs whose light cone has no cycle, and the number of outputs."""
     # Numba takes a while to import, so it is imported only when it is needed.
     from qgnn.sim._engines.graph.cycles import cones_without_cycles
@@ -69,11 +110,12 @@ def count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int
             # An edge is an output in each direction, and a self-loop is always 1.
             is_tree = np.append(is_tree, True)[topology.edge_of_column]
         exact, total = exact + int(is_tree.sum()), total + len(is_tree)
-    exact *= not _has_edge_noise(request, simulation)
+    if _has_edge_noise(request, simulation):
+        exact = 0
     return exact * circuit.n_circuits, total * circuit.n_circuits
 
 
-def count_circuits(request: GraphRequest) -> int:
+def _count_circuits(request: GraphRequest) -> int:
     """Return the circuits that a device would run, if it took each graph whole."""
     n_settings = len({observable[0] for observable in request.observables})
     n_graphs = int((request.circuit.topology.sizes > 0).sum())

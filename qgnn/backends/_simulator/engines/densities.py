@@ -15,9 +15,11 @@ from torch import Tensor
 
 from qgnn._support.devices import finest_dtype
 from qgnn._support.memory import memory_limit, require_memory
-from qgnn.backends._bases import Bases, ListedOutcomes
-from qgnn.backends._gate_by_gate import acceptance, by_role
+from qgnn.backends._bases import ListedOutcomes
 from qgnn.backends._request import Request
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator.engine import Engine, amplitudes
+from qgnn.backends._simulator.measuring import acceptance, by_role, in_noisy_bases
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.noise import Noise
@@ -27,8 +29,37 @@ from qgnn.sim._engines.densities import evolve, with_readout_error
 _ENTRIES_AT_ONCE = 2**18
 
 
-def noisy_probabilities(request: Request, noise: Noise) -> Tensor:
-    """Return ``[rows, K]``. Noise reaches the amplitude encoding and the changes of basis too."""
+class DensityMatrices(Engine):
+    """Noise reaches every gate, also those of the amplitude encoding and the changes of basis."""
+
+    name = "density matrices"
+    settings = "fused", "torchquantum"
+
+    def supports(self, request: Request, simulation: Simulation) -> bool:
+        return bool(request.noisy_gates)
+
+    def cost(self, request: Request, simulation: Simulation) -> float:
+        return request.n_rows * self.entries_per_row(request)
+
+    def entries_per_row(self, request: Request) -> float:
+        return amplitudes(request.n_wires) ** 2
+
+    def run(self, request: Request, simulation: Simulation) -> Tensor:
+        if request.rows is None:
+            return _noisy_probabilities(request, simulation.noise)
+        # Without any angles, all rows are one circuit.
+        found = _noisy_probabilities(request.with_encoding_as_gates(), simulation.noise)
+        return found.expand(request.n_rows, -1)
+
+    def check_diff_method(self, diff_method: str, simulation: Simulation) -> None:
+        if diff_method == "adjoint" and simulation.noise._affects_gates:
+            raise ValueError(
+                "diff_method='adjoint' runs the circuit backwards, but depolarising noise cannot "
+                "be undone. Use 'backprop' or 'parameter-shift'."
+            )
+
+
+def _noisy_probabilities(request: Request, noise: Noise) -> Tensor:
     n_wires, n_outcomes = request.n_wires, len(request.bases.outcomes)
     n_bytes = 64 * 4.0 ** min(n_wires, 499)
     what = f"Simulating noise in {request.name} on {n_wires} qubits"
@@ -37,12 +68,6 @@ def noisy_probabilities(request: Request, noise: Noise) -> Tensor:
     fits = n_outcomes * n_bytes <= memory_limit()
     is_backwards = isinstance(request.bases, ListedOutcomes) and n_outcomes < n_inputs and fits
     return (_backwards if is_backwards else _forwards)(request, request.program.circuit(), noise)
-
-
-def in_noisy_bases(densities: Tensor, bases: Bases, noise: Noise) -> Tensor:
-    """Return the listed outcomes' probabilities for the read wires' ``densities``."""
-    rotated = (evolve(densities, circuit, noise)[0] for circuit in bases.circuits())
-    return bases.listed((density.diagonal(0, 1, 2).real for density in rotated), noise.readout)
 
 
 def _forwards(request: Request, circuit: Circuit, noise: Noise) -> Tensor:

@@ -1,0 +1,84 @@
+"""Keep a backend's books: the settings that a request runs with, its usage, and its notes."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+
+import torch
+
+from qgnn._support.warnings import warn
+from qgnn.backends._contract import Contract
+from qgnn.backends._request import Request
+
+SHORTCUT = "the module's shortcut"
+
+
+def with_settings(backend: Contract, request: Request) -> Request:
+    """Add the backend's shots and random stream, unless the request already has them."""
+    shots = request.shots or backend.shots
+    stream = backend._shot_stream if request.stream.seed is None else request.stream
+    if shots == request.shots and stream is request.stream:
+        return request
+    return replace(request, shots=shots, stream=stream)
+
+
+def received(backend: Contract, request: Request) -> Request:
+    """Complete a request that another backend may have passed on to a built-in ``execute``."""
+    if request.shots is None and backend.shots is not None:
+        warn_once(
+            backend,
+            "passed on",
+            lambda: (
+                f"The request asks for exact values, but {backend!r} takes {backend.shots:,} "
+                "shots. Set the same shots on the backend that passes the request on, so that its "
+                "usage, summary and error bars are right."
+            ),
+        )
+    if request.keeps_observables:
+        request = replace(request, keeps_observables=False)
+    return with_settings(backend, request)
+
+
+def shots_per_estimate(backend: Contract, request: Request) -> int | None:
+    """Return the number of shots from which each entry of the answer is estimated."""
+    return with_settings(backend, request).total_shots
+
+
+def generator_of(backend: Contract) -> torch.Generator | None:
+    """Return the generator behind the backend's seed, or None if it follows torch's."""
+    return backend._shot_stream.generator
+
+
+def count_request(backend: Contract, request: Request) -> None:
+    shots = request.shots or backend.shots
+    circuits = request.n_measurements * (request.repeats if shots else 1)
+    backend._add_to_usage(circuits, circuits * (shots or 0))
+
+
+def count_circuits(backend: Contract, circuits: int, shots: int) -> None:
+    """Count ``circuits`` of that many ``shots`` each. An exact backend counts no shots."""
+    backend._add_to_usage(circuits, 0 if backend.shots is None else circuits * shots)
+
+
+def count_shortcut(backend: Contract, circuits: int, shots: int = 0) -> None:
+    """Count ``circuits`` whose outcome a module has computed by itself."""
+    record_engine(backend, SHORTCUT)
+    count_circuits(backend, circuits, shots)
+
+
+def record_engine(backend: Contract, name: str) -> None:
+    """Call this before the engine's circuits are counted."""
+    backend._run_history.engines[name] = backend.usage.circuits
+
+
+def add_note(backend: Contract, sentence: str) -> None:
+    if sentence not in backend.notes:
+        backend.notes.append(sentence)
+
+
+def warn_once(backend: Contract, key: Hashable, sentence: Callable[[], str | None]) -> None:
+    """Add a note and warn of it, once for each ``key``. A sentence of None is skipped."""
+    if key not in (warned := backend._run_history.warned):
+        warned.add(key)
+        if (text := sentence()) and text not in backend.notes:
+            backend.notes.append(text)
+            warn(text)

@@ -1,0 +1,143 @@
+"""The one place that chooses the engine, the gradient method and the treatment of noise.
+
+The plan takes the cheapest engine that supports a request, among those that the simulator's
+``engine`` setting allows. An approximate engine is allowed only by its own name.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from qgnn._support.checks import check_choice
+from qgnn._support.memory import memory_limit
+from qgnn.backends._capabilities import Capabilities, takes_shifts
+from qgnn.backends._contract import Contract
+from qgnn.backends._request import Request
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator import engines
+from qgnn.backends._simulator.engine import Engine, StateEngine
+from qgnn.backends._simulator.gate_noise import noise_reaches_gates, report_gate_noise
+from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.rows.engine import suits_loops
+
+_MOST_CACHED_PLANS = 256
+_PREFERRED: ContextVar[tuple[Engine, ...]] = ContextVar("preferred_engines", default=())
+
+
+class Plan(NamedTuple):
+    """How a simulation answers a request.
+
+    Attributes:
+        takes_shifts: Whether the gradient comes from shifted circuits, and not from autograd.
+        noisy_gates: Whether gate noise is applied to every gate, or None if there is no such noise.
+    """
+
+    engine: Engine
+    takes_shifts: bool
+    noisy_gates: bool | None
+
+
+_plans: OrderedDict[Hashable, Plan] = OrderedDict()
+
+
+def is_simulated(request: Request, capabilities: Capabilities) -> bool:
+    """Whether qgnn's engines answer in the backend's place, so that autograd can follow them."""
+    has_engine = capabilities.engine is not None or request.shortcut is not None
+    return capabilities.takes_shortcuts and has_engine
+
+
+def plan_for(request: Request, simulation: Simulation) -> Plan:
+    """Return the plan, and warn of any gates that noise will miss.
+
+    A traced circuit's plan is cached. Any other circuit is built only if its gates are run, so it
+    has no key, and its plan follows from a few flags.
+    """
+    if (structure := _structure_of(request)) is None:
+        plan = _new_plan(request, simulation)
+    else:
+        key = structure, simulation.setting, simulation.noise, _allowed(simulation.setting)
+        # Taking an entry out and putting it back keeps the order of use, also among threads.
+        plan = _plans[key] = _plans.pop(key, None) or _new_plan(request, simulation)
+        if len(_plans) > _MOST_CACHED_PLANS:
+            _plans.popitem(last=False)
+    if request.noisy_gates is None and plan.noisy_gates is not None:
+        report_gate_noise(request, simulation, plan.noisy_gates)
+    return plan
+
+
+def engine_for(request: Any, simulation: Simulation, kind: type[Engine] = Engine) -> Any:
+    """Return the cheapest engine of this ``kind`` that supports the request, or None."""
+    cheapest, lowest = None, math.inf
+    for engine in _allowed(simulation.setting):
+        is_candidate = isinstance(engine, kind) and isinstance(request, engine.answers)
+        if is_candidate and engine.supports(request, simulation):
+            if not (cost := engine.cost(request, simulation)):
+                return engine
+            if cheapest is None or cost < lowest:
+                cheapest, lowest = engine, cost
+    return cheapest
+
+
+def state_engine_for(request: Request, simulation: Simulation) -> StateEngine:
+    return _required(engine_for(request, simulation, StateEngine), simulation)
+
+
+def shortcut_conditions(backend: Contract) -> Simulation:
+    """Return the conditions for a module that applies gates by itself, without a request."""
+    simulation = Simulation(backend)
+    found = (each for each in _allowed(simulation.setting) if isinstance(each, StateEngine))
+    _required(next(found, None), simulation)
+    return simulation
+
+
+def check_diff_method(backend: Contract, diff_method: str) -> None:
+    if diff_method == "auto":
+        return
+    check_choice("diff_method", diff_method, ("auto", "backprop", "adjoint", *MEASURED_METHODS))
+    if (simulation := Simulation(backend)).capabilities.engine is not None:
+        for engine in engines.under(simulation.setting):
+            engine.check_diff_method(diff_method, simulation)
+
+
+@contextmanager
+def preferring(preferred: Sequence[Engine]) -> Iterator[None]:
+    """Allow these engines under any setting for a while, ahead of those that cost the same."""
+    token = _PREFERRED.set((*preferred, *_PREFERRED.get()))
+    try:
+        yield
+    finally:
+        _PREFERRED.reset(token)
+
+
+def _allowed(setting: str) -> tuple[Engine, ...]:
+    return _PREFERRED.get() + engines.under(setting)
+
+
+def _structure_of(request: Request) -> Hashable:
+    """Return all that an engine may decide by, or None unless the gates alone fix the circuit."""
+    rows, inputs, shortcut = request.rows, request.inputs, request.shortcut
+    if rows is None or rows.matrices or shortcut is not None:
+        return None
+    circuit = rows.wiring, rows.by_row.shape, None if inputs is None else inputs.shape
+    measurement = request.bases.key, tuple(request.read), bool(request.shots)
+    noise = request.noisy_gates, request.rows_that_noise_must_fit
+    tensors = rows.shared.dtype, rows.shared.device, suits_loops(rows, inputs), memory_limit()
+    return circuit, measurement, noise, tensors, request.diff_method
+
+
+def _new_plan(request: Request, simulation: Simulation) -> Plan:
+    if request.noisy_gates is None:
+        noisy_gates = noise_reaches_gates(request, simulation)
+        request = request if noisy_gates is None else replace(request, noisy_gates=noisy_gates)
+    engine = _required(engine_for(request, simulation), simulation)
+    return Plan(engine, takes_shifts(request.diff_method, bool(request.shots)), request.noisy_gates)
+
+
+def _required(engine: Any, simulation: Simulation) -> Any:
+    if engine is None:
+        raise ValueError(engines.under(simulation.setting)[0].refusal)
+    return engine

@@ -1,0 +1,1 @@
+"""The simulator, and the engines among which its plan chooses."""

@@ -1,0 +1,60 @@
+"""Simulate regions of one width in plain torch, a whole layer of gates at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.torch_state import is_transformed
+from qgnn.backends._graph.request import GraphRequest, Piece, RegionRequest
+from qgnn.backends._observables import ShotAverages
+from qgnn.backends._simulation import Simulation
+from qgnn.backends._simulator.engine import amplitudes
+from qgnn.backends._simulator.engines.graph_loops import bytes_in_loops
+from qgnn.backends._simulator.region_engine import RegionEngine
+from qgnn.sim._description.graph.layouts import Layout
+from qgnn.sim._engines.graph.states import final_states
+
+# Small parts stay in the cache. Past the second size, the backward pass recomputes the states.
+_BYTES_AT_ONCE, _MOST_KEPT_BYTES = 6e7, 5e8
+
+
+class GraphStates(RegionEngine):
+    """It runs on any device, and under any of torch's transforms."""
+
+    name = "fused layers"
+
+    def cost(self, request: RegionRequest, simulation: Simulation) -> float:
+        width = request.regions.width
+        fits = _bytes_in_torch(request.whole, width) <= memory_limit()
+        return request.n_rows * amplitudes(width) if fits else math.inf
+
+    def run(self, request: RegionRequest, simulation: Simulation) -> Iterator[Piece]:
+        whole, regions = request.whole, request.regions
+        n_bytes = _bytes_in_torch(whole, regions.width)
+        what = f"Simulating {regions.width} qubits in plain torch"
+        require_memory(n_bytes, what, "Use fewer layers")
+        simulate: Callable[..., Tensor] = partial(_in_torch, whole)
+        keeps_too_much = len(regions) > 1 and len(regions) * n_bytes > _MOST_KEPT_BYTES
+        if keeps_too_much and whole.circuit.needs_gradient and not is_transformed():
+            simulate = partial(checkpoint, simulate, use_reentrant=False)
+        return self.pieces(request, simulation, simulate, max(1, int(_BYTES_AT_ONCE / n_bytes)))
+
+
+def state_bytes(request: GraphRequest, width: int) -> float:
+    """Return the least that simulating one region's circuits takes, with their gradient."""
+    return min(_bytes_in_torch(request, width), bytes_in_loops(width))
+
+
+def _bytes_in_torch(request: GraphRequest, width: int) -> float:
+    circuit = request.circuit
+    copies = 8 + 20 * request.depth if circuit.needs_gradient else 8
+    return circuit.zero.element_size() * circuit.n_circuits * copies * 2.0 ** min(width, 999)
+
+
+def _in_torch(request: GraphRequest, layout: Layout, bases: ShotAverages) -> Tensor:
+    states = final_states(request.circuit, layout, request.reaches)
+    return bases.from_reading(bases.reading.of(states))
