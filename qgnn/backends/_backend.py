@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.checks import check_optional_count
+from qgnn._support.messages import join
 from qgnn.backends._contract import Contract
 from qgnn.backends._plan import check_diff_method
 from qgnn.backends._probabilities import probabilities_request
@@ -120,4 +121,4 @@ class Backend(Contract):
         sentences = [f"{computed}."]
         if engines := history.engines_since(since):
             sentences.append(f"Engine{'s' if engines[1:] else ''}: {', '.join(engines)}.")
-        return " ".join(sentences + self.notes)
+        return join(" ", sentences + self.notes)

@@ -126,7 +126,7 @@ class Contract(Restorable, ABC):
 
 def declared_by(backend: Contract, **facts: Any) -> Capabilities:
     """Return what the backend's attributes declare, with the ``facts`` that its class knows."""
-    declared = {
+    declared: dict[str, Any] = {
         "max_wires": backend.max_wires,
         "takes_observables": backend.takes_observables,
         "takes_batches": type(backend).execute_many is not Contract.execute_many,

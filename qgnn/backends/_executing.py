@@ -55,11 +55,10 @@ def check_width(backend: Contract, request: Request) -> None:
     what = f"The circuit of {request.name} has {request.n_wires} qubits"
     if backend.max_wires is not None and request.n_wires > backend.max_wires:
         name = type(backend).__name__
-        raise ValueError(f"{what}, and {name} takes {backend.max_wires}. {request.remedy}.")
+        raise ValueError(f"{what}, and {name} takes {backend.max_wires}. " + request.remedy + ".")
     if not isinstance(request.bases, ShotAverages) and len(request.measured) > _MOST_MEASURED_WIRES:
-        raise ValueError(
-            f"{what}, and this backend measures at most {_MOST_MEASURED_WIRES}. {request.remedy}."
-        )
+        limit = f"this backend measures at most {_MOST_MEASURED_WIRES}"
+        raise ValueError(f"{what}, and {limit}. " + request.remedy + ".")
 
 
 def _with_observables(request: Request) -> Request:

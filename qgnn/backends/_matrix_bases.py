@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.backends._bases import Bases
 from qgnn.operators._pauli import pauli_decompose
 from qgnn.sim._description.circuit import Circuit, from_operations
@@ -124,7 +125,7 @@ class PauliGroups(Bases):
         require_memory(
             4 * len(terms) ** 2 * terms.num_qubits,
             f"Grouping {len(terms):,} Pauli terms",
-            "Set threshold to drop the small ones, or use measurement='xor'",
+            Message("Set `pauli.threshold` to drop the small ones, or use measurement='xor'"),
         )
         self._groups = terms.to_qiskit().group_commuting(qubit_wise=True)
         coefficients = np.zeros((len(self._groups), 2**terms.num_qubits))

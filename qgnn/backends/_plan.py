@@ -5,7 +5,6 @@ The plan takes the cheapest engine that supports a request, among those that the
 """
 
 import math
-from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -41,7 +40,7 @@ class Plan(NamedTuple):
     noisy_gates: bool | None
 
 
-_plans: OrderedDict[Hashable, Plan] = OrderedDict()
+_plans: dict[Hashable, Plan] = {}
 
 
 def is_simulated(request: Request, capabilities: Capabilities) -> bool:
@@ -63,13 +62,13 @@ def plan_for(request: Request, simulation: Simulation) -> Plan:
         # Taking an entry out and putting it back keeps the order of use, also among threads.
         plan = _plans[key] = _plans.pop(key, None) or _new_plan(request, simulation)
         if len(_plans) > _MOST_CACHED_PLANS:
-            _plans.popitem(last=False)
+            _plans.pop(list(_plans)[0], None)
     if request.noisy_gates is None and plan.noisy_gates is not None:
         report_gate_noise(request, simulation, plan.noisy_gates)
     return plan
 
 
-def engine_for(request: Any, simulation: Simulation, kind: type[Engine] = Engine) -> Any:
+def engine_for(request: Any, simulation: Simulation, kind: type = Engine) -> Any:
     """Return the cheapest engine of this ``kind`` that supports the request, or None."""
     cheapest, lowest = None, math.inf
     for engine in _allowed(simulation.setting):

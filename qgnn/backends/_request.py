@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.devices import to_device
+from qgnn._support.messages import DEFAULT_SIMULATOR
 from qgnn._support.random import RandomStream
 from qgnn.backends._bases import Bases
 from qgnn.backends._branches import Branches
@@ -79,7 +80,7 @@ class Request:
     # Where the answer belongs, if there are neither inputs nor rows to say so.
     device: torch.device | None = None
     # What to change if the circuits are too large to run.
-    remedy: str = "Use a smaller graph, or the default Simulator"
+    remedy: str = "Use a smaller graph, or " + DEFAULT_SIMULATOR
     # Each circuit takes `shots`, by default the backend's, and is run `repeats` times.
     shots: int | None = None
     repeats: int = 1

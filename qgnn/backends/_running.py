@@ -9,6 +9,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import refuse_transforms
 from qgnn._support.memory import memory_limit
+from qgnn._support.messages import Message
 from qgnn.backends._accounting import add_note, count_request, warn_once, with_settings
 from qgnn.backends._contract import Contract
 from qgnn.backends._executing import executed, require_room_for_answer
@@ -94,9 +95,11 @@ def _with_shifts(backend: Contract, requests: Sequence[Request], elementary: boo
         warn_once(
             backend,
             method := min(unusable),
-            lambda: (
-                f"diff_method={method!r} needs the Simulator, so gradients on "
-                f"{type(backend).__name__} come from parameter shift."
+            lambda: Message(
+                "`diff_method={!r}` needs the Simulator, so gradients on {} come from parameter "
+                "shift.",
+                method,
+                type(backend).__name__,
             ),
         )
     return answers

@@ -14,6 +14,12 @@ from qgnn.sim._description.noise import IDEAL
 _MOST_ALWAYS_WHOLE = 12
 # Gate noise needs a density matrix, so its limit is lower.
 _MOST_WHOLE_WITH_NOISE = 10
+_FEWER_LAYERS = "Use fewer layers, or approximate it with " + PROPAGATION
+_LIGHT_CONES = "Use light cones, or approximate it with " + PROPAGATION
+_EACH_NODE = (
+    "Counting ones needs all nodes in one circuit. Measure each node (measure='Z', or "
+    "readout='node'), on light cones or with " + PROPAGATION
+)
 
 
 def divide(backend: Backend, request: GraphRequest) -> list[Regions]:
@@ -89,26 +95,20 @@ def _require_room(
 ) -> None:
     if request.has_closed_form(centre) and backend.capabilities.skips_gates:
         return
-    approximately = f"approximate it with {PROPAGATION}"
     if centre:
         nodes = " and ".join(map(str, request.circuit.topology.centres(centre)[owner]))
         whose = f"node {nodes}" if centre == 1 else f"nodes {nodes}"
         what = f"The light cone of {whose}, with {width:,} nodes{or_more},"
-        remedy = f"Use fewer layers, or {approximately}"
+        remedy = _FEWER_LAYERS
     else:
-        what, remedy = f"A graph of {width:,} nodes", f"Use light cones, or {approximately}"
+        what, remedy = f"A graph of {width:,} nodes", _LIGHT_CONES
     if request.counts_ones:
-        remedy = (
-            "Counting ones needs all nodes in one circuit. Measure each node (measure='Z', or "
-            f"readout='node'), on light cones or with {PROPAGATION}"
-        )
+        remedy = _EACH_NODE
     if backend.takes_shortcuts:
         require_memory(state_bytes(request, width), what, remedy)
     elif (most := backend.capabilities.max_wires) is not None and width > most:
-        raise ValueError(
-            f"{what} is wider than the {most} qubits of {backend!r}. {remedy}. A device with more "
-            "qubits may also do."
-        )
+        too_wide = f"{what} is wider than the {most} qubits of {backend!r}. "
+        raise ValueError(too_wide + remedy + ". A device with more qubits may also do.")
 
 
 def _require_room_for_noise(backend: Backend, request: GraphRequest, groups: list[Regions]) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from qgnn._support.messages import either
 from qgnn.backends._observables import Expectations, NumberOfOnes, ShotAverages
 from qgnn.backends._programs import program_of_rows
 from qgnn.backends._request import Request
@@ -18,7 +19,8 @@ from qgnn.sim._description.graph.regions import Regions
 from qgnn.sim._engines.rows.readings import Pauli
 
 ONES = "ones"
-PROPAGATION = "Simulator('belief-propagation')"
+PROPAGATION = either("Simulator('belief-propagation')", "`backend='belief-propagation'`")
+_USE_CONES = "Use light_cone=True with fewer layers, or " + PROPAGATION
 _WIDEST_NOISY = 12
 # The values [regions·circuits, K] of some regions, and the outputs [regions, K] that they are.
 Piece = tuple[Tensor, np.ndarray]
@@ -111,7 +113,6 @@ class GraphRequest:
     def request_for(self, layout: Layout, bases: ShotAverages) -> Request:
         """Return the request for regions of one shape, with a row for each of their circuits."""
         rows = layout.rows(self.circuit, self.reaches)
-        remedy = f"Use light_cone=True with fewer layers, or {PROPAGATION}"
         return Request(
             self.name,
             program_of_rows(rows, None),
@@ -119,7 +120,7 @@ class GraphRequest:
             bases,
             n_angle_rows=rows.n_rows,
             diff_method=self.diff_method,
-            remedy="Use smaller graphs, or measure 'Z'" if self.counts_ones else remedy,
+            remedy="Use smaller graphs, or measure 'Z'" if self.counts_ones else _USE_CONES,
             rows_that_noise_must_fit=self.circuit.n_circuits if self.is_built_in else None,
         )
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import MemoryLimitError
+from qgnn._support.messages import Message
 from qgnn.backends._backend import Backend
 from qgnn.backends._graph.division import divide, simulates_gate_noise
 from qgnn.backends._graph.request import PROPAGATION, GraphRequest, Piece, RegionRequest
@@ -31,12 +32,14 @@ def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
     except MemoryLimitError as error:
         if PROPAGATION in str(error) or request.counts_ones:
             raise
-        raise MemoryLimitError(f"{error} {PROPAGATION} approximates it at any size.") from None
+        advised = Message("{} {} approximates it at any size.", error, PROPAGATION)
+        raise MemoryLimitError(advised) from None
 
 
 def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions]) -> Tensor:
     """Outputs that none of the regions gives are zero."""
-    simulation, pieces, sent = Simulation(backend), list[Piece](), []
+    simulation = Simulation(backend)
+    pieces, sent = list[Piece](), list[tuple[Request, np.ndarray]]()
     for regions in groups:
         part = RegionRequest(request, regions)
         if engine := engine_for(part, simulation):

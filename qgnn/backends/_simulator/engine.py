@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from qgnn._support.messages import DEFAULT_SIMULATOR
 from qgnn.backends._request import Request
 from qgnn.backends._simulation import Simulation
 from qgnn.backends._simulator.measuring import probabilities_of
@@ -53,7 +54,7 @@ class Engine(ABC):
     @property
     def refusal(self) -> str:
         """The error's text if this engine is asked for by name, and supports no such request."""
-        return f"The engine {self.name!r} cannot run this circuit. Use the default Simulator()."
+        return f"The engine {self.name!r} cannot run this circuit. Use " + DEFAULT_SIMULATOR + "."
 
 
 class StateEngine(Engine):

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends._accounting import count_request, received
 from qgnn.backends._backend import Backend
@@ -59,7 +60,11 @@ class Simulator(Backend):
         if name == "engine":
             check_choice(name, value, engines.settings())
         elif name == "diff_method":
-            warn("Assigning diff_method has no effect on a Simulator. Assign it to the model.")
+            warn(
+                Message(
+                    "Assigning `diff_method` has no effect on a Simulator. Assign it to the model."
+                )
+            )
         elif name == "noise":
             value = Noise(**value) if isinstance(value, dict) else value
             if not isinstance(value, Noise | None):

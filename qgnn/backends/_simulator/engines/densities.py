@@ -15,6 +15,7 @@ from torch import Tensor
 
 from qgnn._support.devices import finest_dtype
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.messages import Message
 from qgnn.backends._bases import ListedOutcomes
 from qgnn.backends._request import Request
 from qgnn.backends._simulation import Simulation
@@ -54,8 +55,10 @@ class DensityMatrices(Engine):
     def check_diff_method(self, diff_method: str, simulation: Simulation) -> None:
         if diff_method == "adjoint" and simulation.noise._affects_gates:
             raise ValueError(
-                "diff_method='adjoint' runs the circuit backwards, but depolarising noise cannot "
-                "be undone. Use 'backprop' or 'parameter-shift'."
+                Message(
+                    "`diff_method='adjoint'` runs the circuit backwards, but depolarising noise "
+                    "cannot be undone. Use 'backprop' or 'parameter-shift'."
+                )
             )
 
 

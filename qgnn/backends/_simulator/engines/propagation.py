@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._observables import TO_Z, sampled_expectations
 from qgnn.backends._simulation import Simulation
@@ -44,15 +45,18 @@ class BeliefPropagation(Engine):
     def check_diff_method(self, diff_method: str, simulation: Simulation) -> None:
         if diff_method in MEASURED_METHODS:
             raise ValueError(
-                "Belief propagation is differentiated by autograd, and shifts no angles. Leave "
-                "diff_method at 'auto', or use the default Simulator."
+                Message(
+                    "Belief propagation is differentiated by autograd, and shifts no angles. "
+                    "Leave `diff_method` at 'auto', or use {}.",
+                    DEFAULT_SIMULATOR,
+                )
             )
 
     @property
     def refusal(self) -> str:
         return (
             "Belief propagation needs one qubit for each node, so it takes only a GraphCircuit "
-            "or an EquivariantCircuit, directly. Give other modules the default Simulator()."
+            "or an EquivariantCircuit, directly. Give other modules " + DEFAULT_SIMULATOR + "."
         )
 
 
@@ -71,7 +75,7 @@ def _propagated(request: GraphRequest, simulation: Simulation) -> Tensor:
         raise ValueError(
             "Belief propagation gives the expectation values of nodes and edges, and no "
             "distribution of the number of ones. Measure each node (measure='Z', or "
-            "readout='node'), or use the default Simulator."
+            "readout='node'), or use " + DEFAULT_SIMULATOR + "."
         )
     circuit, noise = request.circuit, simulation.noise
     if not circuit.topology.n_nodes:

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from qgnn.backends._bases import Projections
 from qgnn.backends._rehearsal import quoting_upper_bound
+from qgnn.backends._running import run_request
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, Descent
 from qgnn.nn._eigen.solvers.probes import MeasuredValue, Probe, tree_request
 from qgnn.operators._observable import Observable
@@ -153,7 +154,7 @@ def overlap_checks(
 ) -> tuple[float, float]:
     """Return the least measured |⟨ψ|ψ⟩|², and the largest |⟨φ|ψ⟩|² for earlier or known φ."""
     targets = Projections(probe.tree.n_wires, torch.cat([states, known.to(states)]))
-    probabilities = run(probe.backend, tree_request(probe.tree, states, targets, repeats))
+    probabilities = run_request(probe.backend, tree_request(probe.tree, states, targets, repeats))
     mutual, with_known = probabilities.split([len(states), len(known)], 1)
     largest = torch.cat([mutual.tril(-1), with_known], 1).max()
     return float(mutual.diagonal().min()), float(largest)
