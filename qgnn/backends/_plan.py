@@ -55,14 +55,15 @@ def plan_for(request: Request, simulation: Simulation) -> Plan:
     A traced circuit's plan is cached. Any other circuit is built only if its gates are run, so it
     has no key, and its plan follows from a few flags.
     """
+    plan: Plan | None
     if (structure := _structure_of(request)) is None:
         plan = _new_plan(request, simulation)
     else:
         key = structure, simulation.setting, simulation.noise, _allowed(simulation.setting)
-        # Taking an entry out and putting it back keeps the order of use, also among threads.
-        plan = _plans[key] = _plans.pop(key, None) or _new_plan(request, simulation)
-        if len(_plans) > _MOST_CACHED_PLANS:
-            _plans.pop(list(_plans)[0], None)
+        if (plan := _plans.get(key)) is None:
+            if len(_plans) >= _MOST_CACHED_PLANS:
+                _plans.clear()
+            plan = _plans[key] = _new_plan(request, simulation)
     if request.noisy_gates is None and plan.noisy_gates is not None:
         report_gate_noise(request, simulation, plan.noisy_gates)
     return plan
