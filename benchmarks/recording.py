@@ -117,7 +117,10 @@ def reuse(folder: Path, pattern: str) -> int:
         shutil.copytree(folder / "journals", Path(copies, "journals"))
         for case in chosen:
             after = recorder.run(case, journal_of(Path(copies), case.name))
-            if found := list(differences(bought(before[case.name]), bought(after))):
+            found = list(differences(bought(before[case.name]), bought(after)))
+            # A result's own usage and summary say that this run has spent nothing.
+            found = [each for each in found if not re.search(r"\.(usage|summary)\b", each[0])]
+            if found:
                 print(case.name, *(f"  {path[1:]}: {how}" for path, how in found), sep="\n")
                 n_different += 1
     print(f"Of {len(chosen):,} journals, {n_different:,} gained jobs or gave other results.")

@@ -341,7 +341,7 @@ LAYERS: dict[str, Callable[..., Work]] = {
     "circuit-probabilities": partial(circuit_layer, uploading, "probabilities"),
     "circuit-amplitudes": partial(circuit_layer, from_amplitudes, "Z", shape=(2, 3)),
     "circuit-matrix": partial(circuit_layer, with_trained_matrix, "Z"),
-    "circuit-wide": partial(circuit_layer, wide_chain, ["Z0"], 16, (1, 1)),
+    "circuit-wide": partial(circuit_layer, wide_chain, "Z", 16, (1, 1)),
     "probabilities-ansatz": ansatz_probabilities,
     "probabilities-circuit": circuit_probabilities,
     "graph-whole": partial(graph_circuit, ["Z", "XX"], 2, nx.cycle_graph(3), light_cone=False),
