@@ -1,6 +1,7 @@
 """Build the backend that flags or a config name, and say how results were computed."""
 
 import copy
+import inspect
 import logging
 from dataclasses import dataclass
 from pydoc import ErrorDuringImport, locate
@@ -20,6 +21,7 @@ from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
 _DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
+_FLAGS = {key: f"--{key.replace('_', '-')}" for key in BACKEND_FLAGS}
 _ENGINES = {
     "simulator": "fused",
     "fused": "fused",
@@ -77,13 +79,13 @@ class BackendChoice:
                 "A backend's init_args are for a class of your own. Name one, as in --backend "
                 "mine.MyBackend, or leave them out."
             )
-        if options and (name in _ENGINES or not isinstance(custom, QiskitBackend | None)):
-            flags = " and ".join(f"--{key.replace('_', '-')}" for key in options)
+        if refused := [key for key, value in options.items() if not takes(name, key, value)]:
+            flags = " and ".join(_FLAGS[key] for key in refused)
             raise ValueError(f"Only a Qiskit device takes {flags}. Name one, as in --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
-        if noise and name != "aer":
+        if noise and not takes(name, "noise", noise):
             raise ValueError(
                 f"Only the simulator and aer take --noise, and {name} does not. Leave out --noise, "
                 "or use --backend aer."
@@ -130,11 +132,32 @@ class BackendChoice:
             part.backend, backend.shots = backend, self.shots
 
 
+def takes(name: str, key: str, value: Any) -> bool:
+    """Return whether the backend of this name takes that setting of ``BackendChoice``."""
+    name = name or "simulator"
+    is_custom = "." in name
+    if key == "noise":
+        return name in _ENGINES or name == "aer"
+    if key == "init_args":
+        return is_custom and _has_arguments(_class_at(name), value)
+    if key in _DEVICE_OPTIONS:
+        return issubclass(_class_at(name), QiskitBackend) if is_custom else name not in _ENGINES
+    return True
+
+
+def _has_arguments(kind: type, arguments: dict[str, Any] | None) -> bool:
+    try:
+        inspect.signature(kind).bind_partial(**arguments or {})
+    except TypeError:
+        return False
+    return True
+
+
 def _is_custom(backend: Backend) -> bool:
     return not isinstance(backend, Simulator | QiskitBackend)
 
 
-def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
+def _class_at(path: str) -> type[Backend]:
     try:
         kind = locate(path)
     except ErrorDuringImport as error:
@@ -144,8 +167,12 @@ def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
             f"{path} cannot be imported, or is not a subclass of qgnn.backends.Backend. Check the "
             "name, and put its folder on PYTHONPATH."
         )
+    return kind
+
+
+def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
     try:
-        return kind(**arguments)
+        return _class_at(path)(**arguments)
     except TypeError as error:
         raise TypeError(
             f"{path} cannot be built: {error}. Give each argument of its constructor as "

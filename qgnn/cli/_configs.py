@@ -1,11 +1,14 @@
-"""Find and read configs."""
+"""Find and read configs, and look up what they say before they are parsed."""
 
+from argparse import ArgumentParser
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+Config = dict[str, Any]
 VERSION_KEY = "format_version"
 VERSION = 1
 
@@ -20,7 +23,7 @@ def config_name(name_or_file: str) -> str:
     return path.stem if path.suffix in (".yaml", ".yml") else path.name
 
 
-def read_config(name_or_file: str) -> dict[str, Any]:
+def read_config(name_or_file: str) -> Config:
     """Read the config file at this path, or else the shipped config of this name."""
     path, shipped = Path(name_or_file).expanduser(), shipped_configs()
     if not path.is_file():
@@ -50,5 +53,27 @@ def read_config(name_or_file: str) -> dict[str, Any]:
     return config
 
 
-def backend_settings(config: dict[str, Any]) -> dict[str, Any]:
+def backend_settings(config: Config) -> Config:
     return settings if isinstance(settings := config.get("backend"), dict) else {}
+
+
+def class_path(configs: Sequence[Config], flags: Sequence[str], key: str) -> str:
+    return str(given_value(configs, flags, key) or "")
+
+
+def given_value(configs: Sequence[Config], flags: Sequence[str], key: str) -> Any:
+    """Return the last value that is given for ``key``, or None. A class is given by its path."""
+    peek = ArgumentParser(add_help=False, allow_abbrev=False)
+    spellings = dict.fromkeys([key, key.replace(".", ".init_args.")])
+    peek.add_argument(*(f"--{s}{end}" for s in spellings for end in ("", ".class_path")), dest="it")
+    values = [*(value_in(config, key) for config in configs), peek.parse_known_args(flags)[0].it]
+    values = [value.get("class_path") if isinstance(value, dict) else value for value in values]
+    return next((value for value in reversed(values) if value is not None), None)
+
+
+def value_in(config: Config, key: str) -> Any:
+    """Return the value of a key such as ``model.network.dropout``, or None."""
+    value: Any = config
+    for part in key.split("."):
+        value = (value.get("init_args") or value).get(part) if isinstance(value, dict) else None
+    return value

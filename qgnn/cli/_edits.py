@@ -10,28 +10,31 @@ from pathlib import Path
 from typing import Any
 
 from qgnn._support.warnings import warn
-from qgnn.cli._configs import backend_settings, config_name, read_config
+from qgnn.cli._configs import Config, backend_settings, config_name
+from qgnn.cli._inheritance import unset
+from qgnn.cli._parser import without_unset
 
-Config = dict[str, Any]
 FILES_KEY = "config_files"
-_OF_THE_MODEL = "per_node", "diff_method"
 
 
-def files_among(given: Sequence[str]) -> dict[str, Config]:
+def files_among(given: Sequence[str], configs: Sequence[Config]) -> dict[str, Config]:
     """Return the user's config files by name. Shipped configs change only with a release."""
-    files = {config_name(each): each for each in given if Path(each).expanduser().is_file()}
+    files = {
+        config_name(name_or_file): config
+        for name_or_file, config in zip(given, configs, strict=True)
+        if Path(name_or_file).expanduser().is_file()
+    }
     # YAML may hold dates, with which a checkpoint could not be loaded safely.
-    configs = {name: read_config(path) for name, path in files.items()}
-    return json.loads(json.dumps(configs, default=str))
+    return json.loads(json.dumps(files, default=str))
 
 
-def with_edits(stored: Config, then: dict[str, Config], now: dict[str, Config]) -> Config:
-    """Return the stored config with the files' new backend settings, and warn of other edits."""
+def backend_edits(stored: Config, then: dict[str, Config], now: dict[str, Config]) -> list[Config]:
+    """Return the edits to the files' backends, as configs to follow ``stored``. Warn of others."""
+    edits = []
     for name, config in now.items():
         before = then.get(name, {})
-        backends = map(backend_settings, (stored, before, config))
-        stored = stored | {"backend": _edited_backend(*backends)}
-        old, used = _flattened(before), _flattened(stored)
+        edits.append({"backend": _backend_edit(*map(backend_settings, (stored, before, config)))})
+        old, used = _flattened(before), _flattened(stored | {"backend": backend_settings(config)})
         if ignored := [
             key
             for key, value in _flattened(config).items()
@@ -43,15 +46,17 @@ def with_edits(stored: Config, then: dict[str, Config], now: dict[str, Config]) 
                 "This command uses the run's own model and data. Train again, or pass other data "
                 "by a flag such as --data.dataset."
             )
-    return stored
+    return edits
 
 
-def _edited_backend(used: Config, before: Config, now: Config) -> Config:
-    if now.get("name") != before.get("name"):
-        # As with --backend, another backend does not inherit shots, noise or a budget.
-        return {key: used[key] for key in _OF_THE_MODEL if key in used} | now
-    kept = {key: value for key, value in used.items() if key in now or key not in before}
-    return kept | {key: value for key, value in now.items() if value != before.get(key)}
+def _backend_edit(used: Config, before: Config, now: Config) -> Config:
+    removed = unset(key for key in before if key not in now)
+    changed = {key: value for key, value in now.items() if value != before.get(key)}
+    if now.get("name") == before.get("name"):
+        return removed | changed
+    # A run with --backend has discarded the file's settings, which the new name calls for again.
+    given = without_unset(used)
+    return {key: given.get(key, value) for key, value in now.items()} | removed | changed
 
 
 def _flattened(config: Config, prefix: str = "") -> Config:

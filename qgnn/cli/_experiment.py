@@ -28,9 +28,10 @@ from qgnn.backends import Backend, QiskitBackend
 from qgnn.backends._holders import backends_of
 from qgnn.backends._rehearsal import RehearsalFinished, counted, depends_on_counts
 from qgnn.cli._backends import BackendChoice
-from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings
+from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings, class_path, value_in
 from qgnn.cli._edits import FILES_KEY
-from qgnn.cli._links import class_path, links_of
+from qgnn.cli._inheritance import without_stale_settings
+from qgnn.cli._links import links_of
 from qgnn.cli._spending import enrol
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
@@ -54,7 +55,8 @@ class Experiment(LightningCLI):
         start_experiment()
         self._links = links_of(configs, flags)
         _require_data(configs, flags, self._links)
-        args = [f"--config={json.dumps(config, default=str)}" for config in configs]
+        layers = without_stale_settings(configs, flags)
+        args = [f"--config={json.dumps(config, default=str)}" for config in layers]
         with quiet_lightning(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
             warnings.filterwarnings(
@@ -73,29 +75,42 @@ class Experiment(LightningCLI):
             except (ArgumentError, ValueError) as error:
                 raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
         report_batch(self.model, self.datamodule)
-        self.settings = settings = self._dumped()
+        protect_named(self.settings)
+        self._assign_backend(self.settings)
+        self._warn_of_a_lost_budget(configs)
+        enrol(self.backends)
+        pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
+        self.add_callback(_KeepConfig(self.settings, pinned, files))
+
+    def _dumped(self) -> dict[str, Any]:
+        """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
+        # The parser has renamed this argument, and warns of the old name.
+        is_new = tuple(map(int, jsonargparse.__version__.split(".")[:2])) >= (4, 49)
+        options: dict[str, Any] = {"skip_unset" if is_new else "skip_none": False}
+        text = self.parser.dump(
+            self.config, skip_validation=True, skip_link_targets=False, **options
+        )
+        return yaml.safe_load(text)
+
+    def _to_store(self, dump: dict[str, Any]) -> dict[str, Any]:
+        """Leave out what the data supplies, and what is not set."""
+        for target in self._links:
+            owner, _, argument = f"model.{target}".rpartition(".")
+            if isinstance(part := value_in(dump, owner), dict):
+                part.get("init_args", {}).pop(argument, None)
         # None can be a setting too: pooling=None differs from its default.
-        whole = self._dumped(keeps_none=True)
-        settings |= {key: whole[key] for key in ("model", "data") if key in settings}
+        settings = {
+            key: value if key in ("model", "data") else _without_none(value)
+            for key, value in dump.items()
+            if value is not None
+        }
         # Lightning's own defaults stay out, so that stored configs outlive its renamed arguments.
         settings["trainer"] = {
             key: value
             for key, value in settings["trainer"].items()
             if key != "version" and value != self.parser.get_default(f"trainer.{key}")
         }
-        protect_named(settings)
-        self._assign_backend(settings)
-        self._warn_of_a_lost_budget(configs)
-        enrol(self.backends)
-        pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
-        self.add_callback(_KeepConfig(settings, pinned, files))
-
-    def _dumped(self, keeps_none: bool = False, **options: Any) -> dict[str, Any]:
-        """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
-        # The parser has renamed this argument, and warns of the old name.
-        is_new = tuple(map(int, jsonargparse.__version__.split(".")[:2])) >= (4, 49)
-        options["skip_unset" if is_new else "skip_none"] = not keeps_none
-        return yaml.safe_load(self.parser.dump(self.config, skip_validation=True, **options))
+        return settings
 
     def _assign_backend(self, settings: dict[str, Any]) -> None:
         choice = BackendChoice(**settings["backend"])
@@ -140,8 +155,10 @@ class Experiment(LightningCLI):
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
 
     def before_instantiate_classes(self) -> None:
-        """Give every class an ``init_args``, since Lightning writes linked values there."""
-        self.config_dump = self._dumped(keeps_none=True, skip_link_targets=False)
+        """Dump the config, once for Lightning's hyperparameters and for ``settings``."""
+        self.config_dump = self._dumped()
+        self.settings = self._to_store(copy.deepcopy(self.config_dump))
+        # Lightning writes linked values into a class's init_args.
         for part in (self.config_dump.get("model") or {}).get("init_args", {}).values():
             if isinstance(part, dict) and "class_path" in part:
                 part.setdefault("init_args", {})
@@ -152,6 +169,21 @@ class Experiment(LightningCLI):
         for target, source in self._links.items():
             key = f"model.init_args.{target.replace('.', '.init_args.')}"
             parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
+
+
+def _without_none(arguments: Any) -> Any:
+    """Leave out the arguments that are None, also those of the classes among the arguments."""
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(inner, value))
+        if isinstance(value, dict) and "class_path" in value and "init_args" in value:
+            return value | {"init_args": _without_none(value["init_args"])}
+        return value
+
+    if not isinstance(arguments, dict):
+        return arguments
+    return {key: inner(value) for key, value in arguments.items() if value is not None}
 
 
 def _require_data(

@@ -1,11 +1,11 @@
 """Which of a model's arguments come from its data."""
 
 import inspect
-from argparse import ArgumentParser
 from collections.abc import Sequence
 from pydoc import locate
 from typing import Any
 
+from qgnn.cli._configs import class_path, given_value
 from qgnn.data._targets import CLASSIFICATION, REGRESSION
 
 _OUTPUTS = {CLASSIFICATION: "num_classes", REGRESSION: "num_targets", None: "num_outputs"}
@@ -26,14 +26,10 @@ def links_of(configs: Sequence[dict[str, Any]], flags: Sequence[str]) -> dict[st
     links = _LINKS | {"network.out_channels": _OUTPUTS[getattr(model, "_task", CLASSIFICATION)]}
     edge_dim = _arguments(_class_of(configs, flags, "model.network")).get("edge_dim")
     is_required = edge_dim is not None and edge_dim.default is edge_dim.empty
-    if is_required and _given(configs, flags, "model.network.edge_dim") is None:
+    if is_required and given_value(configs, flags, "model.network.edge_dim") is None:
         links["network.edge_dim"] = "num_edge_features"
     # The parser rejects a link into an argument that the model's class does not have.
     return {key: name for key, name in links.items() if key.partition(".")[0] in _arguments(model)}
-
-
-def class_path(configs: Sequence[dict[str, Any]], flags: Sequence[str], key: str) -> str:
-    return str(_given(configs, flags, key) or "")
 
 
 def _class_of(configs: Sequence[dict[str, Any]], flags: Sequence[str], key: str) -> Any:
@@ -44,17 +40,3 @@ def _class_of(configs: Sequence[dict[str, Any]], flags: Sequence[str], key: str)
 
 def _arguments(kind: type | None) -> dict[str, inspect.Parameter]:
     return dict(inspect.signature(kind).parameters) if kind else {}
-
-
-def _given(configs: Sequence[dict[str, Any]], flags: Sequence[str], key: str) -> Any:
-    """Return the last value that is given for ``key``. If that is a class, return its path."""
-    peek = ArgumentParser(add_help=False, allow_abbrev=False)
-    spellings = dict.fromkeys([key, key.replace(".", ".init_args.")])
-    peek.add_argument(*(f"--{s}{end}" for s in spellings for end in ("", ".class_path")), dest="it")
-    values = []
-    for value in configs:
-        for part in key.split("."):
-            value = (value.get("init_args") or value).get(part) if isinstance(value, dict) else None  # type: ignore[assignment]
-        values.append(value.get("class_path") if isinstance(value, dict) else value)
-    values.append(peek.parse_known_args(flags)[0].it)
-    return next((value for value in reversed(values) if value is not None), None)

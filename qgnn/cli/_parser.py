@@ -66,8 +66,11 @@ def build_parser() -> ArgumentParser:
 
 
 def given_options(settings: Any, names: Iterable[str]) -> dict[str, Any]:
-    """Return the attributes that are neither None nor a switch that is off. Zero is a value."""
-    values = {name: getattr(settings, name) for name in names}
+    return without_unset({name: getattr(settings, name) for name in names})
+
+
+def without_unset(values: dict[str, Any]) -> dict[str, Any]:
+    """Leave out None and the switches that are off. Zero is a value."""
     return {name: v for name, v in values.items() if v is not None and v is not False}
 
 

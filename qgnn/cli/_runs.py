@@ -1,7 +1,7 @@
 """The commands fit, validate, test and predict."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,9 @@ from qgnn._support.messages import message_of
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import holders
 from qgnn.cli._backends import how_computed
-from qgnn.cli._configs import config_name, read_config
+from qgnn.cli._configs import Config, config_name, given_value, read_config
 from qgnn.cli._destinations import check_destination
-from qgnn.cli._edits import FILES_KEY, files_among, with_edits
+from qgnn.cli._edits import FILES_KEY, backend_edits, files_among
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
@@ -42,22 +42,13 @@ _ALONE_WITHOUT_FILES = (
 
 
 def fit(args: Namespace) -> None:
-    configs = _configs(args)
-    files: Any = files_among(args.config)
+    configs, files = _configs(args)
     if args.resume and not args.ckpt_path:
         args.ckpt_path = _latest(configs, args.overrides, "last")[0]
     if args.ckpt_path:
-        allow_updates(args.ckpt_path)
-        configs = [
-            *with_checkpoint(configs, args.ckpt_path, args.resume),
-            _same_folder(args.ckpt_path),
-        ]
-        earlier = read_checkpoint(args.ckpt_path)[ENTRY].get(FILES_KEY)
-        # If the run's files are not known, none may later seem to have been edited.
-        files = None if earlier is None else earlier | files
-    run = Experiment(configs, args.overrides, files)
-    if args.ckpt_path:
-        check_same_data(args.ckpt_path, run.settings)
+        run = _resumed(args, configs, files)
+    else:
+        run = Experiment(configs, args.overrides, files)
     _announced(run)
     for part in holders(run.model):
         if hasattr(part, "measure_again") and "backend" in run.settings and not args.ckpt_path:
@@ -80,6 +71,17 @@ def fit(args: Namespace) -> None:
         print(how_computed(run.model))
     if run.trainer.is_global_zero and run.trainer.logger:
         print(f"To see the curves: tensorboard --logdir {run.trainer.default_root_dir}")
+
+
+def _resumed(args: Namespace, configs: list[Config], files: dict[str, Config]) -> Experiment:
+    allow_updates(path := args.ckpt_path)
+    checkpoint = read_checkpoint(path)
+    configs = [*with_checkpoint(configs, checkpoint, path, args.resume), _same_folder(path)]
+    earlier = checkpoint[ENTRY].get(FILES_KEY)
+    # If the run's files are not known, none may later seem to have been edited.
+    run = Experiment(configs, args.overrides, None if earlier is None else earlier | files)
+    check_same_data(checkpoint[ENTRY], path, run.settings)
+    return run
 
 
 def validate(args: Namespace) -> None:
@@ -131,7 +133,8 @@ def _announced(run: Experiment, with_split: bool = True) -> None:
         print(f"Read {run.datamodule._summary(with_split)}", flush=True)
 
 
-def _configs(args: Namespace) -> list[dict[str, Any]]:
+def _configs(args: Namespace) -> tuple[list[Config], dict[str, Config]]:
+    """Return the command's configs in order, and those that are the user's files by name."""
     if not (args.config or args.ckpt_path or args.overrides):
         raise ValueError(
             "No model was named. Pass --config, as in --config digits_qgcn, or --ckpt_path."
@@ -139,10 +142,11 @@ def _configs(args: Namespace) -> list[dict[str, Any]]:
     if args.seed is not None:
         args.overrides.append(f"--seed_everything={args.seed}")
     named = [{"trainer": {"name": config_name(args.config[0])}}] if args.config else []
-    return [*named, *map(read_config, args.config)]
+    configs = list(map(read_config, args.config))
+    return [*named, *configs], files_among(args.config, configs)
 
 
-def _same_folder(path: str) -> dict[str, Any]:
+def _same_folder(path: str) -> Config:
     """Keep a resumed run in its folder, so that its best checkpoint and its curves carry over."""
     parents = Path(path).resolve().parents
     if parents[0].name != "checkpoints" or not parents[1].name.startswith("version_"):
@@ -152,7 +156,8 @@ def _same_folder(path: str) -> dict[str, Any]:
 
 
 def trained(args: Namespace, stage: str | None = None) -> tuple[Experiment, Path]:
-    configs, flags = _configs(args), [*args.overrides, *_ALONE_WITHOUT_FILES]
+    configs, files = _configs(args)
+    flags = [*args.overrides, *_ALONE_WITHOUT_FILES]
     checkpoint = args.ckpt_path and Path(args.ckpt_path)
     if not checkpoint:
         (checkpoint, folder), configs = _latest(configs, flags, "best"), []
@@ -161,9 +166,10 @@ def trained(args: Namespace, stage: str | None = None) -> tuple[Experiment, Path
                 f"There is no trained checkpoint in {folder}. Run qgnn fit first, or pass "
                 "--ckpt_path."
             )
-    configs, stored = with_checkpoint(configs, checkpoint), read_checkpoint(checkpoint)
+    stored = read_checkpoint(checkpoint)
+    configs = with_checkpoint(configs, stored, checkpoint)
     if not args.ckpt_path and FILES_KEY in stored[ENTRY]:
-        configs[0] = with_edits(configs[0], stored[ENTRY][FILES_KEY], files_among(args.config))
+        configs += backend_edits(configs[0], stored[ENTRY][FILES_KEY], files)
     warn_of_the_old_node_table(stored[ENTRY], args.overrides)
     run = Experiment(configs, flags)
     if isinstance(run.model, RecordingModule):
@@ -181,15 +187,12 @@ def trained(args: Namespace, stage: str | None = None) -> tuple[Experiment, Path
     return run, checkpoint
 
 
-def _latest(configs: list[dict[str, Any]], flags: list[str], name: str) -> tuple[Path | None, Path]:
+def _latest(configs: list[Config], flags: list[str], name: str) -> tuple[Path | None, Path]:
     """Return the config's newest checkpoint of that name, and the folder that was searched."""
-    place = {"default_root_dir": "runs", "name": "qgnn"}
-    for config in configs:
-        place |= {key: value for key, value in (config.get("trainer") or {}).items() if value}
-    parser = ArgumentParser(add_help=False, allow_abbrev=False)
-    for key in ("default_root_dir", "name"):
-        parser.add_argument(f"--trainer.{key}", dest=key, default=place[key])
-    given = parser.parse_known_args(flags)[0]
-    folder = Path(given.default_root_dir) / given.name
+    configs = [{"trainer": {"default_root_dir": "runs", "name": "qgnn"}}, *configs]
+    root, run = (
+        given_value(configs, flags, f"trainer.{key}") for key in ("default_root_dir", "name")
+    )
+    folder = Path(root, str(run))
     found = folder.glob(f"*/checkpoints/{name}.ckpt")
     return max(found, key=lambda path: path.stat().st_mtime_ns, default=None), folder

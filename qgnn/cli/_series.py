@@ -33,7 +33,7 @@ class Series:
     """
 
     def __init__(self, given: str, args: Namespace, flags: Sequence[str] = ()) -> None:
-        self.name, self._config = config_name(given), read_config(given)
+        self.name, self.config = config_name(given), read_config(given)
         self._folder, self._flags = f"{args.command}/{self.name}", [*args.overrides, *flags]
         self.varies: str | None = None
         self._first = first = self.experiment(0)
@@ -62,7 +62,7 @@ class Series:
     def experiment(self, seed: int, split: int = 0, flags: Sequence[str] = ()) -> Experiment:
         trainer = {"name": self._folder, "enable_progress_bar": False}
         varied = [f"--data.{self.varies}={split % self._count}"] if self.varies else []
-        configs = [self._config, {"seed_everything": seed, "trainer": trainer}]
+        configs = [self.config, {"seed_everything": seed, "trainer": trainer}]
         return Experiment(configs, [*self._flags, *varied, *flags])
 
 

@@ -1,27 +1,29 @@
 """Merge the config that is stored in a checkpoint with the configs of a command."""
 
+import copy
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from qgnn._support.inputs import protect_named
 from qgnn._support.warnings import warn
-from qgnn.cli._configs import read_config, shipped_configs
-from qgnn.cli._links import class_path
+from qgnn.cli._configs import class_path, read_config, shipped_configs
 from qgnn.data._graph_module import record_of_named
 from qgnn.data._labelled_module import LabelledDataModule
-from qgnn.training._checkpoints import ENTRY, read_checkpoint
+from qgnn.training._checkpoints import ENTRY
 
 _SPLIT_ARGUMENTS = "fold", "folds", "seed", "split", "split_seed", "val_share", "test_share"
 
 
 def with_checkpoint(
-    configs: list[dict[str, Any]], path: str | Path, resumes: bool = False
+    configs: list[dict[str, Any]],
+    checkpoint: dict[str, Any],
+    path: str | Path,
+    resumes: bool = False,
 ) -> list[dict[str, Any]]:
     """Add the checkpoint's config, which gives the model and whatever ``configs`` leave out."""
-    checkpoint = read_checkpoint(path)
     entry = checkpoint[ENTRY]
-    stored, record = entry.get("config"), entry.get("trained_on")
+    stored, record = copy.deepcopy(entry.get("config")), entry.get("trained_on")
     if stored is None and not configs:
         raise ValueError(f"{path} was trained from Python and holds no config. Pass --config too.")
     if stored is None:
@@ -67,10 +69,9 @@ def _add_record(arguments: dict[str, Any]) -> None:
         )
 
 
-def check_same_data(path: str | Path, settings: dict[str, Any]) -> None:
+def check_same_data(entry: dict[str, Any], path: str | Path, settings: dict[str, Any]) -> None:
     """Check that a resumed run keeps its target and split, so that its scores stay comparable."""
-    stored = read_checkpoint(path)[ENTRY].get("config") or {}
-    then, now = map(_data_arguments, (stored, settings))
+    then, now = map(_data_arguments, (entry.get("config"), settings))
     targets = (then.get("trained_on") or {}).get("targets")
     if then and now.get("target") not in (then.get("target"), targets, ",".join(targets or ())):
         raise ValueError(f"{path} was trained on another target. Start a new run for this one.")

@@ -18,7 +18,7 @@ from optuna.trial import TrialState
 from qgnn._support.files import replacing
 from qgnn._support.messages import Message
 from qgnn.backends import BudgetError, JobError
-from qgnn.cli._configs import read_config
+from qgnn.cli._configs import Config, value_in
 from qgnn.cli._destinations import check_destination
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
@@ -61,9 +61,11 @@ def tune(args: Namespace) -> None:
     quote_series(fits, ("fit", "validate"), is_estimate=True)
     storage = trials_in(Path(args.out, "trials.log"))
     rows = []
-    for given, series, output in zip(args.configs, every, outputs, strict=True):
+    for series, output in zip(every, outputs, strict=True):
         best = _search(series, space, storage, args)
-        _write_config(given, [*args.overrides, *datasets[0], *_flags(best.params)], output)
+        _write_config(
+            series[0].config, [*args.overrides, *datasets[0], *_flags(best.params)], output
+        )
         rows.append((series[0].name, _shown(best.value, series[0]), str(best.number), str(output)))
     print(f"{args.trials} trials each, scored on validation data with {args.seeds} seed(s)")
     print_table(("config", "validation", "chosen trial", "written to"), rows)
@@ -128,7 +130,7 @@ def _space(given: list[str], series: list[Series]) -> Space:
     """Return one search space for all configs, so that the comparison is fair."""
 
     def is_set(config: Series, key: str) -> bool:
-        value = _setting(config.settings, key)
+        value = value_in(config.settings, key)
         return bool(value) if key in _IF_USED else value is not None
 
     if not given:
@@ -174,14 +176,7 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.3g}") if isinstance(value, float) else value
 
 
-def _setting(settings: Any, key: str) -> Any:
-    """Return the value of a key such as ``model.network.dropout``, or None."""
-    for part in key.split("."):
-        settings = settings.get("init_args", settings).get(part) if settings else None
-    return settings
-
-
-def _write_config(given: str, flags: list[str], path: Path) -> None:
-    settings = Experiment([read_config(given)], flags).settings
+def _write_config(config: Config, flags: list[str], path: Path) -> None:
+    settings = Experiment([config], flags).settings
     with replacing(path) as scratch:
         scratch.write_text(yaml.safe_dump(settings, sort_keys=False), "utf-8")
