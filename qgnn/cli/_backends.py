@@ -1,6 +1,5 @@
 """Build the backend that flags or a config name, and say how results were computed."""
 
-import copy
 import inspect
 import logging
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from qgnn._support.checks import check_count
 from qgnn._support.messages import Message, join
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
-from qgnn.backends._holders import backends_of, holders
+from qgnn.backends._holders import holders, joint_summaries
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli._advice import with_backend_flags
 from qgnn.cli._parser import BACKEND_FLAGS, given_options
@@ -188,15 +187,7 @@ def given_backend(args: Any) -> Backend | None:
 
 def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
     """Summarise the model's backends, adding up the usage of those with equal settings."""
-    totals: dict[str, Backend] = {}
-    for backend in backends_of(model):
-        settings = backend._summary_clause(backend.shots)
-        if total := totals.get(settings):
-            total._add_usage(backend.usage.circuits, backend.usage.shots)
-            total.notes = list(dict.fromkeys(total.notes + backend.notes))
-        else:
-            totals[settings] = copy.copy(backend)
-    summary = join(" ", (total.summary(since) for total in totals.values()))
+    summary = join(" ", joint_summaries(model, since))
     return with_backend_flags(summary) or "Computed classically."
 
 
