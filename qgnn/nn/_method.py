@@ -10,6 +10,7 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.devices import require_double
+from qgnn._support.messages import Message, option
 from qgnn._support.random import DefaultSeed
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, Simulator
@@ -235,4 +236,4 @@ def reset_each(modules: Iterable[Any]) -> None:
 
 
 def warn_unused(name: str, reason: str) -> None:
-    warn(f"{name} has no effect {reason}.")
+    warn(Message("{} has no effect {}.", option(name), reason))

@@ -17,6 +17,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from qgnn._support.files import PathLike, replacing
 from qgnn._support.inherited import AroundInherited
 from qgnn._support.inputs import allow_updates
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends._accounting import generator_of
 from qgnn.backends._holders import backends_of, holders
@@ -196,8 +197,12 @@ class ResumableModule(LightningModule):
         has_solver = any(getattr(part, "_needs_fine_angles", False) for part in self.modules())
         if precision == "16-true" or (precision == "bf16-true" and has_solver):
             raise ValueError(
-                f"precision={precision!r} stores circuit angles too coarsely to train them. Use "
-                f"'{precision.replace('true', 'mixed')}', or the default."
+                Message(
+                    "`trainer.precision={!r}` stores circuit angles too coarsely to train them. "
+                    "Use {!r}, or the default.",
+                    precision,
+                    precision.replace("true", "mixed"),
+                )
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

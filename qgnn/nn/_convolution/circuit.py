@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import pad_to, preparation_gates, qubits_for
 from qgnn.circuits._program import ENCODING, Program, Stage
 from qgnn.circuits._sparse_states import prepare_sparse
@@ -13,8 +14,8 @@ from qgnn.nn._convolution.outcomes import Outcomes
 from qgnn.operators._encoding import EncodingCircuit
 from qgnn.sim._description.circuit import Circuit
 
-_REMEDY = (
-    "Use resources() for the cost and state() for the result, or pass work_qubits=True, or use a "
+_REMEDY = Message(
+    "Use resources() for the cost and state() for the result, or pass `work_qubits=True`, or use a "
     "smaller graph"
 )
 

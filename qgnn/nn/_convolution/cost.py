@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from qgnn._support.messages import Message
 from qgnn.circuits._program import ENCODING
 from qgnn.circuits._search import phase_on, probability_after_iterations
 from qgnn.costs import CostOptions, CostReport, StageCost
@@ -44,7 +45,9 @@ def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport
         name = "convolution" + f" {number}" * (len(circuits) > 1)
         stages += _circuit_cost(name, layers, data, options)
     if any(layers[0][0].per_node for layers in circuits):
-        notes.append("With per_node, the adjacency is applied classically and is not counted.")
+        notes.append(
+            Message("With `per_node`, the adjacency is applied classically and is not counted.")
+        )
     operations = sum(_classical_operations(layers, data) for layers in circuits)
     return CostReport(tuple(stages), operations, tuple(notes))
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.sim._description.circuit import Circuit
@@ -48,8 +49,11 @@ def _states(graph: GraphOperator, x: Tensor, density: bool) -> Tensor:
         raise ValueError(f"full_register=True gives no gradient for edge_weight. {_FAST_PATH}.")
     if graph.is_trained:
         raise ValueError(
-            "With full_register=True, the filter gets a gradient only from "
-            f"diff_method='parameter-shift'. {_FAST_PATH}."
+            Message(
+                "With full_register=True, the filter gets a gradient only from "
+                "`diff_method='parameter-shift'`. {}.",
+                _FAST_PATH,
+            )
         )
     n_wires = graph.encoding._node_wires.stop + qubits_for(x.shape[-1])
     flat = x.reshape(-1, x.shape[-2] * x.shape[-1])

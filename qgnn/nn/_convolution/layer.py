@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from qgnn._support.autograd import lasting
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.messages import Message
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
@@ -510,8 +511,11 @@ class QGCLConv(QuantumMethod, LinearMessages):
             self.full_register or self.amplification or self.readout == "amplitude"
         ):
             raise ValueError(
-                "With per_node=True the circuit has no node register, which full_register, "
-                "amplification and readout='amplitude' need. Leave out per_node or that option."
+                Message(
+                    "With `per_node=True` the circuit has no node register, which full_register, "
+                    "amplification and readout='amplitude' need. Leave out `per_node` or that "
+                    "option."
+                )
             )
         if self.amplification and self.readout == "amplitude":
             raise ValueError(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
+from qgnn._support.messages import Message
 from qgnn.nn._convolution.operator import GraphOperator
 from qgnn.operators._encoding import BlockEncoding
 
@@ -78,6 +79,6 @@ class _Propagated(GraphOperator):
 
 def _refuse(where: str) -> NoReturn:
     raise ValueError(
-        f"Edge masks and message hooks cannot change the gates that run with {where}. Use the "
-        "default simulator and encoding, or per_node=True."
+        f"Edge masks and message hooks cannot change the gates that run with {where}. "
+        + Message("Use the default simulator and encoding, or `per_node=True`.")
     )

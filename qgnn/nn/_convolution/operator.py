@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import lasting, unwrapped
+from qgnn._support.messages import either
 from qgnn._support.torch_state import is_transformed
 from qgnn.operators._adjacency import Adjacency
 from qgnn.operators._block_encode import block_encode
@@ -43,8 +44,12 @@ class GraphOperator:
         if powers is not None and not _has_walk(adjacency):
             raise ValueError(
                 "This graph is directed or has negative weights, so it has no quantum walk, which "
-                "powers needs. Make it undirected, as PyG's to_undirected does, with weights of "
-                "at least 0, or leave powers unset."
+                "powers needs. "
+                + either(
+                    "Make it undirected, as PyG's to_undirected does",
+                    "Pass `undirected=True` or `negative='drop'`",
+                )
+                + ", with weights of at least 0, or leave powers unset."
             )
 
     def with_filters(self, filters: Tensor) -> Self:

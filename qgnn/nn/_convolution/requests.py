@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.backends import Backend, Request
 from qgnn.backends._accounting import add_note
 from qgnn.backends._bases import ComputationalBasis
@@ -17,7 +18,7 @@ from qgnn.nn._convolution.call import Convolution
 from qgnn.nn._convolution.circuit import Layer, layer_program, selected_wires
 from qgnn.sim._engines.outcomes import nonnegative, unit_rows
 
-_REMEDY = "Use per_node=True, which applies the adjacency classically"
+_REMEDY = Message("Use `per_node=True`, which applies the adjacency classically")
 
 
 def one_for_each_node(backend: Backend, call: Convolution) -> Tensor:
@@ -42,7 +43,7 @@ def one_for_each_graph(backend: Backend, calls: Sequence[Convolution]) -> list[T
     """
     call = calls[0]
     if call.graph.adjacency.weights.requires_grad and torch.is_grad_enabled():
-        raise ValueError(f"The adjacency's gates give no gradient for edge_weight. {_REMEDY}.")
+        raise ValueError("The adjacency's gates give no gradient for edge_weight. " + _REMEDY + ".")
     features, count = call.layers[0].features(), 2**call.outcomes.kept
     copies = features.flatten(0, -3) if features.dim() > 2 else features[None]
     graphs = [(copies[:, nodes].flatten(1).any(1), nodes) for nodes in _graphs(call)]

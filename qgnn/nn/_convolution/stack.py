@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_geometric.nn import GCNConv, Linear
 
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.messages import Message
 from qgnn._support.random import seed_of_part
 from qgnn._support.sparse import drop_rows, dropout, for_products
 from qgnn.backends import Backend
@@ -373,8 +374,10 @@ def _passes_state_on(conv: torch.nn.Module) -> bool:
 def _check_joined(conv: QGCLConv, earlier: list[Convolution]) -> None:
     if earlier and conv.per_node:
         raise ValueError(
-            "A layer with per_node=True encodes classical values, but the layer before it has "
-            "readout='amplitude' and passes on a quantum state. Set per_node=False."
+            Message(
+                "A layer with `per_node=True` encodes classical values, but the layer before it "
+                "has readout='amplitude' and passes on a quantum state. Set `per_node=False`."
+            )
         )
 
 

@@ -8,6 +8,7 @@ import torchquantum as tq
 from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.messages import Message, either
 from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend, Simulator, Usage
 from qgnn.costs import CostOptions, CostReport
@@ -23,9 +24,10 @@ from qgnn.nn._method import QuantumMethod, setting, warn_unused
 from qgnn.sim._engines.outcomes import unit_rows
 
 _ANSATZE = ("auto", "tree", "layered", "paper", "ring", "multiplexed")
-_NOISE_REMEDY = (
+USE_DEFAULTS = either("use the default ansatz and optimizer", "use `optimizer='auto'`")
+_NOISE_REMEDY = Message(
     "More steps would not help, so the fit has stopped. Lower the noise, or on a QiskitBackend "
-    "pass mitigate_readout=True or zne=True"
+    "pass `mitigate_readout=True` or `zne=True`"
 )
 
 
@@ -68,7 +70,7 @@ class Eigensolver(QuantumMethod):
     order: Tensor
     pivots: Tensor
     _like: Tensor
-    _remedy = "Raise max_steps, raise shots if you sample, or use the default ansatz and optimizer"
+    _remedy = Message("Raise `max_steps`, raise `shots` if you sample, or {}", USE_DEFAULTS)
     engine, shots = setting("engine", strict=True), setting("shots", strict=True)
     takes_data = False
     # Whether the last fit found that noise keeps it from converging.
@@ -221,7 +223,8 @@ class Eigensolver(QuantumMethod):
         self._is_too_noisy = isinstance(doubt, TooNoisy)
         if doubt is not None:
             remedy = _NOISE_REMEDY if self._is_too_noisy else self._remedy
-            warn(f"{type(self).__name__} has not converged: {doubt}. {remedy}.", ConvergenceWarning)
+            message = Message("{} has not converged: {}. {}.", type(self).__name__, doubt, remedy)
+            warn(message, ConvergenceWarning)
         return self
 
     @property

@@ -7,6 +7,7 @@ import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
@@ -74,8 +75,13 @@ class EmbeddingSolver(Eigensolver):
 def check_components(n_components: int, most: int, what: str) -> None:
     if n_components > most:
         raise ValueError(
-            f"n_components is {n_components}, but {what} only {most} vector(s). Ask for at most "
-            f"{most}."
+            Message(
+                "`n_components` is {}, but {} only {} vector(s). Ask for at most {}.",
+                n_components,
+                what,
+                most,
+                most,
+            )
         )
 
 

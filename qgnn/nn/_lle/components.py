@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
 from qgnn.nn._lle import requests
@@ -50,9 +51,12 @@ def resolved(
         more = math.ceil(math.log2(_RESOLVED / max(last, 1)))
         warn(
             f"Phase estimation puts the last wanted eigenvalue and the next only {last} outcome(s) "
-            "of the clock register apart, so the embedding mixes their eigenvectors. Raise "
-            f"clock_qubits to {qubits + more} or more. If the two eigenvalues are equal, change "
-            "n_components or n_neighbors."
+            "of the clock register apart, so the embedding mixes their eigenvectors. "
+            + Message(
+                "Raise `clock_qubits` to {} or more. If the two eigenvalues are equal, change "
+                "`n_components` or `n_neighbors`.",
+                qubits + more,
+            )
         )
     return analysis, readings
 

@@ -17,6 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._estimation import hadamards
 from qgnn.circuits._fourier import qft
 from qgnn.circuits._program import Program, Stage
@@ -26,6 +27,7 @@ from qgnn.sim._description.circuit import Circuit, concatenate, repeated
 
 # With more copies than this, no simulator or export can hold a register for each copy.
 _MOST_REGISTERS = 256
+_REMEDY = Message("Use fewer `clock_qubits`, or no copies")
 
 
 def exponentiation(source: Program, time: float, copies: int) -> Program:
@@ -114,7 +116,7 @@ class CopiedEstimation:
         """The probability of each reading from the maximally mixed state."""
         size, readings = len(self.values), np.arange(2**self.clock_qubits)
         what = f"A clock of {self.clock_qubits} qubits with finite copies"
-        require_memory(64 * size * len(readings), what, "Use fewer clock_qubits, or no copies")
+        require_memory(64 * size * len(readings), what, _REMEDY)
         weights = np.full((len(readings), size), 1 / size)
         for bit in range(self.clock_qubits):
             one_sided, kept = self._one_sided(bit, readings), self._kept(bit)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_optional_count, check_range
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message, either
 from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
@@ -28,6 +29,7 @@ from qgnn.nn._method import QuantumMethod, method_argument
 
 _CLASSICAL = "The local systems, ρ_M and their exponentials are computed classically."
 _CLASSICAL_WITH_COPIES = "The local systems and their exponentials are computed classically."
+_FEWER_POINTS = either("Embed a sample of them", "Embed a sample of them, use `method='vqe'`")
 
 
 class QLLE(QuantumMethod):
@@ -127,12 +129,14 @@ class QLLE(QuantumMethod):
         if self.clock_qubits is None and not self.backend.capabilities.skips_gates:
             raise ValueError(
                 "This backend runs every gate, and each clock qubit doubles the number of gates. "
-                "Pass clock_qubits of about 4 and a reg of about 0.5, or use the default "
-                "Simulator."
+                + Message(
+                    "Pass `clock_qubits` of about 4 and a `reg` of about 0.5, or use {}.",
+                    DEFAULT_SIMULATOR,
+                )
             )
         values = problem.checked_points(points, self.n_components, self.n_neighbors)
         what = f"QLLE on {len(values):,} points"
-        require_memory(80 * len(values) ** 2, what, "Embed a sample of them")
+        require_memory(80 * len(values) ** 2, what, _FEWER_POINTS)
         seed, backend, before = seed_or_drawn(self.seed), self.backend, self.backend.usage
         self._own_backend.seed = seed
         depends_on_counts()
@@ -175,7 +179,7 @@ class QLLE(QuantumMethod):
             oracle_calls=oracle_calls,
             clock_qubits={"weights": solver.clock_qubits, "pca": analysis.clock_qubits},
             usage=backend.usage - before,
-            summary=f"{backend.summary(before)} {classical}",
+            summary=backend.summary(before) + f" {classical}",
             _points=values,
             _test=self.distances,
             _bits=self.bits,
@@ -232,8 +236,10 @@ class QLLE(QuantumMethod):
         check_optional_count("copies", self.copies)
         if self.copies and (self.clock_qubits is None or self.density != "trace"):
             raise ValueError(
-                "copies works only with density='trace' and a fixed clock. Pass clock_qubits, and "
-                "leave density at its default."
+                Message(
+                    "copies works only with density='trace' and a fixed clock. Pass "
+                    "`clock_qubits`, and leave density at its default."
+                )
             )
         check_choice("density", self.density, ("trace", "hhl"))
         check_optional_count("shots", self.shots)

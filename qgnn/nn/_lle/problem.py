@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qgnn._support.checks import check_count, check_range
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn._support.points import as_points, check_neighbors, neighbor_matrix
 from qgnn._support.warnings import warn
 from qgnn.nn._eigen.embedding import check_components
@@ -62,5 +63,5 @@ def warn_if_disconnected(neighbors: np.ndarray) -> None:
         warn(
             f"The neighbour graph has {closed} components, whose points have no neighbour outside "
             "their own. The first coordinates therefore only say which component a point is in. "
-            "Raise n_neighbors."
+            + Message("Raise `n_neighbors`.")
         )

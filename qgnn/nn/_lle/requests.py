@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message
 from qgnn.backends import Backend, Request
 from qgnn.backends._accounting import count_shortcut, shots_per_estimate
 from qgnn.backends._bases import ComputationalBasis
@@ -25,7 +26,8 @@ from qgnn.circuits._search import comparator
 from qgnn.nn._lle.circuit import PrincipalComponents, WeightSolver
 from qgnn.nn._lle.comparison import overlap_tests, swap_tests
 
-_REMEDY = "Use fewer clock_qubits or points, or the default Simulator"
+_REMEDY = Message("Use fewer `clock_qubits` or points, or {}", DEFAULT_SIMULATOR)
+_FEWER_BITS = "Use fewer bits, or " + DEFAULT_SIMULATOR
 
 
 def squared_distances(
@@ -83,7 +85,7 @@ def subtracted(backend: Backend, point: np.ndarray, others: np.ndarray, bits: in
         range(width),
         ComputationalBasis(width),
         n_angle_rows=len(first),
-        remedy="Use fewer bits, or the default Simulator",
+        remedy=_FEWER_BITS,
     )
     outcomes = _commonest_outcomes(backend, request, (first - second) % 2**width)
     return ((outcomes + 2**bits) % 2**width - 2**bits).reshape(others.shape).astype(float)

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._support.checks import check_choice
+from qgnn._support.messages import Message
 from qgnn._support.points import as_points, nearest, neighbor_matrix
 from qgnn._support.random import seed_or_drawn
 from qgnn.backends import Backend, Simulator
@@ -20,7 +21,7 @@ from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import Tree
 from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._eigen.cost import descent_cost
-from qgnn.nn._eigen.eigensolver import known_vectors, trial_states
+from qgnn.nn._eigen.eigensolver import USE_DEFAULTS, known_vectors, trial_states
 from qgnn.nn._eigen.embedding import EmbeddingSolver
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.nn._lle import problem
@@ -89,9 +90,9 @@ class VQLLE(EmbeddingSolver):
         "weight_optimizer",
         "layers",
     )
-    _remedy = (
-        "Raise max_steps, n_neighbors or reg, raise shots if you sample, or use the default ansatz "
-        "and optimizer"
+    _remedy = Message(
+        "Raise `max_steps`, `n_neighbors` or `reg`, raise `shots` if you sample, or {}",
+        USE_DEFAULTS,
     )
 
     @torch.inference_mode(False)

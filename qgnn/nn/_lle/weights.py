@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message, either
 from qgnn._support.warnings import ConvergenceWarning, warn
 from qgnn.backends import Backend
 from qgnn.backends._bases import ComputationalBasis
@@ -33,6 +34,8 @@ from qgnn.sim._engines.outcomes import squared
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 0.05
 _MEASURED_STEPS = 24
 _REPEATS = 16
+_IF_EXACT = either("Use weight_optimizer='newton', or raise reg", "Raise `reg`")
+_IF_MEASURED = Message("Use more shots, or raise `reg`")
 
 
 class _Solution(NamedTuple):
@@ -65,7 +68,8 @@ def solve_weights(
     if (bound := residual / reg) > tolerance:
         warn(
             f"The reconstruction weights have not converged: they may be off by {bound:.1e}. "
-            f"{remedy}.",
+            + remedy
+            + ".",
             ConvergenceWarning,
         )
     return angles
@@ -85,7 +89,7 @@ def summing_to_one(states: Tensor) -> Tensor:
     if failed := int((~weights.isfinite().all(-1)).sum()):
         raise ValueError(
             f"The counts give no weights for {failed} point(s), since post-selection succeeded in "
-            "too few shots. Use more shots, or raise reg."
+            "too few shots. " + Message("Use more shots, or raise `reg`.")
         )
     return weights
 
@@ -103,9 +107,7 @@ def _exactly(
     settings = Settings(optimizer, OPTIMIZERS[optimizer], tol, progress=False)
     angles = minimise(trial, cost, starts, settings, independent=True)
     residual = float(numerator.error(trial.states(angles)).max())
-    return _Solution(
-        angles[:, 0], residual, tolerance, "Use weight_optimizer='newton', or raise reg"
-    )
+    return _Solution(angles[:, 0], residual, tolerance, _IF_EXACT)
 
 
 def _from_counts(
@@ -137,6 +139,4 @@ def _from_counts(
     states = Descent("newton", probe_at, tree.states(starts[:, 0]), 1.0).advance(_MEASURED_STEPS)
     squares = probe_at(states).gradients(states, _REPEATS)[1].squared_length()
     residual = float(squares.upper_bound().max().sqrt())
-    return _Solution(
-        tree.angles_of(states), residual, _ROUGH_TOLERANCE, "Use more shots, or raise reg"
-    )
+    return _Solution(tree.angles_of(states), residual, _ROUGH_TOLERANCE, _IF_MEASURED)

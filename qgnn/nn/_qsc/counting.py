@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qgnn._support.messages import LARGEST_COMPONENT, Message
 from qgnn._support.warnings import warn
 
 # An estimated count is taken as a whole number if it is this close to one.
@@ -92,10 +93,14 @@ class Counter:
                 f"No threshold separates exactly {count} eigenvalues: the count goes from {below} "
                 f"to {round(self(min(bound + 1, self.n_readings - 1)))}, so the clusters are "
                 "partly arbitrary. The eigenvalues may be equal, as they are in a disconnected "
-                "graph. In that case change n_clusters, keep the largest component with PyG's "
-                "LargestConnectedComponents, or join points with more n_neighbors. Otherwise the "
-                "phase register is too coarse, so raise phase_qubits above "
-                f"{self.n_readings.bit_length() - 1}."
+                "graph. "
+                + Message(
+                    "In that case change `n_clusters`, keep the largest component with {}, or join "
+                    "points with more `n_neighbors`. Otherwise the phase register is too coarse, "
+                    "so raise `phase_qubits` above {}.",
+                    LARGEST_COMPONENT,
+                    self.n_readings.bit_length() - 1,
+                )
             )
         return bound
 
@@ -105,7 +110,10 @@ class Counter:
         if abs(estimate - round(estimate)) > CLEAN:
             warn(
                 f"Counting finds {estimate:.1f} eigenvalues below the threshold, so the phase "
-                "register cannot tell on which side one of them lies. Move the threshold, or raise "
-                f"phase_qubits above {self.n_readings.bit_length() - 1}."
+                "register cannot tell on which side one of them lies. "
+                + Message(
+                    "Move the threshold, or raise `phase_qubits` above {}.",
+                    self.n_readings.bit_length() - 1,
+                )
             )
         return max(1, round(estimate))

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.messages import LARGEST_COMPONENT
 from qgnn.operators._factors import Elimination
 
 # A graph that costs more than this to factorise has no small cuts. Its low eigenvalues are then
@@ -13,6 +14,7 @@ from qgnn.operators._factors import Elimination
 _MOST_OPERATIONS_PER_ENTRY = 20_000
 _SHIFT = 1e-10
 _TOLERANCE = 1e-8
+_REMEDY = "Ask for fewer clusters, or keep the largest component with " + LARGEST_COMPONENT
 
 
 class LowEnd:
@@ -75,6 +77,5 @@ class LowEnd:
         require_memory(
             48 * self._size * (count + 20),
             f"Simulating the {count:,} lowest eigenvectors of {self._size:,} nodes",
-            "Ask for fewer clusters, or keep the largest component with PyG's "
-            "LargestConnectedComponents",
+            _REMEDY,
         )

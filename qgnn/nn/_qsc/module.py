@@ -15,6 +15,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_dense_batch
 
 from qgnn._support.checks import check_choice, check_count, check_optional_count, check_range
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message
 from qgnn._support.points import as_points, neighbor_graph
 from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn._support.warnings import warn
@@ -171,7 +172,9 @@ class QSC(QuantumMethod):
         # The default seed of 0 is not the user's choice, so it draws no warning.
         self._warn_if_seed_misses_shots(seed or None)
         if max_clusters != _MAX_CLUSTERS and (n_clusters, threshold) != (None, None):
-            warn_unused("max_clusters", "if n_clusters or threshold is given. Leave it out")
+            warn_unused(
+                "max_clusters", Message("if `n_clusters` or threshold is given. Leave it out")
+            )
 
     @property
     def engine(self) -> str:
@@ -228,8 +231,12 @@ class QSC(QuantumMethod):
         weights = self._weights(graph)
         if (self.n_clusters or 0) > weights.shape[0]:
             raise ValueError(
-                f"n_clusters is {self.n_clusters}, but there are {weights.shape[0]} node(s). Ask "
-                f"for at most {weights.shape[0]}."
+                Message(
+                    "`n_clusters` is {}, but there are {} node(s). Ask for at most {}.",
+                    self.n_clusters,
+                    weights.shape[0],
+                    weights.shape[0],
+                )
             )
         return self._cluster(weights)
 
@@ -273,15 +280,19 @@ class QSC(QuantumMethod):
 
     def _check_settings(self) -> None:
         if self.n_clusters is not None and self.threshold is not None:
-            raise ValueError("n_clusters and threshold determine each other. Pass only one.")
+            raise ValueError(
+                Message("`n_clusters` and threshold determine each other. Pass only one.")
+            )
         check_optional_count("n_clusters", self.n_clusters)
         check_optional_count("trotter_steps", self.trotter_steps)
         check_choice("evolution", self.evolution, ("hamiltonian", "walk"))
         check_choice("search", self.search, ("auto", "exact", "quick"))
         if self.evolution == "walk" and self.trotter_steps is not None:
             raise ValueError(
-                "evolution='walk' consists of elementary gates, so it needs no product formula. "
-                "Leave trotter_steps unset."
+                Message(
+                    "`evolution='walk'` consists of elementary gates, so it needs no product "
+                    "formula. Leave trotter_steps unset."
+                )
             )
         check_choice("start", self.start, ("k-means++", "random"))
         for name, least in (("n_neighbors", 1), ("restarts", 1), ("max_clusters", 2)):
@@ -300,7 +311,9 @@ class QSC(QuantumMethod):
         check_choice("engine", self.engine, ENGINES)
         checked_seed(self.seed)
         if self._engine is not None and (self.simulation != "full" or self._given_backend):
-            warn_unused("engine", "without simulation='full', or with a backend. Leave it out")
+            warn_unused(
+                "engine", Message("without `simulation='full'`, or with a backend. Leave it out")
+            )
 
     def _weights(self, graph: Any) -> sp.csr_array:
         if isinstance(graph, Data):
@@ -369,9 +382,11 @@ class QSC(QuantumMethod):
             for tried, count in sorted(counter.counts.items())
             if tried == bound or leakage(tried) <= CLEAN
         }
-        omitted = _LOW_END.format(factor.shape[1], leakage(bound)) * is_sparse
+        omitted = _LOW_END.format(factor.shape[1], leakage(bound)) if is_sparse else ""
         if leakage(bound) > CLEAN:
-            warn(f"{omitted.strip()} Raise phase_qubits above {circuit.phase_qubits}.")
+            warn(
+                Message("{} Raise `phase_qubits` above {}.", omitted.strip(), circuit.phase_qubits)
+            )
         return QSCResult(
             labels=torch.from_numpy(order.argsort()[labels]),
             logits=torch.tensor(logits, dtype=torch.get_default_dtype()),
@@ -387,7 +402,7 @@ class QSC(QuantumMethod):
             counting_oracle_calls=counter.oracle_calls,
             evolution_error=circuit.evolution.error,
             usage=backend.usage - before,
-            summary=f"{backend.summary(before)} {_CLASSICAL}{omitted}",
+            summary=backend.summary(before) + f" {_CLASSICAL}{omitted}",
             leakage_bound=leakage(bound),
             background=background,
             _factor=factor,
@@ -406,8 +421,11 @@ class QSC(QuantumMethod):
         can = self.trotter_steps is None and capabilities.is_exact and capabilities.skips_gates
         if self.simulation == "sparse" and not can:
             raise ValueError(
-                "simulation='sparse' needs the default Simulator with exact values, and no "
-                "trotter_steps. Use simulation='subspace'."
+                Message(
+                    "`simulation='sparse'` needs {} with exact values, and no trotter_steps. Use "
+                    "`simulation='subspace'`.",
+                    DEFAULT_SIMULATOR,
+                )
             )
         is_large = size > max(_MOST_DENSE, 30 * (self.n_clusters or self.max_clusters))
         return can and (self.simulation == "sparse" or (self.simulation == "subspace" and is_large))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message
 from qgnn.backends import Backend, Request
 from qgnn.backends._bases import ComputationalBasis, Projections
 from qgnn.backends._marking import marked_probability
@@ -22,7 +23,7 @@ from qgnn.circuits._search import Schedule
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.shortcut import FullSimulation, Simulations, SubspaceSimulation
 
-_REMEDY = "Use the default Simulator, or fewer nodes, phase_qubits or counting_qubits"
+_REMEDY = Message("Use {}, or fewer nodes, `phase_qubits` or `counting_qubits`", DEFAULT_SIMULATOR)
 # The least accepted signal, on a scale from 0 for pure noise to 1 for the ideal state.
 _LEAST_SIGNAL = 0.6
 
@@ -90,8 +91,8 @@ def noise_doubt(factor: np.ndarray, n_clusters: int) -> str | None:
         return None
     return (
         f"The labels may be wrong: the measured state has only {kept:.0%} of its weight on "
-        f"{n_clusters} eigenvector(s), and pure noise would have {even:.0%}. Lower the noise, "
-        "or use more shots or phase_qubits."
+        f"{n_clusters} eigenvector(s), and pure noise would have {even:.0%}. "
+        + Message("Lower the noise, or use more shots or `phase_qubits`.")
     )
 
 

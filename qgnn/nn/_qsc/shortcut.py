@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message
 from qgnn.backends._simulation import Simulation
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._fourier import qft
@@ -26,6 +27,10 @@ from qgnn.sim._engines.states import run
 
 # Eigenvectors beyond the wanted ones. More of them tighten the bound on the leakage.
 _SPARE = 16
+_REMEDY = Message(
+    "Use `simulation='subspace'` on {}, which gives the same result, or fewer `phase_qubits`",
+    DEFAULT_SIMULATOR,
+)
 
 
 class SubspaceSimulation:
@@ -172,8 +177,7 @@ class FullSimulation:
         require_memory(
             96 * 2.0**n_wires,
             f"The full register of {n_wires} qubits",
-            "Use simulation='subspace' on the default Simulator, which gives the same result, or"
-            " fewer phase_qubits",
+            _REMEDY,
         )
 
 

@@ -14,9 +14,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qgnn._support.messages import Message
 from qgnn.circuits._evolution import ExactEvolution
 from qgnn.operators._walk_encoding import WalkEncoding, controlled_walk
 from qgnn.sim._description.circuit import Circuit, repeated
+
+_REMEDY = Message("Use fewer `phase_qubits`")
 
 
 def walk_phases(eigenvalues: np.ndarray) -> np.ndarray:
@@ -54,4 +57,4 @@ class WalkEvolution:
         work: bool,
     ) -> Circuit:
         step = controlled_walk(self._walk, control, wires, n_wires, work)
-        return repeated(step, exponent, outline, "Use fewer phase_qubits")
+        return repeated(step, exponent, outline, _REMEDY)

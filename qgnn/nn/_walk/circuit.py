@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import DEFAULT_SIMULATOR
 from qgnn.circuits._program import Program, Stage
 from qgnn.sim._description.circuit import Circuit, repeated
 from qgnn.sim._description.gates import gate
@@ -25,6 +26,7 @@ from qgnn.sim._description.gates import gate
 # Up to this many placements, the product formula's error is computed. Above it, a far looser bound
 # is used.
 _MOST_MEASURED = 1500
+_REMEDY = "Use fewer trotter_steps, or " + DEFAULT_SIMULATOR
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,7 @@ class Particles:
         def stages(outline: bool = False) -> Iterator[Stage]:
             placing = tuple(gate("ry", wire) for wire in reversed(range(self.num_nodes)))
             yield "PLACE", Circuit(self.num_nodes, placing, math.pi * starts)
-            remedy = "Use fewer trotter_steps, or the default Simulator"
-            yield "HOP", repeated(self._step(time / steps), steps, outline, remedy)
+            yield "HOP", repeated(self._step(time / steps), steps, outline, _REMEDY)
 
         return Program({"node": self.num_nodes}, stages, outline=lambda: stages(True))
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import memory_limit, require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import Cost, EigenCost
 from qgnn.operators._factors import Elimination, Factors
@@ -21,7 +22,7 @@ from qgnn.operators._factors import Elimination, Factors
 _MOST_ALWAYS_DENSE = 300
 # How many times faster LAPACK does one operation than a sparse factorisation does.
 _DENSE_SPEED = 8
-_REMEDY = "Use fewer points or neighbours, or optimizer='natural'"
+_REMEDY = Message("Use fewer points or neighbours, or `optimizer='natural'`")
 
 
 class Curvature(Protocol):

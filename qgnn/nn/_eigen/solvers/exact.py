@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.nn._eigen.solvers.costs import overlaps
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
 from qgnn.nn._eigen.solvers.problem import History, Options, Solver
@@ -60,14 +61,17 @@ class ExactSolver(Solver):
         if (error := self._error()) <= tol:
             return None
         spread = self.problem.lowest.scale / self.problem.lowest.finest
-        cause = (
-            f"; the matrix entries differ in size by a factor of {spread:.0e}, so narrow their "
-            "range if you can"
+        doubt: str = Message("the error is {:.1e}, above `tol={:g}` ", error, tol)
+        doubt += (
+            f"(largest residual {self.residuals().max():.1e}, "
+            f"largest overlap {self.largest_overlap():.1e})"
         )
-        return (
-            f"the error is {error:.1e}, above tol={tol:g} (largest residual "
-            f"{self.residuals().max():.1e}, largest overlap {self.largest_overlap():.1e})"
-        ) + cause * (spread > _WIDE_SPREAD)
+        if spread > _WIDE_SPREAD:
+            doubt += (
+                f"; the matrix entries differ in size by a factor of {spread:.0e}, so narrow their "
+                "range if you can"
+            )
+        return doubt
 
     @property
     def _simulated(self) -> Simulated:

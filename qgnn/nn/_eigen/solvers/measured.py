@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.backends._rehearsal import begin_fit, steps
 from qgnn.backends._spending import require_budget_for
 from qgnn.circuits._amplitudes import pad_to
@@ -37,10 +38,15 @@ class MeasuredSolver(Solver):
             small = self.problem.second_order and self.problem.size <= _LARGEST_FOR_NEWTON
             return off_tree if not on_tree else "newton" if small else "natural"
         if (name == "lbfgs" and name != off_tree) or (name in FIRST_CHECK and not on_tree):
+            where = "" if name == "lbfgs" else " on this ansatz"
             raise ValueError(
-                f"optimizer={name!r} needs exact values{' on this ansatz' * (name != 'lbfgs')}. "
-                "With shots or noise, use 'adam', 'adagrad', 'spsa', 'cobyla' or 'nelder-mead', "
-                "or use 'natural' or 'newton' with the tree ansatz."
+                Message(
+                    "`optimizer={!r}` needs exact values{}. With shots or noise, use 'adam', "
+                    "'adagrad', 'spsa', 'cobyla' or 'nelder-mead', or use 'natural' or 'newton' "
+                    "with the tree ansatz.",
+                    name,
+                    where,
+                )
             )
         return name
 

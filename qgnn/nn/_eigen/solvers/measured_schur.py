@@ -23,6 +23,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.backends._rehearsal import begin_fit, quoting_upper_bound, steps
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_steps import along
@@ -88,7 +89,7 @@ class MeasuredDirectedSolver(MeasuredSolver):
             return (
                 None
                 if error <= options.tol
-                else f"the residual may be {error:.1e}, above tol={options.tol:g}"
+                else Message("the residual may be {:.1e}, above `tol={:g}`", error, options.tol)
             )
         errors = _error_bounds(elements, residuals).maximum(
             (elements.value[:, 0, 0] - wanted).abs()

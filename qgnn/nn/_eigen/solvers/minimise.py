@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qgnn._support.checks import check_choice, check_count, check_range
+from qgnn._support.messages import Message
 from qgnn.nn._eigen.solvers.costs import Cost, EigenCost
 from qgnn.nn._eigen.solvers.derivative_free import search, spsa
 from qgnn.nn._eigen.solvers.first_order import Objective, Steps, descend, lbfgs
@@ -97,7 +98,9 @@ def _steps(trial: Simulated, cost: Cost, starts: Tensor, settings: Settings) -> 
     name, limit, tree = settings.optimizer, settings.max_steps, trial.tree
     if name == "newton":
         if tree is None:
-            raise ValueError("optimizer='newton' needs the tree ansatz. Use 'lbfgs' or 'natural'.")
+            raise ValueError(
+                Message("`optimizer='newton'` needs the tree ansatz. Use 'lbfgs' or 'natural'.")
+            )
         return newton(trial, tree, cost, starts, limit)
     if name != "natural":
         return steps_on_values(scaled, starts, settings)

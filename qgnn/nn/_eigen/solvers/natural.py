@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import EigenCost
 from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
@@ -25,6 +26,7 @@ from qgnn.sim._engines.outcomes import unit_rows
 _MOMENTUM = 0.9
 _DAMPING = 1e-3
 _DIFFERENCE = 1e-3
+_REMEDY = Message("Use `optimizer='lbfgs'`")
 
 
 def along_geodesics(
@@ -94,7 +96,7 @@ def with_full_metric(
     n_bytes = (
         16 * angles.shape[:-1].numel() * size * (size + 6 * trial.family.count * trial.family.width)
     )
-    require_memory(n_bytes, f"The metric of {size:,} angles", "Use optimizer='lbfgs'")
+    require_memory(n_bytes, f"The metric of {size:,} angles", _REMEDY)
     damping = _DAMPING * torch.eye(size).to(angles)
     rates, velocity = angles.new_full((len(angles), 1, 1), lr), torch.zeros_like(angles)
     last = angles.new_full((len(angles),), torch.inf)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Bases, Joined, Projections
 from qgnn.backends._matrix_bases import Pairs, PauliGroups
@@ -30,7 +31,7 @@ from qgnn.circuits._tree import Tree
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._engines.outcomes import squared
 
-_REMEDY = "Use a smaller graph, optimizer='natural', or exact values"
+_REMEDY = Message("Use a smaller graph, `optimizer='natural'`, or exact values")
 
 
 class MeasurementPlan(NamedTuple):

@@ -26,6 +26,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import either
 from qgnn.circuits._tree import Tree
 from qgnn.nn._eigen.solvers.costs import Cost, overlaps
 from qgnn.nn._eigen.solvers.first_order import value_and_gradient
@@ -37,6 +38,7 @@ from qgnn.sim._engines.outcomes import squared, unit_rows
 # Up to this size every eigenvalue is found. Above it, imaginary time leads to the wanted ones.
 _MOST_FOR_WHOLE_SPECTRUM = 100
 _FLOW_STEPS = 4000
+_REMEDY = either("Symmetrise the graph", "Pass `directed=False`")
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ def _spectrum(
     whole = operator.size <= max(_MOST_FOR_WHOLE_SPECTRUM, family.count + 1)
     found = family.vector().new_zeros(0, operator.size, dtype=torch.complex128)
     what = f"The spectrum of a directed graph of {operator.size:,} nodes"
-    require_memory(250 * restarts * operator.size**2, what, "Symmetrise the graph")
+    require_memory(250 * restarts * operator.size**2, what, _REMEDY)
     for _ in range(operator.size if whole else family.count + 1):
         cost, start = ResidualCost(operator, found), family.random(restarts, generator)[:, :1]
         if not whole and trial.tree:

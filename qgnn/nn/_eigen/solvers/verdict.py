@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from qgnn._support.messages import Message
 from qgnn.backends._bases import Projections
 from qgnn.backends._rehearsal import quoting_upper_bound
 from qgnn.backends._running import run_request
@@ -116,7 +117,11 @@ class Judge:
     ) -> str | None:
         size = energies.abs() + 1e-10 * self._scale if self._relative else self._widths(energies)
         error = float((squares.upper_bound().sqrt() / size).max())
-        return None if error <= tol else f"the residual may be {error:.1e}, above tol={tol:g}"
+        return (
+            None
+            if error <= tol
+            else Message("the residual may be {:.1e}, above `tol={:g}`", error, tol)
+        )
 
     def _against_gap(
         self, squares: MeasuredValue, energies: MeasuredValue, limit: float, rounds: int
@@ -129,9 +134,10 @@ class Judge:
             return None
         gaps = self._next_eigenvalue(self._guard, rounds) - energies.upper_bound().real
         if gaps.min() <= 0:
-            return (
-                f"{residual}, and the measurements cannot tell the last wanted eigenvalue from the "
-                "next (if they are equal, pass tol)"
+            return Message(
+                "{}, and the measurements cannot tell the last wanted eigenvalue from the next (if "
+                "they are equal, pass `tol`)",
+                residual,
             )
         if _loss(bounds, gaps.clamp(max=widest)) > limit:
             return f"{residual}, while the gap to the next eigenvalue is only {gaps.min():.1e}"
