@@ -24,8 +24,9 @@ def check_export_size(gates: Iterable[Gate], remedy: str, decompose: bool = Fals
     """Refuse an export that would not fit, before any of it is built."""
     counts = tally(gates)
     # A matrix takes about as much room as a gate for every 16 of its entries.
-    size = counts.gates + counts.rotations // 16 * bool(counts.matrices)
-    size += (counts.two_qubit - counts.joint) * decompose
+    size = counts.gates + counts.rotations // 16 if counts.matrices else counts.gates
+    if decompose:
+        size += counts.two_qubit - counts.joint
     require_memory(size * _BYTES_PER_GATE, f"Exporting {size:,} gates", remedy)
 
 
@@ -55,7 +56,7 @@ def export(
             if not gate.controls and parameters is None:
                 result.global_phase += angle.gamma
             continue
-        if gate.name == "unitary":
+        if gate.takes_matrix:
             # Matrices from TorchQuantum are unitary to single precision only; Qiskit wants double.
             matrix = next(matrices).cpu().resolve_conj().numpy().astype(np.complex128)
             if (content := matrix.tobytes()) not in polished:

@@ -7,6 +7,7 @@ from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import random_unitary
 
+from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.gates import Gate
 from qgnn.sim._description.unroll import multiplexer_cnots, pattern_body
 
@@ -41,11 +42,11 @@ def two_qubit_cost(gate: Gate) -> int:
     """Return the two-qubit gates in an unrolled gate; for a matrix, those of a generic one."""
     if len(gate.wires) <= 2:
         return len(gate.wires) - 1
-    if gate.name == "unitary" and (n := len(gate.wires)) > _WIDEST_SYNTHESISED:
+    if gate.takes_matrix and (n := len(gate.wires)) > _WIDEST_SYNTHESISED:
         # Qiskit's recursion adds three multiplexed rotations to four halves, less what it merges.
         half = two_qubit_cost(Gate("unitary", gate.targets[1:]))
         return 4 * half + 3 * 2 ** (n - 1) - 5
-    return _cnots(gate.name, len(gate.controls), len(gate.targets), bool(gate.n_angles))
+    return _cnots(gate.name, len(gate.controls), len(gate.targets))
 
 
 @cache
@@ -54,9 +55,10 @@ def _fixed_gate(name: str, n_controls: int) -> QiskitGate:
 
 
 @cache
-def _cnots(name: str, n_controls: int, n_targets: int, has_angle: bool) -> int:
-    if name == "unitary":
+def _cnots(name: str, n_controls: int, n_targets: int) -> int:
+    record = RECORDS[name]
+    if record.takes_matrix:
         operation = random_unitary(2**n_targets, seed=0).to_instruction()
     else:
-        operation = qiskit_gate(name, n_controls, 1.0 if has_angle else None)
+        operation = qiskit_gate(name, n_controls, 1.0 if record.n_angles else None)
     return int(decomposition(operation).count_ops().get("cx", 0))

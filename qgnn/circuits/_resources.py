@@ -87,7 +87,7 @@ def _tally_of(gate: Gate) -> Tally:
     size, two_qubit = unrolled_size(gate), plain_cost(gate)
     if gate.is_multiplexer:
         return Tally(size, two_qubit, two_qubit, 0, size - two_qubit)
-    if gate.name == "unitary":
+    if gate.takes_matrix:
         return Tally(1, int(len(gate.wires) > 1), two_qubit, 0, 4 ** len(gate.wires) - 1, 1)
     body, count = pattern_body(gate), len(gate.patterns)
     joint = sum(len(piece.wires) > 1 for piece in body)
@@ -95,8 +95,15 @@ def _tally_of(gate: Gate) -> Tally:
     toffolis = sum(
         max(0, 2 * len(piece.wires) - 5 + piece.n_angles) for piece in body if len(piece.wires) > 2
     )
-    rotations = sum(1 + bool(p.controls) * (1 + (p.name == "p")) for p in body if p.n_angles)
+    rotations = sum(_rotations_in(piece) for piece in body if piece.n_angles)
     return Tally(size, joint * count, two_qubit, toffolis * count, rotations * count)
+
+
+def _rotations_in(rotation: Gate) -> int:
+    """Controls split a rotation into two halves, and a phase shift adds one on the controls."""
+    if not rotation.controls:
+        return 1
+    return 3 if rotation.record.is_phase_shift else 2
 
 
 def _schedule(busy_until: list[int], gates: Iterable[Gate], n_wires: int) -> None:

@@ -28,7 +28,6 @@ _MOST_ROUTING = 2.5
 _SPARE_ANGLES, _STARTS, _MOST_STEPS = 1.08, 3, 150
 # Some of TorchQuantum's matrices are unitary to single precision only.
 _TOLERANCE = 1e-6
-_GENERATORS = {"ry": np.array([[0, -1], [1, 0]]), "rz": np.array([[-1j, 0], [0, 1j]])}
 
 
 def with_walls(circuit: Circuit, line: Sequence[int], wall_for: WallFor) -> Circuit | None:
@@ -82,7 +81,7 @@ def wall_size(n_wires: int, is_real: bool) -> int:
     freedoms, per_wire = (size * (size - 1) // 2, 1) if is_real else (size**2 - 1, 2)
     count = math.ceil((_SPARE_ANGLES * freedoms - n_wires * per_wire) / (2 * per_wire))
     # On two wires, an odd number would leave a real wall with the determinant -1.
-    return count + count % 2 * is_real
+    return count + count % 2 if is_real else count
 
 
 @cache
@@ -130,18 +129,22 @@ class _Misfit:
     def __init__(self, n_wires: int, is_real: bool, target: np.ndarray) -> None:
         self._target, size = target, 2**n_wires
         bits = np.arange(size)[:, None] >> np.arange(n_wires)[::-1] & 1
-        generators, signs, pending = [], [], np.ones(size)
+        generators, signs, pending = list[np.ndarray](), [], np.ones(size)
         for each in wall(n_wires, is_real):
             if each.controls:
                 pending = pending * (1 - 2 * bits[:, each.wires].prod(1))
                 continue
             above, below = (np.eye(2**n) for n in (each.wires[0], n_wires - 1 - each.wires[0]))
-            generators.append(np.kron(np.kron(above, _GENERATORS[each.name]), below))
+            generator = each.record.terms[1].real if is_real else each.record.terms[1]
+            generators.append(np.kron(np.kron(above, generator), below))
             signs.append(pending)
             pending = np.ones(size)
-        self.generators = np.array(generators + [1j * np.eye(size)] * (not is_real))
+        if not is_real:
+            generators.append(1j * np.eye(size))
+            signs.append(pending)
+        self.generators = np.array(generators)
         # The diagonal of the CZ gate, if any, that comes before each rotation.
-        self._signs = np.array(signs + [pending] * (not is_real))
+        self._signs = np.array(signs)
 
     def residuals(self, angles: np.ndarray) -> np.ndarray:
         return (self._products(angles)[-1] - self._target).ravel().view(float)

@@ -135,7 +135,7 @@ class CostReport:
         ]
         if self.classical_operations:
             totals.append(("classical operations instead", _short(self.classical_operations)))
-        marked = ["* relies on a matrix or table that was computed classically."] * bool(mark)
+        marked = ["* relies on a matrix or table that was computed classically."] if mark else []
         notes = "\n".join(fill(note, 100) for note in (*marked, *self.notes))
         return "\n\n".join([*parts, table_text(("Whole job", ""), totals), notes])
 

@@ -13,6 +13,7 @@ from qgnn.circuits._work.blocks import Block, Lookup, block
 from qgnn.sim._description.circuit import Circuit, Repeat, concatenate, from_operations
 from qgnn.sim._description.gates import Gate, Macro
 
+# The instruction of a tape that a lookup table applies, for each gate that it can stand for.
 _KINDS = {"x": tape.X, "z": tape.X, "sign": tape.Z, "ry": tape.RY, "rz": tape.RZ, "p": tape.P}
 _WIDEST_KEY = 52
 
@@ -71,7 +72,7 @@ def _cheaper_without_angles(each: Gate) -> Gate:
 
 def _as_lookup(each: Gate, angles: np.ndarray | float) -> Block:
     keys, controls, targets = np.asarray(each.patterns, dtype=np.int64), each.controls, each.targets
-    if each.name == "p":
+    if each.record.is_phase_shift:
         keys, controls, targets = keys << 1 | 1, each.wires, ()
     masks = int(each.name == "z"), int(each.name == "x")
     table = Lookup(keys, len(controls), len(targets), _KINDS[each.name], *masks, angles)

@@ -45,5 +45,6 @@ class Tape:
                 gates.append(gate(_NAMES[kind], b, controls=(a,)))
             else:
                 gates.append(gate(_NAMES[kind], a))
-                angles += [angle] * (kind >= RY)
+                if gates[-1].n_angles:
+                    angles.append(angle)
         return Circuit(n_wires, tuple(gates), torch.tensor(angles, dtype=torch.float64))

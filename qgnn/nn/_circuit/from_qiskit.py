@@ -12,7 +12,7 @@ from qiskit.circuit import Parameter, ParameterExpression
 from torch import Tensor
 
 from qgnn.nn._circuit.formulas import evaluate, formula_of
-from qgnn.sim._description.from_qiskit import steps_of
+from qgnn.sim._description.from_qiskit import applied_gates
 from qgnn.sim._tracing.recorder import Recorder
 
 
@@ -37,8 +37,8 @@ class QiskitCircuit(tq.QuantumModule):
         numbers = {parameter: number for number, parameter in enumerate([*inputs, *weights])}
         bare = circuit.remove_final_measurements(inplace=False)
         self._steps = [
-            (gate, _portable(value, numbers) if gate.n_angles or gate.name == "unitary" else None)
-            for gate, value in steps_of(bare, range(self.n_wires)[::-1])
+            (gate, _portable(value, numbers) if gate.n_angles or gate.takes_matrix else None)
+            for gate, value in applied_gates(bare, range(self.n_wires)[::-1])
             if gate is not None
         ]
         self.reset_parameters()
@@ -66,7 +66,7 @@ class QiskitCircuit(tq.QuantumModule):
                 if value not in angles:
                     angles[value] = evaluate(value, variable)
                 value = angles[value]
-            qdev.record_step(gate, value)
+            qdev.record_elementary(gate, value)
 
     def extra_repr(self) -> str:
         n_weights = 0 if self.weights is None else len(self.weights)

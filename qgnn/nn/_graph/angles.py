@@ -11,11 +11,10 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.devices import finest_dtype
 from qgnn._support.sparse import is_sparse
+from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.graph.circuit import GraphGates, Step
 from qgnn.sim._description.graph.topology import Topology
-from qgnn.sim._description.named_gates import SIZES, Piece, pieces_of
-
-_SHOWN = {"u1": "p", "cu1": "cp", "hadamard": "h", "paulix": "x", "pauliy": "y", "pauliz": "z"}
+from qgnn.sim._description.pieces import Piece, pieces_of
 
 
 class _Angle(NamedTuple):
@@ -39,22 +38,22 @@ class WrittenGate(NamedTuple):
 def written_gate(
     name: str, angles: Sequence[Any], per: str | None, topology: Topology
 ) -> WrittenGate:
-    """Check one call of a gate. ``name`` is the gate's name in TorchQuantum."""
-    (width, n_angles), shown = SIZES[name], _SHOWN.get(name, name)
+    """Check one call of a gate."""
+    width, n_angles = RECORDS[name].n_wires, RECORDS[name].n_angles
     if len(angles) != n_angles:
         raise TypeError(
-            f"{shown} takes {n_angles} angle(s), but was given {len(angles)} argument(s). It acts "
+            f"{name} takes {n_angles} angle(s), but was given {len(angles)} argument(s). It acts "
             "on every node or edge, so pass no wires. Pass each angle as a separate argument."
         )
     counts = {"node": topology.n_nodes} if width == 1 else {"edge": len(topology.edge_of_column)}
     counts["graph"] = topology.n_graphs
     if per is not None:
-        check_choice(f"per of {shown}", per, counts)
+        check_choice(f"per of {name}", per, counts)
         counts = {per: counts[per]}
     checked = []
     for given in angles:
-        values = _as_tensor(shown, given)
-        kind = _kind(shown, values, counts, topology)
+        values = _as_tensor(name, given)
+        kind = _kind(name, values, counts, topology)
         checked.append(_Angle(values, kind, not isinstance(given, Tensor)))
     return WrittenGate(_pieces(name), checked)
 
@@ -96,7 +95,8 @@ def gates_of(
 @cache
 def _pieces(name: str) -> list[Piece]:
     """Gates compare by identity, so each call must get the same ones."""
-    return pieces_of(name, tuple(range(SIZES[name][0] or 1)))
+    record = RECORDS[name]
+    return pieces_of(record, tuple(range(record.n_wires or 1)))
 
 
 def _as_tensor(name: str, given: Any) -> Tensor:

@@ -7,15 +7,8 @@ import torch
 from torch import Tensor
 
 from qgnn.nn._graph.angles import WrittenGate, written_gate
+from qgnn.sim._description.gate_set import BY_QISKIT_NAME, BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.graph.topology import Topology
-
-_OTHER_NAMES = {
-    "hadamard": "h",
-    **{f"pauli{letter}": letter for letter in "xyz"},
-    **dict.fromkeys(("phaseshift", "u1"), "p"),
-    **dict.fromkeys(("cphase", "cu1"), "cp"),
-    "u": "u3",
-}
 
 
 def _without_angle(name: str, doc: str) -> Any:
@@ -71,10 +64,10 @@ class NodeQubits:
     tensor([ 1.0000,  0.5403, -1.0000])
     """
 
-    h = _without_angle("hadamard", "Apply the Hadamard gate to every node.")
-    x = _without_angle("paulix", "Apply the Pauli X gate to every node.")
-    y = _without_angle("pauliy", "Apply the Pauli Y gate to every node.")
-    z = _without_angle("pauliz", "Apply the Pauli Z gate to every node.")
+    h = _without_angle("h", "Apply the Hadamard gate to every node.")
+    x = _without_angle("x", "Apply the Pauli X gate to every node.")
+    y = _without_angle("y", "Apply the Pauli Y gate to every node.")
+    z = _without_angle("z", "Apply the Pauli Z gate to every node.")
     s = _without_angle("s", "Apply S = diag(1, i) to every node.")
     sdg = _without_angle("sdg", "Apply the inverse of S to every node.")
     t = _without_angle("t", "Apply T = diag(1, exp(iπ/4)) to every node.")
@@ -84,14 +77,14 @@ class NodeQubits:
     rx = _with_angles("rx", "``rx(θ)`` applies the rotation exp(-iθX/2) to every node.")
     ry = _with_angles("ry", "``ry(θ)`` applies the rotation exp(-iθY/2) to every node.")
     rz = _with_angles("rz", "``rz(θ)`` applies the rotation exp(-iθZ/2) to every node.")
-    p = _with_angles("u1", "``p(θ)`` applies the phase gate diag(1, exp(iθ)) to every node.")
+    p = _with_angles("p", "``p(θ)`` applies the phase gate diag(1, exp(iθ)) to every node.")
     u3 = _with_angles("u3", "``u3(θ, φ, λ)`` applies Qiskit's gate U(θ, φ, λ) to every node.")
     rot = _with_angles("rot", "``rot(φ, θ, ω)`` applies the gate RZ(ω)·RY(θ)·RZ(φ) to every node.")
     rxx = _with_angles("rxx", "``rxx(θ)`` applies exp(-iθXX/2) to every edge.")
     ryy = _with_angles("ryy", "``ryy(θ)`` applies exp(-iθYY/2) to every edge.")
     rzz = _with_angles("rzz", "``rzz(θ)`` applies exp(-iθZZ/2) to every edge.")
     cz = _without_angle("cz", "Apply the controlled Z gate diag(1, 1, 1, -1) to every edge.")
-    cp = _with_angles("cu1", "``cp(θ)`` applies diag(1, 1, 1, exp(iθ)) to every edge.")
+    cp = _with_angles("cp", "``cp(θ)`` applies diag(1, 1, 1, exp(iθ)) to every edge.")
 
     def __init__(self, topology: Topology, edge_index: Tensor) -> None:
         self._topology, self._written = topology, list[WrittenGate]()
@@ -109,8 +102,9 @@ class NodeQubits:
         return torch.tensor(self._topology.degrees, device=self.edge_index.device)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _OTHER_NAMES:
-            return getattr(self, _OTHER_NAMES[name])
+        record = BY_TORCHQUANTUM_NAME.get(name) or BY_QISKIT_NAME.get(name)
+        if record and hasattr(NodeQubits, record.name):
+            return getattr(self, record.name)
         raise AttributeError(
             f"A circuit on graphs has no {name!r}. An edge has no direction, so its gates are rzz, "
             "rxx, ryy, cz and cp. The gates on nodes are h, x, y, z, s, sdg, t, tdg, sx, sxdg, rx, "

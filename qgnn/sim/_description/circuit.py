@@ -11,7 +11,7 @@ from torch import Tensor
 from qgnn._support.autograd import lasting
 from qgnn._support.devices import has_double
 from qgnn._support.memory import require_memory
-from qgnn.sim._description.gates import Gate, Macro, is_real, pattern_array
+from qgnn.sim._description.gates import Gate, Macro, pattern_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Circuit:
         matrices = iter(self.matrices)
         angles = self.angles.split([gate.n_angles for gate in self.gates], -1) if self.gates else ()
         for gate, gate_angles in zip(self.gates, angles, strict=True):
-            yield gate, next(matrices) if gate.name == "unitary" else gate_angles
+            yield gate, next(matrices) if gate.takes_matrix else gate_angles
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ def from_operations(
     for operation in operations:
         gate, values = (operation, 0.0) if isinstance(operation, Gate) else operation
         gates.append(gate)
-        if gate.name == "unitary":
+        if gate.takes_matrix:
             matrices.append(torch.as_tensor(values))
         elif gate.n_angles:
             if not isinstance(values, Tensor):
@@ -147,7 +147,7 @@ def _join_angles(pieces: list[Tensor]) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _named_gates_are_real(gates: tuple[Gate, ...]) -> bool:
-    return all(is_real(gate.name) or gate.name == "unitary" for gate in gates)
+    return all(gate.record.is_real or gate.takes_matrix for gate in gates)
 
 
 @lru_cache(maxsize=64)

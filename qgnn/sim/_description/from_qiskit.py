@@ -31,40 +31,35 @@ from qiskit.synthesis import qs_decomposition
 from scipy.linalg import polar
 
 from qgnn._support.warnings import warn
+from qgnn.sim._description.gate_record import GateRecord
+from qgnn.sim._description.gate_set import BY_QISKIT_NAME
 from qgnn.sim._description.gates import Gate, gate
-from qgnn.sim._description.named_gates import TQ_NAMES, Piece, pieces_of
+from qgnn.sim._description.pieces import Piece, pieces_of
 
 # A gate with its angle, which may be an expression of parameters, or with its one-qubit matrix.
 # Without a gate, the angle is a global phase.
-Step = tuple[Gate | None, Any]
+AppliedGate = tuple[Gate | None, Any]
 # Wires, each with the bit that it must hold.
 Controls = tuple[tuple[int, int], ...]
 
-# Qiskit's names by TorchQuantum's, where the two gates are the same.
-_NAMES = {name: TQ_NAMES[name, 0] for name, n_controls in TQ_NAMES if not n_controls} | {
-    **{name: name for name in ("r", "u1", "u2", "u3", "cu", "cu1", "cu3", "crx", "cry", "crz")},
-    **{name: name for name in ("cy", "cz", "cs", "csdg", "csx", "cswap", "ccz", "c3sx")},
-    **{"id": "i", "u": "u3", "cx": "cnot", "ccx": "toffoli", "ch": "chadamard", "cp": "cu1"},
-}
 _STANDARD = get_standard_gate_name_mapping()
-# Our rotations of two targets take no controls.
-_PAIRS = ("rxx", "ryy", "rzz", "rzx")
 _IDLE = ("barrier", "delay")
 
 
-def steps_of(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[Step]:
+def applied_gates(circuit: QuantumCircuit, wires: Sequence[int]) -> Iterator[AppliedGate]:
     """Yield the circuit's gates, with qubit i on ``wires[i]``."""
-    return _circuit_steps(circuit, wires, ())
+    return _circuit_gates(circuit, wires, ())
 
 
-def one_target_steps(circuit: QuantumCircuit) -> Iterator[Step]:
+def one_target_gates(circuit: QuantumCircuit) -> Iterator[AppliedGate]:
     """The same with qubit i on wire i, and with gates on two targets opened up too."""
-    for each, value in steps_of(circuit, range(circuit.num_qubits)):
+    for each, value in applied_gates(circuit, range(circuit.num_qubits)):
         if each is None or len(each.targets) == 1:
             yield each, value
         else:
-            operation = _STANDARD[each.name].base_class(*[value] * each.n_angles)
-            yield from _circuit_steps(operation.definition, each.targets, controls_of(each))
+            angles = [value] if each.n_angles else []
+            operation = _STANDARD[each.name].base_class(*angles)
+            yield from _circuit_gates(operation.definition, each.targets, controls_of(each))
 
 
 def controls_of(each: Gate) -> Controls:
@@ -73,55 +68,57 @@ def controls_of(each: Gate) -> Controls:
 
 def elementary_gates(matrix: np.ndarray, wires: Sequence[int]) -> Iterator[tuple[Gate, Any]]:
     """Yield small gates that make ``matrix``, up to a global phase."""
-    steps = _circuit_steps(qs_decomposition(polar(matrix)[0] + 0j), wires[::-1], ())
-    return ((each, value) for each, value in steps if each is not None)
+    applied = _circuit_gates(qs_decomposition(polar(matrix)[0] + 0j), wires[::-1], ())
+    return ((each, value) for each, value in applied if each is not None)
 
 
-def _circuit_steps(
+def _circuit_gates(
     circuit: QuantumCircuit, wires: Sequence[int], controls: Controls
-) -> Iterator[Step]:
+) -> Iterator[AppliedGate]:
     wire_of = dict(zip(circuit.qubits, wires, strict=True))
     yield from _phase(circuit.global_phase, controls)
-    for step in circuit.data:
-        on = tuple(wire_of[qubit] for qubit in step.qubits)
+    for instruction in circuit.data:
+        on = tuple(wire_of[qubit] for qubit in instruction.qubits)
         # An open control changes the name, as to cx_o0.
-        if (
-            step.name in _NAMES
-            and step.is_standard_gate()
-            and not (controls and step.name in _PAIRS)
-        ):
-            values = step.params
-            for each, number, factor in _pieces(step.name, on, controls):
+        record = BY_QISKIT_NAME.get(instruction.name)
+        if record and instruction.is_standard_gate() and (not controls or _takes_controls(record)):
+            values = instruction.params
+            for each, number, factor in _pieces(record, on, controls):
                 yield each, factor * values[number] if number is not None and values else factor
-        elif step.name == "global_phase" and step.is_standard_gate():
-            yield from _phase(step.params[0], controls)
-        elif step.name not in _IDLE or getattr(step.operation, "definition", None) is not None:
-            yield from _operation_steps(step.operation, on, controls)
+        elif instruction.name == "global_phase" and instruction.is_standard_gate():
+            yield from _phase(instruction.params[0], controls)
+        elif (
+            instruction.name not in _IDLE
+            or getattr(instruction.operation, "definition", None) is not None
+        ):
+            yield from _operation_gates(instruction.operation, on, controls)
 
 
-def _operation_steps(operation: Any, wires: tuple[int, ...], controls: Controls) -> Iterator[Step]:
+def _operation_gates(
+    operation: Any, wires: tuple[int, ...], controls: Controls
+) -> Iterator[AppliedGate]:
     if isinstance(operation, ControlledGate) and _controls_its_base(operation):
         count = operation.num_ctrl_qubits
         more = _controls(wires[:count], operation.ctrl_state)
-        yield from _circuit_steps(_alone(operation.base_gate), wires[count:], controls + more)
+        yield from _circuit_gates(_alone(operation.base_gate), wires[count:], controls + more)
     elif isinstance(operation, AnnotatedOperation):
-        yield from _annotated_steps(operation.base_op, operation.modifiers, wires, controls)
+        yield from _annotated_gates(operation.base_op, operation.modifiers, wires, controls)
     elif isinstance(operation, UnitaryGate) and len(wires) == 1:
-        yield from _matrix_steps(operation.to_matrix(), wires[0], controls)
+        yield from _matrix_gates(operation.to_matrix(), wires[0], controls)
     else:
-        yield from _circuit_steps(_definition(operation), wires, controls)
+        yield from _circuit_gates(_definition(operation), wires, controls)
 
 
-def _annotated_steps(
+def _annotated_gates(
     base: Any, modifiers: Sequence[Any], wires: tuple[int, ...], controls: Controls
-) -> Iterator[Step]:
+) -> Iterator[AppliedGate]:
     if not modifiers:
-        yield from _circuit_steps(_alone(base), wires, controls)
+        yield from _circuit_gates(_alone(base), wires, controls)
     elif isinstance(last := modifiers[-1], ControlModifier):
         more = _controls(wires[: last.num_ctrl_qubits], last.ctrl_state)
-        yield from _annotated_steps(base, modifiers[:-1], wires[len(more) :], controls + more)
+        yield from _annotated_gates(base, modifiers[:-1], wires[len(more) :], controls + more)
     elif isinstance(last, InverseModifier):
-        for each, value in reversed([*_annotated_steps(base, modifiers[:-1], wires, controls)]):
+        for each, value in reversed([*_annotated_gates(base, modifiers[:-1], wires, controls)]):
             undone = value.conj().T if isinstance(value, np.ndarray) else -value
             yield each and replace(each.inverse, is_part=False), undone
     else:
@@ -132,7 +129,12 @@ def _annotated_steps(
                 f"The circuit raises {base.name} to a power, which needs numeric angles. Bind that "
                 "gate's parameters first."
             ) from None
-        yield from _operation_steps(UnitaryGate(matrix), wires, controls)
+        yield from _operation_gates(UnitaryGate(matrix), wires, controls)
+
+
+def _takes_controls(record: GateRecord) -> bool:
+    """Our rotations of two targets take none."""
+    return record.generator is None or record.n_wires == 1
 
 
 def _controls_its_base(operation: ControlledGate) -> bool:
@@ -184,7 +186,7 @@ def _controls(wires: Sequence[int], state: int) -> Controls:
     return tuple((wire, state >> place & 1) for place, wire in enumerate(wires))
 
 
-def _phase(angle: Any, controls: Controls) -> Iterator[Step]:
+def _phase(angle: Any, controls: Controls) -> Iterator[AppliedGate]:
     if isinstance(angle, float) and not angle:
         return
     if not controls:
@@ -196,17 +198,17 @@ def _phase(angle: Any, controls: Controls) -> Iterator[Step]:
     yield _under(gate("p", wire), tuple(others)), angle if bit else -angle
 
 
-def _matrix_steps(matrix: np.ndarray, wire: int, controls: Controls) -> Iterator[Step]:
+def _matrix_gates(matrix: np.ndarray, wire: int, controls: Controls) -> Iterator[AppliedGate]:
     """Under controls a matrix becomes rotations, since our matrices take none."""
     if not controls:
         yield gate("unitary", wire), matrix
     else:
-        yield from _circuit_steps(UnitaryGate(matrix).definition, (wire,), controls)
+        yield from _circuit_gates(UnitaryGate(matrix).definition, (wire,), controls)
 
 
 @lru_cache(maxsize=2**16)
-def _pieces(name: str, wires: tuple[int, ...], controls: Controls) -> list[Piece]:
-    pieces = pieces_of(_NAMES[name], wires, joined=not controls)
+def _pieces(record: GateRecord, wires: tuple[int, ...], controls: Controls) -> list[Piece]:
+    pieces = pieces_of(record, wires, joined=not controls)
     return [piece._replace(gate=_under(piece.gate, controls)) for piece in pieces]
 
 

@@ -1,52 +1,28 @@
-"""The gate set. Wire 0 is the most significant bit, and a rotation is exp(-iθP/2)."""
+"""A gate on some wires. Wire 0 is the most significant bit, and a rotation is exp(-iθP/2)."""
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qgnn._support.autograd import lasting
+from qgnn.sim._description.gate_record import GateRecord
+from qgnn.sim._description.gate_set import RECORDS
 
 Patterns = range | tuple[int, ...] | np.ndarray
 
-_PAULI = {
-    "x": np.array([[0, 1], [1, 0]]),
-    "y": np.array([[0, -1j], [1j, 0]]),
-    "z": np.array([[1, 0], [0, -1]]),
-}
-_SQRT_X = np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2
-_FIXED = {
-    **_PAULI,
-    "h": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
-    "s": np.diag([1, 1j]),
-    "sdg": np.diag([1, -1j]),
-    "t": np.diag([1, np.exp(0.25j * np.pi)]),
-    "tdg": np.diag([1, np.exp(-0.25j * np.pi)]),
-    "sx": _SQRT_X,
-    "sxdg": _SQRT_X.conj(),
-    "swap": np.eye(4)[[0, 2, 1, 3]],
-    # No target: it negates the basis states that its controls pick.
-    "sign": np.array([[-1]]),
-}
-_INVERSE_NAME = {"s": "sdg", "sdg": "s", "t": "tdg", "tdg": "t", "sx": "sxdg", "sxdg": "sx"}
-
-# J such that the gate is exp(ωθJ). J² is minus a projector, which gives I+sin(ωθ)J+(1-cos(ωθ))J².
-_GENERATORS = {
-    f"r{word}": -1j * reduce(np.kron, [_PAULI[letter] for letter in word])
-    for word in ("x", "y", "z", "xx", "yy", "zz", "zx")
-} | {"p": np.diag([0, 1j])}
-_REAL = {"x", "z", "h", "swap", "sign", "ry"}
+_MACRO = GateRecord("macro", None)
 
 
 @dataclass(frozen=True, eq=False)
 class Gate:
-    """A gate without its angles, applied wherever the controls hold one of ``patterns``.
+    """An elementary gate without its angles, which acts where the controls hold a pattern.
 
-    A pattern is a value of the control register, first control most significant. A rotation takes
-    one angle per pattern, so ``range(2**len(controls))`` makes it a multiplexer. A gate named
-    ``"unitary"`` takes a matrix. Gates compare by identity, which keeps circuits cheap to hash.
+    Each of ``patterns`` is a value of the control register, first control most significant. A
+    rotation takes one angle per pattern, so ``range(2**len(controls))`` makes it a multiplexer.
+    Gates compare by identity, which keeps circuits cheap to hash.
 
     A multiplexer with a ``path`` has a table that is the sum of only those Walsh terms.
 
@@ -65,14 +41,17 @@ class Gate:
     def wires(self) -> tuple[int, ...]:
         return self.controls + self.targets
 
+    @property
+    def record(self) -> GateRecord:
+        return RECORDS[self.name]
+
     @cached_property
     def n_angles(self) -> int:
-        return len(self.patterns) if self.name in _GENERATORS else 0
+        return len(self.patterns) if self.record.n_angles else 0
 
-    @property
-    def frequency(self) -> float:
-        """ω in exp(ωθJ)."""
-        return 1.0 if self.name == "p" else 0.5
+    @cached_property
+    def takes_matrix(self) -> bool:
+        return self.record.takes_matrix
 
     @property
     def is_multiplexer(self) -> bool:
@@ -81,14 +60,18 @@ class Gate:
     @cached_property
     def inverse(self) -> "Gate":
         """The gate that undoes this one, given negated angles or the adjoint matrix."""
-        if self.name not in _INVERSE_NAME:
+        if self.record.inverse is None:
             return self
-        return Gate(_INVERSE_NAME[self.name], self.targets, self.controls, self.patterns)
+        return Gate(self.record.inverse, self.targets, self.controls, self.patterns)
 
 
 @dataclass(frozen=True, eq=False)
 class Macro(Gate):
     """Stands for many gates in a circuit that is counted or exported. No engine runs it."""
+
+    @property
+    def record(self) -> GateRecord:
+        return _MACRO
 
     @property
     def size(self) -> int:
@@ -102,31 +85,21 @@ def gate(name: str, *targets: int, controls: tuple[int, ...] = ()) -> Gate:
     return Gate(name, targets, controls, (2 ** len(controls) - 1,))
 
 
-def is_real(name: str) -> bool:
-    return name in _REAL
-
-
 @cache
 def target_terms(name: str) -> Tensor:
     """Return A, B and C, stacked, such that the gate is A + sin(ωθ)B + cos(ωθ)C on its targets."""
-    if name in _FIXED:
-        terms = [_FIXED[name], 0 * _FIXED[name], 0 * _FIXED[name]]
-    else:
-        generator = _GENERATORS[name]
-        square = generator @ generator
-        terms = [np.eye(len(square)) + square, generator, -square]
     with lasting():
-        return torch.from_numpy(np.array(terms, dtype=complex))
+        return torch.from_numpy(RECORDS[name].terms.copy())
 
 
 def target_matrices(gate: Gate, values: Tensor, dtype: torch.dtype) -> Tensor:
     """Return matrices ``[S, patterns or 1, T, T]`` from angles ``[S, n]`` or a gate's matrix."""
-    if gate.name == "unitary":
+    if gate.takes_matrix:
         return values.to(dtype)[None, None]
     terms = cast(target_terms(gate.name), dtype, values.device)
     if not gate.n_angles:
         return terms[None, :1]
-    weights = term_weights(values * gate.frequency).to(dtype)
+    weights = term_weights(values * gate.record.frequency).to(dtype)
     return (weights @ terms.flatten(1)).unflatten(-1, terms.shape[1:])
 
 

@@ -43,8 +43,8 @@ def joined(operations: Iterable[tuple[Gate, Any]]) -> Iterator[tuple[Gate, Any]]
         if not each.is_part:
             *phases, (_, first), (tilt, theta), (_, last) = parts
             gamma = sum(angle for _, angle in phases)
-            if each.name == "rz":
+            if not each.record.is_phase_shift:
                 gamma = gamma - (first + last) / 2
-            quarter = math.pi / 2 * (tilt.name == "rx")
+            quarter = math.pi / 2 if tilt.record.axis == "X" else 0.0
             yield each, General(theta, last - quarter, first + quarter, gamma)
             parts = []

@@ -94,7 +94,7 @@ class RowCircuit:
             indices = list(stretch)
             gates = whole.gates[indices[0] : indices[-1] + 1]
             angles = whole.angles[:, starts[indices[0]] : starts[indices[-1] + 1]]
-            taken = tuple(next(matrices) for each in gates if each.name == "unitary")
+            taken = tuple(next(matrices) for each in gates if each.takes_matrix)
             yield Circuit(whole.n_wires, gates, angles if has_gradient else angles.detach(), taken)
 
 

@@ -15,6 +15,7 @@ MEASURED_METHODS = "parameter-shift", "spsa"
 # Pairs of a shift and its weight; each is also taken with both signs reversed.
 _TWO_TERM = ((math.pi / 2, 0.5),)
 # Under a control a rotation also has the eigenvalue 0, so outputs oscillate at 1/2 as well as 1.
+# A phase shift has that eigenvalue anyway.
 _FOUR_TERM = (
     (math.pi / 2, (math.sqrt(2) + 1) / (4 * math.sqrt(2))),
     (3 * math.pi / 2, -(math.sqrt(2) - 1) / (4 * math.sqrt(2))),
@@ -34,7 +35,9 @@ def check_shiftable(circuit: Circuit) -> None:
 def shift_table(gates: tuple[Gate, ...], amplitudes: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return, for each circuit to run, the angle that it shifts, the shift and its weight."""
     rules = [
-        _FOUR_TERM if amplitudes or (each.controls and each.name != "p") else _TWO_TERM
+        _FOUR_TERM
+        if amplitudes or (each.controls and not each.record.is_phase_shift)
+        else _TWO_TERM
         for each in gates
         for _ in range(each.n_angles)
     ]

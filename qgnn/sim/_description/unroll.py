@@ -70,9 +70,9 @@ def tour(multiplexer: Gate) -> Iterator[tuple[int | None, list[int]]]:
 
 def pattern_body(each: Gate) -> tuple[Gate, ...]:
     """Return the gates that stand for one pattern, once X gates have made it all ones."""
-    if each.name == "sign":
+    if not each.targets:
         return (gate("z", each.controls[-1], controls=each.controls[:-1]),)
-    if each.name in ("ry", "rz") and len(each.controls) > 1:
+    if each.record.is_negated_by_x and len(each.controls) > 1:
         half, flip = (
             gate(each.name, *each.targets),
             gate("x", *each.targets, controls=each.controls),
@@ -130,11 +130,11 @@ def _uncontrolled(each: Gate, values: Tensor) -> Iterator[Operation]:
         yield each, values
         return
     (target,), controls = each.targets, each.controls
-    if each.name == "p":
+    if each.record.is_phase_shift:
         # A phase is an RZ, and half that phase wherever the controls are on.
         yield from _uncontrolled(gate("p", controls[-1], controls=controls[:-1]), values / 2)
-    basis_change = [gate("h", target)] * (each.name == "rx")
-    half = gate("ry" if each.name == "ry" else "rz", target)
+    basis_change = [gate("h", target)] if each.record.axis == "X" else []
+    half = gate(each.name if each.record.is_negated_by_x else "rz", target)
     flip = gate("x", target, controls=controls)
     yield from basis_change
     yield from ((half, values / 2), flip, (half, -values / 2), flip)

@@ -11,46 +11,46 @@ from torch import Tensor
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients
 from qgnn._support.memory import require_memory
-from qgnn.sim._engines.steps import Step
+from qgnn.sim._engines.segments import Segment
 
 CACHE_BYTES = 2**19
 
 
-def run_adjoint(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
-    return _Adjoint.apply(steps, states, *values)
+def run_adjoint(segments: Sequence[Segment], values: Sequence[Tensor], states: Tensor) -> Tensor:
+    return _Adjoint.apply(segments, states, *values)
 
 
-def run_steps(steps: Sequence[Step], values: Sequence[Tensor], states: Tensor) -> Tensor:
-    """Apply the steps with plain autograd, which stores the state after each step."""
+def run_segments(segments: Sequence[Segment], values: Sequence[Tensor], states: Tensor) -> Tensor:
+    """Apply the segments with plain autograd, which stores the state after each segment."""
     if torch.is_grad_enabled() and any(value.requires_grad for value in values):
-        what = f"Backprop through {len(steps)} steps on {states.shape[:2].numel():,} state(s)"
+        what = f"Backprop through {len(segments)} steps on {states.shape[:2].numel():,} state(s)"
         remedy = "Use diff_method='adjoint', without second derivatives or torch.func"
         settings = max(
             len(tensor)
             for tensor in (
                 states,
-                *(v for s, v in zip(steps, values, strict=True) if not s.takes_matrix),
+                *(v for s, v in zip(segments, values, strict=True) if not s.takes_matrix),
             )
         )
         require_memory(
-            len(steps) * settings * states[0].numel() * states.element_size(), what, remedy
+            len(segments) * settings * states[0].numel() * states.element_size(), what, remedy
         )
-    for step, value in zip(steps, values, strict=True):
-        states = step.apply(states, step.operator(value, states.dtype))
+    for segment, value in zip(segments, values, strict=True):
+        states = segment.apply(states, segment.operator(value, states.dtype))
     return states
 
 
 class _Adjoint(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, steps: Sequence[Step], states: Tensor, *values: Tensor) -> Tensor:
-        ctx.steps, ctx.shape = steps, states.shape
-        operators = _operators(steps, values, states.dtype)
-        settings = (len(v) for s, v in zip(steps, values, strict=True) if not s.takes_matrix)
+    def forward(ctx: Any, segments: Sequence[Segment], states: Tensor, *values: Tensor) -> Tensor:
+        ctx.segments, ctx.shape = segments, states.shape
+        operators = _operators(segments, values, states.dtype)
+        settings = (len(v) for s, v in zip(segments, values, strict=True) if not s.takes_matrix)
         final = states.new_empty(max([len(states), *settings]), *states.shape[1:])
         for part in _parts(final):
             chunk = part.load(states)
-            for step, operator in zip(steps, operators, strict=True):
-                chunk = step.apply(chunk, operator)
+            for segment, operator in zip(segments, operators, strict=True):
+                chunk = segment.apply(chunk, operator)
             part.store(chunk, final)
         ctx.save_for_backward(final, states if ctx.needs_input_grad[1] else None, *values)
         return final
@@ -61,14 +61,16 @@ class _Adjoint(torch.autograd.Function):
         if needs_plain_backward(cotangents):
             if given is None:
                 given = final.detach()
-                for step, value in zip(ctx.steps[::-1], values[::-1], strict=True):
-                    given = step.apply(given, step.operator(value.detach(), final.dtype), undo=True)
+                for segment, value in zip(ctx.segments[::-1], values[::-1], strict=True):
+                    given = segment.apply(
+                        given, segment.operator(value.detach(), final.dtype), undo=True
+                    )
 
             def plain(states: Tensor, *values: Tensor) -> Tensor:
-                return run_steps(ctx.steps, values, states).expand(final.shape)
+                return run_segments(ctx.segments, values, states).expand(final.shape)
 
             return None, *plain_gradients(plain, [given, *values], cotangents)
-        steps, operators = ctx.steps, _operators(ctx.steps, values, final.dtype)
+        segments, operators = ctx.segments, _operators(ctx.segments, values, final.dtype)
         wanted = [
             i for i, value in enumerate(values) if ctx.needs_input_grad[2 + i] and value.numel()
         ]
@@ -76,28 +78,30 @@ class _Adjoint(torch.autograd.Function):
         initial = torch.empty_like(final) if ctx.needs_input_grad[1] else None
         for part in _parts(final):
             states, cotangent = part.load(final), part.load(cotangents)
-            for index in reversed(range(len(steps))):
-                step, operator = steps[index], operators[index]
+            for index in reversed(range(len(segments))):
+                segment, operator = segments[index], operators[index]
                 if index in totals:
-                    states, cotangent, gradient = step.pull_back(states, cotangent, operator)
+                    states, cotangent, gradient = segment.pull_back(states, cotangent, operator)
                     totals[index] += gradient
                     continue
-                cotangent = step.apply(cotangent, operator, undo=True)
+                cotangent = segment.apply(cotangent, operator, undo=True)
                 if wanted and index > wanted[0]:
-                    states = step.apply(states, operator, undo=True)
+                    states = segment.apply(states, operator, undo=True)
             if initial is not None:
                 part.store(cotangent, initial)
-        gradients: list[Tensor | None] = [None] * len(steps)
+        gradients: list[Tensor | None] = [None] * len(segments)
         for index, total in totals.items():
             with torch.enable_grad():
                 value = values[index].detach().requires_grad_()
-                operator = steps[index].operator(value, final.dtype)
+                operator = segments[index].operator(value, final.dtype)
                 (gradients[index],) = torch.autograd.grad(operator, value, total)
         return None, initial if initial is None else initial.sum_to_size(ctx.shape), *gradients
 
 
-def _operators(steps: Sequence[Step], values: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    return [step.operator(value, dtype) for step, value in zip(steps, values, strict=True)]
+def _operators(
+    segments: Sequence[Segment], values: Sequence[Tensor], dtype: torch.dtype
+) -> list[Tensor]:
+    return [segment.operator(value, dtype) for segment, value in zip(segments, values, strict=True)]
 
 
 class _Part(NamedTuple):

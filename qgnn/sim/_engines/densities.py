@@ -24,10 +24,11 @@ def evolve(operators: Tensor, circuit: Circuit, noise: Noise, backwards: bool = 
         operators = operators.to(operators.dtype.to_complex())
     n_wires, shape = circuit.n_wires, (len(angles), *operators.shape)
     stores = torch.is_grad_enabled() and (angles.requires_grad or operators.requires_grad)
-    copies = 4 + 2 * len(circuit.gates) * stores
+    copies = 4 + 2 * len(circuit.gates) if stores else 4
+    with_gradients = " with gradients" if stores else ""
     require_memory(
         copies * len(angles) * operators.numel() * operators.element_size(),
-        f"Simulating noise on {n_wires} qubits" + " with gradients" * stores,
+        f"Simulating noise on {n_wires} qubits{with_gradients}",
         "Use fewer qubits or gates, or readout noise alone",
     )
     # Rows take the first n wires of a doubled register, and columns the rest.

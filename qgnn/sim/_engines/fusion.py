@@ -1,4 +1,4 @@
-"""Group a circuit's gates into a few large steps. Plans depend on the gates, not on angles."""
+"""Group a circuit's gates into a few large segments. Plans depend on the gates, not on angles."""
 
 from collections import deque
 from functools import lru_cache
@@ -10,45 +10,45 @@ from torch import Tensor
 from qgnn._support.autograd import lasting
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate
-from qgnn.sim._engines.steps import FusedStep, GateStep, Step, step_values
+from qgnn.sim._engines.segments import FusedSegment, GateSegment, Segment, segment_values
 
 _WIDTHS = range(2, 7)
-# Bounds the matrices that a step holds at once, so that adjoint memory stays flat in depth.
+# Bounds the matrices that a segment holds at once, so that adjoint memory stays flat in depth.
 _MOST_GATES = 256
 _LOOKAHEAD = 1024
 
 
-def fused_steps(circuit: Circuit, states: Tensor) -> tuple[list[Step], list[Tensor]]:
-    """Return the steps for ``states`` ``[S, B, ...]``, and the angles or matrix that each takes."""
+def fused_segments(circuit: Circuit, states: Tensor) -> tuple[list[Segment], list[Tensor]]:
+    """Return the segments for ``states`` ``[S, B, ...]``, and the angles or matrix of each."""
     angles = circuit.angles
     width = _best_width(circuit.gates, len(angles), states[0].numel())
-    steps, angle_order, matrix_order = _plan(circuit.gates, width, states.dtype, states.device)
+    segments, angle_order, matrix_order = _plan(circuit.gates, width, states.dtype, states.device)
     if angle_order is not None:
         angles = angles.index_select(-1, angle_order)
-    return steps, step_values(steps, circuit, angles, matrix_order)
+    return segments, segment_values(segments, circuit, angles, matrix_order)
 
 
 def whole_matrix(circuit: Circuit, like: Tensor) -> Tensor | None:
-    """Return the circuit's unitary if one step makes it, which then needs no states at all."""
+    """Return the circuit's unitary if one segment makes it, which then needs no states at all."""
     if circuit.angles.dim() > 1 or circuit.matrices:
         return None
     real = like.dtype.to_real()
-    step = _only_step(circuit.gates, circuit.n_wires, real, like.device)
-    if step is None:
+    segment = _only_segment(circuit.gates, circuit.n_wires, real, like.device)
+    if segment is None:
         return None
-    return step.operator(circuit.angles.to(like.device, real)[None], real).squeeze(0)
+    return segment.operator(circuit.angles.to(like.device, real)[None], real).squeeze(0)
 
 
 @lru_cache(maxsize=32)
-def _only_step(
+def _only_segment(
     gates: tuple[Gate, ...], n_wires: int, real: torch.dtype, device: torch.device
-) -> Step | None:
+) -> Segment | None:
     if not 0 < len(gates) <= _MOST_GATES or n_wires > 5:
         return None
     dtype = real if Circuit(n_wires, gates).is_real else real.to_complex()
-    (step, *others), angle_order, _ = _plan(gates, n_wires, dtype, device)
-    whole = isinstance(step, FusedStep) and len(step.wires) == n_wires
-    return step if whole and not others and angle_order is None else None
+    (segment, *others), angle_order, _ = _plan(gates, n_wires, dtype, device)
+    whole = isinstance(segment, FusedSegment) and len(segment.wires) == n_wires
+    return segment if whole and not others and angle_order is None else None
 
 
 @lru_cache(maxsize=256)
@@ -70,29 +70,29 @@ def _best_width(gates: tuple[Gate, ...], settings: int, amplitudes: int) -> int:
 @lru_cache(maxsize=32)
 def _plan(
     gates: tuple[Gate, ...], width: int, dtype: torch.dtype, device: torch.device
-) -> tuple[list[Step], Tensor | None, list[int]]:
+) -> tuple[list[Segment], Tensor | None, list[int]]:
     groups = _groups(gates, width)
     order = [index for group in groups for index in group]
     starts = [0, *accumulate(gate.n_angles for gate in gates)]
-    matrix_slots = [0, *accumulate(gate.name == "unitary" for gate in gates)]
+    matrix_slots = [0, *accumulate(gate.takes_matrix for gate in gates)]
     # A plan made while validating is used again for training.
     with lasting():
-        steps: list[Step] = [
-            FusedStep([gates[index] for index in group], dtype, device)
+        segments: list[Segment] = [
+            FusedSegment([gates[index] for index in group], dtype, device)
             if _fuses(gates[group[0]], width)
-            else GateStep(gates[group[0]])
+            else GateSegment(gates[group[0]])
             for group in groups
         ]
         angle_order = None
         if order != sorted(order):
             slots = [torch.arange(starts[index], starts[index + 1]) for index in order]
             angle_order = torch.cat(slots).to(device)
-    matrix_order = [matrix_slots[index] for index in order if gates[index].name == "unitary"]
-    return steps, angle_order, matrix_order
+    matrix_order = [matrix_slots[index] for index in order if gates[index].takes_matrix]
+    return segments, angle_order, matrix_order
 
 
 def _fuses(gate: Gate, width: int) -> bool:
-    return len(gate.wires) <= width and gate.n_angles <= 1 and gate.name != "unitary"
+    return len(gate.wires) <= width and gate.n_angles <= 1 and not gate.takes_matrix
 
 
 @lru_cache(maxsize=256)

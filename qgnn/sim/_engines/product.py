@@ -28,7 +28,7 @@ class GateProduct:
         rotations = [index for index, gate in enumerate(gates) if gate.n_angles]
         phases = torch.zeros(len(gates), len(rotations))
         for slot, index in enumerate(rotations):
-            phases[index, slot] = gates[index].frequency
+            phases[index, slot] = gates[index].record.frequency
         self._phases = phases[order].to(device, dtype.to_real())
 
     def __call__(self, angles: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qgnn._support.memory import require_memory
-from qgnn.sim._description.from_qiskit import Controls, controls_of, one_target_steps
-from qgnn.sim._description.gates import Gate, target_terms
+from qgnn.sim._description.from_qiskit import Controls, controls_of, one_target_gates
+from qgnn.sim._description.gates import Gate
 
 # The rounding error left by a rotation and its inverse is smaller than this.
 _ROUNDING = 1e-14
@@ -46,7 +46,7 @@ def simulate_sparse(
     ):
         raise ValueError(f"starts must be whole numbers from 0 to 2^{circuit.num_qubits} - 1.")
     state, phase = _Terms(circuit.num_qubits, [int(start) for start in starts]), 0.0
-    for gate, value in one_target_steps(circuit):
+    for gate, value in one_target_gates(circuit):
         if gate is None:
             phase += float(value)
         else:
@@ -122,17 +122,17 @@ class _Terms:
 
 @lru_cache(maxsize=2**16)
 def _action(gate: Gate) -> tuple[np.ndarray, int, Controls]:
-    """Return the terms of a gate's matrix, or ``_FLIP``, with its target and controls."""
-    terms = _FLIP if gate.name in ("x", "unitary") else np.array(target_terms(gate.name).tolist())
+    """Return the terms of a gate's matrix, unless it takes one, with its target and controls."""
+    terms = _FLIP if gate.takes_matrix else gate.record.terms
     return terms if terms.imag.any() else terms.real, gate.targets[0], controls_of(gate)
 
 
 def _matrix(gate: Gate, terms: np.ndarray, value: Any) -> np.ndarray:
-    if gate.name == "unitary":
+    if gate.takes_matrix:
         return value if value.imag.any() else value.real
     if gate.name == "x":
         return _FLIP
     if not gate.n_angles:
         return terms[0]
-    phase = gate.frequency * float(value)
+    phase = gate.record.frequency * float(value)
     return terms[0] + math.sin(phase) * terms[1] + math.cos(phase) * terms[2]

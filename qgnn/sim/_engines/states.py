@@ -8,12 +8,12 @@ from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn._support.torch_state import is_transformed
 from qgnn.sim._description.circuit import Circuit
-from qgnn.sim._engines.adjoint import CACHE_BYTES, run_adjoint, run_steps
-from qgnn.sim._engines.fusion import fused_steps, whole_matrix
-from qgnn.sim._engines.torchquantum import gate_steps, run_module
+from qgnn.sim._engines.adjoint import CACHE_BYTES, run_adjoint, run_segments
+from qgnn.sim._engines.fusion import fused_segments, whole_matrix
+from qgnn.sim._engines.torchquantum import gate_segments, run_module
 from qgnn.sim._tracing.trace import NotACircuitError, describe
 
-ENGINES = {"fused": fused_steps, "torchquantum": gate_steps}
+ENGINES = {"fused": fused_segments, "torchquantum": gate_segments}
 FLOAT_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Past this many stored bytes, "auto" recomputes states instead of keeping them.
 _BACKPROP_BYTES = 256e6
@@ -90,14 +90,14 @@ def run(
 
     if n_bytes:
         states = states.unflatten(-1, [2] * circuit.n_wires)
-        steps, values = ENGINES[engine](circuit.with_angles(angles), states)
-        stored = len(steps) * n_bytes
+        segments, values = ENGINES[engine](circuit.with_angles(angles), states)
+        stored = len(segments) * n_bytes
         if diff_method == "auto":
-            roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(steps) < 3
+            roomy = stored <= min(_BACKPROP_BYTES, memory_limit()) or len(segments) < 3
             uncached = engine == "fused" and shape[0] == 1 and n_bytes > 16 * CACHE_BYTES
-            diff_method = "adjoint" if not roomy or (uncached and len(steps) > 1) else "backprop"
-        is_adjoint = diff_method == "adjoint" and steps and not is_transformed()
-        states = (run_adjoint if is_adjoint else run_steps)(steps, values, states)
+            diff_method = "adjoint" if not roomy or (uncached and len(segments) > 1) else "backprop"
+        is_adjoint = diff_method == "adjoint" and segments and not is_transformed()
+        states = (run_adjoint if is_adjoint else run_segments)(segments, values, states)
         states = states.flatten(2)
     return states.expand(shape) if has_settings else states.squeeze(0)
 

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.unroll import unroll
-from qgnn.sim._engines.steps import GateStep, Step, step_values
+from qgnn.sim._engines.segments import GateSegment, Segment, segment_values
 from qgnn.sim._tracing.modules import left_as_found
 from qgnn.sim._tracing.tq_device import apply_on_device, device_holding
 
 
-class _TorchQuantumStep(GateStep):
+class _TorchQuantumSegment(GateSegment):
     def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return values
 
@@ -25,11 +25,11 @@ class _TorchQuantumStep(GateStep):
         return (result if states.is_complex() else result.real).to(states.dtype)
 
 
-def gate_steps(circuit: Circuit, states: Tensor) -> tuple[list[Step], list[Tensor]]:
-    """Return one step per TorchQuantum gate, and the angles or matrix that each takes."""
+def gate_segments(circuit: Circuit, states: Tensor) -> tuple[list[Segment], list[Tensor]]:
+    """Return one segment per TorchQuantum gate, and the angles or matrix that each takes."""
     circuit = unroll(circuit)
-    steps: list[Step] = [_TorchQuantumStep(gate) for gate in circuit.gates]
-    return steps, step_values(steps, circuit, circuit.angles, range(len(circuit.matrices)))
+    segments: list[Segment] = [_TorchQuantumSegment(gate) for gate in circuit.gates]
+    return segments, segment_values(segments, circuit, circuit.angles, range(len(circuit.matrices)))
 
 
 def run_module(module: tq.QuantumModule, states: Tensor) -> Tensor:

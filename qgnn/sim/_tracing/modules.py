@@ -28,9 +28,7 @@ class CircuitModule(tq.QuantumModule):
             # TorchQuantum's static mode looks for it there. It must not become a submodule.
             object.__setattr__(self, "q_device", qdev)
         for gate, values in unroll(self.circuit()).operations():
-            apply_on_device(
-                qdev, gate, values if gate.name == "unitary" else values[None], graph=graph
-            )
+            apply_on_device(qdev, gate, values if gate.takes_matrix else values[None], graph=graph)
 
     def static_off(self) -> None:
         """Static mode keeps the device, whose states would end up in the ``state_dict``."""

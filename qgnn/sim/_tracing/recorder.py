@@ -13,13 +13,12 @@ from torch import Tensor
 from qgnn._support.autograd import lasting, unwrapped
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gate_set import BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.gates import Gate
-from qgnn.sim._description.named_gates import SIZES
 from qgnn.sim._tracing.sources import Pick, Sources
 from qgnn.sim._tracing.tq_hooks import RecordingDevice
 from qgnn.sim._tracing.wiring import Call, NotACircuitError
 
-_ANGLE_COUNTS = {name: count for name, (_, count) in SIZES.items() if count}
 _LETTERS = {tq.PauliX: "X", tq.PauliY: "Y", tq.PauliZ: "Z"}
 
 
@@ -82,11 +81,11 @@ class Recorder(RecordingDevice):
         else:
             wires = tuple(np.ravel(wires).tolist())
         source, pick = -1, None
-        if name in _ANGLE_COUNTS and params is not None:
-            find = self.sources.find if isinstance(params, Tensor) else self._find
-            source, pick = find(params, _ANGLE_COUNTS[name])
-        elif name not in SIZES:
+        if (record := BY_TORCHQUANTUM_NAME.get(name)) is None:
             self.matrices.append(self._matrix(name, matrix, len(wires), params, inverse))
+        elif params is not None and record.n_angles:
+            find = self.sources.find if isinstance(params, Tensor) else self._find
+            source, pick = find(params, record.n_angles)
         self.calls.append((name, wires, bool(inverse), source, pick))
         if self.record_op:
             self._add_to_history(name, wires, params, inverse)
@@ -100,11 +99,12 @@ class Recorder(RecordingDevice):
         self.calls.append((circuit.gates, tuple(range(circuit.n_wires)), False, source, pick))
         self.matrices.extend(circuit.matrices)
 
-    def record_step(self, gate: Gate, value: Any) -> None:
-        """Record one of our own gates, with any angle or matrix."""
+    def record_elementary(self, gate: Gate, value: Any) -> None:
+        """Record an elementary gate, with any angle or matrix."""
         source, pick = self._find(value) if gate.n_angles else (-1, None)
         self.calls.append(((gate,), gate.wires, False, source, pick))
-        self.matrices.extend([value] * (gate.name == "unitary"))
+        if gate.takes_matrix:
+            self.matrices.append(value)
 
     def record_amplitudes(self, x: Tensor) -> None:
         if self.n_rows is None:

@@ -9,7 +9,7 @@ is a source of its own, which is slower and just as right.
 import math
 import weakref
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _NOT_FOLLOWED: Any = (lambda: None), None, None, None
 # Properties and the like, which TorchQuantum's operators ask for all the time.
 _READING = {"__get__", "dim"}
 _BOUNDS = {int, type(None)}
-# After these, or a method that ends in one underscore, a result may differ from its source.
+# After these a result may differ from its source.
 _CHANGING = {
     *(f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow")),
     *("__setitem__", "__set__", "register_hook", "retain_grad"),
@@ -87,8 +87,7 @@ class Sources(TorchFunctionMode):
         if name in _READING:
             return function(*args)
         kwargs = kwargs or {}
-        is_in_place = name[-1:] == "_" != name[-2:-1] or name in _CHANGING
-        if is_in_place or "out" in kwargs or kwargs.get("inplace"):
+        if is_in_place(name) or "out" in kwargs or kwargs.get("inplace"):
             self._copy_sources()
         result = function(*args, **kwargs)
         if name == "unsqueeze" and args[1:] == (-1,):
@@ -122,6 +121,12 @@ class Sources(TorchFunctionMode):
         self._n_copied = len(self.tensors)
         self._numbers.clear()
         self._followed.clear()
+
+
+@cache
+def is_in_place(name: str) -> bool:
+    """Whether torch's function of this name changes a tensor, as ``add_`` and ``__iadd__`` do."""
+    return name in _CHANGING or (name.endswith("_") and not name.endswith("__"))
 
 
 def _hashable(index: Any) -> tuple[Any, ...] | None:

@@ -9,14 +9,20 @@ from torch import Tensor
 from torchquantum.plugin.qiskit import qiskit_unitary_gate
 
 from qgnn._support.memory import require_memory
+from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.gates import Gate, target_matrices
-from qgnn.sim._description.named_gates import TQ_NAMES
 
 # TorchQuantum makes QuantumCircuit.unitary add a gate of its own, which breaks Qiskit's
 # StatePreparation and Isometry for the whole process.
 qiskit_unitary_gate.UnitaryGate = UnitaryGate
 
 _MOST_CONTROLS = 3
+# The functions that TorchQuantum runs, by the elementary gate and its number of controls.
+_FUNCTION_NAMES = {
+    (record.base or record.name, record.n_controls): record.torchquantum[0]
+    for record in RECORDS.values()
+    if record.runs_in_torchquantum
+}
 
 
 def device_holding(states: Tensor) -> tq.QuantumDevice:
@@ -31,7 +37,7 @@ def apply_on_device(
 ) -> None:
     """With the ``graph`` of TorchQuantum's static mode, the gate is only added to that."""
     params: Tensor | None
-    name = TQ_NAMES.get((gate.name, len(gate.controls)))
+    name = _FUNCTION_NAMES.get((gate.name, len(gate.controls)))
     if name == "cnot" and graph is not None:
         # TorchQuantum's exporter writes a CNOT by a name that Qiskit no longer has.
         hadamard = Gate("h", gate.targets)

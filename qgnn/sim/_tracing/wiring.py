@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from qgnn.sim._description.gate_set import BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.gates import Gate, gate
-from qgnn.sim._description.named_gates import SIZES, Piece, pieces_of
+from qgnn.sim._description.pieces import Piece, pieces_of
 from qgnn.sim._description.row_circuit import Wiring
 from qgnn.sim._tracing.sources import Pick
 
-# A gate's name and wires, whether it is inverted, and its angles' source and pick. A tuple of our
-# own gates may stand for the name. The source -1 is the list of plain numbers.
+# A gate's name and wires, whether it is inverted, and its angles' source and pick. A tuple of
+# elementary gates may stand for the name. The source -1 is the list of plain numbers.
 Call = tuple[str | tuple[Gate, ...], tuple[Any, ...], bool, int, Pick | None]
 
 
@@ -41,7 +42,7 @@ def wiring_of(
     is its sources side by side, and the plain numbers end the shared table.
     """
     starts = {
-        by_row: [0, *accumulate(w.columns.size * (w.by_row == by_row) for w, _ in sources)]
+        by_row: [0, *accumulate(w.columns.size if w.by_row == by_row else 0 for w, _ in sources)]
         for by_row in (False, True)
     }
     gates: list[Gate] = []
@@ -69,14 +70,14 @@ def _pieces(call: Call, n_wires: int | None, joined: bool) -> list[Piece]:
     if not isinstance(name, str):
         firsts = accumulate((each.n_angles for each in name), initial=0)
         return [Piece(each, first) for each, first in zip(name, firsts, strict=False)]
-    if name not in SIZES:
+    if (record := BY_TORCHQUANTUM_NAME.get(name)) is None:
         return [Piece(gate("unitary", *wires))]
-    width, n_angles = SIZES[name]
+    width, n_angles = record.n_wires, record.n_angles
     if width not in (None, len(wires)):
         raise ValueError(f"{name} acts on {width} wire(s), but was given {list(wires)}.")
     if n_angles:
         _check_angles(name, n_angles, pick)
-    return pieces_of(name, wires, inverse, joined)
+    return pieces_of(record, wires, inverse, joined)
 
 
 def _checked_wires(name: str, wires: tuple[Any, ...], n_wires: int | None) -> tuple[int, ...]:
@@ -111,6 +112,6 @@ def _check_angles(name: str, n_angles: int, pick: Pick | None) -> None:
     is_rows = shape[1:] == (n_angles,) or (len(shape), n_angles) == (1, 1)
     if is_rows and not pick.by_row:
         raise RowsError(f"{name} has angles for {shape[0]:,} rows")
-    shown = ", ".join(["rows"] * pick.by_row + list(map(str, shape)))
+    shown = ", ".join(map(str, ("rows", *shape) if pick.by_row else shape))
     wanted = "one number, or [rows]" if n_angles == 1 else f"[{n_angles}], or [rows, {n_angles}]"
     raise ValueError(f"{name} takes {n_angles} angle(s), but params is [{shown}]. Pass {wanted}.")

@@ -12,13 +12,6 @@ from torch import Tensor
 from qgnn.sim._description.gates import Gate, gate
 from qgnn.sim._description.graph.topology import Topology
 
-# The Pauli that each gate commutes with, on each of its qubits.
-_AXES = {
-    **dict.fromkeys(("x", "sx", "sxdg", "rx", "rxx"), "X"),
-    **dict.fromkeys(("y", "ry", "ryy"), "Y"),
-    **dict.fromkeys(("z", "s", "sdg", "t", "tdg", "p", "rz", "rzz"), "Z"),
-}
-
 
 class Step(NamedTuple):
     """One gate on every node or on every edge.
@@ -37,7 +30,7 @@ class Step(NamedTuple):
 
     @property
     def axis(self) -> str | None:
-        return _AXES.get(self.gates[0].name) if len(self.gates) == 1 else None
+        return self.gates[0].record.axis if len(self.gates) == 1 else None
 
 
 @dataclass(frozen=True, eq=False)

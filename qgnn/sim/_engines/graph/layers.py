@@ -13,14 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._description.gates import target_terms
+from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.graph.circuit import GraphGates, Step
 from qgnn.sim._description.noise import Noise
 from qgnn.sim._engines.graph.directed_edges import DirectedEdges, take
 
 # The X, Y and Z components.
 Bloch = Sequence[Tensor]
-_ROTATIONS = {"rx": 0, "ry": 1, "rz": 2, "p": 2}
 
 
 @dataclass
@@ -72,12 +71,14 @@ def _node_operations(
 ) -> list[Callable[[Bloch], Bloch]]:
     angles = (take(angle.T, directed.nodes) for angle in step.angles)
     operations: list[Callable[[Bloch], Bloch]] = [
-        partial(_rotated, _ROTATIONS[each.name], next(angles))
+        partial(_rotated, "XYZ".index(each.record.paulis), next(angles))
         if each.n_angles
         else partial(_mapped, each.name)
         for each in step.gates
     ]
-    return operations + [partial(_shrunk, 1 - noise._rate(1))] * bool(noise._rate(1))
+    if noise._rate(1):
+        operations.append(partial(_shrunk, 1 - noise._rate(1)))
+    return operations
 
 
 def _coupling(
@@ -120,7 +121,7 @@ def _mapped(name: str, vector: Bloch) -> Bloch:
 @cache
 def _bloch_matrix(name: str) -> list[list[tuple[int, float]]]:
     """Return the column and value of each nonzero Tr(σ_i·U·σ_j·U†)/2, row by row."""
-    unitary, *paulis = (np.array(target_terms(each)[0].tolist()) for each in (name, *"xyz"))
+    unitary, *paulis = (RECORDS[each].terms[0] for each in (name, *"xyz"))
     matrix = np.einsum("iab,bc,jcd,ad->ij", paulis, unitary, paulis, unitary.conj()).real / 2
     return [
         [(j, value) for j, value in enumerate(row) if abs(value) > 1e-9] for row in matrix.tolist()

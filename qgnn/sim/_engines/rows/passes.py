@@ -17,12 +17,11 @@ import numpy as np
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from qgnn.sim._description.from_qiskit import elementary_gates
-from qgnn.sim._description.gates import Gate, target_terms
+from qgnn.sim._description.gate_set import RECORDS
+from qgnn.sim._description.gates import Gate
 from qgnn.sim._engines.rows.readings import Reading
 
 X, Y, Z = range(3)
-_AXES = {"rx": X, "ry": Y, "rz": Z, "p": Z}
-_FIXED_PHASES = {"z": 1, "s": 0.5, "sdg": -0.5, "t": 0.25, "tdg": -0.25}
 
 
 class Angle(NamedTuple):
@@ -58,14 +57,14 @@ def passes_of(gates: Sequence[Gate], matrices: Iterable[np.ndarray]) -> list[Pas
     writer, slot, matrices = _Writer(), 0, iter(matrices)
     for gate in gates:
         angles = [Angle(slot + index, 1.0) for index in range(gate.n_angles)]
-        writer.add(gate, angles, next(matrices) if gate.name == "unitary" else None)
+        writer.add(gate, angles, next(matrices) if gate.takes_matrix else None)
         slot += gate.n_angles
     writer.flush(*sorted(writer.waiting))
-    return writer.steps
+    return writer.instructions
 
 
-def within_light_cone(steps: Sequence[Pass | Cnot], reading: Reading) -> list[Pass | Cnot]:
-    """Keep the steps that affect the measurement, by following the observables backwards.
+def within_light_cone(instructions: Sequence[Pass | Cnot], reading: Reading) -> list[Pass | Cnot]:
+    """Keep the instructions that affect the measurement, by following the observables backwards.
 
     They act on the wires in ``reached``, and by more than Z on those in ``flipped``. So a phase
     matters only on a flipped wire, and a rotation only on a reached one or under a flipped control.
@@ -73,16 +72,20 @@ def within_light_cone(steps: Sequence[Pass | Cnot], reading: Reading) -> list[Pa
     letters = [*((wire, "Z") for wire in reading.wires), *chain.from_iterable(reading.paulis)]
     reached = {wire for wire, _ in letters}
     flipped, kept = {wire for wire, letter in letters if letter != "Z"}, []
-    for step in reversed(steps):
-        controls = {step.control} if isinstance(step, Cnot) else set(_wires_in(step.conditions))
+    for instruction in reversed(instructions):
+        controls = (
+            {instruction.control}
+            if isinstance(instruction, Cnot)
+            else set(_wires_in(instruction.conditions))
+        )
         is_felt = not flipped.isdisjoint(controls)
-        if not (is_felt or step.target in reached):
+        if not (is_felt or instruction.target in reached):
             continue
-        kept.append(step)
+        kept.append(instruction)
         reached |= controls
-        if step.target is not None and (is_felt or isinstance(step, Pass)):
-            reached.add(step.target)
-            flipped.add(step.target)
+        if instruction.target is not None and (is_felt or isinstance(instruction, Pass)):
+            reached.add(instruction.target)
+            flipped.add(instruction.target)
     return kept[::-1]
 
 
@@ -90,14 +93,16 @@ class _Writer:
     """One-qubit gates are ``waiting`` until a gate on several wires needs them done."""
 
     def __init__(self) -> None:
-        self.steps: list[Pass | Cnot] = []
+        self.instructions: list[Pass | Cnot] = []
         self.waiting: dict[int, list[Rotation]] = defaultdict(list)
 
     def add(self, gate: Gate, angles: Sequence[Angle], matrix: np.ndarray | None = None) -> None:
         if matrix is not None and len(gate.targets) > 1:
             for piece, value in elementary_gates(matrix, gate.targets):
-                is_matrix = piece.name == "unitary"
-                self.add(piece, [Angle(None, value)] * piece.n_angles, value if is_matrix else None)
+                if piece.takes_matrix:
+                    self.add(piece, [], value)
+                else:
+                    self.add(piece, [Angle(None, value)] if piece.n_angles else [])
             return
         for index, pattern in enumerate(gate.patterns):
             bits = (int(pattern) >> place & 1 for place in reversed(range(len(gate.controls))))
@@ -110,43 +115,43 @@ class _Writer:
             if rotations and all(axis == Z for axis, _ in rotations):
                 # Up to a global phase, RZ changes only half of the amplitudes.
                 phases = [(Z, angle.times(2)) for _, angle in rotations]
-                self.steps.append(Pass(None, (((wire,), 1),), phases))
+                self.instructions.append(Pass(None, (((wire,), 1),), phases))
             elif rotations:
-                self.steps.append(Pass(wire, (), rotations))
+                self.instructions.append(Pass(wire, (), rotations))
 
     def _add_one(
         self, gate: Gate, controls: tuple[Condition, ...], angle: Angle, matrix: np.ndarray | None
     ) -> None:
-        name, targets = gate.name, gate.targets
-        if name == "sign":
+        record, targets = gate.record, gate.targets
+        if not targets:
             self._phase(controls, Angle(None, math.pi))
-        elif name == "swap":
+        elif gate.name == "swap":
             self._cnot(*targets)
             self._flip(targets[0], (*controls, (targets[1:], 1)))
             self._cnot(*targets)
         elif len(targets) == 2:
-            self._pauli_pair(name[1:], targets, controls, angle)
-        elif name == "x":
+            self._pauli_pair(record.paulis, targets, controls, angle)
+        elif gate.name == "x":
             self._flip(targets[0], controls)
-        elif name in _FIXED_PHASES:
-            self._phase((*controls, (targets, 1)), Angle(None, math.pi * _FIXED_PHASES[name]))
-        elif name == "p" and not (gate.is_part or self._continues(targets[0], controls)):
+        elif record.phase is not None:
+            self._phase((*controls, (targets, 1)), Angle(None, record.phase))
+        elif record.is_phase_shift and not (gate.is_part or self._continues(targets[0], controls)):
             self._phase((*controls, (targets, 1)), angle)
-        elif name in _AXES:
-            if name == "p":
+        elif record.n_angles:
+            if record.is_phase_shift:
                 self._phase(controls, angle.times(0.5))
-            self._rotate(targets[0], controls, [(_AXES[name], angle.times(0.5))])
+            self._rotate(targets[0], controls, [("XYZ".index(record.paulis), angle.times(0.5))])
         else:
-            self._fixed(targets[0], controls, _matrix_of(name) if matrix is None else matrix)
+            self._fixed(targets[0], controls, record.terms[0] if matrix is None else matrix)
 
     def _pauli_pair(
         self, letters: str, wires: tuple[int, ...], controls: tuple[Condition, ...], angle: Angle
     ) -> None:
         """Rotate each wire's Pauli into Z. RZZ is then a phase where the parity is odd."""
         changes = [
-            (wire, Y if letter == "x" else X, -1 if letter == "x" else 1)
+            (wire, Y if letter == "X" else X, -1 if letter == "X" else 1)
             for wire, letter in zip(wires, letters, strict=True)
-            if letter != "z"
+            if letter != "Z"
         ]
         for wire, axis, sign in changes:
             self._rotate(wire, (), [(axis, Angle(None, sign * math.pi / 4))])
@@ -159,12 +164,12 @@ class _Writer:
         if len(controls) == 1 and controls[0][1]:
             self._cnot(controls[0][0][0], target)
         else:
-            self._fixed(target, controls, _matrix_of("x"))
+            self._fixed(target, controls, RECORDS["x"].terms[0])
 
     def _cnot(self, control: int, target: int) -> None:
         self._settle([control])
         self.flush(target)
-        self.steps.append(Cnot(control, target))
+        self.instructions.append(Cnot(control, target))
 
     def _fixed(self, target: int, controls: tuple[Condition, ...], matrix: np.ndarray) -> None:
         tilt, last, first, phase = OneQubitEulerDecomposer("ZYZ").angles_and_phase(matrix + 0j)
@@ -185,16 +190,16 @@ class _Writer:
                 else:
                     earlier.append((axis, angle))
         elif self._continues(target, controls):
-            self.steps[-1].rotations.extend(rotations)  # type: ignore[union-attr]
+            self.instructions[-1].rotations.extend(rotations)  # type: ignore[union-attr]
         elif rotations:
             self._settle(_wires_in(controls))
             if len(controls) == 1 and not self._is_diagonal(target):
                 # The waiting gates join this pass, and get a pass of their own on the other half.
                 ((wires, bit),), earlier = controls, self.waiting.pop(target)
-                self.steps.append(Pass(target, ((wires, 1 - bit),), earlier))
+                self.instructions.append(Pass(target, ((wires, 1 - bit),), earlier))
                 rotations = earlier + rotations
             self.flush(target)
-            self.steps.append(Pass(target, controls, rotations))
+            self.instructions.append(Pass(target, controls, rotations))
 
     def _phase(self, conditions: tuple[Condition, ...], angle: Angle) -> None:
         if len(conditions) == 1 and len(conditions[0][0]) == 1:
@@ -202,11 +207,11 @@ class _Writer:
             self._rotate(wire, (), [(Z, angle.times(0.5 if bit else -0.5))])
         elif conditions:
             self._settle(_wires_in(conditions))
-            self.steps.append(Pass(None, conditions, [(Z, angle)]))
+            self.instructions.append(Pass(None, conditions, [(Z, angle)]))
 
     def _continues(self, target: int, controls: tuple[Condition, ...]) -> bool:
         """Whether the last pass has this target and these controls, with no gate since."""
-        last = self.steps[-1] if self.steps else None
+        last = self.instructions[-1] if self.instructions else None
         is_same = isinstance(last, Pass) and last[:2] == (target, controls)
         is_clear = not self.waiting.get(target) and all(map(self._is_diagonal, _wires_in(controls)))
         return is_same and is_clear
@@ -221,7 +226,3 @@ class _Writer:
 
 def _wires_in(conditions: Iterable[Condition]) -> Iterator[int]:
     return (wire for wires, _ in conditions for wire in wires)
-
-
-def _matrix_of(name: str) -> np.ndarray:
-    return np.array(target_terms(name)[0].tolist())

@@ -36,35 +36,37 @@ class Walk(NamedTuple):
 _Phase = tuple[list[Parity], list[Rotation]]
 
 
-def walks_of(steps: Iterable[Pass | Cnot], frame: Frame) -> Iterator[Walk]:
+def walks_of(instructions: Iterable[Pass | Cnot], frame: Frame) -> Iterator[Walk]:
     """Yield the walks, and move ``frame`` along with them."""
     waiting: list[_Phase] = []
-    for step in steps:
-        if isinstance(step, Cnot):
-            frame.cnot(*step)
+    for instruction in instructions:
+        if isinstance(instruction, Cnot):
+            frame.cnot(*instruction)
             continue
-        conditions = [(frame.reading(wires), value) for wires, value in step.conditions]
+        conditions = [(frame.reading(wires), value) for wires, value in instruction.conditions]
         if solutions(conditions, frame.n_bits) is None:
             continue
-        if step.target is None:
-            waiting.append((conditions, step.rotations))
+        if instruction.target is None:
+            waiting.append((conditions, instruction.rotations))
             continue
-        flip = frame.flipping([step.target])
+        flip = frame.flipping([instruction.target])
         if flip is None or any(is_odd(mask & flip) for each, _ in waiting for mask, _ in each):
             yield from _phase_walks(waiting, frame.n_bits)
             waiting = []
-        yield _rotation_walk(step, step.target, frame)
+        yield _rotation_walk(instruction, instruction.target, frame)
     yield from _phase_walks(waiting, frame.n_bits)
 
 
-def _rotation_walk(step: Pass, target: int, frame: Frame) -> Walk:
+def _rotation_walk(instruction: Pass, target: int, frame: Frame) -> Walk:
     frame.reach_across(target)
-    lower_half = [(frame.reading(wires), bit) for wires, bit in (*step.conditions, ((target,), 0))]
+    lower_half = [
+        (frame.reading(wires), bit) for wires, bit in (*instruction.conditions, ((target,), 0))
+    ]
     found, flip = solutions(lower_half, frame.n_bits), frame.flipping([target])
     assert found is not None and flip is not None
-    axes = {axis for axis, _ in step.rotations}
+    axes = {axis for axis, _ in instruction.rotations}
     kind = ABOUT_X if axes == {X} else ABOUT_Y if axes == {Y} else GENERAL
-    return Walk(kind, found[0], flip, found[1], step.rotations)
+    return Walk(kind, found[0], flip, found[1], instruction.rotations)
 
 
 def _phase_walks(phases: list[_Phase], n_bits: int) -> Iterator[Walk]:

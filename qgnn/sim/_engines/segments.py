@@ -13,7 +13,7 @@ from qgnn.sim._engines.kernels import apply_gate, apply_matrix, as_columns, from
 from qgnn.sim._engines.product import GateProduct
 
 
-class Step(ABC):
+class Segment(ABC):
     """Part of a circuit. It takes ``n_angles`` angles ``[S, n]``, or else one matrix."""
 
     n_angles: int
@@ -29,7 +29,7 @@ class Step(ABC):
     def pull_back(
         self, states: Tensor, cotangent: Tensor, operator: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the states and their cotangent before this step, and the operator's cotangent."""
+        """Return the states and their cotangent before the segment, and that of its operator."""
         states = self.apply(states, operator, undo=True)
         with torch.enable_grad():
             inputs = states.detach().requires_grad_(), operator.detach().requires_grad_()
@@ -37,13 +37,13 @@ class Step(ABC):
         return states, cotangent, gradient
 
 
-class GateStep(Step):
+class GateSegment(Segment):
     """One gate that is too wide to fuse, or that has a matrix or several angles of its own."""
 
     def __init__(self, gate: Gate) -> None:
         self.gate = gate
         self.n_angles = gate.n_angles
-        self.takes_matrix = gate.name == "unitary"
+        self.takes_matrix = gate.takes_matrix
 
     def operator(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return target_matrices(self.gate, values, dtype)
@@ -52,7 +52,7 @@ class GateStep(Step):
         return apply_gate(states, operator.mH if undo else operator, self.gate)
 
 
-class FusedStep(Step):
+class FusedSegment(Segment):
     """Gates on a few wires, applied as one matrix."""
 
     takes_matrix = False
@@ -82,15 +82,15 @@ class FusedStep(Step):
         )
 
 
-def step_values(
-    steps: Sequence[Step], circuit: Circuit, angles: Tensor, matrix_order: Sequence[int]
+def segment_values(
+    segments: Sequence[Segment], circuit: Circuit, angles: Tensor, matrix_order: Sequence[int]
 ) -> list[Tensor]:
-    """Deal ``angles``, already in step order, and the circuit's matrices to the steps."""
-    if len(steps) == 1 and not circuit.matrices:
+    """Deal ``angles``, already in segment order, and the circuit's matrices to the segments."""
+    if len(segments) == 1 and not circuit.matrices:
         return [angles]
     matrices = (to_device(circuit.matrices[index], angles.device) for index in matrix_order)
-    pieces = angles.split([step.n_angles for step in steps], dim=-1) if steps else ()
+    pieces = angles.split([segment.n_angles for segment in segments], dim=-1) if segments else ()
     return [
-        next(matrices) if step.takes_matrix else piece
-        for step, piece in zip(steps, pieces, strict=True)
+        next(matrices) if segment.takes_matrix else piece
+        for segment, piece in zip(segments, pieces, strict=True)
     ]
