@@ -27,8 +27,10 @@ from qgnn.backends import Backend, QiskitBackend
 ENGINE_FUNCTIONS = {
     "Job.values": "compiled loops",
     "fused_steps": "fused gates",
+    "fused_segments": "fused gates",
     "whole_matrix": "whole matrix",
     "gate_steps": "gate by gate",
+    "gate_segments": "gate by gate",
     "run_module": "TorchQuantum module",
     "run_adjoint": "adjoint",
     "evolve": "density matrices",
