@@ -11,12 +11,19 @@ import scipy.sparse as sp
 import torch
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message, either
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._search import phase_on
 from qgnn.sim._description.circuit import Circuit, concatenate, from_operations, repeated
 from qgnn.sim._description.gates import Gate, gate
 from qgnn.sim._description.unroll import masked_wires
 from qgnn.sim._engines.states import run
+
+_IF_TOO_LARGE = either(
+    "Use a smaller matrix or a variational method", "Use `simulation='subspace'` and exact values"
+)
+_IF_TOO_DEEP = Message("Use fewer `phase_qubits`, or `evolution='walk'`")
+_USE_THE_WALK = Message("Use `evolution='walk'`")
 
 
 class Evolution(Protocol):
@@ -56,7 +63,7 @@ class ExactEvolution:
         """The phases φ of U's eigenvalues exp(2πiφ), and its eigenvectors as columns."""
         size = self.matrix.shape[0]
         what = f"Simulating phase estimation on {size:,} rows"
-        require_memory(40 * size**2, what, "Use a smaller matrix or a variational method")
+        require_memory(40 * size**2, what, _IF_TOO_LARGE)
         dense = torch.from_numpy(sp.csr_array(self.matrix).toarray())
         phases, vectors = torch.linalg.eigh(dense)
         return phases.numpy(), vectors.numpy()
@@ -116,8 +123,8 @@ class ProductEvolution:
         outline: bool,
         work: bool,
     ) -> Circuit:
-        step, remedy = self._step.on([control, *wires], n_wires), "Use fewer phase_qubits"
-        return repeated(step, exponent * self._steps, outline, f"{remedy}, or evolution='walk'")
+        step = self._step.on([control, *wires], n_wires)
+        return repeated(step, exponent * self._steps, outline, _IF_TOO_DEEP)
 
     @cached_property
     def _unitary(self) -> np.ndarray:
@@ -132,7 +139,7 @@ class ProductEvolution:
     @cached_property
     def _step(self) -> Circuit:
         what = f"A product formula over {self.matrix.nnz:,} entries"
-        require_memory(2000 * self._width * self.matrix.nnz, what, "Use evolution='walk'")
+        require_memory(2000 * self._width * self.matrix.nnz, what, _USE_THE_WALK)
         halves = list(self._factors(math.pi / self._steps))
         return concatenate([Circuit(self._width + 1), *halves, *reversed(halves)])
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.circuits._amplitudes import prepare
 from qgnn.circuits._qiskit_gates import plain_cost
 from qgnn.circuits._work.blocks import Lookup, States, block
@@ -22,6 +23,7 @@ from qgnn.sim._description.unroll import walsh_hadamard
 
 # Thinning takes about this many operations at most, which is a fraction of a second.
 _MOST_THINNING_WORK = 4e8
+_REMEDY = Message("Use `work_qubits=True`")
 
 
 def prepare_sparse(
@@ -99,7 +101,7 @@ def _levels(
         if 2 ** len(controls) <= 16 * len(controls) * rotated.sum():
             # The other levels and the inverse circuit hold several times as much.
             what = f"A walk step with {2 ** len(controls):,} angles in one gate"
-            require_memory(48 * 2 ** len(controls), what, "Use work_qubits=True")
+            require_memory(48 * 2 ** len(controls), what, _REMEDY)
             table = np.zeros(2 ** len(controls))
             table[keys] = angles
             options = [(Gate("ry", target, controls, range(len(table))), table)]

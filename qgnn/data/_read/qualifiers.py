@@ -41,8 +41,8 @@ class Qualifiers:
                 problem = f"{shown(self._titles[column])} marks {marks.sum():,} row(s) as bounds"
                 name = shown(self._titles[target])
                 if its_own:
-                    problem += f", and not as exact values of {name}. " + BOUNDS_REMEDY + "."
-                    self._table.refuse(int(marks.argmax()), problem)
+                    problem += f", and not as exact values of {name}. "
+                    self._table.refuse(int(marks.argmax()), problem + BOUNDS_REMEDY + ".")
                 warn(
                     f"{self._table.name}: {problem}, which may hold for {name}. "
                     + BOUNDS_REMEDY

@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_count
+from qgnn._support.messages import Message
 from qgnn._support.sparse import HALVES
 from qgnn.backends import Backend
 from qgnn.circuits._resources import Resources
@@ -256,8 +257,10 @@ class EquivariantCircuit(QuantumMethod):
             x = checked_features(x, self.in_channels).to_dense()
             if x.dim() != 2 or x.is_complex():
                 raise ValueError(
-                    "x must be a real matrix with one row per node. For several graphs, "
-                    "concatenate their rows and pass batch."
+                    "x must be a real matrix with one row per node. "
+                    + Message(
+                        "For several graphs, concatenate their rows and pass `forward.batch`."
+                    )
                 )
         elif self.in_channels:
             raise ValueError("x is missing. Pass it, or build the layer with in_channels=0.")

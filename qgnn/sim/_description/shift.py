@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import lasting
+from qgnn._support.messages import Message
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate
 
@@ -25,9 +26,11 @@ _FOUR_TERM = (
 def check_shiftable(circuit: Circuit) -> None:
     if any(matrix.requires_grad for matrix in circuit.matrices):
         raise ValueError(
-            "The ansatz trains a gate that has no shift rule, so parameter shift cannot give its "
-            "gradient. Build it from rotations (RX, RY, RZ, their controlled and two-qubit forms, "
-            "U3, Rot), or use diff_method='adjoint'."
+            Message(
+                "The ansatz trains a gate that has no shift rule, so parameter shift cannot give "
+                "its gradient. Build it from rotations (RX, RY, RZ, their controlled and two-qubit "
+                "forms, U3, Rot), or use `diff_method='adjoint'`."
+            )
         )
 
 

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients
 from qgnn._support.memory import require_memory
+from qgnn._support.messages import Message
 from qgnn.sim._engines.segments import Segment
 
 CACHE_BYTES = 2**19
+_REMEDY = Message("Use `diff_method='adjoint'`, without second derivatives or torch.func")
 
 
 def run_adjoint(segments: Sequence[Segment], values: Sequence[Tensor], states: Tensor) -> Tensor:
@@ -24,7 +26,6 @@ def run_segments(segments: Sequence[Segment], values: Sequence[Tensor], states: 
     """Apply the segments with plain autograd, which stores the state after each segment."""
     if torch.is_grad_enabled() and any(value.requires_grad for value in values):
         what = f"Backprop through {len(segments)} steps on {states.shape[:2].numel():,} state(s)"
-        remedy = "Use diff_method='adjoint', without second derivatives or torch.func"
         settings = max(
             len(tensor)
             for tensor in (
@@ -33,7 +34,7 @@ def run_segments(segments: Sequence[Segment], values: Sequence[Tensor], states: 
             )
         )
         require_memory(
-            len(segments) * settings * states[0].numel() * states.element_size(), what, remedy
+            len(segments) * settings * states[0].numel() * states.element_size(), what, _REMEDY
         )
     for segment, value in zip(segments, values, strict=True):
         states = segment.apply(states, segment.operator(value, states.dtype))

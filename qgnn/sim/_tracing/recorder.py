@@ -220,7 +220,7 @@ class Recorder(RecordingDevice):
             refuse_ansatz(reason)
         remedy = remedy or "Apply only gates, and measure through the layer's measure argument"
         raise NotACircuitError(
-            f"The circuit {reason}, so it is not a plain sequence of gates. {remedy}."
+            f"The circuit {reason}, so it is not a plain sequence of gates. " + remedy + "."
         )
 
 
