@@ -83,14 +83,16 @@ def engine_for(request: Any, simulation: Simulation, kind: type = Engine) -> Any
 
 
 def state_engine_for(request: Request, simulation: Simulation) -> StateEngine:
-    return _required(engine_for(request, simulation, StateEngine), simulation)
+    if (engine := engine_for(request, simulation, StateEngine)) is None:
+        raise _refusal(simulation)
+    return engine
 
 
 def shortcut_conditions(backend: Contract) -> Simulation:
-    """Return the conditions for a module that applies gates by itself, without a request."""
+    """Return the conditions for a module's own shortcuts, or refuse an engine without states."""
     simulation = Simulation(backend)
-    found = (each for each in _allowed(simulation.setting) if isinstance(each, StateEngine))
-    _required(next(found, None), simulation)
+    if not any(isinstance(engine, StateEngine) for engine in engines.under(simulation.setting)):
+        raise _refusal(simulation)
     return simulation
 
 
@@ -133,11 +135,10 @@ def _new_plan(request: Request, simulation: Simulation) -> Plan:
     if request.noisy_gates is None:
         noisy_gates = noise_reaches_gates(request, simulation)
         request = request if noisy_gates is None else replace(request, noisy_gates=noisy_gates)
-    engine = _required(engine_for(request, simulation), simulation)
+    if (engine := engine_for(request, simulation)) is None:
+        raise _refusal(simulation)
     return Plan(engine, takes_shifts(request.diff_method, bool(request.shots)), request.noisy_gates)
 
 
-def _required(engine: Any, simulation: Simulation) -> Any:
-    if engine is None:
-        raise ValueError(engines.under(simulation.setting)[0].refusal)
-    return engine
+def _refusal(simulation: Simulation) -> ValueError:
+    return ValueError(engines.under(simulation.setting)[0].refusal)

@@ -12,6 +12,7 @@ from torch import Tensor
 from qgnn.backends import Backend
 from qgnn.backends._accounting import count_shortcut
 from qgnn.backends._capabilities import takes_shifts
+from qgnn.backends._plan import shortcut_conditions
 from qgnn.nn._convolution import requests, shortcut, shortcut_branches
 from qgnn.nn._convolution.call import Convolution, Readout
 from qgnn.nn._convolution.filter_shifts import with_filter_shifts
@@ -21,7 +22,7 @@ from qgnn.sim._engines.outcomes import conditional
 
 def convolve(backend: Backend, call: Convolution, readout: Readout) -> Tensor:
     """Return the ``readout`` of p(outcome | node), for each wanted node."""
-    capabilities = backend.capabilities
+    capabilities = shortcut_conditions(backend).capabilities
     if capabilities.allows_amplitudes and not takes_shifts(call.diff_method, has_shots=False):
         return _from_amplitudes(backend, call, readout)
     if call.per_node:

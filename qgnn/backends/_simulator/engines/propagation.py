@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.messages import DEFAULT_SIMULATOR, Message
+from qgnn._support.messages import DEFAULT_SIMULATOR, Message, either
 from qgnn.backends._graph.request import GraphRequest
 from qgnn.backends._observables import TO_Z, sampled_expectations
 from qgnn.backends._simulation import Simulation
@@ -56,7 +56,9 @@ class BeliefPropagation(Engine):
     def refusal(self) -> str:
         return (
             "Belief propagation needs one qubit for each node, so it takes only a GraphCircuit "
-            "or an EquivariantCircuit, directly. Give other modules " + DEFAULT_SIMULATOR + "."
+            "or an EquivariantCircuit, directly. Give other modules "
+            + either("the default Simulator()", "`backend='simulator'`")
+            + "."
         )
 
 

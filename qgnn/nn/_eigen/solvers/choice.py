@@ -3,6 +3,7 @@
 import torch
 
 from qgnn.backends import Backend
+from qgnn.backends._plan import shortcut_conditions
 from qgnn.nn._eigen.solvers.exact import ExactDirectedSolver, ExactSolver
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_schur import MeasuredDirectedSolver
@@ -14,7 +15,7 @@ def solver_for(
 ) -> Solver:
     """Return the exact solver if the backend allows it, and else the one that sends requests."""
     kind: type[Solver]
-    if backend.capabilities.allows_amplitudes:
+    if shortcut_conditions(backend).capabilities.allows_amplitudes:
         kind = ExactSolver if problem.hermitian else ExactDirectedSolver
     else:
         kind = MeasuredSolver if problem.hermitian else MeasuredDirectedSolver
