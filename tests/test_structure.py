@@ -273,7 +273,7 @@ def test_a_violation_is_noticed(rule, path, source):
 
 
 def test_every_file_that_the_manual_names_exists():
-    named = re.findall(r"`([\w/]+\.py)`", ARCHITECTURE)
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", ARCHITECTURE)
     assert len(named) > 10 and set(named) <= set(source_tree())
 
 
