@@ -16,7 +16,6 @@ import numpy as np
 import torch
 
 import qgnn
-from qgnn.baselines._subspaces import subspace_overlap
 
 DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
 # The environment passes ``--device`` on to the processes that ``alone`` starts.
@@ -115,6 +114,9 @@ def alone(function: Callable[..., Any], *arguments: Any, seconds: float | None =
 
 
 def overlap(found: np.ndarray, exact: np.ndarray) -> str:
+    # The baselines bring scikit-learn, which would count in every script's peak memory.
+    from qgnn.baselines._subspaces import subspace_overlap
+
     return f"{subspace_overlap(found, exact):.4f}"
 
 

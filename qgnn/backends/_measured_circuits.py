@@ -80,7 +80,7 @@ def operations_by_row(unrolled: Circuit) -> Iterator[tuple[Operation, ...]]:
     for gate, values in unrolled.with_angles(angles).operations():
         matrices = target_matrices(gate, values.cpu(), torch.complex128)[:, 0].numpy(force=True)
         # TorchQuantum's matrices are unitary to single precision only, which simulators refuse.
-        matrices = polar(matrices[0])[0][None] if gate.name == "unitary" else matrices.copy()
+        matrices = polar(matrices[0])[0][None] if gate.takes_matrix else matrices.copy()
         gate_angles = values[:, 0].tolist() if gate.n_angles else [None]
         columns.append((gate, gate_angles, matrices))
     for row in range(len(angles)):
