@@ -72,9 +72,10 @@ def _run(series: Series, seed: int, test_shots: int | None) -> Run:
 
 def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
     varied = " and ".join(sorted({series.varies for series in results if series.varies}))
+    splits = f", each with its own {varied}" if varied else ""
     print(
-        f"Seeds 0 to {args.seeds - 1}{f', each with its own {varied}' * bool(varied)}. Scores are "
-        "mean ± standard deviation, at the epoch that did best on validation."
+        f"Seeds 0 to {args.seeds - 1}{splits}. Scores are mean ± standard deviation, at the epoch "
+        "that did best on validation."
     )
     metric = " or ".join(dict.fromkeys(_TITLES[series.metric] for series in results))
     columns = {"test_{}": f"test {metric}", "val_{}": "validation"}
@@ -96,7 +97,7 @@ def _rows(series: Series, runs: list[Run], columns: list[str]) -> list[list[str]
     keys = [key for key in runs[0] if key.startswith(prefix) and not key.endswith("_from_shots")]
     targets = [key.removeprefix(prefix) for key in keys]
     seconds = statistics.mean(run["seconds"] for run in runs)
-    name = series.name + ", mean of the targets" * bool(targets)
+    name = f"{series.name}, mean of the targets" if targets else series.name
     rows = [[name, *scores(series.metric), f"{runs[0]['parameters']:,}", f"{seconds:.1f}"]]
     for target in targets if series.metric in ERRORS else ():
         rows.append([f"{series.name}, {target}", *scores(f"{series.metric}/{target}"), "", ""])

@@ -155,7 +155,7 @@ def _named_as(found: Targets, wanted: list[str]) -> Targets:
         )
     warning = f"The model predicts {listed(wanted)}, and is scored on {listed(names)} in its place."
     return replace(
-        found, names=wanted, warning=found.warning or warning * bool(names and not shared)
+        found, names=wanted, warning=found.warning or (warning if names and not shared else "")
     )
 
 
@@ -176,7 +176,7 @@ def _in_classes(found: Targets, known: list[str]) -> Targets:
         f"The model knows the classes {listed(known)}, so the {unscored:,} row(s) of "
         f"{listed(unknown)} are not scored. Rename them if they mean the same."
     )
-    return Targets(CLASSES, y, found.names, known, warning * bool(unknown))
+    return Targets(CLASSES, y, found.names, known, warning if unknown else "")
 
 
 def are_flags(values: Tensor) -> bool:

@@ -100,7 +100,7 @@ class Collection:
 
     @property
     def summary(self) -> str:
-        invalid = f" and {len(self.problems):,} invalid" * bool(self.problems)
+        invalid = f" and {len(self.problems):,} invalid" if self.problems else ""
         counts = f"{len(self.sizes) - len(self.problems):,} graphs{invalid}, from {self.read_as}"
         return "; ".join([counts, *self.notes])
 

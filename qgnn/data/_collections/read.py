@@ -235,7 +235,7 @@ def _report_invalid(found: Collection) -> None:
         )
     unit, more = "graph" if found.lines is None else "line", len(found.problems) - _MOST_PROBLEMS
     parts = [f"{problem} in {unit}(s) {', '.join(map(str, at))}" for problem, at in places.items()]
-    reasons = "; ".join(parts + [f"and {more:,} more"] * (more > 0))
+    reasons = "; ".join([*parts, f"and {more:,} more"] if more > 0 else parts)
     if len(found.problems) == len(found.sizes):
         raise ValueError(f"{found.name} holds nothing valid: {reasons}. Fix those entries.")
     if found.problems:

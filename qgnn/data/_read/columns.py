@@ -36,7 +36,8 @@ def counted_labels(data: Data) -> list[str]:
     if "class_names" in data:
         return [f"{len(data.class_names)} classes"]
     count = len(data.get("target_names", ()))
-    return [f"{count} target" + "s" * (count > 1)] * bool(count)
+    noun = "targets" if count > 1 else "target"
+    return [f"{count} {noun}"] if count else []
 
 
 def warn_about_columns(
@@ -67,7 +68,8 @@ def _misplaced(
     """Return a finding and its remedy for each column that looks like row numbers or classes."""
     if len(values) < _FEWEST_ROWS or not roles:
         return []
-    found, is_whole = [], (values % 1 == 0).all(0)
+    found: list[tuple[str, str]] = []
+    is_whole = (values % 1 == 0).all(0)
     is_binary = ((values == 0) | (values == 1)).all(0)
     stands_out = np.where(is_whole.mean() <= 0.5, is_whole, ~is_binary & (is_binary.mean() > 0.6))
     for column in np.flatnonzero(is_whole).tolist():

@@ -153,11 +153,10 @@ def read_graph(
     if (x := fields.get("x")) is not None and x.dtype.kind in "biuf":
         titles = fields.get("feature_names") or [str(n + 1) for n in range(x.shape[-1])]
         scales = None if standardize else "sizes"
-        roles = ["features"] * (nodes is not None and not features)
+        roles = ["features"] if nodes is not None and not features else []
         # Without a header, nothing but its values tells a column of classes from a feature.
-        roles += ["label"] * bool(
-            roles and label is fields.get("y") is None and titles[-1].isdecimal()
-        )
+        if roles and label is fields.get("y") is None and titles[-1].isdecimal():
+            roles.append("label")
         doubts = warn_about_columns(x, titles, str(nodes or path), scales=scales, roles=roles)
         if not (doubts or standardize):
             values = torch.from_numpy(np.ascontiguousarray(x))
@@ -175,7 +174,7 @@ def read_graph(
         if value is not None:
             graph[key] = value
     graph.read_as = listing.read_as + of_nodes
-    said = [f"read as {graph.read_as}"] * (not listing.is_evident)
+    said = [] if listing.is_evident else [f"read as {graph.read_as}"]
     graph.summary = _summary(graph, [*listing.notes, *said])
     logging.getLogger("qgnn").info("%s: %s", path, graph.summary)
     return graph
@@ -202,8 +201,7 @@ def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype | None) 
     ):
         raise ValueError(
             f"{name}: {key} has values that {dtype} cannot hold. Rescale them"
-            + ", or pass dtype=torch.float64" * (dtype != torch.float64)
-            + "."
+            + ("." if dtype == torch.float64 else ", or pass dtype=torch.float64.")
         )
     if key == "y":
         warn_if_rounded(tensor, dtype, name, "target")
@@ -215,11 +213,12 @@ def _summary(graph: Data, notes: list[str]) -> str:
     count = graph.num_edges if graph.directed else (graph.num_edges + loops) // 2
     parts = [
         f"{graph.num_nodes:,} nodes",
-        f"{count:,} edges" + f" ({loops:,} self-loops)" * bool(loops),
+        f"{count:,} edges ({loops:,} self-loops)" if loops else f"{count:,} edges",
         "directed" if graph.directed else "undirected",
         "unweighted" if graph.edge_weight is None else "weighted",
     ]
-    parts += [f"{graph.num_node_features} features"] * ("x" in graph)
+    if "x" in graph:
+        parts.append(f"{graph.num_node_features} features")
     parts += counted_labels(graph)
     alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
     return "; ".join([", ".join(parts), *notes, *alike])

@@ -169,7 +169,7 @@ def from_attributed(
     listing = Listing(list(index), ends, np.array(weights) if taken else None, directed, attributes)
     listing.edge_attributes = of_edges
     listing.notes += left_out("edge attribute", [k for k in present if k not in (taken, "id")])
-    listing.read_as = f" (weight {shown(taken)})" * (taken not in (None, "weight"))
+    listing.read_as = "" if taken in (None, "weight") else f" (weight {shown(taken)})"
     return listing
 
 

@@ -61,8 +61,10 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
             )
         )
     listing.names += added
-    listing.notes += [f"{len(added):,} node(s) only in the node table"] * bool(added)
-    listing.notes += [f"{len(absent):,} node(s) not in the node table"] * bool(absent)
+    if added:
+        listing.notes.append(f"{len(added):,} node(s) only in the node table")
+    if absent:
+        listing.notes.append(f"{len(absent):,} node(s) not in the node table")
     listing.notes += records.notes + left_out("the graph file's field", list(listing.fields))
     listing.notes += left_out("node attribute", _unused(listing, ()))
     order = [rows.get(key, -1) for key in keys + added]

@@ -124,7 +124,7 @@ def read_labelled_points(
     points = Data(node_names=numbered_names(len(values), str(path)))
     for key, value in fields.items():
         points[key] = torch.tensor(value) if isinstance(value, np.ndarray) else value
-    points.read_as = title + f" ({taken})" * bool(taken)
+    points.read_as = f"{title} ({taken})" if taken else title
     sizes = f"{len(values):,} points, {values.shape[1]} coordinates"
     counts = ", ".join([sizes, *counted_labels(points)])
     points.summary = "; ".join([counts, *notes, f"read as {points.read_as}"])

@@ -85,7 +85,8 @@ def read_listing(source: Source) -> Listing:
     if isinstance(found, Table):
         listing = _laid_out(found, source)
         listing.notes += found.notes
-        listing.read_as += f", in {title}" * bool(title)
+        if title:
+            listing.read_as += f", in {title}"
         listing.is_evident &= not title
         return listing
     listing = found if isinstance(found, Listing) else arrays.graph_of(found, source)
@@ -150,7 +151,8 @@ def _selected(graphs: Graphs, source: Source) -> Listing:
         names = [a.get("name") or a.get("id") or n for a, n in zip(abouts, names, strict=True)]
     place = names.index(source.selected(names, "graph") or "1")
     listing = graphs.read(graphs.parts[place])
-    listing.notes += [f"graph {place + 1} of {count:,} taken"] * (count > 1)
+    if count > 1:
+        listing.notes.append(f"graph {place + 1} of {count:,} taken")
     return listing
 
 

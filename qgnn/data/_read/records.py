@@ -125,7 +125,7 @@ def read_records(
         role = "classes" if "class_names" in labels else "targets"
         said[role] = listed([titles[column] for column in labelled])
     flags = [] if labels else [*truths[::-1], *(picked[c] for c in like_classes(values))]
-    of_nodes = "node " * (known is not None)
+    of_nodes = "" if known is None else "node "
     return Records(
         body,
         texts.get("names"),

@@ -41,7 +41,8 @@ def resolve(listing: Listing, directed: bool | None, repeats: str) -> Listing:
         directed = listing.directed
     if directed is None:
         directed = bool(has_reverse.any() and not (mirrored | (sources == targets)).all())
-        notes += ["directed since only some edges are listed both ways"] * directed
+        if directed:
+            notes.append("directed since only some edges are listed both ways")
     if not directed:
         added = ~mirrored & (sources != targets)
         repeated += int((has_reverse & ~mirrored).sum()) // 2

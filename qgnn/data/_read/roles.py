@@ -65,7 +65,8 @@ def guess_id_column(
 def guess_label_column(
     body: Table, header: list[str] | None, free: list[int], of_nodes: bool
 ) -> int | None:
-    for key in (*LABEL_KEYS, *["y"] * (of_nodes and find_column(header, ("x",)) is None)):
+    y_is_a_label = of_nodes and find_column(header, ("x",)) is None
+    for key in (*LABEL_KEYS, "y") if y_is_a_label else LABEL_KEYS:
         column = find_column(header, (key,))
         # In Gephi's tables, Label is what a node is called.
         if column in free and not (

@@ -240,7 +240,7 @@ def parse_table(
     table = Table.numbered(name, cells, delimiter, remarks[:_SAMPLE_LINES])
     if '"' in text and len(cells) < text.count("\n") + (not text.endswith("\n")):
         table = _with_cells_of_several_lines(table, frame.to_numpy())
-    table = replace(table, notes=(f"{len(remarks):,} comment line(s) left out",) * bool(remarks))
+    table = replace(table, notes=(f"{len(remarks):,} comment line(s) left out",) if remarks else ())
     if not filled.any():
         raise ValueError(f"{name} has only empty rows. Pass a file that holds data.")
     return (table if filled.all() else table.rows(filled)).trimmed()

@@ -143,7 +143,7 @@ def _numbers(
     def remedy(cell: str) -> str:
         if BOUND.match(cell):
             return BOUNDS_REMEDY
-        advice = Message("Correct it, or pass `missing={!r}` if it marks a gap", shown(cell))
+        advice: str = Message("Correct it, or pass `missing={!r}` if it marks a gap", shown(cell))
         if any(map(str.isdecimal, cell)):
             advice = "Write one number without a unit, or leave the cell empty"
         if options.task is None and len(columns) == 1:

@@ -121,7 +121,8 @@ def shown(text: object) -> str:
 
 def listed(items: Sequence[object]) -> str:
     more = len(items) - _MOST_LISTED
-    return ", ".join(map(shown, items[:_MOST_LISTED])) + f" and {more:,} more" * (more > 0)
+    first = ", ".join(map(shown, items[:_MOST_LISTED]))
+    return f"{first} and {more:,} more" if more > 0 else first
 
 
 def left_out(kind: str, items: Sequence[object]) -> list[str]:

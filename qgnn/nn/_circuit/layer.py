@@ -234,7 +234,8 @@ class CircuitLayer(UserCircuit):
 
     def extra_repr(self) -> str:
         name = getattr(self.circuit, "__name__", "")
-        return f"{name}{', ' * bool(name)}n_wires={self.n_wires}, out_features={self.out_features}"
+        sizes = f"n_wires={self.n_wires}, out_features={self.out_features}"
+        return f"{name}, {sizes}" if name else sizes
 
     def _request(
         self, inputs: tuple, keywords: dict[str, Any], upcast: bool = False

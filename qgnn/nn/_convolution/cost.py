@@ -42,7 +42,7 @@ def convolution_cost(model: Any, graph: Any, options: CostOptions) -> CostReport
 
     stages = []
     for number, layers in enumerate(circuits, 1):
-        name = "convolution" + f" {number}" * (len(circuits) > 1)
+        name = f"convolution {number}" if len(circuits) > 1 else "convolution"
         stages += _circuit_cost(name, layers, data, options)
     if any(layers[0][0].per_node for layers in circuits):
         notes.append(

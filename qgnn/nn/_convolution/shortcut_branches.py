@@ -156,8 +156,12 @@ def _report_ideal_parts(simulation: Simulation, call: Convolution) -> None:
         part = "the convolution outside its feature register"
         return coverage.missed_readout(part, count, noise)
 
-    parts = ["the amplitude encoding", *["the adjacency"] * (not call.full_register)]
-    part = " and ".join(parts + ["the layers before the last"] * (len(layers) > 1))
+    parts = ["the amplitude encoding"]
+    if not call.full_register:
+        parts.append("the adjacency")
+    if len(layers) > 1:
+        parts.append("the layers before the last")
+    part = " and ".join(parts)
     key = part, n_feature, call.x.shape[-2] if call.batch is None else None
     if simulation.noise._affects_gates:
         simulation.report_missed(key, partial(coverage.missed_gates, part, gates()))

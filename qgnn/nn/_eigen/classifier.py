@@ -109,7 +109,7 @@ class QuantumClassifier(QuantumMethod):
         self.embedding, self.num_classes, self.diff_method = embedding, num_classes, diff_method
         weighted = not embedding._is_joint
         self._fix(reference=reference if weighted and len(embedding._problem.known) else 0.0)
-        weights = [1.0] * embedding.ansatz.count + [self.reference] * bool(self.reference)
+        weights = [1.0] * embedding.ansatz.count + ([self.reference] if self.reference else [])
         self.log_weights = torch.nn.Parameter(torch.tensor(weights).log(), requires_grad=weighted)
         needed = qubits_for(max(len(weights), num_classes))
         self.num_qubits = max(needed, wires_of(ansatz) or 0)

@@ -51,7 +51,7 @@ class PropagationError:
         return (
             f"On {self.compared:,} node(s) or edge(s), belief propagation differs from the exact "
             f"values by {self.mean:.2g} on average and {self.largest:.2g} at most."
-        ) + skipped * bool(self.skipped)
+        ) + (skipped if self.skipped else "")
 
 
 @torch.no_grad()

@@ -235,7 +235,8 @@ class GraphCircuit(UserCircuit):
 
     def extra_repr(self) -> str:
         name = getattr(self.circuit, "__name__", "")
-        return f"{name}{', ' * bool(name)}measure={self.measure!r}"
+        measure = f"measure={self.measure!r}"
+        return f"{name}, {measure}" if name else measure
 
     def _check_settings(self) -> None:
         check_diff_method(self.backend, self.diff_method)

@@ -156,7 +156,7 @@ class NamedArrays:
         if indices:
             self.warn_if_counted_from_one(np.concatenate(indices), "the splits")
         masks |= {"num_splits": count} if count > 1 else {}
-        return masks, [f"split {split} of 0 to {count - 1} taken"] * (count > 1)
+        return masks, [f"split {split} of 0 to {count - 1} taken"] if count > 1 else []
 
     def warn_if_counted_from_one(self, indices: np.ndarray, what: str) -> None:
         if self._source.ends_in(".mat") and indices.size and indices.min() > 0:

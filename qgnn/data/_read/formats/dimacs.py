@@ -30,5 +30,6 @@ def read(source: Source) -> Listing:
     listing = from_numbers(table, int(stated[2]), int(stated[3]), source)
     # Road networks list each road as two directed edges.
     listing.directed = n_directed > 0 and not listing.is_symmetric
-    listing.notes += [f"{of_nodes:,} line(s) on nodes left out"] * bool(of_nodes)
+    if of_nodes:
+        listing.notes.append(f"{of_nodes:,} line(s) on nodes left out")
     return listing

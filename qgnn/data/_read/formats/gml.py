@@ -18,7 +18,8 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Graphs:
     depth, starts = 0, []
     for token in re.finditer(r'"[^"]*"|#.*|(\bgraph\s*)?(\[)|(\])', source.text):
-        starts += [token.start()] * bool(token[1] and not depth)
+        if token[1] and not depth:
+            starts.append(token.start())
         depth += bool(token[2]) - bool(token[3])
     blocks = [slice(*ends) for ends in pairwise([0, *starts[1:], None])]
     return Graphs(blocks, partial(_listing, source))

@@ -46,5 +46,6 @@ def _parsed(source: Source) -> Listing | None:
         return None
     names = numbered_names(size, source.name, 1)
     listing = Listing(names, edges, weights[0].astype(float) if weights else None, False)
-    listing.notes += ["the nodes' weights left out"] * bool(skipped)
+    if skipped:
+        listing.notes.append("the nodes' weights left out")
     return listing if listing.is_symmetric else None

@@ -34,10 +34,11 @@ def read(source: Source) -> Listing:
         if not cells or cells[0].startswith(("%", "#")):
             continue
         if cells[0].startswith("*"):
-            if cells[0][1:].lower() in (*_OF_NODES, *["network", "vertices"] * bool(labels)):
+            heading = cells[0][1:].lower()
+            if heading in _OF_NODES or (labels and heading in ("network", "vertices")):
                 rest = [later.strip() for later in lines[number - 1 :] if later.lstrip()[:1] == "*"]
                 break
-            section, row = cells[0][1:].lower(), 0
+            section, row = heading, 0
             is_directed |= section.startswith("arcs")
             if section == "vertices" and cells[1:] and cells[1].isdecimal():
                 check_size(int(cells[1]), source.name, node_bytes=600)
