@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from qgnn._support.random import process_key
-from qgnn.backends import Backend, BudgetError, JobCost, QiskitBackend
-from qgnn.backends._qiskit.cost import cost_in
-from qgnn.backends._qiskit.journal import Journal
+from qgnn.backends import Backend, BudgetError, JobCost, ProviderBackend
+from qgnn.backends._jobs.backend import account_of, budget_of
+from qgnn.backends._jobs.cost import bill_of, cost_in
+from qgnn.backends._jobs.journal import Journal
 from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._usage import Bill
 
@@ -58,7 +59,7 @@ def enrol(backends: Iterable[Backend | None]) -> None:
     for number, backend in enumerate(each for each in devices if not _journal(each).is_persistent):
         if number == len(command.journals):
             command.journals.append(_new_journal(command, backend, number))
-        backend._record_in(command.journals[number])
+        account_of(backend).record_in(command.journals[number])
 
 
 def show_quote(
@@ -73,25 +74,25 @@ def show_quote(
     costs = [(each, cost) for each in devices if rehearsal and (cost := cost_in(rehearsal, each))]
     by_journal: dict[Journal, list[JobCost]] = {_journal(backend): [] for backend, _ in costs}
     for backend, cost in costs:
-        print(f"Quote for {backend._device.name}: {cost}.", flush=True)
+        print(f"Quote for {account_of(backend).provider.name}: {cost}.", flush=True)
         by_journal[_journal(backend)].append(cost)
     for backend, cost in costs:
-        wanted = [each._bill for each in by_journal[_journal(backend)]]
+        wanted = [bill_of(each) for each in by_journal[_journal(backend)]]
         _compare_with_budget(backend, Bill.total(wanted), cost.kind == "exact", is_dry)
     if is_dry:
         print(
             "This is a dry run, so nothing is sent."
             if costs
-            else "This is a dry run. There is no quote, since nothing would go to a Qiskit device."
+            else "This is a dry run. There is no quote, since nothing would go to a device."
         )
         raise _DryRunOver
 
 
 def _compare_with_budget(
-    backend: QiskitBackend, wanted: Bill, is_exact: bool, is_dry: bool
+    backend: ProviderBackend, wanted: Bill, is_exact: bool, is_dry: bool
 ) -> None:
     try:
-        backend._account.check("The command", wanted, backend._budget)
+        account_of(backend).check("The command", wanted, budget_of(backend))
     except BudgetError:
         if is_exact and not is_dry:
             raise
@@ -99,12 +100,12 @@ def _compare_with_budget(
         print(f"That exceeds the budget, so the command {outcome}.")
 
 
-def _new_journal(command: _Command, backend: QiskitBackend, number: int) -> Journal:
+def _new_journal(command: _Command, backend: ProviderBackend, number: int) -> Journal:
     """A paid device always gets a journal file, which is removed once the command succeeds."""
-    args, suffix = command.args, f".{number}" * bool(number)
+    args, suffix = command.args, f".{number}" if number else ""
     if given := getattr(args, "journal", None):
         return Journal(f"{given}{suffix}")
-    if not backend._device.is_paid:
+    if not account_of(backend).provider.is_paid:
         return _journal(backend)
     settings = {key: value for key, value in vars(args).items() if key not in _NOT_IN_JOURNAL_NAME}
     settings["overrides"] = _without_budgets(args.overrides)
@@ -125,12 +126,12 @@ def _without_budgets(overrides: Sequence[str]) -> list[str]:
     return budgets.parse_known_args(overrides)[1]
 
 
-def _devices(backends: Iterable[Backend | None]) -> Sequence[QiskitBackend]:
-    return [backend for backend in backends if isinstance(backend, QiskitBackend)]
+def _devices(backends: Iterable[Backend | None]) -> Sequence[ProviderBackend]:
+    return [backend for backend in backends if isinstance(backend, ProviderBackend)]
 
 
-def _journal(backend: QiskitBackend) -> Journal:
-    return backend._account.journal
+def _journal(backend: ProviderBackend) -> Journal:
+    return account_of(backend).journal
 
 
 def _is_first_process() -> bool:

@@ -1,10 +1,14 @@
 """A provider that queues jobs, bills those that run, and fails wherever a test says.
 
-It has two faces: a sampler with IBM's tags and service, and a plain backend with ``retrieve_job``.
+It has three faces: a sampler with IBM's tags and service, a plain backend with ``retrieve_job``,
+and a client for the provider that the manual writes on Cirq.
 """
 
 import hashlib
+import re
 from collections import Counter
+from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +19,7 @@ from qiskit.result import Result
 from qiskit.transpiler import Target
 from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError, RuntimeJobFailureError
 
+from qgnn.backends import Provider, ProviderBackend, QiskitBackend
 from tests.sampling import SEED
 
 REASONS = {
@@ -31,10 +36,13 @@ class Killed(BaseException):
 class Cloud:
     """``faults`` maps the number of an event to what goes wrong there.
 
-    Each call is two events, one on its way there and one on its way back.
+    Each call is two events, one on its way there and one on its way back. A key such as
+    ``("result", 2)`` stands for the first event of the second call of that name. The client makes
+    ``copies`` of each job.
     """
 
-    def __init__(self, faults=None, rounds_up_to=1):
+    def __init__(self, faults=None, rounds_up_to=1, copies=1, usage_is_a_call=False):
+        self.copies, self.usage_is_a_call = copies, usage_is_a_call
         self.faults, self.rounds_up_to = dict(faults or {}), rounds_up_to
         self.jobs, self.calls, self.finished = [], [], Counter()
         self.events, self.is_dead, self.on_kill = 0, False, tuple
@@ -60,15 +68,18 @@ class Cloud:
 
     def call(self, name, action, job=None):
         self.calls.append(name)
+        if fault := self.faults.pop((name, self.calls.count(name)), None):
+            self.faults[self.events + 1] = fault
         self.event(job)
         result = action()
         self.event(job)
         return result
 
-    def submit(self, groups, shots, tags, wrap):
+    def submit(self, groups, shots, tags, wrap, kind=None):
         def accept():
             taken = -(-shots // self.rounds_up_to) * self.rounds_up_to
-            self.jobs.append(Job(self, groups, taken, tags, wrap))
+            for _ in range(self.copies):
+                self.jobs.append((kind or Job)(self, groups, taken, tags, wrap))
             return self.jobs[-1]
 
         return self.call("run", accept)
@@ -93,6 +104,8 @@ class Job:
         return self.cloud.call("status", lambda: self.state, self)
 
     def usage(self):
+        if self.cloud.usage_is_a_call:
+            return self.cloud.call("usage", lambda: 3.0 * self.charged)
         return 3.0 * self.charged
 
     def cancel(self):
@@ -116,18 +129,24 @@ class Job:
         return self.wrap(self.groups, self.outcomes)
 
     def _run(self, circuit):
-        """The shots follow from the circuit, and from how often it has run before."""
         steps = [(s.name, [circuit.find_bit(q).index for q in s.qubits], s.params) for s in circuit]
-        content = repr(steps)
-        self.cloud.finished[content] += 1
-        digest = hashlib.sha256(f"{SEED} {self.cloud.finished[content]} {content}".encode())
         measured = [qubits[0] for name, qubits, _ in steps if name == "measure"]
         order = np.argsort([circuit.find_bit(s.clbits[0]).index for s in circuit if s.clbits])
         state = Statevector(circuit.remove_final_measurements(inplace=False))
         weights = state.probabilities(np.array(measured)[order].tolist())
-        return np.random.default_rng(list(digest.digest())).choice(
-            len(weights), self.each, p=weights
-        )
+        return self._generator_for(repr(steps)).choice(len(weights), self.each, p=weights)
+
+    def _generator_for(self, content):
+        """The shots follow from the circuit, and from how often it has run before."""
+        self.cloud.finished[content] += 1
+        digest = hashlib.sha256(f"{SEED} {self.cloud.finished[content]} {content}".encode())
+        return np.random.default_rng(list(digest.digest()))
+
+
+class CirqJob(Job):
+    def _run(self, circuit):
+        seed = int(self._generator_for(repr(circuit)).integers(2**31))
+        return manual().cirq.Simulator(seed=seed).run(circuit, repetitions=self.each)
 
 
 class CloudSampler(BaseSamplerV2):
@@ -154,6 +173,51 @@ class CloudDevice(BackendV2):
 
     def run(self, circuits, shots, **options):
         return self.cloud.submit([circuits], shots, [], _backend_result)
+
+
+class CloudClient:
+    """Takes the place of the manual's ``MockClient``."""
+
+    def __init__(self, cloud):
+        self.cloud = cloud
+
+    def post(self, circuits, shots, label):
+        job = self.cloud.submit([circuits], shots, [label], lambda _, found: found[0], CirqJob)
+        return job.job_id()
+
+    def state(self, job_id):
+        words = {"QUEUED": "PENDING", "DONE": "SUCCESS", "ERROR": "FAILURE", "CANCELLED": "ABORTED"}
+        return words[self.cloud.jobs[int(job_id)].status()]
+
+    def wait(self, job_id):
+        return self.cloud.jobs[int(job_id)].result()
+
+    def abort(self, job_id):
+        self.cloud.jobs[int(job_id)].cancel()
+
+    def search(self, label):
+        return [job.job_id() for job in self.cloud.search([label])]
+
+    def seconds(self, job_id):
+        return self.cloud.jobs[int(job_id)].usage()
+
+
+@cache
+def manual():
+    """Return the names that the manual's provider and its mock client define."""
+    page, names = (Path(__file__).parents[2] / "docs/providers.md").read_text("utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:2]:
+        exec(block, names)
+    return SimpleNamespace(**names)
+
+
+def cirq_provider(cloud):
+    return manual().CirqProvider(CloudClient(cloud))
+
+
+def backend_on(device, *arguments, **options):
+    kind = ProviderBackend if isinstance(device, Provider) else QiskitBackend
+    return kind(device, *arguments, **options)
 
 
 def _pub_results(groups, outcomes):

@@ -16,8 +16,8 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
 from qiskit_ibm_runtime.utils.utils import is_valid_rzz_pub
 
-from qgnn.backends import QiskitBackend, Simulator
-from qgnn.backends._qiskit.fakes import FakeProvider
+from qgnn.backends import QiskitBackend, Simulator, Submission
+from qgnn.backends._qiskit.fakes import FakeRunner
 from qgnn.circuits import RingAnsatz
 from qgnn.circuits._ansatz import GeneralAnsatz
 from qgnn.nn import QGCLConv
@@ -131,12 +131,12 @@ def test_folding_multiplies_the_noisy_gates_and_changes_nothing_else(two_qubit_g
 def test_a_fake_device_gives_the_shots_of_its_whole_noise_model():
     backend, device = QiskitBackend(FakeManilaV2()), FakeManilaV2()
     pubs = backend.quote(lambda: backend.probabilities(RingAnsatz(3, 2), torch.rand(2, 8))).pubs
-    assert isinstance(backend._device.provider, FakeProvider)
-    (found,) = backend._device.provider.submit(pubs, 2000, SEED + 1, "").result()
+    assert isinstance(backend._device.runner, FakeRunner)
+    (found,) = backend._device.runner.run(Submission(pubs, 2000, SEED + 1, "")).result()
     device._setup_sim()
     whole = SamplerV2.from_backend(
         AerSimulator(noise_model=device.options.noise_model), seed=SEED + 1
     )
     (expected,) = whole.run(pubs, shots=2000).result()
     assert found.data.outcome == expected.data.outcome
-    assert not isinstance(QiskitBackend(device)._device.provider, FakeProvider)
+    assert not isinstance(QiskitBackend(device)._device.runner, FakeRunner)

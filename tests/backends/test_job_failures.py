@@ -14,9 +14,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
-from qgnn.backends._qiskit.journal import Journal
+from qgnn.backends._jobs.journal import Journal
 from qgnn.nn import CircuitLayer
-from tests.backends.cloud import REASONS, Cloud, CloudDevice, CloudSampler, Killed
+from tests.backends.cloud import (
+    REASONS,
+    Cloud,
+    CloudDevice,
+    CloudSampler,
+    Killed,
+    backend_on,
+    cirq_provider,
+)
 from tests.sampling import SEED
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -24,6 +32,8 @@ pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarn
 SHOTS = 20
 X = torch.tensor([[0.3], [1.1]])
 FAULTS = "drop", "interrupt", "kill", "cancelled", *REASONS
+# These two can search for a job, so they always know what has been bought.
+SEARCHABLE = CloudSampler, cirq_provider
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +66,7 @@ class Stack(torch.nn.Module):
 
 def on(cloud, face=CloudSampler, **options):
     options = {"job_runs": SHOTS, "reconnect_seconds": 0} | options
-    return QiskitBackend(face(cloud), SHOTS, SEED, **options)
+    return backend_on(face(cloud), SHOTS, SEED, **options)
 
 
 def until_done(call):
@@ -80,20 +90,20 @@ def training(backend, diff_method):
 
 
 @cache
-def unbroken(diff_method):
+def unbroken(diff_method, face):
     cloud = Cloud()
-    return training(on(cloud), diff_method), cloud
+    return training(on(cloud, face), diff_method), cloud
 
 
 def until_not_killed(cloud, script, **options):
     """Start ``script`` again after each kill, on the journal as it was at that instant."""
     update = Journal.update
 
-    def mortal_update(*arguments):
+    def mortal_update(*arguments, **options):
         # A fault of the provider's cannot happen here.
         if cloud.faults.get(cloud.events + 1) in ("kill", "interrupt"):
             cloud.event()
-        update(*arguments)
+        update(*arguments, **options)
 
     with tempfile.TemporaryDirectory() as folder, patch("psutil.pid_exists", lambda _: False):
         journal, at_death = Path(folder, "jobs"), Path(folder, "copy")
@@ -113,17 +123,22 @@ def until_not_killed(cloud, script, **options):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("face", SEARCHABLE)
 @given(
-    faults=st.dictionaries(st.integers(1, 70), st.sampled_from(FAULTS), min_size=1, max_size=6),
+    faults=st.dictionaries(st.integers(1, 100), st.sampled_from(FAULTS), min_size=1, max_size=6),
     diff_method=st.sampled_from(["parameter-shift", "spsa"]),
     spare_jobs=st.integers(0, 2),
     max_queued=st.sampled_from([None, 1, 2]),
 )
-def test_a_provider_that_fails_anywhere(faults, diff_method, spare_jobs, max_queued):
-    expected, reference = unbroken(diff_method)
+def test_a_provider_that_fails_anywhere(face, faults, diff_method, spare_jobs, max_queued):
+    expected, reference = unbroken(diff_method, face)
     cloud, budget = Cloud(faults), reference.billed + spare_jobs * SHOTS
     result, usage = until_not_killed(
-        cloud, lambda backend: training(backend, diff_method), budget=budget, max_queued=max_queued
+        cloud,
+        lambda backend: training(backend, diff_method),
+        face=face,
+        budget=budget,
+        max_queued=max_queued,
     )
     assert cloud.billed == usage.shots <= budget
     assert cloud.finished <= reference.finished
@@ -132,35 +147,97 @@ def test_a_provider_that_fails_anywhere(faults, diff_method, spare_jobs, max_que
     assert result == (expected if is_affordable else None)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_each_fault_at_each_point_of_a_call(fault):
-    def forward(backend):
-        return until_done(lambda: Stack(backend)(X)).tolist()
+def forward(backend):
+    return until_done(lambda: Stack(backend)(X)).tolist()
 
-    expected = forward(on(reference := Cloud()))
+
+def one_job(backend):
+    return until_done(lambda: Stack(backend).layer(X[:1], 0.1)).tolist()
+
+
+def dropped(call, times):
+    return {(call, number + 1): "drop" for number in range(times)}
+
+
+def runs_and_results(cloud):
+    return [call for call in cloud.calls if call in ("run", "result")]
+
+
+@pytest.mark.parametrize(
+    "face", [CloudSampler, pytest.param(cirq_provider, marks=pytest.mark.long)]
+)
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_at_each_point_of_a_call(fault, face):
+    expected = forward(on(reference := Cloud(), face))
     for event in range(1, reference.events + 1):
-        result, usage = until_not_killed(cloud := Cloud({event: fault}), forward)
+        result, usage = until_not_killed(cloud := Cloud({event: fault}), forward, face=face)
         assert result == expected and cloud.finished == reference.finished
         assert cloud.billed == usage.shots
 
 
-@pytest.mark.parametrize("face", [CloudSampler, CloudDevice])
+@pytest.mark.parametrize("face", SEARCHABLE)
+@pytest.mark.parametrize("fault", ["drop", "interrupt", "kill"])
+def test_the_duplicates_of_a_client_are_cancelled_whatever_else_fails(fault, face):
+    expected = one_job(on(reference := Cloud(copies=3), face))
+    for event in range(1, reference.events + 2):
+        cloud = Cloud({event: fault}, copies=3)
+        result, usage = until_not_killed(cloud, one_job, face=face)
+        assert result == expected and cloud.billed == usage.shots == SHOTS, event
+
+
+@pytest.mark.parametrize("face", SEARCHABLE)
+@pytest.mark.parametrize("error", [None, TimeoutError(), ConnectionRefusedError()])
+def test_a_duplicate_that_has_run_is_used_or_counted(error, face):
+    class Eager(Cloud):
+        def submit(self, *arguments):
+            job = super().submit(*arguments)
+            self.jobs[0].result(), self.jobs[1].result()
+            if error:
+                raise error
+            return job
+
+    backend = on(cloud := Eager(copies=3), face)
+    with pytest.warns(UserWarning, match="more than once"):
+        Stack(backend).layer(X[:1], 0.1)
+    # Without an id, the job that is kept is one of those that have run.
+    assert backend.usage.shots == cloud.billed == (2 if error else 3) * SHOTS
+
+
+@pytest.mark.parametrize("face", SEARCHABLE)
+@pytest.mark.parametrize("ending", ["transient", "charged"])
+def test_a_failed_job_counts_as_charged_whichever_call_then_fails(ending, face):
+    one_job(on(reference := Cloud({("result", 1): ending}, usage_is_a_call=True), face))
+    assert reference.calls.count("usage") == 2
+    for event in range(2 * reference.calls.index("result") + 2, reference.events + 1):
+        cloud = Cloud({("result", 1): ending, event: "drop"}, usage_is_a_call=True)
+        one_job(backend := on(cloud, face))
+        assert backend.usage.shots == cloud.billed == reference.billed
+
+
+def test_a_cancellation_that_is_dropped_is_sent_again():
+    faults = {("result", 1): "interrupt", ("status", 1): "drop", ("cancel", 1): "drop"}
+    with pytest.raises(KeyboardInterrupt):
+        Stack(on(cloud := Cloud(faults))).layer(X, 0.1)
+    assert [job.state for job in cloud.jobs] == ["CANCELLED"] * 2
+
+
+@pytest.mark.parametrize("face", [*SEARCHABLE, CloudDevice])
 def test_all_jobs_are_sent_before_any_is_waited_for(face):
     layer = Stack(on(cloud := Cloud(), face)).layer
     layer(X, weight := torch.tensor(0.1, requires_grad=True)).sum().backward()
-    assert cloud.calls == ["run"] * 2 + ["result"] * 2 + ["run"] * 4 + ["result"] * 4
+    assert runs_and_results(cloud) == ["run"] * 2 + ["result"] * 2 + ["run"] * 4 + ["result"] * 4
     layer.backend.max_queued, cloud.calls = 2, []
     layer(X.repeat(2, 1), weight)
-    assert cloud.calls == ["run", "run", "result", "run", "result", "run", "result", "result"]
+    assert runs_and_results(cloud) == ["run", *["run", "result"] * 3, "result"]
 
 
-@pytest.mark.parametrize("face", [CloudSampler, CloudDevice])
+@pytest.mark.parametrize("face", [*SEARCHABLE, CloudDevice])
 def test_a_lost_connection_polls_again_and_then_leaves_the_job_for_the_next_call(face):
-    backend = on(cloud := Cloud(dict.fromkeys(range(5, 8), "drop")), face, budget=2 * SHOTS)
+    backend = on(cloud := Cloud(dropped("result", 3)), face, budget=2 * SHOTS)
     Stack(backend).layer(X, 0.1)
     assert len(cloud.jobs) == 2
 
-    backend = on(cloud := Cloud(dict.fromkeys(range(5, 99), "drop")), face, budget=2 * SHOTS)
+    backend = on(cloud := Cloud(dropped("result", 99)), face, budget=2 * SHOTS)
     with pytest.raises(JobError, match=r"Job 0 .* not sent again"):
         Stack(backend).layer(X, 0.1)
     cloud.faults.clear()
@@ -170,7 +247,7 @@ def test_a_lost_connection_polls_again_and_then_leaves_the_job_for_the_next_call
 
 def test_it_waits_longer_and_longer_for_a_provider_that_is_away(monkeypatch):
     monkeypatch.setattr("time.sleep", (pauses := []).append)
-    backend = on(Cloud(dict.fromkeys(range(5, 999), "drop")), reconnect_seconds=100)
+    backend = on(Cloud(dropped("result", 999)), reconnect_seconds=100)
     with pytest.raises(JobError, match="cannot be reached"):
         Stack(backend).layer(X, 0.1)
     assert pauses == sorted(pauses) and 100 <= sum(pauses) < 120
@@ -180,7 +257,7 @@ def test_it_waits_longer_and_longer_for_a_provider_that_is_away(monkeypatch):
     ("fault", "is_resent"), [("transient", True), ("permanent", False), ("cancelled", False)]
 )
 def test_only_a_transient_failure_is_sent_again(fault, is_resent):
-    layer = Stack(on(cloud := Cloud({3: fault}))).layer
+    layer = Stack(on(cloud := Cloud({("result", 1): fault}))).layer
     if is_resent:
         layer(X[:1], 0.1)
     else:
@@ -190,7 +267,7 @@ def test_only_a_transient_failure_is_sent_again(fault, is_resent):
 
 
 def test_ctrl_c_cancels_what_is_waiting_and_keeps_what_has_finished():
-    layer, x = Stack(on(cloud := Cloud({9: "interrupt"}))).layer, X.repeat(2, 1)[:3]
+    layer, x = Stack(on(cloud := Cloud({("result", 2): "interrupt"}))).layer, X.repeat(2, 1)[:3]
     with pytest.raises(KeyboardInterrupt):
         layer(x, 0.1)
     assert [job.state for job in cloud.jobs] == ["DONE", "CANCELLED", "CANCELLED"]

@@ -9,15 +9,19 @@ import sqlite3
 import warnings
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import networkx as nx
 import pytest
 import torch
+from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 from torch.utils.data import DataLoader
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
 from qgnn.nn import CircuitLayer, VariationalEigenmap
-from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed
+from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed, backend_on, cirq_provider
+from tests.backends.journalled import journalled_work
 from tests.processes import needs_signals_and_fork
 from tests.sampling import SEED
 
@@ -32,12 +36,12 @@ def rotation(qdev, x):
 
 
 def layer_on(cloud, seed=SEED, face=CloudSampler, shots=1000, **options):
-    backend = QiskitBackend(face(cloud), shots, seed, job_runs=shots, **options)
+    backend = backend_on(face(cloud), shots, seed, job_runs=shots, **options)
     return CircuitLayer(rotation, 1, "Z", backend)
 
 
 def measure_until_killed():
-    cloud = Cloud({9: "kill"})
+    cloud = Cloud({("result", 2): "kill"})
 
     def die():
         cloud.on_kill, cloud.is_dead = None, False
@@ -62,10 +66,11 @@ def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
     assert len(cloud.jobs) == 3 and layer.backend.usage == Usage(3, 3000)
 
 
+@pytest.mark.parametrize("face", [CloudSampler, cirq_provider])
 @pytest.mark.parametrize("seed", [SEED, None])
-def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed):
-    first = layer_on(cloud := Cloud(), seed, journal="jobs")
-    results, again = [first(X), first(X)], layer_on(cloud, seed, journal="jobs")
+def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed, face):
+    first = layer_on(cloud := Cloud(), seed, face, journal="jobs")
+    results, again = [first(X), first(X)], layer_on(cloud, seed, face, journal="jobs")
     with pytest.warns(UserWarning, match="not a new measurement"):
         assert all(again(X).equal(result) for result in results)
     assert len(cloud.jobs) == 6 and "from the journal" in again.backend.summary()
@@ -101,12 +106,48 @@ def test_a_job_that_cannot_be_fetched_is_bought_anew_only_when_asked_again():
         return device
 
     with pytest.raises(Killed):
-        layer_on(cloud := Cloud({3: "kill"}), face=without_lookup, journal="jobs")(X[:1])
+        layer_on(cloud := Cloud({("result", 1): "kill"}), face=without_lookup, journal="jobs")(
+            X[:1]
+        )
     cloud.is_dead, layer = False, layer_on(cloud, face=without_lookup, journal="jobs")
     with pytest.raises(JobError, match=r"Job 0 .* no retrieve_job"):
         layer(X[:1])
     layer(X[:1])
     assert cloud.billed == layer.backend.usage.shots == 2000
+
+
+def not_found(status):
+    error = OSError("There is no such job")
+    error.response = SimpleNamespace(status_code=status)
+    return error
+
+
+@pytest.mark.parametrize(
+    ("face", "method", "error"),
+    [
+        (CloudSampler, "job", RuntimeJobNotFound("There is no such job")),
+        (CloudDevice, "job", not_found(404)),
+        (cirq_provider, "_finish", not_found(410)),
+    ],
+)
+def test_a_job_that_the_provider_no_longer_has_is_bought_anew_when_asked_again(face, method, error):
+    with pytest.raises(Killed):
+        layer_on(cloud := Cloud({("result", 1): "kill"}), face=face, journal="jobs")(X[:1])
+    cloud.is_dead = False
+    setattr(cloud if method == "job" else cloud.jobs[0], method, Mock(side_effect=error))
+    with pytest.raises(JobError, match=r"Job 0 .* no such job.*billed again"):
+        layer_on(cloud, face=face, journal="jobs")(X[:1])
+    assert len(cloud.jobs) == 1
+    (layer := layer_on(cloud, face=face, journal="jobs"))(X[:1])
+    assert cloud.billed == layer.backend.usage.shots == 2000
+
+
+def test_a_journal_of_an_earlier_release_is_reused_and_nothing_is_bought():
+    shutil.copy(STORED / "journal_v1_training.sqlite", "jobs")
+    with pytest.warns(UserWarning, match="from the journal"):
+        found, usages = journalled_work("jobs", cloud := Cloud())
+    assert not cloud.calls and usages[0] == usages[1] == Usage(27, 66_786)
+    assert found == pytest.approx([3.16, -0.96, 3.35, 1.48, -0.490208, 0.18], abs=1e-5)
 
 
 def test_the_stored_journal_gives_its_counts_and_its_queued_job():

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from qgnn import ConvergenceWarning
 from qgnn.backends import QiskitBackend, Simulator
-from qgnn.backends._qiskit.extrapolation import coefficients
+from qgnn.backends._jobs.richardson import coefficients
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.nn import QSC, CircuitLayer, GraphVQE, VariationalEigenmap
 from qgnn.sim import Noise
@@ -129,7 +129,7 @@ def test_twirling_leaves_circuits_without_two_qubit_gates_right():
 
 def test_errors_say_when_they_miss_a_layer_and_refuse_a_fit(monkeypatch):
     # The values of the errors are not checked here, so a short bootstrap is enough.
-    monkeypatch.setattr("qgnn.backends._qiskit.intervals._REPETITIONS", 2)
+    monkeypatch.setattr("qgnn.backends._jobs.intervals._REPETITIONS", 2)
     backend = QiskitBackend("aer", 100, SEED)
     layer = CircuitLayer(entangling, 2, "Z", backend)
     with pytest.warns(UserWarning, match="stacked quantum layers"):

@@ -275,7 +275,7 @@ def test_ibm_hardware_gets_its_own_sampler_a_budget_and_its_job_size(monkeypatch
     monkeypatch.setattr(devices, "_is_ibm_hardware", lambda backend: backend is device)
     backend = QiskitBackend("ibm_least_busy", 4_000_000)
     device.configuration().max_shots = None
-    assert isinstance(backend._device.provider.sampler, RuntimeSampler)
+    assert isinstance(backend._device.runner.sampler, RuntimeSampler)
     assert backend.quote(lambda: backend.probabilities(ANSATZ, X)).jobs == 2
     with pytest.raises(BudgetError, match="10,000,000"):
         backend.probabilities(ANSATZ, X)

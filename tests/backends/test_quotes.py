@@ -32,7 +32,7 @@ pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::UserWarn
 
 
 def quoted_and_sent(backend, work):
-    cost, sampler = backend.quote(work), backend._device.provider.sampler
+    cost, sampler = backend.quote(work), backend._device.runner.sampler
     before, first = backend.usage, len(sampler.shots)
     work()
     spent, jobs = backend.usage - before, sampler.shots[first:]
@@ -175,7 +175,7 @@ def test_a_fit_has_an_upper_bound_and_a_step(name):
     cost = backend.quote(lambda: module.fit(steps))
     assert_close(module.state_dict(), before, atol=0, rtol=0)
     assert not module.history and cost.kind == "bound" and str(cost).startswith("at most")
-    backend._device.provider.sampler = sampler = Instant()
+    backend._device.runner.sampler = sampler = Instant()
     module.fit(steps)
     assert steps * cost.step.shots < cost.shots >= sum(sampler.shots) > cost.step.shots
 

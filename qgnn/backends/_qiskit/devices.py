@@ -12,7 +12,8 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from qgnn._support.checks import check_choice
-from qgnn.backends._qiskit.fakes import FakeProvider, is_untouched_fake
+from qgnn._support.messages import Message
+from qgnn.backends._qiskit.fakes import FakeRunner, is_untouched_fake
 from qgnn.backends._qiskit.gate_sets import (
     FRACTIONAL_GATES,
     in_gates_of,
@@ -21,13 +22,8 @@ from qgnn.backends._qiskit.gate_sets import (
 )
 from qgnn.backends._qiskit.limits import Limits, is_aer_or_ibm, limits_of, stated
 from qgnn.backends._qiskit.names import device_named
-from qgnn.backends._qiskit.providers import Provider, SamplerProvider
-from qgnn.backends._qiskit.stages import (
-    StagedBackendProvider,
-    StagedSamplerProvider,
-    Stages,
-    stages_of,
-)
+from qgnn.backends._qiskit.runners import BackendRunner, Runner, SamplerRunner
+from qgnn.backends._qiskit.stages import Stages, stages_of
 
 _COMPACT_METHODS = ("matrix_product_state", "stabilizer", "extended_stabilizer", "tensor_network")
 # Aer states 63 qubits for matrix-product states, but has no such limit.
@@ -42,14 +38,14 @@ class Device:
     """``is_simulated`` says that it is known to run on this computer."""
 
     name: str
-    provider: Provider
+    runner: Runner
     target: Target
     is_simulated: bool
 
     @cached_property
     def is_paid(self) -> bool:
         """Whatever does not say that it is a simulator is taken to cost money."""
-        backend = self.provider.backend
+        backend = self.runner.backend
         # AQT's configuration calls its hardware a simulator too.
         is_hardware = stated(backend, "resource_type") == "device"
         return not self.is_simulated and (is_hardware or stated(backend, "simulator") is not True)
@@ -57,22 +53,26 @@ class Device:
     @cached_property
     def has_real_gates(self) -> bool:
         """Whether it is hardware, or a model of some, so that the choice of gates matters."""
-        is_hardware = self.is_paid and self.provider.backend is not None
+        is_hardware = self.is_paid and self.runner.backend is not None
         return is_hardware or self.target.build_coupling_map() is not None
+
+    @property
+    def is_ibm_hardware(self) -> bool:
+        return _is_ibm_hardware(self.runner.backend)
 
     @property
     def holds_state_vector(self) -> bool:
         """Whether its memory doubles with each qubit. Some of Aer's methods need far less."""
-        return self.is_simulated and _method(self.provider.backend) not in _COMPACT_METHODS
+        return self.is_simulated and _method(self.runner.backend) not in _COMPACT_METHODS
 
     @property
     def is_chain(self) -> bool:
         """Whether it simulates a matrix-product state, on qubits that we may order as we like."""
-        return _is_chain(self.provider.backend)
+        return _is_chain(self.runner.backend)
 
     @property
     def noise_model(self) -> Any:
-        return getattr(getattr(self.provider.backend, "options", None), "noise_model", None)
+        return getattr(getattr(self.runner.backend, "options", None), "noise_model", None)
 
     @property
     def most_circuits(self) -> int | None:
@@ -87,23 +87,23 @@ class Device:
     @property
     def most_pubs(self) -> int | None:
         """On a fake device, IBM's sampler starts every pub of a job from the same seed."""
-        kind = type(getattr(self.provider, "sampler", None))
+        kind = type(getattr(self.runner, "sampler", None))
         return 1 if self.is_simulated and kind.__module__.startswith("qiskit_ibm_runtime") else None
 
     @cached_property
     def delay(self) -> float:
         """The seconds between two shots."""
-        seconds = stated(self.provider.backend, "default_rep_delay")
+        seconds = stated(self.runner.backend, "default_rep_delay")
         return seconds if isinstance(seconds, float) else _USUAL_DELAY
 
     @cached_property
     def stages(self) -> Stages | None:
-        return stages_of(self.provider.backend)
+        return stages_of(self.runner.backend)
 
     @cached_property
     def working_target(self) -> Target:
         """The gates in which circuits are optimised, stored and folded."""
-        backend = self.provider.backend
+        backend = self.runner.backend
         if backend is not None and not is_aer_or_ibm(backend):
             return in_standard_gates(self.target, self._has_translation_stage)
         if "rzz" in self.target and self._twirls_only_cliffords:
@@ -118,7 +118,7 @@ class Device:
 
     @cached_property
     def _limits(self) -> Limits:
-        return limits_of(self.provider.backend)
+        return limits_of(self.runner.backend)
 
     @property
     def _has_translation_stage(self) -> bool:
@@ -127,7 +127,7 @@ class Device:
     @property
     def _twirls_only_cliffords(self) -> bool:
         """Whether IBM's sampler twirls gates, and not with its one group for fractional gates."""
-        options = getattr(getattr(self.provider, "sampler", None), "options", None)
+        options = getattr(getattr(self.runner, "sampler", None), "options", None)
         twirling = getattr(options, "twirling", None)
         is_on = getattr(twirling, "enable_gates", None) is True
         return is_on and getattr(twirling, "group", None) != "local_pauli"
@@ -151,17 +151,17 @@ def open_device(given: Any, twirling: bool, decoupling: bool | str, batch: bool)
         isinstance(behind or given, AerSimulator | StatevectorSampler)
         or any(word in type(behind or given).__module__ for word in _SIMULATORS)
     )
-    provider: Provider
+    runner: Runner
     if type(given) is AerSimulator:
-        provider = SamplerProvider(AerSampler.from_backend(given), given, seeds=True)
+        runner = SamplerRunner(AerSampler.from_backend(given), given, seeds=True)
     elif isinstance(given, BackendV2):
-        provider = FakeProvider(given) if is_untouched_fake(given) else StagedBackendProvider(given)
+        runner = FakeRunner(given) if is_untouched_fake(given) else BackendRunner(given)
     elif type(given) is BackendSamplerV2 and not is_simulated:
-        provider = StagedBackendProvider(given.backend, given.options.run_options)
+        runner = BackendRunner(given.backend, given.options.run_options)
     else:
-        provider = StagedSamplerProvider(given, behind, not _is_ibm_hardware(behind), batch)
+        runner = SamplerRunner(given, behind, not _is_ibm_hardware(behind), batch)
     name = behind.name if behind else type(given).__name__
-    return Device(name, provider, _target_of(behind or AerSimulator()), is_simulated)
+    return Device(name, runner, _target_of(behind or AerSimulator()), is_simulated)
 
 
 def _ibm_sampler(device: Any, twirling: bool, decoupling: bool | str) -> BaseSamplerV2:
@@ -170,8 +170,10 @@ def _ibm_sampler(device: Any, twirling: bool, decoupling: bool | str) -> BaseSam
 
     if not (_is_ibm_hardware(device) or isinstance(device, FakeBackendV2)):
         raise ValueError(
-            "twirling, dynamical_decoupling and batch need one of IBM's devices, real or fake. "
-            "Leave them out, or set them on your own sampler."
+            Message(
+                "`twirling`, `dynamical_decoupling` and `batch` need one of IBM's devices, real or "
+                "fake. Leave them out, or set them on your own sampler."
+            )
         )
     sampler = SamplerV2(mode=device)
     if twirling:

@@ -1,14 +1,9 @@
 """Zero-noise extrapolation: run a circuit at several noise levels, and extrapolate to none.
 
 Folding each gate G into G·(G†·G)^n leaves the circuit's action as it is, and multiplies its noise
-by the factor λ = 2n + 1. Richardson's estimate is the polynomial through the results, at λ = 0:
-
-    f(0) ≈ Σ_i c_i·f(λ_i),   c_i = Π_{j≠i} λ_j/(λ_j - λ_i).
-
-Its difference to the estimate without the noisiest level is taken as its own error.
+by the factor λ = 2n + 1. The extrapolation itself is in ``_jobs/richardson.py``.
 """
 
-import math
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -40,17 +35,6 @@ def noise_factors(zne: Any) -> tuple[int, ...]:
             f"{_USUAL_FACTORS}."
         )
     return tuple(sorted(map(int, factors)))
-
-
-def coefficients(factors: Sequence[int]) -> np.ndarray:
-    return np.array([math.prod(b / (b - a) for b in factors if b != a) for a in factors])
-
-
-def error_coefficients(factors: Sequence[int]) -> np.ndarray:
-    """Return the weights of each factor's result that give the extrapolation's error."""
-    if len(factors) == 1:
-        return np.zeros(1)
-    return coefficients(factors) - np.append(coefficients(factors[:-1]), 0)
 
 
 def folded(circuit: QuantumCircuit, factor: int, device: Device) -> QuantumCircuit:

@@ -11,14 +11,8 @@ from typing import Any
 
 from qiskit.providers import BackendV2
 
-from qgnn.backends._qiskit.counts import Counts
-from qgnn.backends._qiskit.providers import (
-    Provider,
-    Pub,
-    awaited_threads,
-    sampler_counts,
-    sampler_pubs,
-)
+from qgnn.backends._jobs.provider import Submission
+from qgnn.backends._qiskit.runners import Runner, awaited_threads
 
 
 def is_untouched_fake(device: BackendV2) -> bool:
@@ -29,32 +23,30 @@ def is_untouched_fake(device: BackendV2) -> bool:
     return dict(device.options) == dict(device._default_options())
 
 
-class FakeProvider(Provider):
+class FakeRunner(Runner):
     backend: Any
 
     def __init__(self, backend: BackendV2) -> None:
         super().__init__(backend)
         self._errors: dict[tuple[int, ...], list[Any]] = {}
 
-    def submit(self, pubs: Sequence[Pub], shots: int, seed: int, tag: str) -> Any:
+    def run(self, submission: Submission) -> Any:
         from qiskit_aer.primitives import SamplerV2
 
+        pubs = list(submission.circuits)
         options = {"backend_options": {"noise_model": self._noise_of(pubs)}}
-        return SamplerV2(seed=seed, options=options).run(sampler_pubs(pubs), shots=shots)
+        return SamplerV2(seed=submission.seed, options=options).run(pubs, shots=submission.shots)
 
     def seeded(self, seed: int) -> AbstractContextManager[list[Any]]:
         """Jobs that are simulated one by one can be interrupted between two."""
         return awaited_threads()
 
-    def counts(self, result: Any, pubs: Sequence[Pub]) -> list[Counts]:
-        return sampler_counts(result, pubs)
-
-    def _noise_of(self, pubs: Sequence[Pub]) -> Any:
+    def _noise_of(self, pubs: Sequence[tuple]) -> Any:
         from qiskit_aer.noise import NoiseModel
         from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
 
         properties, used = copy.copy(self.backend.properties()), set[tuple[int, ...]]()
-        for circuit, _ in pubs:
+        for circuit, *_ in pubs:
             place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
             used.update(tuple(place[qubit] for qubit in step.qubits) for step in circuit.data)
         gates = properties.gates

@@ -24,7 +24,7 @@ def require_fit(device: Device, request: Request) -> None:
     program, most = request.program, device.target.num_qubits
     what = f"The circuit of {request.name} has {program.n_wires} qubits"
     if most and program.n_wires > most:
-        raise ValueError(f"{what}, and {device.name} has {most}. {request.remedy}.")
+        raise ValueError(f"{what}, and {device.name} has {most}. " + request.remedy + ".")
     program.check_export_size(remedy=request.remedy)
     rehearsal = active()
     if device.holds_state_vector and not (rehearsal and rehearsal.is_quote):
@@ -33,7 +33,8 @@ def require_fit(device: Device, request: Request) -> None:
         if gates * 2.0**program.n_wires > _MOST_SIMULATED_WORK:
             raise ValueError(
                 f"{what} and {gates:,} gates, too many for {device.name} to simulate. "
-                f"{request.remedy}."
+                + request.remedy
+                + "."
             )
 
 

@@ -4,6 +4,7 @@ import difflib
 
 from qiskit.providers import BackendV2
 
+from qgnn._support.messages import either
 from qgnn.sim._description.noise import Noise
 
 _LEAST_BUSY = "ibm_least_busy"
@@ -43,8 +44,10 @@ def device_named(name: str) -> BackendV2:
             return kind()
     near = difflib.get_close_matches(name.lower(), fakes, 3, 0.5) or ["fake_torino"]
     raise ValueError(
-        f"There is no device {name!r}. Pass 'aer', {_LEAST_BUSY!r}, the name of one of IBM's "
-        f"devices, or a fake one such as {', '.join(map(repr, near))}."
+        f"There is no device {name!r}. Pass "
+        + either("", "a class of your own with its module, as in mine.MyBackend, or ")
+        + f"'aer', {_LEAST_BUSY!r}, the name of one of IBM's devices, or a fake one such as "
+        f"{', '.join(map(repr, near))}."
     )
 
 

@@ -1,11 +1,10 @@
 """What some work will cost on a device, known before any of it is sent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from qgnn.backends._rehearsal import Rehearsal
 from qgnn.backends._usage import Bill
@@ -15,10 +14,10 @@ _PREFIXES = {"exact": "", "bound": "at most ", "minimum": "at least ", "estimate
 
 @dataclass(frozen=True)
 class JobCost:
-    """The cost of some circuits on a Qiskit device, after they are transpiled for it.
+    """The cost of some circuits on a device, after any compilation for it.
 
-    ``QiskitBackend.quote`` returns one before anything is sent, and ``last_cost`` holds that of the
-    latest circuits. Printing it gives a summary.
+    ``ProviderBackend.quote`` returns one before anything is sent, and ``last_cost`` holds that of
+    the latest circuits. Printing it gives a summary.
 
     Attributes:
         jobs: The number of jobs in which the circuits are sent.
@@ -28,9 +27,9 @@ class JobCost:
         two_qubit_gates: The largest number of gates on two or more qubits in any one circuit.
         depth: The depth of the deepest circuit.
         clean_chance: The probability that a shot of the noisiest circuit has no error, according to
-            the device's calibration.
-        pubs: Pairs of a transpiled circuit and the rows of values for its parameters, as a Qiskit
-            sampler takes them. The circuits that calibrate readout mitigation are not listed here,
+            the device's calibration. It is None for a provider that takes circuits as plain data.
+        pubs: Pairs of a circuit and the rows of values for its angles, before any compilation by
+            the provider itself. The circuits that calibrate readout mitigation are not listed here,
             although ``jobs``, ``circuits``, ``shots`` and ``seconds`` include them.
         seconds: An estimate of the device's time, without any wait in its queue.
         kind: How to read the totals. ``"exact"`` is just what will be sent. ``"bound"`` is an upper
@@ -45,29 +44,32 @@ class JobCost:
     shots: int
     two_qubit_gates: int
     depth: int
-    clean_chance: float
-    pubs: list[tuple[QuantumCircuit, np.ndarray]] = field(repr=False, compare=False)
+    clean_chance: float | None
+    pubs: list[tuple[Any, np.ndarray]] = field(repr=False, compare=False)
     seconds: float = field(default=0.0, compare=False)
     kind: str = "exact"
     step: "JobCost | None" = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
-        step = f". A step takes {self.step._amounts()}" if self.step else ""
-        return (
+        sentences = [
             f"{self._amounts()}; up to {self.two_qubit_gates:,} two-qubit gates and depth "
-            f"{self.depth:,}. A shot is free of errors with probability {self.clean_chance:.2g}"
-            + step
-        )
-
-    @property
-    def _bill(self) -> Bill:
-        return Bill(self.circuits, self.shots, self.seconds)
+            f"{self.depth:,}"
+        ]
+        if self.clean_chance is not None:
+            sentences.append(f"A shot is free of errors with probability {self.clean_chance:.2g}")
+        if self.step:
+            sentences.append(f"A step takes {self.step._amounts()}")
+        return ". ".join(sentences)
 
     def _amounts(self) -> str:
         return (
             f"{_PREFIXES[self.kind]}{self.shots:,} shots of {self.circuits:,} circuit(s) in "
             f"{self.jobs:,} job(s), an estimated {self.seconds:,.0f} s of device time"
         )
+
+
+def bill_of(cost: JobCost) -> Bill:
+    return Bill(cost.circuits, cost.shots, cost.seconds)
 
 
 def cost_in(rehearsal: Rehearsal, backend: Any) -> JobCost | None:
@@ -80,6 +82,10 @@ def cost_in(rehearsal: Rehearsal, backend: Any) -> JobCost | None:
     return replace(_total(costs), kind=rehearsal.kind, step=_total(step) if step else None)
 
 
+def least_known(probabilities: Iterable[float | None]) -> float | None:
+    return min((each for each in probabilities if each is not None), default=None)
+
+
 def _total(costs: Sequence[tuple[JobCost, float]]) -> JobCost:
     """Add up costs, each paired with the number of times that it is incurred."""
     return JobCost(
@@ -88,7 +94,7 @@ def _total(costs: Sequence[tuple[JobCost, float]]) -> JobCost:
         shots=round(sum(times * cost.shots for cost, times in costs)),
         two_qubit_gates=max(cost.two_qubit_gates for cost, _ in costs),
         depth=max(cost.depth for cost, _ in costs),
-        clean_chance=min(cost.clean_chance for cost, _ in costs),
+        clean_chance=least_known(cost.clean_chance for cost, _ in costs),
         pubs=[pub for cost, _ in costs for pub in cost.pubs],
         seconds=sum(times * cost.seconds for cost, times in costs),
     )

@@ -1,7 +1,11 @@
 """Keep the results that a failed call had obtained, so that a retry need not obtain them again.
 
-A "call" here is the outermost frame on the stack that belongs to a module, a backward pass or a
-backend. Its results reach the user only if it returns, so only then do they count as used.
+A call is one pass through the user's outermost module, or one backward pass. Its results reach the
+user only if it returns, so only then do they count as used.
+
+That module may be any of torch's, and so opens no scope of ours. Torch's global hooks would slow
+every module down, and do not report a ``KeyboardInterrupt``. So ``_current_call`` finds the call on
+the stack, and leaves an empty marker among its variables. Nothing else depends on how that is done.
 """
 
 import os
@@ -9,6 +13,7 @@ import sys
 from collections import deque
 from collections.abc import Hashable, Iterable
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 from qgnn._support.snapshot import Restorable
 
@@ -21,20 +26,25 @@ _CALLERS = (
 _MOST_BYTES, _BYTES_OF_ANY_ITEM = 2e8, 2000
 
 
-class _Obtained(deque):
+class _Call:
+    """Exists for as long as one call does."""
+
+
+class _Results(deque):
     n_bytes = 0
 
 
-class Leftovers(Restorable, Generic[Item]):
+class RetryCache(Restorable, Generic[Item]):
     """The results of failed calls, by key. Each result is handed out once."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Item, ...]] = {}
+        self._by_call = WeakKeyDictionary[_Call, _Results]()
         self._process = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy, like a forked process, must not hand out the same items.
-        return Leftovers, ()
+        return RetryCache, ()
 
     def take(self, key: Hashable) -> Item | None:
         if self._process != os.getpid():
@@ -46,29 +56,25 @@ class Leftovers(Restorable, Generic[Item]):
             self._kept[key] = tuple(rest)
         return first
 
-    def obtained(self, items: Iterable[tuple[Hashable, Item]]) -> None:
+    def add(self, items: Iterable[tuple[Hashable, Item]]) -> None:
         """Record these results of the current call. The newest are kept, whatever their size."""
-        obtained = self._of_this_call()
-        while obtained.n_bytes > _MOST_BYTES:
-            obtained.n_bytes -= obtained.popleft()[2]
+        results = self._by_call.setdefault(_current_call(), _Results())
+        while results.n_bytes > _MOST_BYTES:
+            results.n_bytes -= results.popleft()[2]
         for key, item in items:
-            obtained.append((key, item, size := _BYTES_OF_ANY_ITEM + getattr(item, "n_bytes", 0)))
-            obtained.n_bytes += size
+            results.append((key, item, size := _BYTES_OF_ANY_ITEM + getattr(item, "n_bytes", 0)))
+            results.n_bytes += size
 
     def keep(self) -> None:
         """Keep all results of the current call for a retry, because that call is failing."""
-        obtained = self._of_this_call()
-        obtained.n_bytes = 0
-        while obtained:
-            key, item, _ = obtained.pop()
+        for key, item, _ in reversed(self._by_call.pop(_current_call(), _Results())):
             self._kept[key] = item, *self._kept.get(key, ())
 
-    def _of_this_call(self) -> _Obtained:
-        frame: Any = sys._getframe()
-        outermost = frame
-        while frame := frame.f_back:
-            if frame.f_globals.get("__name__", "").startswith(_CALLERS):
-                outermost = frame
-        # Kept among that call's variables, the list lasts as long as the call.
-        mark = f"qgnn leftovers {id(self)}"
-        return outermost.f_locals.setdefault(mark, _Obtained())
+
+def _current_call() -> _Call:
+    frame: Any = sys._getframe()
+    outermost = frame
+    while frame := frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith(_CALLERS):
+            outermost = frame
+    return outermost.f_locals.setdefault("qgnn call", _Call())

@@ -15,7 +15,7 @@ from torch import Tensor
 from qgnn._support.devices import in_finest_dtype
 from qgnn._support.snapshot import Snapshot
 from qgnn._support.warnings import warn
-from qgnn.backends._qiskit.estimates import Estimates
+from qgnn.backends._jobs.estimates import Estimates
 from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._request import Request
 

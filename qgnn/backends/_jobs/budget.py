@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+from qgnn._support.messages import Message, option
 from qgnn.backends._usage import Bill
 
 
 class BudgetError(ValueError):
-    """Circuits would take a ``QiskitBackend`` past its budget, so none of them was sent.
+    """Circuits would take a backend past its budget, so none of them was sent.
 
     Raise the backend's ``budget`` or ``budget_seconds``, or use fewer shots, and call again.
     """
@@ -27,24 +28,34 @@ class Budget:
 
     def check(self, what: str, wanted: Bill, billed: Bill, held: Bill) -> None:
         """``held`` is set aside for jobs that are about to be sent, or that may have been."""
+        if not wanted.shots:
+            return
         gone = Bill.total([billed, held, self.spent_elsewhere])
         limits = (
             ("budget", "shots", self.shots, wanted.shots, gone.shots, held.shots),
             ("budget_seconds", "s", self.seconds, wanted.seconds, gone.seconds, held.seconds),
         )
         for name, unit, limit, needed, used, reserved in limits:
-            if limit is None or not needed or used + needed <= limit / self.n_parts * (1 + 1e-12):
+            if limit is None or used + needed <= limit / self.n_parts * (1 + 1e-12):
                 continue
-            decimals = int(unit == "s")
+            decimals = 1 if unit == "s" else 0
             needs, left, whole, aside = (
                 f"{amount:,.{decimals}f}"
                 for amount in (needed, max(limit / self.n_parts - used, 0), limit, reserved)
             )
-            part = f"this process's part (one of {self.n_parts}) of " * (self.n_parts > 1)
-            reservation = bool(reserved) * (
-                f" The budget sets {aside} aside for jobs that are planned or may have been sent."
-            )
-            raise BudgetError(
-                f"{what} would take {needs} {unit}, and {left} are left of {part}the budget of "
-                f"{whole}.{reservation} Raise {name}, or use fewer shots."
-            )
+            budget = f"the budget of {whole}"
+            if self.n_parts > 1:
+                budget = f"this process's part (one of {self.n_parts}) of {budget}"
+            text = f"{what} would take {needs} {unit}, and {left} are left of {budget}."
+            if reserved:
+                text += (
+                    f" The budget sets {aside} aside for jobs that are planned or may have been "
+                    "sent."
+                )
+            raise BudgetError(Message("{} Raise {}, or use fewer shots.", text, option(name)))
+
+    def seconds_left(self, billed: Bill, held: Bill) -> float:
+        assert self.seconds is not None
+        return (
+            self.seconds / self.n_parts - Bill.total([billed, held, self.spent_elsewhere]).seconds
+        )

@@ -1,18 +1,29 @@
 """Answers for a rehearsal, in which a device is sent nothing."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.random import RandomStream
+from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._request import Request
 from qgnn.backends._simulator.simulator import Simulator
 from qgnn.sim._description.unroll import unrolled_size
 
+Result = TypeVar("Result")
 # Amplitudes times gates, and bytes. Either is about a second's work.
 _MOST_WORK, _MOST_BYTES = 1e9, 5e8
+
+
+def with_stand_ins(work: Callable[[], Result], backend: Any) -> Result:
+    """Return the result of ``work`` on stand-in answers, and undo all that it changes."""
+    results: list[Result] = []
+    rehearse(work, backend, answer=stand_in, result=results.append)
+    return results[0]
 
 
 @torch.no_grad()

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from qgnn.backends._jobs.counts import Counts, bits_of, integers
+from qgnn.backends._jobs.readout import Calibration
+from qgnn.backends._jobs.richardson import coefficients, error_coefficients
 from qgnn.backends._observables import ShotAverages
-from qgnn.backends._qiskit.counts import Counts, bits_of, integers
-from qgnn.backends._qiskit.extrapolation import coefficients, error_coefficients
-from qgnn.backends._qiskit.readout import Calibration
 from qgnn.backends._request import Request
 
 _WEIGHTS_AT_ONCE = 2**22

@@ -32,14 +32,17 @@ class Counts:
         return cls(pairs >> 32, outcomes, times)
 
     @classmethod
-    def of_tables(cls, tables: Sequence[Mapping[str, int]], n_bits: int) -> Self:
-        """Take each circuit's counts by bit string, as a Qiskit result has them."""
+    def of_tables(cls, tables: Sequence[Mapping[int, int]], n_bits: int) -> Self:
+        """Take each circuit's counts, by the number of the outcome."""
         n_bytes = -(-n_bits // 8)
-        data = b"".join(int(bits, 2).to_bytes(n_bytes) for table in tables for bits in table)
+        data = b"".join(outcome.to_bytes(n_bytes) for table in tables for outcome in table)
+        times = np.array([count for table in tables for count in table.values()])
+        if (times != times.round()).any():
+            raise ValueError("some counts are not whole numbers")
         return cls(
             np.arange(len(tables)).repeat([len(table) for table in tables]),
             np.frombuffer(data, np.uint8).reshape(-1, n_bytes),
-            np.array([count for table in tables for count in table.values()], np.int64),
+            times.astype(np.int64),
         )
 
     @classmethod
@@ -50,6 +53,17 @@ class Counts:
             np.concatenate([part.outcomes for _, part in parts]),
             np.concatenate([part.times for _, part in parts]),
         )
+
+    def check(self, n_rows: int, n_bits: int) -> None:
+        """Raise ``ValueError`` unless ``n_rows`` circuits of ``n_bits`` can give these."""
+        if (self.times < 0).any():
+            raise ValueError("some counts are negative")
+        if not np.array_equal(found := np.unique(self.rows[self.times > 0]), np.arange(n_rows)):
+            raise ValueError(f"it has shots of {len(found):,} circuit(s), and not of {n_rows:,}")
+        n_bytes = -(-n_bits // 8)
+        largest_first_byte = 0xFF >> (8 * n_bytes - n_bits)
+        if self.outcomes.shape[1] != n_bytes or self.outcomes[:, 0].max() > largest_first_byte:
+            raise ValueError(f"some outcomes are not of the {n_bits} bit(s) that were measured")
 
     def table(self) -> tuple[np.ndarray, sp.csc_array]:
         """Return the distinct outcomes, and their counts ``[circuits, outcomes]``."""

@@ -12,7 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from qgnn.backends._qiskit.counts import Counts, bits_of
+from qgnn._support.messages import Message
+from qgnn.backends._jobs.counts import Counts, bits_of
 
 # Past this sum of the two error rates, a qubit's readout says too little to be inverted.
 _WORST = 0.8
@@ -39,9 +40,11 @@ class Calibration:
         rates = np.array(wrong) / shots
         if rates.sum(0).max() > _WORST:
             raise ValueError(
-                f"Qubit {qubits[::-1][rates.sum(0).argmax()]} is misread about half of the time, "
-                "which readout mitigation cannot correct. Use another device, or turn "
-                "mitigate_readout and zne off."
+                Message(
+                    "Qubit {} is misread about half of the time, which readout mitigation cannot "
+                    "correct. Use another device, or turn `mitigate_readout` and `zne` off.",
+                    qubits[::-1][rates.sum(0).argmax()],
+                )
             )
         return cls(rates, np.sqrt(rates * (1 - rates) / shots))
 

@@ -8,7 +8,6 @@ or ends as ``failed`` if it was billed without a result, or as ``doubtful`` if n
 it reached the provider. A job that certainly cost nothing is deleted.
 """
 
-import io
 import os
 import socket
 import sqlite3
@@ -17,20 +16,20 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
-from qiskit import QuantumCircuit, qpy
 from torch.utils.data import get_worker_info
 
 from qgnn._support.files import PathLike
 from qgnn._support.random import process_key
 from qgnn._support.snapshot import Restorable
-from qgnn.backends._qiskit.counts import Counts, compressed, decompressed
+from qgnn.backends._jobs.counts import Counts, compressed, decompressed
 from qgnn.backends._usage import Bill
 
+Decoded = TypeVar("Decoded")
 VERSION = 1
 _APPLICATION = int.from_bytes(b"qgnn")
 _TABLES = (
@@ -42,13 +41,17 @@ _TABLES = (
     "CREATE TABLE circuits (key BLOB PRIMARY KEY, qpy BLOB)",
     "CREATE TABLE pickups (number INTEGER, run TEXT, PRIMARY KEY (number, run))",
 )
+# Earlier releases neither make nor read this table, so it needs no new version.
+_PENDING = "CREATE TABLE IF NOT EXISTS pending_charges (number INTEGER PRIMARY KEY, provider TEXT)"
+_RECORD = "number, key, seed, state, tag, job_id, circuits, shots, seconds"
+_INSERT = f"INSERT INTO jobs VALUES (NULL{', ?' * 12})"
 _SUM = "SELECT TOTAL(circuits), TOTAL(shots), TOTAL(seconds) FROM jobs WHERE state IN"
 _BILLED, _HELD = "('queued', 'done', 'used', 'failed')", "('planned', 'sending', 'doubtful')"
 _LOCK_SECONDS = 120
 
 
 @dataclass(eq=False)
-class Ticket:
+class JobRecord:
     """One purchase of a job. ``handle`` is the provider's own object for it."""
 
     number: int
@@ -60,6 +63,7 @@ class Ticket:
     bill: Bill
     handle: Any = None
     counts: list[Counts] | None = None
+    may_have_duplicates: bool = True
 
     @property
     def n_bytes(self) -> int:
@@ -74,6 +78,7 @@ class Journal(Restorable):
         # Forked and pickled copies are of the same run, and a script that starts again is not.
         self._run, self._maker = uuid.uuid4().hex, os.getpid()
         self._earlier: dict[str, tuple[tuple[Any, ...], ...]] = {}
+        self._pending: dict[int, tuple[str, JobRecord]] = {}
         if path is None:
             self._start_temporary()
             return
@@ -99,46 +104,90 @@ class Journal(Restorable):
             unless = "AND (run != ? OR pid IN (?, ?))", (self._run, self._maker, os.getpid())
             return Bill(*db.execute(f"{_SUM} {_BILLED} {unless[0]}", unless[1]).fetchone())
 
+    def totals(self) -> tuple[Bill, Bill]:
+        """Return what all processes have been charged, and what is set aside for their jobs."""
+        with self._transaction(writes=False) as db:
+            return _totals(db)
+
     def reserve(
         self, jobs: Sequence[tuple[str, int, Bill]], check: Callable[[Bill, Bill], None]
-    ) -> list[Ticket]:
+    ) -> list[JobRecord]:
         """Plan jobs by key, seed and bill, unless ``check(billed, held)`` raises."""
-        tickets, sender = [], (self._run, socket.gethostname(), os.getpid(), repr(process_key()))
         with self._transaction() as db:
-            check(*(Bill(*db.execute(f"{_SUM} {each}").fetchone()) for each in (_BILLED, _HELD)))
-            for key, seed, bill in jobs:
-                fields = key, seed, "planned", f"qgnn-{uuid.uuid4().hex}", None
-                row = db.execute(
-                    f"INSERT INTO jobs VALUES (NULL{', ?' * 12})", (*fields, *bill, *sender)
-                )
-                tickets.append(Ticket(row.lastrowid or 0, *fields, bill))
-        return tickets
+            check(*_totals(db))
+            return [
+                self._insert(db, (key, seed, "planned", f"qgnn-{uuid.uuid4().hex}", None, *bill))
+                for key, seed, bill in jobs
+            ]
 
-    def update(self, tickets: Sequence[Ticket], state: str) -> None:
-        """Write down that ``tickets`` are in ``state``, with all that they hold."""
+    def duplicate_of(self, record: JobRecord, job_id: str | None) -> JobRecord:
+        """Return the record of another job with the same tag. It is billed, and never used."""
+        find = f"SELECT {_RECORD} FROM jobs WHERE tag = ? AND job_id = ?", (record.tag, job_id)
         with self._transaction() as db:
-            for ticket in tickets:
+            if row := db.execute(*find).fetchone():
+                return _record_of(row)
+            fields = record.key, record.seed, "failed", record.tag, job_id, *record.bill
+            return self._insert(db, fields)
+
+    def update(
+        self, records: Sequence[JobRecord], state: str, pending_with: str | None = None
+    ) -> None:
+        """Write down that ``records`` are in ``state``, with all that they hold.
+
+        ``pending_with`` names a provider that has yet to give its final charge for them.
+        """
+        with self._transaction() as db:
+            for record in records:
                 db.execute(
                     "UPDATE jobs SET state = ?, job_id = ?, circuits = ?, shots = ?, seconds = ? "
                     "WHERE number = ?",
-                    (state, ticket.job_id, *ticket.bill, ticket.number),
+                    (state, record.job_id, *record.bill, record.number),
                 )
-                if self.is_persistent and state == "done" and ticket.counts is not None:
+                if self.is_persistent and state == "done" and record.counts is not None:
                     db.execute(
                         "REPLACE INTO counts VALUES (?, ?)",
-                        (ticket.number, compressed(ticket.counts)),
+                        (record.number, compressed(record.counts)),
                     )
-        for ticket in tickets:
-            ticket.state = state
+                if pending_with is not None:
+                    row = record.number, pending_with
+                    db.execute("REPLACE INTO pending_charges VALUES (?, ?)", row)
+        for record in records:
+            record.state = state
+            if pending_with is not None:
+                self._pending[record.number] = pending_with, replace(record, counts=None)
 
-    def release(self, tickets: Sequence[Ticket]) -> None:
+    def mark_used(self, records: Sequence[JobRecord]) -> None:
+        """Write down that the counts of ``records`` have been turned into an answer."""
+        if not self.is_persistent:
+            return
+        with self._transaction() as db:
+            numbers = [(record.number,) for record in records]
+            db.executemany("UPDATE jobs SET state = 'used' WHERE number = ?", numbers)
+        for record in records:
+            record.state = "used"
+
+    def with_pending_charge(self, provider: str) -> list[JobRecord]:
+        return [record for name, record in list(self._pending.values()) if name == provider]
+
+    def update_charge(self, record: JobRecord, is_final: bool) -> None:
+        with self._transaction() as db:
+            row = record.bill.seconds, record.number
+            db.execute("UPDATE jobs SET seconds = ? WHERE number = ?", row)
+            if is_final:
+                db.execute("DELETE FROM pending_charges WHERE number = ?", (record.number,))
+        if is_final:
+            self._pending.pop(record.number, None)
+
+    def release(self, records: Sequence[JobRecord]) -> None:
         """Forget jobs that have cost nothing."""
         with self._transaction() as db:
-            db.executemany("DELETE FROM jobs WHERE number = ?", [(t.number,) for t in tickets])
-        for ticket in tickets:
-            ticket.state = "released"
+            db.executemany(
+                "DELETE FROM jobs WHERE number = ?", [(each.number,) for each in records]
+            )
+        for record in records:
+            record.state = "released"
 
-    def pick_up(self, key: str, seed: int, needs_seed: bool, looks_only: bool) -> Ticket | None:
+    def pick_up(self, key: str, seed: int, needs_seed: bool, looks_only: bool) -> JobRecord | None:
         """Return a job with this ``key`` from an earlier run, and never the same one twice.
 
         With ``needs_seed``, counts that the earlier run has used are returned only for the same
@@ -158,24 +207,28 @@ class Journal(Restorable):
                     "SELECT arrays FROM counts WHERE number = ?", row[:1]
                 ).fetchone()
             counts = stored and self._decoded(decompressed, stored[0])
-            return Ticket(*row[:6], Bill(*row[6:9]), counts=counts)  # type: ignore[call-arg,misc]
+            return replace(_record_of(row), counts=counts)
         return None
 
-    def transpiled(self, key: bytes, make: Callable[[], QuantumCircuit]) -> QuantumCircuit:
-        """Keep each circuit, since after a new calibration it would be put on other qubits."""
-        if not self.is_persistent:
-            return make()
+    def compiled_circuit(
+        self, key: bytes, make: Callable[[], bytes], decode: Callable[[bytes], Decoded]
+    ) -> Decoded:
+        """Return the circuit that is stored under ``key``. The first process to ask makes it."""
         find = "SELECT qpy FROM circuits WHERE key = ?", (key,)
         with self._transaction(writes=False) as db:
             stored = db.execute(*find).fetchone()
         if stored is None:
-            qpy.dump(make(), file := io.BytesIO(), version=qpy.QPY_COMPATIBILITY_VERSION)
+            content = make()
             with self._transaction() as db:
-                db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, file.getvalue()))
+                db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, content))
                 stored = db.execute(*find).fetchone()
-        return self._decoded(lambda content: qpy.load(io.BytesIO(content))[0], stored[0])
+        return self._decoded(decode, stored[0])
 
-    def _decoded(self, decode: Callable[[bytes], Any], content: bytes) -> Any:
+    def _insert(self, db: sqlite3.Connection, fields: tuple[Any, ...]) -> JobRecord:
+        sender = self._run, socket.gethostname(), os.getpid(), repr(process_key())
+        return _record_of((db.execute(_INSERT, (*fields, *sender)).lastrowid, *fields))
+
+    def _decoded(self, decode: Callable[[bytes], Decoded], content: bytes) -> Decoded:
         try:
             return decode(content)
         except Exception as error:
@@ -214,11 +267,16 @@ class Journal(Restorable):
                 if not psutil.pid_exists(pid):
                     db.execute(f"DELETE FROM jobs WHERE {here[0]} AND pid = ?", (here[1], pid))
             rows = db.execute(
-                "SELECT number, key, seed, state, tag, job_id, circuits, shots, seconds, lane "
-                "FROM jobs WHERE state IN ('sending', 'queued', 'done', 'used') ORDER BY number"
+                f"SELECT {_RECORD}, lane FROM jobs "
+                "WHERE state IN ('sending', 'queued', 'done', 'used') ORDER BY number"
             )
             for row in rows:
                 self._earlier[row[1]] = *self._earlier.get(row[1], ()), row
+            db.execute(_PENDING)
+            rows = db.execute(
+                f"SELECT {_RECORD}, provider FROM jobs JOIN pending_charges USING (number)"
+            )
+            self._pending = {row[0]: (row[-1], _record_of(row)) for row in rows}
 
     def _start_temporary(self) -> None:
         descriptor, name = tempfile.mkstemp(prefix="qgnn-", suffix=".journal")
@@ -230,7 +288,8 @@ class Journal(Restorable):
 
     def __getstate__(self) -> dict[str, Any]:
         self.billed()
-        return vars(self)
+        # A provider's job may hold its connection, which cannot be pickled.
+        return vars(self) | {"_pending": {}}
 
     @contextmanager
     def _transaction(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
@@ -253,6 +312,16 @@ class Journal(Restorable):
             ) from error
         except sqlite3.DatabaseError as error:
             raise self._damaged(error) from error
+
+
+def _record_of(row: Sequence[Any]) -> JobRecord:
+    number, key, seed, state, tag, job_id, *amounts = row[:9]
+    return JobRecord(number, key, seed, state, tag, job_id, Bill(*amounts))
+
+
+def _totals(db: sqlite3.Connection) -> tuple[Bill, Bill]:
+    billed, held = (Bill(*db.execute(f"{_SUM} {each}").fetchone()) for each in (_BILLED, _HELD))
+    return billed, held
 
 
 def _remove(path: Path, maker: int) -> None:

@@ -1,0 +1,1 @@
+"""Paid jobs on any provider: the journal, budgets, quotes and retries."""
