@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from qgnn._support.checks import check_choice
-from qgnn._support.memory import memory_limit
 from qgnn.backends._capabilities import Capabilities, takes_shifts
 from qgnn.backends._contract import Contract
 from qgnn.backends._request import Request
@@ -21,7 +20,6 @@ from qgnn.backends._simulator import engines
 from qgnn.backends._simulator.engine import Engine, StateEngine
 from qgnn.backends._simulator.gate_noise import noise_reaches_gates, report_gate_noise
 from qgnn.sim._description.shift import MEASURED_METHODS
-from qgnn.sim._engines.rows.engine import suits_loops
 
 _MOST_CACHED_PLANS = 256
 _PREFERRED: ContextVar[tuple[Engine, ...]] = ContextVar("preferred_engines", default=())
@@ -56,7 +54,7 @@ def plan_for(request: Request, simulation: Simulation) -> Plan:
     has no key, and its plan follows from a few flags.
     """
     plan: Plan | None
-    if (structure := _structure_of(request)) is None:
+    if (structure := request.structure) is None:
         plan = _new_plan(request, simulation)
     else:
         key = structure, simulation.setting, simulation.noise, _allowed(simulation.setting)
@@ -117,18 +115,6 @@ def preferring(preferred: Sequence[Engine]) -> Iterator[None]:
 
 def _allowed(setting: str) -> tuple[Engine, ...]:
     return _PREFERRED.get() + engines.under(setting)
-
-
-def _structure_of(request: Request) -> Hashable:
-    """Return all that an engine may decide by, or None unless the gates alone fix the circuit."""
-    rows, inputs, shortcut = request.rows, request.inputs, request.shortcut
-    if rows is None or rows.matrices or shortcut is not None:
-        return None
-    circuit = rows.wiring, rows.by_row.shape, None if inputs is None else inputs.shape
-    measurement = request.bases.key, tuple(request.read), bool(request.shots)
-    noise = request.noisy_gates, request.rows_that_noise_must_fit
-    tensors = rows.shared.dtype, rows.shared.device, suits_loops(rows, inputs), memory_limit()
-    return circuit, measurement, noise, tensors, request.diff_method
 
 
 def _new_plan(request: Request, simulation: Simulation) -> Plan:

@@ -1,7 +1,8 @@
 """The one question that a backend answers: how probable are these outcomes of these circuits?"""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.devices import to_device
+from qgnn._support.memory import memory_limit
 from qgnn._support.messages import DEFAULT_SIMULATOR
 from qgnn._support.random import RandomStream
 from qgnn.backends._bases import Bases
@@ -29,6 +31,7 @@ from qgnn.circuits._tree import load
 from qgnn.sim._description.circuit import Circuit, concatenate
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._description.unroll import unroll
+from qgnn.sim._engines.rows.engine import suits_loops
 from qgnn.sim._engines.rows.readings import Pauli
 
 # A stream without a seed has no state, so all requests can start with the same one.
@@ -208,6 +211,18 @@ class Request:
     @property
     def rows(self) -> RowCircuit | None:
         return self.program.rows if isinstance(self.program, RowProgram) else None
+
+    @cached_property
+    def structure(self) -> Hashable:
+        # All that a plan may depend on, or None unless the gates alone fix the circuit.
+        rows, inputs = self.rows, self.inputs
+        if rows is None or rows.matrices or self.shortcut is not None:
+            return None
+        circuit = rows.wiring, rows.by_row.shape, None if inputs is None else inputs.shape
+        measurement = self.bases.key, tuple(self.read), bool(self.shots)
+        noise = self.noisy_gates, self.rows_that_noise_must_fit
+        tensors = rows.shared.dtype, rows.shared.is_cpu, suits_loops(rows, inputs), memory_limit()
+        return circuit, measurement, noise, tensors, self.diff_method
 
     @property
     def n_measurements(self) -> int:

@@ -30,7 +30,7 @@ def run_request(backend: Contract, request: Request) -> Tensor:
         request = replace(request, noisy_gates=plan.noisy_gates)
     if plan.takes_shifts:
         return _with_shifts(backend, [request], elementary=bool(plan.noisy_gates))[0]
-    answer = _measured_by_qgnn(backend, request)
+    answer = _measured_by_qgnn(backend, request, simulation)
     if request.shots and answer.requires_grad:
         add_note(
             backend,
@@ -54,7 +54,8 @@ def run_requests(backend: Contract, requests: Sequence[Request]) -> list[Tensor]
 
 def measured(backend: Contract, requests: Iterable[Request]) -> Iterator[Tensor]:
     """Answer and count requests that do not depend on one another, without shifting any angle."""
-    capabilities = backend.capabilities
+    simulation = Simulation(backend)
+    capabilities = simulation.capabilities
 
     def is_sent(request: Request) -> bool:
         return bool(request.n_rows) and not is_simulated(request, capabilities)
@@ -62,7 +63,10 @@ def measured(backend: Contract, requests: Iterable[Request]) -> Iterator[Tensor]
     for batch in _batches(requests) if capabilities.takes_batches else ([r] for r in requests):
         answers = iter(_measured_by_backend(backend, [*filter(is_sent, batch)]))
         for request in batch:
-            yield next(answers) if is_sent(request) else _measured_by_qgnn(backend, request)
+            if is_sent(request):
+                yield next(answers)
+            else:
+                yield _measured_by_qgnn(backend, request, simulation)
 
 
 def spsa_signs(backend: Contract, request: Request, values: Tensor) -> Tensor:
@@ -116,14 +120,14 @@ def _measured_by_backend(backend: Contract, requests: Sequence[Request]) -> list
     return answers
 
 
-def _measured_by_qgnn(backend: Contract, request: Request) -> Tensor:
+def _measured_by_qgnn(backend: Contract, request: Request, simulation: Simulation) -> Tensor:
     """Return an answer that autograd can follow: a simulation's, or that for no rows at all."""
     if not request.n_rows:
         empty = request.placed(torch.zeros(0, len(request.bases.outcomes)))
         return empty if request.inputs is None else empty + request.inputs.sum().real
     require_room_for_answer(request)
-    if backend.capabilities.engine is None:
-        answer = simulated(request, Simulation(backend))
+    if simulation.capabilities.engine is None:
+        answer = simulated(request, simulation)
     else:
         # A subclass of the simulator that takes shortcuts still sees whatever is not bypassed.
         answer = backend.execute(request)

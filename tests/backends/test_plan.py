@@ -85,7 +85,11 @@ def register(monkeypatch):
         (on_graph(2), {"noise": GATE_NOISE}, "density matrices"),
         (on_graph(2), {"engine": "belief-propagation"}, "belief propagation"),
         (lambda b: QGCLConv(3, 2, backend=b)(X[:5].float(), RING), {}, "the module's shortcut"),
-        (lambda b: QuantumWalk(2, [0.6], backend=b)(nx.cycle_graph(5)), {"shots": 100}, "the module's shortcut"),
+        (
+            lambda b: QuantumWalk(2, [0.6], backend=b)(nx.cycle_graph(5)),
+            {"shots": 100},
+            "the module's shortcut",
+        ),
     ],
 )
 def test_the_summary_names_the_engine_that_ran(work, settings, expected):

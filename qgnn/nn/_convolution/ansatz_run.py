@@ -1,11 +1,13 @@
 """Apply a layer's ansatz to every node's features, in the cheapest of the equivalent ways."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn._support.autograd import lasting
 from qgnn._support.memory import require_memory
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._convolution.dense_ansatz import DenseAnsatz
@@ -45,7 +47,9 @@ class AnsatzRun:
         if not rotates:
             return matrix_block(self.circuit, rows, width, like, self.engine, self._method)
         if width <= len(rows):
-            return rotated(self.circuit, torch.eye(width, dtype=like.dtype))[:, :: rows.step]
+            columns = rotated(self.circuit, _identity(width, like.dtype))
+            # Even a slice of everything would add a step to the backward pass.
+            return columns if rows.step == 1 else columns[:, :: rows.step]
         basis = torch.zeros(len(rows), 2**self.n_wires, dtype=like.dtype)
         basis[:, :: rows.step].fill_diagonal_(1)
         return rotated(self.circuit, basis, undo=True)[:, :width].T
@@ -83,3 +87,9 @@ class AnsatzRun:
 def product(states: Tensor, matrix: Tensor) -> Tensor:
     dtype = torch.promote_types(states.dtype, matrix.dtype)
     return states.to(dtype) @ matrix.to(dtype)
+
+
+@lru_cache(maxsize=16)
+def _identity(width: int, dtype: torch.dtype) -> Tensor:
+    with lasting():
+        return torch.eye(width, dtype=dtype)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import torch
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn._support.autograd import lasting
 from qgnn._support.sparse import is_sparse
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._programs import program_of
@@ -79,7 +81,7 @@ class Convolution:
             return x
         if x.shape[-1] < 2**self.outcomes.n_wires:
             return torch.nn.functional.pad(x, (0, 1), value=reference)
-        return x + torch.nn.functional.pad(x.new_full((1,), reference), (x.shape[-1] - 1, 0))
+        return x + _in_last_column(reference, x.shape[-1], x.dtype, x.device)
 
     def wanted(self, rows: Tensor) -> Tensor:
         return rows if self.nodes is None else rows[..., self.nodes, :]
@@ -98,3 +100,10 @@ class Convolution:
         count = int(batch[-1]) + 1 if num_nodes else 0
         copies = torch.arange(self.x.shape[:-2].numel(), device=device)
         return (batch + count * copies[:, None]).flatten()
+
+
+@lru_cache(maxsize=16)
+def _in_last_column(value: float, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with lasting():
+        last = torch.full((1,), value, dtype=dtype, device=device)
+        return torch.nn.functional.pad(last, (width - 1, 0))

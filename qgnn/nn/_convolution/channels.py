@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
 from qgnn.nn._convolution.outcomes import Outcomes
+from qgnn.nn._convolution.readout_loops import read_magnitudes, read_probabilities, readout_backward
 
 # Keeps the gradient finite for an outcome of probability zero.
 _FLOOR = 0.01
@@ -74,8 +75,6 @@ class _ByKernels(torch.autograd.Function):
     def forward(
         ctx: Any, amplitudes: Tensor, scale: Tensor | None, bias: Tensor | None, channels: Channels
     ) -> Tensor:
-        from qgnn.nn._convolution.readout_loops import read_magnitudes, read_probabilities
-
         values, count = amplitudes.numpy(force=True), 2**channels.outcomes.kept
         probabilities, totals = (
             np.empty(shape, values.dtype) for shape in ((len(values), count), len(values))
@@ -96,8 +95,6 @@ class _ByKernels(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        from qgnn.nn._convolution.readout_loops import readout_backward
-
         amplitudes, scale, bias = inputs = ctx.saved_tensors
         if needs_plain_backward(cotangent):
 

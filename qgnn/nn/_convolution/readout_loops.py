@@ -19,10 +19,11 @@ def read_probabilities(
             for outcome in range(len(pooled)):
                 pooled[outcome] = row[outcome] * row[outcome]
         else:
-            pooled[:] = 0
             for outcome in range(len(pooled)):
-                for index in range(outcome * group, (outcome + 1) * group):
-                    pooled[outcome] += row[index] * row[index]
+                first, weight = np.uint64(outcome * group), amplitudes.dtype.type(0)
+                for index in range(first, first + np.uint64(group)):
+                    weight += row[index] * row[index]
+                pooled[outcome] = weight
         for outcome in range(len(pooled)):
             total += pooled[outcome]
         totals[node], in_range = total, in_range and 1e-15 < total < 1e15
@@ -61,33 +62,35 @@ def readout_backward(
 
     Return the scale's gradient.
     """
-    gradients, scale_gradient = np.zeros(probabilities.shape[1], probabilities.dtype), 0.0
-    group, zero = amplitudes.shape[1] // probabilities.shape[1], probabilities.dtype.type(0)
+    n_outcomes, n_channels, real = probabilities.shape[1], cotangents.shape[1], totals.dtype.type
+    group, zero = amplitudes.shape[1] // n_outcomes, real(0)
+    gradients, scale_gradient = np.zeros(n_outcomes, totals.dtype), 0.0
+    count = floor = centre = scale = zero
+    if len(constants):
+        count, floor, centre, scale = constants
+    # Views of the rows would read better, but Numba counts references to them for every node.
     for node in range(len(amplitudes)):
-        pooled, given, mean, moved = probabilities[node], cotangents[node], zero, zero
+        mean = moved = zero
         if len(constants):
-            count, floor, centre, scale = constants
-            factor = probabilities.dtype.type(scale * gains[node] * count / 2)
-            for channel in range(len(given)):
-                root = math.sqrt(count * pooled[channel] + floor)
-                moved += given[channel] * (root - centre)
-                gradients[channel] = given[channel] * factor / root
+            factor = real(scale * gains[node] * count / 2)
+            for channel in range(n_channels):
+                root = math.sqrt(count * probabilities[node, channel] + floor)
+                moved += cotangents[node, channel] * (root - centre)
+                gradients[channel] = cotangents[node, channel] * factor / root
         else:
-            for channel in range(len(given)):
-                gradients[channel] = given[channel]
-        for channel in range(len(given)):
-            mean += gradients[channel] * pooled[channel]
+            for channel in range(n_channels):
+                gradients[channel] = cotangents[node, channel]
+        for channel in range(n_channels):
+            mean += gradients[channel] * probabilities[node, channel]
         scale_gradient += moved * gains[node]
-        row, result, twice = (
-            amplitudes[node],
-            amplitude_gradients[node],
-            probabilities.dtype.type(2 / totals[node]),
-        )
+        twice = real(2 / totals[node])
         if group == 1:
-            for index in range(len(row)):
-                result[index] = (gradients[index] - mean) * twice * row[index]
+            for index in range(n_outcomes):
+                by_square = (gradients[index] - mean) * twice
+                amplitude_gradients[node, index] = by_square * amplitudes[node, index]
         else:
-            for outcome in range(len(pooled)):
-                for index in range(outcome * group, (outcome + 1) * group):
-                    result[index] = (gradients[outcome] - mean) * twice * row[index]
+            for outcome in range(n_outcomes):
+                first, by_square = np.uint64(outcome * group), (gradients[outcome] - mean) * twice
+                for index in range(first, first + np.uint64(group)):
+                    amplitude_gradients[node, index] = by_square * amplitudes[node, index]
     return scale_gradient

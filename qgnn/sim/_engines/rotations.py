@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
+from qgnn._support.lanes import chunks_of, vectors
 from qgnn._support.threads import in_parallel
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate
+from qgnn.sim._engines.loops import rotate, rotate_back
 from qgnn.sim._engines.states import run
 
 # The plan lists every rotation of two amplitudes, at 16 bytes each.
@@ -45,7 +47,7 @@ class _Rotated(torch.autograd.Function):
         plans, values = _plan(circuit.gates, circuit.n_wires), angles.numpy(force=True)
         assert plans is not None
         pairs, ends, ctx.slots = plans[undo]
-        padded = np.append(values, values.dtype.type(0))
+        padded = np.concatenate([values, np.zeros(1, values.dtype)])
         halves = (padded[ctx.slots[:, 0]] + padded[ctx.slots[:, 1]]) / 2
         ctx.rotations = pairs, ends, np.cos(halves), np.sin(-halves if undo else halves)
         ctx.circuit, ctx.undo = circuit, undo
@@ -74,10 +76,6 @@ class _Rotated(torch.autograd.Function):
 
 
 def _forwards(rotations: Rotations, states: np.ndarray, final: np.ndarray) -> None:
-    # Numba takes a while to import, so only those who run a circuit wait.
-    from qgnn._support.lanes import chunks_of, vectors
-    from qgnn.sim._engines.loops import rotate
-
     chunks = chunks_of(len(states), len(rotations[0]), states.dtype)
 
     def work(numbers: Iterator[int]) -> None:
@@ -92,9 +90,6 @@ def _backwards(
     rotations: Rotations, final: np.ndarray, cotangents: np.ndarray, by_states: np.ndarray
 ) -> np.ndarray:
     """Fill ``by_states``, and return the gradient by the angles."""
-    from qgnn._support.lanes import chunks_of, vectors
-    from qgnn.sim._engines.loops import rotate_back
-
     chunks = chunks_of(len(final), 2 * len(rotations[0]), final.dtype)
     by_angles = np.zeros((len(chunks), len(rotations[2])))
 

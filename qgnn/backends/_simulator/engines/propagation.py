@@ -10,6 +10,7 @@ from qgnn.backends._observables import TO_Z, sampled_expectations
 from qgnn.backends._simulation import Simulation
 from qgnn.backends._simulator.engine import Engine, amplitudes
 from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.graph.cycles import cones_without_cycles
 from qgnn.sim._engines.graph.propagation import propagate
 
 _EDGE_NOISE = (
@@ -104,9 +105,6 @@ def _propagated(request: GraphRequest, simulation: Simulation) -> Tensor:
 
 def _count_exact(request: GraphRequest, simulation: Simulation) -> tuple[int, int]:
     """Return the number of outputs whose light cone has no cycle, and the number of outputs."""
-    # Numba takes a while to import, so it is imported only when it is needed.
-    from qgnn.sim._engines.graph.cycles import cones_without_cycles
-
     circuit, topology = request.circuit, request.circuit.topology
     depth = max(circuit.reaches(request.observables, bool(simulation.noise._rate(1))), default=0)
     exact = total = 0
