@@ -20,6 +20,7 @@ from qgnn.backends._simulator import engines
 from qgnn.backends._simulator.engine import Engine, StateEngine
 from qgnn.backends._simulator.gate_noise import noise_reaches_gates, report_gate_noise
 from qgnn.sim._description.shift import MEASURED_METHODS
+from qgnn.sim._engines.states import ENGINES as WAYS_TO_APPLY_GATES
 
 _MOST_CACHED_PLANS = 256
 _PREFERRED: ContextVar[tuple[Engine, ...]] = ContextVar("preferred_engines", default=())
@@ -87,9 +88,9 @@ def state_engine_for(request: Request, simulation: Simulation) -> StateEngine:
 
 
 def shortcut_conditions(backend: Contract) -> Simulation:
-    """Return the conditions for a module's own shortcuts, or refuse an engine without states."""
+    """Return the conditions for a module's own shortcuts, or refuse a setting that has none."""
     simulation = Simulation(backend)
-    if not any(isinstance(engine, StateEngine) for engine in engines.under(simulation.setting)):
+    if simulation.setting not in WAYS_TO_APPLY_GATES:
         raise _refusal(simulation)
     return simulation
 
@@ -118,6 +119,9 @@ def _allowed(setting: str) -> tuple[Engine, ...]:
 
 
 def _new_plan(request: Request, simulation: Simulation) -> Plan:
+    # Deciding on noise may build the gates, which is wasted if no engine takes circuits at all.
+    if not any(engine.answers is Request for engine in _allowed(simulation.setting)):
+        raise _refusal(simulation)
     if request.noisy_gates is None:
         noisy_gates = noise_reaches_gates(request, simulation)
         request = request if noisy_gates is None else replace(request, noisy_gates=noisy_gates)

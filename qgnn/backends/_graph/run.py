@@ -13,7 +13,7 @@ from qgnn._support.messages import Message
 from qgnn.backends._backend import Backend
 from qgnn.backends._graph.division import divide, simulates_gate_noise
 from qgnn.backends._graph.request import PROPAGATION, GraphRequest, Piece, RegionRequest
-from qgnn.backends._plan import engine_for
+from qgnn.backends._plan import engine_for, shortcut_conditions
 from qgnn.backends._request import Request
 from qgnn.backends._running import run_requests
 from qgnn.backends._shortcuts import Shortcut
@@ -38,7 +38,7 @@ def run_on_graphs(backend: Backend, request: GraphRequest) -> Tensor:
 
 def run_on_regions(backend: Backend, request: GraphRequest, groups: list[Regions]) -> Tensor:
     """Outputs that none of the regions gives are zero."""
-    simulation = Simulation(backend)
+    simulation = shortcut_conditions(backend)
     pieces, sent = list[Piece](), list[tuple[Request, np.ndarray]]()
     for regions in groups:
         part = RegionRequest(request, regions)

@@ -21,6 +21,7 @@ from qgnn._support.random import checked_seed, seed_or_drawn
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend
 from qgnn.backends._accounting import add_note
+from qgnn.backends._plan import shortcut_conditions
 from qgnn.backends._spending import without_spending
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._evolution import Evolution, ExactEvolution, ProductEvolution
@@ -348,8 +349,9 @@ class QSC(QuantumMethod):
         self._own_backend.engine = self.engine if is_full else "fused"
         backend, before = self.backend, self.backend.usage
         null = null_vector(weights, self.normalization)
+        skips_gates = shortcut_conditions(backend).capabilities.skips_gates
         # Each phase qubit doubles the gates, so circuits whose gates are run get fewer.
-        circuit = self._circuit(weights, null, is_full or not backend.capabilities.skips_gates)
+        circuit = self._circuit(weights, null, is_full or not skips_gates)
         is_sparse = self._takes_low_end(size)
         subspace = (
             partial(LowEndSimulation, circuit, null, self._most_counted(size))
