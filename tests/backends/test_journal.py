@@ -142,6 +142,14 @@ def test_a_job_that_the_provider_no_longer_has_is_bought_anew_when_asked_again(f
     assert cloud.billed == layer.backend.usage.shots == 2000
 
 
+def test_a_job_that_the_provider_denies_only_in_passing_is_picked_up():
+    with pytest.raises(Killed):
+        layer_on(cloud := Cloud({("result", 1): "kill"}), journal="jobs")(X[:1])
+    cloud.is_dead, cloud.job = False, Mock(side_effect=[not_found(404), cloud.jobs[0]])
+    layer_on(cloud, journal="jobs")(X[:1])
+    assert len(cloud.jobs) == 1
+
+
 def test_a_journal_of_an_earlier_release_is_reused_and_nothing_is_bought():
     shutil.copy(STORED / "journal_v1_training.sqlite", "jobs")
     with pytest.warns(UserWarning, match="from the journal"):

@@ -1,6 +1,7 @@
 """A subclass sees every request in ``execute``, and what it passes on is still sent together."""
 
 import copy
+import queue
 import threading
 from contextvars import ContextVar
 
@@ -90,18 +91,19 @@ def test_only_what_is_passed_on_is_bought_and_the_subclass_has_the_last_word():
     assert (values[2:5] == 0).all() and (values[:2] >= 4).all() and (values[5:] >= 4).all()
 
 
-def test_a_refusal_buys_nothing_and_unwinds_the_other_calls():
+@pytest.mark.parametrize("kind", [PermissionError, queue.Empty, KeyboardInterrupt])
+def test_a_refusal_buys_nothing_and_unwinds_the_other_calls(kind):
     ended = []
 
     def refuse(_, request, execute):
         try:
             if request.n_wires == 2:
-                raise PermissionError("not worth a job")
+                raise kind
             return execute(request)
         finally:
             ended.append(request.n_wires)
 
-    with pytest.raises(PermissionError):
+    with pytest.raises(kind):
         measure(overriding(refuse, sampler := Instant()))
     assert not sampler.shots and sorted(ended) == [2, 3, 4]
 

@@ -24,6 +24,7 @@ from qgnn.nn import (
     QuantumWalk,
     VariationalEigenmap,
 )
+from tests.accelerator.devices import DOUBLE, on_accelerator
 from tests.backends.modules import EDGES, MODULES, PAIRS, POINTS, X, built, uploading
 from tests.backends.samplers import Instant
 from tests.sampling import SEED
@@ -103,6 +104,18 @@ def test_nothing_is_sent_from_another_thread_and_every_devices_budget_is_checked
     with pytest.raises(ValueError, match="sends nothing"):
         first.require_budget(lambda: layers[1](X))
     assert first.usage == second.usage == Usage()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", DOUBLE, ids=str)
+@on_accelerator
+def test_no_device_is_sent_anything_by_the_backward_pass_of_an_accelerator(dtype, device):
+    backends = [QiskitBackend(Instant(), 100) for _ in range(2)]
+    x = X.to(device, dtype).requires_grad_()
+    loss = sum(CircuitLayer(uploading, 2, "Z", backend)(x).sum() for backend in backends)
+    before = [backend.usage for backend in backends]
+    assert backends[0].quote(loss.backward).shots > 0
+    assert [backend.usage for backend in backends] == before
 
 
 def test_a_quote_changes_nothing():

@@ -2,12 +2,13 @@
 
 import pickle
 import warnings
+from concurrent.futures import wait
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from qiskit.primitives import BackendSamplerV2, BitArray, DataBin, SamplerPubResult
+from qiskit.primitives import BackendSamplerV2, BitArray, DataBin, PrimitiveJob, SamplerPubResult
 from qiskit.providers import Options
 from qiskit.result import Result
 from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2
@@ -183,6 +184,45 @@ def test_a_batch_that_fails_to_open_or_close_costs_no_job(monkeypatch):
     layer = layer_on("fake_manila", batch=True)
     assert layer(X).argmax(1).tolist() == [1, 2, 3]
     assert not faults and layer.backend.usage == Usage(3, 300)
+
+
+class Threaded(Instant):
+    """Waits for its device in a thread and reads its seed there, as Qiskit's own samplers do."""
+
+    _seed, faults = None, ()
+
+    def run(self, pubs, *, shots=None):
+        def work():
+            results = Instant.run(self, pubs, shots=shots).result()
+            if len(self.shots) in self.faults:
+                raise ConnectionError
+            return results
+
+        (job := PrimitiveJob(work))._submit()
+        return job
+
+
+def test_a_job_that_a_samplers_thread_has_lost_counts_against_the_budget():
+    (sampler := Threaded()).faults = {1}
+    layer = layer_on(sampler, budget=600)
+    layer(X)
+    assert sampler.shots == [300, 300] and layer.backend.usage.shots == 300
+    with pytest.raises(BudgetError, match="sets 300 aside"):
+        layer(X)
+
+
+def test_ctrl_c_while_a_samplers_thread_runs_does_not_lose_its_job(monkeypatch):
+    def interrupted(threads):
+        wait(threads)
+        raise KeyboardInterrupt
+
+    layer = layer_on(sampler := Threaded())
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("qgnn.backends._qiskit.runners.wait", interrupted)
+        layer(X)
+    assert layer.backend.usage.shots == 300
+    layer(X)
+    assert sampler.shots == [300]
 
 
 @pytest.mark.parametrize("wrap", [lambda device: device, RuntimeSampler])

@@ -33,15 +33,16 @@ def record_failure(
 def update_charges(journal: Journal, provider: Provider) -> None:
     """Ask once more about each job whose charge is not final, also those of earlier runs."""
     for record in journal.with_pending_charge(provider.name):
+        # If the provider will never say, the figure so far stands.
+        seconds, is_final = record.bill.seconds, True
         try:
             if record.handle is None:
                 record.handle = provider.retrieve(record.job_id or "")
-            seconds, is_final = provider.charge(record.handle)
+            if record.handle is not None:
+                seconds, is_final = provider.charge(record.handle)
         except Exception as error:
             if provider.diagnose(error).is_transient:
                 return
-            # The provider will never say, so the figure so far stands.
-            seconds, is_final = record.bill.seconds, True
         _set_seconds(record, seconds, is_final)
         journal.update_charge(record, is_final)
         if is_final and not seconds and record.state == "failed":

@@ -28,9 +28,10 @@ def cancel_duplicates(
 ) -> None:
     """Cancel all jobs ``found`` but the one that is ``kept``, and bill those that will run."""
     provider = connection.provider
-    for job in found if len(found) > 1 else ():
+    for job in found:
         job_id = connection.optional(partial(provider.job_id, job), None)
-        if job is kept.handle or job_id == kept.job_id:
+        # Without both ids, this may be the very job that is kept.
+        if None in (job_id, kept.job_id) or job_id == kept.job_id:
             continue
         record = journal.duplicate_of(kept, job_id)
         record.handle = job

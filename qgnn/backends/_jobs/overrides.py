@@ -26,6 +26,10 @@ from qgnn.backends._request import Request
 Execute = Callable[[Request], Tensor]
 SenderFor = Callable[[Sequence[Request]], Sender]
 _STALL_SECONDS, _MOST_THREADS = 5.0, 1000
+_STALLED = (
+    "A call of execute is slow, or waits for a lock that another call holds. So requests are now "
+    "sent one by one. Override execute_many to send them together."
+)
 _log = logging.getLogger("qgnn.backends")
 
 
@@ -61,9 +65,8 @@ class Batcher:
         return sender.answers(map(sender.prepare, requests))
 
     def _current_call(self) -> "_Call | None":
-        call = _CALL.get()
-        is_ours = call is not None and call.scheduler.batcher is self
-        return call if is_ours and call is threading.current_thread() else None
+        call = _SCOPE.call
+        return call if call is not None and call.scheduler.batcher is self else None
 
 
 class _Call(threading.Thread):
@@ -79,7 +82,7 @@ class _Call(threading.Thread):
 
     def run(self) -> None:
         is_inference, has_grad = self._modes
-        self._variables.run(_CALL.set, self)
+        _SCOPE.call = self
         try:
             with torch.inference_mode(is_inference), torch.set_grad_enabled(has_grad):
                 self.outcome = self._variables.run(self._execute, self._request)
@@ -96,7 +99,13 @@ class _Call(threading.Thread):
         return reply
 
 
-_CALL = contextvars.ContextVar[_Call | None]("call of execute", default=None)
+class _Scope(threading.local):
+    """A thread that the call starts is outside its scope, and sends its requests by itself."""
+
+    call: _Call | None = None
+
+
+_SCOPE = _Scope()
 
 
 class _Scheduler:
@@ -132,7 +141,7 @@ class _Scheduler:
         elif self._waiting and not self._can_start_another():
             self._send_waiting()
         elif self._running:
-            self._take_event(timeout=None)
+            self._handle(*self.events.get())
         else:
             self._sender_at_start = self._sender_for(())
             (call := self._unstarted.popleft()).start()
@@ -147,18 +156,18 @@ class _Scheduler:
     def _follow(self, call: _Call) -> None:
         """Wait until ``call`` is suspended or over, or has stalled."""
         self._running.add(call)
-        try:
-            while call in self._running:
-                self._take_event(_STALL_SECONDS if self._waiting or self._answered else None)
-        except Empty:
-            self.batcher.has_stalled = True
-            _log.warning(
-                "A call of execute is slow, or waits for a lock that another call holds. So "
-                "requests are now sent one by one. Override execute_many to send them together."
-            )
+        while call in self._running:
+            is_holding_others_up = self._waiting or self._answered
+            try:
+                event = self.events.get(timeout=_STALL_SECONDS if is_holding_others_up else None)
+            except Empty:
+                self.batcher.has_stalled = True
+                _log.warning(_STALLED)
+                return
+            self._handle(*event)
 
-    def _take_event(self, timeout: float | None) -> None:
-        call, sender, requests = self.events.get(timeout=timeout)
+    def _handle(self, call: _Call, sender: Sender | None, requests: Sequence[Request]) -> None:
+        """Take note that ``call`` has passed ``requests`` on, or without a sender has ended."""
         self._running.remove(call)
         if sender is None:
             if isinstance(call.outcome, BaseException):

@@ -187,8 +187,8 @@ class JobTracker:
                 if status in ("failed", "cancelled") or diagnosis.has_failed:
                     self._after_failure(purchase, error, was_cancelled=status == "cancelled")
                     return False
-                # A service may take a moment to list a job that it has only just been sent.
-                if diagnosis.is_lost and purchase.is_inherited:
+                # A service may deny a job in passing, or one that it has only just been sent.
+                if diagnosis.is_lost and purchase.is_inherited and pause != 0:
                     self._after_loss(purchase, error)
                     return False
                 self.connection.wait(record, error, pause)
