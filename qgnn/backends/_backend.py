@@ -119,6 +119,6 @@ class Backend(Contract):
             if self.shots is None or history.usage_at_last_change.shots > since.shots:
                 computed += ", counting those with other settings"
         sentences = [f"{computed}."]
-        if engines := history.engines_since(since):
+        if engines := [name for name in history.engines_since(since) if name not in computed]:
             sentences.append(f"Engine{'s' if engines[1:] else ''}: {', '.join(engines)}.")
         return join(" ", sentences + self.notes)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.devices import to_device
 from qgnn._support.memory import memory_limit
 from qgnn._support.messages import DEFAULT_SIMULATOR
 from qgnn._support.random import RandomStream
 from qgnn.backends._bases import Bases
 from qgnn.backends._branches import Branches
+from qgnn.backends._circuit_rows import CircuitRows
 from qgnn.backends._measured_circuits import (
     MeasuredCircuit,
     checked_expectations,
@@ -24,11 +24,9 @@ from qgnn.backends._measured_circuits import (
     operations_by_row,
 )
 from qgnn.backends._observables import ShotAverages, sampled_expectations
-from qgnn.backends._programs import RowProgram, program_of, program_of_rows
+from qgnn.backends._programs import RowProgram, program_of_rows
 from qgnn.backends._shortcuts import Shortcut
-from qgnn.circuits._program import Program
-from qgnn.circuits._tree import load
-from qgnn.sim._description.circuit import Circuit, concatenate
+from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._description.unroll import unroll
 from qgnn.sim._engines.rows.engine import suits_loops
@@ -39,7 +37,7 @@ _UNSEEDED = RandomStream()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Request:
+class Request(CircuitRows):
     """A batch of circuits that a module wants measured, as ``Backend.execute`` receives it.
 
     To answer a request, run each of :meth:`circuits`, and pass the results to
@@ -58,30 +56,21 @@ class Request:
     tensor([[1., 0.]])
     """
 
-    # The circuits are rows, which differ only in angles or inputs, and each is measured in every
-    # setting of `bases`. The answer is [rows, listed outcomes], and each entry is a fraction of all
-    # shots. For `ShotAverages`, each column is a mean over shots, such as an expectation value.
-    name: str
-    # The gates. They are only built if they are run.
-    program: Program
+    # Each row is measured in every setting of `bases`. The answer is [rows, listed outcomes], and
+    # each entry is a fraction of all shots. For `ShotAverages`, each column is a mean over shots,
+    # such as an expectation value.
+
     # The wires that `bases` rotate and that are measured, most significant first.
     read: Sequence[int]
     bases: Bases
     # The post-selected wires, each with its required bit. Shots with another bit are discarded.
     selected: Mapping[int, int] = field(default_factory=dict)
-    # Unit states [B, ...] that are amplitude-encoded first. Each further dimension is one of the
-    # program's last registers, and is padded to fill it.
-    inputs: Tensor | None = None
-    # The rows of the program's angles. Each takes every input, or in a `RowProgram` its own alone.
-    n_angle_rows: int = 1
     # Only a simulation uses these two.
     shortcut: Shortcut | None = None
     branches: Branches | None = None
     # If set, a simulation warns and leaves out gate noise if this many rows would take too long.
     rows_that_noise_must_fit: int | None = None
     diff_method: str = "auto"
-    # Where the answer belongs, if there are neither inputs nor rows to say so.
-    device: torch.device | None = None
     # What to change if the circuits are too large to run.
     remedy: str = "Use a smaller graph, or " + DEFAULT_SIMULATOR
     # Each circuit takes `shots`, by default the backend's, and is run `repeats` times.
@@ -94,11 +83,6 @@ class Request:
 
     def __repr__(self) -> str:
         return f"Request({self.name!r}, {self.n_circuits} circuit(s) on {self.n_wires} wires)"
-
-    @property
-    def n_wires(self) -> int:
-        """The number of qubits, which is the same in every circuit."""
-        return self.program.n_wires
 
     @property
     def n_circuits(self) -> int:
@@ -208,10 +192,6 @@ class Request:
             return table
         return sampled_expectations(table, shots, self.stream.for_shots(table))
 
-    @property
-    def rows(self) -> RowCircuit | None:
-        return self.program.rows if isinstance(self.program, RowProgram) else None
-
     @cached_property
     def structure(self) -> Hashable:
         # All that a plan may depend on, or None unless the gates alone fix the circuit.
@@ -230,12 +210,6 @@ class Request:
         if self.branches is not None:
             return self.n_angle_rows * self.branches.n_circuits * self.bases.n_settings
         return self.n_rows * self.bases.n_settings
-
-    @property
-    def n_rows(self) -> int:
-        if self.inputs is None or self.rows is not None:
-            return self.n_angle_rows
-        return self.n_angle_rows * len(self.inputs)
 
     @property
     def total_shots(self) -> int | None:
@@ -274,23 +248,6 @@ class Request:
             program = replace(program, rows=RowCircuit.of(circuit, n_angle_rows))
         return replace(self, program=program, shortcut=shortcut, n_angle_rows=n_angle_rows)
 
-    def result(self, answer: Tensor) -> Tensor:
-        """Return the answer in the precision of the ``rows``, and tied to all of their sources.
-
-        Without that tie, the weights would get no gradient from an empty batch, and DDP would wait.
-        """
-        assert self.rows is not None
-        by_row, shared = self.rows.by_row, self.rows.shared
-        answer = answer.to(shared.device, shared.dtype)
-        return answer if self.n_rows else answer + by_row.sum() + shared[:0].sum()
-
-    def placed(self, answer: Tensor) -> Tensor:
-        """Return the answer on the request's device, and in the precision of any inputs."""
-        device = self._answer_device or answer.device
-        if self.inputs is None:
-            return to_device(answer, device)
-        return answer.to(device, self.inputs.dtype.to_real())
-
     def take(self, picked: Tensor | slice) -> "Request":
         """Return the request for some of its ``rows``."""
         assert self.rows is not None
@@ -300,58 +257,11 @@ class Request:
             self, program=program, inputs=inputs, n_angle_rows=rows.n_rows, shortcut=None
         )
 
-    def with_encoding_as_gates(self) -> "Request":
-        """Return the same circuits from all wires at zero, with angles in every row."""
-        whole = self.whole_circuit()
-        program = program_of(whole.with_angles(self.angle_rows(whole)))
-        device = self._answer_device
-        return replace(self, program=program, inputs=None, n_angle_rows=self.n_rows, device=device)
-
-    def with_fixed_angles(self) -> "Request":
-        """Return the same request, with the program's angles out of the autograd graph."""
-        stages = [(label, part.detach()) for label, part in self.program.stages()]
-        return replace(self, program=replace(self.program, stages=lambda: iter(stages)))
-
     def with_inputs_of(self, rows: Tensor) -> "Request":
         """Return the request for some of the inputs, without their gradient."""
         assert self.inputs is not None
         branches = None if self.branches is None else self.branches[rows]
         return replace(self, inputs=self.inputs.detach()[rows], branches=branches)
-
-    def flat_inputs(self) -> Tensor:
-        """Return the inputs as ``[B, 2**n]``."""
-        assert self.inputs is not None
-        sizes = zip(
-            [*self.program.registers.values()][::-1], self.inputs.shape[:0:-1], strict=False
-        )
-        missing = [2**n_wires - size for n_wires, size in sizes]
-        padding = [amount for after in missing for amount in (0, after)]
-        return torch.nn.functional.pad(self.inputs, padding).flatten(1)
-
-    def encoding(self) -> Circuit:
-        """Return the gates that prepare the inputs, with a row of angles for each."""
-        circuit = load(self.flat_inputs().detach())
-        return circuit.on(range(self.n_wires - circuit.n_wires, self.n_wires), self.n_wires)
-
-    def whole_circuit(self) -> Circuit:
-        """Return every gate up to the change of basis."""
-        body = self.program.circuit()
-        if self.inputs is None:
-            return body
-        encoding = self.encoding()
-        if body.angles.dim() == 2 and self.rows is None:
-            body = body.with_angles(body.angles.repeat_interleave(len(self.inputs), 0))
-            encoding = encoding.with_angles(encoding.angles.repeat(self.n_angle_rows, 1))
-        return concatenate([encoding, body])
-
-    def angle_rows(self, circuit: Circuit) -> Tensor:
-        return torch.atleast_2d(circuit.angles).expand(self.n_rows, -1)
-
-    @property
-    def _answer_device(self) -> torch.device | None:
-        if self.inputs is not None:
-            return self.inputs.device
-        return self.device if self.rows is None else self.rows.shared.device
 
     def _refuse_observables(self, method: str) -> None:
         if self.keeps_observables:

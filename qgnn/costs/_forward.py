@@ -88,8 +88,11 @@ def call_cost(
     recorded = recorded_requests(module, args, kwargs)
     requests, stages = [request for _, request in recorded], []
     for number, (sender, request) in enumerate(recorded, 1):
-        name = request.name.removeprefix("the ") + f" {number}" * (len(requests) > 1)
-        name += f" ({sender})" * bool(sender)
+        name = request.name.removeprefix("the ")
+        if len(requests) > 1:
+            name += f" {number}"
+        if sender:
+            name += f" ({sender})"
         stages += _request_cost(name, request, options)
     kinds = (
         "each expectation value"

@@ -1,6 +1,7 @@
 """Which engine answers a request, and how one is added."""
 
 import copy
+import re
 
 import networkx as nx
 import pytest
@@ -57,9 +58,11 @@ def on_graph(layers, edges=RING, **options):
 
 
 def engines_of(backend, since=None):
-    sentences = backend.summary(since).split(". ")
-    named = [each.partition(": ")[2].rstrip(".") for each in sentences if each.startswith("Engine")]
-    return named[0].split(", ") if named else []
+    summary = backend.summary(since)
+    if listed := re.search(r" Engines?: (.*?)\.", summary):
+        return listed[1].split(", ")
+    # An approximation is named in the first sentence, whether or not it has run.
+    return re.findall(r"^Computed by (.*?),", summary) if backend.usage.circuits else []
 
 
 @pytest.fixture
