@@ -125,7 +125,7 @@ def until_not_killed(cloud, script, **options):
 @pytest.mark.long
 @pytest.mark.parametrize("face", SEARCHABLE)
 @given(
-    faults=st.dictionaries(st.integers(1, 100), st.sampled_from(FAULTS), min_size=1, max_size=6),
+    faults=st.dictionaries(st.integers(1, 150), st.sampled_from(FAULTS), min_size=1, max_size=6),
     diff_method=st.sampled_from(["parameter-shift", "spsa"]),
     spare_jobs=st.integers(0, 2),
     max_queued=st.sampled_from([None, 1, 2]),
