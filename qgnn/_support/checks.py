@@ -38,7 +38,7 @@ def check_range(name: str, value: object, low: float = 0, high: float = math.inf
 
 
 def _wrong(name: str, value: object, remedy: str) -> ValueError:
-    return ValueError(option(name) + f" is {value!r}; {remedy}.")
+    return ValueError(option(name) + f" is {value!r}; " + remedy + ".")
 
 
 def as_numbers(given: object) -> np.ndarray:

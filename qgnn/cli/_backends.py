@@ -14,13 +14,12 @@ from qgnn._support.warnings import warn
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import holders, joint_summaries
 from qgnn.backends._qiskit.names import noisy_aer
-from qgnn.cli._advice import with_backend_flags
+from qgnn.cli._advice import with_flags
 from qgnn.cli._parser import BACKEND_FLAGS, given_options
 from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
 _DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
-_FLAGS = {key: f"--{key.replace('_', '-')}" for key in BACKEND_FLAGS}
 _ENGINES = {
     "simulator": "fused",
     "fused": "fused",
@@ -79,7 +78,7 @@ class BackendChoice:
                 "mine.MyBackend, or leave them out."
             )
         if refused := [key for key, value in options.items() if not takes(name, key, value)]:
-            flags = " and ".join(_FLAGS[key] for key in refused)
+            flags = " and ".join(BACKEND_FLAGS[key] for key in refused)
             raise ValueError(f"Only a Qiskit device takes {flags}. Name one, as in --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
@@ -188,7 +187,7 @@ def given_backend(args: Any) -> Backend | None:
 def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
     """Summarise the model's backends, adding up the usage of those with equal settings."""
     summary = join(" ", joint_summaries(model, since))
-    return with_backend_flags(summary) or "Computed classically."
+    return with_flags(summary, BACKEND_FLAGS) or "Computed classically."
 
 
 class _FirstOfEachKind(logging.Handler):

@@ -17,7 +17,7 @@ from qgnn import baselines
 from qgnn._support.files import replacing
 from qgnn._support.points import neighbor_graph
 from qgnn.baselines._subspaces import subspace_overlap
-from qgnn.cli._advice import with_backend_flags
+from qgnn.cli._advice import with_flags
 from qgnn.cli._backends import given_backend, how_computed
 from qgnn.cli._inputs import (
     classes_of,
@@ -29,6 +29,7 @@ from qgnn.cli._inputs import (
 )
 from qgnn.cli._layout import layout
 from qgnn.cli._output import label_column, numbered_columns, print_table, write_table
+from qgnn.cli._parser import BACKEND_FLAGS
 from qgnn.cli._spending import show_quote
 from qgnn.data._read.ends import LooksLikePointsError
 from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap
@@ -70,7 +71,7 @@ def reduce(args: Namespace) -> None:
         result = _quoted(method, lambda: method.run(points.x))
         panels = {"quantum": result.embedding.numpy()}
         print(f"Reconstruction error {result.reconstruction_error:.3g}")
-        print(with_backend_flags(result.summary))
+        print(with_flags(result.summary, BACKEND_FLAGS))
     else:
         module = VQLLE(points.x, *sizes, args.method, **options)
         vectors, error = _quoted(
@@ -113,7 +114,7 @@ def cluster(args: Namespace) -> None:
     print(
         f"{result.n_clusters} clusters, one for each eigenvalue below {result.threshold:.4g}; "
         f"objective {result.objective:.3f}, success probability {result.success_probability:.3f}, "
-        f"{result.qubits} qubits\n{with_backend_flags(result.summary)}"
+        f"{result.qubits} qubits\n{with_flags(result.summary, BACKEND_FLAGS)}"
     )
     labels = {"quantum": result.labels.numpy()}
     if args.classical:

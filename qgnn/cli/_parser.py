@@ -22,10 +22,21 @@ _COSTED_METHODS = (
     "equivariant",
 )
 # The flags that are settings of a backend, and so keys of a config's backend too.
-BACKEND_FLAGS = (
-    *("shots", "noise", "mitigate_readout", "zne", "budget", "budget_seconds"),
-    *("twirling", "dynamical_decoupling", "batch"),
-)
+BACKEND_FLAGS = {
+    key: f"--{key.replace('_', '-')}"
+    for key in (
+        *("shots", "noise", "mitigate_readout", "zne", "budget", "budget_seconds"),
+        *("twirling", "dynamical_decoupling", "batch"),
+    )
+}
+# The flags whose options have another name in messages.
+_OPTION_OF = {
+    "--clusters": "n_clusters",
+    "--components": "n_components",
+    "--neighbors": "n_neighbors",
+    "--target": "reader.target",
+    "--encoding": "reader.encoding",
+}
 _STORE_FALSE: dict[str, Any] = {"action": "store_const", "const": False}
 
 _CONFIG = "the name of a shipped config, such as cora_qgcn, or a YAML file"
@@ -75,11 +86,11 @@ def without_unset(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flags_by_option(command: ArgumentParser) -> dict[str, str]:
-    """Map the library's argument names to flags: both clusters and n_clusters to --clusters."""
+    """Map the library's argument names to flags, such as max_steps to --max-steps."""
     flags = (
         flag for action in command._actions for flag in action.option_strings if flag[:2] == "--"
     )
-    return {n + flag[2:].replace("-", "_"): flag for flag in flags for n in ("", "n_")}
+    return {_OPTION_OF.get(flag, flag[2:].replace("-", "_")): flag for flag in flags}
 
 
 def _demo(commands: Any) -> None:

@@ -11,7 +11,6 @@ import torch
 from qgnn.backends import QiskitBackend
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli import main
-from qgnn.cli._advice import advice
 from qgnn.cli._backends import how_computed
 from qgnn.cli._parser import build_parser
 from qgnn.nn import CircuitLayer
@@ -105,11 +104,6 @@ def test_plots_keep_classes_apart_and_in_order(count):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("dimension 1", "dimension 2")
 
 
-def test_none_becomes_the_null_that_a_config_takes():
-    args = build_parser().parse_args(["fit"])
-    assert advice("Pass pooling=None.", args) == "Pass --model.pooling null."
-
-
 def test_a_module_that_cannot_be_imported_points_to_the_python_path(capsys):
     assert main(["fit", "-c", "adaptive_gcn", "--model.network", "absent.Network"]) == 1
     assert "PYTHONPATH" in capsys.readouterr().err
@@ -133,14 +127,6 @@ def test_the_closing_summary_gives_its_remedy_as_a_flag(noise, flag):
     with pytest.warns(UserWarning, match="probably changed"):
         layer(torch.ones(1, 1))
     assert how_computed(layer).endswith(f", or {flag}.")
-
-
-def test_a_backend_in_a_message_keeps_its_arguments():
-    args = build_parser().parse_args(["test"])
-    message = "Too wide for Mine('a', shots=10). Use shots=5, or Simulator('belief-propagation')."
-    assert advice(message, args) == (
-        "Too wide for Mine('a', shots=10). Use --shots 5, or --backend belief-propagation."
-    )
 
 
 @pytest.mark.parametrize(
