@@ -11,7 +11,7 @@ import torch
 from qgnn._support.checks import check_count
 from qgnn._support.messages import Message, join
 from qgnn._support.warnings import warn
-from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
+from qgnn.backends import Backend, ProviderBackend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import holders, joint_summaries
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli._advice import with_flags
@@ -19,6 +19,7 @@ from qgnn.cli._parser import BACKEND_FLAGS, given_options
 from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
+BUDGETS = "budget", "budget_seconds"
 _DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
 _ENGINES = {
     "simulator": "fused",
@@ -38,10 +39,10 @@ class BackendChoice:
         shots: The shots of each circuit. By default a simulator is exact, and a device takes 1024.
         noise: Error rates by name: depolarizing, readout and multi_qubit_depolarizing.
         mitigate_readout: Calibrate a Qiskit device's readout errors, and correct for them.
-        budget: The most shots that may be used on a Qiskit device.
+        budget: The most shots that may be used on a device.
         per_node: Apply each convolution's adjacency classically, and run one circuit per node.
         zne: Extrapolate a Qiskit device's results to zero noise.
-        budget_seconds: The most device time that may be used on a Qiskit device.
+        budget_seconds: The most device time that may be used on a device.
         twirling: Switch on Pauli twirling of the gates, on an IBM device.
         dynamical_decoupling: The pulse sequence for an IBM device's idle qubits: XX, XpXm or XY4.
         batch: Send independent jobs to an IBM device as one batch.
@@ -79,7 +80,8 @@ class BackendChoice:
             )
         if refused := [key for key, value in options.items() if not takes(name, key, value)]:
             flags = " and ".join(BACKEND_FLAGS[key] for key in refused)
-            raise ValueError(f"Only a Qiskit device takes {flags}. Name one, as in --backend aer.")
+            kind = "device" if set(refused) <= set(BUDGETS) else "Qiskit device"
+            raise ValueError(f"Only a {kind} takes {flags}. Name one, as in --backend aer.")
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
@@ -139,7 +141,8 @@ def takes(name: str, key: str, value: Any) -> bool:
     if key == "init_args":
         return is_custom and _has_arguments(_class_at(name), value)
     if key in _DEVICE_OPTIONS:
-        return issubclass(_class_at(name), QiskitBackend) if is_custom else name not in _ENGINES
+        kind = ProviderBackend if key in BUDGETS else QiskitBackend
+        return issubclass(_class_at(name), kind) if is_custom else name not in _ENGINES
     return True
 
 
@@ -173,8 +176,9 @@ def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
         return _class_at(path)(**arguments)
     except TypeError as error:
         raise TypeError(
-            f"{path} cannot be built: {error}. Give each argument of its constructor as "
-            "--backend.init_args.NAME, or under init_args in a config's backend."
+            Message("{} cannot be built: {}. ", path, error)
+            + "Give each argument of its constructor as --backend.init_args.NAME, or under "
+            "init_args in a config's backend."
         ) from error
 
 

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from qgnn._support.files import replacing
 from qgnn._support.inputs import allow_updates
-from qgnn.backends import QiskitBackend
+from qgnn.backends import ProviderBackend
 from qgnn.cli._backends import BackendChoice, how_computed
 from qgnn.cli._output import print_table
 from qgnn.cli._series import ERRORS, Series, check_names, digest, quote_series
@@ -59,7 +59,7 @@ def evaluate(args: Namespace) -> None:
 def _run(series: Series, seed: int, test_shots: int | None) -> Run:
     run = series.experiment(seed, seed)
     # A device counts the usage of the whole command, so earlier runs are subtracted.
-    devices = [each for each in run.backends if isinstance(each, QiskitBackend)]
+    devices = [each for each in run.backends if isinstance(each, ProviderBackend)]
     before = devices[0].usage if devices and len(run.backends) == 1 else None
     scores: Run = fit_and_test(run.trainer, run.model, run.datamodule)
     scores["how"] = f"{series.name}, seed {seed}: {how_computed(run.model, before)}"

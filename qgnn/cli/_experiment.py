@@ -24,10 +24,10 @@ from qgnn._support.files import replacing
 from qgnn._support.inputs import is_input, protect_named
 from qgnn._support.messages import message_of
 from qgnn._support.warnings import warn
-from qgnn.backends import Backend, QiskitBackend
+from qgnn.backends import Backend, ProviderBackend
 from qgnn.backends._holders import backends_of
 from qgnn.backends._rehearsal import RehearsalFinished, counted, depends_on_counts
-from qgnn.cli._backends import BackendChoice
+from qgnn.cli._backends import BUDGETS, BackendChoice
 from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings, class_path, value_in
 from qgnn.cli._edits import FILES_KEY
 from qgnn.cli._inheritance import without_stale_settings
@@ -121,12 +121,11 @@ class Experiment(LightningCLI):
 
     def _warn_of_a_lost_budget(self, configs: Sequence[dict[str, Any]]) -> None:
         stated = ChainMap(*map(backend_settings, reversed(configs)))
-        limits = "budget", "budget_seconds"
         had, has = (
-            any(each.get(key) is not None for key in limits)
+            any(each.get(key) is not None for key in BUDGETS)
             for each in (stated, backend_settings(self.settings))
         )
-        if had and not has and any(isinstance(each, QiskitBackend) for each in self.backends):
+        if had and not has and any(isinstance(each, ProviderBackend) for each in self.backends):
             warn(
                 "The flags drop the budget of the config or checkpoint. To keep a limit, add "
                 "--budget or --budget-seconds."

@@ -433,7 +433,9 @@ def _add_backend(command: ArgumentParser, for_networks: bool = False) -> None:
         _value(group, "--diff-method", "how quantum layers get their gradients", choices=methods)
 
     group = command.add_argument_group(
-        "Qiskit devices", "These flags need a --backend that is aer, a fake device or a real one."
+        "devices",
+        "These flags need a --backend that is aer, a fake device or a real one. A provider that is "
+        "not Qiskit's takes only the budgets, --dry-run and --journal.",
     )
     _switch(group, "--mitigate-readout", "calibrate the readout errors, and correct for them")
     _switch(group, "--zne", "reduce gate errors by zero-noise extrapolation")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qgnn.backends import QiskitBackend
+from qgnn.backends import ProviderBackend
 from qgnn.backends._rehearsal import counted
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._experiment import Experiment
@@ -69,7 +69,9 @@ class Series:
 def quote_series(fits: Mapping[Series, int], stages: Sequence[str], is_estimate: bool) -> None:
     """Quote ``fits[series]`` runs of each series, from a rehearsal of its first seed and split."""
     runs = [(series._first, count) for series, count in fits.items() if count]
-    runs = [(run, n) for run, n in runs if any(isinstance(b, QiskitBackend) for b in run.backends)]
+    runs = [
+        (run, n) for run, n in runs if any(isinstance(b, ProviderBackend) for b in run.backends)
+    ]
 
     def work() -> None:
         for run, count in runs:

@@ -8,12 +8,13 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
-from qgnn.backends import Backend, QiskitBackend
+from qgnn.backends import Backend, ProviderBackend, QiskitBackend
 from qgnn.cli import main
 from qgnn.cli._edits import backend_edits
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._parser import without_unset
 from tests.backends.samplers import Instant
+from tests.backends.test_providers import Scripted
 from tests.cli.test_devices import CONFIG, ON_DEVICE, write_config
 
 
@@ -23,6 +24,11 @@ class Rated(Backend):
 
     def execute(self, request):
         raise NotImplementedError
+
+
+class Provided(ProviderBackend):
+    def __init__(self):
+        super().__init__(Scripted())
 
 
 class Paid(QiskitBackend):
@@ -62,7 +68,10 @@ def by_a_flag(stored, name):
 
 
 ANYWHERE = {"shots": 10, "per_node": True, "diff_method": "spsa"}
-OF_DEVICES = {"budget": 100, "budget_seconds": 5.0, "zne": True, "mitigate_readout": True}
+BUDGETS = {"budget": 100, "budget_seconds": 5.0}
+OF_QISKIT = {"zne": True, "mitigate_readout": True}
+OF_DEVICES = BUDGETS | OF_QISKIT
+PROVIDER = f"{__name__}.Provided"
 NOISE = {"noise": {"readout": 0.01}}
 RATE = {"init_args": {"rate": 0.1}}
 
@@ -74,6 +83,7 @@ RATE = {"init_args": {"rate": 0.1}}
         ("aer", "paid", OF_DEVICES, NOISE),
         ("aer", "simulator", NOISE, OF_DEVICES),
         ("paid", f"{__name__}.Paid", OF_DEVICES, {}),
+        ("paid", PROVIDER, BUDGETS, OF_QISKIT),
         (f"{__name__}.Rated", f"{__name__}.Paid", {}, RATE),
         ("absent.Rated", f"{__name__}.Rated", RATE, OF_DEVICES),
     ],
@@ -84,6 +94,14 @@ def test_a_renamed_backend_keeps_exactly_the_settings_that_it_takes(
     stored = CONFIG | {"backend": {"name": old} | ANYWHERE | kept | dropped}
     settings = rename(stored, new).settings["backend"]
     assert without_unset(settings) == {"name": new} | ANYWHERE | kept
+
+
+@pytest.mark.parametrize("command", ["fit -c small.yaml", "evaluate small.yaml --seeds 2"])
+def test_any_provider_is_quoted_and_keeps_to_the_commands_budget(command, capsys):
+    write_config(ON_DEVICE | {"name": PROVIDER})
+    assert main([*command.split(), "--budget", "7"]) == 1
+    printed = capsys.readouterr()
+    assert "Quote for" in printed.out and "budget of 7. Raise --budget," in printed.err
 
 
 def test_a_budget_outlasts_a_backend_between_that_takes_none():
