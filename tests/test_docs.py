@@ -27,6 +27,7 @@ SAMPLING = {
     "hardware.md",
     "lle.md",
     "mitigation.md",
+    "providers.md",
     "your-circuit.md",
 }
 EXAMPLES = [

@@ -48,7 +48,7 @@ def _measured_shots(backend: Contract, request: Request, shots: int) -> np.ndarr
     if (raw := backend._raw_shots_of(request)) is not None:
         return raw
     (answer,) = measured(backend, [request])
-    return _shots_with(answer[0], shots)
+    return shots_with(answer[0], shots)
 
 
 def drawing_from(listed: Tensor, random: np.random.Generator) -> Sampler:
@@ -63,7 +63,7 @@ def drawing_from(listed: Tensor, random: np.random.Generator) -> Sampler:
     return draw
 
 
-def _shots_with(frequencies: Tensor, shots: int) -> np.ndarray:
+def shots_with(frequencies: Tensor, shots: int) -> np.ndarray:
     """Return shots that have these frequencies of the listed outcomes, in no particular order."""
     counts = (frequencies.double().clamp(min=0) * shots).round().long().numpy()
     outcomes = np.repeat(np.arange(len(counts)), counts)[:shots]

@@ -1,9 +1,7 @@
 """Capabilities, batches and observables, as a backend of the user's own sees them."""
 
 import dataclasses
-import re
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -15,18 +13,12 @@ from torch_geometric.utils import from_networkx
 
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.nn import CircuitLayer, GraphCircuit
+from tests.backends.manual import CirqEstimator
 from tests.backends.modules import MODULES, errors
 from tests.helpers import gradients
 from tests.sampling import SEED
 
 pytestmark = [pytest.mark.sampling, pytest.mark.usefixtures("reliable_searches")]
-
-PAGE = (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8")
-EXAMPLES = {}
-for block in re.findall(r"^```python\n(.*?)^```", PAGE, re.M | re.S):
-    if "class Cirq" in block:
-        exec(re.split(r"\n(?:conv.backend|layer) =", block)[0], EXAMPLES)
-CirqEstimator = EXAMPLES["CirqEstimator"]
 
 X = torch.linspace(0.1, 1.2, 12).double().view(4, 3)
 PATHS = Batch.from_data_list([from_networkx(nx.path_graph(size)) for size in (2, 3, 4)])

@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 from torch.utils.data import DataLoader
 
 from qgnn.backends import BudgetError, JobError, QiskitBackend, Usage
-from qgnn.nn import CircuitLayer, VariationalEigenmap
+from qgnn.nn import CircuitLayer, GraphCircuit, VariationalEigenmap
 from tests.backends.cloud import Cloud, CloudDevice, CloudSampler, Killed, backend_on, cirq_provider
 from tests.backends.journalled import journalled_work
 from tests.processes import needs_signals_and_fork
@@ -166,6 +166,34 @@ def test_the_stored_journal_gives_its_counts_and_its_queued_job():
     assert layer.backend.usage == Usage(3, 300)
     assert layer(X)[:2, 0].tolist() == pytest.approx([0.04, 0.16])
     assert len(cloud.jobs) == 3 and cloud.calls[-2:] == ["retrieve", "result"]
+
+
+def test_an_override_of_execute_keeps_its_separate_jobs_in_a_journal_of_an_earlier_release():
+    class Watched(QiskitBackend):
+        def execute(self, request):
+            return super().execute(request)
+
+    class AsReleased(Watched):
+        def execute_many(self, requests):
+            return [self.execute(request) for request in requests]
+
+    def jobs_sent(kind, journal):
+        backend = kind(CloudSampler(cloud := Cloud()), 10, SEED, journal=journal)
+        layer = GraphCircuit(lambda q, angle: (q.h(), q.rzz(angle)), "X", backend=backend)
+        edges, batch = torch.tensor([[0, 1], [1, 0]]), torch.tensor([0, 0, 1])
+        with warnings.catch_warnings(action="ignore"):
+            layer(torch.tensor(0.3), edge_index=edges, batch=batch)
+        return len(cloud.jobs)
+
+    assert jobs_sent(AsReleased, "earlier") == 2
+    with closing(sqlite3.connect("earlier")) as database:
+        database.execute("DROP TABLE pending_charges")
+    assert [jobs_sent(Watched, name) for name in ("earlier", "earlier", "new", "new")] == [
+        0,
+        0,
+        1,
+        0,
+    ]
 
 
 def test_other_files_are_refused_and_left_whole():

@@ -1,9 +1,7 @@
 """Every module on the manual's own backend, which runs on Cirq and knows only public names."""
 
 import copy
-import re
 from functools import partial
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -18,6 +16,7 @@ from torch.testing import assert_close
 from qgnn.backends import Backend, QiskitBackend, Simulator, Usage
 from qgnn.circuits import RingAnsatz
 from qgnn.nn import QGCLConv, VariationalEigenmap
+from tests.backends.manual import CirqBackend, CirqSampler
 from tests.backends.modules import EDGES, MODULES, X, built, errors
 from tests.helpers import RandomModule, gradients, overlap, seeds
 from tests.sampling import SEED
@@ -27,13 +26,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*(threshold|eigenvalue|components)"),
     pytest.mark.usefixtures("reliable_searches"),
 ]
-
-PAGE = (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8")
-EXAMPLES = {}
-for block in re.findall(r"^```python\n(.*?)^```", PAGE, re.M | re.S):
-    if "class Cirq" in block:
-        exec(block.partition("\nconv.backend")[0], EXAMPLES)
-CirqBackend, CirqSampler = EXAMPLES["CirqBackend"], EXAMPLES["CirqSampler"]
 
 
 class Asked(CirqBackend):

@@ -35,7 +35,7 @@ from qgnn.backends._jobs.sender import Sender, frequencies_in
 from qgnn.backends._jobs.stand_ins import with_stand_ins
 from qgnn.backends._rehearsal import Rehearsal, active, depends_on_counts, rehearse
 from qgnn.backends._request import Request
-from qgnn.backends._single_shots import _shots_with
+from qgnn.backends._single_shots import shots_with
 from qgnn.backends._usage import Bill, Usage
 from qgnn.sim._description.shift import check_shiftable
 
@@ -191,8 +191,10 @@ class ProviderBackend(Backend):
         """
         requests = [received(self, request) for request in requests]
         inherited = ProviderBackend.execute.__get__(self)
+        # Earlier releases sent an override's requests singly, and their jobs must keep their keys.
+        singly = self._account.journal.is_from_earlier_release
         return self._request_batcher.execute_many(
-            self.execute, inherited, self._sender_for, requests
+            self.execute, inherited, self._sender_for, requests, singly
         )
 
     def quote(self, work: Callable[[], Any]) -> JobCost:
@@ -308,7 +310,7 @@ class ProviderBackend(Backend):
             if len(shots) == request.shots and answer.equal(frequencies_in(shots, request)):
                 return shots
         # A subclass has given an answer of its own.
-        return _shots_with(answer[0], request.shots or 0)
+        return shots_with(answer[0], request.shots or 0)
 
     def _sender_for(self, requests: Sequence[Request]) -> Sender:
         budget, raw, raw_shots = budget_of(self), _RAW_SHOTS.get(), None

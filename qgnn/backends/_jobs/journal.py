@@ -41,8 +41,10 @@ _TABLES = (
     "CREATE TABLE circuits (key BLOB PRIMARY KEY, qpy BLOB)",
     "CREATE TABLE pickups (number INTEGER, run TEXT, PRIMARY KEY (number, run))",
 )
-# Earlier releases neither make nor read this table, so it needs no new version.
+# Earlier releases neither make nor read these tables, so they need no new version. The second is
+# empty, and marks a journal that such a release has begun.
 _PENDING = "CREATE TABLE IF NOT EXISTS pending_charges (number INTEGER PRIMARY KEY, provider TEXT)"
+_BEGUN_EARLIER = "CREATE TABLE begun_before_0_4 (unused)"
 _RECORD = "number, key, seed, state, tag, job_id, circuits, shots, seconds"
 _INSERT = f"INSERT INTO jobs VALUES (NULL{', ?' * 12})"
 _SUM = "SELECT TOTAL(circuits), TOTAL(shots), TOTAL(seconds) FROM jobs WHERE state IN"
@@ -248,7 +250,8 @@ class Journal(Restorable):
                 db.execute(f"PRAGMA {name}").fetchone()
                 for name in ("application_id", "user_version")
             )
-            if not application and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+            if not application and not tables:
                 stamps = (
                     f"PRAGMA application_id = {_APPLICATION}",
                     f"PRAGMA user_version = {VERSION}",
@@ -272,6 +275,10 @@ class Journal(Restorable):
             )
             for row in rows:
                 self._earlier[row[1]] = *self._earlier.get(row[1], ()), row
+            is_first_upgrade = "jobs" in tables and "pending_charges" not in tables
+            if is_first_upgrade:
+                db.execute(_BEGUN_EARLIER)
+            self.is_from_earlier_release = is_first_upgrade or "begun_before_0_4" in tables
             db.execute(_PENDING)
             rows = db.execute(
                 f"SELECT {_RECORD}, provider FROM jobs JOIN pending_charges USING (number)"

@@ -49,11 +49,12 @@ class Batcher:
         inherited: Execute,
         sender_for: SenderFor,
         requests: Sequence[Request],
+        singly: bool,
     ) -> list[Tensor]:
-        """Answer each request as ``execute`` does, in the jobs that ``inherited`` would need."""
+        """Answer each request as ``execute`` does: ``singly``, or in ``inherited``'s own jobs."""
         if execute == inherited or self._current_call() is not None:
             return self.send(sender_for, requests)
-        if self.has_stalled or len(requests) < 2:
+        if singly or self.has_stalled or len(requests) < 2:
             return [execute(request) for request in requests]
         return _Scheduler(self, execute, sender_for, requests).answers()
 
