@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from qgnn._support.messages import Message
 from qgnn.backends import BudgetError
 from qgnn.backends._holders import backends_of, evaluating
 from qgnn.backends._rehearsal import Rehearsal, RehearsalFinished, begin_fit, counted, first_step
@@ -35,8 +36,10 @@ def require_budget_for_step(task: Any, batch: Any) -> None:
     # No process spends until all have checked, and all stop if one must.
     if has_budget and task.trainer.strategy.reduce_boolean_decision(bool(refusal), all=False):
         raise refusal or BudgetError(
-            "The training step of another process would exceed the budget. Raise budget, or use "
-            "fewer shots."
+            Message(
+                "The training step of another process would exceed the budget. Raise `budget`, or "
+                "use fewer shots."
+            )
         )
 
 

@@ -135,7 +135,7 @@ def n_values(template):
     return sum(field is not None for _, field, _, _ in Formatter().parse(template.value))
 
 
-@pytest.mark.parametrize("faults", [flattened_messages, broken_templates])
+@pytest.mark.parametrize("faults", [options_in_plain_text, flattened_messages, broken_templates])
 def test_the_source_holds_its_remedies_as_data(faults):
     assert [f"{file}:{each}" for file, tree in sources().items() for each in faults(tree)] == []
 
