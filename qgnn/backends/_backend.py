@@ -119,6 +119,9 @@ class Backend(Contract):
             if self.shots is None or history.usage_at_last_change.shots > since.shots:
                 computed += ", counting those with other settings"
         sentences = [f"{computed}."]
+        earlier = history.usage_at_last_change - since
+        if earlier.circuits > 0 and not spent.shots:
+            sentences.append(f"{earlier.circuits:,} earlier circuit(s) ran with other settings.")
         if engines := [name for name in history.engines_since(since) if name not in computed]:
             sentences.append(f"Engine{'s' if engines[1:] else ''}: {', '.join(engines)}.")
         return join(" ", sentences + self.notes)

@@ -59,7 +59,7 @@ class Contract(Restorable, ABC):
         elif name == "seed":
             self._shot_stream.restart(value)
             value = self._shot_stream.seed
-        if name in ("shots", "noise") and _differ(value, getattr(self, name, None)):
+        if name in ("shots", "noise", "engine") and _differ(value, getattr(self, name, None)):
             self._run_history.usage_at_last_change = self.usage
         super().__setattr__(name, value)
 
@@ -108,7 +108,8 @@ class Contract(Restorable, ABC):
 
     def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
         """Whether a circuit with gates on these edges is best sent whole, however wide it is."""
-        return self.prefers_whole_graphs
+        # With shortcuts, it may be a state vector that has to hold the graph.
+        return self.prefers_whole_graphs and not self.takes_shortcuts
 
     def _vet_requests(self, requests: Sequence[Request]) -> None:
         """Refuse now what would otherwise fail only after shots have been spent on it."""

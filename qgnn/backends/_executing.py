@@ -15,7 +15,7 @@ from qgnn.backends._accounting import add_note
 from qgnn.backends._contract import Contract
 from qgnn.backends._observables import Expectations, ShotAverages
 from qgnn.backends._receipts import collecting_receipts
-from qgnn.backends._request import Request
+from qgnn.backends._request import Request, program_behind
 
 # A listed outcome is held as one signed 64-bit integer.
 _MOST_MEASURED_WIRES = 62
@@ -43,6 +43,7 @@ def executed(backend: Contract, requests: Sequence[Request]) -> list[Tensor]:
             f"{name} got {len(requests):,} request(s), but returned {len(answers):,} answer(s). "
             "Return a list with one answer for each request, in order."
         )
+    _check_order(name, requests, answers)
     return [_checked(name, *pair) for pair in zip(requests, answers, strict=True)]
 
 
@@ -63,6 +64,17 @@ def check_width(backend: Contract, request: Request) -> None:
 
 def _with_observables(request: Request) -> Request:
     return replace(request, keeps_observables=isinstance(request.bases, Expectations))
+
+
+def _check_order(name: str, requests: Sequence[Request], answers: Sequence[Any]) -> None:
+    """A cache may give one answer for several requests, so only an exchange is refused."""
+    pairs = zip(requests, map(program_behind, answers), strict=True)
+    misplaced = [(id(r.program), id(found)) for r, found in pairs if found is not r.program]
+    if {wanted for wanted, _ in misplaced} & {found for _, found in misplaced}:
+        raise ValueError(
+            f"{name} returned one request's answer in the place of another's. Return the answers "
+            "in the order of the requests."
+        )
 
 
 def _checked(name: str, request: Request, answer: Any) -> Tensor:

@@ -13,7 +13,7 @@ class History(Restorable):
 
     Attributes:
         warned: The keys of the warnings that have been given.
-        usage_at_last_change: The usage when the shots or the noise last changed.
+        usage_at_last_change: The usage when the shots, the noise or the engine last changed.
         engines: For each engine that has run, the circuits that were counted before its last run.
         exact_outputs: For each approximate engine, how many of its outputs were exact, and how
             many there were.

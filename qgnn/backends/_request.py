@@ -1,5 +1,6 @@
 """The one question that a backend answers: how probable are these outcomes of these circuits?"""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from qgnn._support.memory import memory_limit
 from qgnn._support.messages import DEFAULT_SIMULATOR
@@ -26,6 +28,7 @@ from qgnn.backends._measured_circuits import (
 from qgnn.backends._observables import ShotAverages, sampled_expectations
 from qgnn.backends._programs import RowProgram, program_of_rows
 from qgnn.backends._shortcuts import Shortcut
+from qgnn.circuits._program import Program
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._description.unroll import unroll
@@ -34,6 +37,7 @@ from qgnn.sim._engines.rows.readings import Pauli
 
 # A stream without a seed has no state, so all requests can start with the same one.
 _UNSEEDED = RandomStream()
+_PROGRAM_OF_ANSWER = WeakIdKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,13 +134,14 @@ class Request(CircuitRows):
         self._refuse_observables("from_probabilities")
         if isinstance(self.bases, ShotAverages):
             whole = replace(self, bases=self.bases.distributions)
-            return self.bases.from_distributions(whole.from_probabilities(distributions))
+            tables = whole.from_probabilities(distributions)
+            return self._signed(self.bases.from_distributions(tables))
         listed, width = self.listed, len(self.measured)
 
         def pick(distribution: Any, members: np.ndarray) -> np.ndarray:
             return listed_probabilities(distribution, listed[members], width)
 
-        return self.sampled(self._gathered(distributions, pick))
+        return self._signed(self.sampled(self._gathered(distributions, pick)))
 
     def from_counts(self, counts: Iterable[Mapping[Any, int]]) -> Tensor:
         """Build the answer that ``execute`` returns, from the counts of measured outcomes.
@@ -164,7 +169,7 @@ class Request(CircuitRows):
             bits = np.array([[int(bit) for bit in f"{outcome:0{width}b}"] for outcome in found])
             return bases.of_bits(members, bits) @ np.array(list(found.values()))
 
-        return self._gathered(counts, pick)
+        return self._signed(self._gathered(counts, pick))
 
     def from_expectations(self, values: Iterable[Any], *, estimated: bool = False) -> Tensor:
         """Build the answer that ``execute`` returns, from the expectation values of observables.
@@ -188,9 +193,9 @@ class Request(CircuitRows):
                 "shots."
             )
         table = checked_expectations(values, self.n_circuits, len(self.observables), estimated)
-        if estimated or (shots := self.total_shots) is None:
-            return table
-        return sampled_expectations(table, shots, self.stream.for_shots(table))
+        if not estimated and (shots := self.total_shots) is not None:
+            table = sampled_expectations(table, shots, self.stream.for_shots(table))
+        return self._signed(table)
 
     @cached_property
     def structure(self) -> Hashable:
@@ -263,6 +268,10 @@ class Request(CircuitRows):
         branches = None if self.branches is None else self.branches[rows]
         return replace(self, inputs=self.inputs.detach()[rows], branches=branches)
 
+    def _signed(self, answer: Tensor) -> Tensor:
+        _PROGRAM_OF_ANSWER[answer] = weakref.ref(self.program)
+        return answer
+
     def _refuse_observables(self, method: str) -> None:
         if self.keeps_observables:
             raise ValueError(
@@ -286,3 +295,9 @@ class Request(CircuitRows):
                 "result(s). Give one for each of request.circuits(), in order."
             )
         return torch.from_numpy(answer)
+
+
+def program_behind(answer: Any) -> Program | None:
+    """Return the program of the request that has built this answer, if that is known."""
+    program = _PROGRAM_OF_ANSWER.get(answer) if isinstance(answer, Tensor) else None
+    return program and program()

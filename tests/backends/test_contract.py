@@ -133,6 +133,42 @@ def test_a_wrong_list_of_answers_is_refused(answers, message):
         on_paths(Mine(), X[0, 0])
 
 
+def test_answers_of_one_shape_in_the_wrong_order_are_refused_but_a_shared_one_is_not():
+    class Reordering(CirqEstimator):
+        def execute_many(self, requests):
+            return [self.execute(requests[place]) for place in self.order]
+
+    graphs = Batch.from_data_list([*map(from_networkx, (nx.path_graph(4), nx.star_graph(3)))])
+    layer = GraphCircuit(lambda q, a: (q.h(), q.rzz(a)), "X", backend=Reordering())
+    layer.backend.order = 0, 0
+    assert layer(X[0, 0], edge_index=graphs.edge_index, batch=graphs.batch).shape == (8,)
+    layer.backend.order = 1, 0
+    with pytest.raises(ValueError, match="in the order of the requests"):
+        layer(X[0, 0], edge_index=graphs.edge_index, batch=graphs.batch)
+
+
+@pytest.mark.parametrize("change", [{"noise": None}, {"engine": "torchquantum"}])
+def test_the_summary_says_if_exact_values_had_other_settings(change):
+    layer = CircuitLayer(entangled, 3, backend=Simulator(noise={"readout": 0.2}))
+    layer(X)
+    assert "other settings" not in layer.backend.summary()
+    setattr(layer.backend, *change.copy().popitem())
+    before = layer.backend.usage
+    layer(X)
+    assert "4 earlier circuit(s) ran with other settings" in layer.backend.summary()
+    assert "other settings" not in layer.backend.summary(before)
+
+
+def test_a_backend_with_shortcuts_gets_light_cones_even_if_it_prefers_whole_graphs():
+    class Quick(Passing):
+        takes_shortcuts = prefers_whole_graphs = True
+
+    layer = GraphCircuit(lambda q, a: [(q.rzz(a), q.rx(a)) for _ in "12"])
+    ring = from_networkx(nx.cycle_graph(40)).edge_index
+    expected, layer.backend = layer(X[0, 0], edge_index=ring), Quick()
+    assert layer(X[0, 0], edge_index=ring).equal(expected)
+
+
 def test_a_request_that_is_passed_on_in_another_thread_is_still_reported():
     class Threaded(Passing):
         def execute_many(self, requests):
