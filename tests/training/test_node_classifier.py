@@ -165,4 +165,5 @@ def test_tensorboard_says_how_results_were_computed_and_looking_takes_no_shots()
     events, curves = scalars(trainer)
     assert curves["usage/shots"] == [200, 400, 600] and model.network.backend.usage.shots == 600
     (text,) = events.Tensors("backend/text_summary")
-    assert b"600 shots of 6 circuit(s). Gradients " in text.tensor_proto.string_val[0]
+    said = b"600 shots of 6 circuit(s). Engine: the module's shortcut. Gradients "
+    assert said in text.tensor_proto.string_val[0]
