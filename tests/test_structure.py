@@ -76,7 +76,7 @@ def backend_test(nodes):
     """Return a function that tells whether an expression of this file stands for a backend."""
 
     def names_a_backend(node):
-        return getattr(node, "attr", getattr(node, "id", "")).endswith("backend")
+        return getattr(node, "attr", getattr(node, "id", "")).endswith(("backend", "_simulator"))
 
     aliases = {
         target.id

@@ -34,8 +34,8 @@ def reach_new_layers(outer: Any, *_: Any) -> None:
             _share(outer, inner)
             continue
         for name in SETTINGS:
-            if _is_set(outer._own_backend, name) and not _is_set(inner, name):
-                _assign(inner, number, name, getattr(outer._own_backend, name))
+            if _is_set(outer._default_simulator, name) and not _is_set(inner, name):
+                _assign(inner, number, name, getattr(outer._default_simulator, name))
 
 
 def hand_down_backend(outer: Any) -> None:
@@ -65,14 +65,14 @@ def stop_sharing(inner: Any) -> None:
     shared = inner._given_backend
     if is_shared(shared):
         for name in ("engine", "shots", "noise"):
-            setattr(inner._own_backend, name, getattr(shared, name))
+            setattr(inner._default_simulator, name, getattr(shared, name))
         if shared.seed is not None:
-            inner._own_backend.seed = draw_seed(generator_of(shared))
+            inner._default_simulator.seed = draw_seed(generator_of(shared))
         inner.backend = None
 
 
 def _share(outer: Any, inner: Any) -> None:
-    mark_as_shared(outer._own_backend)
+    mark_as_shared(outer._default_simulator)
     inner.backend = outer.backend
 
 
@@ -104,4 +104,4 @@ def _has_backend(module: Any) -> bool:
 
 def _has_settings(module: Any) -> bool:
     parts = filter(_is_method, module.modules())
-    return any(_is_set(part._own_backend, name) for part in parts for name in SETTINGS)
+    return any(_is_set(part._default_simulator, name) for part in parts for name in SETTINGS)

@@ -50,8 +50,8 @@ def setting(name: str, strict: bool = False) -> Any:
                 raise ValueError(message)
             if value != getattr(given, name, None):
                 warn(message)
-        before = getattr(module._own_backend, name)
-        setattr(module._own_backend, name, value)
+        before = getattr(module._default_simulator, name)
+        setattr(module._default_simulator, name, value)
         if module._hands_down and (value is not None or before is not None):
             handover.hand_down_setting(module, name, value)
 
@@ -157,7 +157,7 @@ class QuantumMethod(torch.nn.Module):
         """
         if self._hands_down:
             handover.reach_new_layers(self)
-        return self._own_backend if self._given_backend is None else self._given_backend
+        return self._default_simulator if self._given_backend is None else self._given_backend
 
     @backend.setter
     def backend(self, backend: Backend | None) -> None:
@@ -169,7 +169,7 @@ class QuantumMethod(torch.nn.Module):
                 "Qiskit device or sampler in qgnn.backends.QiskitBackend."
             )
         before = self._given_backend
-        is_default = self._hands_down and backend is self._own_backend
+        is_default = self._hands_down and backend is self._default_simulator
         self._given_backend = None if is_default else backend
         # A constructor's None leaves the inner modules with the backends that they were given.
         if self._hands_down and (backend is not None or before is not None):
@@ -189,18 +189,18 @@ class QuantumMethod(torch.nn.Module):
         return forward_cost(self, data, options)
 
     @cached_property
-    def _own_backend(self) -> Simulator:
+    def _default_simulator(self) -> Simulator:
         return Simulator()
 
     @property
-    def _own_generator(self) -> torch.Generator | None:
+    def _classical_generator(self) -> torch.Generator | None:
         """The generator of a method's classical draws, which are the same in every process."""
-        return generator_of(self._own_backend)
+        return generator_of(self._default_simulator)
 
     def _attach(self, backend: Backend | None, seed: int | None = None, **settings: Any) -> None:
         """Store a constructor's ``backend``, and its arguments for the default simulator."""
-        self._own_backend, default = Simulator(seed=seed, **settings), Simulator()
-        stated = [n for n in settings if getattr(self._own_backend, n) != getattr(default, n)]
+        self._default_simulator, default = Simulator(seed=seed, **settings), Simulator()
+        stated = [n for n in settings if getattr(self._default_simulator, n) != getattr(default, n)]
         if backend is not None and stated:
             raise ValueError(
                 f"{' and '.join(stated)} would have no effect together with backend. Configure "

@@ -522,7 +522,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
                 "A layer with readout='amplitude' measures nothing, so it cannot be amplified. Put "
                 "amplification on the layer that measures, which amplifies the whole circuit."
             )
-        if self.readout == "amplitude" and not self._own_backend.capabilities.is_exact:
+        if self.readout == "amplitude" and not self._default_simulator.capabilities.is_exact:
             raise ValueError(
                 "readout='amplitude' measures nothing. Put shots and noise on the layer that does."
             )

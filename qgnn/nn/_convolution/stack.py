@@ -163,8 +163,8 @@ class QGCN(QuantumMethod):
             )
         # Layers with the same seed would have the same sampling errors.
         for number, conv in enumerate(reversed(self._quantum_layers)):
-            if conv._own_backend.seed == options.get("seed"):
-                conv._own_backend.seed = seed_of_part(options.get("seed"), number)
+            if conv._default_simulator.seed == options.get("seed"):
+                conv._default_simulator.seed = seed_of_part(options.get("seed"), number)
 
     @property
     def in_channels(self) -> int:

@@ -121,11 +121,11 @@ class Eigensolver(QuantumMethod):
 
         Assigning a seed restarts both random streams.
         """
-        return self._own_backend.seed
+        return self._default_simulator.seed
 
     @seed.setter
     def seed(self, seed: int | None) -> None:
-        self._own_backend.seed = seed
+        self._default_simulator.seed = seed
         self._warn_if_seed_misses_shots(seed)
 
     @property
@@ -143,7 +143,7 @@ class Eigensolver(QuantumMethod):
 
     def reset_parameters(self) -> None:
         """Draw new random angles, so that the next :meth:`fit` starts afresh."""
-        self.ansatz.assign(self.ansatz.random(1, self._own_generator)[0])
+        self.ansatz.assign(self.ansatz.random(1, self._classical_generator)[0])
         self.order.fill_(-1)
         self.converged = False
 
@@ -210,7 +210,7 @@ class Eigensolver(QuantumMethod):
         self.history, self.converged = [], False
         with torch.no_grad():
             starts = torch.cat(
-                [self.ansatz.vector(), self.ansatz.random(restarts - 1, self._own_generator)]
+                [self.ansatz.vector(), self.ansatz.random(restarts - 1, self._classical_generator)]
             )
             doubt = solver.fit(
                 starts, Options(optimizer, max_steps, tol, lr, progress), self.history
@@ -296,11 +296,11 @@ class Eigensolver(QuantumMethod):
         """Let a subclass measure what its matrix depends on, before the fit starts."""
 
     def _generators(self) -> list[torch.Generator | None]:
-        return [self._own_generator, *super()._generators()]
+        return [self._classical_generator, *super()._generators()]
 
     @property
     def _solver(self) -> Solver:
-        return solver_for(self._problem, self.backend, self._own_generator)
+        return solver_for(self._problem, self.backend, self._classical_generator)
 
     def _checked_optimizer(self, name: str) -> str:
         check_choice("optimizer", name, ("auto", *OPTIMIZERS))
@@ -328,7 +328,7 @@ class Eigensolver(QuantumMethod):
         They are always simulated: building a circuit needs each state's global phase, which no
         measurement shows.
         """
-        solver = solver_for(self._problem, Simulator(), self._own_generator)
+        solver = solver_for(self._problem, Simulator(), self._classical_generator)
         order, pivots = self._arrangement(solver)
         trial = Simulated(self.ansatz, self.backend)
         states = trial.uncounted_states(self.ansatz.vector())[0, order]

@@ -138,7 +138,7 @@ class QLLE(QuantumMethod):
         what = f"QLLE on {len(values):,} points"
         require_memory(80 * len(values) ** 2, what, _FEWER_POINTS)
         seed, backend, before = seed_or_drawn(self.seed), self.backend, self.backend.usage
-        self._own_backend.seed = seed
+        self._default_simulator.seed = seed
         depends_on_counts()
         random = np.random.default_rng(seed)
         if self.bits is None:

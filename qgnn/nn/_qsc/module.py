@@ -345,8 +345,8 @@ class QSC(QuantumMethod):
         size = weights.shape[0]
         seed, is_full = seed_or_drawn(self.seed), self.simulation == "full"
         random = np.random.default_rng(seed)
-        self._own_backend.seed = seed
-        self._own_backend.engine = self.engine if is_full else "fused"
+        self._default_simulator.seed = seed
+        self._default_simulator.engine = self.engine if is_full else "fused"
         backend, before = self.backend, self.backend.usage
         null = null_vector(weights, self.normalization)
         skips_gates = shortcut_conditions(backend).capabilities.skips_gates
