@@ -2,20 +2,22 @@
 
 import inspect
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pydoc import ErrorDuringImport, locate
 from typing import Any
 
 import torch
 
-from qgnn._support.checks import check_count
+from qgnn._support.checks import check_choice, check_count
 from qgnn._support.messages import Message, join
 from qgnn._support.warnings import warn
-from qgnn.backends import Backend, ProviderBackend, QiskitBackend, Simulator, Usage
+from qgnn.backends import Backend, Provider, ProviderBackend, QiskitBackend, Simulator, Usage
 from qgnn.backends._holders import holders, joint_summaries
 from qgnn.backends._qiskit.names import noisy_aer
 from qgnn.cli._advice import with_flags
-from qgnn.cli._parser import BACKEND_FLAGS, given_options
+from qgnn.cli._configs import given_value
+from qgnn.cli._parser import BACKEND_FLAGS, DIFF_METHODS, given_options
 from qgnn.cli._spending import enrol
 from qgnn.sim import Noise
 
@@ -27,6 +29,10 @@ _ENGINES = {
     "torchquantum": "torchquantum",
     "belief-propagation": "belief-propagation",
 }
+_NO_DIFF_METHOD = Message(
+    "`diff_method` has no effect, since no module of the model has that setting. If yours calls "
+    "its backend itself, set self.diff_method in its constructor, and pass that on in each call."
+)
 
 
 @dataclass
@@ -64,8 +70,11 @@ class BackendChoice:
     diff_method: str | None = None
     init_args: dict[str, Any] | None = None
 
-    def build(self, seed: int | None) -> Backend | None:
-        """Return the chosen backend, or None if no setting asks for one."""
+    def build(self, seed: int | None, flags: Sequence[str] | None = None) -> Backend | None:
+        """Return the chosen backend, or None if no setting asks for one.
+
+        If the settings come from a config, ``flags`` are the command's overrides of it.
+        """
         if self.name == "":
             raise ValueError("The backend's name is empty. Name one, as in --backend simulator.")
         if self.shots is not None:
@@ -79,16 +88,19 @@ class BackendChoice:
                 "mine.MyBackend, or leave them out."
             )
         if refused := [key for key, value in options.items() if not takes(name, key, value)]:
-            flags = " and ".join(BACKEND_FLAGS[key] for key in refused)
+            given = " and ".join(_as_written(key, flags) for key in refused)
             kind = "device" if set(refused) <= set(BUDGETS) else "Qiskit device"
-            raise ValueError(f"Only a {kind} takes {flags}. Name one, as in --backend aer.")
+            raise ValueError(
+                f"Only a {kind} takes {given}, and {name} is not one. Leave that out, or name a "
+                f"{kind} such as aer."
+            )
         if name in _ENGINES:
             wanted = self.name or self.shots or noise
             return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
         if noise and not takes(name, "noise", noise):
             raise ValueError(
-                f"Only the simulator and aer take --noise, and {name} does not. Leave out --noise, "
-                "or use --backend aer."
+                f"Only the simulator and aer take {_as_written('noise', flags)}, and {name} does "
+                "not. Leave that out, or name aer."
             )
         if custom is not None:
             options |= {"shots": self.shots or custom.shots, "seed": seed}
@@ -100,8 +112,10 @@ class BackendChoice:
             noisy_aer(noise) if noise else name, self.shots or 1024, seed, **options
         )
 
-    def assign(self, model: torch.nn.Module, seed: int | None) -> None:
-        backend, parts = self.build(seed), holders(model)
+    def assign(
+        self, model: torch.nn.Module, seed: int | None, flags: Sequence[str] | None = None
+    ) -> None:
+        backend, parts = self.build(seed, flags), holders(model)
         custom = {part: part.backend for part in parts if _is_custom(part.backend)}
         if backend is not None:
             for part in parts:
@@ -109,10 +123,11 @@ class BackendChoice:
         if backend is not None and custom and not self.name:
             self._keep_custom(custom)
         if self.diff_method:
+            check_choice("backend.diff_method", self.diff_method, DIFF_METHODS)
             for part in (layers := [part for part in parts if hasattr(part, "diff_method")]):
                 part.diff_method = self.diff_method
             if parts and not layers:
-                warn(Message("`diff_method` has no effect, since the model has no quantum layer."))
+                warn(_NO_DIFF_METHOD)
         if self.per_node:
             for part in (convolutions := [part for part in parts if hasattr(part, "per_node")]):
                 part.per_node = True
@@ -146,6 +161,11 @@ def takes(name: str, key: str, value: Any) -> bool:
     return True
 
 
+def _as_written(key: str, flags: Sequence[str] | None) -> str:
+    is_flag = flags is None or given_value((), flags, f"backend.{key}") is not None
+    return BACKEND_FLAGS[key] if is_flag else f"the config's backend.{key}"
+
+
 def _has_arguments(kind: type, arguments: dict[str, Any] | None) -> bool:
     try:
         inspect.signature(kind).bind_partial(**arguments or {})
@@ -163,6 +183,11 @@ def _class_at(path: str) -> type[Backend]:
         kind = locate(path)
     except ErrorDuringImport as error:
         raise ValueError(f"{path} cannot be imported: {error}") from error
+    if isinstance(kind, type) and issubclass(kind, Provider):
+        raise ValueError(
+            f"{path} is a Provider, and not a backend. Wrap it in a subclass of ProviderBackend "
+            f"whose constructor calls super().__init__({kind.__name__}()), and name that class."
+        )
     if not (isinstance(kind, type) and issubclass(kind, Backend)):
         raise ValueError(
             f"{path} cannot be imported, or is not a subclass of qgnn.backends.Backend. Check the "
@@ -177,8 +202,9 @@ def _built_from(path: str, arguments: dict[str, Any]) -> Backend:
     except TypeError as error:
         raise TypeError(
             Message("{} cannot be built: {}. ", path, error)
-            + "Give each argument of its constructor as --backend.init_args.NAME, or under "
-            "init_args in a config's backend."
+            + "In a command that takes a config, give each argument of its constructor as "
+            "--backend.init_args.NAME, or under init_args in the config's backend. Other commands "
+            "need a default for each."
         ) from error
 
 

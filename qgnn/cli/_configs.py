@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,35 @@ def read_config(name_or_file: str) -> Config:
             f"{path} has {VERSION_KEY} {config[VERSION_KEY]!r}, and this qgnn reads version "
             f"{VERSION}. Upgrade qgnn."
         )
-    if "class_path" in (backend := backend_settings(config)):
-        # This is how a config names its other classes.
-        backend["name"] = backend.pop("class_path")
+    _normalize_backend(config, path)
     return config
+
+
+def _normalize_backend(config: Config, path: Path) -> None:
+    """Respell a file's backend as ``BackendChoice`` takes it."""
+    # The parser would read a text as the name of another config file.
+    if isinstance(text := config.get("backend"), str) and not Path(text).is_file():
+        raise ValueError(f"{path} has backend: {text}. Write backend: {{name: {text}}}.")
+    backend = backend_settings(config)
+    # This is how a config names its other classes.
+    if kind := backend.pop("class_path", None):
+        if backend.get("name") not in (None, kind):
+            raise ValueError(
+                f"{path} names two backends: name is {backend['name']}, and class_path is {kind}. "
+                "Remove one of the two keys."
+            )
+        backend["name"] = kind
+    for key in ("shots", "budget"):
+        # YAML reads 1e3 as a text, and 1.0e+3 as a float.
+        if isinstance(value := backend.get(key), str | float):
+            backend[key] = _whole_number(value, f"backend.{key} in {path}")
+
+
+def _whole_number(value: str | float, where: str) -> int:
+    with suppress(ValueError):
+        if (number := float(value)).is_integer():
+            return int(number)
+    raise ValueError(f"{where} is {value!r}. Write a whole number, such as 1000 or 1e3.")
 
 
 def backend_settings(config: Config) -> Config:

@@ -33,7 +33,8 @@ def backend_edits(stored: Config, then: dict[str, Config], now: dict[str, Config
     edits = []
     for name, config in now.items():
         before = then.get(name, {})
-        edits.append({"backend": _backend_edit(*map(backend_settings, (stored, before, config)))})
+        layers = _backend_layers(*map(backend_settings, (stored, before, config)))
+        edits += [{"backend": layer} for layer in layers]
         old, used = _flattened(before), _flattened(stored | {"backend": backend_settings(config)})
         if ignored := [
             key
@@ -49,14 +50,16 @@ def backend_edits(stored: Config, then: dict[str, Config], now: dict[str, Config
     return edits
 
 
-def _backend_edit(used: Config, before: Config, now: Config) -> Config:
+def _backend_layers(used: Config, before: Config, now: Config) -> list[Config]:
     removed = unset(key for key in before if key not in now)
     changed = {key: value for key, value in now.items() if value != before.get(key)}
     if now.get("name") == before.get("name"):
-        return removed | changed
+        return [removed | changed]
     # A run with --backend has discarded the file's settings, which the new name calls for again.
+    # They come under the old name, so that the new backend inherits only those that it takes.
     given = without_unset(used)
-    return {key: given.get(key, value) for key, value in now.items()} | removed | changed
+    inherited = {key: given.get(key, value) for key, value in now.items()}
+    return [inherited | {"name": before.get("name")}, removed | changed]
 
 
 def _flattened(config: Config, prefix: str = "") -> Config:

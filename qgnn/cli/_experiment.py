@@ -32,7 +32,7 @@ from qgnn.cli._configs import VERSION, VERSION_KEY, backend_settings, class_path
 from qgnn.cli._edits import FILES_KEY
 from qgnn.cli._inheritance import without_stale_settings
 from qgnn.cli._links import links_of
-from qgnn.cli._spending import enrol
+from qgnn.cli._spending import JOURNALS_KEY, enrol, journal_files
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY, ResumableModule
@@ -76,7 +76,7 @@ class Experiment(LightningCLI):
                 raise ValueError(_qgnn_cause(error) or _cause(str(error))) from error
         report_batch(self.model, self.datamodule)
         protect_named(self.settings)
-        self._assign_backend(self.settings)
+        self._assign_backend(self.settings, flags)
         self._warn_of_a_lost_budget(configs)
         enrol(self.backends)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
@@ -112,12 +112,12 @@ class Experiment(LightningCLI):
         }
         return settings
 
-    def _assign_backend(self, settings: dict[str, Any]) -> None:
+    def _assign_backend(self, settings: dict[str, Any], flags: Sequence[str]) -> None:
         choice = BackendChoice(**settings["backend"])
         if choice == BackendChoice():
             del settings["backend"]
             return
-        choice.assign(self.model, int(self.config.seed_everything))
+        choice.assign(self.model, int(self.config.seed_everything), flags)
 
     def _warn_of_a_lost_budget(self, configs: Sequence[dict[str, Any]]) -> None:
         stated = ChainMap(*map(backend_settings, reversed(configs)))
@@ -240,6 +240,7 @@ class _KeepConfig(Callback):
         self, settings: dict[str, Any], pinned: dict[str, Any], files: dict[str, Any] | None
     ) -> None:
         self.settings, self.stored, self.files = settings, copy.deepcopy(settings), files
+        self.journals = journal_files()
         # A user's subclass of a DataModule may lack some of its arguments.
         arguments = self.stored.get("data", {}).get("init_args", {})
         arguments.update({key: value for key, value in pinned.items() if key in arguments})
@@ -264,3 +265,5 @@ class _KeepConfig(Callback):
         checkpoint.setdefault(ENTRY, {})["config"] = self.stored
         if self.files is not None:
             checkpoint[ENTRY][FILES_KEY] = self.files
+        if self.journals:
+            checkpoint[ENTRY][JOURNALS_KEY] = self.journals

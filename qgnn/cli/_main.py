@@ -77,6 +77,11 @@ def _mistake_in(leftovers: Sequence[str], args: argparse.Namespace) -> str | Non
             "as in qgnn test -c CONFIG --backend fake_torino --dry-run"
         )
     if not args.takes_overrides:
+        if "backend" in args and leftovers[0].startswith("--backend.init_args"):
+            return (
+                f"{unrecognized}. Only commands that take a config have this flag. Name a subclass "
+                "whose constructor needs no arguments"
+            )
         return unrecognized
     if "config" in args and not args.config and not leftovers[0].startswith("-"):
         return f"{unrecognized}. Name a config with -c, as in qgnn {args.command} -c {leftovers[0]}"

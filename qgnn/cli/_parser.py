@@ -21,6 +21,7 @@ _COSTED_METHODS = (
     *("encoding", "convolution", "eigenmap", "spectrum", "cluster", "vqlle", "qlle", "walk"),
     "equivariant",
 )
+DIFF_METHODS = "auto", "backprop", "adjoint", "parameter-shift", "spsa"
 # The flags that are settings of a backend, and so keys of a config's backend too.
 BACKEND_FLAGS = {
     key: f"--{key.replace('_', '-')}"
@@ -429,8 +430,8 @@ def _add_backend(command: ArgumentParser, for_networks: bool = False) -> None:
     if for_networks:
         per_node = "apply a convolution's adjacency classically, and run a small circuit per node"
         _switch(group, "--per-node", per_node)
-        methods = "auto", "backprop", "adjoint", "parameter-shift", "spsa"
-        _value(group, "--diff-method", "how quantum layers get their gradients", choices=methods)
+        gradients = "how quantum layers get their gradients"
+        _value(group, "--diff-method", gradients, choices=DIFF_METHODS)
 
     group = command.add_argument_group(
         "devices",

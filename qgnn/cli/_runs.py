@@ -21,7 +21,7 @@ from qgnn.cli._experiment import Experiment
 from qgnn.cli._inputs import description
 from qgnn.cli._output import write_table
 from qgnn.cli._predictions import prediction_columns
-from qgnn.cli._spending import show_quote
+from qgnn.cli._spending import JOURNALS_KEY, continue_journals, show_quote
 from qgnn.cli._stored import (
     check_same_data,
     hold_out_all_new_data,
@@ -77,6 +77,7 @@ def _resumed(args: Namespace, configs: list[Config], files: dict[str, Config]) -
     allow_updates(path := args.ckpt_path)
     checkpoint = read_checkpoint(path)
     configs = [*with_checkpoint(configs, checkpoint, path, args.resume), _same_folder(path)]
+    continue_journals(checkpoint[ENTRY].get(JOURNALS_KEY, {}))
     earlier = checkpoint[ENTRY].get(FILES_KEY)
     # If the run's files are not known, none may later seem to have been edited.
     run = Experiment(configs, args.overrides, None if earlier is None else earlier | files)

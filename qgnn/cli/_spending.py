@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qgnn._support.random import process_key
+from qgnn._support.warnings import warn
 from qgnn.backends import Backend, BudgetError, JobCost, ProviderBackend
 from qgnn.backends._jobs.backend import account_of, budget_of
 from qgnn.backends._jobs.cost import bill_of, cost_in
@@ -19,6 +20,7 @@ from qgnn.backends._usage import Bill
 
 # Commands that differ only in these arguments share a journal, and so reuse each other's jobs.
 _NOT_IN_JOURNAL_NAME = ("budget", "budget_seconds", "resume", "dry_run", "flags")
+JOURNALS_KEY = "journals"
 
 
 class _DryRunOver(BaseException):
@@ -32,6 +34,7 @@ class _Command:
     args: Namespace
     journals: list[Journal] = field(default_factory=list)
     to_remove: list[Path] = field(default_factory=list)
+    of_resumed_run: dict[int, str] = field(default_factory=dict)
 
 
 _CURRENT: ContextVar[_Command | None] = ContextVar("command", default=None)
@@ -60,6 +63,18 @@ def enrol(backends: Iterable[Backend | None]) -> None:
         if number == len(command.journals):
             command.journals.append(_new_journal(command, backend, number))
         account_of(backend).record_in(command.journals[number])
+
+
+def journal_files() -> dict[int, str]:
+    """Return the command's journal files by the number of their device, for a checkpoint."""
+    journals = command.journals if (command := _CURRENT.get()) else []
+    return {number: str(each.path) for number, each in enumerate(journals) if each.is_persistent}
+
+
+def continue_journals(files: dict[int, str]) -> None:
+    """Go on with a checkpoint's ``journal_files``, whatever flags its run was started with."""
+    if command := _CURRENT.get():
+        command.of_resumed_run = {n: path for n, path in files.items() if Path(path).is_file()}
 
 
 def show_quote(
@@ -107,16 +122,35 @@ def _new_journal(command: _Command, backend: ProviderBackend, number: int) -> Jo
         return Journal(f"{given}{suffix}")
     if not account_of(backend).provider.is_paid:
         return _journal(backend)
-    settings = {key: value for key, value in vars(args).items() if key not in _NOT_IN_JOURNAL_NAME}
-    settings["overrides"] = _without_budgets(args.overrides)
-    digest = hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:12]
-    path = Path("runs", f"unfinished_{args.command}_{digest}{suffix}.journal").resolve()
+    automatic = f"unfinished_{args.command}_{{}}.journal"
+    own = Path("runs", automatic.format(_digest(args) + suffix))
+    path = Path(command.of_resumed_run.get(number, own)).resolve()
+    if args.command == "fit" and (args.resume or args.ckpt_path) and not path.exists():
+        _warn_of_other_journals(command, Path("runs").glob(automatic.format("*")))
     if getattr(args, "dry_run", False) and not path.exists():
         return _journal(backend)
-    command.to_remove.append(path)
+    if path.match(automatic.format("*")):
+        command.to_remove.append(path)
     if _is_first_process():
         print(f"Jobs are recorded in {path}. If this command stops, run it again to reuse them.")
     return Journal(path)
+
+
+def _digest(args: Namespace) -> str:
+    settings = {key: value for key, value in vars(args).items() if key not in _NOT_IN_JOURNAL_NAME}
+    settings["overrides"] = _without_budgets(args.overrides)
+    return hashlib.sha256(repr(sorted(settings.items())).encode()).hexdigest()[:12]
+
+
+def _warn_of_other_journals(command: _Command, paths: Iterable[Path]) -> None:
+    """A run that stopped before its first checkpoint, or in an earlier release, names none."""
+    others = sorted(str(path) for path in paths if path.resolve() not in command.to_remove)
+    if others and _is_first_process():
+        warn(
+            "This command starts a new journal, although unfinished runs have left "
+            f"{', '.join(others)}. If one is this run's, add --journal FILE so as not to pay for "
+            "its jobs again."
+        )
 
 
 def _without_budgets(overrides: Sequence[str]) -> list[str]:

@@ -1,9 +1,11 @@
 """The command line on a device: a quote first, a dry run, and one budget for the whole command."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 from qgnn.cli import main
@@ -120,6 +122,38 @@ def test_a_budget_in_any_spelling_keeps_the_commands_journal(capsys):
     assert len(journals) == 1
 
 
+@pytest.mark.usefixtures("sampler")
+@pytest.mark.parametrize("kept", [[], ["kept.journal"]])
+def test_a_resumed_run_finds_its_journal_without_its_flags(kept, monkeypatch, capsys):
+    def fit_on(cloud, *flags):
+        monkeypatch.setattr(
+            "qgnn.backends._qiskit.devices.device_named", lambda _: CloudSampler(cloud)
+        )
+        return main(["fit", "-c", "small.yaml", *flags])
+
+    flags, whole = [*FLAGS, "--seed", "7"], Cloud()
+    assert fit_on(whole, *flags, "--trainer.name=whole") == 0
+    cloud = Cloud({whole.events - 1: "interrupt"})
+    with suppress(SystemExit):  # Lightning's answer to Ctrl-C
+        fit_on(cloud, *flags, *(f"--journal={name}" for name in kept))
+    assert len(list(Path().rglob("*.journal"))) == 1 and Path("runs/small").exists()
+    assert fit_on(cloud, "--resume") == 0 and cloud.billed == whole.billed
+    assert [path.name for path in Path().rglob("*.journal")] == kept
+    assert "starts a new journal" not in capsys.readouterr().err
+
+
+def test_a_checkpoint_that_names_no_journal_gets_the_unfinished_ones_named(sampler, capsys):
+    fit = ["fit", "-c", "small.yaml"]
+    assert main([*fit, *FLAGS, "--trainer.max_epochs=1"]) == 0
+    assert main([*fit, *FLAGS, "--resume", "--budget", str(sum(sampler.shots))]) == 1
+    checkpoint = torch.load(last := "runs/small/version_0/checkpoints/last.ckpt")
+    del checkpoint["qgnn"]["journals"]
+    torch.save(checkpoint, last)
+    (journal,) = Path("runs").glob("*.journal")
+    assert main([*fit, "--resume", "--dry-run"]) == 0
+    assert f"have left {journal}. If one is this run's, add --journal" in capsys.readouterr().err
+
+
 def write_config(backend, name="small.yaml", **changes):
     Path(name).write_text(yaml.safe_dump(CONFIG | {"backend": backend} | changes))
 
@@ -165,7 +199,12 @@ def test_only_an_edit_overrules_the_flags_of_a_run(sampler, capsys):
 @pytest.mark.usefixtures("sampler")
 @pytest.mark.parametrize(
     ("flags", "warns"),
-    [("--backend other", True), ("--backend other --budget 9", False), ("--backend fused", False)],
+    [
+        ("--backend other", True),
+        ("--backend tests.cli.test_configs.Provided", True),
+        ("--backend other --budget 9", False),
+        ("--backend fused", False),
+    ],
 )
 def test_a_budget_is_not_dropped_in_silence(flags, warns, capsys):
     write_config(ON_DEVICE | {"budget": 1000})
