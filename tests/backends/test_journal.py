@@ -71,7 +71,7 @@ def test_a_new_process_picks_up_the_queued_and_finished_jobs_of_a_killed_one():
 def test_a_run_that_is_repeated_says_so_and_then_measures_afresh(seed, face):
     first = layer_on(cloud := Cloud(), seed, face, journal="jobs")
     results, again = [first(X), first(X)], layer_on(cloud, seed, face, journal="jobs")
-    with pytest.warns(UserWarning, match="not a new measurement"):
+    with pytest.warns(UserWarning, match="not a new measurement. To continue that run, keep"):
         assert all(again(X).equal(result) for result in results)
     assert len(cloud.jobs) == 6 and "from the journal" in again.backend.summary()
     again(X)

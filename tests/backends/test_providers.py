@@ -1,7 +1,9 @@
 """A provider that takes circuits as plain data gets all that a Qiskit device gets."""
 
 import copy
+import json
 import pickle
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -229,6 +231,129 @@ def test_a_result_that_does_not_match_its_job_is_neither_used_nor_bought_again(t
     provider.result = lambda _: [{(0, 1): 100}, Counter({"10": 100}), {3: 100.0}]
     assert layer(X).tolist() == [[1, -1], [-1, 1], [-1, -1]]
     assert provider.shots == [300]
+
+
+class Searchable(Scripted):
+    """Raises ``errors`` once a job has arrived, and finds nothing in its first ``lag`` searches."""
+
+    errors, lag, state = (), 0, "done"
+
+    def submit(self, submission):
+        job = super().submit(submission)
+        if int(job) < len(self.errors):
+            raise self.errors[int(job)]
+        return job
+
+    def find(self, tag):
+        if tag == self.submissions[0].tag and self.lag:
+            self.lag -= 1
+            return []
+        return [str(job) for job, each in enumerate(self.submissions) if each.tag == tag]
+
+    def status(self, job):
+        return self.state
+
+    def cancel(self, job):
+        self.state, self.cancelled = "cancelled", job
+
+
+GARBLED = (
+    json.JSONDecodeError("Expecting value", "<html>", 0),
+    UnicodeDecodeError("", b"", 0, 0, ""),
+)
+
+
+@pytest.mark.parametrize("error", [*GARBLED, ValueError("The answer has no id")])
+def test_a_job_is_searched_for_whatever_its_submission_raises(error):
+    (layer := layer_on(provider := Searchable(errors=[error])))(X)
+    assert provider.shots == [layer.backend.usage.shots] == [300]
+
+
+@pytest.mark.parametrize("error", GARBLED)
+def test_an_answer_that_cannot_be_decoded_is_no_refusal(error):
+    layer = layer_on(Searchable(errors=[error], find=lambda _: None), budget=300)
+    with pytest.warns(UserWarning, match="may have reached"), pytest.raises(JobError):
+        layer(X)
+    with pytest.raises(BudgetError, match="sets 300 aside"):
+        layer(X)
+
+
+@pytest.mark.parametrize("lag", [1, 2])
+def test_a_job_that_a_search_shows_late_is_counted(lag):
+    layer = layer_on(provider := Searchable(errors=[TimeoutError()], lag=lag))
+    with pytest.warns(UserWarning, match="duplicate 0 could not be cancelled"):
+        layer(X)
+    assert sum(provider.shots) == layer.backend.usage.shots == 600
+
+
+def test_a_job_that_a_search_shows_only_to_the_next_run_is_cancelled():
+    provider = Searchable(errors=[RuntimeError("Who knows")], lag=2, state="queued")
+    with pytest.raises(JobError, match="not accepted"):
+        layer_on(provider, journal="jobs")(X)
+    (layer := layer_on(provider, journal="jobs", budget=300))(X)
+    assert provider.cancelled == "0" and layer.backend.usage.shots == 300
+
+
+def raising(error):
+    def method(*_):
+        raise error
+
+    return method
+
+
+@pytest.mark.parametrize(
+    ("charge", "budget_seconds", "count"),
+    [
+        (lambda _: (0.0, False), 60, 1),
+        (raising(ConnectionError()), 60, 1),
+        (raising(PermissionError()), 60, 1),
+        (lambda _: (0.0, False), None, 0),
+        (lambda _: (3.0, True), 60, 0),
+    ],
+)
+def test_a_time_budget_that_rests_on_estimates_warns_once(charge, budget_seconds, count):
+    layer = layer_on(Scripted(charge=charge), budget_seconds=budget_seconds)
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        for _ in range(3):
+            layer(X)
+    assert sum("budget_seconds may" in str(each.message) for each in caught) == count
+
+
+@pytest.mark.parametrize("wrong", [None, "0"])
+def test_a_submission_without_an_id_of_its_own_is_refused_and_then_found(wrong):
+    class Careless(Searchable):
+        def submit(self, submission):
+            return wrong if super().submit(submission) == "1" else "0"
+
+    layer = layer_on(provider := Careless(max_circuits=2))
+    with pytest.raises(JobError, match=r"Careless\.submit returned .* no other job has"):
+        layer(X)
+    assert layer(X).shape == (3, 2)
+    assert sum(provider.shots) == layer.backend.usage.shots == 300
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong"),
+    [("find", "10"), ("find", 0), ("charge", 2.0), ("charge", None), ("charge", (np.nan, True))],
+)
+def test_a_wrong_answer_names_its_method_and_buys_nothing_again(method, wrong):
+    layer = layer_on(provider := Scripted(**{method: lambda _: wrong}))
+    with pytest.raises(JobError, match=rf"Scripted\.{method} returned .*\. Return"):
+        layer(X)
+    delattr(provider, method)
+    layer(X)
+    assert provider.shots == [layer.backend.usage.shots] == [300]
+
+
+@pytest.mark.parametrize(("is_paid", "counted"), [(True, 300), (False, 30)])
+def test_a_paid_job_counts_the_shots_that_it_asked_for_if_fewer_come_back(is_paid, counted):
+    layer = layer_on(provider := Scripted(is_paid=is_paid, result=lambda _: [{}] * 3))
+    with pytest.raises(JobError, match=r"shots of 0 circuit\(s\), and not of 3"):
+        layer(X)
+    provider.result = lambda _: [{0: 10}] * 3
+    with pytest.warns(UserWarning, match="returned 30 shots for a job of 300"):
+        layer(X)
+    assert layer.backend.usage == Usage(3, counted)
 
 
 def test_standard_errors_come_from_the_counts(monkeypatch):

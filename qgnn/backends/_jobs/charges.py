@@ -3,6 +3,11 @@
 Until a figure is final, the job counts with that figure or its estimate, whichever is larger.
 """
 
+from numbers import Real
+from typing import Any
+
+from qgnn._support.warnings import warn
+from qgnn.backends._jobs.failures import wrong_answer
 from qgnn.backends._jobs.journal import JobRecord, Journal
 from qgnn.backends._jobs.provider import Provider
 
@@ -34,15 +39,16 @@ def update_charges(journal: Journal, provider: Provider) -> None:
     """Ask once more about each job whose charge is not final, also those of earlier runs."""
     for record in journal.with_pending_charge(provider.name):
         # If the provider will never say, the figure so far stands.
-        seconds, is_final = record.bill.seconds, True
+        answer = record.bill.seconds, True
         try:
             if record.handle is None:
                 record.handle = provider.retrieve(record.job_id or "")
             if record.handle is not None:
-                seconds, is_final = provider.charge(record.handle)
+                answer = provider.charge(record.handle)
         except Exception as error:
-            if provider.diagnose(error).is_transient:
+            if not _gives_up(provider, error):
                 return
+        seconds, is_final = _checked(provider, answer)
         _set_seconds(record, seconds, is_final)
         journal.update_charge(record, is_final)
         if is_final and not seconds and record.state == "failed":
@@ -51,9 +57,28 @@ def update_charges(journal: Journal, provider: Provider) -> None:
 
 def _charge_of(provider: Provider, record: JobRecord) -> tuple[float, bool]:
     try:
-        return provider.charge(record.handle)
+        answer = provider.charge(record.handle)
     except Exception as error:
-        return 0.0, not provider.diagnose(error).is_transient
+        return 0.0, _gives_up(provider, error)
+    return _checked(provider, answer)
+
+
+def _gives_up(provider: Provider, error: Exception) -> bool:
+    is_permanent = not provider.diagnose(error).is_transient
+    if is_permanent and provider.is_paid:
+        warn(
+            f"{provider.name} does not say what it has charged for a job ({type(error).__name__}), "
+            "so seconds and budget_seconds may count too little. Compare them with your account."
+        )
+    return is_permanent
+
+
+def _checked(provider: Provider, answer: Any) -> tuple[float, bool]:
+    match answer:
+        case (Real() as seconds, is_final) if float(seconds) >= 0:
+            return float(seconds), bool(is_final)
+    remedy = "Return the seconds and whether they are final, as in (2.5, True)"
+    raise wrong_answer(provider, "charge", repr(answer), remedy)
 
 
 def _record(

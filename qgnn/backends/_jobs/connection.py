@@ -2,13 +2,13 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 from qgnn._support.warnings import warn
-from qgnn.backends._jobs.failures import JobError, reason_of
+from qgnn.backends._jobs.failures import JobError, reason_of, wrong_answer
 from qgnn.backends._jobs.journal import JobRecord
 from qgnn.backends._jobs.provider import Provider
 
@@ -47,6 +47,23 @@ class Connection:
                     break
         return otherwise
 
+    def find(self, record: JobRecord, is_required: bool = False) -> list[Any] | None:
+        """Return the jobs with the record's tag, or None if the search fails or there is none."""
+
+        def search() -> Any:
+            found: Any = self.provider.find(record.tag)
+            is_one = isinstance(found, str | bytes | Mapping) or not isinstance(found, Iterable)
+            return found if is_one else list(found)
+
+        found = self.required(record, search) if is_required else self.optional(search, None)
+        if found is None or isinstance(found, list):
+            return found
+        remedy = "Return a list of the jobs with the tag, even if there is only one"
+        raise wrong_answer(self.provider, "find", repr(found), remedy)
+
+    def job_id(self, job: Any) -> str | None:
+        return self.optional(partial(self.provider.job_id, job), None)
+
     def status(self, job: Any) -> str | None:
         status = self.optional(partial(self.provider.status, job), None)
         if status is not None and status not in _STATUSES:
@@ -76,7 +93,7 @@ class Connection:
         name = self.provider.name
         if pause is None or (pause and not self.provider.diagnose(error).is_transient):
             self.is_unreachable, reason = True, reason_of(error)
-            if record.state == "released":
+            if record.state == "unseen":
                 raise JobError(f"{name} cannot be reached: {reason}. {REPEAT_THE_CALL}") from error
             raise JobError(
                 f"Job {record.job_id or record.tag} on {name} cannot be reached: {reason}. It is "

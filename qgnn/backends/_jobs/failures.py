@@ -19,7 +19,9 @@ _NETWORK_CLASS = re.compile(r"Connect|Timeout|ProtocolError|NetworkError")
 _NETWORK_MESSAGE = re.compile(
     r"connection (aborted|reset|closed|lost)|gateway|read timed out", re.IGNORECASE
 )
-_NOT_FOUND, _GONE, _TOO_MANY_REQUESTS, _SERVER_ERROR, _UNAVAILABLE = 404, 410, 429, 500, 503
+_DECODING_CLASS = re.compile("Decod(e|ing)Error")
+_BAD_REQUEST, _NOT_FOUND, _GONE, _TOO_MANY_REQUESTS = 400, 404, 410, 429
+_SERVER_ERROR, _UNAVAILABLE = 500, 503
 
 
 class JobError(RuntimeError, OSError):
@@ -52,7 +54,7 @@ class Diagnosis:
 def diagnose(error: Exception) -> Diagnosis:
     if (status := http_status(error)) is not None:
         is_network = status == _TOO_MANY_REQUESTS or status >= _SERVER_ERROR
-        is_refusal = status < _SERVER_ERROR or status == _UNAVAILABLE
+        is_refusal = _BAD_REQUEST <= status < _SERVER_ERROR or status == _UNAVAILABLE
     else:
         is_network = _is_network(error)
         never_connected = any(
@@ -60,7 +62,7 @@ def diagnose(error: Exception) -> Diagnosis:
         )
         # A client rejects a job with one of these errors. After any other, it may have arrived.
         is_refusal = never_connected or (
-            not is_network and isinstance(error, ValueError | TypeError)
+            not is_network and not is_garbled(error) and isinstance(error, ValueError | TypeError)
         )
     text = f"{type(error).__name__}: {error}"
     return Diagnosis(
@@ -69,6 +71,15 @@ def diagnose(error: Exception) -> Diagnosis:
         is_refusal=is_refusal,
         is_lost=status in (_NOT_FOUND, _GONE),
     )
+
+
+def is_garbled(error: Exception) -> bool:
+    """Whether an answer has come that the client cannot decode. It may have been a job's id."""
+    return any(_DECODING_CLASS.search(type(each).__name__) for each in causes(error))
+
+
+def wrong_answer(provider: object, method: str, what: str, remedy: str) -> JobError:
+    return JobError(f"{type(provider).__name__}.{method} returned {what}. {remedy}.")
 
 
 def http_status(error: Exception) -> int | None:

@@ -34,11 +34,16 @@ class Job:
         return hashlib.blake2b(repr(described).encode(), digest_size=20).hexdigest()
 
     def bill(self, counts: Sequence[Counts] | None = None) -> Bill:
-        """Return what the job will take, or what it took to give these ``counts``."""
+        """Return what the job will take, or what it took to give these ``counts``.
+
+        A paid job takes at least the shots that it asked for, even if some do not come back.
+        """
         circuits, shots, seconds = 0.0, 0, self.provider.seconds_per_job
         for index, (measurement, rows) in enumerate(self.pieces):
             n_rows = rows.stop - rows.start
             taken = n_rows * self.shots_taken if counts is None else int(counts[index].times.sum())
+            if counts is not None and self.provider.is_paid:
+                taken = max(taken, n_rows * self.shots)
             circuits, shots = circuits + n_rows * self.shots / measurement.shots, shots + taken
             seconds += taken * (self.provider.seconds_per_shot + measurement.batch.template.seconds)
         return Bill(circuits, shots, seconds)

@@ -5,7 +5,8 @@ It is an SQLite file, so a write is whole or absent whenever a process dies. A j
     planned → sending → queued → done → used,
 
 or ends as ``failed`` if it was billed without a result, or as ``doubtful`` if nobody knows whether
-it reached the provider. A job that certainly cost nothing is deleted.
+it reached the provider. A job that certainly cost nothing is deleted. One whose submission failed,
+and that no search has shown, is ``unseen`` and counts nothing until it has been looked for again.
 """
 
 import os
@@ -14,7 +15,7 @@ import sqlite3
 import tempfile
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -130,6 +131,23 @@ class Journal(Restorable):
                 return _record_of(row)
             fields = record.key, record.seed, "failed", record.tag, job_id, *record.bill
             return self._insert(db, fields)
+
+    def unseen(self, keys: Collection[str]) -> list[JobRecord]:
+        with self._transaction(writes=False) as db:
+            rows = db.execute(f"SELECT {_RECORD} FROM jobs WHERE state = 'unseen'").fetchall()
+        return [record for record in map(_record_of, rows) if record.key in keys]
+
+    def has_other_job(self, record: JobRecord, job_id: str | None) -> bool:
+        """Whether another job that this run has sent or picked up has this id.
+
+        The remaining jobs may be those of another provider.
+        """
+        find = (
+            "SELECT 1 FROM jobs WHERE job_id = ? AND tag != ? "
+            "AND (run = ? OR number IN (SELECT number FROM pickups WHERE run = ?))"
+        )
+        with self._transaction(writes=False) as db:
+            return bool(db.execute(find, (job_id, record.tag, self._run, self._run)).fetchone())
 
     def update(
         self, records: Sequence[JobRecord], state: str, pending_with: str | None = None

@@ -1,7 +1,7 @@
 """Give a provider its circuits as plain data, and read the counts that it returns."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, cast
@@ -125,4 +125,8 @@ def _depth(n_wires: int, wires_of_gates: Sequence[tuple[int, ...]]) -> int:
 
 def _by_number(table: Any, n_bits: int) -> dict[int, int]:
     """Check each outcome, however it is written, and return the counts by its number."""
-    return dict(zip(frequencies_of(table, n_bits, 1), table.values(), strict=True))
+    if not isinstance(table, Mapping):
+        raise TypeError(f"it has a {type(table).__name__}, not a mapping from outcomes to counts")
+    # The counts themselves are checked with those of the whole job.
+    numbers = frequencies_of(dict.fromkeys(table, 1), n_bits, 1) if table else {}
+    return dict(zip(numbers, table.values(), strict=True))

@@ -63,6 +63,7 @@ class Provider(ABC):
     max_job_shots: int = 10_000_000
     seconds_per_job: float = 2.0
     seconds_per_shot: float = 250e-6
+    _may_repeat_ids = False
 
     @cached_property
     def name(self) -> str:
@@ -71,7 +72,7 @@ class Provider(ABC):
 
     @abstractmethod
     def submit(self, submission: Submission) -> Any:
-        """Send a job, and return it or its id without waiting for it."""
+        """Send a job, and return it or its id without waiting for it. No two jobs share an id."""
 
     @abstractmethod
     def status(self, job: Any) -> str | None:
@@ -102,7 +103,7 @@ class Provider(ABC):
         return job_id
 
     def find(self, tag: str) -> Sequence[Any] | None:
-        """Return all jobs that were submitted with ``tag``, or None if the service cannot search.
+        """Return a list of all jobs with ``tag``, or None if the service cannot search.
 
         This finds a job whose submission got no answer, and any copies that a client has made by
         repeating a submission.

@@ -7,21 +7,25 @@ So whatever fails, and wherever, the next attempt knows what there is to pick up
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 from qgnn._support.warnings import warn
 from qgnn.backends._jobs.budget import Budget
 from qgnn.backends._jobs.charges import record_charge, record_failure
 from qgnn.backends._jobs.connection import REPEAT_THE_CALL, Connection
-from qgnn.backends._jobs.duplicates import cancel_duplicates, furthest_along
-from qgnn.backends._jobs.failures import JobError, reason_of
+from qgnn.backends._jobs.duplicates import cancel_duplicates, cancel_latecomers, furthest_along
+from qgnn.backends._jobs.failures import JobError, reason_of, wrong_answer
 from qgnn.backends._jobs.jobs import Job, Translator
 from qgnn.backends._jobs.journal import JobRecord, Journal
 from qgnn.backends._jobs.provider import Submission
 
 _UNFINISHED = "planned", "sending", "queued"
+_OWN_ID = (
+    "Return each job, or an id that no other job has. This one may have been sent, so look for it "
+    "in your account"
+)
 _log = logging.getLogger("qgnn.backends")
 
 
@@ -58,6 +62,7 @@ class JobTracker:
     def __post_init__(self) -> None:
         self._provider = self.connection.provider
         self._name = self._provider.name
+        self._keys = {purchase.job.key for purchase in self.purchases}
 
     def complete(self) -> None:
         """Give every record its counts. All jobs are submitted before any is waited for."""
@@ -73,6 +78,7 @@ class JobTracker:
                 self._submit_some(unsent, queued)
                 if not self._collect(purchase := queued.popleft()):
                     unsent.append(purchase)
+            cancel_latecomers(self.connection, self.journal, self._keys, is_last=True)
         except BaseException as error:
             # With a journal, jobs keep their place in the queue, unless the user interrupts.
             is_interrupt = not isinstance(error, Exception)
@@ -88,6 +94,7 @@ class JobTracker:
                 for _ in range(count):
                     self._submit(unsent[0])
                     queued.append(unsent.popleft())
+            cancel_latecomers(self.connection, self.journal, self._keys)
 
     def _submit(self, purchase: Purchase) -> None:
         job, pauses = purchase.job, self.connection.pauses()
@@ -101,7 +108,7 @@ class JobTracker:
             except Exception as error:
                 self._after_failed_submission(purchase, error, pauses)
             else:
-                self._record_arrival(record)
+                self._record_arrival(record, "submit")
         self._cancel_duplicates(record)
 
     def _time_limit(self, record: JobRecord) -> float | None:
@@ -118,16 +125,14 @@ class JobTracker:
         self, purchase: Purchase, error: Exception, pauses: Iterator[float | None]
     ) -> None:
         record, diagnosis = purchase.record, self._provider.diagnose(error)
-        if diagnosis.is_refusal and not diagnosis.is_network:
-            self.journal.release([record])
-        elif self._has_arrived(record, was_refused=diagnosis.is_refusal):
+        if self._has_arrived(record, was_refused=diagnosis.is_refusal):
             return
-        if record.state == "released" and diagnosis.is_network:
-            # Nothing has been bought, so trying again costs nothing.
+        if record.state == "unseen" and diagnosis.is_network:
+            # Nothing seems to have been bought, so this does not count as a retry.
             self.connection.wait(record, error, next(pauses))
             self._renew(purchase)
         else:
-            what = "was not accepted" if record.state == "released" else "got no answer"
+            what = "was not accepted" if record.state == "unseen" else "got no answer"
             self._buy_again(purchase, error, diagnosis.is_transient, what)
 
     def _has_arrived(self, record: JobRecord, was_refused: bool = False) -> bool:
@@ -135,11 +140,7 @@ class JobTracker:
 
         A refusal is that of the client's last attempt, so an earlier one may still have arrived.
         """
-        search = partial(self._provider.find, record.tag)
-        if was_refused:
-            found = self.connection.optional(search, None)
-        else:
-            found = self.connection.required(record, search)
+        found = self.connection.find(record, is_required=not was_refused)
         if found:
             self._adopt(record, found)
         elif found is None and self._provider.is_paid and not was_refused:
@@ -151,25 +152,30 @@ class JobTracker:
                 "cancel it."
             )
         else:
-            self.journal.release([record])
+            self.journal.update([record], "unseen")
         return bool(found)
 
     def _adopt(self, record: JobRecord, found: Sequence[Any]) -> None:
         record.handle = furthest_along(self.connection, found)
-        self._record_arrival(record)
+        self._record_arrival(record, "find")
         cancel_duplicates(self.connection, self.journal, record, found)
 
-    def _record_arrival(self, record: JobRecord) -> None:
-        job_id = partial(self._provider.job_id, record.handle)
-        record.job_id = self.connection.optional(job_id, None)
+    def _record_arrival(self, record: JobRecord, method: str) -> None:
+        """Write down the job that ``method`` has returned. After a wrong one, it stays in doubt."""
+        if record.handle is None:
+            raise wrong_answer(self._provider, method, "None", _OWN_ID)
+        job_id = self.connection.job_id(record.handle)
+        if not self._provider._may_repeat_ids and self.journal.has_other_job(record, job_id):
+            record.handle = None
+            raise wrong_answer(self._provider, method, f"another job's id, {job_id}", _OWN_ID)
+        record.job_id = job_id
         self.journal.update([record], "queued")
         _log.debug("Job %s is with %s", record.job_id, self._name)
 
     def _cancel_duplicates(self, record: JobRecord) -> None:
-        if record.state == "queued" and record.may_have_duplicates and self._provider.is_paid:
-            found = self.connection.optional(lambda: self._provider.find(record.tag) or [], None)
-            if found is not None:
-                cancel_duplicates(self.connection, self.journal, record, found)
+        is_open = record.state == "queued" and record.may_have_duplicates and self._provider.is_paid
+        if is_open and (found := self.connection.find(record)) is not None:
+            cancel_duplicates(self.connection, self.journal, record, found)
 
     def _collect(self, purchase: Purchase) -> bool:
         """Wait for the counts. False says that the job has a new record, and must be sent again."""
@@ -257,21 +263,28 @@ class JobTracker:
 
     def _wind_up(self, cancels: bool) -> None:
         records = [purchase.record for purchase in self.purchases]
-        for record in records:
-            if record.state == "sending" and record.handle is not None:
-                self._record_arrival(record)
-        for record in () if self.connection.is_unreachable else records:
-            search = partial(self._provider.find, record.tag)
-            if record.state == "sending" and (found := self.connection.optional(search, None)):
-                self._adopt(record, found)
-            self._cancel_duplicates(record)
+        # A provider's wrong answer must not keep the other jobs from being cancelled.
+        with suppress(JobError):
+            for record in records:
+                if record.state == "sending" and record.handle is not None:
+                    self._record_arrival(record, "submit")
+            if not self.connection.is_unreachable:
+                self._search_once_more(records)
         # The last job goes first, so that cancelling one does not start the next.
         for record in reversed(records if cancels else ()):
             if record.state == "queued" and record.handle is not None:
-                self._cancel(record)
+                with suppress(JobError):
+                    self._cancel(record)
         if left := [str(record.job_id) for record in records if record.state == "queued"]:
             level = logging.WARNING if self._provider.is_paid else logging.DEBUG
             _log.log(level, "These jobs stay with %s: %s", self._name, ", ".join(left))
+
+    def _search_once_more(self, records: Sequence[JobRecord]) -> None:
+        for record in records:
+            if record.state == "sending" and (found := self.connection.find(record)):
+                self._adopt(record, found)
+            self._cancel_duplicates(record)
+        cancel_latecomers(self.connection, self.journal, self._keys)
 
     def _cancel(self, record: JobRecord) -> None:
         if self.connection.cancel_if_queued(record.handle) == "cancelled":

@@ -33,8 +33,12 @@ from qgnn.backends._single_shots import drawing_from
 Prepared = CompiledRequest | Request
 _REPLAYED = (
     "Some counts come from the journal, because an earlier run of this program measured and used "
-    "them. They repeat its results, and are not a new measurement. Name another journal file to "
-    "measure again."
+    "them. They repeat its results at no cost, and are not a new measurement. To continue that "
+    "run, keep this journal. With another file, everything is measured and paid for again."
+)
+_NOT_FINAL = (
+    "{} has not given its final charge for some jobs. They count with an estimate until it does, "
+    "so budget_seconds may be exceeded. Set budget too, which limits the shots."
 )
 _log = logging.getLogger("qgnn.backends")
 
@@ -195,6 +199,10 @@ class Sender:
                 self._warn_once((part.request.name, kind), sentence)
         if self.account.replayed_shots:
             self._warn_once("replayed", _REPLAYED)
+        name = self.account.provider.name
+        spends_limited_time = missing and self.budget.seconds is not None
+        if spends_limited_time and self.account.journal.with_pending_charge(name):
+            self._warn_once("not final", _NOT_FINAL.format(name))
         if (processes := self.budget.n_parts) > 1:
             add_note(
                 self.backend,
@@ -203,13 +211,14 @@ class Sender:
 
     def _check_shots(self, group: JobGroup, records: Sequence[JobRecord]) -> None:
         for job, record in zip(group.jobs, records, strict=True):
-            if record.bill.shots != (expected := job.bill().shots):
+            returned = sum(each.times.sum() for each in record.counts or ())
+            if returned != (expected := job.bill().shots):
                 self.account.planner.expect_more_shots(job, record.bill.shots / expected)
                 self._warn_once(
                     "other shots",
-                    f"{job.provider.name} returned {record.bill.shots:,.0f} shots for a job of "
-                    f"{expected:,.0f}. All are used and counted, but error bars assume the number "
-                    "that was asked for.",
+                    f"{job.provider.name} returned {returned:,} shots for a job of "
+                    f"{expected:,.0f}. All are used, and {record.bill.shots:,.0f} count as usage, "
+                    "but error bars assume the number that was asked for.",
                 )
 
     def _warn_once(self, key: Any, sentence: str) -> None:

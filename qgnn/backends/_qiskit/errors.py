@@ -34,7 +34,7 @@ def diagnose(error: Exception) -> Diagnosis:
             # The request has ended without a status, so without an answer.
             found = replace(found, is_network=True, is_transient=True)
         elif isinstance(error, QiskitError) and not found.is_network:
-            found = replace(found, is_refusal=True)
+            found = replace(found, is_refusal=not failures.is_garbled(error))
     if _OUT_OF_TIME.search(f"{name}: {error}"):
         found = replace(found, is_transient=False)
     return replace(

@@ -36,6 +36,9 @@ class QiskitJob(NamedTuple):
 class QiskitProvider(Provider):
     """Its submissions hold what the device's runner has prepared, and its results are Qiskit's."""
 
+    # A result comes from the job's own object, so a local device may call all its jobs the same.
+    _may_repeat_ids = True
+
     def __init__(self, device: Device) -> None:
         self._runner, self.name, self.is_paid = device.runner, device.name, device.is_paid
         self._device, self.max_wires = device, device.target.num_qubits
