@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 from qgnn import baselines, data
-from qgnn.backends import QiskitBackend, Simulator
+from qgnn.backends import Provider, ProviderBackend, QiskitBackend, Simulator
 from qgnn.circuits import RingAnsatz
 from qgnn.nn import (
     QLLE,
@@ -40,6 +40,30 @@ PATH = nx.path_graph(5)
 ANSATZ = RingAnsatz(3, 1).requires_grad_(False)
 
 
+class SeededProvider(Provider):
+    """Its counts follow from the submission's seed alone."""
+
+    is_paid = False
+
+    def __init__(self):
+        self.results = []
+
+    def submit(self, submission):
+        random, uniform = np.random.default_rng(submission.seed), np.full(8, 1 / 8)
+        tables = random.multinomial(submission.shots, uniform, len(submission.circuits))
+        self.results.append([dict(enumerate(table.tolist())) for table in tables])
+        return len(self.results)
+
+    def status(self, job):
+        return "done"
+
+    def result(self, job):
+        return self.results[job - 1]
+
+    def cancel(self, job):
+        pass
+
+
 def draw(backend):
     """So many counts are never the same twice by accident."""
     return backend.probabilities(ANSATZ, torch.ones(4, 8) + torch.eye(4, 8))
@@ -52,6 +76,7 @@ def loader_order(module):
 
 SEEDED = {
     "Simulator": lambda seed: draw(Simulator(shots=100, seed=seed)),
+    "ProviderBackend": lambda seed: draw(ProviderBackend(SeededProvider(), np.int64(100), seed)),
     "QiskitBackend": lambda seed: draw(QiskitBackend("aer", np.int64(100), seed)),
     "QGCLConv": lambda seed: QGCLConv(3, 2, shots=100, seed=seed).double()(X, EDGES),
     "CircuitLayer": lambda seed: CircuitLayer(uploading, 2, shots=100, seed=seed)(X),
@@ -101,7 +126,7 @@ def test_that_covers_every_public_seed():
     seeded = {
         n for n, v in classes_and_functions.items() if "seed" in inspect.signature(v).parameters
     }
-    assert seeded - {"Backend", "MeasuredCircuit"} == set(SEEDED) - {"search"}
+    assert seeded - {"Backend", "MeasuredCircuit", "Submission"} == set(SEEDED) - {"search"}
 
 
 @pytest.mark.parametrize("seed", [1.5, "0", 2**64])

@@ -6,6 +6,7 @@ Until a figure is final, the job counts with that figure or its estimate, whiche
 from numbers import Real
 from typing import Any
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends._jobs.failures import wrong_answer
 from qgnn.backends._jobs.journal import JobRecord, Journal
@@ -67,8 +68,12 @@ def _gives_up(provider: Provider, error: Exception) -> bool:
     is_permanent = not provider.diagnose(error).is_transient
     if is_permanent and provider.is_paid:
         warn(
-            f"{provider.name} does not say what it has charged for a job ({type(error).__name__}), "
-            "so seconds and budget_seconds may count too little. Compare them with your account."
+            Message(
+                "{} does not say what it has charged for a job ({}), so seconds and "
+                "`budget_seconds` may count too little. Compare them with your account.",
+                provider.name,
+                type(error).__name__,
+            )
         )
     return is_permanent
 

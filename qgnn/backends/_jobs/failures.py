@@ -79,7 +79,7 @@ def is_garbled(error: Exception) -> bool:
 
 
 def wrong_answer(provider: object, method: str, what: str, remedy: str) -> JobError:
-    return JobError(f"{type(provider).__name__}.{method} returned {what}. {remedy}.")
+    return JobError(f"{type(provider).__name__}.{method} returned {what}. " + remedy + ".")
 
 
 def http_status(error: Exception) -> int | None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.memory import memory_limit
+from qgnn._support.messages import Message
 from qgnn.backends._accounting import add_note, warn_once
 from qgnn.backends._executing import check_width, require_room_for_answer
 from qgnn.backends._jobs.account import Account
@@ -36,9 +37,9 @@ _REPLAYED = (
     "them. They repeat its results at no cost, and are not a new measurement. To continue that "
     "run, keep this journal. With another file, everything is measured and paid for again."
 )
-_NOT_FINAL = (
-    "{} has not given its final charge for some jobs. They count with an estimate until it does, "
-    "so budget_seconds may be exceeded. Set budget too, which limits the shots."
+_NOT_FINAL = Message(
+    " has not given its final charge for some jobs. They count with an estimate until it does, so "
+    "`budget_seconds` may be exceeded. Set `budget` too, which limits the shots."
 )
 _log = logging.getLogger("qgnn.backends")
 
@@ -202,7 +203,7 @@ class Sender:
         name = self.account.provider.name
         spends_limited_time = missing and self.budget.seconds is not None
         if spends_limited_time and self.account.journal.with_pending_charge(name):
-            self._warn_once("not final", _NOT_FINAL.format(name))
+            self._warn_once("not final", name + _NOT_FINAL)
         if (processes := self.budget.n_parts) > 1:
             add_note(
                 self.backend,
