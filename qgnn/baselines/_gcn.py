@@ -9,6 +9,7 @@ from torch_geometric.nn import Linear, SimpleConv, models
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 from qgnn._support.checks import check_range
+from qgnn._support.residual import ResidualPaths, check_has_place, norm_layer
 from qgnn._support.sparse import HALVES, drop_rows, dropout, for_products
 from qgnn.operators._adjacency import build_adjacency, checked_graph
 from qgnn.operators._filters import apply_filters, held_powers
@@ -18,6 +19,8 @@ class GCN(models.GCN):
     """The graph convolutional network of Kipf and Welling, as the baseline for ``QGCN``.
 
     This is PyG's ``GCN`` with dropout on the input too, which the paper and ``QGCN`` both have.
+    With ``residual`` it has the linear layers and skip paths of a residual ``QGCN``, and a
+    ``GCNConv`` in place of each circuit.
 
     Args:
         in_channels: The number of features per node.
@@ -26,10 +29,16 @@ class GCN(models.GCN):
         num_layers: The number of ``GCNConv`` layers.
         dropout: The dropout rate between layers.
         input_dropout: The dropout rate on the input features. The default is ``dropout``.
+        residual: Whether each layer adds to its input instead of replacing it, as in
+            :class:`~qgnn.nn.QGCN`.
+        norm: The normalisation before each ReLU: ``"batch"``, ``"layer"`` or None.
 
     >>> GCN(5, 16, 7)(torch.rand(3, 5), torch.tensor([[0, 1], [1, 0]])).shape
     torch.Size([3, 7])
     """
+
+    # A class attribute, so that a pickled model that lacks it still runs.
+    _is_residual = False
 
     def __init__(
         self,
@@ -39,8 +48,22 @@ class GCN(models.GCN):
         num_layers: int = 2,
         dropout: float = 0.5,
         input_dropout: float | None = None,
+        *,
+        residual: bool = False,
+        norm: str | None = None,
     ) -> None:
-        super().__init__(in_channels, hidden_channels, num_layers, out_channels, dropout=dropout)
+        first, last = (hidden_channels,) * 2 if residual else (in_channels, out_channels)
+        # A residual network normalises the adjacency once, for all its layers.
+        options = {"normalize": False} if residual else {}
+        super().__init__(first, hidden_channels, num_layers, last, dropout=dropout, **options)
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self.norm, self._is_residual = norm, residual
+        n_norms = len(self.convs) if residual else len(self.convs) - 1
+        check_has_place(norm, n_norms)
+        for index in range(n_norms):
+            self.norms[index] = norm_layer(norm, hidden_channels)
+        if residual:
+            self.paths = ResidualPaths(in_channels, hidden_channels, out_channels, len(self.convs))
         self.input_dropout = dropout if input_dropout is None else input_dropout
         check_range("input_dropout", self.input_dropout, 0, 1)
 
@@ -54,7 +77,19 @@ class GCN(models.GCN):
         """Return ``[N, out_channels]`` for the node features ``x`` ``[N, in_channels]``."""
         graph = checked_graph(edge_index, edge_weight, x)
         x = dropout(for_products(x), self.input_dropout, self.training)
-        return super().forward(x, *graph, batch=batch)
+        if not self._is_residual:
+            return super().forward(x, *graph, batch=batch)
+        x = self.paths.first(x)
+        graph = gcn_norm(*graph, x.shape[-2], dtype=x.dtype)
+        for block, (conv, norm) in enumerate(zip(self.convs, self.norms, strict=True)):
+            x = self.paths.block(block, x, conv(x, *graph), norm, self.dropout.p)
+        return self.paths.last(x)
+
+    def reset_parameters(self) -> None:
+        """Reinitialise every layer."""
+        super().reset_parameters()
+        if self._is_residual:
+            self.paths.reset_parameters()
 
 
 class PolynomialGCN(torch.nn.Module):

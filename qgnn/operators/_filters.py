@@ -48,6 +48,10 @@ def held_powers(powers: Any, trained: bool) -> Any:
     return checked_powers(filters[0]) if len(filters) == 1 else tuple(map(tuple, filters.tolist()))
 
 
+def is_one_fixed_filter(powers: Any) -> bool:
+    return not isinstance(powers, Tensor) and np.ndim(powers) == 1
+
+
 def as_filters(powers: Any, like: Tensor) -> Tensor | None:
     """Return held ``powers`` as rows, or None if they are one fixed filter or none."""
     if isinstance(powers, Tensor):

@@ -21,12 +21,12 @@ class DenseAnsatz(CircuitModule):
 
         y[c] = (Σ_d sin θ[c, d]·x[d] + reference)/√(K·D).
 
-    So post-selection succeeds in about one shot in D.
+    So post-selection succeeds in about one shot in D. Outcomes past ``out_channels`` have θ = 0.
     """
 
-    def __init__(self, in_channels: int, out_channels: int) -> None:
+    def __init__(self, in_channels: int, out_channels: int, n_outcomes: int) -> None:
         super().__init__()
-        self._outputs, self._inputs = qubits_for(out_channels), qubits_for(in_channels + 1)
+        self._outputs, self._inputs = qubits_for(n_outcomes), qubits_for(in_channels + 1)
         self.n_wires = self._outputs + 1 + self._inputs
         what = f"A dense ansatz from {in_channels:,} to {out_channels:,} channels"
         require_memory(16 * 2**self.n_wires, what, "Use fewer channels")

@@ -38,7 +38,7 @@ from qgnn.nn._inputs import checked_features, checked_nodes
 from qgnn.nn._method import QuantumMethod, reset_each, setting, warn_unused
 from qgnn.operators._block_encode import METHODS
 from qgnn.operators._encoding import BlockEncoding
-from qgnn.operators._filters import as_filters, degree_of, held_powers
+from qgnn.operators._filters import as_filters, degree_of, held_powers, is_one_fixed_filter
 from qgnn.sim._description.noise import Noise
 from qgnn.sim._engines.outcomes import squared, unit_rows
 from qgnn.sim._tracing.modules import CircuitModule
@@ -60,11 +60,11 @@ class QGCLConv(QuantumMethod, LinearMessages):
        counts only if all ancillas are measured as 0.
     3. The ansatz U, whose angles are trained, acts on the feature register. The amplitudes are now
        proportional to Â·X·Uᵀ.
-    4. The node register and the first ⌈log₂ out_channels⌉ feature qubits are measured.
+    4. The node register and the first log₂ K feature qubits are measured.
 
     The outputs of node j are computed from p(c | j), the probability of the feature outcome c among
     the shots that gave node j. There are K such outcomes, where K is ``out_channels`` rounded up to
-    a power of two.
+    a power of two. With ``spare_outcome``, K is the next power of two above ``out_channels``.
 
     >>> conv = QGCLConv(15, 7)
     >>> conv(torch.randn(3, 15), torch.tensor([[0, 1], [1, 0]])).shape
@@ -111,6 +111,10 @@ class QGCLConv(QuantumMethod, LinearMessages):
         centred: If True, the magnitude readout starts with a small scale, and with a bias that maps
             zero features to zero. If False, the outputs start large and far apart, which suits
             logits.
+        spare_outcome: Whether to leave at least one outcome out of the outputs. Probabilities sum
+            to one, so without it 2, 4, 8, ... outputs are tied together. That suits classes, but
+            not labels, numbers or hidden features. For those widths it measures one more qubit. It
+            has no effect on other widths, or with the amplitude readout.
 
     **These arguments describe the graph, as in** ``GCNConv``.
 
@@ -169,7 +173,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
 
     engine, shots, noise = (setting(name, strict=True) for name in ("engine", "shots", "noise"))
     train_powers: bool
-    _fixed = ("blocks", "train_powers")
+    spare_outcome: bool = False
+    _fixed = ("blocks", "train_powers", "spare_outcome")
 
     def __init__(
         self,
@@ -200,6 +205,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
         centred: bool = True,
         improved: bool = False,
         cached: bool = False,
+        spare_outcome: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -224,7 +230,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
         self.diff_method, self.per_node = diff_method, per_node
         self.encoding, self.full_register = encoding, full_register
         self.powers: Any = held_powers(powers, train_powers)
-        self._fix(train_powers=train_powers)
+        self._fix(train_powers=train_powers, spare_outcome=spare_outcome)
         self._first_powers = np.array(powers if train_powers else ())
         self.polynomial, self.amplification = polynomial, amplification
         self.normalize, self.improved, self.cached = normalize, improved, cached
@@ -273,7 +279,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
     def _lay_out(self, in_channels: int) -> None:
         blocks, name, reference = self._design
         given = self.ansatz if name is None else name
-        layout = layout_of(in_channels, self.out_channels, blocks, given, reference, self.readout)
+        widths = in_channels, self.out_channels, self._n_outcomes
+        layout = layout_of(*widths, blocks, given, reference, self.readout)
         if self.in_channels == -1 and name is not None:
             self.ansatz.hand_over(layout.ansatz)
         self.ansatz, self.num_qubits, self.reference = layout
@@ -482,8 +489,18 @@ class QGCLConv(QuantumMethod, LinearMessages):
         return [[(self, x)]]
 
     @property
+    def _n_outcomes(self) -> int:
+        has_spare = self.spare_outcome and self.readout != "amplitude"
+        return 2 ** qubits_for(self.out_channels + 1 if has_spare else self.out_channels)
+
+    @property
+    def _has_tied_outputs(self) -> bool:
+        """Whether every outcome is an output, so that any one output follows from the others."""
+        return self.readout != "amplitude" and self._n_outcomes == self.out_channels
+
+    @property
     def _outcomes(self) -> Outcomes:
-        return Outcomes(self.num_qubits, qubits_for(self.out_channels), self.discard != "trace")
+        return Outcomes(self.num_qubits, qubits_for(self._n_outcomes), self.discard != "trace")
 
     @property
     def _n_filters(self) -> int:
@@ -571,9 +588,15 @@ class QGCLConv(QuantumMethod, LinearMessages):
     ) -> GraphOperator:
         self._check_settings()
         filters = as_filters(self.powers, like)
-        # The cache holds the walk, and filters that may change are added to a copy.
-        powers = None if self.powers is None else tuple(self.powers) if filters is None else (1.0,)
-        options = GraphOptions(
+        graph = self._graphs.get(edge_index, edge_weight, num_nodes, like, self._graph_options())
+        return graph if filters is None else graph.with_filters(filters)
+
+    def _graph_options(self) -> GraphOptions:
+        powers = None
+        if self.powers is not None:
+            # The cache holds the walk, and filters that may change are added to a copy.
+            powers = tuple(self.powers) if is_one_fixed_filter(self.powers) else (1.0,)
+        return GraphOptions(
             self.encoding,
             self.normalize,
             float(self.add_self_loops) * (1 + self.improved),
@@ -582,8 +605,6 @@ class QGCLConv(QuantumMethod, LinearMessages):
             powers,
             self.polynomial,
         )
-        graph = self._graphs.get(edge_index, edge_weight, num_nodes, like, options)
-        return graph if filters is None else graph.with_filters(filters)
 
     def _program(
         self,

@@ -37,6 +37,7 @@ def is_dense(ansatz: str | tq.QuantumModule, readout: str) -> bool:
 def layout_of(
     in_channels: int,
     out_channels: int,
+    n_outcomes: int,
     blocks: int,
     ansatz: str | tq.QuantumModule,
     reference: float | None,
@@ -45,19 +46,19 @@ def layout_of(
     if isinstance(ansatz, str):
         check_choice("ansatz", ansatz, ("ring", "multiplexed", "dense", "auto"))
     if is_dense(ansatz, readout):
-        ansatz = DenseAnsatz(in_channels, out_channels)
+        ansatz = DenseAnsatz(in_channels, out_channels, n_outcomes)
         reference = _DENSE_REFERENCE * (readout == "magnitude") if reference is None else reference
-    declared = wires_of(ansatz, qubits_for(max(in_channels, out_channels)))
+    declared = wires_of(ansatz, qubits_for(max(in_channels, n_outcomes)))
     if reference is None:
-        room = 2 ** (declared or qubits_for(max(in_channels, out_channels))) > in_channels
+        room = 2 ** (declared or qubits_for(max(in_channels, n_outcomes))) > in_channels
         reference = float(readout == "magnitude" and (isinstance(ansatz, str) or room))
     apart = bool(reference) and in_channels < _SHARED_FROM
-    needed = qubits_for(max(in_channels + apart, out_channels))
+    needed = qubits_for(max(in_channels + apart, n_outcomes))
     if declared and declared < needed:
+        inputs = f"{in_channels} inputs, a reference" if apart else f"{in_channels} inputs"
         raise ValueError(
-            f"The ansatz has {declared} wire(s), but {in_channels} inputs"
-            f"{', a reference' * apart} and {out_channels} outputs need {needed}. "
-            f"Build it on {needed} wires."
+            f"The ansatz has {declared} wire(s), but {inputs} and {n_outcomes} outcomes need "
+            f"{needed}. Build it on {needed} wires."
         )
     if ansatz == "auto":
         ansatz, blocks = ("ring", blocks) if needed <= _WIDEST_CHOSEN_RING else ("multiplexed", 2)
