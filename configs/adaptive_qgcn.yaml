@@ -20,6 +20,7 @@ model:
           - linear
           - powers: [[0.6, 0, 0, 0], [0, 0.333, 0.333, 0.333]]
             train_powers: true
+            spare_outcome: true
 data:
   class_path: qgnn.data.NodeDataModule
   init_args:

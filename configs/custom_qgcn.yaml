@@ -12,6 +12,7 @@ model:
         hidden_channels: 15
         dropout: 0.5
         input_dropout: 0.2
+        layers: [classical, {spare_outcome: true}]
 data:
   class_path: qgnn.data.NodeDataModule
   init_args:

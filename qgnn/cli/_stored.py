@@ -44,8 +44,10 @@ def with_checkpoint(
         for config in configs
         if not (resumes and config in shipped)
     ]
+    # The model is the stored one alone. A config may have gained arguments that it never had.
+    configs = [{key: value for key, value in each.items() if key != "model"} for each in configs]
     # The stored data settings come first, so that new files are read as the training files were.
-    return [stored, *configs, {"model": stored["model"]}]
+    return [stored, *configs]
 
 
 def _record_for_data(

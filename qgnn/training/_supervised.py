@@ -25,6 +25,7 @@ from qgnn.training._contract import checked_outputs, checked_targets, rows_of_ta
 from qgnn.training._optimizers import adam, find_angles
 from qgnn.training._record import RecordingModule
 from qgnn.training._scores import Predictions, errors, in_double, roc_aucs
+from qgnn.training._tied_outputs import warn_of_tied_outputs
 
 _STAGES = "train", "val", "test"
 
@@ -179,6 +180,8 @@ class SupervisedTask(RecordingModule):
             outputs[picked],
             checked_targets(y[picked], kind, outputs.shape[1], stage, self._of),
         )
+        if stage == "train" and kind != CLASSES and not self.global_step:
+            warn_of_tied_outputs(self.network, outputs.shape[1])
         known = (y >= 0)[:, None] if kind == CLASSES else ~y.isnan()
         losses = self._losses(outputs, y, kind)
         if not losses.isfinite().all():
