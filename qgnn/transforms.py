@@ -18,6 +18,7 @@ from qgnn._support.random import DefaultSeed
 from qgnn.nn import QuantumWalk, VariationalEigenmap
 from qgnn.nn._inputs import as_data
 from qgnn.operators._adjacency import check_edges, edge_list
+from qgnn.operators._laplacian import undirected_weights
 
 __all__ = ["AddQuantumEigenmapPE", "AddQuantumWalkPE"]
 
@@ -35,6 +36,9 @@ class AddQuantumEigenmapPE(BaseTransform):
         attr_name: The attribute in which to store the encoding. None appends it to ``x``.
         is_undirected: Accepted for compatibility with PyG, and has no effect. The graph must be
             undirected.
+        per_component: Give each connected component its own eigenvectors, as in
+            :class:`~qgnn.nn.VariationalEigenmap`. Without it, the lowest eigenvectors of a
+            disconnected graph only mark its components.
         **options: Arguments of :class:`~qgnn.nn.VariationalEigenmap`. Here ``seed`` defaults to 0.
 
     >>> from qgnn.data import load_dataset
@@ -47,20 +51,31 @@ class AddQuantumEigenmapPE(BaseTransform):
         k: int,
         attr_name: str | None = "laplacian_eigenvector_pe",
         is_undirected: bool = False,
+        *,
+        per_component: bool = False,
         **options: Any,
     ) -> None:
         check_count("k", k)
         self.k, self.attr_name, self.options = k, attr_name, {"seed": DefaultSeed(0), **options}
+        if per_component:
+            self.options["per_component"] = True
 
     def forward(self, data: Any) -> Data:
         data, edges, graphs = _split_batch(data)
         encoding = torch.zeros(data.num_nodes, self.k, device=edges.device)
         for nodes, _, graph in graphs:
-            if (count := min(self.k, graph.num_nodes - 1)) > 0:
+            if (count := self._count_for(graph)) > 0:
                 with torch.inference_mode(False):
                     eigenmap = VariationalEigenmap(graph, count, **self.options).fit(progress=False)
                     encoding[nodes, :count] = eigenmap().detach().to(encoding)
         return _with_encoding(data, encoding, self.attr_name, "x")
+
+    def _count_for(self, graph: Data) -> int:
+        """Return the number of columns that the graph can fill."""
+        count = min(self.k, graph.num_nodes - 1)
+        if count > 0 and self.options.get("per_component") and not undirected_weights(graph).nnz:
+            return 0
+        return count
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a stored data set was made by the same transform.

@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.memory import require_memory
 from qgnn._support.points import as_points, standard_frame
+from qgnn.operators._components import distinct_components
 from qgnn.operators._graphs import Graph, adjacency_matrix
 from qgnn.operators._laplacian import laplacian, undirected_weights
 from qgnn.operators._matrices import is_hermitian
@@ -58,7 +59,11 @@ def spectrum(matrix: Graph, k: int = 1, which: str = "smallest") -> tuple[np.nda
 
 
 def laplacian_eigenmap(
-    graph: Graph, n_components: int = 2, normalization: str | None = "sym"
+    graph: Graph,
+    n_components: int = 2,
+    normalization: str | None = "sym",
+    *,
+    per_component: bool = False,
 ) -> np.ndarray:
     """Return the eigenmap ``[N, n_components]`` that ``VariationalEigenmap`` converges to.
 
@@ -69,8 +74,23 @@ def laplacian_eigenmap(
         graph: An undirected graph.
         n_components: The number of eigenvectors.
         normalization: The Laplacian's normalisation, as in :func:`~qgnn.operators.laplacian`.
+        per_component: Give each connected component its own eigenvectors, with the scale and the
+            zeros that :class:`~qgnn.nn.VariationalEigenmap` gives them.
     """
-    matrix = laplacian(undirected_weights(graph), normalization)
+    weights = undirected_weights(graph)
+    if not per_component:
+        return _eigenmap(weights, n_components, normalization)
+    check_count("n_components", n_components)
+    embedding = np.zeros((weights.shape[0], n_components))
+    for component in distinct_components(weights):
+        if count := min(n_components, component.size - 1):
+            vectors = _eigenmap(component.weights, count, normalization)
+            embedding[component.nodes, :count] = component.scale * vectors
+    return embedding
+
+
+def _eigenmap(weights: sp.csr_array, n_components: int, normalization: str | None) -> np.ndarray:
+    matrix = laplacian(weights, normalization)
     vectors = spectrum(matrix, n_components + 1)[1][:, 1:]
     pivots = (abs(vectors) >= 0.99 * abs(vectors).max(0)).argmax(0)
     return vectors * np.sign(vectors[pivots, range(n_components)])

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 from qgnn.backends import Backend
 from qgnn.estimators._base import Embedding
 from qgnn.nn import VariationalEigenmap
+from qgnn.operators._components import component_numbers
 from qgnn.operators._laplacian import null_vector
 
 
@@ -38,10 +39,13 @@ class QuantumSpectralEmbedding(Embedding):
         max_iter: The most optimiser steps. None takes the optimiser's default.
         random_state: An integer, a NumPy ``RandomState`` or None, as in scikit-learn.
         backend: The backend that runs the circuits. None simulates them exactly.
+        per_component: Embed each connected component of the graph on its own, as in
+            :class:`~qgnn.nn.VariationalEigenmap`.
 
     Attributes:
         embedding_: The coordinates ``[n_samples, n_components]`` of the fitted samples.
-        eigenvalues_: The Laplacian's eigenvalue for each coordinate.
+        eigenvalues_: The Laplacian's eigenvalue for each coordinate. With ``per_component`` it has
+            a row for each component, largest first.
         affinity_matrix_: The graph's edge weights, as a SciPy sparse array.
         n_neighbors_: The number of neighbours that was used.
         n_iter_: The number of optimiser steps that were taken.
@@ -50,6 +54,9 @@ class QuantumSpectralEmbedding(Embedding):
     >>> QuantumSpectralEmbedding(n_neighbors=4, random_state=0).fit_transform(points).shape
     (12, 2)
     """
+
+    # An estimator that an earlier version pickled lacks this attribute.
+    per_component = False
 
     def __init__(
         self,
@@ -61,17 +68,22 @@ class QuantumSpectralEmbedding(Embedding):
         max_iter: int | None = None,
         random_state: Any = None,
         backend: Backend | None = None,
+        per_component: bool = False,
     ) -> None:
         self.n_components, self.affinity, self.n_neighbors = n_components, affinity, n_neighbors
         self.max_iter, self.random_state, self.backend = max_iter, random_state, backend
-        self.gamma = gamma
+        self.gamma, self.per_component = gamma, per_component
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Embed ``X`` ``[n_samples, n_features]``, and return the estimator. ``y`` is ignored."""
         self._points = self._validated(X)
         self.affinity_matrix_ = self._graph(self._points)
         module = VariationalEigenmap(
-            self.affinity_matrix_, self.n_components, seed=self._seed(), backend=self.backend
+            self.affinity_matrix_,
+            self.n_components,
+            seed=self._seed(),
+            backend=self.backend,
+            per_component=self.per_component,
         )
         vectors = module.double().fit(self.max_iter, progress=False)().numpy(force=True)
         last = module.history[-1]
@@ -88,13 +100,13 @@ class QuantumSpectralEmbedding(Embedding):
         weights = self.affinity_matrix_
         roots = null_vector(weights, "sym")
         embedding, is_light = vectors / roots[:, None], roots < 1e-2 * np.median(roots)
-        for column, vector, factor in zip(
-            embedding.T, vectors.T, self._walk_eigenvalues, strict=True
+        for column, vector, factors in zip(
+            embedding.T, vectors.T, self._walk_eigenvalues.T, strict=True
         ):
             unresolved = is_light & (abs(vector) < 1e4 * residual + 1e-10)
             if unresolved.any():
                 means = _row_means(weights[unresolved])
-                among = (factor + 1e-12) * sp.eye_array(unresolved.sum()) - means[:, unresolved]
+                among = sp.diags_array(factors[unresolved] + 1e-12) - means[:, unresolved]
                 column[unresolved] = spsolve(
                     sp.csc_array(among), means[:, ~unresolved] @ column[~unresolved]
                 )
@@ -102,18 +114,22 @@ class QuantumSpectralEmbedding(Embedding):
 
     def _placed(self, X: Any, neighbors: Any) -> np.ndarray:
         """Nyström's extension: an eigenvector's entry is its neighbours' mean, divided by 1 - λ."""
+        scaled = self.embedding_ / self._walk_eigenvalues
         if neighbors is not None:
-            return self.embedding_[neighbors].mean(1) / self._walk_eigenvalues
+            return scaled[neighbors].mean(1)
         if self.affinity == "precomputed_nearest_neighbors":
             X = self._nearest_by_distances(self._points, X)
         elif self.affinity != "precomputed":
             X = self._kernel(X, self._points)
-        return _row_means(sp.csr_array(X)) @ self.embedding_ / self._walk_eigenvalues
+        return _row_means(sp.csr_array(X)) @ scaled
 
     @property
     def _walk_eigenvalues(self) -> np.ndarray:
-        """1 - λ, with 1 in place of a value too near zero to divide by."""
-        return np.where(abs(1 - self.eigenvalues_) > 1e-6, 1 - self.eigenvalues_, 1)
+        """1 - λ for each entry of the embedding, or 1 if that is too near zero to divide by."""
+        values = np.where(abs(1 - self.eigenvalues_) > 1e-6, 1 - self.eigenvalues_, 1)
+        if values.ndim == 2:
+            return values[component_numbers(self.affinity_matrix_)]
+        return np.broadcast_to(values, (self.affinity_matrix_.shape[0], len(values)))
 
 
 def _row_means(weights: sp.csr_array) -> sp.csr_array:

@@ -69,8 +69,12 @@ def warn_if_disconnected(weights: sp.csr_array) -> None:
     if count > 1:
         warn(
             f"The graph has {count} connected components, so {count} eigenvalues are zero and "
-            "their vectors only tell the components apart. Embed each component on its own "
-            + Message("({} keeps the largest), or raise `n_components`.", LARGEST_COMPONENT)
+            "their vectors only tell the components apart. "
+            + Message(
+                "Embed each component on its own with `per_component=True`, keep only the largest "
+                "with {}, or raise `n_components`.",
+                LARGEST_COMPONENT,
+            )
         )
 
 

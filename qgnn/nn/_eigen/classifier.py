@@ -101,6 +101,7 @@ class QuantumClassifier(QuantumMethod):
                 f"embedding is a {type(embedding).__name__}, but the classifier acts on a quantum "
                 "state. Pass the VariationalEigenmap itself, or the VQLLE, and not its output."
             )
+        embedding._require_one_state()
         check_count("num_classes", num_classes, 2)
         check_range("reference", reference)
         self._attach(backend, engine=engine)

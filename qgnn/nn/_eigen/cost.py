@@ -6,14 +6,15 @@ import scipy.sparse as sp
 from qgnn.circuits._program import Program
 from qgnn.costs import CostOptions, CostReport, StageCost
 from qgnn.costs._stages import Part, parts_of, stage_costs
-from qgnn.nn._eigen.trial_states import TrialStates
+from qgnn.nn._eigen.solvers.per_component import ComponentProblem
+from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.operators._matrices import is_hermitian
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import gate
 
 
-def solver_cost(matrix: sp.csr_array, trial: TrialStates, options: CostOptions) -> CostReport:
-    precision, steps, count = options.precision, options.steps, trial.count
+def solver_cost(problem: Eigenproblem, options: CostOptions) -> CostReport:
+    precision, steps = options.precision, options.steps
     notes = [
         f"The job is {steps} gradient steps by parameter shift. The shots give each energy a "
         f"standard error of at most {precision:g}, with one measurement setting for each value of "
@@ -21,10 +22,18 @@ def solver_cost(matrix: sp.csr_array, trial: TrialStates, options: CostOptions) 
         "That standard error must be well below the gap to the next eigenvalue.",
         "The classical count is for as many steps of a sparse iterative eigensolver.",
     ]
-    settings, variance = _measurement(matrix)
-    shots = steps * count * variance / precision**2
-    stages = descent_cost("energies", trial.state_circuit(0), settings, shots, options)
-    operations = 2 * steps * count * (matrix.nnz + count * matrix.shape[0])
+    problems = {"energies": problem}
+    if isinstance(problem, ComponentProblem):
+        names = (f"energies of {problem.name_of(each)}" for each in problem.components)
+        problems = dict(zip(names, problem.problems, strict=True))
+        notes.append("The components are found classically, and equal ones are counted once.")
+    stages, operations = [], 0
+    for name, each in problems.items():
+        matrix, count = each.matrix.matrix, each.trial.count
+        settings, variance = _measurement(matrix)
+        shots = steps * count * variance / precision**2
+        stages += descent_cost(name, each.trial.state_circuit(0), settings, shots, options)
+        operations += 2 * steps * count * (matrix.nnz + count * matrix.shape[0])
     return CostReport(tuple(stages), operations, tuple(notes))
 
 

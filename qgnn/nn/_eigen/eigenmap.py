@@ -1,14 +1,18 @@
 """The variational Laplacian eigenmap of Thabet and Hullo."""
 
+import scipy.sparse as sp
 import torch
 import torchquantum as tq
 
 from qgnn._support.checks import check_count, check_range
+from qgnn._support.messages import Message
 from qgnn.backends import Backend
 from qgnn.nn._eigen.eigensolver import known_vectors, trial_states
 from qgnn.nn._eigen.embedding import EmbeddingSolver, check_components, dtype_of
+from qgnn.nn._eigen.solvers.per_component import ComponentProblem
 from qgnn.nn._eigen.solvers.problem import Eigenproblem
 from qgnn.nn._eigen.trial_states import JointStates
+from qgnn.operators._components import Component, component_numbers, distinct_components
 from qgnn.operators._graphs import Graph
 from qgnn.operators._laplacian import (
     laplacian,
@@ -74,8 +78,14 @@ class VariationalEigenmap(EmbeddingSolver):
         measurement: How an energy is divided into measurement settings. ``"xor"``, the default,
             has one for each value of row XOR column among the entries of L. ``"pauli"`` has one for
             each group of commuting Pauli terms, as in the paper.
+        per_component: Give each connected component its own lowest eigenvectors, from a circuit of
+            its own. The components are found classically. One with n of the N nodes has its vectors
+            scaled to the length √(n/N), and gets zeros in the columns for which it is too small.
+            :attr:`eigenvalues`, their errors, :attr:`residuals` and the results of :meth:`measure`
+            then have a row for each component, with the same zeros.
 
     Attributes:
+        component: The number of each node's connected component ``[N]``, where 0 is the largest.
         converged: Whether the last :meth:`fit` showed that its result is right.
         history: One dictionary for each check in the last :meth:`fit`, with the ``"step"`` and the
             values of :meth:`diagnostics`.
@@ -89,9 +99,10 @@ class VariationalEigenmap(EmbeddingSolver):
 
     n_components: int
     normalization: str | None
+    per_component: bool = False
     _fixed = (
         *("graph", "n_components", "normalization", "layers", "penalty", "threshold"),
-        *("drop_first", "measurement"),
+        *("drop_first", "measurement", "per_component"),
     )
 
     @torch.inference_mode(False)
@@ -113,14 +124,14 @@ class VariationalEigenmap(EmbeddingSolver):
         engine: str = "fused",
         backend: Backend | None = None,
         measurement: str | None = None,
+        per_component: bool = False,
     ) -> None:
         weights = undirected_weights(graph)
         size = weights.shape[0]
         check_count("n_components", n_components)
-        besides = ", besides the trivial one," * drop_first
-        check_components(n_components, size - drop_first, f"{size} node(s) give{besides}")
-        matrix = laplacian(weights, normalization)
-        warn_if_disconnected(weights)
+        if not per_component:
+            besides = ", besides the trivial one," * drop_first
+            check_components(n_components, size - drop_first, f"{size} node(s) give{besides}")
         published = ansatz in ("paper", "thabet-hullo")
         if published:
             layers = 2 if layers is None else layers
@@ -128,21 +139,37 @@ class VariationalEigenmap(EmbeddingSolver):
             optimizer = "cobyla" if optimizer == "auto" else optimizer
         if penalty is not None:
             check_range("penalty", penalty)
-            # The paper sums over ordered pairs, and weighs each state by 1/d.
-            penalty = 2 * penalty / n_components
-        observable = Observable(matrix, 0.0, 2.0 if normalization else float("inf"))
-        problem = Eigenproblem(
-            JointStates(n_components, size, layers)
-            if ansatz == "thabet-hullo" and layers is not None
-            else trial_states(ansatz, n_components, size, layers),
-            observable,
-            observable,
-            known_vectors(size, null_vector(weights, normalization) if drop_first else None),
-            threshold=threshold,
-            penalty=penalty,
-            equal_weights=published,
-            measurement=measurement or ("pauli" if published else "xor"),
-        )
+
+        def problem_of(weights: sp.csr_array) -> Eigenproblem:
+            size = weights.shape[0]
+            count = min(n_components, size - drop_first)
+            observable = _observable(weights, normalization)
+            return Eigenproblem(
+                JointStates(count, size, layers)
+                if ansatz == "thabet-hullo" and layers is not None
+                else trial_states(ansatz, count, size, layers),
+                observable,
+                observable,
+                known_vectors(size, null_vector(weights, normalization) if drop_first else None),
+                threshold=threshold,
+                # The paper sums over ordered pairs, and weighs each state by 1/d.
+                penalty=None if penalty is None else 2 * penalty / count,
+                equal_weights=published,
+                measurement=measurement or ("pauli" if published else "xor"),
+            )
+
+        if per_component:
+            components = _embeddable_components(weights, drop_first, ansatz)
+            problem: Eigenproblem = ComponentProblem.joining(
+                [problem_of(component.weights) for component in components],
+                components,
+                component_numbers(weights),
+                _observable(weights, normalization),
+                n_components,
+            )
+        else:
+            problem = problem_of(weights)
+            warn_if_disconnected(weights)
         super().__init__(
             problem,
             backend=backend,
@@ -154,7 +181,36 @@ class VariationalEigenmap(EmbeddingSolver):
             shots=shots,
         )
         self.num_nodes = size
-        self._fix(n_components=n_components, normalization=normalization)
+        self.component = torch.from_numpy(component_numbers(weights))
+        self._fix(
+            n_components=n_components, normalization=normalization, per_component=per_component
+        )
 
     def extra_repr(self) -> str:
-        return f"{self.num_nodes}, {self.n_components}, normalization={self.normalization!r}"
+        text = f"{self.num_nodes}, {self.n_components}, normalization={self.normalization!r}"
+        return f"{text}, per_component=True" if self.per_component else text
+
+
+def _observable(weights: sp.csr_array, normalization: str | None) -> Observable:
+    upper = 2.0 if normalization else float("inf")
+    return Observable(laplacian(weights, normalization), 0.0, upper)
+
+
+def _embeddable_components(
+    weights: sp.csr_array, drop_first: bool, ansatz: str | tq.QuantumModule
+) -> list[Component]:
+    """Return the distinct components that have at least one vector."""
+    if not isinstance(ansatz, str):
+        raise ValueError(
+            Message(
+                "With `per_component=True` each component needs a circuit of its own width, so one "
+                "module cannot be the ansatz. Pass the name of an `ansatz` instead."
+            )
+        )
+    components = [each for each in distinct_components(weights) if each.size > drop_first]
+    if not components:
+        raise ValueError(
+            "The graph has no edges, so no component has a vector besides the trivial one. Pass a "
+            "graph with edges."
+        )
+    return components

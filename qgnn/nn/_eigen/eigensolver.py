@@ -14,9 +14,9 @@ from qgnn.backends import Backend, Simulator, Usage
 from qgnn.costs import CostOptions, CostReport
 from qgnn.nn._eigen.cost import solver_cost
 from qgnn.nn._eigen.solvers.choice import solver_for
-from qgnn.nn._eigen.solvers.measurement import Estimate, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS
-from qgnn.nn._eigen.solvers.problem import Eigenproblem, Options, Solver
+from qgnn.nn._eigen.solvers.one_register import signs
+from qgnn.nn._eigen.solvers.problem import Arrangement, Eigenproblem, Estimate, Options, Solver
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.solvers.verdict import TooNoisy
 from qgnn.nn._eigen.trial_states import LayeredStates, SharedStates, TreeStates, TrialStates
@@ -152,16 +152,8 @@ class Eigensolver(QuantumMethod):
 
         Each column has length 1, and is differentiable with respect to the angles.
         """
-        solver = self._solver
-        vectors = solver.vectors()
-        order, pivots = self._arrangement(solver, vectors)
-        vectors = signs(vectors[order], pivots)[:, None] * vectors[order]
-        if self._problem.hermitian and self._problem.matrix.matrix.dtype.kind != "c":
-            # A real symmetric matrix has real eigenvectors, even if the ansatz is complex.
-            return unit_rows(vectors.real).T.to(self._like.dtype)
-        return vectors.T.to(
-            self._like.dtype.to_complex() if vectors.is_complex() else self._like.dtype
-        )
+        columns, dtype = self._solver.columns(self._fitted_arrangement), self._like.dtype
+        return columns.to(dtype.to_complex() if columns.is_complex() else dtype)
 
     def loss(self) -> Tensor:
         """Return the cost function, whose minimum is at the eigenvectors, as a scalar.
@@ -216,7 +208,7 @@ class Eigensolver(QuantumMethod):
                 starts, Options(optimizer, max_steps, tol, lr, progress), self.history
             )
             self.order.fill_(-1)
-            order, pivots = self._arrangement(solver)
+            order, pivots = solver.arrangement()
             self.order.copy_(order)
             self.pivots.copy_(pivots)
         self.converged, self.usage = doubt is None, self.backend.usage - before
@@ -231,7 +223,7 @@ class Eigensolver(QuantumMethod):
     @torch.no_grad()
     def eigenvalues(self) -> Tensor:
         """Each vector's expectation value ``⟨v|H|v⟩``, in ascending order and double precision."""
-        values = self._solver.eigenvalues()[0][self._order()]
+        values = self._in_order(self._solver.eigenvalues()[0])
         return values.real if self._problem.hermitian else values.to(torch.complex128)
 
     @property
@@ -241,13 +233,13 @@ class Eigensolver(QuantumMethod):
 
         They do not include the bias from noise that is not mitigated.
         """
-        return self._solver.eigenvalues()[1][self._order()]
+        return self._in_order(self._solver.eigenvalues()[1])
 
     @property
     @torch.no_grad()
     def residuals(self) -> Tensor:
         """Each vector's residual ``‖Hv - λv‖``, which is 0 for an exact eigenvector of H."""
-        return self._solver.residuals()[self._order()]
+        return self._in_order(self._solver.residuals())
 
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
@@ -280,17 +272,11 @@ class Eigensolver(QuantumMethod):
                 "measure() estimates energies, which need a symmetric matrix. Use the eigenvalues "
                 "property instead."
             )
-        order, found = self._order(), meter_for(self._problem, self.backend, shots).estimate()
-        return Estimate(
-            self._problem.sign * found.energies[order],
-            found.overlaps[order][:, order],
-            found.trivial_overlaps[order],
-            found.circuits,
-        )
+        return self._solver.measure(shots, self._order())
 
     def cost(self, data: None, options: CostOptions) -> CostReport:
         """Return the cost of ``options.steps`` gradient steps. ``qgnn.costs.estimate`` calls it."""
-        return solver_cost(self._problem.matrix.matrix, self.ansatz, options)
+        return solver_cost(self._problem, options)
 
     def _prepare_fit(self) -> None:
         """Let a subclass measure what its matrix depends on, before the fit starts."""
@@ -309,18 +295,13 @@ class Eigensolver(QuantumMethod):
     def _order(self) -> Tensor:
         return self.order if self.order[0] >= 0 else self._solver.order()
 
-    @torch.no_grad()
-    def _arrangement(self, solver: Solver, vectors: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the states' order, and the index of each one's largest entry, its pivot.
+    def _in_order(self, values: Tensor) -> Tensor:
+        return self._solver.in_order(values, self._order())
 
-        A fit stores both, so that the output does not jump when a model on top trains it further.
-        """
-        if self.order[0] >= 0:
-            return self.order, self.pivots
-        order = solver.order()
-        sizes = (solver.vectors() if vectors is None else vectors)[order].abs()
-        # Symmetric graphs have entries of equal size; the first of them decides.
-        return order, (sizes >= 0.99 * sizes.amax(-1, keepdim=True)).byte().argmax(-1)
+    @property
+    def _fitted_arrangement(self) -> Arrangement | None:
+        """A fit stores it, so that the output does not jump when a model on top trains further."""
+        return Arrangement(self.order, self.pivots) if self.order[0] >= 0 else None
 
     def _simulated(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the states' order, the phase that makes each pivot positive, and the states.
@@ -329,13 +310,7 @@ class Eigensolver(QuantumMethod):
         measurement shows.
         """
         solver = solver_for(self._problem, Simulator(), self._classical_generator)
-        order, pivots = self._arrangement(solver)
+        order, pivots = self._fitted_arrangement or solver.arrangement()
         trial = Simulated(self.ansatz, self.backend)
         states = trial.uncounted_states(self.ansatz.vector())[0, order]
         return order, signs(states, pivots), states
-
-
-def signs(states: Tensor, pivots: Tensor) -> Tensor:
-    """Return the phases that make each state positive at its pivot."""
-    pivotal = states.gather(1, pivots[:, None])[:, 0]
-    return torch.where(pivotal != 0, pivotal, 1).sgn().conj()

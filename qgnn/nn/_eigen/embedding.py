@@ -7,12 +7,13 @@ import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
-from qgnn._support.messages import Message
+from qgnn._support.messages import LARGEST_COMPONENT, Message
 from qgnn.circuits._amplitudes import pad_to, qubits_for
 from qgnn.circuits._program import Program, Stage
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._tree import load
 from qgnn.nn._eigen.eigensolver import Eigensolver
+from qgnn.nn._eigen.solvers.per_component import ComponentStates
 from qgnn.nn._eigen.trial_states import JointStates
 
 
@@ -24,6 +25,7 @@ class EmbeddingSolver(Eigensolver):
         always simulated, whatever the backend. With ``ansatz="thabet-hullo"`` the rows are in the
         circuit's order, which need not be that of the eigenvalues.
         """
+        self._require_one_state()
         order, phases, states = self._simulated()
         states = states[order.argsort()] if self._is_joint else phases[:, None] * states
         return states[:, : self._problem.size] / len(states) ** 0.5
@@ -47,11 +49,23 @@ class EmbeddingSolver(Eigensolver):
     def _is_joint(self) -> bool:
         return isinstance(self.ansatz, JointStates)
 
+    def _require_one_state(self) -> None:
+        if isinstance(self.ansatz, ComponentStates):
+            raise ValueError(
+                Message(
+                    "With `per_component=True` each component has a circuit of its own, so there "
+                    "is no single state to return, export or classify. Fit an eigenmap to the one "
+                    "component that you need ({} keeps the largest).",
+                    LARGEST_COMPONENT,
+                )
+            )
+
     def _program(self, n_ancillas: int | None = None, scales: Tensor | None = None) -> Program:
         """``scales`` multiplies the amplitude of each value of the ancillas.
 
         If it has more entries than there are vectors, the caller prepares the extra states.
         """
+        self._require_one_state()
         n_ancillas = n_ancillas or qubits_for(self.ansatz.count)
         n_wires = n_ancillas + self.ansatz.state_wires
 

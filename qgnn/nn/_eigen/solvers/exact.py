@@ -8,7 +8,8 @@ from torch import Tensor
 from qgnn._support.messages import Message
 from qgnn.nn._eigen.solvers.costs import overlaps
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, minimise
-from qgnn.nn._eigen.solvers.problem import History, Options, Solver
+from qgnn.nn._eigen.solvers.one_register import RegisterSolver
+from qgnn.nn._eigen.solvers.problem import History, Options
 from qgnn.nn._eigen.solvers.schur import ResidualCost, lowest_eigenvectors
 from qgnn.nn._eigen.solvers.shortcut import Simulated
 from qgnn.nn._eigen.trial_states import SharedStates
@@ -17,7 +18,7 @@ from qgnn.sim._engines.outcomes import unit_rows
 _WIDE_SPREAD = 1e6
 
 
-class ExactSolver(Solver):
+class ExactSolver(RegisterSolver):
     def optimizer(self, name: str) -> str:
         if name != "auto":
             return name

@@ -16,8 +16,9 @@ from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, v
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
 from qgnn.nn._eigen.solvers.measurement import Meter, meter_for
 from qgnn.nn._eigen.solvers.minimise import OPTIMIZERS, Settings, steps_on_values
+from qgnn.nn._eigen.solvers.one_register import RegisterSolver
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, Probe, plan_for
-from qgnn.nn._eigen.solvers.problem import History, Options, Solver
+from qgnn.nn._eigen.solvers.problem import History, Options
 from qgnn.nn._eigen.solvers.verdict import Judge, overlap_checks
 from qgnn.sim._engines.outcomes import unit_rows
 
@@ -29,7 +30,7 @@ _REPEATS = 8
 _FIRST_CHECK_ON_VALUES = 200
 
 
-class MeasuredSolver(Solver):
+class MeasuredSolver(RegisterSolver):
     def optimizer(self, name: str) -> str:
         on_tree = self.problem.on_tree
         # A line search needs exact values, which a backend can have without taking shortcuts.

@@ -30,25 +30,10 @@ from qgnn.backends._tomography import reconstruct_pure
 from qgnn.backends._variances import measure
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.probes import MeasurementPlan, plan_for, request_for
-from qgnn.nn._eigen.solvers.problem import Eigenproblem
+from qgnn.nn._eigen.solvers.problem import Eigenproblem, Estimate
 from qgnn.nn._eigen.trial_states import JointStates
 from qgnn.sim._description.circuit import concatenate
 from qgnn.sim._engines.outcomes import unit_rows
-
-
-class Estimate(NamedTuple):
-    """Unbiased estimates from ``circuits`` measured circuits.
-
-    Attributes:
-        energies: ⟨ψᵢ|H|ψᵢ⟩ for each state.
-        overlaps: |⟨ψᵢ|ψⱼ⟩|² for each pair.
-        trivial_overlaps: The same with the trivial vector, or zeros if it is not dropped.
-    """
-
-    energies: Tensor
-    overlaps: Tensor
-    trivial_overlaps: Tensor
-    circuits: int
 
 
 class _Term(NamedTuple):

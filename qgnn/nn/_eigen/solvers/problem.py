@@ -11,7 +11,6 @@ from torch import Tensor
 from qgnn.backends import Backend
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.nn._eigen.solvers.costs import EigenCost
-from qgnn.nn._eigen.solvers.schur import ascending
 from qgnn.nn._eigen.trial_states import JointStates, TreeStates, TrialStates
 from qgnn.operators._observable import Observable
 from qgnn.operators._pauli import pauli_decompose
@@ -91,6 +90,28 @@ class Options(NamedTuple):
     progress: bool | None
 
 
+class Arrangement(NamedTuple):
+    """The states' numbers by ascending eigenvalue, and the index of each one's largest entry."""
+
+    order: Tensor
+    pivots: Tensor
+
+
+class Estimate(NamedTuple):
+    """Unbiased estimates from ``circuits`` measured circuits.
+
+    Attributes:
+        energies: ⟨ψᵢ|H|ψᵢ⟩ for each state.
+        overlaps: |⟨ψᵢ|ψⱼ⟩|² for each pair.
+        trivial_overlaps: The same with the trivial vector, or zeros if it is not dropped.
+    """
+
+    energies: Tensor
+    overlaps: Tensor
+    trivial_overlaps: Tensor
+    circuits: int
+
+
 class Solver(ABC):
     """Every result is for the trial states' current angles, in the order of those states."""
 
@@ -108,8 +129,8 @@ class Solver(ABC):
     def loss(self) -> Tensor: ...
 
     @abstractmethod
-    def vectors(self) -> Tensor:
-        """Return the states ``[d, size]`` without padding, normalised, each up to a phase."""
+    def columns(self, fixed: Arrangement | None) -> Tensor:
+        """Return the module's output, arranged as is ``fixed``, or else as the states now are."""
 
     @abstractmethod
     def eigenvalues(self) -> tuple[Tensor, Tensor]:
@@ -126,13 +147,19 @@ class Solver(ABC):
     def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
         """Assign the best angles that are found, and say why if they have not converged."""
 
+    @abstractmethod
     def order(self) -> Tensor:
         """Return the states' numbers by ascending eigenvalue."""
-        values = self.eigenvalues()[0]
-        if self.problem.hermitian:
-            return values.real.argsort(stable=True)
-        order = ascending(values.numpy(force=True), self.problem.matrix.scale)
-        return torch.tensor(order, device=values.device)
+
+    @abstractmethod
+    def arrangement(self) -> Arrangement: ...
+
+    @abstractmethod
+    def in_order(self, values: Tensor, order: Tensor) -> Tensor:
+        """Lay out one value for each state as the columns are."""
+
+    @abstractmethod
+    def measure(self, shots: int, order: Tensor) -> Estimate: ...
 
     def diagnostics(self) -> dict[str, float]:
         return {
