@@ -41,7 +41,7 @@ PROPAGATION = {
     "noisy propagation": lambda: Simulator("belief-propagation", MANY_SHOTS, NOISE, SEED),
 }
 NEED_DOUBLE = [
-    *("walk", "eigenmap", "ring eigenmap", "joint eigenmap"),
+    *("walk", "eigenmap", "ring eigenmap", "joint eigenmap", "eigenmap per component"),
     *("classifier", "spectrum", "directed", "VQLLE"),
 ]
 # These take their data from the device, and compute on the CPU.

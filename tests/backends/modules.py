@@ -133,6 +133,12 @@ MODULES = {
         lambda m: {"output": m(X, EDGES)},
     ),
     "eigenmap": (lambda: VariationalEigenmap(GRAPH, 2).fit(), solved),
+    "eigenmap per component": (
+        lambda: VariationalEigenmap(
+            nx.disjoint_union(PAIRS, nx.path_graph(2)), 1, per_component=True
+        ).fit(),
+        solved,
+    ),
     "ring eigenmap": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring").fit(), solved),
     "joint eigenmap": (
         # A longer fit all but empties one block, whose eigenvalue then gets few shots.

@@ -171,8 +171,10 @@ def test_a_quote_restores_each_kind_of_generator(kind):
     assert [draw(), draw()] == [untouched(), untouched()]
 
 
+ISLANDS = nx.disjoint_union(nx.path_graph(3), nx.path_graph(2))
 FITS = {
     "natural": (lambda: VariationalEigenmap(PAIRS, 1), 45),
+    "per component": (lambda: VariationalEigenmap(ISLANDS, 1, per_component=True), 45),
     "newton": (lambda: GraphVQE(PAIRS, 2, optimizer="newton"), 11),
     "adam": (lambda: VariationalEigenmap(PAIRS, 1, ansatz="ring", layers=1, restarts=2), 3),
     "spsa": (lambda: VariationalEigenmap(PAIRS, 1, optimizer="spsa"), 3),

@@ -197,8 +197,7 @@ def test_the_estimator_places_a_sample_by_its_own_components_eigenvalues():
 
 @pytest.mark.long
 def test_coras_largest_component_gets_its_own_eigenvectors(real_data):
-    real_data("Cora")
-    cora = load_dataset("cora")
+    cora = load_dataset("cora", real_data("Cora").parent)
     parts, values, vectors = reference(nx.Graph(cora.edge_index.T.tolist()), 4)
     found = eigenmap(4, cora).fit()
     assert found.converged and overlap(found().detach()[parts[0]], vectors[parts[0]]) > 0.99999

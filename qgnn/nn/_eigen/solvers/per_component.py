@@ -207,7 +207,7 @@ class ComponentSolver(Solver):
         """Name the largest component that more steps may help, or else the largest that failed."""
         curable = [each for each, doubt in doubts.items() if not isinstance(doubt, TooNoisy)]
         component = (curable or list(doubts))[0]
-        doubt = Message("in {}, {}", self.problem.name_of(component), doubts[component])
+        doubt: str = Message("in {}, {}", self.problem.name_of(component), doubts[component])
         if others := sum(len(each.nodes) for each in doubts) - 1:
             doubt += f"; {others:,} other component(s) have not converged either"
         return doubt if curable else TooNoisy(doubt)
