@@ -1,11 +1,11 @@
-"""What TensorBoard shows beside loss and accuracy."""
+"""What the logs show beside loss and accuracy."""
 
 from collections import defaultdict
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import lightning
 import torch
@@ -18,19 +18,26 @@ from torch_geometric.data import Data
 from qgnn._support.checks import check_count
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
-from qgnn.backends._holders import backends_of, evaluating, simulated_exactly
+from qgnn._support.warnings import warn
+from qgnn.backends._holders import backends_of
+from qgnn.nn import QGCLConv
 from qgnn.plots import _plot_predictions, _plot_response
+from qgnn.training._layer_calls import Call, CallRecorder, is_conv, is_watched, undisturbed
 from qgnn.training._optimizers import angles_of
+from qgnn.training._supervised import SupervisedTask
 
+# Counting a convolution's gates takes time for each edge, and the layers share this allowance.
+_MOST_COUNTED_EDGES = 200_000
 # The projector stalls on more points.
 _MOST_EMBEDDED_NODES = 10_000
 
 
 class CircuitMonitor(Callback):
-    """A callback that logs what the quantum layers are doing to TensorBoard.
+    """A callback that logs what the quantum layers of any LightningModule are doing.
 
     qgnn's :class:`Trainer` adds one by itself. Pass your own in ``callbacks`` to change the
-    interval, or to use it with Lightning's trainer. It logs:
+    interval, or to use it with Lightning's trainer. Every logger gets the numbers, and TensorBoard
+    also gets the rest. It logs:
 
     - at the start, the hyperparameters;
     - at every step, the gradient norm of each layer;
@@ -41,7 +48,9 @@ class CircuitMonitor(Callback):
     - at the end, each layer's qubits and gates, a summary of the backend, and the node embeddings
       for TensorBoard's projector.
 
-    The layers' figures come from exact simulation, so logging them uses no shots.
+    The layers' figures are for the latest training batch. They come from exact simulation, so
+    logging them uses no shots and changes no random stream. A figure that cannot be computed is
+    left out with a warning.
 
     Args:
         every_n_epochs: The interval, in epochs.
@@ -50,41 +59,45 @@ class CircuitMonitor(Callback):
     def __init__(self, every_n_epochs: int = 20) -> None:
         check_count("every_n_epochs", every_n_epochs)
         self.every_n_epochs = every_n_epochs
-        self._batch: Any = None
+        self._recorder, self._labels = CallRecorder(), None
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
-            settings = {k: v for k, v in module.hparams.items() if not k.startswith("_")}
-            settings["parameters"] = sum(
-                value.numel() for value in module.parameters() if not is_lazy(value)
-            )
-            board.log_hyperparams(settings, {"best_score": 0.0}, step=trainer.global_step)
+            with _optional("the hyperparameters"):
+                board.log_hyperparams(_settings(module), {"best_score": 0.0}, trainer.global_step)
 
     def on_before_optimizer_step(
         self, trainer: lightning.Trainer, module: lightning.LightningModule, optimizer: Any
     ) -> None:
-        if not (board := _board(trainer)):
+        if not _is_logging(trainer):
             return
+        stepped = {value for group in optimizer.param_groups for value in group["params"]}
         squares: dict[str, float] = defaultdict(float)
-        for name, value in module.named_parameters():
-            if value.grad is not None:
-                squares[_layer_of(name)] += value.grad.norm().item() ** 2
-        norms = {f"grad_norm/{layer}": total**0.5 for layer, total in squares.items()}
-        board.log_metrics(norms, trainer.global_step)
+        for value, layer in _layers_of_parameters(module).items():
+            if value in stepped and value.grad is not None:
+                gradient = value.grad.coalesce().values() if value.grad.is_sparse else value.grad
+                squares[layer] += gradient.norm().item() ** 2
+        _log(trainer, {f"grad_norm/{layer}": total**0.5 for layer, total in squares.items()})
 
     def on_train_batch_start(
         self, trainer: lightning.Trainer, module: lightning.LightningModule, batch: Any, index: int
     ) -> None:
-        self._batch = batch
+        if _is_logging(trainer):
+            self._recorder.start_step(module, batch)
+            self._labels = batch.get("y") if isinstance(batch, Data) else None
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._recorder.end_step()
 
     def on_train_epoch_end(
         self, trainer: lightning.Trainer, module: lightning.LightningModule
     ) -> None:
-        if board := _board(trainer):
-            _log_usage(board, module, trainer.global_step)
+        # A module can skip a step, which then never ends.
+        self._recorder.end_step()
+        if _is_logging(trainer):
+            _log_usage(trainer, module)
             if trainer.current_epoch % self.every_n_epochs == 0:
-                self._log_circuits(board, trainer, module, final=False)
-                _log_predictions(board, module, "val", trainer.global_step)
+                self._log_circuits(trainer, module, final=False)
 
     def on_test_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if board := _board(trainer):
@@ -92,42 +105,63 @@ class CircuitMonitor(Callback):
             _log_summary(board, module, trainer.global_step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if _is_logging(trainer):
+            self._log_circuits(trainer, module, final=True)
         if board := _board(trainer):
-            self._log_circuits(board, trainer, module, final=True)
-            _log_predictions(board, module, "val", trainer.global_step)
             _log_summary(board, module, trainer.global_step)
-        self._batch = None
+        self._forget()
+
+    def on_exception(self, *_: Any) -> None:
+        self._forget()
+
+    def _forget(self) -> None:
+        self._recorder.end_step()
+        self._recorder, self._labels = CallRecorder(), None
 
     def _log_circuits(
-        self,
-        board: TensorBoardLogger,
-        trainer: lightning.Trainer,
-        module: lightning.LightningModule,
-        final: bool,
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, final: bool
     ) -> None:
-        step, scalars = trainer.global_step, {}
-        by_layer = defaultdict(list)
-        for name, angles in angles_of(module).items():
-            if angles.numel():
-                by_layer[_layer_of(name)].append(angles.detach().flatten())
-        for name, parts in by_layer.items():
-            board.experiment.add_histogram(f"angles/{name}", torch.cat(parts), step)
+        calls, scalars = {}, {}
+        # With mixed precision, a layer's recorded input may have another dtype than its weights.
+        with trainer.precision_plugin.forward_context(), _optional("the layers' figures"):
+            calls = self._recorder.layer_calls(module)
+            scalars = _figures_of_layers(module, calls, final)
         if (best := getattr(trainer.checkpoint_callback, "best_model_score", None)) is not None:
             scalars["best_score"] = float(best)
-        if isinstance(self._batch, Data) and any(map(_is_watched, module.modules())):
-            calls = {}
-            # A circuit can train on a device although it is too wide to simulate.
-            with suppress(MemoryLimitError):
-                calls = _layer_calls(module, self._batch)
-            for name, (layer, args, kwargs) in calls.items():
-                if hasattr(layer, "circuit_figures"):
-                    scalars |= _circuit_figures(name, layer, args, kwargs, final)
-                if hasattr(layer, "filter_response") and layer.train_powers:
-                    _log_response(board, name, layer, step)
-            if final and (convs := [call for call in calls.values() if _is_conv(call.layer)]):
-                features = convs[-1].args[0] if convs[-1].args else convs[-1].kwargs.get("x")
-                _log_embedding(board, features, self._batch.y, step)
-        board.log_metrics(scalars, step)
+        _log(trainer, scalars)
+        if not (board := _board(trainer)):
+            return
+        step = trainer.global_step
+        with _optional("the angles"):
+            _log_angles(board, module, step)
+        for layer, name in _names_of(module).items():
+            if layer in calls and hasattr(layer, "filter_response") and layer.train_powers:
+                _log_response(board, name, layer, step)
+        if final and (convs := list(filter(is_conv, calls))):
+            with _optional("the node embeddings"):
+                _log_embedding(board, _argument(calls[convs[-1]], 0, "x"), self._labels, step)
+        _log_predictions(board, module, "val", step)
+
+
+@contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """A fit must not be lost for the sake of a figure."""
+    try:
+        yield
+    except MemoryLimitError:
+        # A circuit can train on a device although it is too wide to simulate.
+        pass
+    except Exception as error:
+        warn(f"CircuitMonitor leaves out {what}, because of this {type(error).__name__}: {error}")
+
+
+def _is_logging(trainer: lightning.Trainer) -> bool:
+    return trainer.is_global_zero and bool(trainer.loggers)
+
+
+def _log(trainer: lightning.Trainer, scalars: dict[str, float]) -> None:
+    for logger in trainer.loggers if scalars else ():
+        logger.log_metrics(scalars, trainer.global_step)
 
 
 def _board(trainer: lightning.Trainer) -> TensorBoardLogger | None:
@@ -135,10 +169,21 @@ def _board(trainer: lightning.Trainer) -> TensorBoardLogger | None:
     return next(boards, None) if trainer.is_global_zero else None
 
 
-def _log_usage(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
+def _settings(module: lightning.LightningModule) -> dict[str, Any]:
+    """Return the hyperparameters that fit in a table, and the number of parameters."""
+    settings = {
+        name: value
+        for name, value in module.hparams.items()
+        if not (str(name).startswith("_") or isinstance(value, torch.nn.Module | Tensor | Data))
+    }
+    sizes = (value.numel() for value in module.parameters() if not is_lazy(value))
+    return settings | {"parameters": sum(sizes)}
+
+
+def _log_usage(trainer: lightning.Trainer, module: torch.nn.Module) -> None:
     if spent := [backend.usage for backend in backends_of(module)]:
         totals = {name: sum(getattr(usage, name) for usage in spent) for name in asdict(spent[0])}
-        board.log_metrics({f"usage/{name}": total for name, total in totals.items()}, step)
+        _log(trainer, {f"usage/{name}": total for name, total in totals.items()})
 
 
 def _log_summary(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
@@ -147,58 +192,69 @@ def _log_summary(board: TensorBoardLogger, module: torch.nn.Module, step: int) -
 
 
 def _log_predictions(board: TensorBoardLogger, module: Any, stage: str, step: int) -> None:
-    if stage in getattr(module, "_latest", ()):
+    if isinstance(module, SupervisedTask) and stage in module._latest:
         predicted, true = (values.numpy() for values in module._latest[stage])
         figure = _plot_predictions(predicted, true, module._target_names(true.shape[1]))
         board.experiment.add_figure(f"predicted_against_true/{stage}", figure, step, close=False)
 
 
-def _layer_of(name: str) -> str:
-    """Shorten ``network.convs.0.lin.weight`` to ``convs.0``."""
-    parts = name.removeprefix("network.").split(".")
-    return ".".join(parts[: 2 if len(parts) > 1 and parts[1].isdigit() else 1])
+def _names_of(module: torch.nn.Module) -> dict[Any, str]:
+    return {part: name.removeprefix("network.") for name, part in module.named_modules()}
 
 
-def _is_conv(part: torch.nn.Module) -> bool:
-    return type(part).__name__.endswith("Conv")
+def _layers_of_parameters(module: torch.nn.Module) -> dict[Tensor, str]:
+    """Name each parameter's layer, such as ``convs.0`` for ``network.convs.0.lin.weight``."""
+    layers: dict[Tensor, str] = {}
+    for part, name in _names_of(module).items():
+        if is_watched(part):
+            layers = dict.fromkeys(part.parameters(), name) | layers
+    for name, value in module.named_parameters():
+        if value not in layers:
+            parts = name.removeprefix("network.").split(".")
+            end = next((place for place, part in enumerate(parts) if part.isdigit()), 0)
+            layers[value] = ".".join(parts[: end + 1])
+    return layers
 
 
-def _is_watched(part: torch.nn.Module) -> bool:
-    return _is_conv(part) or hasattr(part, "circuit_figures")
+def _log_angles(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
+    layers, by_layer = _layers_of_parameters(module), defaultdict(list)
+    for angles in angles_of(module).values():
+        if not is_lazy(angles) and angles.numel():
+            by_layer[layers[angles]].append(angles.detach().flatten().float())
+    for name, parts in by_layer.items():
+        board.experiment.add_histogram(f"angles/{name}", torch.cat(parts), step)
 
 
-class _Call(NamedTuple):
-    layer: Any
-    args: tuple
-    kwargs: dict[str, Any]
-
-
-def _layer_calls(module: lightning.LightningModule, batch: Data) -> dict[str, _Call]:
-    """Run the model once, leaving training undisturbed, and return each watched layer's call."""
-    calls: dict[str, _Call] = {}
-
-    def record(name: str, layer: Any, args: tuple, kwargs: dict[str, Any]) -> None:
-        calls[name.removeprefix("network.")] = _Call(layer, args, kwargs)
-
-    with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
-        stack.enter_context(simulated_exactly(module))
-        stack.enter_context(evaluating(module))
-        for name, part in module.named_modules():
-            if _is_watched(part):
-                hook = part.register_forward_pre_hook(partial(record, name), with_kwargs=True)
-                stack.enter_context(hook)
-        module(batch)
-    return calls
-
-
-def _circuit_figures(
-    name: str, layer: Any, args: tuple, kwargs: dict[str, Any], final: bool
+def _figures_of_layers(
+    module: torch.nn.Module, calls: dict[Any, Call], final: bool
 ) -> dict[str, float]:
-    """Return the layer's scalars as ``group/layer/rest``, since TensorBoard groups by prefix."""
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), simulated_exactly(layer):
-        figures = layer.circuit_figures(args, kwargs, final)
-    parts = ((key.partition("/"), value) for key, value in figures.items())
-    return {f"{group}/{name}{slash}{rest}": value for (group, slash, rest), value in parts}
+    """Return the scalars as ``group/layer/rest``, since TensorBoard groups by prefix."""
+    names, scalars, counted_edges = _names_of(module), {}, 0
+    for layer, call in calls.items():
+        if not hasattr(layer, "circuit_figures"):
+            continue
+        in_full = final
+        if isinstance(layer, QGCLConv):
+            counted_edges += _edge_count(_argument(call, 1, "edge_index"))
+            in_full &= counted_edges <= _MOST_COUNTED_EDGES
+        with _optional(f"the figures of {names[layer]}"), undisturbed(layer):
+            for key, value in layer.circuit_figures(call.args, call.kwargs, in_full).items():
+                group, slash, rest = key.partition("/")
+                scalars[f"{group}/{names[layer]}{slash}{rest}"] = value
+    return scalars
+
+
+def _argument(call: Call, position: int, name: str) -> Any:
+    return call.args[position] if position < len(call.args) else call.kwargs.get(name)
+
+
+def _edge_count(edges: Any) -> int:
+    if not isinstance(edges, Tensor):
+        # A SparseTensor of torch-sparse, or None for a layer with a block encoding of its own.
+        return edges.nnz() if callable(getattr(edges, "nnz", None)) else 0
+    if not is_sparse(edges):
+        return edges.shape[-1]
+    return len((edges.coalesce() if edges.is_sparse else edges).values())
 
 
 def _log_response(board: TensorBoardLogger, name: str, layer: Any, step: int) -> None:
@@ -210,6 +266,8 @@ def _log_response(board: TensorBoardLogger, name: str, layer: Any, step: int) ->
 
 
 def _log_embedding(board: TensorBoardLogger, features: Any, labels: Any, step: int) -> None:
+    if not isinstance(features, Tensor) or features.dim() != 2:
+        return
     features = (features.to_dense() if is_sparse(features) else features).real
     named = isinstance(labels, Tensor) and labels.shape == features.shape[:1]
     metadata = labels[:_MOST_EMBEDDED_NODES].tolist() if named else None

@@ -15,9 +15,11 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from qgnn._support.files import naming_a_full_disk
 from qgnn._support.warnings import ignoring
-from qgnn.training._checkpoints import AtomicCheckpointIO, ModelCheckpoint, is_maximised, plain
+from qgnn.training._checkpoint_files import AtomicCheckpointIO
+from qgnn.training._checkpoints import ModelCheckpoint, is_maximised, plain
 from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._progress import EpochBar
+from qgnn.training._resuming import KeepBestOnResuming
 
 # Advice that does not apply to a graph held in memory, and notices about Lightning's own code.
 _HIDDEN_WARNINGS = (
@@ -82,8 +84,9 @@ class Trainer(lightning.Trainer):
 
     A run writes TensorBoard logs to ``runs/<name>/version_<n>``, and ``best.ckpt`` and
     ``last.ckpt`` to the folder ``checkpoints`` within it. The trainer adds a
-    :class:`CircuitMonitor`, and shows one progress bar for the whole fit. By default it runs one
-    process on the CPU, and stops after 200 epochs unless you set a limit on epochs, steps or time.
+    :class:`CircuitMonitor`. It shows one progress bar for the whole fit, or a few plain lines if
+    standard error is not a terminal. By default it runs one process on the CPU, and stops after 200
+    epochs unless you set a limit on epochs, steps or time.
 
     Args:
         name: The name of the run's folder within ``default_root_dir``, which defaults to ``runs``.
@@ -142,6 +145,8 @@ class Trainer(lightning.Trainer):
             callbacks.append(EpochBar(name))
         if _lacks(callbacks, CircuitMonitor):
             callbacks.append(CircuitMonitor())
+        if _lacks(callbacks, KeepBestOnResuming):
+            callbacks.append(KeepBestOnResuming())
         plugins = _as_list(kwargs.get("plugins"))
         if _lacks(plugins, CheckpointIO):
             plugins.append(AtomicCheckpointIO())

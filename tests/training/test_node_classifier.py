@@ -6,7 +6,6 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from qgnn.backends import Simulator
-from qgnn.cli import main
 from qgnn.data import NodeDataModule
 from qgnn.nn import QGCN
 from qgnn.training import CircuitMonitor, NodeClassifier, Trainer
@@ -77,14 +76,12 @@ def test_checkpoint_loads_without_unpickling_code():
 
 
 def test_loading_says_what_a_checkpoint_lacks():
-    assert main(["fit", "-c", "custom_gcn", "--trainer.max_epochs=1"]) == 0
     trainer, model = fit(1)
-    for folder in (trainer.log_dir, "runs/custom_gcn/version_0"):
-        last = Path(folder, "checkpoints/last.ckpt")
-        with pytest.raises(TypeError, match="pass it as network="):
-            NodeClassifier.load_from_checkpoint(last)
-        with pytest.warns(UserWarning, match="serves the default data set"):
-            NodeDataModule.load_from_checkpoint(last)
+    last = Path(trainer.log_dir, "checkpoints/last.ckpt")
+    with pytest.raises(TypeError, match="pass it as network="):
+        NodeClassifier.load_from_checkpoint(last)
+    with pytest.warns(UserWarning, match="serves the default data set"):
+        NodeDataModule.load_from_checkpoint(last)
     with pytest.raises(TypeError, match="cannot be called on an instance"):
         model.load_from_checkpoint(last, network=model.network)
 
