@@ -36,6 +36,7 @@ from qgnn.cli._spending import JOURNALS_KEY, enrol, journal_files
 from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY, ResumableModule
+from qgnn.training._data_arguments import FROM_DATA_KEY, storable_arguments
 from qgnn.training._trainer import quiet_lightning
 
 
@@ -54,6 +55,7 @@ class Experiment(LightningCLI):
     ) -> None:
         start_experiment()
         self._links = links_of(configs, flags)
+        self._linked: dict[str, Any] = {}
         _require_data(configs, flags, self._links)
         layers = without_stale_settings(configs, flags)
         args = [f"--config={json.dumps(config, default=str)}" for config in layers]
@@ -80,7 +82,8 @@ class Experiment(LightningCLI):
         self._warn_of_a_lost_budget(configs)
         enrol(self.backends)
         pinned: dict[str, Any] = getattr(self.datamodule, "_for_checkpoints", dict)()
-        self.add_callback(_KeepConfig(self.settings, pinned, files))
+        from_data = storable_arguments(self.settings["model"], self._linked)
+        self.add_callback(_KeepConfig(self.settings, pinned, files, from_data))
 
     def _dumped(self) -> dict[str, Any]:
         """Return the config as plain values. Parsing has validated it, which is slow to repeat."""
@@ -167,7 +170,8 @@ class Experiment(LightningCLI):
         parser.add_class_arguments(BackendChoice, "backend", instantiate=False)
         for target, source in self._links.items():
             key = f"model.init_args.{target.replace('.', '.init_args.')}"
-            parser.link_arguments("data", key, partial(_from_data, source), apply_on="instantiate")
+            supply = partial(_from_data, self._linked, target, source)
+            parser.link_arguments("data", key, supply, apply_on="instantiate")
 
 
 def _without_none(arguments: Any) -> Any:
@@ -226,19 +230,26 @@ def _cause(message: str) -> str:
     return cause
 
 
-def _from_data(source: str, data: Any) -> Any:
-    return attrgetter(source)(data)
+def _from_data(linked: dict[str, Any], target: str, source: str, data: Any) -> Any:
+    linked[target] = attrgetter(source)(data)
+    return linked[target]
 
 
 class _KeepConfig(Callback):
     """Puts the whole config in the run's folder and in each checkpoint.
 
     A checkpoint's copy adds the ``pinned`` data arguments, so that it can predict without a config.
+    With ``from_data``, the arguments that the model took from its data, it needs no data either.
     """
 
     def __init__(
-        self, settings: dict[str, Any], pinned: dict[str, Any], files: dict[str, Any] | None
+        self,
+        settings: dict[str, Any],
+        pinned: dict[str, Any],
+        files: dict[str, Any] | None,
+        from_data: dict[str, Any],
     ) -> None:
+        self.from_data = from_data
         self.settings, self.stored, self.files = settings, copy.deepcopy(settings), files
         self.journals = journal_files()
         # A user's subclass of a DataModule may lack some of its arguments.
@@ -263,6 +274,7 @@ class _KeepConfig(Callback):
         checkpoint: dict[str, Any],
     ) -> None:
         checkpoint.setdefault(ENTRY, {})["config"] = self.stored
+        checkpoint[ENTRY][FROM_DATA_KEY] = self.from_data
         if self.files is not None:
             checkpoint[ENTRY][FILES_KEY] = self.files
         if self.journals:
