@@ -12,7 +12,6 @@ from torch.utils.hooks import RemovableHandle
 from torch_geometric.data import Data
 
 from qgnn.backends._holders import evaluating, simulated_exactly
-from qgnn.training._checkpoints import ResumableModule
 
 
 class Call(NamedTuple):
@@ -58,7 +57,7 @@ class CallRecorder:
 
     def start_step(self, module: lightning.LightningModule, batch: Any) -> None:
         self.end_step()
-        if isinstance(module, ResumableModule) and isinstance(batch, Data):
+        if _is_ours(module) and isinstance(batch, Data):
             self._calls[module] = Call((batch,), {})
         else:
             self._watch(module)
@@ -86,9 +85,12 @@ class CallRecorder:
             self._hooks.append(part.register_forward_pre_hook(self, with_kwargs=True))
 
 
+def _is_ours(part: torch.nn.Module) -> bool:
+    return type(part).__module__.startswith("qgnn.")
+
+
 def _is_repeatable(part: torch.nn.Module) -> bool:
-    is_ours = type(part).__module__.startswith("qgnn.")
-    return any(map(is_watched, part.modules())) if is_ours else is_watched(part)
+    return any(map(is_watched, part.modules())) if _is_ours(part) else is_watched(part)
 
 
 def _detached(value: Any) -> Any:

@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 
 from qgnn.data import load_dataset
 from qgnn.nn import QGCN, CircuitLayer, QGCLConv
-from qgnn.training import CircuitMonitor
+from qgnn.training import CircuitMonitor, NodeClassifier
 from tests.sampling import SEED
 
 pytestmark = [
@@ -153,6 +153,17 @@ def test_any_module_is_watched_and_trains_as_it_would_unwatched(kind, batch):
     assert wanted <= set(events.Tags()["scalars"])
     assert events.Tags()["histograms"] == ["angles/net.convs.1"]
     assert list(Path(trainer.log_dir).glob("*/nodes/tensors.tsv"))
+
+
+def test_a_subclass_of_a_task_may_change_forward():
+    class Task(NodeClassifier):
+        def forward(self, x, edge_index):
+            return self.network(x, edge_index)
+
+        def training_step(self, batch):
+            return cross_entropy(self(batch.x, batch.edge_index), batch.y)
+
+    assert events_of(fit(Task(QGCN(34, 7, 4)), "data")).Scalars("success_probability/convs.1")
 
 
 def test_each_optimiser_logs_the_gradients_that_it_follows():
