@@ -42,8 +42,9 @@ from qgnn.plots import _plot_spectra, _save, plot_embeddings
 def embed(args: Namespace) -> None:
     graph = given_graph(args)
     matrix, normalization = symmetric_matrix(graph), _normalization(args)
+    problem = matrix, args.components, normalization
     module = VariationalEigenmap(
-        matrix, args.components, normalization, seed=args.seed, backend=given_backend(args)
+        *problem, seed=args.seed, backend=given_backend(args), per_component=args.per_component
     ).double()
     vectors, values, errors, residuals = _quoted(
         module,
@@ -55,10 +56,17 @@ def embed(args: Namespace) -> None:
         ),
     )
     panels = {"quantum": vectors.numpy(force=True)}
+    if args.per_component:
+        print(
+            f"{len(values):,} component(s), found classically. The eigenvalues are the largest's."
+        )
+        values, errors = values[0], errors[0]
     print(f"Eigenvalues {_listed(values, errors)}; largest residual {residuals.max():.1e}")
     print(how_computed(module))
     if args.classical:
-        panels["classical"] = baselines.laplacian_eigenmap(matrix, args.components, normalization)
+        panels["classical"] = baselines.laplacian_eigenmap(
+            *problem, per_component=args.per_component
+        )
     _write_embeddings(args, graph, panels, matrix)
 
 

@@ -192,6 +192,7 @@ def _embed(commands: Any) -> None:
         "circuit holds in its amplitudes.",
     )
     _add_components(embed)
+    _switch(embed, "--per-component", "give each connected component its own eigenvectors")
     _add_normalization(embed)
     _add_solver(embed)
 

@@ -31,6 +31,7 @@ CLIQUES = nx.to_pandas_edgelist(nx.barbell_graph(4, 0)).to_csv(index=False)
         ("cluster -k 2", RING + "n0,n4,-2\n", "--negative drop"),
         ("embed", RING + "n0,n4,\n", "--drop-missing"),
         ("embed", RING + "x,y,1\n", "--largest-component"),
+        ("embed", RING + "x,y,1\n", "--per-component"),
         ("cluster -k 2", CLIQUES + "x,y\nu,v\n", "--largest-component"),
         ("reduce", POINTS + "1,\n", "--drop-missing"),
         ("reduce", POINTS.replace("\n", "e4\n"), "--standardize"),
