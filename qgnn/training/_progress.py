@@ -104,7 +104,9 @@ class EpochBar(ProgressBar):
 
     def _report_epoch(self, trainer: lightning.Trainer) -> None:
         self._reported = self._finished
-        self._write(trainer, self._epoch(self._finished))
+        # A fit of one quick epoch is over before it has any progress to report.
+        if self._total != 1 or time.monotonic() - self._start >= _LONGEST_SILENCE:
+            self._write(trainer, self._epoch(self._finished))
 
     def _write(self, trainer: lightning.Trainer, position: str) -> None:
         self._last_line = time.monotonic()

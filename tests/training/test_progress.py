@@ -57,6 +57,11 @@ def test_a_slow_epoch_reports_its_batches(monkeypatch, capsys):
     assert batches > 1 and reported == [str(number) for number in range(1, batches)]
 
 
+def test_one_quick_epoch_is_not_reported(capsys):
+    fit(max_epochs=1)
+    assert capsys.readouterr() == ("", "")
+
+
 def test_a_terminal_gets_the_bar_alone(monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
     fit(max_epochs=2)
