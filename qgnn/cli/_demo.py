@@ -45,6 +45,7 @@ def demo(args: Namespace) -> None:
     for name in ("QGCN", "GCN"):
         place = {"trainer": {"name": name, "default_root_dir": args.out}}
         runs[name] = run = Experiment([read_config(f"{family}_{name.lower()}"), place], flags)
+        run.report_progress_on_stdout()
         data = run.datamodule.data
         if name == "QGCN":
             print(

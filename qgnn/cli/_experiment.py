@@ -37,6 +37,7 @@ from qgnn.cli._threads import report_batch, start_experiment
 from qgnn.training import Trainer
 from qgnn.training._checkpoints import ENTRY, ResumableModule
 from qgnn.training._data_arguments import FROM_DATA_KEY, storable_arguments
+from qgnn.training._progress import EpochBar
 from qgnn.training._trainer import quiet_lightning
 
 
@@ -152,6 +153,11 @@ class Experiment(LightningCLI):
                 depends_on_counts()
             with suppress(RehearsalFinished), counted(epochs):
                 getattr(trainer, stage)(self.model, datamodule=self.datamodule, **options)
+
+    def report_progress_on_stdout(self) -> None:
+        """For a command whose output is prose. Its standard error then holds only problems."""
+        if isinstance(bar := self.trainer.progress_bar_callback, EpochBar):
+            bar.may_use_stdout = True
 
     def add_callback(self, callback: Callback) -> None:
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]

@@ -30,7 +30,6 @@ from qgnn.cli._stored import (
 )
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
-from qgnn.training._progress import EpochBar
 from qgnn.training._record import RecordingModule
 
 _ALONE_WITHOUT_FILES = (
@@ -56,8 +55,7 @@ def fit(args: Namespace) -> None:
             part.measure_again()
     quoted = partial(run.rehearse, "fit", ckpt_path=args.ckpt_path)
     show_quote(run.backends, quoted, is_estimate=run.trainer.world_size > 1)
-    if isinstance(bar := run.trainer.progress_bar_callback, EpochBar):
-        bar.may_use_stdout = True
+    run.report_progress_on_stdout()
     try:
         run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     except BudgetError as error:
