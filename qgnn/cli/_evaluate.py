@@ -19,7 +19,13 @@ from qgnn.cli._series import ERRORS, Series, check_names, digest, quote_series
 from qgnn.training._evaluation import fit_and_test
 
 Run = dict[str, Any]
-_TITLES = {"acc": "accuracy", "auc": "ROC AUC", "rmse": "RMSE", "mae": "MAE"}
+_TITLES = {
+    "acc": "accuracy",
+    "auc": "ROC AUC",
+    "ap": "average precision",
+    "rmse": "RMSE",
+    "mae": "MAE",
+}
 
 
 def evaluate(args: Namespace) -> None:

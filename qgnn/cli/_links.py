@@ -6,7 +6,7 @@ from pydoc import locate
 from typing import Any
 
 from qgnn.cli._configs import class_path, given_value
-from qgnn.data._targets import CLASSIFICATION, REGRESSION
+from qgnn.data._targets import CLASSIFICATION, EDGE, REGRESSION
 
 _OUTPUTS = {CLASSIFICATION: "num_classes", REGRESSION: "num_targets", None: "num_outputs"}
 _LINKS = {
@@ -23,7 +23,10 @@ _LINKS = {
 def links_of(configs: Sequence[dict[str, Any]], flags: Sequence[str]) -> dict[str, str]:
     """Map each model argument that comes from the data to the DataModule's attribute for it."""
     model = _class_of(configs, flags, "model")
-    links = _LINKS | {"network.out_channels": _OUTPUTS[getattr(model, "_task", CLASSIFICATION)]}
+    links = dict(_LINKS)
+    # For pairs the network gives embeddings, whose width is the user's choice.
+    if getattr(model, "_of", None) != EDGE:
+        links["network.out_channels"] = _OUTPUTS[getattr(model, "_task", CLASSIFICATION)]
     edge_dim = _arguments(_class_of(configs, flags, "model.network")).get("edge_dim")
     is_required = edge_dim is not None and edge_dim.default is edge_dim.empty
     if is_required and given_value(configs, flags, "model.network.edge_dim") is None:

@@ -124,7 +124,7 @@ def _check_files(args: argparse.Namespace) -> None:
         if "output" in args and args.output is None:
             args.output = f"{Path(args.file).name.partition('.')[0]}_{args.command}.csv"
     # These would be noticed once they are read, but here the error comes without any wait.
-    for path in filter(None, map(given.get, ("file", "nodes", "ckpt_path", "journal"))):
+    for path in filter(None, map(given.get, ("file", "nodes", "pairs", "ckpt_path", "journal"))):
         protect(path)
     for flag in filter(given.get, EXTENSIONS):
         check_destination(given[flag])

@@ -117,7 +117,7 @@ def _runs(commands: Any) -> None:
         ("fit", "Train the model that a config describes, or resume from a checkpoint."),
         ("validate", "Score a checkpoint on the validation data."),
         ("test", "Score a checkpoint on the test data."),
-        ("predict", "Write a checkpoint's prediction for every node or graph to a table."),
+        ("predict", "Write a checkpoint's prediction for nodes, graphs or links to a table."),
     ):
         command = _command(commands, f"_runs:{name}", summary, overrides=True)
         configs = f"{_CONFIG}; if the flag is repeated, later configs override earlier ones"
@@ -132,6 +132,10 @@ def _runs(commands: Any) -> None:
         if name == "predict":
             table = "the table to write (default: predictions.csv in the run's folder)"
             _value(command, "-o --output OUT.csv", table)
+            pairs = "for a model of links or edges, the pairs to score: two columns of node names"
+            _value(command, "--pairs FILE", pairs)
+            top = "for a model of links, how many new links to list for each node (default: 10)"
+            _value(command, "--top K", top, _count)
         _add_backend(command, for_networks=True)
 
 

@@ -29,7 +29,10 @@ from qgnn.cli._stored import (
     with_checkpoint,
 )
 from qgnn.data._labelled_module import LabelledDataModule
+from qgnn.data._link_module import LinkDataModule
 from qgnn.training._checkpoints import ENTRY, read_checkpoint
+from qgnn.training._columns import pair_columns
+from qgnn.training._links import LinkPredictor
 from qgnn.training._record import RecordingModule
 
 _ALONE_WITHOUT_FILES = (
@@ -112,12 +115,25 @@ def predict(args: Namespace) -> None:
     output = args.output or folder / "predictions.csv"
     if not args.output:
         check_destination(output)
+    if args.pairs is not None or args.top is not None:
+        if not isinstance(run.datamodule, LinkDataModule):
+            raise ValueError(
+                "--pairs and --top are for a model that predicts links or edges. Leave them out, "
+                "or train one, as with qgnn fit -c links_qgcn."
+            )
+        run.datamodule.pairs, run.datamodule.top = args.pairs, args.top
     show_quote(run.backends, partial(run.rehearse, "predict"))
     batches: Any = run.trainer.predict(run.model, datamodule=run.datamodule)
-    values = torch.cat(batches).numpy(force=True)
-    write_table(output, prediction_columns(run.model, run.datamodule, values))
+    if isinstance(run.model, LinkPredictor):
+        pairs, of_pairs = zip(*batches, strict=True)
+        values = torch.cat(of_pairs).numpy(force=True)
+        columns = pair_columns(run.model, run.datamodule, torch.cat(pairs, 1), values)
+    else:
+        values = torch.cat(batches).numpy(force=True)
+        columns = prediction_columns(run.model, run.datamodule, values)
+    write_table(output, columns)
     print(how_computed(run.model))
-    predicted = len(values) - int(np.isnan(values.reshape(len(values), -1)).any(1).sum())
+    predicted = len(values) - int(np.isnan(values).any(tuple(range(1, values.ndim))).sum())
     print(f"Wrote {predicted:,} predictions from {checkpoint} to {output}")
 
 

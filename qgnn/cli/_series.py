@@ -26,7 +26,7 @@ class Series:
     """The runs of one config. Building it checks the config, so that a mistake shows at once.
 
     Attributes:
-        metric: ``"acc"``, ``"auc"``, ``"rmse"`` or ``"mae"``.
+        metric: ``"acc"``, ``"auc"``, ``"ap"``, ``"rmse"`` or ``"mae"``.
         criterion: What trials are compared by: the metric, or ``"loss"`` for several numbers.
         varies: The DataModule's argument that gives each run a different split, or None.
         fingerprint: A digest that changes whenever a setting or a data file does.

@@ -52,7 +52,8 @@ def _record_for_data(
     configs: list[dict[str, Any]], record: dict[str, Any] | None
 ) -> list[dict[str, Any]]:
     """Give the DataModule the checkpoint's record, since the network's widths come from it."""
-    is_ours = class_path(configs, (), "data").endswith(("GraphDataModule", "NodeDataModule"))
+    labelled = "GraphDataModule", "LinkDataModule", "NodeDataModule"
+    is_ours = class_path(configs, (), "data").endswith(labelled)
     has_widths = record is not None and "outputs" in record
     return [{"data": {"init_args": {"trained_on": record}}}] if is_ours and has_widths else []
 
@@ -89,7 +90,7 @@ def hold_out_all_new_data(data: Any, entry: dict[str, Any], flags: Sequence[str]
     """
     if not isinstance(data, LabelledDataModule):
         return
-    if _data_keys(flags).intersection(_SPLIT_ARGUMENTS) or data._has_its_own_split:
+    if _data_keys(flags).intersection(_SPLIT_ARGUMENTS) or not data._can_test_everything:
         return
     then, now = _data_arguments(entry.get("config")), data._for_checkpoints()
     is_elsewhere = any(then.get(key) != now[key] for key in ("dataset", "nodes") if key in now)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from qgnn.data._datasets import load_dataset
     from qgnn.data._graph_module import GraphDataModule
     from qgnn.data._hard_graphs import cycle_graphs, skip_link_graphs
+    from qgnn.data._link_module import LinkDataModule
     from qgnn.data._node_module import NodeDataModule
     from qgnn.data._read.graph import read_graph
     from qgnn.data._read.points import read_labelled_points, read_points
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "GraphDataModule",
+    "LinkDataModule",
     "NodeDataModule",
     "UnlabelledDataModule",
     "cycle_graphs",
@@ -37,6 +39,7 @@ _HOMES = {
     "GraphDataModule": "_graph_module",
     "cycle_graphs": "_hard_graphs",
     "skip_link_graphs": "_hard_graphs",
+    "LinkDataModule": "_link_module",
     "NodeDataModule": "_node_module",
     "read_graph": "_read.graph",
     "read_labelled_points": "_read.points",

@@ -1,6 +1,6 @@
-"""The base of ``NodeDataModule`` and ``GraphDataModule``."""
+"""The base of the DataModules for nodes, links and graphs."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -21,7 +21,6 @@ from qgnn.data._targets import (
     check_task,
 )
 
-_METRICS = {CLASSES: ("acc", "auc"), FLAGS: ("auc", "acc"), VALUES: ("rmse", "mae")}
 # The entries of a trained model's record that decide how data is served.
 _DECISIVE = (
     *("kind", "targets", "classes", "nodes", "moments", "row_scaling"),
@@ -43,6 +42,12 @@ class LabelledDataModule(DataModule):
     _target_error: ValueError | None = None
     _target_warning = ""
     _prefers_auc = False
+    # The scores that suit each kind of target, the usual one first.
+    _metrics: ClassVar[dict[str, tuple[str, ...]]] = {
+        CLASSES: ("acc", "auc"),
+        FLAGS: ("auc", "acc"),
+        VALUES: ("rmse", "mae"),
+    }
     # Whether the data says which of its rows are for training, validation and testing.
     _has_its_own_split: bool
 
@@ -51,7 +56,8 @@ class LabelledDataModule(DataModule):
     ) -> None:
         super().__init__()
         check_task(task)
-        check_choice("metric", metric, (None, "acc", "auc", "rmse", "mae"))
+        metrics = dict.fromkeys(name for names in self._metrics.values() for name in names)
+        check_choice("metric", metric, (None, *metrics))
         self._task, self._metric, self._given_record = task, metric, trained_on or {}
         self._given_task, self._known = task, self._given_record
 
@@ -77,7 +83,7 @@ class LabelledDataModule(DataModule):
         if targets is None:
             return self._metric or "acc"
         is_binary = targets.kind == CLASSES and targets.num_outputs == 2
-        usual = "auc" if self._prefers_auc and is_binary else _METRICS[targets.kind][0]
+        usual = "auc" if self._prefers_auc and is_binary else self._metrics[targets.kind][0]
         return self._metric or usual
 
     @metric.setter
@@ -148,15 +154,17 @@ class LabelledDataModule(DataModule):
             warn(self._target_warning)
         if targets.kind == VALUES:
             warn_if_rounded(targets.y, torch.get_default_dtype(), "The data", "target")
-        if self.metric not in _METRICS[targets.kind]:
-            choices = " or ".join(map(repr, _METRICS[targets.kind]))
+        if self.metric not in self._metrics[targets.kind]:
+            choices = " or ".join(map(repr, self._metrics[targets.kind]))
             raise ValueError(
                 Message("`metric={!r}` does not suit these targets. Use {}.", self.metric, choices)
             )
-        if self.metric == "auc" and targets.kind == CLASSES and targets.num_outputs != 2:
+        if self.metric != "acc" and targets.kind == CLASSES and targets.num_outputs != 2:
             raise ValueError(
                 Message(
-                    "`metric='auc'` is for two classes, not {}. Use 'acc'.", targets.num_outputs
+                    "`metric={!r}` is for two classes, not {}. Use 'acc'.",
+                    self.metric,
+                    targets.num_outputs,
                 )
             )
 
@@ -186,6 +194,10 @@ class LabelledDataModule(DataModule):
     def _draws_split(self) -> bool:
         """Whether the split is drawn here, and not given by the data or by the user."""
         raise NotImplementedError
+
+    @property
+    def _can_test_everything(self) -> bool:
+        return not self._has_its_own_split
 
     def _test_everything(self) -> None:
         """Put all the data in the test set, as ``split="test"`` does."""

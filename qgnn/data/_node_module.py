@@ -1,6 +1,5 @@
 """Feed one graph with labelled nodes to Lightning."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,26 +7,19 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
-from torch_geometric.utils import is_undirected, to_undirected
 
 from qgnn._support.checks import check_count
 from qgnn._support.messages import Message
-from qgnn._support.warnings import warn
-from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._features import Scaling
-from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
-from qgnn.data._node_order import node_order
+from qgnn.data._one_graph_module import OneGraphDataModule, make_undirected, tensors_of
 from qgnn.data._partitions import MASKS, partition
-from qgnn.data._read.targets import LabelError, MissingLabelError
 from qgnn.data._read.text import listed, shown
-from qgnn.data._read.titles import split_names
 from qgnn.data._splits import split_by_fraction
-from qgnn.data._synthetic import one_hot_features
-from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION, Targets, settled
+from qgnn.data._targets import CLASSES, CLASSIFICATION, Targets, settled
 
 
-class NodeDataModule(LabelledDataModule):
+class NodeDataModule(OneGraphDataModule):
     """A Lightning DataModule for predicting a class or numbers for each node of one graph.
 
     Each loader serves the graph, whole or in partitions. The masks ``train_mask``, ``val_mask`` and
@@ -87,6 +79,7 @@ class NodeDataModule(LabelledDataModule):
     """
 
     _of = "Node"
+    _label_option = "label"
 
     def __init__(
         self,
@@ -120,31 +113,17 @@ class NodeDataModule(LabelledDataModule):
         ):
             check_count(name, 1 if count is None else count)
         self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
-        self._paths = {"dataset": dataset, "nodes": nodes} if is_file(dataset) else {"root": root}
-        self._source = dataset, root, nodes
         self._tests_everything = split == "test"
-        self._reader = dict(reader or {}) | ({} if split in (None, "test") else {"split": split})
-        self._reader |= {} if target is None else {"label": target}
-        standardize_features |= bool(self._reader.pop("standardize", False))
-        self._given_scaling = Scaling(
-            standardize_features, adapt_features, normalize_features, sparse_features
-        )
+        reader = dict(reader or {}) | ({} if split in (None, "test") else {"split": split})
+        reader |= {} if target is None else {"label": target}
+        scaling = Scaling(standardize_features, adapt_features, normalize_features, sparse_features)
+        self._set_source(dataset, root, nodes, reader, scaling)
         self._undirected, self._random_split = undirected, (val_share, test_share, split_seed)
         self._prepare()
         if str(dataset).lower() == "minesweeper":
             self._metric = metric or "auc"
         if self.metric == "auc" and self._targets is not None:
             self._check_targets()
-
-    @property
-    def num_features(self) -> int:
-        """The number of features of each node."""
-        return int(self.data.x.shape[1])
-
-    @property
-    def num_edge_features(self) -> int:
-        """The number of features of each edge, which is 0 if there are none."""
-        return int(self.data.num_edge_features)
 
     def train_dataloader(self) -> DataLoader:
         """Return a loader of the graph, or of the partitions that have training nodes."""
@@ -160,7 +139,7 @@ class NodeDataModule(LabelledDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """Return a loader whose one batch is the whole graph."""
-        return single_loader(self._tensors())
+        return single_loader(tensors_of(self.data))
 
     @property
     def _targets(self) -> Targets | None:  # type: ignore[override]
@@ -171,93 +150,21 @@ class NodeDataModule(LabelledDataModule):
 
     def _prepare(self) -> None:
         self._parts: list[Data] = []
-        self._scaling = self._scaling_as_trained()
-        self._label_error: LabelError | None = None
-        self.data = data = self._loaded()
+        self.data = data = self._read()
         if self._undirected and "edge_index" in data:
-            _make_undirected(data)
+            make_undirected(data)
         self.num_splits, self._has_its_own_split = data.get("num_splits", 1), "train_mask" in data
-        self._order = node_order(data, self._known)
-        self._digest = None if "x" in data else self._order.digest
-        if self._known.get("nodes", self._digest) != self._digest:
-            problem = (
-                "The model was trained with other features than this graph has. A model that is "
-                "trained without a node table knows each node only by its name, so it applies only "
-                "to a graph with the same nodes."
-            )
-            if self._given_record:
-                raise ValueError(problem)
-            # A model from a script may well ignore the features.
-            warn(problem)
+        self._set_features(data)
         self._kind, self._target_error = CLASSES, None
         try:
             self._settle_targets()
         except ValueError as error:
             # Predicting must work without labels, so this waits until they are needed.
             self._target_error = error
-        x = data.x if "x" in data else one_hot_features(data.num_nodes, self._places)
-        learns_scales = "nodes" not in self._known and self._digest is None
-        data.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
 
-    @property
-    def _places(self) -> Tensor:
-        """Each node's number in the model's training graph, or else its own number."""
-        return torch.from_numpy(self._order.nodes.argsort())
-
-    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
-        seems_new = known != self._known and self._is_new_to(known)
-        is_reordered = seems_new and node_order(self.data, known).digest == known["source"]
-        return not is_reordered and super()._already_serves(task, known)
-
-    def _scaling_as_trained(self) -> Scaling:
-        """Return the given scaling, plus any scaling of rows that the model was trained with.
-
-        Scaling that the model was not trained with stays on, since its training data may have been
-        scaled beforehand.
-        """
-        given = self._given_scaling
-        trained = self._known.get("row_scaling", given.of_rows)
-        for name in set(given.of_rows) - set(trained):
-            warn(
-                f"The model was trained without {name}_features. Leave it out, unless the "
-                "training data had been scaled in that way already."
-            )
-        return given._replace(**dict.fromkeys(trained, True))
-
-    def _loaded(self) -> Data:
-        dataset, root, nodes = self._source
-        reader, names = dict(self._reader), self._known.get("targets")
-        if is_file(dataset):
-            reader |= {"features": self._known["features"]} if self._known.get("features") else {}
-            if names and "label" not in reader and not reader.get("label_separator"):
-                reader["label"] = names if names[1:] else names[0]
-            if task := self._reading_task(reader.get("label")):
-                reader["task"] = task
-        with warnings.catch_warnings():
-            if self._scaling.needs_precision and is_file(dataset):
-                warnings.filterwarnings("ignore", ".*standardize=True")
-                # Single precision would lose the differences within a column of large values.
-                reader.setdefault("dtype", torch.float64)
-            try:
-                return load_graph(dataset, root, nodes=nodes, **reader)
-            except LabelError as error:
-                label, is_absent = reader.get("label"), isinstance(error, MissingLabelError)
-                if is_absent and isinstance(label, str) and len(names := split_names(label)) > 1:
-                    self._reader["label"] = names
-                    return self._loaded()
-                if not self._known:
-                    raise
-                # A trained model can predict without labels, so the error waits until it scores.
-                self._label_error = None if is_absent else error
-                if not is_absent and self._known.get("nodes"):
-                    reader["features"] = []
-                return load_graph(dataset, root, nodes=nodes, **reader | {"label": False})
-
-    def _reading_task(self, label: Any) -> str | None:
-        """Return what the reader is told of the labels. A classifier alone does not settle that."""
-        if self._known.get("kind") == CLASSES and self._task != REGRESSION:
-            return CLASSIFICATION
-        return REGRESSION if self._task == REGRESSION and label else self._given_task
+    def _without_labels(self, are_absent: bool) -> dict[str, Any]:
+        has_no_features = not are_absent and self._known.get("nodes")
+        return {"label": False} | ({"features": []} if has_no_features else {})
 
     def _settle_targets(self) -> None:
         data = self.data
@@ -290,13 +197,6 @@ class NodeDataModule(LabelledDataModule):
         self._require("y")
         return super()._labelled()
 
-    def _described(self) -> dict[str, Any]:
-        columns = {"features": self.data.get("feature_names"), "nodes": self._digest}
-        columns["row_scaling"] = self._scaling.of_rows
-        columns |= {"source": self._order.digest, "node_order": self._order.ranks}
-        targets = {} if self._targets is None else self._targets.described()
-        return columns | targets | ({"moments": self._moments} if self._moments else {})
-
     @property
     def _draws_split(self) -> bool:
         return not (self._has_its_own_split or self._tests_everything)
@@ -309,12 +209,6 @@ class NodeDataModule(LabelledDataModule):
         self._require(f"{stage}_mask")
         return self.data[f"{stage}_mask"]
 
-    def _for_checkpoints(self) -> dict[str, Any]:
-        settings: dict[str, Any] = {
-            k: str(Path(p).expanduser().resolve()) for k, p in self._paths.items() if p
-        }
-        return settings | ({"trained_on": self._described()} if "dataset" in settings else {})
-
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""
         return ("split", self.num_splits) if self._has_its_own_split else ("split_seed", 2**32)
@@ -322,10 +216,6 @@ class NodeDataModule(LabelledDataModule):
     @property
     def _part_count(self) -> int:
         return self.partitions or process_count(self)
-
-    def _tensors(self) -> Data:
-        """Return only the tensors, since Lightning would walk through every name on every step."""
-        return Data(**{key: value for key, value in self.data if isinstance(value, Tensor)})
 
     def _require(self, field: str) -> None:
         if field in self.data:
@@ -351,7 +241,7 @@ class NodeDataModule(LabelledDataModule):
         count = self._part_count
         if count == 1 or len(self._parts) != min(count, self.data.num_nodes):
             self._parts = (
-                [self._tensors()] if count == 1 else partition(self.data, count, self.hops)
+                [tensors_of(self.data)] if count == 1 else partition(self.data, count, self.hops)
             )
         per_step = self.parts_per_step or process_count(self)
         samples = [_label_count(part.y[part[mask]]) for part in self._parts]
@@ -363,14 +253,3 @@ class NodeDataModule(LabelledDataModule):
 
 def _label_count(y: Tensor) -> int:
     return int((~y.isnan()).sum())
-
-
-def _make_undirected(data: Data) -> None:
-    """Make the graph undirected. Opposite edges add their weights, and merge their features."""
-    edges, size = data.edge_index, data.num_nodes
-    if is_undirected(edges, data.edge_weight, size):
-        return
-    data.edge_index, data.edge_weight = to_undirected(edges, data.edge_weight, size)
-    if data.edge_attr is not None:
-        merge = "mean" if data.edge_attr.is_floating_point() else "max"
-        data.edge_attr = to_undirected(edges, data.edge_attr, size, merge)[1]

@@ -18,6 +18,7 @@ from qgnn.data._read.text import listed
 CLASSES, FLAGS, VALUES = "classes", "flags", "values"
 CLASSIFICATION, REGRESSION = "classification", "regression"
 RECORDED = "kind", "outputs", "targets", "classes"
+EDGE = "Edge"
 _USE_MODEL = either("Use", "Pass `model`")
 
 
@@ -31,15 +32,23 @@ def check_task(task: str | None) -> None:
     check_choice("task", task, (None, CLASSIFICATION, REGRESSION))
 
 
+def _use_task(task: str, of: str) -> str:
+    """Name the model for ``task``. One class predicts every kind of target of edges."""
+    if of == EDGE:
+        return Message("Train with `task={!r}` to predict them", task)
+    model = of + ("Regressor" if task == REGRESSION else "Classifier")
+    return Message("{} qgnn.training.{} to predict them", _USE_MODEL, model)
+
+
 def not_classes(y: Tensor, of: str) -> ValueError:
-    """Return the error for numbers given to a classifier. ``of`` is "Graph" or "Node"."""
+    """Return the error for numbers given to a classifier. ``of`` names a row, as "Node" does."""
     known = y[~y.isnan()]
     fractions = known[known % 1 != 0]
     example = fractions[0] if len(fractions) else known[known.abs().argmax()]
     return ValueError(
         f"The targets are numbers such as {float(example):g}, and not "
         + ("classes" if y.shape[1] == 1 else "yes-or-no labels")
-        + Message(". {} qgnn.training.{}Regressor to predict them", _USE_MODEL, of)
+        + Message(". {}", _use_task(REGRESSION, of))
         + (
             Message(", or pass `task='classification'`")
             if y.shape[1] == 1 and not len(fractions)
@@ -114,7 +123,7 @@ def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Tar
             ``are_classes`` is true if the user has said that whole numbers are classes.
         task: What the model does, or None to follow the data.
         known: A trained model's record of its targets, which these targets must then match.
-        of: ``"Graph"`` or ``"Node"``, for messages.
+        of: ``"Graph"``, ``"Node"`` or ``"Edge"``, for messages.
     """
     y, names, classes = (given.get(key) for key in ("y", "target_names", "class_names"))
     y = torch.as_tensor(y).reshape(len(y), -1)
@@ -219,6 +228,6 @@ def _as_numbers(y: Tensor, classes: list[str] | None, of: str) -> Tensor:
     if not all(map(is_number, texts)):
         raise ValueError(
             f"The targets are the classes {listed(classes)}, which are not numbers. "
-            + Message("{} qgnn.training.{}Classifier to predict them.", _USE_MODEL, of)
+            + Message("{}.", _use_task(CLASSIFICATION, of))
         )
     return torch.tensor([*map(float, texts), torch.nan], dtype=torch.float64)[y.long()]

@@ -1,9 +1,10 @@
 """LightningModules, callbacks and a Trainer with defaults for graphs."""
 
 # LightningCLI finds a DataModule by its short name only if the class has been imported.
-from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule  # noqa: F401
+from qgnn.data import GraphDataModule, LinkDataModule, NodeDataModule, UnlabelledDataModule  # noqa: F401
 from qgnn.training._embedding import EmbeddingClassifier
 from qgnn.training._graphs import GraphClassifier, GraphPredictor, GraphRegressor
+from qgnn.training._links import LinkPredictor
 from qgnn.training._monitor import CircuitMonitor
 from qgnn.training._nodes import NodeClassifier, NodeRegressor
 from qgnn.training._trainer import Trainer
@@ -16,6 +17,7 @@ __all__ = [
     "GraphClassifier",
     "GraphPredictor",
     "GraphRegressor",
+    "LinkPredictor",
     "NodeClassifier",
     "NodeRegressor",
     "Trainer",

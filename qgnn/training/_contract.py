@@ -1,14 +1,15 @@
 """What a batch must hold and a network must return. Every supervised step is checked here.
 
-A batch is a PyG ``Data``. Its *rows* are its nodes or its graphs, by the task. The network returns
-one finite row of outputs for each, and ``y`` has one row of targets for each:
+A batch is a PyG ``Data``. Its *rows* are its nodes, its graphs, or the pairs of nodes in its
+``edge_label_index``, by the task. The model returns one finite row of outputs for each. ``y``, or
+``edge_label`` for pairs, has one row of targets for each:
 
 - a class is a whole number from 0, with one output for each class;
 - binary labels are 0, 1 or NaN for a missing value, with one output for each label;
 - numbers are finite, or NaN for a missing value, with one output for each target.
 
-All graphs are scored. Nodes are scored if the stage's mask picks them and, in a batch of sampled
-neighbours, they are its seed nodes.
+All graphs and pairs are scored. Nodes are scored if the stage's mask picks them and, in a batch of
+sampled neighbours, they are its seed nodes.
 """
 
 from typing import Any
@@ -18,13 +19,38 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.messages import Message
-from qgnn.data._targets import CLASSES, FLAGS, are_flags, not_classes
+from qgnn.data._targets import CLASSES, EDGE, FLAGS, are_flags, not_classes
 
 
 def graph_count(batch: Data) -> int:
     if batch.batch is None:
         return 1
     return getattr(batch, "num_graphs", None) or int(batch.batch.max()) + 1
+
+
+def pairs_of(batch: Data) -> Tensor:
+    pairs = batch.get("edge_label_index")
+    if not isinstance(pairs, Tensor) or pairs.dim() != 2 or len(pairs) != 2:
+        raise ValueError(
+            "The batch has no edge_label_index of shape [2, pairs]. Use a LinkDataModule, or list "
+            "the pairs to score there."
+        )
+    if pairs.numel() and (pairs.min() < 0 or pairs.max() >= batch.num_nodes):
+        raise ValueError(
+            f"edge_label_index names nodes from {int(pairs.min())} to {int(pairs.max())}, but the "
+            f"graph has {batch.num_nodes:,} nodes. Number them from 0."
+        )
+    return pairs
+
+
+def row_count(batch: Data, of: str) -> int:
+    if of == EDGE:
+        return pairs_of(batch).shape[1]
+    return graph_count(batch) if of == "Graph" else batch.num_nodes
+
+
+def targets_key(of: str) -> str:
+    return "edge_label" if of == EDGE else "y"
 
 
 def seed_count(batch: Data) -> int | None:
@@ -80,15 +106,15 @@ def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
 
 
 def rows_of_targets(batch: Data, count: int, of: str) -> Tensor:
-    """Return ``y`` as ``[count, T]``. PyG concatenates the graphs' vectors into one."""
-    y = batch.get("y")
+    """Return the targets as ``[count, T]``. PyG concatenates the graphs' vectors into one."""
+    y = batch.get(key := targets_key(of))
     if not isinstance(y, Tensor):
-        raise ValueError(f"The batch has no targets. Give each {of.lower()} a tensor y.")
+        raise ValueError(f"The batch has no targets. Give each {of.lower()} a tensor {key}.")
     is_joined = of == "Graph" and y.dim() <= 1 and y.numel() % count == 0
     if not y.numel() or not (is_joined or y.shape[:1] == (count,)):
         raise ValueError(
-            f"y has the shape {list(y.shape)}, and there are {count:,} {of.lower()}s. Give each "
-            "one row of targets."
+            f"{key} has the shape {list(y.shape)}, and there are {count:,} {of.lower()}s. Give "
+            "each one row of targets."
         )
     return y.reshape(count, -1)
 

@@ -13,12 +13,12 @@ from torch_geometric.data import Data
 from qgnn._support.networks import NetworkCall
 from qgnn._support.sparse import HALVES
 from qgnn.data._labelled_module import LabelledDataModule
-from qgnn.data._targets import CLASSIFICATION, FLAGS, RECORDED, REGRESSION, VALUES, settled
+from qgnn.data._targets import CLASSIFICATION, EDGE, FLAGS, RECORDED, REGRESSION, VALUES, settled
 from qgnn.training._checkpoints import ENTRY, ResumableModule
-from qgnn.training._contract import graph_count, rows_of_targets
+from qgnn.training._contract import row_count, rows_of_targets
 
 _KEY = "trained_on"
-_OF_THE_ROWS = "source", "node_order"
+_OF_THE_ROWS = "source", "node_order", "edges", "transformed"
 # A user's loader may never end, and this many batches are enough to estimate the targets' scale.
 _MOST_BATCHES = 1000
 
@@ -30,7 +30,7 @@ class RecordingModule(ResumableModule):
     """
 
     network: torch.nn.Module
-    # "Graph" or "Node"; and classification, regression, or None for whichever the data needs.
+    # "Graph", "Node" or "Edge"; and classification, regression, or None for what the data needs.
     _of: str
     _task: str | None
 
@@ -53,7 +53,7 @@ class RecordingModule(ResumableModule):
         return (
             None
             if metric is None
-            else (f"val_{metric}", "max" if metric in ("acc", "auc") else "min")
+            else (f"val_{metric}", "max" if metric in ("acc", "auc", "ap") else "min")
         )
 
     @property
@@ -105,16 +105,24 @@ class RecordingModule(ResumableModule):
         if isinstance(self._data, LabelledDataModule):
             self._data._follow(self._task, self._record)
 
+    @property
+    def _weights_need_record(self) -> bool:
+        """Without the record, these outputs would be read in other units or as classes."""
+        return self._record.get("kind") in (VALUES, FLAGS)
+
+    def _build_for_record(self) -> None:
+        """Build any layers whose shapes depend on the record, before their weights are loaded."""
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        # Without the record, these outputs would be read in other units or as classes.
-        if self._record.get("kind") in (VALUES, FLAGS):
+        if self._weights_need_record:
             text = json.dumps(self._record).encode()
             destination[prefix + _KEY] = torch.frombuffer(bytearray(text), dtype=torch.uint8)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (stored := state_dict.pop(prefix + _KEY, None)) is not None:
             self._record = json.loads(bytes(stored.to(torch.uint8).tolist()))
+        self._build_for_record()
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _samples(self, batch: Data, stage: str) -> tuple[Tensor, Tensor | None]:
@@ -153,23 +161,29 @@ class RecordingModule(ResumableModule):
         # A wrong number of outputs is reported later, with a clearer message.
         return mean + spread * outputs if len(mean) == outputs.shape[1] else outputs
 
+    def _training_loader(self) -> Any:
+        """Return the loader that is being fitted to, unless it can be read only once."""
+        loader = self.trainer.fit_loop._data_source.dataloader()
+        return loader if isinstance(loader, Iterable) and not hasattr(loader, "__next__") else None
+
     def _found_in_the_loader(self) -> dict[str, Any]:
         """Return the kind and the scale of the targets in a user's loader."""
-        loader = self.trainer.fit_loop._data_source.dataloader()
-        if not isinstance(loader, Iterable) or hasattr(loader, "__next__"):
+        if (loader := self._training_loader()) is None:
             # It can be read only once, so its targets are not standardised.
             return {"kind": VALUES} if self._task else {}
         rows = []
         with torch.random.fork_rng(devices=[]):
             for batch in islice(loader, _MOST_BATCHES):
-                count = graph_count(batch) if self._of == "Graph" else batch.num_nodes
+                count = row_count(batch, self._of)
                 rows.append(
                     rows_of_targets(batch, count, self._of)[self._samples(batch, "train")[0]]
                 )
         targets = settled({"y": torch.cat(rows)}, self._task, {}, self._of)
         targets.warn_of_untrained(targets.y)
         scaling = {"scaling": _scaling_of(targets.y)} if targets.kind == VALUES else {}
-        return {"kind": targets.kind} | scaling
+        # Only the task for edges builds an output layer by itself.
+        width = {"outputs": targets.num_outputs} if self._of == EDGE else {}
+        return {"kind": targets.kind} | scaling | width
 
 
 def _scaling_of(y: Tensor) -> list[list[float]]:

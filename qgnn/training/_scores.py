@@ -1,9 +1,10 @@
-"""Scores that need all of an epoch's predictions: ROC AUC, RMSE and MAE."""
+"""Scores that need all of an epoch's predictions, such as ROC AUC, Hits@k and RMSE."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import torch
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
@@ -62,6 +63,28 @@ def roc_aucs(
         )
         return {"auc": 0.5}
     return _with_mean("auc", list(found), list(found.values()), len(names))
+
+
+def precision_scores(
+    outputs: Tensor, targets: Tensor, names: Sequence[str], ranks: Sequence[int]
+) -> dict[str, float]:
+    """Return the average precision, and Hits@k for each k of ``ranks``.
+
+    Hits@k is the fraction of the positives that score above the k-th best negative, as in OGB. It
+    is left out if there are fewer than k negatives, where any model would reach 1.
+    """
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, scores, labels in zip(names, outputs.T, targets.T, strict=True):
+        positives, negatives = scores[labels == 1], scores[labels == 0].sort(descending=True).values
+        known = ~labels.isnan()
+        if not len(positives):
+            continue
+        found["ap"][name] = float(average_precision_score(labels[known], scores[known]))
+        for k in ranks:
+            if k <= len(negatives):
+                found[f"hits@{k}"][name] = float((positives > negatives[k - 1]).double().mean())
+    means = (_with_mean(score, [*v], [*v.values()], len(names)) for score, v in found.items())
+    return {"ap": 0.0} | {key: value for each in means for key, value in each.items()}
 
 
 def _with_mean(score: str, names: list[str], values: list[float], count: int) -> dict[str, float]:

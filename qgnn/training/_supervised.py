@@ -21,7 +21,7 @@ from qgnn._support.sparse import HALVES
 from qgnn.backends._holders import simulated_exactly
 from qgnn.data._targets import CLASSES, FLAGS, VALUES
 from qgnn.training._checkpoints import plain
-from qgnn.training._contract import checked_outputs, checked_targets, rows_of_targets
+from qgnn.training._contract import checked_outputs, checked_targets, rows_of_targets, targets_key
 from qgnn.training._optimizers import adam, find_angles
 from qgnn.training._record import RecordingModule
 from qgnn.training._scores import Predictions, errors, in_double, roc_aucs
@@ -76,11 +76,19 @@ class SupervisedTask(RecordingModule):
         # An earlier stage may have left them as inference tensors.
         for mean in (*self._means.values(), *self._predictions.values()):
             mean.reset()  # type: ignore[operator]
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if data is not None and any(map(is_lazy, self.parameters())):
-            loader = data.train_dataloader() if stage == "fit" else data.predict_dataloader()
+        self._build_for_record()
+        if (
+            any(map(is_lazy, self.parameters()))
+            and (loader := self._first_loader(stage)) is not None
+        ):
             with torch.no_grad(), simulated_exactly(self):
                 self(next(iter(loader)))
+
+    def _first_loader(self, stage: str) -> Any:
+        """Return a loader whose first batch tells lazy layers their widths, if there is one."""
+        if (data := self._data) is None:
+            return None
+        return data.train_dataloader() if stage == "fit" else data.predict_dataloader()
 
     def _apply_batch_transfer_handler(self, batch: Any, *args: Any, **kwargs: Any) -> Any:
         """Convert what Apple's GPU cannot hold: sparse features, and targets in double precision.
@@ -102,14 +110,18 @@ class SupervisedTask(RecordingModule):
 
     def predict_step(self, batch: Data) -> Tensor:
         """Return probabilities, or numbers in the targets' units, with a row per node or graph."""
-        outputs = self(batch)
+        return self._predicted(self(batch), batch)
+
+    def _predicted(self, outputs: Tensor, batch: Data) -> Tensor:
         outputs = outputs.float() if outputs.dtype in HALVES else outputs
         if not outputs.isfinite().all():
             raise FloatingPointError("A prediction is not finite. Check the features and weights.")
         kind = self._kind(outputs, batch)
-        if kind != VALUES:
-            outputs = outputs.softmax(-1) if kind == CLASSES else outputs.sigmoid()
-        return outputs
+        if kind == VALUES:
+            return outputs
+        # One logit serves two classes too.
+        has_several_classes = kind == CLASSES and outputs.shape[1] > 1
+        return outputs.softmax(-1) if has_several_classes else outputs.sigmoid()
 
     def on_train_epoch_end(self) -> None:
         self._log_epoch("train")
@@ -122,7 +134,7 @@ class SupervisedTask(RecordingModule):
 
     def configure_optimizers(self) -> Any:
         find_angles(self)
-        optimizer = adam(self.network, self.lr, self.weight_decay, self.angle_lr, self.filter_lr)
+        optimizer = adam(self._optimised, self.lr, self.weight_decay, self.angle_lr, self.filter_lr)
         if self.schedule == "constant":
             return optimizer
         if (epochs := self.trainer.max_epochs or -1) < 1:
@@ -131,6 +143,10 @@ class SupervisedTask(RecordingModule):
             )
         falling = LambdaLR(optimizer, lambda epoch: (1 + math.cos(math.pi * epoch / epochs)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": falling}
+
+    @property
+    def _optimised(self) -> torch.nn.Module:
+        return self.network
 
     def _scored_outputs(self, batch: Data, stage: str) -> Tensor:
         return self(batch)
@@ -159,7 +175,7 @@ class SupervisedTask(RecordingModule):
         """Until a model has a record, the batch's shape tells labels from classes."""
         if kind := self._recorded_kind:
             return kind
-        y = batch.get("y")
+        y = batch.get(targets_key(self._of))
         several = (
             isinstance(y, Tensor) and y.numel() > len(outputs) and y.numel() % len(outputs) == 0
         )
@@ -214,7 +230,7 @@ class SupervisedTask(RecordingModule):
             mean: Any = self._means[f"{stage}_{name}"]
             mean.update(values[counted].float())
             self.log(f"{stage}_{name}", mean, on_step=False, on_epoch=True, batch_size=len(y))
-        if kind == CLASSES and getattr(self._data, "metric", None) != "auc":
+        if kind == CLASSES and getattr(self._data, "metric", None) not in ("auc", "ap"):
             return
         if kind == VALUES or stage != "train":
             rows = counted.any(1)
@@ -236,9 +252,14 @@ class SupervisedTask(RecordingModule):
         if self._recorded_kind == VALUES:
             scores, self._latest[stage] = errors(outputs, y, names), (outputs, y)
         else:
-            scores = roc_aucs(outputs, y, names, stage)
+            scores = self._ranking_scores(outputs, y, names, stage)
         # All processes hold the same scores, and Lightning warns unless they are synchronised.
         self.log_dict({f"{stage}_{name}": value for name, value in scores.items()}, sync_dist=True)
+
+    def _ranking_scores(
+        self, outputs: Tensor, y: Tensor, names: list[str], stage: str
+    ) -> dict[str, float]:
+        return roc_aucs(outputs, y, names, stage)
 
 
 def _is_finite(values: Any) -> bool:

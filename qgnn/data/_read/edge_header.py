@@ -8,6 +8,7 @@ from qgnn._support.messages import Message
 from qgnn.data._read.ends import paired_columns, usual_ends
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import MOST_TITLE_ROWS, Table, is_number
+from qgnn.data._read.targets import asked_labels
 from qgnn.data._read.text import shown
 from qgnn.data._read.titles import key_of
 
@@ -18,7 +19,12 @@ def split_header(table: Table, options: Options) -> tuple[list[str] | None, Tabl
         return None, table.without_titles()
     asked = [
         key_of(option)
-        for option in (options.source, options.target, options.weight)
+        for option in (
+            options.source,
+            options.target,
+            options.weight,
+            *asked_labels(options.edge_label),
+        )
         if isinstance(option, str) and not option.isdecimal()
     ]
     for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS].tolist()):

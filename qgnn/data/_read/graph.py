@@ -14,6 +14,7 @@ from torch_geometric.data import Data
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.files import PathLike
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
+from qgnn.data._read.edge_labels import edge_label_fields, labels_of_attributes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.precision import warn_if_rounded
@@ -24,7 +25,7 @@ from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.targets import Label, asked_labels
-from qgnn.data._read.text import shown
+from qgnn.data._read.text import listed, shown
 
 
 def read_graph(
@@ -55,6 +56,7 @@ def read_graph(
     task: str | None = None,
     bounds: str | None = None,
     label_separator: str | None = None,
+    edge_label: str | int | Sequence[str | int] | None = None,
 ) -> Data:
     """Read one graph from a table, a workbook, a file of arrays, or a graph file format.
 
@@ -109,6 +111,9 @@ def read_graph(
             ``"keep"`` it as an exact value. By default it is an error.
         label_separator: The text between the labels in a cell such as ``art;food``. Each label then
             becomes a target of 0 and 1.
+        edge_label: The column or edge attribute that holds a target for each edge, or a list of
+            them. It is read as ``label`` is, and is never the weight. ``task`` and
+            ``label_separator`` then apply to it alone. In a matrix it is called ``"weight"``.
 
     Returns:
         A PyG ``Data`` with ``edge_index`` ``[2, E]``, ``node_names`` and ``directed``. Its
@@ -118,6 +123,11 @@ def read_graph(
 
         If the graph has ``class_names``, then ``y`` indexes them, and -1 is a missing label.
         Otherwise ``y`` holds numbers, and NaN is a missing value.
+
+        With ``edge_label``, the graph has ``edge_label_index`` ``[2, rows]``, the edges as the file
+        lists them. Their targets are ``edge_label``, with ``edge_target_names`` and any
+        ``edge_class_names``. If the file has two kinds of node, ``bipartite`` gives each node's
+        side as 0 or 1, or as -1 for a node that only the node table has.
 
     >>> from pathlib import Path
     >>> _ = Path("friends.csv").write_text("From;To;Weight\\nAda;007;0,5\\n007;Bo;2\\n")
@@ -136,8 +146,13 @@ def read_graph(
     common = replace(common, task=task, labels=tuple(asked_labels(label) if nodes is None else ()))
     options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
     options = replace(options, source=source, target=target, weight=weight, split=split)
+    columns = source, target, weight, *asked_labels(edge_label)
+    options = replace(options, columns=columns, edge_label=edge_label)
     refuse_folder(path)
-    listing = read_listing(Source(path, replace(options, columns=(source, target, weight))))
+    listing = read_listing(Source(path, options))
+    if asked_labels(edge_label):
+        common = replace(common, task=None, label_separator=None)
+        listing.edge_labels = listing.edge_labels or labels_of_attributes(listing, path, options)
     if weight is False:
         listing.weights = None
     if nodes is None:
@@ -148,7 +163,11 @@ def read_graph(
         fields, of_nodes = join(listing, records, drop_missing), f", with {records.roles}"
     if not listing.names:
         raise ValueError(f"{path} has no nodes. Pass a file that holds a graph.")
-    listing = resolve(settle_signs(listing, negative), directed, repeats)
+    listing = settle_signs(listing, negative)
+    fields |= edge_label_fields(listing)
+    if listing.sides:
+        fields["bipartite"] = np.array([listing.sides.get(name, -1) for name in listing.names])
+    listing = resolve(listing, directed, repeats)
     dtype = dtype or torch.get_default_dtype()
     if (x := fields.get("x")) is not None and x.dtype.kind in "biuf":
         titles = fields.get("feature_names") or [str(n + 1) for n in range(x.shape[-1])]
@@ -165,6 +184,7 @@ def read_graph(
         fields["x"] = standardised(x) if standardize else x
 
     fields |= {"edge_index": listing.edges, "edge_weight": listing.weights}
+    fields["end_columns"] = listing.end_columns
     graph = Data(num_nodes=len(listing.names), node_names=listing.names, directed=listing.directed)
     for key, value in fields.items():
         if isinstance(value, np.ndarray):
@@ -195,15 +215,15 @@ def _tensor(values: np.ndarray, key: str, name: str, dtype: torch.dtype | None) 
     tensor = torch.from_numpy(np.ascontiguousarray(values))
     if dtype is None or (key not in ("x", "edge_weight") and values.dtype.kind != "f"):
         return tensor.long() if values.dtype.kind in "iu" else tensor
-    narrow = tensor.to(dtype)
-    if not (narrow.isfinite() | (tensor.isnan() & (key == "y"))).all() or (
+    narrow, is_target = tensor.to(dtype), key in ("y", "edge_label")
+    if not (narrow.isfinite() | (tensor.isnan() & is_target)).all() or (
         key == "edge_weight" and narrow.count_nonzero() < tensor.count_nonzero()
     ):
         raise ValueError(
             f"{name}: {key} has values that {dtype} cannot hold. Rescale them"
             + ("." if dtype == torch.float64 else ", or pass dtype=torch.float64.")
         )
-    if key == "y":
+    if is_target:
         warn_if_rounded(tensor, dtype, name, "target")
     return narrow
 
@@ -220,6 +240,10 @@ def _summary(graph: Data, notes: list[str]) -> str:
     if "x" in graph:
         parts.append(f"{graph.num_node_features} features")
     parts += counted_labels(graph)
+    if "edge_label" in graph:
+        classes = graph.get("edge_class_names")
+        kind = f"{len(classes):,} edge classes" if classes else "edge targets"
+        parts.append(f"{kind} in {listed(graph.edge_target_names)}")
     alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
     return "; ".join([", ".join(parts), *notes, *alike])
 

@@ -13,6 +13,7 @@ from qgnn._support.messages import Message
 from qgnn.data._read.numbers import numbers
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import Table
+from qgnn.data._read.targets import asked_labels
 from qgnn.data._read.text import AS_POINTS, composed, left_out, listed, shown
 from qgnn.data._read.titles import find_title, key_of
 
@@ -35,6 +36,9 @@ class Listing:
         has_asked_labels: Whether ``fields`` already holds the labels that the caller named.
         about: What the file says of the whole graph, as text.
         edge_attributes: Likewise of its edges, by their places in ``edges`` as they were listed.
+        edge_labels: The edges' ``y`` with its names, if the caller has asked for that.
+        sides: The side of each node by its name, if the graph has two kinds of node.
+        end_columns: The titles of the two columns that name the nodes, if there is a header.
     """
 
     names: list[str]
@@ -49,6 +53,21 @@ class Listing:
     has_asked_labels: bool = False
     about: dict[str, str] = field(default_factory=dict)
     edge_attributes: dict[str, dict[int, str]] = field(default_factory=dict)
+    edge_labels: dict[str, Any] = field(default_factory=dict)
+    sides: dict[str, int] = field(default_factory=dict)
+    end_columns: list[str] | None = None
+
+    def pick_edges(self, picked: np.ndarray) -> None:
+        """Keep the edges of a mask or a list of places, with their weights and labels."""
+        self.edges = self.edges[:, picked]
+        self.weights = None if self.weights is None else self.weights[picked]
+        if self.edge_labels:
+            self.edge_labels["y"] = self.edge_labels["y"][picked]
+
+    def set_sides(self, is_second: np.ndarray) -> None:
+        """Note each node's side, unless an edge stays within one."""
+        if (is_second[self.edges[0]] != is_second[self.edges[1]]).all():
+            self.sides = dict(zip(self.names, is_second.astype(int).tolist(), strict=True))
 
     @property
     def is_symmetric(self) -> bool:
@@ -154,7 +173,9 @@ def from_attributed(
         _enter(attributes, number(node), node_attributes)
     directed = any(edge[3] for edge in edges) if edges else directed
     present = sorted({key for edge in edges for key in edge[2]})
+    labels = {key_of(str(key)) for key in asked_labels(source.options.edge_label)}
     taken = _weight_key(source, present)
+    taken = None if taken and key_of(taken) in labels else taken
     pairs, weights = list[tuple[int, int]](), []
     for start, end, edge_attributes, one_way in edges:
         pair = number(start), number(end)
@@ -168,7 +189,12 @@ def from_attributed(
     ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     listing = Listing(list(index), ends, np.array(weights) if taken else None, directed, attributes)
     listing.edge_attributes = of_edges
-    listing.notes += left_out("edge attribute", [k for k in present if k not in (taken, "id")])
+    unused = [key for key in present if key not in (taken, "id") and key_of(key) not in labels]
+    listing.notes += left_out("edge attribute", unused)
+    # This is how NetworkX marks the two sides.
+    marks = [attributes.get("bipartite", {}).get(node) for node in range(len(index))]
+    if set(marks) == {"0", "1"}:
+        listing.set_sides(np.array(marks) == "1")
     listing.read_as = "" if taken in (None, "weight") else f" (weight {shown(taken)})"
     return listing
 
@@ -192,6 +218,7 @@ def named_by_labels(listing: Listing) -> Listing:
     names = [labels.get(index, node) for index, node in enumerate(listing.names)]
     if len(set(names)) == len(names):
         listing.attributes["id"] = dict(enumerate(listing.names))
+        listing.sides = dict(zip(names, listing.sides.values(), strict=False))
         listing.names = names
     else:
         listing.notes.append("nodes named by id since labels repeat")

@@ -168,12 +168,9 @@ def _unused(listing: Listing, used: Sequence[str]) -> list[str]:
 
 
 def _keep(listing: Listing, kept: np.ndarray) -> None:
-    places, edges = kept.cumsum() - 1, kept[listing.edges].all(0)
-    listing.names, listing.edges = (
-        list(compress(listing.names, kept)),
-        places[listing.edges[:, edges]],
-    )
-    listing.weights = None if listing.weights is None else listing.weights[edges]
+    places = kept.cumsum() - 1
+    listing.pick_edges(kept[listing.edges].all(0))
+    listing.names, listing.edges = list(compress(listing.names, kept)), places[listing.edges]
     listing.attributes = {
         key: {int(places[index]): text for index, text in texts.items() if kept[index]}
         for key, texts in listing.attributes.items()

@@ -117,15 +117,17 @@ def is_text(source: Source) -> bool:
     return _first(BINARY, source) is None
 
 
-def measure_rows(source: Source) -> tuple[str, Table | arrays.Arrays]:
-    """Return the format and the contents of a file with a row for each node or point."""
+def measure_rows(
+    source: Source, row: str = "node or point", column: str = "feature"
+) -> tuple[str, Table | arrays.Arrays]:
+    """Return the format and the contents of a file with one ``row`` to a line."""
     with _bounded_nesting(source):
         title, found = _contents(source, as_graph=False)
     if isinstance(found, Listing | Graphs):
         held = "is JSON" if title == "JSON" else f"holds a graph in {title}"
         raise ValueError(
-            f"{source.name} {held}, and a row for each node or point is needed. Pass a table, "
-            "such as CSV with a column for each feature."
+            f"{source.name} {held}, and a row for each {row} is needed. Pass a table, "
+            f"such as CSV with a column for each {column}."
         )
     return title or "a table", found
 

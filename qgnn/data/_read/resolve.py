@@ -14,10 +14,12 @@ def settle_signs(listing: Listing, negative: str) -> Listing:
     if listing.weights is None or not (listing.weights < 0).any():
         return listing
     done = {"keep": "kept", "absolute": "made positive", "drop": "left out"}[negative]
-    kept = (listing.weights >= 0) | (negative != "drop")
-    weights = listing.weights[kept] if negative == "keep" else abs(listing.weights[kept])
-    notes = [*listing.notes, f"{(listing.weights < 0).sum():,} negative entries {done}"]
-    return replace(listing, edges=listing.edges[:, kept], weights=weights, notes=notes)
+    listing.notes.append(f"{(listing.weights < 0).sum():,} negative entries {done}")
+    if negative == "drop":
+        listing.pick_edges(listing.weights >= 0)
+    elif negative == "absolute":
+        listing.weights = abs(listing.weights)
+    return listing
 
 
 def resolve(listing: Listing, directed: bool | None, repeats: str) -> Listing:

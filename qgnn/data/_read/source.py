@@ -41,6 +41,8 @@ class Options:
     columns: tuple[object, ...] = ()
     # Those among them that hold labels.
     labels: tuple[str | int, ...] = ()
+    # Those that hold the edges' labels, as the caller gave them.
+    edge_label: str | int | Sequence[str | int] | None = None
 
     def __post_init__(self) -> None:
         check_task(self.task)

@@ -77,6 +77,9 @@ class Table:
     def rows(self, picked: slice | np.ndarray) -> "Table":
         return replace(self, cells=self.cells[picked], lines=self.lines[picked])
 
+    def columns(self, picked: list[int]) -> "Table":
+        return replace(self, cells=self.cells[:, picked], places=self.places[picked])
+
     def notes_beside(self, whole: "Table") -> list[str]:
         """Name the lines of ``whole`` that are neither here nor this table's header."""
         if len(whole) == len(self) + bool(self.header_line):

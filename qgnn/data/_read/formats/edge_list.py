@@ -7,6 +7,7 @@ import numpy as np
 
 from qgnn._support.messages import Message
 from qgnn.data._read.edge_header import split_header
+from qgnn.data._read.edge_labels import label_columns, labels_of_columns
 from qgnn.data._read.ends import LooksLikePointsError, guess_ends, has_row_names, usual_ends
 from qgnn.data._read.listing import WEIGHT_KEYS, Listing, index_names
 from qgnn.data._read.numbers import numbers
@@ -47,7 +48,10 @@ def edges_of(table: Table, options: Options) -> Listing:
     _refuse_unnamed_cells(body, header, ends)
     if options.source is options.target is None:
         refuse_graph_ids(body, header, ends)
-    weight = _weight_column(body, header, ends, options)
+    labels = label_columns(body, header, ends, options)
+    weight = _weight_column(body, header, ends, labels, options)
+    # What is to be predicted must not be given away as a weight.
+    weight = None if weight in labels else weight
     if weight is not None:
         body = body.with_gaps(options.gaps, [weight])
     if options.drop_missing and len(body):
@@ -58,13 +62,18 @@ def edges_of(table: Table, options: Options) -> Listing:
     listing = Listing(*_named_edges(body, ends), None, _stated_direction(table))
     if weight is not None:
         listing.weights = numbers(body, [weight], options.decimal, droppable=True)[:, 0]
-    if (kind := _type_column(body, header)) is not None:
+    listing.edge_labels = labels_of_columns(body, header, labels, options)
+    if header:
+        listing.end_columns = [header[column] for column in ends]
+    if header and ends != usual_ends(header) and len(body) and not np.isin(*listing.edges).any():
+        listing.set_sides(np.isin(np.arange(len(listing.names)), listing.edges[1]))
+    if (kind := _type_column(body, header)) not in (None, *labels):
         _follow_types(listing, np.char.lower(body.cells[:, kind].astype(str)) == "directed")
-    unused = [c for c in range(body.cells.shape[1]) if c not in (*ends, weight, kind)]
+    unused = [c for c in range(body.cells.shape[1]) if c not in (*ends, weight, kind, *labels)]
     _refuse_a_total(body, ends, unused)
 
     listing.notes += left_out("column", [body.title(column, header) for column in unused])
-    listing.notes += body.notes_beside(table) + _notes_on_names(listing, header, ends)
+    listing.notes += body.notes_beside(table) + _notes_on_names(listing)
     first, second = (shown(body.title(column, header)) for column in ends)
     weighted = "" if weight is None else f", weight {shown(body.title(weight, header))}"
     listing.read_as = f"an edge list (columns {first} and {second}{weighted})"
@@ -85,12 +94,12 @@ def _named_edges(body: Table, ends: list[int]) -> tuple[list[str], np.ndarray]:
     return names, edges
 
 
-def _notes_on_names(listing: Listing, header: list[str] | None, ends: list[int]) -> list[str]:
+def _notes_on_names(listing: Listing) -> list[str]:
     like_missing = (
         name for name in listing.names if len(name) < 5 and name.casefold() in _NO_NAMES
     )
     notes = [f"{name!r} is taken for a name" for name in like_missing]
-    if header and ends != usual_ends(header) and not np.isin(*listing.edges).any():
+    if listing.sides:
         notes.append("no name is in both columns, so they are taken for two kinds of node")
     return notes
 
@@ -157,7 +166,7 @@ def _end_columns(body: Table, header: list[str] | None, options: Options) -> lis
 
 
 def _weight_column(
-    body: Table, header: list[str] | None, ends: list[int], options: Options
+    body: Table, header: list[str] | None, ends: list[int], labels: list[int], options: Options
 ) -> int | None:
     if options.weight is False:
         return None
@@ -165,7 +174,7 @@ def _weight_column(
         return body.column(options.weight, header, "weight")
     if header and not all(map(is_number, header[1:])):
         return find_column(header, WEIGHT_KEYS)
-    others = range(max(ends) + 1, body.cells.shape[1])
+    others = [c for c in range(max(ends) + 1, body.cells.shape[1]) if c not in labels]
     numeric = [column for column in others if any(map(is_number, body.cells[:200, column]))]
     if len(numeric) > 1:
         places = body.places[numeric].tolist()
@@ -201,6 +210,5 @@ def _follow_types(listing: Listing, one_way: np.ndarray) -> None:
     """Apply Gephi's edge types. In a directed graph, an undirected edge goes both ways."""
     listing.directed = bool(one_way.any())
     both = ~one_way & (listing.edges[0] != listing.edges[1]) & listing.directed
-    listing.edges = np.hstack([listing.edges, listing.edges[::-1, both]])
-    if listing.weights is not None:
-        listing.weights = np.append(listing.weights, listing.weights[both])
+    listing.pick_edges(np.append(np.arange(len(both)), np.flatnonzero(both)))
+    listing.edges[:, len(both) :] = listing.edges[::-1, len(both) :].copy()

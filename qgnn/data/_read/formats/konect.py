@@ -46,7 +46,7 @@ def read(table: Table, options: Options) -> Listing | None:
         table.refuse(
             row, f"KONECT numbers its nodes, and {shown(odd[0])!r} is not a number. Fix it."
         )
-    listing.directed = structure == "asym"
+    listing.directed, listing.sides = structure == "asym", {}
     listing.read_as += f", in KONECT's format ({structure})"
     listing.is_evident = False
     if len(table) < count:
@@ -57,6 +57,7 @@ def read(table: Table, options: Options) -> Listing | None:
         left, right = (_side(listing, row, size, table.name) for row, size in enumerate(sizes))
         listing.names = [f"L{name}" for name in left] + [f"R{name}" for name in right]
         listing.edges[1] += len(left)
+        listing.set_sides(np.arange(len(listing.names)) >= len(left))
         listing.notes.append(f"two kinds of node, {len(left):,} named L and {len(right):,} named R")
     else:
         listing.names = _side(listing, slice(None), max(sizes), table.name)

@@ -61,6 +61,8 @@ def read(source: Source) -> Listing:
     if section == "matrix" and row != (first_mode or len(labels)):
         raise ValueError(f"{source.name}: *Matrix has {row} rows. Give it one row per vertex.")
     listing = named_by_labels(from_attributed(source, list(labels.items()), edges, is_directed))
+    if first_mode:
+        listing.set_sides(np.arange(len(listing.names)) >= first_mode)
     if section == "matrix":
         listing.directed = not (first_mode or listing.is_symmetric)
         if first_mode and np.all(listing.weights == 1):

@@ -1,0 +1,24 @@
+format_version: 1
+seed_everything: 0
+model:
+  class_path: qgnn.training.LinkPredictor
+  init_args:
+    lr: 0.01
+    weight_decay: 0.0
+    network:
+      class_path: qgnn.nn.QGCN
+      init_args:
+        hidden_channels: 63
+        out_channels: 32
+        dropout: 0.0
+        input_dropout: 0.5
+        layers:
+          - classical
+          - {ansatz: dense, centred: true}
+data:
+  class_path: qgnn.data.LinkDataModule
+  init_args:
+    dataset: karate
+    adapt_features: true
+trainer:
+  max_epochs: 100
