@@ -17,16 +17,20 @@ _OF_EDGES = "edge_weight", "edge_attr"
 _PROBES = 4
 
 
-def edges_of(graph: Data) -> np.ndarray:
-    edges = graph.get("edge_index")
-    if not isinstance(edges, Tensor) or edges.dim() != 2 or len(edges) != 2:
-        raise ValueError("The graph has no edge_index of shape [2, E]. List its edges there.")
-    if edges.numel() and (edges.min() < 0 or edges.max() >= graph.num_nodes):
+def edges_of(graph: Data, key: str = "edge_index") -> np.ndarray:
+    return checked_pairs(graph, key).long().numpy(force=True)
+
+
+def checked_pairs(graph: Data, key: str) -> Tensor:
+    pairs = graph.get(key)
+    if not isinstance(pairs, Tensor) or pairs.dim() != 2 or len(pairs) != 2:
+        raise ValueError(f"The graph has no {key} of shape [2, pairs]. List pairs of nodes there.")
+    if pairs.numel() and (pairs.min() < 0 or pairs.max() >= graph.num_nodes):
         raise ValueError(
-            f"edge_index names nodes from {int(edges.min())} to {int(edges.max())}, but the graph "
-            f"has {graph.num_nodes:,} nodes. Number them from 0, and give x a row for each."
+            f"{key} names nodes from {int(pairs.min())} to {int(pairs.max())}, but the graph has "
+            f"{graph.num_nodes:,} nodes. Number them from 0, and give x a row for each."
         )
-    return edges.long().numpy(force=True)
+    return pairs
 
 
 def has_direction(graph: Data) -> bool:
@@ -61,10 +65,11 @@ def take_edge_targets(
         raise ValueError(Message("For a Data, `target` is one attribute's name, such as 'y'."))
     is_evident = is_read or "edge_label_index" not in graph
     name = attribute or ("edge_label" if is_evident and "edge_label" in graph else None)
-    if name is None or (name not in graph and are_optional):
+    is_absent = name is None or (name not in graph and are_optional)
+    if (is_absent or name == "edge_label") and "edge_label_index" in graph:
+        edges = edges_of(graph, "edge_label_index")
+    if is_absent:
         return edges, None
-    if name == "edge_label" and "edge_label_index" in graph:
-        edges = graph.edge_label_index.long().numpy(force=True)
     y = graph.get(name)
     if not isinstance(y, Tensor) or y.shape[:1] != edges.shape[1:]:
         fitting = [k for k, v in graph if isinstance(v, Tensor) and v.shape[:1] == edges.shape[1:]]

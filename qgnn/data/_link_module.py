@@ -168,7 +168,7 @@ class LinkDataModule(OneGraphDataModule):
         return None if self._known.get("missing_links") else self._known.get("targets")
 
     def _without_labels(self, are_absent: bool) -> dict[str, Any]:
-        return {"edge_label": None} | ({} if self._known.get("weighted") else {"weight": False})
+        return {"edge_label": []} | ({} if self._known.get("weighted") else {"weight": False})
 
     def _prepare(self) -> None:
         graph = self._read()

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.messages import Message
+from qgnn.data._link_graph import checked_pairs
 from qgnn.data._targets import CLASSES, EDGE, FLAGS, are_flags, not_classes
 
 
@@ -29,18 +30,7 @@ def graph_count(batch: Data) -> int:
 
 
 def pairs_of(batch: Data) -> Tensor:
-    pairs = batch.get("edge_label_index")
-    if not isinstance(pairs, Tensor) or pairs.dim() != 2 or len(pairs) != 2:
-        raise ValueError(
-            "The batch has no edge_label_index of shape [2, pairs]. Use a LinkDataModule, or list "
-            "the pairs to score there."
-        )
-    if pairs.numel() and (pairs.min() < 0 or pairs.max() >= batch.num_nodes):
-        raise ValueError(
-            f"edge_label_index names nodes from {int(pairs.min())} to {int(pairs.max())}, but the "
-            f"graph has {batch.num_nodes:,} nodes. Number them from 0."
-        )
-    return pairs
+    return checked_pairs(batch, "edge_label_index")
 
 
 def row_count(batch: Data, of: str) -> int:

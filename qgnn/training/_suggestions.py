@@ -41,9 +41,8 @@ def best_new_links(
             table[rows, columns] = -torch.inf
             best, places = (each.cpu() for each in table.topk(min(top, len(targets))))
             is_new = best > -torch.inf
-            pairs.append(
-                torch.stack([block[:, None].expand_as(places), targets[places]])[:, is_new]
-            )
+            ends = torch.stack([block[:, None].expand_as(places), targets[places]])
+            pairs.append(ends[:, is_new])
             logits.append(best[is_new])
     found = torch.cat(pairs, 1)
     order = found[0].argsort(stable=True)

@@ -77,10 +77,8 @@ class SupervisedTask(RecordingModule):
         for mean in (*self._means.values(), *self._predictions.values()):
             mean.reset()  # type: ignore[operator]
         self._build_for_record()
-        if (
-            any(map(is_lazy, self.parameters()))
-            and (loader := self._first_loader(stage)) is not None
-        ):
+        loader = self._first_loader(stage) if any(map(is_lazy, self.parameters())) else None
+        if loader is not None:
             with torch.no_grad(), simulated_exactly(self):
                 self(next(iter(loader)))
 

@@ -10,13 +10,20 @@ import torch
 from torch_geometric.nn import GCNConv
 
 from qgnn.cli import main
-from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule, planted_communities
+from qgnn.data import (
+    GraphDataModule,
+    LinkDataModule,
+    NodeDataModule,
+    UnlabelledDataModule,
+    planted_communities,
+)
 from qgnn.nn import QGCN, QSC, CircuitLayer, GraphCircuitNet, VariationalEigenmap
 from qgnn.training import (
     ClusteringTask,
     EmbeddingClassifier,
     GraphClassifier,
     GraphPredictor,
+    LinkPredictor,
     NodeClassifier,
     NodeRegressor,
     Trainer,
@@ -28,7 +35,7 @@ SEED = int(os.environ.get("QGNN_TEST_SEED") or 0)
 CASES = [
     (name, None) for name in ("graphs", "circuit", "numbers", "labels", "nodes", "node numbers")
 ]
-CASES.append(("nodes", 3))
+CASES += [("nodes", 3), ("links", None)]
 
 
 def reuploading(qdev, x, weights):
@@ -70,6 +77,9 @@ def task(name, dropout=0.0, partitions=None):
         graph = planted_communities(90, 0.06, 0.004, 3, val_share=0.2)
         data = NodeDataModule(graph, partitions=partitions, parts_per_step=partitions)
         return NodeClassifier(QGCN(90, 7, 3, dropout=dropout, blocks=2)).double(), data
+    if name == "links":
+        data = LinkDataModule("karate", batch_size=45, pairs=[(0, 9), (5, 2)])
+        return LinkPredictor(QGCN(34, 3, 2, dropout=0, blocks=1)).double(), data
     # Folds and batches of odd sizes, which two processes cannot share equally.
     graphs = [planted_communities(5 + seed % 4, seed=seed) for seed in range(33)]
     for seed, graph in enumerate(graphs):
@@ -98,10 +108,10 @@ def gradients_and_metrics(name, partitions=None, **options):
     trainer = Trainer(
         max_epochs=2, callbacks=[seen], accelerator="cpu", precision="64-true", **options
     )
-    before = torch.cat(trainer.predict(model, data)), trainer.validate(model, data, verbose=False)
+    before = trainer.predict(model, data), trainer.validate(model, data, verbose=False)
     trainer.fit(model, data)
     metrics = dict(trainer.callback_metrics)
-    after = trainer.test(model, data, verbose=False), torch.cat(trainer.predict(model, data))
+    after = trainer.test(model, data, verbose=False), trainer.predict(model, data)
     return seen.steps, metrics, before, after
 
 

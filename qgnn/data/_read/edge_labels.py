@@ -65,7 +65,6 @@ def labels_of_attributes(listing: Listing, path: PathLike, options: Options) -> 
 
 def edge_label_fields(listing: Listing) -> dict[str, Any]:
     """Return the fields of a ``Data``. Repeated edges are not merged, so no label is lost."""
-    if not (labels := listing.edge_labels):
-        return {}
+    labels = listing.edge_labels
     names = {f"edge_{key}": labels.get(key) for key in ("target_names", "class_names")}
-    return {"edge_label_index": listing.edges, "edge_label": labels["y"]} | names
+    return {"edge_label_index": listing.edges, "edge_label": labels.get("y")} | names

@@ -125,9 +125,10 @@ def read_graph(
         Otherwise ``y`` holds numbers, and NaN is a missing value.
 
         With ``edge_label``, the graph has ``edge_label_index`` ``[2, rows]``, the edges as the file
-        lists them. Their targets are ``edge_label``, with ``edge_target_names`` and any
-        ``edge_class_names``. If the file has two kinds of node, ``bipartite`` gives each node's
-        side as 0 or 1, or as -1 for a node that only the node table has.
+        lists them, even for an empty list of columns. Their targets are ``edge_label``, with
+        ``edge_target_names`` and any ``edge_class_names``. If the file has two kinds of node,
+        ``bipartite`` gives each node's side as 0 or 1, or as -1 if only the node table has it.
+        ``end_columns`` has the titles of an edge list's two columns of nodes.
 
     >>> from pathlib import Path
     >>> _ = Path("friends.csv").write_text("From;To;Weight\\nAda;007;0,5\\n007;Bo;2\\n")
@@ -164,7 +165,8 @@ def read_graph(
     if not listing.names:
         raise ValueError(f"{path} has no nodes. Pass a file that holds a graph.")
     listing = settle_signs(listing, negative)
-    fields |= edge_label_fields(listing)
+    if edge_label is not None:
+        fields |= edge_label_fields(listing)
     if listing.sides:
         fields["bipartite"] = np.array([listing.sides.get(name, -1) for name in listing.names])
     listing = resolve(listing, directed, repeats)
