@@ -25,7 +25,6 @@ def output_of(monkeypatch, capsys):
     ("name", "data", "least"),
     [
         ("cora", "Cora", 79),
-        ("link_prediction", "Cora", 85),
         ("hybrid_sequential", "MUTAG", 70),
         ("hybrid_pooling", "MUTAG", 70),
         ("hybrid_eigenmap", None, 90),
@@ -36,7 +35,7 @@ def output_of(monkeypatch, capsys):
 def test_examples_learn(name, data, least, output_of, real_data):
     if data:
         real_data(data)
-    (accuracy,) = re.findall(r"Test (?:accuracy|AUC) ([\d.]+)%", output_of(name))
+    (accuracy,) = re.findall(r"Test accuracy ([\d.]+)%", output_of(name))
     assert float(accuracy) > least
 
 

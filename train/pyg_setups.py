@@ -2,13 +2,13 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 import torch_geometric.transforms as T
-from link_prediction import Conv, link_prediction
 from sklearn.metrics import roc_auc_score
 from torch import Tensor
 from torch_geometric import seed_everything
@@ -17,12 +17,13 @@ from torch_geometric.datasets import ExplainerDataset
 from torch_geometric.datasets.graph_generator import BAGraph
 from torch_geometric.explain import Explainer, GNNExplainer
 from torch_geometric.loader import DataLoader
-from torch_geometric.nn import GCNConv, global_mean_pool, to_hetero
+from torch_geometric.nn import GAE, GCNConv, Sequential, global_mean_pool, to_hetero
 from torch_geometric.utils import k_hop_subgraph
 
 from qgnn.data import load_dataset, load_graphs
 from qgnn.nn import QGCLConv
 
+Conv = Callable[[int, int], torch.nn.Module]
 Scores = tuple[float, float]
 
 
@@ -79,6 +80,33 @@ def heterogeneous(first: Conv, other: Conv, epochs: int) -> Scores:
     return on_nodes(model, lambda: model(x, edges)["paper"], cora, epochs, 5e-4)
 
 
+def autoencoder(first: Conv, last: Conv, epochs: int) -> Scores:
+    """Return the validation and test AUC of the epoch that is best on validation."""
+    split = T.RandomLinkSplit(
+        0.05, 0.1, is_undirected=True, split_labels=True, add_negative_train_samples=False
+    )
+    train, *held_out = split(T.NormalizeFeatures()(load_dataset("cora")))
+    layers = [(first(1433, 32), "x, e -> x"), torch.nn.ReLU(), (last(32, 16), "x, e -> x")]
+    model, x = GAE(Sequential("x, e", layers)), train.x.to_sparse_csr()
+    optimizer, scores = torch.optim.Adam(model.parameters(), 0.01), []
+    for epoch in range(epochs):
+        optimizer.zero_grad()
+        model.recon_loss(model.encode(x, train.edge_index), train.pos_edge_label_index).backward()
+        optimizer.step()
+        if (epochs - epoch) % 10 == 1:
+            with torch.no_grad():
+                val, test = (
+                    model.test(
+                        model.encode(x, split.edge_index),
+                        split.pos_edge_label_index,
+                        split.neg_edge_label_index,
+                    )[0]
+                    for split in held_out
+                )
+            scores.append((val, test))
+    return max(scores, key=lambda pair: pair[0])
+
+
 def graph_classification(first: Conv, other: Conv, epochs: int) -> Scores:
     graphs = load_graphs("MUTAG")
     graphs = [graphs[index] for index in torch.randperm(len(graphs))]
@@ -126,7 +154,7 @@ def explainer(first: Conv, other: Conv, epochs: int) -> Scores:
 
 SETUPS = {
     "nodes": node_classification,
-    "autoencoder": link_prediction,
+    "autoencoder": autoencoder,
     "graphs": graph_classification,
     "explainer": explainer,
     "heterogeneous": heterogeneous,

@@ -188,7 +188,7 @@ class LinkPredictor(SupervisedTask):
         directed = record.get("directed", name == "mlp")
         if (form := (str(name), outputs, directed)) != self._decoder_form:
             decoder = InnerProduct(directed) if name == "dot" else PairMLP(outputs, directed)
-            like = next(self.network.parameters(), torch.empty(0, dtype=self.dtype))
+            like = next(self.network.parameters(), torch.empty(0))
             self.decoder = decoder.to(like.device, like.dtype).train(self.training)
             self._decoder_form = form
 
