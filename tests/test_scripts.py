@@ -3,7 +3,11 @@ import runpy
 import sys
 from pathlib import Path
 
+import networkx as nx
 import pytest
+
+from qgnn.data._link_rows import PairRows
+from tests.sampling import SEED, normal_bound
 
 TRAIN = Path(__file__).parents[1] / "train"
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -115,6 +119,35 @@ def test_reproductions_run_in_small(command, data, expected, output_of, real_dat
 def test_the_tracking_network_finds_tracks(output_of):
     (auc,) = re.findall(r"circuit: test AUC ([\d.]+)", output_of("tracking --steps 100 --seeds 1"))
     assert float(auc) > 90
+
+
+def test_the_quantum_model_of_links_reaches_its_target_on_cora(output_of, real_data):
+    real_data("Cora")
+    aucs = link_aucs(output_of("link_prediction --splits 3 --models links_qgcn adamic-adar"))
+    assert aucs["links_qgcn"] > 0.92 and 0.68 < aucs["adamic-adar"] < 0.76
+
+
+def link_aucs(output):
+    return {name: float(auc) / 100 for name, auc in re.findall(r"(?m)^(\S+) +([\d.]+) ±", output)}
+
+
+@pytest.mark.parametrize("leaks", [False, True])
+def test_no_model_finds_the_links_of_a_random_regular_graph_unless_they_leak(
+    leaks, output_of, monkeypatch
+):
+    def in_one_direction(rows, edges, size):
+        return are_held_out(rows, edges, size) & (edges[0] < edges[1])
+
+    are_held_out = PairRows.are_held_out
+    if leaks:
+        monkeypatch.setattr(PairRows, "are_held_out", in_one_direction)
+    nx.write_edgelist(nx.random_regular_graph(10, 1000, SEED), "regular.txt", data=False)
+    aucs = link_aucs(output_of("link_prediction --dataset regular.txt --splits 1 --components 8"))
+    # The standard error of a guess's AUC, for 500 edges and as many negative samples.
+    bound = normal_bound((1001 / 12) ** 0.5 / 500, checks=5)
+    noticed = {name for name, auc in aucs.items() if abs(auc - 0.5) > bound}
+    # Adamic-Adar counts common neighbours, and a leaked edge adds none.
+    assert len(aucs) == 5 and noticed == (set(aucs) - {"adamic-adar"} if leaks else set())
 
 
 def test_gradient_variances_are_the_known_ones(output_of):

@@ -100,7 +100,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--dataset", default="cora", help="the name of a data set, or a graph file")
 parser.add_argument("--splits", type=int, default=5)
 parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-parser.add_argument("--components", type=int, default=8, help="the eigenmaps' dimension")
+parser.add_argument("--components", type=int, default=32, help="the eigenmaps' dimension")
 parser.add_argument("--epochs", type=int, help="the default is the configs'")
 args = parser.parse_args()
 

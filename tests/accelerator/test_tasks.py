@@ -8,13 +8,14 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch_geometric.data import Data
 from torch_geometric.utils import from_networkx
 
-from qgnn.data import GraphDataModule, NodeDataModule, UnlabelledDataModule
+from qgnn.data import GraphDataModule, LinkDataModule, NodeDataModule, UnlabelledDataModule
 from qgnn.nn import QGCN, QSC, GraphCircuitNet, VariationalEigenmap
 from qgnn.training import (
     ClusteringTask,
     EmbeddingClassifier,
     GraphClassifier,
     GraphRegressor,
+    LinkPredictor,
     NodeClassifier,
     NodeRegressor,
     Trainer,
@@ -52,6 +53,11 @@ def nodes(y, **options):
     return NodeDataModule(Data(torch.randn(12, 3), edges, y=y), val_share=0.3, **options)
 
 
+def links(**attributes):
+    edges = from_networkx(nx.circulant_graph(12, [1, 2])).edge_index
+    return LinkDataModule(Data(torch.randn(12, 3), edges, **attributes))
+
+
 def graphs(targets):
     edges = from_networkx(nx.path_graph(3)).edge_index
     listed = [Data(torch.randn(3, 3), edges, y=y[None]) for y in targets]
@@ -69,6 +75,8 @@ TASKS = {
     "sparse": lambda: (NodeClassifier(network(2)), nodes(CLASSES, sparse_features=True)),
     "partitions": lambda: (NodeClassifier(network(2)), nodes(CLASSES, partitions=2)),
     "node numbers": lambda: (NodeRegressor(network(1)), nodes(torch.randn(12).double())),
+    "links": lambda: (LinkPredictor(network(2)), links()),
+    "edge numbers": lambda: (LinkPredictor(network(2)), links(edge_label=torch.randn(48))),
     "graph classes": lambda: (GraphClassifier(network(2)), graphs(CLASSES)),
     "graph labels": lambda: (
         GraphClassifier(network(2), pooling="max"),
@@ -104,9 +112,11 @@ def run(name, device, **options):
     for part in task.children():
         part.register_forward_pre_hook(lambda *_: seen.add(task.device.type))
     trainer = trainer_on(device, **options)
-    trainer.fit(task, data)
+    with fixed_input():
+        trainer.fit(task, data)
     (scores,) = trainer.test(task, data, verbose=False)
-    predictions = torch.cat(trainer.predict(task, data))
+    batches = trainer.predict(task, data)
+    predictions = batches[0][1] if isinstance(task, LinkPredictor) else torch.cat(batches)
     assert seen == {torch.device(device).type}
     return scores | {"predictions": predictions.numpy(force=True)}
 
