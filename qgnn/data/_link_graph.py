@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import coalesce, is_undirected
 
+from qgnn._support.memory import require_memory
 from qgnn._support.messages import Message
 from qgnn._support.sparse import is_sparse
 from qgnn.data._read.text import listed
@@ -110,7 +111,10 @@ def transformed(graph: Data, transform: Callable[[Data], Data], seed: int) -> Da
     It is seeded, because a trained model needs the same features again.
     """
     before = set(graph.keys())
-    graph.x = graph.x.to_dense() if graph.x is not None and is_sparse(graph.x) else graph.x
+    if graph.x is not None and is_sparse(graph.x):
+        what, remedy = "Making the features dense for a transform", "Use fewer features"
+        require_memory(12 * graph.x.numel(), what, remedy)
+        graph.x = graph.x.to_dense()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         result = transform(graph.clone())

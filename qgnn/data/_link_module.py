@@ -170,6 +170,17 @@ class LinkDataModule(OneGraphDataModule):
     def _without_labels(self, are_absent: bool) -> dict[str, Any]:
         return {"edge_label": []} | ({} if self._known.get("weighted") else {"weight": False})
 
+    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
+        is_other_job = known.get("missing_links", self._predicts_links) != self._predicts_links
+        must_adapt = known != self._known and (is_other_job or self._is_new_to(known))
+        return not must_adapt and super()._already_serves(task, known)
+
+    def _reading_as_trained(self) -> dict[str, Any]:
+        """The reader's guess at the direction could differ from one file to the next."""
+        is_settled = "directed" in self._known and not self._undirected
+        direction = {"directed": self._known["directed"]} if is_settled else {}
+        return super()._reading_as_trained() | ({} if "directed" in self._reader else direction)
+
     def _prepare(self) -> None:
         graph = self._read()
         knows_targets = "kind" in self._known and self._known.get("missing_links") is False

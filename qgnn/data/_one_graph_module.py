@@ -87,7 +87,7 @@ class OneGraphDataModule(LabelledDataModule):
         dataset, root, nodes = self._source
         reader, names, key = dict(self._reader), self._trained_targets, self._label_option
         if is_file(dataset):
-            reader |= {"features": self._known["features"]} if self._known.get("features") else {}
+            reader |= self._reading_as_trained()
             if names and key not in reader and not reader.get("label_separator"):
                 reader[key] = names if names[1:] else names[0]
             if task := self._reading_task(reader.get(key)):
@@ -110,6 +110,10 @@ class OneGraphDataModule(LabelledDataModule):
                 self._label_error = None if is_absent else error
                 reader |= self._without_labels(is_absent)
                 return load_graph(dataset, root, nodes=nodes, **reader)
+
+    def _reading_as_trained(self) -> dict[str, Any]:
+        """Return the reader's options that a trained model has settled."""
+        return {"features": self._known["features"]} if self._known.get("features") else {}
 
     @property
     def _trained_targets(self) -> list[str] | None:

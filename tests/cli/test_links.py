@@ -65,9 +65,9 @@ def test_mistakes_with_pairs_get_one_line_and_cost_no_file(output_of):
 def write_event(name, seed, with_truth=True):
     graph, random = nx.gnm_random_graph(30, 100, seed), np.random.default_rng(seed)
     edges = pd.DataFrame(graph.edges, columns=["source", "target"])
+    pd.DataFrame({"id": range(30), "r": random.random(30)}).to_csv(f"{name}_hits.csv", index=False)
     edges = edges.assign(value=random.choice(["fake", "real"], 100)) if with_truth else edges
     edges.to_csv(f"{name}.csv", index=False)
-    pd.DataFrame({"id": range(30), "r": random.random(30)}).to_csv(f"{name}_hits.csv", index=False)
     return f"--data.dataset {name}.csv --data.nodes {name}_hits.csv"
 
 

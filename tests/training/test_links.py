@@ -1,5 +1,7 @@
 """LinkPredictor: its scores, its suggestions, its decoders and its checkpoints."""
 
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -222,3 +224,24 @@ def test_one_logit_gives_the_probability_of_the_second_class_of_nodes():
     data, model = NodeDataModule(graph.update({"y": graph.y % 2})), NodeClassifier(GCN(34, 4, 1))
     trainer().fit(model, data)
     assert_close(trainer().predict(model, data)[0], model.eval()(data.data).sigmoid())
+
+
+def test_predictions_use_every_edge_of_any_graph_but_the_one_that_was_split():
+    def edges_used(data):
+        trainer().predict(model, data)
+        return next(iter(data.predict_dataloader())).num_edges
+
+    old, new = (from_networkx(nx.circulant_graph(20, [1, step])) for step in (2, 3))
+    old.x = new.x = torch.randn(20, 3)
+    model = fitted(GCN(3, 4, 2), LinkDataModule(old))
+    assert edges_used(LinkDataModule(old)) == 68 and edges_used(LinkDataModule(new)) == 80
+    assert edges_used(LinkDataModule(old, val_share=0, test_share=0)) == 80
+
+
+def test_another_file_is_read_as_directed_if_the_training_file_was():
+    chain = "source,target\n" + "".join(f"{n},{n + 1}\n" for n in range(19))
+    Path("old.csv").write_text(chain + "1,0\n")
+    Path("new.csv").write_text(chain + "0,5\n")
+    model, new = fitted(GCN(20, 4, 2), LinkDataModule("old.csv")), LinkDataModule("new.csv")
+    model.predict_links(new)
+    assert next(iter(new.predict_dataloader())).num_edges == 20
