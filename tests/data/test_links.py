@@ -297,3 +297,9 @@ def test_a_wrong_pair_is_named(pairs, message):
         pairs = "pairs.csv"
     with pytest.raises(ValueError, match=message):
         asked(LinkDataModule(write("e.csv", "source,target", RING), pairs=pairs))
+
+
+def test_a_pair_that_starts_with_a_hashtag_is_no_comment():
+    file = write("e.csv", "source,target", [*RING, ("n0", "#physics")])
+    Path("pairs.txt").write_text("n1 n2\n#physics n3\n")
+    assert asked(LinkDataModule(file, pairs="pairs.txt")) == [("n1", "n2"), ("#physics", "n3")]

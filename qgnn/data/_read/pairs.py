@@ -60,7 +60,10 @@ def _read(
     path: PathLike, nodes: pd.Index, titles: list[str] | None, encoding: str | None
 ) -> tuple[Table, bool]:
     """Return the two columns of nodes, and whether a header named them."""
-    _, table = measure_rows(Source(path, Options(encoding=encoding)), "pair", "node")
+    # A row that starts with a node such as #physics is no comment.
+    marks = {"#", "%"} & {name[:1] for name in nodes}
+    options = Options(encoding=encoding, comments="".join({"#", "%"} - marks) if marks else None)
+    _, table = measure_rows(Source(path, options), "pair", "node")
     if not isinstance(table, Table):
         raise ValueError(f"{path} holds arrays. Pass a table with two columns of node names.")
     for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS].tolist()):
