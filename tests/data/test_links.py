@@ -149,7 +149,7 @@ def test_negatives_of_a_two_sided_graph_join_its_sides(name):
     (query,) = data.predict_dataloader()
     assert set(query.bipartite[left].tolist()) == {0} == set((1 - query.bipartite[right]).tolist())
     for stage in STAGES:
-        assert (query.bipartite[rows(data, stage, 0)].T == torch.tensor([0, 1])).all()
+        assert (torch.tensor([0, 1]) == query.bipartite[rows(data, stage, 0)].T).all()
 
 
 @pytest.mark.parametrize(

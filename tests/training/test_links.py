@@ -209,7 +209,7 @@ def test_a_transform_that_gives_other_features_than_in_training_is_reported(recw
 
 
 def test_data_that_does_not_suit_the_model_is_refused():
-    with pytest.raises(TypeError, match="Use qgnn.data.LinkDataModule"):
+    with pytest.raises(TypeError, match=r"Use qgnn\.data\.LinkDataModule"):
         fitted(GCN(34, 4, 2), NodeDataModule("karate"))
     classes = labelled_edges("three classes")
     with pytest.raises(ValueError, match="these targets need 3"):

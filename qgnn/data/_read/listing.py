@@ -55,7 +55,7 @@ class Listing:
     edge_attributes: dict[str, dict[int, str]] = field(default_factory=dict)
     edge_labels: dict[str, Any] = field(default_factory=dict)
     sides: dict[str, int] = field(default_factory=dict)
-    end_columns: list[str] | None = None
+    end_columns: list[str] = field(default_factory=list)
 
     def pick_edges(self, picked: np.ndarray) -> None:
         """Keep the edges of a mask or a list of places, with their weights and labels."""
