@@ -171,7 +171,10 @@ def test_a_resumed_fit_reaches_the_same_weights(decoder):
 
 
 def test_a_circuit_as_decoder_trains_at_the_rate_of_angles():
-    decoder, network = CircuitDecoder(), GCN(34, 4, 2)
+    # Adam's first step is its rate only if the gradient is far above its epsilon.
+    with fixed_input():
+        decoder, network = CircuitDecoder(), GCN(34, 16, 2, dropout=0)
+    torch.nn.init.constant_(network.convs[1].bias, 1)
     before, weights = decoder.angles.item(), network.convs[0].lin.weight.clone()
     model = fitted(network, data := LinkDataModule(), lr=0, angle_lr=0.25, decoder=decoder)
     assert abs(decoder.angles.item() - before) == pytest.approx(0.25, abs=0.05)
