@@ -58,6 +58,7 @@ def fit(args: Namespace) -> None:
             part.measure_again()
     quoted = partial(run.rehearse, "fit", ckpt_path=args.ckpt_path)
     show_quote(run.backends, quoted, is_estimate=run.trainer.world_size > 1)
+    run.report_progress_on_stdout()
     try:
         run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=args.ckpt_path)
     except BudgetError as error:
