@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 
 from qgnn.cli import main
+from qgnn.data import LinkDataModule
+from qgnn.training import LinkPredictor
 
 EDGES = [(f"0{a}", f"0{b}") for a, b in nx.karate_club_graph().edges]
 SMALL = "--model.network.hidden_channels 3 --model.network.out_channels 2 --trainer.max_epochs 2"
+SAGE = "--model.network torch_geometric.nn.GraphSAGE --model.network.num_layers 2"
 
 
 @pytest.fixture
@@ -44,6 +47,14 @@ def test_links_are_suggested_and_pairs_scored_under_the_files_names(config, outp
     found[::-1][["source", "target"]].to_csv("pairs.csv", index=False)
     output_of(f"predict -c {config} --pairs pairs.csv -o again.csv")
     pd.testing.assert_frame_equal(table("again.csv"), found[::-1].reset_index(drop=True), atol=1e-5)
+
+
+@pytest.mark.parametrize("flags", ["", f"{SAGE} --model.decoder mlp"])
+def test_a_checkpoint_suggests_the_same_links_in_python(flags, output_of):
+    output_of(f"fit -c links_qgcn --data.dataset e.csv {flags} {SMALL}")
+    output_of("predict -c links_qgcn -o out.csv")
+    model = LinkPredictor.load_from_checkpoint("runs/links_qgcn/version_0/checkpoints/best.ckpt")
+    pd.testing.assert_frame_equal(model.predict_links(LinkDataModule("e.csv")), table(), atol=1e-6)
 
 
 def test_mistakes_with_pairs_get_one_line_and_cost_no_file(output_of):
