@@ -11,8 +11,9 @@ from torch_geometric.data import Data
 from torch_geometric.nn import Sequential
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
+from qgnn._support.memory import require_memory
 from qgnn._support.messages import Message
-from qgnn._support.sparse import for_products
+from qgnn._support.sparse import for_products, is_sparse
 from qgnn._support.torch_state import uncompiled
 from qgnn._support.warnings import warn
 
@@ -24,7 +25,7 @@ class NetworkCall:
 
     Those are ``edge_weight``, ``edge_attr``, ``batch`` and ``num_graphs``. A third argument of any
     other name is the edges' weights, or ``batch`` if the network pools. A network with one argument
-    gets the ``Data`` itself.
+    gets the ``Data`` itself. Sparse features are made dense for a network that cannot take them.
     """
 
     def __init__(self, network: torch.nn.Module) -> None:
@@ -36,6 +37,7 @@ class NetworkCall:
         self._takes_any_number = inspect.Parameter.VAR_POSITIONAL in kinds
         # Which of the integer inputs the network has proved to need as floats.
         self._casts: dict[tuple[str, ...], tuple[str, ...]] = {}
+        self._refuses_sparse = False
 
     def takes_edge_attr(self, network: torch.nn.Module) -> bool:
         """A network that says that it was built without ``edge_dim`` gets no ``edge_attr``."""
@@ -63,6 +65,17 @@ class NetworkCall:
             args, keywords = self.arranged(data, inputs | cast, dtype, pools)
             return network(*args, **keywords, **options)
 
+        has_sparse_x = not self._takes_data and isinstance(data.x, Tensor) and is_sparse(data.x)
+        if not (has_sparse_x and self._refuses_sparse):
+            try:
+                return self._with_integers_as_needed(network, run, inputs, dtype)
+            except RuntimeError as error:
+                # One-hot features are served sparse, which most of PyG's layers cannot take.
+                if not has_sparse_x or "sparse" not in str(error).lower():
+                    raise
+        what = "A dense copy of the features, which this network needs,"
+        require_memory(8 * data.x.numel(), what, "Start the network with a Linear layer")
+        inputs["x"], self._refuses_sparse = data.x.to_dense(), True
         return self._with_integers_as_needed(network, run, inputs, dtype)
 
     def arranged(

@@ -10,7 +10,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from torch.testing import assert_close
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
-from torch_geometric.nn import GraphSAGE
+from torch_geometric.nn import GAT, GIN, GraphSAGE
 from torch_geometric.transforms import RandomLinkSplit
 from torch_geometric.utils import from_networkx
 
@@ -188,6 +188,14 @@ def test_a_loader_of_pygs_own_split_and_a_lazy_encoder_serve_too(decoder):
     model = fitted(GraphSAGE(-1, 8, 2), DataLoader([train]), decoder=decoder)
     expected = roc_auc_score(test.edge_label, model.eval()(test).detach())
     assert scores(model, DataLoader([test]))["test_auc"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("encoder", [GAT, GIN, GraphSAGE])
+def test_any_encoder_takes_the_sparse_features_of_a_large_graph_without_features(encoder):
+    data = LinkDataModule(from_networkx(nx.cycle_graph(1100)))
+    model, (batch,) = fitted(encoder(1100, 4, 2), data).eval(), data.test_dataloader()
+    assert batch.x.layout == torch.sparse_csr
+    assert_close(model(batch), model(batch.clone().update({"x": torch.eye(1100)})))
 
 
 @pytest.mark.parametrize(("metric", "monitor"), [(None, "val_auc"), ("ap", "val_ap")])
