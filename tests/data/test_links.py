@@ -218,6 +218,13 @@ def test_the_column_to_predict_is_no_input(name):
     assert found == {frozenset((n, (n + 1) % 20)): n + 0.5 for n in range(20)}
 
 
+@pytest.mark.parametrize(("name", "absent"), [("e.gexf", 1), ("e.graphml", np.nan)])
+def test_an_absent_weight_is_a_missing_target_unless_the_format_has_a_default(name, absent):
+    graph = nx.Graph([(0, 1, {"weight": 2.5}), (1, 2, {})])
+    (nx.write_gexf if name == "e.gexf" else nx.write_graphml)(graph, name)
+    np.testing.assert_equal(read_graph(name, edge_label="weight").edge_label.numpy(), [2.5, absent])
+
+
 def test_a_copy_of_the_target_among_the_inputs_is_refused():
     graph = from_networkx(nx.cycle_graph(9))
     graph.y = torch.arange(18) % 2

@@ -44,10 +44,13 @@ def labels_of_columns(
 def labels_of_attributes(listing: Listing, path: PathLike, options: Options) -> dict[str, Any]:
     """Return the labels of a format that is no edge list. Weights that become labels are taken."""
     attributes, count = dict(listing.edge_attributes), listing.edges.shape[1]
-    weights = None
-    if listing.weights is not None and not any(key_of(key) in WEIGHT_KEYS for key in attributes):
+    has_bare_weights = not any(key_of(key) in WEIGHT_KEYS for key in attributes)
+    if has_bare_weights and listing.weights is not None:
         texts = (repr(weight).removesuffix(".0") for weight in listing.weights.tolist())
-        attributes["weight"] = weights = dict(enumerate(texts))
+        attributes["weight"] = dict(enumerate(texts))
+    if "weight" in attributes and listing.read_as.startswith("GEXF"):
+        # Gephi leaves out a weight of 1, which is this format's default.
+        attributes["weight"] = dict.fromkeys(range(count), "1") | attributes["weight"]
     present, titles = list(attributes), []
     for wanted in map(str, asked_labels(options.edge_label)):
         if (place := find_title(present, wanted, str(path))) is None:
@@ -56,7 +59,7 @@ def labels_of_attributes(listing: Listing, path: PathLike, options: Options) -> 
                 f"{path} has no edge attribute {wanted!r}. " + (remedy if present else "Add it.")
             )
         titles.append(present[place])
-    if any(attributes[title] is weights for title in titles):
+    if has_bare_weights and "weight" in titles:
         listing.weights = None
     cells = [[attributes[title].get(edge, "") for edge in range(count)] for title in titles]
     table = Table.numbered(f"{path}, counting edges as lines", np.array(cells, object).T, ",")
