@@ -49,7 +49,8 @@ def plain(value: Any) -> Any:
 
 
 def is_maximised(monitor: str) -> bool:
-    return "_auc/" in monitor or monitor.endswith(("_acc", "_auc", "ari", "objective"))
+    is_ranking = any(part in monitor for part in ("_auc/", "_ap/", "_hits@"))
+    return is_ranking or monitor.endswith(("_acc", "_auc", "_ap", "ari", "objective"))
 
 
 class ModelCheckpoint(callbacks.ModelCheckpoint):

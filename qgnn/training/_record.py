@@ -48,8 +48,7 @@ class RecordingModule(ResumableModule):
         metric = None if self._task == CLASSIFICATION else "loss"
         if isinstance(self._data, LabelledDataModule):
             self._data._follow(self._task, self._record)
-            is_usual = self._task == CLASSIFICATION and self._data._kind_of_targets != FLAGS
-            metric = None if is_usual else self._data._criterion
+            metric = self._data._criterion
         return (
             None
             if metric is None

@@ -92,11 +92,11 @@ class Trainer(lightning.Trainer):
         name: The name of the run's folder within ``default_root_dir``, which defaults to ``runs``.
         version: The subfolder: a number n for ``version_<n>``, or a name. The default is the next
             free number.
-        monitor: The logged metric that selects the best checkpoint. An accuracy, an AUC, ``ari``
-            or ``objective`` is maximised, and anything else is minimised. If you leave it at
-            ``"val_acc"``, a task with another main score uses that instead: ``val_rmse``,
-            ``val_auc``, ``residual`` or ``objective``. A regressor uses ``val_loss`` if it has
-            several targets or a plain loader.
+        monitor: The logged metric that selects the best checkpoint. An accuracy, an AUC, an average
+            precision, Hits@k, ``ari`` or ``objective`` is maximised, and anything else is
+            minimised. If you leave it at ``"val_acc"``, a task with another main score uses that
+            instead: ``val_rmse``, ``val_auc``, ``residual`` or ``objective``. A regressor uses
+            ``val_loss`` if it has several targets or a plain loader.
         **kwargs: Any argument of Lightning's ``Trainer``.
 
     >>> trainer = Trainer(name="karate", max_epochs=20)

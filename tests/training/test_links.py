@@ -256,3 +256,13 @@ def test_another_file_is_read_as_directed_if_the_training_file_was():
     model, new = fitted(GCN(20, 4, 2), LinkDataModule("old.csv")), LinkDataModule("new.csv")
     model.predict_links(new)
     assert next(iter(new.predict_dataloader())).num_edges == 20
+
+
+def test_every_logged_score_but_the_loss_selects_its_highest_epoch():
+    model, data = LinkPredictor(GCN(34, 7, 4)), LinkDataModule("karate")
+    trainer = Trainer(max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(model, data)
+    logged = [name for name in trainer.callback_metrics if name.startswith("val_")]
+    modes = {name: Trainer(monitor=name, logger=False).checkpoint_callback.mode for name in logged}
+    assert modes.pop("val_loss") == "min"
+    assert modes == dict.fromkeys(("val_acc", "val_auc", "val_ap", "val_hits@1"), "max")
