@@ -55,6 +55,11 @@ def test_examples_learn(name, data, least, output_of, real_data):
             "no_filter",
         ),
         ("cora_components --seeds 1 --vectors 4", "Cora", r"(?s)(1 of 1 converged.*){2}SciPy"),
+        (
+            "deep_networks --dataset karate --seeds 1 --trainer.max_epochs=1",
+            None,
+            r"(?s)deep_qgcn +\d.*deep_gcn +\d.*frozen +\d.*skip_paths +\d",
+        ),
         ("thabet_pauli --seeds 2", None, r"paper: mean 0\.0[0-4]"),
         ("thabet_embeddings --steps 5", None, r"(?s)(default: overlap 1\.000.*){3}"),
         (
