@@ -26,6 +26,8 @@ def starts(dataset: str) -> dict[str, Config]:
     quantum, classical = read_config(name.format("qgcn")), read_config(name.format("gcn"))
     gcn = read_config("cora_gcn") if is_cited else copy.deepcopy(classical)
     if not is_cited:
+        # Classes need no spare outcome.
+        network(quantum)["layers"][-1]["spare_outcome"] = False
         sizes = {
             key: network(classical)[key] for key in ("hidden_channels", "dropout", "input_dropout")
         }

@@ -85,6 +85,12 @@ class GCN(models.GCN):
             x = self.paths.block(block, x, conv(x, *graph), norm, self.dropout.p)
         return self.paths.last(x)
 
+    def inference(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Run PyG's layer-wise inference, which knows nothing of a residual network's paths."""
+        if self._is_residual:
+            raise ValueError("inference would leave out the skip paths. Call the model instead.")
+        return super().inference(*args, **kwargs)
+
     def reset_parameters(self) -> None:
         """Reinitialise every layer."""
         super().reset_parameters()

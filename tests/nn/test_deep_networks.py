@@ -180,6 +180,7 @@ def test_like_layers_hold_one_copy_of_the_graph():
         (lambda: GCN(5, 3, 2, norm="group"), "'batch', 'layer'"),
         (lambda: QGCN(5, 3, 2, ["quantum"], norm="batch"), "has none"),
         (lambda: GCN(5, 3, 2, 1, norm="batch"), "has none"),
+        (lambda: GCN(5, 3, 2, residual=True).inference([]), "skip paths"),
     ],
 )
 def test_bad_networks(build, message):

@@ -220,3 +220,12 @@ def test_changes_to_a_data_module_outlast_a_fit():
     data.data.x, model = data.data.x[:, :5], NodeClassifier(GCN(5, 4, 4))
     quiet().fit(model, data)
     assert quiet().test(model, data, verbose=False) and data.num_features == 5
+
+
+@pytest.mark.parametrize(("metric", "monitor"), [(None, "val_acc"), ("auc", "val_auc")])
+def test_the_data_modules_metric_selects_the_best_epoch(metric, monitor):
+    graph = Data(torch.randn(20, 3), torch.tensor([[0, 1], [1, 0]]), y=torch.arange(20) % 2)
+    trainer = Trainer(max_epochs=1, logger=False)
+    trainer.fit(NodeClassifier(GCN(3, 4, 2)), NodeDataModule(graph, metric=metric))
+    saving = trainer.checkpoint_callback
+    assert (saving.monitor, saving.mode) == (monitor, "max")
