@@ -13,6 +13,11 @@ class _NodeBatchNorm(torch.nn.BatchNorm1d):
     """Takes ``[..., N, channels]``, and normalises each channel over all nodes."""
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.training and x.shape[:-1].numel() == 1:
+            raise ValueError(
+                "A batch has only one node, which norm='batch' cannot normalise. Use larger "
+                "batches, or norm='layer'."
+            )
         return super().forward(x.flatten(0, -2)).view(x.shape)
 
 

@@ -1,5 +1,6 @@
 """The base of the DataModules for nodes, links and graphs."""
 
+import hashlib
 from typing import Any, ClassVar
 
 import torch
@@ -26,7 +27,7 @@ _DECISIVE = (
     *("kind", "targets", "classes", "nodes", "moments", "row_scaling"),
     *("features", "features_moments", "edge_features", "edge_features_moments"),
 )
-_OF_THE_TASK = "edge_attr", "scaling"
+_OF_THE_TASK = "edge_attr", "scaling", "split"
 
 
 class LabelledDataModule(DataModule):
@@ -182,9 +183,26 @@ class LabelledDataModule(DataModule):
         count, total = int(is_labelled[self._in_stage(stage)].sum()), int(is_labelled.sum())
         return f"all {total:,} {things}" if count == total else f"{count:,} of {total:,} {things}"
 
-    def _warn_of_a_partial_score(self, stage: str, known: dict[str, Any]) -> None:
-        """A split that is drawn from other data holds out nothing in particular."""
-        if self._draws_split and self._is_new_to(known):
+    def _split_digest(self) -> str | None:
+        """Return a hash that tells this split from another of the same data, if it has one."""
+        try:
+            return hashlib.sha256(self._split_bytes()).hexdigest()[:16]
+        except ValueError:
+            return None
+
+    def _split_bytes(self) -> bytes:
+        return torch.as_tensor(self._in_stage("train")).numpy(force=True).tobytes()
+
+    def _warn_of_an_unfair_score(self, stage: str, known: dict[str, Any]) -> None:
+        """A score is fair on the split that the model was trained with, or on all of other data."""
+        if not self._is_new_to(known):
+            if (split := self._split_digest()) and known.get("split", split) != split:
+                warn(
+                    "The model was trained on another split of this data, so it has probably seen "
+                    "some of what is scored now, and the score is too good. Split the data as in "
+                    "training."
+                )
+        elif self._draws_split:
             warn(
                 f"The model was trained on other data, yet only {self._scored(stage)} are scored. "
                 + Message("If it has seen none of them, pass `split='test'` to test it on all.")

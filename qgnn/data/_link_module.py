@@ -251,8 +251,15 @@ class LinkDataModule(OneGraphDataModule):
         return graph.update({key: self._graph[key] for key in described if key in self._graph})
 
     def _follow(self, task: str | None, known: dict[str, Any]) -> None:
-        super()._follow(task, known)
         then = known.get("transformed")
+        if then is not None and self._transform is None:
+            raise ValueError(
+                Message(
+                    "The model was trained on features from a transform, which this data lacks. "
+                    "Pass the same `transform` as in training."
+                )
+            )
+        super()._follow(task, known)
         if then is None or self._is_new_to(known):
             return
         now = fingerprint(self.data.x, self._places)
@@ -285,6 +292,9 @@ class LinkDataModule(OneGraphDataModule):
     def _test_everything(self) -> None:
         self._tests_everything = True
         self._prepare()
+
+    def _split_bytes(self) -> bytes:
+        return np.array([*self._random_split, self._tests_everything], float).tobytes()
 
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""

@@ -209,6 +209,11 @@ class NodeDataModule(OneGraphDataModule):
         self._require(f"{stage}_mask")
         return self.data[f"{stage}_mask"]
 
+    def _split_bytes(self) -> bytes:
+        """A file keeps its split if it lists the nodes in another order."""
+        mask = self._in_stage("train").numpy(force=True)
+        return (mask[self._order.nodes] if len(mask) == self.data.num_nodes else mask).tobytes()
+
     def _split_argument(self) -> tuple[str, int]:
         """Return the argument that gives another split, and how many there are."""
         return ("split", self.num_splits) if self._has_its_own_split else ("split_seed", 2**32)

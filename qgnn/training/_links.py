@@ -128,8 +128,8 @@ class LinkPredictor(SupervisedTask):
 
         Args:
             data: The graph.
-            pairs: The pairs to score: a file with two columns of node names, or a list of such
-                pairs. A model of the edges' targets scores every edge by default.
+            pairs: The pairs to score: a file or a data frame with two columns of node names, or a
+                list of such pairs. A model of the edges' targets scores every edge by default.
             top: How many new links to list for each node, from best to worst, if a model of links
                 gets no ``pairs``. The default is the DataModule's, or else 10.
         """

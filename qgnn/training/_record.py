@@ -76,7 +76,7 @@ class RecordingModule(ResumableModule):
         if stage != "predict":
             data._check_targets()
         if stage in ("validate", "test"):
-            data._warn_of_a_partial_score("test" if stage == "test" else "val", self._record)
+            data._warn_of_an_unfair_score("test" if stage == "test" else "val", self._record)
         if stage == "fit":
             self._record_training_data(data)
 
@@ -92,6 +92,8 @@ class RecordingModule(ResumableModule):
             self._record |= described
             if self._record["kind"] == VALUES:
                 self._record["scaling"] = _scaling_of(data._training_targets())
+        if split := data._split_digest():
+            self._record["split"] = split
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

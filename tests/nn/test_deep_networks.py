@@ -181,6 +181,8 @@ def test_like_layers_hold_one_copy_of_the_graph():
         (lambda: QGCN(5, 3, 2, ["quantum"], norm="batch"), "has none"),
         (lambda: GCN(5, 3, 2, 1, norm="batch"), "has none"),
         (lambda: GCN(5, 3, 2, residual=True).inference([]), "skip paths"),
+        (lambda: QGCN(5, 3, 2, 10, residual=True), "for ten layers"),
+        (lambda: deep(GCN)(features()[:1], EDGES[:, :0]), "only one node"),
     ],
 )
 def test_bad_networks(build, message):

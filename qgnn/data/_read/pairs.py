@@ -15,7 +15,7 @@ from qgnn.data._read.table import MOST_TITLE_ROWS, Table
 from qgnn.data._read.text import composed, listed, shown
 from qgnn.data._read.titles import key_of
 
-Pairs: TypeAlias = PathLike | Sequence[Sequence[Any]]
+Pairs: TypeAlias = PathLike | pd.DataFrame | Sequence[Sequence[Any]]
 
 
 def numbered_pairs(
@@ -29,7 +29,7 @@ def numbered_pairs(
     if isinstance(pairs, str | os.PathLike):
         table, has_header = _read(pairs, nodes, titles, encoding)
     else:
-        table, has_header = _as_table(pairs), True
+        table, has_header = _as_table(pairs, titles), True
     numbers = nodes.get_indexer(table.cells.ravel()).reshape(-1, 2)
     if len(unknown := np.argwhere(numbers < 0)):
         row, name = unknown[0, 0], table.cells[tuple(unknown[0])]
@@ -45,7 +45,10 @@ def numbered_pairs(
     return np.ascontiguousarray(numbers.T, np.int64)
 
 
-def _as_table(pairs: Any) -> Table:
+def _as_table(pairs: Any, titles: list[str] | None) -> Table:
+    if isinstance(pairs, pd.DataFrame):
+        ends = _named_ends(list(map(str, pairs.columns)), titles)
+        pairs = pairs if ends is None else pairs.iloc[:, list(ends)]
     cells = np.array(pairs.tolist() if hasattr(pairs, "tolist") else pairs, object)
     if cells.ndim != 2 or cells.shape[1] != 2 or not len(cells):
         raise ValueError(

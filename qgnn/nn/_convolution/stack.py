@@ -143,8 +143,11 @@ class QGCN(QuantumMethod):
         **options: Any,
     ) -> None:
         super().__init__()
-        if isinstance(layers, str) or not layers:
-            raise ValueError(f"layers is {layers!r}; pass a list such as ['classical', 'quantum'].")
+        if isinstance(layers, str | int) or not layers:
+            raise ValueError(
+                f"layers is {layers!r}; pass a list such as ['classical', 'quantum'], or "
+                "['quantum'] * 10 for ten layers."
+            )
         widths = _widths(in_channels, hidden_channels, out_channels, len(layers), residual)
         self.out_channels = out_channels
         self._is_residual, self._has_norms = residual, norm is not None
