@@ -10,7 +10,7 @@ model:
       class_path: qgnn.baselines.GCN
       init_args:
         hidden_channels: 31
-        dropout: 0.6
+        dropout: 0.5
         input_dropout: 0.0
         residual: true
         norm: batch

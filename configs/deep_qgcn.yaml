@@ -11,7 +11,7 @@ model:
       class_path: qgnn.nn.QGCN
       init_args:
         hidden_channels: 31
-        dropout: 0.6
+        dropout: 0.5
         input_dropout: 0.0
         residual: true
         norm: batch
