@@ -16,7 +16,7 @@ model:
         input_dropout: 0.316
         layers:
           - classical
-          - {centred: true, spare_outcome: true}
+          - centred: true
 data:
   class_path: qgnn.data.LinkDataModule
   init_args:

@@ -1,6 +1,6 @@
 """Classical graph convolutional networks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,9 @@ from qgnn._support.residual import ResidualPaths, check_has_place, norm_layer
 from qgnn._support.sparse import HALVES, drop_rows, dropout, for_products
 from qgnn.operators._adjacency import build_adjacency, checked_graph
 from qgnn.operators._filters import apply_filters, held_powers
+
+# GCNConv builds a message for each edge. Past this many, a residual network uses a sparse product.
+_MOST_MESSAGES = 200_000
 
 
 class GCN(models.GCN):
@@ -80,10 +83,21 @@ class GCN(models.GCN):
         if not self._is_residual:
             return super().forward(x, *graph, batch=batch)
         x = self.paths.first(x)
-        graph = gcn_norm(*graph, x.shape[-2], dtype=x.dtype)
+        convolve = self._convolution(*graph, x)
         for block, (conv, norm) in enumerate(zip(self.convs, self.norms, strict=True)):
-            x = self.paths.block(block, x, conv(x, *graph), norm, self.dropout.p)
+            x = self.paths.block(block, x, convolve(conv, x), norm, self.dropout.p)
         return self.paths.last(x)
+
+    def _convolution(
+        self, edges: Tensor, weights: Tensor | None, like: Tensor
+    ) -> Callable[[Any, Tensor], Tensor]:
+        """Return the function that applies one of ``convs`` on this graph."""
+        size = like.shape[-2]
+        if edges.shape[1] <= _MOST_MESSAGES or self.convs[0].explain or like.dtype in HALVES:
+            graph = gcn_norm(edges, weights, size, dtype=like.dtype)
+            return lambda conv, x: conv(x, *graph)
+        matrix = build_adjacency(edges, weights, size, like, True, True)
+        return lambda conv, x: matrix @ conv.lin(x) + conv.bias
 
     def inference(self, *args: Any, **kwargs: Any) -> Tensor:
         """Run PyG's layer-wise inference, which knows nothing of a residual network's paths."""

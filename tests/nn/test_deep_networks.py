@@ -70,6 +70,17 @@ def test_without_residual_the_norm_comes_before_the_relu(kind, layers, norm):
     assert_close(model(x, EDGES), model.convs[1](hidden, EDGES))
 
 
+def test_the_sparse_product_of_a_large_graph_equals_message_passing(monkeypatch):
+    model, x = deep(GCN), features()
+    # A directed edge, a repeated one and a self-loop.
+    edges = torch.cat([EDGES, torch.tensor([[0, 0, 2], [3, 3, 2]])], 1)
+    weights = torch.cat([WEIGHTS, torch.tensor([0.5, 2.0, 3.0])])
+    expected = model(x, edges, weights)
+    monkeypatch.setattr("qgnn.baselines._gcn._MOST_MESSAGES", 0)
+    monkeypatch.delattr(GCNConv, "forward")
+    assert_close(model(x, edges, weights), expected)
+
+
 def test_layers_that_form_one_circuit_share_one_skip_path():
     model = QGCN(5, 4, 2, [UNMEASURED, "quantum"], 0.0, residual=True).double()
     h = model.paths.first(x := features())

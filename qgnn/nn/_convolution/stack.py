@@ -180,8 +180,8 @@ class QGCN(QuantumMethod):
         out_channels: int,
         options: dict[str, Any],
     ) -> None:
-        arguments = {"kind": layer} if isinstance(layer, str) else {"kind": "quantum", **layer}
-        kind, sizes = arguments.pop("kind"), (in_channels, out_channels)
+        arguments: dict[str, Any] = {"kind": layer} if isinstance(layer, str) else {**layer}
+        kind, sizes = arguments.pop("kind", "quantum"), (in_channels, out_channels)
         check_choice("A layer's kind", kind, ("classical", "linear", "quantum"))
         joined = len(self.convs) > 0 and _passes_state_on(self.convs[-1])
         if kind == "classical":
