@@ -21,7 +21,7 @@ from qgnn.backends._usage import Bill
 # Commands that differ only in these arguments share a journal, and so reuse each other's jobs.
 _NOT_IN_JOURNAL_NAME = ("budget", "budget_seconds", "resume", "dry_run", "flags")
 # Flags that came after the first journals. They count only if given, so that old names stay.
-_NEWER_FLAGS = ("bounds", "label_separator", "missing", "task")
+_NEWER_FLAGS = ("bounds", "label_separator", "missing", "pairs", "per_component", "task", "top")
 JOURNALS_KEY = "journals"
 
 
@@ -139,7 +139,7 @@ def _new_journal(command: _Command, backend: ProviderBackend, number: int) -> Jo
 
 
 def _digest(args: Namespace) -> str:
-    unset = (key for key in _NEWER_FLAGS if getattr(args, key, None) is None)
+    unset = (key for key in _NEWER_FLAGS if getattr(args, key, None) in (None, False))
     left_out = {*_NOT_IN_JOURNAL_NAME, *unset}
     settings = {key: value for key, value in vars(args).items() if key not in left_out}
     settings["overrides"] = _without_budgets(args.overrides)

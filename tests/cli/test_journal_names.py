@@ -34,3 +34,4 @@ def test_a_journal_keeps_its_released_name(command):
 
 def test_a_newer_flag_names_another_journal_once_it_is_given():
     assert digest_of("spectrum e.csv --missing n.d.") != digest_of("spectrum e.csv")
+    assert digest_of("embed e.csv --per-component") != digest_of("embed e.csv")

@@ -189,7 +189,8 @@ class QGCN(QuantumMethod):
         elif kind == "linear":
             self.convs.append(Linear(*sizes, **{**_LINEAR, **arguments}))
         else:
-            defaults = dict.fromkeys(("centred", "spare_outcome"), self._is_residual) | options
+            deep = dict.fromkeys(("centred", "spare_outcome"), self._is_residual)
+            defaults: dict[str, Any] = deep | options
             if joined:
                 # The register is that of the layer before, and has no room for more.
                 defaults |= {"reference": 0.0, "spare_outcome": options.get("spare_outcome", False)}
