@@ -1,7 +1,7 @@
 """Score the deep quantum network beside the deep GCN, and beside two ablations.
 
 "frozen" keeps the circuits' angles at their random start. "skip_paths" has a linear layer in place
-of each circuit, and so sees no edge. Minesweeper takes about 45 minutes on one core.
+of each circuit, and so sees no edge. Minesweeper takes about 40 minutes on one core.
 """
 
 import argparse
