@@ -54,14 +54,12 @@ def is_one_fixed_filter(powers: Any) -> bool:
 
 def as_filters(powers: Any, like: Tensor) -> Tensor | None:
     """Return held ``powers`` as rows, or None if they are one fixed filter or none."""
+    if powers is None or is_one_fixed_filter(powers):
+        return None
     if isinstance(powers, Tensor):
         check_finite("powers", powers)
         return torch.atleast_2d(powers)
-    return (
-        torch.tensor(powers, dtype=finest_dtype(like.device), device=like.device)
-        if np.ndim(powers) == 2
-        else None
-    )
+    return torch.tensor(powers, dtype=finest_dtype(like.device), device=like.device)
 
 
 def degree_of(powers: Any) -> int:

@@ -14,7 +14,7 @@ from qgnn._support.networks import NetworkCall
 from qgnn._support.sparse import HALVES
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._targets import CLASSIFICATION, EDGE, FLAGS, RECORDED, REGRESSION, VALUES, settled
-from qgnn.training._checkpoints import ENTRY, ResumableModule
+from qgnn.training._checkpoints import ENTRY, ResumableModule, is_maximised
 from qgnn.training._contract import row_count, rows_of_targets
 
 _KEY = "trained_on"
@@ -49,11 +49,10 @@ class RecordingModule(ResumableModule):
         if isinstance(self._data, LabelledDataModule):
             self._data._follow(self._task, self._record)
             metric = self._data._criterion
-        return (
-            None
-            if metric is None
-            else (f"val_{metric}", "max" if metric in ("acc", "auc", "ap") else "min")
-        )
+        if metric is None:
+            return None
+        monitor = f"val_{metric}"
+        return monitor, "max" if is_maximised(monitor) else "min"
 
     @property
     def _recorded_kind(self) -> str | None:

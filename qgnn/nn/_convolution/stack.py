@@ -37,6 +37,7 @@ from qgnn.nn._method import QuantumMethod, warn_unused
 from qgnn.operators._adjacency import checked_graph
 
 _LINEAR: dict[str, Any] = {"weight_initializer": "glorot", "bias_initializer": "zeros"}
+_NO_NORM = torch.nn.Identity()
 
 
 def _of_layers(name: str, measuring: bool = False) -> Any:
@@ -404,7 +405,7 @@ class QGCN(QuantumMethod):
         yield x
 
     def _end_block(self, block: int, inputs: Tensor, convolved: Tensor) -> Tensor:
-        norm = self.norms[block] if self._has_norms else torch.nn.Identity()
+        norm = self.norms[block] if self._has_norms else _NO_NORM
         if self._is_residual:
             return self.paths.block(block, inputs, convolved, norm, self.dropout)
         return dropout(norm(convolved).relu(), self.dropout, self.training)
