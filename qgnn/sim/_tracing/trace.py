@@ -5,7 +5,6 @@ even if the module draws random gates, reads a flag or computes its angles. Only
 the list of calls is cached.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,16 +13,14 @@ import torch
 import torchquantum as tq
 from torch import Tensor
 
-from qgnn._support.autograd import unwrapped
 from qgnn._support.checks import check_finite
-from qgnn._support.devices import has_double
-from qgnn._support.torch_state import is_transformed
 from qgnn._support.warnings import warn
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._tracing.calling import call_circuit
 from qgnn.sim._tracing.modules import CircuitModule
 from qgnn.sim._tracing.recorder import Recorder, refuse_ansatz
+from qgnn.sim._tracing.tables import check_finite_angles, side_by_side, working_precision
 from qgnn.sim._tracing.wiring import NotACircuitError, RowsError, wiring_of
 
 _CPU = torch.device("cpu")
@@ -46,7 +43,7 @@ def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
             return circuit
     recorder = Recorder(n_wires, None, _device_of(module, []))
     call_circuit(module, recorder)
-    dtype = _precision(recorder.sources.tensors, torch.float64, recorder.device)
+    dtype = working_precision(recorder.sources.tensors, torch.float64, recorder.device)
     try:
         # An ansatz may be inverted or controlled, so its gates must stand alone.
         traced = _row_circuit(recorder, dtype, joined=False)
@@ -78,7 +75,7 @@ def trace(
     measurement, amplitudes = recorder.measurement, recorder.amplitudes
     values = [*tensors.values(), *recorder.sources.tensors]
     values += [] if amplitudes is None else [amplitudes]
-    dtype = _precision(values, torch.float32, recorder.device)
+    dtype = working_precision(values, torch.float32, recorder.device)
     try:
         traced = _row_circuit(recorder, dtype, joined=True)
         if amplitudes is not None and (amplitudes.dim() != 2 or len(amplitudes) not in (1, n_rows)):
@@ -89,7 +86,7 @@ def trace(
             "circuit takes its number of rows from the first input that is a tensor. Give each "
             "gate one angle, or one for each row."
         ) from None
-    _check_angles(traced)
+    check_finite_angles(traced)
     has_row_states = amplitudes is not None and len(amplitudes) > 1
     may_differ = traced.by_row.shape[1] or has_row_states or recorder.phases
     if n_rows > 1 and not may_differ and id(first) not in recorder.sources.unread:
@@ -146,16 +143,6 @@ def _check_outcome(recorder: Recorder, returned: Any) -> None:
         )
 
 
-def _precision(
-    values: Sequence[Tensor], otherwise: torch.dtype, device: torch.device
-) -> torch.dtype:
-    if not has_double(device):
-        return torch.float32
-    if any(value.dtype in (torch.float64, torch.complex128) for value in values):
-        return torch.float64
-    return torch.float32 if values else otherwise
-
-
 def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCircuit:
     tensors, wholes = recorder.sources.tensors, recorder.sources.wholes
     if any(tensor.is_complex() for tensor in tensors):
@@ -168,41 +155,8 @@ def _row_circuit(recorder: Recorder, dtype: torch.dtype, joined: bool) -> RowCir
         shared.append(torch.tensor(recorder.numbers, dtype=dtype, device=recorder.device))
     like = torch.empty(0, dtype=dtype, device=recorder.device)
     rows = (1 if recorder.n_rows is None else recorder.n_rows,)
-    tables = _side_by_side(by_row, rows, like), _side_by_side(shared, (), like)
+    tables = side_by_side(by_row, rows, like), side_by_side(shared, (), like)
     return RowCircuit(wiring, *tables, tuple(recorder.matrices))
-
-
-def _side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) -> Tensor:
-    """Join ``tensors`` as ``[*rows, columns]``, in as few steps of autograd as will do."""
-    if not tensors:
-        return like.new_empty(*rows, 0)
-    # Joining first could round a whole number to another tensor's half precision.
-    dtype, device = like.dtype, like.device
-    tensors = [t if t.dtype is dtype and t.device == device else t.to(like) for t in tensors]
-    if len(tensors) == 1 and tensors[0].dim() > len(rows):
-        # The compiled loops give a table to NumPy, after which it would be slower to trace.
-        joined = tensors[0].clone()
-    elif len({tensor.shape for tensor in tensors}) == 1:
-        joined = torch.stack(tensors, len(rows))
-    else:
-        columns = (tensor.shape[len(rows) :].numel() for tensor in tensors)
-        pairs = zip(tensors, columns, strict=True)
-        joined = torch.cat([tensor.reshape(*rows, count) for tensor, count in pairs], -1)
-    return joined.flatten(len(rows))
-
-
-def _check_angles(traced: RowCircuit) -> None:
-    if math.isfinite(sum(unwrapped(t).sum().item() for t in (traced.by_row, traced.shared))):
-        return
-    if not is_transformed():
-        # Every angle of every row might not fit.
-        traced = traced.take(traced.by_row.detach().sum(1).isfinite().int().argsort()[:1])
-    for gate, angles in traced.circuit().operations():
-        if not unwrapped(angles).isfinite().all():
-            raise ValueError(
-                f"The circuit gives {gate.name} on wires {list(gate.wires)} an angle that is NaN "
-                "or infinite. Check the weights, and how the angle is computed."
-            )
 
 
 def _device_of(circuit: Any, inputs: Sequence[Tensor]) -> torch.device:

@@ -1,0 +1,1 @@
+"""The PennyLane device ``qgnn.qubit``. Only this package imports PennyLane."""
