@@ -7,10 +7,9 @@ that way is remembered when it is first called.
 import math
 import random
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from threading import get_ident
-from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,8 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from qgnn._support.references import referents
 
 
 class Restorable:
@@ -33,8 +34,8 @@ _GENERATORS = (
     np.random.RandomState,
     random.Random,
 )
-# How far the search goes through objects of other kinds, and how long a container it looks into.
-_MOST_HOPS, _CONTAINER_HOP, _MOST_ITEMS = 4, 0.25, 10_000
+# How far the search goes through objects of other kinds.
+_MOST_HOPS, _CONTAINER_HOP = 4, 0.25
 # An optimiser's tensors lie in a dict in a dict among its attributes.
 _DEPTH = 3
 
@@ -85,7 +86,7 @@ class Snapshot:
             elif isinstance(item, _GENERATORS) or _is_trained(item):
                 self._remember(item, 0)
             hops += _CONTAINER_HOP if isinstance(item, dict | list | tuple | set) else 1
-            waiting += ((part, hops) for part in _parts_of(item))
+            waiting += ((part, hops) for part in referents(item))
 
     def _on_call(self, called: Any, *_: Any) -> None:
         if get_ident() == self._thread:
@@ -102,7 +103,7 @@ class Snapshot:
         self._remembered[id(item)] = item
         self._restorers.append(restore)
         if depth and isinstance(item, dict | list):
-            for part in _parts_of(item):
+            for part in referents(item):
                 self._remember(part, depth - 1)
 
 
@@ -151,37 +152,3 @@ def _restore_tensor(
 
 def _is_trained(item: Any) -> bool:
     return isinstance(item, Tensor) and item.requires_grad
-
-
-def _parts_of(item: Any) -> list[Any]:
-    if isinstance(item, dict | list | tuple | set):
-        parts = item.values() if isinstance(item, dict) else item
-        return list(parts) if len(item) <= _MOST_ITEMS else []
-    if isinstance(item, FunctionType):
-        named = (item.__globals__.get(name) for name in _names_in(item.__code__))
-        return [*named, *_enclosed(item), item.__defaults__, item.__kwdefaults__]
-    if isinstance(item, MethodType):
-        return [item.__self__, item.__func__]
-    if isinstance(item, BuiltinMethodType):
-        return [item.__self__]
-    if isinstance(item, partial):
-        return [item.func, item.args, item.keywords]
-    if isinstance(item, type | ModuleType | Tensor):
-        return []
-    return list(getattr(item, "__dict__", {}).values())
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names_in(inner)
-
-
-def _enclosed(function: FunctionType) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:
-            # The variable has no value yet.
-            continue

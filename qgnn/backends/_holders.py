@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from qgnn._support.attached import named_parts
 from qgnn.backends._backend import Backend
 from qgnn.backends._plan import preferring
 from qgnn.backends._simulator.engines import approximation_under
@@ -17,11 +18,13 @@ from qgnn.backends._usage import Usage
 
 # The shots that each holder had before `running_on` gave it another backend.
 _EARLIER_SHOTS: ContextVar[Mapping[Any, int | None]] = ContextVar("earlier_shots")
+_STAND_IN: ContextVar[Backend | None] = ContextVar("stand_in", default=None)
 
 
 def holders(model: torch.nn.Module) -> list[Any]:
-    """Return the submodules of ``model`` that hold a backend, each before those it contains."""
-    return [part for part in model.modules() if isinstance(getattr(part, "backend", None), Backend)]
+    """Return the parts of ``model`` that hold a backend, each before those it contains."""
+    parts = named_parts(model)
+    return [part for part in parts if isinstance(getattr(part, "backend", None), Backend)]
 
 
 def backends_of(model: torch.nn.Module) -> list[Backend]:
@@ -42,6 +45,11 @@ def is_on_stand_in(holder: Any) -> bool:
     return holder in _EARLIER_SHOTS.get({})
 
 
+def stand_in() -> Backend | None:
+    """Return the backend of ``running_on``, for a PennyLane device that is made during the call."""
+    return _STAND_IN.get()
+
+
 def usual_shots(holder: Any) -> int | None:
     """Return the holder's shots, or those that it had before it was put on an exact stand-in."""
     earlier = _EARLIER_SHOTS.get({})
@@ -59,12 +67,14 @@ def running_on(model: torch.nn.Module, backend: Backend) -> Iterator[None]:
         if getattr(getattr(type(holder), "backend", None), "fset", True)
     ]
     token = _EARLIER_SHOTS.set({holder: usual_shots(holder) for holder, _ in before})
+    stand_in_token = _STAND_IN.set(backend)
     try:
         for holder, _ in before:
             holder.backend = backend
         yield
     finally:
         _EARLIER_SHOTS.reset(token)
+        _STAND_IN.reset(stand_in_token)
         for holder, given in before:
             holder.backend = given
 

@@ -3,6 +3,7 @@
 The weights of a circuit function belong to the model around it, so only a call reveals them.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -18,13 +19,17 @@ class ParameterWatch(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        waiting = [*args, *(kwargs or {}).values()]
-        for value in waiting:
-            if isinstance(value, list | tuple):
-                waiting.extend(value)
-            elif isinstance(value, torch.Tensor):
-                sources = value, getattr(value, "_base", None)
-                self.found |= {
-                    each: None for each in sources if isinstance(each, torch.nn.Parameter)
-                }
+        self.found |= parameters_among([*args, *(kwargs or {}).values()])
         return function(*args, **(kwargs or {}))
+
+
+def parameters_among(values: Iterable[Any]) -> dict[torch.nn.Parameter, None]:
+    """Return the parameters that are among the values, whole or as a slice, also within lists."""
+    waiting, found = list(values), {}
+    for value in waiting:
+        if isinstance(value, list | tuple):
+            waiting.extend(value)
+        elif isinstance(value, torch.Tensor):
+            sources = value, getattr(value, "_base", None)
+            found |= {each: None for each in sources if isinstance(each, torch.nn.Parameter)}
+    return found

@@ -7,7 +7,6 @@ control, a global phase is no longer global.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -36,16 +35,13 @@ from qiskit.utils import apply_prefix
 from scipy.linalg import polar
 
 from qgnn._support.warnings import warn
-from qgnn.sim._description.gate_record import GateRecord
 from qgnn.sim._description.gate_set import BY_QISKIT_NAME
 from qgnn.sim._description.gates import Delay, Gate, gate
-from qgnn.sim._description.pieces import Piece, pieces_of
+from qgnn.sim._description.pieces import Controls, controlled_pieces, phase_gates, takes_controls
 
 # A gate with its angle, which may be an expression of parameters, or with its one-qubit matrix.
 # Without a gate, the angle is a global phase.
 AppliedGate = tuple[Gate | None, Any]
-# Wires, each with the bit that it must hold.
-Controls = tuple[tuple[int, int], ...]
 
 _STANDARD = get_standard_gate_name_mapping()
 # The letters of a SparseObservable's projectors, and the Pauli that each is a function of.
@@ -86,17 +82,17 @@ def _circuit_gates(
     circuit: QuantumCircuit, wires: Sequence[int], controls: Controls
 ) -> Iterator[AppliedGate]:
     wire_of = dict(zip(circuit.qubits, wires, strict=True))
-    yield from _phase(circuit.global_phase, controls)
+    yield from phase_gates(circuit.global_phase, controls)
     for instruction in circuit.data:
         on = tuple(wire_of[qubit] for qubit in instruction.qubits)
         # An open control changes the name, as to cx_o0.
         record = BY_QISKIT_NAME.get(instruction.name)
-        if record and instruction.is_standard_gate() and (not controls or _takes_controls(record)):
+        if record and instruction.is_standard_gate() and (not controls or takes_controls(record)):
             values = instruction.params
-            for each, number, factor in _pieces(record, on, controls):
+            for each, number, factor in controlled_pieces(record, on, controls):
                 yield each, factor * values[number] if number is not None and values else factor
         elif instruction.name == "global_phase" and instruction.is_standard_gate():
-            yield from _phase(instruction.params[0], controls)
+            yield from phase_gates(instruction.params[0], controls)
         elif not isinstance(instruction.operation, Barrier):
             yield from _operation_gates(instruction.operation, on, controls)
 
@@ -152,11 +148,6 @@ def _annotated_gates(
                 "gate's parameters first."
             ) from None
         yield from _operation_gates(UnitaryGate(matrix), wires, controls)
-
-
-def _takes_controls(record: GateRecord) -> bool:
-    """Of our elementary gates on two targets, only the swap takes any."""
-    return bool(record.decomposition) or record.n_wires == 1 or record.name == "swap"
 
 
 def _controls_its_base(operation: ControlledGate) -> bool:
@@ -219,36 +210,9 @@ def _controls(wires: Sequence[int], state: int) -> Controls:
     return tuple((wire, state >> place & 1) for place, wire in enumerate(wires))
 
 
-def _phase(angle: Any, controls: Controls) -> Iterator[AppliedGate]:
-    if isinstance(angle, float) and not angle:
-        return
-    if not controls:
-        yield None, angle
-        return
-    *others, (wire, bit) = controls
-    if not bit:
-        yield from _phase(angle, tuple(others))
-    yield _under(gate("p", wire), tuple(others)), angle if bit else -angle
-
-
 def _matrix_gates(matrix: np.ndarray, wire: int, controls: Controls) -> Iterator[AppliedGate]:
     """Under controls a matrix becomes rotations, since our matrices take none."""
     if not controls:
         yield gate("unitary", wire), matrix
     else:
         yield from _circuit_gates(UnitaryGate(matrix).definition, (wire,), controls)
-
-
-@lru_cache(maxsize=2**16)
-def _pieces(record: GateRecord, wires: tuple[int, ...], controls: Controls) -> list[Piece]:
-    pieces = pieces_of(record, wires, joined=not controls)
-    return [piece._replace(gate=_under(piece.gate, controls)) for piece in pieces]
-
-
-@lru_cache(maxsize=2**16)
-def _under(each: Gate, controls: Controls) -> Gate:
-    if not controls or each.record.phase == 0:
-        return each
-    pattern = sum(bit << place for place, (_, bit) in enumerate(reversed(controls)))
-    pattern = pattern << len(each.controls) | int(each.patterns[0])
-    return Gate(each.name, each.targets, (*(w for w, _ in controls), *each.controls), (pattern,))

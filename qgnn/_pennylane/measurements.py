@@ -1,0 +1,293 @@
+"""Find the runs that a tape's measurements need, and compute their results from the answers.
+
+The answers may be tensors, arrays or autograd's boxes, so ``qml.math`` does the arithmetic.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane import measurements as kinds
+from pennylane.exceptions import DeviceError
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+from torch import Tensor
+
+from qgnn._pennylane.conditions import Conditions
+from qgnn._pennylane.layout import Layout, layout_of
+from qgnn._pennylane.observables import PauliTerms, decomposed, is_trained, pauli_terms
+from qgnn._pennylane.operations import NeedsSingleRows, Operations
+from qgnn._pennylane.runs import (
+    DensityRun,
+    DistributionRun,
+    PauliRun,
+    Run,
+    SampleRun,
+    StateRun,
+    Word,
+)
+from qgnn._pennylane.steps import Labels
+
+# It takes the answers to the runs, by what each run is for, and returns one result.
+Reader = Callable[[dict[Hashable, Any]], Any]
+
+_AVERAGES = kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP
+_SHADOWS = kinds.ClassicalShadowMP, kinds.ShadowExpvalMP
+_PAULIS, _STATE = "Pauli strings", "state"
+# A mixed state is put together from all 4**k expectation values.
+_MOST_MIXED_WIRES = 6
+
+
+def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
+    """Whether any measurement looks at single shots, so that no gradient can follow them all."""
+    return any(
+        not isinstance(each, _AVERAGES) and isinstance(each, (kinds.SampleMeasurement, *_SHADOWS))
+        for each in measurements
+    )
+
+
+@dataclass(eq=False)
+class _Basis:
+    """The gates before some measurements that share their shots, and those gates on each wire."""
+
+    gates: list[Operator] = field(default_factory=list)
+    on_wire: dict[Hashable, list[int]] = field(default_factory=dict)
+
+
+class Measurements:
+    """A tape's measurements, for one number of shots.
+
+    Attributes:
+        runs: What the backend must be asked, by what each run is for.
+    """
+
+    def __init__(
+        self,
+        operations: Operations,
+        measurements: Sequence[MeasurementProcess],
+        shots: int | None,
+        conditions: Conditions,
+    ) -> None:
+        self._operations, self._conditions = operations, conditions
+        self._takes_samples = needs_samples(measurements)
+        self._shots = conditions.shots_for(shots, self._takes_samples)
+        self._has_shots = bool(self._shots) or conditions.capabilities.has_shots
+        self._is_mixed = operations.has_channels or conditions.is_noisy
+        self._has_state = conditions.gives_states and not (self._is_mixed or self._has_shots)
+        self._layout = self._layout_of(operations, conditions.wires, self._measured(measurements))
+        self._columns: dict[Word, int] = {}
+        self._sums: list[PauliTerms] = []
+        self._bases: list[_Basis] = []
+        self.runs: dict[Hashable, Run] = {}
+        self._readers = [self._reader(each) for each in measurements]
+        self._add_shared_runs()
+
+    def results(self, answers: Sequence[Any]) -> Any:
+        found = dict(zip(self.runs, answers, strict=True))
+        if (values := found.get(_PAULIS)) is not None:
+            found[_PAULIS] = values.unbind(-1) if isinstance(values, Tensor) else values.T
+        results = tuple(read(found) for read in self._readers)
+        return results[0] if len(results) == 1 else results
+
+    def _measured(self, measurements: Sequence[MeasurementProcess]) -> Labels:
+        """A measurement that names no wires takes all of the device's."""
+        measured: list[Hashable] = []
+        for each in measurements:
+            labels = each.wires.labels
+            measured += labels if labels or each.obs is not None else self._conditions.wires or ()
+        return tuple(measured)
+
+    def _layout_of(self, operations: Operations, wires: Labels | None, measured: Labels) -> Layout:
+        # Noise and exported circuits go by a wire's number, so there idle wires keep their place.
+        keeps_idle = not self._conditions.capabilities.allows_amplitudes
+        return layout_of(tuple(operations.steps), wires, measured, keeps_idle)
+
+    def _add_shared_runs(self) -> None:
+        if self._columns:
+            weights = None if self._conditions.gives_states else self._weights()
+            given = self._operations, self._layout, self._shots
+            self.runs[_PAULIS] = PauliRun(*given, tuple(self._columns), weights)
+        kind, wires = SampleRun if self._takes_samples else DistributionRun, self._layout.wires
+        for basis in self._bases:
+            rotated = self._operations.followed_by(basis.gates)
+            layout = self._layout_of(rotated, wires, wires) if basis.gates else self._layout
+            self.runs[basis] = kind(rotated, layout, self._shots, tuple(basis.on_wire))
+
+    def _weights(self) -> np.ndarray:
+        weights = np.zeros((len(self._columns), len(self._sums)))
+        for column, terms in enumerate(self._sums):
+            for word, weight in terms:
+                weights[self._columns[word], column] = np.abs(qml.math.to_numpy(weight)).max()
+        return weights
+
+    def _reader(self, measurement: MeasurementProcess) -> Reader:
+        if isinstance(measurement, kinds.ExpectationMP):
+            return self._expectation(measurement)
+        if isinstance(measurement, kinds.VarianceMP):
+            return self._variance(measurement)
+        if isinstance(measurement, kinds.ProbabilityMP):
+            return self._from_outcomes(measurement, lambda table: table)
+        if self._has_shots and isinstance(measurement, kinds.SampleMeasurement):
+            return self._from_outcomes(measurement, lambda table: table)
+        if self._has_shots and isinstance(measurement, _SHADOWS):
+            return self._shadow(measurement)
+        if self._has_shots or not isinstance(measurement, kinds.StateMeasurement):
+            setting = "with finite shots" if self._has_shots else "for analytic simulation"
+            remedy = "Leave the shots unset" if self._has_shots else "Use qml.set_shots"
+            raise DeviceError(
+                f"Measurement {measurement} not accepted {setting} on qgnn.qubit. {remedy}."
+            )
+        return self._from_density(measurement) if self._is_mixed else self._from_state(measurement)
+
+    def _expectation(self, measurement: kinds.ExpectationMP) -> Reader:
+        observable, terms = measurement.obs, self._terms_of(measurement)
+        is_sum = isinstance(observable, qml.ops.Sum)
+        # With shots, PennyLane measures a sum term by term, and all else in its eigenbasis.
+        if terms is not None and (len(terms) == 1 or is_sum or not self._has_shots):
+            return self._pauli_sum(terms)
+        if self._has_state:
+            return self._from_state(measurement)
+        if is_sum:
+            weights, parts = observable.terms()
+            readers = [self._expectation(kinds.ExpectationMP(part)) for part in parts]
+            return lambda found: sum(w * r(found) for w, r in zip(weights, readers, strict=True))
+        if observable is not None and is_trained(observable) and not self._takes_samples:
+            return self._expectation(kinds.ExpectationMP(decomposed(observable)))
+        return self._from_outcomes(measurement, lambda table: _mean(table, measurement, 1))
+
+    def _variance(self, measurement: kinds.VarianceMP) -> Reader:
+        observable, terms = measurement.obs, self._terms_of(measurement)
+        if terms is not None and len(terms) == 1:
+            mean, weight = self._pauli_sum(terms), terms[0][1]
+            return lambda found: weight**2 - mean(found) ** 2
+        if observable is not None and is_trained(observable) and not self._takes_samples:
+            # An eigenbasis has no gradient, so ⟨O²⟩ - ⟨O⟩² is found from Pauli strings.
+            mean, square = (
+                self._expectation(kinds.ExpectationMP(decomposed(observable, power)))
+                for power in (1, 2)
+            )
+            return lambda found: square(found) - mean(found) ** 2
+        return self._from_outcomes(
+            measurement, lambda table: _mean(table, measurement, 2) - _mean(table, measurement) ** 2
+        )
+
+    def _terms_of(self, measurement: MeasurementProcess) -> PauliTerms | None:
+        """Postselection and samples need the outcomes themselves, which Pauli strings average."""
+        if measurement.obs is None or self._takes_samples or self._operations.postselected:
+            return None
+        return pauli_terms(measurement.obs)
+
+    def _pauli_sum(self, terms: PauliTerms) -> Reader:
+        self._sums.append(terms)
+        columns = [self._columns.setdefault(word, len(self._columns)) for word, _ in terms]
+        weights = [weight for _, weight in terms]
+        if len(weights) == 1 and isinstance(weights[0], float) and weights[0] == 1:
+            return lambda found: found[_PAULIS][columns[0]]
+        pairs = list(zip(weights, columns, strict=True))
+        return lambda found: sum(_product(found[_PAULIS][column], w) for w, column in pairs)
+
+    def _from_outcomes(
+        self, measurement: MeasurementProcess, of_probabilities: Callable[[Any], Any]
+    ) -> Reader:
+        """Read a result from the samples if the tape takes any, and else from the probabilities."""
+        observable = measurement.obs
+        if observable is not None and not observable.has_diagonalizing_gates:
+            raise DeviceError(
+                f"The observable {observable.name} is not supported on qgnn.qubit with shots or "
+                "noise, since it has no diagonalizing gates. Write it as a sum of Pauli strings."
+            )
+        if self._takes_samples and self._operations.postselected:
+            self._conditions.check_shots_may_be_discarded()
+            if self._operations.batch_size is not None:
+                raise NeedsSingleRows
+        wires = measurement.wires.labels or self._layout.wires
+        basis = self._basis_for(wires, measurement.diagonalizing_gates())
+
+        def read(found: dict[Hashable, Any]) -> Any:
+            measured = tuple(basis.on_wire)
+            if not self._takes_samples:
+                return of_probabilities(_marginal(found[basis], measured, wires))
+            bits = np.asarray(qml.math.to_numpy(found[basis]))
+            bits = bits[..., [measured.index(wire) for wire in wires]]
+            return measurement.process_samples(bits, Wires(wires))
+
+        return read
+
+    def _basis_for(self, wires: Labels, gates: Sequence[Operator]) -> _Basis:
+        """Measurements share their shots if they rotate their common wires in the same way."""
+        on_wire = {wire: [each.hash for each in gates if wire in each.wires] for wire in wires}
+        for basis in self._bases:
+            if all(basis.on_wire.get(wire, same) == same for wire, same in on_wire.items()):
+                break
+        else:
+            self._bases.append(basis := _Basis())
+        basis.gates += [each for each in gates if each.wires[0] not in basis.on_wire]
+        basis.on_wire |= on_wire
+        return basis
+
+    def _from_state(self, measurement: MeasurementProcess) -> Reader:
+        self.runs[_STATE] = StateRun(self._operations, self._layout, None)
+        if type(measurement) is kinds.StateMP:
+            return lambda found: found[_STATE]
+        numbered = measurement.map_wires(self._layout.number_of)
+        is_batched = self._operations.batch_size is not None
+        return lambda found: qml.devices.qubit.measure(numbered, self._by_wire(found), is_batched)
+
+    def _shadow(self, measurement: Any) -> Reader:
+        if self._is_mixed or not self._conditions.gives_states:
+            raise DeviceError(
+                "Classical shadows are supported on qgnn.qubit only without noise, channels or a "
+                "backend that has shots. Measure Pauli strings instead."
+            )
+        if self._operations.batch_size is not None:
+            raise NeedsSingleRows
+        self.runs[_STATE] = StateRun(self._operations, self._layout, None)
+        wires, random = Wires(self._layout.wires), self._conditions.random()
+        return lambda found: measurement.process_state_with_shots(
+            np.asarray(qml.math.to_numpy(self._by_wire(found))), wires, self._shots, rng=random
+        )
+
+    def _by_wire(self, found: dict[Hashable, Any]) -> Any:
+        state = found[_STATE]
+        return qml.math.reshape(state, (*state.shape[:-1], *[2] * len(self._layout.wires)))
+
+    def _from_density(self, measurement: MeasurementProcess) -> Reader:
+        wires = measurement.wires.labels or self._layout.wires
+        if len(wires) > _MOST_MIXED_WIRES or self._operations.postselected:
+            raise DeviceError(
+                f"With noise or channels, {measurement} is supported on qgnn.qubit for at most "
+                f"{_MOST_MIXED_WIRES} wires, and without postselection. Measure probabilities or "
+                "expectation values instead."
+            )
+        key = _STATE, wires
+        self.runs[key] = DensityRun(self._operations, self._layout, None, wires)
+        if isinstance(measurement, kinds.StateMP):
+            return lambda found: found[key]
+        return lambda found: measurement.process_density_matrix(found[key], Wires(wires))
+
+
+def _marginal(table: Any, measured: Labels, wires: Labels) -> Any:
+    """Return the probabilities of ``wires``, given those of the ``measured`` ones."""
+    if wires == measured:
+        return table
+    rows = tuple(table.shape[:-1])
+    order = [*wires, *(wire for wire in measured if wire not in wires)]
+    axes = [*range(len(rows)), *(len(rows) + measured.index(wire) for wire in order)]
+    by_wire = qml.math.transpose(qml.math.reshape(table, (*rows, *[2] * len(measured))), axes)
+    shape = *rows, 2 ** len(wires), 2 ** (len(measured) - len(wires))
+    return qml.math.sum(qml.math.reshape(by_wire, shape), axis=-1)
+
+
+def _mean(table: Any, measurement: MeasurementProcess, power: int = 1) -> Any:
+    eigenvalues = np.real(qml.math.to_numpy(measurement.eigvals())).astype(float)
+    return qml.math.sum(_product(table, eigenvalues**power), axis=-1)
+
+
+def _product(values: Any, factor: Any) -> Any:
+    """A tensor cannot be multiplied by an array."""
+    if isinstance(values, Tensor) and isinstance(factor, np.ndarray):
+        return values * qml.math.convert_like(np.asarray(factor), values)
+    return values * factor

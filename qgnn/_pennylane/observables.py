@@ -1,0 +1,47 @@
+"""PennyLane's observables as weighted sums of Pauli strings."""
+
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from qgnn._pennylane.runs import Word
+from qgnn._support.memory import require_memory
+
+# A weight may be a tensor or an array, and keeps its gradient.
+PauliTerms = list[tuple[Word, Any]]
+
+_LETTERS = {qml.X: "X", qml.Y: "Y", qml.Z: "Z"}
+
+
+def pauli_terms(observable: Operator) -> PauliTerms | None:
+    """Return the observable's terms, or None if PennyLane knows of no such form."""
+    if (letter := _LETTERS.get(type(observable))) is not None:
+        return [(((observable.wires.labels[0], letter),), 1.0)]
+    if (sentence := observable.pauli_rep) is None:
+        return None
+    terms = [(tuple(word.items()), _real(weight)) for word, weight in sentence.items()]
+    return terms or [((), 0.0)]
+
+
+def is_trained(observable: Operator) -> bool:
+    """PennyLane's arrays claim to need a gradient even while none is taken, so ask for a box."""
+    return any(
+        qml.math.requires_grad(value) and not isinstance(value, qml.numpy.tensor)
+        for value in observable.data
+    )
+
+
+def decomposed(observable: Operator, power: int = 1) -> Operator:
+    """Return a power of the observable as a sum of Pauli strings, with trainable weights."""
+    what = f"The Pauli strings of a trained observable on {len(observable.wires)} wires"
+    require_memory(4096 * 4.0 ** len(observable.wires), what, "Train the weights of Pauli strings")
+    matrix = qml.matrix(observable)
+    matrix = matrix if power == 1 else qml.math.linalg.matrix_power(matrix, power)
+    return qml.pauli_decompose(matrix, wire_order=observable.wires, check_hermitian=False)
+
+
+def _real(weight: Any) -> Any:
+    return (
+        float(weight.real) if isinstance(weight, int | float | complex) else qml.math.real(weight)
+    )

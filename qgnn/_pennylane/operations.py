@@ -1,0 +1,201 @@
+"""Read PennyLane's operations as steps, and collect their angles, matrices and states.
+
+The values stay as they were given, whether as numbers, arrays or tensors.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pennylane as qml
+import scipy.sparse
+from pennylane.exceptions import DecompositionUndefinedError, DeviceError
+from pennylane.operation import Channel, Operator
+
+from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, Step
+from qgnn._pennylane.templates import template_for
+from qgnn._support.memory import require_memory
+from qgnn.sim._description.gate_set import RECORDS
+from qgnn.sim._description.pieces import takes_controls
+
+_NAMES = {
+    qml.X: "x",
+    qml.Y: "y",
+    qml.Z: "z",
+    qml.H: "h",
+    qml.S: "s",
+    qml.T: "t",
+    qml.SX: "sx",
+    qml.SWAP: "swap",
+    qml.ECR: "ecr",
+    qml.RX: "rx",
+    qml.RY: "ry",
+    qml.RZ: "rz",
+    qml.PhaseShift: "p",
+    qml.U1: "p",
+    qml.U2: "u2",
+    qml.U3: "u3",
+    qml.Rot: "rot",
+    qml.IsingXX: "rxx",
+    qml.IsingYY: "ryy",
+    qml.IsingZZ: "rzz",
+    qml.MultiRZ: "multirz",
+    qml.CNOT: "cx",
+    qml.CY: "cy",
+    qml.CZ: "cz",
+    qml.CH: "ch",
+    qml.CSWAP: "cswap",
+    qml.Toffoli: "ccx",
+    qml.CCZ: "ccz",
+    qml.CRX: "crx",
+    qml.CRY: "cry",
+    qml.CRZ: "crz",
+    qml.CRot: "crot",
+    qml.ControlledPhaseShift: "cp",
+}
+_RECORDS = {kind: RECORDS[name] for kind, name in _NAMES.items()}
+# Their decompositions depend on their values, and are slower or have no gradient.
+_MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
+_MARKS = qml.Barrier, qml.WireCut, qml.Snapshot
+_DYNAMIC = qml.ops.MidMeasure, qml.ops.Conditional, qml.allocation.Allocate
+
+
+class DynamicCircuit(Exception):
+    """The tape measures midway or allocates wires, so PennyLane must rewrite it first."""
+
+
+class NeedsSingleRows(Exception):
+    """The rows of the batch differ in more than angles, so each needs a tape of its own."""
+
+
+class Operations:
+    """The steps of a circuit, and their values in the order in which the steps take them.
+
+    Attributes:
+        angles: The parameters of named gates and templates.
+        is_batched: Whether each of those has a first dimension for the batch.
+        matrices: The unitary matrices, and the Kraus operators of the channels.
+        states: The states that wires start in.
+        postselected: The bit that each flag must hold at the end.
+        batch_size: PennyLane's, which is None if no parameter is batched.
+    """
+
+    def __init__(self, operations: Iterable[Operator] = ()) -> None:
+        self.steps: list[Step] = []
+        self.angles: list[Any] = []
+        self.is_batched: list[bool] = []
+        self.matrices: list[Any] = []
+        self.states: list[Any] = []
+        self.postselected: dict[PostselectionFlag, int] = {}
+        self.batch_size: int | None = None
+        self.has_channels = False
+        self.add(operations)
+
+    def followed_by(self, operations: Sequence[Operator]) -> "Operations":
+        if not operations:
+            return self
+        longer = Operations()
+        for name, value in vars(self).items():
+            setattr(longer, name, value.copy() if isinstance(value, list | dict) else value)
+        longer.add(operations)
+        return longer
+
+    def add(
+        self, operations: Iterable[Operator], controls: LabelledControls = (), inverse: bool = False
+    ) -> None:
+        for op in reversed(list(operations)) if inverse else operations:
+            record = _RECORDS.get(type(op))
+            if record is None or (controls and not takes_controls(record)):
+                self._add_unnamed(op, controls, inverse)
+                continue
+            self.steps.append((record, op.wires.labels, controls, inverse))
+            if record.n_angles:
+                for angle in op.data:
+                    self._add_angles(op, angle, 0)
+
+    def _add_angles(self, op: Operator, angles: Any, n_dimensions: int) -> None:
+        is_batched = getattr(angles, "ndim", 0) != n_dimensions
+        if is_batched:
+            self._join_batch(op)
+        self.angles.append(angles)
+        self.is_batched.append(is_batched)
+
+    def _join_batch(self, op: Operator) -> None:
+        """PennyLane checks the shapes of an operation's parameters when it is asked for this."""
+        if (size := op.batch_size) is not None:
+            if self.batch_size not in (None, size):
+                raise ValueError(
+                    f"The batch sizes of the operations do not match: {op.name} has {size}, and an "
+                    f"earlier one has {self.batch_size}. Give each one angle, or one for each row."
+                )
+            self.batch_size = size
+
+    def _add_unnamed(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
+        wires, is_plain = op.wires.labels, not (controls or inverse)
+        if (template := template_for(op, controls, inverse, Operations)) is not None:
+            self.steps.append((template, wires, controls, inverse))
+            for angles, n_dimensions in zip(op.data, op.ndim_params, strict=True):
+                self._add_angles(op, angles, n_dimensions)
+        elif isinstance(op, qml.StatePrep) and is_plain and self._are_untouched(wires):
+            self._add_state(op)
+        elif isinstance(op, qml.ops.Controlled):
+            more = zip(op.control_wires, map(int, op.control_values), strict=True)
+            self.add([op.base], (*controls, *more), inverse)
+        elif isinstance(op, qml.ops.Adjoint):
+            self.add([op.base], controls, not inverse)
+        elif isinstance(op, qml.GlobalPhase):
+            self.steps.append((Kind.GLOBAL_PHASE, wires, controls, inverse))
+            self._add_angles(op, op.data[0], 0)
+        elif isinstance(op, qml.Identity):
+            self.steps += [(RECORDS["id"], (wire,), (), False) for wire in wires]
+        elif isinstance(op, _DYNAMIC):
+            raise DynamicCircuit
+        elif isinstance(op, Channel | qml.Projector) and not is_plain:
+            raise DeviceError(f"{op.name} is not unitary, so it cannot be controlled or inverted.")
+        elif isinstance(op, Channel):
+            self.steps.append((Kind.CHANNEL, wires, (), False))
+            self.matrices.append(qml.math.stack(op.kraus_matrices()))
+            self.has_channels = True
+        elif isinstance(op, qml.Projector) and len(op.data[0]) == len(wires):
+            self._add_postselection(op)
+        elif not isinstance(op, _MARKS):
+            self._add_decomposed(op, controls, inverse)
+
+    def _are_untouched(self, wires: Sequence[Any]) -> bool:
+        return not any(wire in wires for step in self.steps for wire in (*step[1], *dict(step[2])))
+
+    def _add_state(self, op: qml.StatePrep) -> None:
+        """A state on wires that no gate has touched may as well be there from the start."""
+        self._join_batch(op)
+        (state,) = op.data
+        self.steps.append((Kind.STATE, op.wires.labels, (), False))
+        self.states.append(state.toarray().ravel() if scipy.sparse.issparse(state) else state)
+
+    def _add_postselection(self, projector: qml.Projector) -> None:
+        """Later gates may change a wire, so its value is copied to a flag that is read last."""
+        for wire, bit in zip(projector.wires, projector.data[0], strict=True):
+            flag = PostselectionFlag(len(self.postselected))
+            self.postselected[flag] = int(bit)
+            self.steps.append((RECORDS["cx"], (wire, flag), (), False))
+
+    def _add_decomposed(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
+        if op.has_decomposition and not isinstance(op, _MATRICES):
+            try:
+                parts = op.decomposition()
+            except DecompositionUndefinedError:
+                parts = None
+            if parts is not None:
+                if isinstance(op, qml.BasisState):
+                    self.steps.append((Kind.IDLE, op.wires.labels, (), False))
+                return self.add(parts, controls, inverse)
+        if not (op.has_matrix or op.has_sparse_matrix):
+            raise DeviceError(
+                f"The operator {op.name} is not supported on qgnn.qubit, since it has neither a "
+                "decomposition nor a matrix. Write it as gates or channels."
+            )
+        if op.batch_size is not None:
+            raise NeedsSingleRows
+        width = len(controls) + len(op.wires)
+        what = f"The matrix of {op.name} on {width} wires"
+        require_memory(64 * 4.0**width, what, "Write it as smaller gates")
+        self.steps.append((Kind.MATRIX, op.wires.labels, controls, inverse))
+        self.matrices.append(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())

@@ -1,0 +1,91 @@
+"""Find the layers that a model uses without having them as submodules.
+
+A PennyLane device keeps its backend in a layer of its own. A model reaches that device through a
+QNode, which may be an attribute, or a global that one of the model's methods names.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+from torch.nn import Module
+
+from qgnn._support.references import names_in, referents
+
+# The code of these packages calls no QNode of the user's, except through an attribute.
+_LIBRARIES = {"builtins", "lightning", "qgnn", "torch", "torch_geometric", "torchmetrics"}
+_LIBRARIES |= {"abc", "numpy", "pennylane", "torchquantum", "typing"}
+_OF_EVERY_MODULE = set(vars(Module()))
+# A method calls a function, which calls another, which picks a QNode from a list.
+_MOST_HOPS, _MOST_ITEMS = 4, 256
+
+
+class HasLayer:
+    """Marks a class whose ``layer`` holds its backend."""
+
+    layer: Module
+
+
+def attached_to(module: Module) -> list[Module]:
+    """Return the layers of the devices that ``module`` itself refers to."""
+    if not HasLayer.__subclasses__():
+        return []
+    roots = [value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE]
+    for kind in filter(_is_users, type(module).__mro__):
+        roots += vars(kind).values()
+    return [layer for layer in dict.fromkeys(_layers_reached(roots)) if layer is not module]
+
+
+def children_of(module: Module) -> list[Module]:
+    """Return ``module.children()``, and then the layers that are attached to the module."""
+    return [*module.children(), *attached_to(module)]
+
+
+def named_parts(model: Module) -> dict[Module, str]:
+    """Return ``model.named_modules()``, with each attached layer under its first user's name."""
+    names = {part: name for name, part in model.named_modules()}
+    for part, name in list(names.items()):
+        for layer in attached_to(part):
+            names.setdefault(layer, name)
+    return names
+
+
+def _layers_reached(roots: list[Any]) -> Iterator[Module]:
+    waiting, seen = deque((root, 0) for root in roots), set()
+    while waiting:
+        item, hops = waiting.popleft()
+        if id(item) in seen or isinstance(item, Module | ModuleType | type):
+            continue
+        seen.add(id(item))
+        device = item if isinstance(item, HasLayer) else _attributes(item).get("device")
+        if isinstance(device, HasLayer):
+            yield device.layer
+        elif hops < _MOST_HOPS:
+            waiting += ((each, hops + 1) for each in _followed(item))
+
+
+def _followed(item: Any) -> list[Any]:
+    if isinstance(item, dict | list | tuple | set):
+        return referents(item) if len(item) <= _MOST_ITEMS else []
+    if isinstance(item, staticmethod | classmethod):
+        return [item.__func__]
+    if not callable(item):
+        return referents(item) if _is_users(type(item)) else []
+    found = referents(item)
+    if (code := getattr(item, "__code__", None)) is None:
+        return found
+    if not _is_users(item):
+        return list(_attributes(item).values())
+    # A function may name a QNode of another file, as in `circuits.qnode(x)`.
+    files = [each for each in found if isinstance(each, ModuleType) and _is_users(each)]
+    return found + [vars(file).get(name) for file in files for name in names_in(code)]
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    return getattr(item, "__dict__", {})
+
+
+def _is_users(item: Any) -> bool:
+    name = item.__name__ if isinstance(item, ModuleType) else item.__module__
+    return (name or "").partition(".")[0] not in _LIBRARIES
