@@ -1,6 +1,9 @@
 """The backend that one call of the device runs on, and what follows from that."""
 
+from typing import Any
+
 import numpy as np
+from pennylane.devices import ExecutionConfig
 from pennylane.exceptions import DeviceError
 
 from qgnn._pennylane.steps import Labels
@@ -13,15 +16,17 @@ from qgnn.sim._description.shift import MEASURED_METHODS
 
 
 class Conditions:
-    """``layer`` holds the device's backend.
+    """The settings of one call of ``device.execute``.
 
     Attributes:
         wires: The device's wires, or None if it takes any.
         gives_states: Whether a result may be computed from the amplitudes of a pure state.
     """
 
-    def __init__(self, layer: UserCircuit, wires: Labels | None, fills_shots: bool) -> None:
-        self._layer, self.wires, self._fills_shots = layer, wires, fills_shots
+    def __init__(self, device: Any, config: ExecutionConfig) -> None:
+        layer: UserCircuit = device.layer
+        self.device, self._layer, self._config = device, layer, config
+        self.wires: Labels | None = device.wires.labels if device.wires else None
         # While qgnn only looks at a model, no circuit may reach its backend.
         self._stand_in = RecordingBackend() if layer._is_rehearsing else stand_in()
         self.backend = self._stand_in or layer.backend
@@ -42,7 +47,7 @@ class Conditions:
         return of_tape
 
     def check_shots_may_be_discarded(self) -> None:
-        if self._fills_shots:
+        if self._config.mcm_config.postselect_mode == "fill-shots":
             raise DeviceError(
                 "postselect_mode='fill-shots' is not supported on qgnn.qubit for samples or "
                 "counts. Use 'hw-like', which discards shots as a device does."

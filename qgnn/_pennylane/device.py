@@ -18,6 +18,7 @@ from torch import Tensor
 from qgnn._pennylane.conditions import Conditions
 from qgnn._pennylane.interfaces import on_arrays
 from qgnn._pennylane.measurements import needs_samples
+from qgnn._pennylane.operations import DynamicCircuit, NeedsSingleRows, Operations
 from qgnn._pennylane.runs import answers_to
 from qgnn._pennylane.tapes import work_for
 from qgnn._support.attached import HasLayer
@@ -85,7 +86,7 @@ class QgnnQubit(Device, HasLayer):
 
     @backend.setter
     def backend(self, backend: Backend | None) -> None:
-        self.layer.backend = backend  # type: ignore[assignment]
+        self.layer.backend = backend
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -98,7 +99,9 @@ class QgnnQubit(Device, HasLayer):
             return method in _OWN_METHODS
         if circuit.shots and (method in _EXACT_METHODS or execution_config.derivative_order > 1):
             return False
-        return not needs_samples(circuit.measurements)
+        return not needs_samples(circuit.measurements) and (
+            not circuit.shots or _has_only_shiftable_gates(circuit)
+        )
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -119,10 +122,7 @@ class QgnnQubit(Device, HasLayer):
         interface = config.interface if config.gradient_method == "backprop" else Interface.NUMPY
         if interface not in _INTERFACES:
             _refuse_tracing(interface.value)
-        wires = self.wires.labels if self.wires else None
-        conditions = Conditions(
-            self.layer, wires, config.mcm_config.postselect_mode == "fill-shots"
-        )
+        conditions = Conditions(self, config)
         with qml.QueuingManager.stop_recording():
             work = work_for(circuits, conditions)
             given = [run.values for run in work.runs]
@@ -144,6 +144,15 @@ class QgnnQubit(Device, HasLayer):
 
     def eval_jaxpr(self, *_: Any, **__: Any) -> NoReturn:
         _refuse_tracing("jax")
+
+
+def _has_only_shiftable_gates(tape: QuantumScript) -> bool:
+    """PennyLane has shift rules for some operations that reach the backend as matrices."""
+    try:
+        with qml.QueuingManager.stop_recording():
+            return not any(map(qml.math.requires_grad, Operations(tape.operations).matrices))
+    except (DynamicCircuit, NeedsSingleRows):
+        return False
 
 
 def _refuse_tracing(interface: str) -> NoReturn:

@@ -122,26 +122,29 @@ def _pieces(
     """Yield each elementary gate with its angle's source. None stands for a global phase."""
     for kind, labels, labelled_controls, inverse in steps:
         if isinstance(kind, Template):
-            given = [next(parameters)[0] for _ in range(kind.n_parameters)]
-            sources = ((n if n is None else given[n], *rest) for n, *rest in kind.sources)
-            yield from _pieces(kind.steps, number_of, sources)  # type: ignore[arg-type]
+            given = [next(parameters) for _ in range(kind.n_parameters)]
+            yield from _pieces(kind.steps, number_of, (_within(given, s) for s in kind.sources))
             continue
         wires = tuple(number_of[label] for label in labels)
         controls = tuple((number_of[label], bit) for label, bit in labelled_controls)
         if isinstance(kind, GateRecord):
             angles = [next(parameters) for _ in range(kind.n_angles)]
             for each, number, factor in controlled_pieces(kind, wires, controls, inverse):
-                is_given = each.n_angles and number is not None
-                yield each, _scaled(angles[number or 0], factor) if is_given else (None, 0, factor)
+                yield each, _within(angles, (number if each.n_angles else None, 0, factor))
         elif kind is Kind.GLOBAL_PHASE:
             # PennyLane's GlobalPhase(φ) is exp(-iφ).
             angle = next(parameters)
             for phase_gate, factor in phase_gates(1.0 if inverse else -1.0, controls):
-                yield phase_gate, _scaled(angle, factor)
+                yield phase_gate, _within([angle], (0, 0, factor))
         elif kind in (Kind.MATRIX, Kind.CHANNEL):
             name = "unitary" if kind is Kind.MATRIX else "channel"
             yield gate(name, *dict(controls), *wires), (None, 0, 0.0)
 
 
-def _scaled(source: Source, factor: float) -> Source:
-    return source[0], source[1], source[2] * factor
+def _within(parameters: Sequence[Source], source: Source) -> Source:
+    """Return a source that counts among one step's ``parameters`` as one of the whole circuit."""
+    number, entry, factor = source
+    if number is None:
+        return source
+    outer_number, first_entry, outer_factor = parameters[number]
+    return outer_number, first_entry + entry, outer_factor * factor

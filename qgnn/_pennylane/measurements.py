@@ -49,6 +49,13 @@ def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
     )
 
 
+def runs_itself(measurement: MeasurementProcess) -> bool:
+    """Whether it is a user's own kind, which takes the tape and the device."""
+    return isinstance(measurement, kinds.MeasurementTransform) and not isinstance(
+        measurement, _SHADOWS
+    )
+
+
 @dataclass(eq=False)
 class _Basis:
     """The gates before some measurements that share their shots, and those gates on each wire."""

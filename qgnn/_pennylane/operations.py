@@ -6,6 +6,7 @@ The values stay as they were given, whether as numbers, arrays or tensors.
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 import scipy.sparse
 from pennylane.exceptions import DecompositionUndefinedError, DeviceError
@@ -55,6 +56,7 @@ _NAMES = {
 _RECORDS = {kind: RECORDS[name] for kind, name in _NAMES.items()}
 # Their decompositions depend on their values, and are slower or have no gradient.
 _MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
+_CHANNELS = Channel, qml.QubitDensityMatrix
 _MARKS = qml.Barrier, qml.WireCut, qml.Snapshot
 _DYNAMIC = qml.ops.MidMeasure, qml.ops.Conditional, qml.allocation.Allocate
 
@@ -79,7 +81,12 @@ class Operations:
         batch_size: PennyLane's, which is None if no parameter is batched.
     """
 
-    def __init__(self, operations: Iterable[Operator] = ()) -> None:
+    def __init__(
+        self,
+        operations: Iterable[Operator] = (),
+        controls: LabelledControls = (),
+        inverse: bool = False,
+    ) -> None:
         self.steps: list[Step] = []
         self.angles: list[Any] = []
         self.is_batched: list[bool] = []
@@ -88,7 +95,7 @@ class Operations:
         self.postselected: dict[PostselectionFlag, int] = {}
         self.batch_size: int | None = None
         self.has_channels = False
-        self.add(operations)
+        self.add(operations, controls, inverse)
 
     def followed_by(self, operations: Sequence[Operator]) -> "Operations":
         if not operations:
@@ -149,11 +156,11 @@ class Operations:
             self.steps += [(RECORDS["id"], (wire,), (), False) for wire in wires]
         elif isinstance(op, _DYNAMIC):
             raise DynamicCircuit
-        elif isinstance(op, Channel | qml.Projector) and not is_plain:
+        elif isinstance(op, (*_CHANNELS, qml.Projector)) and not is_plain:
             raise DeviceError(f"{op.name} is not unitary, so it cannot be controlled or inverted.")
-        elif isinstance(op, Channel):
+        elif isinstance(op, _CHANNELS):
             self.steps.append((Kind.CHANNEL, wires, (), False))
-            self.matrices.append(qml.math.stack(op.kraus_matrices()))
+            self.matrices.append(_kraus_operators(op))
             self.has_channels = True
         elif isinstance(op, qml.Projector) and len(op.data[0]) == len(wires):
             self._add_postselection(op)
@@ -199,3 +206,12 @@ class Operations:
         require_memory(64 * 4.0**width, what, "Write it as smaller gates")
         self.steps.append((Kind.MATRIX, op.wires.labels, controls, inverse))
         self.matrices.append(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())
+
+
+def _kraus_operators(op: Operator) -> Any:
+    if isinstance(op, Channel):
+        return qml.math.stack(op.kraus_matrices())
+    # The operators √ρ|i⟩⟨j| replace any state by ρ.
+    root = qml.math.sqrt_matrix(op.data[0])
+    bras = qml.math.cast_like(qml.math.convert_like(np.eye(len(root)), root), root)
+    return qml.math.stack([qml.math.outer(ket, bra) for ket in root.T for bra in bras])

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from qgnn._pennylane.conditions import Conditions
-from qgnn._pennylane.measurements import Measurements
+from qgnn._pennylane.measurements import Measurements, runs_itself
 from qgnn._pennylane.operations import DynamicCircuit, NeedsSingleRows, Operations
 from qgnn._pennylane.runs import Run
 
@@ -32,6 +32,8 @@ def work_for(
 
 
 def _work_for_tape(tape: QuantumScript, conditions: Conditions) -> Work:
+    if len(tape.measurements) == 1 and runs_itself(measurement := tape.measurements[0]):
+        return Work([], lambda _: measurement.process(tape, conditions.device))
     try:
         operations = Operations(tape.operations)
         if tape.shots.has_partitioned_shots:

@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from qgnn._pennylane.steps import LabelledControls, Labels, Source, Template
+from qgnn._pennylane.steps import LabelledControls, Source, Template
 from qgnn._support.caches import cached
 
 _LINEAR = {
@@ -43,19 +43,17 @@ _LINEAR = {
     qml.SingleExcitationMinus,
     qml.SingleExcitationPlus,
     qml.DoubleExcitation,
-    qml.DoubleExcitationMinus,
-    qml.DoubleExcitationPlus,
     qml.OrbitalRotation,
     qml.FermionicSWAP,
 }
 
 
 def template_for(
-    op: Operator, controls: LabelledControls, inverse: bool, reader: Callable[[], Any]
+    op: Operator, controls: LabelledControls, inverse: bool, read: Callable[..., Any]
 ) -> Template | None:
     """Return the operation's decomposition for any values, or None if it has no such thing.
 
-    ``reader`` makes an empty ``Operations``.
+    ``read`` makes the ``Operations`` of some gates, under the controls and inverted or not.
     """
     if type(op) not in _LINEAR or not _is_constant(tuple(op.hyperparameters.values())):
         return None
@@ -63,8 +61,16 @@ def template_for(
     for value, n_dimensions in zip(op.data, op.ndim_params, strict=True):
         shape = tuple(getattr(value, "shape", ()))
         shapes.append(shape[len(shape) - n_dimensions :])
-    settings = tuple(op.hyperparameters.items())
-    return _probed(type(op), tuple(shapes), op.wires.labels, settings, controls, inverse, reader)
+    key = type(op), op.wires.labels, *shapes, *op.hyperparameters.values(), controls, inverse
+    if not (known := _known_template(key)):
+        known.append(_probed(op, shapes, lambda gates: read(gates, controls, inverse)))
+    return known[0]
+
+
+@cached(4096)
+def _known_template(key: tuple) -> list[Template | None]:
+    """Return the place for this key's template. An operation holds tensors, so it is no key."""
+    return []
 
 
 def _is_constant(setting: Any) -> bool:
@@ -76,25 +82,15 @@ def _is_constant(setting: Any) -> bool:
     return isinstance(setting, int | float | str | np.integer | Wires)
 
 
-@cached(4096)
 def _probed(
-    kind: type[Operator],
-    shapes: tuple[tuple[int, ...], ...],
-    wires: Labels,
-    settings: tuple[tuple[str, Any], ...],
-    controls: LabelledControls,
-    inverse: bool,
-    reader: Callable[[], Any],
+    op: Operator, shapes: list[tuple[int, ...]], read: Callable[[list[Operator]], Any]
 ) -> Template | None:
     entries = [(n, entry) for n, shape in enumerate(shapes) for entry in range(math.prod(shape))]
 
     def decomposed(values: np.ndarray) -> Any:
         parts = np.split(values, np.cumsum([math.prod(shape) for shape in shapes]))
         parameters = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
-        found = reader()
-        gates = kind.compute_decomposition(*parameters, wires=Wires(wires), **dict(settings))
-        found.add(gates, controls, inverse)
-        return found
+        return read(qml.ops.functions.bind_new_parameters(op, parameters).decomposition())
 
     # With every entry 1, an angle is its factor. With entry k at k + 2, it also tells its entry.
     numbered = np.arange(len(entries)) + 2.0

@@ -40,9 +40,9 @@ class TensorCircuit:
         n_rows = 1 if operations.batch_size is None else operations.batch_size
         n_angles, n_matrices = len(operations.angles), len(operations.matrices)
 
-        *tables, self._forms = self._tables(values[:n_angles], operations.is_batched, n_rows)
+        by_row, shared, self._forms = self._tables(values[:n_angles], operations.is_batched, n_rows)
         matrices = map(self._matrix, layout.matrix_steps, values[n_angles:])
-        self.rows = RowCircuit(wiring_of(layout, self._forms), *tables, tuple(matrices))
+        self.rows = RowCircuit(wiring_of(layout, self._forms), by_row, shared, tuple(matrices))
         check_finite_angles(self.rows)
         states = values[n_angles + n_matrices :]
         self.states = self._joined(states).expand(n_rows, -1) if states else None

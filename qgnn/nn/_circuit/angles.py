@@ -25,7 +25,8 @@ class ParameterWatch(TorchFunctionMode):
 
 def parameters_among(values: Iterable[Any]) -> dict[torch.nn.Parameter, None]:
     """Return the parameters that are among the values, whole or as a slice, also within lists."""
-    waiting, found = list(values), {}
+    waiting = list(values)
+    found: dict[torch.nn.Parameter, None] = {}
     for value in waiting:
         if isinstance(value, list | tuple):
             waiting.extend(value)
