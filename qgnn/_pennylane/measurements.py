@@ -262,10 +262,16 @@ class Measurements:
         return qml.math.reshape(state, (*state.shape[:-1], *[2] * len(self._layout.wires)))
 
     def _from_density(self, measurement: MeasurementProcess) -> Reader:
+        if self._conditions.is_noisy:
+            raise DeviceError(
+                f"{measurement} is not supported on a backend with noise, which would also reach "
+                "the measurement. Put PennyLane's channels in the circuit instead, or measure "
+                "probabilities or expectation values."
+            )
         wires = measurement.wires.labels or self._layout.wires
         if len(wires) > _MOST_MIXED_WIRES or self._operations.postselected:
             raise DeviceError(
-                f"With noise or channels, {measurement} is supported on qgnn.qubit for at most "
+                f"With channels, {measurement} is supported on qgnn.qubit for at most "
                 f"{_MOST_MIXED_WIRES} wires, and without postselection. Measure probabilities or "
                 "expectation values instead."
             )

@@ -33,8 +33,14 @@ def attached_to(module: Module) -> list[Module]:
         return []
     roots = [value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE]
     for kind in filter(_is_users, type(module).__mro__):
-        roots += vars(kind).values()
+        # What the constructor uses is no longer the model's, unless it has become an attribute.
+        roots += [value for name, value in vars(kind).items() if name != "__init__"]
     return [layer for layer in dict.fromkeys(_layers_reached(roots)) if layer is not module]
+
+
+def is_torch_layer(module: Module) -> bool:
+    """Whether the module is one of PennyLane's ``TorchLayer``, on one of qgnn's devices."""
+    return "qnode_weights" in vars(module) and bool(attached_to(module))
 
 
 def children_of(module: Module) -> list[Module]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_LIBRARIES = "qgnn.", "torch.", "contextlib"
+_LIBRARIES = "qgnn.", "torch.", "pennylane.", "contextlib"
 
 
 class ConvergenceWarning(UserWarning):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch_geometric.data import Data
 
+from qgnn._support.attached import attached_to
 from qgnn._support.networks import NetworkCall
 from qgnn.backends import Request, Simulator
 from qgnn.backends._bases import Amplitudes, ComputationalBasis
@@ -43,7 +44,7 @@ def recorded_requests(
 
     with running_on(module, recorder), evaluating(module), ExitStack() as stack:
         for name, part in module.named_modules():
-            if part in senders:
+            if part in senders or attached_to(part):
                 stack.enter_context(part.register_forward_pre_hook(partial(enter, name)))
                 stack.enter_context(part.register_forward_hook(leave))
         module(*args, **kwargs)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from qgnn._support.attached import children_of
 from qgnn._support.random import draw_seed, seed_of_part
 from qgnn._support.warnings import warn
 from qgnn.backends import Simulator
@@ -82,7 +83,7 @@ def _assign(inner: Any, number: int, name: str, value: Any) -> None:
 
 def _within(module: torch.nn.Module) -> Iterator[Any]:
     """Yield the outermost quantum submodules. Each of them passes settings further down."""
-    for child in module.children():
+    for child in children_of(module):
         if not _is_method(child):
             yield from _within(child)
         elif child.backend is not None:

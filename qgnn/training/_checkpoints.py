@@ -84,7 +84,7 @@ class ResumableModule(LightningModule):
         # A user's subclass may have a backend for circuits that it runs by itself.
         if name in _OF_LAYERS and type(self).__module__.startswith("qgnn."):
             paths = {part: path for path, part in self.named_modules()}
-            layers = [f"task.{paths[part]}.{name}" for part in holders(self) if part is not self]
+            layers = [f"task.{paths[part]}.{name}" for part in holders(self) if paths.get(part)]
             example = f", as in {layers[0]}" if layers else ""
             warn(f"Assigning {name} to a task has no effect. Assign it to each layer{example}.")
         super().__setattr__(name, value)

@@ -1,7 +1,8 @@
 """Find out what a model's layers are called with, whatever its training step looks like."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import lightning
@@ -11,7 +12,9 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 from torch_geometric.data import Data
 
+from qgnn._support.attached import is_torch_layer
 from qgnn.backends._holders import evaluating, simulated_exactly
+from qgnn.nn._circuit.figures import qnode_figures
 
 
 class Call(NamedTuple):
@@ -24,7 +27,14 @@ def is_conv(part: torch.nn.Module) -> bool:
 
 
 def is_watched(part: torch.nn.Module) -> bool:
-    return is_conv(part) or hasattr(part, "circuit_figures")
+    return is_conv(part) or figures_method(part) is not None
+
+
+def figures_method(part: torch.nn.Module) -> Callable[..., dict[str, float]] | None:
+    """Return the part's ``circuit_figures``, or what stands in for it."""
+    if is_torch_layer(part):
+        return partial(qnode_figures, part)
+    return getattr(part, "circuit_figures", None)
 
 
 @contextmanager

@@ -22,7 +22,14 @@ from qgnn._support.warnings import warn
 from qgnn.backends._holders import backends_of
 from qgnn.nn import QGCLConv
 from qgnn.plots import _plot_predictions, _plot_response
-from qgnn.training._layer_calls import Call, CallRecorder, is_conv, is_watched, undisturbed
+from qgnn.training._layer_calls import (
+    Call,
+    CallRecorder,
+    figures_method,
+    is_conv,
+    is_watched,
+    undisturbed,
+)
 from qgnn.training._optimizers import angles_of
 from qgnn.training._supervised import SupervisedTask
 
@@ -231,14 +238,14 @@ def _figures_of_layers(
     """Return the scalars as ``group/layer/rest``, since TensorBoard groups by prefix."""
     names, scalars, counted_edges = _names_of(module), {}, 0
     for layer, call in calls.items():
-        if not hasattr(layer, "circuit_figures"):
+        if (figures_of := figures_method(layer)) is None:
             continue
         in_full = final
         if isinstance(layer, QGCLConv):
             counted_edges += _edge_count(_argument(call, 1, "edge_index"))
             in_full &= counted_edges <= _MOST_COUNTED_EDGES
         with _optional(f"the figures of {names[layer]}"), undisturbed(layer):
-            for key, value in layer.circuit_figures(call.args, call.kwargs, in_full).items():
+            for key, value in figures_of(call.args, call.kwargs, in_full).items():
                 group, slash, rest = key.partition("/")
                 scalars[f"{group}/{names[layer]}{slash}{rest}"] = value
     return scalars

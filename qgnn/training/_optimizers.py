@@ -9,6 +9,7 @@ import lightning
 import torch
 import torchquantum as tq
 
+from qgnn._support.attached import attached_to, is_torch_layer, named_parts
 from qgnn.backends._holders import evaluating, simulated_exactly
 from qgnn.nn._circuit.base import UserCircuit
 
@@ -21,7 +22,7 @@ def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
 
 def find_angles(task: lightning.LightningModule) -> None:
     """Let each circuit layer trace one training batch, to find the parameters that it uses."""
-    layers = [part for part in task.modules() if isinstance(part, UserCircuit)]
+    layers = [part for part in named_parts(task) if isinstance(part, UserCircuit)]
     if not layers or task._trainer is None:
         return
     with ExitStack() as stack, torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -77,9 +78,17 @@ def _angles_in(ansatz: torch.nn.Module) -> list[torch.nn.Parameter]:
 
 
 def _ansatze_of(module: torch.nn.Module) -> list[torch.nn.Module]:
-    if isinstance(module, tq.QuantumModule | UserCircuit):
+    """The QNodes of one PennyLane device count as one, if they use angles that no layer holds."""
+    layers = _layers_of(module)
+    held = {angles for layer in layers for angles in _angles_in(layer)}
+    devices = dict.fromkeys(each for part in module.modules() for each in attached_to(part))
+    return [*layers, *(each for each in devices if not held.issuperset(_angles_in(each)))]
+
+
+def _layers_of(module: torch.nn.Module) -> list[torch.nn.Module]:
+    if isinstance(module, tq.QuantumModule | UserCircuit) or is_torch_layer(module):
         return [module]
-    return list(dict.fromkeys(ansatz for part in module.children() for ansatz in _ansatze_of(part)))
+    return list(dict.fromkeys(layer for part in module.children() for layer in _layers_of(part)))
 
 
 class PlaceholderOptimizer(torch.optim.Optimizer):

@@ -1,7 +1,9 @@
 """Any circuit as a torch layer."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -22,10 +24,11 @@ from qgnn.backends._traced import full_precision, request_for, takes_inputs, tra
 from qgnn.circuits import Resources
 from qgnn.nn._circuit.angles import ParameterWatch
 from qgnn.nn._circuit.base import UserCircuit, in_half_if_given
+from qgnn.nn._circuit.figures import figures_of, qnode_figures
 from qgnn.nn._circuit.from_qiskit import QiskitCircuit
 from qgnn.nn._circuit.observables import Measurement, measurement_of
 from qgnn.nn._circuit.partial_measurement import warn_of_ignored_measurements
-from qgnn.nn._circuit.traced import TracedCircuit
+from qgnn.nn._circuit.traced import TracedCircuit, circuits_of
 from qgnn.sim import Noise
 from qgnn.sim._engines.outcomes import nonnegative
 
@@ -163,6 +166,34 @@ class CircuitLayer(UserCircuit):
         warn_of_ignored_measurements(circuit, layer._measurement)
         return layer
 
+    @classmethod
+    def from_pennylane(
+        cls,
+        qnode: Any,
+        weight_shapes: dict[str, Any],
+        init_method: Any = None,
+        backend: Backend | None = None,
+        **options: Any,
+    ) -> "CircuitLayer":
+        """Build a layer from a PennyLane QNode, in place of ``qml.qnn.TorchLayer``.
+
+        The layer has that class's arguments, outputs, parameters and state dict. Its circuits run
+        on ``qgnn.qubit`` with the layer's backend, even if the QNode was made on one of PennyLane's
+        own simulators. The QNode itself is not changed. It decides what is measured, so the layer's
+        ``measure`` and ``out_features`` are None. This needs the ``pennylane`` extra.
+
+        Args:
+            qnode: The QNode, whose argument ``inputs`` takes the layer's input.
+            weight_shapes: The shape of each of its other arguments, which the layer trains.
+            init_method: A function that initialises the weights, or a dict with a function or a
+                tensor for each. By default they start uniformly between 0 and 2π.
+            backend: The backend that runs the circuits.
+            **options: ``diff_method``, ``engine``, ``shots``, ``noise`` and ``seed``, as in
+                :class:`CircuitLayer`. By default the shots and any shift rule are the QNode's.
+        """
+        options |= {} if backend is None else {"backend": backend}
+        return _PennyLaneLayer(qnode, weight_shapes, init_method, options)
+
     @property
     def takes_data(self) -> bool | None:  # type: ignore[override]
         """True if the circuit requires inputs, and None if it can be called without them."""
@@ -230,11 +261,8 @@ class CircuitLayer(UserCircuit):
         outputs = self(*args, **kwargs)
         if isinstance(self._measurement.bases, Samples):
             outputs = outputs.float().mean(1)
-        figures = {"output_spread": float(outputs.std(0).mean())} if len(outputs) > 1 else {}
-        if final and len(outputs):
-            counts = asdict(self.resources(*args, **kwargs))
-            figures |= {f"resources/{key}": value for key, value in counts.items()}
-        return figures
+        counted = self._traced(args, kwargs) if final and len(outputs) else None
+        return figures_of(outputs, counted)
 
     def extra_repr(self) -> str:
         name = getattr(self.circuit, "__name__", "")
@@ -282,6 +310,60 @@ class CircuitLayer(UserCircuit):
         if isinstance(request.bases, Amplitudes):
             stand_in = stand_in.sqrt() + 0j
         return in_half_if_given(request.result(stand_in), inputs)
+
+
+class _PennyLaneLayer(CircuitLayer):
+    """A QNode takes the place of the circuit and of ``measure``, and a ``TorchLayer`` calls it."""
+
+    takes_data = True
+    out_features: Any = None
+    _torch_layer: Any
+
+    def __init__(
+        self, qnode: Any, weight_shapes: dict[str, Any], init_method: Any, options: dict[str, Any]
+    ) -> None:
+        if find_spec("pennylane") is None:
+            raise ImportError("from_pennylane needs PennyLane. Run: pip install 'qgnn[pennylane]'")
+        from qgnn._pennylane.torch_layer import moved, torch_layer
+
+        UserCircuit.__init__(self, qnode, "auto")
+        self.circuit, options = moved(qnode, self, options)
+        self.diff_method = options.pop("diff_method", "auto")
+        self._attach(options.pop("backend", None), **options)
+        check_diff_method(self.backend, self.diff_method)
+        self._fix(n_wires=len(qnode.device.wires or ()) or None, measure=None)
+        self._new_layer = partial(torch_layer, self.circuit, weight_shapes, init_method)
+        # It is no submodule, and shares this layer's parameters, so both have the same state dict.
+        vars(self)["_torch_layer"] = inner = self._new_layer()
+        self._parameters.update(inner.qnode_weights)
+        inner.qnode_weights = self._parameters
+
+    @property
+    def qnode(self) -> Any:
+        return self.circuit
+
+    @property
+    def qnode_weights(self) -> dict[str, Any]:
+        return self._parameters
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for name, weights in self._new_layer().qnode_weights.items():
+            self.qnode_weights[name].copy_(weights)
+
+    @torch.compiler.disable
+    def forward(self, inputs: Tensor) -> Tensor:
+        check_diff_method(self.backend, self.diff_method)
+        return self._torch_layer.forward(inputs)
+
+    def circuit_figures(self, args: tuple, kwargs: dict[str, Any], final: bool) -> dict[str, float]:
+        return qnode_figures(self, args, kwargs, final)
+
+    def extra_repr(self) -> str:
+        return f"{self.circuit.__name__}, n_wires={self.n_wires}"
+
+    def _traced(self, inputs: tuple, keywords: dict[str, Any]) -> TracedCircuit:
+        return circuits_of(self, *inputs, **keywords)[""]
 
 
 @cached(32)

@@ -1,0 +1,214 @@
+"""The device's gradient methods, precision, caches and errors."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from pennylane import numpy as pnp
+from pennylane.devices import ExecutionConfig
+from pennylane.exceptions import DeviceError, WireError
+from torch.testing import assert_close
+
+from qgnn._pennylane.operations import Operations
+from qgnn._pennylane.steps import Template
+from qgnn._support.memory import MemoryLimitError
+from tests.pennylane.models import SHAPES, circuit, qnode
+
+DEVICES = "qgnn.qubit", "default.qubit"
+
+
+def given(*rows, dtype=torch.float64):
+    shapes = (*rows, 3), SHAPES["weights"]
+    return [torch.randn(shape, dtype=dtype, requires_grad=True) for shape in shapes]
+
+
+def stacked(node):
+    return lambda *inputs: torch.stack(node(*inputs), -1)
+
+
+def run(*gates, measure=lambda: qml.expval(qml.Z(0)), wires=3, **options):
+    def function():
+        for apply in gates:
+            apply()
+        return measure()
+
+    return qml.QNode(function, qml.device("qgnn.qubit", wires=wires), **options)()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"diff_method": "backprop"},
+        {"diff_method": "adjoint"},
+        {"diff_method": "adjoint", "device_vjp": True},
+        {"diff_method": "device"},
+        {"diff_method": "parameter-shift"},
+        {"diff_method": "finite-diff", "gradient_kwargs": {"approx_order": 2, "h": 1e-5}},
+        {"interface": "torch", "cache": True},
+    ],
+    ids=str,
+)
+def test_every_gradient_method_gives_the_gradient(options):
+    inputs = tuple(given())
+    found, expected = (
+        torch.autograd.functional.jacobian(stacked(node), inputs)
+        for node in (qnode(**options), qnode("default.qubit"))
+    )
+    assert_close(found, expected)
+
+
+def test_a_batch_and_its_gradient_take_one_run_of_the_compiled_loops():
+    node, inputs = qnode(), given(7)
+    with qml.Tracker(node.device) as tracker:
+        stacked(node)(*inputs).sum().backward()
+    assert (tracker.totals["batches"], node.device.backend.usage.circuits) == (1, 7)
+    assert "compiled loops" in node.device.backend.summary()
+
+
+def test_a_gradient_by_a_view_of_the_input_is_not_lost():
+    table, weights = given(4)
+    row = table[2]
+    found, expected = (torch.autograd.grad(qnode(name)(row, weights)[0], row) for name in DEVICES)
+    assert_close(found, expected)
+
+
+def test_second_derivatives_in_torch_and_in_numpy():
+    x, weights = given()
+    hessians = [
+        torch.autograd.functional.hessian(lambda x, name=name: qnode(name)(x, weights)[1], x)
+        for name in DEVICES
+    ]
+    assert_close(*hessians)
+    cost = qnode(function=lambda x: circuit(x, weights.numpy(force=True)))
+    in_numpy = qml.jacobian(qml.grad(lambda x: cost(x)[1]))(pnp.array(x.numpy(force=True)))
+    np.testing.assert_allclose(in_numpy, hessians[1], atol=1e-12)
+
+
+def test_torch_func_transforms_a_qnode():
+    x, weights = (each.detach() for each in given(4))
+    found = torch.func.vmap(torch.func.grad(lambda w, row: qnode()(row, w)[0]), (None, 0))(
+        weights, x
+    )
+    expected = torch.func.jacrev(lambda w: qnode("default.qubit")(x, w)[0])(weights)
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-13), (torch.float32, 3e-6)])
+def test_results_are_double_and_as_precise_as_the_parameters(dtype, error):
+    inputs = given(50, dtype=dtype)
+    exact = stacked(qnode("default.qubit"))(*(each.double() for each in inputs))
+    with torch.autocast("cpu"):
+        found = qnode()(*inputs)
+    assert_close(torch.stack(found, -1), exact, atol=error, rtol=0)
+
+
+def test_a_template_is_decomposed_only_in_its_first_call(monkeypatch):
+    node = qnode()
+    node(*given(5))
+    monkeypatch.setattr(qml.StronglyEntanglingLayers, "compute_decomposition", None)
+    monkeypatch.setattr(qml.AngleEmbedding, "compute_decomposition", None)
+    inputs = given(9)
+    found = node(*inputs)
+    monkeypatch.undo()
+    assert_close(found, qnode("default.qubit")(*inputs))
+
+
+@pytest.mark.parametrize(
+    "op",
+    [
+        qml.RandomLayers(np.ones((1, 2)), [0, 1], seed=None),
+        qml.BasicEntanglerLayers(np.ones((1, 2)), [0, 1], lambda a, wires: qml.RX(a**2, wires)),
+    ],
+    ids=["unseeded", "function"],
+)
+def test_a_template_that_may_change_is_decomposed_in_every_call(op):
+    assert not any(isinstance(step[0], Template) for step in Operations([op]).steps)
+
+
+def test_a_shallow_circuit_on_many_wires_runs_by_its_light_cones():
+    angles = np.linspace(0, 3, 60)
+    gates = [lambda: qml.AngleEmbedding(angles, range(60))]
+    gates += [lambda w=w: qml.CNOT([w, w + 1]) for w in range(0, 60, 2)]
+    found = run(*gates, measure=lambda: [qml.expval(qml.Z(w)) for w in range(60)], wires=60)
+    expected = np.cos(angles).reshape(30, 2).cumprod(1).ravel()
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_weight_of_zero_in_a_hamiltonian_gets_its_gradient():
+    weights = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    hamiltonian = qml.Hamiltonian(weights, [qml.Z(0), qml.X(0)])
+    run(lambda: qml.RY(0.3, 0), measure=lambda: qml.expval(hamiltonian)).backward()
+    assert_close(weights.grad, torch.tensor([np.cos(0.3), np.sin(0.3)]))
+
+
+def test_an_empty_batch_gives_no_rows_and_a_gradient_of_zero():
+    x, weights = given(0)
+    values = stacked(qnode())(x, weights)
+    values.sum().backward()
+    assert values.shape == (0, 3) and not weights.grad.any()
+
+
+def test_the_device_draws_what_default_qubit_does_from_numpy():
+    draws = []
+    for name in DEVICES:
+        np.random.seed(3)
+        qml.device(name)
+        draws.append(np.random.rand())
+    assert draws[0] == draws[1]
+
+
+@pytest.mark.parametrize("interface", ["jax", "jax-jit"])
+def test_tracing_by_jax_is_refused(interface):
+    device, tape = qml.device("qgnn.qubit"), qml.tape.QuantumScript([], [qml.probs(0)])
+    config = device.setup_execution_config(
+        ExecutionConfig(interface=interface, gradient_method="best")
+    )
+    with pytest.raises(DeviceError, match=f"{interface} interface cannot trace it.*Use torch"):
+        device.execute(tape, config)
+
+
+class Opaque(qml.operation.Operation):
+    pass
+
+
+class MeasuresInside(qml.operation.Operation):
+    def decomposition(self):
+        return [qml.ops.MidMeasure(self.wires)]
+
+
+REFUSED = {
+    "angle that is NaN": lambda: qml.RX(float("nan"), 0),
+    "complex angle": lambda: qml.RX(1j, 0),
+    "not unitary to wires": lambda: qml.QubitUnitary(np.ones((2, 2)), 0),
+    "length is not 1": lambda: qml.StatePrep(np.ones(2), 0),
+    "no row is all zeros": lambda: qml.AmplitudeEmbedding(torch.zeros(2), 0, normalize=True),
+    "batch sizes.*RY has 3.*has 2": lambda: (qml.RX(np.ones(2), 0), qml.RY(np.ones(3), 0)),
+    "wrong number.*dimensions": lambda: qml.RX(np.ones((2, 2)), 0),
+    "wires not found.*7": lambda: qml.X(7),
+    "Opaque is not supported": lambda: Opaque(0),
+    "within a template": lambda: MeasuresInside(0),
+    "has probability 0": lambda: qml.measure(0, postselect=1),
+    "one or two wires": lambda: qml.PauliError("XXX", 0.1, [0, 1, 2]),
+    "cannot be controlled": lambda: qml.ctrl(qml.BitFlip(0.1, 0), 1),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_a_bad_circuit_is_refused(cause):
+    with pytest.raises((ValueError, DeviceError, WireError), match=cause):
+        run(REFUSED[cause])
+
+
+@pytest.mark.parametrize(
+    ("measure", "shots", "cause"),
+    [(qml.sample, None, "for analytic.*set_shots"), (qml.state, 10, "with finite shots")],
+)
+def test_a_measurement_must_suit_the_shots(measure, shots, cause):
+    with pytest.raises(DeviceError, match=cause):
+        run(measure=measure, shots=shots)
+
+
+@pytest.mark.parametrize("measure", [qml.state, qml.probs])
+def test_too_many_wires_are_refused_before_they_take_memory(measure):
+    with pytest.raises(MemoryLimitError, match="40 wires"):
+        run(lambda: qml.H(0), measure=measure, wires=40)
