@@ -18,7 +18,7 @@ from torch import Tensor
 from qgnn._pennylane.conditions import Conditions
 from qgnn._pennylane.interfaces import on_arrays
 from qgnn._pennylane.measurements import needs_samples
-from qgnn._pennylane.operations import DynamicCircuit, NeedsSingleRows, Operations
+from qgnn._pennylane.operations import DynamicCircuit, Operations
 from qgnn._pennylane.runs import answers_to
 from qgnn._pennylane.tapes import work_for
 from qgnn._support.attached import HasLayer
@@ -151,7 +151,7 @@ def _has_only_shiftable_gates(tape: QuantumScript) -> bool:
     try:
         with qml.QueuingManager.stop_recording():
             return not any(map(qml.math.requires_grad, Operations(tape.operations).matrices))
-    except (DynamicCircuit, NeedsSingleRows):
+    except DynamicCircuit:
         return False
 
 

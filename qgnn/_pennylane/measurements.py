@@ -18,8 +18,8 @@ from torch import Tensor
 
 from qgnn._pennylane.conditions import Conditions
 from qgnn._pennylane.layout import Layout, layout_of
-from qgnn._pennylane.observables import PauliTerms, decomposed, is_trained, pauli_terms
-from qgnn._pennylane.operations import NeedsSingleRows, Operations
+from qgnn._pennylane.observables import PauliTerms, decomposed, is_trained, pauli_terms, real_part
+from qgnn._pennylane.operations import Operations
 from qgnn._pennylane.runs import (
     DensityRun,
     DistributionRun,
@@ -39,6 +39,10 @@ _SHADOWS = kinds.ClassicalShadowMP, kinds.ShadowExpvalMP
 _PAULIS, _STATE = "Pauli strings", "state"
 # A mixed state is put together from all 4**k expectation values.
 _MOST_MIXED_WIRES = 6
+
+
+class NeedsSingleRows(Exception):
+    """A result cannot be stacked from a batch's, so each row needs a tape of its own."""
 
 
 def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
@@ -155,13 +159,17 @@ class Measurements:
         # With shots, PennyLane measures a sum term by term, and all else in its eigenbasis.
         if terms is not None and (len(terms) == 1 or is_sum or not self._has_shots):
             return self._pauli_sum(terms)
-        if self._has_state:
-            return self._from_state(measurement)
         if is_sum:
             weights, parts = observable.terms()
             readers = [self._expectation(kinds.ExpectationMP(part)) for part in parts]
-            return lambda found: sum(w * r(found) for w, r in zip(weights, readers, strict=True))
-        if observable is not None and is_trained(observable) and not self._takes_samples:
+            pairs = list(zip(map(real_part, weights), readers, strict=True))
+            return lambda found: sum(_product(read(found), weight) for weight, read in pairs)
+        is_sparse = isinstance(observable, qml.SparseHamiltonian)
+        if self._has_state:
+            return self._of_sparse(observable) if is_sparse else self._from_state(measurement)
+        if is_sparse or (
+            observable is not None and is_trained(observable) and not self._takes_samples
+        ):
             return self._expectation(kinds.ExpectationMP(decomposed(observable)))
         return self._from_outcomes(measurement, lambda table: _mean(table, measurement, 1))
 
@@ -243,6 +251,18 @@ class Measurements:
         is_batched = self._operations.batch_size is not None
         return lambda found: qml.devices.qubit.measure(numbered, self._by_wire(found), is_batched)
 
+    def _of_sparse(self, observable: qml.SparseHamiltonian) -> Reader:
+        """PennyLane would multiply in SciPy, which loses the gradient."""
+        self.runs[_STATE] = StateRun(self._operations, self._layout, None)
+        entries = observable.sparse_matrix(wire_order=self._layout.wires).tocoo()
+
+        def read(found: dict[Hashable, Any]) -> Any:
+            bras, kets = (found[_STATE][..., index] for index in (entries.row, entries.col))
+            terms = _product(qml.math.conj(bras) * kets, entries.data)
+            return qml.math.sum(qml.math.real(terms), axis=-1)
+
+        return read
+
     def _shadow(self, measurement: Any) -> Reader:
         if self._is_mixed or not self._conditions.gives_states:
             raise DeviceError(
@@ -279,7 +299,8 @@ class Measurements:
         self.runs[key] = DensityRun(self._operations, self._layout, None, wires)
         if isinstance(measurement, kinds.StateMP):
             return lambda found: found[key]
-        return lambda found: measurement.process_density_matrix(found[key], Wires(wires))
+        numbered = measurement.map_wires({wire: number for number, wire in enumerate(wires)})
+        return lambda found: numbered.process_density_matrix(found[key], Wires(range(len(wires))))
 
 
 def _marginal(table: Any, measured: Labels, wires: Labels) -> Any:

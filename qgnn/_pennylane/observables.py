@@ -20,7 +20,7 @@ def pauli_terms(observable: Operator) -> PauliTerms | None:
         return [(((observable.wires.labels[0], letter),), 1.0)]
     if (sentence := observable.pauli_rep) is None:
         return None
-    terms = [(tuple(word.items()), _real(weight)) for word, weight in sentence.items()]
+    terms = [(tuple(word.items()), real_part(weight)) for word, weight in sentence.items()]
     return terms or [((), 0.0)]
 
 
@@ -34,14 +34,15 @@ def is_trained(observable: Operator) -> bool:
 
 def decomposed(observable: Operator, power: int = 1) -> Operator:
     """Return a power of the observable as a sum of Pauli strings, with trainable weights."""
-    what = f"The Pauli strings of a trained observable on {len(observable.wires)} wires"
-    require_memory(4096 * 4.0 ** len(observable.wires), what, "Train the weights of Pauli strings")
-    matrix = qml.matrix(observable)
+    what = f"The Pauli strings of an observable on {len(observable.wires)} wires"
+    require_memory(4096 * 4.0 ** len(observable.wires), what, "Write it as a sum of Pauli strings")
+    is_sparse = isinstance(observable, qml.SparseHamiltonian)
+    matrix = observable.sparse_matrix().toarray() if is_sparse else qml.matrix(observable)
     matrix = matrix if power == 1 else qml.math.linalg.matrix_power(matrix, power)
     return qml.pauli_decompose(matrix, wire_order=observable.wires, check_hermitian=False)
 
 
-def _real(weight: Any) -> Any:
+def real_part(weight: Any) -> Any:
     return (
         float(weight.real) if isinstance(weight, int | float | complex) else qml.math.real(weight)
     )

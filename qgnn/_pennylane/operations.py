@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import scipy.sparse
-from pennylane.exceptions import DecompositionUndefinedError, DeviceError
+from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
+from qgnn._pennylane.decompositions import decomposition_of
 from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, Step
 from qgnn._pennylane.templates import template_for
 from qgnn._support.memory import require_memory
@@ -54,8 +55,6 @@ _NAMES = {
     qml.ControlledPhaseShift: "cp",
 }
 _RECORDS = {kind: RECORDS[name] for kind, name in _NAMES.items()}
-# Their decompositions depend on their values, and are slower or have no gradient.
-_MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
 _CHANNELS = Channel, qml.QubitDensityMatrix
 _MARKS = qml.Barrier, qml.WireCut, qml.Snapshot
 _DYNAMIC = qml.ops.MidMeasure, qml.ops.Conditional, qml.allocation.Allocate
@@ -65,17 +64,13 @@ class DynamicCircuit(Exception):
     """The tape measures midway or allocates wires, so PennyLane must rewrite it first."""
 
 
-class NeedsSingleRows(Exception):
-    """The rows of the batch differ in more than angles, so each needs a tape of its own."""
-
-
 class Operations:
     """The steps of a circuit, and their values in the order in which the steps take them.
 
     Attributes:
         angles: The parameters of named gates and templates.
         is_batched: Whether each of those has a first dimension for the batch.
-        matrices: The unitary matrices, and the Kraus operators of the channels.
+        matrices: The unitary matrices, which may be batched, and the channels' Kraus operators.
         states: The states that wires start in.
         postselected: The bit that each flag must hold at the end.
         batch_size: PennyLane's, which is None if no parameter is batched.
@@ -114,7 +109,12 @@ class Operations:
             if record is None or (controls and not takes_controls(record)):
                 self._add_unnamed(op, controls, inverse)
                 continue
-            self.steps.append((record, op.wires.labels, controls, inverse))
+            if record.n_controls:
+                # A controlled gate takes far longer to join these two itself.
+                wires = op.control_wires.labels + op.base.wires.labels
+            else:
+                wires = op.wires.labels
+            self.steps.append((record, wires, controls, inverse))
             if record.n_angles:
                 for angle in op.data:
                     self._add_angles(op, angle, 0)
@@ -185,25 +185,19 @@ class Operations:
             self.steps.append((RECORDS["cx"], (wire, flag), (), False))
 
     def _add_decomposed(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
-        if op.has_decomposition and not isinstance(op, _MATRICES):
-            try:
-                parts = op.decomposition()
-            except DecompositionUndefinedError:
-                parts = None
-            if parts is not None:
-                if isinstance(op, qml.BasisState):
-                    self.steps.append((Kind.IDLE, op.wires.labels, (), False))
-                return self.add(parts, controls, inverse)
+        self._join_batch(op)
+        if isinstance(op, qml.BasisState):
+            self.steps.append((Kind.IDLE, op.wires.labels, (), False))
+        if (parts := decomposition_of(op)) is not None:
+            return self.add(parts, controls, inverse)
         if not (op.has_matrix or op.has_sparse_matrix):
             raise DeviceError(
                 f"The operator {op.name} is not supported on qgnn.qubit, since it has neither a "
                 "decomposition nor a matrix. Write it as gates or channels."
             )
-        if op.batch_size is not None:
-            raise NeedsSingleRows
         width = len(controls) + len(op.wires)
         what = f"The matrix of {op.name} on {width} wires"
-        require_memory(64 * 4.0**width, what, "Write it as smaller gates")
+        require_memory(64 * (op.batch_size or 1) * 4.0**width, what, "Write it as smaller gates")
         self.steps.append((Kind.MATRIX, op.wires.labels, controls, inverse))
         self.matrices.append(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())
 

@@ -37,7 +37,7 @@ _PAULIS = np.array([RECORDS[name].matrix for name in ("id", "x", "y", "z")])
 
 @dataclass(eq=False)
 class Run(ABC):
-    """One request. ``shots`` are those of the tape, or None for the backend's."""
+    """One measurement of a circuit. ``shots`` are those of the tape, or None for the backend's."""
 
     operations: Operations
     layout: Layout
@@ -55,19 +55,24 @@ class Run(ABC):
     def finished(self, answer: Tensor) -> Tensor:
         """Return the backend's answer in the form that the measurements read, with its rows."""
 
-    def request(self, values: Sequence[Any], diff_method: str) -> Request:
-        circuit = TensorCircuit(self.operations, self.layout, values)
-        return Request(
-            "the QNode",
-            program_of_rows(circuit.rows, circuit.states),
-            *self.measurement(),
-            inputs=circuit.states,
-            n_angle_rows=circuit.rows.n_rows,
-            global_phase=circuit.global_phase() if isinstance(self, StateRun) else None,
-            diff_method=diff_method,
-            remedy=_REMEDY,
-            shots=self.shots,
-        )
+    def requests(self, values: Sequence[Any], diff_method: str) -> list[Request]:
+        circuit, requests = TensorCircuit(self.operations, self.layout, values), []
+        read, bases = self.measurement()
+        for rows, states in circuit.parts():
+            request = Request(
+                "the QNode",
+                program_of_rows(rows, states),
+                read,
+                bases,
+                inputs=states,
+                n_angle_rows=rows.n_rows,
+                global_phase=circuit.global_phase(rows) if isinstance(bases, Amplitudes) else None,
+                diff_method=diff_method,
+                remedy=_REMEDY,
+                shots=self.shots,
+            )
+            requests.append(request)
+        return requests
 
     def _numbers(self, wires: Labels) -> list[int]:
         """Any postselection flags are read too, as the last wires."""
@@ -179,12 +184,17 @@ def answers_to(
 ) -> list[Tensor]:
     """Run each with its ``values``. A device gets all requests at once, so that they share jobs."""
     with full_precision():
-        requests = [run.request(each, diff_method) for run, each in zip(runs, values, strict=True)]
-        measured = [each for each in requests if not isinstance(each.bases, Amplitudes)]
+        by_run = [run.requests(each, diff_method) for run, each in zip(runs, values, strict=True)]
+        measured = [
+            each for some in by_run for each in some if not isinstance(each.bases, Amplitudes)
+        ]
         found, answers = iter(run_requests(backend, measured) if measured else ()), []
-        for run, request in zip(runs, requests, strict=True):
-            answer = final_states(backend, request) if isinstance(run, StateRun) else next(found)
-            answer = run.finished(request.result(answer))
+        for run, requests in zip(runs, by_run, strict=True):
+            is_state = isinstance(run, StateRun)
+            parts = [
+                r.result(final_states(backend, r) if is_state else next(found)) for r in requests
+            ]
+            answer = run.finished(torch.cat(parts) if len(parts) > 1 else parts[0])
             answers.append(answer.squeeze(0) if run.operations.batch_size is None else answer)
     return answers
 

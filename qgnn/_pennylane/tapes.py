@@ -12,8 +12,8 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from qgnn._pennylane.conditions import Conditions
-from qgnn._pennylane.measurements import Measurements, runs_itself
-from qgnn._pennylane.operations import DynamicCircuit, NeedsSingleRows, Operations
+from qgnn._pennylane.measurements import Measurements, NeedsSingleRows, runs_itself
+from qgnn._pennylane.operations import DynamicCircuit, Operations
 from qgnn._pennylane.runs import Run
 
 

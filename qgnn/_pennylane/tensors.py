@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qgnn._pennylane.layout import Form, Layout, wiring_of
 from qgnn._pennylane.operations import Operations
@@ -27,7 +28,7 @@ class TensorCircuit:
     Only torch tensors decide the precision, which is double if there are none.
 
     Attributes:
-        rows: The gates and their angles.
+        rows: The gates and their angles. A unitary matrix may have a first dimension for the rows.
         states: The states ``[rows, 2**k]`` that the last k wires start in, if any are given.
     """
 
@@ -47,11 +48,27 @@ class TensorCircuit:
         states = values[n_angles + n_matrices :]
         self.states = self._joined(states).expand(n_rows, -1) if states else None
 
-    def global_phase(self) -> Tensor | None:
+    def parts(self) -> list[tuple[RowCircuit, Tensor | None]]:
+        """Return the rows with their states. All rows of a part share their matrices."""
+        rows, steps = self.rows, self._layout.matrix_steps
+        pairs = [
+            (m, s[0] is Kind.MATRIX and m.dim() == 3)
+            for m, s in zip(rows.matrices, steps, strict=True)
+        ]
+        if not any(is_batched for _, is_batched in pairs):
+            return [(rows, self.states)]
+        parts = []
+        for row in range(rows.n_rows):
+            matrices = tuple(matrix[row] if is_batched else matrix for matrix, is_batched in pairs)
+            one_row = RowCircuit(rows.wiring, rows.by_row[row : row + 1], rows.shared, matrices)
+            parts.append((one_row, None if self.states is None else self.states[row : row + 1]))
+        return parts
+
+    def global_phase(self, rows: RowCircuit) -> Tensor | None:
         if not self._layout.phases:
             return None
         wiring = wiring_of(self._layout, self._forms, of_phases=True)
-        return RowCircuit(wiring, self.rows.by_row, self.rows.shared).circuit().angles.sum(1)
+        return RowCircuit(wiring, rows.by_row, rows.shared).circuit().angles.sum(1)
 
     def _tables(
         self, angles: Sequence[Any], is_batched: Sequence[bool], n_rows: int
@@ -88,17 +105,20 @@ class TensorCircuit:
         if kind is Kind.CHANNEL:
             return checked_kraus(value, len(wires), self._like.device)
         matrix = self._tensor(value)
-        identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         if not unwrapped(matrix.mH @ matrix - identity).abs().max() <= _TOLERANCE:
             raise ValueError(
                 f"The circuit applies a matrix that is not unitary to wires {list(wires)}. Pass a "
                 "unitary matrix, or a channel."
             )
-        # Under controls, the matrix is one block on the diagonal of a wider one.
-        blocks = [identity] * 2 ** len(controls)
-        place = sum(bit << shift for shift, (_, bit) in enumerate(reversed(controls)))
-        blocks[place] = matrix.mH if inverse else matrix
-        return torch.block_diag(*blocks)
+        matrix = matrix.mH if inverse else matrix
+        # Under a control, the matrix is one of two blocks on the diagonal of a wider one.
+        for _, bit in reversed(controls):
+            size = matrix.shape[-1]
+            before, after = (size, 0) if bit else (0, size)
+            ones = matrix.new_tensor([1] * before + [0] * size + [1] * after)
+            matrix = pad(matrix, (before, after, before, after)) + ones.diag()
+        return matrix
 
     def _joined(self, states: Sequence[Any]) -> Tensor:
         """Return the product of the states, and of |0⟩ on any other wire after their first."""
