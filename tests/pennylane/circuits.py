@@ -1,6 +1,7 @@
 """Random circuits over PennyLane's gates, templates, channels and measurements."""
 
 from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -535,6 +536,17 @@ def circuits(draw, kind="unitary"):
     measured = draw(st.lists(_steps(measurements, labels), min_size=1, max_size=3))
     device_wires = draw(st.none() | st.permutations(labels + spare))
     return RandomCircuit(steps, measured, device_wires, rows, statistic)
+
+
+@contextmanager
+def double_by_default():
+    """default.mixed rounds constant Kraus operators to torch's default precision."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
 
 
 def assert_same(found, expected, tolerance, exact_types=False):

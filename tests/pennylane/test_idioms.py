@@ -22,7 +22,7 @@ from scipy.linalg import expm
 from torch import nn
 from torch_geometric.nn import MessagePassing
 
-from tests.pennylane.circuits import assert_same
+from tests.pennylane.circuits import assert_same, double_by_default
 from tests.sampling import SEED
 
 GRAPH = nx.Graph([(0, 1), (1, 2), (2, 3), (0, 2)])
@@ -219,7 +219,8 @@ def test_a_channel_follows_each_gate(rate):
         values = circuit(features, angles)
         return values, torch.autograd.grad(sum(values), angles), circuit(features, angles.tolist())
 
-    assert_agree(model, reference="default.mixed")
+    with double_by_default():
+        assert_agree(model, reference="default.mixed")
 
 
 def test_a_swap_test_trains_couplings_with_pennylanes_adam():

@@ -1,5 +1,6 @@
 """The device gives the values, shapes, dtypes and gradients that PennyLane's own devices do."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -18,12 +19,17 @@ from tests.pennylane.circuits import (
     Step,
     assert_same,
     circuits,
+    double_by_default,
     entangled,
     sources_of,
 )
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Output seems independent of input", "ignore:Casting complex values to real"
+    "ignore:Output seems independent of input",
+    "ignore:Casting complex values to real",
+    "ignore:Using .*probs with a Hermitian observable",
+    "ignore:To copy construct from a tensor",
+    "ignore::RuntimeWarning:autograd",
 )
 KINDS = "unitary", "noisy", "dynamic"
 
@@ -84,8 +90,13 @@ def outcome(qnode, interface):
     return INTERFACES[interface](qnode, *qnode.func.arguments())
 
 
+def expected_of(circuit, interface):
+    with double_by_default() if circuit.is_noisy and interface != "float32" else nullcontext():
+        return outcome(reference_of(circuit), interface)
+
+
 def assert_matches(circuit, interface, expected=None):
-    expected = expected or outcome(reference_of(circuit), interface)
+    expected = expected or expected_of(circuit, interface)
     qnode = qml.QNode(circuit, qml.device("qgnn.qubit", wires=circuit.device_wires))
     assert_same(outcome(qnode, interface), expected, tolerance_of(interface))
 
@@ -113,12 +124,11 @@ def check_drawn(circuit, interface):
     exponential of a sum is not unitary under ``qml.grad``, and default.mixed's gradient is NaN
     wherever a basis state has the probability zero.
     """
-    qnode = reference_of(circuit)
     try:
-        expected = outcome(qnode, interface)
+        expected = expected_of(circuit, interface)
     except Exception:
         reject()
-    assume(agrees_with_itself(qnode, *expected, tolerance_of(interface)))
+    assume(agrees_with_itself(reference_of(circuit), *expected, tolerance_of(interface)))
     assert_matches(circuit, interface, expected)
 
 
@@ -132,15 +142,19 @@ def test_every_operation_matches(name):
     assert_matches(circuit, "float64")
 
 
+@pytest.mark.parametrize("is_noisy", [False, True])
 @pytest.mark.parametrize("name", MEASUREMENTS)
-def test_every_measurement_matches(name):
+def test_every_measurement_matches(name, is_noisy):
     wires = ["b", 0, "a"]
     steps = [Step("AngleEmbedding Y", tuple(wires), "inputs"), *entangled(wires)]
+    steps += [Step("AmplitudeDamping", ("a",), "constants")] if is_noisy else []
     entry = MEASUREMENTS[name]
     measured = Step(name, tuple(wires[::-1][: entry.width]), sources_of(entry)[0])
     # PennyLane differentiates a sparse observable by the shift rule, which takes no batch.
     rows = None if "Sparse" in name else 2
-    assert_matches(RandomCircuit(steps, [measured], [0, "a", "idle", "b"], rows), "float64")
+    # An idle wire would make default.mixed's gradient NaN.
+    device_wires = [0, "a", "b"] if is_noisy else [0, "a", "idle", "b"]
+    assert_matches(RandomCircuit(steps, [measured], device_wires, rows), "float64")
 
 
 @pytest.mark.parametrize("kind", KINDS)
