@@ -31,14 +31,17 @@ def check(python: str, folder: Path) -> None:
     uv, programs = find_uv_bin(), folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
     run(uv, "build", "--quiet", "--out-dir", folder, ROOT)
     run(uv, "venv", "--quiet", "--no-python-downloads", "--python", python, "venv")
-    run(uv, "pip", "install", "--quiet", "--python", "venv", *folder.glob("*.whl"))
+    (wheel,) = folder.glob("*.whl")
+    run(uv, "pip", "install", "--quiet", "--python", "venv", wheel)
     run(programs / "python", "-c", VERSIONS)
+    run(programs / "qgnn", "demo")
+    # The demo has run without the extra, which one of the examples needs.
+    run(uv, "pip", "install", "--quiet", "--python", "venv", f"{wheel}[pennylane]")
     readme = (ROOT / "README.md").read_text("utf-8")
     if not (examples := re.findall(r"^```python\n(.*?)^```", readme, re.M | re.S)):
         sys.exit("The README has no Python example to run.")
     for example in examples:
         run(programs / "python", "-c", example)
-    run(programs / "qgnn", "demo")
     print(f"The README's {len(examples)} examples and the demo run in a new environment.")
 
 

@@ -28,6 +28,7 @@ SAMPLING = {
     "kernels.md",
     "lle.md",
     "mitigation.md",
+    "pennylane.md",
     "providers.md",
     "your-circuit.md",
 }

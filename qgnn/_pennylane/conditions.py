@@ -46,7 +46,12 @@ class Conditions:
             add_note(self.backend, "Circuits whose QNode has shots took those, not the backend's.")
         return of_tape
 
-    def check_shots_may_be_discarded(self) -> None:
+    def check_shots_may_be_discarded(self, batch_size: int | None) -> None:
+        if batch_size is not None:
+            raise DeviceError(
+                "Samples or counts of a batch are not supported with postselection, which leaves "
+                "each row another number of shots. Call the QNode for one row at a time."
+            )
         if self._config.mcm_config.postselect_mode == "fill-shots":
             raise DeviceError(
                 "postselect_mode='fill-shots' is not supported on qgnn.qubit for samples or "

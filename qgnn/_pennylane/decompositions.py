@@ -17,9 +17,11 @@ def decomposition_of(op: Operator) -> list[Operator] | None:
     if isinstance(op, _MATRICES) or not op.has_decomposition:
         return None
     try:
-        return op.decomposition()
+        parts = op.decomposition()
     except DecompositionUndefinedError:
         return None
+    # The power of an exponential comes without a list.
+    return [parts] if isinstance(parts, Operator) else parts
 
 
 def _commuting_rotations(op: qml.ops.Exp) -> list[Operator] | None:

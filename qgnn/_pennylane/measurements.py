@@ -5,6 +5,7 @@ The answers may be tensors, arrays or autograd's boxes, so ``qml.math`` does the
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,6 @@ _SHADOWS = kinds.ClassicalShadowMP, kinds.ShadowExpvalMP
 _PAULIS, _STATE = "Pauli strings", "state"
 # A mixed state is put together from all 4**k expectation values.
 _MOST_MIXED_WIRES = 6
-
-
-class NeedsSingleRows(Exception):
-    """A result cannot be stacked from a batch's, so each row needs a tape of its own."""
 
 
 def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
@@ -215,9 +212,7 @@ class Measurements:
                 "noise, since it has no diagonalizing gates. Write it as a sum of Pauli strings."
             )
         if self._takes_samples and self._operations.postselected:
-            self._conditions.check_shots_may_be_discarded()
-            if self._operations.batch_size is not None:
-                raise NeedsSingleRows
+            self._conditions.check_shots_may_be_discarded(self._operations.batch_size)
         wires = measurement.wires.labels or self._layout.wires
         basis = self._basis_for(wires, measurement.diagonalizing_gates())
 
@@ -269,13 +264,21 @@ class Measurements:
                 "Classical shadows are supported on qgnn.qubit only without noise, channels or a "
                 "backend that has shots. Measure Pauli strings instead."
             )
-        if self._operations.batch_size is not None:
-            raise NeedsSingleRows
         self.runs[_STATE] = StateRun(self._operations, self._layout, None)
         wires, random = Wires(self._layout.wires), self._conditions.random()
-        return lambda found: measurement.process_state_with_shots(
-            np.asarray(qml.math.to_numpy(self._by_wire(found))), wires, self._shots, rng=random
-        )
+
+        def read(found: dict[Hashable, Any]) -> Any:
+            states = np.asarray(qml.math.to_numpy(self._by_wire(found)))
+            sample = partial(
+                measurement.process_state_with_shots,
+                wire_order=wires,
+                shots=self._shots,
+                rng=random,
+            )
+            is_batched = self._operations.batch_size is not None
+            return np.stack([*map(sample, states)]) if is_batched else sample(states)
+
+        return read
 
     def _by_wire(self, found: dict[Hashable, Any]) -> Any:
         state = found[_STATE]

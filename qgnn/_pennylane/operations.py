@@ -120,21 +120,27 @@ class Operations:
                     self._add_angles(op, angle, 0)
 
     def _add_angles(self, op: Operator, angles: Any, n_dimensions: int) -> None:
-        is_batched = getattr(angles, "ndim", 0) != n_dimensions
-        if is_batched:
-            self._join_batch(op)
+        """Some templates state no batch size although they have one, so the shape decides."""
+        n_extra = getattr(angles, "ndim", 0) - n_dimensions
+        if n_extra not in (0, 1):
+            raise ValueError(
+                f"{op.name} has a parameter with the wrong number of dimensions. Give it "
+                f"{n_dimensions}, or one more for a batch."
+            )
+        if n_extra:
+            self._join_batch(op, angles.shape[0])
         self.angles.append(angles)
-        self.is_batched.append(is_batched)
+        self.is_batched.append(bool(n_extra))
 
-    def _join_batch(self, op: Operator) -> None:
-        """PennyLane checks the shapes of an operation's parameters when it is asked for this."""
-        if (size := op.batch_size) is not None:
-            if self.batch_size not in (None, size):
-                raise ValueError(
-                    f"The batch sizes of the operations do not match: {op.name} has {size}, and an "
-                    f"earlier one has {self.batch_size}. Give each one angle, or one for each row."
-                )
-            self.batch_size = size
+    def _join_batch(self, op: Operator, size: int | None) -> None:
+        if size is None:
+            return
+        if self.batch_size not in (None, size):
+            raise ValueError(
+                f"The batch sizes of the operations do not match: {op.name} has {size}, and an "
+                f"earlier one has {self.batch_size}. Give each one angle, or one for each row."
+            )
+        self.batch_size = size
 
     def _add_unnamed(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
         wires, is_plain = op.wires.labels, not (controls or inverse)
@@ -172,7 +178,7 @@ class Operations:
 
     def _add_state(self, op: qml.StatePrep) -> None:
         """A state on wires that no gate has touched may as well be there from the start."""
-        self._join_batch(op)
+        self._join_batch(op, op.batch_size)
         (state,) = op.data
         self.steps.append((Kind.STATE, op.wires.labels, (), False))
         self.states.append(state.toarray().ravel() if scipy.sparse.issparse(state) else state)
@@ -185,7 +191,7 @@ class Operations:
             self.steps.append((RECORDS["cx"], (wire, flag), (), False))
 
     def _add_decomposed(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
-        self._join_batch(op)
+        self._join_batch(op, op.batch_size)
         if isinstance(op, qml.BasisState):
             self.steps.append((Kind.IDLE, op.wires.labels, (), False))
         if (parts := decomposition_of(op)) is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qgnn._pennylane.layout import Layout
 from qgnn._pennylane.operations import Operations
-from qgnn._pennylane.steps import Labels
+from qgnn._pennylane.steps import Kind, Labels
 from qgnn._pennylane.tensors import TensorCircuit
 from qgnn._support.autograd import unwrapped
 from qgnn._support.caches import cached
@@ -94,7 +94,9 @@ class Run(ABC):
 
     def _in_pennylane_precision(self, values: Tensor) -> Tensor:
         """Like default.qubit, keep single precision only for a state that was given in it."""
-        return values if self.operations.states else _doubled(values)
+        steps, states = self.operations.steps, self.operations.states
+        starts_from_tensor = states and steps[0][0] is Kind.STATE and isinstance(states[0], Tensor)
+        return values if starts_from_tensor else _doubled(values)
 
 
 @dataclass(eq=False)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.devices.preprocess import device_resolve_dynamic_wires, validate_device_wires
 from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from qgnn._pennylane.conditions import Conditions
-from qgnn._pennylane.measurements import Measurements, NeedsSingleRows, runs_itself
+from qgnn._pennylane.measurements import Measurements, runs_itself
 from qgnn._pennylane.operations import DynamicCircuit, Operations
 from qgnn._pennylane.runs import Run
 
@@ -24,11 +25,9 @@ class Work(NamedTuple):
     result: Callable[[Sequence[Any]], Any]
 
 
-def work_for(
-    tapes: Sequence[QuantumScript], conditions: Conditions, combine: Callable[..., Any] = tuple
-) -> Work:
-    """Return the work for all tapes, whose result is ``combine`` of the tuple of theirs."""
-    return _together([_work_for_tape(tape, conditions) for tape in tapes], combine)
+def work_for(tapes: Sequence[QuantumScript], conditions: Conditions) -> Work:
+    """Return the work for all tapes, whose result is the tuple of theirs."""
+    return _together([_work_for_tape(tape, conditions) for tape in tapes])
 
 
 def _work_for_tape(tape: QuantumScript, conditions: Conditions) -> Work:
@@ -36,46 +35,53 @@ def _work_for_tape(tape: QuantumScript, conditions: Conditions) -> Work:
         return Work([], lambda _: measurement.process(tape, conditions.device))
     try:
         operations = Operations(tape.operations)
-        if tape.shots.has_partitioned_shots:
-            return _together(
-                [_measured(operations, tape, n, conditions) for n in tape.shots], tuple
-            )
-        return _measured(operations, tape, tape.shots.total_shots, conditions)
-    except NeedsSingleRows:
-        rows, stacked = qml.transforms.broadcast_expand(tape)
-        return work_for(rows, conditions, stacked)
     except DynamicCircuit:
-        pass
-    return _deferred(tape, conditions)
+        tape, conditions = _deferred(tape, conditions)
+        operations = _static_operations(tape)
+
+    def with_shots(shots: int | None) -> Work:
+        measurements = Measurements(operations, tape.measurements, shots, conditions)
+        return Work(list(measurements.runs.values()), measurements.results)
+
+    if tape.shots.has_partitioned_shots:
+        return _together([with_shots(shots) for shots in tape.shots])
+    return with_shots(tape.shots.total_shots)
 
 
-def _measured(
-    operations: Operations, tape: QuantumScript, shots: int | None, conditions: Conditions
-) -> Work:
-    measurements = Measurements(operations, tape.measurements, shots, conditions)
-    return Work(list(measurements.runs.values()), measurements.results)
-
-
-def _deferred(tape: QuantumScript, conditions: Conditions) -> Work:
+def _deferred(tape: QuantumScript, conditions: Conditions) -> tuple[QuantumScript, Conditions]:
     """Turn mid-circuit measurements into controls, with as many more wires as that takes."""
     declared = None if conditions.wires is None else Wires(conditions.wires)
-    (static,), _ = device_resolve_dynamic_wires(tape, declared)
-    (static,), _ = validate_device_wires(static, declared or static.wires, "qgnn.qubit")
-    tapes, combine = qml.defer_measurements(static)
-    if [each.name for each in tapes[0].operations] == [each.name for each in tape.operations]:
+    (tape,), _ = device_resolve_dynamic_wires(tape, declared)
+    (tape,), _ = validate_device_wires(tape, declared or tape.wires, "qgnn.qubit")
+    tape = tape.copy(operations=[part for op in tape.operations for part in _projected(op)])
+    (tape,), _ = qml.defer_measurements(tape, reduce_postselected=False)
+    if declared is not None:
+        conditions = copy(conditions)
+        conditions.wires = (declared + tape.wires).labels
+    return tape, conditions
+
+
+def _projected(op: Operator) -> list[Operator]:
+    """Postselect by a projector. If PennyLane saw a postselection, it would split up any batch."""
+    if not isinstance(op, qml.ops.MidMeasure) or op.postselect is None:
+        return [op]
+    measurement = qml.ops.MidMeasure(op.wires, reset=op.reset, meas_uid=op.meas_uid)
+    return [qml.Projector([op.postselect], op.wires), measurement]
+
+
+def _static_operations(tape: QuantumScript) -> Operations:
+    try:
+        return Operations(tape.operations)
+    except DynamicCircuit:
         raise DeviceError(
             "A measurement or a condition within a template is not supported on qgnn.qubit. Call "
             "qml.measure and qml.cond in the quantum function itself."
-        )
-    if declared is not None:
-        conditions = copy(conditions)
-        conditions.wires = (declared + tapes[0].wires).labels
-    return work_for(tapes, conditions, combine)
+        ) from None
 
 
-def _together(parts: Sequence[Work], combine: Callable[..., Any]) -> Work:
-    def result(answers: Sequence[Any]) -> Any:
+def _together(parts: Sequence[Work]) -> Work:
+    def result(answers: Sequence[Any]) -> tuple[Any, ...]:
         waiting = iter(answers)
-        return combine(tuple(part.result([*islice(waiting, len(part.runs))]) for part in parts))
+        return tuple(part.result([*islice(waiting, len(part.runs))]) for part in parts)
 
     return Work([run for part in parts for run in part.runs], result)

@@ -125,6 +125,19 @@ def test_a_template_that_may_change_is_decomposed_in_every_call(op):
     assert not any(isinstance(step[0], Template) for step in Operations([op]).steps)
 
 
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("BasicEntangler", (3,)), ("StronglyEntangling", (3, 3))]
+)
+def test_a_templates_weights_alone_may_make_the_batch(kind, shape):
+    def function(weights):
+        getattr(qml, f"{kind}Layers")(weights, range(3))
+        return qml.probs()
+
+    weights = torch.rand(4, 2, *shape).double()
+    expected = torch.stack([qnode("default.qubit", function)(row) for row in weights])
+    assert_close(qnode(function=function)(weights), expected)
+
+
 def test_a_shallow_circuit_on_many_wires_runs_by_its_light_cones():
     angles = np.linspace(0, 3, 60)
     gates = [lambda: qml.AngleEmbedding(angles, range(60))]
@@ -188,7 +201,7 @@ REFUSED = {
     "Opaque is not supported": lambda: Opaque(0),
     "within a template": lambda: MeasuresInside(0),
     "has probability 0": lambda: qml.measure(0, postselect=1),
-    "one or two wires": lambda: qml.PauliError("XXX", 0.1, [0, 1, 2]),
+    "one to four wires": lambda: qml.QubitChannel([np.eye(32)], range(5)),
     "cannot be controlled": lambda: qml.ctrl(qml.BitFlip(0.1, 0), 1),
 }
 
@@ -196,7 +209,7 @@ REFUSED = {
 @pytest.mark.parametrize("cause", REFUSED)
 def test_a_bad_circuit_is_refused(cause):
     with pytest.raises((ValueError, DeviceError, WireError), match=cause):
-        run(REFUSED[cause])
+        run(REFUSED[cause], wires=5)
 
 
 @pytest.mark.parametrize(

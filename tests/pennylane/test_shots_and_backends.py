@@ -179,12 +179,26 @@ def test_postselection_discards_shots():
         qnode(function=postselected(qml.sample), shots=10, postselect_mode="fill-shots")()
 
 
+def test_a_batch_is_postselected_row_by_row():
+    def function(x):
+        qml.RY(x, 0)
+        qml.CRY(1.0, [0, 1])
+        qml.RX(x, 0)
+        qml.cond(qml.measure(0, postselect=1), qml.H)(2)
+        return qml.expval(qml.Z(1) + qml.X(2)), qml.probs([0, 1])
+
+    node, x = qnode(function=function), torch.tensor(X)
+    assert_close(node(x), qnode("default.qubit", function)(x))
+    with pytest.raises(DeviceError, match="one row at a time"):
+        qnode(function=lambda: (qml.RY(X, 2), postselected(qml.sample)())[1], shots=10)()
+
+
 def test_classical_shadows_estimate_an_observable():
     word, shots = qml.X(0) @ qml.Z(1), 4000
-    found = measuring(lambda: qml.shadow_expval(word), shots=shots)()
-    exact = measuring(lambda: qml.expval(word), "default.qubit")()
+    found = measuring(lambda: qml.shadow_expval(word), shots=shots)(np.array([X, X + 1]))
+    exact = measuring(lambda: qml.expval(word), "default.qubit")(np.array([X, X + 1]))
     # A shadow's estimate of a string on k wires has a variance of at most 3**k.
-    assert abs(found - exact) < normal_bound((9 / shots) ** 0.5)
+    assert abs(found - exact).max() < normal_bound((9 / shots) ** 0.5, 2)
 
 
 def test_a_backends_noise_is_that_of_a_circuit_layer():

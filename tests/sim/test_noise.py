@@ -320,7 +320,7 @@ def test_shifted_angles_give_the_gradient_through_a_channel():
         (torch.eye(2), 0, r"are \[2, 2\], but .* takes \[K, 2, 2\]"),
         (torch.eye(2)[None], [0, 1], r"takes \[K, 4, 4\]"),
         (torch.eye(2).repeat(3, 1, 1, 1), 0, "All rows share one channel"),
-        (torch.eye(8)[None], [0, 1, 2], "one or two wires"),
+        (torch.eye(32)[None], [0, 1, 2, 3, 4], "one to four wires"),
         (torch.eye(4)[None], [1, 1], "distinct wires"),
         (torch.eye(2)[None], 3, "the register has 3 wires"),
         ("damping", 0, "no array of numbers"),

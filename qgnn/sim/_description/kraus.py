@@ -9,15 +9,17 @@ from torch import Tensor
 
 from qgnn._support.autograd import is_constant, lasting, unwrapped
 
-_MOST_WIRES, _TOLERANCE = 2, 1e-4
+# A channel on k wires acts on a density matrix as a matrix of 16**k entries.
+_MOST_WIRES = 4
+_TOLERANCE = 1e-4
 
 
 def checked_kraus(kraus: Any, n_wires: int, device: torch.device) -> Tensor:
     """Return the operators as a complex tensor ``[K, 2**n_wires, 2**n_wires]``."""
     if not 1 <= n_wires <= _MOST_WIRES:
         raise ValueError(
-            f"A channel acts on one or two wires, but was given {n_wires}. Apply one channel to "
-            "each wire or pair."
+            f"A channel acts on one to four wires, but was given {n_wires}. Write it as several "
+            "narrower channels."
         )
     size, operators = 2**n_wires, _stacked(kraus, device)
     if operators is None or operators.shape[1:] != (size, size):
