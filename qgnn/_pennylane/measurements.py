@@ -326,5 +326,5 @@ def _mean(table: Any, measurement: MeasurementProcess, power: int = 1) -> Any:
 def _product(values: Any, factor: Any) -> Any:
     """A tensor cannot be multiplied by an array."""
     if isinstance(values, Tensor) and isinstance(factor, np.ndarray):
-        return values * qml.math.convert_like(np.asarray(factor), values)
+        return values * values.new_tensor(np.asarray(factor))
     return values * factor

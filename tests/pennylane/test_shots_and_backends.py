@@ -188,7 +188,7 @@ def test_a_batch_is_postselected_row_by_row():
         return qml.expval(qml.Z(1) + qml.X(2)), qml.probs([0, 1])
 
     node, x = qnode(function=function), torch.tensor(X)
-    assert_close(node(x), qnode("default.qubit", function)(x))
+    assert_close(node(x), qnode(qml.device("default.qubit"), function)(x))
     with pytest.raises(DeviceError, match="one row at a time"):
         qnode(function=lambda: (qml.RY(X, 2), postselected(qml.sample)())[1], shots=10)()
 
