@@ -21,6 +21,8 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_BYTES = 128e6
+# The entries of a cache that a user's circuit reaches. Each graph of a data set may have its own.
+MANY_CIRCUITS = 2**14
 # What it takes to remember that an object has been weighed.
 _BYTES_OF_AN_ID = 80
 # These belong to the program, and not to any entry.

@@ -4,6 +4,7 @@ Numba's own vectoriser gives up on loops this short. LLVM turns these vectors in
 processor has. Numba's cache does not watch this file, so clear it after a change here.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -47,9 +48,11 @@ def chunks_of(n_rows: int, work: int, dtype: np.dtype, most_rows: int = 2**62) -
 
 def vectors(count: int, dtype: np.dtype) -> np.ndarray:
     """Return a flat buffer of ``count`` vectors, aligned so that none straddles two cache lines."""
-    room = np.empty((count + 1) * BYTES, np.uint8)
-    first = -room.ctypes.data % BYTES
-    return room[first : first + count * BYTES].view(dtype)
+    lanes = lane_count(dtype)
+    room = np.empty((count + 1) * lanes, dtype)
+    # NumPy's own ways to the address take five times as long.
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % BYTES // dtype.itemsize
+    return room[first : first + count * lanes]
 
 
 class _Vector(types.Type):

@@ -24,10 +24,11 @@ def in_parallel(
 
     If another thread is slow to start, the calling thread therefore takes over its work.
     """
-    pending, errors = iter(range(count)), list[BaseException]()
+    pending = iter(range(count))
     if (n_threads := min(torch.get_num_threads(), count, most_threads)) <= 1:
         work(pending)
         return
+    errors: list[BaseException] = []
 
     def run_worker(_: Any = None) -> None:
         try:

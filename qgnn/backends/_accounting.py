@@ -1,13 +1,12 @@
 """Keep a backend's books: the settings that a request runs with, its usage, and its notes."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 
 import torch
 
 from qgnn._support.warnings import warn
 from qgnn.backends._contract import Contract
-from qgnn.backends._request import Request
+from qgnn.backends._request import Request, changed
 
 SHORTCUT = "the module's shortcut"
 
@@ -18,7 +17,7 @@ def with_settings(backend: Contract, request: Request) -> Request:
     stream = backend._shot_stream if request.stream.seed is None else request.stream
     if shots == request.shots and stream is request.stream:
         return request
-    return replace(request, shots=shots, stream=stream)
+    return changed(request, shots=shots, stream=stream)
 
 
 def received(backend: Contract, request: Request) -> Request:
@@ -34,7 +33,7 @@ def received(backend: Contract, request: Request) -> Request:
             ),
         )
     if request.keeps_observables:
-        request = replace(request, keeps_observables=False)
+        request = changed(request, keeps_observables=False)
     return with_settings(backend, request)
 
 

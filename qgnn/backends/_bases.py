@@ -1,6 +1,6 @@
 """Measurement settings: the gates before a measurement, and the outcomes that are wanted of it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
@@ -20,7 +20,8 @@ from qgnn.sim._engines.shots import sample_counts
 from qgnn.sim._engines.states import run
 
 
-class Bases(ABC):
+# It is no ABC, since each request asks several times for its kind, which an ABC is slow to answer.
+class Bases:
     """The measurement settings of a request, and the outcomes that it lists for each.
 
     Column k of an answer is the probability of the value ``outcomes[k]`` in the setting

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn._support.checks import check_choice
 from qgnn.backends._capabilities import Capabilities, takes_shifts
 from qgnn.backends._contract import Contract
@@ -20,6 +20,7 @@ from qgnn.backends._simulation import Simulation
 from qgnn.backends._simulator import engines
 from qgnn.backends._simulator.engine import Engine, StateEngine
 from qgnn.backends._simulator.gate_noise import noise_reaches_gates, report_gate_noise
+from qgnn.sim._description.noise import IDEAL
 from qgnn.sim._description.shift import MEASURED_METHODS
 from qgnn.sim._engines.states import ENGINES as WAYS_TO_APPLY_GATES
 
@@ -54,7 +55,8 @@ def plan_for(request: Request, simulation: Simulation) -> Plan:
     if (structure := request.structure) is None:
         plan = _new_plan(request, simulation)
     else:
-        key = structure, simulation.setting, simulation.noise._key, _allowed(simulation.setting)
+        noise = None if simulation.noise is IDEAL else simulation.noise._key
+        key = structure, simulation.setting, noise, _allowed(simulation.setting)
         if not (known := _known_plan(key)):
             known.append(_new_plan(request, simulation))
         plan = known[0]
@@ -109,7 +111,7 @@ def preferring(preferred: Sequence[Engine]) -> Iterator[None]:
         _PREFERRED.reset(token)
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def _known_plan(key: Hashable) -> list[Plan]:
     """Return the place for this key's plan. A request cannot be the key, since it holds tensors."""
     return []

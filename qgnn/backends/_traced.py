@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -24,14 +24,18 @@ _SAFE_EXPONENT = 20
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
-@contextmanager
-def full_precision() -> Iterator[bool]:
+def full_precision() -> AbstractContextManager[bool]:
     """Turn autocast off, since it would round a circuit's angles. Yield whether it was on."""
-    casting = [kind for kind in ("cpu", "cuda", "mps") if torch.is_autocast_enabled(kind)]
+    casting = [*filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps"))]
+    return _without_autocast(casting) if casting else nullcontext(False)
+
+
+@contextmanager
+def _without_autocast(kinds: list[str]) -> Iterator[bool]:
     with ExitStack() as stack:
-        for kind in casting:
+        for kind in kinds:
             stack.enter_context(torch.autocast(kind, enabled=False))
-        yield bool(casting)
+        yield True
 
 
 def traced(

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from qgnn.sim._engines.rows.plan import plan_of
+from qgnn.sim._engines.rows.plan import new_plan
 from qgnn.sim._engines.rows.readings import Reading
 from qgnn.sim._engines.rows.walks import GENERAL, PHASE, TABLE
 from qgnn.sim._tracing.trace import trace
@@ -14,7 +14,7 @@ RING = [[wire, (wire + 1) % 9] for wire in WIRES]
 
 def tables_of(circuit, letter="Z"):
     wiring = trace(circuit, 9, [torch.rand(5, 9)], {}).circuit.wiring
-    return plan_of(wiring, (), 0, Reading(tuple(((wire, letter),) for wire in WIRES)), 20).tables
+    return new_plan(wiring, (), 0, Reading(tuple(((wire, letter),) for wire in WIRES)), 20).tables
 
 
 def kinds_of(tables):

@@ -36,12 +36,11 @@ class Compiled(torch.autograd.Function):
         job: Job,
         twin: Twin,
         count: int,
-        keeps_states: bool,
     ) -> Tensor:
         # The job reads the same memory. Saving the tensors lets autograd notice a change in place.
         ctx.save_for_backward(by_row, shared, starts)
         ctx.job, ctx.twin = job, twin
-        return torch.from_numpy(job.values(count, keeps_states))
+        return torch.from_numpy(job.values(count, True))
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
@@ -50,7 +49,7 @@ class Compiled(torch.autograd.Function):
             gradients = _differentiable_gradients(ctx.job, ctx.twin, cotangents, *given)
         else:
             gradients = _gradients_in_loops(ctx.job, cotangents, given[2])
-        return *gradients, None, None, None, None
+        return *gradients, None, None, None
 
 
 def _gradients_in_loops(job: Job, cotangents: Tensor, starts: Tensor | None) -> Sequence[Any]:

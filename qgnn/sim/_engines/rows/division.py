@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.row_circuit import Wiring
 from qgnn.sim._engines.rows.cones import Cone, light_cones
-from qgnn.sim._engines.rows.plan import Plan, new_plan, plan_of
+from qgnn.sim._engines.rows.plan import Plan, new_plan
 from qgnn.sim._engines.rows.readings import Reading
 
 # Starting one more run, forwards and backwards, takes as long as this much of a plan's work.
@@ -21,6 +21,7 @@ class Part(NamedTuple):
     plan: Plan
 
 
+@cached(MANY_CIRCUITS)
 def parts_of(
     wiring: Wiring,
     matrices: tuple[bytes, ...],
@@ -34,13 +35,12 @@ def parts_of(
     Args:
         n_vectors: About how many vectors the rows fill, or None to keep the circuit whole.
     """
-    if n_vectors is not None and len(reading.paulis) > 1:
+    if n_vectors is not None:
         return _cheapest(wiring, matrices, n_encoded, reading, most_bits, n_vectors)
-    plan = plan_of(wiring, matrices, n_encoded, reading, most_bits)
+    plan = new_plan(wiring, matrices, n_encoded, reading, most_bits)
     return [] if plan is None else [Part(Cone.whole(wiring, reading), plan)]
 
 
-@cached(32)
 def _cheapest(
     wiring: Wiring,
     matrices: tuple[bytes, ...],

@@ -10,7 +10,7 @@ from torch import Tensor
 from qgnn._support.autograd import has_tangent, suits_kernels, zero_tied_to
 from qgnn._support.lanes import BYTES
 from qgnn._support.memory import require_memory
-from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._description.row_circuit import RowCircuit, Wiring
 from qgnn.sim._engines.rows.cones import joined
 from qgnn.sim._engines.rows.derivatives import Compiled
 from qgnn.sim._engines.rows.division import Part, parts_of
@@ -33,7 +33,7 @@ def in_loops(
             is read, they have unit length.
         may_divide: Whether to look for groups of observables whose light cones are cheaper.
     """
-    return for_each_row(partial(_run_loops, may_divide=may_divide), circuit, starts, reading)
+    return for_each_row(partial(_run_loops, may_divide), circuit, starts, reading)
 
 
 def in_torch(
@@ -53,9 +53,11 @@ def suits_loops(circuit: RowCircuit, starts: Tensor | None) -> bool:
         if not starts.is_cpu:
             return False
         given.append(starts)
-    if any(map(has_tangent, given)):
-        return False
-    return not any(m.requires_grad or len(m) > 2**WIDEST_MATRIX for m in circuit.matrices)
+    return not any(map(has_tangent, given)) and all(map(_is_small_constant, circuit.matrices))
+
+
+def _is_small_constant(matrix: Tensor) -> bool:
+    return not matrix.requires_grad and len(matrix) <= 2**WIDEST_MATRIX
 
 
 def state_size(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> int | None:
@@ -92,9 +94,8 @@ def _n_reals(reading: Reading) -> int:
 def _parts(
     circuit: RowCircuit, starts: Tensor | None, reading: Reading, may_divide: bool = True
 ) -> list[Part]:
-    matrices = tuple(m.numpy(force=True).astype(complex).tobytes() for m in circuit.matrices)
-    n_vectors = None
-    if may_divide and circuit.wiring.n_wires > _MOST_ALWAYS_WHOLE:
+    matrices, n_vectors = tuple(map(_as_bytes, circuit.matrices)), None
+    if may_divide and circuit.wiring.n_wires > _MOST_ALWAYS_WHOLE and len(reading.paulis) > 1:
         n_bytes = n_distinct_rows(circuit, starts) * circuit.shared.element_size()
         # Batches of about the same size share their plans.
         n_vectors = 1 << (max(n_bytes - 1, 0) // BYTES).bit_length()
@@ -102,8 +103,12 @@ def _parts(
     return parts_of(circuit.wiring, matrices, n_encoded, reading, most_bits(), n_vectors)
 
 
+def _as_bytes(matrix: Tensor) -> bytes:
+    return matrix.numpy(force=True).astype(complex).tobytes()
+
+
 def _run_loops(
-    circuit: RowCircuit, starts: Tensor | None, reading: Reading, may_divide: bool
+    may_divide: bool, circuit: RowCircuit, starts: Tensor | None, reading: Reading
 ) -> Tensor:
     parts = _parts(circuit, starts, reading, may_divide)
     if parts[0].cone.wiring is circuit.wiring:
@@ -126,16 +131,27 @@ def _run_part(
         amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
         parts = amplitudes.numpy(force=True).view(table.dtype)
     job = Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts, n_jobs)
-    wiring, matrices = circuit.wiring, circuit.matrices
-
-    def twin(diff_method: str, by_row: Tensor, shared: Tensor, starts: Tensor | None) -> Tensor:
-        again = RowCircuit(wiring, by_row, shared, matrices)
-        values = measured_in_torch(again, starts, reading, "fused", diff_method)
-        return torch.view_as_real(values).reshape(len(values), -1) if reading.is_state else values
-
-    given = circuit.by_row, circuit.shared, starts
-    needs_gradient = torch.is_grad_enabled() and any(
-        t is not None and t.requires_grad for t in given
-    )
-    values = Compiled.apply(*given, job, twin, _n_reals(reading), needs_gradient)
+    is_trained = circuit.shared.requires_grad or circuit.by_row.requires_grad
+    is_trained |= starts is not None and starts.requires_grad
+    if is_trained and torch.is_grad_enabled():
+        twin = partial(_twin, circuit.wiring, circuit.matrices, reading)
+        values = Compiled.apply(
+            circuit.by_row, circuit.shared, starts, job, twin, _n_reals(reading)
+        )
+    else:
+        values = torch.from_numpy(job.values(_n_reals(reading), False))
     return torch.view_as_complex(values.unflatten(1, (-1, 2))) if reading.is_state else values
+
+
+def _twin(
+    wiring: Wiring,
+    matrices: tuple[Tensor, ...],
+    reading: Reading,
+    diff_method: str,
+    by_row: Tensor,
+    shared: Tensor,
+    starts: Tensor | None,
+) -> Tensor:
+    again = RowCircuit(wiring, by_row, shared, matrices)
+    values = measured_in_torch(again, starts, reading, "fused", diff_method)
+    return torch.view_as_real(values).reshape(len(values), -1) if reading.is_state else values

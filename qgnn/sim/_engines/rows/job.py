@@ -42,6 +42,8 @@ class Job:
         self._n_vectors, self._kept = -(-len(by_row) // lane_count(by_row.dtype)), shared[:0]
         most_rows = _MOST_ANGLES_IN_A_CHUNK // max(len(plan.tables.row_columns), 16)
         self._chunks = chunks_of(len(by_row), plan.work, by_row.dtype, most_rows)
+        # A lone chunk's cosines and sines are few, so they serve both passes.
+        self._kept_waves = self._waves(by_row) if len(self._chunks) == n_jobs == 1 else None
         report_size(BYTES * self._n_vectors * plan.work)
 
     def values(self, count: int, keeps_states: bool) -> np.ndarray:
@@ -54,10 +56,17 @@ class Job:
 
     def gradients(self, cotangents: np.ndarray, of_starts: bool) -> tuple[np.ndarray, ...]:
         """Return the gradients by ``by_row``, ``shared`` and ``starts``."""
-        by_table = np.zeros_like(self._by_row)
+        by_table = np.zeros(self._by_row.shape, self._by_row.dtype)
         by_starts = np.empty((len(by_table), self._starts.shape[1] * of_starts), by_table.dtype)
         by_shared = self._run(cotangents, True, by_table, by_starts)
-        return by_table, by_shared.sum(0).astype(by_table.dtype), by_starts
+        return by_table, np.add.reduce(by_shared).astype(by_table.dtype), by_starts
+
+    def _waves(self, by_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cosines and sines of the angles that differ among these rows."""
+        columns, factors = self._tables.row_columns, self._tables.row_factors
+        angles = np.empty((len(by_row), len(columns)), by_row.dtype)
+        pick_angles(columns, factors, by_row, angles)
+        return np.cos(angles), np.sin(angles)
 
     def _run(
         self, values: np.ndarray, backwards: bool, by_table: np.ndarray, by_starts: np.ndarray
@@ -71,9 +80,8 @@ class Job:
             room = vectors(n_vectors, dtype)
             for chunk in chunks:
                 rows = self._chunks[chunk]
-                angles = np.empty((len(values[rows]), len(tables.row_columns)), dtype)
-                pick_angles(tables, self._by_row[rows], angles)
-                given = tables, np.cos(angles), np.sin(angles), self._shared, self._starts[rows]
+                waves = self._kept_waves or self._waves(self._by_row[rows])
+                given = tables, *waves, self._shared, self._starts[rows]
                 kept = self._kept[2 * tables.size * rows.start :]
                 gradients = by_table[rows], by_shared[chunk], by_starts[rows]
                 run(*given, room, kept, values[rows], backwards, *gradients)

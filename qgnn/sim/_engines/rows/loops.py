@@ -47,11 +47,10 @@ def room_for(tables: Tables, n_values: int) -> int:
 
 
 @vector_loop
-def pick_angles(tables: Tables, by_row: Array, angles: Array) -> None:
+def pick_angles(columns: Array, factors: Array, by_row: Array, angles: Array) -> None:
     for row in range(len(angles)):
         for index in range(angles.shape[1]):
-            column = np.uint64(tables.row_columns[index])
-            angles[row, index] = by_row[row, column] * tables.row_factors[index]
+            angles[row, index] = by_row[row, np.uint64(columns[index])] * factors[index]
 
 
 @vector_loop

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qgnn._support.caches import cached
 from qgnn.sim._description.row_circuit import Wiring
 from qgnn.sim._engines.rows.indices import Frame
 from qgnn.sim._engines.rows.passes import Angle, passes_of, within_light_cone
@@ -92,14 +91,6 @@ def new_plan(
     read_as = _terms(frame, reading), outcomes, _sources(outcomes, reading)
     work = int(2 * passes[:, 5].sum()) + 2 * len(rotations) + 4 * size + reading.size
     return Plan(Tables(size, len(walks), passes, steps, rotations, *read_as, *columns), work)
-
-
-@cached(128)
-def plan_of(
-    wiring: Wiring, matrices: tuple[bytes, ...], n_encoded: int, reading: Reading, most_bits: int
-) -> Plan | None:
-    """Return :func:`new_plan` from a cache. The many light cones of a circuit would flush it."""
-    return new_plan(wiring, matrices, n_encoded, reading, most_bits)
 
 
 def _terms(frame: Frame, reading: Reading) -> np.ndarray:
