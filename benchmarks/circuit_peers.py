@@ -34,7 +34,7 @@ def torch_step(outputs: Callable[[], torch.Tensor], x: torch.Tensor, *weights: A
     def step() -> tuple[np.ndarray, np.ndarray]:
         values = outputs()
         gradient = torch.autograd.grad(values.sum(), [x, *weights])[0]
-        return values.sum(1).numpy(force=True), gradient.numpy(force=True)
+        return values.numpy(force=True).sum(1), gradient.numpy(force=True)
 
     return step
 

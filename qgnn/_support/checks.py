@@ -1,5 +1,6 @@
 """Argument checks whose messages name the cause and the remedy."""
 
+import cmath
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -49,12 +50,15 @@ def as_numbers(given: object) -> np.ndarray:
     return values
 
 
+def has_finite_sum(values: Tensor) -> bool:
+    """A sum is much quicker than isfinite, and is finite unless a value is not or it overflows."""
+    return not values.numel() or cmath.isfinite(unwrapped(values).sum().item())
+
+
 def check_finite(name: str, values: Tensor) -> None:
-    values = unwrapped(values)
-    # A sum is much quicker than isfinite, and is finite unless a value is not or it overflows.
-    if math.isfinite(abs(values.sum().item())):
+    if has_finite_sum(values):
         return
-    bad = (~torch.isfinite(values)).nonzero()
+    bad = (~torch.isfinite(unwrapped(values))).nonzero()
     if len(bad):
         raise NotFiniteError(
             f"{name} has {len(bad)} NaN or infinite value(s), the first at index "

@@ -110,23 +110,26 @@ class _Modules:
         # This runs in every forward pass, and modules() would take longer than the trace.
         self._parts = parts = [owner] if isinstance(owner, torch.nn.Module) else []
         self._earlier_devices, seen = {}, set(parts)
+        self._without_angles, self.are_static = [], False
         for part in parts:
+            held = vars(part)
+            if held.get("static_mode"):
+                self.are_static = True
+            if held.get("params", 0) is None and isinstance(part, tq.Operator):
+                self._without_angles.append(part)
             for name, child in part._modules.items():
                 if isinstance(child, tq.QuantumDevice):
                     self._earlier_devices[part, name] = child
                 elif child is not None and child not in seen:
                     parts.append(child)
                     seen.add(child)
-        without_angles = [part for part in parts if vars(part).get("params", 0) is None]
-        self._without_angles = [part for part in without_angles if isinstance(part, tq.Operator)]
-        self.are_static = any(vars(part).get("static_mode") for part in parts)
 
     def restore(self) -> None:
         for operator in self._without_angles:
             operator._parameters.pop("params", None)
             vars(operator)["params"] = None
         for part in self._parts:
-            for name, child in list(part._modules.items()):
+            for name, child in [*part._modules.items()] if part._modules else ():
                 if isinstance(child, tq.QuantumDevice):
                     delattr(part, name)
                     setattr(part, name, self._earlier_devices.get((part, name)))

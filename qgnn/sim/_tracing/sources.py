@@ -112,7 +112,7 @@ class Sources(TorchFunctionMode):
         result, source, whole, pick = self._followed.get(id(angles), _NOT_FOLLOWED)
         is_followed = result() is angles
         if not (is_followed and count == 1 and not pick.columns.ndim):
-            shape = pick.shape_for(self._n_rows) if is_followed else angles.shape
+            shape = pick.shape_for(self._n_rows) if is_followed else _shape_of(angles)
             # The three angles of a U3 are not one for each row, even in a batch of three.
             by_row = bool(shape) and shape[0] == self._n_rows != 1 and shape != (count,)
             if not (is_followed and pick.by_row == by_row):
@@ -167,15 +167,16 @@ class Sources(TorchFunctionMode):
         key = _hashable(index)
         if key is None or torch.is_grad_enabled() != self._records_gradients:
             return
-        shape = parent.shape
-        by_row = type(key[0]) is not int and _keeps_rows(key, shape, self._n_rows)
+        by_row = type(key[0]) is not int and _keeps_rows(key, parent.shape, self._n_rows)
         earlier, source, whole, pick = self._followed.get(id(parent), _NOT_FOLLOWED)
         if earlier() is not parent or pick.by_row != by_row:
-            shape = shape[1:] if by_row else shape
-            if shape.numel() > _MOST_COLUMNS:
+            if (shape := parent.shape[by_row:]).numel() > _MOST_COLUMNS:
                 return
             source, whole = parent, _whole(shape, by_row)
             pick = whole
+            if earlier() is not parent:
+                # A source is mostly indexed many times.
+                self._followed[id(parent)] = weakref.ref(parent), source, whole, pick
         picked = _picked(pick, key)
         # What a list gathers is no view, so NumPy could edit the source apart from it.
         if picked is not None and not (picked.is_gathered and self._is_exposed(source)):
@@ -223,6 +224,11 @@ class Sources(TorchFunctionMode):
                 self._mark_read(value)
             else:
                 self.unread.pop(id(value), None)
+
+
+def _shape_of(values: Tensor) -> tuple[int, ...]:
+    with outside_modes():
+        return values.shape
 
 
 def _version_of(source: Tensor) -> int | None:

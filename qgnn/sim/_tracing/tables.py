@@ -1,12 +1,12 @@
 """Join the tensors that a circuit takes its angles from into the tables of a ``RowCircuit``."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from qgnn._support.autograd import unwrapped
+from qgnn._support.checks import has_finite_sum
 from qgnn._support.devices import has_double
 from qgnn._support.torch_state import is_transformed
 from qgnn.sim._description.row_circuit import RowCircuit
@@ -32,6 +32,8 @@ def side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) -> 
     if len(tensors) == 1 and tensors[0].dim() > len(rows):
         # The compiled loops give a table to NumPy, after which it would be slower to trace.
         joined = tensors[0].clone()
+    elif all(tensor.dim() == len(rows) + 1 for tensor in tensors):
+        joined = torch.cat(tensors, -1)
     elif len({tensor.shape for tensor in tensors}) == 1:
         joined = torch.stack(tensors, len(rows))
     else:
@@ -42,7 +44,7 @@ def side_by_side(tensors: list[Tensor], rows: tuple[int, ...], like: Tensor) -> 
 
 
 def check_finite_angles(traced: RowCircuit) -> None:
-    if math.isfinite(sum(unwrapped(t).sum().item() for t in (traced.by_row, traced.shared))):
+    if has_finite_sum(traced.by_row) and has_finite_sum(traced.shared):
         return
     if not is_transformed():
         # Every angle of every row might not fit.

@@ -14,6 +14,8 @@ from typing import Any, Protocol
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn._support.torch_state import outside_modes
+
 
 class RecordingDevice(tq.QuantumDevice):
     """A device that holds no state."""
@@ -74,6 +76,34 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
             q_device.record_gate(name, mat, wires, params, inverse)
 
     return gate_wrapper
+
+
+def _recording_operators(forward: Callable[..., None]) -> Callable[..., None]:
+    """An operator reads its angles six times and registers them anew, in half of a trace's time."""
+
+    @wraps(forward)
+    def apply(
+        self: Any, q_device: Any, wires: Any = None, params: Any = None, inverse: Any = None
+    ) -> None:
+        is_plain = params is None and inverse is None and self.noise_model_tq is None
+        if is_plain and isinstance(q_device, RecordingDevice) and not self.static_mode:
+            own = self.params
+            with outside_modes():
+                is_plain = own is None or not (own.dim() == 1 or self.clifford_quantization)
+            if is_plain:
+                return _apply_operator(self, q_device, wires, own)
+        return forward(self, q_device, wires, params, inverse)
+
+    return apply
+
+
+def _apply_operator(operator: Any, qdev: Any, wires: Any, params: Tensor | None) -> None:
+    if wires is not None:
+        object.__setattr__(operator, "wires", [wires] if isinstance(wires, int) else wires)
+    given = {} if params is None else {"params": params}
+    if operator.n_wires is not None:
+        given["n_wires"] = operator.n_wires
+    operator.func(qdev, operator.wires, inverse=operator.inverse, **given)
 
 
 def _recording_resets(apply: Callable[..., None]) -> Callable[..., None]:
@@ -144,6 +174,7 @@ def _install() -> None:
     reset = _recording_resets(tq.functional.reset)
     tq.reset = tq.functional.reset = tq.functional.func_name_dict["reset"] = reset
     tq.QuantumDevice.reset, tq.Reset.func = reset, staticmethod(reset)
+    tq.Operator.forward = _recording_operators(tq.Operator.forward)
     tq.StateEncoder.forward = _recording_amplitudes(tq.StateEncoder.forward)
     tq.MeasureAll.forward = _recording_measurement(tq.MeasureAll.forward)
 

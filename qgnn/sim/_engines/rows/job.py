@@ -59,7 +59,8 @@ class Job:
         by_table = np.zeros(self._by_row.shape, self._by_row.dtype)
         by_starts = np.empty((len(by_table), self._starts.shape[1] * of_starts), by_table.dtype)
         by_shared = self._run(cotangents, True, by_table, by_starts)
-        return by_table, np.add.reduce(by_shared).astype(by_table.dtype), by_starts
+        total = by_shared[0] if len(by_shared) == 1 else by_shared.sum(0)
+        return by_table, total.astype(by_table.dtype), by_starts
 
     def _waves(self, by_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cosines and sines of the angles that differ among these rows."""
