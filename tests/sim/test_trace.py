@@ -41,6 +41,25 @@ def test_every_torchquantum_operator_is_traced_faithfully(name, inverse):
     assert_close(gradients(result, inputs), gradients(expected, inputs), atol=2e-5, rtol=0)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda gate: None,
+        lambda gate: setattr(gate, "clifford_quantization", True),
+        lambda gate: (delattr(gate, "params"), setattr(gate, "params", torch.tensor([0.9]))),
+    ],
+)
+@pytest.mark.parametrize("inverse", [None, True])
+def test_an_operator_follows_its_settings_and_keeps_its_last_wires(change, inverse):
+    def module():
+        change(gate := tq.RX(True, True, init_params=0.9))
+        return Functional(lambda _, qdev: (gate(qdev, 1, inverse=inverse), gate(qdev)))
+
+    states = torch.randn(2, 4, dtype=torch.complex64)
+    result = simulate(module(), states, diff_method="adjoint")
+    assert_close(result, on_torchquantum(module(), states), atol=1e-5, rtol=0)
+
+
 def test_shared_and_derived_angles_get_their_gradients():
     def body(qdev, angles):
         qdev.ry(0, params=angles[0] * angles[1])
