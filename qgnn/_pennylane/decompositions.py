@@ -6,6 +6,8 @@ import pennylane as qml
 from pennylane.exceptions import DecompositionUndefinedError
 from pennylane.operation import Operator
 
+from qgnn._pennylane.observables import pauli_sentence
+
 # Their decompositions depend on their values, and are slower or have no gradient.
 _MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
 
@@ -29,7 +31,7 @@ def _commuting_rotations(op: qml.ops.Exp) -> list[Operator] | None:
 
     PennyLane's own decomposition takes no torch tensors, and no sums.
     """
-    terms = op.base.pauli_rep
+    terms = pauli_sentence(op.base)
     if terms is None or not all(a.commutes_with(b) for a, b in combinations(terms, 2)):
         return None
     rotations = []

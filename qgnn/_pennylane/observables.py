@@ -1,11 +1,15 @@
 """PennyLane's observables as weighted sums of Pauli strings."""
 
+from functools import reduce
+from operator import add, matmul
 from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence
+from torch import Tensor
 
-from qgnn._pennylane.runs import Word
+from qgnn._pennylane.steps import Word
 from qgnn._support.memory import require_memory
 
 # A weight may be a tensor or an array, and keeps its gradient.
@@ -18,10 +22,28 @@ def pauli_terms(observable: Operator) -> PauliTerms | None:
     """Return the observable's terms, or None if PennyLane knows of no such form."""
     if (letter := _LETTERS.get(type(observable))) is not None:
         return [(((observable.wires.labels[0], letter),), 1.0)]
-    if (sentence := observable.pauli_rep) is None:
+    if (sentence := pauli_sentence(observable)) is None:
         return None
     terms = [(tuple(word.items()), real_part(weight)) for word, weight in sentence.items()]
     return terms or [((), 0.0)]
+
+
+def pauli_sentence(observable: Operator) -> PauliSentence | None:
+    """Return ``pauli_rep`` for the weights as they are now.
+
+    PennyLane computes it once, so it would miss an optimiser's later steps.
+    """
+    if not any(isinstance(value, Tensor) for value in observable.data):
+        return observable.pauli_rep
+    if isinstance(observable, qml.ops.SProd):
+        base = pauli_sentence(observable.base)
+        return None if base is None else base * observable.scalar
+    if not isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        return None
+    parts = [pauli_sentence(each) for each in observable.operands]
+    if any(part is None for part in parts):
+        return None
+    return reduce(matmul if isinstance(observable, qml.ops.Prod) else add, parts)
 
 
 def is_trained(observable: Operator) -> bool:

@@ -1,7 +1,7 @@
 """What the backend is asked of a circuit: Pauli strings, a distribution, samples or the state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qgnn._pennylane.layout import Layout
 from qgnn._pennylane.operations import Operations
-from qgnn._pennylane.steps import Kind, Labels
+from qgnn._pennylane.steps import Kind, Labels, Word
 from qgnn._pennylane.tensors import TensorCircuit
 from qgnn._support.autograd import unwrapped
 from qgnn._support.caches import cached
@@ -27,9 +27,6 @@ from qgnn.backends._states import final_states
 from qgnn.backends._traced import full_precision
 from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._engines.outcomes import nonnegative, squared
-
-# Each wire of a Pauli string by its label, with its letter.
-Word = tuple[tuple[Hashable, str], ...]
 
 _REMEDY = "Use fewer wires, or if memory is short fewer rows"
 _PAULIS = np.array([RECORDS[name].matrix for name in ("id", "x", "y", "z")])

@@ -9,6 +9,8 @@ from qgnn.sim._description.gate_record import GateRecord
 Labels = tuple[Hashable, ...]
 # Wires by their labels, each with the bit that it must hold.
 LabelledControls = tuple[tuple[Hashable, int], ...]
+# Each wire of a Pauli string by its label, with its letter.
+Word = tuple[tuple[Hashable, str], ...]
 # An angle is a factor times one entry of a flattened parameter: the parameter's number, the
 # entry's number and the factor. Without a parameter, the angle is the factor itself.
 Source = tuple[int | None, int, float]

@@ -7,6 +7,8 @@ import pennylane as qml
 import torch
 
 from qgnn._pennylane.device import QgnnQubit
+from qgnn._support.random import draw_seed
+from qgnn.backends._accounting import generator_of
 from qgnn.nn._circuit.base import UserCircuit
 from qgnn.sim._description.shift import MEASURED_METHODS
 
@@ -75,5 +77,7 @@ def _inherited(layer: UserCircuit, options: dict[str, Any]) -> dict[str, Any]:
         return {"backend": layer._given_backend}
     if options.get("backend") is not None:
         return {}
-    settings = {name: getattr(layer, name, None) for name in ("engine", "shots", "noise", "seed")}
+    settings = {name: getattr(layer, name, None) for name in ("engine", "shots", "noise")}
+    # Two layers of one QNode must not get the same shots.
+    settings["seed"] = draw_seed(generator_of(layer._default_simulator))
     return {name: value for name, value in settings.items() if value is not None}

@@ -6,9 +6,11 @@ QNode, which may be an attribute, or a global that one of the model's methods na
 
 from collections import deque
 from collections.abc import Iterator
+from numbers import Number
 from types import ModuleType
 from typing import Any
 
+from torch import Tensor
 from torch.nn import Module
 
 from qgnn._support.references import names_in, referents
@@ -16,9 +18,12 @@ from qgnn._support.references import names_in, referents
 # The code of these packages calls no QNode of the user's, except through an attribute.
 _LIBRARIES = {"builtins", "lightning", "qgnn", "torch", "torch_geometric", "torchmetrics"}
 _LIBRARIES |= {"abc", "numpy", "pennylane", "torchquantum", "typing"}
+_DEAD_ENDS = Module, ModuleType, type, Tensor, Number, str
 _OF_EVERY_MODULE = set(vars(Module()))
 # A method calls a function, which calls another, which picks a QNode from a list.
-_MOST_HOPS, _MOST_ITEMS = 4, 256
+_MOST_HOPS = 4
+# The search runs in every training step, so it must not walk through a model's data.
+_MOST_ITEMS, _MOST_VISITS = 256, 1000
 
 
 class HasLayer:
@@ -59,11 +64,12 @@ def named_parts(model: Module) -> dict[Module, str]:
 
 def _layers_reached(roots: list[Any]) -> Iterator[Module]:
     waiting, seen = deque((root, 0) for root in roots), set()
-    while waiting:
+    while waiting and len(seen) < _MOST_VISITS:
         item, hops = waiting.popleft()
-        if id(item) in seen or isinstance(item, Module | ModuleType | type):
-            continue
+        is_new = id(item) not in seen
         seen.add(id(item))
+        if not is_new or isinstance(item, _DEAD_ENDS):
+            continue
         device = item if isinstance(item, HasLayer) else _attributes(item).get("device")
         if isinstance(device, HasLayer):
             yield device.layer

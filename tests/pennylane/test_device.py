@@ -154,6 +154,22 @@ def test_a_weight_of_zero_in_a_hamiltonian_gets_its_gradient():
     assert_close(weights.grad, torch.tensor([np.cos(0.3), np.sin(0.3)]))
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda w: qml.Hamiltonian(w, [qml.Z(0), qml.X(0) @ qml.Z(1)]),
+        lambda w: w[0] * qml.Z(0) + w[1] * qml.X(0) @ qml.Z(1),
+    ],
+)
+def test_an_observable_that_is_built_once_follows_its_weights(build):
+    weights = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    observable, parts = build(weights), torch.tensor([np.cos(0.3), np.sin(0.3)])
+    for _ in range(2):
+        weights.data += 1
+        value = run(lambda: qml.RY(0.3, 0), measure=lambda: qml.expval(observable))
+        assert_close((value, *torch.autograd.grad(value, weights)), (weights @ parts, parts))
+
+
 def test_an_empty_batch_gives_no_rows_and_a_gradient_of_zero():
     x, weights = given(0)
     values = stacked(qnode())(x, weights)

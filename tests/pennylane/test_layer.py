@@ -14,6 +14,7 @@ from qgnn.backends import Simulator
 from qgnn.nn import CircuitLayer
 from qgnn.sim import Noise
 from tests.pennylane.models import SHAPES, circuit, qnode
+from tests.sampling import SEED
 
 
 def several_weights(inputs, weights, bias, noise):
@@ -106,6 +107,17 @@ def test_it_takes_over_the_qnodes_settings():
     layer(torch.rand(2, 3, requires_grad=True)).sum().backward()
     assert layer.backend is backend and backend.usage.circuits == 2 * (1 + 2 * (3 + 18))
     assert CircuitLayer.from_pennylane(node, SHAPES, shots=5).backend is not backend
+
+
+@pytest.mark.sampling
+def test_layers_of_one_seeded_qnode_have_repeatable_but_different_shots():
+    def outputs():
+        node, start = qnode(qml.device("qgnn.qubit", seed=SEED), shots=100), torch.nn.init.ones_
+        return [CircuitLayer.from_pennylane(node, SHAPES, start)(torch.ones(9, 3)) for _ in "ab"]
+
+    first, second = outputs()
+    assert_close(outputs(), [first, second])
+    assert not first.equal(second)
 
 
 @pytest.mark.parametrize("target", ["qnode", "device"])
