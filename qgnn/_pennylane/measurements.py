@@ -1,11 +1,7 @@
-"""Find the runs that a tape's measurements need, and compute their results from the answers.
-
-The answers may be tensors, arrays or autograd's boxes, so ``qml.math`` does the arithmetic.
-"""
+"""Find the fewest runs that give a tape's measurements, and how to read each from their answers."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,32 +10,26 @@ from pennylane import measurements as kinds
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.wires import Wires
 from torch import Tensor
 
+from qgnn._pennylane import results
 from qgnn._pennylane.conditions import Conditions
 from qgnn._pennylane.layout import Layout, layout_of
 from qgnn._pennylane.observables import PauliTerms, decomposed, is_trained, pauli_terms, real_part
 from qgnn._pennylane.operations import Operations
-from qgnn._pennylane.runs import (
-    DensityRun,
-    DistributionRun,
-    PauliRun,
-    Run,
-    SampleRun,
-    StateRun,
-    Word,
-)
-from qgnn._pennylane.steps import Labels
+from qgnn._pennylane.runs import DensityRun, DistributionRun, PauliRun, Run, SampleRun, StateRun
+from qgnn._pennylane.steps import Labels, Word
 
 # It takes the answers to the runs, by what each run is for, and returns one result.
 Reader = Callable[[dict[Hashable, Any]], Any]
 
 _AVERAGES = kinds.ExpectationMP, kinds.VarianceMP, kinds.ProbabilityMP
 _SHADOWS = kinds.ClassicalShadowMP, kinds.ShadowExpvalMP
-_PAULIS, _STATE = "Pauli strings", "state"
+_PAULIS, _COLUMNS, _STATE = "Pauli strings", "their columns", "state"
 # A mixed state is put together from all 4**k expectation values.
 _MOST_MIXED_WIRES = 6
+# Without shots, a wider joint table would cost more than it saves.
+_MOST_JOINED_WIRES = 16
 
 
 def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
@@ -52,9 +42,8 @@ def needs_samples(measurements: Sequence[MeasurementProcess]) -> bool:
 
 def runs_itself(measurement: MeasurementProcess) -> bool:
     """Whether it is a user's own kind, which takes the tape and the device."""
-    return isinstance(measurement, kinds.MeasurementTransform) and not isinstance(
-        measurement, _SHADOWS
-    )
+    is_shadow = isinstance(measurement, _SHADOWS)
+    return isinstance(measurement, kinds.MeasurementTransform) and not is_shadow
 
 
 @dataclass(eq=False)
@@ -93,12 +82,12 @@ class Measurements:
         self._readers = [self._reader(each) for each in measurements]
         self._add_shared_runs()
 
-    def results(self, answers: Sequence[Any]) -> Any:
+    def result(self, answers: Sequence[Any]) -> Any:
         found = dict(zip(self.runs, answers, strict=True))
         if (values := found.get(_PAULIS)) is not None:
-            found[_PAULIS] = values.unbind(-1) if isinstance(values, Tensor) else values.T
-        results = tuple(read(found) for read in self._readers)
-        return results[0] if len(results) == 1 else results
+            found[_COLUMNS] = values.unbind(-1) if isinstance(values, Tensor) else values.T
+        each = tuple(read(found) for read in self._readers)
+        return each[0] if len(each) == 1 else each
 
     def _measured(self, measurements: Sequence[MeasurementProcess]) -> Labels:
         """A measurement that names no wires takes all of the device's."""
@@ -136,10 +125,9 @@ class Measurements:
             return self._expectation(measurement)
         if isinstance(measurement, kinds.VarianceMP):
             return self._variance(measurement)
-        if isinstance(measurement, kinds.ProbabilityMP):
-            return self._from_outcomes(measurement, lambda table: table)
-        if self._has_shots and isinstance(measurement, kinds.SampleMeasurement):
-            return self._from_outcomes(measurement, lambda table: table)
+        is_sampled = self._has_shots and isinstance(measurement, kinds.SampleMeasurement)
+        if is_sampled or isinstance(measurement, kinds.ProbabilityMP):
+            return self._from_outcomes(measurement)
         if self._has_shots and isinstance(measurement, _SHADOWS):
             return self._shadow(measurement)
         if self._has_shots or not isinstance(measurement, kinds.StateMeasurement):
@@ -157,34 +145,39 @@ class Measurements:
         if terms is not None and (len(terms) == 1 or is_sum or not self._has_shots):
             return self._pauli_sum(terms)
         if is_sum:
-            weights, parts = observable.terms()
-            readers = [self._expectation(kinds.ExpectationMP(part)) for part in parts]
-            pairs = list(zip(map(real_part, weights), readers, strict=True))
-            return lambda found: sum(_product(read(found), weight) for weight, read in pairs)
-        is_sparse = isinstance(observable, qml.SparseHamiltonian)
+            readers = [self._expectation(kinds.ExpectationMP(part)) for part in observable.operands]
+            return lambda found: sum(read(found) for read in readers)
+        if isinstance(observable, qml.ops.SProd):
+            read, weight = (
+                self._expectation(kinds.ExpectationMP(observable.base)),
+                observable.scalar,
+            )
+            return lambda found: results.product(read(found), real_part(weight))
         if self._has_state:
-            return self._of_sparse(observable) if is_sparse else self._from_state(measurement)
-        if is_sparse or (
-            observable is not None and is_trained(observable) and not self._takes_samples
-        ):
+            return self._from_state(measurement)
+        if isinstance(observable, qml.SparseHamiltonian) or self._needs_gradient(observable):
             return self._expectation(kinds.ExpectationMP(decomposed(observable)))
-        return self._from_outcomes(measurement, lambda table: _mean(table, measurement, 1))
+        if observable is not None and not observable.wires:
+            measurement = kinds.ExpectationMP(qml.Identity(self._layout.wires[:1]))
+        return self._from_outcomes(measurement)
 
     def _variance(self, measurement: kinds.VarianceMP) -> Reader:
         observable, terms = measurement.obs, self._terms_of(measurement)
         if terms is not None and len(terms) == 1:
             mean, weight = self._pauli_sum(terms), terms[0][1]
             return lambda found: weight**2 - mean(found) ** 2
-        if observable is not None and is_trained(observable) and not self._takes_samples:
-            # An eigenbasis has no gradient, so ⟨O²⟩ - ⟨O⟩² is found from Pauli strings.
+        if self._needs_gradient(observable):
+            # The variance is ⟨O²⟩ - ⟨O⟩².
             mean, square = (
                 self._expectation(kinds.ExpectationMP(decomposed(observable, power)))
                 for power in (1, 2)
             )
             return lambda found: square(found) - mean(found) ** 2
-        return self._from_outcomes(
-            measurement, lambda table: _mean(table, measurement, 2) - _mean(table, measurement) ** 2
-        )
+        return self._from_outcomes(measurement)
+
+    def _needs_gradient(self, observable: Operator | None) -> bool:
+        """An eigenbasis has no gradient, so such an observable is measured as Pauli strings."""
+        return observable is not None and not self._takes_samples and is_trained(observable)
 
     def _terms_of(self, measurement: MeasurementProcess) -> PauliTerms | None:
         """Postselection and samples need the outcomes themselves, which Pauli strings average."""
@@ -196,14 +189,14 @@ class Measurements:
         self._sums.append(terms)
         columns = [self._columns.setdefault(word, len(self._columns)) for word, _ in terms]
         weights = [weight for _, weight in terms]
-        if len(weights) == 1 and isinstance(weights[0], float) and weights[0] == 1:
-            return lambda found: found[_PAULIS][columns[0]]
-        pairs = list(zip(weights, columns, strict=True))
-        return lambda found: sum(_product(found[_PAULIS][column], w) for w, column in pairs)
+        if not all(isinstance(weight, float) for weight in weights):
+            pairs = list(zip(columns, weights, strict=True))
+            return lambda found: sum(results.product(found[_COLUMNS][k], w) for k, w in pairs)
+        if weights == [1]:
+            return lambda found: found[_COLUMNS][columns[0]]
+        return lambda found: results.weighted_sum(found[_PAULIS][..., columns], np.array(weights))
 
-    def _from_outcomes(
-        self, measurement: MeasurementProcess, of_probabilities: Callable[[Any], Any]
-    ) -> Reader:
+    def _from_outcomes(self, measurement: MeasurementProcess) -> Reader:
         """Read a result from the samples if the tape takes any, and else from the probabilities."""
         observable = measurement.obs
         if observable is not None and not observable.has_diagonalizing_gates:
@@ -218,11 +211,10 @@ class Measurements:
 
         def read(found: dict[Hashable, Any]) -> Any:
             measured = tuple(basis.on_wire)
-            if not self._takes_samples:
-                return of_probabilities(_marginal(found[basis], measured, wires))
-            bits = np.asarray(qml.math.to_numpy(found[basis]))
-            bits = bits[..., [measured.index(wire) for wire in wires]]
-            return measurement.process_samples(bits, Wires(wires))
+            if self._takes_samples:
+                return results.of_samples(measurement, found[basis], measured, wires)
+            table = results.marginal(found[basis], measured, wires)
+            return results.of_probabilities(measurement, table)
 
         return read
 
@@ -230,7 +222,8 @@ class Measurements:
         """Measurements share their shots if they rotate their common wires in the same way."""
         on_wire = {wire: [each.hash for each in gates if wire in each.wires] for wire in wires}
         for basis in self._bases:
-            if all(basis.on_wire.get(wire, same) == same for wire, same in on_wire.items()):
+            fits = self._has_shots or len(basis.on_wire | on_wire) <= _MOST_JOINED_WIRES
+            if fits and all(basis.on_wire.get(w, same) == same for w, same in on_wire.items()):
                 break
         else:
             self._bases.append(basis := _Basis())
@@ -240,23 +233,7 @@ class Measurements:
 
     def _from_state(self, measurement: MeasurementProcess) -> Reader:
         self.runs[_STATE] = StateRun(self._operations, self._layout, None)
-        if type(measurement) is kinds.StateMP:
-            return lambda found: found[_STATE]
-        numbered = measurement.map_wires(self._layout.number_of)
-        is_batched = self._operations.batch_size is not None
-        return lambda found: qml.devices.qubit.measure(numbered, self._by_wire(found), is_batched)
-
-    def _of_sparse(self, observable: qml.SparseHamiltonian) -> Reader:
-        """PennyLane would multiply in SciPy, which loses the gradient."""
-        self.runs[_STATE] = StateRun(self._operations, self._layout, None)
-        entries = observable.sparse_matrix(wire_order=self._layout.wires).tocoo()
-
-        def read(found: dict[Hashable, Any]) -> Any:
-            bras, kets = (found[_STATE][..., index] for index in (entries.row, entries.col))
-            terms = _product(qml.math.conj(bras) * kets, entries.data)
-            return qml.math.sum(qml.math.real(terms), axis=-1)
-
-        return read
+        return lambda found: results.of_state(measurement, found[_STATE], self._layout.wires)
 
     def _shadow(self, measurement: Any) -> Reader:
         if self._is_mixed or not self._conditions.gives_states:
@@ -265,24 +242,8 @@ class Measurements:
                 "backend that has shots. Measure Pauli strings instead."
             )
         self.runs[_STATE] = StateRun(self._operations, self._layout, None)
-        wires, random = Wires(self._layout.wires), self._conditions.random()
-
-        def read(found: dict[Hashable, Any]) -> Any:
-            states = np.asarray(qml.math.to_numpy(self._by_wire(found)))
-            sample = partial(
-                measurement.process_state_with_shots,
-                wire_order=wires,
-                shots=self._shots,
-                rng=random,
-            )
-            is_batched = self._operations.batch_size is not None
-            return np.stack([*map(sample, states)]) if is_batched else sample(states)
-
-        return read
-
-    def _by_wire(self, found: dict[Hashable, Any]) -> Any:
-        state = found[_STATE]
-        return qml.math.reshape(state, (*state.shape[:-1], *[2] * len(self._layout.wires)))
+        settings = self._layout.wires, self._shots, self._conditions.random()
+        return lambda found: results.of_shadows(measurement, found[_STATE], *settings)
 
     def _from_density(self, measurement: MeasurementProcess) -> Reader:
         if self._conditions.is_noisy:
@@ -300,31 +261,4 @@ class Measurements:
             )
         key = _STATE, wires
         self.runs[key] = DensityRun(self._operations, self._layout, None, wires)
-        if isinstance(measurement, kinds.StateMP):
-            return lambda found: found[key]
-        numbered = measurement.map_wires({wire: number for number, wire in enumerate(wires)})
-        return lambda found: numbered.process_density_matrix(found[key], Wires(range(len(wires))))
-
-
-def _marginal(table: Any, measured: Labels, wires: Labels) -> Any:
-    """Return the probabilities of ``wires``, given those of the ``measured`` ones."""
-    if wires == measured:
-        return table
-    rows = tuple(table.shape[:-1])
-    order = [*wires, *(wire for wire in measured if wire not in wires)]
-    axes = [*range(len(rows)), *(len(rows) + measured.index(wire) for wire in order)]
-    by_wire = qml.math.transpose(qml.math.reshape(table, (*rows, *[2] * len(measured))), axes)
-    shape = *rows, 2 ** len(wires), 2 ** (len(measured) - len(wires))
-    return qml.math.sum(qml.math.reshape(by_wire, shape), axis=-1)
-
-
-def _mean(table: Any, measurement: MeasurementProcess, power: int = 1) -> Any:
-    eigenvalues = np.real(qml.math.to_numpy(measurement.eigvals())).astype(float)
-    return qml.math.sum(_product(table, eigenvalues**power), axis=-1)
-
-
-def _product(values: Any, factor: Any) -> Any:
-    """A tensor cannot be multiplied by an array."""
-    if isinstance(values, Tensor) and isinstance(factor, np.ndarray):
-        return values * values.new_tensor(np.asarray(factor))
-    return values * factor
+        return lambda found: results.of_density(measurement, found[key], wires)

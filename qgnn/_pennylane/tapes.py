@@ -41,7 +41,7 @@ def _work_for_tape(tape: QuantumScript, conditions: Conditions) -> Work:
 
     def with_shots(shots: int | None) -> Work:
         measurements = Measurements(operations, tape.measurements, shots, conditions)
-        return Work(list(measurements.runs.values()), measurements.results)
+        return Work(list(measurements.runs.values()), measurements.result)
 
     if tape.shots.has_partitioned_shots:
         return _together([with_shots(shots) for shots in tape.shots])

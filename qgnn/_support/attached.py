@@ -63,7 +63,7 @@ def named_parts(model: Module) -> dict[Module, str]:
 
 
 def _layers_reached(roots: list[Any]) -> Iterator[Module]:
-    waiting, seen = deque((root, 0) for root in roots), set()
+    waiting, seen = deque((root, 0) for root in roots), set[int]()
     while waiting and len(seen) < _MOST_VISITS:
         item, hops = waiting.popleft()
         is_new = id(item) not in seen

@@ -145,6 +145,8 @@ def test_a_shallow_circuit_on_many_wires_runs_by_its_light_cones():
     found = run(*gates, measure=lambda: [qml.expval(qml.Z(w)) for w in range(60)], wires=60)
     expected = np.cos(angles).reshape(30, 2).cumprod(1).ravel()
     np.testing.assert_allclose(found, expected, atol=1e-12)
+    tables = run(*gates, measure=lambda: [qml.probs(w) for w in range(60)], wires=60)
+    np.testing.assert_allclose(np.array(tables) @ [1, -1], expected, atol=1e-12)
 
 
 def test_a_weight_of_zero_in_a_hamiltonian_gets_its_gradient():

@@ -45,7 +45,7 @@ def outline(result):
 def averages():
     return (
         qml.expval(qml.X(0) @ qml.Y(2)),
-        qml.expval(0.5 * qml.Z(0) - qml.X(1) + 2 * qml.I(0)),
+        qml.expval(0.5 * qml.Z(0) - qml.X(1) + 2 * qml.I()),
         qml.expval(qml.Hermitian(MATRIX, 1)),
         qml.var(2 * qml.Y(1)),
         qml.var(qml.Z(0) + qml.X(1)),
