@@ -273,7 +273,7 @@ TEMPLATES = {
     "Adder": Entry(3, lambda take, w: qml.Adder(3, w)),
 }
 _BITS = np.array([1, 1, 0, 0])
-# These come first in a circuit, and have no inverse or control.
+# These come first on their wires, and have no inverse or control.
 PREPARATIONS = {
     "BasisState": Entry(3, lambda take, w: qml.BasisState(np.array([1, 0, 1]), w)),
     "BasisEmbedding": Entry(3, lambda take, w: qml.BasisEmbedding(6, w)),
@@ -351,6 +351,7 @@ OBSERVABLES = {
     ),
     "Projector on bits": Entry(2, lambda take, w: qml.Projector([1, 0], w)),
     "Projector on a state": Entry(2, lambda take, w: qml.Projector(_unitary(4)[0], w)),
+    "a trained Projector": Entry(1, lambda take, w: qml.Projector(take.state(2), w)),
 }
 
 
@@ -378,6 +379,7 @@ MEASUREMENTS = {
     "vn_entropy": Entry(1, lambda take, w: qml.vn_entropy(w)),
     "vn_entropy in bits": Entry(2, lambda take, w: qml.vn_entropy(w, log_base=2)),
     "mutual_info": Entry(2, lambda take, w: qml.mutual_info(w[:1], w[1:])),
+    "mutual_info of two and one": Entry(3, lambda take, w: qml.mutual_info(w[:2], w[2:])),
     "probs": Entry(0, lambda take, w: qml.probs()),
     "state": Entry(0, lambda take, w: qml.state()),
 }
@@ -508,10 +510,14 @@ def _unitaries(wires, conditions=(None,)):
 @st.composite
 def circuits(draw, kind="unitary"):
     """The ``kind`` is "unitary", "noisy" or "dynamic", which has mid-circuit measurements."""
-    labels = draw(_labels(draw(st.sampled_from([3, 4, 2, 5, 1]))))
+    labels = draw(_labels(draw(st.sampled_from([3, 4, 2, 5, 1, 4 if kind == "noisy" else 8]))))
     # Gates leave the last label idle in some circuits, and measurements may still ask for it.
     wires = labels[: max(1, len(labels) - draw(st.integers(0, 1)))]
-    steps = draw(st.lists(_steps(PREPARATIONS, wires), max_size=1))
+    steps, fresh = [], wires
+    for _ in range(draw(st.sampled_from([0, 0, 1, 2]))):
+        if fresh:
+            steps.append(draw(_steps(PREPARATIONS, fresh)))
+            fresh = [wire for wire in fresh if wire not in steps[-1].wires]
     steps += entangled(draw(st.permutations(wires))[draw(st.integers(0, 1)) :])
     steps += draw(st.lists(_unitaries(wires), min_size=1, max_size=4))
     # PennyLane differentiates a sparse observable by the shift rule, which is wrong with
