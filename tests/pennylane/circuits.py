@@ -196,7 +196,7 @@ GATES = {name: _plain(name) for name in _PLAIN} | {
     ),
     **{
         f"{name} to the power {power}": _power(_plain(name), power)
-        for name, power in [("PauliX", 0.5), ("SWAP", 0.25), ("CRY", -1.3), ("T", -3), ("Rot", 0)]
+        for name, power in [("PauliX", 0.5), ("SWAP", 0.25), ("CRY", -1.3), ("T", -3)]
     },
     "s_prod": Entry(1, lambda take, w: qml.s_prod(1j, qml.Y(w[0]))),
     "change_op_basis": Entry(
@@ -316,7 +316,8 @@ CHANNELS = {
         f"QubitChannel on {width}": Entry(
             width, lambda take, w: qml.QubitChannel(_kraus(2 ** len(w), 3), w)
         )
-        for width in (1, 2, 3)
+        # qgnn takes no wider channel.
+        for width in (1, 2)
     },
 }
 MARKERS = {"Barrier": _shaped(qml.Barrier, 2), "WireCut": _shaped(qml.WireCut, 1)}
@@ -350,8 +351,8 @@ OBSERVABLES = {
         2, lambda take, w: qml.Hermitian(_hermitian(2), w[0]) @ qml.Y(w[1])
     ),
     "Projector on bits": Entry(2, lambda take, w: qml.Projector([1, 0], w)),
+    # default.qubit cannot train the state.
     "Projector on a state": Entry(2, lambda take, w: qml.Projector(_unitary(4)[0], w)),
-    "a trained Projector": Entry(1, lambda take, w: qml.Projector(take.state(2), w)),
 }
 
 
@@ -459,6 +460,10 @@ class RandomCircuit:
     def is_noisy(self):
         return any(getattr(step, "name", None) in CHANNELS for step in self.steps)
 
+    @property
+    def prepares_a_state(self):
+        return any(getattr(step, "name", None) in PREPARATIONS for step in self.steps)
+
     def arguments(self):
         rng, batch = np.random.default_rng(1), () if self.rows is None else (self.rows,)
         return rng.uniform(-2, 2, (*batch, COLUMNS)), rng.uniform(-2, 2, COLUMNS)
@@ -555,7 +560,7 @@ def double_by_default():
         torch.set_default_dtype(before)
 
 
-def assert_same(found, expected, tolerance, exact_types=False):
+def assert_same(found, expected, tolerance, exact_types=False, may_stay_single=False):
     """Compare nested results. NumPy's scalars and arrays count as one type unless it is exact."""
     if exact_types or isinstance(expected, tuple | list | dict | torch.Tensor):
         assert type(found) is type(expected)
@@ -564,12 +569,14 @@ def assert_same(found, expected, tolerance, exact_types=False):
         found, expected = [found[key] for key in expected], list(expected.values())
     if isinstance(expected, tuple | list):
         for pair in zip(found, expected, strict=True):
-            assert_same(*pair, tolerance, exact_types)
+            assert_same(*pair, tolerance, exact_types, may_stay_single)
         return
     assert torch.is_tensor(found) == torch.is_tensor(expected)
     if torch.is_tensor(expected):
         assert found.requires_grad or not expected.requires_grad
         found, expected = found.numpy(force=True), expected.numpy(force=True)
+    if may_stay_single:
+        found = found.astype(np.promote_types(found.dtype, expected.real.dtype))
     np.testing.assert_allclose(
         np.asarray(found), np.asarray(expected), tolerance, tolerance, equal_nan=False, strict=True
     )

@@ -347,9 +347,24 @@ def test_edge_weights_are_trained_through_a_hamiltonian():
             qml.ApproxTimeEvolution(qml.Hamiltonian(weights, terms), 0.7, 2)
             return qml.probs(wires=[3, 1])
 
-        inputs = [torch.randn(shape, requires_grad=True) for shape in [(5, 11), (4,)]]
+        inputs = [torch.randn(s, dtype=torch.float64, requires_grad=True) for s in [(5, 11), (4,)]]
         probabilities = circuit(*inputs)
         return probabilities, torch.autograd.grad(probabilities.square().sum(), inputs)
+
+    assert_agree(model)
+
+
+def test_each_end_of_an_edge_is_amplitude_encoded_in_its_own_register():
+    def edge(inputs, weights):
+        qml.AmplitudeEmbedding(inputs[..., :4], wires=[0, 1], normalize=True)
+        qml.AmplitudeEmbedding(inputs[..., 4:], wires=[2, 3], normalize=True)
+        qml.BasicEntanglerLayers(weights, wires=range(4))
+        return qml.probs(wires=[3, 0])
+
+    def model(name):
+        qnode = qml.transforms.merge_amplitude_embedding(qml.QNode(edge, qml.device(name, wires=4)))
+        network = nn.Sequential(nn.Linear(6, 8), qml.qnn.TorchLayer(qnode, {"weights": (2, 4)}))
+        return trained(network, torch.randn(4, 3)[EDGE_INDEX.T].flatten(1))
 
     assert_agree(model, SINGLE)
 

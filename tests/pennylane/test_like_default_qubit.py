@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
 from tests.pennylane.circuits import (
+    GATES,
     MEASUREMENTS,
     OPERATIONS,
     PREPARATIONS,
+    TEMPLATES,
     RandomCircuit,
     Step,
     assert_same,
@@ -98,7 +100,10 @@ def expected_of(circuit, interface):
 def assert_matches(circuit, interface, expected=None):
     expected = expected or expected_of(circuit, interface)
     qnode = qml.QNode(circuit, qml.device("qgnn.qubit", wires=circuit.device_wires))
-    assert_same(outcome(qnode, interface), expected, tolerance_of(interface))
+    # After a state in single precision, default.qubit's precision depends on the gates that follow.
+    may_stay_single = interface == "float32" and circuit.prepares_a_state
+    found = outcome(qnode, interface)
+    assert_same(found, expected, tolerance_of(interface), may_stay_single=may_stay_single)
 
 
 def agrees_with_itself(qnode, results, gradients, tolerance):
@@ -154,7 +159,37 @@ def test_every_measurement_matches(name, is_noisy):
     rows = None if "Sparse" in name else 2
     # An idle wire would make default.mixed's gradient NaN.
     device_wires = [0, "a", "b"] if is_noisy else [0, "a", "idle", "b"]
-    assert_matches(RandomCircuit(steps, [measured], device_wires, rows), "float64")
+    # default.mixed drops the gradient of a sparse observable.
+    interface = "NumPy" if is_noisy and "Sparse" in name else "float64"
+    assert_matches(RandomCircuit(steps, [measured], device_wires, rows), interface)
+
+
+COMBINATIONS = {
+    "a batch of matrices and one of a template's weights": [
+        Step("QubitUnitary on 1", (0,), "inputs"),
+        Step("BasicEntanglerLayers on 2", (1, 0), "inputs"),
+    ],
+    "a control on the adjoint of a matrix": [
+        Step("SWAP to the power 0.25", (2, 0, 1), "constants", ("adjoint", "control"))
+    ],
+    "the square of an exponential": [Step("exp of a sum", (2, 0), "constants", ("square",))],
+    "a state that is prepared after other gates": [Step("StatePrep", (4, 3))],
+}
+
+
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_a_rare_combination_matches(name):
+    steps = [*entangled([0, 1, 2]), *COMBINATIONS[name]]
+    assert_matches(RandomCircuit(steps, [Step("state", ())], rows=2), "float64")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", GATES | TEMPLATES)
+def test_the_controlled_adjoint_of_every_operation_matches(name):
+    entry = OPERATIONS[name]
+    wires = (2, 0, 3, 1, 4)[: entry.width + 1]
+    step = Step(name, wires, sources_of(entry)[0], ("adjoint", "control on 0"))
+    assert_matches(RandomCircuit([*entangled(wires), step], [Step("state", ())], rows=2), "float64")
 
 
 @pytest.mark.parametrize("kind", KINDS)
