@@ -21,6 +21,8 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_BYTES = 128e6
+# The entries of a cache that a user's circuit reaches. Each graph of a data set may have its own.
+MANY_CIRCUITS = 2**14
 # What it takes to remember that an object has been weighed.
 _BYTES_OF_AN_ID = 80
 # These belong to the program, and not to any entry.
@@ -75,6 +77,11 @@ def _new_bytes(waiting: list[Any], weighed: set[int]) -> int:
     total = 0
     while waiting:
         value = waiting.pop()
+        if type(value) is tuple:
+            # Most are small and unshared, so remembering them would double their weight.
+            total += sys.getsizeof(value)
+            waiting += value
+            continue
         if id(value) in weighed or isinstance(value, _SHARED):
             continue
         weighed.add(id(value))

@@ -14,6 +14,8 @@ from typing import Any, Protocol
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn.sim._tracing.sources import shape_of
+
 
 class RecordingDevice(tq.QuantumDevice):
     """A device that holds no state."""
@@ -74,6 +76,29 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
             q_device.record_gate(name, mat, wires, params, inverse)
 
     return gate_wrapper
+
+
+def _recording_operators(forward: Callable[..., None]) -> Callable[..., None]:
+    """An operator registers its own angles anew in each call, which takes half of a trace."""
+
+    @wraps(forward)
+    def apply(
+        self: Any, q_device: Any, wires: Any = None, params: Any = None, inverse: Any = None
+    ) -> None:
+        is_plain = params is None and inverse is None and isinstance(q_device, RecordingDevice)
+        has_extras = self.static_mode or self.clifford_quantization
+        if not is_plain or has_extras or self.noise_model_tq is not None:
+            return forward(self, q_device, wires, params, inverse)
+        if (own := self.params) is not None and len(shape_of(own)) == 1:
+            return forward(self, q_device, wires)
+        if wires is not None:
+            object.__setattr__(self, "wires", [wires] if isinstance(wires, int) else wires)
+        given = {} if own is None else {"params": own}
+        if self.n_wires is not None:
+            given["n_wires"] = self.n_wires
+        self.func(q_device, self.wires, inverse=self.inverse, **given)
+
+    return apply
 
 
 def _recording_resets(apply: Callable[..., None]) -> Callable[..., None]:
@@ -144,6 +169,7 @@ def _install() -> None:
     reset = _recording_resets(tq.functional.reset)
     tq.reset = tq.functional.reset = tq.functional.func_name_dict["reset"] = reset
     tq.QuantumDevice.reset, tq.Reset.func = reset, staticmethod(reset)
+    tq.Operator.forward = _recording_operators(tq.Operator.forward)
     tq.StateEncoder.forward = _recording_amplitudes(tq.StateEncoder.forward)
     tq.MeasureAll.forward = _recording_measurement(tq.MeasureAll.forward)
 
