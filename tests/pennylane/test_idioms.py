@@ -383,6 +383,31 @@ def test_a_kernel_matrix_comes_from_an_embedding_and_its_adjoint():
     assert_agree(model)
 
 
+def test_results_are_accumulated_in_place():
+    def model(name):
+        qnode = qml.QNode(tree, qml.device(name, wires=2))
+        x, angles = torch.randn(3, 2).double(), torch.randn(2).double().requires_grad_()
+        total = qnode(x[0], angles)
+        for row in x[1:]:
+            total += qnode(row, angles)
+        return total, torch.autograd.grad(total, angles)
+
+    assert_agree(model)
+
+
+def test_a_weight_of_one_element_is_shared_by_all_rows():
+    def scaled(inputs, shift):
+        qml.RY(inputs[:, 0], wires=0)
+        qml.RX(shift, wires=0)
+        return qml.expval(qml.PauliZ(0))
+
+    def model(name):
+        layer = qml.qnn.TorchLayer(qml.QNode(scaled, qml.device(name, wires=1)), {"shift": (1,)})
+        return trained(layer, torch.randn(3, 1))
+
+    assert_agree(model, SINGLE)
+
+
 @pytest.mark.parametrize("shape", [(3,), (1, 3), (2, 4, 3)], ids=str)
 def test_a_torch_layer_takes_any_leading_dimensions(shape):
     assert_agree(lambda name: trained(layer_on(name), torch.randn(shape)), SINGLE)
