@@ -188,7 +188,9 @@ def test_a_rare_combination_matches(name):
 def test_the_controlled_adjoint_of_every_operation_matches(name):
     entry = OPERATIONS[name]
     wires = (2, 0, 3, 1, 4)[: entry.width + 1]
-    step = Step(name, wires, sources_of(entry)[0], ("adjoint", "control on 0"))
+    # default.qubit cannot differentiate the controlled adjoint of a fractional power.
+    source = "constants" if "power" in name else sources_of(entry)[0]
+    step = Step(name, wires, source, ("adjoint", "control on 0"))
     assert_matches(RandomCircuit([*entangled(wires), step], [Step("state", ())], rows=2), "float64")
 
 
