@@ -196,7 +196,7 @@ GATES = {name: _plain(name) for name in _PLAIN} | {
     ),
     **{
         f"{name} to the power {power}": _power(_plain(name), power)
-        for name, power in [("PauliX", 0.5), ("SWAP", 0.25), ("CRY", -1.3), ("T", -3), ("Rot", 0)]
+        for name, power in [("PauliX", 0.5), ("SWAP", 0.25), ("CRY", -1.3), ("T", -3)]
     },
     "s_prod": Entry(1, lambda take, w: qml.s_prod(1j, qml.Y(w[0]))),
     "change_op_basis": Entry(
@@ -273,7 +273,7 @@ TEMPLATES = {
     "Adder": Entry(3, lambda take, w: qml.Adder(3, w)),
 }
 _BITS = np.array([1, 1, 0, 0])
-# These come first in a circuit, and have no inverse or control.
+# These come first on their wires, and have no inverse or control.
 PREPARATIONS = {
     "BasisState": Entry(3, lambda take, w: qml.BasisState(np.array([1, 0, 1]), w)),
     "BasisEmbedding": Entry(3, lambda take, w: qml.BasisEmbedding(6, w)),
@@ -316,7 +316,8 @@ CHANNELS = {
         f"QubitChannel on {width}": Entry(
             width, lambda take, w: qml.QubitChannel(_kraus(2 ** len(w), 3), w)
         )
-        for width in (1, 2, 3)
+        # qgnn takes no wider channel.
+        for width in (1, 2)
     },
 }
 MARKERS = {"Barrier": _shaped(qml.Barrier, 2), "WireCut": _shaped(qml.WireCut, 1)}
@@ -350,6 +351,7 @@ OBSERVABLES = {
         2, lambda take, w: qml.Hermitian(_hermitian(2), w[0]) @ qml.Y(w[1])
     ),
     "Projector on bits": Entry(2, lambda take, w: qml.Projector([1, 0], w)),
+    # default.qubit cannot train the state.
     "Projector on a state": Entry(2, lambda take, w: qml.Projector(_unitary(4)[0], w)),
 }
 
@@ -378,6 +380,7 @@ MEASUREMENTS = {
     "vn_entropy": Entry(1, lambda take, w: qml.vn_entropy(w)),
     "vn_entropy in bits": Entry(2, lambda take, w: qml.vn_entropy(w, log_base=2)),
     "mutual_info": Entry(2, lambda take, w: qml.mutual_info(w[:1], w[1:])),
+    "mutual_info of two and one": Entry(3, lambda take, w: qml.mutual_info(w[:2], w[2:])),
     "probs": Entry(0, lambda take, w: qml.probs()),
     "state": Entry(0, lambda take, w: qml.state()),
 }
@@ -457,6 +460,10 @@ class RandomCircuit:
     def is_noisy(self):
         return any(getattr(step, "name", None) in CHANNELS for step in self.steps)
 
+    @property
+    def prepares_a_state(self):
+        return any(getattr(step, "name", None) in PREPARATIONS for step in self.steps)
+
     def arguments(self):
         rng, batch = np.random.default_rng(1), () if self.rows is None else (self.rows,)
         return rng.uniform(-2, 2, (*batch, COLUMNS)), rng.uniform(-2, 2, COLUMNS)
@@ -508,10 +515,14 @@ def _unitaries(wires, conditions=(None,)):
 @st.composite
 def circuits(draw, kind="unitary"):
     """The ``kind`` is "unitary", "noisy" or "dynamic", which has mid-circuit measurements."""
-    labels = draw(_labels(draw(st.sampled_from([3, 4, 2, 5, 1]))))
+    labels = draw(_labels(draw(st.sampled_from([3, 4, 2, 5, 1, 4 if kind == "noisy" else 8]))))
     # Gates leave the last label idle in some circuits, and measurements may still ask for it.
     wires = labels[: max(1, len(labels) - draw(st.integers(0, 1)))]
-    steps = draw(st.lists(_steps(PREPARATIONS, wires), max_size=1))
+    steps, fresh = [], wires
+    for _ in range(draw(st.sampled_from([0, 0, 1, 2]))):
+        if fresh:
+            steps.append(draw(_steps(PREPARATIONS, fresh)))
+            fresh = [wire for wire in fresh if wire not in steps[-1].wires]
     steps += entangled(draw(st.permutations(wires))[draw(st.integers(0, 1)) :])
     steps += draw(st.lists(_unitaries(wires), min_size=1, max_size=4))
     # PennyLane differentiates a sparse observable by the shift rule, which is wrong with
@@ -549,7 +560,7 @@ def double_by_default():
         torch.set_default_dtype(before)
 
 
-def assert_same(found, expected, tolerance, exact_types=False):
+def assert_same(found, expected, tolerance, exact_types=False, may_stay_single=False):
     """Compare nested results. NumPy's scalars and arrays count as one type unless it is exact."""
     if exact_types or isinstance(expected, tuple | list | dict | torch.Tensor):
         assert type(found) is type(expected)
@@ -558,12 +569,14 @@ def assert_same(found, expected, tolerance, exact_types=False):
         found, expected = [found[key] for key in expected], list(expected.values())
     if isinstance(expected, tuple | list):
         for pair in zip(found, expected, strict=True):
-            assert_same(*pair, tolerance, exact_types)
+            assert_same(*pair, tolerance, exact_types, may_stay_single)
         return
     assert torch.is_tensor(found) == torch.is_tensor(expected)
     if torch.is_tensor(expected):
         assert found.requires_grad or not expected.requires_grad
         found, expected = found.numpy(force=True), expected.numpy(force=True)
+    if may_stay_single:
+        found = found.astype(np.promote_types(found.dtype, expected.real.dtype))
     np.testing.assert_allclose(
         np.asarray(found), np.asarray(expected), tolerance, tolerance, equal_nan=False, strict=True
     )

@@ -347,9 +347,24 @@ def test_edge_weights_are_trained_through_a_hamiltonian():
             qml.ApproxTimeEvolution(qml.Hamiltonian(weights, terms), 0.7, 2)
             return qml.probs(wires=[3, 1])
 
-        inputs = [torch.randn(shape, requires_grad=True) for shape in [(5, 11), (4,)]]
+        inputs = [torch.randn(s, dtype=torch.float64, requires_grad=True) for s in [(5, 11), (4,)]]
         probabilities = circuit(*inputs)
         return probabilities, torch.autograd.grad(probabilities.square().sum(), inputs)
+
+    assert_agree(model)
+
+
+def test_each_end_of_an_edge_is_amplitude_encoded_in_its_own_register():
+    def edge(inputs, weights):
+        qml.AmplitudeEmbedding(inputs[..., :4], wires=[0, 1], normalize=True)
+        qml.AmplitudeEmbedding(inputs[..., 4:], wires=[2, 3], normalize=True)
+        qml.BasicEntanglerLayers(weights, wires=range(4))
+        return qml.probs(wires=[3, 0])
+
+    def model(name):
+        qnode = qml.transforms.merge_amplitude_embedding(qml.QNode(edge, qml.device(name, wires=4)))
+        network = nn.Sequential(nn.Linear(6, 8), qml.qnn.TorchLayer(qnode, {"weights": (2, 4)}))
+        return trained(network, torch.randn(4, 3)[EDGE_INDEX.T].flatten(1))
 
     assert_agree(model, SINGLE)
 
@@ -366,6 +381,31 @@ def test_a_kernel_matrix_comes_from_an_embedding_and_its_adjoint():
         return qml.kernels.square_kernel_matrix(np.random.rand(3, 4), lambda *x: overlaps(*x)[0])
 
     assert_agree(model)
+
+
+def test_results_are_accumulated_in_place():
+    def model(name):
+        qnode = qml.QNode(tree, qml.device(name, wires=2))
+        x, angles = torch.randn(3, 2).double(), torch.randn(2).double().requires_grad_()
+        total = qnode(x[0], angles)
+        for row in x[1:]:
+            total += qnode(row, angles)
+        return total, torch.autograd.grad(total, angles)
+
+    assert_agree(model)
+
+
+def test_a_weight_of_one_element_is_shared_by_all_rows():
+    def scaled(inputs, shift):
+        qml.RY(inputs[:, 0], wires=0)
+        qml.RX(shift, wires=0)
+        return qml.expval(qml.PauliZ(0))
+
+    def model(name):
+        layer = qml.qnn.TorchLayer(qml.QNode(scaled, qml.device(name, wires=1)), {"shift": (1,)})
+        return trained(layer, torch.randn(3, 1))
+
+    assert_agree(model, SINGLE)
 
 
 @pytest.mark.parametrize("shape", [(3,), (1, 3), (2, 4, 3)], ids=str)
