@@ -6,6 +6,8 @@ that PennyLane takes to build and dispatch the tape, which no device can beat.
 """
 
 import argparse
+import gc
+import statistics
 from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ import pennylane as qml
 import torch
 from measure import medians, table
 
-LAYERS = 3
+LAYERS, ROUNDS = 3, 3
 # lightning.qubit runs a batch row by row, so it gets at most so many, and its time is scaled up.
 LIGHTNING_ROWS = 32
 Step = Callable[[], tuple[torch.Tensor, ...]]
@@ -98,12 +100,20 @@ def step_on(name: str, circuit: Callable[..., Any], cell: Cell, dtype: torch.dty
     return step
 
 
-def check(found: Step, expected: Step, dtype: torch.dtype) -> None:
+def check(found: Step, expected: Step, tolerance: float) -> None:
     """The gradient of the weights is a sum over rows, so errors count against the largest entry."""
-    tolerance = 1e-4 if dtype is torch.float32 else 1e-10
     for values, reference in zip(found(), expected(), strict=True):
         bound = tolerance * float(reference.abs().max())
         torch.testing.assert_close(values, reference, atol=bound, rtol=0)
+
+
+def seconds_of(steps: dict[str, Step], budget: float) -> dict[str, float]:
+    """Alternate the devices, and let none pay for collecting the garbage of another."""
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _, (name, step) in product(range(ROUNDS), steps.items()):
+        gc.collect()
+        times[name].append(medians({name: step}, budget / ROUNDS / len(steps))[name])
+    return {name: statistics.median(samples) for name, samples in times.items()}
 
 
 def row_of(name: str, cell: Cell, dtype: torch.dtype, seconds: float) -> list[Any]:
@@ -112,9 +122,10 @@ def row_of(name: str, cell: Cell, dtype: torch.dtype, seconds: float) -> list[An
     steps = {each: step_on(each, circuit, cell, dtype) for each in names}
     steps["lightning.qubit"] = step_on("lightning.qubit", circuit, fewer, dtype)
     # The checks also warm each device up.
-    check(steps["qgnn.qubit"], steps["default.qubit"], dtype)
-    check(step_on("qgnn.qubit", circuit, fewer, dtype), steps["lightning.qubit"], dtype)
-    times = medians(steps, seconds)
+    check(steps["qgnn.qubit"], steps["default.qubit"], 1e-4 if dtype is torch.float32 else 1e-10)
+    # Even in float64, lightning.qubit's gradients agree with default.qubit's only to about 1e-7.
+    check(step_on("qgnn.qubit", circuit, fewer, dtype), steps["lightning.qubit"], 1e-4)
+    times = seconds_of(steps, seconds)
     times["lightning.qubit"] *= cell.rows / fewer.rows
     ours, rows = times["qgnn.qubit"], f"{cell.rows}, one by one" if cell.is_loop else cell.rows
     ratios = times["default.qubit"] / ours, times["lightning.qubit"] / ours
@@ -125,7 +136,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qubits", nargs="+", type=int, default=[4, 8, 12])
     parser.add_argument("--float64", action="store_true", help="TorchLayer's default is float32")
-    parser.add_argument("--seconds", type=float, default=10, help="how long each cell is timed")
+    parser.add_argument("--seconds", type=float, default=6, help="the least time for each cell")
     args = parser.parse_args()
     dtype = torch.float64 if args.float64 else torch.float32
     cases = product(CIRCUITS, (cell for cell in CELLS if cell.n_wires in args.qubits))

@@ -282,8 +282,9 @@ PREPARATIONS = {
         1, lambda take, w: qml.StatePrep(take.real_state(2), w), batches=True
     ),
     "AmplitudeEmbedding": _shaped(qml.AmplitudeEmbedding, 3, (8,), batches=True, normalize=True),
+    # PennyLane rounds the padding to torch's default precision, which leaves this one as it is.
     "AmplitudeEmbedding with padding": _shaped(
-        qml.AmplitudeEmbedding, 2, (3,), batches=True, pad_with=0.3
+        qml.AmplitudeEmbedding, 2, (3,), batches=True, pad_with=0.25
     ),
     "CosineWindow": _shaped(qml.CosineWindow, 2),
     "GateFabric": _shaped(qml.GateFabric, 4, (1, 1, 2), init_state=_BITS),
