@@ -1,12 +1,14 @@
 """Choose between an operation's decomposition and its matrix."""
 
 from itertools import combinations
+from typing import Any
 
 import pennylane as qml
 from pennylane.exceptions import DecompositionUndefinedError
 from pennylane.operation import Operator
 
 from qgnn._pennylane.observables import pauli_sentence
+from qgnn._pennylane.steps import Kind
 
 # Their decompositions depend on their values, and are slower or have no gradient.
 _MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
@@ -24,6 +26,16 @@ def decomposition_of(op: Operator) -> list[Operator] | None:
         return None
     # The power of an exponential comes without a list.
     return [parts] if isinstance(parts, Operator) else parts
+
+
+def matrix_of(op: Operator) -> tuple[Kind, Any]:
+    """Return the matrix, or the exponent of an exponential. PennyLane's may not be unitary."""
+    if not isinstance(op, qml.ops.Exp):
+        return Kind.MATRIX, op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
+    terms = pauli_sentence(op.base)
+    base = qml.matrix(op.base) if terms is None else terms.to_mat(op.wires)
+    factor = qml.math.reshape(op.coeff, (*qml.math.shape(op.coeff), 1, 1))
+    return Kind.EXPONENTIAL, qml.math.multiply(factor + 0j, base + 0j)
 
 
 def _commuting_rotations(op: qml.ops.Exp) -> list[Operator] | None:

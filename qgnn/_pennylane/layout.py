@@ -10,7 +10,15 @@ from itertools import accumulate, count
 import numpy as np
 from pennylane.exceptions import WireError
 
-from qgnn._pennylane.steps import Kind, Labels, PostselectionFlag, Source, Step, Template
+from qgnn._pennylane.steps import (
+    WITH_MATRIX,
+    Kind,
+    Labels,
+    PostselectionFlag,
+    Source,
+    Step,
+    Template,
+)
 from qgnn._support.caches import cached
 from qgnn.sim._description.gate_record import GateRecord
 from qgnn.sim._description.gates import Gate, gate
@@ -60,7 +68,7 @@ def layout_of(
         tuple(each for each, _ in pieces if each is not None),
         tuple(source for each, source in pieces if each is not None and each.n_angles),
         tuple(source for each, source in pieces if each is None),
-        tuple(step for step in steps if step[0] in (Kind.MATRIX, Kind.CHANNEL)),
+        tuple(step for step in steps if step[0] in WITH_MATRIX),
         tuple(tuple(map(number_of.__getitem__, s[1])) for s in steps if s[0] is Kind.STATE),
     )
 
@@ -107,7 +115,7 @@ def _register(
     if declared is None:
         # As on default.qubit, the labels 0, 1, 2 and so on keep their order.
         is_numbered = set(used) == set(range(len(used))) and set(needed) == set(range(len(needed)))
-        return tuple(range(len(needed)) if is_numbered else needed)
+        return tuple(range(len(needed) or 1) if is_numbered else needed)
     if unknown := set(needed).difference(declared):
         raise WireError(
             f"Cannot run the circuit on qgnn.qubit, since it has wires not found on the device: "
@@ -136,8 +144,8 @@ def _pieces(
             angle = next(parameters)
             for phase_gate, factor in phase_gates(1.0 if inverse else -1.0, controls):
                 yield phase_gate, _within([angle], (0, 0, factor))
-        elif kind in (Kind.MATRIX, Kind.CHANNEL):
-            name = "unitary" if kind is Kind.MATRIX else "channel"
+        elif kind in WITH_MATRIX:
+            name = "channel" if kind is Kind.CHANNEL else "unitary"
             yield gate(name, *dict(controls), *wires), (None, 0, 0.0)
 
 

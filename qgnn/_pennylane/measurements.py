@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane import measurements as kinds
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
@@ -85,7 +86,10 @@ class Measurements:
     def result(self, answers: Sequence[Any]) -> Any:
         found = dict(zip(self.runs, answers, strict=True))
         if (values := found.get(_PAULIS)) is not None:
-            found[_COLUMNS] = values.unbind(-1) if isinstance(values, Tensor) else values.T
+            # A user may edit a result in place, which torch does not allow for a view from unbind.
+            found[_COLUMNS] = (
+                torch.unbind_copy(values, -1) if isinstance(values, Tensor) else values.T
+            )
         each = tuple(read(found) for read in self._readers)
         return each[0] if len(each) == 1 else each
 
@@ -187,12 +191,13 @@ class Measurements:
 
     def _pauli_sum(self, terms: PauliTerms) -> Reader:
         self._sums.append(terms)
+        is_first_use = terms[0][0] not in self._columns
         columns = [self._columns.setdefault(word, len(self._columns)) for word, _ in terms]
         weights = [weight for _, weight in terms]
         if not all(isinstance(weight, float) for weight in weights):
             pairs = list(zip(columns, weights, strict=True))
             return lambda found: sum(results.product(found[_COLUMNS][k], w) for k, w in pairs)
-        if weights == [1]:
+        if weights == [1] and is_first_use:
             return lambda found: found[_COLUMNS][columns[0]]
         return lambda found: results.weighted_sum(found[_PAULIS][..., columns], np.array(weights))
 

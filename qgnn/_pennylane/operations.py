@@ -12,7 +12,7 @@ import scipy.sparse
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
-from qgnn._pennylane.decompositions import decomposition_of
+from qgnn._pennylane.decompositions import decomposition_of, matrix_of
 from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, Step
 from qgnn._pennylane.templates import template_for
 from qgnn._support.memory import require_memory
@@ -70,7 +70,7 @@ class Operations:
     Attributes:
         angles: The parameters of named gates and templates.
         is_batched: Whether each of those has a first dimension for the batch.
-        matrices: The unitary matrices, which may be batched, and the channels' Kraus operators.
+        matrices: The gates' matrices or their exponents, which may be batched, and Kraus operators.
         states: The states that wires start in.
         postselected: The bit that each flag must hold at the end.
         batch_size: PennyLane's, which is None if no parameter is batched.
@@ -133,9 +133,10 @@ class Operations:
         self.is_batched.append(bool(n_extra))
 
     def _join_batch(self, op: Operator, size: int | None) -> None:
-        if size is None:
+        """As on default.qubit, a batch of one row is shared by the rows of any other."""
+        if size is None or (size == 1 and self.batch_size is not None):
             return
-        if self.batch_size not in (None, size):
+        if self.batch_size not in (None, 1, size):
             raise ValueError(
                 f"The batch sizes of the operations do not match: {op.name} has {size}, and an "
                 f"earlier one has {self.batch_size}. Give each one angle, or one for each row."
@@ -204,8 +205,9 @@ class Operations:
         width = len(controls) + len(op.wires)
         what = f"The matrix of {op.name} on {width} wires"
         require_memory(64 * (op.batch_size or 1) * 4.0**width, what, "Write it as smaller gates")
-        self.steps.append((Kind.MATRIX, op.wires.labels, controls, inverse))
-        self.matrices.append(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())
+        kind, matrix = matrix_of(op)
+        self.steps.append((kind, op.wires.labels, controls, inverse))
+        self.matrices.append(matrix)
 
 
 def _kraus_operators(op: Operator) -> Any:

@@ -21,10 +21,15 @@ class Kind(Enum):
 
     GLOBAL_PHASE = auto()
     MATRIX = auto()
+    # The matrix is the exponential of the one that is given.
+    EXPONENTIAL = auto()
     CHANNEL = auto()
     STATE = auto()
     # It only makes its wires part of the register.
     IDLE = auto()
+
+
+WITH_MATRIX = Kind.MATRIX, Kind.EXPONENTIAL, Kind.CHANNEL
 
 
 @dataclass(frozen=True, eq=False)

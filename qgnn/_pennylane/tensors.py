@@ -52,14 +52,16 @@ class TensorCircuit:
         """Return the rows with their states. All rows of a part share their matrices."""
         rows, steps = self.rows, self._layout.matrix_steps
         pairs = [
-            (m, s[0] is Kind.MATRIX and m.dim() == 3)
+            (m, s[0] is not Kind.CHANNEL and m.dim() == 3)
             for m, s in zip(rows.matrices, steps, strict=True)
         ]
         if not any(is_batched for _, is_batched in pairs):
             return [(rows, self.states)]
         parts = []
         for row in range(rows.n_rows):
-            matrices = tuple(matrix[row] if is_batched else matrix for matrix, is_batched in pairs)
+            matrices = tuple(
+                matrix[row % len(matrix)] if is_batched else matrix for matrix, is_batched in pairs
+            )
             one_row = RowCircuit(rows.wiring, rows.by_row[row : row + 1], rows.shared, matrices)
             parts.append((one_row, None if self.states is None else self.states[row : row + 1]))
         return parts
@@ -77,7 +79,7 @@ class TensorCircuit:
         shared: list[Tensor] = []
         numbers: list[float] = []
         forms: list[Form] = []
-        for value, has_rows in zip(angles, is_batched, strict=True):
+        for value, may_have_rows in zip(angles, is_batched, strict=True):
             if not isinstance(value, Tensor):
                 if not np.ndim(value) and np.isrealobj(value):
                     numbers.append(float(value))
@@ -86,6 +88,7 @@ class TensorCircuit:
                 value = self._tensor(value)
             if value.is_complex():
                 value = _real_angles(value)
+            has_rows = may_have_rows and len(value) == n_rows
             (by_row if has_rows else shared).append(value)
             size = math.prod(value.shape[1:]) if has_rows else value.numel()
             forms.append((has_rows, size, value.requires_grad))
@@ -105,13 +108,14 @@ class TensorCircuit:
         if kind is Kind.CHANNEL:
             return checked_kraus(value, len(wires), self._like.device)
         matrix = self._tensor(value)
+        matrix = matrix.matrix_exp() if kind is Kind.EXPONENTIAL else matrix
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         if not unwrapped(matrix.mH @ matrix - identity).abs().max() <= _TOLERANCE:
             raise ValueError(
                 f"The circuit applies a matrix that is not unitary to wires {list(wires)}. Pass a "
                 "unitary matrix, or a channel."
             )
-        matrix = matrix.mH if inverse else matrix
+        matrix = matrix.mH.resolve_conj() if inverse else matrix
         # Under a control, the matrix is one of two blocks on the diagonal of a wider one.
         for _, bit in reversed(controls):
             size = matrix.shape[-1]

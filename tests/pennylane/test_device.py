@@ -7,6 +7,7 @@ import torch
 from pennylane import numpy as pnp
 from pennylane.devices import ExecutionConfig
 from pennylane.exceptions import DeviceError, WireError
+from scipy.linalg import expm
 from torch.testing import assert_close
 
 from qgnn._pennylane.operations import Operations
@@ -170,6 +171,14 @@ def test_an_observable_that_is_built_once_follows_its_weights(build):
         weights.data += 1
         value = run(lambda: qml.RY(0.3, 0), measure=lambda: qml.expval(observable))
         assert_close((value, *torch.autograd.grad(value, weights)), (weights @ parts, parts))
+
+
+@pytest.mark.parametrize("time", [0.7, pnp.array(0.7), torch.tensor([0.7, 2.0]).double()])
+def test_an_evolution_is_the_exponential_of_its_hamiltonian(time):
+    hamiltonian = qml.X(1) @ qml.X(0) + 0.5 * qml.Z(0) + qml.Y(2) @ qml.Z(1)
+    found = run(lambda: qml.evolve(hamiltonian, time), measure=qml.state)
+    exponents = np.multiply.outer(-1j * np.array(time), qml.matrix(hamiltonian, range(3)))
+    np.testing.assert_allclose(found, expm(exponents)[..., 0], atol=1e-12)
 
 
 def test_an_empty_batch_gives_no_rows_and_a_gradient_of_zero():
