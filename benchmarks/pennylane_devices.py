@@ -1,6 +1,6 @@
 """Forward plus backward of the same PennyLane code on PennyLane's devices and on qgnn's.
 
-It needs the ``pennylane`` extra, and takes about three minutes. A step computes the gradients of
+It needs the ``pennylane`` extra, and takes about four minutes. A step computes the gradients of
 the inputs and of the weights. "No device" is a step on a device that returns constants: the time
 that PennyLane takes to build and dispatch the tape, which no device can beat.
 """
