@@ -1,18 +1,28 @@
 """The backend that one call of the device runs on, and what follows from that."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pennylane.devices import ExecutionConfig
 from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
+from pennylane.ops import Adjoint
 
 from qgnn._pennylane.steps import Labels
 from qgnn._support.random import draw_seed
-from qgnn.backends._accounting import add_note, generator_of
+from qgnn.backends._accounting import generator_of, record_shots, warn_once
 from qgnn.backends._holders import stand_in, usual_shots
+from qgnn.backends._qiskit.backend import cancels_gates
 from qgnn.backends._recording import RecordingBackend
 from qgnn.nn._circuit.base import UserCircuit
 from qgnn.sim._description.shift import MEASURED_METHODS
+
+_FOLDS_ARE_REMOVED = (
+    "The circuit is folded, but the transpiler removes a gate and its inverse, so the folds add no "
+    "noise. Give the backend zne=True in place of PennyLane's mitigation, or optimization_level=0."
+)
 
 
 class Conditions:
@@ -37,14 +47,26 @@ class Conditions:
         self.gives_states = capabilities.allows_amplitudes and not takes_shifts
 
     def shots_for(self, of_tape: int | None, takes_samples: bool) -> int | None:
-        """Return a request's shots. The tape's come first, except on an exact stand-in."""
-        if self._stand_in is not None and not takes_samples:
-            return None
-        if of_tape is None:
-            return usual_shots(self._layer) if takes_samples else None
-        if of_tape != self.backend.shots:
-            add_note(self.backend, "Circuits whose QNode has shots took those, not the backend's.")
-        return of_tape
+        """Return a request's shots, or None for the backend's.
+
+        A tape's shots come first, unless the backend was assigned from outside the device, as by a
+        command. Samples need shots even then.
+        """
+        given = self._layer._given_backend
+        is_imposed = self._stand_in is not None or given not in (None, self.device.stated_backend)
+        shots = None if is_imposed else of_tape
+        if takes_samples and shots is None:
+            shots = self.backend.shots or of_tape or usual_shots(self._layer)
+        record_shots(self.backend, shots)
+        return shots
+
+    def warn_if_folded(self, operations: Sequence[Operator]) -> None:
+        """A fold, as in PennyLane's zero-noise extrapolation, follows a gate by its own inverse."""
+        if cancels_gates(self.backend) and any(
+            isinstance(after, Adjoint) and after.base is before
+            for before, after in pairwise(operations)
+        ):
+            warn_once(self.backend, "folds", lambda: _FOLDS_ARE_REMOVED)
 
     def check_shots_may_be_discarded(self, batch_size: int | None) -> None:
         if batch_size is not None:

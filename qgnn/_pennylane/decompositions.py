@@ -3,15 +3,16 @@
 from itertools import combinations
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.exceptions import DecompositionUndefinedError
 from pennylane.operation import Operator
 
 from qgnn._pennylane.observables import pauli_sentence
-from qgnn._pennylane.steps import Kind
+from qgnn._pennylane.steps import Kind, LabelledControls
 
 # Their decompositions depend on their values, and are slower or have no gradient.
-_MATRICES = qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode
+_MATRICES = qml.QubitUnitary, qml.SpecialUnitary, qml.BlockEncode
 
 
 def decomposition_of(op: Operator) -> list[Operator] | None:
@@ -35,7 +36,33 @@ def matrix_of(op: Operator) -> tuple[Kind, Any]:
     terms = pauli_sentence(op.base)
     base = qml.matrix(op.base) if terms is None else terms.to_mat(op.wires)
     factor = qml.math.reshape(op.coeff, (*qml.math.shape(op.coeff), 1, 1))
-    return Kind.EXPONENTIAL, qml.math.multiply(factor + 0j, base + 0j)
+    like = qml.math.get_interface(factor, base)
+    factor, base = (qml.math.asarray(each + 0j, like=like) for each in (factor, base))
+    return Kind.EXPONENTIAL, factor * base
+
+
+def diagonal_angles(op: Operator, controls: LabelledControls) -> tuple[list[Any], Any]:
+    """Return the angles of a multiplexed RZ on each wire, and the phase, that make a diagonal.
+
+    Each pair of neighbouring entries is diag(exp(ia), exp(ib)) = exp(i(a + b)/2)·RZ(b - a). That
+    leaves the mean phases, which are a diagonal on one wire fewer.
+    """
+    (entries,) = op.data
+    if not np.allclose(abs(qml.math.to_numpy(entries)), 1, rtol=0, atol=1e-4):
+        raise ValueError(
+            f"The circuit applies a diagonal that is not unitary to wires {list(op.wires)}. Pass "
+            "entries of magnitude 1."
+        )
+    phases = qml.math.angle(entries + 0j)
+    rotations: list[Any] = []
+    for _, bit in reversed(controls):
+        halves = [0 * phases, phases]
+        phases = qml.math.concatenate(halves if bit else halves[::-1], axis=-1)
+    while phases.shape[-1] > 1:
+        even, odd = phases[..., ::2], phases[..., 1::2]
+        rotations.insert(0, odd - even)
+        phases = (even + odd) / 2
+    return rotations, phases[..., 0]
 
 
 def _commuting_rotations(op: qml.ops.Exp) -> list[Operator] | None:

@@ -61,6 +61,8 @@ class QgnnQubit(Device, HasLayer):
 
     name = "qgnn.qubit"
     layer: UserCircuit
+    # The backend that the device itself was given. Commands and models assign to its layer.
+    stated_backend: Backend | None
 
     def __init__(
         self,
@@ -68,13 +70,20 @@ class QgnnQubit(Device, HasLayer):
         shots: Any = None,
         seed: Any = "global",
         backend: Backend | None = None,
+        **others: Any,
     ) -> None:
+        if others:
+            raise TypeError(
+                f"qgnn.qubit takes wires, shots, seed and backend, but not {', '.join(others)}. "
+                "Leave that out. Precision follows the parameters, threads follow torch's, and "
+                "readout errors are backend=Simulator(noise={'readout': 0.01})."
+            )
         super().__init__(wires=wires, shots=shots)
         is_global = isinstance(seed, str) and seed == "global"
         # The same draw as default.qubit's, so that the program's later random numbers are too.
         entropy = np.random.randint(0, 10_000_000) if is_global else seed
         drawn = int(np.random.default_rng(entropy).integers(2**62))
-        self.layer = _DeviceLayer(backend, drawn)
+        self.layer, self.stated_backend = _DeviceLayer(backend, drawn), backend
         if backend is not None and backend.seed is None and seed is not None:
             # A seed that changes from run to run could keep a journal from finding paid jobs.
             backend.seed = drawn if backend.capabilities.is_free or not is_global else None
@@ -86,7 +95,7 @@ class QgnnQubit(Device, HasLayer):
 
     @backend.setter
     def backend(self, backend: Backend | None) -> None:
-        self.layer.backend = backend
+        self.layer.backend = self.stated_backend = backend
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None

@@ -66,8 +66,8 @@ def layout_of(
         wires,
         number_of,
         tuple(each for each, _ in pieces if each is not None),
-        tuple(source for each, source in pieces if each is not None and each.n_angles),
-        tuple(source for each, source in pieces if each is None),
+        tuple(source for each, some in pieces if each is not None for source in some),
+        tuple(source for each, some in pieces if each is None for source in some),
         tuple(step for step in steps if step[0] in WITH_MATRIX),
         tuple(tuple(map(number_of.__getitem__, s[1])) for s in steps if s[0] is Kind.STATE),
     )
@@ -126,8 +126,8 @@ def _register(
 
 def _pieces(
     steps: Sequence[Step], number_of: Mapping[Hashable, int], parameters: Iterator[Source]
-) -> Iterator[tuple[Gate | None, Source]]:
-    """Yield each elementary gate with its angle's source. None stands for a global phase."""
+) -> Iterator[tuple[Gate | None, list[Source]]]:
+    """Yield each elementary gate with its angles' sources. None stands for a global phase."""
     for kind, labels, labelled_controls, inverse in steps:
         if isinstance(kind, Template):
             given = [next(parameters) for _ in range(kind.n_parameters)]
@@ -138,15 +138,19 @@ def _pieces(
         if isinstance(kind, GateRecord):
             angles = [next(parameters) for _ in range(kind.n_angles)]
             for each, number, factor in controlled_pieces(kind, wires, controls, inverse):
-                yield each, _within(angles, (number if each.n_angles else None, 0, factor))
+                yield each, [_within(angles, (number, 0, factor))] if each.n_angles else []
         elif kind is Kind.GLOBAL_PHASE:
             # PennyLane's GlobalPhase(φ) is exp(-iφ).
             angle = next(parameters)
             for phase_gate, factor in phase_gates(1.0 if inverse else -1.0, controls):
-                yield phase_gate, _within([angle], (0, 0, factor))
+                yield phase_gate, [_within([angle], (0, 0, factor))]
+        elif kind is Kind.MULTIPLEXED_RZ:
+            given, patterns = [next(parameters)], range(2 ** (len(wires) - 1))
+            sources = [_within(given, (0, entry, -1.0 if inverse else 1.0)) for entry in patterns]
+            yield Gate("rz", wires[-1:], wires[:-1], patterns), sources
         elif kind in WITH_MATRIX:
             name = "channel" if kind is Kind.CHANNEL else "unitary"
-            yield gate(name, *dict(controls), *wires), (None, 0, 0.0)
+            yield gate(name, *dict(controls), *wires), []
 
 
 def _within(parameters: Sequence[Source], source: Source) -> Source:

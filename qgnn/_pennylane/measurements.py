@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-import torch
 from pennylane import measurements as kinds
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from torch import Tensor
 
 from qgnn._pennylane import results
 from qgnn._pennylane.conditions import Conditions
@@ -86,10 +84,7 @@ class Measurements:
     def result(self, answers: Sequence[Any]) -> Any:
         found = dict(zip(self.runs, answers, strict=True))
         if (values := found.get(_PAULIS)) is not None:
-            # A user may edit a result in place, which torch does not allow for a view from unbind.
-            found[_COLUMNS] = (
-                torch.unbind_copy(values, -1) if isinstance(values, Tensor) else values.T
-            )
+            found[_COLUMNS] = results.columns_of(values)
         each = tuple(read(found) for read in self._readers)
         return each[0] if len(each) == 1 else each
 
@@ -136,7 +131,11 @@ class Measurements:
             return self._shadow(measurement)
         if self._has_shots or not isinstance(measurement, kinds.StateMeasurement):
             setting = "with finite shots" if self._has_shots else "for analytic simulation"
-            remedy = "Leave the shots unset" if self._has_shots else "Use qml.set_shots"
+            remedy = (
+                "Give neither the QNode nor its backend shots"
+                if self._has_shots
+                else "Use qml.set_shots"
+            )
             raise DeviceError(
                 f"Measurement {measurement} not accepted {setting} on qgnn.qubit. {remedy}."
             )

@@ -12,7 +12,7 @@ import scipy.sparse
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
-from qgnn._pennylane.decompositions import decomposition_of, matrix_of
+from qgnn._pennylane.decompositions import decomposition_of, diagonal_angles, matrix_of
 from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, Step
 from qgnn._pennylane.templates import template_for
 from qgnn._support.memory import require_memory
@@ -159,6 +159,8 @@ class Operations:
         elif isinstance(op, qml.GlobalPhase):
             self.steps.append((Kind.GLOBAL_PHASE, wires, controls, inverse))
             self._add_angles(op, op.data[0], 0)
+        elif isinstance(op, qml.DiagonalQubitUnitary):
+            self._add_diagonal(op, controls, inverse)
         elif isinstance(op, qml.Identity):
             self.steps += [(RECORDS["id"], (wire,), (), False) for wire in wires]
         elif isinstance(op, _DYNAMIC):
@@ -183,6 +185,15 @@ class Operations:
         (state,) = op.data
         self.steps.append((Kind.STATE, op.wires.labels, (), False))
         self.states.append(state.toarray().ravel() if scipy.sparse.issparse(state) else state)
+
+    def _add_diagonal(self, op: Operator, controls: LabelledControls, inverse: bool) -> None:
+        rotations, phase = diagonal_angles(op, controls)
+        wires = *dict(controls), *op.wires
+        for count, angles in enumerate(rotations, 1):
+            self.steps.append((Kind.MULTIPLEXED_RZ, wires[:count], (), inverse))
+            self._add_angles(op, angles, 1)
+        self.steps.append((Kind.GLOBAL_PHASE, (), (), inverse))
+        self._add_angles(op, -phase, 0)
 
     def _add_postselection(self, projector: qml.Projector) -> None:
         """Later gates may change a wire, so its value is copied to a flag that is read last."""

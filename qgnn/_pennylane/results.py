@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+import torch
 from pennylane.measurements import MeasurementProcess, StateMP
 from pennylane.wires import Wires
 from torch import Tensor
@@ -20,6 +21,11 @@ def product(values: Any, factor: Any) -> Any:
     if isinstance(values, Tensor) and isinstance(factor, np.ndarray):
         return values * values.new_tensor(np.asarray(factor))
     return values * factor
+
+
+def columns_of(table: Any) -> Any:
+    """Users edit results in place, which torch does not allow for the views that unbind gives."""
+    return torch.ops.aten.unbind_copy.int(table, -1) if isinstance(table, Tensor) else table.T
 
 
 def weighted_sum(table: Any, weights: np.ndarray) -> Any:

@@ -20,6 +20,8 @@ class Kind(Enum):
     """The steps that are neither a named gate nor a template."""
 
     GLOBAL_PHASE = auto()
+    # An RZ on the last wire, with one angle for each value of the others.
+    MULTIPLEXED_RZ = auto()
     MATRIX = auto()
     # The matrix is the exponential of the one that is given.
     EXPONENTIAL = auto()

@@ -5,6 +5,7 @@ from copy import copy
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices.preprocess import device_resolve_dynamic_wires, validate_device_wires
 from pennylane.exceptions import DeviceError
@@ -15,7 +16,9 @@ from pennylane.wires import Wires
 from qgnn._pennylane.conditions import Conditions
 from qgnn._pennylane.measurements import Measurements, runs_itself
 from qgnn._pennylane.operations import DynamicCircuit, Operations
-from qgnn._pennylane.runs import Run
+from qgnn._pennylane.runs import Run, SampleRun
+
+_MOST_WIRES_ALWAYS_PURE = 14
 
 
 class Work(NamedTuple):
@@ -43,9 +46,15 @@ def _work_for_tape(tape: QuantumScript, conditions: Conditions) -> Work:
         measurements = Measurements(operations, tape.measurements, shots, conditions)
         return Work(list(measurements.runs.values()), measurements.result)
 
-    if tape.shots.has_partitioned_shots:
+    conditions.warn_if_folded(tape.operations)
+    if not tape.shots.has_partitioned_shots:
+        return with_shots(tape.shots.total_shots)
+    runs, result = with_shots(tape.shots.total_shots)
+    if operations.postselected or not all(isinstance(run, SampleRun) for run in runs):
         return _together([with_shots(shots) for shots in tape.shots])
-    return with_shots(tape.shots.total_shots)
+    # Samples are independent, so one run's are shared out among the entries of a shot vector.
+    bins = [slice(*ends) for ends in tape.shots.bins()]
+    return Work(runs, lambda found: tuple(result([a[..., b, :] for a in found]) for b in bins))
 
 
 def _deferred(tape: QuantumScript, conditions: Conditions) -> tuple[QuantumScript, Conditions]:
@@ -54,7 +63,14 @@ def _deferred(tape: QuantumScript, conditions: Conditions) -> tuple[QuantumScrip
     (tape,), _ = device_resolve_dynamic_wires(tape, declared)
     (tape,), _ = validate_device_wires(tape, declared or tape.wires, "qgnn.qubit")
     tape = tape.copy(operations=[part for op in tape.operations for part in _projected(op)])
+    n_wires = len(tape.wires)
     (tape,), _ = qml.defer_measurements(tape, reduce_postselected=False)
+    is_long_chain = len(tape.wires) > max(2 * n_wires + 2, _MOST_WIRES_ALWAYS_PURE)
+    if is_long_chain and conditions.capabilities.takes_shortcuts:
+        # A state vector holds every added wire to the end. With a channel, the circuit runs on
+        # Pauli coefficients instead, whose engine drops each wire after its last gate.
+        unchanged = qml.QubitChannel([np.eye(2)], tape.wires[0])
+        tape = tape.copy(operations=[*tape.operations, unchanged])
     if declared is not None:
         conditions = copy(conditions)
         conditions.wires = (declared + tape.wires).labels

@@ -109,8 +109,7 @@ class TensorCircuit:
             return checked_kraus(value, len(wires), self._like.device)
         matrix = self._tensor(value)
         matrix = matrix.matrix_exp() if kind is Kind.EXPONENTIAL else matrix
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        if not unwrapped(matrix.mH @ matrix - identity).abs().max() <= _TOLERANCE:
+        if not _is_unitary(unwrapped(matrix)):
             raise ValueError(
                 f"The circuit applies a matrix that is not unitary to wires {list(wires)}. Pass a "
                 "unitary matrix, or a channel."
@@ -143,6 +142,14 @@ class TensorCircuit:
             return product
         by_wire = product.unflatten(1, [2] * len(span))
         return by_wire.permute(0, *(1 + order.index(wire) for wire in span)).flatten(1)
+
+
+def _is_unitary(matrix: Tensor) -> bool:
+    """Try U†U on a few vectors with no pattern, since the product of wide matrices is slow."""
+    size = matrix.shape[-1]
+    numbers = torch.arange(4 * size, device=matrix.device).view(size, 4)
+    vectors = (numbers**2 % 8191).sin().to(matrix.dtype)
+    return bool(((matrix.mH @ (matrix @ vectors) - vectors).abs() <= _TOLERANCE).all())
 
 
 def _real_angles(angles: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ def moved(qnode: Any, layer: UserCircuit, options: dict[str, Any]) -> tuple[qml.
     shots, method = qnode.shots, qnode.diff_method
     if isinstance(qnode.device, QgnnQubit):
         options = _inherited(qnode.device.layer, options) | options
+    elif "rng" in (settings := qnode.device.setup_execution_config().device_options):
+        options.setdefault("seed", int(settings["rng"].integers(2**62)))
     if "shots" in options:
         shots = None
     elif shots and not shots.has_partitioned_shots and options.get("backend") is None:
@@ -34,7 +36,7 @@ def moved(qnode: Any, layer: UserCircuit, options: dict[str, Any]) -> tuple[qml.
     is_plain_rule = not qnode.gradient_kwargs and qnode.execute_kwargs["max_diff"] == 1
     if method in MEASURED_METHODS and is_plain_rule:
         options.setdefault("diff_method", method)
-    device.layer = layer
+    device.layer, device.stated_backend = layer, options.get("backend")
     method = "best" if "diff_method" in options else method
     return qnode.update_shots(shots).update(device=device, diff_method=method), options
 

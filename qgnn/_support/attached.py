@@ -4,6 +4,7 @@ A PennyLane device keeps its backend in a layer of its own. A model reaches that
 QNode, which may be an attribute, or a global that one of the model's methods names.
 """
 
+import sys
 from collections import deque
 from collections.abc import Iterator
 from numbers import Number
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from qgnn._support.references import names_in, referents
+from qgnn._support.warnings import warn
 
 # The code of these packages calls no QNode of the user's, except through an attribute.
 _LIBRARIES = {"builtins", "lightning", "qgnn", "torch", "torch_geometric", "torchmetrics"}
@@ -33,14 +35,28 @@ class HasLayer:
 
 
 def attached_to(module: Module) -> list[Module]:
-    """Return the layers of the devices that ``module`` itself refers to."""
-    if not HasLayer.__subclasses__():
-        return []
-    roots = [value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE]
-    for kind in filter(_is_users, type(module).__mro__):
-        # What the constructor uses is no longer the model's, unless it has become an attribute.
-        roots += [value for name, value in vars(kind).items() if name != "__init__"]
-    return [layer for layer in dict.fromkeys(_layers_reached(roots)) if layer is not module]
+    """Return the layers of qgnn's devices that ``module`` itself refers to."""
+    layers = (each.layer for each in _devices_of(module) if isinstance(each, HasLayer))
+    return [layer for layer in dict.fromkeys(layers) if layer is not module]
+
+
+def other_devices(model: Module) -> list[str]:
+    """Return the names of the other PennyLane devices on which the model runs QNodes."""
+    devices = (each for part in model.modules() for each in _devices_of(part))
+    return sorted({each.name for each in devices if not isinstance(each, HasLayer)})
+
+
+def warn_of_other_devices(model: Module) -> None:
+    if names := other_devices(model):
+        warn(
+            f"The model runs a QNode on {' and '.join(names)}, which no backend, angle_lr, monitor "
+            'or cost report of qgnn reaches. Make its device qml.device("qgnn.qubit").'
+        )
+
+
+def is_qnode(item: Any) -> bool:
+    """It does not import PennyLane. Without that import, there is no QNode."""
+    return isinstance(item, getattr(sys.modules.get("pennylane"), "QNode", ()))
 
 
 def is_torch_layer(module: Module) -> bool:
@@ -62,7 +78,14 @@ def named_parts(model: Module) -> dict[Module, str]:
     return names
 
 
-def _layers_reached(roots: list[Any]) -> Iterator[Module]:
+def _devices_of(module: Module) -> Iterator[Any]:
+    """Search outwards from the module's attributes and methods."""
+    if "pennylane" not in sys.modules:
+        return
+    roots = [value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE]
+    for kind in filter(_is_users, type(module).__mro__):
+        # What the constructor uses is no longer the model's, unless it has become an attribute.
+        roots += [value for name, value in vars(kind).items() if name != "__init__"]
     waiting, seen = deque((root, 0) for root in roots), set[int]()
     while waiting and len(seen) < _MOST_VISITS:
         item, hops = waiting.popleft()
@@ -70,9 +93,10 @@ def _layers_reached(roots: list[Any]) -> Iterator[Module]:
         seen.add(id(item))
         if not is_new or isinstance(item, _DEAD_ENDS):
             continue
-        device = item if isinstance(item, HasLayer) else _attributes(item).get("device")
-        if isinstance(device, HasLayer):
-            yield device.layer
+        if isinstance(item, HasLayer):
+            yield item
+        elif is_qnode(item):
+            yield item.device
         elif hops < _MOST_HOPS:
             waiting += ((each, hops + 1) for each in _followed(item))
 
@@ -88,14 +112,10 @@ def _followed(item: Any) -> list[Any]:
     if (code := getattr(item, "__code__", None)) is None:
         return found
     if not _is_users(item):
-        return list(_attributes(item).values())
+        return list(getattr(item, "__dict__", {}).values())
     # A function may name a QNode of another file, as in `circuits.qnode(x)`.
     files = [each for each in found if isinstance(each, ModuleType) and _is_users(each)]
     return found + [vars(file).get(name) for file in files for name in names_in(code)]
-
-
-def _attributes(item: Any) -> dict[str, Any]:
-    return getattr(item, "__dict__", {})
 
 
 def _is_users(item: Any) -> bool:

@@ -76,12 +76,12 @@ class Snapshot:
         waiting = deque([(root, 0.0)])
         while waiting:
             item, hops = waiting.popleft()
-            if isinstance(item, _STATEFUL):
+            if _is_stateful(item):
                 hops = 0
             if hops > _MOST_HOPS or hops >= self._visited.get(id(item), (None, math.inf))[1]:
                 continue
             self._visited[id(item)] = item, hops
-            if isinstance(item, _STATEFUL):
+            if _is_stateful(item):
                 self._remember_holder(item)
             elif isinstance(item, _GENERATORS) or _is_trained(item):
                 self._remember(item, 0)
@@ -148,6 +148,13 @@ def _restore_tensor(
             gradient.data.copy_(gradient_values)
         if tensor.grad is not gradient:
             tensor.grad = gradient
+
+
+def _is_stateful(item: Any) -> bool:
+    if isinstance(item, _STATEFUL):
+        return True
+    # PennyLane's optimisers have no common base class.
+    return any(kind.__module__.startswith("pennylane.optimize.") for kind in type(item).__mro__)
 
 
 def _is_trained(item: Any) -> bool:

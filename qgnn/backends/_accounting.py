@@ -64,6 +64,14 @@ def count_shortcut(backend: Contract, circuits: int, shots: int = 0) -> None:
     count_circuits(backend, circuits, shots)
 
 
+def record_shots(backend: Contract, shots: int | None) -> None:
+    """Say that the next circuits take these shots, or for None the backend's own."""
+    history = backend._run_history
+    if (shots or backend.shots) != (history.stated_shots or backend.shots):
+        history.usage_at_last_change = backend.usage
+    history.stated_shots = shots
+
+
 def record_engine(backend: Contract, name: str) -> None:
     """Call this before the engine's circuits are counted."""
     backend._run_history.engines[name] = backend.usage.circuits

@@ -112,11 +112,11 @@ class Backend(Contract):
             since: An earlier value of ``usage``. Only the circuits and shots after it are counted.
         """
         since, history = since or Usage(), self._run_history
-        spent = self.usage - since
-        computed = f"Computed {self._summary_clause(self.shots)}"
+        spent, shots = self.usage - since, history.stated_shots or self.shots
+        computed = f"Computed {self._summary_clause(shots)}"
         if spent.shots:
             computed += f": {spent.shots:,} shots of {spent.circuits:,} circuit(s)"
-            if self.shots is None or history.usage_at_last_change.shots > since.shots:
+            if shots is None or history.usage_at_last_change.shots > since.shots:
                 computed += ", counting those with other settings"
         sentences = [f"{computed}."]
         earlier = history.usage_at_last_change - since

@@ -17,12 +17,14 @@ class History(Restorable):
         engines: For each engine that has run, the circuits that were counted before its last run.
         exact_outputs: For each approximate engine, how many of its outputs were exact, and how
             many there were.
+        stated_shots: The shots that the latest QNode took in place of the backend's, if it did.
     """
 
     warned: set[Hashable] = field(default_factory=set)
     usage_at_last_change: Usage = field(default_factory=Usage)
     engines: dict[str, int] = field(default_factory=dict)
     exact_outputs: dict[str, tuple[int, int]] = field(default_factory=dict)
+    stated_shots: int | None = None
 
     def engines_since(self, since: Usage) -> list[str]:
         return [name for name, before in self.engines.items() if before >= since.circuits]

@@ -106,7 +106,7 @@ def joint_summaries(model: torch.nn.Module, since: Usage | None = None) -> list[
     """Return a summary for each kind of backend, adding up those with equal settings."""
     totals: dict[str, Backend] = {}
     for backend in backends_of(model):
-        settings = backend._summary_clause(backend.shots)
+        settings = backend._summary_clause(backend._run_history.stated_shots or backend.shots)
         if (total := totals.get(settings)) is None:
             totals[settings] = copy.copy(backend)
             continue

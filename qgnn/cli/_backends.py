@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from qgnn._support.attached import other_devices, warn_of_other_devices
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.messages import Message, join
 from qgnn._support.warnings import warn
@@ -126,6 +127,7 @@ class BackendChoice:
             for noise in {part.backend.capabilities.noise for part in parts} - {None, IDEAL}:
                 warn(Message("Noiseless shots replace the model's {}. Pass `noise` too.", noise))
         if backend is not None:
+            warn_of_other_devices(model)
             for part in parts:
                 part.backend = backend
         if backend is not None and custom and not self.name:
@@ -224,7 +226,10 @@ def given_backend(args: Any) -> Backend | None:
 
 def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
     """Summarise the model's backends, adding up the usage of those with equal settings."""
-    summary = join(" ", joint_summaries(model, since))
+    others = [
+        f"Computed on PennyLane's {name}, as its QNodes set it." for name in other_devices(model)
+    ]
+    summary = join(" ", joint_summaries(model, since) + others)
     return with_flags(summary, BACKEND_FLAGS) or "Computed classically."
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from qgnn._support.attached import warn_of_other_devices
 from qgnn.backends._holders import holders
 from qgnn.costs._encoding import encoding_cost
 from qgnn.costs._forward import forward_cost
@@ -45,6 +46,8 @@ def estimate(
     """
     options, name = CostOptions(precision, work_qubits, steps), type(method).__name__
     is_encoding = isinstance(method, BlockEncoding)
+    if isinstance(method, torch.nn.Module):
+        warn_of_other_devices(method)
     holds_circuits = isinstance(method, torch.nn.Module) and holders(method)
     if not (is_encoding or has_cost(method) or holds_circuits):
         raise TypeError(

@@ -9,7 +9,7 @@ import lightning
 import torch
 import torchquantum as tq
 
-from qgnn._support.attached import attached_to, is_torch_layer, named_parts
+from qgnn._support.attached import attached_to, is_torch_layer, named_parts, warn_of_other_devices
 from qgnn.backends._holders import evaluating, simulated_exactly
 from qgnn.nn._circuit.base import UserCircuit
 
@@ -22,6 +22,7 @@ def angles_of(module: torch.nn.Module) -> dict[str, torch.nn.Parameter]:
 
 def find_angles(task: lightning.LightningModule) -> None:
     """Let each circuit layer trace one training batch, to find the parameters that it uses."""
+    warn_of_other_devices(task)
     layers = [part for part in named_parts(task) if isinstance(part, UserCircuit)]
     if not layers or task._trainer is None:
         return

@@ -53,12 +53,16 @@ FORMS = {
     "attribute": lambda: OwnWeights(qnode()),
     "global": UsesGlobal,
 }
+OTHER_FORMS = {
+    "with shots": lambda: qml.qnn.TorchLayer(qnode(shots=200), SHAPES),
+    "not moved": lambda: qml.qnn.TorchLayer(qnode("default.qubit"), SHAPES),
+}
 
 
 class Network(torch.nn.Module):
     def __init__(self, in_channels: int = 34, out_channels: int = 4, form: str = "TorchLayer"):
         super().__init__()
-        self.encode, self.quantum = GCNConv(in_channels, 3), FORMS[form]()
+        self.encode, self.quantum = GCNConv(in_channels, 3), (FORMS | OTHER_FORMS)[form]()
         self.decode = GCNConv(3, out_channels)
 
     def forward(self, x, edge_index):

@@ -181,6 +181,28 @@ def test_an_evolution_is_the_exponential_of_its_hamiltonian(time):
     np.testing.assert_allclose(found, expm(exponents)[..., 0], atol=1e-12)
 
 
+def test_a_wide_diagonal_needs_no_matrix():
+    phases = np.random.rand(2**14)
+    gates = [lambda w=w: qml.H(w) for w in range(14)]
+    gates.append(lambda: qml.DiagonalQubitUnitary(np.exp(1j * phases), range(14)))
+    found = run(*gates, measure=qml.state, wires=14)
+    np.testing.assert_allclose(found, np.exp(1j * phases) / 2**7, atol=1e-12)
+
+
+def test_a_long_chain_of_measurements_needs_no_wide_state():
+    def one_round():
+        qml.RY(0.3, 0)
+        qml.cond(qml.measure(0, reset=True), qml.X)(1)
+
+    found = run(*[one_round] * 40, measure=lambda: qml.expval(qml.Z(1)), wires=2)
+    assert found == pytest.approx(np.cos(0.3) ** 40)
+
+
+def test_another_devices_argument_is_refused():
+    with pytest.raises(TypeError, match=r"but not readout_prob.*backend=Simulator"):
+        qml.device("qgnn.qubit", readout_prob=0.1)
+
+
 def test_an_empty_batch_gives_no_rows_and_a_gradient_of_zero():
     x, weights = given(0)
     values = stacked(qnode())(x, weights)
@@ -220,6 +242,7 @@ REFUSED = {
     "angle that is NaN": lambda: qml.RX(float("nan"), 0),
     "complex angle": lambda: qml.RX(1j, 0),
     "not unitary to wires": lambda: qml.QubitUnitary(np.ones((2, 2)), 0),
+    "diagonal that is not unitary": lambda: qml.DiagonalQubitUnitary(np.array([1, 2]), 0),
     "length is not 1": lambda: qml.StatePrep(np.ones(2), 0),
     "no row is all zeros": lambda: qml.AmplitudeEmbedding(torch.zeros(2), 0, normalize=True),
     "batch sizes.*RY has 3.*has 2": lambda: (qml.RX(np.ones(2), 0), qml.RY(np.ones(3), 0)),

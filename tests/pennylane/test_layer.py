@@ -110,9 +110,10 @@ def test_it_takes_over_the_qnodes_settings():
 
 
 @pytest.mark.sampling
-def test_layers_of_one_seeded_qnode_have_repeatable_but_different_shots():
+@pytest.mark.parametrize("name", ["qgnn.qubit", "default.qubit", "lightning.qubit"])
+def test_layers_of_one_seeded_qnode_have_repeatable_but_different_shots(name):
     def outputs():
-        node, start = qnode(qml.device("qgnn.qubit", seed=SEED), shots=100), torch.nn.init.ones_
+        node, start = qnode(qml.device(name, wires=3, seed=SEED), shots=100), torch.nn.init.ones_
         return [CircuitLayer.from_pennylane(node, SHAPES, start)(torch.ones(9, 3)) for _ in "ab"]
 
     first, second = outputs()
@@ -145,7 +146,9 @@ def test_a_device_that_does_more_than_the_gates_is_refused(device):
         CircuitLayer.from_pennylane(qnode(device()), SHAPES)
 
 
-def test_a_plain_function_is_refused():
+def test_a_plain_function_and_a_qnode_are_not_taken_for_each_other():
+    with pytest.raises(TypeError, match="from_pennylane"):
+        CircuitLayer(qnode(), 3)
     with pytest.raises(TypeError, match=r"pass qml\.QNode"):
         CircuitLayer.from_pennylane(circuit, SHAPES)
 

@@ -1,5 +1,7 @@
 """Shots and seeds as in PennyLane, and the same QNodes on qgnn's backends."""
 
+import copy
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -126,8 +128,17 @@ def test_a_seed_repeats_the_samples_and_later_calls_get_others(seed, backend):
 def test_the_summary_says_that_the_shots_were_the_qnodes():
     node = measuring(qml.probs, shots=100)
     node()
-    assert "100 shots of 1 circuit" in (summary := node.device.backend.summary())
-    assert "whose QNode has shots" in summary
+    backend = node.device.backend
+    assert "with 100 shots per circuit: 100 shots of 1 circuit(s)." in backend.summary()
+    qml.set_shots(node, None)()
+    assert "exact values: 100 shots of 2 circuit(s), counting those with other" in backend.summary()
+
+
+def test_a_shot_vector_of_samples_takes_one_run():
+    node = measuring(qml.sample, shots=[(40, 3)])
+    first, second, third = node()
+    assert not np.array_equal(first, second) and third.shape == (40, 3)
+    assert (node.device.backend.usage.circuits, node.device.backend.usage.shots) == (1, 120)
 
 
 def test_a_gradient_with_shots_is_measured_and_unbiased_even_for_a_batch():
@@ -294,3 +305,25 @@ def test_a_journal_and_a_budget_hold_for_qnodes():
     with pytest.raises(BudgetError):
         again(np.ones((2, 3)), WEIGHTS)
     assert sampler.shots == [10]
+
+
+@pytest.mark.parametrize("kind", [qml.MomentumOptimizer, qml.AdamOptimizer])
+def test_a_quote_leaves_pennylanes_optimiser_as_it_was(kind):
+    backend = QiskitBackend(Instant(), shots=10)
+    cost, optimizer = measuring(lambda: qml.expval(qml.Z(0)), on(backend)), kind()
+    for _ in range(2):
+        before = copy.deepcopy(optimizer.accumulation)
+        backend.quote(lambda: optimizer.step(cost, pnp.array(X)))
+        np.testing.assert_equal(optimizer.accumulation, before)
+        optimizer.step(cost, pnp.array(X))
+    assert before is not None
+
+
+@pytest.mark.parametrize(("level", "is_warned"), [(None, True), (0, False)])
+def test_folds_that_the_transpiler_removes_are_reported(level, is_warned, recwarn):
+    backend = QiskitBackend("aer", shots=10, optimization_level=level)
+    node = measuring(qml.probs, on(backend))
+    node()
+    assert not backend.notes
+    qml.noise.fold_global(node, 3)()
+    assert any("zne=True" in str(each.message) for each in recwarn) == is_warned

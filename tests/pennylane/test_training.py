@@ -105,8 +105,7 @@ def test_a_quantum_method_passes_its_backend_down(form):
     assert model.backend.usage.shots == 40
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_the_commands_fit_test_with_shots_and_count(form, capsys):
+def fit_by_command(form):
     network = {"class_path": "tests.pennylane.models.Network", "init_args": {"form": form}}
     config = {
         "model": {"class_path": "qgnn.training.NodeClassifier", "init_args": {"network": network}},
@@ -115,8 +114,36 @@ def test_the_commands_fit_test_with_shots_and_count(form, capsys):
     }
     Path("model.yaml").write_text(yaml.safe_dump(config))
     main(["fit", "-c", "model.yaml"])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_commands_fit_test_with_shots_and_count(form, capsys):
+    fit_by_command(form)
     capsys.readouterr()
     main(["test", "-c", "model.yaml", "--shots", "10"])
     assert "340 shots of 34 circuit(s)" in capsys.readouterr().out
     main(["cost", str(next(Path("runs").rglob("last.ckpt")))])
     assert "one forward pass of 34 circuit(s)" in capsys.readouterr().out
+
+
+def test_a_commands_backend_takes_the_place_of_the_qnodes_shots(capsys):
+    fit_by_command("with shots")
+    expected = {
+        (): "with 200 shots per circuit: 6,800 shots of 34 circuit(s).",
+        ("--shots", "7"): "with 7 shots per circuit: 238 shots of 34 circuit(s).",
+        ("--backend", "simulator"): "with exact values.",
+    }
+    for flags, sentence in expected.items():
+        capsys.readouterr()
+        main(["test", "-c", "model.yaml", *flags])
+        assert sentence in capsys.readouterr().out
+
+
+def test_a_qnode_that_is_still_on_another_device_is_reported(capsys):
+    network, cause = Network(form="not moved"), 'default.qubit.*qml.device."qgnn.qubit"'
+    with pytest.warns(UserWarning, match=cause):
+        fit(NodeClassifier(network))
+    with pytest.warns(UserWarning, match=cause), pytest.raises(TypeError, match="no circuits"):
+        estimate(network, CLUB)
+    fit_by_command("not moved")
+    assert "Computed on PennyLane's default.qubit" in capsys.readouterr().out

@@ -165,3 +165,8 @@ class QiskitBackend(ProviderBackend):
     def _suits_whole_graph(self, n_nodes: int, edges: np.ndarray, layers: int) -> bool:
         note = partial(add_note, self)
         return fitting.suits_whole_graph(self._device, n_nodes, edges, layers, note)
+
+
+def cancels_gates(backend: Any) -> bool:
+    """Whether the backend's transpiler removes a gate that is followed by its inverse."""
+    return isinstance(backend, QiskitBackend) and backend._optimization_level != 0

@@ -7,6 +7,7 @@ import torch
 from qiskit import QuantumCircuit
 from torch import Tensor
 
+from qgnn._support.attached import is_qnode
 from qgnn._support.checks import check_count
 from qgnn._support.messages import Message
 from qgnn._support.sparse import HALVES
@@ -39,6 +40,8 @@ class UserCircuit(QuantumMethod):
             if isinstance(circuit, QuantumCircuit):
                 remedy = f"it to {type(self).__name__}.from_qiskit"
             raise TypeError(f"circuit is a {type(circuit).__name__}; pass {remedy}.")
+        if is_qnode(circuit):
+            raise TypeError("circuit is a QNode; pass it to CircuitLayer.from_pennylane.")
         if n_wires is None and (n_wires := wires_of(circuit)) is None:
             raise ValueError("The circuit does not say how many wires it has. Pass n_wires.")
         check_count("n_wires", n_wires)
