@@ -3,6 +3,7 @@
 import gc
 import random
 import tracemalloc
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -31,6 +32,7 @@ def counting(make, most_entries=1000):
         lambda key: {"view": np.zeros(10**5)[:1]},
         lambda key: (torch.zeros(10**5, dtype=torch.float64),),
         lambda key: [float(number) for number in range(8000)],
+        lambda key: [(None, key) for _ in range(13_000)],
     ],
 )
 def test_entries_are_kept_until_they_weigh_too_much(make):
@@ -54,6 +56,27 @@ def test_the_entries_in_use_stay_however_large_they_are():
     for function, _ in pairs * 3:
         function(0)
     assert [calls for _, calls in pairs] == [[0], [0]]
+
+
+def test_a_circuit_for_each_of_a_thousand_graphs_is_planned_once(monkeypatch):
+    def circuit(qdev, x, edges):
+        for edge in edges:
+            qdev.rxx(edge, params=x[:, 0])
+
+    def misses_after_an_epoch():
+        for edges in graphs:
+            layer(torch.ones(1, 1), edges)
+        return sum(ledger._entries.cache_info().misses for ledger in caches._LEDGERS)
+
+    monkeypatch.undo()
+    layer, graphs = CircuitLayer(circuit, 7), [*combinations(combinations(range(7), 2), 3)][:1000]
+    assert misses_after_an_epoch() == misses_after_an_epoch() >= 3000
+
+
+def test_a_known_gate_does_not_excuse_a_wire_that_is_no_integer():
+    CircuitLayer(lambda qdev: qdev.h(1), 2)()
+    with pytest.raises(ValueError, match=r"hadamard to wires \[1.0\]"):
+        CircuitLayer(lambda qdev: (qdev.x(0), qdev.h(1.0)), 2)()
 
 
 def by_columns(qdev, x):

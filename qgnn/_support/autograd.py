@@ -9,28 +9,22 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from qgnn._support.memory import capped_at, memory_limit, require_memory
-from qgnn._support.torch_state import (
-    is_batched,
-    is_transformed,
-    may_have_tangents,
-    outside_transforms,
-    will_run,
-)
+from qgnn._support.torch_state import is_batched, is_transformed, outside_transforms, will_run
 
 Gradients = Callable[[Sequence[Tensor], Sequence[bool]], Sequence[Tensor]]
 
 
 def suits_kernels(*tensors: Tensor) -> bool:
     """Whether compiled loops can take these tensors: real, on the CPU and outside torch.func."""
-    for tensor in tensors:
-        if not (tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)):
-            return False
-    return not is_transformed()
+    real = (torch.float32, torch.float64)
+    return not is_transformed() and all(
+        tensor.is_cpu and tensor.dtype in real for tensor in tensors
+    )
 
 
 def has_tangent(values: Tensor) -> bool:
     """Whether forward-mode autograd is following these values."""
-    return may_have_tangents() and unpack_dual(values).tangent is not None
+    return unpack_dual(values).tangent is not None
 
 
 def is_constant(values: Tensor) -> bool:

@@ -77,6 +77,11 @@ def _new_bytes(waiting: list[Any], weighed: set[int]) -> int:
     total = 0
     while waiting:
         value = waiting.pop()
+        if type(value) is tuple:
+            # Most are small and unshared, so remembering them would double their weight.
+            total += sys.getsizeof(value)
+            waiting += value
+            continue
         if id(value) in weighed or isinstance(value, _SHARED):
             continue
         weighed.add(id(value))

@@ -51,7 +51,7 @@ def vectors(count: int, dtype: np.dtype) -> np.ndarray:
     lanes = lane_count(dtype)
     room = np.empty((count + 1) * lanes, dtype)
     # NumPy's own ways to the address take five times as long.
-    first = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % BYTES // dtype.itemsize
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % BYTES // dtype.itemsize
     return room[first : first + count * lanes]
 
 

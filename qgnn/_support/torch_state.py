@@ -25,14 +25,6 @@ def is_transformed() -> bool:
         return _Probe.is_refused()
 
 
-def may_have_tangents() -> bool:
-    """Whether forward-mode autograd may be at work. Asking each tensor takes ten times as long."""
-    try:
-        return torch.autograd.forward_ad._current_level >= 0
-    except _CHANGED:
-        return True
-
-
 def is_batched(cotangent: Tensor) -> bool:
     """Whether this stands for a batch of cotangents, as with ``is_grads_batched=True``."""
     try:

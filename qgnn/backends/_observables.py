@@ -7,7 +7,7 @@ separately, since a common basis would add two-qubit gates that the user did not
 """
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -78,7 +78,7 @@ class ShotAverages(Bases):
         return iter(self._changes)
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[type, Reading]:
         return type(self), self.reading
 
     @cached_property

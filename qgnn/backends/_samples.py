@@ -1,6 +1,6 @@
 """Measure bit strings: the answer lists each shot, where any other averages over them."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +29,7 @@ class Samples(Bases):
         yield Circuit(self.width)
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[type, int]:
         return type(self), self.width
 
     @cached_property

@@ -1,9 +1,11 @@
 import copy
+from types import SimpleNamespace
 
 import pytest
 import torch
 import torchquantum as tq
 from torch.testing import assert_close
+from torchquantum.operator import op_types
 
 from qgnn.circuits import RingAnsatz, amplitude_encode
 from qgnn.sim import simulate
@@ -39,6 +41,18 @@ def test_every_torchquantum_operator_is_traced_faithfully(name, inverse):
     result = simulate(module, states, diff_method="adjoint")
     assert_close(result, expected, atol=1e-5, rtol=0)
     assert_close(gradients(result, inputs), gradients(expected, inputs), atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("is_quantised", [False, True])
+def test_an_operator_follows_its_settings_and_keeps_its_last_wires(is_quantised, monkeypatch):
+    # torchquantum-ng 0.2 does not import its own quantiser.
+    quantiser = SimpleNamespace(quantize_sse=torch.round)
+    monkeypatch.setattr(op_types, "CliffordQuantizer", quantiser, raising=False)
+    gate, states = tq.RX(True, True, 0.7, wires=[0]), torch.randn(2, 4, dtype=torch.complex64)
+    gate.clifford_quantization = is_quantised
+    module = Functional(lambda qdev, _: (gate(qdev, wires=1), gate(qdev)))
+    result = simulate(module, states, diff_method="adjoint")
+    assert_close(result, on_torchquantum(module, states), atol=1e-5, rtol=0)
 
 
 def test_shared_and_derived_angles_get_their_gradients():

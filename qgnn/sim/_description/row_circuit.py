@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate, gate, has_channels
 
@@ -104,13 +104,13 @@ class RowCircuit:
             yield Circuit(whole.n_wires, gates, angles if has_gradient else angles.detach(), taken)
 
 
-@cached(32)
+@cached(MANY_CIRCUITS)
 def _one_column_each(n_wires: int, gates: tuple[Gate, ...], by_row: bool) -> Wiring:
     count = sum(each.n_angles for each in gates)
     every = np.ones(count, bool)
     return Wiring(n_wires, gates, every & by_row, np.arange(count), np.ones(count), every)
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def _extended(wiring: Wiring, gates: tuple[Gate, ...]) -> Wiring:
     return replace(wiring, gates=wiring.gates + gates)

@@ -129,7 +129,7 @@ class _Modules:
             operator._parameters.pop("params", None)
             vars(operator)["params"] = None
         for part in self._parts:
-            for name, child in [*part._modules.items()] if part._modules else ():
+            for name, child in list(part._modules.items()):
                 if isinstance(child, tq.QuantumDevice):
                     delattr(part, name)
                     setattr(part, name, self._earlier_devices.get((part, name)))

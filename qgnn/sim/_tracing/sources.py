@@ -112,7 +112,7 @@ class Sources(TorchFunctionMode):
         result, source, whole, pick = self._followed.get(id(angles), _NOT_FOLLOWED)
         is_followed = result() is angles
         if not (is_followed and count == 1 and not pick.columns.ndim):
-            shape = pick.shape_for(self._n_rows) if is_followed else _shape_of(angles)
+            shape = pick.shape_for(self._n_rows) if is_followed else shape_of(angles)
             # The three angles of a U3 are not one for each row, even in a batch of three.
             by_row = bool(shape) and shape[0] == self._n_rows != 1 and shape != (count,)
             if not (is_followed and pick.by_row == by_row):
@@ -226,7 +226,8 @@ class Sources(TorchFunctionMode):
                 self.unread.pop(id(value), None)
 
 
-def _shape_of(values: Tensor) -> tuple[int, ...]:
+def shape_of(values: Tensor) -> tuple[int, ...]:
+    """Read a shape while a circuit is traced, without the detour through ``Sources``."""
     with outside_modes():
         return values.shape
 

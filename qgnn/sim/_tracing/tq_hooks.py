@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import torchquantum as tq
 from torch import Tensor
 
-from qgnn._support.torch_state import outside_modes
+from qgnn.sim._tracing.sources import shape_of
 
 
 class RecordingDevice(tq.QuantumDevice):
@@ -79,31 +79,26 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
 
 
 def _recording_operators(forward: Callable[..., None]) -> Callable[..., None]:
-    """An operator reads its angles six times and registers them anew, in half of a trace's time."""
+    """An operator registers its own angles anew in each call, which takes half of a trace."""
 
     @wraps(forward)
     def apply(
         self: Any, q_device: Any, wires: Any = None, params: Any = None, inverse: Any = None
     ) -> None:
-        is_plain = params is None and inverse is None and self.noise_model_tq is None
-        if is_plain and isinstance(q_device, RecordingDevice) and not self.static_mode:
-            own = self.params
-            with outside_modes():
-                is_plain = own is None or not (own.dim() == 1 or self.clifford_quantization)
-            if is_plain:
-                return _apply_operator(self, q_device, wires, own)
-        return forward(self, q_device, wires, params, inverse)
+        is_plain = params is None and inverse is None and isinstance(q_device, RecordingDevice)
+        has_extras = self.static_mode or self.clifford_quantization
+        if not is_plain or has_extras or self.noise_model_tq is not None:
+            return forward(self, q_device, wires, params, inverse)
+        if (own := self.params) is not None and len(shape_of(own)) == 1:
+            return forward(self, q_device, wires)
+        if wires is not None:
+            object.__setattr__(self, "wires", [wires] if isinstance(wires, int) else wires)
+        given = {} if own is None else {"params": own}
+        if self.n_wires is not None:
+            given["n_wires"] = self.n_wires
+        self.func(q_device, self.wires, inverse=self.inverse, **given)
 
     return apply
-
-
-def _apply_operator(operator: Any, qdev: Any, wires: Any, params: Tensor | None) -> None:
-    if wires is not None:
-        object.__setattr__(operator, "wires", [wires] if isinstance(wires, int) else wires)
-    given = {} if params is None else {"params": params}
-    if operator.n_wires is not None:
-        given["n_wires"] = operator.n_wires
-    operator.func(qdev, operator.wires, inverse=operator.inverse, **given)
 
 
 def _recording_resets(apply: Callable[..., None]) -> Callable[..., None]:

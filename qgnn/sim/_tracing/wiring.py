@@ -3,13 +3,14 @@
 This runs once for each distinct list of calls, so the checks of wires and shapes are here.
 """
 
+from functools import lru_cache
 from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.gate_set import BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.gates import Gate, gate
 from qgnn.sim._description.pieces import Piece, pieces_of
@@ -29,7 +30,7 @@ class RowsError(ValueError):
     """A gate has angles for another number of rows than the circuit."""
 
 
-@cached(128)
+@cached(MANY_CIRCUITS)
 def wiring_of(
     calls: tuple[Call, ...],
     sources: tuple[tuple[Pick, bool], ...],
@@ -66,17 +67,26 @@ def wiring_of(
 
 def _pieces(call: Call, n_wires: int | None, joined: bool) -> list[Piece]:
     name, wires, inverse, _, pick = call
-    wires = _checked_wires(name if isinstance(name, str) else "an ansatz", wires, n_wires)
     if not isinstance(name, str):
+        _checked_wires("an ansatz", wires, n_wires)
         firsts = accumulate((each.n_angles for each in name), initial=0)
         return [Piece(each, first) for each, first in zip(name, firsts, strict=False)]
+    pieces = _named_pieces(name, inverse, n_wires, joined, *wires)
+    if (record := BY_TORCHQUANTUM_NAME.get(name)) is not None and record.n_angles:
+        _check_angles(name, record.n_angles, pick)
+    return pieces
+
+
+# Circuits that differ still share most of their gates. The types tell the wire 1.0 from 1.
+@lru_cache(maxsize=2**12, typed=True)
+def _named_pieces(
+    name: str, inverse: bool, n_wires: int | None, joined: bool, *given: Any
+) -> list[Piece]:
+    wires = _checked_wires(name, given, n_wires)
     if (record := BY_TORCHQUANTUM_NAME.get(name)) is None:
         return [Piece(gate("unitary", *wires))]
-    width, n_angles = record.n_wires, record.n_angles
-    if width not in (None, len(wires)):
-        raise ValueError(f"{name} acts on {width} wire(s), but was given {list(wires)}.")
-    if n_angles:
-        _check_angles(name, n_angles, pick)
+    if record.n_wires not in (None, len(wires)):
+        raise ValueError(f"{name} acts on {record.n_wires} wire(s), but was given {list(wires)}.")
     return pieces_of(record, wires, inverse, joined)
 
 

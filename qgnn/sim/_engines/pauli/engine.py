@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import has_tangent, is_constant, lasting, suits_kernels
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn._support.devices import to_device
 from qgnn._support.lanes import BYTES
 from qgnn._support.memory import memory_limit, require_memory
@@ -77,7 +77,7 @@ def as_rows(circuit: Circuit, n_rows: int) -> RowCircuit:
     return (RowCircuit.of if unrolled.angles.dim() == 2 else RowCircuit.sharing)(unrolled, n_rows)
 
 
-@cached(128)
+@cached(MANY_CIRCUITS)
 def _is_unrolled(wiring: Wiring) -> bool:
     return all(map(is_plain, wiring.gates))
 
@@ -128,7 +128,7 @@ def _sines(table: Tensor, columns: Tensor, factors: Tensor, phases: Tensor) -> T
     return torch.addcmul(phases, table.index_select(-1, columns), factors).sin()
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def _recipes(plan: Plan, dtype: torch.dtype, device: torch.device) -> tuple[Any, ...]:
     """Return the tensors that make the supplied weights from a call's angles and rates."""
 

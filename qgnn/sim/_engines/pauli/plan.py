@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.gate_errors import Errors, GateError
 from qgnn.sim._description.gate_set import TO_Z
 from qgnn.sim._description.gates import gate
@@ -118,12 +118,12 @@ class Plan:
         return endings
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def plan_of(task: Task) -> Plan:
     return Plan(task)
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def groups_of(task: Task) -> list[list[int]]:
     """Return the numbers of the Pauli strings in each run. A run holds only their light cone."""
     assert task.reading is not None

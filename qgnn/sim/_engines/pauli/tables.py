@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._engines.pauli.plan import Move, Plan
 from qgnn.sim._engines.pauli.weights import ONE, Entry
 
@@ -54,7 +54,7 @@ class Tables(NamedTuple):
     most_terms: int
 
 
-@cached(256)
+@cached(MANY_CIRCUITS)
 def tables_of(plan: Plan) -> Tables:
     is_by_row, places = plan.weights.is_by_row, plan.places
     products = sorted(plan.weights.products, key=lambda product: is_by_row[product.target])

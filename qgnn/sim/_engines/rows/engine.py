@@ -131,15 +131,14 @@ def _run_part(
         amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
         parts = amplitudes.numpy(force=True).view(table.dtype)
     job = Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts, n_jobs)
+    count = _n_reals(reading)
     is_trained = circuit.shared.requires_grad or circuit.by_row.requires_grad
     is_trained |= starts is not None and starts.requires_grad
     if is_trained and torch.is_grad_enabled():
         twin = partial(_twin, circuit.wiring, circuit.matrices, reading)
-        values = Compiled.apply(
-            circuit.by_row, circuit.shared, starts, job, twin, _n_reals(reading)
-        )
+        values = Compiled.apply(circuit.by_row, circuit.shared, starts, job, twin, count)
     else:
-        values = torch.from_numpy(job.values(_n_reals(reading), False))
+        values = torch.from_numpy(job.values(count, False))
     return torch.view_as_complex(values.unflatten(1, (-1, 2))) if reading.is_state else values
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import zero_tied_to
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn._support.memory import MemoryLimitError, capped_at, memory_limit, require_memory
 from qgnn.sim._description.row_circuit import RowCircuit, Wiring
 from qgnn.sim._description.shift import MEASURED_METHODS
@@ -52,7 +52,7 @@ def _cones(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> list
     return _cheapest(circuit.wiring, n_encoded_wires(starts), reading, per_amplitude, widest)
 
 
-@cached(16)
+@cached(MANY_CIRCUITS)
 def _cheapest(
     wiring: Wiring, n_encoded: int, reading: Reading, per_amplitude: float, widest: int
 ) -> list[Cone]:

@@ -7,7 +7,7 @@ state at little cost, and a wire that stays at zero takes no memory.
 """
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import xor
 
 # A mask of an index, and the value that the parity under it must have.
@@ -40,7 +40,9 @@ class Span:
 
     def parities(self, mask: int) -> int:
         """Return the bits that say which members of the basis are odd under ``mask``."""
-        return sum(is_odd(mask & member) << k for k, member in enumerate(self.basis))
+        return sum(
+            [1 << k for k, member in enumerate(self.basis) if (mask & member).bit_count() & 1]
+        )
 
     def _reduced(self, number: int) -> tuple[int, int]:
         index = 0
@@ -83,7 +85,8 @@ class Frame:
         return self._reached.parities(reduce(xor, (self._reads[wire] for wire in wires), 0))
 
 
-def solutions(conditions: Iterable[Parity], n_bits: int) -> tuple[int, list[int]] | None:
+@lru_cache(maxsize=2**12)
+def solutions(conditions: tuple[Parity, ...], n_bits: int) -> tuple[int, tuple[int, ...]] | None:
     """Return the indices that meet ``conditions``: a start, XORed with any choice of some masks.
 
     This is Gaussian elimination. Taking the lowest pivot keeps the indices rising, for the cache.
@@ -97,4 +100,4 @@ def solutions(conditions: Iterable[Parity], n_bits: int) -> tuple[int, list[int]
         if pivot is not None:
             start ^= 0 if is_met else pivot
             masks = [mask ^ pivot * is_odd(mask & parity) for mask in masks if mask != pivot]
-    return start, masks
+    return start, tuple(masks)

@@ -117,8 +117,7 @@ class _Writer:
                     self.add(piece, [Angle(None, value)] if piece.n_angles else [])
             return
         for index, pattern in enumerate(gate.patterns):
-            bits = (int(pattern) >> place & 1 for place in reversed(range(len(gate.controls))))
-            controls = tuple(((wire,), bit) for wire, bit in zip(gate.controls, bits, strict=True))
+            controls = _conditions(gate.controls, int(pattern)) if gate.controls else ()
             self._add_one(gate, controls, angles[index] if angles else Angle(None, 0), matrix)
 
     def flush(self, *wires: int) -> None:
@@ -239,6 +238,10 @@ class _Writer:
 
     def _is_diagonal(self, wire: int) -> bool:
         return all(axis == Z for axis, _ in self.waiting.get(wire, ()))
+
+
+def _conditions(controls: tuple[int, ...], pattern: int) -> tuple[Condition, ...]:
+    return tuple(((wire,), pattern >> len(controls) - k & 1) for k, wire in enumerate(controls, 1))
 
 
 def _wires_in(conditions: Iterable[Condition]) -> Iterator[int]:

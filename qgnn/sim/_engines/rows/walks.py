@@ -4,7 +4,7 @@ Phases wait until a rotation does not commute with them. Several that depend on 
 make a small table, which is applied in one walk.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from qgnn.sim._engines.rows.indices import Frame, Parity, Span, is_odd, solutions
@@ -28,7 +28,7 @@ class Walk(NamedTuple):
     kind: int
     start: int
     flip: int
-    masks: list[int]
+    masks: Sequence[int]
     rotations: list[Rotation]
     parts: tuple["Walk", ...] = ()
 
@@ -44,7 +44,7 @@ def walks_of(instructions: Iterable[Pass | Cnot], frame: Frame) -> Iterator[Walk
             frame.cnot(*instruction)
             continue
         conditions = [(frame.reading(wires), value) for wires, value in instruction.conditions]
-        if solutions(conditions, frame.n_bits) is None:
+        if solutions(tuple(conditions), frame.n_bits) is None:
             continue
         if instruction.target is None:
             waiting.append((conditions, instruction.rotations))
@@ -62,7 +62,7 @@ def _rotation_walk(instruction: Pass, target: int, frame: Frame) -> Walk:
     lower_half = [
         (frame.reading(wires), bit) for wires, bit in (*instruction.conditions, ((target,), 0))
     ]
-    found, flip = solutions(lower_half, frame.n_bits), frame.flipping([target])
+    found, flip = solutions(tuple(lower_half), frame.n_bits), frame.flipping([target])
     assert found is not None and flip is not None
     axes = {axis for axis, _ in instruction.rotations}
     kind = ABOUT_X if axes == {X} else ABOUT_Y if axes == {Y} else GENERAL
@@ -92,6 +92,6 @@ def _phase_walks(phases: list[_Phase], n_bits: int) -> Iterator[Walk]:
 
 
 def _phase_walk(conditions: list[Parity], rotations: list[Rotation], n_bits: int) -> Walk:
-    found = solutions(conditions, n_bits)
+    found = solutions(tuple(conditions), n_bits)
     assert found is not None
     return Walk(PHASE, found[0], 0, found[1], rotations)
