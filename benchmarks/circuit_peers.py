@@ -57,6 +57,35 @@ def qgnn(family: Family, x: torch.Tensor, weights: torch.Tensor) -> Step:
     return torch_step(lambda: layer(x, *more), x, *trained)
 
 
+class _Nothing(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradients: list[torch.Tensor], *inputs: torch.Tensor) -> torch.Tensor:
+        ctx.gradients = gradients
+        return torch.zeros_like(inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, _: torch.Tensor) -> Any:
+        return None, *ctx.gradients
+
+
+def floor(family: Family, x: torch.Tensor, weights: torch.Tensor) -> Step:
+    """Call the circuit on a device that drops its gates, and take one empty step of autograd."""
+    from qgnn.sim._tracing.tq_hooks import RecordingDevice
+
+    class Idle(RecordingDevice):
+        def record_gate(self, *_: Any) -> None:
+            pass
+
+    (circuit, more, trained), device = _as_written(family, weights), Idle(x.shape[1])
+    gradients = [torch.zeros_like(each) for each in (x, *trained)]
+
+    def outputs() -> torch.Tensor:
+        circuit(device, x, *more)
+        return _Nothing.apply(gradients, x, *trained)
+
+    return torch_step(outputs, x, *trained)
+
+
 def torchquantum(family: Family, x: torch.Tensor, weights: torch.Tensor) -> Step:
     """One product gives all expectation values, which is quicker than ``MeasureAll``."""
     import torchquantum as tq
@@ -104,6 +133,8 @@ def tensorcircuit(family: Family, x: torch.Tensor, weights: torch.Tensor) -> Ste
     import jax
     import tensorcircuit as tc
 
+    # A step waits for its result, so handing the work to another thread would only cost time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     tc.set_backend("jax")
     n, jnp = x.shape[1], jax.numpy
     z = 1.0 - 2 * (np.arange(2**n)[:, None] >> np.arange(n)[::-1] & 1)

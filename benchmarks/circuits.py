@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from circuit_peers import PEERS, qgnn
+from circuit_peers import PEERS, floor, qgnn, tensorcircuit
 from families import FAMILIES
 from measure import Peak, alone, chosen_device, medians, parse_with_device, table, timed
 
@@ -74,6 +74,40 @@ def comparison(peers: list[str], sizes: Sizes) -> Iterator[list[Any]]:
         yield [family, *size, milliseconds, *(cell[1] if cell else "stopped" for cell in cells)]
 
 
+def above_the_floor(family: str) -> list[Any]:
+    """Return the microseconds of qgnn, of its floor and of TensorCircuit-NG, on a small batch."""
+    warnings.simplefilter("ignore")
+    inputs = FAMILIES[family], *given(family, *SIZES[0])
+    steps = {make.__name__: make(*inputs) for make in (qgnn, floor, tensorcircuit)}
+    for step in steps.values():
+        step()
+    return [family, *(1e6 * seconds for seconds in medians(steps, 6).values())]
+
+
+def on_many_graphs(n_graphs: int = 1000, n_wires: int = 8, n_edges: int = 10) -> list[Any]:
+    """Return the milliseconds of a call in the first epoch and the second, with a row each."""
+    from qgnn.nn import CircuitLayer
+
+    def circuit(qdev: Any, x: torch.Tensor, weights: torch.Tensor, edges: list[list[int]]) -> None:
+        for wire in range(n_wires):
+            qdev.ry(wire, params=x[:, wire])
+        for layer in weights:
+            for edge in edges:
+                qdev.rzz(edge, params=layer[0])
+            for wire in range(n_wires):
+                qdev.rx(wire, params=layer[1])
+
+    def epoch(graphs: list[Any]) -> None:
+        for edges in graphs:
+            layer(x, weights, edges).sum().backward()
+
+    layer, x = CircuitLayer(circuit, n_wires), torch.rand(1, n_wires)
+    weights = torch.rand(2, 2, requires_grad=True)
+    first, *graphs = torch.rand(1 + n_graphs, n_edges, n_wires).argsort()[..., :2].tolist()
+    epoch([first])
+    return [n_graphs, *(1e3 * timed(partial(epoch, graphs))[1] / n_graphs for _ in range(2))]
+
+
 def growth(n_wires: int, rows: int, depth: int) -> list[Any]:
     family = FAMILIES["re-uploading"]
     qgnn(family, *given("re-uploading", n_wires, 1, depth))()
@@ -120,11 +154,20 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--qubits", nargs="+", type=int, default=[4, 8, 12, 16])
+    parser.add_argument("--small", action="store_true", help="time only the small calls")
     args = parse_with_device(parser)
     peers, sizes = args.peers, [size for size in SIZES if size[0] in args.qubits]
+    sizes = [SIZES[0]] if args.small else sizes
     header = "circuit", "qubits", "rows", "qgnn, ms", *peers
     if peers:
         table("Other libraries' time ÷ qgnn's", header, comparison(peers, sizes))
+    if "TensorCircuit-NG" in peers and SIZES[0] in sizes:
+        header = "circuit", "qgnn, µs", "floor, µs", "TensorCircuit-NG, µs"
+        table("32 rows of 4 qubits", header, (alone(above_the_floor, f) for f in FAMILIES))
+    header = "graphs", "first epoch, ms", "second epoch, ms"
+    table("A circuit for each graph", header, [alone(on_many_graphs)])
+    if args.small:
+        raise SystemExit
     header = "circuit", "qubits", "rows", "ms", "÷ the time for probabilities"
     table("States", header, (state_and_probabilities(f, *s) for f, s in product(FAMILIES, sizes)))
     widths_and_depths = product((40, 200), (2, 4))
