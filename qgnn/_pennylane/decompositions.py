@@ -13,12 +13,16 @@ from qgnn._pennylane.steps import Kind, LabelledControls
 
 # Their decompositions depend on their values, and are slower or have no gradient.
 _MATRICES = qml.QubitUnitary, qml.SpecialUnitary, qml.BlockEncode
+_FEW_FACTORS = range(-8, 9)
 
 
 def decomposition_of(op: Operator) -> list[Operator] | None:
     """Return the operations that make exactly this one, or None if its matrix must be applied."""
     if isinstance(op, qml.ops.Exp):
         return _commuting_rotations(op)
+    if isinstance(op, qml.ops.Pow) and isinstance(op.base, _MATRICES) and op.z in _FEW_FACTORS:
+        # PennyLane's power of a matrix has no gradient in NumPy.
+        return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(int(op.z))
     if isinstance(op, _MATRICES) or not op.has_decomposition:
         return None
     try:

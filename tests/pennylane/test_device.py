@@ -181,6 +181,18 @@ def test_an_evolution_is_the_exponential_of_its_hamiltonian(time):
     np.testing.assert_allclose(found, expm(exponents)[..., 0], atol=1e-12)
 
 
+@pytest.mark.parametrize("power", [2, -3])
+def test_a_power_of_a_trained_matrix_has_a_gradient_in_numpy(power):
+    def cost(angle):
+        matrix = qml.RY.compute_matrix(angle)
+        return run(
+            lambda: qml.pow(qml.QubitUnitary(matrix, 0), power),
+            measure=lambda: qml.expval(qml.X(0)),
+        )
+
+    assert qml.grad(cost)(pnp.array(0.3)) == pytest.approx(power * np.cos(0.3 * power))
+
+
 def test_a_wide_diagonal_needs_no_matrix():
     phases = np.random.rand(2**14)
     gates = [lambda w=w: qml.H(w) for w in range(14)]
