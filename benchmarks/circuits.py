@@ -2,6 +2,7 @@
 
 It needs the ``bench`` extra, and takes about half an hour. ``--peers TorchQuantum`` needs neither.
 ``--peers`` alone compares no library, and times only qgnn's own measures and light cones.
+``--small`` times only 32 rows of 4 qubits and a circuit for each of many graphs, in four minutes.
 """
 
 import argparse
