@@ -19,7 +19,7 @@ from qgnn._pennylane.steps import (
     Step,
     Template,
 )
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.gate_record import GateRecord
 from qgnn.sim._description.gates import Gate, gate
 from qgnn.sim._description.pieces import controlled_pieces, phase_gates
@@ -52,7 +52,7 @@ class Layout:
     prepared: tuple[tuple[int, ...], ...]
 
 
-@cached(4096)
+@cached(MANY_CIRCUITS)
 def layout_of(
     steps: tuple[Step, ...], declared: Labels | None, measured: Labels, keeps_idle: bool
 ) -> Layout:
@@ -73,7 +73,7 @@ def layout_of(
     )
 
 
-@cached(4096)
+@cached(MANY_CIRCUITS)
 def wiring_of(layout: Layout, forms: tuple[Form, ...], of_phases: bool = False) -> Wiring:
     """Return the layout's gates with their columns, or one RZ for each of its global phases.
 

@@ -15,7 +15,7 @@ from qgnn._pennylane.operations import Operations
 from qgnn._pennylane.steps import Kind, Labels, Word
 from qgnn._pennylane.tensors import TensorCircuit
 from qgnn._support.autograd import unwrapped
-from qgnn._support.caches import cached
+from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn._support.devices import finest_dtype
 from qgnn.backends import Backend, Request
 from qgnn.backends._bases import Amplitudes, Bases
@@ -202,7 +202,7 @@ def _doubled(values: Tensor) -> Tensor:
     return values.to(finest_dtype(values.device, values.is_complex()))
 
 
-@cached(4096)
+@cached(MANY_CIRCUITS)
 def _expectations(words: tuple[Word, ...], register: Labels) -> Expectations:
     number_of = {wire: number for number, wire in enumerate(register)}
     return Expectations([tuple(sorted((number_of[w], p) for w, p in word)) for word in words])
