@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Adjoint
 
 from qgnn._pennylane.steps import Labels
+from qgnn._support.messages import Message
 from qgnn._support.random import draw_seed
 from qgnn.backends._accounting import generator_of, record_shots, warn_once
 from qgnn.backends._holders import stand_in, usual_shots
@@ -19,9 +20,10 @@ from qgnn.backends._recording import RecordingBackend
 from qgnn.nn._circuit.base import UserCircuit
 from qgnn.sim._description.shift import MEASURED_METHODS
 
-_FOLDS_ARE_REMOVED = (
+_FOLDS_ARE_REMOVED = Message(
     "The circuit is folded, but the transpiler removes a gate and its inverse, so the folds add no "
-    "noise. Give the backend zne=True in place of PennyLane's mitigation, or optimization_level=0."
+    "noise. Give the backend `zne=True` in place of PennyLane's mitigation, or "
+    "`optimization_level=0`."
 )
 
 

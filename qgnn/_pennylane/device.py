@@ -38,12 +38,9 @@ class _DeviceLayer(UserCircuit):
     _hands_down = False
 
     def __init__(self, backend: Backend | None, seed: int | None) -> None:
-        super().__init__(_no_circuit, "auto")
+        # The circuits come from the QNodes.
+        super().__init__(None, "auto")  # type: ignore[arg-type]
         self._attach(backend, seed)
-
-
-def _no_circuit() -> NoReturn:
-    raise NotImplementedError("A device's circuits come from its QNodes.")
 
 
 @simulator_tracking
@@ -76,7 +73,7 @@ class QgnnQubit(Device, HasLayer):
             raise TypeError(
                 f"qgnn.qubit takes wires, shots, seed and backend, but not {', '.join(others)}. "
                 "Leave that out. Precision follows the parameters, threads follow torch's, and "
-                "readout errors are backend=Simulator(noise={'readout': 0.01})."
+                "readout errors belong to the backend's Noise."
             )
         super().__init__(wires=wires, shots=shots)
         is_global = isinstance(seed, str) and seed == "global"
@@ -167,6 +164,6 @@ def _has_only_shiftable_gates(tape: QuantumScript) -> bool:
 def _refuse_tracing(interface: str) -> NoReturn:
     raise DeviceError(
         f"qgnn.qubit runs on torch, so the {interface} interface cannot trace it, and nor can "
-        "qml.qjit or program capture. Use torch or PennyLane's NumPy. Or pass "
-        "diff_method='parameter-shift', with which PennyLane keeps JAX away from the device."
+        "qml.qjit or program capture. Use torch or PennyLane's NumPy. Or differentiate the QNode "
+        "by 'parameter-shift', which keeps JAX away from the device."
     )

@@ -119,5 +119,5 @@ def _followed(item: Any) -> list[Any]:
 
 
 def _is_users(item: Any) -> bool:
-    name = item.__name__ if isinstance(item, ModuleType) else item.__module__
-    return (name or "").partition(".")[0] not in _LIBRARIES
+    name = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", "")
+    return str(name).partition(".")[0] not in _LIBRARIES

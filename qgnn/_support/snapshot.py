@@ -154,7 +154,8 @@ def _is_stateful(item: Any) -> bool:
     if isinstance(item, _STATEFUL):
         return True
     # PennyLane's optimisers have no common base class.
-    return any(kind.__module__.startswith("pennylane.optimize.") for kind in type(item).__mro__)
+    modules = (str(kind.__module__) for kind in type(item).__mro__)
+    return any(module.startswith("pennylane.optimize.") for module in modules)
 
 
 def _is_trained(item: Any) -> bool:

@@ -211,7 +211,7 @@ def test_a_long_chain_of_measurements_needs_no_wide_state():
 
 
 def test_another_devices_argument_is_refused():
-    with pytest.raises(TypeError, match=r"but not readout_prob.*backend=Simulator"):
+    with pytest.raises(TypeError, match=r"but not readout_prob.*backend's Noise"):
         qml.device("qgnn.qubit", readout_prob=0.1)
 
 
