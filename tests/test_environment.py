@@ -23,7 +23,7 @@ loguru.logger.add(heard.append, format="{message}")
 filters = list(warnings.filters)
 import qgnn
 found = {"filters_of_qgnn": warnings.filters != filters}
-import lightning, optuna, qiskit_ibm_runtime, sklearn.manifold, torch_geometric
+import lightning, optuna, pennylane, qiskit_ibm_runtime, sklearn.manifold, torch_geometric
 
 torch.set_num_threads(3), torch.manual_seed(5), numpy.random.seed(5), random.seed(5)
 loggers = [logging.root, *map(logging.getLogger, [*logging.root.manager.loggerDict, "qgnn"])]
@@ -78,6 +78,8 @@ def result(tmp_path_factory):
     # A file in a folder's place is unwritable for the superuser too.
     for place in {home, *(path.parent / "__pycache__" for path in package.rglob("*.py"))}:
         place.touch()
+    # Unless it finds its settings here, PennyLane fails on a home that is a file.
+    (folder / "config.toml").touch()
     dropped = ("NUMBA_CACHE_DIR", "MPLCONFIGDIR", "XDG_")
     env = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
     env |= {"HOME": str(home), "PYTHONPATH": str(folder)}

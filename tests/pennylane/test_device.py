@@ -177,7 +177,7 @@ def test_an_observable_that_is_built_once_follows_its_weights(build):
 def test_an_evolution_is_the_exponential_of_its_hamiltonian(time):
     hamiltonian = qml.X(1) @ qml.X(0) + 0.5 * qml.Z(0) + qml.Y(2) @ qml.Z(1)
     found = run(lambda: qml.evolve(hamiltonian, time), measure=qml.state)
-    exponents = np.multiply.outer(-1j * np.array(time), qml.matrix(hamiltonian, range(3)))
+    exponents = np.multiply.outer(-1j * qml.math.to_numpy(time), qml.matrix(hamiltonian, range(3)))
     np.testing.assert_allclose(found, expm(exponents)[..., 0], atol=1e-12)
 
 
