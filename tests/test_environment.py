@@ -23,7 +23,7 @@ loguru.logger.add(heard.append, format="{message}")
 filters = list(warnings.filters)
 import qgnn
 found = {"filters_of_qgnn": warnings.filters != filters}
-import lightning, optuna, pennylane, qiskit_ibm_runtime, sklearn.manifold, torch_geometric
+import lightning, optuna, pennylane, qiskit_ibm_runtime, rdkit, sklearn.manifold, torch_geometric
 
 torch.set_num_threads(3), torch.manual_seed(5), numpy.random.seed(5), random.seed(5)
 loggers = [logging.root, *map(logging.getLogger, [*logging.root.manager.loggerDict, "qgnn"])]
