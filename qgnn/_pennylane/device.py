@@ -29,6 +29,7 @@ from qgnn.nn._circuit.base import UserCircuit
 # With these, parameters reach the device as they are, and its results carry their gradient.
 _EXACT_METHODS = "backprop", "adjoint"
 _OWN_METHODS = "best", "device", *_EXACT_METHODS
+SIMULATOR_SETTINGS = "engine", "shots", "noise"
 _INTERFACES = Interface.TORCH, Interface.AUTOGRAD, Interface.NUMPY
 
 
@@ -81,6 +82,7 @@ class QgnnQubit(Device, HasLayer):
         entropy = np.random.randint(0, 10_000_000) if is_global else seed
         drawn = int(np.random.default_rng(entropy).integers(2**62))
         self.layer, self.stated_backend = _DeviceLayer(backend, drawn), backend
+        self.has_global_seed = is_global
         if backend is not None and backend.seed is None and seed is not None:
             # A seed that changes from run to run could keep a journal from finding paid jobs.
             backend.seed = drawn if backend.capabilities.is_free or not is_global else None
@@ -94,6 +96,16 @@ class QgnnQubit(Device, HasLayer):
     def backend(self, backend: Backend | None) -> None:
         self.layer.backend = self.stated_backend = backend
 
+    def start_run(self, seed: int | None) -> None:
+        earlier = self.layer._default_simulator
+        # The layer that from_pennylane makes belongs to one model, and needs only the seed.
+        if isinstance(self.layer, _DeviceLayer):
+            self.layer = _DeviceLayer(self.stated_backend, earlier.seed)
+            for name in SIMULATOR_SETTINGS:
+                setattr(self.layer._default_simulator, name, getattr(earlier, name))
+        if self.has_global_seed and seed is not None:
+            self.layer._default_simulator.seed = seed
+
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
@@ -105,9 +117,9 @@ class QgnnQubit(Device, HasLayer):
             return method in _OWN_METHODS
         if circuit.shots and (method in _EXACT_METHODS or execution_config.derivative_order > 1):
             return False
-        return not needs_samples(circuit.measurements) and (
-            not circuit.shots or _has_only_shiftable_gates(circuit)
-        )
+        if needs_samples(circuit.measurements):
+            return False
+        return not (circuit.shots and _needs_pennylanes_rules(circuit))
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -152,13 +164,19 @@ class QgnnQubit(Device, HasLayer):
         _refuse_tracing("jax")
 
 
-def _has_only_shiftable_gates(tape: QuantumScript) -> bool:
-    """PennyLane has shift rules for some operations that reach the backend as matrices."""
+def _needs_pennylanes_rules(tape: QuantumScript) -> bool:
+    """PennyLane has shift rules for some operations that reach the backend as matrices.
+
+    For other channels it takes finite differences, which shots would drown. The backend refuses.
+    """
+    channels = (op for op in tape.operations if isinstance(op, qml.operation.Channel))
+    if any(op.grad_method == "F" and any(map(qml.math.requires_grad, op.data)) for op in channels):
+        return False
     try:
         with qml.QueuingManager.stop_recording():
-            return not any(map(qml.math.requires_grad, Operations(tape.operations).matrices))
+            return any(map(qml.math.requires_grad, Operations(tape.operations).matrices))
     except DynamicCircuit:
-        return False
+        return True
 
 
 def _refuse_tracing(interface: str) -> NoReturn:

@@ -6,7 +6,7 @@ from typing import Any
 import pennylane as qml
 import torch
 
-from qgnn._pennylane.device import QgnnQubit
+from qgnn._pennylane.device import SIMULATOR_SETTINGS, QgnnQubit
 from qgnn._support.random import draw_seed
 from qgnn.backends._accounting import generator_of
 from qgnn.nn._circuit.base import UserCircuit
@@ -24,9 +24,10 @@ def moved(qnode: Any, layer: UserCircuit, options: dict[str, Any]) -> tuple[qml.
     if not isinstance(qnode, qml.QNode):
         raise TypeError(f"qnode is a {type(qnode).__name__}; pass qml.QNode(function, device).")
     device, options = _device_like(qnode.device), dict(options)
+    device.has_global_seed &= "seed" not in options
     shots, method = qnode.shots, qnode.diff_method
     if isinstance(qnode.device, QgnnQubit):
-        options = _inherited(qnode.device.layer, options) | options
+        options = _inherited(qnode.device, options) | options
     elif "rng" in (settings := qnode.device.setup_execution_config().device_options):
         options.setdefault("seed", int(settings["rng"].integers(2**62)))
     if "shots" in options:
@@ -73,13 +74,15 @@ def _device_like(device: Any) -> QgnnQubit:
     return QgnnQubit(device.wires, seed=None)
 
 
-def _inherited(layer: UserCircuit, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings of a qgnn device that the ``options`` do not replace."""
-    if layer._given_backend is not None and not options.keys() & {"engine", "shots", "noise"}:
-        return {"backend": layer._given_backend}
+def _inherited(device: QgnnQubit, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that a qgnn device was given, unless the ``options`` replace them."""
+    if device.stated_backend is not None and options.keys().isdisjoint(SIMULATOR_SETTINGS):
+        return {"backend": device.stated_backend}
     if options.get("backend") is not None:
         return {}
-    settings = {name: getattr(layer, name, None) for name in ("engine", "shots", "noise")}
+    simulator = device.layer._default_simulator
+    source = device.stated_backend or simulator
+    settings = {name: getattr(source, name, None) for name in SIMULATOR_SETTINGS}
     # Two layers of one QNode must not get the same shots.
-    settings["seed"] = draw_seed(generator_of(layer._default_simulator))
+    settings["seed"] = draw_seed(generator_of(simulator))
     return {name: value for name, value in settings.items() if value is not None}

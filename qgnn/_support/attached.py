@@ -14,6 +14,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
+from qgnn._support.random import seed_of_part
 from qgnn._support.references import names_in, referents
 from qgnn._support.warnings import warn
 
@@ -33,11 +34,23 @@ class HasLayer:
 
     layer: Module
 
+    def start_run(self, seed: int | None) -> None:
+        """Forget the backend that an earlier model was assigned, and what that model spent."""
+        raise NotImplementedError
+
 
 def attached_to(module: Module) -> list[Module]:
     """Return the layers of qgnn's devices that ``module`` itself refers to."""
     layers = (each.layer for each in _devices_of(module) if isinstance(each, HasLayer))
     return [layer for layer in dict.fromkeys(layers) if layer is not module]
+
+
+def start_run(model: Module, seed: int | None) -> None:
+    """Call this for each model that is built from a config. A global device outlives its models."""
+    devices = (each for part in model.modules() for each in _devices_of(part))
+    ours = {id(each): each for each in devices if isinstance(each, HasLayer)}
+    for number, device in enumerate(ours.values(), 1):
+        device.start_run(seed_of_part(seed, number))
 
 
 def other_devices(model: Module) -> list[str]:

@@ -31,6 +31,13 @@ def backends_of(model: torch.nn.Module) -> list[Backend]:
     return list({id(holder.backend): holder.backend for holder in holders(model)}.values())
 
 
+def reported_backends(model: torch.nn.Module) -> list[Backend]:
+    """Leave out PennyLane devices that have not run, since a model may name more than it uses."""
+    parts = set(model.modules())
+    kept = [each.backend for each in holders(model) if each in parts or each.backend.usage.circuits]
+    return list({id(backend): backend for backend in kept}.values()) or backends_of(model)
+
+
 def mark_as_shared(simulator: Simulator) -> None:
     """Say that a module lends its default ``simulator`` to the layers within it."""
     simulator._is_shared_default = True
@@ -105,7 +112,7 @@ def simulated_exactly(model: torch.nn.Module) -> Iterator[None]:
 def joint_summaries(model: torch.nn.Module, since: Usage | None = None) -> list[str]:
     """Return a summary for each kind of backend, adding up those with equal settings."""
     totals: dict[str, Backend] = {}
-    for backend in backends_of(model):
+    for backend in reported_backends(model):
         settings = backend._summary_clause(backend._run_history.stated_shots or backend.shots)
         if (total := totals.get(settings)) is None:
             totals[settings] = copy.copy(backend)

@@ -20,6 +20,7 @@ import yaml
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from qgnn._support.attached import start_run
 from qgnn._support.files import replacing
 from qgnn._support.inputs import is_input, protect_named
 from qgnn._support.messages import message_of
@@ -117,6 +118,7 @@ class Experiment(LightningCLI):
         return settings
 
     def _assign_backend(self, settings: dict[str, Any], flags: Sequence[str]) -> None:
+        start_run(self.model, int(self.config.seed_everything))
         choice = BackendChoice(**settings["backend"])
         if choice == BackendChoice():
             del settings["backend"]

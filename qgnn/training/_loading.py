@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from qgnn._support.attached import start_run
 from qgnn._support.warnings import warn
 from qgnn.backends import Simulator
 from qgnn.backends._holders import holders
@@ -149,6 +150,7 @@ def _without_devices(name: Any, value: Any) -> Any:
 
 def _assign_simulator(task: torch.nn.Module, settings: dict[str, Any], seed: int | None) -> None:
     """Apply the config's ``backend`` as the commands do, as far as it needs no device."""
+    start_run(task, seed)
     name = settings.get("class_path") or settings.get("name")
     shots, noise = settings.get("shots"), settings.get("noise")
     simulator = None

@@ -19,7 +19,7 @@ from qgnn._support.checks import check_count
 from qgnn._support.memory import MemoryLimitError
 from qgnn._support.sparse import is_sparse
 from qgnn._support.warnings import warn
-from qgnn.backends._holders import backends_of
+from qgnn.backends._holders import backends_of, reported_backends
 from qgnn.nn import QGCLConv
 from qgnn.plots import _plot_predictions, _plot_response
 from qgnn.training._layer_calls import (
@@ -194,7 +194,7 @@ def _log_usage(trainer: lightning.Trainer, module: torch.nn.Module) -> None:
 
 
 def _log_summary(board: TensorBoardLogger, module: torch.nn.Module, step: int) -> None:
-    if sentences := [backend.summary() for backend in backends_of(module)]:
+    if sentences := [backend.summary() for backend in reported_backends(module)]:
         board.experiment.add_text("backend", "\n\n".join(dict.fromkeys(sentences)), step)
 
 

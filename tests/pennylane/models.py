@@ -55,6 +55,7 @@ FORMS = {
 }
 OTHER_FORMS = {
     "with shots": lambda: qml.qnn.TorchLayer(qnode(shots=200), SHAPES),
+    "from a global": lambda: CircuitLayer.from_pennylane(GLOBAL_QNODE, SHAPES),
     "not moved": lambda: qml.qnn.TorchLayer(qnode("default.qubit"), SHAPES),
 }
 

@@ -172,6 +172,12 @@ def test_with_shots_pennylane_shifts_what_has_no_rule_in_qgnn(gate, exact):
     assert abs(qml.grad(ours)(pnp.array(0.4)) - exact) < normal_bound((2 / 10_000) ** 0.5)
 
 
+def test_with_shots_a_channel_that_pennylane_would_take_finite_differences_of_is_refused():
+    node = qnode(function=lambda rate: (qml.AmplitudeDamping(rate, 0), qml.probs(0))[1], shots=100)
+    with pytest.raises(ValueError, match="no shifted circuit can measure"):
+        node(torch.tensor(0.1, requires_grad=True))
+
+
 def postselected(measure):
     def function():
         qml.RY(1.0, 0)

@@ -10,7 +10,8 @@ import yaml
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from qgnn.backends import QiskitBackend
+from qgnn.backends import QiskitBackend, Simulator
+from qgnn.backends._holders import joint_summaries
 from qgnn.cli import main
 from qgnn.costs import estimate
 from qgnn.data import NodeDataModule, load_dataset
@@ -105,7 +106,7 @@ def test_a_quantum_method_passes_its_backend_down(form):
     assert model.backend.usage.shots == 40
 
 
-def fit_by_command(form):
+def fit_by_command(form, *flags):
     network = {"class_path": "tests.pennylane.models.Network", "init_args": {"form": form}}
     config = {
         "model": {"class_path": "qgnn.training.NodeClassifier", "init_args": {"network": network}},
@@ -113,7 +114,7 @@ def fit_by_command(form):
         "trainer": {"max_epochs": 1},
     }
     Path("model.yaml").write_text(yaml.safe_dump(config))
-    main(["fit", "-c", "model.yaml"])
+    main(["fit", "-c", "model.yaml", *flags])
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -147,3 +148,30 @@ def test_a_qnode_that_is_still_on_another_device_is_reported(capsys):
         estimate(network, CLUB)
     fit_by_command("not moved")
     assert "Computed on PennyLane's default.qubit" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", ["global", "from a global"])
+def test_a_global_device_carries_nothing_from_one_run_to_the_next(form, capsys):
+    models.GLOBAL_QNODE.device.backend.shots = 20
+
+    def outcome():
+        fit_by_command(form)
+        capsys.readouterr()
+        main(["test", "-c", "model.yaml"])
+        printed = capsys.readouterr().out.splitlines()
+        return [
+            line.rpartition(".ckpt")[2] for line in printed if "Computed" in line or "test_" in line
+        ]
+
+    first = outcome()
+    fit_by_command("global", "--shots", "5", "--noise", "0.2", "--diff-method", "spsa")
+    assert outcome() == first and len(first) > 1
+    assert any("with 20 shots per circuit: 680 shots" in line for line in first)
+
+
+def test_a_device_that_the_model_never_ran_is_not_reported():
+    network, noisy = Network(), Simulator(noise={"readout": 0.1})
+    network.spare = qnode(qml.device("qgnn.qubit", backend=noisy))
+    network(CLUB.x, CLUB.edge_index)
+    (summary,) = joint_summaries(network)
+    assert "noise" not in summary
