@@ -167,6 +167,15 @@ def vendors_known_to_paying(tree):
             yield from ((path, n) for n in (*imported(nodes), *names) if VENDORS.search(n))
 
 
+def pennylane_outside_its_package(tree):
+    """It is an optional extra, so the rest must work without it."""
+    for path, nodes in tree.items():
+        if not path.startswith("_pennylane/"):
+            names = (name.partition(".")[0] for name in imported(nodes))
+            yield from ((path, name) for name in names if name in ("pennylane", "autograd"))
+            yield from ((path, n) for n in imported(nodes[0].body) if "._pennylane" in n)
+
+
 def engines_that_are_not_registered(tree):
     registered = set(imported(tree["backends/_simulator/engines/__init__.py"]))
     for path, nodes in tree.items():
@@ -246,6 +255,8 @@ VIOLATIONS = [
     (methods_known_to_more_than_thin_users, "plots.py", "from qgnn.nn._walk.circuit import x"),
     (vendors_known_to_paying, "backends/_jobs/planted.py", "from qiskit import qpy"),
     (vendors_known_to_paying, "backends/_jobs/planted.py", "provider.is_ibm"),
+    (pennylane_outside_its_package, "nn/planted.py", "def f(): import pennylane as qml"),
+    (pennylane_outside_its_package, "nn/planted.py", "from qgnn._pennylane.device import x"),
     (engines_that_are_not_registered, "backends/_simulator/engines/planted.py", "class New: ..."),
     (tricks_that_the_manual_does_not_list, "planted.py", "torch._C._nn"),
     (tricks_that_the_manual_does_not_list, "planted.py", "getattr(job, '_secret', None)"),
