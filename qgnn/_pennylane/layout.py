@@ -7,7 +7,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, count
 
-import numpy as np
 from pennylane.exceptions import WireError
 
 from qgnn._pennylane.steps import (
@@ -94,9 +93,7 @@ def wiring_of(layout: Layout, forms: tuple[Form, ...], of_phases: bool = False) 
             by_row, _, is_trained = form
             slots.append((by_row, starts[by_row][number] + entry, factor, is_trained))
     gates = (gate("rz", 0),) * len(slots) if of_phases else layout.gates
-    kinds = bool, int, float, bool
-    arrays = [np.array([slot[k] for slot in slots], kinds[k]) for k in range(4)]
-    return Wiring(max(len(layout.number_of), 1), gates, *arrays)
+    return Wiring.of_slots(max(len(layout.number_of), 1), gates, slots)
 
 
 def _wires_of(steps: Sequence[Step]) -> Iterator[Hashable]:

@@ -24,12 +24,9 @@ from qgnn.backends._programs import program_of_rows
 from qgnn.backends._running import run_requests
 from qgnn.backends._samples import Samples
 from qgnn.backends._states import final_states
-from qgnn.backends._traced import full_precision
-from qgnn.sim._description.gate_set import RECORDS
+from qgnn.backends._traced import TOO_LARGE_REMEDY, full_precision
 from qgnn.sim._engines.outcomes import nonnegative, squared
-
-_REMEDY = "Use fewer wires, or if memory is short fewer rows"
-_PAULIS = np.array([RECORDS[name].matrix for name in ("id", "x", "y", "z")])
+from qgnn.sim._engines.pauli.basis import to_matrices
 
 
 @dataclass(eq=False)
@@ -65,7 +62,7 @@ class Run(ABC):
                 n_angle_rows=rows.n_rows,
                 global_phase=circuit.global_phase(rows) if isinstance(bases, Amplitudes) else None,
                 diff_method=diff_method,
-                remedy=_REMEDY,
+                remedy=TOO_LARGE_REMEDY,
                 shots=self.shots,
             )
             requests.append(request)
@@ -126,12 +123,7 @@ class DensityRun(Run):
         return bases.read, bases
 
     def finished(self, answer: Tensor) -> Tensor:
-        width, answer = len(self.wires), _doubled(answer)
-        entries = answer.to(answer.dtype.to_complex()).unflatten(1, [4] * width)
-        for _ in range(width):
-            entries = torch.tensordot(entries, entries.new_tensor(_PAULIS) / 2, ([1], [0]))
-        rows_then_columns = *range(1, 2 * width + 1, 2), *range(2, 2 * width + 1, 2)
-        return entries.permute(0, *rows_then_columns).reshape(-1, 2**width, 2**width)
+        return to_matrices(_doubled(answer))
 
 
 @dataclass(eq=False)

@@ -16,6 +16,7 @@ from qgnn._support.autograd import unwrapped
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.kraus import checked_kraus
 from qgnn.sim._description.row_circuit import RowCircuit
+from qgnn.sim._engines.outcomes import squared
 from qgnn.sim._tracing.tables import check_finite_angles, side_by_side, working_precision
 
 _CPU = torch.device("cpu")
@@ -161,7 +162,7 @@ def _real_angles(angles: Tensor) -> Tensor:
 
 def _unit_rows(states: Tensor) -> Tensor:
     states = torch.atleast_2d(states)
-    lengths = unwrapped(states).abs().square().sum(-1)
+    lengths = squared(unwrapped(states)).sum(-1)
     if not ((lengths - 1).abs() <= 10 * _TOLERANCE).all():
         raise ValueError(
             "The circuit prepares a state whose length is not 1. Pass normalize=True, and check "

@@ -18,7 +18,7 @@ from qgnn.circuits._amplitudes import amplitude_encode, qubits_for
 from qgnn.sim._engines.global_phase import global_phase_of
 from qgnn.sim._tracing.trace import Trace, trace
 
-_REMEDY = "Use fewer wires, or if memory is short fewer rows"
+TOO_LARGE_REMEDY = "Use fewer wires, or if memory is short fewer rows"
 # A squared length between exp(-20) and exp(20) has neither overflowed nor lost digits.
 _SAFE_EXPONENT = 20
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -78,7 +78,7 @@ def request_for(
         states = None if not is_state and _is_zero_state(states) else states
         states = None if states is None else states.expand(rows.n_rows, -1)
     program = program_of_rows(rows, states)
-    settings: dict[str, Any] = {"diff_method": diff_method, "remedy": _REMEDY}
+    settings: dict[str, Any] = {"diff_method": diff_method, "remedy": TOO_LARGE_REMEDY}
     if is_state:
         settings["global_phase"] = global_phase_of(found)
     return Request(name, program, read, bases, inputs=states, n_angle_rows=rows.n_rows, **settings)

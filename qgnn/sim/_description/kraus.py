@@ -1,6 +1,5 @@
 """Check the Kraus operators of a channel, which maps ρ to Σ_k K_k·ρ·K_k†."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import is_constant, lasting, unwrapped
+from qgnn._support.caches import cached
 
 # A channel on k wires acts on a density matrix as a matrix of 16**k entries.
 _MOST_WIRES = 4
@@ -49,7 +49,7 @@ def _stacked(kraus: Any, device: torch.device) -> Tensor | np.ndarray | None:
     return kraus.to(torch.promote_types(kraus.dtype, torch.complex64), copy=True)
 
 
-@lru_cache(maxsize=256)
+@cached(256)
 def _constant(entries: bytes, size: int) -> Tensor:
     """A circuit applies the same few channels again and again, and checking one is slow."""
     with lasting():

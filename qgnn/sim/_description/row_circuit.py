@@ -3,7 +3,7 @@
 A ``Circuit`` with rows holds every angle once for each row. This form does not grow with the depth.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -15,6 +15,9 @@ from torch import Tensor
 from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate, gate, has_channels
+
+# One angle's entries in the four arrays of a wiring.
+Slot = tuple[bool, int, float, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,12 @@ class Wiring:
     factors: np.ndarray
     # Which angles need a gradient, so that a device shifts no others.
     is_trained: np.ndarray
+
+    @classmethod
+    def of_slots(cls, n_wires: int, gates: Iterable[Gate], slots: Sequence[Slot]) -> "Wiring":
+        kinds = bool, int, float, bool
+        arrays: list[np.ndarray] = [np.array([s[k] for s in slots], kinds[k]) for k in range(4)]
+        return cls(n_wires, tuple(gates), *arrays)
 
     @cached_property
     def has_channels(self) -> bool:

@@ -119,7 +119,7 @@ class Recorder(RecordingDevice):
             self.matrices.append(value)
 
     def channel(self, kraus: Any, wires: Any) -> None:
-        """Apply the channel with Kraus operators ``[K, 2, 2]``, or ``[K, 4, 4]`` on two wires."""
+        """Apply the channel with Kraus operators ``[K, 2**n, 2**n]``, on n of up to four wires."""
         self._record_channel("channel", wires)
         # The check reads the operators in NumPy, at which the tracer would copy all angles.
         with outside_modes():

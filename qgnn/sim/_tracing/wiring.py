@@ -14,7 +14,7 @@ from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn.sim._description.gate_set import BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.gates import Gate, gate
 from qgnn.sim._description.pieces import Piece, pieces_of
-from qgnn.sim._description.row_circuit import Wiring
+from qgnn.sim._description.row_circuit import Slot, Wiring
 from qgnn.sim._tracing.sources import Pick
 
 # A gate's name and wires, whether it is inverted, and its angles' source and pick. A tuple of
@@ -47,7 +47,7 @@ def wiring_of(
         for by_row in (False, True)
     }
     gates: list[Gate] = []
-    slots: list[tuple[bool, int, float, bool]] = []
+    slots: list[Slot] = []
     for call in calls:
         source, pick = call[3:]
         pieces = _pieces(call, n_wires, joined)
@@ -60,9 +60,7 @@ def wiring_of(
                 column = starts[pick.by_row][source] + pick.columns.flat[number + offset]
                 slots.append((pick.by_row, column, factor, source >= 0 and sources[source][1]))
     width = n_wires or 1 + max((wire for call in calls for wire in call[1]), default=0)
-    kinds = bool, int, float, bool
-    arrays: list[Any] = [np.array([slot[k] for slot in slots], kinds[k]) for k in range(4)]
-    return Wiring(width, tuple(gates), *arrays)
+    return Wiring.of_slots(width, gates, slots)
 
 
 def _pieces(call: Call, n_wires: int | None, joined: bool) -> list[Piece]:
