@@ -11,6 +11,7 @@ from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
+from qgnn.backends import Simulator
 from tests.pennylane.circuits import (
     GATES,
     MEASUREMENTS,
@@ -143,12 +144,31 @@ def check_drawn(circuit, interface):
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_every_operation_matches(name):
+    assert_matches(with_operation(name), "float64")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_every_operation_gives_the_same_gate_by_gate(name):
+    circuit, backend = with_operation(name), Simulator("torchquantum")
+    fused, gate_by_gate = (
+        outcome(
+            qml.QNode(circuit, qml.device("qgnn.qubit", wires=circuit.device_wires, backend=each)),
+            "float64",
+        )
+        for each in (None, backend)
+    )
+    # TorchQuantum's gates work in single precision.
+    assert_same(fused, gate_by_gate, tolerance_of("float32"))
+    assert "gate by gate" in backend.summary() and backend.usage.circuits
+
+
+def with_operation(name):
     entry = OPERATIONS[name]
     wires = [2, 0, 3, 1, 4][: entry.width + 1]
     step = Step(name, tuple(wires[: entry.width]), sources_of(entry)[0])
     steps = [step] if name in PREPARATIONS else [*entangled(wires), step]
-    circuit = RandomCircuit(steps, [Step("state", ())], sorted(wires), rows=2)
-    assert_matches(circuit, "float64")
+    return RandomCircuit(steps, [Step("state", ())], sorted(wires), rows=2)
 
 
 @pytest.mark.parametrize("is_noisy", [False, True])
