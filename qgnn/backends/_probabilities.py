@@ -11,6 +11,7 @@ from qgnn.backends._programs import program_of
 from qgnn.backends._request import Request
 from qgnn.backends._traced import encoded, full_precision, request_for, takes_inputs, traced
 from qgnn.circuits._amplitudes import qubits_for
+from qgnn.sim._description.gate_filter import note_encoding
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._engines.outcomes import nonnegative
 from qgnn.sim._engines.states import FLOAT_DTYPES
@@ -35,6 +36,7 @@ def probabilities_request(
     n_wires = n_wires or wires_of(ansatz, qubits_for(x.shape[-1])) or qubits_for(x.shape[-1])
     read, rows = _checked(wires, n_wires), x.reshape(x.shape[:-1].numel(), x.shape[-1])
     states, circuit = encoded(rows, n_wires), describe(ansatz, n_wires)
+    note_encoding()
     shape = *x.shape[:-1], 2 ** len(read)
     if states is None:
         circuit = circuit.with_angles(circuit.angles.to(x.device, x.dtype.to_real()))

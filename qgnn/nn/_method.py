@@ -118,6 +118,8 @@ class QuantumMethod(torch.nn.Module):
     _fixed: ClassVar[tuple[str, ...]] = ()
     _given_backend: Backend | None = None
     _hands_down: ClassVar[bool] = True
+    # Whether a built-in method's gates all pass the gate filter, apart from those of its encoding.
+    _filters_gates: ClassVar[bool] = False
     # Whether the module refuses to move to a device that has no double precision.
     _needs_double: ClassVar[bool] = False
 

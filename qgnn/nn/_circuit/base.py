@@ -21,6 +21,7 @@ class UserCircuit(QuantumMethod):
 
     # While a task looks for the trained angles, the layer traces its circuit without running it.
     _is_rehearsing = False
+    _filters_gates = True
 
     def __init__(self, circuit: Callable[..., Any], diff_method: str) -> None:
         super().__init__()

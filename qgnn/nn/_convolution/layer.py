@@ -174,6 +174,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
     engine, shots, noise = (setting(name, strict=True) for name in ("engine", "shots", "noise"))
     train_powers: bool
     spare_outcome: bool = False
+    _filters_gates = True
     _fixed = ("blocks", "train_powers", "spare_outcome")
 
     def __init__(

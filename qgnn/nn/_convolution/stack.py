@@ -122,6 +122,7 @@ class QGCN(QuantumMethod):
     amplification = _of_layers("amplification", measuring=True)
     # Class attributes, so that a pickled model that lacks them still runs.
     _is_residual = _has_norms = False
+    _filters_gates = True
     _fixed = (
         *("hidden_channels", "layers", "blocks", "ansatz", "readout", "reference", "discard"),
         *("centred", "powers", "train_powers", "normalize", "add_self_loops", "improved"),

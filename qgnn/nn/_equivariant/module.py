@@ -65,6 +65,7 @@ class EquivariantCircuit(QuantumMethod):
     readout: str
     bins: int
     edge_dim = 0
+    _filters_gates = True
     _fixed = ("layers", "circuits", "readout", "bins", "edge_dim")
 
     def __init__(

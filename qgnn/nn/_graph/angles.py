@@ -11,6 +11,7 @@ from torch import Tensor
 from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.devices import finest_dtype
 from qgnn._support.sparse import is_sparse
+from qgnn.sim._description.gate_filter import admits
 from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.graph.circuit import GraphGates, Step
 from qgnn.sim._description.graph.topology import Topology
@@ -55,6 +56,9 @@ def written_gate(name: str, angles: Sequence[Any], per: str | None, topology: To
         values = as_tensor(what := f"The angle of {name}", given)
         kind = kind_of(what, values, counts, topology)
         checked.append(Angle(values, kind, not isinstance(given, Tensor), on_edges))
+    if not admits(f"{name} on every edge", 1 + on_edges, [angle.values for angle in checked]):
+        # The angles still give the number of circuits.
+        return Written(checked, lambda _: [])
     return Written(checked, lambda tables: [step_of(name, tables)])
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from qgnn._support.autograd import lasting, unwrapped
 from qgnn._support.checks import check_choice, check_finite
 from qgnn.nn._graph.angles import Angle, Written, as_tensor, counts_of, kind_of, step_of
+from qgnn.sim._description.gate_filter import admits
 from qgnn.sim._description.graph.circuit import Step
 from qgnn.sim._description.graph.precession import precession
 from qgnn.sim._description.graph.product_formula import product_of
@@ -52,7 +53,9 @@ def written_evolution(
     for name, given in coefficients.items():
         coefficient = _checked_coefficient(name, given, per, topology)
         angles += [times._replace(on_edges=coefficient.on_edges), coefficient]
-        if not coefficient.is_constant or coefficient.values.any():
+        is_given = not coefficient.is_constant or coefficient.values.any()
+        values = [times.values, coefficient.values]
+        if is_given and admits(f"{name} term on every edge", 1 + coefficient.on_edges, values):
             terms.append(name)
 
     def steps(tables: list[Tensor]) -> list[Step]:

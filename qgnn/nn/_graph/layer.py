@@ -35,6 +35,7 @@ from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._inputs import as_data
 from qgnn.nn._method import warn_unused
 from qgnn.sim import Noise
+from qgnn.sim._description.gate_filter import writing
 from qgnn.sim._description.graph.trotter_error import product_formula
 from qgnn.sim._engines.outcomes import nonnegative
 
@@ -327,7 +328,8 @@ class GraphCircuit(UserCircuit):
         qubits = NodeQubits(topology, edges)
         args = [plain_input(value, upcast) for value in inputs]
         named = {name: plain_input(value, upcast) for name, value in keywords.items()}
-        self.circuit(qubits, *args, **named)
+        with writing():
+            self.circuit(qubits, *args, **named)
         tensors = [value for value in (*args, *named.values()) if isinstance(value, Tensor)]
         gates, has_circuits, dtype = gates_of(qubits._written, topology, tensors, edges.device)
         settings = self.light_cone, self.diff_method, self._is_built_in

@@ -13,6 +13,7 @@ import torch
 import torchquantum as tq
 
 from qgnn._support.warnings import warn
+from qgnn.sim._description.gate_filter import writing
 from qgnn.sim._tracing.recorder import Recorder, refuse_ansatz, refuse_channel
 from qgnn.sim._tracing.sources import Sources
 from qgnn.sim._tracing.tq_hooks import LISTENER
@@ -48,7 +49,7 @@ def call_circuit(
             _refuse_static_mode(recorder)
         token = LISTENER.set(others)
         try:
-            with others.sources:
+            with writing(), others.sources:
                 returned = circuit(qdev, *args, **(kwargs or {}))
         finally:
             LISTENER.reset(token)

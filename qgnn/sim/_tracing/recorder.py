@@ -16,6 +16,7 @@ from qgnn._support.memory import require_memory
 from qgnn._support.torch_state import outside_modes
 from qgnn._support.warnings import warn
 from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gate_filter import admits, note_encoding
 from qgnn.sim._description.gate_set import BY_TORCHQUANTUM_NAME
 from qgnn.sim._description.gates import Gate
 from qgnn.sim._description.kraus import checked_kraus
@@ -115,13 +116,24 @@ class Recorder(RecordingDevice):
     def record_elementary(self, gate: Gate, value: Any) -> None:
         """Record an elementary gate, with any angle or matrix."""
         self._check_open()
+        if not admits("c" * len(gate.controls) + gate.name, len(gate.wires), value):
+            # The phase on a control is part of the controlled gate, and goes with it.
+            last = self.calls[-1][0] if self.calls else ()
+            if isinstance(last, tuple) and any(each.is_part for each in last):
+                self.calls.pop()
+            return self.record_idle(gate.wires)
         source, pick = self._find(value) if gate.n_angles else (-1, None)
         self.calls.append(((gate,), gate.wires, False, source, pick))
         if gate.takes_matrix:
             self.matrices.append(value)
 
+    def record_idle(self, wires: Any) -> None:
+        self.calls.append(((), tuple(np.ravel(wires).tolist()), False, -1, None))
+
     def channel(self, kraus: Any, wires: Any) -> None:
         """Apply the channel with Kraus operators ``[K, 2**n, 2**n]``, on n of up to four wires."""
+        if not admits("channel", np.size(wires), kraus):
+            return self.record_idle(wires)
         self._record_channel("channel", wires)
         # The check reads the operators in NumPy, at which the tracer would copy all angles.
         with outside_modes():
@@ -136,6 +148,7 @@ class Recorder(RecordingDevice):
             self._refuse("sets the state")
         self._start_again("sets its state after a gate", "Put the amplitude encoding first")
         self.amplitudes = x.clone()
+        note_encoding()
 
     def record_measurement(self, measurement: tq.MeasureAll) -> Measurement:
         if self.n_rows is None:

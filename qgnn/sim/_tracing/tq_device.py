@@ -9,6 +9,7 @@ from torch import Tensor
 from torchquantum.plugin.qiskit import qiskit_unitary_gate
 
 from qgnn._support.memory import require_memory
+from qgnn.sim._description.gate_filter import FILTER, filtering
 from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.gates import Gate, target_matrices
 
@@ -36,6 +37,10 @@ def apply_on_device(
     qdev: tq.QuantumDevice, gate: Gate, values: Tensor, undo: bool = False, graph: Any = None
 ) -> None:
     """With the ``graph`` of TorchQuantum's static mode, the gate is only added to that."""
+    if FILTER.get() is not None:
+        # The gate has passed the filter already, or belongs to an encoding.
+        with filtering(None):
+            return apply_on_device(qdev, gate, values, undo, graph)
     params: Tensor | None
     name = _FUNCTION_NAMES.get((gate.name, len(gate.controls)))
     if name == "cnot" and graph is not None:

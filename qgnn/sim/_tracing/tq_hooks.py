@@ -11,9 +11,11 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, Protocol
 
+import numpy as np
 import torchquantum as tq
 from torch import Tensor
 
+from qgnn.sim._description.gate_filter import FILTER, UnfilteredError, admits, note_encoding
 from qgnn.sim._tracing.sources import shape_of
 
 
@@ -22,6 +24,10 @@ class RecordingDevice(tq.QuantumDevice):
 
     def record_gate(self, name: str, matrix: Any, wires: Any, params: Any, inverse: bool) -> None:
         """``matrix`` is TorchQuantum's: a tensor, or a function that makes one."""
+        raise NotImplementedError
+
+    def record_idle(self, wires: Any) -> None:
+        """Make the wires part of the register, in place of a gate that is left out."""
         raise NotImplementedError
 
     def record_reset(self, wires: Any) -> None:
@@ -52,6 +58,12 @@ def _report_change(qdev: Any, name: str) -> None:
         listener.changed(qdev, name)
 
 
+def _is_left_out(name: str, wires: Any, params: Any, static: bool) -> bool:
+    if static and not admits(name, 2, None):
+        raise UnfilteredError("TorchQuantum's static mode merges gates on different qubits.")
+    return name != "globalphase" and not admits(name, np.size(wires), params)
+
+
 def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
     @wraps(apply)
     def gate_wrapper(
@@ -66,7 +78,10 @@ def _recording_gates(apply: Callable[..., None]) -> Callable[..., None]:
         parent_graph: Any = None,
         inverse: bool = False,
     ) -> None:
-        if static or not isinstance(q_device, RecordingDevice):
+        if FILTER.get() is not None and _is_left_out(name, wires, params, static):
+            if isinstance(q_device, RecordingDevice):
+                q_device.record_idle(wires)
+        elif static or not isinstance(q_device, RecordingDevice):
             apply(
                 name, mat, method, q_device, wires, params, n_wires, static, parent_graph, inverse
             )
@@ -119,6 +134,7 @@ def _recording_amplitudes(forward: Callable[..., None]) -> Callable[..., None]:
             qdev.record_amplitudes(x)
         else:
             forward(self, qdev, x)
+            note_encoding()
             _report_change(qdev, "an amplitude encoding")
 
     return encode
@@ -128,6 +144,7 @@ def _reporting_states(apply: Callable[..., None]) -> Callable[..., None]:
     @wraps(apply)
     def set_states(self: Any, states: Tensor) -> None:
         apply(self, states)
+        note_encoding()
         _report_change(self, "set_states")
 
     return set_states

@@ -16,6 +16,7 @@ from torch import Tensor
 from qgnn._support.checks import check_finite
 from qgnn._support.warnings import warn
 from qgnn.sim._description.circuit import Circuit
+from qgnn.sim._description.gate_filter import FILTER, filtered, filtering
 from qgnn.sim._description.row_circuit import RowCircuit
 from qgnn.sim._tracing.calling import call_circuit
 from qgnn.sim._tracing.modules import CircuitModule
@@ -37,10 +38,13 @@ class Trace(NamedTuple):
 
 def describe(module: tq.QuantumModule, n_wires: int) -> Circuit:
     """Return the circuit that the ansatz ``module`` applies to any state of ``n_wires`` wires."""
+    if (active := FILTER.get()) is not None and module in active.spared:
+        with filtering(None):
+            return describe(module, n_wires)
     if isinstance(module, CircuitModule) and type(module).forward is CircuitModule.forward:
         circuit = module.circuit()
         if circuit.n_wires == n_wires:
-            return circuit
+            return filtered(circuit)
     recorder = Recorder(n_wires, None, _device_of(module, []))
     call_circuit(module, recorder)
     dtype = working_precision(recorder.sources.tensors, torch.float64, recorder.device)
