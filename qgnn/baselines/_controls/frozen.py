@@ -1,0 +1,114 @@
+"""The control in which the circuits keep their initial weights, and only classical layers train."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torchquantum as tq
+from lightning import LightningDataModule, LightningModule
+from torch import Tensor
+from torch.nn import Linear, Module, Parameter
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from qgnn.baselines._applicable import NotApplicableError
+from qgnn.baselines._controls.census import Census, entries_behind, tensors_in
+from qgnn.baselines._controls.counts import trained_parameters
+from qgnn.nn import QGCLConv, QuantumMethod
+from qgnn.nn._circuit.base import UserCircuit
+from qgnn.sim._tracing.modules import CircuitModule
+
+# These take only the shape, precision or device of their other tensors.
+_SHAPED_BY_OTHERS = "to", "type_as", "expand_as", "view_as", "reshape_as"
+
+
+def frozen(model: LightningModule, data: LightningDataModule) -> str:
+    """Keep the circuits' parameters at their initial values, and return what was done.
+
+    A parameter is a circuit's if the circuit holds it or uses it, or if it becomes a gate's angle
+    without meeting the data. A classical layer that computes a circuit's inputs still trains.
+    """
+    used, mixes_in_data = _used_by_circuits(model, data)
+    of_circuits, trained = used | _held_by_circuits(model), trained_parameters(model)
+    fixed = [each for each in trained if each in of_circuits]
+    n_fixed = sum(each.numel() for each in fixed)
+    n_others = sum(each.numel() for each in trained) - n_fixed
+    if not n_fixed:
+        raise NotApplicableError("The model has no circuit with trained parameters.")
+    if not n_others:
+        raise NotApplicableError(
+            "Every trained parameter belongs to a circuit, so the frozen model would learn nothing."
+        )
+    for parameter in fixed:
+        parameter.requires_grad_(False)
+    maps = ", including the weights that turn features into angles," if mixes_in_data else ""
+    sentence = (
+        f"The circuits' {n_fixed:,} parameter(s){maps} kept their initial values, and only the "
+        f"other {n_others:,} were trained."
+    )
+    convs = (part for part in model.modules() if isinstance(part, QGCLConv) and part.train_powers)
+    if n_powers := sum(conv.powers.numel() for conv in convs if conv.powers.requires_grad):
+        sentence += (
+            f" Those include the {n_powers:,} coefficients of the graph filters, which belong to "
+            "the encoding of the graph and not to an ansatz."
+        )
+    return sentence
+
+
+def _held_by_circuits(model: Module) -> set[Parameter]:
+    held: set[Parameter] = set()
+    for part in model.modules():
+        is_torch_layer = "qnode_weights" in vars(part)
+        # The other built-in methods have no classical part: a walk's times are angles too.
+        is_algorithm = isinstance(part, QuantumMethod) and not (
+            part._hands_down or part._filters_gates
+        )
+        is_circuit = isinstance(part, UserCircuit | CircuitModule | tq.Operator)
+        if is_circuit or is_torch_layer or is_algorithm:
+            held.update(part.parameters())
+    return held
+
+
+def _used_by_circuits(
+    model: LightningModule, data: LightningDataModule
+) -> tuple[set[Parameter], bool]:
+    """Also return whether a circuit computes its angles by a trained linear layer."""
+    census = Census(is_separable=False)
+    with _Origins(census) as origins:
+        census.take(model, data)
+    used = origins.in_circuits | origins.of(census.kept)
+    # Such a module may make its own device, and measure it for a classical layer.
+    modules = (part for part in model.modules() if isinstance(part, tq.QuantumModule))
+    own = [each for part in modules for each in part.parameters(False) if each.requires_grad]
+    used.update(entries_behind(census.kept, own))
+    linear = (part.weight for part in model.modules() if isinstance(part, Linear))
+    return used, not used.isdisjoint(linear)
+
+
+class _Origins(TorchFunctionMode):
+    """Follows the tensors that are computed from parameters alone, such as ``π * w.tanh()``."""
+
+    def __init__(self, census: Census) -> None:
+        self._census, self._origins = census, WeakIdKeyDictionary()
+        self.in_circuits: set[Parameter] = set()
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        given, outputs = tensors_in([args, kwargs]), tensors_in(result)
+        if getattr(function, "__name__", "") in _SHAPED_BY_OTHERS:
+            given = given[:1]
+        if outputs and (found := self.of(given)):
+            if self._census.is_writing:
+                self.in_circuits |= found
+            meets_data = not all(self.of([each]) or _is_number(each) for each in given)
+            self._origins.update((each, () if meets_data else found) for each in outputs)
+        return result
+
+    def of(self, tensors: Iterable[Tensor]) -> set[Parameter]:
+        found = ({t} if isinstance(t, Parameter) else self._origins.get(t, ()) for t in tensors)
+        return set().union(*found)
+
+
+def _is_number(tensor: Tensor) -> bool:
+    return not (tensor.dim() or tensor.requires_grad)
