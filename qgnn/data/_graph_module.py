@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from qgnn.data._graph_source import source_of
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import sharded_loader, whole_loader
 from qgnn.data._read.text import listed
-from qgnn.data._splits import split_by_fold, split_by_group
+from qgnn.data._splits import Splits, by_fold, split_by_fold, split_by_group
 from qgnn.data._targets import CLASSES, CLASSIFICATION, settled
 from qgnn.data._tu import named_folder
 from qgnn.data._vocabulary import aligned, kinds_in, learned
@@ -241,9 +242,8 @@ class GraphDataModule(LabelledDataModule):
     def _for_checkpoints(self) -> dict[str, Any]:
         return self._source.paths | {"trained_on": self._described()}
 
-    def _split_argument(self) -> tuple[str, int]:
-        """Return the argument that gives another split, and how many there are."""
-        return "fold", self._folds if self._draws_split else 1
+    def _splits(self) -> Splits | None:
+        return partial(by_fold, self._folds, self.seed) if self._draws_split else None
 
     def _in_stage(self, stage: str) -> np.ndarray:
         if self._target_error is not None:

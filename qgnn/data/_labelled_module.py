@@ -11,6 +11,7 @@ from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._module import DataModule
 from qgnn.data._read.precision import warn_if_rounded
+from qgnn.data._splits import Splits
 from qgnn.data._targets import (
     CLASSES,
     CLASSIFICATION,
@@ -192,6 +193,21 @@ class LabelledDataModule(DataModule):
 
     def _split_bytes(self) -> bytes:
         return torch.as_tensor(self._in_stage("train")).numpy(force=True).tobytes()
+
+    def _test_digest(self) -> str:
+        """Return a hash of the test rows and their targets. How features are scaled is left out."""
+        targets = self._labelled().y[self._in_stage("test")].double()
+        content = b"".join(
+            each.numpy(force=True).tobytes() for each in (self._test_rows(), targets)
+        )
+        return hashlib.sha256(content).hexdigest()[:16]
+
+    def _test_rows(self) -> Tensor:
+        return torch.as_tensor(self._in_stage("test"))
+
+    def _splits(self) -> Splits | None:
+        """Return the function that numbers this data's splits, or None if it has only one."""
+        raise NotImplementedError
 
     def _warn_of_an_unfair_score(self, stage: str, known: dict[str, Any]) -> None:
         """A score is fair on the split that the model was trained with, or on all of other data."""

@@ -33,6 +33,7 @@ from qgnn.data._one_graph_module import OneGraphDataModule, make_undirected, ten
 from qgnn.data._pairs import STAGES, TEST, TRAIN, node_hashes, pair_hashes, split_pairs
 from qgnn.data._read.pairs import Pairs, numbered_pairs
 from qgnn.data._read.text import listed
+from qgnn.data._splits import Splits, by_split_seed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, EDGE, FLAGS, Targets, settled
 
 _SUGGESTIONS = 10
@@ -296,9 +297,11 @@ class LinkDataModule(OneGraphDataModule):
     def _split_bytes(self) -> bytes:
         return np.array([*self._random_split, self._tests_everything], float).tobytes()
 
-    def _split_argument(self) -> tuple[str, int]:
-        """Return the argument that gives another split, and how many there are."""
-        return "split_seed", 2**32
+    def _splits(self) -> Splits:
+        return by_split_seed
+
+    def _test_rows(self) -> Tensor:
+        return torch.from_numpy(self._labelled_rows.pairs)[:, self._in_stage("test")]
 
     @property
     def _labelled_rows(self) -> PairRows:

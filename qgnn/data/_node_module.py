@@ -1,5 +1,6 @@
 """Feed one graph with labelled nodes to Lightning."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from qgnn.data._loading import only, process_count, sharded_loader, single_loade
 from qgnn.data._one_graph_module import OneGraphDataModule, make_undirected, tensors_of
 from qgnn.data._partitions import MASKS, partition
 from qgnn.data._read.text import listed, shown
-from qgnn.data._splits import split_by_fraction
+from qgnn.data._splits import Splits, by_published_split, by_split_seed, split_by_fraction
 from qgnn.data._targets import CLASSES, CLASSIFICATION, Targets, settled
 
 
@@ -54,7 +55,8 @@ class NodeDataModule(OneGraphDataModule):
         undirected: Whether to add the reverse of each directed edge, as a spectral filter needs.
             The weights of opposite edges are added.
         split: Which of the data's published splits to use. The default is 0, the first.
-            ``"test"`` puts every labelled node in the test set.
+            ``"test"`` puts every labelled node in the test set. ``"random"`` ignores the data's own
+            split, and draws one by ``val_share``, ``test_share`` and ``split_seed``.
         metric: The score to report: ``"acc"`` or ``"auc"`` for classes, and ``"rmse"`` or ``"mae"``
             for numbers. ``"auc"`` logs the ROC AUC of two classes beside the accuracy, and is the
             default for Minesweeper and for yes-or-no labels.
@@ -114,7 +116,10 @@ class NodeDataModule(OneGraphDataModule):
             check_count(name, 1 if count is None else count)
         self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
         self._tests_everything = split == "test"
-        reader = dict(reader or {}) | ({} if split in (None, "test") else {"split": split})
+        self._ignores_masks = split == "random"
+        reader = dict(reader or {}) | (
+            {} if split in (None, "test", "random") else {"split": split}
+        )
         reader |= {} if target is None else {"label": target}
         scaling = Scaling(standardize_features, adapt_features, normalize_features, sparse_features)
         self._set_source(dataset, root, nodes, reader, scaling)
@@ -153,6 +158,8 @@ class NodeDataModule(OneGraphDataModule):
         self.data = data = self._read()
         if self._undirected and "edge_index" in data:
             make_undirected(data)
+        for key in (*MASKS, "num_splits") if self._ignores_masks else ():
+            del data[key]
         self.num_splits, self._has_its_own_split = data.get("num_splits", 1), "train_mask" in data
         self._set_features(data)
         self._kind, self._target_error = CLASSES, None
@@ -214,9 +221,10 @@ class NodeDataModule(OneGraphDataModule):
         mask = self._in_stage("train").numpy(force=True)
         return (mask[self._order.nodes] if len(mask) == self.data.num_nodes else mask).tobytes()
 
-    def _split_argument(self) -> tuple[str, int]:
-        """Return the argument that gives another split, and how many there are."""
-        return ("split", self.num_splits) if self._has_its_own_split else ("split_seed", 2**32)
+    def _splits(self) -> Splits | None:
+        if self.num_splits > 1:
+            return partial(by_published_split, self.num_splits)
+        return by_split_seed if self._draws_split else None
 
     @property
     def _part_count(self) -> int:

@@ -1,6 +1,6 @@
 """Seeded splits of labelled nodes and graphs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,22 @@ from torch import Tensor
 from qgnn._support.checks import check_range
 from qgnn._support.messages import Message
 from qgnn._support.warnings import ignoring
+
+# Gives a DataModule's arguments for the split of each number.
+Splits = Callable[[int], dict[str, int]]
+
+
+def by_split_seed(number: int) -> dict[str, int]:
+    return {"split_seed": number}
+
+
+def by_published_split(count: int, number: int) -> dict[str, int]:
+    return {"split": number % count}
+
+
+def by_fold(folds: int, seed: int, number: int) -> dict[str, int]:
+    """Once every fold has been the test set, the folds are drawn anew."""
+    return {"fold": number % folds, "seed": seed + number // folds}
 
 
 def split_per_class(y: Tensor, train_per_class: int, num_val: int) -> dict[str, Tensor]:

@@ -6,7 +6,9 @@ import time
 from typing import Any
 
 import lightning
+import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from qgnn.training._checkpoints import is_maximised
 
@@ -39,10 +41,26 @@ class _KeepBest(lightning.Callback):
             self._best, self.state = score, copy.deepcopy(module.state_dict())
 
 
+class _CountTrained(lightning.Callback):
+    """Counts the entries of the parameters that training has changed.
+
+    That leaves out those that are frozen, have a learning rate of zero, or reach no output.
+    """
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        built = (each for each in module.parameters() if not is_lazy(each))
+        self._initial = {each: each.detach().clone() for each in built}
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        unchanged = {each for each, first in self._initial.items() if torch.equal(each, first)}
+        built = (each for each in module.parameters() if not is_lazy(each))
+        self.count = sum(each.numel() for each in built if each not in unchanged)
+
+
 def fit_to_best(trainer: Any, model: lightning.LightningModule, data: Any) -> dict[str, float]:
-    """Return the best epoch's validation scores, the ``parameters`` and the fit's ``seconds``."""
-    best = _KeepBest()
-    trainer.callbacks.insert(0, best)
+    """Return the best epoch's validation scores, the trained ``parameters`` and the ``seconds``."""
+    best, trained = _KeepBest(), _CountTrained()
+    trainer.callbacks[:0] = best, trained
     start = time.perf_counter()
     trainer.fit(model, datamodule=data)
     seconds = time.perf_counter() - start
@@ -50,8 +68,7 @@ def fit_to_best(trainer: Any, model: lightning.LightningModule, data: Any) -> di
         raise ValueError("No epoch was validated, so there is no best one. Leave validation on.")
     model.load_state_dict(best.state)
     (scores,) = trainer.validate(model, datamodule=data, verbose=False)
-    parameters = sum(value.numel() for value in model.parameters())
-    return {**scores, "parameters": parameters, "seconds": seconds}
+    return {**scores, "parameters": trained.count, "seconds": seconds}
 
 
 def fit_and_test(trainer: Any, model: lightning.LightningModule, data: Any) -> dict[str, float]:
