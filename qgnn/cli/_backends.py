@@ -24,7 +24,7 @@ from qgnn.sim._description.noise import IDEAL, noise_from
 
 BUDGETS = "budget", "budget_seconds"
 _DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
-_ENGINES = {
+ENGINES = {
     "simulator": "fused",
     "fused": "fused",
     "torchquantum": "torchquantum",
@@ -95,9 +95,9 @@ class BackendChoice:
                 f"Only a {kind} takes {given}, and {name} is not one. Leave that out, or name a "
                 f"{kind} such as aer."
             )
-        if name in _ENGINES:
+        if name in ENGINES:
             wanted = self.name or self.shots or noise
-            return Simulator(_ENGINES[name], self.shots, noise or None, seed) if wanted else None
+            return Simulator(ENGINES[name], self.shots, noise or None, seed) if wanted else None
         if noise and isinstance(self.noise, str):
             raise ValueError(
                 f"Only the simulator takes a device's name as {_as_written('noise', flags)}. Leave "
@@ -162,12 +162,12 @@ def takes(name: str, key: str, value: Any) -> bool:
     name = name or "simulator"
     is_custom = "." in name
     if key == "noise":
-        return name in _ENGINES or (name == "aer" and not isinstance(value, str))
+        return name in ENGINES or (name == "aer" and not isinstance(value, str))
     if key == "init_args":
         return is_custom and _has_arguments(_class_at(name), value)
     if key in _DEVICE_OPTIONS:
         kind = ProviderBackend if key in BUDGETS else QiskitBackend
-        return issubclass(_class_at(name), kind) if is_custom else name not in _ENGINES
+        return issubclass(_class_at(name), kind) if is_custom else name not in ENGINES
     return True
 
 

@@ -1,99 +1,99 @@
 """The command ``qgnn evaluate``."""
 
-import json
 import statistics
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
+from qgnn._support.warnings import warn
+from qgnn.cli._configs import config_name, read_config
+from qgnn.cli._output import print_table, write_json
+from qgnn.cli._runner.runner import Runner
+from qgnn.cli._series import (
+    ERRORS,
+    METRIC_NAMES,
+    Result,
+    Series,
+    check_names,
+    quote_series,
+    root_of,
+)
 
-from qgnn._support.files import replacing
-from qgnn._support.inputs import allow_updates
-from qgnn.backends import ProviderBackend
-from qgnn.cli._backends import BackendChoice, how_computed
-from qgnn.cli._output import print_table
-from qgnn.cli._series import ERRORS, Series, check_names, digest, quote_series
-from qgnn.training._evaluation import fit_and_test
-
-Run = dict[str, Any]
-_TITLES = {
-    "acc": "accuracy",
-    "auc": "ROC AUC",
-    "ap": "average precision",
-    "rmse": "RMSE",
-    "mae": "MAE",
-}
+Scores = dict[str, float]
 
 
 def evaluate(args: Namespace) -> None:
     check_names(args.configs)
-    every = [Series(given, args) for given in args.configs]
-    # Finished runs are kept here until all are done, so that an interrupted command can resume.
-    journals = {
-        series: Path(
-            series.settings["trainer"].get("default_root_dir") or "runs", "evaluate", series.name
-        )
-        / f"unfinished_{digest([series.fingerprint, args.test_shots])}.json"
+    every = [
+        Series(config_name(given), read_config(given), "evaluate", args.overrides, args.splits)
+        for given in args.configs
+    ]
+    works = {
+        series: [
+            series.work(series.evaluate, seed, seed, test_shots=args.test_shots)
+            for seed in range(args.seeds)
+        ]
         for series in every
     }
-    results = {series: _finished(journals[series])[: args.seeds] for series in every}
-    if done := sum(map(len, results.values())):
-        print(f"Resuming after {done} finished training run(s).", flush=True)
-    left = {series: args.seeds - len(runs) for series, runs in results.items()}
-    quote_series(left, ("fit", "validate", "test"), is_estimate=False)
-    waiting = [
-        (series, seed) for series in every for seed in range(len(results[series]), args.seeds)
-    ]
-    for series, seed in tqdm(waiting, desc="evaluate", unit="run", disable=None):
-        results[series].append(_run(series, seed, args.test_shots))
-        _write(journals[series], results[series])
-
-    _report(results, args)
-    if args.json:
-        scores = {
-            series.name: {key: [run.get(key) for run in runs] for key in runs[0] if key != "how"}
-            for series, runs in results.items()
-        }
-        _write(args.json, scores)
-    for journal in journals.values():
-        journal.unlink(missing_ok=True)
+    folder = root_of(every[0]) / "evaluate" / "unfinished"
+    with Runner("evaluate", folder, args.jobs, args.cluster) as runner:
+        left = {series: sum(not runner.finished(w) for w in works[series]) for series in every}
+        stages = {series: {"fit validate test": count} for series, count in left.items()}
+        quote_series(stages, is_estimate=False)
+        done = iter(runner.run([work for series in every for work in works[series]]))
+        results = {series: [next(done) for _ in works[series]] for series in every}
+        _report(results, args)
+        if args.json:
+            write_json(args.json, {series.name: _columns(results[series]) for series in every})
+        runner.clear()
 
 
-def _run(series: Series, seed: int, test_shots: int | None) -> Run:
-    run = series.experiment(seed, seed)
-    # A device counts the usage of the whole command, so earlier runs are subtracted.
-    devices = [each for each in run.backends if isinstance(each, ProviderBackend)]
-    before = devices[0].usage if devices and len(run.backends) == 1 else None
-    scores: Run = fit_and_test(run.trainer, run.model, run.datamodule)
-    scores["how"] = f"{series.name}, seed {seed}: {how_computed(run.model, before)}"
-    if test_shots and run.backends:
-        BackendChoice(shots=test_shots).assign(run.model, seed)
-        (sampled,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
-        scores |= {f"{key}_from_shots": value for key, value in sampled.items()}
-    return scores
+def _columns(runs: list[Result]) -> dict[str, list[float | None]]:
+    return {key: [run["scores"].get(key) for run in runs] for key in runs[0]["scores"]}
 
 
-def _report(results: dict[Series, list[Run]], args: Namespace) -> None:
-    varied = " and ".join(sorted({series.varies for series in results if series.varies}))
-    splits = f", each with its own {varied}" if varied else ""
+def _report(results: dict[Series, list[Result]], args: Namespace) -> None:
+    _warn_of_other_test_sets(results)
+    seeds = [run["seed"] for run in next(iter(results.values()))]
+    splits = {series.name: _splits_text(series, runs) for series, runs in results.items()}
+    if len(texts := set(splits.values())) > 1:
+        texts = {"; ".join(f"for {name} {text}" for name, text in splits.items())}
     print(
-        f"Seeds 0 to {args.seeds - 1}{splits}. Scores are mean ± standard deviation, at the epoch "
-        "that did best on validation."
+        f"Seeds {seeds[0]} to {seeds[-1]}, {texts.pop()}. Scores are mean ± standard deviation, at "
+        "the epoch that did best on validation."
     )
-    metric = " or ".join(dict.fromkeys(_TITLES[series.metric] for series in results))
+    metric = " or ".join(dict.fromkeys(METRIC_NAMES[series.metric] for series in results))
     columns = {"test_{}": f"test {metric}", "val_{}": "validation"}
-    columns |= (
-        {"test_{}_from_shots": f"test from {args.test_shots:,} shots"} if args.test_shots else {}
-    )
-    rows = [row for series, runs in results.items() for row in _rows(series, runs, list(columns))]
-    print_table(("config", *columns.values(), "parameters", "seconds per fit"), rows)
-    print(*(runs[-1]["how"] for runs in results.values()), sep="\n")
+    if args.test_shots:
+        columns["test_{}_from_shots"] = f"test from {args.test_shots:,} shots"
+    rows = [
+        row
+        for series, runs in results.items()
+        for row in _rows(series, [run["scores"] for run in runs], list(columns))
+    ]
+    print_table(("config", *columns.values(), "trained parameters", "seconds per fit"), rows)
+    for series, runs in results.items():
+        print(f"{series.name}, seed {runs[-1]['seed']}: {runs[-1]['how']}")
 
 
-def _rows(series: Series, runs: list[Run], columns: list[str]) -> list[list[str]]:
+def _splits_text(series: Series, runs: list[Result]) -> str:
+    count, varied = len({run["test_set"] for run in runs}), series.split_arguments(0)
+    if varied and count == len(runs):
+        return f"each with its own {next(iter(varied))}"
+    return "all on one split" if count == 1 else f"on {count} different splits"
+
+
+def _warn_of_other_test_sets(results: dict[Series, list[Result]]) -> None:
+    test_sets = {series: [run["test_set"] for run in runs] for series, runs in results.items()}
+    first, *others = results
+    for other in (each for each in others if test_sets[each] != test_sets[first]):
+        warn(
+            f"{first.name} and {other.name} are tested on different data, so their scores cannot "
+            "be compared. Give both the same data set, targets and split."
+        )
+
+
+def _rows(series: Series, runs: list[Scores], columns: list[str]) -> list[list[str]]:
     """Return a config's row, and a row for each of several targets, whose units may differ."""
 
     def scores(metric: str) -> list[str]:
@@ -118,19 +118,3 @@ def spread(scores: Sequence[Any], metric: str = "acc") -> str:
         return f"{statistics.mean(scores):.4g}{deviation}"
     mean = f"{100 * statistics.mean(scores):.2f}"
     return f"{mean} ± {100 * statistics.stdev(scores):.2f}%" if scores[1:] else f"{mean}%"
-
-
-def _finished(journal: Path) -> list[Run]:
-    allow_updates(journal)
-    if not journal.is_file():
-        return []
-    with suppress(ValueError, TypeError):
-        runs = json.loads(journal.read_text("utf-8"))
-        if isinstance(runs, list) and all({"how", "seconds", "parameters"} <= {*r} for r in runs):
-            return runs
-    raise ValueError(f"{journal} is damaged. Delete it, and its finished runs are trained again.")
-
-
-def _write(path: str | Path, values: Any) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps(values, indent=2) + "\n", "utf-8")

@@ -4,6 +4,7 @@ import bz2
 import csv
 import gzip
 import io
+import json
 import lzma
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -31,6 +32,11 @@ def write_table(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
         else:
             content = _as_text(rows, "\t" if suffix in (".tsv", ".tab") else ",")
         scratch.write_bytes(compress(content) if compress else content)
+
+
+def write_json(path: PathLike, values: Any) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(values, indent=2) + "\n", "utf-8")
 
 
 def _as_text(rows: list[tuple[Any, ...]], delimiter: str) -> bytes:

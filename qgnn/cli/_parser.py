@@ -159,15 +159,15 @@ def _series(commands: Any) -> None:
         commands,
         "_tune:tune",
         "Search for the best hyperparameters of configs, on validation data only.",
-        f"Every config gets the same ranges, trials and seeds. {resumes}",
+        f"Every config gets the same number of trials, and the same seeds. {resumes}",
         overrides=True,
     )
     _value(tune, "--trials N", "how many settings to try; the first is the config's", _count, 20)
     _value(tune, "--seeds N", "how many training runs are averaged in a trial", _count, 2)
     ranges = (
         "what to search, each as KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C, such as "
-        "model.lr=0.001:0.1:log (default: the learning rate, weight decay, dropout rates and "
-        "consistency, where all the configs set them)"
+        "model.lr=0.001:0.1:log (default: ranges around each config's learning rates, weight "
+        "decay, dropout rates and consistency)"
     )
     _value(tune, "--vary KEY=RANGE", ranges, default=[], nargs="+")
     margin = (
@@ -186,7 +186,15 @@ def _series(commands: Any) -> None:
             "several published splits)"
         )
         _value(command, "--splits", splits, action=BooleanOptionalAction)
+        _add_workers(command, "this process alone")
         _add_backend(command, for_networks=True)
+
+
+def _add_workers(command: ArgumentParser, default: str) -> None:
+    either = command.add_mutually_exclusive_group()
+    _value(either, "--jobs N", f"run the fits in N local processes (default: {default})", _count)
+    cluster = "run the fits on the Dask cluster whose scheduler has this address"
+    _value(either, "--cluster ADDRESS", cluster)
 
 
 def _embed(commands: Any) -> None:

@@ -1,93 +1,327 @@
-"""What evaluate and tune share: numbered runs of configs, each with its seed and its split."""
+"""What evaluate, tune and compare share: numbered runs of a config, each with a seed and a split.
 
-import hashlib
-import json
-import os
-from argparse import Namespace
-from collections.abc import Mapping, Sequence
+A run reports its own seed and test set, and tables are written from those reports.
+"""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qgnn.backends import ProviderBackend
+import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.nn.parameter import is_lazy
+
+from qgnn._support.attached import other_devices
+from qgnn._support.messages import Message
+from qgnn._support.warnings import warn
+from qgnn.backends import BudgetError, JobError, ProviderBackend
 from qgnn.backends._rehearsal import counted
-from qgnn.cli._configs import config_name, read_config
+from qgnn.cli._backends import ENGINES, BackendChoice, how_computed
+from qgnn.cli._configs import Config, config_name, given_value
 from qgnn.cli._experiment import Experiment
+from qgnn.cli._fingerprints import (
+    contents,
+    data_files,
+    digest,
+    named_code,
+    source_files,
+    sources_without_a_file,
+    stamps,
+)
+from qgnn.cli._ranges import Space, as_flags, value_at
 from qgnn.cli._spending import show_quote
 from qgnn.data._labelled_module import LabelledDataModule
+from qgnn.data._splits import by_split_seed
 from qgnn.data._targets import REGRESSION
+from qgnn.training import ClusteringTask, VariationalTask
+from qgnn.training._evaluation import fit_and_test, fit_to_best
 
+Result = dict[str, Any]
+Control = Callable[[Any, Any], str | None]
 WITHOUT_FILES = ("--trainer.logger=false", "--trainer.enable_checkpointing=false")
-
+METRIC_NAMES = {
+    "acc": "accuracy",
+    "auc": "ROC AUC",
+    "ap": "average precision",
+    "rmse": "RMSE",
+    "mae": "MAE",
+}
 # These are errors in the targets' units. All other scores are fractions, and higher is better.
 ERRORS = "rmse", "mae"
+
+# The series whose code this process has loaded. An edit after that no longer reaches it.
+_LOADED: set[str] = set()
+
+
+@dataclass
+class Call:
+    """A method of a series with its arguments, as a work for a ``Runner``."""
+
+    key: str
+    kind: str
+    function: Callable[[], Result]
+
+    def __call__(self) -> Result:
+        return self.function()
 
 
 class Series:
     """The runs of one config. Building it checks the config, so that a mistake shows at once.
 
+    Args:
+        folder: Where the runs' logs go, within ``runs``.
+        flags: The overrides of the config. ``--seed_everything`` gives the seed of run 0.
+        splits: Whether each run gets another split. None is True for several published splits.
+        control: A function that edits each run's model and data, and says what it did.
+
     Attributes:
-        metric: ``"acc"``, ``"auc"``, ``"ap"``, ``"rmse"`` or ``"mae"``.
+        metric: A key of ``METRIC_NAMES``.
         criterion: What trials are compared by: the metric, or ``"loss"`` for several numbers.
-        varies: The DataModule's argument that gives each run a different split, or None.
-        fingerprint: A digest that changes whenever a setting or a data file does.
+        fingerprint: A digest that changes whenever a setting, a data file or any code does.
     """
 
-    def __init__(self, given: str, args: Namespace, flags: Sequence[str] = ()) -> None:
-        self.name, self.config = config_name(given), read_config(given)
-        self._folder, self._flags = f"{args.command}/{self.name}", [*args.overrides, *flags]
-        self.varies: str | None = None
-        self._first = first = self.experiment(0)
-        if not hasattr(first.model, "network"):
+    def __init__(
+        self,
+        name: str,
+        config: Config,
+        folder: str,
+        flags: Sequence[str] = (),
+        splits: bool | None = None,
+        control: Control | None = None,
+    ) -> None:
+        self.name, self.config, self._flags = name, config, list(flags)
+        self._folder, self._control = f"{folder}/{name}", control
+        self.first_seed = _first_seed(flags)
+        first = self._built(0, {})
+        model, data, self.settings = first.model, first.datamodule, first.settings
+        is_scored = is_overridden("test_step", model) and data is not None
+        if not is_scored or isinstance(model, ClusteringTask | VariationalTask):
             raise ValueError(
-                f"{self.name} trains no classifier or regressor, so it has no score. Use qgnn fit."
+                f"{name} trains no classifier or regressor, so it has no score. Use qgnn fit."
             )
-        data, self.settings = first.datamodule, first.settings
         if isinstance(data, LabelledDataModule):
-            data._follow(getattr(first.model, "_task", None), {})
-        usual = "rmse" if getattr(first.model, "_task", None) == REGRESSION else "acc"
+            data._follow(getattr(model, "_task", None), {})
+        usual = "rmse" if getattr(model, "_task", None) == REGRESSION else "acc"
         self.metric = getattr(data, "metric", usual)
         self.criterion = getattr(data, "_criterion", self.metric)
         self._arguments = self.settings["data"].get("init_args", {})
-        is_published = getattr(data, "num_splits", 1) > 1 and self._arguments.get("split") is None
-        if is_published if args.splits is None else args.splits:
-            if not hasattr(data, "_split_argument"):
-                raise ValueError(f"{self.name}'s data has no splits to vary. Leave out --splits.")
-            self.varies, self._count = data._split_argument()
-        paths = [Path(value) for value in self._arguments.values() if isinstance(value, str)]
-        if os.path.isdir(folder := str(self._arguments.get("dataset"))):
-            paths += sorted(Path(folder).glob("*.*")) + sorted(Path(folder).glob("raw/*"))
-        stamps = [(p.stat().st_size, p.stat().st_mtime) for p in paths if os.path.isfile(p)]
-        self.fingerprint = digest([self.settings, self.varies, stamps])
+        self._split_of = _splits_of(data, self._arguments, splits)
+        self.is_quantum = bool(first.backends or other_devices(model))
+        self.uses_device = any(isinstance(each, ProviderBackend) for each in first.backends)
 
-    def experiment(self, seed: int, split: int = 0, flags: Sequence[str] = ()) -> Experiment:
+        code = [*named_code(self.settings), *([control] if control else [])]
+        self._files = data_files(self.settings), source_files(code)
+        self._versions = stamps(self._files[0]), contents(self._files[1])
+        shapes = [each.shape for each in model.parameters() if not is_lazy(each)]
+        edit = getattr(control, "__qualname__", type(control).__name__)
+        self.fingerprint = digest(
+            [name, self.settings, self._versions, sources_without_a_file(code), shapes, edit]
+        )
+        _LOADED.add(self.fingerprint)
+        self.sample: Experiment | None = first
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"sample": None}
+
+    def split_arguments(self, number: int) -> dict[str, int]:
+        """Return the DataModule's arguments for a split, or none if the split is fixed."""
+        arguments = self._split_of(number) if self._split_of else {}
+        return {key: value for key, value in arguments.items() if key in self._arguments}
+
+    def work(self, method: Callable[..., Result], seed: int, split: int, **options: Any) -> Call:
+        settings = {key: value for key, value in options.items() if key != "weights"}
+        key = digest(
+            [self.fingerprint, method.__name__, seed, self.split_arguments(split), settings]
+        )
+        return Call(key, self.kind_of(method), partial(method, seed, split, **options))
+
+    def kind_of(self, method: Callable[..., Result]) -> str:
+        return f"{self.name}, {method.__name__}"
+
+    def experiment(self, seed: int, split: int, values: Mapping[str, Any]) -> Experiment:
+        """Build a run, whose seed is ``first_seed + seed``. ``values`` replace the config's."""
+        self._check_unchanged()
+        varied = {f"data.{key}": value for key, value in self.split_arguments(split).items()}
+        run = self._built(seed, {**varied, **values})
+        if self._control is not None:
+            self._control(run.model, run.datamodule)
+        return run
+
+    def check_takes(self, space: Space) -> None:
+        try:
+            self._built(0, {key: value_at(values, 0.5) for key, values in space.items()})
+        except ValueError as error:
+            raise ValueError(
+                Message("{} does not take a key or value given to `vary`: {}", self.name, error)
+            ) from error
+
+    def evaluate(self, seed: int, split: int, test_shots: int | None) -> Result:
+        """Fit and test the config as it stands."""
+        run = self.experiment(seed, split, {})
+        how = _usage_from_now(run)
+        scores = fit_and_test(run.trainer, run.model, run.datamodule)
+        result = {"scores": scores, "how": how(), **self.facts(run)}
+        if test_shots and run.backends:
+            _simulate_with(run, shots=test_shots)
+            (sampled,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+            scores |= {f"{key}_from_shots": value for key, value in sampled.items()}
+        return result
+
+    def fit(self, seed: int, split: int, values: Mapping[str, Any], keep: bool = False) -> Result:
+        """Fit one trial, and return its validation scores or its failure. No test batch is read."""
+        run = self.experiment(seed, split, values)
+        how = _usage_from_now(run)
+        try:
+            scores = fit_to_best(run.trainer, run.model, run.datamodule)
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            # If the config's own settings fail for another reason, so would every trial.
+            is_mistake = not values and not isinstance(error, FloatingPointError)
+            if is_mistake or isinstance(error, BudgetError | JobError):
+                raise
+            return {"failure": str(error).partition(". ")[0].partition("\n")[0]}
+        _require(scores, f"val_{self.criterion}")
+        result: Result = {"scores": scores, "how": how()}
+        if keep:
+            torch.save(run.model.state_dict(), file := io.BytesIO())
+            result["weights"] = file.getvalue()
+        return result
+
+    def test(
+        self,
+        seed: int,
+        split: int,
+        values: Mapping[str, Any],
+        weights: bytes,
+        validated: float,
+        simulation: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Test the ``weights`` of a fit, which scored ``validated`` on the validation data.
+
+        ``simulation`` gives shots or noise to test with.
+        """
+        run = self.experiment(seed, split, values)
+        run.model.load_state_dict(torch.load(io.BytesIO(weights), weights_only=True))
+        if simulation:
+            _simulate_with(run, **simulation)
+        elif not any(each.capabilities.has_shots for each in run.backends):
+            self._check_restored(run, validated)
+        how = _usage_from_now(run)
+        (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+        _require(scores, f"test_{self.metric}")
+        return {"scores": scores, "how": how(), **self.facts(run)}
+
+    def facts(self, run: Experiment) -> Result:
+        """Return a run's seed, a digest of its test set, and the sizes of its three sets."""
+        data, facts = run.datamodule, {"seed": int(run.config.seed_everything)}
+        if isinstance(data, LabelledDataModule):
+            sizes = [int(data._in_stage(stage).sum()) for stage in ("train", "val", "test")]
+            return facts | {"test_set": data._test_digest(), "sizes": sizes}
+        return facts | {"test_set": digest(run.settings["data"]), "sizes": _loader_sizes(data)}
+
+    def _built(self, seed: int, values: Mapping[str, Any]) -> Experiment:
         trainer = {"name": self._folder, "enable_progress_bar": False}
-        varied = [f"--data.{self.varies}={split % self._count}"] if self.varies else []
-        configs = [self.config, {"seed_everything": seed, "trainer": trainer}]
-        return Experiment(configs, [*self._flags, *varied, *flags])
+        flags = as_flags({**values, "seed_everything": self.first_seed + seed})
+        return Experiment([self.config, {"trainer": trainer}], [*self._flags, *flags])
+
+    def _check_unchanged(self) -> None:
+        """Each run reads the data anew, and each worker imports the code for itself."""
+        (data, code), (stamped, hashed) = self._files, self._versions
+        changed = [p for p, old, new in zip(data, stamped, stamps(data), strict=True) if old != new]
+        if self.fingerprint not in _LOADED:
+            versions = zip(code, hashed, contents(code), strict=True)
+            changed += [path for path, old, new in versions if old != new]
+        if changed:
+            raise ValueError(
+                f"{changed[0]} has changed since the command began, so its runs would mix two "
+                "versions. Run the command again."
+            )
+        _LOADED.add(self.fingerprint)
+
+    def _check_restored(self, run: Experiment, validated: float) -> None:
+        (scores,) = run.trainer.validate(run.model, datamodule=run.datamodule, verbose=False)
+        if abs(scores[f"val_{self.criterion}"] - validated) > 1e-4 * abs(validated):
+            warn(
+                f"{self.name} scores differently on the validation data once it is rebuilt from "
+                "its state_dict. Unless it draws random numbers in evaluation too, it has learned "
+                "something that it keeps elsewhere, and its test score is too low. Register that "
+                "as a buffer."
+            )
 
 
-def quote_series(fits: Mapping[Series, int], stages: Sequence[str], is_estimate: bool) -> None:
-    """Quote ``fits[series]`` runs of each series, from a rehearsal of its first seed and split."""
-    runs = [(series._first, count) for series, count in fits.items() if count]
-    runs = [
-        (run, n) for run, n in runs if any(isinstance(b, ProviderBackend) for b in run.backends)
-    ]
+def _first_seed(flags: Sequence[str]) -> int:
+    given = str(given_value((), flags, "seed_everything") or 0)
+    if not given.isdecimal():
+        raise ValueError(f"--seed_everything is {given}. Give the first seed as a whole number.")
+    return int(given)
+
+
+def _splits_of(data: Any, arguments: Config, splits: bool | None) -> Any:
+    """Return the function from a split's number to the DataModule's arguments, if splits vary."""
+    if splits is None:
+        splits = getattr(data, "num_splits", 1) > 1 and arguments.get("split") is None
+    if not splits:
+        return None
+    return data._splits() if isinstance(data, LabelledDataModule) else by_split_seed
+
+
+def _simulate_with(run: Experiment, **settings: Any) -> None:
+    """Give the model a simulator with these shots or this noise. It keeps its engine."""
+    name = run.settings.get("backend", {}).get("name")
+    choice = BackendChoice(name if name in ENGINES else None, **settings)
+    choice.assign(run.model, int(run.config.seed_everything))
+
+
+def _usage_from_now(run: Experiment) -> Callable[[], str]:
+    # A device counts the usage of the whole command, so earlier runs are subtracted.
+    backends = run.backends
+    is_one_device = len(backends) == 1 and isinstance(backends[0], ProviderBackend)
+    return partial(how_computed, run.model, backends[0].usage if is_one_device else None)
+
+
+def _require(scores: Mapping[str, float], name: str) -> None:
+    if name not in scores:
+        raise ValueError(
+            Message("The task logs {}, but no {}. Log that, or name ", ", ".join(scores), name)
+            + Message("another score with `metric`.")
+        )
+
+
+def _loader_sizes(data: Any) -> list[int] | None:
+    """A user's loaders tell the sizes only if their items are the rows, and not one graph."""
+    try:
+        loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+        sizes = [len(loader.dataset) for loader in loaders]
+    except (AttributeError, TypeError):
+        return None
+    return sizes if min(sizes) > 1 else None
+
+
+def quote_series(stages: Mapping[Series, Mapping[str, int]], is_estimate: bool) -> None:
+    """Quote this many runs of each stage of each series, from a rehearsal of its first run."""
+    runs = [(series.sample, counts) for series, counts in stages.items() if series.uses_device]
 
     def work() -> None:
-        for run, count in runs:
-            with counted(count, as_new_backends=True):
-                run.rehearse(*stages)
+        for run, counts in runs:
+            for stage in filter(counts.get, counts):
+                with counted(counts[stage], as_new_backends=True):
+                    run.rehearse(*stage.split())  # type: ignore[union-attr]
 
-    varies = any(series.varies for series in fits)
-    show_quote([b for run, _ in runs for b in run.backends], work, is_estimate or varies)
-    for series in fits:
-        del series._first
+    varies = any(series.split_arguments(0) for series in stages)
+    backends = [
+        each for run, counts in runs if run and any(counts.values()) for each in run.backends
+    ]
+    show_quote(backends, work, is_estimate or varies)
+    for series in stages:
+        series.sample = None
+
+
+def root_of(series: Series) -> Path:
+    return Path(series.settings["trainer"].get("default_root_dir") or "runs")
 
 
 def check_names(configs: Sequence[str]) -> None:
     if len(set(map(config_name, configs))) < len(configs):
         raise ValueError("Two configs have the same name, so their results would mix. Rename one.")
-
-
-def digest(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:12]

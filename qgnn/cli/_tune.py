@@ -1,179 +1,140 @@
 """The command ``qgnn tune``. It never loads a test batch."""
 
-import json
 import math
-import re
 import statistics
 from argparse import Namespace
-from itertools import product
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import optuna
 import yaml
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from optuna.storages.journal import JournalStorage
-from optuna.trial import TrialState
 
 from qgnn._support.files import replacing
-from qgnn._support.messages import Message
-from qgnn.backends import BudgetError, JobError
-from qgnn.cli._configs import Config, value_in
+from qgnn.cli._configs import Config, config_name, read_config
 from qgnn.cli._destinations import check_destination
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
-from qgnn.cli._series import ERRORS, WITHOUT_FILES, Series, check_names, digest, quote_series
-from qgnn.cli._trials import trials_in
-from qgnn.training._evaluation import fit_to_best
+from qgnn.cli._ranges import Space, as_flags, default_space, given_space, rounded
+from qgnn.cli._runner.runner import Runner
+from qgnn.cli._series import ERRORS, WITHOUT_FILES, Call, Result, Series, check_names, quote_series
 
-Space = dict[str, BaseDistribution]
 # Tuning uses other seeds than those that evaluate reports, which start at 0.
 _FIRST_SEED = 100
-# A term that a config leaves at zero is part of its design, and stays out of the search.
-_IF_USED = ("model.consistency",)
-_USUAL: Space = {
-    "model.lr": FloatDistribution(5e-3, 0.1, log=True),
-    "model.weight_decay": FloatDistribution(1e-4, 1e-2, log=True),
-    "model.network.dropout": FloatDistribution(0, 0.8),
-    "model.network.input_dropout": FloatDistribution(0, 0.8),
-    "model.consistency": FloatDistribution(0.3, 6, log=True),
-}
+# These trials are drawn at random, so they need not wait for one another's scores.
+_RANDOM_TRIALS = 5
+
+
+@dataclass
+class _Search:
+    """The search for one config, which has a series for each data set.
+
+    Each trial is seeded by its number, so a search that is started again draws the same trials, and
+    finds their fits finished.
+    """
+
+    series: list[Series]
+    space: Space
+    seeds: int
+    trials: list[Any] = field(default_factory=list)
+
+    def draw(self, number: int) -> dict[str, Any]:
+        """The first trial is the config as it stands."""
+        sampler = optuna.samplers.TPESampler(seed=number, n_startup_trials=_RANDOM_TRIALS)
+        study = optuna.create_study(direction="maximize", sampler=sampler)
+        study.add_trials(self.trials)
+        return study.ask(self.space).params if number else {}
+
+    def fits(self, values: dict[str, Any]) -> list[Call]:
+        return [
+            each.work(each.fit, _FIRST_SEED + seed, seed, values=values)
+            for each in self.series
+            for seed in range(self.seeds)
+        ]
+
+    def add(self, values: dict[str, Any], results: list[Result]) -> None:
+        """Record a trial's mean score, for which higher is better. A failed fit scores -inf."""
+        first, failures = self.series[0], [r["failure"] for r in results if "failure" in r]
+        if failures:
+            score, outcome = -math.inf, f"failed ({failures[0]})"
+        else:
+            names = [f"val_{each.criterion}" for each in self.series for _ in range(self.seeds)]
+            score = statistics.mean(r["scores"][n] for r, n in zip(results, names, strict=True))
+            score = -score if first.metric in ERRORS else score
+            outcome = _shown(score, first)
+        shown = ", ".join(f"{k.rpartition('.')[2]} {rounded(v)}" for k, v in values.items())
+        trial = f"{first.name}, trial {len(self.trials)}"
+        print(f"{trial}: {outcome} with {shown or 'its settings unchanged'}", flush=True)
+        drawn = {key: self.space[key] for key in values}
+        self.trials.append(
+            optuna.trial.create_trial(params=values, distributions=drawn, value=score)
+        )
+
+    def chosen(self, margin: float) -> int:
+        scores = [trial.value for trial in self.trials]
+        if (best := max(scores)) == -math.inf:
+            name = self.series[0].name
+            raise ValueError(f"Every trial of {name} failed. Search lower learning rates.")
+        # The best of several noisy scores nearly always beats the first by a little.
+        point = abs(best) / 100 if self.series[0].metric in ERRORS else 0.01
+        return scores.index(best) if best - scores[0] > margin * point else 0
 
 
 def tune(args: Namespace) -> None:
     check_names(args.configs)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     datasets = [[f"--data.dataset={name}"] for name in args.datasets] or [[]]
-    every = [
-        [Series(given, args, [*flags, *WITHOUT_FILES]) for flags in datasets]
-        for given in args.configs
-    ]
-    if any(len({each.metric in ERRORS for each in series}) > 1 for series in every):
-        raise ValueError(
-            "--datasets mixes regression and classification, whose scores cannot be averaged. "
-            "Tune the two kinds separately."
-        )
-    space = _space(args.vary, [series[0] for series in every])
-    outputs = [Path(args.out, f"{series[0].name}.yaml") for series in every]
+    searches = [_search_for(given, datasets, args) for given in args.configs]
+    outputs = [Path(args.out, f"{search.series[0].name}.yaml") for search in searches]
     for output in outputs:
         check_destination(output)
-    fits = {each: args.trials * args.seeds for series in every for each in series}
-    quote_series(fits, ("fit", "validate"), is_estimate=True)
-    storage = trials_in(Path(args.out, "trials.log"))
+    every, fits = [each for search in searches for each in search.series], args.trials * args.seeds
+    quote_series({series: {"fit validate": fits} for series in every}, is_estimate=True)
+    # The fits stay on disk, so that a later search with more trials continues this one.
+    with Runner("tune", Path(args.out, "trials"), args.jobs, args.cluster) as runner:
+        for series in every:
+            runner.expect(series.kind_of(series.fit), fits)
+        _run_trials(searches, range(min(_RANDOM_TRIALS, args.trials)), runner)
+        for number in range(_RANDOM_TRIALS, args.trials):
+            _run_trials(searches, range(number, number + 1), runner)
     rows = []
-    for series, output in zip(every, outputs, strict=True):
-        best = _search(series, space, storage, args)
-        _write_config(
-            series[0].config, [*args.overrides, *datasets[0], *_flags(best.params)], output
-        )
-        rows.append((series[0].name, _shown(best.value, series[0]), str(best.number), str(output)))
+    for search, output in zip(searches, outputs, strict=True):
+        first, best = search.series[0], search.trials[number := search.chosen(args.margin)]
+        _write_config(first.config, [*args.overrides, *datasets[0], *as_flags(best.params)], output)
+        rows.append((first.name, _shown(best.value, first), str(number), str(output)))
     print(f"{args.trials} trials each, scored on validation data with {args.seeds} seed(s)")
     print_table(("config", "validation", "chosen trial", "written to"), rows)
 
 
-def _search(series: list[Series], space: Space, storage: JournalStorage, args: Namespace) -> Any:
-    """Return the chosen trial. Each is seeded by its number, so a search resumes unchanged."""
-    name = series[0].name
-    key = digest([[on_dataset.fingerprint for on_dataset in series], repr(space), args.seeds])
-    study = optuna.create_study(
-        storage=storage, study_name=f"{name} {key}", direction="maximize", load_if_exists=True
-    )
-    while (count := len(study.get_trials(False, [TrialState.COMPLETE]))) < args.trials:
-        # Drawn in a copy, so that a trial that is interrupted leaves nothing behind.
-        scratch = optuna.create_study(
-            direction="maximize", sampler=optuna.samplers.TPESampler(seed=count, n_startup_trials=5)
+def _search_for(given: str, datasets: list[list[str]], args: Namespace) -> _Search:
+    name, config = config_name(given), read_config(given)
+    series = [
+        Series(name, config, "tune", [*args.overrides, *flags, *WITHOUT_FILES], args.splits)
+        for flags in datasets
+    ]
+    if len({each.metric in ERRORS for each in series}) > 1:
+        raise ValueError(
+            "--datasets mixes regression and classification, whose scores cannot be averaged. "
+            "Tune the two kinds separately."
         )
-        scratch.add_trials(study.trials)
-        # The first trial is the config as it stands.
-        values = scratch.ask(space).params if count else {}
-        score, outcome = _trial(series, args.seeds, values)
-        drawn = {key: space[key] for key in values}
-        study.add_trial(optuna.trial.create_trial(params=values, distributions=drawn, value=score))
-        shown = ", ".join(f"{k.rpartition('.')[2]} {_rounded(v)}" for k, v in values.items())
-        print(
-            f"{name}, trial {count}: {outcome} with {shown or 'its settings unchanged'}", flush=True
-        )
-    first, *others = study.trials[: args.trials]
-    best: Any = max([first, *others], key=lambda trial: trial.value or 0)
-    if best.value == -math.inf:
-        raise ValueError(f"Every trial of {name} failed. Search lower learning rates.")
-    # The best of several noisy scores nearly always beats the first by a little.
-    point = abs(best.value) / 100 if series[0].metric in ERRORS else 0.01
-    return best if best.value - first.value > args.margin * point else first
+    if not args.vary:
+        return _Search(series, default_space(series[0].settings, series[0].is_quantum), args.seeds)
+    space = given_space(args.vary)
+    series[0].check_takes(space)
+    return _Search(series, space, args.seeds)
 
 
-def _trial(series: list[Series], seeds: int, values: dict[str, Any]) -> tuple[float, str]:
-    """Return the mean score (higher is better) and its text. A failed fit scores -inf."""
-    scores = []
-    for on_dataset, seed in product(series, range(seeds)):
-        run = on_dataset.experiment(_FIRST_SEED + seed, seed, _flags(values))
-        try:
-            found = fit_to_best(run.trainer, run.model, run.datamodule)
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            # If the config's own settings fail for another reason, so would every trial.
-            if isinstance(error, BudgetError | JobError) or not (
-                values or isinstance(error, FloatingPointError)
-            ):
-                raise
-            return -math.inf, f"failed ({str(error).partition('. ')[0].splitlines()[0]})"
-        score = found[f"val_{on_dataset.criterion}"]
-        scores.append(-score if on_dataset.metric in ERRORS else score)
-    return statistics.mean(scores), _shown(statistics.mean(scores), series[0])
+def _run_trials(searches: list[_Search], numbers: range, runner: Runner) -> None:
+    trials = [(search, search.draw(number)) for search in searches for number in numbers]
+    fits = [search.fits(values) for search, values in trials]
+    results = iter(runner.run([fit for of_trial in fits for fit in of_trial]))
+    for (search, values), of_trial in zip(trials, fits, strict=True):
+        search.add(values, [next(results) for _ in of_trial])
 
 
 def _shown(score: float, series: Series) -> str:
     name = "loss" if series.criterion == "loss" else series.metric.upper()
     return f"{name} {-score:.4g}" if series.metric in ERRORS else f"{score:.2%}"
-
-
-def _space(given: list[str], series: list[Series]) -> Space:
-    """Return one search space for all configs, so that the comparison is fair."""
-
-    def is_set(config: Series, key: str) -> bool:
-        value = value_in(config.settings, key)
-        return bool(value) if key in _IF_USED else value is not None
-
-    if not given:
-        return {
-            key: values for key, values in _USUAL.items() if all(is_set(s, key) for s in series)
-        }
-    space = dict(map(_parsed, given))
-    drawn = optuna.create_study().ask(space).params
-    for config in series:
-        try:
-            config.experiment(0, 0, _flags(drawn))
-        except ValueError as error:
-            raise ValueError(
-                Message("{} does not take a key or value given to --vary: {}", config.name, error)
-            ) from error
-    return space
-
-
-def _flags(values: dict[str, Any]) -> list[str]:
-    return [f"--{key}={json.dumps(_rounded(value))}" for key, value in values.items()]
-
-
-def _parsed(text: str) -> tuple[str, BaseDistribution]:
-    key, _, values = text.partition("=")
-    try:
-        if ranged := re.fullmatch(r"([^:,]+):([^:,]+)(:log)?", values):
-            return key, FloatDistribution(float(ranged[1]), float(ranged[2]), log=bool(ranged[3]))
-        if "," in values:
-            return key, CategoricalDistribution([_value(choice) for choice in values.split(",")])
-    except ValueError:
-        pass
-    raise ValueError(f"--vary is {text!r}. Write KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C.")
-
-
-def _value(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text
-
-
-def _rounded(value: Any) -> Any:
-    return float(f"{value:.3g}") if isinstance(value, float) else value
 
 
 def _write_config(config: Config, flags: list[str], path: Path) -> None:
