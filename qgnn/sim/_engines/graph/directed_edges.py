@@ -14,6 +14,7 @@ from torch import Tensor
 from qgnn._support.autograd import lasting
 from qgnn._support.caches import cached
 from qgnn.sim._description.graph.topology import Topology
+from qgnn.sim._engines.graph.arithmetic import product_of_rows
 
 
 class DirectedEdges(NamedTuple):
@@ -39,7 +40,7 @@ class DirectedEdges(NamedTuple):
 
     def products(self, values: Tensor) -> Tensor:
         """Multiply ``values`` ``[..., directed edges]`` over the edges that leave each node."""
-        return torch.cat([_product(block) for block in self._split(values)], -1)
+        return torch.cat([product_of_rows(block) for block in self._split(values)], -1)
 
     def products_of_others(self, values: Tensor) -> Tensor:
         """For each directed edge, multiply its node's other edges' values, which may be zero."""
@@ -48,13 +49,6 @@ class DirectedEdges(NamedTuple):
     def _split(self, values: Tensor) -> list[Tensor]:
         parts = values.split([degree * count for degree, count in self.blocks], -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.blocks, strict=True)]
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """Return ``values[..., index]``, with a much quicker gradient. One shared value stays one."""
-    if values.shape[-1] == 1 and len(index):
-        return values
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 @cached(4)
@@ -79,27 +73,11 @@ def directed_edges_of(topology: Topology, device: torch.device) -> DirectedEdges
     edges, reverse = np.full(rounded.sum(), n_edges), np.arange(rounded.sum())
     edges[of_edges], reverse[of_edges] = np.arange(n_edges), of_edges[::-1]
     blocks = list(zip(slots.tolist(), counts.tolist(), strict=True))
-    tails = np.concatenate(
-        [
-            np.tile(np.arange(n) + first, d)
-            for (d, n), first in zip(blocks, first_places, strict=True)
-        ]
-    )
+    places_by_block = np.split(np.arange(len(nodes)), first_places[1:])
+    tails = np.concatenate([*map(np.tile, places_by_block, slots)])
     with lasting():
         tables = nodes, places, tails, edges, reverse, of_edges
         return DirectedEdges(blocks, *(torch.from_numpy(table).to(device) for table in tables))
-
-
-def _product(block: Tensor) -> Tensor:
-    """``torch.prod`` would divide by the values for its gradient."""
-    if not block.shape[-2]:
-        return block.new_ones(*block.shape[:-2], block.shape[-1])
-    while block.shape[-2] % 2 == 0:
-        block = torch.mul(*block.chunk(2, -2))
-    if block.shape[-2] == 1:
-        return block.squeeze(-2)
-    first, second, third = block.unbind(-2)
-    return first * second * third
 
 
 def _others(block: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from qgnn.sim._description.gate_set import TO_Z
 from qgnn.sim._description.graph.circuit import GraphGates, Step
 from qgnn.sim._description.graph.topology import Topology
 from qgnn.sim._description.noise import Noise
+from qgnn.sim._engines.graph.arithmetic import sums_at_nodes
 from qgnn.sim._engines.pauli.transfer import of_fixed_gate
 
 
@@ -173,14 +174,11 @@ def _node_map(step: Step, layers: Layers) -> NodeMap:
 
 def _coupling(steps: list[Step], layers: Layers, before: NodeMap) -> Tensor:
     """Return the layer's RZZ angles, and add its RZ gates to ``before``."""
-    topology, parts = layers.topology, []
+    parts = []
     for step in steps:
         (angle,) = step.angles
         if step.gates[0].controls:
-            ends = torch.from_numpy(topology.edges.ravel()).to(angle.device)
-            halves = (angle / 2).expand(topology.n_edges, -1).repeat(2, 1)
-            sums = angle.new_zeros(topology.n_nodes, angle.shape[1]).index_add(0, ends, halves)
-            before.append(layers.rotation(2, sums))
+            before.append(layers.rotation(2, sums_at_nodes(layers.topology, angle / 2)))
             angle = -angle / 2
         parts.append(angle)
     return sum(parts[1:], parts[0])

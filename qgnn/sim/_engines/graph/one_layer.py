@@ -1,6 +1,6 @@
 """The expectation values of any two nodes after one layer of edge gates, at any degree.
 
-The layer is RZZ(θ) on each edge, in its own axes. It keeps Z, and turns σ = X + iY of node i into
+The layer is RZZ(θ) on each edge, in its own axes. It keeps Z, and maps σ = X + iY of node i to
 σ·Π exp(iθ_ik·Z_k). Before it the nodes are independent, so each other node k gives a factor
 
     f_k(θ) = cos θ + i·z_k·sin θ,   with θ_ik, θ_jk, θ_ik + θ_jk or θ_ik - θ_jk for the pair i, j.
@@ -25,8 +25,9 @@ from qgnn._support.autograd import zero_tied_to
 from qgnn._support.memory import memory_limit, require_memory
 from qgnn._support.torch_state import is_transformed
 from qgnn.sim._description.gate_set import TO_Z
-from qgnn.sim._description.gates import gate, target_matrices
+from qgnn.sim._description.gates import gate
 from qgnn.sim._description.graph.circuit import GraphGates, Step
+from qgnn.sim._engines.graph.arithmetic import node_matrices, product_of_rows, sums_at_nodes, take
 from qgnn.sim._engines.graph.neighbours import Neighbours, neighbours_of, tree_size
 
 # Small parts stay in the cache. Past the second size, the backward pass recomputes each part.
@@ -112,8 +113,7 @@ class _Layer:
         none = zero.new_zeros(1, topology.n_edges)
         phases = sum((step.angles[0].T for step in layer if step.gates[0].controls), none) / 2
         by_edge = sum((step.angles[0].T for step in layer if not step.gates[0].controls), -phases)
-        ends = torch.from_numpy(topology.edges.ravel()).to(zero.device)
-        sums = phases.new_zeros(len(phases), topology.n_nodes).index_add(1, ends, phases.tile(2))
+        sums = sums_at_nodes(topology, phases.T).T
         self._state = _Bloch(state.across * torch.complex(sums.cos(), sums.sin()), state.along)
         # The slot after the last has the angle 0, and so the factor 1.
         self._angles = pad(_take(by_edge, neighbours.edges), (0, 1))
@@ -127,9 +127,9 @@ class _Layer:
         """
         of_small, of_big, rest = self._neighbours.around(small, big)
         first, second = _take(self._angles, of_small), _take(self._angles, of_big)
-        heads, alone = _take(self._heads, of_small), _product(_take(self._tree, rest))
+        heads, alone = _take(self._heads, of_small), product_of_rows(_take(self._tree, rest))
         angles = first, second, second + first, second - first
-        of_small_end, *others = (_product(_factors(each, heads)) for each in angles)
+        of_small_end, *others = (product_of_rows(_factors(each, heads)) for each in angles)
         return torch.stack([of_small_end, *(each * alone for each in others)], 1)
 
     def values(self, small: np.ndarray, big: np.ndarray, products: Tensor) -> Tensor:
@@ -158,14 +158,11 @@ class _Layer:
 
 def _matrices(steps: Iterable[Step], zero: Tensor) -> Tensor:
     """Return the product ``[circuits, nodes, 2, 2]`` of gates on nodes. Either size may be 1."""
-    dtype = zero.dtype.to_complex()
-    product = torch.eye(2, dtype=dtype, device=zero.device)[None, None]
+    product = torch.eye(2, dtype=zero.dtype.to_complex(), device=zero.device)[None, None]
     for step in steps:
         angles = iter(step.angles)
         for each in step.gates:
-            angle = next(angles).T[..., None] if each.n_angles else zero.new_zeros(1, 1, 0)
-            matrices = target_matrices(each, angle.flatten(0, 1), dtype)
-            product = matrices.reshape(*angle.shape[:2], 2, 2) @ product
+            product = node_matrices(each, next(angles).T if each.n_angles else None, zero) @ product
     return product
 
 
@@ -193,20 +190,7 @@ def _tree_of(factors: Tensor) -> Tensor:
     return torch.cat([ones[:, :1], *levels], -1)
 
 
-def _product(factors: Tensor) -> Tensor:
-    """Multiply over the second dimension. ``torch.prod`` would divide for its gradient."""
-    left_over = list[Tensor]()
-    while (count := factors.shape[1]) > 1:
-        first, second, *odd = factors.split(count // 2, 1)
-        factors, left_over = first * second, left_over + odd
-    for each in left_over:
-        factors = factors * each
-    return factors.squeeze(1)
-
-
 def _take(values: Tensor, index: np.ndarray) -> Tensor:
     """Return ``values[..., index]``, where one value may stand for all."""
     flat = torch.from_numpy(index.ravel().astype(np.int64, copy=False)).to(values.device)
-    if values.shape[-1] == 1:
-        return values.expand(*values.shape[:-1], index.size).unflatten(-1, index.shape)
-    return values.gather(-1, flat.expand(*values.shape[:-1], -1)).unflatten(-1, index.shape)
+    return take(values, flat).expand(*values.shape[:-1], index.size).unflatten(-1, index.shape)

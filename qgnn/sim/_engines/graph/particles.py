@@ -20,6 +20,7 @@ from qgnn.sim._description.graph.layouts import layouts_by_shape
 from qgnn.sim._description.graph.regions import whole_graphs
 from qgnn.sim._description.graph.topology import Topology
 from qgnn.sim._engines.evolution.chebyshev import evolved
+from qgnn.sim._engines.graph.arithmetic import sums_at_nodes
 from qgnn.sim._engines.particles.gates import with_xy_gates
 from qgnn.sim._engines.particles.hops import Hops
 from qgnn.sim._engines.particles.sector import BYTES_PER_MEMBER, Sector
@@ -46,9 +47,9 @@ def particle_bytes(circuit: GraphGates, observables: Collection[str]) -> float:
     n_occupied = sector.n_members(circuit.topology.centres(1), 1)
     n_members = n_occupied + sector.n_members(circuit.topology.edges.T, 1) * bool(steps)
     copies = _COPIES + _KEPT_BY_EACH_STEP * len(steps) * circuit.needs_gradient
-    n_flipped = sum(
-        sector.n_members(circuit.topology.centres(2), 1) for _ in {"XX", "YY"} & {*observables}
-    )
+    n_flipped = 0.0
+    if flipping := {"XX", "YY"}.intersection(observables):
+        n_flipped = len(flipping) * sector.n_members(circuit.topology.centres(2), 1)
     per_circuit = copies * sector.size + 2 * n_occupied + _COPIES_OF_PAIRS * n_flipped
     n_bytes = circuit.n_circuits * per_circuit * circuit.zero.element_size()
     # The series of several circuits works on whole vectors, however few of their lanes it fills.
@@ -105,12 +106,11 @@ def _first_states(circuit: GraphGates, sector: Sector) -> Tensor:
 
 def _occupation_weights(step: Step, circuit: GraphGates) -> tuple[Tensor | None, Tensor | None]:
     """Return a and b, such that the step's diagonal terms are Σ a_i·n_i + Σ b_ij·n_i·n_j."""
-    topology, zero = circuit.topology, circuit.zero
     if step.terms:
         z, zz = map(step.coefficients.get, ("z", "zz"))
     elif not step.on_edges:
         # Every diagonal gate on a node is diag(1, exp(iθ)), up to a phase.
-        fixed = zero.view(1, 1) + (step.gates[0].record.phase or 0)
+        fixed = circuit.zero.view(1, 1) + (step.gates[0].record.phase or 0)
         return -(step.angles[0] if step.angles else fixed), None
     elif step.gates[0].controls:
         return None, -step.angles[0]
@@ -118,9 +118,7 @@ def _occupation_weights(step: Step, circuit: GraphGates) -> tuple[Tensor | None,
         z, zz = None, step.angles[0] / 2
     if zz is None:
         return None if z is None else -2 * z, None
-    zz = zz.expand(topology.n_edges, -1)
-    ends = torch.from_numpy(topology.edges).flatten().to(zero.device)
-    fields = zz.new_zeros(topology.n_nodes, zz.shape[1]).index_add(0, ends, zz.repeat(2, 1))
+    fields = sums_at_nodes(circuit.topology, zz)
     return -2 * (fields if z is None else fields + z), 4 * zz
 
 

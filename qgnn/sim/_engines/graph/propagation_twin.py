@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import lasting, zero_tied_to
-from qgnn.sim._engines.graph.directed_edges import DirectedEdges, directed_edges_of, take
+from qgnn.sim._engines.graph.arithmetic import take
+from qgnn.sim._engines.graph.directed_edges import DirectedEdges, directed_edges_of
 from qgnn.sim._engines.graph.layers import Damping, FixedMap, Layers, NodeMap, Rotation
 
 # The X, Y and Z components, each ``[circuits, nodes]``, where either size may be 1.

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn.sim._description.gates import Gate, gate, target_matrices
+from qgnn.sim._description.gates import gate
 from qgnn.sim._description.graph.circuit import GraphGates, Step
 from qgnn.sim._description.graph.layouts import Layout
 from qgnn.sim._engines.evolution.chebyshev import evolved
 from qgnn.sim._engines.evolution.flips import Flips
+from qgnn.sim._engines.graph.arithmetic import node_matrices
 
 _FUSED_QUBITS = 4
 # The gates that rotate each axis into Z, and back.
@@ -37,7 +38,8 @@ def final_states(circuit: GraphGates, layout: Layout, reaches: Sequence[int]) ->
         if not step.on_edges:
             angles = (angle.expand(circuit.topology.n_nodes, -1)[nodes].mT for angle in step.angles)
             for each in step.gates:
-                waiting = _matrices(each, next(angles) if each.n_angles else None, zero) @ waiting
+                angle = next(angles) if each.n_angles else None
+                waiting = node_matrices(each, angle, zero) @ waiting
             continue
         if not reach:
             continue
@@ -48,9 +50,10 @@ def final_states(circuit: GraphGates, layout: Layout, reaches: Sequence[int]) ->
         links = _links(step.angles[0].expand(circuit.topology.n_edges, -1), edges, layout)
         if step.gates[0].controls:
             # A controlled phase φ is RZZ(-φ/2), and RZ(φ/2) on both ends.
-            waiting = _matrices(gate("rz", 0), (links + links.mT).sum(-1) / 2, zero) @ waiting
+            waiting = node_matrices(gate("rz", 0), (links + links.mT).sum(-1) / 2, zero) @ waiting
             links = -links / 2
-        there, back = (_matrices(gate(name, 0), None, zero) for name in _INTO_Z[step.axis or ""])
+        names = _INTO_Z[step.axis or ""]
+        there, back = (node_matrices(gate(name, 0), None, zero) for name in names)
         state = _applied(there @ waiting, state, len(layout.spots(False, reach)))
         half = _zz_sums(links) / 2
         state, waiting = state * torch.complex(half.cos(), -half.sin()), back @ identity
@@ -88,13 +91,6 @@ def _edges_of_each(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     edges = np.take_along_axis(layout.edges, columns, 1)
     bits = np.array([1 << first | 1 << second for first, second in layout.pairs], int)
     return edges, np.where(edges < 0, 0, bits[columns])
-
-
-def _matrices(node_gate: Gate, angles: Tensor | None, zero: Tensor) -> Tensor:
-    dtype = zero.dtype.to_complex()
-    if angles is None:
-        return target_matrices(node_gate, zero.new_zeros(1, 0), dtype)[0, 0]
-    return target_matrices(node_gate, angles.reshape(-1, 1), dtype).view(*angles.shape, 2, 2)
 
 
 def _links(angles: Tensor, edges: Tensor, layout: Layout) -> Tensor:
