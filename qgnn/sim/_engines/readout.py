@@ -21,6 +21,11 @@ def with_readout_error(probabilities: Tensor, rates: Rate | Sequence[Rate]) -> T
     return probabilities
 
 
+def readout_factor(rate: Rate, n_bits: int = 1) -> Rate:
+    """Return (1 - 2p)^k, by which a Pauli string on k bits shrinks. Each misread bit negates it."""
+    return (1 - 2 * rate) ** n_bits
+
+
 def misreadings(errors: Errors, wires: Sequence[int]) -> list[Rate]:
     return [errors.misreading(wire) for wire in wires]
 
@@ -29,8 +34,10 @@ def as_read(values: Tensor, reading: Reading, errors: Errors) -> Tensor:
     """Return the ``values`` ``[rows, reading.size]`` as a device with these errors reports them."""
     if not reading.paulis:
         return with_readout_error(values, misreadings(errors, reading.wires))
-    # Each misread bit of a string negates it.
-    factors = [prod(1 - 2 * errors.misreading(w) for w, _ in pauli) for pauli in reading.paulis]
+    factors = [
+        prod(readout_factor(errors.misreading(wire)) for wire, _ in pauli)
+        for pauli in reading.paulis
+    ]
     if any(isinstance(factor, Tensor) for factor in factors):
         return values * torch.stack([torch.as_tensor(factor).to(values) for factor in factors])
     return values if set(factors) == {1} else values * values.new_tensor(factors)

@@ -20,6 +20,7 @@ from qgnn.sim._description.graph.topology import Topology
 from qgnn.sim._description.noise import Noise
 from qgnn.sim._engines.graph.arithmetic import sums_at_nodes
 from qgnn.sim._engines.pauli.transfer import of_fixed_gate
+from qgnn.sim._engines.readout import readout_factor
 
 
 class Rotation(NamedTuple):
@@ -147,8 +148,7 @@ def layers_of(circuit: GraphGates, observables: Sequence[str], noise: Noise) -> 
             shift = "XYZ".index(steps[0].axis or "") + 1
             maps[number] += _renaming(shift)
             maps[number + 1][:0] = _renaming(-shift)
-    # A misread bit negates the value.
-    misreading = None if noise._is_ideal else layers.error(1 - 2 * errors.readout, None)
+    misreading = None if noise._is_ideal else layers.error(readout_factor(errors.readout), None)
     layers.measurements = [_measurement(each, after_gate, misreading) for each in observables]
     return layers
 
