@@ -32,7 +32,7 @@ def second_order_needs(
     segments: Sequence[Segment], values: Sequence[Tensor], states: Tensor
 ) -> tuple[float, str]:
     """Return the peak bytes of a second derivative by plain autograd, and what it is of."""
-    settings = [1 if s.takes_matrix else len(v) for s, v in zip(segments, values, strict=True)]
+    settings = _settings_of_each(segments, values)
     count = max([len(states), *settings]) * states.shape[1]
     amplitudes = (len(segments) + 2) * count * states.shape[2:].numel()
     entries = sum(n * segment.n_entries for n, segment in zip(settings, segments, strict=True))
@@ -44,16 +44,9 @@ def run_segments(segments: Sequence[Segment], values: Sequence[Tensor], states: 
     """Apply the segments with plain autograd, which stores the state after each segment."""
     if torch.is_grad_enabled() and any(value.requires_grad for value in values):
         what = f"Backprop through {len(segments)} steps on {states.shape[:2].numel():,} state(s)"
-        settings = max(
-            len(tensor)
-            for tensor in (
-                states,
-                *(v for s, v in zip(segments, values, strict=True) if not s.takes_matrix),
-            )
-        )
-        require_memory(
-            len(segments) * settings * states[0].numel() * states.element_size(), what, _REMEDY
-        )
+        settings = max([len(states), *_settings_of_each(segments, values)])
+        n_bytes = len(segments) * settings * states[0].numel() * states.element_size()
+        require_memory(n_bytes, what, _REMEDY)
     for segment, value in zip(segments, values, strict=True):
         states = segment.apply(states, segment.operator(value, states.dtype))
     return states
@@ -64,9 +57,9 @@ class _Adjoint(torch.autograd.Function):
     def forward(ctx: Any, segments: Sequence[Segment], states: Tensor, *values: Tensor) -> Tensor:
         ctx.segments, ctx.shape = segments, states.shape
         operators = _operators(segments, values, states.dtype)
-        settings = (len(v) for s, v in zip(segments, values, strict=True) if not s.takes_matrix)
-        final = states.new_empty(max([len(states), *settings]), *states.shape[1:])
-        for part in _parts(final):
+        settings = max([len(states), *_settings_of_each(segments, values)])
+        final = states.new_empty(settings, *states.shape[1:])
+        for part in _slices(final):
             chunk = part.load(states)
             for segment, operator in zip(segments, operators, strict=True):
                 chunk = segment.apply(chunk, operator)
@@ -83,9 +76,8 @@ class _Adjoint(torch.autograd.Function):
             if given is None:
                 given = final.detach()
                 for segment, value in zip(ctx.segments[::-1], values[::-1], strict=True):
-                    given = segment.apply(
-                        given, segment.operator(value.detach(), final.dtype), undo=True
-                    )
+                    operator = segment.operator(value.detach(), final.dtype)
+                    given = segment.apply(given, operator, undo=True)
 
             def plain(states: Tensor, *values: Tensor) -> Tensor:
                 return run_segments(ctx.segments, values, states).expand(final.shape)
@@ -97,7 +89,7 @@ class _Adjoint(torch.autograd.Function):
         ]
         totals = {index: torch.zeros_like(operators[index]) for index in wanted}
         initial = torch.empty_like(final) if ctx.needs_input_grad[1] else None
-        for part in _parts(final):
+        for part in _slices(final):
             states, cotangent = part.load(final), part.load(cotangents)
             for index in reversed(range(len(segments))):
                 segment, operator = segments[index], operators[index]
@@ -119,20 +111,24 @@ class _Adjoint(torch.autograd.Function):
         return None, initial if initial is None else initial.sum_to_size(ctx.shape), *gradients
 
 
+def _settings_of_each(segments: Sequence[Segment], values: Sequence[Tensor]) -> list[int]:
+    return [1 if s.takes_matrix else len(v) for s, v in zip(segments, values, strict=True)]
+
+
 def _operators(
     segments: Sequence[Segment], values: Sequence[Tensor], dtype: torch.dtype
 ) -> list[Tensor]:
     return [segment.operator(value, dtype) for segment, value in zip(segments, values, strict=True)]
 
 
-class _Part(NamedTuple):
+class _BatchSlice(NamedTuple):
     """A slice of the batch, split into one piece per thread so that threads share no memory."""
 
     states: slice
     threads: int
 
     def load(self, source: Tensor) -> Tensor:
-        """Return this part of ``source`` with the batch last in memory, as the kernels need."""
+        """Return this slice of ``source`` with the batch last in memory, as the kernels need."""
         chunk = self._within(source)
         return chunk.flatten(2).mT.contiguous().mT.view(chunk.shape)
 
@@ -143,10 +139,10 @@ class _Part(NamedTuple):
         return states[:, self.states].unflatten(1, (self.threads, -1)).flatten(0, 1)
 
 
-def _parts(states: Tensor) -> Iterator[_Part]:
+def _slices(states: Tensor) -> Iterator[_BatchSlice]:
     settings, count = states.shape[:2]
     threads = torch.get_num_threads() if settings == 1 else 1
     each = max(1, CACHE_BYTES * count // states.nbytes) if states.is_cpu else count + 1
     for first in range(0, count, each * threads):
         whole = first + each * threads <= count
-        yield _Part(slice(first, first + each * threads), threads if whole else 1)
+        yield _BatchSlice(slice(first, first + each * threads), threads if whole else 1)

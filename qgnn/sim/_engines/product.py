@@ -77,7 +77,8 @@ def _pairing_order(count: int) -> list[int]:
     if count == 1:
         return [0]
     pairs = _pairing_order(count // 2)
-    return [*(2 * i for i in pairs), *(2 * i + 1 for i in pairs), *[count - 1] * (count % 2)]
+    unpaired = [count - 1] if count % 2 else []
+    return [*(2 * i for i in pairs), *(2 * i + 1 for i in pairs), *unpaired]
 
 
 def _multiply(matrices: Any, tape: _Tape) -> Any:

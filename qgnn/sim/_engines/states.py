@@ -80,11 +80,8 @@ def matrix_block(
     Only that many basis states are simulated: forwards for columns or backwards for rows.
     """
     size, picked = 2**circuit.n_wires, slice(rows.start, rows.stop, rows.step)
-    if (
-        engine == "fused"
-        and diff_method != "adjoint"
-        and (whole := whole_matrix(circuit, like)) is not None
-    ):
+    may_fuse = engine == "fused" and diff_method != "adjoint"
+    if may_fuse and (whole := whole_matrix(circuit, like)) is not None:
         return whole.mT if len(rows) == n_columns == size else whole.mT[..., :n_columns, picked]
     count = min(len(rows), n_columns)
     what = f"Simulating {count:,} state(s) of {circuit.n_wires} qubits"

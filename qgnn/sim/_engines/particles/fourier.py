@@ -57,7 +57,9 @@ def series_of(template: Template, width: int) -> Series | None:
     terms = {(0.0,) * n_angles: np.eye(2**width, dtype=complex)}
     for gate in template:
         sums: dict[tuple[float, ...], np.ndarray] = defaultdict(lambda: np.zeros(()))
-        for shift, factor in _terms_of(gate._replace(angle=gate.angle and 0), width):
+        # The terms do not depend on which angle it takes, so such gates share a cache entry.
+        unnumbered = gate if gate.angle is None else gate._replace(angle=0)
+        for shift, factor in _terms_of(unnumbered, width):
             for frequencies, matrix in terms.items():
                 moved = tuple(f + shift * (k == gate.angle) for k, f in enumerate(frequencies))
                 sums[moved] = sums[moved] + factor @ matrix

@@ -48,16 +48,8 @@ def _run(
         for number in numbers:
             rows = chunks[number]
             gradients = by_shared[number], by_rows[rows], by_starts[rows]
-            run(
-                tables,
-                shared,
-                by_row[rows],
-                starts[rows],
-                room,
-                values[rows],
-                backwards,
-                *gradients,
-            )
+            supplied = shared, by_row[rows], starts[rows]
+            run(tables, *supplied, room, values[rows], backwards, *gradients)
 
     in_parallel(work_on, len(chunks), int(memory_limit() // (BYTES * n_vectors)))
     return by_shared.sum(0).astype(dtype), by_rows, by_starts

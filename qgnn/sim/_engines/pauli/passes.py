@@ -66,9 +66,10 @@ def passes_of(
         done.update(on)
         after = {wire: merged[wire][-1] for wire in on if done[wire] == len(merged[wire]) - 1}
         passes += _around(on, matrix, before, after, weights)
-    return passes + [
-        p for wire in alone if wire not in given for p in _alone(wire, merged[wire][0])
-    ]
+    for wire in alone:
+        if wire not in given:
+            passes += _alone(wire, merged[wire][0])
+    return passes
 
 
 def _merged(run: list[Matrix], weights: Weights) -> Matrix:

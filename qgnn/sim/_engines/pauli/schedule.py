@@ -50,9 +50,8 @@ def halved_groups(
         # No two runs can be cheaper than those for the first and the last alone.
         if len(some) == 1 or whole <= 2 * _WORK_OF_A_RUN + work_of(some[:1]) + work_of(some[-1:]):
             return whole, [some]
-        (first, firsts), (second, seconds) = map(
-            best, (some[: len(some) // 2], some[len(some) // 2 :])
-        )
+        middle = len(some) // 2
+        (first, firsts), (second, seconds) = best(some[:middle]), best(some[middle:])
         return (whole, [some]) if whole <= first + second else (first + second, firsts + seconds)
 
     return best(items)[1]

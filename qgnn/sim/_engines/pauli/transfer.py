@@ -2,7 +2,7 @@
 
 A rotation's unitary is linear in sin φ and cos φ, with φ = ωθ. Its transfer matrix is quadratic in
 those, and so is a sum of constant matrices times 1, sin φ, cos φ, sin 2φ and cos 2φ. Only the last
-two appear for a plain rotation, which turns pairs of coefficients in their plane.
+two appear for a plain rotation, which rotates pairs of coefficients in their plane.
 """
 
 import math
@@ -38,7 +38,7 @@ class Sine(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """The weight that is entry ``index`` of a call's trained rates and transfer matrices."""
+    """The weight that is this entry of a call's trained rates and transfer matrices."""
 
     index_in_call: int
 

@@ -102,9 +102,8 @@ class Weights:
         if key not in self._derived:
             used = [weight for pair, _ in key for weight in pair]
             is_by_row = any(self.is_by_row[weight] for weight in used)
-            target = self._derived[key] = self._new(
-                is_by_row, 1 + max(self.depths[w] for w in used)
-            )
+            depth = 1 + max(self.depths[weight] for weight in used)
+            target = self._derived[key] = self._new(is_by_row, depth)
             self.products += [Product(target, *pair, each) for pair, each in key]
         return Entry(self._derived[key], sign)
 

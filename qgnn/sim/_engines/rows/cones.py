@@ -109,6 +109,7 @@ def _followed_back(
         for place, (wire, letter) in enumerate(zip(gate.wires, letters, strict=True)):
             elsewhere = reduce(or_, felt[:place] + felt[place + 1 :], 0)
             act(wire, letter, elsewhere if is_pauli else affected)
+    # An observable needs every wire of the gates that affect it.
     needs: list[set[int]] = [set() for _ in observables]
     for gate, affected in zip(reversed(wiring.gates), by_gate, strict=True):
         for wire in gate.wires:

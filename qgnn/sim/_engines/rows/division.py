@@ -16,7 +16,7 @@ _WORTHWHILE = 1.5
 _LEAST_DIVIDED_WORK = 5 * _WORK_OF_A_RUN
 
 
-class Part(NamedTuple):
+class PlannedCone(NamedTuple):
     cone: Cone
     plan: Plan
 
@@ -29,7 +29,7 @@ def parts_of(
     reading: Reading,
     most_bits: int,
     n_vectors: int | None,
-) -> list[Part]:
+) -> list[PlannedCone]:
     """Return the runs that give the reading, or none if a state would not fit ``most_bits``.
 
     Args:
@@ -38,7 +38,7 @@ def parts_of(
     if n_vectors is not None:
         return _cheapest(wiring, matrices, n_encoded, reading, most_bits, n_vectors)
     plan = new_plan(wiring, matrices, n_encoded, reading, most_bits)
-    return [] if plan is None else [Part(Cone.whole(wiring, reading), plan)]
+    return [] if plan is None else [PlannedCone(Cone.whole(wiring, reading), plan)]
 
 
 def _cheapest(
@@ -48,8 +48,8 @@ def _cheapest(
     reading: Reading,
     most_bits: int,
     n_vectors: int,
-) -> list[Part]:
-    def work(parts: list[Part]) -> float:
+) -> list[PlannedCone]:
+    def work(parts: list[PlannedCone]) -> float:
         return sum(_WORK_OF_A_RUN + n_vectors * part.plan.work for part in parts) or math.inf
 
     def cost(width: int) -> float:
@@ -68,5 +68,5 @@ def _cheapest(
         encoded = n_encoded if cone.is_encoded else 0
         if (plan := new_plan(cone.wiring, taken, encoded, cone.reading, most_bits)) is None:
             return whole
-        parts.append(Part(cone, plan))
+        parts.append(PlannedCone(cone, plan))
     return parts if _WORTHWHILE * work(parts) < work(whole) else whole

@@ -13,7 +13,7 @@ from qgnn._support.memory import require_memory
 from qgnn.sim._description.row_circuit import RowCircuit, Wiring, matrix_key
 from qgnn.sim._engines.rows.cones import joined
 from qgnn.sim._engines.rows.derivatives import Compiled
-from qgnn.sim._engines.rows.division import Part, parts_of
+from qgnn.sim._engines.rows.division import PlannedCone, parts_of
 from qgnn.sim._engines.rows.in_torch import measured_in_torch, n_encoded_wires
 from qgnn.sim._engines.rows.job import Job, most_bits
 from qgnn.sim._engines.rows.plan import WIDEST_MATRIX, Plan
@@ -93,7 +93,7 @@ def _n_reals(reading: Reading) -> int:
 
 def _parts(
     circuit: RowCircuit, starts: Tensor | None, reading: Reading, may_divide: bool = True
-) -> list[Part]:
+) -> list[PlannedCone]:
     matrices, n_vectors = tuple(map(matrix_key, circuit.matrices)), None
     if may_divide and circuit.wiring.n_wires > _MOST_ALWAYS_WHOLE and len(reading.paulis) > 1:
         n_bytes = n_distinct_rows(circuit, starts) * circuit.shared.element_size()
@@ -122,11 +122,11 @@ def _run_part(
     circuit: RowCircuit, starts: Tensor | None, reading: Reading, plan: Plan, n_jobs: int
 ) -> Tensor:
     table = circuit.by_row.contiguous().numpy(force=True)
-    parts = np.empty((len(table), 0), table.dtype)
+    start_reals = np.empty((len(table), 0), table.dtype)
     if starts is not None:
         amplitudes = starts.to(circuit.shared.dtype.to_complex()).contiguous()
-        parts = amplitudes.numpy(force=True).view(table.dtype)
-    job = Job(plan, table, circuit.shared.contiguous().numpy(force=True), parts, n_jobs)
+        start_reals = amplitudes.numpy(force=True).view(table.dtype)
+    job = Job(plan, table, circuit.shared.contiguous().numpy(force=True), start_reals, n_jobs)
     count = _n_reals(reading)
     is_trained = circuit.shared.requires_grad or circuit.by_row.requires_grad
     is_trained |= starts is not None and starts.requires_grad

@@ -40,9 +40,7 @@ class Span:
 
     def parities(self, mask: int) -> int:
         """Return the bits that say which members of the basis are odd under ``mask``."""
-        return sum(
-            [1 << k for k, member in enumerate(self.basis) if (mask & member).bit_count() & 1]
-        )
+        return sum(1 << k for k, member in enumerate(self.basis) if is_odd(mask & member))
 
     def _reduced(self, number: int) -> tuple[int, int]:
         index = 0

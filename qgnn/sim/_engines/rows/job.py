@@ -30,13 +30,8 @@ class Job:
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        by_row: np.ndarray,
-        shared: np.ndarray,
-        starts: np.ndarray,
-        n_jobs: int = 1,
-    ):
+        self, plan: Plan, by_row: np.ndarray, shared: np.ndarray, starts: np.ndarray, n_jobs: int
+    ) -> None:
         self._tables, self._by_row, self._shared, self._starts = plan.tables, by_row, shared, starts
         self._n_jobs, self._limit = n_jobs, memory_limit()
         self._n_vectors, self._kept = -(-len(by_row) // lane_count(by_row.dtype)), shared[:0]
