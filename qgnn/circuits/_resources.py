@@ -8,6 +8,7 @@ import numpy as np
 
 from qgnn.circuits._qiskit_gates import plain_cost
 from qgnn.circuits._work.blocks import Block
+from qgnn.circuits._work.kernels import schedule
 from qgnn.circuits._work.tape import AND
 from qgnn.sim._description.circuit import Repeat
 from qgnn.sim._description.gates import Gate
@@ -133,8 +134,6 @@ def _schedule_repeat(busy_until: list[int], gate: Repeat, n_wires: int) -> None:
 
 
 def _schedule_block(busy_until: list[int], gate: Block, n_wires: int) -> None:
-    from qgnn.circuits._work.kernels import schedule
-
     wires = gate.placement(n_wires).tolist()
     # Times can pass 64 bits, but a wire that is far behind the others never holds them up.
     origin = max(0, max(busy_until[wire] for wire in wires) - 2**61)

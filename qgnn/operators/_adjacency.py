@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from qgnn._support.autograd import (
 )
 from qgnn._support.checks import check_finite
 from qgnn._support.devices import has_csr
+from qgnn._support.jit import inner_loop
 from qgnn._support.sparse import csr_tensor, is_sparse
 from qgnn._support.torch_state import is_transformed
 
@@ -68,11 +70,9 @@ class Adjacency:
 
     def _quick_product(self, x: Tensor, transposed: bool) -> Tensor:
         if self._unsorted and suits_kernels(x):
-            from qgnn.sim._engines.loops import aggregate
-
             ends, result = self.edges.contiguous().numpy(), x.new_zeros(x.shape)
             arrays = self.weights.contiguous().numpy(), x.numpy(force=True), result.numpy()
-            aggregate(ends[int(transposed)], ends[1 - transposed], *arrays)
+            _aggregate(ends[int(transposed)], ends[1 - transposed], *arrays)
             return result
         if not has_csr(x.device):
             return self._plain_product(x, transposed)
@@ -113,6 +113,17 @@ class _Product(torch.autograd.Function):
         if needs_plain_backward(cotangent):
             return ctx.adjacency._plain_product(cotangent, not ctx.transposed), None, None
         return ctx.adjacency._quick_product(cotangent.contiguous(), not ctx.transposed), None, None
+
+
+@inner_loop
+def _aggregate(
+    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Add weight·x[source] to out[target], for each edge."""
+    for edge in range(len(weights)):
+        weight, source, target = weights[edge], np.uint64(sources[edge]), np.uint64(targets[edge])
+        for channel in range(x.shape[1]):
+            out[target, channel] += weight * x[source, channel]
 
 
 def edge_list(edge_index: Any, edge_weight: Tensor | None) -> tuple[Tensor, Tensor | None, int]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from qgnn.circuits._work.kernels import write_lookup, write_states
 from qgnn.circuits._work.tape import AND, AND_CNOTS, AND_GATES, CX, CZ, RY, RZ, P, Tape
 from qgnn.sim._description.gates import Macro
 
@@ -100,9 +101,6 @@ class Lookup(Table):
         )
 
     def _write(self, tape: tuple[np.ndarray, np.ndarray], first: int, stop: int) -> int:
-        # Numba takes a while to load, so it waits until work qubits are asked for.
-        from qgnn.circuits._work.kernels import write_lookup
-
         return write_lookup(tape, self._table, self._rotation, first, stop, self.k, self.n)
 
 
@@ -134,8 +132,6 @@ class States(Table):
         )
 
     def _write(self, tape: tuple[np.ndarray, np.ndarray], first: int, stop: int) -> int:
-        from qgnn.circuits._work.kernels import write_states
-
         return write_states(tape, self._table, first, stop, self.k, self.n)
 
 

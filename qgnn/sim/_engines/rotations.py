@@ -14,7 +14,7 @@ from qgnn._support.lanes import chunks_of, vectors
 from qgnn._support.threads import in_parallel
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate
-from qgnn.sim._engines.loops import rotate, rotate_back
+from qgnn.sim._engines.rotation_loops import rotate, rotate_back
 from qgnn.sim._engines.states import run
 
 # The plan lists every rotation of two amplitudes, at 16 bytes each.

@@ -1,13 +1,9 @@
-"""Inner loops for the CPU: a sparse product, and circuits of RY gates with their adjoint.
-
-Other devices, second derivatives and ``torch.func`` use a plain torch version of each instead.
-"""
+"""The compiled loops of ``rotations.py``: a circuit of RY gates, and its adjoint."""
 
 from typing import Any
 
 import numpy as np
 
-from qgnn._support.jit import inner_loop
 from qgnn._support.lanes import (
     BYTES,
     clear,
@@ -21,17 +17,6 @@ from qgnn._support.lanes import (
 )
 
 Array = Any
-
-
-@inner_loop
-def aggregate(
-    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """Add weight·x[source] to out[target], for each edge."""
-    for edge in range(len(weights)):
-        weight, source, target = weights[edge], np.uint64(sources[edge]), np.uint64(targets[edge])
-        for channel in range(x.shape[1]):
-            out[target, channel] += weight * x[source, channel]
 
 
 @vector_loop
