@@ -121,10 +121,8 @@ class GeneralAnsatz(CircuitModule):
         for layer in range(layers):
             # Two wires have only one pair, so there the CNOT changes direction instead.
             pairs = [(w, (w + 1) % n_wires) for w in range(layer % 2, n_wires - (n_wires != 2), 2)]
-            gates += [
-                *(gate("x", target, controls=(control,)) for control, target in pairs),
-                *rotations,
-            ]
+            gates += [gate("x", target, controls=(control,)) for control, target in pairs]
+            gates += rotations
         self._gates = tuple(gates)
         self.angles = torch.nn.Parameter(torch.empty(layers + 1, n_wires, 3))
         self.reset_parameters()

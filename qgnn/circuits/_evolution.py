@@ -15,7 +15,7 @@ from qgnn._support.messages import Message, either
 from qgnn.circuits._amplitudes import qubits_for
 from qgnn.circuits._search import phase_on
 from qgnn.sim._description.circuit import Circuit, concatenate, from_operations, repeated
-from qgnn.sim._description.gates import Gate, gate
+from qgnn.sim._description.gates import gate
 from qgnn.sim._description.unroll import masked_wires
 from qgnn.sim._engines.states import run
 
@@ -150,11 +150,9 @@ class ProductEvolution:
             # CNOTs from the first bit in which i < j differ make them agree in all the others.
             *others, pivot = masked_wires(wires, i ^ j)
             ratio = self._null[i] / self._null[j]
-            basis_change: list[Gate | tuple[Gate, float]] = [
-                gate("x", w, controls=(pivot,)) for w in others
-            ]
-            basis_change.append((gate("ry", pivot), 2 * math.atan(ratio)))
-            to_basis_state = from_operations(n_wires, basis_change)
+            cnots = [gate("x", wire, controls=(pivot,)) for wire in others]
+            rotation = gate("ry", pivot), 2 * math.atan(ratio)
+            to_basis_state = from_operations(n_wires, [*cnots, rotation])
             angle = -time * entry * (ratio + 1 / ratio)
             phase = phase_on(range(n_wires), 2**self._width + i, angle, n_wires)
             yield concatenate([to_basis_state, phase, to_basis_state.inverse()])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qgnn.sim._description.gates import Gate
+from qgnn.sim._description.unroll import masked_wires
 
 
 def merged_gates(
@@ -33,14 +34,10 @@ def merged_gates(
         compressed = compressed << kept | values >> position & 1
     order = np.lexsort((compressed, cared))
     masks, starts = np.unique(cared[order], return_index=True)
+    groups = np.split(compressed[order], starts[1:])
     return [
-        Gate(
-            name,
-            targets,
-            tuple(w for i, w in enumerate(controls) if mask >> width - 1 - i & 1),
-            group,
-        )
-        for mask, group in zip(masks.tolist(), np.split(compressed[order], starts[1:]), strict=True)
+        Gate(name, targets, tuple(masked_wires(controls, mask)[::-1]), group)
+        for mask, group in zip(masks.tolist(), groups, strict=True)
     ]
 
 

@@ -131,11 +131,9 @@ def amplified(program: Program, selected: Sequence[int], rounds: int) -> Program
 
 def probability_after_iterations(probability: float, rounds: int) -> float:
     """Return what ``probability`` becomes after ``rounds`` Grover iterations."""
-    return (
-        math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(probability, 1)))) ** 2
-        if rounds
-        else probability
-    )
+    if not rounds:
+        return probability
+    return math.sin((2 * rounds + 1) * math.asin(math.sqrt(min(probability, 1)))) ** 2
 
 
 def best_iterations(probability: float) -> int:

@@ -67,7 +67,8 @@ def prepare_neighbors(
     if size < 2**width:
         # Padding steps to the real node that differs from it in the first bit.
         gates.append(block(_padding_lookup(size, width), nodes, targets[:1]))
-    if 4**width <= 256 * len(rows) and (plain := by_levels()):
+    if 4**width <= 256 * len(rows):
+        plain = by_levels()
         kept = list(plain.gates)
         if cheaper_of(kept, gates) is kept:
             return plain

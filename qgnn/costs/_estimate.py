@@ -62,9 +62,9 @@ def estimate(
     with torch.no_grad():
         if is_encoding:
             return encoding_cost(method, options)
-        return (
-            method.cost(data, options) if has_cost(method) else forward_cost(method, data, options)
-        )
+        if has_cost(method):
+            return method.cost(data, options)
+        return forward_cost(method, data, options)
 
 
 def has_cost(method: Any) -> bool:

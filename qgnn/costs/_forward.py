@@ -74,13 +74,7 @@ def call_cost(
         if sender:
             name += f" ({sender})"
         stages += _request_cost(name, request, options)
-    kinds = (
-        "each expectation value"
-        if isinstance(r.bases, Expectations)
-        else "each outcome's probability"
-        for r in requests
-        if not isinstance(r.bases, Samples)
-    )
+    kinds = (_estimated(each) for each in requests if not isinstance(each.bases, Samples))
     job = f"The job is one forward pass of {sum(r.n_circuits for r in requests):,} circuit(s)."
     if estimated := " and ".join(dict.fromkeys(kinds)):
         job += f" The shots give {estimated} a standard error of at most {options.precision:g}."
@@ -96,9 +90,17 @@ def call_cost(
     return CostReport(tuple(stages), 0, tuple(notes))
 
 
+def _estimated(request: Request) -> str:
+    if isinstance(request.bases, Expectations):
+        return "each expectation value"
+    return "each outcome's probability"
+
+
 def _arguments(module: torch.nn.Module, data: Any) -> tuple[Sequence[Any], dict[str, Any]]:
+    if data is None:
+        return (), {}
     if not isinstance(data, Data):
-        return () if data is None else data if isinstance(data, tuple) else (data,), {}
+        return data if isinstance(data, tuple) else (data,), {}
     call, inputs = NetworkCall(module), {"x": data.x}
     if data.edge_attr is not None and call.takes_edge_attr(module):
         inputs["edge_attr"] = data.edge_attr

@@ -144,7 +144,7 @@ def _circuit_text(stages: list[StageCost]) -> str:
     first = stages[0]
     rows = [
         (
-            stage.name + " (state preparation)" * stage.loads_data + " *" * stage.from_matrix,
+            _label(stage),
             [stage.two_qubit_gates, stage.toffolis, stage.rotations, stage.depth, stage.total],
         )
         for stage in stages
@@ -156,6 +156,11 @@ def _circuit_text(stages: list[StageCost]) -> str:
         f"{first.success_probability:.3g}, {_short(first.runs)} shots"
     )
     return f"{title}\n{table_text(header, [(name, *map(_short, row)) for name, row in rows])}"
+
+
+def _label(stage: StageCost) -> str:
+    name = f"{stage.name} (state preparation)" if stage.loads_data else stage.name
+    return f"{name} *" if stage.from_matrix else name
 
 
 def _short(count: int) -> str:

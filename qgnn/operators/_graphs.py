@@ -42,9 +42,9 @@ def undirected_edges(graph: Graph) -> tuple[int, Tensor, Tensor]:
     if isinstance(graph, Data) and "edge_index" in graph:
         return each_edge_once(graph.edge_index, graph.edge_weight, graph.num_nodes)
     matrix = adjacency_matrix(graph)
-    adjacency = Adjacency.from_scipy(matrix, _DOUBLE)
     if isinstance(graph, Tensor) and graph.requires_grad:
         return each_edge_once(graph.to_sparse(), None, len(graph))
+    adjacency = Adjacency.from_scipy(matrix, _DOUBLE)
     return each_edge_once(adjacency.edges, adjacency.weights, adjacency.num_nodes)
 
 
@@ -53,8 +53,10 @@ def each_edge_once(
 ) -> tuple[int, Tensor, Tensor]:
     """Return the number of nodes, the edges ``[2, E]`` and their weights, without self-loops."""
     edges, weights, stated = edge_list(edge_index, edge_weight)
-    if num_nodes is None:
-        num_nodes = stated if stated >= 0 else int(edges.max()) + 1 if edges.numel() else 1
+    if num_nodes is None and stated >= 0:
+        num_nodes = stated
+    elif num_nodes is None:
+        num_nodes = int(edges.max()) + 1 if edges.numel() else 1
     check_edges(edges, weights, num_nodes)
     edges = edges.long()
     weights = torch.ones_like(edges[0]) if weights is None else weights

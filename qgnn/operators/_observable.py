@@ -9,6 +9,7 @@ import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
+from qgnn._support.autograd import lasting
 from qgnn.operators._adjacency import Adjacency
 from qgnn.operators._factors import Elimination
 
@@ -43,7 +44,7 @@ class Observable:
     def __call__(self, states: Tensor) -> Tensor:
         """Multiply double precision ``states`` ``[..., size]``."""
         if states.device not in self._on_device:
-            with torch.inference_mode(False):
+            with lasting():
                 like = torch.zeros(0, dtype=torch.float64, device=states.device)
                 self._on_device[states.device] = Adjacency.from_scipy(self.matrix, like)
         product = self._on_device[states.device] @ states.reshape(-1, self.size).T

@@ -95,22 +95,15 @@ class FilterBank(EncodingCircuit):
         def prepared(amplitudes: np.ndarray) -> Circuit:
             tables = Tree(weights.shape[1]).angles_of(torch.from_numpy(amplitudes))
             levels = tables.split([2**level for level in range(len(index))], 1)
-            return from_operations(
-                n_wires,
-                (
-                    (
-                        Gate("ry", (wire,), selectors + index[:level], range(angles.numel())),
-                        angles.flatten(),
-                    )
-                    for level, (wire, angles) in enumerate(zip(index, levels, strict=True))
-                ),
-            )
+            rotations = [
+                (Gate("ry", (wire,), selectors + index[:k], range(angles.numel())), angles.ravel())
+                for k, (wire, angles) in enumerate(zip(index, levels, strict=True))
+            ]
+            return from_operations(n_wires, rotations)
 
         fade = Gate("ry", (0,), selectors, range(len(weights)))
-        yield (
-            "PREPARE",
-            from_operations(n_wires, [(fade, 2 * np.arccos(self._alphas / self.alpha))]),
-        )
+        fade_angles = 2 * np.arccos(self._alphas / self.alpha)
+        yield "PREPARE", from_operations(n_wires, [(fade, fade_angles)])
         yield "PREPARE", prepared(np.sign(weights) * abs(weights) ** 0.5)
         shifted = range(1, self._node_wires.stop)
         yield from (("SELECT", step.on(shifted, n_wires)) for step in self._longest._select(work))

@@ -14,7 +14,7 @@ from qgnn.circuits._program import Stage
 from qgnn.circuits._sparse_states import prepare_neighbors
 from qgnn.operators._encoding import BlockEncoding, EncodingCircuit
 from qgnn.operators._matrices import is_hermitian
-from qgnn.sim._description.circuit import Circuit, concatenate, controlled, from_operations
+from qgnn.sim._description.circuit import Circuit, concatenate, controlled
 from qgnn.sim._description.gates import Gate, gate
 
 # Accepts a matrix that was normalised in single precision. Its error goes into the residual.
@@ -45,10 +45,7 @@ class WalkEncoding(BlockEncoding):
             self._steps[work] = prepare_neighbors(*table, self.num_nodes, self.num_ancillas, work)
         step, nodes = self._steps[work], self._node_wires
         yield "STEP", step
-        yield (
-            "SWAP",
-            from_operations(nodes.stop, (gate("swap", *pair) for pair in enumerate(nodes))),
-        )
+        yield "SWAP", Circuit(nodes.stop, tuple(gate("swap", *pair) for pair in enumerate(nodes)))
         yield "UNSTEP", step.inverse()
 
     def _arrays(self) -> dict[str, Any]:

@@ -26,17 +26,12 @@ class Table(ABC):
         self, keys: np.ndarray, lengths: np.ndarray, k: int, n: int, rows: np.ndarray
     ) -> None:
         """``rows`` is the most tape rows that the gates of one key can take."""
-        self.keys, self.lengths, self.k, self.n = (
-            keys.astype(np.int64),
-            lengths.astype(np.int64),
-            k,
-            n,
-        )
-        parting = k - np.frexp(self.keys[1:] ^ self.keys[:-1])[1]
-        remade = self.lengths - np.append(0, parting)
-        self._ends = np.append(
-            0, np.cumsum(rows + 3 * (remade + np.append(0, self.lengths[:-1] - parting)) + 2)
-        )
+        self.keys, self.lengths = keys.astype(np.int64), lengths.astype(np.int64)
+        self.k, self.n = k, n
+        # Between two keys, the flags after their common bits are undone and made anew.
+        common = k - np.frexp(self.keys[1:] ^ self.keys[:-1])[1]
+        undone, made = np.append(0, self.lengths[:-1] - common), self.lengths - np.append(0, common)
+        self._ends = np.append(0, np.cumsum(rows + 3 * (undone + made) + 2))
         marks = np.searchsorted(self._ends, np.arange(0, self._ends[-1], _CHUNK_ROWS))
         self._chunks = list(pairwise(np.unique([*marks, len(keys)]).tolist()))
 
@@ -88,17 +83,10 @@ class Lookup(Table):
             np.broadcast_to(values, len(keys))[order].astype(np.int64)
             for values in (k if lengths is None else lengths, z_masks, x_masks)
         )
-        super().__init__(
-            keys[order], lengths, k, n, 4 + np.bitwise_count(z) + np.bitwise_count(x).astype(int)
-        )
-        self._rotation = rotation
-        self._table = (
-            self.keys,
-            self.lengths,
-            z,
-            x,
-            np.broadcast_to(angles, len(keys))[order].astype(float),
-        )
+        rows = 4 + np.bitwise_count(z) + np.bitwise_count(x).astype(int)
+        super().__init__(keys[order], lengths, k, n, rows)
+        angles = np.broadcast_to(angles, len(keys))[order].astype(float)
+        self._rotation, self._table = rotation, (self.keys, self.lengths, z, x, angles)
 
     def _write(self, tape: tuple[np.ndarray, np.ndarray], first: int, stop: int) -> int:
         return write_lookup(tape, self._table, self._rotation, first, stop, self.k, self.n)
@@ -123,13 +111,8 @@ class States(Table):
         distinct, sizes = np.unique(keys, return_counts=True)
         super().__init__(distinct, np.full(len(distinct), k), k, n, sizes * (3 * n + 12))
         entries = values[order].astype(np.int64), amplitudes[order].astype(float)
-        self._table = (
-            self.keys,
-            self.lengths,
-            self.keys * from_key,
-            np.append(0, sizes.cumsum()),
-            *entries,
-        )
+        origins, starts = self.keys * from_key, np.append(0, sizes.cumsum())
+        self._table = self.keys, self.lengths, origins, starts, *entries
 
     def _write(self, tape: tuple[np.ndarray, np.ndarray], first: int, stop: int) -> int:
         return write_states(tape, self._table, first, stop, self.k, self.n)

@@ -30,13 +30,8 @@ class Tape:
     def circuit(self, wires: np.ndarray, n_wires: int) -> Circuit:
         """Return the gates, with the tape's wire i on ``wires[i]``."""
         gates, angles = [], list[float]()
-        placed = zip(
-            self.rows[:, 0].tolist(),
-            wires[self.rows[:, 1:]].tolist(),
-            self.angles.tolist(),
-            strict=True,
-        )
-        for kind, (a, b, c), angle in placed:
+        kinds, placed = self.rows[:, 0].tolist(), wires[self.rows[:, 1:]].tolist()
+        for kind, (a, b, c), angle in zip(kinds, placed, self.angles.tolist(), strict=True):
             if kind == AND:
                 ry, outer = gate("ry", c), gate("x", c, controls=(b,))
                 gates += [ry, outer, ry, gate("x", c, controls=(a,)), ry, outer, ry]
