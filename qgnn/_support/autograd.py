@@ -16,11 +16,16 @@ Gradients = Callable[[Sequence[Tensor], Sequence[bool]], Sequence[Tensor]]
 
 
 def suits_kernels(*tensors: Tensor) -> bool:
-    """Whether compiled loops can take these tensors: real, on the CPU and outside torch.func."""
+    """Whether compiled loops can take these tensors: real, on the CPU and not followed."""
     real = (torch.float32, torch.float64)
-    return not is_transformed() and all(
+    return not is_followed(*tensors) and all(
         tensor.is_cpu and tensor.dtype in real for tensor in tensors
     )
+
+
+def is_followed(*tensors: Tensor) -> bool:
+    """Whether ``torch.func``, ``torch.jit.trace`` or forward mode must see each operation."""
+    return is_transformed() or torch.jit.is_tracing() or any(map(has_tangent, tensors))
 
 
 def has_tangent(values: Tensor) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_geometric.utils import add_remaining_self_loops
 
 from qgnn._support.autograd import (
+    is_followed,
     lasting,
     needs_plain_backward,
     suits_kernels,
@@ -56,7 +57,7 @@ class Adjacency:
         if x.dim() > 2:
             nodes_first = x.movedim(-2, 0)
             return (self @ nodes_first.flatten(1)).view(nodes_first.shape).movedim(0, -2)
-        if self.weights.requires_grad or self.weights.is_complex() or is_transformed():
+        if self.weights.requires_grad or self.weights.is_complex() or is_followed(self.weights, x):
             return self._plain_product(x, False)
         if x.is_complex():
             parts = torch.view_as_real(x.resolve_conj().contiguous()).flatten(1)

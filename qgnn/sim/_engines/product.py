@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import has_tangent, needs_plain_backward, plain_gradients, suits_kernels
+from qgnn._support.autograd import needs_plain_backward, plain_gradients, suits_kernels
 from qgnn.sim._description.gates import Gate, cast, target_terms, term_weights
 from qgnn.sim._engines.kernels import apply_controlled
 
@@ -32,7 +32,7 @@ class GateProduct:
         self._phases = phases[order].to(device, dtype.to_real())
 
     def __call__(self, angles: Tensor) -> Tensor:
-        if len(angles) > 1 or not suits_kernels(angles) or has_tangent(angles):
+        if len(angles) > 1 or not suits_kernels(angles):
             return self.in_torch(angles)
         return _InNumPy.apply(angles, self)
 

@@ -23,8 +23,8 @@ from scipy.special import jv
 from torch import Tensor
 
 from qgnn._support.autograd import (
-    has_tangent,
     is_constant,
+    is_followed,
     needs_plain_backward,
     plain_gradients,
     suits_kernels,
@@ -34,7 +34,6 @@ from qgnn._support.devices import finest_dtype
 from qgnn._support.lanes import BYTES
 from qgnn._support.memory import require_memory
 from qgnn._support.threads import in_parallel
-from qgnn._support.torch_state import is_transformed
 from qgnn.sim._engines.evolution.couplings import Couplings, InTorch, Operator, Vectors
 
 # The series takes about this many products, which for the smallest state is ten seconds' work.
@@ -86,7 +85,7 @@ def _coefficients(radius: float, dtype: torch.dtype) -> list[float]:
 def _series(
     couplings: Couplings, coefficients: list[float], diagonal: Tensor, weights: Tensor, u: Tensor
 ) -> Tensor:
-    if is_transformed() or torch.jit.is_tracing() or any(map(has_tangent, (diagonal, weights, u))):
+    if is_followed(diagonal, weights, u):
         return torch.complex(*_plain_series(couplings, coefficients, diagonal, weights, u))
     return torch.complex(*_Series.apply(couplings, coefficients, diagonal, weights, u))
 

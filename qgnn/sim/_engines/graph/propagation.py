@@ -22,10 +22,9 @@ entries in the order above, and with its latest layer as the most significant di
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from qgnn._support.autograd import has_tangent, suits_kernels
+from qgnn._support.autograd import is_followed, suits_kernels
 from qgnn.sim._description.graph.circuit import GraphGates
 from qgnn.sim._description.noise import IDEAL, Noise
 from qgnn.sim._engines.graph.layers import layers_of
@@ -38,7 +37,6 @@ def propagate(
 ) -> list[Tensor]:
     """Return ``[nodes or edges, circuits]`` for each observable, such as ``"X"`` or ``"ZZ"``."""
     layers = layers_of(circuit, observables, noise)
-    is_followed = torch.jit.is_tracing() or any(map(has_tangent, layers.tensors))
-    if suits_kernels(circuit.zero) and not is_followed:
+    if suits_kernels(circuit.zero) and not is_followed(*layers.tensors):
         return in_loops(layers)
     return in_torch(layers)

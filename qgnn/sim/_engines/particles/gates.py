@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import (
-    has_tangent,
+    is_followed,
     needs_plain_backward,
     plain_gradients,
     suits_kernels,
@@ -53,8 +53,7 @@ def with_xy_gates(hops: Groups, order: np.ndarray, angles: Tensor, states: Tenso
 
 def applied(runs: Runs, entries: Tensor, states: Tensor) -> Tensor:
     """Apply the unitary matrices in ``entries`` ``[1 or rows, E]`` to complex ``[rows, size]``."""
-    is_plain = suits_kernels(states.real) and not any(map(has_tangent, (entries, states)))
-    if is_plain and not torch.jit.is_tracing():
+    if suits_kernels(states.real) and not is_followed(entries):
         return _Gates.apply(runs, entries, states)
     return _in_torch(runs, entries, states)
 

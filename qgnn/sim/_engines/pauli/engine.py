@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import has_tangent, is_constant, lasting, suits_kernels
+from qgnn._support.autograd import is_constant, lasting, suits_kernels
 from qgnn._support.caches import MANY_CIRCUITS, cached
 from qgnn._support.devices import to_device
 from qgnn._support.lanes import BYTES
@@ -146,9 +146,7 @@ def _recipes(plan: Plan, dtype: torch.dtype, device: torch.device) -> tuple[Any,
 
 
 def _suits_loops(plan: Plan, given: tuple[Tensor, ...]) -> bool:
-    if not suits_kernels(*given) or torch.jit.is_tracing():
-        return False
-    if any(map(has_tangent, given)):
+    if not suits_kernels(*given):
         return False
     fills_few_lanes = len(given[1]) * given[1].element_size() <= BYTES / 4
     if fills_few_lanes and max(plan.sizes) >= _LARGE_STATE:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qgnn._support.autograd import has_tangent, suits_kernels, zero_tied_to
+from qgnn._support.autograd import is_constant, is_followed, suits_kernels, zero_tied_to
 from qgnn._support.lanes import BYTES
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.row_circuit import RowCircuit, Wiring, matrix_key
@@ -46,18 +46,15 @@ def in_torch(
 
 def suits_loops(circuit: RowCircuit, starts: Tensor | None) -> bool:
     """Whether the tensors are plain ones on the CPU, and any matrices are small and constant."""
-    if not suits_kernels(circuit.by_row, circuit.shared) or torch.jit.is_tracing():
+    if starts is not None and (not starts.is_cpu or is_followed(starts)):
         return False
-    given = [circuit.by_row, circuit.shared, *circuit.matrices]
-    if starts is not None:
-        if not starts.is_cpu:
-            return False
-        given.append(starts)
-    return not any(map(has_tangent, given)) and all(map(_is_small_constant, circuit.matrices))
+    return suits_kernels(circuit.by_row, circuit.shared) and all(
+        map(_is_small_constant, circuit.matrices)
+    )
 
 
 def _is_small_constant(matrix: Tensor) -> bool:
-    return not matrix.requires_grad and len(matrix) <= 2**WIDEST_MATRIX
+    return is_constant(matrix) and len(matrix) <= 2**WIDEST_MATRIX
 
 
 def state_size(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> int | None:
