@@ -8,6 +8,8 @@ from contextvars import ContextVar
 
 _VARIABLE = "QGNN_MEMORY_LIMIT_GB"
 _DEFAULT_GB = 4.0
+# No machine has more. Sizes are derived from the limit, so even a setting of "inf" must be finite.
+_MOST_BYTES = 2.0**50
 _CAP = ContextVar("memory_cap", default=math.inf)
 _OBSERVER: ContextVar[Callable[[float], None] | None] = ContextVar("observer", default=None)
 
@@ -31,7 +33,7 @@ def memory_limit() -> float:
         gigabytes = math.nan
     if not gigabytes > 0:
         raise ValueError(f"{_VARIABLE} is {setting!r}; set it to a positive number of gigabytes.")
-    return min(gigabytes * 1e9, _CAP.get())
+    return min(gigabytes * 1e9, _MOST_BYTES, _CAP.get())
 
 
 @contextmanager

@@ -7,9 +7,11 @@ from qiskit.quantum_info import Operator
 from torch.testing import assert_close
 
 from qgnn import MemoryLimitError
+from qgnn.backends import Simulator
 from qgnn.circuits import RingAnsatz, amplitude_encode
 from qgnn.circuits._export import export
-from qgnn.sim import simulate
+from qgnn.nn import CircuitLayer
+from qgnn.sim import Noise, simulate
 from qgnn.sim._description.circuit import Circuit
 from qgnn.sim._description.gates import Gate
 from qgnn.sim._engines.rotations import rotated
@@ -181,3 +183,14 @@ def test_the_loop_for_ry_gates_equals_the_engine(seed, undo):
         run(circuit.inverse() if undo else circuit, states),
     )
     assert_close((found, gradients(found, inputs)), (expected, gradients(expected, inputs)))
+
+
+@pytest.mark.parametrize("noise", [None, Noise(0.1)])
+def test_an_infinite_memory_limit_changes_no_result(noise, monkeypatch):
+    def circuit(qdev, x):
+        qdev.ry(wires=0, params=x[:, 0])
+
+    layer, x = CircuitLayer(circuit, 1, backend=Simulator(noise=noise)), torch.rand(3, 1)
+    expected = layer(x)
+    monkeypatch.setenv("QGNN_MEMORY_LIMIT_GB", "inf")
+    assert_close(layer(x), expected)

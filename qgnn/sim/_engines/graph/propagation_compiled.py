@@ -83,7 +83,7 @@ class _Job:
         self._buffer_sizes = _buffer_sizes(layers, self._n_histories, len(maps.operations))
         shared, of_a_thread = self._bytes_shared(), BYTES * float(sum(self._buffer_sizes))
         layers.require_room(shared + of_a_thread)
-        self._most_threads = int(min((memory_limit() - shared) / of_a_thread, 2**16))
+        self._most_threads = int((memory_limit() - shared) / of_a_thread)
 
         sites = sites_of(topology, layers.n_circuits, self._lanes, groups)
         reverse = sites.reverse_among(self._n_of_a_message)

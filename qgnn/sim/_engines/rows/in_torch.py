@@ -47,7 +47,7 @@ def _cones(circuit: RowCircuit, starts: Tensor | None, reading: Reading) -> list
     # Batches of about the same size share their cones.
     n_rows = 1 << max(circuit.n_rows - 1, 0).bit_length()
     most_entries = memory_limit() / _COPIES_OF_A_STATE / circuit.shared.element_size()
-    widest = int(math.log2(min(most_entries, 2.0**60) / max(circuit.n_rows, 1)))
+    widest = int(math.log2(most_entries / max(circuit.n_rows, 1)))
     per_amplitude = n_rows * (_ON_CPU if circuit.shared.is_cpu else _ON_ACCELERATOR)
     return _cheapest(circuit.wiring, n_encoded_wires(starts), reading, per_amplitude, widest)
 

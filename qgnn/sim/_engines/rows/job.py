@@ -20,7 +20,7 @@ BYTES_PER_AMPLITUDE = 5 * BYTES
 
 def most_bits() -> int:
     """Return the widest state that one thread can work on."""
-    return int(math.log2(min(memory_limit(), 2.0**50) / BYTES_PER_AMPLITUDE))
+    return int(math.log2(memory_limit() / BYTES_PER_AMPLITUDE))
 
 
 class Job:
