@@ -81,6 +81,11 @@ class ParetoFront(Generic[Encoding]):
         """
         check_range("max_residual", max_residual)
         gates, success, residual = self.objectives.T
+        if residual.min() > max_residual:
+            raise ValueError(
+                f"No encoding on the front has a residual of at most {max_residual:g}; the "
+                f"smallest is {residual.min():.3g}. Raise max_residual."
+            )
         cost = np.where(residual <= max_residual, (gates + 1) / success, np.inf)
         return self[int(cost.argmin())]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from qgnn import MemoryLimitError
 from qgnn.data import load_dataset
-from qgnn.operators import block_encode, normalized_adjacency
+from qgnn.operators import ParetoFront, block_encode, normalized_adjacency
 from qgnn.sim._engines.states import run
 from tests.helpers import (
     assert_counts_match,
@@ -157,6 +157,14 @@ def test_search_finds_points_that_no_construction_dominates():
     assert not (found[None] < found[:, None] - 1e-9).all(2).any()
     assert front.best().residual < 1e-10
     assert sum(len(dots.get_offsets()) for dots in front.plot().axes[0].collections) == len(front)
+
+
+def test_a_front_refuses_a_residual_that_none_of_its_encodings_meets():
+    rough = block_encode([[1.0, 0.1], [0.1, 1.0]], "pauli", threshold=0.5)
+    front = ParetoFront([rough])
+    assert front.best(0.15) is rough
+    with pytest.raises(ValueError, match=r"the smallest is 0\.141"):
+        front.best(0.1)
 
 
 def test_search_is_seeded():
