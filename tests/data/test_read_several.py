@@ -8,7 +8,7 @@ import pytest
 
 from qgnn.data import read_graph
 from qgnn.data._read.ends import LooksLikePointsError
-from qgnn.data._read.recognise import measure_rows, read_listings
+from qgnn.data._read.recognise import read_listings, read_rows
 from qgnn.data._read.source import Options, Source
 from tests.data.test_read_graph import read
 
@@ -60,7 +60,7 @@ def test_a_file_of_several_graphs(kind):
 def test_other_formats_give_no_listings_and_can_still_be_read():
     Path("saved").write_text("a,b\n1,2\n")
     source = Source("saved", Options())
-    assert read_listings(source) == [] and len(measure_rows(source)[1]) == 2
+    assert read_listings(source) == [] and len(read_rows(source)[1]) == 2
     Path("saved").write_bytes(b"\x89HDF\xff\0")
     assert read_listings(Source("saved", Options())) == []
 

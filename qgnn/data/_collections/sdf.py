@@ -64,7 +64,7 @@ def _divided(text: str) -> Iterator[tuple[int, list[str]]]:
 def _record(source: Source, first: int, lines: list[str]) -> _Record:
     counts = [row for row, line in enumerate(lines) if _COUNTS.fullmatch(line)]
     if len(counts) > 1:
-        raise source.refuse(
+        raise source.error_at(
             first + counts[1], "a second molecule begins within a record. End each with $$$$."
         )
     top = counts[0] if counts else _HEADER_LINES
@@ -85,7 +85,7 @@ def _fields(source: Source, first: int, lines: list[str]) -> dict[str, str]:
         elif found:
             found[-1][1].append(line)
         elif line.strip():
-            raise source.refuse(number, "the text belongs to no field. Put > <NAME> above it.")
+            raise source.error_at(number, "the text belongs to no field. Put > <NAME> above it.")
     fields: dict[str, str] = {}
     for name, parts in found:
         # A repeated field keeps all its values, and so cannot be mistaken for one number.

@@ -9,7 +9,7 @@ from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.molecules import collected, parsed
-from qgnn.data._read.recognise import measure_rows
+from qgnn.data._read.recognise import read_rows
 from qgnn.data._read.several import is_spelled_like_smiles
 from qgnn.data._read.source import Source
 from qgnn.data._read.table import MISSING, MOST_TITLE_ROWS, TOO_MANY_CELLS, Table, is_number
@@ -85,7 +85,7 @@ def _rows(source: Source) -> tuple[str, Table]:
     # Only an extension between bars still belongs to the SMILES.
     if source.ends_in(".smi") and not source.has(r"\A\s*(\w*smiles|\S+[\t,;])"):
         source.text = re.sub(r"(?m)^ *([^\s#]\S*(?: \|\S*\|)?+) +", "\\1\t", source.text)
-    kind, table = measure_rows(source)
+    kind, table = read_rows(source)
     if not isinstance(table, Table):
         raise ValueError(
             f"{source.name} holds {kind}, which can describe only one graph. Use read_graph."

@@ -18,7 +18,7 @@ from qgnn.data._read.edge_labels import edge_label_fields, labels_of_attributes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.precision import warn_if_rounded
-from qgnn.data._read.recognise import NAMES, measure_rows, read_listing
+from qgnn.data._read.recognise import NAMES, read_listing, read_rows
 from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
@@ -203,7 +203,7 @@ def read_graph(
 
 
 def _node_records(source: Source, listing: Listing, *columns: Any) -> Records:
-    title, table = measure_rows(source)
+    title, table = read_rows(source)
     if not isinstance(table, Table):
         raise ValueError(f"{source.name} holds {title}, which have no node ids. Pass a table.")
     known = {*listing.names, *listing.attributes.get("id", {}).values()}

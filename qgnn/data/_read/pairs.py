@@ -9,7 +9,7 @@ import pandas as pd
 
 from qgnn._support.files import PathLike
 from qgnn.data._read.ends import has_row_names, paired_columns, usual_ends
-from qgnn.data._read.recognise import measure_rows
+from qgnn.data._read.recognise import read_rows
 from qgnn.data._read.source import Options, Source
 from qgnn.data._read.table import MOST_TITLE_ROWS, Table
 from qgnn.data._read.text import composed, listed, shown
@@ -66,7 +66,7 @@ def _read(
     # A row that starts with a node such as #physics is no comment.
     marks = {"#", "%"} & {name[:1] for name in nodes}
     options = Options(encoding=encoding, comments="".join({"#", "%"} - marks) if marks else None)
-    _, table = measure_rows(Source(path, options), "pair", "node")
+    _, table = read_rows(Source(path, options), "pair", "node")
     if not isinstance(table, Table):
         raise ValueError(f"{path} holds arrays. Pass a table with two columns of node names.")
     for row, cells in enumerate(table.cells[:MOST_TITLE_ROWS].tolist()):

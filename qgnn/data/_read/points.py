@@ -16,7 +16,7 @@ from qgnn._support.points import as_points
 from qgnn.data._read.columns import counted_labels, standardised, warn_about_columns
 from qgnn.data._read.formats.arrays import Arrays, points_of
 from qgnn.data._read.listing import numbered_names
-from qgnn.data._read.recognise import measure_rows
+from qgnn.data._read.recognise import read_rows
 from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
@@ -104,7 +104,7 @@ def read_labelled_points(
     options = replace(options, label_separator=label_separator)
     options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
     source = Source(path, replace(options, select=select, drop_missing=drop_missing), of_nodes=True)
-    title, found = measure_rows(source)
+    title, found = read_rows(source)
     if isinstance(found, Table):
         records = read_records(found, source.options, node_id, label, features)
         fields, notes, taken = _of_table(records), records.notes, records.roles

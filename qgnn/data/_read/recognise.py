@@ -117,7 +117,7 @@ def is_text(source: Source) -> bool:
     return _first(BINARY, source) is None
 
 
-def measure_rows(
+def read_rows(
     source: Source, row: str = "node or point", column: str = "feature"
 ) -> tuple[str, Table | arrays.Arrays]:
     """Return the format and the contents of a file with one ``row`` to a line."""

@@ -77,7 +77,7 @@ class Source:
         """Search the start of the text, in any letter case."""
         return bool(re.search(pattern, self.text[:_HEAD], re.I | re.M))
 
-    def refuse(self, line: int, problem: str) -> ValueError:
+    def error_at(self, line: int, problem: str) -> ValueError:
         return ValueError(f"{self.name}, line {line}: " + problem)
 
     def selected(self, names: list[str], kind: str) -> str | None:

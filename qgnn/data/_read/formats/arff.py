@@ -27,7 +27,7 @@ def read(source: Source) -> Table:
             lines.append(number)
             if len(rows[-1]) != len(header):
                 problem = f"the row does not fit the {len(header)} attributes. Fix or remove it."
-                raise source.refuse(number, problem)
+                raise source.error_at(number, problem)
         elif declared := _ATTRIBUTE.match(line):
             header.append(_plain(declared[1]))
             kinds.append(declared[2])

@@ -24,7 +24,7 @@ def read(source: Source) -> Listing:
     body, of_nodes = re.subn(r"(?im)^[ \t]*[nv]\b.*", "", re.sub(r"(?im)^[ \t]*c\b.*", "", body))
     if odd := re.search(r"(?im)^[ \t]*[^\dea\s].*", body):
         problem = f"{shown(odd[0])!r} is not a DIMACS edge. Fix or remove it."
-        raise source.refuse(body.count("\n", 0, odd.start()) + 1, problem)
+        raise source.error_at(body.count("\n", 0, odd.start()) + 1, problem)
     body, n_directed = re.subn(r"(?im)^[ \t]*a\b", "", body)
     table = parse_table(re.sub(r"(?im)^[ \t]*e\b", "", body), source.name, " ")
     listing = from_numbers(table, int(stated[2]), int(stated[3]), source)

@@ -57,7 +57,7 @@ def read(source: Source) -> Listing:
             edges += _edges(cells, section, labels, source, number)
         elif section not in ("", "network"):
             problem = f"{shown(line.strip())!r} does not fit *{shown(section)}. Fix or remove it."
-            raise source.refuse(number, problem)
+            raise source.error_at(number, problem)
     if section == "matrix" and row != (first_mode or len(labels)):
         raise ValueError(f"{source.name}: *Matrix has {row} rows. Give it one row per vertex.")
     listing = named_by_labels(from_attributed(source, list(labels.items()), edges, is_directed))
@@ -78,7 +78,7 @@ def _edges(
     ends = [cell.lstrip("0") for cell in (cells if is_list else cells[:2])]
     if unknown := [end for end in ends if labels and end not in labels]:
         problem = f"there is no vertex {shown(unknown[0])!r}. List it under *Vertices."
-        raise source.refuse(line, problem)
+        raise source.error_at(line, problem)
     is_weighted = cells[2:] and not is_list and not cells[2][:1].isalpha()
     weight = {"weight": cells[2]} if is_weighted else {}
     return [(ends[0], end, weight, section.startswith("arcs")) for end in ends[1:]]

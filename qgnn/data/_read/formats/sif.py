@@ -19,7 +19,7 @@ def read(source: Source) -> Listing:
             continue
         if len(cells) == 2 or (separator and len(cells) == 1 and len(line.split()) == 3):
             problem = "SIF takes a node, an interaction and more nodes, all with one delimiter."
-            raise source.refuse(
+            raise source.error_at(
                 number, Message("{} Fix the row, or pass `format='edges'`.", problem)
             )
         kinds.update(dict.fromkeys(cells[1:2]))
