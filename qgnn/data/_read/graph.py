@@ -141,14 +141,30 @@ def read_graph(
     check_choice("negative", negative, NEGATIVE)
     check_count("split", split, 0)
     common = Options(
-        decimal=decimal, encoding=encoding, comments=comments, drop_missing=drop_missing
+        decimal=decimal,
+        encoding=encoding,
+        comments=comments,
+        drop_missing=drop_missing,
+        missing=missing,
+        task=task,
+        bounds=bounds,
+        label_separator=label_separator,
+        labels=tuple(asked_labels(label) if nodes is None else ()),
     )
-    common = replace(common, missing=missing, bounds=bounds, label_separator=label_separator)
-    common = replace(common, task=task, labels=tuple(asked_labels(label) if nodes is None else ()))
-    options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
-    options = replace(options, source=source, target=target, weight=weight, split=split)
-    columns = source, target, weight, *asked_labels(edge_label)
-    options = replace(options, columns=columns, edge_label=edge_label)
+    # These describe the graph's own file, and not the node table.
+    options = replace(
+        common,
+        format=format,
+        header=header,
+        delimiter=delimiter,
+        source=source,
+        target=target,
+        weight=weight,
+        select=select,
+        split=split,
+        columns=(source, target, weight, *asked_labels(edge_label)),
+        edge_label=edge_label,
+    )
     refuse_folder(path)
     listing = read_listing(Source(path, options))
     if asked_labels(edge_label):
@@ -176,7 +192,7 @@ def read_graph(
         scales = None if standardize else "sizes"
         roles = ["features"] if nodes is not None and not features else []
         # Without a header, nothing but its values tells a column of classes from a feature.
-        if roles and label is fields.get("y") is None and titles[-1].isdecimal():
+        if roles and label is None and fields.get("y") is None and titles[-1].isdecimal():
             roles.append("label")
         doubts = warn_about_columns(x, titles, str(nodes or path), scales=scales, roles=roles)
         if not (doubts or standardize):

@@ -142,8 +142,10 @@ def from_numbers(body: Table, size: int, count: int, source: Source) -> Listing:
             int(odd.argmax()), f"nodes run from {first} to {size + first - 1}. Fix the row."
         )
     wanted, free = source.options.weight, list(range(2, body.cells.shape[1]))
-    is_given = not (wanted is None or isinstance(wanted, bool))
-    taken = [body.column(str(wanted), None, "weight")] if is_given else free[: wanted is not False]
+    if wanted is None or isinstance(wanted, bool):
+        taken = [] if wanted is False else free[:1]
+    else:
+        taken = [body.column(str(wanted), None, "weight")]
     weights = numbers(body, taken, source.options.decimal)[:, 0] if taken else None
     names = numbered_names(size, body.name, first)
     listing = Listing(names, ends.astype(np.int64).T - first, weights, None)

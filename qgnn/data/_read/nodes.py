@@ -42,10 +42,8 @@ def join(listing: Listing, records: Records, drop_missing: bool) -> dict[str, An
         keys = [listing.attributes["id"][index] for index in range(len(listing.names))]
     else:
         keys = list(listing.names)
-    absent, added = (
-        [key for key in keys if key not in rows],
-        sorted(rows.keys() - set(keys), key=rows.__getitem__),
-    )
+    absent = [key for key in keys if key not in rows]
+    added = sorted(rows.keys() - set(keys), key=rows.__getitem__)
     if absent and drop_missing and len(absent) < len(keys):
         kept = np.array([key in rows for key in keys])
         _keep(listing, kept)

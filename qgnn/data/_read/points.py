@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,11 +98,21 @@ def read_labelled_points(
     >>> points.node_names, points.y.tolist(), points.class_names
     (['a', 'b'], [1, 0], ['cat', 'dog'])
     """
-    options = Options(None, header, delimiter, decimal, encoding, comments)
-    options = replace(options, missing=missing, task=task, bounds=bounds)
-    options = replace(options, label_separator=label_separator)
-    options = replace(options, columns=(node_id, *asked_labels(label), *(features or ())))
-    source = Source(path, replace(options, select=select, drop_missing=drop_missing), of_nodes=True)
+    options = Options(
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        comments=comments,
+        select=select,
+        drop_missing=drop_missing,
+        missing=missing,
+        task=task,
+        bounds=bounds,
+        label_separator=label_separator,
+        columns=(node_id, *asked_labels(label), *(features or ())),
+    )
+    source = Source(path, options, of_nodes=True)
     title, found = read_rows(source)
     if isinstance(found, Table):
         records = read_records(found, source.options, node_id, label, features)
@@ -152,10 +161,8 @@ def _of_arrays(arrays: Arrays, source: Source) -> tuple[dict[str, Any], list[str
                 f"{source.name}: row {is_missing.argmax()} has NaN. "
                 + Message("Fill it in, or pass `drop_missing=True`.")
             )
-        values, fields["node_names"] = (
-            values[~is_missing],
-            [str(row) for row in np.flatnonzero(~is_missing)],
-        )
+        values = values[~is_missing]
+        fields["node_names"] = [str(row) for row in np.flatnonzero(~is_missing)]
         fields |= {"y": fields["y"][~is_missing]} if "y" in fields else {}
         notes += left_out("row", np.flatnonzero(is_missing).tolist())
     return {**fields, "x": as_points(values)}, notes, listed(stored.taken)

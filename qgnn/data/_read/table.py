@@ -201,10 +201,8 @@ def parse_table(
     text: str, name: str, delimiter: str | None = None, comments: str | None = None
 ) -> Table:
     if stated := re.match(r"\s*\"?sep=(.)\"?\n", text, re.I):
-        delimiter, text = (
-            delimiter or stated[1],
-            "\n" * stated[0].count("\n") + text[stated.end() :],
-        )
+        delimiter = delimiter or stated[1]
+        text = "\n" * stated[0].count("\n") + text[stated.end() :]
     delimiter = "\t" if delimiter == "\\t" else delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(
@@ -300,9 +298,9 @@ def _sniff(lines: list[str]) -> str:
     def split_fraction(delimiter: str) -> float:
         split = [len(row) > 1 for row in _split(lines, delimiter)]
         titles = split.index(True) if True in split[:MOST_TITLE_ROWS] else 0
-        titles *= not any(is_number(line.split()[0]) for line in lines[:titles]) and titles <= max(
-            3, len(split) / 2
-        )
+        has_numbers = any(is_number(line.split()[0]) for line in lines[:titles])
+        if has_numbers or titles > max(3, len(split) / 2):
+            titles = 0
         return sum(split[titles:]) / max(1, len(split) - titles)
 
     def widths(delimiter: str) -> set[int]:
@@ -327,10 +325,8 @@ def _without_comments(
     """Blank the comments, which keeps line numbers. A name, such as a hashtag, may have a #."""
     if not any(marker in text for marker in markers):
         return text, ()
-    mark, separator = (
-        f"[{re.escape(markers)}]",
-        r"[ \t]" if delimiter == " " else re.escape(delimiter),
-    )
+    mark = f"[{re.escape(markers)}]"
+    separator = r"[ \t]" if delimiter == " " else re.escape(delimiter)
     in_names = guess and re.search(rf"(?<=\S){separator} *\"?{mark}\w+(?!.* \w+ \w)", text)
     remarks: list[str] = []
 

@@ -46,7 +46,7 @@ def edges_of(table: Table, options: Options) -> Listing:
         _refuse_empty_target_column(body)
     ends = _end_columns(body, header, options)
     _refuse_unnamed_cells(body, header, ends)
-    if options.source is options.target is None:
+    if options.source is None and options.target is None:
         refuse_graph_ids(body, header, ends)
     labels = label_columns(body, header, ends, options)
     weight = _weight_column(body, header, ends, labels, options)
@@ -142,7 +142,7 @@ def _end_columns(body: Table, header: list[str] | None, options: Options) -> lis
         raise ValueError(
             f"{body.name} has one column, but an edge needs two. " + Message("Pass `delimiter`.")
         )
-    if len(body) and not usual_ends(header) and options.source is options.target is None:
+    if len(body) and not usual_ends(header) and options.source is None and options.target is None:
         if body.words and options.format != "edges":
             problem = "no columns are named source and target. " + READ_AS_POINTS + "."
             body.refuse(0, problem, LooksLikePointsError)
