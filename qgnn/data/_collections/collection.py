@@ -48,6 +48,15 @@ def numbered_kinds(name: str, codes: np.ndarray) -> Column:
     return Column(name, codes - kinds.start, kinds)
 
 
+def with_reverse_edges(
+    edges: np.ndarray, n_nodes: int, is_undirected: np.ndarray | bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add the missing direction of each undirected edge. Return each edge's former place too."""
+    forwards, backwards = (ends[0] * n_nodes + ends[1] for ends in (edges, edges[::-1]))
+    mirrored = np.flatnonzero(is_undirected & ~np.isin(backwards, forwards))
+    return np.hstack([edges, edges[::-1, mirrored]]), np.append(np.arange(len(forwards)), mirrored)
+
+
 @dataclass
 class Collection:
     """The graphs of one file or folder.

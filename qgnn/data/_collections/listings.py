@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qgnn.data._collections.collection import Collection, Column
+from qgnn.data._collections.collection import Collection, Column, with_reverse_edges
 from qgnn.data._read.label_kinds import holds_quantities
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.numbers import numbers
@@ -22,10 +22,8 @@ def collected(name: str, listings: list[Listing], options: Options) -> Collectio
     starts = sizes.cumsum() - sizes
     edges = np.hstack([each.edges + start for each, start in zip(listings, starts, strict=True)])
     counts = [listing.edges.shape[1] for listing in listings]
-    one_way = np.repeat([bool(listing.directed) for listing in listings], counts)
-    forwards, backwards = (ends[0] * sizes.sum() + ends[1] for ends in (edges, edges[::-1]))
-    mirrored = np.flatnonzero(~one_way & ~np.isin(backwards, forwards))
-    rows = np.concatenate([np.arange(edges.shape[1]), mirrored])
+    is_undirected = np.repeat([not listing.directed for listing in listings], counts)
+    edges, rows = with_reverse_edges(edges, sizes.sum(), is_undirected)
 
     attributes = [each.attributes for each in listings]
     if all([*each.attributes.get("label", {}).values()] == each.names for each in listings):
@@ -33,14 +31,8 @@ def collected(name: str, listings: list[Listing], options: Options) -> Collectio
         attributes = [{k: v for k, v in each.items() if k != "label"} for each in attributes]
     of_nodes = _columns(name, "node", attributes, sizes, options)
     of_edges = _columns(name, "edge", [each.edge_attributes for each in listings], counts, options)
-    found = Collection(
-        name,
-        listings[0].read_as,
-        sizes,
-        np.hstack([edges, edges[::-1, mirrored]]),
-        of_nodes,
-        [column._replace(values=column.values[rows]) for column in of_edges],
-    )
+    of_edges = [column._replace(values=column.values[rows]) for column in of_edges]
+    found = Collection(name, listings[0].read_as, sizes, edges, of_nodes, of_edges)
     found.add_records([listing.about for listing in listings])
     return found
 

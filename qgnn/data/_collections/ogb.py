@@ -5,7 +5,7 @@ import posixpath
 import numpy as np
 
 from qgnn._support.memory import require_memory
-from qgnn.data._collections.collection import Collection, Column, numbered_kinds
+from qgnn.data._collections.collection import Collection, Column, numbered_kinds, with_reverse_edges
 from qgnn.data._collections.folder import Folder
 from qgnn.data._read.table import Table
 
@@ -28,19 +28,12 @@ def read(folder: Folder, prefix: str) -> Collection:
         raise folder.damaged(f"{prefix}edge.csv", problem)
     edges = edges + (sizes.cumsum() - sizes).repeat(counts)
 
-    # OGB lists an undirected edge once, and its loaders add the other direction.
-    forwards, backwards = (ends[0] * sizes.sum() + ends[1] for ends in (edges, edges[::-1]))
-    mirrored = np.flatnonzero(~np.isin(backwards, forwards))
-    rows = np.concatenate([np.arange(edges.shape[1]), mirrored])
     edge_columns = _columns(folder, prefix, "edge", edges.shape[1])
-    found = Collection(
-        folder.name,
-        "OGB's raw files",
-        sizes,
-        np.hstack([edges, edges[::-1, mirrored]]),
-        _columns(folder, prefix, "node", int(sizes.sum())),
-        [column._replace(values=column.values[rows]) for column in edge_columns],
-    )
+    node_columns = _columns(folder, prefix, "node", int(sizes.sum()))
+    # OGB lists an undirected edge once, and its loaders add the other direction.
+    edges, rows = with_reverse_edges(edges, sizes.sum())
+    edge_columns = [column._replace(values=column.values[rows]) for column in edge_columns]
+    found = Collection(folder.name, "OGB's raw files", sizes, edges, node_columns, edge_columns)
     if (member := f"{prefix}graph-label.csv") in folder.members:
         found.table = _labels(folder, member, len(sizes))
         found.usual_targets = list(range(found.table.cells.shape[1]))

@@ -7,6 +7,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
+from qgnn.data._read.label_kinds import MOST_CLASSES
 from qgnn.data._read.text import shown
 
 _MAX_SCALE_RATIO = 50
@@ -28,7 +29,8 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def like_classes(values: np.ndarray) -> list[int]:
     """Return the columns with a few whole numbers, last first, since classes often come last."""
     whole = np.flatnonzero((values % 1 == 0).all(0))[::-1].tolist()
-    return [c for c in whole if 1 < len(np.unique(values[:, c])) <= min(12, len(values) / 2)]
+    most = min(MOST_CLASSES, len(values) / 2)
+    return [column for column in whole if 1 < len(np.unique(values[:, column])) <= most]
 
 
 def counted_labels(data: Data) -> list[str]:
@@ -69,6 +71,7 @@ def _misplaced(
     if len(values) < _FEWEST_ROWS or not roles:
         return []
     found: list[tuple[str, str]] = []
+    most_classes = min(MOST_CLASSES, len(values) / 4)
     is_whole = (values % 1 == 0).all(0)
     is_binary = ((values == 0) | (values == 1)).all(0)
     stands_out = np.where(is_whole.mean() <= 0.5, is_whole, ~is_binary & (is_binary.mean() > 0.6))
@@ -78,18 +81,10 @@ def _misplaced(
         steps = np.diff(entries)
         if (steps > 0).all() and (steps == 1).mean() > 0.8:
             remedy = Message("Pass `node_id={!r}`, or pass `features`", name)
-            found.append(
-                (
-                    f"column {title} looks like row numbers",
-                    remedy if "node_id" in roles else Message("Pass `features`"),
-                )
-            )
+            remedy = remedy if "node_id" in roles else Message("Pass `features`")
+            found.append((f"column {title} looks like row numbers", remedy))
         is_outer = column in (0, len(titles) - 1) and stands_out[column]
-        if (
-            "label" in roles
-            and is_outer
-            and 1 < len(np.unique(entries)) <= min(12, len(entries) / 4)
-        ):
+        if "label" in roles and is_outer and 1 < len(np.unique(entries)) <= most_classes:
             remedy = Message("Pass `label={!r}`, or `label=False` if it holds measurements", name)
             found.append((f"column {title} looks like classes", remedy))
     return found[:4]

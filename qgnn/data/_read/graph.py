@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,7 +24,7 @@ from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.targets import Label, asked_labels
-from qgnn.data._read.text import listed, shown
+from qgnn.data._read.text import listed, look_alikes, shown
 
 
 def read_graph(
@@ -262,15 +261,12 @@ def _summary(graph: Data, notes: list[str]) -> str:
         classes = graph.get("edge_class_names")
         kind = f"{len(classes):,} edge classes" if classes else "edge targets"
         parts.append(f"{kind} in {listed(graph.edge_target_names)}")
-    alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
+    alike = [*_typo_note(graph.node_names), *_typo_note(graph.get("class_names", ()))]
     return "; ".join([", ".join(parts), *notes, *alike])
 
 
-def _look_alikes(names: Sequence[str]) -> list[str]:
+def _typo_note(names: Sequence[str]) -> list[str]:
     """Return a note on one pair of names that probably differ only by a typing mistake."""
-    seen: dict[str, str] = {}
-    for name in itertools.filterfalse(str.isdecimal, names):
-        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if other != name:
-            return [f"{shown(other)!r} and {shown(name)!r} look alike and are kept apart"]
+    for earlier, name in look_alikes(itertools.filterfalse(str.isdecimal, names)):
+        return [f"{shown(earlier)!r} and {shown(name)!r} look alike and are kept apart"]
     return []

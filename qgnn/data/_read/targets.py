@@ -4,7 +4,6 @@ Every reader gets its targets from here, so that each cell is used as written or
 """
 
 import re
-import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, product
@@ -27,7 +26,7 @@ from qgnn.data._read.numbers import is_one_number, numbers
 from qgnn.data._read.qualifiers import BOUNDS_REMEDY, Qualifiers
 from qgnn.data._read.source import Options
 from qgnn.data._read.table import MISSING, TRUTHS, Table
-from qgnn.data._read.text import listed, shown
+from qgnn.data._read.text import listed, look_alikes, shown
 from qgnn.data._targets import CLASSIFICATION, REGRESSION
 
 FRACTION = re.compile(r"[-+−<>$€£ ]*\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?[ %€]*")
@@ -244,8 +243,6 @@ def encode_labels(
 
 def second_spellings(classes: Sequence[str]) -> Iterator[tuple[str, str]]:
     """Yield each class that looks like an earlier one, with a description of the problem."""
-    seen: dict[str, str] = {}
-    for name in classes:
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        if (other := seen.setdefault(key, name)) != name and len(name) > 1:
-            yield name, f"the class {name!r} is also written {other!r}"
+    for earlier, name in look_alikes(classes):
+        if len(name) > 1:
+            yield name, f"the class {name!r} is also written {earlier!r}"

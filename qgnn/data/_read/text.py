@@ -1,4 +1,4 @@
-"""From a file to its bytes and its text: the one place that decompresses, decodes and quotes."""
+"""From a file to its bytes and its text, and from its text to what a message shows of it."""
 
 import bz2
 import codecs
@@ -7,7 +7,7 @@ import lzma
 import re
 import unicodedata
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from qgnn._support.files import PathLike
@@ -100,6 +100,15 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
 def composed(text: str) -> str:
     """An accent can be stored with its letter or after it, and the two look the same."""
     return unicodedata.normalize("NFC", text)
+
+
+def look_alikes(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield an earlier name with each later one that seems to differ only by a typing mistake."""
+    seen: dict[str, str] = {}
+    for name in names:
+        earlier = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if earlier != name:
+            yield earlier, name
 
 
 def _evident_encoding(content: bytes) -> str | None:

@@ -279,7 +279,5 @@ def _from_edges(array: np.ndarray, stored: NamedArrays, arrays: Arrays, name: st
     listing = Listing(numbered_names(size, name), edges.astype(np.int64), weights, None)
     if key == "edge_index":
         # As in PyG, each column is a directed edge.
-        values = np.ones(edges.shape[1]) if weights is None else weights
-        matrix = sp.coo_array((values, tuple(edges)), (size, size))
-        listing.directed = from_matrix(matrix, name).directed
+        listing.directed = not listing.is_symmetric
     return listing
