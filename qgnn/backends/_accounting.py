@@ -26,11 +26,9 @@ def received(backend: Contract, request: Request) -> Request:
         warn_once(
             backend,
             "passed on",
-            lambda: (
-                f"The request asks for exact values, but {backend!r} takes {backend.shots:,} "
-                "shots. Set the same shots on the backend that passes the request on, so that its "
-                "usage, summary and error bars are right."
-            ),
+            f"The request asks for exact values, but {backend!r} takes {backend.shots:,} "
+            "shots. Set the same shots on the backend that passes the request on, so that its "
+            "usage, summary and error bars are right.",
         )
     if request.keeps_observables:
         request = changed(request, keeps_observables=False)
@@ -99,10 +97,14 @@ def trotter_notes(backend: Contract) -> list[str]:
     ]
 
 
-def warn_once(backend: Contract, key: Hashable, sentence: Callable[[], str | None]) -> None:
-    """Add a note and warn of it, once for each ``key``. A sentence of None is skipped."""
+def warn_once(backend: Contract, key: Hashable, sentence: str | Callable[[], str | None]) -> None:
+    """Add a note and warn of it, once for each ``key``.
+
+    A sentence that is costly to write may come as a function, which returns None for no warning.
+    """
     if key not in (warned := backend._run_history.warned):
         warned.add(key)
-        if (text := sentence()) and text not in backend.notes:
+        text = sentence() if callable(sentence) else sentence
+        if text and text not in backend.notes:
             backend.notes.append(text)
             warn(text)

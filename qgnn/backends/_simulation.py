@@ -51,13 +51,14 @@ class Simulation:
         """Say that the gradient of an answer from shots is that of the exact one."""
         self.note(f"Gradients with respect to {name}'s angles are exact, and take no shots.")
 
-    def warn_once(self, key: Hashable, sentence: Callable[[], str | None]) -> None:
-        warn_once(self._backend, key, sentence)
+    def warn_once(self, sentence: str, key: Hashable = None) -> None:
+        """Warn once of each sentence, or with a ``key`` once of all sentences that have it."""
+        warn_once(self._backend, key or sentence, sentence)
 
     def report_missed(self, key: Hashable, sentence: Callable[[Noise], str | None]) -> None:
         """Warn, once for each ``key``, of a part of a circuit that noise does not reach."""
         if not self.noise._is_ideal:
-            self.warn_once((key, self.noise._key), partial(sentence, self.noise))
+            warn_once(self._backend, (key, self.noise._key), partial(sentence, self.noise))
 
     def report_accuracy(
         self, engine: str, exact: int, total: int, sentence: Callable[[int, int], str]

@@ -216,13 +216,13 @@ class Sender:
         _log.info("Sending %s to %s: %s", group.name, self.account.provider.name, cost)
         for part in group.parts:
             for kind, sentence in part.warnings:
-                self._warn_once((part.request.name, kind), sentence)
+                warn_once(self.backend, (part.request.name, kind), sentence)
         if self.account.replayed_shots:
-            self._warn_once("replayed", _REPLAYED)
+            warn_once(self.backend, "replayed", _REPLAYED)
         name = self.account.provider.name
         spends_limited_time = missing and self.budget.seconds is not None
         if spends_limited_time and self.account.journal.with_pending_charge(name):
-            self._warn_once("not final", name + _NOT_FINAL)
+            warn_once(self.backend, "not final", name + _NOT_FINAL)
         if (processes := self.budget.n_parts) > 1:
             add_note(
                 self.backend,
@@ -234,15 +234,13 @@ class Sender:
             returned = sum(each.times.sum() for each in record.counts or ())
             if returned != (expected := job.bill().shots):
                 self.account.planner.expect_more_shots(job, record.bill.shots / expected)
-                self._warn_once(
+                warn_once(
+                    self.backend,
                     "other shots",
                     f"{job.provider.name} returned {returned:,} shots for a job of "
                     f"{expected:,.0f}. All are used, and {record.bill.shots:,.0f} count as usage, "
                     "but error bars assume the number that was asked for.",
                 )
-
-    def _warn_once(self, key: Any, sentence: str) -> None:
-        warn_once(self.backend, key, lambda: sentence)
 
 
 def frequencies_in(shots: np.ndarray, request: Request) -> Tensor:

@@ -65,8 +65,7 @@ def _with_separate_shots(request: Request, simulation: Simulation) -> Tensor:
     """Exact expectation values need only their light cones, and fix each string's distribution."""
     exact = exact_answer(replace(request, shots=None), simulation)
     if exact.shape[1] > 1:
-        sentence = SEPARATE_SHOTS.format(request.name)
-        simulation.warn_once(sentence, lambda: sentence)
+        simulation.warn_once(SEPARATE_SHOTS.format(request.name))
     generator = request.stream.for_shots(exact.detach().cpu())
     return sampled_expectations(exact, request.total_shots or 0, generator)
 

@@ -57,7 +57,7 @@ def _report_caveats(request: Request, simulation: Simulation) -> None:
         errors = noise._errors(request.n_wires, request.in_qiskit_order)
         gates = unroll(request.whole_circuit().detach()).gates
         for kind, sentence in errors.caveats(gates):
-            simulation.warn_once((kind, noise._key), partial(str, sentence))
+            simulation.warn_once(sentence, key=(kind, noise._key))
 
     # One backend may serve several layers, whose requests have the same name.
     gates = None if request.rows is None else hash(request.rows.wiring.gates)

@@ -103,5 +103,5 @@ def _expectations(request: GraphRequest, simulation: Simulation) -> Tensor:
     values = torch.cat(parts)
     if not shots or are_placements:
         return values
-    simulation.warn_once(sentence := SEPARATE_SHOTS.format(request.name), lambda: sentence)
+    simulation.warn_once(SEPARATE_SHOTS.format(request.name))
     return sampled_expectations(values, shots, stream.for_shots(values.detach().cpu()))

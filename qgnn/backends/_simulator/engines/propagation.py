@@ -112,9 +112,9 @@ def _propagated(request: GraphRequest, simulation: Simulation) -> Tensor:
             "pairs. Leave out measured_pairs, or use " + DEFAULT_SIMULATOR + "."
         )
     if _has_edge_noise(request, simulation):
-        simulation.warn_once(_EDGE_NOISE, lambda: _EDGE_NOISE)
+        simulation.warn_once(_EDGE_NOISE)
     if isinstance(noise, DeviceNoise):
-        simulation.warn_once(_DEVICE_NOISE, lambda: _DEVICE_NOISE)
+        simulation.warn_once(_DEVICE_NOISE)
     values = torch.cat(propagate(circuit, request.observables, noise))
     steps = zip(circuit.steps, request.reaches, strict=True)
     if unfelt := [a for step, reach in steps if step.on_edges and not reach for a in step.angles]:
