@@ -185,7 +185,7 @@ def _checked_counts(counts: Any, n_bits: int, shots: int) -> dict[int, Any]:
             f"A circuit's counts are a {type(counts).__name__}; give a mapping from outcomes to "
             "counts, or pass a distribution to from_probabilities."
         )
-    by_number = {_outcome_number(outcome, n_bits): count for outcome, count in counts.items()}
+    by_number = {outcome_number(outcome, n_bits): count for outcome, count in counts.items()}
     # Some devices round the shots up, but error bars would be too small with fewer.
     if not (total := sum(by_number.values())) >= shots or min(by_number.values()) < 0:
         raise ValueError(
@@ -195,7 +195,7 @@ def _checked_counts(counts: Any, n_bits: int, shots: int) -> dict[int, Any]:
     return by_number
 
 
-def _outcome_number(outcome: Any, n_bits: int) -> int:
+def outcome_number(outcome: Any, n_bits: int) -> int:
     if isinstance(outcome, Integral) and 0 <= int(outcome) < 2**n_bits:
         return int(outcome)
     bits = "".join(str(int(bit)) for bit in outcome) if isinstance(outcome, tuple) else outcome

@@ -18,7 +18,7 @@ from qgnn.backends._jobs.batches import (
 from qgnn.backends._jobs.counts import Counts
 from qgnn.backends._jobs.jobs import Job
 from qgnn.backends._jobs.provider import Provider
-from qgnn.backends._measured_circuits import MeasuredCircuit, frequencies_of
+from qgnn.backends._measured_circuits import MeasuredCircuit, outcome_number
 from qgnn.backends._request import Request
 from qgnn.sim._description.unroll import unrolled_size
 
@@ -127,6 +127,6 @@ def _by_number(table: Any, n_bits: int) -> dict[int, int]:
     """Check each outcome, however it is written, and return the counts by its number."""
     if not isinstance(table, Mapping):
         raise TypeError(f"it has a {type(table).__name__}, not a mapping from outcomes to counts")
-    # The counts themselves are checked with those of the whole job.
-    numbers = frequencies_of(dict.fromkeys(table, 1), n_bits, 1) if table else {}
+    # The strict zip refuses an outcome that is written in two ways. The job checks the counts.
+    numbers = dict.fromkeys(outcome_number(outcome, n_bits) for outcome in table)
     return dict(zip(numbers, table.values(), strict=True))

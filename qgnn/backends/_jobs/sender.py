@@ -179,10 +179,8 @@ class Sender:
                 group.seeds = [record.seed for record in earlier if record]
                 yield group, _counts_in(group, earlier) if is_calibrated else None
                 return
-            what, announce = (
-                f"The circuits of {group.name}",
-                partial(self._announce, group, earlier),
-            )
+            what = f"The circuits of {group.name}"
+            announce = partial(self._announce, group, earlier)
             records = account.buy(
                 what, group.jobs, earlier, seed, self.translator, self.budget, self.policy, announce
             )

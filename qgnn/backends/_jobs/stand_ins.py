@@ -12,6 +12,7 @@ from qgnn._support.random import RandomStream
 from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._request import Request
 from qgnn.backends._samples import Samples
+from qgnn.backends._simulator.engine import amplitudes
 from qgnn.backends._simulator.simulator import Simulator
 from qgnn.sim._description.unroll import unrolled_size
 
@@ -34,20 +35,15 @@ def stand_in(request: Request) -> Tensor:
     Where that is too costly, return unequal numbers. Equal ones could make a gradient vanish.
     """
     gates = sum(map(unrolled_size, request.program.gates()))
-    if (
-        request.shortcut
-        or request.n_circuits * gates * 2.0 ** min(request.n_wires, 99) < _MOST_WORK
-    ):
+    if request.shortcut or request.n_circuits * gates * amplitudes(request.n_wires) < _MOST_WORK:
         exact = replace(request, shots=None, stream=RandomStream(0))
         try:
             with capped_at(_MOST_BYTES):
                 return Simulator().execute(exact).cpu().double()
         except MemoryLimitError:
             pass
-    shape, generator = (
-        (request.n_rows, len(request.bases.outcomes)),
-        torch.Generator().manual_seed(0),
-    )
+    shape = request.n_rows, len(request.bases.outcomes)
+    generator = torch.Generator().manual_seed(0)
     if isinstance(request.bases, Samples):
         return torch.randint(2, shape, generator=generator, dtype=torch.float64)
     return (1 + torch.rand(shape, generator=generator, dtype=torch.float64)) / (2 * shape[1])

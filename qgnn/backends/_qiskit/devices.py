@@ -74,15 +74,9 @@ class Device:
     def noise_model(self) -> Any:
         return getattr(getattr(self.runner.backend, "options", None), "noise_model", None)
 
-    @property
-    def most_circuits(self) -> int | None:
-        """The device's limit on the circuits in one job."""
-        return self._limits.most_circuits
-
-    @property
-    def most_shots(self) -> int | None:
-        """The device's limit on the shots of one circuit in one job."""
-        return self._limits.most_shots
+    @cached_property
+    def limits(self) -> Limits:
+        return limits_of(self.runner.backend)
 
     @property
     def most_pubs(self) -> int | None:
@@ -115,10 +109,6 @@ class Device:
         if self.working_target is self.target or self._has_translation_stage:
             return circuit
         return in_gates_of(self.target, circuit)
-
-    @cached_property
-    def _limits(self) -> Limits:
-        return limits_of(self.runner.backend)
 
     @property
     def _has_translation_stage(self) -> bool:

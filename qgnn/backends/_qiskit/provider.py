@@ -56,11 +56,11 @@ class QiskitProvider(Provider):
 
     @property
     def max_circuits(self) -> int | None:  # type: ignore[override]
-        return self._device.most_circuits
+        return self._device.limits.most_circuits
 
     @property
     def max_shots(self) -> int | None:  # type: ignore[override]
-        return self._device.most_shots
+        return self._device.limits.most_shots
 
     @property
     def seconds_per_shot(self) -> float:  # type: ignore[override]
