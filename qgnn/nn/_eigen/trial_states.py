@@ -64,17 +64,12 @@ class TrialStates(CircuitModule):
         return self.circuits(self.vector()).is_real
 
     def circuit(self) -> Circuit:
-        return self.superposition(range(self.count), np.ones(self.count), qubits_for(self.count))
+        n_ancillas = qubits_for(self.count)
+        uniform = prepare(np.ones(self.count), range(n_ancillas), self.n_wires)
+        return concatenate([uniform, self.selected(range(self.count), n_ancillas)])
 
     def state_circuit(self, index: int) -> Circuit:
         return self._single(self.vector()[0, index])
-
-    def superposition(self, order: Sequence[int], weights: np.ndarray, n_ancillas: int) -> Circuit:
-        """Prepare Σ weights[i] |i⟩|ψ_order[i]⟩, normalised, with the ancillas first."""
-        n_wires = n_ancillas + self.state_wires
-        return concatenate(
-            [prepare(weights, range(n_ancillas), n_wires), self.selected(order, n_ancillas)]
-        )
 
     def selected(self, order: Sequence[int], n_ancillas: int) -> Circuit:
         """Prepare state ``order[i]`` where the ancillas hold i; for any other value, leave 0."""

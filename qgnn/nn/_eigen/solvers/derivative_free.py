@@ -14,6 +14,8 @@ from torch import Tensor
 
 from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps
 
+REPORT_CHEAP_STEPS_EVERY = 5 * REPORT_EVERY
+
 
 class _StoppedError(Exception):
     pass
@@ -57,7 +59,7 @@ def spsa(objective: Objective, angles: Tensor, max_steps: int, lr: float) -> Ste
         above, below = objective(pair).view(2, -1, 1, 1)
         # The estimate's variance grows with the number of angles.
         angles = angles - gain / angles[0].numel() ** 0.5 * signs * (above - below) / (2 * shift)
-        if step % (5 * REPORT_EVERY) == 0 or step == max_steps:
+        if step % REPORT_CHEAP_STEPS_EVERY == 0 or step == max_steps:
             yield step, angles
 
 
@@ -82,7 +84,7 @@ def search(method: str, objective: Objective, angles: Tensor, max_steps: int) ->
                     restarts[index].answers.put(float(value))
                     if value < lowest[index]:
                         best[index], lowest[index] = point, value
-                if (step := step + 1) % (5 * REPORT_EVERY) == 0:
+                if (step := step + 1) % REPORT_CHEAP_STEPS_EVERY == 0:
                     yield step, best
         finally:
             for restart in restarts:

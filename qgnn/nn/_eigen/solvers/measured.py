@@ -12,6 +12,7 @@ from qgnn.backends._rehearsal import begin_fit, steps
 from qgnn.backends._spending import require_budget_for
 from qgnn.circuits._amplitudes import pad_to
 from qgnn.circuits._tree import Tree
+from qgnn.nn._eigen.solvers.derivative_free import REPORT_CHEAP_STEPS_EVERY
 from qgnn.nn._eigen.solvers.first_order import REPORT_EVERY, Objective, Steps, value_and_gradient
 from qgnn.nn._eigen.solvers.measured_steps import FIRST_CHECK, MOST_STEPS, Descent, checkpoints
 from qgnn.nn._eigen.solvers.measurement import Meter, meter_for
@@ -37,7 +38,8 @@ class MeasuredSolver(RegisterSolver):
         off_tree = "lbfgs" if self.backend.capabilities.is_exact else "adam"
         if name == "auto":
             small = self.problem.second_order and self.problem.size <= _LARGEST_FOR_NEWTON
-            return off_tree if not on_tree else "newton" if small else "natural"
+            tree_optimizer = "newton" if small else "natural"
+            return tree_optimizer if on_tree else off_tree
         if (name == "lbfgs" and name != off_tree) or (name in FIRST_CHECK and not on_tree):
             where = "" if name == "lbfgs" else " on this ansatz"
             raise ValueError(
@@ -73,11 +75,8 @@ class MeasuredSolver(RegisterSolver):
 
     def fit(self, starts: Tensor, options: Options, history: History) -> str | None:
         name = options.optimizer
-        limit = (
-            MOST_STEPS.get(name, OPTIMIZERS[name])
-            if options.max_steps is None
-            else options.max_steps
-        )
+        usual_limit = MOST_STEPS.get(name, OPTIMIZERS[name])
+        limit = usual_limit if options.max_steps is None else options.max_steps
         settings = Settings(name, limit, options.tol or 0, options.lr, options.progress)
         judge = self._judge(name if name in FIRST_CHECK else "natural", options.tol)
         descend = self._on_tree if name in FIRST_CHECK else self._on_values
@@ -206,7 +205,7 @@ def _quoted_steps(objective: Objective, starts: Tensor, settings: Settings) -> S
     has_gradient = settings.optimizer in ("adam", "adagrad")
     for _ in steps(settings.max_steps):
         list(steps_on_values(objective, starts, replace(settings, max_steps=1)))
-    every = REPORT_EVERY * (1 if has_gradient else 5)
+    every = REPORT_EVERY if has_gradient else REPORT_CHEAP_STEPS_EVERY
     for step in (*range(every, settings.max_steps, every), settings.max_steps):
         yield step, starts
 

@@ -23,7 +23,6 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from qgnn._support.messages import Message
 from qgnn.backends._rehearsal import begin_fit, quoting_upper_bound, steps
 from qgnn.nn._eigen.solvers.measured import MeasuredSolver
 from qgnn.nn._eigen.solvers.measured_steps import along
@@ -32,7 +31,7 @@ from qgnn.nn._eigen.solvers.minimise import Settings
 from qgnn.nn._eigen.solvers.probes import MeasuredValue, MeasurementPlan, Probe, plan_for
 from qgnn.nn._eigen.solvers.problem import History, Options
 from qgnn.nn._eigen.solvers.schur import ascending
-from qgnn.nn._eigen.solvers.verdict import device_doubt, overlap_checks
+from qgnn.nn._eigen.solvers.verdict import device_doubt, overlap_checks, residual_doubt
 from qgnn.sim._engines.outcomes import squared, unit_rows
 
 _MOST_STEPS = 30
@@ -85,15 +84,9 @@ class MeasuredDirectedSolver(MeasuredSolver):
         if not all_settled:
             return "some eigenvalues were not found, and they may include the wanted ones"
         if options.tol is not None:
-            error = float(residuals.max()) / scale
-            return (
-                None
-                if error <= options.tol
-                else Message("the residual may be {:.1e}, above `tol={:g}`", error, options.tol)
-            )
-        errors = _error_bounds(elements, residuals).maximum(
-            (elements.value[:, 0, 0] - wanted).abs()
-        )
+            return residual_doubt(float(residuals.max()) / scale, options.tol)
+        misses = (elements.value[:, 0, 0] - wanted).abs()
+        errors = _error_bounds(elements, residuals).maximum(misses)
         if errors.max() > _MOST_ERROR * scale:
             return f"an eigenvalue may be off by {errors.max():.1e}"
         return None

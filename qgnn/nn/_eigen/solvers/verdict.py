@@ -116,12 +116,7 @@ class Judge:
         self, squares: MeasuredValue, energies: Tensor, tol: float
     ) -> str | None:
         size = energies.abs() + 1e-10 * self._scale if self._relative else self._widths(energies)
-        error = float((squares.upper_bound().sqrt() / size).max())
-        return (
-            None
-            if error <= tol
-            else Message("the residual may be {:.1e}, above `tol={:g}`", error, tol)
-        )
+        return residual_doubt(float((squares.upper_bound().sqrt() / size).max()), tol)
 
     def _against_gap(
         self, squares: MeasuredValue, energies: MeasuredValue, limit: float, rounds: int
@@ -173,6 +168,12 @@ def device_doubt(fidelity: float, least: float = _LEAST_FIDELITY) -> TooNoisy | 
         f"noise spoils {1 - fidelity:.0%} of the shots that prepare a state and undo it, which "
         "biases the eigenvalues by more than their error bars show"
     )
+
+
+def residual_doubt(error: float, tol: float) -> str | None:
+    if error <= tol:
+        return None
+    return Message("the residual may be {:.1e}, above `tol={:g}`", error, tol)
 
 
 def _loss(squared_residuals: Tensor, gaps: Tensor) -> float:
