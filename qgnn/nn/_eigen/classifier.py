@@ -228,10 +228,8 @@ class QuantumClassifier(QuantumMethod):
         ``fixed`` returns the embedding's coordinates. If it is given, no gradient reaches them.
         """
         program, class_qubits = self._program(fixed is None), qubits_for(self.num_classes)
-        measured, size = (
-            [*program.wires("node"), *range(class_qubits)],
-            self.embedding._problem.size,
-        )
+        measured = [*program.wires("node"), *range(class_qubits)]
+        size = self.embedding._problem.size
 
         def shortcut(*_: object) -> Tensor:
             # Measuring a node leaves its coordinates on the ancillas, so only those are simulated.

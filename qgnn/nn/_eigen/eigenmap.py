@@ -130,7 +130,7 @@ class VariationalEigenmap(EmbeddingSolver):
         size = weights.shape[0]
         check_count("n_components", n_components)
         if not per_component:
-            besides = ", besides the trivial one," * drop_first
+            besides = ", besides the trivial one," if drop_first else ""
             check_components(n_components, size - drop_first, f"{size} node(s) give{besides}")
         published = ansatz in ("paper", "thabet-hullo")
         if published:

@@ -54,11 +54,9 @@ def trial_states(
 
 
 def known_vectors(size: int, vector: np.ndarray | None = None) -> Tensor:
-    return (
-        torch.zeros(0, size).double()
-        if vector is None
-        else unit_rows(torch.from_numpy(vector)[None])
-    )
+    if vector is None:
+        return torch.zeros(0, size).double()
+    return unit_rows(torch.from_numpy(vector)[None])
 
 
 class Eigensolver(QuantumMethod):

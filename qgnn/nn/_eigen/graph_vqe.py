@@ -105,7 +105,8 @@ class GraphVQE(Eigensolver):
                 f"k is {k}, but the matrix has {size} eigenvalues. Ask for at most {size}."
             )
         if ansatz == "paper":
-            layers, restarts = 3 if layers is None else layers, 1 if restarts is None else restarts
+            layers = 3 if layers is None else layers
+            restarts = 1 if restarts is None else restarts
             optimizer = "nelder-mead" if optimizer == "auto" else optimizer
         phases = not hermitian or checked.dtype.kind == "c"
         trial = trial_states(ansatz, k, size, layers, ("rx", "rz"), phases)

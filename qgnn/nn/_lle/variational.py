@@ -252,11 +252,8 @@ class VQLLE(EmbeddingSolver):
         """Exact weights ignore ``engine``, since single precision would spoil them."""
         if self._given_backend is not None:
             return self._given_backend
-        return (
-            Simulator()
-            if self._default_simulator.capabilities.is_exact
-            else self._default_simulator
-        )
+        default = self._default_simulator
+        return Simulator() if default.capabilities.is_exact else default
 
     def _set_weights(self, weights: Tensor, angles: Tensor) -> None:
         """Make M = (I - W)ᵀ(I - W) the matrix to solve. ``angles`` prepare the ``weights``."""

@@ -378,7 +378,7 @@ class QSC(QuantumMethod):
         logits = -5 * distances[:, order] / max(float(distances.mean()), 1e-300)
         success, objective = amplified.success_probability(), amplified.objective(labels, null)
         leakage = simulations.subspace().leakage if is_sparse else lambda _: 0.0
-        background = is_sparse * max(0.0, 1 - float(np.linalg.norm(factor)) ** 2) / size
+        background = max(0.0, 1 - float(np.linalg.norm(factor)) ** 2) / size if is_sparse else 0.0
         counts = {
             circuit.eigenvalue(tried): count
             for tried, count in sorted(counter.counts.items())

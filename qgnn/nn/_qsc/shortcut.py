@@ -58,10 +58,8 @@ class SubspaceSimulation:
         return 0.0
 
     def _take(self, phases: np.ndarray, vectors: np.ndarray) -> None:
-        self._readings, self._vectors = (
-            ClockDistribution(phases, self._circuit.phase_qubits),
-            vectors,
-        )
+        self._readings = ClockDistribution(phases, self._circuit.phase_qubits)
+        self._vectors = vectors
 
     def _after(self, bound: int, schedule: Schedule) -> tuple[float, float, float]:
         """Return the success probability, and an eigenvector's weight in ρ if marked and if not."""
@@ -174,11 +172,7 @@ class FullSimulation:
 
     def _require(self, counter: int) -> None:
         n_wires = self._circuit.n_wires + counter
-        require_memory(
-            96 * 2.0**n_wires,
-            f"The full register of {n_wires} qubits",
-            _REMEDY,
-        )
+        require_memory(96 * 2.0**n_wires, f"The full register of {n_wires} qubits", _REMEDY)
 
 
 class Simulations:

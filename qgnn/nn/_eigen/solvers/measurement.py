@@ -199,10 +199,8 @@ class JointMeter(Meter):
 
     @cached_property
     def _known(self) -> MeasurementPlan:
-        known, each = (
-            pad_to(self.problem.known, self.trial.width),
-            torch.eye(self.trial.count).double(),
-        )
+        known = pad_to(self.problem.known, self.trial.width)
+        each = torch.eye(self.trial.count).double()
         targets = Projections(self._n_wires, torch.kron(each, known))
         return MeasurementPlan(targets, each.repeat_interleave(len(known), 1))
 
@@ -222,9 +220,10 @@ class JointMeter(Meter):
         return MeasurementPlan(ComputationalBasis(self._n_wires, count * width), blocks)
 
     def _pairs(self, values: Tensor, repeats: int) -> list[_Term]:
+        if self.trial.count == 1:
+            return []
         # Squaring one estimate would add its variance, so two independent ones are multiplied.
-        count = 2 * (self.trial.count > 1)
-        return [self._expectation(values, self._swaps, repeats) for _ in range(count)]
+        return [self._expectation(values, self._swaps, repeats) for _ in range(2)]
 
     def _mutual(self, values: Tensor, overlaps: Sequence[Tensor]) -> Tensor:
         count = self.trial.count
@@ -246,6 +245,5 @@ class JointMeter(Meter):
 
 
 def meter_for(problem: Eigenproblem, backend: Backend, shots: int | None = None) -> Meter:
-    return (JointMeter if isinstance(problem.trial, JointStates) else Meter)(
-        problem, backend, shots
-    )
+    kind = JointMeter if isinstance(problem.trial, JointStates) else Meter
+    return kind(problem, backend, shots)

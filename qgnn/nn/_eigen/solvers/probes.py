@@ -95,7 +95,7 @@ class Probe:
         tangents = self.tree.tangents(states)
         frame = torch.cat([states[:, None], tangents], 1)
         rows, columns = torch.triu_indices(size, size, 1)
-        mixed = [self._mixed(frame[:, rows], frame[:, columns])] * (size > 1)
+        mixed = [self._mixed(frame[:, rows], frame[:, columns])] if size > 1 else []
         diagonal, *others = self._energies([frame, *mixed], repeats)
         value, variance = (torch.diag_embed(part) for part in diagonal)
         value = value.to(torch.promote_types(value.dtype, frame.dtype))
