@@ -137,7 +137,8 @@ def test_a_qnode_keeps_its_weights(device, way):
 
 
 def test_a_lazy_stack_with_a_filter_and_a_rate_for_each_ansatz():
-    network = QGCN(-1, 7, 4, powers=[0.5, 0.5], train_powers=True, backend=Simulator(shots=50))
+    network = QGCN(-1, 7, 4, ["quantum"] * 2, powers=[0.5, 0.5], train_powers=True)
+    network.backend = Simulator(shots=50)
     model = NodeClassifier(network, angle_lr=[0.1, 0.2])
     assert "4 coefficients of the graph filters" in frozen(model, KARATE)
     assert network.backend.usage.circuits == 0

@@ -57,14 +57,14 @@ def close(found, wanted, tolerance=1e-5):
 
 
 class Rotations(tq.QuantumModule):
-    """One RY on each wire, by the given angles."""
+    """One RY on each of the wires, by the given angles."""
 
-    def __init__(self, angles):
+    def __init__(self, wires, angles):
         super().__init__()
-        self.angles, self.n_wires = angles.detach(), len(angles)
+        self.order, self.angles, self.n_wires = wires, angles.detach(), len(wires)
 
     def forward(self, qdev):
-        for wire, angle in enumerate(self.angles):
+        for wire, angle in zip(self.order, self.angles, strict=True):
             qdev.ry(wire, params=angle)
 
 
@@ -149,14 +149,15 @@ def test_an_evolution_keeps_its_fields():
         lambda: None,
         lambda: Simulator("belief-propagation"),
         lambda: Simulator(shots=100, seed=SEED),
-        lambda: Simulator(noise={"one_qubit": 0.01, "two_qubit": 0.2}),
+        lambda: Simulator(noise={"depolarizing": 0.01, "multi_qubit_depolarizing": 0.2}),
     ],
 )
 def test_it_is_the_networks_own_control(backend):
     network, own = (GraphCircuitNet(34, 4, 0, circuits=2, edge_gates=e) for e in (True, False))
     own.load_state_dict(network.state_dict(), strict=False)
     model, reference = GraphClassifier(network, pooling=None), GraphClassifier(own, pooling=None)
-    assert "(2 rzz on every edge in a forward pass)" in no_entanglement(model, KARATE)
+    network.backend = Simulator("belief-propagation")
+    assert "(rzz on every edge)" in no_entanglement(model, KARATE)
     assert trained_count(model) == trained_count(reference)
     network.backend, own.backend = backend(), backend()
     close(model(GRAPH), reference(GRAPH))
@@ -175,11 +176,11 @@ def test_it_is_the_networks_own_control(backend):
 def test_a_convolution_keeps_its_encodings_and_its_rotations(name, options):
     conv = QGCLConv(3, 3, 1, name, readout="probability", **options())
     first = conv.ansatz.angles[0]
-    angles = first[:2] if name == "ring" else first[::2].flip(0)
-    by_hand = QGCLConv(3, 3, ansatz=Rotations(angles), readout="probability", **options())
+    ansatz = Rotations([0, 1], first[:2]) if name == "ring" else Rotations([1, 0], first[::2])
+    by_hand = QGCLConv(3, 3, ansatz=ansatz, readout="probability", **options())
     model = hybrid(lambda m, x, edges: m.conv(x, edges), conv=conv)
-    sentence = no_entanglement(model, KARATE)
-    assert "2 parameter(s) unused" in sentence and "amplitude encoding" in sentence
+    before, sentence = trained_count(model), no_entanglement(model, KARATE)
+    assert f"{before - 2} of the {before}" in sentence and "amplitude encoding" in sentence
     assert ("block encoding" in sentence) != conv.per_node
     assert conv.backend.usage.circuits == 0
     x = torch.rand(3, 34)
@@ -197,7 +198,8 @@ def test_a_convolution_still_starts_centred():
 def test_a_lazy_stack_trains_and_is_restored(ansatz):
     def build():
         torch.manual_seed(SEED)
-        model = NodeClassifier(QGCN(-1, 7, 4, ansatz=ansatz, per_node=True), angle_lr=[0.1, 0.2])
+        network = QGCN(-1, 7, 4, ["quantum"] * 2, ansatz=ansatz, per_node=True)
+        model = NodeClassifier(network, angle_lr=[0.1, 0.2])
         state = torch.get_rng_state()
         no_entanglement(model, KARATE)
         assert torch.get_rng_state().equal(state)
@@ -216,7 +218,7 @@ def test_a_lazy_stack_trains_and_is_restored(ansatz):
 def test_weights_that_only_those_gates_used_do_not_count():
     model = with_circuit(CircuitLayer(circuit, 3))
     before = trained_count(model)
-    assert "(3 crx, 3 rzz in a forward pass)" in no_entanglement(model, KARATE)
+    assert "(crx, rzz)" in no_entanglement(model, KARATE)
     assert fixed(model) == {"v"} and trained_count(model) == before - 6
     start = model.network.w.detach().clone()
     fit(model)
@@ -250,7 +252,8 @@ def test_an_equivariant_circuit_is_one_with_couplings_of_zero():
     model = NodeClassifier(EquivariantCircuit(34, 4, 1, circuits=2))
     uncoupled = copy.deepcopy(model)
     uncoupled.network.angles.edges.data[..., 0] = 0
-    assert "2 parameter(s) unused" in no_entanglement(model, KARATE)
+    no_entanglement(model, KARATE)
+    assert trained_count(model) == trained_count(uncoupled) - 2
     close(model(GRAPH), uncoupled(GRAPH))
 
 
@@ -264,26 +267,31 @@ def test_a_classifier_keeps_its_embedding(options):
     close(model(GRAPH).exp(), by_hand(GRAPH).exp())
 
 
-def test_a_users_own_task_with_activation_checkpointing():
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_users_own_task_with_activation_checkpointing(reentrant):
     class Task(lightning.LightningModule):
         def __init__(self):
             super().__init__()
             self.parts = with_circuit(CircuitLayer(circuit, 3)).network
 
         def training_step(self, batch, batch_idx):
-            arguments = batch.x, batch.edge_index
-            loss = checkpoint(self.parts, *arguments, use_reentrant=False).square().sum()
+            arguments = batch.x.to_dense().clone().requires_grad_(), batch.edge_index
+            loss = checkpoint(self.parts, *arguments, use_reentrant=reentrant).square().sum()
             self.log("loss", loss, batch_size=1)
             return loss
 
-        def configure_optimizers(self):
-            return torch.optim.SGD(self.parameters(), 0.01)
+        def on_train_end(self):
+            self.final = self.parts.layer(x, self.parts.w, self.parts.v)
 
-    model = Task()
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.001)
+
+    model, x = Task(), torch.rand(2, 3)
     no_entanglement(model, KARATE)
     start = model.parts.w.detach().clone()
     fit(model)
     assert (model.parts.w != start).any(1).tolist() == [True, False]
+    close(model.final, x.cos() * model.parts.w[0].cos())
 
 
 @pytest.mark.parametrize("method", ["best", "parameter-shift"])
@@ -337,7 +345,7 @@ def test_a_global_qnode_trains_without_its_gates_and_then_has_them_again(device)
 
     layer = qml.qnn.TorchLayer(qnode, {"w": (2, 3), "v": ()})
     model = hybrid(lambda m, x, _: m.layer(x), layer=layer)
-    assert "(1 CRY, 6 CNOT in a forward pass)" in no_entanglement(model, KARATE)
+    assert "(CNOT, CRY)" in no_entanglement(model, KARATE)
     assert fixed(model) == {"layer.v"} and "layer.w" in fit(model)
     network, x = model.network, torch.rand(3, 34)
     by_hand = (network.encoder(x) + layer.w.sum(0)).cos()

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from qgnn.baselines._applicable import NotApplicableError
-from qgnn.baselines._controls.census import Census, entries_behind, tensors_in
+from qgnn.baselines._controls.census import Census, tensors_in
 from qgnn.baselines._controls.counts import trained_parameters
 from qgnn.nn import QGCLConv, QuantumMethod
 from qgnn.nn._circuit.base import UserCircuit
@@ -27,7 +27,14 @@ def frozen(model: LightningModule, data: LightningDataModule) -> str:
     A parameter is a circuit's if the circuit holds it or uses it, or if it becomes a gate's angle
     without meeting the data. A classical layer that computes a circuit's inputs still trains.
     """
-    used, mixes_in_data = _used_by_circuits(model, data)
+    census = Census(model, is_separable=False)
+    with _Origins(census) as origins:
+        census.take(data)
+    behind_angles = set(census.entries_behind(census.kept))
+    # A TorchQuantum module may make its own device, and measure it for a classical layer.
+    modules = (part for part in model.modules() if isinstance(part, tq.QuantumModule))
+    used = behind_angles.intersection(each for part in modules for each in part.parameters(False))
+    used |= origins.in_circuits | origins.of(census.kept)
     of_circuits, trained = used | _held_by_circuits(model), trained_parameters(model)
     fixed = [each for each in trained if each in of_circuits]
     n_fixed = sum(each.numel() for each in fixed)
@@ -40,16 +47,19 @@ def frozen(model: LightningModule, data: LightningDataModule) -> str:
         )
     for parameter in fixed:
         parameter.requires_grad_(False)
+    mixes_in_data = any(isinstance(p, Linear) and p.weight in used for p in model.modules())
     maps = ", including the weights that turn features into angles," if mixes_in_data else ""
     sentence = (
         f"The circuits' {n_fixed:,} parameter(s){maps} kept their initial values, and only the "
         f"other {n_others:,} were trained."
     )
+    if n_inputs := sum(each.numel() for each in behind_angles - of_circuits):
+        sentence += f" Of the latter, {n_inputs:,} compute inputs that the circuits use as angles."
     convs = (part for part in model.modules() if isinstance(part, QGCLConv) and part.train_powers)
     if n_powers := sum(conv.powers.numel() for conv in convs if conv.powers.requires_grad):
         sentence += (
-            f" Those include the {n_powers:,} coefficients of the graph filters, which belong to "
-            "the encoding of the graph and not to an ansatz."
+            f" The {n_powers:,} coefficients of the graph filters were trained, since they belong "
+            "to the encoding of the graph and not to an ansatz."
         )
     return sentence
 
@@ -66,22 +76,6 @@ def _held_by_circuits(model: Module) -> set[Parameter]:
         if is_circuit or is_torch_layer or is_algorithm:
             held.update(part.parameters())
     return held
-
-
-def _used_by_circuits(
-    model: LightningModule, data: LightningDataModule
-) -> tuple[set[Parameter], bool]:
-    """Also return whether a circuit computes its angles by a trained linear layer."""
-    census = Census(is_separable=False)
-    with _Origins(census) as origins:
-        census.take(model, data)
-    used = origins.in_circuits | origins.of(census.kept)
-    # Such a module may make its own device, and measure it for a classical layer.
-    modules = (part for part in model.modules() if isinstance(part, tq.QuantumModule))
-    own = [each for part in modules for each in part.parameters(False) if each.requires_grad]
-    used.update(entries_behind(census.kept, own))
-    linear = (part.weight for part in model.modules() if isinstance(part, Linear))
-    return used, not used.isdisjoint(linear)
 
 
 class _Origins(TorchFunctionMode):

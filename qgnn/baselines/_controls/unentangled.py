@@ -1,16 +1,17 @@
 """The control in which no gate acts on several qubits, after Bowles, Ahmed and Schuld."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from lightning import LightningDataModule, LightningModule
+from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.nn import Module, Parameter
 
 from qgnn.baselines._applicable import NotApplicableError
-from qgnn.baselines._controls.census import Census, entries_behind, reach_pennylane
-from qgnn.baselines._controls.counts import mark_unused, trained_count, trained_parameters
+from qgnn.baselines._controls.census import Census, reach_pennylane
+from qgnn.baselines._controls.counts import mark_unused, trained_count
 from qgnn.nn import QGCLConv, QuantumClassifier, QuantumMethod
 from qgnn.nn._convolution import separable
 from qgnn.nn._eigen.embedding import EmbeddingSolver
@@ -36,16 +37,17 @@ def no_entanglement(model: LightningModule, data: LightningDataModule) -> str:
     classifiers = (part for part in model.modules() if isinstance(part, QuantumClassifier))
     spared = {part for each in classifiers for part in each.embedding.modules()}
     _refuse_algorithms(model.modules(), spared)
-    whole = Census(is_separable=False)
-    whole.take(model, data)
+    whole = Census(model, is_separable=False)
+    whole.take(data)
     _refuse_algorithms(whole.called, spared)
-    reached = entries_behind(whole.output, trained_parameters(model))
-    gate_filter, census = GateFilter(True, spared), Census(True, spared)
-    convs = [part for part in {*model.modules(), *whole.called} if isinstance(part, QGCLConv)]
+    reached, n_before = whole.entries_behind(whole.output), trained_count(model)
+    gate_filter, census = GateFilter(True, spared), Census(model, True, spared)
+    parts = dict.fromkeys([*model.modules(), *whole.called])
+    convs = [part for part in parts if isinstance(part, QGCLConv)]
     try:
         with isolate_rng(include_cuda=model.device.type == "cuda"):
-            n_dense = separable.adapt(model, gate_filter)
-        census.take(model, data)
+            n_dense = separable.adapt(convs, gate_filter)
+        census.take(data)
     except UnfilteredError as error:
         raise NotApplicableError(str(error)) from None
     if not (census.left_out or n_dense):
@@ -54,14 +56,22 @@ def no_entanglement(model: LightningModule, data: LightningDataModule) -> str:
         )
     if not any(each.requires_grad for each in census.output):
         raise NotApplicableError("Without its gates on several qubits, the model learns nothing.")
-    n_before = trained_count(model)
-    mark_unused(model, _unused_entries(trained_parameters(model), reached, census))
-    for name in _ENTRIES:
+    mark_unused(model, _unused_entries(reached, census))
+    for name in (*_ENTRIES, *_hooks_of_users(model)):
         setattr(model, name, _Filtered(getattr(model, name), gate_filter))
     if isinstance(model, SupervisedTask):
         model.network.forward = _Filtered(model.network.forward, gate_filter)
     n_left = trained_count(model)
-    return _what_went(census, n_dense, n_before - n_left, n_left) + _what_stays(census, convs)
+    left = f"all {n_left:,}" if n_left == n_before else f"{n_left:,} of the {n_before:,}"
+    counts = f"That leaves {left} trained parameters."
+    return " ".join([*_what_went(census, n_dense), counts, *_what_stays(census, convs)])
+
+
+def _hooks_of_users(model: LightningModule) -> set[str]:
+    """A task's own hook may run a circuit too, as to score a test epoch."""
+    hooks = (name for name in dir(ModelHooks) if name.startswith("on_"))
+    owners = {name: getattr(type(model), name).__module__.partition(".")[0] for name in hooks}
+    return {name for name, owner in owners.items() if owner not in ("lightning", "qgnn")}
 
 
 class _Filtered:
@@ -73,7 +83,8 @@ class _Filtered:
     @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         reach_pennylane()
-        with filtering(self._filter):
+        # A GPU's backward pass would otherwise run in a thread that has no filter.
+        with filtering(self._filter), torch.autograd.set_multithreading_enabled(False):
             return self.__wrapped__(*args, **kwargs)
 
 
@@ -88,39 +99,35 @@ def _refuse_algorithms(parts: Iterable[Module], spared: set[Module]) -> None:
             )
 
 
-def _unused_entries(
-    parameters: list[Parameter], reached: Iterable[Parameter], census: Census
-) -> dict[Parameter, int]:
+def _unused_entries(reached: Iterable[Parameter], census: Census) -> dict[Parameter, int]:
     """Count the entries that only the dropped gates used. ``reached`` had a gradient before."""
-    output = entries_behind(census.output, parameters)
-    kept = entries_behind(census.kept, parameters)
+    output, kept = census.entries_behind(census.output), census.entries_behind(census.kept)
     counts = {}
-    for parameter, entries in entries_behind(census.dropped, parameters).items():
+    for parameter, entries in census.entries_behind(census.dropped).items():
         for users in (output, kept):
             entries = entries & ~users[parameter] if parameter in users else entries
         counts[parameter] = int(entries.sum())
     return counts | {each: each.numel() for each in reached if each not in output}
 
 
-def _what_went(census: Census, n_dense: int, n_unused: int, n_left: int) -> str:
-    sentence = "Every gate on two or more qubits was left out of the circuits"
-    if gates := ", ".join(f"{count:,} {name}" for name, count in census.left_out.items()):
-        sentence += f" ({gates} in a forward pass)"
+def _what_went(census: Census, n_dense: int) -> Iterator[str]:
+    if names := ", ".join(sorted(census.left_out)):
+        yield f"The circuits' gates on two or more qubits ({names}) were left out."
     if MULTIPLEXER in census.facts:
-        sentence += ", a multiplexed rotation became the plain one that is left without its CNOTs"
+        yield "Each multiplexed rotation became the plain one that is left without its CNOTs."
     if n_dense:
-        sentence += f", {n_dense:,} dense ansatz(es) became one trained RY on each feature qubit"
-    unused = f"{n_unused:,} parameter(s) unused and " if n_unused else ""
-    return f"{sentence}, which leaves {unused}{n_left:,} trained."
+        yield (
+            f"In {n_dense:,} convolution(s) the dense ansatz, which is one entangling gate, was "
+            "replaced by one trained RY on each feature qubit, with the ring ansatz's readout."
+        )
 
 
-def _what_stays(census: Census, convs: list[QGCLConv]) -> str:
+def _what_stays(census: Census, convs: list[QGCLConv]) -> Iterator[str]:
     encodings = {
         "the amplitude encoding": convs or ENCODING in census.facts,
         "the block encoding of the graph": any(not conv.per_node for conv in convs),
         "the amplitude amplification": any(conv.amplification for conv in convs),
         "the variational embedding": any(isinstance(p, EmbeddingSolver) for p in census.spared),
     }
-    if not (kept := " and ".join(name for name, is_there in encodings.items() if is_there)):
-        return ""
-    return f" The gates of {kept} were kept, since they load the data, and they can entangle."
+    if kept := " and ".join(name for name, is_there in encodings.items() if is_there):
+        yield f"The gates of {kept} were kept, and they can entangle."

@@ -1,16 +1,26 @@
 """Fit a model's convolutions to a gate filter that admits only gates on one qubit."""
 
 import warnings
+from collections.abc import Iterable
 
 import torch
 
+from qgnn.circuits._ansatz import _BlockAnsatz
 from qgnn.nn._convolution.layer import QGCLConv
 from qgnn.sim._description.gate_filter import GateFilter, UnfilteredError, filtering
+from qgnn.sim._description.gates import Gate, gate
 
 
-def adapt(model: torch.nn.Module, gate_filter: GateFilter) -> int:
+class ProductAnsatz(_BlockAnsatz):
+    """An RY rotation of each wire."""
+
+    @staticmethod
+    def _block(n_wires: int) -> Iterable[Gate]:
+        return (gate("ry", wire) for wire in range(n_wires))
+
+
+def adapt(convs: list[QGCLConv], gate_filter: GateFilter) -> int:
     """Prepare each untrained convolution, and return how many dense ansätze were replaced."""
-    convs = [part for part in model.modules() if isinstance(part, QGCLConv)]
     dense = [conv for conv in convs if conv._is_dense and conv.in_channels != -1]
     if dense and any(conv.readout == "amplitude" for conv in convs):
         raise UnfilteredError(
@@ -27,7 +37,7 @@ def adapt(model: torch.nn.Module, gate_filter: GateFilter) -> int:
 def _replace_dense_ansatz(conv: QGCLConv) -> None:
     """Its outputs have qubits of their own, which the features reach only by entanglement.
 
-    The counterpart acts on the features' qubits: one block of the ring, whose RY gates stay.
+    The counterpart acts on the features' qubits, in the registers that the ring ansatz has.
     """
     conv._is_dense, conv.discard = False, "trace"
     conv._design = 1, "ring", conv._design[2]
@@ -35,7 +45,7 @@ def _replace_dense_ansatz(conv: QGCLConv) -> None:
         warnings.filterwarnings("ignore", "The ring ansatz has")
         like = conv.ansatz.angles
         conv._lay_out(conv.in_channels)
-    conv.ansatz.to(like).requires_grad_(like.requires_grad)
+    conv.ansatz = ProductAnsatz(conv.num_qubits, 1).to(like).requires_grad_(like.requires_grad)
     conv._reset_readout()
 
 
