@@ -18,7 +18,7 @@ PathLike = str | os.PathLike[str]
 
 
 @dataclass
-class _Files:
+class Files:
     """The files of one command, by their absolute paths.
 
     Attributes:
@@ -31,17 +31,23 @@ class _Files:
     updated: set[str] = field(default_factory=set)
 
 
-_CURRENT: ContextVar[_Files | None] = ContextVar("files", default=None)
+_CURRENT: ContextVar[Files | None] = ContextVar("files", default=None)
 
 
 @contextmanager
-def protecting_inputs() -> Iterator[None]:
+def protecting_inputs(files: Files | None = None) -> Iterator[None]:
+    """A worker passes the ``known_files`` of its command."""
     _watch_opened_files()
-    token = _CURRENT.set(_Files())
+    token = _CURRENT.set(files or Files())
     try:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def known_files() -> Files:
+    files = _CURRENT.get() or Files()
+    return Files(set(files.inputs), list(files.outputs), set(files.updated))
 
 
 def protect(path: PathLike) -> None:

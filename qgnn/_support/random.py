@@ -11,6 +11,19 @@ from torch.utils.data import get_worker_info
 
 from qgnn._support.replay import Replay
 
+_RANKS = "RANK", "NODE_RANK", "LOCAL_RANK"
+_STATED_RANK = "QGNN_STATED_RANK"
+# By these, qgnn or Lightning would take a process for one of several.
+LAUNCHER_VARIABLES = (
+    *_RANKS,
+    _STATED_RANK,
+    "WORLD_SIZE",
+    "SLURM_NTASKS",
+    "SLURM_PROCID",
+    "TORCHELASTIC_RUN_ID",
+)
+IN_WORKER = "QGNN_IN_WORKER"
+
 
 class DefaultSeed(int):
     """A seed that the user did not choose. It does not mean that they want repeatable shots."""
@@ -90,11 +103,33 @@ def process_key() -> tuple[int, ...]:
         rank: tuple[int, ...] = (distributed.get_rank(),) * (distributed.get_world_size() > 1)
     else:
         # A spawned worker belongs to no process group, but has its parent's environment.
-        given = (os.environ.get(name, "") for name in ("RANK", "NODE_RANK", "LOCAL_RANK"))
-        rank = tuple(int(text) if text.isdecimal() else 0 for text in given)
-        rank = rank if any(rank) else ()
+        rank = _rank_in_environment()
     # A DataLoader gives each worker a new seed in every epoch.
     return rank if worker is None else (*rank, worker.id, worker.seed % 2**64)
+
+
+def state_rank(rank: int) -> None:
+    """Say which of a fit's processes this is, which overrules the number that a launcher gave it.
+
+    The statement is a variable, so that it reaches a DataLoader's workers. It names the launcher's
+    numbers, and so does not hold for a new process that is launched with others.
+    """
+    os.environ.pop(_STATED_RANK, None)
+    if bool(rank) != bool(launched := _launched_as()):
+        os.environ[_STATED_RANK] = f"{rank} {launched}"
+
+
+def _rank_in_environment() -> tuple[int, ...]:
+    stated, _, launched = os.environ.get(_STATED_RANK, "").partition(" ")
+    if launched != str(_launched_as()):
+        return _launched_as()
+    return (int(stated),) if int(stated) else ()
+
+
+def _launched_as() -> tuple[int, ...]:
+    given = (os.environ.get(name, "") for name in _RANKS)
+    ranks = tuple(int(text) if text.isdecimal() else 0 for text in given)
+    return ranks if any(ranks) else ()
 
 
 def world_size() -> int:

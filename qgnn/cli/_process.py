@@ -24,7 +24,7 @@ def command_settings(torch_was_imported: bool) -> Iterator[None]:
     with (
         warnings.catch_warnings(),
         _restoring_loggers(),
-        _restoring_environment(),
+        restoring_environment(),
         _escaping_unprintable_characters(),
         _without_tracebacks_of_a_full_disk(),
         isolate_rng(include_cuda=False),
@@ -77,7 +77,7 @@ def _restoring_loggers() -> Iterator[None]:
 
 
 @contextmanager
-def _restoring_environment() -> Iterator[None]:
+def restoring_environment() -> Iterator[None]:
     """Lightning leaves its seed in the environment, where a later run would pick it up."""
     before = dict(os.environ)
     try:

@@ -1,25 +1,28 @@
 """One budget and one journal for a whole command, and its quote before the first job."""
 
 import hashlib
+import socket
+import uuid
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qgnn._support.messages import Message
 from qgnn._support.random import process_key
 from qgnn._support.warnings import warn
 from qgnn.backends import Backend, BudgetError, JobCost, ProviderBackend
 from qgnn.backends._jobs.backend import account_of, budget_of
 from qgnn.backends._jobs.cost import bill_of, cost_in
-from qgnn.backends._jobs.journal import Journal
+from qgnn.backends._jobs.journal import Journal, Part
 from qgnn.backends._rehearsal import rehearse
 from qgnn.backends._usage import Bill
 
 # Commands that differ only in these arguments share a journal, and so reuse each other's jobs.
-_NOT_IN_JOURNAL_NAME = ("budget", "budget_seconds", "resume", "dry_run", "flags")
+_NOT_IN_JOURNAL_NAME = ("budget", "budget_seconds", "cluster", "dry_run", "flags", "jobs", "resume")
 # Flags that came after the first journals. They count only if given, so that old names stay.
 _NEWER_FLAGS = ("bounds", "label_separator", "missing", "pairs", "per_component", "task", "top")
 JOURNALS_KEY = "journals"
@@ -29,14 +32,35 @@ class _DryRunOver(BaseException):
     pass
 
 
+@dataclass(frozen=True)
+class SharedAccount:
+    """What a worker needs to spend from its command's account.
+
+    Attributes:
+        journals: The path of each journal, and whether it is persistent.
+        folder: Where the journals of free devices are kept, which record only the spending.
+    """
+
+    args: Namespace
+    name: str
+    journals: list[tuple[Path, bool]]
+    folder: Path
+    n_workers: int
+
+
 @dataclass
 class _Command:
-    """The running command. All its seeds and configs share one journal for each device."""
+    """The running command. All its seeds and configs share one journal for each device.
+
+    In a worker it is the ``part`` of the command that runs there.
+    """
 
     args: Namespace
     journals: list[Journal] = field(default_factory=list)
     to_remove: list[Path] = field(default_factory=list)
     of_resumed_run: dict[int, str] = field(default_factory=dict)
+    part: Part | None = None
+    shared_folder: Path | None = None
 
 
 _CURRENT: ContextVar[_Command | None] = ContextVar("command", default=None)
@@ -56,11 +80,79 @@ def one_account(args: Namespace) -> Iterator[None]:
         path.unlink(missing_ok=True)
 
 
+@contextmanager
+def sharing_account(folder: Path) -> Iterator[Callable[[int], SharedAccount | None]]:
+    """Yield a function that describes the account as it then is, for a number of workers."""
+    command, name = _CURRENT.get(), uuid.uuid4().hex
+    shared: list[tuple[Path, bool]] = []
+
+    def describe(n_workers: int) -> SharedAccount | None:
+        if command is None:
+            return None
+        for journal in command.journals[len(shared) :]:
+            if not journal.is_persistent:
+                moves.enter_context(journal.moved_to(_free_journal(folder, len(shared))))
+            journal.mark_for(name)
+            shared.append((journal.path, journal.is_persistent))
+        return SharedAccount(command.args, name, list(shared), folder, n_workers)
+
+    with ExitStack() as moves:
+        yield describe
+
+
+@contextmanager
+def spending_from(
+    account: SharedAccount | None, work: str, to_remove: list[Path]
+) -> Iterator[None]:
+    """In a worker, have a work's devices spend from the command's account.
+
+    Journals that the work starts, and that last only until the command succeeds, are added to
+    ``to_remove``.
+    """
+    if account is None:
+        yield
+        return
+    part = Part(account.name, work, account.n_workers)
+    journals = [_joined(path, is_persistent, part) for path, is_persistent in account.journals]
+    token = _CURRENT.set(_Command(account.args, journals, to_remove, {}, part, account.folder))
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def remove_on_success(journals: Iterable[Path]) -> None:
+    if command := _CURRENT.get():
+        command.to_remove.extend(journals)
+
+
+def _joined(path: Path, is_persistent: bool, part: Part) -> Journal:
+    journal = Journal(path, part, is_persistent) if path.is_file() else None
+    if journal is None or not journal.is_marked_for(part.command):
+        raise FileNotFoundError(
+            Message(
+                "The worker on {} cannot see the journal {}, so it could not keep to the budget. "
+                "Give `journal` a file that all machines share.",
+                socket.gethostname(),
+                path,
+            )
+        )
+    return journal
+
+
+def _free_journal(folder: Path, number: int) -> Path:
+    return folder / f"{number}.journal"
+
+
 def enrol(backends: Iterable[Backend | None]) -> None:
     """Have a model's devices record their jobs where the command's earlier ones did."""
     if (command := _CURRENT.get()) is None:
         return
     devices = _devices(backends)
+    for backend in devices if command.part else ():
+        # A model may bring a journal of its own, which all workers then open.
+        if (own := _journal(backend)).is_persistent and own.part != command.part:
+            account_of(backend).record_in(Journal(own.path, command.part))
     for number, backend in enumerate(each for each in devices if not _journal(each).is_persistent):
         if number == len(command.journals):
             command.journals.append(_new_journal(command, backend, number))
@@ -121,8 +213,10 @@ def _new_journal(command: _Command, backend: ProviderBackend, number: int) -> Jo
     """A paid device always gets a journal file, which is removed once the command succeeds."""
     args, suffix = command.args, f".{number}" if number else ""
     if given := getattr(args, "journal", None):
-        return Journal(f"{given}{suffix}")
+        return Journal(f"{given}{suffix}", command.part)
     if not account_of(backend).provider.is_paid:
+        if folder := command.shared_folder:
+            return Journal(_free_journal(folder, number), command.part, is_persistent=False)
         return _journal(backend)
     automatic = f"unfinished_{args.command}_{{}}.journal"
     own = Path("runs", automatic.format(_digest(args) + suffix))
@@ -133,9 +227,9 @@ def _new_journal(command: _Command, backend: ProviderBackend, number: int) -> Jo
         return _journal(backend)
     if path.match(automatic.format("*")):
         command.to_remove.append(path)
-    if _is_first_process():
+    if _is_first_process() and not (command.part and path.exists()):
         print(f"Jobs are recorded in {path}. If this command stops, run it again to reuse them.")
-    return Journal(path)
+    return Journal(path, command.part)
 
 
 def _digest(args: Namespace) -> str:

@@ -72,6 +72,32 @@ def threads_by_size(torch_was_imported: bool) -> Iterator[None]:
         _COMMAND.reset(token)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Use one thread however large the job, unless a variable has chosen the threads."""
+    if _is_set_by_variable():
+        yield
+        return
+    threads = _Threads()
+    # This reaches the libraries that are loaded later, and keeps a large job from more threads.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    token = _COMMAND.set(None)
+    try:
+        threads.limit()
+        yield
+    finally:
+        threads.restore()
+        _COMMAND.reset(token)
+        for name in THREAD_VARIABLES:
+            os.environ.pop(name, None)
+
+
+def thread_variables() -> dict[str, str | None]:
+    """Return the variables with which a new process has the threads of ``one_thread``."""
+    is_chosen = _is_set_by_variable()
+    return {name: os.environ.get(name) if is_chosen else "1" for name in THREAD_VARIABLES}
+
+
 def start_experiment() -> None:
     """Go back to one thread, so that a run's threads do not depend on the runs before it."""
     if threads := _COMMAND.get():

@@ -1,6 +1,7 @@
 """Lightning's Trainer, set up for full-graph runs."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -8,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from qgnn._support.files import naming_a_full_disk
+from qgnn._support.messages import Message
+from qgnn._support.random import IN_WORKER, state_rank
 from qgnn._support.warnings import ignoring
 from qgnn.training._checkpoint_files import AtomicCheckpointIO
 from qgnn.training._checkpoints import ModelCheckpoint, is_maximised, plain
@@ -59,10 +64,40 @@ def _tidied(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(method)
     def call(self: lightning.Trainer, *args: Any, **kwargs: Any) -> Any:
+        _take_rank(self)
         with quiet_lightning(), naming_a_full_disk(f"The logs in {self.default_root_dir}"):
             return method(self, *args, **kwargs)
 
     return call
+
+
+def _take_rank(trainer: lightning.Trainer) -> None:
+    """A process has the rank that it has in its own fit, whatever number a launcher gave it.
+
+    So a fit in one process has rank 0, even as task 1 of an srun. Only a process that already
+    belongs to a group keeps its rank there.
+    """
+    if trainer.world_size > 1 and os.environ.get(IN_WORKER):
+        raise ValueError(
+            Message(
+                "With `jobs` or `cluster`, each run has one process, and this trainer asks for {}. "
+                "Leave those out, or set the trainer's devices and num_nodes to 1.",
+                trainer.world_size,
+            )
+        )
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        rank_zero_only.rank = trainer.global_rank
+        state_rank(trainer.global_rank)
+
+
+def _is_one_of_independent_tasks(arguments: dict[str, Any]) -> bool:
+    """Lightning would take them for one fit: refuse srun -n 2, and give all one checkpoint."""
+    is_alone = (
+        arguments["devices"] in (1, "1")
+        and arguments.get("num_nodes", 1) == 1
+        and arguments.get("strategy", "auto") == "auto"
+    )
+    return is_alone and os.environ.get("SLURM_NTASKS", "1") != "1"
 
 
 class _UniqueFolderLogger(TensorBoardLogger):
@@ -121,10 +156,14 @@ class Trainer(lightning.Trainer):
         # One process unless asked: several would each repeat the work on the same graph.
         if kwargs.get("devices", "auto") == "auto":
             kwargs["devices"] = 1
+        plugins = _as_list(kwargs.get("plugins"))
+        if _is_one_of_independent_tasks(kwargs) and _lacks(plugins, ClusterEnvironment):
+            plugins.append(LightningEnvironment())
         if kwargs.get("barebones"):
             # Lightning then switches everything off, and raises an error if any of it is asked for.
             with quiet_lightning():
-                super().__init__(**kwargs)
+                super().__init__(**{**kwargs, "plugins": plugins})
+            _take_rank(self)
             return
         kwargs |= {key: value for key, value in _DEFAULTS.items() if kwargs.get(key) is None}
         if kwargs.get("logger") in (None, True):
@@ -147,11 +186,11 @@ class Trainer(lightning.Trainer):
             callbacks.append(CircuitMonitor())
         if _lacks(callbacks, KeepBestOnResuming):
             callbacks.append(KeepBestOnResuming())
-        plugins = _as_list(kwargs.get("plugins"))
         if _lacks(plugins, CheckpointIO):
             plugins.append(AtomicCheckpointIO())
         with quiet_lightning():
             super().__init__(**{**kwargs, "callbacks": callbacks, "plugins": plugins})
+        _take_rank(self)
 
     # Wrapped and not overridden, so that they keep the signatures that LightningCLI reads.
     fit = _tidied(lightning.Trainer.fit)

@@ -61,7 +61,8 @@ class Account(Restorable):
     def budget(self, shots: int | None, seconds: float | None) -> Budget:
         """Processes that share no journal divide the limits among them."""
         n_parts = 1 if self.journal.is_shared else world_size()
-        return Budget(shots, seconds, self.spent_elsewhere, n_parts)
+        n_workers = self.journal.part.n_workers if self.journal.part else 1
+        return Budget(shots, seconds, self.spent_elsewhere, n_parts, n_workers)
 
     def seed_for(self, stream: RandomStream, angles: Tensor) -> int:
         """Draw from ``stream``, unless a failed call has drawn for these ``angles`` already."""

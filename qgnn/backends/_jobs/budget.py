@@ -18,13 +18,15 @@ class Budget:
     """A backend's limits in shots and seconds.
 
     ``spent_elsewhere`` counts against them although the journal does not hold it. They are divided
-    into ``n_parts`` equal parts, of which this process may spend one.
+    into ``n_parts`` equal parts, of which this process may spend one. ``n_workers`` processes
+    spend from that part at once.
     """
 
     shots: int | None
     seconds: float | None
     spent_elsewhere: Bill
     n_parts: int = 1
+    n_workers: int = 1
 
     def check(self, what: str, wanted: Bill, billed: Bill, held: Bill) -> None:
         """``held`` is set aside for jobs that are about to be sent, or that may have been."""
@@ -55,7 +57,7 @@ class Budget:
             raise BudgetError(Message("{} Raise {}, or use fewer shots.", text, option(name)))
 
     def seconds_left(self, billed: Bill, held: Bill) -> float:
+        """Return this process's share of the time by which jobs may overrun their estimates."""
         assert self.seconds is not None
-        return (
-            self.seconds / self.n_parts - Bill.total([billed, held, self.spent_elsewhere]).seconds
-        )
+        gone = Bill.total([billed, held, self.spent_elsewhere])
+        return (self.seconds / self.n_parts - gone.seconds) / self.n_workers

@@ -10,6 +10,7 @@ and that no search has shown, is ``unseen`` and counts nothing until it has been
 """
 
 import os
+import shutil
 import socket
 import sqlite3
 import tempfile
@@ -19,7 +20,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import psutil
 from torch.utils.data import get_worker_info
@@ -50,6 +51,7 @@ _RECORD = "number, key, seed, state, tag, job_id, circuits, shots, seconds"
 _INSERT = f"INSERT INTO jobs VALUES (NULL{', ?' * 12})"
 _SUM = "SELECT TOTAL(circuits), TOTAL(shots), TOTAL(seconds) FROM jobs WHERE state IN"
 _BILLED, _HELD = "('queued', 'done', 'used', 'failed')", "('planned', 'sending', 'doubtful')"
+_NOT_OF_OTHER_WORKS = "(run = ? OR run NOT GLOB ?)"
 _LOCK_SECONDS = 120
 
 
@@ -73,13 +75,30 @@ class JobRecord:
         return sum(2 * each.times.nbytes + each.outcomes.nbytes for each in self.counts or ())
 
 
-class Journal(Restorable):
-    """Without a ``path`` it is a temporary file, which records spending but no counts."""
+class Part(NamedTuple):
+    """One of the works that a command runs in ``n_workers`` processes at once.
 
-    def __init__(self, path: PathLike | None) -> None:
-        self.is_persistent, self._billed = path is not None, Bill()
+    It is a run of its own in the journal, and keeps that name when it is tried again.
+    """
+
+    command: str
+    work: str
+    n_workers: int
+
+
+class Journal(Restorable):
+    """Without a ``path`` it is a temporary file, which records spending but no counts.
+
+    A ``part`` picks up no job of the command's other works, and does not count them as its usage.
+    """
+
+    def __init__(
+        self, path: PathLike | None, part: Part | None = None, is_persistent: bool = True
+    ) -> None:
+        self.is_persistent, self._billed = is_persistent and path is not None, Bill()
         # Forked and pickled copies are of the same run, and a script that starts again is not.
-        self._run, self._maker = uuid.uuid4().hex, os.getpid()
+        self._run = f"{part.command}/{part.work}" if part else uuid.uuid4().hex
+        self._maker, self.part = os.getpid(), part
         self._earlier: dict[str, tuple[tuple[Any, ...], ...]] = {}
         self._pending: dict[int, tuple[str, JobRecord]] = {}
         if path is None:
@@ -98,9 +117,34 @@ class Journal(Restorable):
             os.getppid() if get_worker_info() else os.getpid()
         )
 
-    def billed(self) -> Bill:
-        """Return what has been charged. A worker counts itself and its parent only."""
+    def mark_for(self, command: str) -> None:
+        """Leave a mark by which the command's workers tell this file from one of the same name."""
+        with self._transaction() as db:
+            db.execute("INSERT OR IGNORE INTO pickups VALUES (0, ?)", (command,))
+
+    def is_marked_for(self, command: str) -> bool:
         with self._transaction(writes=False) as db:
+            find = "SELECT 1 FROM pickups WHERE number = 0 AND run = ?", (command,)
+            return bool(db.execute(*find).fetchone())
+
+    @contextmanager
+    def moved_to(self, path: Path) -> Iterator[None]:
+        """Keep a temporary journal where other machines see it. One that is there is adopted."""
+        own = self.path
+        if not path.exists():
+            shutil.copyfile(own, path)
+        self.path = path
+        try:
+            yield
+        finally:
+            self.path = own
+            shutil.copyfile(path, own)
+
+    def billed(self) -> Bill:
+        """Return what has been charged. A DataLoader's worker counts itself and its parent only."""
+        with self._transaction(writes=False) as db:
+            if self.part:
+                return Bill(*db.execute(f"{_SUM} {_BILLED} AND run = ?", (self._run,)).fetchone())
             if os.getpid() == self._maker:
                 self._billed = Bill(*db.execute(f"{_SUM} {_BILLED}").fetchone())
                 return self._billed
@@ -134,7 +178,10 @@ class Journal(Restorable):
 
     def unseen(self, keys: Collection[str]) -> list[JobRecord]:
         with self._transaction(writes=False) as db:
-            rows = db.execute(f"SELECT {_RECORD} FROM jobs WHERE state = 'unseen'").fetchall()
+            rows = db.execute(
+                f"SELECT {_RECORD} FROM jobs WHERE state = 'unseen' AND {_NOT_OF_OTHER_WORKS}",
+                (self._run, self._runs_of_command),
+            ).fetchall()
         return [record for record in map(_record_of, rows) if record.key in keys]
 
     def has_other_job(self, record: JobRecord, job_id: str | None) -> bool:
@@ -216,12 +263,13 @@ class Journal(Restorable):
         lane = repr(process_key())
         rows = sorted(self._earlier.get(key, ()), key=lambda row: row[2] != seed)
         for row in rows:
-            if row[-1] != lane or (needs_seed and row[3] == "used" and row[2] != seed):
+            # Among several works, a job with another seed is that of another work.
+            is_spoken_for = row[3] == "used" or self.part is not None
+            if row[-1] != lane or (needs_seed and is_spoken_for and row[2] != seed):
                 continue
             self._earlier[key] = tuple(other for other in self._earlier[key] if other is not row)
             with self._transaction() as db:
-                claim = "INSERT OR IGNORE INTO pickups VALUES (?, ?)", (row[0], self._run)
-                if not (looks_only or db.execute(*claim).rowcount):
+                if not (looks_only or self._claim(db, row[0])):
                     continue
                 stored = db.execute(
                     "SELECT arrays FROM counts WHERE number = ?", row[:1]
@@ -243,6 +291,18 @@ class Journal(Restorable):
                 db.execute("INSERT OR IGNORE INTO circuits VALUES (?, ?)", (key, content))
                 stored = db.execute(*find).fetchone()
         return self._decoded(decode, stored[0])
+
+    @property
+    def _runs_of_command(self) -> str:
+        """A pattern for this run and those of the command's other works."""
+        return f"{self.part.command}/*" if self.part else self._run
+
+    def _claim(self, db: sqlite3.Connection, number: int) -> bool:
+        taken = "SELECT 1 FROM pickups WHERE number = ? AND run GLOB ?"
+        if db.execute(taken, (number, self._runs_of_command)).fetchone():
+            return False
+        db.execute("INSERT INTO pickups VALUES (?, ?)", (number, self._run))
+        return True
 
     def _insert(self, db: sqlite3.Connection, fields: tuple[Any, ...]) -> JobRecord:
         sender = self._run, socket.gethostname(), os.getpid(), repr(process_key())
@@ -287,11 +347,16 @@ class Journal(Restorable):
             for (pid,) in db.execute(f"SELECT pid FROM jobs WHERE {here[0]}", here[1:]).fetchall():
                 if not psutil.pid_exists(pid):
                     db.execute(f"DELETE FROM jobs WHERE {here[0]} AND pid = ?", (here[1], pid))
+            if self.part:
+                # These are left if an earlier attempt at this work was killed.
+                db.execute("DELETE FROM jobs WHERE state = 'planned' AND run = ?", (self._run,))
+                db.execute("DELETE FROM pickups WHERE run = ?", (self._run,))
             rows = db.execute(
-                f"SELECT {_RECORD}, lane FROM jobs "
-                "WHERE state IN ('sending', 'queued', 'done', 'used') ORDER BY number"
+                f"SELECT {_RECORD}, lane FROM jobs WHERE {_NOT_OF_OTHER_WORKS} "
+                "AND state IN ('sending', 'queued', 'done', 'used') ORDER BY number",
+                (self._run, self._runs_of_command),
             )
-            for row in rows:
+            for row in rows if self.is_persistent else ():
                 self._earlier[row[1]] = *self._earlier.get(row[1], ()), row
             is_first_upgrade = "jobs" in tables and "pending_charges" not in tables
             if is_first_upgrade:
@@ -319,7 +384,7 @@ class Journal(Restorable):
     @contextmanager
     def _transaction(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
         """Open a new connection each time, since none may pass to another thread or process."""
-        if not (self.is_persistent or self.path.exists()):
+        if not (self.is_persistent or self.part or self.path.exists()):
             # A pickled copy has outlived the original, and goes on from what that had spent.
             self._start_temporary()
         try:
