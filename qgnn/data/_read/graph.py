@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,14 +17,14 @@ from qgnn.data._read.edge_labels import edge_label_fields, labels_of_attributes
 from qgnn.data._read.listing import Listing
 from qgnn.data._read.nodes import from_attributes, join
 from qgnn.data._read.precision import warn_if_rounded
-from qgnn.data._read.recognise import NAMES, measure_rows, read_listing
+from qgnn.data._read.recognise import NAMES, read_listing, read_rows
 from qgnn.data._read.records import Records, read_records
 from qgnn.data._read.resolve import NEGATIVE, REPEATS, resolve, settle_signs
 from qgnn.data._read.several import refuse_folder
 from qgnn.data._read.source import Missing, Options, Source
 from qgnn.data._read.table import Table
 from qgnn.data._read.targets import Label, asked_labels
-from qgnn.data._read.text import listed, shown
+from qgnn.data._read.text import listed, look_alikes, shown
 
 
 def read_graph(
@@ -141,14 +140,30 @@ def read_graph(
     check_choice("negative", negative, NEGATIVE)
     check_count("split", split, 0)
     common = Options(
-        decimal=decimal, encoding=encoding, comments=comments, drop_missing=drop_missing
+        decimal=decimal,
+        encoding=encoding,
+        comments=comments,
+        drop_missing=drop_missing,
+        missing=missing,
+        task=task,
+        bounds=bounds,
+        label_separator=label_separator,
+        labels=tuple(asked_labels(label) if nodes is None else ()),
     )
-    common = replace(common, missing=missing, bounds=bounds, label_separator=label_separator)
-    common = replace(common, task=task, labels=tuple(asked_labels(label) if nodes is None else ()))
-    options = replace(common, format=format, header=header, delimiter=delimiter, select=select)
-    options = replace(options, source=source, target=target, weight=weight, split=split)
-    columns = source, target, weight, *asked_labels(edge_label)
-    options = replace(options, columns=columns, edge_label=edge_label)
+    # These describe the graph's own file, and not the node table.
+    options = replace(
+        common,
+        format=format,
+        header=header,
+        delimiter=delimiter,
+        source=source,
+        target=target,
+        weight=weight,
+        select=select,
+        split=split,
+        columns=(source, target, weight, *asked_labels(edge_label)),
+        edge_label=edge_label,
+    )
     refuse_folder(path)
     listing = read_listing(Source(path, options))
     if asked_labels(edge_label):
@@ -176,7 +191,7 @@ def read_graph(
         scales = None if standardize else "sizes"
         roles = ["features"] if nodes is not None and not features else []
         # Without a header, nothing but its values tells a column of classes from a feature.
-        if roles and label is fields.get("y") is None and titles[-1].isdecimal():
+        if roles and label is None and fields.get("y") is None and titles[-1].isdecimal():
             roles.append("label")
         doubts = warn_about_columns(x, titles, str(nodes or path), scales=scales, roles=roles)
         if not (doubts or standardize):
@@ -203,7 +218,7 @@ def read_graph(
 
 
 def _node_records(source: Source, listing: Listing, *columns: Any) -> Records:
-    title, table = measure_rows(source)
+    title, table = read_rows(source)
     if not isinstance(table, Table):
         raise ValueError(f"{source.name} holds {title}, which have no node ids. Pass a table.")
     known = {*listing.names, *listing.attributes.get("id", {}).values()}
@@ -246,15 +261,12 @@ def _summary(graph: Data, notes: list[str]) -> str:
         classes = graph.get("edge_class_names")
         kind = f"{len(classes):,} edge classes" if classes else "edge targets"
         parts.append(f"{kind} in {listed(graph.edge_target_names)}")
-    alike = [*_look_alikes(graph.node_names), *_look_alikes(graph.get("class_names", ()))]
+    alike = [*_typo_note(graph.node_names), *_typo_note(graph.get("class_names", ()))]
     return "; ".join([", ".join(parts), *notes, *alike])
 
 
-def _look_alikes(names: Sequence[str]) -> list[str]:
+def _typo_note(names: Sequence[str]) -> list[str]:
     """Return a note on one pair of names that probably differ only by a typing mistake."""
-    seen: dict[str, str] = {}
-    for name in itertools.filterfalse(str.isdecimal, names):
-        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if other != name:
-            return [f"{shown(other)!r} and {shown(name)!r} look alike and are kept apart"]
+    for earlier, name in look_alikes(itertools.filterfalse(str.isdecimal, names)):
+        return [f"{shown(earlier)!r} and {shown(name)!r} look alike and are kept apart"]
     return []
