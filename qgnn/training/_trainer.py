@@ -92,8 +92,9 @@ def _take_rank(trainer: lightning.Trainer) -> None:
 
 def _is_one_of_independent_tasks(arguments: dict[str, Any]) -> bool:
     """Lightning would take them for one fit: refuse srun -n 2, and give all one checkpoint."""
+    devices = arguments["devices"]
     is_alone = (
-        arguments["devices"] in (1, "1")
+        (len(devices) == 1 if isinstance(devices, list) else devices in (1, "1"))
         and arguments.get("num_nodes", 1) == 1
         and arguments.get("strategy", "auto") == "auto"
     )

@@ -2,20 +2,23 @@
 
 import os
 import random
-import signal
 import time
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 
 from qgnn._support.files import replacing
 from qgnn._support.messages import Message
 from qgnn._support.random import process_key
 from qgnn._support.warnings import ConvergenceWarning, warn
-from qgnn.backends import BudgetError
+from qgnn.backends import BudgetError, QiskitBackend
+from qgnn.baselines import GCN
+from tests.backends.samplers import Instant
 
 
 @dataclass
@@ -45,6 +48,13 @@ def wait_until(condition, seconds=240):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def square(number):
@@ -80,6 +90,7 @@ def complain(_):
 
 
 def overspend(_):
+    wait_until(Path("hanging").exists)
     raise BudgetError(Message("Raise `budget`."))
 
 
@@ -103,14 +114,51 @@ def read(name):
 
 def die(times):
     if sum(key == f"die{times}" for key, _ in calls()) <= times:
-        os.kill(os.getpid(), signal.SIGKILL)
+        psutil.Process().kill()
     return {"survived": True}
 
 
 def hang(_):
     try:
+        Path("hanging").touch()
         wait_until(Path("release").exists)
     except KeyboardInterrupt:
         Path("interrupted").touch()
         raise
     return {}
+
+
+class Pausing(GCN):
+    """The first fit with seed 1 writes its process's id to ``paused``, and waits for a signal."""
+
+    def forward(self, x, edge_index):
+        if torch.initial_seed() == 1 and self.training and Path("pause").exists():
+            Path("pause").unlink()
+            with replacing("paused") as scratch:
+                scratch.write_text(str(os.getpid()))
+            wait_until(Path("release").exists)
+        return super().forward(x, edge_index)
+
+
+class _Billing(Instant):
+    def run(self, pubs, *, shots=None):
+        job = super().run(pubs, shots=shots)
+        with open("bill.txt", "a") as file:
+            file.write(f"{os.getpid()} {self.shots[-1]}\n")
+        wait_until(lambda: len(billed()) >= int(Path("senders.txt").read_text()))
+        return job
+
+
+class Billed(QiskitBackend):
+    """A paid device with a bill of its own. It answers once ``senders.txt`` processes use it."""
+
+    def __init__(self):
+        super().__init__(_Billing(), 10)
+
+
+def billed():
+    """Return the shots that each process has sent to a ``Billed`` device."""
+    shots = Counter()
+    for pid, count in map(str.split, Path("bill.txt").read_text().splitlines()):
+        shots[pid] += int(count)
+    return shots

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from qgnn import __version__
@@ -15,7 +16,7 @@ from qgnn._support.messages import Message
 from qgnn.cli._runner.processes import Processes, Setup, killed_each_time
 
 # A command that is killed cannot stop the processes that wait for its next work.
-IDLE_SECONDS = 120
+_IDLE_SECONDS = 120
 _CONNECT_SECONDS = 15
 _PATIENCE_SECONDS = 5
 # In a Dask worker: the processes of each command.
@@ -25,10 +26,12 @@ _PROCESSES: dict[str, Processes] = {}
 class ClusterWorkers:
     def __init__(self, setup: Setup, address: str, say: Callable[[str], None]) -> None:
         self._address, self._say, self._name = address, say, uuid.uuid4().hex
-        self._setup, self._client = pickle.dumps(setup), _connected(address)
+        # As bytes, it passes through a scheduler that has no qgnn.
+        self._setup = pickle.dumps(replace(setup, idle_seconds=_IDLE_SECONDS))
+        self._client = _connected(address)
         self._executor = self._client.get_executor(pure=False)
         self._empty_since: float | None = None
-        self._next_notice = _PATIENCE_SECONDS
+        self._next_notice: float = _PATIENCE_SECONDS
 
     def count(self, n_wanted: int) -> int:
         try:
@@ -75,11 +78,11 @@ class ClusterWorkers:
         self._executor.submit(qgnn_run, *arguments).add_done_callback(pass_on)
         return outcome
 
-    def close(self, is_interrupt: bool) -> None:
+    def close(self) -> None:
         """Leave the cluster running, since it is the user's."""
         # If the scheduler has gone, the processes end by themselves.
         with suppress(Exception):
-            self._client.run(stop_on_worker, self._name, is_interrupt, on_error="ignore")
+            self._client.run(stop_on_worker, self._name, on_error="ignore")
         with suppress(Exception):
             self._executor.shutdown(wait=False)
         self._client.close()
@@ -138,6 +141,6 @@ def run_on_worker(name: str, pickled_setup: bytes, task: bytes, kind: str) -> by
     return processes.run(task, kind, lambda: state.state != "cancelled")
 
 
-def stop_on_worker(name: str, is_interrupt: bool) -> None:
+def stop_on_worker(name: str) -> None:
     if processes := _PROCESSES.get(name):
-        processes.close(is_interrupt)
+        processes.close()

@@ -47,10 +47,11 @@ class TorchSettings:
 def fresh_start(as_worker: bool) -> Iterator[None]:
     """Keep a work from depending on those before it, and ``as_worker`` on the machine's cores."""
     with ExitStack() as stack:
-        stack.enter_context(restoring_environment())
         stack.enter_context(isolate_rng(include_cuda=False))
         stack.callback(TorchSettings.current().apply)
         if as_worker:
+            # Otherwise a fit may be one of DDP's, whose later fits need the variables that it sets.
+            stack.enter_context(restoring_environment())
             stack.enter_context(one_thread())
             set_variables(_of_one_process())
         # PyG keeps a Sequential's code under a random name, which an equal seed would draw again.
@@ -61,7 +62,7 @@ def fresh_start(as_worker: bool) -> Iterator[None]:
         yield
 
 
-def setup_of_workers(is_local: bool, idle_seconds: float | None = None) -> Setup:
+def setup_of_workers(is_local: bool) -> Setup:
     """Another machine keeps its own installed packages, and gets the user's folders."""
     path = [os.path.abspath(folder) for folder in sys.path]
     ours = {name: value for name, value in os.environ.items() if name.startswith("QGNN_")}
@@ -69,7 +70,6 @@ def setup_of_workers(is_local: bool, idle_seconds: float | None = None) -> Setup
         os.getcwd(),
         [folder for folder in path if is_local or not is_installed(folder)],
         {**ours, **thread_variables(), **_of_one_process()},
-        idle_seconds,
     )
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import pickle
+import pickletools
 import re
 import socket
 import sys
@@ -13,7 +14,7 @@ from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import cloudpickle
 
@@ -65,7 +66,7 @@ def packed(work: Work, shared_folder: Path, account: SharedAccount | None) -> by
     files.inputs = _of_the_user(files.inputs)
     settings = TorchSettings.current()
     task = _Task(_with_definitions(work), _source_digest(), shared_folder, account, files, settings)
-    return pickle.dumps(task)
+    return cloudpickle.dumps(task)
 
 
 def execute(packed_task: bytes) -> bytes:
@@ -73,7 +74,8 @@ def execute(packed_task: bytes) -> bytes:
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(io.StringIO()) as printed:
         try:
             _run(pickle.loads(packed_task), outcome)
-        except (Exception, SystemExit) as error:
+        # Lightning turns SIGTERM into SystemExit. That ends the process, so the work is retried.
+        except Exception as error:
             outcome.error = _portable(_naming_a_missing_module(error))
             where = f"In a worker on {socket.gethostname()}:\n{traceback.format_exc()}"
             outcome.error.add_note(where)
@@ -109,21 +111,17 @@ def _run(task: _Task, outcome: Outcome) -> None:
 def _with_definitions(work: Work) -> bytes:
     """Add what a config names as ``__main__.Net``, since no worker runs the user's script."""
     script = vars(sys.modules["__main__"])
-    names = {name.decode() for name in re.findall(rb"__main__\.(\w+)", cloudpickle.dumps(work))}
-    # In a pickle, the bytes after a text may look like more of its letters.
-    definitions: dict[str, Any] = {
-        known: value
-        for known, value in script.items()
-        if callable(value) and any(name.startswith(known) for name in names)
-    }
     try:
-        return cloudpickle.dumps((work, definitions))
+        values = (value for _, value, _ in pickletools.genops(cloudpickle.dumps(work)))
+        texts = " ".join(value for value in values if isinstance(value, str))
+        names = script.keys() & re.findall(r"__main__\.(\w+)", texts)
+        return cloudpickle.dumps((work, {name: script[name] for name in names}))
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             Message(
-                "{} of your script cannot be sent to a worker: {}. Move it to a module of its own, "
-                "or pass `jobs=1`.",
-                " or ".join(definitions),
+                "A run of {} cannot be sent to a worker: {}. Move the classes and functions that "
+                "it uses to a module of their own, or pass `jobs=1`.",
+                work.kind,
                 error,
             )
         ) from error

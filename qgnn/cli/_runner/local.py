@@ -27,8 +27,8 @@ class LocalWorkers:
     def submit(self, task: bytes, kind: str) -> Future[bytes]:
         return self._threads.submit(self._processes.run, task, kind)
 
-    def close(self, is_interrupt: bool) -> None:
-        self._processes.close(is_interrupt)
+    def close(self) -> None:
+        self._processes.close()
         self._threads.shutdown(cancel_futures=True)
 
 

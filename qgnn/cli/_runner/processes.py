@@ -74,15 +74,16 @@ class Processes:
                 break
         raise killed_each_time(kind, process.ending)
 
-    def close(self, is_interrupt: bool) -> None:
+    def close(self) -> None:
+        """Interrupt the works that still run, as Ctrl-C would, and then end all processes."""
         with self._lock:
             self._is_closed, idle, busy = True, self._idle, list(self._busy)
             self._idle = []
         for process in idle:
             process.kill()
-        for process in busy if is_interrupt else ():
+        for process in busy:
             process.interrupt()
-        deadline = time.monotonic() + _GRACE_SECONDS * is_interrupt
+        deadline = time.monotonic() + _GRACE_SECONDS
         try:
             while self._busy and time.monotonic() < deadline:
                 time.sleep(0.05)

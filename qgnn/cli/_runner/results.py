@@ -66,13 +66,15 @@ class Results:
             if finished.weights:
                 self._weights_path(finished).unlink(missing_ok=True)
         self._seen.clear()
+        with suppress(OSError):
+            self._folder.rmdir()
 
     def _path(self, key: str) -> Path:
-        return self._folder / f"unfinished_{key}.json"
+        return self._folder / f"{key}.json"
 
     def _weights_path(self, finished: Finished) -> Path:
         # Two commands may both run a work, and its bytes need not be equal.
-        return self._folder / f"unfinished_{finished.key}_{finished.weights}.weights"
+        return self._folder / f"{finished.key}.{finished.weights}.weights"
 
 
 def _parsed(content: bytes, key: str, path: Path) -> Finished:

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from qgnn._support.checks import check_optional_count
 from qgnn._support.files import naming_a_full_disk
-from qgnn.cli._runner.cluster import IDLE_SECONDS, ClusterWorkers, require_dask
+from qgnn.cli._runner.cluster import ClusterWorkers, require_dask
 from qgnn.cli._runner.conditions import fresh_start, setup_of_workers
 from qgnn.cli._runner.execution import Outcome, packed
 from qgnn.cli._runner.local import LocalWorkers, default_jobs
@@ -56,7 +56,7 @@ class Runner:
         return self
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        self._on_exit.__exit__(kind, error, traceback)
+        self._stop_workers()
         if error is None:
             self._announce_reuse()
 
@@ -110,8 +110,8 @@ class Runner:
                 self._run_here(waiting)
             elif waiting:
                 self._run_on_workers(waiting)
-        except BaseException as error:
-            self._on_exit.__exit__(type(error), error, error.__traceback__)
+        except BaseException:
+            self._stop_workers()
             raise
         finally:
             self._progress.close()
@@ -143,26 +143,24 @@ class Runner:
                     raise error
 
     def _start_workers(self) -> LocalWorkers | ClusterWorkers:
-        workers: LocalWorkers | ClusterWorkers
+        # Other machines see only the results' disk.
+        parent = None if self._cluster is None else self._folder.parent
         with naming_a_full_disk(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
-            parent = None if self._cluster is None else self._folder
-            folder = tempfile.TemporaryDirectory("", "qgnn-", parent, ignore_cleanup_errors=True)
+            self._folder.parent.mkdir(parents=True, exist_ok=True)
+            folder = tempfile.TemporaryDirectory("", ".qgnn-", parent, ignore_cleanup_errors=True)
         self._shared_folder = Path(self._on_exit.enter_context(folder))
         self._share_account = self._on_exit.enter_context(sharing_account(self._shared_folder))
+        setup = setup_of_workers(is_local=self._cluster is None)
         if self._cluster is None:
-            workers = LocalWorkers(setup_of_workers(is_local=True), self._jobs or 1)
+            self._workers = LocalWorkers(setup, self._jobs or 1)
         else:
-            setup = setup_of_workers(is_local=False, idle_seconds=IDLE_SECONDS)
-            workers = ClusterWorkers(setup, self._cluster, self._progress.write)
+            self._workers = ClusterWorkers(setup, self._cluster, self._progress.write)
+        self._on_exit.callback(self._workers.close)
+        return self._workers
 
-        def stop(kind: Any, error: BaseException | None, traceback: Any) -> None:
-            self._workers = None
-            workers.close(is_interrupt=isinstance(error, KeyboardInterrupt))
-
-        self._on_exit.push(stop)
-        self._workers = workers
-        return workers
+    def _stop_workers(self) -> None:
+        self._workers = None
+        self._on_exit.close()
 
     def _take_next(self, waiting: list[Work], running: list[Work]) -> Work:
         """Take a kind that is yet to be timed, or else the longest, so that none is left last."""
