@@ -1,1 +1,1 @@
-"""Run the fits of a command: in this process, in several, or on a cluster."""
+"""Run the independent fits of a command: in this process, in local ones or on a Dask cluster."""
