@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from qgnn.data._link_rows import PairRows
-from tests.sampling import SEED, normal_bound
+from tests.sampling import SEED
 
 TRAIN = Path(__file__).parents[1] / "train"
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -49,19 +48,8 @@ def test_examples_learn(name, data, least, output_of, real_data):
     ("command", "data", "expected"),
     [
         ("chen_table1 --seeds 1 --steps 1", "qgcn-paper", r"no adjacency +0\.\d+"),
-        ("molecules --datasets MUTAG --folds 3 --epochs 1", "MUTAG", r"(?s)(\d%.*){6}"),
         ("hard_graphs --quick", "graphs/sr25.g6", r"(?s)2 particle.s. +3 of 3.*a guess.*On aer"),
-        (
-            "six_graphs --datasets texas --trials 1 --seeds 1 --epochs 1",
-            "heterophilous",
-            "no_filter",
-        ),
         ("cora_components --seeds 1 --vectors 4", "Cora", r"(?s)(1 of 1 converged.*){2}SciPy"),
-        (
-            "deep_networks --dataset karate --seeds 1 --trainer.max_epochs=1",
-            None,
-            r"(?s)deep_qgcn +\d.*deep_gcn +\d.*frozen +\d.*skip_paths +\d",
-        ),
         ("thabet_pauli --seeds 2", None, r"paper: mean 0\.0[0-4]"),
         ("thabet_embeddings --steps 5", None, r"(?s)(default: overlap 1\.000.*){3}"),
         (
@@ -71,7 +59,6 @@ def test_examples_learn(name, data, least, output_of, real_data):
         ),
         ("payne_sweeps --seeds 1 --steps 2", None, r"default +size 64 +\d\.\de-1\d"),
         ("li_clustering --seeds 1", None, r"moons, QSC +1\.000"),
-        ("cora_shots --seeds 1 --epochs 1 --configs cora_qgcn_shots", "Cora", r"1e\+05 shots +\d"),
         ("cora_device --epochs 1 --nodes 3 --device aer", "Cora", r"On aer: .*\n.*3,000 shots"),
         (
             "mitigation --device aer --repeats 1 --steps 1 --shots 8",
@@ -84,27 +71,15 @@ def test_examples_learn(name, data, least, output_of, real_data):
             r"(?s) of 700 circuit.* of 38,220 circuit.*test accuracy",
         ),
         ("solver_curves --seeds 1 --quick", None, r"(?s)GraphVQE.*VQLLE.*layers"),
-        ("pyg_setups --seeds 0 --epochs 4", "MUTAG", r"(?s)(auto +\d.*){5}"),
-        (
-            "reuploading_graphs --datasets actor --trials 1 --seeds 1 --epochs 1",
-            "heterophilous",
-            r"\| frozen \| \d",
-        ),
         (
             "propagation_depth --layers 2",
             "MUTAG",
             r"molecules, mean: \S+e-1\d\n.*\n12 nodes.*e-0[23]",
         ),
         (
-            "rydberg_features --most-atoms 12 --steps 2 --folds 2 --seeds 1",
-            "MUTAG",
-            r"(?s)29 molecules with 16 .*(pulse +\d.*){2}no interactions +\d.*counts +\d.*GIN +\d",
-        ),
-        (
-            "ring_counts --most-atoms 14 --epochs 8 --seeds 1",
+            "ring_counts --most-atoms 14 --epochs 8",
             "molecules",
-            r"(?s)20\.4% in a ring of five, 51\.4%.*MLP, trained quantum walks +0\.\d"
-            r".*GINE, no encodings +0\.\d",
+            r"(?s)20\.4% in a ring of five, 51\.4%.*absolute error 0\.[01]",
         ),
         (
             "qaoa_angles --seeds 1 --steps 10 --test-graphs 1",
@@ -117,19 +92,14 @@ def test_examples_learn(name, data, least, output_of, real_data):
             r"(?s)proven for 1 of 1.*expected +8\d.*recursive QAOA +(99|100)\..*the same time +\d",
         ),
         (
-            "moleculenet --datasets ESOL --models quantum counts --splits 1 --epochs 1",
-            "molecules",
-            r"\| quantum \| 12,321 \| (\d\.\d)\d+ ± 0.000 \(\1",
-        ),
-        (
             "molecule_device --epochs 1 --most-atoms 3 --device aer --shots 100",
             "molecules",
             r"(?s)exact values.*RMSE \d.*on aer",
         ),
         (
-            "kernel_alignment --folds 2 --seeds 1 --steps 2",
+            "kernel_alignment --folds 2 --steps 2",
             "MUTAG",
-            r"(?s)quantum, aligned +[789]\d.*(untrained +[789]\d.*){2}Weisfeiler-Lehman +[789]\d",
+            r"(?s)(training: test accuracy [789]\d.*){2}",
         ),
         ("he_embeddings", None, r"(?s)(overlap 1\.0000.*){8}"),
     ],
@@ -143,12 +113,12 @@ def test_reproductions_run_in_small(command, data, expected, output_of, real_dat
 def test_alignment_rises_and_sees_only_the_training_graphs(monkeypatch, real_data):
     real_data("MUTAG")
     monkeypatch.syspath_prepend(TRAIN)
-    monkeypatch.setattr(sys, "argv", ["kernel_alignment", "--folds=2", "--seeds=1", "--steps=0"])
+    monkeypatch.setattr(sys, "argv", ["kernel_alignment", "--folds=2", "--steps=0"])
     script, train = runpy.run_path(str(TRAIN / "kernel_alignment.py")), np.arange(100)
-    start, signs = [script["quantum"](0.2)], script["signs"]
+    angles, signs = script["first_angles"], script["signs"]
 
     def gram(steps):
-        return torch.tensor(script["aligned"](start, steps, train)[0][:100, :100])
+        return script["aligned_gram"](angles, steps, train)[:100, :100]
 
     before, after = gram(0), gram(10)
     assert script["alignment"](after, signs[:100]) > script["alignment"](before, signs[:100])
@@ -185,35 +155,6 @@ def test_the_recurrent_network_learns_the_couplings(steps, has_learned, output_o
 def test_the_tracking_network_finds_tracks(output_of):
     (auc,) = re.findall(r"circuit: test AUC ([\d.]+)", output_of("tracking --steps 100 --seeds 1"))
     assert float(auc) > 90
-
-
-def test_the_quantum_model_of_links_reaches_its_target_on_cora(output_of, real_data):
-    real_data("Cora")
-    aucs = link_aucs(output_of("link_prediction --splits 3 --models links_qgcn adamic-adar"))
-    assert aucs["links_qgcn"] > 0.92 and 0.68 < aucs["adamic-adar"] < 0.76
-
-
-def link_aucs(output):
-    return {name: float(auc) / 100 for name, auc in re.findall(r"(?m)^(\S+) +([\d.]+) ±", output)}
-
-
-@pytest.mark.parametrize("leaks", [False, True])
-def test_no_model_finds_the_links_of_a_random_regular_graph_unless_they_leak(
-    leaks, output_of, monkeypatch
-):
-    def in_one_direction(rows, edges, size):
-        return are_held_out(rows, edges, size) & (edges[0] < edges[1])
-
-    are_held_out = PairRows.are_held_out
-    if leaks:
-        monkeypatch.setattr(PairRows, "are_held_out", in_one_direction)
-    nx.write_edgelist(nx.random_regular_graph(10, 1000, SEED), "regular.txt", data=False)
-    aucs = link_aucs(output_of("link_prediction --dataset regular.txt --splits 1 --components 8"))
-    # The standard error of a guess's AUC, for 500 edges and as many negative samples.
-    bound = normal_bound((1001 / 12) ** 0.5 / 500, checks=5)
-    noticed = {name for name, auc in aucs.items() if abs(auc - 0.5) > bound}
-    # Adamic-Adar counts common neighbours, and a leaked edge adds none.
-    assert len(aucs) == 5 and noticed == (set(aucs) - {"adamic-adar"} if leaks else set())
 
 
 def test_gradient_variances_are_the_known_ones(output_of):

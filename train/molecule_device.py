@@ -1,13 +1,38 @@
 """Train molecules_quantum on ESOL in simulation, and score its small test molecules on a device."""
 
 import argparse
+import os
+from pathlib import Path
 
+import lightning
 import torch
-from moleculenet import FOLDER, QUIET, SETS, fitted
+from torch_geometric.data import Data
 
 from qgnn.backends import QiskitBackend, Simulator
+from qgnn.cli._configs import read_config
 from qgnn.data import GraphDataModule, read_graphs
-from qgnn.training import Trainer
+from qgnn.nn import GraphCircuitNet
+from qgnn.training import GraphPredictor, Trainer
+from qgnn.training._evaluation import fit_and_test
+
+FILE = Path(os.environ.get("QGNN_DATA", "datasets"), "molecules", "ESOL_delaney-processed.csv")
+TARGET = "measured log solubility in mols per litre"
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+def fitted(
+    graphs: list[Data], epochs: int
+) -> tuple[GraphPredictor, GraphDataModule, dict[str, float]]:
+    """Return the model of the best epoch on validation, its data and its scores."""
+    config = read_config("molecules_quantum")
+    lightning.seed_everything(0, verbose=False)
+    data = GraphDataModule(**config["data"]["init_args"] | {"dataset": graphs})
+    settings = dict(config["model"]["init_args"])
+    widths = data.num_features, data.num_outputs, data.num_edge_features
+    network = GraphCircuitNet(*widths, **settings.pop("network")["init_args"])
+    network.backend = Simulator(config["backend"]["name"])
+    model = GraphPredictor(network, **settings)
+    return model, data, fit_and_test(Trainer(max_epochs=epochs, **QUIET), model, data)
 
 
 def main() -> None:
@@ -15,11 +40,10 @@ def main() -> None:
     parser.add_argument("--device", default="fake_torino")
     parser.add_argument("--most-atoms", type=int, default=8, help="larger ones are slow to run")
     parser.add_argument("--shots", type=int, default=1000)
-    parser.add_argument("--epochs", type=int, default=SETS["ESOL"].epochs)
+    parser.add_argument("--epochs", type=int, default=60)
     args = parser.parse_args()
-    file, target, split, _ = SETS["ESOL"]
-    graphs = read_graphs(FOLDER / file, target)
-    model, data, scores = fitted("quantum", graphs, split, 0, args.epochs)
+    graphs = read_graphs(FILE, TARGET)
+    model, data, scores = fitted(graphs, args.epochs)
     tested = torch.cat([batch.row for batch in data.test_dataloader()])
     small = [graphs[row] for row in tested if graphs[row].num_nodes <= args.most_atoms]
     print(

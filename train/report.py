@@ -1,25 +1,18 @@
-"""Helpers for the scripts in this folder: figures, statistics, cross-validation and configs."""
+"""Helpers for the scripts in this folder: figures, statistics and cross-validation."""
 
-import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import lightning
 import numpy as np
 import torch
-import yaml
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch_geometric.data import Data
 
-from qgnn.cli import main as qgnn
 from qgnn.data import GraphDataModule
 from qgnn.training import GraphClassifier, Trainer
 from qgnn.training._evaluation import fit_and_test
-
-WITHOUT_FILES = ["--trainer.logger=false", "--trainer.enable_checkpointing=false"]
-Config = dict[str, Any]
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
@@ -81,32 +74,3 @@ def band(axes: Axes, x: Sequence[float], trials: Sequence | np.ndarray, label: s
     mean, error = np.mean(trials, 1), np.std(trials, 1) / np.shape(trials)[1] ** 0.5
     (line,) = axes.plot(x, mean, ".-", label=label)
     axes.fill_between(x, mean - error, mean + error, color=line.get_color(), alpha=0.15, lw=0)
-
-
-def network(config: Config) -> dict[str, Any]:
-    """Return the network's arguments within a config, which the caller may change in place."""
-    return config["model"]["init_args"]["network"]["init_args"]
-
-
-def written(configs: dict[str, Config], folder: Path) -> list[str]:
-    """Write each config to ``<folder>/<name>.yaml``, and return the paths."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, config in configs.items():
-        (folder / f"{name}.yaml").write_text(yaml.safe_dump(config), "utf-8")
-    return [str(folder / f"{name}.yaml") for name in configs]
-
-
-def run(*command: str) -> None:
-    """Run a ``qgnn`` command, and exit if it fails."""
-    if code := qgnn(command):
-        raise SystemExit(code)
-
-
-def tuning_arguments(description: str | None, datasets: list[str]) -> argparse.Namespace:
-    """Parse the flags of a script that tunes and then evaluates models on several datasets."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--datasets", nargs="+", choices=datasets, default=datasets)
-    parser.add_argument("--trials", type=int, default=8)
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--epochs", type=int, help="the default is each config's own number")
-    return parser.parse_args()

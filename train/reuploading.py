@@ -7,7 +7,6 @@ import lightning
 import torch
 import torchquantum as tq
 from torch import Tensor
-from torch.nn.functional import dropout
 from torch_geometric.nn import SimpleConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
@@ -38,8 +37,6 @@ class Reuploading(torch.nn.Module):
         uploads: int = 2,
         powers: Sequence[float] = (0.25, 0.25, 0.25, 0.25),
         dropout: float = 0.2,
-        input_dropout: float = 0.0,
-        node_dropout: float = 0.0,
     ) -> None:
         super().__init__()
         self.encode = torch.nn.Linear(in_channels, circuits * n_wires)
@@ -47,27 +44,19 @@ class Reuploading(torch.nn.Module):
         self.layer = CircuitLayer(circuit, n_wires)
         self.decode = torch.nn.Linear(circuits * n_wires, out_channels)
         self.powers, self.step = torch.nn.Parameter(torch.tensor(powers)), SimpleConv()
-        self.dropout, self.input_dropout, self.node_dropout = dropout, input_dropout, node_dropout
+        self.dropout = torch.nn.Dropout(dropout)
 
     def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
-        kept = dropout(torch.ones(len(x), 1), self.node_dropout, self.training)
-        angles = self.encode(self._input_dropout(x)) * kept
+        angles = self.encode(x)
         # Each circuit of each node is one row. A last row of zeros centres the outputs.
         rows = torch.nn.functional.pad(angles.view(-1, self.layer.n_wires), (0, 0, 0, 1))
         values = self.layer(rows, self.weights)
         hidden = (values[:-1] - values[-1]).view(angles.shape)
-        scores = self.decode(dropout(hidden, self.dropout, self.training))
+        scores = self.decode(self.dropout(hidden))
         graph, logits = gcn_norm(edge_index, num_nodes=len(x)), self.powers[-1] * scores
         for weight in self.powers[:-1].flip(0):
             logits = self.step(logits, *graph) + weight * scores
         return logits
-
-    def _input_dropout(self, x: Tensor) -> Tensor:
-        if not x.is_sparse_csr:
-            return dropout(x, self.input_dropout, self.training)
-        values = dropout(x.values(), self.input_dropout, self.training)
-        places = x.crow_indices(), x.col_indices()
-        return torch.sparse_csr_tensor(*places, values, x.shape, check_invariants=False)
 
 
 if __name__ == "__main__":

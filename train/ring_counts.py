@@ -1,4 +1,4 @@
-"""Count the five- and six-membered rings at each atom, by a trained quantum walk and by GINE.
+"""Count the five- and six-membered rings at each atom, by trained quantum walks.
 
 A particle starts on an atom and hops along the bonds. Its exact probabilities of being found on
 that atom again, at several times, go into a classical network. One particle has as many amplitudes
@@ -6,28 +6,23 @@ as the molecule has atoms, so such a walk is easy to compute classically.
 """
 
 import argparse
-import copy
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 import networkx as nx
-import numpy as np
 import torch
-from report import mean_and_deviation, spread
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.loader import DataLoader
-from torch_geometric.nn import MLP, GINEConv
-from torch_geometric.transforms import AddRandomWalkPE
+from torch_geometric.nn import MLP
 from torch_geometric.utils import scatter, to_networkx
 
 from qgnn.data import read_graphs
 from qgnn.nn import GraphCircuit, NodeQubits
 
 FILE = Path(os.environ.get("QGNN_DATA", "datasets"), "molecules", "Lipophilicity.csv")
-RING_SIZES, LEARNING_RATES = (5, 6), (0.003, 0.01)
-WIDTH, ENCODINGS, GINE_LAYERS, BATCH_SIZE = 64, 8, 4, 32
+RING_SIZES = 5, 6
+WIDTH, ENCODINGS, BATCH_SIZE, LEARNING_RATE = 64, 8, 32, 0.01
 
 
 def columns(values: Tensor, names: list[str], *kinds: str) -> Tensor:
@@ -43,8 +38,7 @@ def labelled(molecule: Data, skeleton: nx.Graph) -> Data:
     atoms = columns(molecule.x, molecule.feature_names, "element", "neighbours")
     bonds = columns(molecule.edge_attr, molecule.edge_feature_names, "bond")
     bonds_at_atoms = scatter(bonds, molecule.edge_index[0], dim_size=len(atoms))
-    graph = Data(torch.cat([atoms, bonds_at_atoms], 1), molecule.edge_index, bonds, y)
-    return AddRandomWalkPE(ENCODINGS, "random_walk")(graph)
+    return Data(torch.cat([atoms, bonds_at_atoms], 1), molecule.edge_index, bonds, y)
 
 
 def distinct_molecules(most_atoms: int) -> list[Data]:
@@ -92,95 +86,43 @@ class QuantumWalks(torch.nn.Module):
 
 
 class RingCounter(torch.nn.Module):
-    """An MLP on each atom's features and encodings, with any GINE layers in its middle."""
+    """An MLP on each atom's features and on its walks' probabilities of returning."""
 
-    def __init__(self, example: Data, encode: Callable[[Batch], Tensor], layers: int) -> None:
+    def __init__(self, example: Data) -> None:
         super().__init__()
-        self.encode, self.normalise = encode, torch.nn.BatchNorm1d(ENCODINGS)
-        self.embed = MLP([example.num_node_features + ENCODINGS, WIDTH, WIDTH])
-        self.convs = torch.nn.ModuleList(
-            GINEConv(MLP([WIDTH] * 3), edge_dim=example.num_edge_features) for _ in range(layers)
-        )
-        self.read = MLP([WIDTH, WIDTH, WIDTH, len(RING_SIZES)])
+        self.walks, self.normalise = QuantumWalks(example), torch.nn.BatchNorm1d(ENCODINGS)
+        self.read = MLP([example.num_node_features + ENCODINGS, *[WIDTH] * 3, len(RING_SIZES)])
 
     def forward(self, graphs: Batch) -> Tensor:
-        x = self.embed(torch.cat([graphs.x, self.normalise(self.encode(graphs))], 1))
-        for conv in self.convs:
-            x = x + conv(x, graphs.edge_index, graphs.edge_attr).relu()
-        return self.read(x)
+        return self.read(torch.cat([graphs.x, self.normalise(self.walks(graphs))], 1))
 
 
-def models(example: Data, every: list[Batch]) -> dict[str, RingCounter]:
-    untrained = QuantumWalks(example).requires_grad_(False)
-    for graphs in every:
-        graphs.untrained_walks = untrained(graphs)
-
-    def nothing(graphs: Batch) -> Tensor:
-        return torch.zeros(graphs.num_nodes, ENCODINGS)
-
-    return {
-        f"{network}, {name}": RingCounter(example, encode, layers)
-        for network, layers in (("MLP", 0), ("GINE", GINE_LAYERS))
-        for name, encode in (
-            ("trained quantum walks", QuantumWalks(example)),
-            ("frozen quantum walks", lambda graphs: graphs.untrained_walks),
-            ("random-walk encodings", lambda graphs: graphs.random_walk),
-            ("no encodings", nothing),
-        )
-    }
-
-
-@torch.no_grad()
-def errors(model: RingCounter, graphs: Batch) -> Tensor:
-    return model.eval()(graphs) - graphs.y
-
-
-def fitted(model: RingCounter, train: list[Batch], validation: Batch, epochs: int) -> RingCounter:
-    """Try each learning rate, and return the model with the least validation error."""
-    found = []
-    for rate in LEARNING_RATES:
-        trial = copy.deepcopy(model).train()
-        optimizer = torch.optim.Adam(trial.parameters(), fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, epochs * len(train))
-        for _ in range(epochs):
-            for index in torch.randperm(len(train)):
-                optimizer.zero_grad()
-                graphs = train[index]
-                torch.nn.functional.smooth_l1_loss(trial(graphs), graphs.y, beta=0.1).backward()
-                optimizer.step()
-                schedule.step()
-        found.append((errors(trial, validation).abs().mean().item(), trial))
-    return min(found, key=lambda pair: pair[0])[1]
-
-
-def tested(model: RingCounter, test: Batch) -> list[float]:
-    """Return the mean absolute error, and the fractions of atoms and molecules that are right."""
-    error = errors(model, test).abs()
-    right_atoms = (error < 0.5).all(1).float()
-    right_molecules = scatter(right_atoms, test.batch, reduce="min")
-    return [each.mean().item() for each in (error, right_atoms, right_molecules)]
+def fit(model: RingCounter, batches: list[Batch], epochs: int) -> None:
+    optimizer = torch.optim.Adam(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, LEARNING_RATE, epochs * len(batches))
+    for _ in range(epochs):
+        for index in torch.randperm(len(batches)):
+            optimizer.zero_grad()
+            graphs = batches[index]
+            torch.nn.functional.smooth_l1_loss(model(graphs), graphs.y, beta=0.1).backward()
+            optimizer.step()
+            schedule.step()
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--most-atoms", type=int, default=24)
 parser.add_argument("--epochs", type=int, default=40)
-parser.add_argument("--seeds", type=int, default=5)
 args = parser.parse_args()
 molecules = distinct_molecules(args.most_atoms)
 counts = torch.cat([molecule.y for molecule in molecules])
 in_five, in_six = (counts > 0).float().mean(0)
 print(f"{len(molecules)} molecules, {len(counts)} atoms", end=": ")
 print(f"{in_five:.1%} in a ring of five, {in_six:.1%} in a ring of six", flush=True)
-scores: dict[str, list[list[float]]] = {}
-for seed in range(args.seeds):
-    torch.manual_seed(seed)
-    training, *held_out = torch.utils.data.random_split(molecules, [0.7, 0.1, 0.2])
-    train = list(DataLoader(training, BATCH_SIZE))
-    validation, test = (Batch.from_data_list(list(each)) for each in held_out)
-    for name, model in models(molecules[0], [*train, validation, test]).items():
-        best = fitted(model, train, validation, args.epochs)
-        scores.setdefault(name, []).append(tested(best, test))
-print(f"{'':30}{'absolute error':>16}{'atoms right':>16}{'molecules right':>18}")
-for name, rows in scores.items():
-    error, by_atom, by_molecule = np.array(rows).T
-    print(f"{name:30}{mean_and_deviation(error):>16}{spread(by_atom):>16}{spread(by_molecule):>18}")
+torch.manual_seed(0)
+training, held_out = torch.utils.data.random_split(molecules, [0.8, 0.2])
+model, test = RingCounter(molecules[0]), Batch.from_data_list(list(held_out))
+fit(model, list(DataLoader(training, BATCH_SIZE)), args.epochs)
+with torch.no_grad():
+    errors = (model.eval()(test) - test.y).abs()
+right = (errors < 0.5).all(1).float().mean()
+print(f"Test atoms: mean absolute error {errors.mean():.3f}, both counts right for {right:.1%}")
