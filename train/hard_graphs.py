@@ -2,23 +2,26 @@
 
 import argparse
 import os
+from collections.abc import Callable
 from itertools import combinations
 from pathlib import Path
 
+import lightning
 import networkx as nx
 import torch
-from report import cross_validated, spread, standardised
+from report import spread
 from torch import Tensor
-from torch_geometric.data import Batch
+from torch_geometric.data import Batch, Data
 from torch_geometric.nn import GIN
 from torch_geometric.transforms import AddLaplacianEigenvectorPE, AddRandomWalkPE
 from torch_geometric.utils import from_networkx
 
 from qgnn.backends import QiskitBackend, Simulator
 from qgnn.baselines import GCN
-from qgnn.data import cycle_graphs, skip_link_graphs
+from qgnn.data import GraphDataModule, cycle_graphs, skip_link_graphs
 from qgnn.nn import EquivariantCircuit, QuantumWalk
-from qgnn.training import GraphClassifier
+from qgnn.training import GraphClassifier, Trainer
+from qgnn.training._evaluation import fit_and_test
 from qgnn.transforms import AddQuantumWalkPE
 
 DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parents[1] / "datasets")
@@ -65,6 +68,34 @@ def strongly_regular(quick: bool) -> None:
         )
     gates = QuantumWalk(2).resources(graphs[0]).two_qubit_gates if not quick else 0
     print(f"Each shot takes {gates:,} two-qubit gates, for an error of 0.01.")
+
+
+def cross_validated(
+    graphs: list[Data],
+    build: Callable[[int, int], GraphClassifier],
+    folds: int,
+    epochs: int,
+) -> list[float]:
+    """Return each fold's test accuracy, at the epoch with the lowest validation loss.
+
+    The model for test fold i is trained with the seed i, and fold i + 1 is its validation set.
+    """
+    scores = []
+    for fold in range(folds):
+        lightning.seed_everything(fold, verbose=False)
+        data = GraphDataModule(graphs, fold=fold, folds=folds)
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = Trainer(monitor="val_loss", max_epochs=epochs, **quiet)
+        model = build(data.num_features, data.num_classes)
+        scores.append(fit_and_test(trainer, model, data)["test_acc"])
+    return scores
+
+
+def standardised(graphs: list[Data]) -> list[Data]:
+    """Give each feature mean 0 and deviation 1 over the nodes of all graphs. No labels are used."""
+    x = torch.cat([graph.x for graph in graphs])
+    mean, deviation = x.mean(0), x.std(0).clamp(min=1e-4)
+    return [Data((graph.x - mean) / deviation, graph.edge_index, y=graph.y) for graph in graphs]
 
 
 def skip_links(quick: bool) -> None:
