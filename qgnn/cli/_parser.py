@@ -21,6 +21,7 @@ _COSTED_METHODS = (
     *("encoding", "convolution", "eigenmap", "spectrum", "cluster", "vqlle", "qlle", "walk"),
     "equivariant",
 )
+USUAL_SEEDS, USUAL_TRIALS = 10, 4
 DIFF_METHODS = "auto", "backprop", "adjoint", "parameter-shift", "spsa"
 # The flags that are settings of a backend, and so keys of a config's backend too.
 BACKEND_FLAGS = {
@@ -48,6 +49,12 @@ _NOISE = (
     "rates as in depolarizing=1e-3,multi_qubit_depolarizing=1e-2,amplitude_damping=1e-3,"
     "phase_damping=1e-3,readout=0.01. A simulator also takes a device's name, such as fake_torino"
 )
+_RANGES = (
+    "what to search, each as KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C, such as "
+    "model.lr=0.001:0.1:log (default: ranges around each config's learning rates, weight decay, "
+    "dropout rates and consistency)"
+)
+_RESUMES = "If the command is interrupted, run it again to continue."
 _SEED = "the seed of all random numbers"
 _WORK_QUBITS = "use extra qubits as scratch space, which saves most of the gates"
 _EVOLUTION = (
@@ -69,13 +76,18 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"qgnn {qgnn.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_demo, _runs, _series, _embed, _cluster, _spectrum, _reduce, _circuit, _cost):
+    methods = _embed, _cluster, _spectrum, _reduce, _circuit, _cost
+    for add in (_demo, _runs, _compare, _series, *methods):
         add(commands)
     for command in commands.choices.values():
         command.set_defaults(flags=_flags_by_option(command))
         # The usual line would list up to forty flags, which the help below it explains anyway.
-        inputs = "".join(f" {a.metavar}" for a in command._actions if not a.option_strings)
-        command.usage = f"%(prog)s{inputs.replace('CONFIG', 'CONFIG [CONFIG ...]')} [options]"
+        inputs = "".join(
+            f" {a.metavar} [{a.metavar} ...]" if a.nargs == "+" else f" {a.metavar}"
+            for a in command._actions
+            if not a.option_strings
+        )
+        command.usage = f"%(prog)s{inputs} [options]"
     return parser
 
 
@@ -141,13 +153,50 @@ def _runs(commands: Any) -> None:
         _add_backend(command, for_networks=True)
 
 
+def _compare(commands: Any) -> None:
+    compare = _command(
+        commands,
+        "_compare:compare",
+        "Find out whether the quantum part of a model helps.",
+        "The model, controls that are derived from it and classical baselines get the same splits, "
+        f"seeds and tuning. Each difference gets an interval and a verdict. {_RESUMES}",
+        overrides=True,
+    )
+    compare.add_argument("configs", nargs=1, metavar="CONFIG", help=_CONFIG)
+    seeds = "the number of runs, each with its own seed and split"
+    _value(compare, "--seeds N", seeds, _count, USUAL_SEEDS)
+    trials = "how many settings each row tries in each run; the first is its config's"
+    _value(compare, "--trials N", trials, _count, USUAL_TRIALS)
+    splits = "give each run a different split or fold (default: if the data has several)"
+    _value(compare, "--splits", splits, action=BooleanOptionalAction)
+    ranges = f"for the model and its controls, {_RANGES}"
+    _value(compare, "--vary KEY=RANGE", ranges, default=[], nargs="+", action="extend")
+    margin = (
+        "the largest difference that is a tie: in percentage points of accuracy or AUC (default: "
+        "1), or in percent of the model's RMSE or MAE (default: 5)"
+    )
+    _value(compare, "--margin POINTS", margin, float)
+    control = "add a control: a function that edits the model, as in shallow=mine.one_layer"
+    _value(compare, "--control NAME=FUNCTION", control, default=[], action="append")
+    baseline = "add this config as a baseline, on the model's data"
+    _value(compare, "--baseline CONFIG", baseline, default=[], action="append")
+    shots = "also test the trained model with each of these numbers of shots"
+    _value(compare, "--test-shots N", shots, _shots, [], nargs="+", action="extend")
+    noise = "also test the trained model with each of these noises, written as for --noise"
+    _value(compare, "--test-noise RATES", noise, _noise, [], nargs="+", action="extend")
+    _value(compare, "--out FOLDER", "where the report goes (default: runs/compare/NAME/version_N)")
+    _value(compare, "--json FILE", "also write all scores and verdicts to this file")
+    _value(compare, "--plot FILE", "also write the plot of the intervals to this file")
+    _add_workers(compare, "one for each core")
+    _add_backend(compare, for_networks=True)
+
+
 def _series(commands: Any) -> None:
-    resumes = "If the command is interrupted, run it again to continue."
     evaluate = _command(
         commands,
         "_evaluate:evaluate",
         "Train and test configs with several seeds, and compare their mean scores.",
-        resumes,
+        _RESUMES,
         overrides=True,
     )
     _value(evaluate, "--seeds N", "train each config with the seeds 0 to N-1", _count, 10)
@@ -159,17 +208,12 @@ def _series(commands: Any) -> None:
         commands,
         "_tune:tune",
         "Search for the best hyperparameters of configs, on validation data only.",
-        f"Every config gets the same number of trials, and the same seeds. {resumes}",
+        f"Every config gets the same number of trials, and the same seeds. {_RESUMES}",
         overrides=True,
     )
     _value(tune, "--trials N", "how many settings to try; the first is the config's", _count, 20)
     _value(tune, "--seeds N", "how many training runs are averaged in a trial", _count, 2)
-    ranges = (
-        "what to search, each as KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C, such as "
-        "model.lr=0.001:0.1:log (default: ranges around each config's learning rates, weight "
-        "decay, dropout rates and consistency)"
-    )
-    _value(tune, "--vary KEY=RANGE", ranges, default=[], nargs="+")
+    _value(tune, "--vary KEY=RANGE", _RANGES, default=[], nargs="+")
     margin = (
         "keep the config's own settings unless a trial beats them by this many percentage points "
         "of accuracy or AUC, or by this many percent of an RMSE or MAE"

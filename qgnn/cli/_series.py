@@ -19,6 +19,7 @@ from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends import BudgetError, JobError, ProviderBackend
 from qgnn.backends._rehearsal import counted
+from qgnn.baselines._controls.counts import trained_count
 from qgnn.cli._backends import ENGINES, BackendChoice, how_computed
 from qgnn.cli._configs import Config, config_name, given_value
 from qgnn.cli._experiment import Experiment
@@ -76,11 +77,13 @@ class Series:
         flags: The overrides of the config. ``--seed_everything`` gives the seed of run 0.
         splits: Whether each run gets another split. None is True for several published splits.
         control: A function that edits each run's model and data, and says what it did.
+        description: What the model is, unless a control says so.
 
     Attributes:
         metric: A key of ``METRIC_NAMES``.
         criterion: What trials are compared by: the metric, or ``"loss"`` for several numbers.
         fingerprint: A digest that changes whenever a setting, a data file or any code does.
+        may_fail: Whether ``fit`` reports even a failure of the config's own settings as a result.
     """
 
     def __init__(
@@ -91,9 +94,10 @@ class Series:
         flags: Sequence[str] = (),
         splits: bool | None = None,
         control: Control | None = None,
+        description: str = "",
     ) -> None:
         self.name, self.config, self._flags = name, config, list(flags)
-        self._folder, self._control = f"{folder}/{name}", control
+        self._folder, self.control, self.may_fail = f"{folder}/{name}", control, False
         self.first_seed = _first_seed(flags)
         first = self._built(0, {})
         model, data, self.settings = first.model, first.datamodule, first.settings
@@ -109,6 +113,8 @@ class Series:
         self.criterion = getattr(data, "_criterion", self.metric)
         self._arguments = self.settings["data"].get("init_args", {})
         self._split_of = _splits_of(data, self._arguments, splits)
+        self.description = (control(model, data) or "") if control else description
+        self.epochs = first.trainer.max_epochs
         self.is_quantum = bool(first.backends or other_devices(model))
         self.uses_device = any(isinstance(each, ProviderBackend) for each in first.backends)
 
@@ -146,8 +152,8 @@ class Series:
         self._check_unchanged()
         varied = {f"data.{key}": value for key, value in self.split_arguments(split).items()}
         run = self._built(seed, {**varied, **values})
-        if self._control is not None:
-            self._control(run.model, run.datamodule)
+        if self.control is not None:
+            self.control(run.model, run.datamodule)
         return run
 
     def check_takes(self, space: Space) -> None:
@@ -172,16 +178,21 @@ class Series:
 
     def fit(self, seed: int, split: int, values: Mapping[str, Any], keep: bool = False) -> Result:
         """Fit one trial, and return its validation scores or its failure. No test batch is read."""
-        run = self.experiment(seed, split, values)
-        how = _usage_from_now(run)
+        self._check_unchanged()
         try:
-            scores = fit_to_best(run.trainer, run.model, run.datamodule)
-        except (ArithmeticError, ValueError, RuntimeError) as error:
+            return self._fit(seed, split, values, keep)
+        except (ArithmeticError, ValueError, RuntimeError, MemoryError) as error:
             # If the config's own settings fail for another reason, so would every trial.
-            is_mistake = not values and not isinstance(error, FloatingPointError)
+            is_mistake = not (values or self.may_fail or isinstance(error, FloatingPointError))
             if is_mistake or isinstance(error, BudgetError | JobError):
                 raise
             return {"failure": str(error).partition(". ")[0].partition("\n")[0]}
+
+    def _fit(self, seed: int, split: int, values: Mapping[str, Any], keep: bool) -> Result:
+        run = self.experiment(seed, split, values)
+        how = _usage_from_now(run)
+        scores = fit_to_best(run.trainer, run.model, run.datamodule)
+        scores["parameters"] = min(scores["parameters"], trained_count(run.model))
         _require(scores, f"val_{self.criterion}")
         result: Result = {"scores": scores, "how": how()}
         if keep:
@@ -200,14 +211,22 @@ class Series:
     ) -> Result:
         """Test the ``weights`` of a fit, which scored ``validated`` on the validation data.
 
-        ``simulation`` gives shots or noise to test with.
+        ``simulation`` gives shots or noise to test with. If those cannot be simulated, the result
+        is the failure.
         """
         run = self.experiment(seed, split, values)
         run.model.load_state_dict(torch.load(io.BytesIO(weights), weights_only=True))
-        if simulation:
+        if not simulation:
+            if not any(each.capabilities.has_shots for each in run.backends):
+                self._check_restored(run, validated)
+            return self._tested(run)
+        try:
             _simulate_with(run, **simulation)
-        elif not any(each.capabilities.has_shots for each in run.backends):
-            self._check_restored(run, validated)
+            return self._tested(run)
+        except (ValueError, MemoryError) as error:
+            return {"failure": str(error)}
+
+    def _tested(self, run: Experiment) -> Result:
         how = _usage_from_now(run)
         (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
         _require(scores, f"test_{self.metric}")

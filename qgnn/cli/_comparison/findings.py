@@ -1,0 +1,119 @@
+"""Turn what the runs of a trial reported into rows, and judge the model against each."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from qgnn.cli._comparison.entrants import BASELINES, CONTROLS, Entrant, Field
+from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
+from qgnn.cli._comparison.trial import Outcome, Simulation
+from qgnn.cli._comparison.verdicts import CONFIDENCE, MOST_RUNS, Judge
+from qgnn.cli._ranges import range_text
+from qgnn.cli._series import ERRORS, Result, Series
+
+# In percentage points of a fraction, and in percent of an error.
+_USUAL_MARGIN, _USUAL_MARGIN_OF_ERRORS = 1, 5
+# If a user's DataModule does not tell its sizes, a fifth of the data is taken to be its test set.
+_ASSUMED_OVERLAP = 0.25
+
+
+def findings_of(
+    field: Field, outcome: Outcome, simulations: Sequence[Simulation], margin: float | None
+) -> Findings:
+    model, *others = outcome.tests
+    first, runs = _row(model, outcome), outcome.tests[model]
+    design = _design(model.series, runs, first.scores, margin)
+    judge = Judge(
+        [run["test_set"] for run in runs],
+        design.overlap,
+        max(len(others), 1),
+        design.margin,
+        not design.is_error,
+        _least_spread(design),
+        _most_runs(model.series, design),
+    )
+    groups: dict[str, dict[str, Row]] = {CONTROLS: {}, BASELINES: {}}
+    for entrant in others:
+        row = _row(entrant, outcome)
+        groups[entrant.group][row.name] = replace(row, **asdict(judge(first.scores, row.scores)))
+
+    left_out = {name: str(reason) for name, reason in field.left_out.items()}
+    points: dict[str, list[dict[str, Any]]] = {"shots": [], "noise": []}
+    for simulation, tests in zip(map(dict, simulations), outcome.simulated, strict=True):
+        if failure := next((run["failure"] for run in tests if "failure" in run), None):
+            left_out[f"the test with {simulation_name(simulation)}"] = failure
+        else:
+            found = {"scores": _scores(model.series, tests), "computed": tests[0]["how"]}
+            points[next(iter(simulation))].append(simulation | found)
+    return Findings(design, first, groups[CONTROLS], groups[BASELINES], left_out, **points)
+
+
+def _row(entrant: Entrant, outcome: Outcome) -> Row:
+    series, choices = entrant.series, outcome.choices[entrant]
+    return Row(
+        entrant.name,
+        series.description,
+        choices[0].result["how"],
+        _scores(series, outcome.tests[entrant]),
+        [each.result["scores"][f"val_{series.metric}"] for each in choices],
+        choices[0].result["scores"]["parameters"],
+        series.epochs,
+        {key: range_text(values) for key, values in entrant.space.items()},
+        [each.values for each in choices],
+        choices[0].n_trials,
+        sum(each.n_failed for each in choices),
+    )
+
+
+def _scores(series: Series, runs: Sequence[Result]) -> list[float]:
+    scores = [run["scores"][f"test_{series.metric}"] for run in runs]
+    if not all(map(math.isfinite, scores)):
+        raise FloatingPointError(
+            f"A test score of {series.name} is not a finite number. Check the test rows' features."
+        )
+    return scores
+
+
+def _design(
+    series: Series, runs: Sequence[Result], scores: Sequence[float], margin: float | None
+) -> Design:
+    data, is_error = series.settings["data"], series.metric in ERRORS
+    arguments, sizes = data.get("init_args", {}), [run["sizes"] for run in runs]
+    overlap = _ASSUMED_OVERLAP
+    if all(sizes):
+        overlap = statistics.fmean(test / (train + val) for train, val, test in sizes)
+    if margin is None:
+        margin = _USUAL_MARGIN_OF_ERRORS if is_error else _USUAL_MARGIN
+    transform = arguments.get("transform")
+    return Design(
+        Path(str(arguments.get("dataset") or data["class_path"].rpartition(".")[2])).name,
+        transform["class_path"] if isinstance(transform, dict) else transform and str(transform),
+        series.metric,
+        series.criterion,
+        [run["seed"] for run in runs],
+        len({run["test_set"] for run in runs}),
+        next(iter(series.split_arguments(0)), None),
+        sizes[0],
+        overlap,
+        margin / 100 * (statistics.fmean(scores) if is_error else 1),
+        CONFIDENCE,
+    )
+
+
+def _least_spread(design: Design) -> float:
+    """A few runs on a small test set may all differ by the same number of rows, and prove nothing.
+
+    A fraction moves in steps of 1 / n_test. Rounding two scores to such steps gives their
+    difference a standard deviation of a step over √6.
+    """
+    return 0 if design.is_error or not design.sizes else 1 / (design.sizes[2] * math.sqrt(6))
+
+
+def _most_runs(series: Series, design: Design) -> int:
+    """Published splits run out, and then repeat."""
+    if design.split_by != "split":
+        return MOST_RUNS
+    return len({series.split_arguments(number)["split"] for number in range(MOST_RUNS)})

@@ -1,0 +1,133 @@
+"""A comparison's table, for a terminal, for Markdown and for LaTeX."""
+
+import math
+import statistics
+import textwrap
+from collections.abc import Sequence
+
+from pylatexenc.latexencode import unicode_to_latex
+
+from qgnn._support.tables import table_text
+from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
+from qgnn.cli._comparison.verdicts import LOSS, TIE, UNDECIDED, WIN
+
+Cells = list[str]
+_WIDTH = 100
+_OUTCOMES = {
+    WIN: "beats",
+    LOSS: "loses to",
+    TIE: "ties with",
+    UNDECIDED: "cannot yet be told from",
+}
+
+
+def as_text(findings: Findings) -> str:
+    header, sections = _cells(findings)
+    table = table_text(header, [row for section in sections for row in section])
+    notes = [f"Left out, {name}: {reason}" for name, reason in findings.left_out.items()]
+    below = [textwrap.fill(line, _WIDTH) for line in (conclusion(findings), *notes)]
+    return "\n\n".join([textwrap.fill(caption(findings), _WIDTH), table, "\n".join(below)])
+
+
+def as_markdown(findings: Findings) -> str:
+    header, sections = _cells(findings)
+    alignment = ["---", "---:", "---:", "---:", "---", "---:"]
+    rows = [header, alignment, *(row for section in sections for row in section)]
+    lines = ("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
+    return "\n".join([*lines, "", caption(findings), ""])
+
+
+def as_latex(findings: Findings) -> str:
+    header, sections = _cells(findings)
+    lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}", r"\centering", r"\small"]
+    lines += [rf"\caption{{{_in_latex(caption(findings))}}}", r"\begin{tabular}{lrrrlr}"]
+    for rule, rows in [("top", [header]), *(("mid", rows) for rows in sections if rows)]:
+        lines.append(rf"\{rule}rule")
+        lines += [" & ".join(map(_cell_in_latex, row)) + r" \\" for row in rows]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+
+
+def _in_latex(text: str) -> str:
+    return unicode_to_latex(text, unknown_char_policy="keep", unknown_char_warning=False)
+
+
+def _cell_in_latex(cell: str) -> str:
+    """A signed number goes in mathematics, where a hyphen becomes a minus sign."""
+    is_signed = cell.lstrip("[")[:1] in ("+", "-") and cell.lstrip("[")[1:2].isdigit()
+    return f"${cell}$" if is_signed else _in_latex(cell)
+
+
+def caption(findings: Findings) -> str:
+    design, name = findings.design, findings.model.name
+    runs = f"{len(design.seeds)} run(s) on {design.test_sets} split(s)"
+    better = "lower" if design.is_error else "higher"
+    text = (
+        f"Test {design.metric_name} on {design.dataset} ({better} is better), as mean ± standard "
+        f"deviation over {runs}. Each difference is {name} minus the row, and each verdict is on "
+        f"{name}. A tie lies within ±{design.amount(design.margin)}."
+    )
+    if design.test_sets == 1:
+        text += " All runs share one test set, so the verdicts hold for that set alone."
+    return text
+
+
+def conclusion(findings: Findings) -> str:
+    clauses = []
+    for verdict, words in _OUTCOMES.items():
+        if names := [row.name for row in findings.others if row.verdict == verdict]:
+            clauses.append(f"{words} {listing(names)}")
+    return f"{findings.model.name} {'. It '.join(clauses)}." if clauses else ""
+
+
+def listing(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _cells(findings: Findings) -> tuple[Cells, list[list[Cells]]]:
+    """Return the header, and the rows of the model, the controls, the baselines and the rest."""
+    design, digits = findings.design, _digits(findings)
+    unit = "" if design.is_error else " (%)"
+    header = ["model", design.metric_name + unit, "difference"]
+    header += [f"{design.confidence:.0%} interval", "verdict", "trained parameters"]
+    groups = [findings.model], findings.controls.values(), findings.baselines.values()
+    sections = [[_row_cells(row, design, digits) for row in rows] for rows in groups]
+    simulated = [
+        [f"with {simulation_name(point)}", _spread(point["scores"], design, digits), *[""] * 4]
+        for point in (*findings.shots, *findings.noise)
+    ]
+    return header, [*sections, simulated]
+
+
+def _digits(findings: Findings) -> int:
+    """Errors get three significant digits, and all cells of a table as many decimals."""
+    size = statistics.fmean(findings.model.scores)
+    if not (findings.design.is_error and size):
+        return 1
+    return max(2 - math.floor(math.log10(size)), 0)
+
+
+def _row_cells(row: Row, design: Design, digits: int) -> Cells:
+    def signed(value: float) -> str:
+        return f"{design.scale * value:+z.{digits}f}"
+
+    return [
+        row.name,
+        _spread(row.scores, design, digits),
+        "" if row.difference is None else signed(row.difference),
+        "" if row.interval is None else f"[{', '.join(map(signed, row.interval))}]",
+        verdict_text(row),
+        "" if row.parameters is None else f"{row.parameters:,}",
+    ]
+
+
+def _spread(scores: Sequence[float], design: Design, digits: int) -> str:
+    figures = [statistics.fmean(scores), *([statistics.stdev(scores)] if scores[1:] else [])]
+    return " ± ".join(f"{design.scale * figure:.{digits}f}" for figure in figures)
+
+
+def verdict_text(row: Row) -> str:
+    if row.runs_needed:
+        return f"{row.verdict}: needs {row.runs_needed:,} runs"
+    if row.data_needed:
+        return f"{row.verdict}: needs {math.ceil(row.data_needed):,}× the data"
+    return f"{row.verdict}: needs more runs" if row.verdict == UNDECIDED else row.verdict or ""
