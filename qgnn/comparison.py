@@ -124,8 +124,8 @@ def _as_written(value: Any) -> Any:
     path = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '')}"
     if locate(path) is not value:
         raise TypeError(
-            f"A config cannot hold this {type(value).__name__}, since each run builds its own model "
-            "and data. Give a class that is defined at the top of a script or module, and its "
-            "arguments. For data in memory, give a subclass of a DataModule as the key data."
+            f"A config cannot hold this {type(value).__name__}, since each run builds its own "
+            "model and data. Give a class that is defined at the top of a script or module, and "
+            "its arguments. For data in memory, give a subclass of a DataModule as the key data."
         )
     return path

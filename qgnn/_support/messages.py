@@ -131,3 +131,8 @@ def _option(template: str, values: Iterator[Any]) -> Option:
 
 DEFAULT_SIMULATOR = either("the default Simulator", "`backend='simulator'`")
 LARGEST_COMPONENT = either("PyG's LargestConnectedComponents", "`largest_component`")
+
+
+def plural(count: float, noun: str) -> str:
+    """Return a count with its noun, such as "1 run" or "2,708 nodes"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -47,7 +47,7 @@ def compare(args: Namespace) -> None:
 
 
 def _controls(texts: list[str]) -> dict[str, Control]:
-    controls = {}
+    controls: dict[str, Control] = {}
     for text in texts:
         name, _, path = text.rpartition("=")
         try:

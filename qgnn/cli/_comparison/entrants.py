@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from qgnn._support.messages import Message, message_of
 from qgnn.baselines._applicable import NotApplicableError
@@ -105,7 +106,11 @@ def field_of(
         for label, control in given.items():
             build = partial(of_model, label, splits=splits, control=control)
             found.add(label, CONTROLS, build, space, is_usual=given is _CONTROLS)
-    common = {"folder": "compare", "flags": [*shared_flags(flags), *WITHOUT_FILES], "splits": splits}
+    common: dict[str, Any] = {
+        "folder": "compare",
+        "flags": [*shared_flags(flags), *WITHOUT_FILES],
+        "splits": splits,
+    }
     for label, baseline in baselines:
         build = partial(Series, label, on_the_data_of(model, baseline), **common)
         found.add(label, BASELINES, build, {}, is_usual=False)

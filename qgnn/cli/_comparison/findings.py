@@ -11,6 +11,7 @@ from qgnn.cli._comparison.entrants import BASELINES, CONTROLS, Entrant, Field
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.trial import Outcome, Simulation
 from qgnn.cli._comparison.verdicts import CONFIDENCE, MOST_RUNS, Judge
+from qgnn.cli._configs import class_path
 from qgnn.cli._ranges import range_text
 from qgnn.cli._series import ERRORS, Result, Series
 
@@ -55,7 +56,7 @@ def _row(entrant: Entrant, outcome: Outcome) -> Row:
     series, choices = entrant.series, outcome.choices[entrant]
     return Row(
         entrant.name,
-        series.description,
+        series.description or _classes_of(series),
         choices[0].result["how"],
         _scores(series, outcome.tests[entrant]),
         [each.result["scores"][f"val_{series.metric}"] for each in choices],
@@ -66,6 +67,13 @@ def _row(entrant: Entrant, outcome: Outcome) -> Row:
         choices[0].n_trials,
         sum(each.n_failed for each in choices),
     )
+
+
+def _classes_of(series: Series) -> str:
+    if series.control is not None:
+        return ""
+    paths = (class_path([series.settings], (), key) for key in ("model.network", "model"))
+    return f"The class {', trained by '.join(path.rpartition('.')[2] for path in paths if path)}."
 
 
 def _scores(series: Series, runs: Sequence[Result]) -> list[float]:
@@ -82,8 +90,9 @@ def _design(
 ) -> Design:
     data, is_error = series.settings["data"], series.metric in ERRORS
     arguments, sizes = data.get("init_args", {}), [run["sizes"] for run in runs]
-    overlap = _ASSUMED_OVERLAP
-    if all(sizes):
+    n_test_sets = len({run["test_set"] for run in runs})
+    overlap = _ASSUMED_OVERLAP if n_test_sets > 1 else 0
+    if overlap and all(sizes):
         overlap = statistics.fmean(test / (train + val) for train, val, test in sizes)
     if margin is None:
         margin = _USUAL_MARGIN_OF_ERRORS if is_error else _USUAL_MARGIN
@@ -94,7 +103,7 @@ def _design(
         series.metric,
         series.criterion,
         [run["seed"] for run in runs],
-        len({run["test_set"] for run in runs}),
+        n_test_sets,
         next(iter(series.split_arguments(0)), None),
         sizes[0],
         overlap,

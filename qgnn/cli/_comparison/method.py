@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 import qgnn
+from qgnn._support.messages import plural
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.tables import listing
 
 _SPLITS = {
-    "fold": "fold(s) of a cross-validation",
-    "split": "published split(s)",
-    "split_seed": "random split(s)",
+    "fold": "folds of a cross-validation",
+    "split": "published splits",
+    "split_seed": "random splits",
 }
 _CLASSICAL = "Computed classically."
 
@@ -22,12 +23,15 @@ def method_of(findings: Findings) -> str:
 def _runs(findings: Findings) -> Iterator[str]:
     design, seeds = findings.design, findings.design.seeds
     yield (
-        f"We compared {findings.model.name} with {len(findings.controls)} control(s) and "
-        f"{len(findings.baselines)} baseline(s) on {design.dataset}, using qgnn {qgnn.__version__}."
+        f"We compared {findings.model.name} with {plural(len(findings.controls), 'control')} and "
+        f"{plural(len(findings.baselines), 'baseline')} on {design.dataset}, using qgnn "
+        f"{qgnn.__version__}."
     )
-    splits = f"{design.test_sets} {_SPLITS.get(design.split_by or '', 'split(s)')}"
+    splits = "split"
+    if design.test_sets > 1:
+        splits = f"{design.test_sets} {_SPLITS.get(design.split_by or '', 'splits')}"
     which = f"the seeds {seeds[0]} to {seeds[-1]}" if seeds[1:] else f"the seed {seeds[0]}"
-    yield f"Every model ran with {which}, on the same {splits if design.test_sets > 1 else 'split'}."
+    yield f"Every model ran with {which}, on the same {splits}."
     if design.sizes:
         train, val, test = design.sizes
         split = "first split" if design.test_sets > 1 else "split"
@@ -76,6 +80,7 @@ def _ranges(row: Row) -> str:
 
 
 def _rows(findings: Findings) -> Iterator[str]:
+    yield f"Model {findings.model.name}: {findings.model.description}"
     for kind, rows in (("Control", findings.controls), ("Baseline", findings.baselines)):
         for row in (row for row in rows.values() if row.description):
             yield f"{kind} {row.name}: {row.description}"
@@ -89,7 +94,7 @@ def _computing(findings: Findings) -> Iterator[str]:
         if row.computed != _CLASSICAL:
             ways.setdefault(row.computed, []).append(row.name)
     for way, names in ways.items():
-        yield f"The circuits of {listing(names)}, in the first run's chosen fit: {way}"
+        yield f"For {listing(names)}, the first run's chosen fit reported: {way}"
     if not ways:
         yield "No model ran a circuit."
     for point in (*findings.shots, *findings.noise):

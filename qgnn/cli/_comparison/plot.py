@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qgnn._support.messages import plural
 from qgnn.cli._comparison.rows import Findings, simulation_name
 from qgnn.cli._comparison.verdicts import LOSS, TIE, UNDECIDED, WIN
 
@@ -49,7 +50,7 @@ def _draw_intervals(axes: Axes, findings: Findings) -> None:
         f"The model is better to the {side}. A tie lies within the grey band."
     )
     title = f"{name} on {design.dataset}\n{design.confidence:.0%} intervals"
-    axes.set_title(f"{title} from {len(design.seeds)} run(s)", fontsize=11, parse_math=False)
+    axes.set_title(f"{title} from {plural(len(design.seeds), 'run')}", size=11, parse_math=False)
 
 
 def _draw_scores(
@@ -64,8 +65,8 @@ def _draw_scores(
     else:
         places = list(range(len(points)))
         labels = [simulation_name(point).removeprefix("noise ") for point in points]
-        axes.set_xticks(places, [each.replace(", ", "\n") for each in labels], size=8)
-        axes.tick_params("x", labelrotation=25, labelrotation_mode="xtick")
+        labels = [each.replace(", ", "\n") for each in labels]
+        axes.set_xticks(places, labels, size=8, rotation=25, ha="right")
         axes.set(xlabel="noise", xlim=(-0.5, len(points) - 0.5))
     means = list(map(statistics.fmean, scores))
     axes.errorbar(places, means, spreads, fmt="o", capsize=3, label="mean ± standard deviation")

@@ -85,7 +85,9 @@ class Design:
         return 1 if self.is_error else 100
 
     def amount(self, difference: float) -> str:
-        return f"{difference:.2g}" if self.is_error else f"{100 * difference:.3g} point(s)"
+        if self.is_error:
+            return f"{difference:.2g}"
+        return f"{100 * difference:.3g} percentage point" + ("" if difference == 0.01 else "s")
 
 
 @dataclass(frozen=True)

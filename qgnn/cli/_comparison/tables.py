@@ -3,10 +3,11 @@
 import math
 import statistics
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from pylatexenc.latexencode import unicode_to_latex
 
+from qgnn._support.messages import plural
 from qgnn._support.tables import table_text
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.verdicts import LOSS, TIE, UNDECIDED, WIN
@@ -22,11 +23,13 @@ _OUTCOMES = {
 
 
 def as_text(findings: Findings) -> str:
+    def wrapped(text: str) -> str:
+        return textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
+
     header, sections = _cells(findings)
     table = table_text(header, [row for section in sections for row in section])
-    notes = [f"Left out, {name}: {reason}" for name, reason in findings.left_out.items()]
-    below = [textwrap.fill(line, _WIDTH) for line in (conclusion(findings), *notes)]
-    return "\n\n".join([textwrap.fill(caption(findings), _WIDTH), table, "\n".join(below)])
+    notes = "\n".join(map(wrapped, _notes(findings)))
+    return "\n\n".join([wrapped(_caption(findings)), table, notes, wrapped(_conclusion(findings))])
 
 
 def as_markdown(findings: Findings) -> str:
@@ -34,13 +37,15 @@ def as_markdown(findings: Findings) -> str:
     alignment = ["---", "---:", "---:", "---:", "---", "---:"]
     rows = [header, alignment, *(row for section in sections for row in section)]
     lines = ("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
-    return "\n".join([*lines, "", caption(findings), ""])
+    notes = (f"- {note}" for note in _notes(findings))
+    return "\n".join([*lines, "", _caption(findings), "", *notes, ""])
 
 
 def as_latex(findings: Findings) -> str:
     header, sections = _cells(findings)
-    lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}", r"\centering", r"\small"]
-    lines += [rf"\caption{{{_in_latex(caption(findings))}}}", r"\begin{tabular}{lrrrlr}"]
+    caption = _in_latex(" ".join([_caption(findings), *_notes(findings)]))
+    lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}", r"\centering", r"\footnotesize"]
+    lines += [rf"\caption{{{caption}}}", r"\begin{tabular}{lrrrlr}"]
     for rule, rows in [("top", [header]), *(("mid", rows) for rows in sections if rows)]:
         lines.append(rf"\{rule}rule")
         lines += [" & ".join(map(_cell_in_latex, row)) + r" \\" for row in rows]
@@ -57,21 +62,32 @@ def _cell_in_latex(cell: str) -> str:
     return f"${cell}$" if is_signed else _in_latex(cell)
 
 
-def caption(findings: Findings) -> str:
+def _caption(findings: Findings) -> str:
     design, name = findings.design, findings.model.name
-    runs = f"{len(design.seeds)} run(s) on {design.test_sets} split(s)"
+    runs = f"{plural(len(design.seeds), 'run')} on {plural(design.test_sets, 'split')}"
     better = "lower" if design.is_error else "higher"
     text = (
         f"Test {design.metric_name} on {design.dataset} ({better} is better), as mean ± standard "
         f"deviation over {runs}. Each difference is {name} minus the row, and each verdict is on "
         f"{name}. A tie lies within ±{design.amount(design.margin)}."
     )
+    if any(row.runs_needed or row.data_needed for row in findings.others):
+        text += " In brackets is what would probably settle an undecided comparison."
     if design.test_sets == 1:
         text += " All runs share one test set, so the verdicts hold for that set alone."
     return text
 
 
-def conclusion(findings: Findings) -> str:
+def _notes(findings: Findings) -> Iterator[str]:
+    """Say what the scores rest on, and what is missing from the table."""
+    yield f"{findings.model.name}: {findings.model.computed}"
+    for point in (*findings.shots, *findings.noise):
+        yield f"With {simulation_name(point)}: {point['computed']}"
+    for name, reason in findings.left_out.items():
+        yield f"Left out, {name}: {reason}"
+
+
+def _conclusion(findings: Findings) -> str:
     clauses = []
     for verdict, words in _OUTCOMES.items():
         if names := [row.name for row in findings.others if row.verdict == verdict]:
@@ -88,7 +104,7 @@ def _cells(findings: Findings) -> tuple[Cells, list[list[Cells]]]:
     design, digits = findings.design, _digits(findings)
     unit = "" if design.is_error else " (%)"
     header = ["model", design.metric_name + unit, "difference"]
-    header += [f"{design.confidence:.0%} interval", "verdict", "trained parameters"]
+    header += [f"{design.confidence:.0%} interval", "verdict", "parameters"]
     groups = [findings.model], findings.controls.values(), findings.baselines.values()
     sections = [[_row_cells(row, design, digits) for row in rows] for rows in groups]
     simulated = [
@@ -115,7 +131,7 @@ def _row_cells(row: Row, design: Design, digits: int) -> Cells:
         _spread(row.scores, design, digits),
         "" if row.difference is None else signed(row.difference),
         "" if row.interval is None else f"[{', '.join(map(signed, row.interval))}]",
-        verdict_text(row),
+        _verdict(row),
         "" if row.parameters is None else f"{row.parameters:,}",
     ]
 
@@ -125,9 +141,9 @@ def _spread(scores: Sequence[float], design: Design, digits: int) -> str:
     return " ± ".join(f"{design.scale * figure:.{digits}f}" for figure in figures)
 
 
-def verdict_text(row: Row) -> str:
+def _verdict(row: Row) -> str:
     if row.runs_needed:
-        return f"{row.verdict}: needs {row.runs_needed:,} runs"
+        return f"{row.verdict} ({row.runs_needed:,} runs)"
     if row.data_needed:
-        return f"{row.verdict}: needs {math.ceil(row.data_needed):,}× the data"
-    return f"{row.verdict}: needs more runs" if row.verdict == UNDECIDED else row.verdict or ""
+        return f"{row.verdict} ({math.ceil(row.data_needed):,}× the data)"
+    return row.verdict or ""

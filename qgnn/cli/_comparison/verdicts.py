@@ -36,7 +36,7 @@ class Judge:
 
     Attributes:
         test_sets: What tells each run's test set from the others'.
-        overlap: As in the equation above. It does not apply if there is only one test set.
+        overlap: As in the equation above. It is 0 if the runs differ only in their seeds.
         margin: The largest difference that does not matter.
         least_spread: A lower bound on std(d), for scores that move in steps.
         most_runs: How many different runs there can be.
@@ -70,13 +70,9 @@ class Judge:
         # The variance of a score falls in proportion to the number of test rows.
         return Judgement(mean, interval, UNDECIDED, data_needed=(reach / decisive) ** 2)
 
-    @property
-    def _has_one_test_set(self) -> bool:
-        return len(set(self.test_sets)) == 1
-
     def _per_test_set(self, differences: list[float]) -> list[float]:
         """A second run on the same test set is no new sample of the data."""
-        if self._has_one_test_set:
+        if len(set(self.test_sets)) == 1:
             return differences
         groups: dict[Hashable, list[float]] = {}
         for test_set, difference in zip(self.test_sets, differences, strict=True):
@@ -86,5 +82,4 @@ class Judge:
     def _half_width(self, count: int) -> float:
         """Return half the interval's width, in units of std(d)."""
         tail = (1 - CONFIDENCE) / (2 * self.n_comparisons)
-        overlap = 0 if self._has_one_test_set else self.overlap
-        return float(stats.t.isf(tail, count - 1)) * math.sqrt(1 / count + overlap)
+        return float(stats.t.isf(tail, count - 1)) * math.sqrt(1 / count + self.overlap)
