@@ -61,7 +61,7 @@ def _draw_scores(
     spreads = [statistics.stdev(each) if each[1:] else 0 for each in scores]
     if name == "shots":
         places = [point["shots"] for point in points]
-        axes.set(xscale="log", xlabel="shots for each circuit")
+        axes.set(xscale="log", xlabel="shots per circuit", xlim=(places[0] / 2, 2 * places[-1]))
     else:
         places = list(range(len(points)))
         labels = [simulation_name(point).removeprefix("noise ") for point in points]
