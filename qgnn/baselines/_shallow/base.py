@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from qgnn._support.checks import check_choice
 from qgnn.baselines._applicable import NotApplicableError
@@ -21,7 +22,8 @@ _HITS = 1, 20, 100
 class Shallow:
     """A model that is fitted in one go, and is scored as a network's task would score it.
 
-    A subclass gives the inputs of some rows, and the scikit-learn model that learns from them.
+    A subclass gives the inputs of some rows, and the scikit-learn model that learns from them. The
+    data must already serve the kind of targets that the networks predict.
 
     Attributes:
         description: A sentence for a paper's method section.
@@ -45,18 +47,14 @@ class Shallow:
 
     def fit(self) -> None:
         """Learn from the training rows, on one thread."""
-        rows, y = self._rows("train")
-        if not len(y):
-            raise ValueError("No training row has a target. Check y and the split.")
+        rows, y = self._some_rows("train")
         with threadpool_limits(1):
             self._fit(rows, y.numpy(force=True))
 
     def scores(self, stage: str) -> dict[str, float]:
-        """Return the scores of ``"val"`` or ``"test"``. Only numeric targets have a loss."""
+        """Return the scores of ``"val"`` or ``"test"``, under the keys that a task logs."""
         check_choice("stage", stage, ("val", "test"))
-        rows, y = self._rows(stage)
-        if not len(y):
-            raise ValueError(f"No row of the {stage} set has a target. Check y and the split.")
+        rows, y = self._some_rows(stage)
         with threadpool_limits(1):
             outputs = torch.from_numpy(self._outputs(rows))
         if self._targets.kind == VALUES:
@@ -64,6 +62,12 @@ class Shallow:
         else:
             found = self._label_scores(outputs, y, stage)
         return {f"{stage}_{name}": value for name, value in found.items()}
+
+    def _some_rows(self, stage: str) -> tuple[np.ndarray, Tensor]:
+        rows, y = self._rows(stage)
+        if not len(y):
+            raise ValueError(f"No row of the {stage} set has a target. Check y and the split.")
+        return rows, y
 
     def _rows(self, stage: str) -> tuple[np.ndarray, Tensor]:
         """Return the numbers of a stage's labelled nodes or graphs, and their targets."""
@@ -75,7 +79,7 @@ class Shallow:
         self._model = PerTarget(self._learner(), self._targets).fit(self._inputs(rows), y)
 
     def _outputs(self, rows: np.ndarray) -> np.ndarray:
-        """Return numbers, a score for each class, or for each label a margin that 0 divides."""
+        """Return what a network would: numbers, or a logit for each class or yes-or-no label."""
         return self._model.outputs(self._inputs(rows))
 
     def _inputs(self, rows: np.ndarray) -> Any:
@@ -95,12 +99,18 @@ class Shallow:
     def _label_scores(self, outputs: Tensor, y: Tensor, stage: str) -> dict[str, float]:
         of_pairs = self._data._of == EDGE
         if self._targets.kind == CLASSES:
-            found = {"acc": float((outputs.argmax(1) == y).double().mean())}
+            found = _means(acc=outputs.argmax(1) == y, loss=cross_entropy(outputs, y))
             if outputs.shape[1] != 2 or not (of_pairs or self._data.metric == "auc"):
                 return found
             outputs, y = outputs.diff(), y[:, None].double()
         else:
-            found = {"acc": float(((outputs > 0) == y)[~y.isnan()].double().mean())}
+            logits, labels = outputs[~y.isnan()], y[~y.isnan()].double()
+            loss = binary_cross_entropy_with_logits(logits, labels)
+            found = _means(acc=(logits > 0) == labels, loss=loss)
         names = self._names(y.shape[1])
         found |= roc_aucs(outputs, y, names, stage)
         return found | (precision_scores(outputs, y, names, _HITS) if of_pairs else {})
+
+
+def _means(**figures: Tensor) -> dict[str, float]:
+    return {name: float(values.double().mean()) for name, values in figures.items()}

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qgnn._support.memory import require_memory
 from qgnn.baselines._shallow.base import Ranges, Shallow
 from qgnn.baselines._shallow.learners import Learner, boosting
 from qgnn.baselines._shallow.matrices import dense, edges
@@ -12,8 +13,9 @@ from qgnn.data import GraphDataModule
 
 class Counts(Shallow):
     description = (
-        "Gradient-boosted trees learn from each graph's numbers of nodes and edges, and from the "
-        "sums and means of its node features, without seeing which nodes are joined."
+        "Gradient-boosted trees learn from each graph's numbers of nodes and edges, its mean "
+        "degree, and the sums and means of its node features. They are not told which nodes are "
+        "joined."
     )
     ranges: ClassVar[Ranges] = {
         "learning_rate": (0.01, 0.3),
@@ -34,6 +36,8 @@ class Counts(Shallow):
         self._settings = learning_rate, leaves, min_samples_leaf
 
     def _inputs(self, rows: np.ndarray) -> np.ndarray:
+        size = 48 * len(rows) * self._data.num_features
+        require_memory(size, "Summing the features", "Use fewer graphs or features")
         graphs = [self._data.graphs[row] for row in rows]
         nodes = np.array([len(graph.x) for graph in graphs])
         sums = np.array([[*dense(graph.x).sum(0), edges(graph).shape[1]] for graph in graphs])

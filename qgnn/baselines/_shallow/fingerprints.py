@@ -10,6 +10,7 @@ from rdkit.Chem.rdMolDescriptors import Properties
 
 from qgnn._support.caches import cached
 from qgnn._support.checks import check_count
+from qgnn._support.memory import require_memory
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow.base import Ranges, Shallow
 from qgnn.baselines._shallow.learners import TREES, Learner, forest
@@ -19,6 +20,8 @@ from qgnn.data._collections.molecules import parsed
 
 _LENGTH = 2048
 _MOST_MOLECULES = 2**17
+# About 100 features are not zero, and a fit holds several copies of them.
+_BYTES_PER_MOLECULE = 4000
 _DESCRIPTORS = [
     *("amw", "CrippenClogP", "CrippenMR", "tpsa", "labuteASA", "FractionCSP3", "hallKierAlpha"),
     *("NumHBD", "NumHBA", "lipinskiHBD", "lipinskiHBA", "NumHeavyAtoms", "NumHeteroatoms"),
@@ -50,13 +53,16 @@ class Fingerprints(Shallow):
     ) -> None:
         super().__init__(data, seed)
         check_count("radius", radius, 0)
-        self._smiles = [graph.get("smiles") for graph in data.graphs]
-        if not all(isinstance(text, str) and _is_molecule(text) for text in self._smiles):
-            raise NotApplicableError("The graphs are not molecules with SMILES.")
-        self._radius, self._settings = radius, (max_features, min_samples_leaf)
+        texts = [graph.get("smiles") for graph in data.graphs]
+        count = sum(isinstance(text, str) for text in texts)
+        require_memory(_BYTES_PER_MOLECULE * count, "Fingerprinting", "Use fewer molecules")
+        self._each = [_features(text, radius) if isinstance(text, str) else () for text in texts]
+        if not all(self._each):
+            raise NotApplicableError("Not every graph is a molecule with valid SMILES.")
+        self._settings = max_features, min_samples_leaf
 
     def _inputs(self, rows: np.ndarray) -> sp.csr_array:
-        each = [_features(self._smiles[row], self._radius) for row in rows]
+        each = [self._each[row] for row in rows]
         columns, values = map(np.concatenate, zip(*each, strict=True))
         starts = np.cumsum([0, *(len(places) for places, _ in each)])
         shape = len(rows), _LENGTH + len(_DESCRIPTORS)
@@ -67,14 +73,10 @@ class Fingerprints(Shallow):
 
 
 @cached(_MOST_MOLECULES)
-def _is_molecule(smiles: str) -> bool:
-    return not isinstance(parsed(smiles), str)
-
-
-@cached(_MOST_MOLECULES)
-def _features(smiles: str, radius: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the columns and the values of a molecule's features that are not zero."""
-    molecule = parsed(smiles)
+def _features(smiles: str, radius: int) -> tuple[np.ndarray, ...]:
+    """Return the columns and values of the features that are not zero, or () for no molecule."""
+    if isinstance(molecule := parsed(smiles), str):
+        return ()
     with rdBase.BlockLogs():
         counts = GetMorganGenerator(radius, fpSize=_LENGTH).GetCountFingerprintAsNumPy(molecule)
         descriptors = list(Properties(_DESCRIPTORS).ComputeProperties(molecule))

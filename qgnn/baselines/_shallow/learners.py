@@ -16,24 +16,44 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
+from qgnn._support.checks import check_count, check_range
+from qgnn._support.memory import require_memory
 from qgnn.data._targets import CLASSES, VALUES, Targets
 
 TREES = 200
+# A probability of 0 would have an infinite loss. This is less than one tree's vote in a forest.
+_LEAST_PROBABILITY = 1e-3
+_LEAST_PENALTY = 1e-12
+# A tree has at most two nodes for each distinct row, and a bootstrap sample holds 63% of the rows.
+_NODES_PER_ROW, _BYTES_OF_A_NODE = 1.3, 64
 
 
 class Learner(NamedTuple):
-    """Two unfitted models. With ``takes_kernel``, the inputs have a column per training row."""
+    """Two unfitted models.
+
+    Attributes:
+        takes_kernel: Whether the inputs have a column for each training row.
+        nodes_per_row: How many nodes of trees each training row adds to a fitted model, at most.
+    """
 
     classifier: Any
     regressor: Any
     takes_kernel: bool = False
+    nodes_per_row: float = 0
+
+
+def as_logits(probabilities: np.ndarray) -> np.ndarray:
+    """Return finite logits for the probabilities of classes, in the same order."""
+    return np.log(probabilities + _LEAST_PROBABILITY)
 
 
 def forest(seed: int, max_features: float, min_samples_leaf: int) -> Learner:
+    check_count("min_samples_leaf", min_samples_leaf)
     shared = {"max_features": float(max_features), "min_samples_leaf": min_samples_leaf}
     return Learner(
         RandomForestClassifier(TREES, criterion="entropy", random_state=seed, **shared),
         RandomForestRegressor(TREES, random_state=seed, **shared),
+        nodes_per_row=TREES * _NODES_PER_ROW / min_samples_leaf,
     )
 
 
@@ -54,10 +74,12 @@ def boosting(seed: int, learning_rate: float, leaves: int, min_samples_leaf: int
 
 
 def linear(penalty: float) -> Learner:
+    check_range("penalty", penalty, _LEAST_PENALTY)
     return Learner(LogisticRegression(C=1 / penalty, max_iter=1000), Ridge(penalty))
 
 
 def kernel_machine(penalty: float) -> Learner:
+    check_range("penalty", penalty, _LEAST_PENALTY)
     # Kernel ridge regression has no intercept, so the targets are centred.
     ridge = TransformedTargetRegressor(
         KernelRidge(penalty, kernel="precomputed"), transformer=StandardScaler()
@@ -69,10 +91,14 @@ class PerTarget:
     """One model for each target, fitted to the rows that have a value of it."""
 
     def __init__(self, learner: Learner, targets: Targets) -> None:
-        self._learner, self._kind, self._width = learner, targets.kind, targets.num_outputs
+        self._learner, self._kind = learner, targets.kind
+        self._classes = targets.num_outputs if targets.kind == CLASSES else 2
 
     def fit(self, inputs: Any, y: np.ndarray) -> "PerTarget":
         columns = y.reshape(len(y), -1).T.astype(np.float64)
+        count = int((~np.isnan(columns)).sum())
+        size = count * self._learner.nodes_per_row * (_BYTES_OF_A_NODE + 8 * self._classes)
+        require_memory(size, f"A forest for {count:,} values", "Use fewer rows or targets")
         self._fits = [self._fitted(inputs, column) for column in columns]
         return self
 
@@ -97,18 +123,19 @@ class PerTarget:
         return inputs.take(known, 1) if self._learner.takes_kernel else inputs
 
     def _of_one(self, model: Any, inputs: Any) -> np.ndarray:
-        """Return a column of numbers, or a column of scores for each class."""
+        """Return a column of numbers, or a column of logits for each class."""
         count, is_constant = inputs.shape[0], isinstance(model, float)
         if self._kind == VALUES:
             return (np.full(count, model) if is_constant else model.predict(inputs))[:, None]
         if is_constant:
-            classes, found = [int(model)], np.ones((count, 1))
+            classes, found = [int(model)], np.zeros((count, 1))
         elif hasattr(model, "decision_function"):
             classes, found = model.classes_, model.decision_function(inputs)
             found = np.column_stack([np.zeros(count), found]) if found.ndim == 1 else found
         else:
-            classes, found = model.classes_, model.predict_proba(inputs)
+            classes, found = model.classes_, as_logits(model.predict_proba(inputs))
         # A class that training lacks is never predicted.
-        scores = np.full((count, self._width if self._kind == CLASSES else 2), found.min() - 1)
-        scores[:, classes] = found
-        return scores
+        lowest = found.min(1, keepdims=True) + np.log(_LEAST_PROBABILITY)
+        logits = lowest.repeat(self._classes, 1)
+        logits[:, classes] = found
+        return logits

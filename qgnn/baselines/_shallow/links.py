@@ -24,10 +24,11 @@ _PAIRS_PER_STEP = 1024
 class Neighbourhoods(Shallow):
     description = (
         "Gradient-boosted trees learn from a pair's common neighbours, its Jaccard, Adamic-Adar "
-        "and resource allocation indices, its paths of length three, its degrees, the cosine "
-        "similarities of its nodes' and their neighbours' features, and those nodes' features if "
-        f"there are at most {_MOST_COLUMNS}. All come from the training graph without the pair's "
-        "own edge."
+        "and resource allocation indices, its plain and degree-normalised paths of length three, "
+        "its degrees and their product, the cosine similarities of its nodes' and their "
+        f"neighbours' features, and those nodes' features if there are at most {_MOST_COLUMNS}. A "
+        "directed graph adds the degrees and common neighbours by direction. All come from the "
+        "training graph, without the pair's own edge and without the edges' weights or features."
     )
     ranges: ClassVar[Ranges] = {
         "learning_rate": (0.01, 0.3),
@@ -81,14 +82,16 @@ class PairFeatures:
     def __call__(self, pairs: np.ndarray) -> np.ndarray:
         if self._sides is not None and not self._directions:
             pairs = np.where(self._sides[pairs[0]] == 1, pairs[::-1], pairs)
+        of_both = self._of_both(*pairs)
         ends = [self._of_an_end(*pairs), self._of_an_end(*pairs[::-1])]
         if self._sides is None and not self._directions:
             ends = [np.minimum(*ends), np.maximum(*ends)]
         # Single precision hides the rounding errors, which depend on the order of the nodes.
-        return np.column_stack([*self._of_both(*pairs).values(), *ends]).astype(np.float32)
+        return np.column_stack([*of_both.values(), *ends]).astype(np.float32)
 
     def _of_both(self, first: np.ndarray, second: np.ndarray) -> dict[str, np.ndarray]:
         left, right = _others(self._joined, first, second), _others(self._joined, second, first)
+        self._require_room(left, right)
         shared, degrees = left * right, np.maximum(self._degrees, 2)
         common, roots = shared.sum(1), sp.diags_array(degrees**-0.5)
         found = {
@@ -107,6 +110,14 @@ class PairFeatures:
                 _others(one, first, second), _others(other, second, first)
             )
         return found
+
+    def _require_room(self, *neighbours: sp.csr_array) -> None:
+        """A step holds all nodes two hops from its pairs, and all their neighbours' features."""
+        entries = sum(
+            np.minimum(rows @ np.diff(matrix.indptr), matrix.shape[1]).sum()
+            for rows, matrix in product(neighbours, (self._joined, self._unit_x))
+        )
+        require_memory(32 * entries, "Describing the pairs' neighbourhoods", "Use a sparser graph")
 
     def _of_an_end(self, nodes: np.ndarray, partners: np.ndarray) -> np.ndarray:
         near = _others(self._joined, nodes, partners)

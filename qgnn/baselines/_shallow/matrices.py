@@ -19,6 +19,8 @@ def dense(values: Tensor) -> np.ndarray:
 
 
 def sparse(values: Tensor) -> sp.csr_array:
+    entries = len(to_csr(values).values()) if is_sparse(values) else int(values.count_nonzero())
+    require_memory(48 * entries, "Copying the features", "Use fewer features")
     values = to_csr(values if is_sparse(values) else values.reshape(len(values), -1))
     parts = values.values().double(), values.col_indices(), values.crow_indices()
     return sp.csr_array(tuple(part.numpy(force=True) for part in parts), values.shape, copy=True)

@@ -11,10 +11,10 @@ from qgnn._support.memory import require_memory
 from qgnn._support.sparse import is_sparse
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow.base import Ranges, Shallow
-from qgnn.baselines._shallow.learners import Learner, forest, linear
+from qgnn.baselines._shallow.learners import Learner, as_logits, forest, linear
 from qgnn.baselines._shallow.matrices import adjacency, dense, edges, for_trees, sparse
 from qgnn.data import NodeDataModule
-from qgnn.data._targets import CLASSES, FLAGS
+from qgnn.data._targets import CLASSES, VALUES
 
 _STEPS = 50
 _MOST_DENSITY = 0.1
@@ -22,20 +22,23 @@ _MOST_DENSITY = 0.1
 
 class LabelPropagation(Shallow):
     description = (
-        f"The training targets spread along the edges for {_STEPS} steps of label spreading, "
-        "without node features, and each node gets the weighted mean of those that reach it."
+        f"The training targets spread along the edges, in both directions, for {_STEPS} steps of "
+        "label spreading without node features. Each node gets the weighted mean of the targets "
+        "that reach it, or the training mean if none does."
     )
     ranges: ClassVar[Ranges] = {"restart": (0.01, 0.9)}
     _serves = NodeDataModule
 
     def __init__(self, data: Any, seed: int, restart: float = 0.1) -> None:
         super().__init__(data, seed)
-        check_range("restart", restart, 0, 1)
+        check_range("restart", restart, 1e-6, 1)
         if not edges(data.data).size:
             raise NotApplicableError("The graph has no edges.")
         self._restart = restart
 
     def _fit(self, rows: np.ndarray, y: np.ndarray) -> None:
+        size = 96 * self._data.data.num_nodes * self._targets.num_outputs
+        require_memory(size, "Label propagation", "Use fewer nodes or targets")
         if self._targets.kind == CLASSES:
             y = y[:, None] == np.arange(self._targets.num_outputs)
         matrix = adjacency(self._data.data)
@@ -55,13 +58,19 @@ class LabelPropagation(Shallow):
         np.divide(sums, weights, out=self._means, where=weights > 0)
 
     def _outputs(self, rows: np.ndarray) -> np.ndarray:
-        return self._means[rows] - (0.5 if self._targets.kind == FLAGS else 0)
+        means = self._means[rows]
+        if self._targets.kind == VALUES:
+            return means
+        if self._targets.kind == CLASSES:
+            return as_logits(means)
+        return as_logits(means) - as_logits(1 - means)
 
 
 class PropagatedFeatures(Shallow):
     description = (
         "A linear model or a random forest learns from each node's features, their mean over its "
-        "neighbours, and the mean of those means, which reaches two hops."
+        "neighbourhood, and the mean of those means, which reaches two hops. Tuning chooses the "
+        "model, and whether a neighbourhood includes the node itself."
     )
     ranges: ClassVar[Ranges] = {
         "learner": ["linear", "forest"],

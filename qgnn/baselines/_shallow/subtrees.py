@@ -14,6 +14,7 @@ from qgnn.baselines._shallow.learners import Learner, kernel_machine
 from qgnn.baselines._shallow.matrices import dense, edges
 from qgnn.data import GraphDataModule
 from qgnn.data._collections.collection import CODE
+from qgnn.data._targets import VALUES
 
 _MOST_VALUES = 32
 _ROWS_PER_PRODUCT = 512
@@ -27,7 +28,7 @@ class SubtreeKernel(Shallow):
         "continuous features are left out, and nodes without labels start from their degrees."
     )
     ranges: ClassVar[Ranges] = {
-        "iterations": [1, 2, 3, 4, 5],
+        "iterations": [0, 1, 2, 3, 4, 5],
         "normalize": [True, False],
         "penalty": (1e-3, 10.0),
     }
@@ -44,9 +45,11 @@ class SubtreeKernel(Shallow):
         super().__init__(data, seed)
         check_count("iterations", iterations, 0)
         self._iterations, self._normalizes, self._penalty = iterations, normalize, penalty
-        # The kernel, a target's part of it, and the solver's copy of that.
-        count = int(data._in_stage("train").sum())
-        require_memory(24 * count**2, f"A kernel of {count:,} graphs", "Use fewer graphs")
+        y = data._training_targets()
+        # Fitting takes three kernels, and a regression keeps one if its target has missing values.
+        kernels = 3 + (int(y.isnan().any(0).sum()) if self._targets.kind == VALUES else 0)
+        what = f"A kernel of {len(y):,} graphs"
+        require_memory(8 * kernels * len(y) ** 2, what, "Use fewer graphs")
 
     def _fit(self, rows: np.ndarray, y: np.ndarray) -> None:
         self._counts = subtree_counts(self._data.graphs, rows, self._iterations)
@@ -79,6 +82,8 @@ def subtree_counts(graphs: list[Data], training: np.ndarray, iterations: int) ->
     """
     sizes, pairs = [len(graph.x) for graph in graphs], [edges(graph) for graph in graphs]
     starts, numbers = np.cumsum([0, *sizes]), np.arange(len(graphs))
+    size = 48 * (iterations + 2) * starts[-1] + 96 * sum(each.shape[1] for each in pairs)
+    require_memory(size, "Counting the subtrees", "Use fewer graphs")
     sources, targets = np.hstack([each + starts[n] for n, each in enumerate(pairs)])
     of_node, of_edge = numbers.repeat(sizes), numbers.repeat([each.shape[1] for each in pairs])
     labels = _labels(graphs, "x", np.isin(of_node, training))
