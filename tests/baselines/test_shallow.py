@@ -142,7 +142,9 @@ def task_that_outputs(model, data):
         def forward(self, x, edge_index):
             return self.lin(x[:, :1])
 
-    return Task(Network())
+    # The usual decoder is lazy, and this task would never tell it its width.
+    decoder = {"decoder": torch.nn.Bilinear(1, 1, 1)} if base is LinkPredictor else {}
+    return Task(Network(), **decoder)
 
 
 def assert_scored_as_by_a_task(name, data):
