@@ -1,6 +1,7 @@
 """The baselines that are not neural networks, against independent references and qgnn's tasks."""
 
 import inspect
+import tracemalloc
 from collections import Counter
 from itertools import combinations
 
@@ -19,13 +20,14 @@ from sklearn.semi_supervised import LabelSpreading
 from sklearn.svm import SVC
 from torch_geometric.data import Data
 
-from qgnn._support.memory import MemoryLimitError, capped_at
+from qgnn._support.memory import MemoryLimitError, capped_at, observing_allocations
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow import SHALLOW, fingerprints, learners
 from qgnn.baselines._shallow.links import PairFeatures
 from qgnn.baselines._shallow.subtrees import subtree_counts
 from qgnn.data import GraphDataModule, LinkDataModule, NodeDataModule
 from qgnn.training import GraphPredictor, LinkPredictor, NodeClassifier, NodeRegressor, Trainer
+from tests.sampling import normal_bound
 
 KINDS = "two classes", "three classes", "flags", "numbers"
 SMILES = [
@@ -180,6 +182,31 @@ def test_only_the_training_targets_and_the_seed_decide_the_outputs(name, kind):
     assert np.isfinite(expected).all()
     assert np.array_equal(after_changing("val", "test"), expected)
     assert not np.allclose(after_changing("train"), expected)
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES)
+def test_fitting_and_validating_need_no_test_target(name, kind):
+    expected = fitted(name, data_for(name, kind)).scores("val")
+    data = data_for(name, kind)
+    data._labelled().y[rows_in(data, "test")] = -1 if kind.endswith("classes") else torch.nan
+    assert fitted(name, data).scores("val") == expected
+
+
+@pytest.mark.parametrize("name", ["fingerprints", "counts", "neighbourhoods"])
+def test_another_seed_grows_other_trees_and_no_global_generator_is_used(name):
+    data = data_for(name, "numbers")
+    before = np.random.get_state()[1:3], torch.get_rng_state().numpy()
+    assert not np.allclose(outputs(fitted(name, data, 1)), outputs(fitted(name, data, 2)))
+    np.testing.assert_equal((np.random.get_state()[1:3], torch.get_rng_state().numpy()), before)
+
+
+def test_the_links_of_a_random_graph_cannot_be_predicted():
+    """Any sign of a held-out edge in the inputs would lift the AUC above chance."""
+    x = np.random.default_rng(0).normal(size=(400, 3))
+    data = LinkDataModule(as_data(nx.gnm_random_graph(400, 3000, seed=0), x), test_share=0.3)
+    # This is the standard error of Mann and Whitney's statistic for two samples of 900.
+    bound = normal_bound(np.sqrt((2 * 900 + 1) / (12 * 900**2)))
+    assert abs(fitted("neighbourhoods", data).scores("test")["test_auc"] - 0.5) < bound
 
 
 @pytest.mark.parametrize("name", ["wl-kernel", "fingerprints", "counts"])
@@ -437,6 +464,47 @@ def test_the_size_of_a_forest_is_estimated_from_above():
     size = sum(state["nodes"].nbytes + state["values"].nbytes for state in states)
     with capped_at(size), pytest.raises(MemoryLimitError, match="A forest"):
         model.fit()
+
+
+@pytest.mark.parametrize("name", [name for name in SHALLOW if name != "fingerprints"])
+def test_the_memory_of_a_fit_is_estimated_from_above(name):
+    random = torch.Generator().manual_seed(0)
+
+    def graph(nodes, edges, features, **more):
+        x = torch.randn(nodes, features, generator=random)
+        return Data(x, torch.randint(nodes, (2, edges), generator=random), **more)
+
+    if LEVELS[name] == "graphs":
+        data = GraphDataModule([graph(5, 8, 100, y=y[None]) for y in targets("two classes", 600)])
+    elif LEVELS[name] == "nodes":
+        data = NodeDataModule(graph(3000, 60_000, 64, y=targets("three classes", 3000)))
+    else:
+        data = LinkDataModule(graph(1000, 5000, 64))
+    estimates = []
+    tracemalloc.start()
+    try:
+        with observing_allocations(estimates.append):
+            fitted(name, data)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= max(estimates)
+
+
+@pytest.mark.parametrize("name", ["label-propagation", "propagated-features"])
+def test_a_mask_of_numbers_is_refused_as_a_loader_refuses_it(name):
+    data = data_for(name, "two classes")
+    data.data.train_mask = data.data.train_mask.long()
+    with pytest.raises(ValueError, match="train_mask must be a boolean tensor"):
+        fitted(name, data)
+
+
+@pytest.mark.parametrize("name", ["wl-kernel", "counts"])
+def test_features_that_are_not_finite_are_refused(name):
+    data = data_for(name, "two classes")
+    data.graphs[rows_in(data, "train")[0]].x[0, 0] = torch.nan
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        fitted(name, data)
 
 
 def test_bad_arguments_are_named():

@@ -71,7 +71,10 @@ class Shallow:
 
     def _rows(self, stage: str) -> tuple[np.ndarray, Tensor]:
         """Return the numbers of a stage's labelled nodes or graphs, and their targets."""
-        rows = torch.arange(len(self._targets.y))[torch.as_tensor(self._data._in_stage(stage))]
+        mask = torch.as_tensor(self._data._in_stage(stage))
+        if mask.dtype != torch.bool:
+            raise ValueError(f"{stage}_mask must be a boolean tensor, with one entry per node.")
+        rows = torch.arange(len(self._targets.y))[mask]
         rows = rows[self._targets.counts[rows] > 0]
         return rows.numpy(), self._targets.rows(rows)
 

@@ -26,6 +26,8 @@ _LEAST_PROBABILITY = 1e-3
 _LEAST_PENALTY = 1e-12
 # A tree has at most two nodes for each distinct row, and a bootstrap sample holds 63% of the rows.
 _NODES_PER_ROW, _BYTES_OF_A_NODE = 1.3, 64
+# Boosting keeps a histogram of each column for each leaf, with 256 bins of 20 bytes.
+_BYTES_OF_A_HISTOGRAM = 256 * 20
 
 
 class Learner(NamedTuple):
@@ -34,12 +36,14 @@ class Learner(NamedTuple):
     Attributes:
         takes_kernel: Whether the inputs have a column for each training row.
         nodes_per_row: How many nodes of trees each training row adds to a fitted model, at most.
+        bytes_per_column: The memory that fitting takes for each column of the inputs.
     """
 
     classifier: Any
     regressor: Any
     takes_kernel: bool = False
     nodes_per_row: float = 0
+    bytes_per_column: int = 0
 
 
 def as_logits(probabilities: np.ndarray) -> np.ndarray:
@@ -58,6 +62,7 @@ def forest(seed: int, max_features: float, min_samples_leaf: int) -> Learner:
 
 
 def boosting(seed: int, learning_rate: float, leaves: int, min_samples_leaf: int) -> Learner:
+    check_count("leaves", leaves, 2)
     shared = {
         "max_iter": TREES,
         "learning_rate": learning_rate,
@@ -69,7 +74,9 @@ def boosting(seed: int, learning_rate: float, leaves: int, min_samples_leaf: int
         "random_state": seed,
     }
     return Learner(
-        HistGradientBoostingClassifier(**shared), HistGradientBoostingRegressor(**shared)
+        HistGradientBoostingClassifier(**shared),
+        HistGradientBoostingRegressor(**shared),
+        bytes_per_column=2 * leaves * _BYTES_OF_A_HISTOGRAM,
     )
 
 
@@ -99,6 +106,9 @@ class PerTarget:
         count = int((~np.isnan(columns)).sum())
         size = count * self._learner.nodes_per_row * (_BYTES_OF_A_NODE + 8 * self._classes)
         require_memory(size, f"A forest for {count:,} values", "Use fewer rows or targets")
+        width = inputs.shape[1]
+        size = width * self._learner.bytes_per_column
+        require_memory(size, f"Boosting on {width:,} columns", "Use fewer features")
         self._fits = [self._fitted(inputs, column) for column in columns]
         return self
 

@@ -7,14 +7,20 @@ import scipy.sparse as sp
 from torch import Tensor
 from torch_geometric.data import Data
 
+from qgnn._support.checks import check_finite
 from qgnn._support.memory import require_memory
 from qgnn._support.sparse import is_sparse, to_csr
+
+# An adjacency matrix, with the copies that making it symmetric and normalising it take.
+BYTES_PER_EDGE = 96
 
 
 def dense(values: Tensor) -> np.ndarray:
     """Return ``[rows, columns]`` in double precision."""
     require_memory(16 * values.numel(), "Storing the features densely", "Use fewer features")
-    array = values.to_dense().double().numpy(force=True)
+    values = values.to_dense().double()
+    check_finite("A tensor of features", values)
+    array = values.numpy(force=True)
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -35,6 +41,7 @@ def edges(graph: Data) -> np.ndarray:
 def adjacency(graph: Data) -> sp.csr_array:
     """Return the sizes of the edges' weights by source and target, without self-loops."""
     pairs, weights = edges(graph), graph.edge_weight
+    require_memory(BYTES_PER_EDGE * pairs.shape[1], "The adjacency matrix", "Use fewer edges")
     sizes = np.ones(pairs.shape[1]) if weights is None else abs(dense(weights)[:, 0])
     kept = pairs[0] != pairs[1]
     return sp.csr_array((sizes[kept], tuple(pairs[:, kept])), (graph.num_nodes, graph.num_nodes))

@@ -12,7 +12,14 @@ from qgnn._support.sparse import is_sparse
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow.base import Ranges, Shallow
 from qgnn.baselines._shallow.learners import Learner, as_logits, forest, linear
-from qgnn.baselines._shallow.matrices import adjacency, dense, edges, for_trees, sparse
+from qgnn.baselines._shallow.matrices import (
+    BYTES_PER_EDGE,
+    adjacency,
+    dense,
+    edges,
+    for_trees,
+    sparse,
+)
 from qgnn.data import NodeDataModule
 from qgnn.data._targets import CLASSES, VALUES
 
@@ -38,7 +45,8 @@ class LabelPropagation(Shallow):
 
     def _fit(self, rows: np.ndarray, y: np.ndarray) -> None:
         size = 96 * self._data.data.num_nodes * self._targets.num_outputs
-        require_memory(size, "Label propagation", "Use fewer nodes or targets")
+        size += BYTES_PER_EDGE * self._data.data.num_edges
+        require_memory(size, "Label propagation", "Use a smaller graph, or fewer targets")
         if self._targets.kind == CLASSES:
             y = y[:, None] == np.arange(self._targets.num_outputs)
         matrix = adjacency(self._data.data)
@@ -75,8 +83,8 @@ class PropagatedFeatures(Shallow):
     ranges: ClassVar[Ranges] = {
         "learner": ["linear", "forest"],
         "self_loops": [True, False],
-        "penalty": (1e-3, 10.0),
-        "hop_weight": (0.25, 8.0),
+        "penalty": (1e-3, 3.0),
+        "hop_weight": (0.4, 5.0),
         "min_samples_leaf": [1, 3, 10],
     }
     _serves = NodeDataModule
@@ -87,12 +95,13 @@ class PropagatedFeatures(Shallow):
         seed: int,
         learner: str = "linear",
         self_loops: bool = True,
-        penalty: float = 0.1,
-        hop_weight: float = 4.0,
+        penalty: float = 0.03,
+        hop_weight: float = 1.25,
         min_samples_leaf: int = 3,
     ) -> None:
         super().__init__(data, seed)
         check_choice("learner", learner, ("linear", "forest"))
+        check_range("hop_weight", hop_weight)
         self._is_linear, self._has_loops = learner == "linear", self_loops
         self._penalty, self._hop_weight, self._leaf_size = penalty, hop_weight, min_samples_leaf
 
@@ -127,5 +136,5 @@ def _product(mean: sp.csr_array, x: Any) -> Any:
         entries = np.minimum(mean.sign() @ np.diff(x.indptr), x.shape[1]).sum()
     else:
         entries = x.size
-    require_memory(72 * entries, "Averaging the neighbours' features", "Use fewer features")
+    require_memory(96 * entries, "Averaging the neighbours' features", "Use fewer features")
     return mean @ x

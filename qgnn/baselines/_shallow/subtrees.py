@@ -48,8 +48,8 @@ class SubtreeKernel(Shallow):
         y = data._training_targets()
         # Fitting takes three kernels, and a regression keeps one if its target has missing values.
         kernels = 3 + (int(y.isnan().any(0).sum()) if self._targets.kind == VALUES else 0)
-        what = f"A kernel of {len(y):,} graphs"
-        require_memory(8 * kernels * len(y) ** 2, what, "Use fewer graphs")
+        size = 8 * kernels * len(y) ** 2 + 48 * min(_ROWS_PER_PRODUCT, len(y)) * len(y)
+        require_memory(size, f"A kernel of {len(y):,} graphs", "Use fewer graphs")
 
     def _fit(self, rows: np.ndarray, y: np.ndarray) -> None:
         self._counts = subtree_counts(self._data.graphs, rows, self._iterations)
