@@ -11,10 +11,17 @@ from qgnn._support.memory import require_memory
 from qgnn._support.sparse import is_sparse
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow.base import Ranges, Shallow
-from qgnn.baselines._shallow.learners import Learner, forest, linear
-from qgnn.baselines._shallow.matrices import adjacency, dense, edges, for_trees, sparse
+from qgnn.baselines._shallow.learners import Learner, as_logits, forest, linear
+from qgnn.baselines._shallow.matrices import (
+    BYTES_PER_EDGE,
+    adjacency,
+    dense,
+    edges,
+    for_trees,
+    sparse,
+)
 from qgnn.data import NodeDataModule
-from qgnn.data._targets import CLASSES, FLAGS
+from qgnn.data._targets import CLASSES, VALUES
 
 _STEPS = 50
 _MOST_DENSITY = 0.1
@@ -22,20 +29,24 @@ _MOST_DENSITY = 0.1
 
 class LabelPropagation(Shallow):
     description = (
-        f"The training targets spread along the edges for {_STEPS} steps of label spreading, "
-        "without node features, and each node gets the weighted mean of those that reach it."
+        f"The training targets spread along the edges, in both directions, for {_STEPS} steps of "
+        "label spreading without node features. Each node gets the weighted mean of the targets "
+        "that reach it, or the training mean if none does."
     )
     ranges: ClassVar[Ranges] = {"restart": (0.01, 0.9)}
     _serves = NodeDataModule
 
     def __init__(self, data: Any, seed: int, restart: float = 0.1) -> None:
         super().__init__(data, seed)
-        check_range("restart", restart, 0, 1)
+        check_range("restart", restart, 1e-6, 1)
         if not edges(data.data).size:
             raise NotApplicableError("The graph has no edges.")
         self._restart = restart
 
     def _fit(self, rows: np.ndarray, y: np.ndarray) -> None:
+        size = 96 * self._data.data.num_nodes * self._targets.num_outputs
+        size += BYTES_PER_EDGE * self._data.data.num_edges
+        require_memory(size, "Label propagation", "Use a smaller graph, or fewer targets")
         if self._targets.kind == CLASSES:
             y = y[:, None] == np.arange(self._targets.num_outputs)
         matrix = adjacency(self._data.data)
@@ -55,19 +66,25 @@ class LabelPropagation(Shallow):
         np.divide(sums, weights, out=self._means, where=weights > 0)
 
     def _outputs(self, rows: np.ndarray) -> np.ndarray:
-        return self._means[rows] - (0.5 if self._targets.kind == FLAGS else 0)
+        means = self._means[rows]
+        if self._targets.kind == VALUES:
+            return means
+        if self._targets.kind == CLASSES:
+            return as_logits(means)
+        return as_logits(means) - as_logits(1 - means)
 
 
 class PropagatedFeatures(Shallow):
     description = (
         "A linear model or a random forest learns from each node's features, their mean over its "
-        "neighbours, and the mean of those means, which reaches two hops."
+        "neighbourhood, and the mean of those means, which reaches two hops. Tuning chooses the "
+        "model, and whether a neighbourhood includes the node itself."
     )
     ranges: ClassVar[Ranges] = {
         "learner": ["linear", "forest"],
         "self_loops": [True, False],
-        "penalty": (1e-3, 10.0),
-        "hop_weight": (0.25, 8.0),
+        "penalty": (1e-3, 3.0),
+        "hop_weight": (0.4, 5.0),
         "min_samples_leaf": [1, 3, 10],
     }
     _serves = NodeDataModule
@@ -78,12 +95,13 @@ class PropagatedFeatures(Shallow):
         seed: int,
         learner: str = "linear",
         self_loops: bool = True,
-        penalty: float = 0.1,
-        hop_weight: float = 4.0,
+        penalty: float = 0.03,
+        hop_weight: float = 1.25,
         min_samples_leaf: int = 3,
     ) -> None:
         super().__init__(data, seed)
         check_choice("learner", learner, ("linear", "forest"))
+        check_range("hop_weight", hop_weight)
         self._is_linear, self._has_loops = learner == "linear", self_loops
         self._penalty, self._hop_weight, self._leaf_size = penalty, hop_weight, min_samples_leaf
 
@@ -118,5 +136,5 @@ def _product(mean: sp.csr_array, x: Any) -> Any:
         entries = np.minimum(mean.sign() @ np.diff(x.indptr), x.shape[1]).sum()
     else:
         entries = x.size
-    require_memory(72 * entries, "Averaging the neighbours' features", "Use fewer features")
+    require_memory(96 * entries, "Averaging the neighbours' features", "Use fewer features")
     return mean @ x
