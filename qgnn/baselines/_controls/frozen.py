@@ -1,24 +1,16 @@
 """The control in which the circuits keep their initial weights, and only classical layers train."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import torchquantum as tq
 from lightning import LightningDataModule, LightningModule
-from torch import Tensor
 from torch.nn import Linear, Module, Parameter
-from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 from qgnn.baselines._applicable import NotApplicableError
-from qgnn.baselines._controls.census import Census, tensors_in
+from qgnn.baselines._controls.census import Census
 from qgnn.baselines._controls.counts import trained_parameters
+from qgnn.baselines._controls.origins import Origins
 from qgnn.nn import QGCLConv, QuantumMethod
 from qgnn.nn._circuit.base import UserCircuit
 from qgnn.sim._tracing.modules import CircuitModule
-
-# These take only the shape, precision or device of their other tensors.
-_SHAPED_BY_OTHERS = "to", "type_as", "expand_as", "view_as", "reshape_as"
 
 
 def frozen(model: LightningModule, data: LightningDataModule) -> str:
@@ -28,7 +20,7 @@ def frozen(model: LightningModule, data: LightningDataModule) -> str:
     without meeting the data. A classical layer that computes a circuit's inputs still trains.
     """
     census = Census(model, is_separable=False)
-    with _Origins(census) as origins:
+    with Origins(census) as origins:
         census.take(data)
     behind_angles = set(census.entries_behind(census.kept))
     # A TorchQuantum module may make its own device, and measure it for a classical layer.
@@ -76,33 +68,3 @@ def _held_by_circuits(model: Module) -> set[Parameter]:
         if is_circuit or is_torch_layer or is_algorithm:
             held.update(part.parameters())
     return held
-
-
-class _Origins(TorchFunctionMode):
-    """Follows the tensors that are computed from parameters alone, such as ``π * w.tanh()``."""
-
-    def __init__(self, census: Census) -> None:
-        self._census, self._origins = census, WeakIdKeyDictionary()
-        self.in_circuits: set[Parameter] = set()
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        result = function(*args, **(kwargs or {}))
-        given, outputs = tensors_in([args, kwargs]), tensors_in(result)
-        if getattr(function, "__name__", "") in _SHAPED_BY_OTHERS:
-            given = given[:1]
-        if outputs and (found := self.of(given)):
-            if self._census.is_writing:
-                self.in_circuits |= found
-            meets_data = not all(self.of([each]) or _is_number(each) for each in given)
-            self._origins.update((each, () if meets_data else found) for each in outputs)
-        return result
-
-    def of(self, tensors: Iterable[Tensor]) -> set[Parameter]:
-        found = ({t} if isinstance(t, Parameter) else self._origins.get(t, ()) for t in tensors)
-        return set().union(*found)
-
-
-def _is_number(tensor: Tensor) -> bool:
-    return not (tensor.dim() or tensor.requires_grad)

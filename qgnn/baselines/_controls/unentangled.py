@@ -1,17 +1,17 @@
 """The control in which no gate acts on several qubits, after Bowles, Ahmed and Schuld."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 
-import torch
 from lightning import LightningDataModule, LightningModule
-from lightning.pytorch.core.hooks import ModelHooks
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.nn import Module, Parameter
 
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.census import Census, reach_pennylane
 from qgnn.baselines._controls.counts import mark_unused, trained_count
+from qgnn.baselines._controls.entries import run_within
 from qgnn.nn import QGCLConv, QuantumClassifier, QuantumMethod
 from qgnn.nn._convolution import separable
 from qgnn.nn._eigen.embedding import EmbeddingSolver
@@ -22,10 +22,6 @@ from qgnn.sim._description.gate_filter import (
     UnfilteredError,
     filtering,
 )
-from qgnn.training._supervised import SupervisedTask
-
-# Activation checkpointing runs circuits again in the backward pass.
-_ENTRIES = "forward", "backward", "training_step", "validation_step", "test_step", "predict_step"
 
 
 def no_entanglement(model: LightningModule, data: LightningDataModule) -> str:
@@ -57,35 +53,18 @@ def no_entanglement(model: LightningModule, data: LightningDataModule) -> str:
     if not any(each.requires_grad for each in census.output):
         raise NotApplicableError("Without its gates on several qubits, the model learns nothing.")
     mark_unused(model, _unused_entries(reached, census))
-    for name in (*_ENTRIES, *_hooks_of_users(model)):
-        setattr(model, name, _Filtered(getattr(model, name), gate_filter))
-    if isinstance(model, SupervisedTask):
-        model.network.forward = _Filtered(model.network.forward, gate_filter)
+    run_within(model, partial(_filtered, gate_filter))
     n_left = trained_count(model)
     left = f"all {n_left:,}" if n_left == n_before else f"{n_left:,} of the {n_before:,}"
     counts = f"That leaves {left} trained parameters."
     return " ".join([*_what_went(census, n_dense), counts, *_what_stays(census, convs)])
 
 
-def _hooks_of_users(model: LightningModule) -> set[str]:
-    """A task's own hook may run a circuit too, as to score a test epoch."""
-    hooks = (name for name in dir(ModelHooks) if name.startswith("on_"))
-    owners = {name: getattr(type(model), name).__module__.partition(".")[0] for name in hooks}
-    return {name for name, owner in owners.items() if owner not in ("lightning", "qgnn")}
-
-
-class _Filtered:
-    """A method that runs under a gate filter. Unlike a closure, it is copied with its model."""
-
-    def __init__(self, method: Callable[..., Any], gate_filter: GateFilter) -> None:
-        self.__wrapped__, self._filter = method, gate_filter
-
-    @torch.compiler.disable
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        reach_pennylane()
-        # A GPU's backward pass would otherwise run in a thread that has no filter.
-        with filtering(self._filter), torch.autograd.set_multithreading_enabled(False):
-            return self.__wrapped__(*args, **kwargs)
+@contextmanager
+def _filtered(gate_filter: GateFilter) -> Iterator[None]:
+    reach_pennylane()
+    with filtering(gate_filter):
+        yield
 
 
 def _refuse_algorithms(parts: Iterable[Module], spared: set[Module]) -> None:

@@ -474,7 +474,8 @@ def _rows(x: Tensor, nodes: Tensor | None) -> Tensor:
 
 
 def _passes_state_on(conv: torch.nn.Module) -> bool:
-    return isinstance(conv, QGCLConv) and conv.readout == "amplitude"
+    """A layer's classical twin has a ``readout`` too, and keeps its place within a block."""
+    return getattr(conv, "readout", None) == "amplitude"
 
 
 def _check_joined(conv: QGCLConv, earlier: list[Convolution]) -> None:
