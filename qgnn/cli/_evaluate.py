@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._output import print_table, write_json
@@ -28,6 +29,8 @@ def evaluate(args: Namespace) -> None:
         Series(config_name(given), read_config(given), "evaluate", args.overrides, args.splits)
         for given in args.configs
     ]
+    if args.splits:
+        warn_of_one_split(every)
     works = {
         series: [
             series.work(series.evaluate, seed, seed, test_shots=args.test_shots)
@@ -46,6 +49,17 @@ def evaluate(args: Namespace) -> None:
         if args.json:
             write_json(args.json, {series.name: _columns(results[series]) for series in every})
         runner.clear()
+
+
+def warn_of_one_split(every: Sequence[Series]) -> None:
+    for series in (each for each in every if not each.split_arguments(0)):
+        remedy = Message("Pass `split='random'` to draw one for each seed.")
+        if not series.settings["data"]["class_path"].startswith("qgnn."):
+            remedy = Message("A DataModule of your own needs an argument named split_seed.")
+        warn(
+            Message("The data of {} has only one split, so all seeds share it. ", series.name)
+            + remedy
+        )
 
 
 def _columns(runs: list[Result]) -> dict[str, list[float | None]]:

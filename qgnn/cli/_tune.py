@@ -13,6 +13,7 @@ import yaml
 from qgnn._support.files import replacing
 from qgnn.cli._configs import Config, config_name, read_config
 from qgnn.cli._destinations import check_destination
+from qgnn.cli._evaluate import warn_of_one_split
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
 from qgnn.cli._ranges import Space, as_flags, default_space, given_space, rounded
@@ -89,6 +90,8 @@ def tune(args: Namespace) -> None:
     for output in outputs:
         check_destination(output)
     every, fits = [each for search in searches for each in search.series], args.trials * args.seeds
+    if args.splits:
+        warn_of_one_split(every)
     quote_series({series: {"fit validate": fits} for series in every}, is_estimate=True)
     # The fits stay on disk, so that a later search with more trials continues this one.
     with Runner("tune", Path(args.out, "trials"), args.jobs, args.cluster) as runner:

@@ -86,16 +86,16 @@ def test_a_journal_with_a_damaged_entry_is_named(cell):
 def test_damaged_trials_are_named_and_the_remedy_keeps_the_earlier_ones(capsys):
     tune = f"tune {KARATE} --seeds 1 --out t --trials 2"
     assert main(tune.split()) == 0
-    log = Path("t/trials.log")
-    *earlier, last = log.read_bytes().splitlines(keepends=True)
-    log.write_bytes(b"".join([*earlier, last[:-40]]))
-    assert f"trials.log is damaged in line {len(earlier) + 1}" in error_of(tune, capsys)
-    log.write_bytes(b'{"op_code": 99}\n')
-    assert "trials.log is damaged" in error_of(tune, capsys)
-    log.write_bytes(b"".join(earlier))
+    first, last = sorted(Path("t/trials").iterdir())
+    for content in (last.read_bytes()[:-40], b'{"op_code": 99}\n'):
+        last.write_bytes(content)
+        assert f"{last} is damaged. Delete it" in error_of(tune, capsys)
+    last.unlink()
+    kept = first.read_bytes()
     assert main(tune.split()) == 0
-    said = capsys.readouterr().out
-    assert "trial 1:" in said and "trial 0:" not in said
+    assert "Resuming after 1 finished" in capsys.readouterr().out
+    # A record holds the seconds of its fit, so one that was trained again would differ.
+    assert first.read_bytes() == kept and last.exists()
 
 
 def test_damaged_runs_of_an_interrupted_comparison_are_named(capsys, monkeypatch):
@@ -104,7 +104,7 @@ def test_damaged_runs_of_an_interrupted_comparison_are_named(capsys, monkeypatch
 
     monkeypatch.setattr("qgnn.cli._evaluate._report", interrupt)
     assert main(f"evaluate {KARATE} --seeds 1".split()) == 130
-    (record,) = Path("runs").rglob("unfinished_*.json")
+    (record,) = Path("runs").rglob("unfinished/*.json")
     for content in (record.read_bytes()[:-9], b"\xff", b"[1]", b"[{}]"):
         record.write_bytes(content)
         assert f"{record.name} is damaged" in error_of(f"evaluate {KARATE} --seeds 1", capsys)
@@ -134,7 +134,7 @@ def room_for():
     [
         (f"fit -c {KARATE} --trainer.logger false", 3000, "best.ckpt"),
         (f"fit -c {KARATE}0 --trainer.enable_checkpointing false", 1500, "The logs in runs"),
-        (f"tune {KARATE} --seeds 1 --trials 1", 200, "trials.log"),
+        (f"tune {KARATE} --seeds 1 --trials 1", 200, ".json"),
         ("circuit edges.csv --qasm old.qasm", 100, "old.qasm"),
     ],
 )

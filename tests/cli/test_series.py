@@ -8,7 +8,7 @@ import yaml
 from sklearn.metrics import roc_auc_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from qgnn.cli import _evaluate, _tune, main
+from qgnn.cli import _series, main
 from qgnn.data import GraphDataModule, NodeDataModule, load_dataset, planted_communities
 from qgnn.nn import QGCN
 from qgnn.training import NodeClassifier, Trainer
@@ -21,9 +21,9 @@ def run(command):
     return main(command.split())
 
 
-def interrupt(monkeypatch, module, name, after):
+def interrupt(monkeypatch, name, after):
     """Let ``after`` calls finish and stop the next one; return the list of finished calls."""
-    real, calls, stopped = getattr(module, name), [], []
+    real, calls, stopped = getattr(_series, name), [], []
 
     def counted(*arguments):
         if len(calls) == after and not stopped:
@@ -32,7 +32,7 @@ def interrupt(monkeypatch, module, name, after):
         calls.append(arguments)
         return real(*arguments)
 
-    monkeypatch.setattr(module, name, counted)
+    monkeypatch.setattr(_series, name, counted)
     return calls
 
 
@@ -52,7 +52,7 @@ def test_evaluate_takes_each_published_split_and_resumes(three_splits, monkeypat
     flags = f"{three_splits} {QUICK} {WITHOUT_FILES}"
     command = f"evaluate adaptive_qgcn adaptive_gcn --seeds 3 {flags} --test-shots 1e3"
     assert run(f"{command} --json whole.json") == 0
-    calls = interrupt(monkeypatch, _evaluate, "fit_and_test", 4)
+    calls = interrupt(monkeypatch, "fit_and_test", 4)
     assert run(command) == 130 and run(f"{command} --json resumed.json") == 0
     assert "Resuming after 4" in capsys.readouterr().out and not list(Path().rglob("unfinished*"))
     assert [int(data.data.train_mask.byte().argmax()) for *_, data in calls] == [0, 2, 1] * 2
@@ -64,7 +64,7 @@ def test_evaluate_takes_each_published_split_and_resumes(three_splits, monkeypat
 
 
 def test_changed_settings_do_not_reuse_earlier_runs(monkeypatch):
-    calls = interrupt(monkeypatch, _evaluate, "fit_and_test", 1)
+    calls = interrupt(monkeypatch, "fit_and_test", 1)
     command = f"evaluate adaptive_gcn --seeds 2 {QUICK} {WITHOUT_FILES}"
     assert run(command) == 130 and run(f"{command} --model.lr 0.001") == 0
     assert len(calls) == 3
@@ -72,7 +72,7 @@ def test_changed_settings_do_not_reuse_earlier_runs(monkeypatch):
 
 def test_evaluate_runs_over_folds(real_data, monkeypatch):
     real_data("MUTAG")
-    calls = interrupt(monkeypatch, _evaluate, "fit_and_test", -1)
+    calls = interrupt(monkeypatch, "fit_and_test", -1)
     flags = f"--data.folds 3 --trainer.max_epochs 1 {WITHOUT_FILES}"
     assert run(f"evaluate mutag_gcn --seeds 3 --splits {flags}") == 0
     assert (sum(data._stages == "test" for *_, data in calls) == 1).all()
@@ -92,7 +92,7 @@ def test_tune_searches_alike_without_test_data_and_resumes(monkeypatch):
     monkeypatch.delattr(NodeDataModule, "test_dataloader")
     command = f"tune adaptive_qgcn adaptive_gcn --trials 3 --seeds 1 {QUICK}"
     assert run(f"{command} --out whole") == 0
-    calls = interrupt(monkeypatch, _tune, "fit_to_best", 2)
+    calls = interrupt(monkeypatch, "fit_to_best", 2)
     assert run(command) == 130 and run(command) == 0 and run(command) == 0
     tried = [(model.lr, model.network.dropout) for _, model, _ in calls]
     assert len(set(tried[1:3])) == 2 and tried[1:3] == tried[4:]
@@ -109,7 +109,9 @@ def test_tune_writes_the_best_of_a_given_range(capsys, monkeypatch):
     assert run(f"tune adaptive_gcn {flags} --vary model.lr=1e-8,0.05 --margin 100") == 0
     assert "lr: 1.0e-09" in Path("runs/tune/adaptive_gcn.yaml").read_text()
     flags = f"--trials 2 --seeds 1 {QUICK} --trainer.name mine"
-    monkeypatch.setattr(_tune, "_trial", lambda series, seeds, values: (len(values), ""))
+    monkeypatch.setattr(
+        _series.Series, "fit", lambda *_, values: {"scores": {"val_acc": len(values)}}
+    )
     assert run(f"tune adaptive_qgcn {flags} --vary backend.shots=1000,2000") == 0
     tuned = yaml.safe_load(Path("runs/tune/adaptive_qgcn.yaml").read_text())
     assert tuned["backend"]["shots"] in (1000, 2000) and tuned["trainer"]["name"] == "mine"

@@ -32,9 +32,13 @@ class Call:
         return f"{self.function.__name__}{self.argument}"
 
     def __call__(self):
-        with open("calls.txt", "a") as file:
-            file.write(f"{self.key} {os.getpid()}\n")
+        _note(self.key)
         return self.function(self.argument)
+
+
+def _note(key):
+    with open("calls.txt", "a") as file:
+        file.write(f"{key} {os.getpid()}\n")
 
 
 def calls():
@@ -129,13 +133,17 @@ def hang(_):
 
 
 class Pausing(GCN):
-    """The first fit with seed 1 writes its process's id to ``paused``, and waits for a signal."""
+    """Notes each fit as a call. While ``pause`` exists, seed 1 takes it and waits for a signal."""
+
+    has_begun = False
 
     def forward(self, x, edge_index):
+        if self.training and not self.has_begun:
+            self.has_begun = True
+            _note(f"fit{torch.initial_seed()}")
         if torch.initial_seed() == 1 and self.training and Path("pause").exists():
             Path("pause").unlink()
-            with replacing("paused") as scratch:
-                scratch.write_text(str(os.getpid()))
+            Path("paused").touch()
             wait_until(Path("release").exists)
         return super().forward(x, edge_index)
 
