@@ -14,7 +14,7 @@ import pytest
 from tests.cli.works import wait_until
 
 ROOT = Path(__file__).parents[2]
-_ON_LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+ON_LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
 
 @dataclass
@@ -38,7 +38,7 @@ def started_cluster(folder):
     paths = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
     def start(*arguments):
-        command = [sys.executable, "-m", "dask", *arguments, *_ON_LOOPBACK]
+        command = [sys.executable, "-m", "dask", *arguments, *ON_LOOPBACK]
         with open(folder / f"{arguments[0]}.log", "w") as log:
             options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": paths}}
             started.append(subprocess.Popen(command, stdout=log, stderr=log, **options))

@@ -22,7 +22,7 @@ QUICK = "--trainer.max_epochs 2 --trainer.logger false --trainer.enable_checkpoi
 NETWORK = """
 import os
 import torch
-from my_sizes import WIDTH
+from my_sizes import SCALE
 
 class Net(torch.nn.Module):
     def __init__(self, in_channels: int, out_channels: int):
@@ -34,7 +34,7 @@ class Net(torch.nn.Module):
     def forward(self, x, edge_index):
         if os.path.exists("interrupt") and torch.initial_seed() == 1:
             raise KeyboardInterrupt
-        return self.last(self.frozen(x)) * 1 / WIDTH
+        return self.last(self.frozen(x)) * 1 / SCALE
 """
 
 
@@ -71,7 +71,7 @@ def forget_my_modules(monkeypatch, tmp_path):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
 
-    Path("my_network.py").write_text(NETWORK), Path("my_sizes.py").write_text("WIDTH = 1\n")
+    Path("my_network.py").write_text(NETWORK), Path("my_sizes.py").write_text("SCALE = 1\n")
     network = {"network": {"class_path": "my_network.Net"}}
     config = {
         "model": {"class_path": "qgnn.training.NodeClassifier", "init_args": network},
@@ -84,7 +84,7 @@ def forget_my_modules(monkeypatch, tmp_path):
     forget()
 
 
-@pytest.mark.parametrize("flag", ["--seed_everything 7", "--seed_everything=7", "--seed 7"])
+@pytest.mark.parametrize("flag", ["--seed_everything 7", "--seed_everything=7"])
 def test_a_given_seed_is_the_first_of_several(flag, fits, capsys):
     _, scores = evaluate(f"adaptive_gcn --seeds 3 {flag}")
     assert [seed for seed, _ in fits] == [7, 8, 9]

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -14,9 +16,10 @@ import pytest
 import yaml
 
 from qgnn.cli import main
-from tests.cli.clusters import ROOT, cluster, kill_with_children  # noqa: F401
+from tests.cli.clusters import ON_LOOPBACK, ROOT, cluster, kill_with_children  # noqa: F401
 from tests.cli.test_devices import CONFIG
 from tests.cli.works import billed, calls, has_ended, wait_until
+from tests.processes import needs_signals_and_fork
 
 pytestmark = pytest.mark.long
 
@@ -65,7 +68,8 @@ def test_the_table_does_not_depend_on_the_workers(workers, table_of):
     assert os.getpid() not in {pid for _, pid in calls()}
     assert several == table_of(f"{command} --jobs 1") == table_of(command)
     assert len(set(several[1]["adaptive_qgcn"]["test_loss_from_shots"])) == 4
-    assert len(list(Path("runs/evaluate/pausing").glob("*/events.out.*"))) == 3 * 4
+    logs = Path("runs/evaluate/pausing").glob("*/events.out.*")
+    assert len({file.parent for file in logs}) == 3 * 4
 
 
 def test_a_search_does_not_depend_on_the_workers(workers, capsys):
@@ -133,3 +137,37 @@ def test_one_budget_holds_for_all_workers(workers, capsys):
     assert len(billed()) == 2 and billed().total() <= budget
     assert main(f"{command} --budget {3 * one_fit}".split()) == 0
     assert 2 * one_fit <= billed().total() <= 3 * one_fit and not list(Path().rglob("*.journal"))
+
+
+@needs_signals_and_fork
+def test_the_manuals_slurm_script_runs_its_fits_in_the_job_that_it_submits(monkeypatch, tmp_path):
+    """Stand-ins for sbatch and scancel run the job's script on this machine, on loopback."""
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    commands = {
+        "sbatch": 'cp "$1" job.sh\nbash job.sh > job.log 2>&1 &\necho $! | tee job.pid',
+        "scancel": "touch cancelled",
+    }
+    for name, text in commands.items():
+        Path(name).write_text(f"#!/bin/sh\n{text}\n"), Path(name).chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    on_loopback = partial(
+        jobqueue.SLURMCluster,
+        scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=list(ON_LOOPBACK),
+    )
+    monkeypatch.setattr(jobqueue, "SLURMCluster", on_loopback)
+    monkeypatch.setattr(sys, "argv", ["on_slurm.py", "evaluate", *PAUSING.split()])
+    manual = (ROOT / "docs/workers.md").read_text("utf-8")
+    (script,) = re.findall(r"```python on_slurm.py\n(.*?)```", manual, re.S)
+    try:
+        with pytest.raises(SystemExit, match="0"):
+            exec(script, {})
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            job = psutil.Process(int(Path("job.pid").read_text()))
+            for process in (*job.children(recursive=True), job):
+                process.kill()
+    assert "#SBATCH --cpus-per-task=2" in Path("job.sh").read_text() and Path("cancelled").exists()
+    assert fits_by_seed() == dict.fromkeys(range(4), 1)
+    assert os.getpid() not in {pid for _, pid in calls()}

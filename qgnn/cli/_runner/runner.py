@@ -110,8 +110,11 @@ class Runner:
                 self._run_here(waiting)
             elif waiting:
                 self._run_on_workers(waiting)
-        except BaseException:
+        except BaseException as error:
             self._stop_workers()
+            # Lightning turns Ctrl-C into exit status 1, but only if the fit runs in this process.
+            if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
             raise
         finally:
             self._progress.close()
