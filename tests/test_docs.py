@@ -48,6 +48,7 @@ PUBLIC = (
     ".circuits",
     ".data",
     ".training",
+    ".comparison",
     ".baselines",
     ".cli",
 )

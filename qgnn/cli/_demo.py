@@ -90,6 +90,7 @@ def demo(args: Namespace) -> None:
     beside = Path(sys.executable).with_name("tensorboard")
     command = [str(beside) if beside.exists() else "tensorboard", "--logdir", args.out]
     print(f"\nPlot: {plot}\nTo open TensorBoard: {shlex.join(command)}")
+    print("One run says little. To see whether the circuit helps, run: qgnn compare digits_qgcn")
 
 
 @torch.no_grad()

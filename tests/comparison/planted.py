@@ -13,8 +13,8 @@ class Parity(NodeDataModule):
 
     def __init__(self, split_seed: int = 0):
         random = torch.Generator().manual_seed(0)
-        bits = (torch.arange(400)[:, None] >> torch.arange(2)) & 1
-        edges = torch.randint(400, (2, 200), generator=random)
+        bits = (torch.arange(800)[:, None] >> torch.arange(2)) & 1
+        edges = torch.randint(800, (2, 200), generator=random)
         graph = Data(x=bits.float(), y=bits.sum(1) % 2, edge_index=edges)
         super().__init__(graph, split_seed=split_seed)
 

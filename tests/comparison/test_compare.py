@@ -152,7 +152,7 @@ def test_a_users_controls_and_baselines_join_the_table_and_the_method(few_rows):
     assert found.noise[1]["scores"] == [0.5, 0.5] and "10 shots" in found.shots[0]["computed"]
     for words in (
         "seeds 7 to 8, on the same 2 random splits",
-        "240 training, 80 validation and 80 test",
+        "480 training, 160 validation and 160 test",
         "No model was tuned",
         "no-bias: The readout had no bias.",
         "left out no-attention: The model has no attention.",
