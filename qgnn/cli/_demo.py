@@ -75,7 +75,8 @@ def demo(args: Namespace) -> None:
     verdict = (
         f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "They tie"
     )
-    print(f"\n{verdict} with seed {args.seed}. To compare over many seeds, use qgnn evaluate.")
+    fairly = f"qgnn compare {family}_qgcn --data.dataset {shlex.quote(args.dataset)}"
+    print(f"\n{verdict} with seed {args.seed}. For a fair comparison, run: {fairly}")
     print(how_computed(runs["QGCN"].model))
 
     with torch.no_grad():
@@ -90,7 +91,6 @@ def demo(args: Namespace) -> None:
     beside = Path(sys.executable).with_name("tensorboard")
     command = [str(beside) if beside.exists() else "tensorboard", "--logdir", args.out]
     print(f"\nPlot: {plot}\nTo open TensorBoard: {shlex.join(command)}")
-    print("One run says little. To see whether the circuit helps, run: qgnn compare digits_qgcn")
 
 
 @torch.no_grad()
