@@ -14,7 +14,7 @@ from qgnn.cli._comparison.report import Comparison
 from qgnn.cli._comparison.rows import Row
 from qgnn.cli._comparison.running import Options, comparing
 from qgnn.cli._configs import Config, config_name, read_config
-from qgnn.cli._parser import USUAL_SEEDS, USUAL_TRIALS
+from qgnn.cli._parser.training import USUAL_SEEDS, USUAL_TRIALS
 from qgnn.cli._process import command_settings
 from qgnn.cli._spending import one_account
 

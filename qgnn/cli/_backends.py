@@ -18,7 +18,8 @@ from qgnn.backends._holders import holders, joint_summaries
 from qgnn.backends._qiskit.noisy_aer import noisy_aer
 from qgnn.cli._advice import with_flags
 from qgnn.cli._configs import given_value
-from qgnn.cli._parser import BACKEND_FLAGS, DIFF_METHODS, given_options
+from qgnn.cli._parser import given_options
+from qgnn.cli._parser.flags import BACKEND_FLAGS, DIFF_METHODS
 from qgnn.cli._spending import enrol
 from qgnn.sim._description.noise import IDEAL, noise_from
 

@@ -1,6 +1,5 @@
 """The command ``qgnn cost``."""
 
-import json
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 import torch
 from torch_geometric.data import Data
 
-from qgnn._support.files import replacing
 from qgnn.cli._inputs import given_graph, given_points, symmetric_matrix
+from qgnn.cli._output import write_json
 from qgnn.cli._runs import trained
 from qgnn.costs import estimate
 from qgnn.costs._estimate import has_cost
@@ -46,8 +45,7 @@ def cost(args: Namespace) -> None:
     print(f"\n{report}")
     if args.json:
         totals = {name: getattr(report, name) for name in ("qubits", "runs", "total", "loading")}
-        with replacing(args.json) as scratch:
-            scratch.write_text(json.dumps(asdict(report) | totals, indent=1), "utf-8")
+        write_json(args.json, asdict(report) | totals)
         print(f"Wrote {args.json}")
 
 

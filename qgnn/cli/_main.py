@@ -13,7 +13,8 @@ from pathlib import Path
 from qgnn._support.inputs import protect, protecting_inputs
 from qgnn.cli._advice import advice
 from qgnn.cli._destinations import EXTENSIONS, check_destination, check_extension
-from qgnn.cli._parser import BACKEND_FLAGS, build_parser, given_options
+from qgnn.cli._parser import build_parser, given_options
+from qgnn.cli._parser.flags import BACKEND_FLAGS
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -29,7 +29,7 @@ from qgnn.cli._inputs import (
 )
 from qgnn.cli._layout import layout
 from qgnn.cli._output import label_column, numbered_columns, print_table, write_table
-from qgnn.cli._parser import BACKEND_FLAGS
+from qgnn.cli._parser.flags import BACKEND_FLAGS
 from qgnn.cli._spending import show_quote
 from qgnn.data._read.ends import LooksLikePointsError
 from qgnn.nn import QLLE, QSC, VQLLE, GraphVQE, VariationalEigenmap

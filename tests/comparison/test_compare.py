@@ -267,7 +267,7 @@ def test_a_mistake_is_named_before_any_fit(options, message, few_rows, calls):
 def test_the_command_takes_a_control_and_never_replaces_a_report(few_rows, capsys):
     paths = json.dumps(PLANTED, default=lambda kind: f"{kind.__module__}.{kind.__name__}")
     Path("mine.yaml").write_text(yaml.safe_dump(json.loads(paths)))
-    command = "compare mine.yaml --seeds 1 --trials 1 --jobs 1 --control".split()
+    command = ["compare", "mine.yaml", "--seeds", "1", "--trials", "1", "--jobs", "1", "--control"]
     for version in range(2):
         assert main([*command, "tests.comparison.planted.without_bias"]) == 0
         assert "without_bias" in Path(f"runs/compare/mine/version_{version}/table.md").read_text()
@@ -276,5 +276,5 @@ def test_the_command_takes_a_control_and_never_replaces_a_report(few_rows, capsy
 
 
 def test_baselines_get_only_the_flags_of_the_trainer_and_the_seed():
-    flags = "--model.lr -1 --trainer.max_epochs 3 --backend.shots=9 --seed_everything=2".split()
+    flags = ["--model.lr", "-1", "--trainer.max_epochs", "3", "--backend.shots=9", "--seed_everything=2"]
     assert shared_flags(flags) == ["--trainer.max_epochs", "3", "--seed_everything=2"]

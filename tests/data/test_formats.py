@@ -13,7 +13,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qgnn.cli._parser import FORMATS
+from qgnn.cli._parser.methods import FORMATS
 from qgnn.data import read_graph, read_labelled_points
 from qgnn.data._read.recognise import NAMES
 from tests.data.test_read_graph import both_ways, edge_weights, read
