@@ -276,5 +276,5 @@ def test_the_command_takes_a_control_and_never_replaces_a_report(few_rows, capsy
 
 
 def test_baselines_get_only_the_flags_of_the_trainer_and_the_seed():
-    flags = ["--model.lr", "-1", "--trainer.max_epochs", "3", "--backend.shots=9", "--seed_everything=2"]
-    assert shared_flags(flags) == ["--trainer.max_epochs", "3", "--seed_everything=2"]
+    shared = ["--trainer.max_epochs", "3", "--seed_everything=2"]
+    assert shared_flags(["--model.lr", "-1", *shared, "--backend.shots=9"]) == shared
