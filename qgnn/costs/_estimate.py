@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
 from qgnn._support.attached import warn_of_other_devices
 from qgnn.backends._holders import holders
@@ -45,6 +46,12 @@ def estimate(
     ['ENCODE x', 'ADJACENCY', 'ANSATZ']
     """
     options, name = CostOptions(precision, work_qubits, steps), type(method).__name__
+    # A DataModule is known by its method, since costs do not import Lightning.
+    if isinstance(data, DataLoader) or hasattr(data, "train_dataloader"):
+        raise TypeError(
+            f"data is a {type(data).__name__}, but a cost is for one call. Pass one graph or one "
+            "batch, such as next(iter(loader)) or next(iter(datamodule.train_dataloader()))."
+        )
     is_encoding = isinstance(method, BlockEncoding)
     if isinstance(method, torch.nn.Module):
         warn_of_other_devices(method)

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 from torch_geometric.data import Data
+from torch_geometric.loader import DataLoader
 
 from qgnn.backends import QiskitBackend
 from qgnn.circuits._program import Program
 from qgnn.cli import main
 from qgnn.costs import estimate
-from qgnn.data import load_dataset, make_points
+from qgnn.data import NodeDataModule, load_dataset, make_points
 from qgnn.nn import QGCN, QLLE, QSC, VQLLE, GraphVQE, QGCLConv, QuantumClassifier
 from qgnn.nn import VariationalEigenmap as Eigenmap
 from qgnn.operators import block_encode, normalized_adjacency
@@ -135,6 +136,8 @@ def test_a_cost_spends_no_shots_of_the_models_backend():
         ((Eigenmap(KARATE), KARATE), "Leave data out"),
         ((torch.nn.Linear(2, 2),), "no circuits"),
         ((QGCN(34, 2, 2, ["classical"] * 2), KARATE), "No layer is quantum"),
+        ((QGCN(34, 2, 2), NodeDataModule(KARATE)), "is a NodeDataModule.*one batch"),
+        ((QSC(2), DataLoader([KARATE])), "is a DataLoader.*one batch"),
     ],
 )
 def test_bad_input_is_refused(arguments, message):
