@@ -143,6 +143,15 @@ def test_it_is_drawn_counted_and_run_on_a_torchquantum_device():
     assert (stage.qubits, stage.two_qubit_gates) == (300, 600)
 
 
+def test_a_traced_circuit_is_drawn_with_the_first_node_on_top():
+    layer, x = GraphCircuit(lambda q, x: q.ry(x)), torch.tensor([0.1, 0.2, 0.3])
+    traced = circuits_of(layer, x, edge_index=PATH)[""]
+    for figure in (layer.draw(x, edge_index=PATH), traced.draw()):
+        from_top = sorted(figure.axes[0].texts, key=lambda text: -text.get_position()[1])
+        angles = [text.get_text() for text in from_top if text.get_text().startswith("0.")]
+        assert angles == ["0.1", "0.2", "0.3"]
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_transforms_second_derivatives_and_autocast(engine):
     layer = GraphCircuit(qaoa, "ZZ", engine=engine)

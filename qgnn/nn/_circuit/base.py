@@ -22,11 +22,13 @@ class UserCircuit(QuantumMethod):
     # While a task looks for the trained angles, the layer traces its circuit without running it.
     _is_rehearsing = False
     _filters_gates = True
+    # Whether qubit i, as the user numbers it, is wire n - 1 - i.
+    _in_qiskit_order = False
 
     def __init__(self, circuit: Callable[..., Any], diff_method: str) -> None:
         super().__init__()
         self.circuit, self.diff_method = circuit, diff_method
-        self._in_qiskit_order = getattr(circuit, "_in_qiskit_order", False)
+        self._in_qiskit_order = getattr(circuit, "_in_qiskit_order", self._in_qiskit_order)
         self._found_angles: dict[torch.nn.Parameter, None] = {}
 
     def reset_parameters(self) -> None:
