@@ -7,6 +7,7 @@ from torch_geometric.nn import MessagePassing
 
 from qgnn._support.checks import check_count, check_range
 from qgnn._support.warnings import warn
+from qgnn.backends._holders import evaluating
 from qgnn.data import NodeDataModule
 from qgnn.data._targets import CLASSES, CLASSIFICATION, REGRESSION
 from qgnn.operators._filters import degree_of
@@ -117,9 +118,9 @@ class NodeClassifier(NodeTask):
     def training_step(self, batch: Data) -> Tensor:
         if not self.consistency:
             return super().training_step(batch)
-        with torch.no_grad():
-            without_dropout = self.eval()(batch)
-        logits, target = self.train()(batch), (without_dropout / self.temperature).softmax(-1)
+        with torch.no_grad(), evaluating(self):
+            without_dropout = self(batch)
+        logits, target = self(batch), (without_dropout / self.temperature).softmax(-1)
         if self._kind(logits, batch) != CLASSES:
             raise ValueError(
                 "The consistency term needs one class for each node, but these targets are binary "

@@ -76,3 +76,11 @@ def test_consistency_training_draws_noisy_predictions_together():
         return torch.stack([model.train()(data.data).softmax(1) for _ in range(30)]).var(0).sum()
 
     assert spread(10.0) < 0.8 * spread(0.0)
+
+
+def test_consistency_training_leaves_a_frozen_norm_frozen():
+    network = QGCN(34, 15, 4, norm="batch")
+    frozen = network.norms.eval()
+    before = {name: value.clone() for name, value in frozen.named_buffers()}
+    quiet(2).fit(NodeClassifier(network, consistency=1.0), NodeDataModule("karate"))
+    assert before and all(torch.equal(v, before[name]) for name, v in frozen.named_buffers())
