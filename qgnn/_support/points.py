@@ -12,7 +12,7 @@ from torch_geometric.data import Data
 from qgnn._support.checks import as_numbers, check_count, check_finite
 from qgnn._support.memory import require_memory
 from qgnn._support.messages import Message
-from qgnn._support.sparse import HALVES
+from qgnn._support.sparse import at_least_single
 
 _LEAST_SURE_DISTANCE = 1e-4
 _FEWER_NEIGHBORS = Message("Lower `n_neighbors`")
@@ -39,7 +39,7 @@ def as_points(points: Any) -> np.ndarray:
 
 def _as_array(points: torch.Tensor) -> np.ndarray:
     points = points.to_dense()
-    return (points.float() if points.dtype in HALVES else points).numpy(force=True)
+    return at_least_single(points).numpy(force=True)
 
 
 def check_neighbors(n_neighbors: int, num_points: int) -> None:

@@ -13,6 +13,11 @@ from qgnn._support.memory import require_memory
 HALVES = torch.float16, torch.bfloat16
 
 
+def at_least_single(values: Tensor) -> Tensor:
+    """Return ``values``, in single precision if they are in half."""
+    return values.float() if values.dtype in HALVES else values
+
+
 @contextmanager
 def quiet_sparse() -> Iterator[None]:
     """Silence torch's notices that CSR is in beta and that sparse invariants go unchecked."""

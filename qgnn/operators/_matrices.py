@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qgnn._support.checks import as_numbers
 from qgnn._support.memory import require_memory
-from qgnn._support.sparse import HALVES, is_sparse
+from qgnn._support.sparse import at_least_single, is_sparse
 
 Matrix = Tensor | np.ndarray | sp.sparray | sp.spmatrix
 
@@ -66,7 +66,7 @@ def is_hermitian(matrix: sp.csr_array) -> bool:
 
 def _from_torch(matrix: Tensor) -> np.ndarray | sp.coo_array:
     matrix = matrix.detach().cpu()
-    matrix = matrix.float() if matrix.dtype in HALVES else matrix
+    matrix = at_least_single(matrix)
     if not is_sparse(matrix):
         return matrix.resolve_conj().numpy()
     entries = matrix.to_sparse_coo().coalesce()

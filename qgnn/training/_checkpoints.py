@@ -140,7 +140,8 @@ class ResumableModule(LightningModule):
         found: list[Any] = [torch.default_generator]
         for part in self.modules():
             found += vars(part).values()
-            found += part._generators() if isinstance(part, QuantumMethod) else ()
+            if isinstance(part, QuantumMethod):
+                found += part._generators()
         if self.device.type == "cuda":
             found.append(torch.cuda.default_generators[self.device.index])
         found += [generator_of(backend) for backend in backends_of(self)]

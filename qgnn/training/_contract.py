@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
+from torch_geometric.utils import index_to_mask
 
 from qgnn._support.messages import Message
 from qgnn.data._link_graph import checked_pairs
@@ -54,9 +55,7 @@ def scored_nodes(batch: Data, stage: str) -> Tensor:
         raise ValueError(f"The batch has no {stage}_mask. Add one that selects the nodes to score.")
     if mask is not None and mask.dtype != torch.bool and mask.dim() == 1:
         # PyG lets a list of nodes stand for a mask.
-        mask = mask.new_zeros(batch.num_nodes, dtype=torch.bool).index_put(
-            (mask,), mask.new_ones((), dtype=torch.bool)
-        )
+        mask = index_to_mask(mask, batch.num_nodes)
     if mask is not None and mask.shape != (batch.num_nodes,):
         raise ValueError(
             f"{stage}_mask has the shape {list(mask.shape)}. Give it one entry for each of the "
@@ -71,10 +70,11 @@ def scored_nodes(batch: Data, stage: str) -> Tensor:
 def checked_outputs(outputs: Any, batch: Data, per_graph: bool) -> Tensor:
     """Return ``[rows, outputs]``. A network with one output may leave out that dimension."""
     if not isinstance(outputs, Tensor) or outputs.dim() > 2 or not outputs.is_floating_point():
-        kind = f"{outputs.dtype} {list(outputs.shape)}" if isinstance(outputs, Tensor) else outputs
+        is_tensor = isinstance(outputs, Tensor)
+        kind = f"{outputs.dtype} {list(outputs.shape)}" if is_tensor else type(outputs).__name__
         raise TypeError(
-            f"The network returned {kind if isinstance(kind, str) else type(kind).__name__}. Have "
-            "it return one floating-point tensor of shape [rows, outputs]."
+            f"The network returned {kind}. Have it return one floating-point tensor of shape "
+            "[rows, outputs]."
         )
     nodes, graphs = batch.num_nodes, graph_count(batch)
     wanted = graphs if per_graph else nodes

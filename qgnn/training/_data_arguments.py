@@ -19,7 +19,7 @@ from torch_geometric.data import Data
 from qgnn._support.warnings import ignoring
 from qgnn.data._module import DataModule
 from qgnn.training._checkpoint_files import ENTRY
-from qgnn.training._trust import imported, known
+from qgnn.training._trust import imported, trusted_object
 
 FROM_DATA_KEY = "from_data"
 # Each argument, with the attribute of a DataModule that supplies it.
@@ -164,7 +164,7 @@ def _extrapolated(
 def _training_data(config: dict[str, Any], part: str) -> DataModule:
     """Read the data as in training, but only through one of qgnn's own DataModules."""
     spec = config.get("data") or {}
-    kind = known(spec.get("class_path"))
+    kind = trusted_object(spec.get("class_path"))
     remedy = f"Build the {part} as in training, and pass it as {part}=..."
     lacks = f"This checkpoint does not hold all that its {part} took from the data"
     if not (isinstance(kind, type) and issubclass(kind, DataModule)):

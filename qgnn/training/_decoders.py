@@ -45,5 +45,6 @@ class PairMLP(torch.nn.Module):
 
     def forward(self, sources: Tensor, targets: Tensor) -> Tensor:
         parts = [sources + targets, sources * targets, (sources - targets).abs()]
-        parts += [sources - targets] if self.directed else []
+        if self.directed:
+            parts.append(sources - targets)
         return self.last(self.hidden(torch.cat(parts, 1)).relu())

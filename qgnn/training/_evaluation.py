@@ -22,12 +22,12 @@ class _KeepBest(lightning.Callback):
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         saving, name = trainer.checkpoint_callback, trainer.monitor
-        given = name, "max" if is_maximised(name) else "min"
         if saving and saving.monitor:
-            given = saving.monitor, saving.mode
-        elif name == "val_acc":
-            given = getattr(module, "_monitor", None) or given
-        self._monitor, self._is_maximised = given[0], given[1] == "max"
+            self._monitor, self._mode = saving.monitor, saving.mode
+        elif name == "val_acc" and (of_task := getattr(module, "_monitor", None)):
+            self._monitor, self._mode = of_task
+        else:
+            self._monitor, self._mode = name, "max" if is_maximised(name) else "min"
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
@@ -36,7 +36,7 @@ class _KeepBest(lightning.Callback):
             logged = ", ".join(trainer.callback_metrics)
             raise ValueError(f"The task logs no {self._monitor}. Set monitor to one of {logged}.")
         score = float(trainer.callback_metrics[self._monitor])
-        score = score if self._is_maximised else -score
+        score = score if self._mode == "max" else -score
         if score > self._best:
             self._best, self.state = score, copy.deepcopy(module.state_dict())
 
@@ -72,6 +72,5 @@ def fit_to_best(trainer: Any, model: lightning.LightningModule, data: Any) -> di
 
 
 def fit_and_test(trainer: Any, model: lightning.LightningModule, data: Any) -> dict[str, float]:
-    return (
-        fit_to_best(trainer, model, data) | trainer.test(model, datamodule=data, verbose=False)[0]
-    )
+    scores = fit_to_best(trainer, model, data)
+    return scores | trainer.test(model, datamodule=data, verbose=False)[0]

@@ -83,10 +83,8 @@ class LinkPredictor(SupervisedTask):
         schedule: str = "constant",
     ) -> None:
         super().__init__(network, lr, weight_decay, angle_lr, filter_lr, schedule)
-        is_named = isinstance(decoder, str)
-        self.save_hyperparameters(
-            logger=False, ignore=["network"] if is_named else ["network", "decoder"]
-        )
+        modules = ["network"] if isinstance(decoder, str) else ["network", "decoder"]
+        self.save_hyperparameters(logger=False, ignore=modules)
         for k in hits:
             check_count("Each k of hits", k)
         self.hits = list(hits)

@@ -18,6 +18,7 @@ from qgnn._support.attached import start_run
 from qgnn._support.warnings import warn
 from qgnn.backends import Simulator
 from qgnn.backends._holders import holders
+from qgnn.backends._simulator import engines
 from qgnn.training._checkpoint_files import (
     ENTRY,
     AtomicCheckpointIO,
@@ -25,14 +26,11 @@ from qgnn.training._checkpoint_files import (
     check_version,
 )
 from qgnn.training._data_arguments import FROM_DATA_KEY, completed, is_spec
-from qgnn.training._trust import check_trusted, imported, known, untrusted
+from qgnn.training._trust import check_trusted, imported, trusted_object, untrusted
 
 _INSTANTIATOR = "lightning.pytorch.cli.instantiate_module"
 # Lightning merges these entries of a checkpoint into the constructor's arguments.
 _ARGUMENT_KEYS = "hparams", "module_arguments", "hyper_parameters"
-_ENGINES = {None: "fused", "simulator": "fused"} | {
-    name: name for name in ("fused", "torchquantum", "belief-propagation")
-}
 # The parser imports nothing for an argument of these types.
 _TEXT_TYPES = str, str | None, Path, Path | None, "str", "str | None"
 
@@ -117,9 +115,11 @@ def _checked_class(cls: type, arguments: dict[str, Any], allow_imports: bool) ->
     kind: Any = cls
     if path is not None:
         module, _, name = str(path).rpartition(".")
-        kind = known(path) or getattr(sys.modules.get(module), "__dict__", {}).get(name)
+        kind = trusted_object(path) or getattr(sys.modules.get(module), "__dict__", {}).get(name)
         is_subclass = isinstance(kind, type) and issubclass(kind, cls)
-        if not (is_subclass or allow_imports or (known(path) and module == "qgnn.training")):
+        if not (
+            is_subclass or allow_imports or (trusted_object(path) and module == "qgnn.training")
+        ):
             raise untrusted(path)
         kind = kind or imported(path)
         if not (isinstance(kind, type) and issubclass(kind, cls)):
@@ -142,7 +142,7 @@ def _without_devices(name: Any, value: Any) -> Any:
         return value
     path = str(value.get("class_path", ""))
     is_backend = path.startswith("qgnn.backends.") or (name == "backend" and path)
-    if is_backend and known(path) is not Simulator:
+    if is_backend and trusted_object(path) is not Simulator:
         _warn_of_a_device(path)
         return {"class_path": "qgnn.backends.Simulator"}
     return {key: _without_devices(key, item) for key, item in value.items()}
@@ -153,11 +153,12 @@ def _assign_simulator(task: torch.nn.Module, settings: dict[str, Any], seed: int
     start_run(task, seed)
     name = settings.get("class_path") or settings.get("name")
     shots, noise = settings.get("shots"), settings.get("noise")
+    engine = Simulator.engine if name in (None, "simulator") else name
     simulator = None
-    if name not in _ENGINES:
+    if engine not in engines.settings():
         _warn_of_a_device(name)
     elif name or shots or noise:
-        simulator = Simulator(_ENGINES[name], shots, noise or None, seed)
+        simulator = Simulator(engine, shots, noise or None, seed)
     for part in holders(task):
         # Unless the config names a backend, a user's layer keeps the kind that it has made.
         if simulator is not None and (name or isinstance(part.backend, Simulator)):

@@ -167,8 +167,9 @@ def _is_logging(trainer: lightning.Trainer) -> bool:
 
 
 def _log(trainer: lightning.Trainer, scalars: dict[str, float]) -> None:
-    for logger in trainer.loggers if scalars else ():
-        logger.log_metrics(scalars, trainer.global_step)
+    if scalars:
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, trainer.global_step)
 
 
 def _board(trainer: lightning.Trainer) -> TensorBoardLogger | None:
@@ -266,16 +267,15 @@ def _edge_count(edges: Any) -> int:
 
 def _log_response(board: TensorBoardLogger, name: str, layer: Any, step: int) -> None:
     eigenvalues = torch.linspace(-1, 1, 101)
-    figure = _plot_response(
-        eigenvalues.numpy(), layer.filter_response(eigenvalues).numpy(force=True)
-    )
+    responses = layer.filter_response(eigenvalues).numpy(force=True)
+    figure = _plot_response(eigenvalues.numpy(), responses)
     board.experiment.add_figure(f"filter/{name}", figure, step, close=False)
 
 
 def _log_embedding(board: TensorBoardLogger, features: Any, labels: Any, step: int) -> None:
     if not isinstance(features, Tensor) or features.dim() != 2:
         return
-    features = (features.to_dense() if is_sparse(features) else features).real
+    features = features.to_dense().real
     named = isinstance(labels, Tensor) and labels.shape == features.shape[:1]
     metadata = labels[:_MOST_EMBEDDED_NODES].tolist() if named else None
     # The writer prints a complaint if a resumed run logs the same step again.

@@ -1,5 +1,6 @@
 """The progress of a whole fit: one bar on a terminal, and a few plain lines in a file."""
 
+import math
 import sys
 import time
 from typing import Any, TextIO
@@ -83,7 +84,7 @@ class EpochBar(ProgressBar):
     def _is_milestone(self) -> bool:
         if self._finished == self._first + 1:
             return True
-        return self._total is not None and self._finished % -(-self._total // _PARTS) == 0
+        return self._total is not None and self._finished % math.ceil(self._total / _PARTS) == 0
 
     @property
     def _has_been_silent(self) -> bool:

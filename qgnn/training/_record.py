@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from qgnn._support.networks import NetworkCall
-from qgnn._support.sparse import HALVES
+from qgnn._support.sparse import at_least_single
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._targets import CLASSIFICATION, EDGE, FLAGS, RECORDED, REGRESSION, VALUES, settled
 from qgnn.training._checkpoints import ENTRY, ResumableModule, is_maximised
@@ -156,7 +156,7 @@ class RecordingModule(ResumableModule):
         """Convert the network's standardised predictions to the targets' units."""
         if "scaling" not in self._record:
             return outputs
-        outputs = outputs.float() if outputs.dtype in HALVES else outputs
+        outputs = at_least_single(outputs)
         mean, spread = self._scaling(outputs)
         # A wrong number of outputs is reported later, with a clearer message.
         return mean + spread * outputs if len(mean) == outputs.shape[1] else outputs
@@ -174,10 +174,9 @@ class RecordingModule(ResumableModule):
         rows = []
         with torch.random.fork_rng(devices=[]):
             for batch in islice(loader, _MOST_BATCHES):
-                count = row_count(batch, self._of)
-                rows.append(
-                    rows_of_targets(batch, count, self._of)[self._samples(batch, "train")[0]]
-                )
+                y = rows_of_targets(batch, row_count(batch, self._of), self._of)
+                picked, _ = self._samples(batch, "train")
+                rows.append(y[picked])
         targets = settled({"y": torch.cat(rows)}, self._task, {}, self._of)
         targets.warn_of_untrained(targets.y)
         scaling = {"scaling": _scaling_of(targets.y)} if targets.kind == VALUES else {}

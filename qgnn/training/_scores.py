@@ -12,6 +12,9 @@ from torchmetrics.utilities import dim_zero_cat
 from qgnn._support.devices import has_double
 from qgnn._support.warnings import warn
 
+# For each score, the targets' names with their values.
+ByTarget = dict[str, list[tuple[str, float]]]
+
 
 class Predictions(Metric):
     """Gathers outputs and targets from all steps and processes, as ``[rows, T, 2]``."""
@@ -37,32 +40,31 @@ def in_double(values: Tensor) -> Tensor:
 def errors(outputs: Tensor, targets: Tensor, names: Sequence[str]) -> dict[str, float]:
     """Each target is scored on the rows that have it, and the means are over targets."""
     differences = outputs - targets
-    scored = ~differences.isnan().all(0)
-    each = {"rmse": differences.square().nanmean(0).sqrt(), "mae": differences.abs().nanmean(0)}
-    kept = [name for name, yes in zip(names, scored, strict=True) if yes]
-    return {
-        key: value
-        for score, values in each.items()
-        for key, value in _with_mean(score, kept, values[scored].tolist(), len(names)).items()
+    rmse, mae = differences.square().nanmean(0).sqrt(), differences.abs().nanmean(0)
+    scored = [place for place, column in enumerate(differences.T) if not column.isnan().all()]
+    found = {
+        score: [(names[place], float(values[place])) for place in scored]
+        for score, values in (("rmse", rmse), ("mae", mae))
     }
+    return _with_means(found, len(names))
 
 
 def roc_aucs(
     outputs: Tensor, targets: Tensor, names: Sequence[str], stage: str
 ) -> dict[str, float]:
     """A label counts only if both 0 and 1 occur, as in MoleculeNet and OGB."""
-    found = {}
+    found = []
     for name, scores, labels in zip(names, outputs.T, targets.T, strict=True):
         known = ~labels.isnan()
         if len(labels[known].unique()) == 2:
-            found[name] = float(roc_auc_score(labels[known], scores[known]))
+            found.append((name, float(roc_auc_score(labels[known], scores[known]))))
     if not found:
         warn(
             f"The {stage} labels are all alike, so their ROC AUC is undefined, and is logged as "
             "0.5. Use more data, or another split."
         )
         return {"auc": 0.5}
-    return _with_mean("auc", list(found), list(found.values()), len(names))
+    return _with_means({"auc": found}, len(names))
 
 
 def precision_scores(
@@ -73,20 +75,26 @@ def precision_scores(
     Hits@k is the fraction of the positives that score above the k-th best negative, as in OGB. It
     is left out if there are fewer than k negatives, where any model would reach 1.
     """
-    found: dict[str, dict[str, float]] = defaultdict(dict)
+    found: ByTarget = defaultdict(list)
     for name, scores, labels in zip(names, outputs.T, targets.T, strict=True):
         positives, negatives = scores[labels == 1], scores[labels == 0].sort(descending=True).values
         known = ~labels.isnan()
         if not len(positives):
             continue
-        found["ap"][name] = float(average_precision_score(labels[known], scores[known]))
+        found["ap"].append((name, float(average_precision_score(labels[known], scores[known]))))
         for k in ranks:
             if k <= len(negatives):
-                found[f"hits@{k}"][name] = float((positives > negatives[k - 1]).double().mean())
-    means = (_with_mean(score, [*v], [*v.values()], len(names)) for score, v in found.items())
-    return {"ap": 0.0} | {key: value for each in means for key, value in each.items()}
+                hits = (positives > negatives[k - 1]).double().mean()
+                found[f"hits@{k}"].append((name, float(hits)))
+    return {"ap": 0.0} | _with_means(found, len(names))
 
 
-def _with_mean(score: str, names: list[str], values: list[float], count: int) -> dict[str, float]:
-    each = {f"{score}/{name}": value for name, value in zip(names, values, strict=True)}
-    return ({score: sum(values) / len(values)} if values else {}) | (each if count > 1 else {})
+def _with_means(found: ByTarget, n_targets: int) -> dict[str, float]:
+    """Return each score's mean over the targets, and with several targets each one's value."""
+    logged = {}
+    for score, by_target in found.items():
+        if by_target:
+            logged[score] = sum(value for _, value in by_target) / len(by_target)
+        if n_targets > 1:
+            logged |= {f"{score}/{name}": value for name, value in by_target}
+    return logged

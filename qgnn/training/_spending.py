@@ -69,7 +69,11 @@ def _rehearse_epochs(task: Any, rehearsal: Rehearsal) -> None:
         rehearsal.kind, n_steps = "minimum", 1 if n_batches == math.inf else n_batches
     n_batches = n_steps if n_batches == math.inf else n_batches
     for index, batch in enumerate(_batches(trainer, trainer.train_dataloader, n_batches)):
-        if (times := math.ceil((n_steps - index) / n_batches) - (not index)) > 0:
+        times = math.ceil((n_steps - index) / n_batches)
+        if index == 0:
+            # The fit's first step has been counted already.
+            times -= 1
+        if times > 0:
             with counted(times):
                 _train_on(task, batch)
     if not trainer.enable_validation:

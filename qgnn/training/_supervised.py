@@ -17,8 +17,9 @@ from qgnn._support.checks import NotFiniteError, check_choice, check_range
 from qgnn._support.devices import has_double, to_device
 from qgnn._support.messages import Message
 from qgnn._support.networks import NetworkCall
-from qgnn._support.sparse import HALVES
+from qgnn._support.sparse import at_least_single
 from qgnn.backends._holders import simulated_exactly
+from qgnn.data._pairs import STAGES
 from qgnn.data._targets import CLASSES, FLAGS, VALUES
 from qgnn.training._checkpoints import plain
 from qgnn.training._contract import checked_outputs, checked_targets, rows_of_targets, targets_key
@@ -26,8 +27,6 @@ from qgnn.training._optimizers import adam, find_angles
 from qgnn.training._record import RecordingModule
 from qgnn.training._scores import Predictions, errors, in_double, roc_aucs
 from qgnn.training._tied_outputs import warn_of_tied_outputs
-
-_STAGES = "train", "val", "test"
 
 
 class SupervisedTask(RecordingModule):
@@ -56,9 +55,9 @@ class SupervisedTask(RecordingModule):
             check_range("angle_lr", rate)
         check_range("filter_lr", filter_lr or 0)
         check_choice("schedule", schedule, ("constant", "cosine"))
-        names = [f"{stage}_{figure}" for stage in _STAGES for figure in ("loss", "acc")]
+        names = [f"{stage}_{figure}" for stage in STAGES for figure in ("loss", "acc")]
         self._means = torch.nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in names})
-        self._predictions = torch.nn.ModuleDict({f"{stage}_": Predictions() for stage in _STAGES})
+        self._predictions = torch.nn.ModuleDict({f"{stage}_": Predictions() for stage in STAGES})
         self._call = NetworkCall(network)
         # The latest predicted and true numbers of each stage, for TensorBoard.
         self._latest: dict[str, tuple[Tensor, Tensor]] = {}
@@ -112,7 +111,7 @@ class SupervisedTask(RecordingModule):
         return self._predicted(self(batch), batch)
 
     def _predicted(self, outputs: Tensor, batch: Data) -> Tensor:
-        outputs = outputs.float() if outputs.dtype in HALVES else outputs
+        outputs = at_least_single(outputs)
         if not outputs.isfinite().all():
             raise FloatingPointError("A prediction is not finite. Check the features and weights.")
         kind = self._kind(outputs, batch)
@@ -190,10 +189,8 @@ class SupervisedTask(RecordingModule):
         if kind == CLASSES and outputs.shape[1] == 1:
             # One logit serves two classes too.
             kind = FLAGS
-        outputs, y = (
-            outputs[picked],
-            checked_targets(y[picked], kind, outputs.shape[1], stage, self._of),
-        )
+        y = checked_targets(y[picked], kind, outputs.shape[1], stage, self._of)
+        outputs = outputs[picked]
         if stage == "train" and kind != CLASSES and not self.global_step:
             warn_of_tied_outputs(self.network, outputs.shape[1])
         known = (y >= 0)[:, None] if kind == CLASSES else ~y.isnan()
@@ -202,10 +199,8 @@ class SupervisedTask(RecordingModule):
             raise FloatingPointError(f"The {stage} loss is not finite. Lower the learning rate.")
         weights = known.to(losses) / known.sum().clamp(min=1)
         if "loss_weight" in batch:
-            of_rows = batch.loss_weight.to(losses)[
-                0 if graph_of_row is None else graph_of_row[picked]
-            ]
-            weights = known * of_rows.view(-1, 1)
+            graphs = 0 if graph_of_row is None else graph_of_row[picked]
+            weights = known * batch.loss_weight.to(losses)[graphs].view(-1, 1)
         self._count(outputs.detach(), y, losses.detach(), weights > 0, kind, stage)
         return (weights * losses).sum()
 
@@ -213,7 +208,7 @@ class SupervisedTask(RecordingModule):
         """Return ``[rows, targets]``, with an arbitrary finite number for each missing value."""
         if kind == CLASSES:
             return functional.cross_entropy(outputs, y.clamp(min=0), reduction="none")[:, None]
-        outputs = outputs.float() if outputs.dtype in HALVES else outputs
+        outputs = at_least_single(outputs)
         if kind == FLAGS:
             labels = y.to(outputs).nan_to_num()
             return functional.binary_cross_entropy_with_logits(outputs, labels, reduction="none")
@@ -225,8 +220,8 @@ class SupervisedTask(RecordingModule):
     ) -> None:
         figures = {"loss": losses}
         if kind != VALUES:
-            answers = (outputs.argmax(1) == y)[:, None] if kind == CLASSES else (outputs > 0) == y
-            figures["acc"] = answers
+            is_right = (outputs.argmax(1) == y)[:, None] if kind == CLASSES else (outputs > 0) == y
+            figures["acc"] = is_right
         for name, values in figures.items():
             mean: Any = self._means[f"{stage}_{name}"]
             mean.update(values[counted].float())

@@ -38,14 +38,14 @@ _ACTIVATIONS = {name.lower() for name in torch.nn.modules.activation.__all__}
 def check_trusted(value: Any) -> None:
     """Raise an error if ``value`` names anything but the building blocks of a model."""
     if isinstance(value, dict):
-        if "class_path" in value and not _is_building_block(known(value["class_path"])):
+        if "class_path" in value and not _is_building_block(trusted_object(value["class_path"])):
             raise untrusted(value["class_path"])
         check_trusted([*value, *(item for key, item in value.items() if key != "class_path")])
     elif isinstance(value, list | tuple | set):
         for item in value:
             check_trusted(item)
     elif isinstance(value, str) and not _PLAIN_WORDS.fullmatch(value):
-        found = known(value)
+        found = trusted_object(value)
         if not (_is_building_block(found) or _is_activation(found)):
             raise untrusted(value)
 
@@ -60,7 +60,7 @@ def untrusted(name: Any) -> ValueError:
     )
 
 
-def known(path: Any) -> Any:
+def trusted_object(path: Any) -> Any:
     """Return what ``path`` names within the trusted packages, or else None."""
     package, *names = str(path).split(".")
     if package not in _PACKAGES or not names:
@@ -79,7 +79,7 @@ def known(path: Any) -> Any:
 
 def imported(path: str) -> Any:
     """Return what ``path`` names, which must be trusted."""
-    if (found := known(path) or locate(path)) is None:
+    if (found := trusted_object(path) or locate(path)) is None:
         raise ModuleNotFoundError(
             f"{path} cannot be imported. If it is yours, put its folder on PYTHONPATH."
         )

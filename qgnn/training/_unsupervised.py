@@ -21,6 +21,9 @@ from qgnn.nn import QSC
 from qgnn.training._checkpoints import ResumableModule
 from qgnn.training._optimizers import PlaceholderOptimizer
 
+_TUNERS = LearningRateFinder, BatchSizeFinder, StochasticWeightAveraging
+_LOGGED = "n_clusters", "threshold", "success_probability", "objective", "qubits", "oracle_calls"
+
 
 class _SelfOptimising(ResumableModule):
     """A task whose method optimises itself. With no held-out data, validation and test agree."""
@@ -30,21 +33,17 @@ class _SelfOptimising(ResumableModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         trainer: Any = self.trainer
-        tuning = LearningRateFinder | BatchSizeFinder | StochasticWeightAveraging
-        unsupported = {
+        is_used = {
             "several processes": trainer.world_size > 1,
             "gradient_clip_val": trainer.gradient_clip_val,
             "accumulate_grad_batches": trainer.accumulate_grad_batches > 1,
-            **{
-                type(callback).__name__: isinstance(callback, tuning)
-                for callback in trainer.callbacks
-            },
         }
-        if stage == "fit" and any(unsupported.values()):
+        unsupported = [name for name, used in is_used.items() if used]
+        unsupported += [type(c).__name__ for c in trainer.callbacks if isinstance(c, _TUNERS)]
+        if stage == "fit" and unsupported:
             raise ValueError(
                 f"A {type(self).__name__} runs its method's optimiser on the whole graph, so it "
-                f"cannot use {' or '.join(filter(unsupported.get, unsupported))}. Remove that "
-                "from the Trainer."
+                f"cannot use {' or '.join(unsupported)}. Remove that from the Trainer."
             )
 
     def validation_step(self, batch: Data) -> None:
@@ -171,19 +170,14 @@ class ClusteringTask(_SelfOptimising):
 
     def test_step(self, batch: Data) -> None:
         result = self.clusterer.run(batch)
-        names = (
-            "n_clusters",
-            "threshold",
-            "success_probability",
-            "objective",
-            "qubits",
-            "oracle_calls",
-        )
-        scores = {name: float(getattr(result, name)) for name in names}
+        scores = {name: float(getattr(result, name)) for name in _LOGGED}
         if batch.y is not None and not batch.y.is_floating_point():
             scores["ari"] = adjusted_rand_score(batch.y.cpu(), result.labels)
         self.log_dict(scores, batch_size=1)
-        for logger in () if active() else self.loggers:
+        if active():
+            # A quote leaves no logs.
+            return
+        for logger in self.loggers:
             for step, objective in enumerate(result.history):
                 logger.log_metrics({"climb/objective": objective}, step)
             for step, (threshold, count) in enumerate(result.counts.items()):

@@ -78,6 +78,7 @@ def test_consistency_training_draws_noisy_predictions_together():
     assert spread(10.0) < 0.8 * spread(0.0)
 
 
+@pytest.mark.filterwarnings("ignore:Found 2 module")
 def test_consistency_training_leaves_a_frozen_norm_frozen():
     network = QGCN(34, 15, 4, norm="batch")
     frozen = network.norms.eval()

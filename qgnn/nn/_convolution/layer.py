@@ -14,7 +14,7 @@ from torch.nn.parameter import is_lazy
 from qgnn._support.autograd import lasting
 from qgnn._support.checks import check_choice, check_count, check_range
 from qgnn._support.messages import Message
-from qgnn._support.sparse import HALVES
+from qgnn._support.sparse import HALVES, at_least_single
 from qgnn.backends import Backend
 from qgnn.backends._holders import simulated_exactly
 from qgnn.backends._plan import check_diff_method
@@ -301,7 +301,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
                 if is_new:
                     self._reset_readout()
         # Half precision would break unitarity, and sparse products do not support it.
-        return x.float() if x.dtype in HALVES else x
+        return at_least_single(x)
 
     @torch.compiler.disable
     def forward(
@@ -328,7 +328,7 @@ class QGCLConv(QuantumMethod, LinearMessages):
         """
         if torch.is_autocast_enabled(x.device.type if isinstance(x, Tensor) else "cpu"):
             with torch.autocast(x.device.type, enabled=False):
-                inputs = x.float() if x.dtype in HALVES else x, edge_index, edge_weight, batch
+                inputs = at_least_single(x), edge_index, edge_weight, batch
                 return self.forward(*inputs, nodes=nodes, _earlier=_earlier)
         # The shots argument counts the shots that reach this layer. A given backend's shots start
         # at the first layer of the circuit.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.messages import Message
-from qgnn._support.sparse import HALVES
+from qgnn._support.sparse import at_least_single
 from qgnn.backends import Backend
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
@@ -269,7 +269,7 @@ class EquivariantCircuit(QuantumMethod):
             edge_index, edge_weight, size if x is None else len(x)
         )
         x = self.angles.nodes.new_zeros(size, 0) if x is None else x
-        x = x.float() if x.dtype in HALVES else x
+        x = at_least_single(x)
         features = weighted_features(edge_attr, self.edge_dim, edge_index, edge_weight, x)
         inputs = {"x": x, "weights": weights.to(x.dtype), "weighted_features": features}
         batch = edges.new_zeros(size) if batch is None else batch
