@@ -60,9 +60,8 @@ def plot_embeddings(
     shown = [name[:_LONGEST_NAME] for name in (() if names is None else names)]
     shown = shown if sum(map(len, shown)) <= _MOST_LETTERS else []
     figure = Figure(figsize=(6.2 * len(panels), 5), layout="constrained")
-    for axes, (title, given) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    (row,) = figure.subplots(1, len(panels), squeeze=False)
+    for axes, (title, given) in zip(row, panels.items(), strict=True):
         # The modules return tensors that require gradients, which NumPy refuses.
         given = given.detach().cpu() if hasattr(given, "detach") else given
         points = np.asarray(given, dtype=float).reshape(len(given), -1)  # type: ignore[arg-type]
@@ -85,28 +84,21 @@ def plot_embeddings(
 
 def _scatter(axes: Axes, points: np.ndarray, colors: ArrayLike | None) -> None:
     size = float(np.clip(4000 / len(points), 4, 30))
-    values = np.asarray(0 if colors is None else colors)
     across, up = points.T
-    if colors is None or values.dtype.kind == "f":
-        dots = axes.scatter(across, up, s=size, c=None if colors is None else values)
-        if colors is not None:
-            axes.figure.colorbar(dots)
+    if colors is None:
+        axes.scatter(across, up, s=size)
+        return
+    values = np.asarray(colors)
+    if values.dtype.kind == "f":
+        axes.figure.colorbar(axes.scatter(across, up, s=size, c=values))
         return
     classes, handles = sorted(np.unique(values).tolist(), key=_naturally), []
     for place, (label, colour) in enumerate(zip(classes, _palette(len(classes)), strict=True)):
         # Neighbouring hues of a long palette also differ in shape.
         marker = _MARKERS[place % len(_MARKERS) if len(classes) > 10 else 0]
         colour = "0.7" if label == _NO_CLASS else colour
-        handles.append(
-            axes.scatter(
-                across[values == label],
-                up[values == label],
-                s=size,
-                color=colour,
-                marker=marker,
-                label=str(label),
-            )
-        )
+        x, y = points[values == label].T
+        handles.append(axes.scatter(x, y, s=size, color=colour, marker=marker, label=str(label)))
     legend = axes.legend(
         handles[:_MOST_IN_LEGEND],
         [str(label)[:_LONGEST_NAME] for label in classes[:_MOST_IN_LEGEND]],

@@ -143,11 +143,8 @@ def _split_batch(given: Any) -> tuple[Data, Tensor, list[tuple[Any, Any, Data]]]
     check_edges(edges, weights, size)
     edges = edges.long()
     if data.batch is None:
-        return (
-            data,
-            edges,
-            [(..., ..., Data(edge_index=edges, edge_weight=weights, num_nodes=size))],
-        )
+        whole = Data(edge_index=edges, edge_weight=weights, num_nodes=size)
+        return data, edges, [(..., ..., whole)]
     graphs: list[tuple[Any, Any, Data]] = []
     for number in data.batch.unique():
         nodes = data.batch == number

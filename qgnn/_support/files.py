@@ -16,6 +16,11 @@ class DiskFullError(OSError):
     """A file could not be written for lack of room. The message names the file."""
 
 
+def absolute(path: PathLike) -> str:
+    """Return the text that finds the same file from any working directory."""
+    return str(Path(path).expanduser().resolve())
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of ``path`` once the block succeeds."""

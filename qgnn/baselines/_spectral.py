@@ -142,10 +142,8 @@ def spectral_clustering(graph: Graph, n_clusters: int, seed: int = 0) -> np.ndar
         seed: The seed of the eigensolver and of k-means.
     """
     weights = sp.csr_matrix(undirected_weights(graph))
-    weights.indices, weights.indptr = (
-        weights.indices.astype(np.int32),
-        weights.indptr.astype(np.int32),
-    )
+    weights.indices = weights.indices.astype(np.int32)
+    weights.indptr = weights.indptr.astype(np.int32)
     return cluster.spectral_clustering(weights, n_clusters=n_clusters, random_state=seed)
 
 

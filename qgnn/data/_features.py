@@ -71,7 +71,9 @@ def is_bag_of_words(x: Tensor) -> bool:
 def column_moments(x: Tensor, to_unit_rows: bool) -> Moments:
     """Return what :func:`standardised` subtracts and divides by."""
     mean, spread = moments(as_points(x))
-    return [mean.tolist(), (spread * x.shape[1] ** (to_unit_rows / 2)).tolist()]
+    if to_unit_rows:
+        spread = spread * x.shape[1] ** 0.5
+    return [mean.tolist(), spread.tolist()]
 
 
 def standardised(x: Tensor, mean: list[float], spread: list[float]) -> Tensor:

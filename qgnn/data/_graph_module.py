@@ -19,6 +19,7 @@ from qgnn.data._collections.molecules import scaffold_of
 from qgnn.data._graph_source import source_of
 from qgnn.data._labelled_module import LabelledDataModule
 from qgnn.data._loading import sharded_loader, whole_loader
+from qgnn.data._pairs import STAGES
 from qgnn.data._read.text import listed
 from qgnn.data._splits import Splits, by_fold, split_by_fold, split_by_group
 from qgnn.data._targets import CLASSES, CLASSIFICATION, settled
@@ -34,7 +35,8 @@ class GraphDataModule(LabelledDataModule):
 
     By default the graphs are divided into ten folds. One fold is the test set, the next is the
     validation set, and the others are the training set. Prediction needs neither targets nor a
-    split, and gives one row of output for each row of the file.
+    split, and gives one row of output for each row of the file. The training graphs are shuffled in
+    every epoch.
 
     Args:
         dataset: Anything that :func:`read_graphs` can read, the name of a TU data set, or a list of
@@ -106,8 +108,8 @@ class GraphDataModule(LabelledDataModule):
         self.batch_size, self.seed, self._fold, self._folds = batch_size, seed, fold, folds
         self._source = source_of(dataset, root, attributes, target, task, reader or {}, download)
         first = self._source.graphs[0]
-        self._has_its_own_split = "split" in first and "row" in first
-        self._split = split or ("file" if self._has_its_own_split else "random")
+        self._has_given_split = "split" in first and "row" in first
+        self._split = split or ("file" if self._has_given_split else "random")
         self._standardizes, self._prefers_auc = standardize_features, "smiles" in first
         self._reported: set[str] = set()
         self._prepare()
@@ -126,26 +128,12 @@ class GraphDataModule(LabelledDataModule):
         """Say what was read, what is to be predicted, and how the graphs are split."""
         parts = [self._source.summary]
         if with_split and self._targets is not None and self._stages is not None:
-            sizes = (int((self._stages == stage).sum()) for stage in ("train", "val", "test"))
+            train, val, test = (int((self._stages == stage).sum()) for stage in STAGES)
             parts.append(f"predicting {self._targets}")
-            parts.append(
-                "{:,} train, {:,} validate and {:,} test".format(*sizes) + f" ({self._split})"
-            )
+            parts.append(f"{train:,} train, {val:,} validate and {test:,} test ({self._split})")
             if unused := int((self._stages == "").sum()):
                 parts.append(f"{unused:,} without a target or a split are not used")
         return "; ".join(parts)
-
-    def train_dataloader(self) -> DataLoader:
-        """Return batches of the training graphs, shuffled in every epoch."""
-        return self._loader("train", self.seed)
-
-    def val_dataloader(self) -> DataLoader:
-        """Return batches of the validation graphs."""
-        return self._loader("val")
-
-    def test_dataloader(self) -> DataLoader:
-        """Return batches of the test graphs."""
-        return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader:
         """Return batches of all graphs in their original order, without targets."""
@@ -153,10 +141,10 @@ class GraphDataModule(LabelledDataModule):
         return whole_loader(self._source.with_invalid_rows(graphs), self.batch_size)
 
     def _prepare(self) -> None:
-        known, self._targets, self._target_error = self._known, None, None
+        record, self._targets, self._target_error = self._record, None, None
         self._stages: np.ndarray | None = None
         try:
-            self._targets = settled(self._source.targets(known), self._task, known, self._of)
+            self._targets = settled(self._source.targets(record), self._task, record, self._of)
             self._target_warning = self._targets.warning
             self._stages = self._staged()
         except ValueError as error:
@@ -165,7 +153,7 @@ class GraphDataModule(LabelledDataModule):
         graphs = self._source.graphs
         trains = [] if self._stages is None else np.flatnonzero(self._stages == "train").tolist()
         training = [graphs[index] for index in trains] or graphs
-        self._columns = known if known.get("features") else learned(training, self._standardizes)
+        self._columns = record if record.get("features") else learned(training, self._standardizes)
         self.graphs = [self._served(index, graph) for index, graph in enumerate(graphs)]
 
     def _served(self, index: int, given: Data) -> Data:
@@ -182,15 +170,15 @@ class GraphDataModule(LabelledDataModule):
             graph[key] = value
         return graph
 
-    def _follow(self, task: str | None, known: dict[str, Any]) -> None:
-        super()._follow(task, known)
-        self._report_unseen_kinds(self._known | known)
+    def _follow(self, task: str | None, record: dict[str, Any]) -> None:
+        super()._follow(task, record)
+        self._report_unseen_kinds(self._record | record)
 
-    def _report_unseen_kinds(self, known: dict[str, Any]) -> None:
+    def _report_unseen_kinds(self, record: dict[str, Any]) -> None:
         # Do not warn about the training file itself, whose held-out graphs may have rare kinds.
-        if "kinds" not in known or known.get("source") == self._source.digest:
+        if "kinds" not in record or record.get("source") == self._source.digest:
             return
-        unseen = kinds_in(self._source.graphs) - set(known["kinds"]) - self._reported
+        unseen = kinds_in(self._source.graphs) - set(record["kinds"]) - self._reported
         if unseen:
             self._reported |= unseen
             kinds = [kind.replace("=", ": ") for kind in sorted(unseen)]
@@ -220,9 +208,8 @@ class GraphDataModule(LabelledDataModule):
             labels = targets.y[labelled].numpy() if targets.kind == CLASSES else None
             stages[labelled] = split_by_fold(labels, len(labelled), *draw)
         elif self._split == "scaffold":
-            stages[labelled] = split_by_group(
-                [scaffold_of(graphs[i].smiles) for i in labelled], *draw
-            )
+            scaffolds = [scaffold_of(graphs[i].smiles) for i in labelled]
+            stages[labelled] = split_by_group(scaffolds, *draw)
         else:
             stages[labelled] = [graphs[i].split if needed else "test" for i in labelled]
         return stages
@@ -255,11 +242,12 @@ class GraphDataModule(LabelledDataModule):
             )
         return picked
 
-    def _loader(self, stage: str, seed: int | None = None) -> DataLoader:
+    def _loader(self, stage: str) -> DataLoader:
         picked, targets = self._in_stage(stage), self._labelled()
         items = {i: _without(self.graphs[i], *_NAMES) for i in np.flatnonzero(picked).tolist()}
         samples = (targets.counts.numpy() * picked).tolist()
-        return sharded_loader(self, items.__getitem__, samples, self.batch_size, seed)
+        shuffle_seed = self.seed if stage == "train" else None
+        return sharded_loader(self, items.__getitem__, samples, self.batch_size, shuffle_seed)
 
 
 def record_of_named(name: str, root: str | None, attributes: bool) -> dict[str, Any]:

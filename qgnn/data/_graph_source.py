@@ -1,7 +1,6 @@
 """The graphs of a ``GraphDataModule`` as they were given: in a file, or as a list."""
 
 import copy
-import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +10,8 @@ import pandas as pd
 import torch
 from torch_geometric.data import Data
 
+from qgnn._support.digests import short_digest
+from qgnn._support.files import absolute
 from qgnn.data._collections.collection import Collection
 from qgnn.data._collections.labels import Wanted, naming_columns
 from qgnn.data._collections.read import lack_of_targets, read_collection, targets_of, valid_graphs
@@ -44,9 +45,7 @@ class ListedGraphs:
     def digest(self) -> str:
         """A short hash that distinguishes these graphs from others."""
         sizes = [(graph.num_nodes, graph.num_edges, float(graph.x.sum())) for graph in self.graphs]
-        return hashlib.sha256(
-            repr([sizes, self.graphs[0].get("feature_names")]).encode()
-        ).hexdigest()[:16]
+        return short_digest(repr([sizes, self.graphs[0].get("feature_names")]).encode())
 
     def identifiers(self, targets: Sequence[str]) -> dict[str, Sequence[Any]]:
         """Return the columns by which a table of predictions names the graphs."""
@@ -56,7 +55,7 @@ class ListedGraphs:
         """Name the graphs in these rows, for a message."""
         return f"graph(s) {listed([row + 1 for row in rows])}, counting from 1"
 
-    def targets(self, known: dict[str, Any]) -> dict[str, Any]:
+    def targets(self, record: dict[str, Any]) -> dict[str, Any]:
         """Return ``y`` with one row for each graph, and the names that go with it."""
         rows = [torch.as_tensor(graph.y).flatten() for graph in self.graphs if "y" in graph]
         if len(rows) < len(self.graphs) or len({len(row) for row in rows}) > 1:
@@ -92,14 +91,13 @@ class FileGraphs(ListedGraphs):
             return super().located(rows)
         return f"the graph(s) on line(s) {listed(lines[list(rows)].tolist())}"
 
-    def targets(self, known: dict[str, Any]) -> dict[str, Any]:
+    def targets(self, record: dict[str, Any]) -> dict[str, Any]:
         """Return the targets. Those of a trained model are looked up by their names."""
         found, wanted = self._found, self._target
         if wanted is None and not found.options.label_separator:
-            wanted = known.get("targets")
-        reading = {CLASSES: CLASSIFICATION, VALUES: REGRESSION}.get(
-            known.get("kind", ""), self._task
-        )
+            wanted = record.get("targets")
+        tasks = {CLASSES: CLASSIFICATION, VALUES: REGRESSION}
+        reading = tasks.get(record.get("kind", ""), self._task)
         fields = targets_of(found, wanted, reading)
         if not fields:
             raise ValueError(lack_of_targets(found))
@@ -145,7 +143,7 @@ def source_of(
     else:
         found = read_collection(dataset, attributes=attributes, **options)
     source = FileGraphs(found, target, task, reader.get("one_hot", True))
-    source.paths = {key: str(Path(p).expanduser().resolve()) for key, p in paths.items() if p}
+    source.paths = {key: absolute(path) for key, path in paths.items() if path}
     return source
 
 

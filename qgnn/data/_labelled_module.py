@@ -1,12 +1,13 @@
 """The base of the DataModules for nodes, links and graphs."""
 
-import hashlib
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch_geometric.loader import DataLoader
 
 from qgnn._support.checks import check_choice
+from qgnn._support.digests import short_digest
 from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.data._module import DataModule
@@ -34,8 +35,8 @@ _OF_THE_TASK = "edge_attr", "scaling", "split"
 class LabelledDataModule(DataModule):
     """Serves targets in the form that a task needs, and features as a trained model expects them.
 
-    A model's *record*, called ``known`` here, is a dict of plain values that describes its training
-    data: the feature columns, their scales, and the targets.
+    A model's *record* is a dict of plain values that describes its training data: the feature
+    columns, their scales, and the targets.
     """
 
     _of: str
@@ -51,7 +52,7 @@ class LabelledDataModule(DataModule):
         VALUES: ("rmse", "mae"),
     }
     # Whether the data says which of its rows are for training, validation and testing.
-    _has_its_own_split: bool
+    _has_given_split: bool
 
     def __init__(
         self, task: str | None, metric: str | None, trained_on: dict[str, Any] | None
@@ -61,7 +62,7 @@ class LabelledDataModule(DataModule):
         metrics = dict.fromkeys(name for names in self._metrics.values() for name in names)
         check_choice("metric", metric, (None, *metrics))
         self._task, self._metric, self._given_record = task, metric, trained_on or {}
-        self._given_task, self._known = task, self._given_record
+        self._given_task, self._record = task, self._given_record
 
     @property
     def num_classes(self) -> int:
@@ -92,6 +93,18 @@ class LabelledDataModule(DataModule):
     def metric(self, name: str) -> None:
         self._metric = name
 
+    def train_dataloader(self) -> DataLoader:
+        """Return a loader of the training set."""
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader:
+        """Return a loader of the validation set."""
+        return self._loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        """Return a loader of the test set."""
+        return self._loader("test")
+
     @property
     def _criterion(self) -> str:
         """What models are chosen by. Errors in different units do not add up, but losses do."""
@@ -101,46 +114,46 @@ class LabelledDataModule(DataModule):
 
     @property
     def _kind_of_targets(self) -> str | None:
-        return self._known.get("kind") if self._targets is None else self._targets.kind
+        return self._record.get("kind") if self._targets is None else self._targets.kind
 
-    def _has_targets_of(self, known: dict[str, Any]) -> bool:
+    def _has_targets_of(self, record: dict[str, Any]) -> bool:
         """Return whether a model with this record can train on this data with the same outputs."""
-        self._follow(self._task, {key: known[key] for key in known if key not in RECORDED})
+        self._follow(self._task, {key: record[key] for key in record if key not in RECORDED})
         targets = self._targets
-        if targets is None or targets.names != known.get("targets"):
+        if targets is None or targets.names != record.get("targets"):
             return targets is None
-        is_same_kind = (targets.kind == VALUES) == (known["kind"] == VALUES)
-        return is_same_kind and set(targets.classes or ()) <= set(known.get("classes") or ())
+        is_same_kind = (targets.kind == VALUES) == (record["kind"] == VALUES)
+        return is_same_kind and set(targets.classes or ()) <= set(record.get("classes") or ())
 
-    def _follow(self, task: str | None, known: dict[str, Any]) -> None:
-        """Prepare the data for ``task``. ``known`` is the model's record, if it is trained."""
-        of_data = {key: value for key, value in known.items() if key not in _OF_THE_TASK}
-        task, known = task or self._given_task, self._given_record | of_data
-        if not self._already_serves(task, known):
-            self._task, self._known = task, known
+    def _follow(self, task: str | None, record: dict[str, Any]) -> None:
+        """Prepare the data for ``task``. An untrained model's ``record`` is empty."""
+        of_data = {key: value for key, value in record.items() if key not in _OF_THE_TASK}
+        task, record = task or self._given_task, self._given_record | of_data
+        if not self._already_serves(task, record):
+            self._task, self._record = task, record
             self._prepare()
 
-    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
+    def _already_serves(self, task: str | None, record: dict[str, Any]) -> bool:
         """Preparing again takes time, and would undo what a user has changed in the data."""
-        if known == self._known and (task == self._task or known.get("kind")):
+        if record == self._record and (task == self._task or record.get("kind")):
             return True
         if self._targets is None:
-            return self._target_error is None and known == self._known
-        if known:
+            return self._target_error is None and record == self._record
+        if record:
             described = self._described()
             # A model trained from a user's DataLoader records only the kind of its targets.
-            keys = _DECISIVE if "features" in known else known
+            keys = _DECISIVE if "features" in record else record
             # A record that does not say how rows were scaled leaves that to the DataModule.
-            known = {"row_scaling": described.get("row_scaling")} | known
-            return all(known.get(key) == described.get(key) for key in keys)
+            record = {"row_scaling": described.get("row_scaling")} | record
+            return all(record.get(key) == described.get(key) for key in keys)
         served = REGRESSION if self._targets.kind == VALUES else CLASSIFICATION
-        return not self._known and task == served
+        return not self._record and task == served
 
     def _outputs_for(self, task: str | None) -> int:
-        kind = self._known.get("kind")
+        kind = self._record.get("kind")
         if not kind or (task and (task == REGRESSION) != (kind == VALUES)):
             self._follow(task, {})
-        return self._known.get("outputs") or self._labelled().num_outputs
+        return self._record.get("outputs") or self._labelled().num_outputs
 
     def _labelled(self) -> Targets:
         if self._targets is None:
@@ -173,10 +186,10 @@ class LabelledDataModule(DataModule):
     def _training_targets(self) -> Tensor:
         return self._labelled().y[self._in_stage("train")]
 
-    def _is_new_to(self, known: dict[str, Any]) -> bool:
+    def _is_new_to(self, record: dict[str, Any]) -> bool:
         """Return whether a model with this record is known to have trained on other data."""
         source = self._described()["source"]
-        return bool(known.get("source", source) != source)
+        return bool(record.get("source", source) != source)
 
     def _scored(self, stage: str) -> str:
         """Say how much of the data the stage ``"val"`` or ``"test"`` scores."""
@@ -187,7 +200,7 @@ class LabelledDataModule(DataModule):
     def _split_digest(self) -> str | None:
         """Return a hash that tells this split from another of the same data, if it has one."""
         try:
-            return hashlib.sha256(self._split_bytes()).hexdigest()[:16]
+            return short_digest(self._split_bytes())
         except ValueError:
             return None
 
@@ -197,10 +210,8 @@ class LabelledDataModule(DataModule):
     def _test_digest(self) -> str:
         """Return a hash of the test rows and their targets. How features are scaled is left out."""
         targets = self._labelled().y[self._in_stage("test")].double()
-        content = b"".join(
-            each.numpy(force=True).tobytes() for each in (self._test_rows(), targets)
-        )
-        return hashlib.sha256(content).hexdigest()[:16]
+        parts = (each.numpy(force=True).tobytes() for each in (self._test_rows(), targets))
+        return short_digest(b"".join(parts))
 
     def _test_rows(self) -> Tensor:
         return torch.as_tensor(self._in_stage("test"))
@@ -209,10 +220,10 @@ class LabelledDataModule(DataModule):
         """Return the function that numbers this data's splits, or None if it has only one."""
         raise NotImplementedError
 
-    def _warn_of_an_unfair_score(self, stage: str, known: dict[str, Any]) -> None:
+    def _warn_of_an_unfair_score(self, stage: str, record: dict[str, Any]) -> None:
         """A score is fair on the split that the model was trained with, or on all of other data."""
-        if not self._is_new_to(known):
-            if (split := self._split_digest()) and known.get("split", split) != split:
+        if not self._is_new_to(record):
+            if (split := self._split_digest()) and record.get("split", split) != split:
                 warn(
                     "The model was trained on another split of this data, so it has probably seen "
                     "some of what is scored now, and the score is too good. Split the data as in "
@@ -231,10 +242,13 @@ class LabelledDataModule(DataModule):
 
     @property
     def _can_test_everything(self) -> bool:
-        return not self._has_its_own_split
+        return not self._has_given_split
 
     def _test_everything(self) -> None:
         """Put all the data in the test set, as ``split="test"`` does."""
+        raise NotImplementedError
+
+    def _loader(self, stage: str) -> DataLoader:
         raise NotImplementedError
 
     def _in_stage(self, stage: str) -> Any:
@@ -246,7 +260,7 @@ class LabelledDataModule(DataModule):
         raise NotImplementedError
 
     def _prepare(self) -> None:
-        """Set the targets and features that are served, as ``_task`` and ``_known`` demand."""
+        """Set the targets and features that are served, as ``_task`` and ``_record`` demand."""
         raise NotImplementedError
 
     def _described(self) -> dict[str, Any]:

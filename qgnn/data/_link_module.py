@@ -33,7 +33,7 @@ from qgnn.data._one_graph_module import OneGraphDataModule, make_undirected, ten
 from qgnn.data._pairs import STAGES, TEST, TRAIN, node_hashes, pair_hashes, split_pairs
 from qgnn.data._read.pairs import Pairs, numbered_pairs
 from qgnn.data._read.text import listed
-from qgnn.data._splits import Splits, by_split_seed
+from qgnn.data._splits import RandomSplit, Splits, by_split_seed
 from qgnn.data._targets import CLASSES, CLASSIFICATION, EDGE, FLAGS, Targets, settled
 
 _SUGGESTIONS = 10
@@ -96,7 +96,7 @@ class LinkDataModule(OneGraphDataModule):
     _of = EDGE
     _label_option = "edge_label"
     _prefers_auc = True
-    _has_its_own_split = False
+    _has_given_split = False
     _metrics: ClassVar = OneGraphDataModule._metrics | {
         CLASSES: ("acc", "auc", "ap"),
         FLAGS: ("auc", "ap", "acc"),
@@ -135,7 +135,7 @@ class LinkDataModule(OneGraphDataModule):
         check_count("batch_size", batch_size)
         check_choice("split", split, (None, "test"))
         self.batch_size, self.pairs, self.top = batch_size, pairs, top
-        self._random_split = val_share, test_share, split_seed
+        self._random_split = RandomSplit(val_share, test_share, split_seed)
         self._tests_everything, self._keeps_edges = split == "test", keep_edges
         self._transform, self._undirected = transform, undirected
         reader = dict(reader or {}) | ({} if target is None else {"edge_label": target})
@@ -143,18 +143,6 @@ class LinkDataModule(OneGraphDataModule):
         scaling = Scaling(standardize_features, adapt_features, normalize_features, sparse_features)
         self._set_source(dataset, root, nodes, reader, scaling)
         self._prepare()
-
-    def train_dataloader(self) -> DataLoader:
-        """Return a loader of the training pairs."""
-        return self._loader("train")
-
-    def val_dataloader(self) -> DataLoader:
-        """Return a loader of the validation pairs."""
-        return self._loader("val")
-
-    def test_dataloader(self) -> DataLoader:
-        """Return a loader of the test pairs."""
-        return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader:
         """Return a loader whose one batch asks for ``pairs``, or for each node's ``top`` links."""
@@ -166,25 +154,25 @@ class LinkDataModule(OneGraphDataModule):
 
     @property
     def _trained_targets(self) -> list[str] | None:
-        return None if self._known.get("missing_links") else self._known.get("targets")
+        return None if self._record.get("missing_links") else self._record.get("targets")
 
     def _without_labels(self, are_absent: bool) -> dict[str, Any]:
-        return {"edge_label": []} | ({} if self._known.get("weighted") else {"weight": False})
+        return {"edge_label": []} | ({} if self._record.get("weighted") else {"weight": False})
 
-    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
-        is_other_job = known.get("missing_links", self._predicts_links) != self._predicts_links
-        must_adapt = known != self._known and (is_other_job or self._is_new_to(known))
-        return not must_adapt and super()._already_serves(task, known)
+    def _already_serves(self, task: str | None, record: dict[str, Any]) -> bool:
+        is_other_job = record.get("missing_links", self._predicts_links) != self._predicts_links
+        must_adapt = record != self._record and (is_other_job or self._is_new_to(record))
+        return not must_adapt and super()._already_serves(task, record)
 
     def _reading_as_trained(self) -> dict[str, Any]:
         """The reader's guess at the direction could differ from one file to the next."""
-        is_settled = "directed" in self._known and not self._undirected
-        direction = {"directed": self._known["directed"]} if is_settled else {}
+        is_settled = "directed" in self._record and not self._undirected
+        direction = {"directed": self._record["directed"]} if is_settled else {}
         return super()._reading_as_trained() | ({} if "directed" in self._reader else direction)
 
     def _prepare(self) -> None:
         graph = self._read()
-        knows_targets = "kind" in self._known and self._known.get("missing_links") is False
+        knows_targets = "kind" in self._record and self._record.get("missing_links") is False
         self._listed, given = take_edge_targets(graph, self._attribute, knows_targets)
         self._predicts_links = given is None and not knows_targets
         if self._undirected:
@@ -203,7 +191,7 @@ class LinkDataModule(OneGraphDataModule):
                 self._rows = self._labelled_edges(given, of_nodes)
         except ValueError as error:
             # A trained model can predict on a graph that cannot be split, or has no targets.
-            if not self._known:
+            if not self._record:
                 raise
             self._target_error = error
         is_hidden = np.zeros(edges.shape[1], bool)
@@ -227,12 +215,12 @@ class LinkDataModule(OneGraphDataModule):
                 f"The edges lack {listed(self._trained_targets or ['the target'])}, which the "
                 + Message("model predicts. Name it with `target`, or only predict.")
             )
-        if "kind" in self._known and self._known.get("missing_links"):
+        if "kind" in self._record and self._record.get("missing_links"):
             raise ValueError(
                 Message("The model predicts missing links, and no column. Leave out `target`.")
             )
         given |= {"are_classes": self._given_task == CLASSIFICATION}
-        targets = settled(given, self._task, self._known, self._of)
+        targets = settled(given, self._task, self._record, self._of)
         self._target_warning = targets.warning
         is_labelled = (targets.counts > 0).numpy()
         stages = np.where(is_labelled, TEST, -1)
@@ -246,13 +234,13 @@ class LinkDataModule(OneGraphDataModule):
         """Return the graph of these edges. Nothing else of the edges reaches a network."""
         graph = inputs_of(self._graph, torch.from_numpy(kept))
         if self._transform is not None:
-            graph = transformed(graph, self._transform, self._random_split[2])
+            graph = transformed(graph, self._transform, self._random_split.seed)
         self._set_features(graph)
         described = ("node_names", "display_names", "feature_names", "summary", "read_as")
         return graph.update({key: self._graph[key] for key in described if key in self._graph})
 
-    def _follow(self, task: str | None, known: dict[str, Any]) -> None:
-        then = known.get("transformed")
+    def _follow(self, task: str | None, record: dict[str, Any]) -> None:
+        then = record.get("transformed")
         if then is not None and self._transform is None:
             raise ValueError(
                 Message(
@@ -260,8 +248,8 @@ class LinkDataModule(OneGraphDataModule):
                     "Pass the same `transform` as in training."
                 )
             )
-        super()._follow(task, known)
-        if then is None or self._is_new_to(known):
+        super()._follow(task, record)
+        if then is None or self._is_new_to(record):
             return
         now = fingerprint(self.data.x, self._places)
         if not np.allclose(now, then, atol=0.01 * np.abs(then).max()):
@@ -271,15 +259,18 @@ class LinkDataModule(OneGraphDataModule):
             )
 
     def _described(self) -> dict[str, Any]:
-        of_edges: dict[str, Any] = {"missing_links": self._predicts_links}
-        of_edges |= {"edges": self._edge_digest, "directed": self._directed}
-        of_edges["weighted"] = "edge_weight" in self._graph
+        of_edges: dict[str, Any] = {
+            "missing_links": self._predicts_links,
+            "edges": self._edge_digest,
+            "directed": self._directed,
+            "weighted": "edge_weight" in self._graph,
+        }
         if self._transform is not None:
             of_edges["transformed"] = fingerprint(self.data.x, self._places)
         return super()._described() | of_edges
 
-    def _is_new_to(self, known: dict[str, Any]) -> bool:
-        return bool(known.get("edges", self._edge_digest) != self._edge_digest)
+    def _is_new_to(self, record: dict[str, Any]) -> bool:
+        return bool(record.get("edges", self._edge_digest) != self._edge_digest)
 
     @property
     def _draws_split(self) -> bool:
@@ -289,10 +280,6 @@ class LinkDataModule(OneGraphDataModule):
     def _can_test_everything(self) -> bool:
         """Links are predicted from other links, so some must stay in the graph."""
         return not self._predicts_links
-
-    def _test_everything(self) -> None:
-        self._tests_everything = True
-        self._prepare()
 
     def _split_bytes(self) -> bytes:
         return np.array([*self._random_split, self._tests_everything], float).tobytes()
@@ -318,11 +305,11 @@ class LinkDataModule(OneGraphDataModule):
         count = int(self._in_stage(stage).sum()) // 2
         return f"{count:,} held-out edges against as many pairs without an edge"
 
-    def _loader(self, name: str) -> DataLoader:
-        rows, stage, graph = self._labelled_rows, STAGES.index(name), tensors_of(self.data)
-        if not (count := rows.count(stage)):
+    def _loader(self, stage: str) -> DataLoader:
+        rows, number, graph = self._labelled_rows, STAGES.index(stage), tensors_of(self.data)
+        if not (count := rows.count(number)):
             raise ValueError(
-                f"No edge is in the {name} set. "
+                f"No edge is in the {stage} set. "
                 + Message("Check `val_share`, `test_share` and `split`.")
             )
         # A step's pairs are chosen first, and then divided among the processes.
@@ -332,10 +319,10 @@ class LinkDataModule(OneGraphDataModule):
             for step in torch.arange(count).tensor_split(steps)
             for part in step.tensor_split(processes)
         ]
-        of_epoch = lru_cache(1)(partial(self._pairs_of_epoch, rows, stage))
+        of_epoch = lru_cache(1)(partial(self._pairs_of_epoch, rows, number))
 
         def batch(index: int) -> Data:
-            pairs, y = of_epoch(getattr(loader.sampler, "epoch", 0) if stage == TRAIN else 0)
+            pairs, y = of_epoch(getattr(loader.sampler, "epoch", 0) if stage == "train" else 0)
             picked = parts[index]
             labelled = {"edge_label_index": pairs[:, picked], "edge_label": y[picked]}
             return copy.copy(graph).update(labelled)
@@ -346,7 +333,7 @@ class LinkDataModule(OneGraphDataModule):
 
     def _pairs_of_epoch(self, rows: PairRows, stage: int, epoch: int) -> tuple[Tensor, Tensor]:
         """They depend only on the seed and the epoch, so a resumed fit gets the same ones."""
-        random = np.random.RandomState([self._random_split[2], epoch + 1])
+        random = np.random.RandomState([self._random_split.seed, epoch + 1])
         pairs, y = rows.of(stage, random)
         if stage == TRAIN and len(y) > self.batch_size:
             order = random.permutation(len(y))
@@ -363,7 +350,7 @@ class LinkDataModule(OneGraphDataModule):
                 )
             )
         graph, edges = self.data, edges_of(self._graph)
-        if self._is_new_to(self._known):
+        if self._is_new_to(self._record):
             # No score rests on a split of another graph, so all its edges may inform the network.
             graph = self._served(np.ones(edges.shape[1], bool))
         batch = tensors_of(graph)

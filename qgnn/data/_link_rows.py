@@ -6,6 +6,7 @@ from torch import Tensor
 
 from qgnn._support.messages import Message
 from qgnn.data._pairs import TRAIN, NonEdges, pair_hashes, pair_keys, split_pairs
+from qgnn.data._splits import RandomSplit
 from qgnn.data._targets import FLAGS, Targets
 
 
@@ -43,7 +44,7 @@ class MissingLinks(PairRows):
         of_nodes: np.ndarray,
         sides: np.ndarray | None,
         directed: bool,
-        split: tuple[float, float, int],
+        split: RandomSplit,
     ) -> None:
         val_share, test_share, seed = split
         self._sides = sides

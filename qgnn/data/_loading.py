@@ -6,6 +6,7 @@ A process that would get too few items repeats one at weight zero, so nothing is
 """
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,9 +20,9 @@ from torch_geometric.loader import DataLoader
 
 class _Shards(DistributedSampler):
     def __init__(
-        self, samples: Sequence[int], batch_size: int, place: tuple[int, int], seed: int | None
+        self, samples: Sequence[int], batch_size: int, processes: int, rank: int, seed: int | None
     ) -> None:
-        super().__init__(range(len(samples)), place[1], place[0], seed is not None, seed or 0)  # type: ignore[arg-type]
+        super().__init__(range(len(samples)), processes, rank, seed is not None, seed or 0)  # type: ignore[arg-type]
         self._samples, self._batch_size = np.array(samples), batch_size
 
     def __iter__(self) -> Iterator[tuple[int, float]]:
@@ -67,12 +68,12 @@ def sharded_loader(
     shuffle_seed: int | None = None,
 ) -> DataLoader:
     """``samples`` says how many labelled samples each item holds; those with none are skipped."""
-    place = module.trainer.global_rank if module.trainer else 0, process_count(module)
+    processes, rank = process_count(module), module.trainer.global_rank if module.trainer else 0
     # A separate generator keeps the loader from advancing the random stream that dropout uses.
     return DataLoader(
         _Weighted(item, samples),
-        batch_size=-(-batch_size // place[1]),
-        sampler=_Shards(samples, batch_size, place, shuffle_seed),
+        batch_size=math.ceil(batch_size / processes),
+        sampler=_Shards(samples, batch_size, processes, rank, shuffle_seed),
         generator=torch.Generator(),
     )
 

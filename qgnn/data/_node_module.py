@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
-from qgnn._support.checks import check_count
+from qgnn._support.checks import check_optional_count
 from qgnn._support.messages import Message
 from qgnn.data._features import Scaling
 from qgnn.data._loading import only, process_count, sharded_loader, single_loader
@@ -108,19 +108,17 @@ class NodeDataModule(OneGraphDataModule):
         task: str | None = None,
     ) -> None:
         super().__init__(task, metric, trained_on)
-        for name, count in (
-            ("partitions", partitions),
-            ("parts_per_step", parts_per_step),
-            ("hops", hops),
-        ):
-            check_count(name, 1 if count is None else count)
+        check_optional_count("partitions", partitions)
+        check_optional_count("parts_per_step", parts_per_step)
+        check_optional_count("hops", hops)
         self.partitions, self.hops, self.parts_per_step = partitions, hops, parts_per_step
         self._tests_everything = split == "test"
         self._ignores_masks = split == "random"
-        reader = dict(reader or {}) | (
-            {} if split in (None, "test", "random") else {"split": split}
-        )
-        reader |= {} if target is None else {"label": target}
+        reader = dict(reader or {})
+        if split not in (None, "test", "random"):
+            reader["split"] = split
+        if target is not None:
+            reader["label"] = target
         scaling = Scaling(standardize_features, adapt_features, normalize_features, sparse_features)
         self._set_source(dataset, root, nodes, reader, scaling)
         self._undirected, self._random_split = undirected, (val_share, test_share, split_seed)
@@ -129,18 +127,6 @@ class NodeDataModule(OneGraphDataModule):
             self._metric = metric or "auc"
         if self.metric == "auc" and self._targets is not None:
             self._check_targets()
-
-    def train_dataloader(self) -> DataLoader:
-        """Return a loader of the graph, or of the partitions that have training nodes."""
-        return self._loader("train_mask")
-
-    def val_dataloader(self) -> DataLoader:
-        """Return a loader of the graph, or of the partitions that have validation nodes."""
-        return self._loader("val_mask")
-
-    def test_dataloader(self) -> DataLoader:
-        """Return a loader of the graph, or of the partitions that have test nodes."""
-        return self._loader("test_mask")
 
     def predict_dataloader(self) -> DataLoader:
         """Return a loader whose one batch is the whole graph."""
@@ -158,9 +144,10 @@ class NodeDataModule(OneGraphDataModule):
         self.data = data = self._read()
         if self._undirected and "edge_index" in data:
             make_undirected(data)
-        for key in (*MASKS, "num_splits") if self._ignores_masks else ():
-            del data[key]
-        self.num_splits, self._has_its_own_split = data.get("num_splits", 1), "train_mask" in data
+        if self._ignores_masks:
+            for key in (*MASKS, "num_splits"):
+                del data[key]
+        self.num_splits, self._has_given_split = data.get("num_splits", 1), "train_mask" in data
         self._set_features(data)
         self._kind, self._target_error = CLASSES, None
         try:
@@ -170,7 +157,7 @@ class NodeDataModule(OneGraphDataModule):
             self._target_error = error
 
     def _without_labels(self, are_absent: bool) -> dict[str, Any]:
-        has_no_features = not are_absent and self._known.get("nodes")
+        has_no_features = not are_absent and self._record.get("nodes")
         return {"label": False} | ({"features": []} if has_no_features else {})
 
     def _settle_targets(self) -> None:
@@ -178,13 +165,13 @@ class NodeDataModule(OneGraphDataModule):
         if self._label_error:
             raise self._label_error
         if "y" not in data:
-            if classes := self._known.get("classes"):
+            if classes := self._record.get("classes"):
                 data.y, data.class_names = torch.full((data.num_nodes,), -1), classes
             return
         if len(data.y) != data.num_nodes:
             raise ValueError(f"y has {len(data.y):,} rows. Give it one row for each node.")
         given = data.to_dict() | {"are_classes": self._given_task == CLASSIFICATION}
-        targets = settled(given, self._task, self._known, self._of)
+        targets = settled(given, self._task, self._record, self._of)
         self._kind, data.y, data.class_names = targets.kind, targets.rows(...), targets.classes
         data.target_names, self._target_warning = targets.names, targets.warning
         is_labelled = targets.counts > 0
@@ -206,11 +193,7 @@ class NodeDataModule(OneGraphDataModule):
 
     @property
     def _draws_split(self) -> bool:
-        return not (self._has_its_own_split or self._tests_everything)
-
-    def _test_everything(self) -> None:
-        self._tests_everything = True
-        self._prepare()
+        return not (self._has_given_split or self._tests_everything)
 
     def _in_stage(self, stage: str) -> Tensor:
         self._require(f"{stage}_mask")
@@ -245,17 +228,19 @@ class NodeDataModule(OneGraphDataModule):
             )
         raise ValueError(f"The graph has no {field}. Set data.{field}, one entry per node.")
 
-    def _loader(self, mask: str) -> DataLoader:
+    def _loader(self, stage: str) -> DataLoader:
+        """Serve the graph, or those of its partitions that have nodes in this stage."""
+        mask = f"{stage}_mask"
         if not self._labelled().counts.any():
             raise ValueError("No node has a label. Add labels to train or score, or only predict.")
         self._require(mask)
         if self.data[mask].dtype != torch.bool or not self.data[mask].any():
             raise ValueError(f"{mask} must be a boolean tensor that selects some labelled nodes.")
         count = self._part_count
-        if count == 1 or len(self._parts) != min(count, self.data.num_nodes):
-            self._parts = (
-                [tensors_of(self.data)] if count == 1 else partition(self.data, count, self.hops)
-            )
+        if count == 1:
+            self._parts = [tensors_of(self.data)]
+        elif len(self._parts) != min(count, self.data.num_nodes):
+            self._parts = partition(self.data, count, self.hops)
         per_step = self.parts_per_step or process_count(self)
         samples = [_label_count(part.y[part[mask]]) for part in self._parts]
         loader = sharded_loader(self, self._parts.__getitem__, samples, per_step)

@@ -4,12 +4,13 @@ One-hot features and a random split follow the nodes' numbers, and those follow 
 model's record therefore holds the training order, as each node's rank among the sorted names.
 """
 
-import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch_geometric.data import Data
+
+from qgnn._support.digests import short_digest
 
 
 class NodeOrder(NamedTuple):
@@ -26,15 +27,15 @@ class NodeOrder(NamedTuple):
     ranks: str
 
 
-def node_order(graph: Data, known: dict[str, Any]) -> NodeOrder:
+def node_order(graph: Data, record: dict[str, Any]) -> NodeOrder:
     as_given = np.arange(graph.num_nodes)
     if "node_names" not in graph:
         return NodeOrder(as_given, _digest([graph.num_nodes]), "")
     names = list(map(str, graph.node_names))
     # Shorter names come first, so that whole numbers are sorted by value.
     by_name = np.array(sorted(as_given.tolist(), key=lambda n: (len(names[n]), names[n])), int)
-    if (digest := _digest(names)) != (wanted := known.get("source", digest)):
-        stored = known.get("node_order", "")
+    if (digest := _digest(names)) != (wanted := record.get("source", digest)):
+        stored = record.get("node_order", "")
         ranks = np.array(stored.split(), int) if stored else as_given
         if len(ranks) == len(names) and _digest([names[n] for n in by_name[ranks]]) == wanted:
             return NodeOrder(by_name[ranks], wanted, stored)
@@ -43,4 +44,4 @@ def node_order(graph: Data, known: dict[str, Any]) -> NodeOrder:
 
 
 def _digest(names: Sequence[Any]) -> str:
-    return hashlib.sha256("\n".join(map(str, names)).encode()).hexdigest()[:16]
+    return short_digest("\n".join(map(str, names)).encode())

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.utils import is_undirected, to_undirected
 
+from qgnn._support.files import absolute
 from qgnn._support.warnings import warn
 from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._features import Moments, Scaling
@@ -26,6 +27,7 @@ class OneGraphDataModule(LabelledDataModule):
     data: Data
     # The argument of read_graph that names the columns to predict.
     _label_option: str
+    _tests_everything: bool
 
     def _set_source(
         self,
@@ -55,17 +57,17 @@ class OneGraphDataModule(LabelledDataModule):
         """Each node's number in the model's training graph, or else its own number."""
         return torch.from_numpy(self._order.nodes.argsort())
 
-    def _already_serves(self, task: str | None, known: dict[str, Any]) -> bool:
-        has_other_order = known.get("source", self._order.digest) != self._order.digest
-        seems_new = known != self._known and has_other_order
-        is_reordered = seems_new and node_order(self.data, known).digest == known["source"]
-        return not is_reordered and super()._already_serves(task, known)
+    def _already_serves(self, task: str | None, record: dict[str, Any]) -> bool:
+        has_other_order = record.get("source", self._order.digest) != self._order.digest
+        seems_new = record != self._record and has_other_order
+        is_reordered = seems_new and node_order(self.data, record).digest == record["source"]
+        return not is_reordered and super()._already_serves(task, record)
 
     def _read(self) -> Data:
         self._scaling = self._scaling_as_trained()
         self._label_error: LabelError | None = None
         graph = self._loaded()
-        self._order = node_order(graph, self._known)
+        self._order = node_order(graph, self._record)
         return graph
 
     def _scaling_as_trained(self) -> Scaling:
@@ -75,7 +77,7 @@ class OneGraphDataModule(LabelledDataModule):
         scaled beforehand.
         """
         given = self._given_scaling
-        trained = self._known.get("row_scaling", given.of_rows)
+        trained = self._record.get("row_scaling", given.of_rows)
         for name in set(given.of_rows) - set(trained):
             warn(
                 f"The model was trained without {name}_features. Leave it out, unless the "
@@ -89,7 +91,7 @@ class OneGraphDataModule(LabelledDataModule):
         if is_file(dataset):
             reader |= self._reading_as_trained()
             if names and key not in reader and not reader.get("label_separator"):
-                reader[key] = names if names[1:] else names[0]
+                reader[key] = names if len(names) > 1 else names[0]
             if task := self._reading_task(reader.get(key)):
                 reader["task"] = task
         with warnings.catch_warnings():
@@ -104,7 +106,7 @@ class OneGraphDataModule(LabelledDataModule):
                 if is_absent and isinstance(label, str) and len(names := split_names(label)) > 1:
                     self._reader[key] = names
                     return self._loaded()
-                if not self._known:
+                if not self._record:
                     raise
                 # A trained model can predict without labels, so the error waits until it scores.
                 self._label_error = None if is_absent else error
@@ -113,12 +115,12 @@ class OneGraphDataModule(LabelledDataModule):
 
     def _reading_as_trained(self) -> dict[str, Any]:
         """Return the reader's options that a trained model has settled."""
-        return {"features": self._known["features"]} if self._known.get("features") else {}
+        return {"features": self._record["features"]} if self._record.get("features") else {}
 
     @property
     def _trained_targets(self) -> list[str] | None:
         """The columns that a trained model predicts."""
-        return self._known.get("targets")
+        return self._record.get("targets")
 
     def _without_labels(self, are_absent: bool) -> dict[str, Any]:
         """Return the options that read a file without its labels, and make no input of them."""
@@ -126,14 +128,14 @@ class OneGraphDataModule(LabelledDataModule):
 
     def _reading_task(self, label: Any) -> str | None:
         """Return what the reader is told of the labels. A classifier alone does not settle that."""
-        if self._known.get("kind") == CLASSES and self._task != REGRESSION:
+        if self._record.get("kind") == CLASSES and self._task != REGRESSION:
             return CLASSIFICATION
         return REGRESSION if self._task == REGRESSION and label else self._given_task
 
     def _set_features(self, graph: Data) -> None:
         """Scale the graph's features, or give each node a one-hot feature if there are none."""
         self._digest = None if "x" in graph else self._order.digest
-        if self._known.get("nodes", self._digest) != self._digest:
+        if self._record.get("nodes", self._digest) != self._digest:
             problem = (
                 "The model was trained with other features than this graph has. A model that is "
                 "trained without a node table knows each node only by its name, so it applies only "
@@ -144,9 +146,11 @@ class OneGraphDataModule(LabelledDataModule):
             # A model from a script may well ignore the features.
             warn(problem)
         x = graph.x if "x" in graph else one_hot_features(graph.num_nodes, self._places)
-        learns_scales = "nodes" not in self._known and self._digest is None
+        learns_scales = "nodes" not in self._record and self._digest is None
         self._moments: Moments | None
-        graph.x, self._moments = self._scaling.applied(x, self._known.get("moments"), learns_scales)
+        graph.x, self._moments = self._scaling.applied(
+            x, self._record.get("moments"), learns_scales
+        )
 
     def _described(self) -> dict[str, Any]:
         columns = {"features": self.data.get("feature_names"), "nodes": self._digest}
@@ -156,10 +160,12 @@ class OneGraphDataModule(LabelledDataModule):
         return columns | targets | ({"moments": self._moments} if self._moments else {})
 
     def _for_checkpoints(self) -> dict[str, Any]:
-        settings: dict[str, Any] = {
-            k: str(Path(p).expanduser().resolve()) for k, p in self._paths.items() if p
-        }
-        return settings | ({"trained_on": self._described()} if "dataset" in settings else {})
+        paths = {key: absolute(path) for key, path in self._paths.items() if path}
+        return paths | ({"trained_on": self._described()} if "dataset" in paths else {})
+
+    def _test_everything(self) -> None:
+        self._tests_everything = True
+        self._prepare()
 
 
 def tensors_of(graph: Data) -> Data:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qgnn._support.messages import Message
+from qgnn.data._splits import held_out_count
 
 STAGES = "train", "val", "test"
 TRAIN, VAL, TEST = range(3)
@@ -39,7 +40,7 @@ def split_pairs(hashes: np.ndarray, val_share: float, test_share: float, what: s
     """
     distinct, ranks = np.unique(hashes, return_inverse=True)
     count = len(distinct)
-    n_val, n_test = (max(round(share * count), share > 0) for share in (val_share, test_share))
+    n_val, n_test = held_out_count(val_share, count), held_out_count(test_share, count)
     if count <= n_val + n_test:
         raise ValueError(
             f"The graph is too small to split. It has {count:,} {what}, and holding out {n_val:,} "

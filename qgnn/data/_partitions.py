@@ -30,9 +30,6 @@ def _part(graph: Data, core: Tensor, hops: int) -> Data:
     )
     is_core = torch.zeros(len(nodes), dtype=torch.bool).index_fill_(0, places, True)
     x = take_rows(graph.x, nodes) if is_sparse(graph.x) else graph.x[nodes]
-    part = Data(
-        x, edges, y=graph.y[nodes], **{m: graph[m][nodes] & is_core for m in MASKS if m in graph}
-    )
-    return part.update(
-        {key: graph[key][kept] for key in ("edge_weight", "edge_attr") if key in graph}
-    )
+    masks = {key: graph[key][nodes] & is_core for key in MASKS if key in graph}
+    of_edges = {key: graph[key][kept] for key in ("edge_weight", "edge_attr") if key in graph}
+    return Data(x, edges, y=graph.y[nodes], **masks, **of_edges)

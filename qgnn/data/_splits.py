@@ -1,6 +1,7 @@
 """Seeded splits of labelled nodes and graphs."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,12 @@ from qgnn._support.warnings import ignoring
 
 # Gives a DataModule's arguments for the split of each number.
 Splits = Callable[[int], dict[str, int]]
+
+
+class RandomSplit(NamedTuple):
+    val_share: float
+    test_share: float
+    seed: int
 
 
 def by_split_seed(number: int) -> dict[str, int]:
@@ -38,6 +45,11 @@ def split_per_class(y: Tensor, train_per_class: int, num_val: int) -> dict[str, 
     return {"train_mask": train, "val_mask": val, "test_mask": ~(train | val)}
 
 
+def held_out_count(fraction: float, total: int) -> int:
+    """Any fraction above zero holds out at least one."""
+    return max(round(fraction * total), 1) if fraction > 0 else 0
+
+
 def split_by_fraction(
     y: Tensor, val_share: float, test_share: float, seed: int
 ) -> dict[str, Tensor]:
@@ -51,7 +63,7 @@ def split_by_fraction(
     val, test = torch.zeros(2, len(y), dtype=torch.bool)
     for label in y[y >= 0].unique():
         members = order[y[order] == label]
-        n_val, n_test = (max(round(s * len(members)), s > 0) for s in (val_share, test_share))
+        n_val, n_test = (held_out_count(share, len(members)) for share in (val_share, test_share))
         val[members[1 : 1 + n_val]] = True
         test[members[1 + n_val : 1 + n_val + n_test]] = True
     return {"train_mask": (y >= 0) & ~(val | test), "val_mask": val, "test_mask": test}

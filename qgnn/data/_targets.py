@@ -42,19 +42,15 @@ def _use_task(task: str, of: str) -> str:
 
 def not_classes(y: Tensor, of: str) -> ValueError:
     """Return the error for numbers given to a classifier. ``of`` names a row, as "Node" does."""
-    known = y[~y.isnan()]
-    fractions = known[known % 1 != 0]
-    example = fractions[0] if len(fractions) else known[known.abs().argmax()]
+    values = y[~y.isnan()]
+    fractions = values[values % 1 != 0]
+    example = fractions[0] if len(fractions) else values[values.abs().argmax()]
+    wanted = "classes" if y.shape[1] == 1 else "yes-or-no labels"
+    remedy = _use_task(REGRESSION, of)
+    if y.shape[1] == 1 and not len(fractions):
+        remedy += Message(", or pass `task='classification'`")
     return ValueError(
-        f"The targets are numbers such as {float(example):g}, and not "
-        + ("classes" if y.shape[1] == 1 else "yes-or-no labels")
-        + Message(". {}", _use_task(REGRESSION, of))
-        + (
-            Message(", or pass `task='classification'`")
-            if y.shape[1] == 1 and not len(fractions)
-            else ""
-        )
-        + "."
+        f"The targets are numbers such as {float(example):g}, and not {wanted}. " + remedy + "."
     )
 
 
@@ -115,34 +111,34 @@ class Targets:
         return dict(zip(RECORDED, values, strict=True))
 
 
-def settled(given: Any, task: str | None, known: dict[str, Any], of: str) -> Targets:
+def settled(given: Any, task: str | None, record: dict[str, Any], of: str) -> Targets:
     """Bring ``y`` to the form that a task needs.
 
     Args:
         given: Has ``y`` with one row for each graph or node, and any names from a file. Its entry
             ``are_classes`` is true if the user has said that whole numbers are classes.
         task: What the model does, or None to follow the data.
-        known: A trained model's record of its targets, which these targets must then match.
+        record: A trained model's record of its targets, which these targets must then match.
         of: ``"Graph"``, ``"Node"`` or ``"Edge"``, for messages.
     """
     y, names, classes = (given.get(key) for key in ("y", "target_names", "class_names"))
     y = torch.as_tensor(y).reshape(len(y), -1)
     if y.is_complex() or y.isinf().any():
         raise ValueError("y has infinite or complex values. Write NaN where a target is unknown.")
-    kind = known.get("kind") or (
-        CLASSES if known.get("classes") else _kind(y, names, classes, task)
+    kind = record.get("kind") or (
+        CLASSES if record.get("classes") else _kind(y, names, classes, task)
     )
     if kind == CLASSES:
-        may_be_numbers = not (known.get("classes") or given.get("are_classes"))
+        may_be_numbers = not (record.get("classes") or given.get("are_classes"))
         if (may_be_numbers or classes is None) and _are_amounts(y, names, classes):
             raise not_classes(_as_numbers(y, classes, of), of)
         found = _as_classes(y[:, 0], names, classes, of)
-        found = _in_classes(found, known["classes"]) if known.get("classes") else found
+        found = _in_classes(found, record["classes"]) if record.get("classes") else found
     else:
         found = Targets(kind, _as_numbers(y, classes, of), names)
         if kind == FLAGS and not are_flags(found.y):
             raise not_classes(found.y, of)
-    return _named_as(found, known["targets"]) if known.get("targets") else found
+    return _named_as(found, record["targets"]) if record.get("targets") else found
 
 
 def _named_as(found: Targets, wanted: list[str]) -> Targets:
@@ -168,24 +164,24 @@ def _named_as(found: Targets, wanted: list[str]) -> Targets:
     )
 
 
-def _in_classes(found: Targets, known: list[str]) -> Targets:
+def _in_classes(found: Targets, trained: list[str]) -> Targets:
     """Number the classes as in training. One that the model never saw counts as no label."""
     if found.classes is None:
-        return replace(found, classes=known)
+        return replace(found, classes=trained)
 
     def key(name: str) -> str:
         return TRUTHS.get(name.casefold(), name.casefold())
 
-    places = {spelling(name): n for spelling in (key, str) for n, name in enumerate(known)}
+    places = {spelling(name): n for spelling in (key, str) for n, name in enumerate(trained)}
     numbers = [places.get(name, places.get(key(name), -1)) for name in found.classes]
     y = torch.tensor([*numbers, -1])[found.y]
     unknown = [name for name, number in zip(found.classes, numbers, strict=True) if number < 0]
     unscored = int(((y < 0) & (found.y >= 0)).sum())
     warning = (
-        f"The model knows the classes {listed(known)}, so the {unscored:,} row(s) of "
+        f"The model knows the classes {listed(trained)}, so the {unscored:,} row(s) of "
         f"{listed(unknown)} are not scored. Rename them if they mean the same."
     )
-    return Targets(CLASSES, y, found.names, known, warning if unknown else "")
+    return Targets(CLASSES, y, found.names, trained, warning if unknown else "")
 
 
 def are_flags(values: Tensor) -> bool:

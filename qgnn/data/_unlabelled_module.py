@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.transforms import LargestConnectedComponents
 
+from qgnn._support.files import absolute
 from qgnn.data._datasets import is_file, load_graph
 from qgnn.data._loading import single_loader
 from qgnn.data._module import DataModule
@@ -69,7 +70,7 @@ class UnlabelledDataModule(DataModule):
     val_dataloader = test_dataloader = predict_dataloader = train_dataloader
 
     def _for_checkpoints(self) -> dict[str, Any]:
-        return {"dataset": str(Path(self._file).expanduser().resolve())} if self._file else {}
+        return {"dataset": absolute(self._file)} if self._file else {}
 
 
 def largest_component_of(graph: Data) -> Data:
@@ -81,11 +82,5 @@ def largest_component_of(graph: Data) -> Data:
     kept.node_names = [names[node] for node in kept.n_id.tolist()]
     if "display_names" in graph:
         kept.display_names = [graph.display_names[node] for node in kept.n_id.tolist()]
-    kept.update(
-        {
-            key: graph[key]
-            for key in ("class_names", "target_names", "summary", "read_as")
-            if key in graph
-        }
-    )
-    return kept
+    described = "class_names", "target_names", "summary", "read_as"
+    return kept.update({key: graph[key] for key in described if key in graph})

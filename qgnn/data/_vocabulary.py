@@ -14,7 +14,6 @@ from torch_geometric.data import Data
 
 from qgnn._support.caches import cached
 from qgnn._support.messages import Message
-from qgnn._support.sparse import is_sparse
 from qgnn.data._collections.collection import CODE
 from qgnn.data._collections.molecules import symbol_of
 from qgnn.data._read.columns import moments
@@ -67,11 +66,11 @@ def kinds_in(graphs: Sequence[Data]) -> set[str]:
     return kinds - {"element=other"}
 
 
-def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
+def aligned(graph: Data, record: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of ``graph`` that must change. None stands for one to remove."""
     changes: dict[str, Any] = {}
     for key, names_key, entry in _MATRICES:
-        wanted, names, values = known.get(entry), _names(graph, key, names_key), graph.get(key)
+        wanted, names, values = record.get(entry), _names(graph, key, names_key), graph.get(key)
         if wanted is None or names is None:
             continue
         if names != wanted and names_key in graph and not wanted[0].startswith("column "):
@@ -84,7 +83,7 @@ def aligned(graph: Data, known: dict[str, Any]) -> dict[str, Any]:
                 continue
             values = (_dense(values).double() @ mixing).to(values.dtype)
             changes |= {key: values, names_key: wanted}
-        if scales := known.get(f"{entry}_moments"):
+        if scales := record.get(f"{entry}_moments"):
             if (width := _dense(values).shape[1]) != len(wanted):
                 raise ValueError(
                     f"The model was trained on {len(wanted)} columns of {key}, and these graphs "
@@ -136,5 +135,5 @@ def _names(graph: Data, key: str, names_key: str) -> list[str] | None:
 
 
 def _dense(values: Tensor) -> Tensor:
-    values = values.to_dense() if is_sparse(values) else values
+    values = values.to_dense()
     return values if values.dim() == 2 else values[:, None]

@@ -57,7 +57,7 @@ class Estimator(BaseEstimator):
             reset=fitting,
             accept_sparse="csr",
             dtype=np.float64,
-            ensure_min_samples=1 + fitting,
+            ensure_min_samples=2 if fitting else 1,
         )
         if self._is_precomputed:
             check_non_negative(X, type(self).__name__)
@@ -122,11 +122,10 @@ class Embedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         """
         check_is_fitted(self)
         X = self._validated(X, fitting=False)
+        neighbors = None
         if self.affinity == "nearest_neighbors":
             neighbors = nearest(self._points, self.n_neighbors_, X)
-            placed = self._placed(X, neighbors)
-        else:
-            placed = self._placed(X, None)
+        placed = self._placed(X, neighbors)
         fitted = _equal_rows(X, self._points)
         return np.where(fitted[:, None] >= 0, self.embedding_[fitted], placed)
 

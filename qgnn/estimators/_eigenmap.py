@@ -100,16 +100,14 @@ class QuantumSpectralEmbedding(Embedding):
         weights = self.affinity_matrix_
         roots = null_vector(weights, "sym")
         embedding, is_light = vectors / roots[:, None], roots < 1e-2 * np.median(roots)
-        for column, vector, factors in zip(
-            embedding.T, vectors.T, self._walk_eigenvalues.T, strict=True
-        ):
+        by_column = zip(embedding.T, vectors.T, self._walk_eigenvalues.T, strict=True)
+        for column, vector, factors in by_column:
             unresolved = is_light & (abs(vector) < 1e4 * residual + 1e-10)
             if unresolved.any():
                 means = _row_means(weights[unresolved])
                 among = sp.diags_array(factors[unresolved] + 1e-12) - means[:, unresolved]
-                column[unresolved] = spsolve(
-                    sp.csc_array(among), means[:, ~unresolved] @ column[~unresolved]
-                )
+                from_resolved = means[:, ~unresolved] @ column[~unresolved]
+                column[unresolved] = spsolve(sp.csc_array(among), from_resolved)
         return embedding
 
     def _placed(self, X: Any, neighbors: Any) -> np.ndarray:
