@@ -5,6 +5,7 @@ from torch import Tensor
 from torch_geometric.utils import scatter
 
 from qgnn._support.checks import check_count, check_finite, check_range
+from qgnn._support.sparse import as_dense
 
 # About the number of atoms in a small molecule. Dividing by it keeps a sum as large as a mean.
 _USUAL_SIZE = 10
@@ -29,7 +30,7 @@ class Readout(torch.nn.Module):
         self.last.reset_parameters()
 
     def forward(self, x: Tensor, batch: Tensor | None, num_graphs: int | None) -> Tensor:
-        batch = x.new_zeros(len(x), dtype=torch.long) if batch is None else batch
+        batch = torch.zeros(len(x), dtype=torch.long, device=x.device) if batch is None else batch
         total, mean, most = (scatter(x, batch, 0, num_graphs, by) for by in ("sum", "mean", "max"))
         pooled = torch.cat([total / _USUAL_SIZE, mean, most], 1)
         return self.last(torch.nn.functional.silu(self.hidden(self.dropout(pooled))))
@@ -42,7 +43,7 @@ def checked_rows(
     if not width:
         return torch.zeros(count, 0, dtype=dtype)
     if values is not None:
-        values = values.to_dense().to(dtype)
+        values = as_dense(values).to(dtype)
         values = values[:, None] if values.dim() == 1 else values
     if values is None or values.shape != (count, width):
         found = "missing" if values is None else f"of the shape {list(values.shape)}"

@@ -30,6 +30,11 @@ def is_sparse(values: Tensor) -> bool:
     return values.layout != torch.strided
 
 
+def as_dense(values: Tensor) -> Tensor:
+    """Under ``vmap``, torch's ``to_dense`` fails even for a tensor that is dense already."""
+    return values.to_dense() if is_sparse(values) else values
+
+
 def to_csr(matrix: Tensor) -> Tensor:
     with quiet_sparse():
         return matrix.to_sparse_csr()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qgnn._support.autograd import unwrapped
-from qgnn._support.sparse import HALVES, is_sparse
+from qgnn._support.sparse import HALVES, as_dense
 from qgnn._support.torch_state import is_transformed
 from qgnn.backends._bases import Amplitudes, Bases
 from qgnn.backends._programs import program_of_rows
@@ -53,7 +53,7 @@ def plain_input(value: Any, upcast: bool) -> Any:
     """Make a tensor dense. With ``upcast``, one in half precision becomes single."""
     if not isinstance(value, Tensor):
         return value
-    value = value.to_dense() if is_sparse(value) else value
+    value = as_dense(value)
     return value.float() if upcast and value.dtype in HALVES else value
 
 

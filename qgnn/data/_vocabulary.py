@@ -14,6 +14,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.caches import cached
 from qgnn._support.messages import Message
+from qgnn._support.sparse import as_dense
 from qgnn.data._collections.collection import CODE
 from qgnn.data._collections.molecules import symbol_of
 from qgnn.data._read.columns import moments
@@ -135,5 +136,5 @@ def _names(graph: Data, key: str, names_key: str) -> list[str] | None:
 
 
 def _dense(values: Tensor) -> Tensor:
-    values = values.to_dense()
+    values = as_dense(values)
     return values if values.dim() == 2 else values[:, None]

@@ -14,7 +14,7 @@ from qgnn.backends import Simulator
 from qgnn.backends._simulator.engines import graph_loops
 from qgnn.costs import estimate
 from qgnn.data import GraphDataModule, cycle_graphs
-from qgnn.nn import EquivariantCircuit
+from qgnn.nn import EquivariantCircuit, GraphCircuitNet
 from qgnn.training import GraphClassifier, Trainer
 from tests.helpers import assert_counts_match, edges_of, gradients, seeds, weighted_graph
 
@@ -24,6 +24,18 @@ few = settings(max_examples=12)
 def example(size, seed, density=0.35):
     x = torch.tensor(np.random.default_rng(seed).normal(size=(size, 2)))
     return x, *edges_of(weighted_graph(size, seed, density))
+
+
+@pytest.mark.parametrize("kind", [EquivariantCircuit, GraphCircuitNet])
+def test_vmap_runs_a_batch_of_node_and_edge_features(kind):
+    model, path = kind(2, 2, edge_dim=3), torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    xs, edge_attrs = torch.rand(2, 3, 2), torch.rand(2, 4, 3)
+
+    def call(x, edge_attr):
+        return model(x, path, edge_attr=edge_attr)
+
+    one_by_one = torch.stack(list(map(call, xs, edge_attrs)))
+    torch.testing.assert_close(torch.vmap(call)(xs, edge_attrs), one_by_one)
 
 
 def by_hand(layer, x, edges, weights, edge_attr=None):

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_geometric.utils import coalesce
 
 from qgnn._support.checks import check_finite
+from qgnn._support.sparse import as_dense
 from qgnn.operators._adjacency import edge_list
 
 
@@ -25,7 +26,7 @@ def weighted_features(
     edges, weights, stated = edge_list(edge_index, edge_weight)
     if stated >= 0:
         raise ValueError("With edge_attr, pass edge_index as [2, E], and not as a sparse matrix.")
-    features = edge_attr.to_dense()
+    features = as_dense(edge_attr)
     features = features[:, None] if features.dim() == 1 else features
     if features.shape != (edges.shape[1], edge_dim) or features.is_complex():
         raise ValueError(

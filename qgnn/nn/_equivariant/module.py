@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_count
 from qgnn._support.messages import Message
-from qgnn._support.sparse import at_least_single
+from qgnn._support.sparse import as_dense, at_least_single
 from qgnn.backends import Backend
 from qgnn.circuits._resources import Resources
 from qgnn.costs import CostOptions, CostReport
@@ -86,12 +86,9 @@ class EquivariantCircuit(QuantumMethod):
         check_count("in_channels", in_channels, 0)
         check_count("bins", bins, 2)
         check_count("edge_dim", 0 if edge_dim is None else edge_dim, 0)
-        for name, count in (
-            ("out_channels", out_channels),
-            ("layers", layers),
-            ("circuits", circuits),
-        ):
-            check_count(name, count)
+        check_count("out_channels", out_channels)
+        check_count("layers", layers)
+        check_count("circuits", circuits)
         check_choice("readout", readout, ("node", "graph"))
         if readout == "node" and bins != _BINS:
             warn_unused("bins", "with readout='node'. Leave it out, or pass readout='graph'")
@@ -255,7 +252,8 @@ class EquivariantCircuit(QuantumMethod):
         """Return the layer's arguments."""
         size = None if batch is None else len(batch)
         if x is not None:
-            x = checked_features(x, self.in_channels).to_dense()
+            x = as_dense(checked_features(x, self.in_channels))
+            size = len(x)
             if x.dim() != 2 or x.is_complex():
                 raise ValueError(
                     "x must be a real matrix with one row per node. "
@@ -265,11 +263,8 @@ class EquivariantCircuit(QuantumMethod):
                 )
         elif self.in_channels:
             raise ValueError("x is missing. Pass it, or build the layer with in_channels=0.")
-        size, edges, weights = each_edge_once(
-            edge_index, edge_weight, size if x is None else len(x)
-        )
-        x = self.angles.nodes.new_zeros(size, 0) if x is None else x
-        x = at_least_single(x)
+        size, edges, weights = each_edge_once(edge_index, edge_weight, size)
+        x = at_least_single(self.angles.nodes.new_zeros(size, 0) if x is None else x)
         features = weighted_features(edge_attr, self.edge_dim, edge_index, edge_weight, x)
         inputs = {"x": x, "weights": weights.to(x.dtype), "weighted_features": features}
         batch = edges.new_zeros(size) if batch is None else batch
