@@ -98,11 +98,13 @@ def reliable_searches(monkeypatch):
     By default they save oracle calls and miss now and then. Tests of their own bound how often.
     """
     from qgnn.nn._lle import grover_neighbors
-    from qgnn.nn._qsc.counting import Counter
+    from qgnn.nn._qsc.counting import EigenvalueCounter
 
-    estimate, attempts = Counter._estimate, grover_neighbors.attempts
+    estimate, attempts = EigenvalueCounter._estimate, grover_neighbors.attempts
     monkeypatch.setattr(
-        Counter, "_estimate", lambda self, bound, width, n: estimate(self, bound, width, 101 * n)
+        EigenvalueCounter,
+        "_estimate",
+        lambda self, bound, width, n: estimate(self, bound, width, 101 * n),
     )
     monkeypatch.setattr(
         grover_neighbors, "attempts", lambda backend, size, _: attempts(backend, size, 1e-10)

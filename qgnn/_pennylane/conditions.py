@@ -40,7 +40,7 @@ class Conditions:
         self.device, self._layer, self._config = device, layer, config
         self.wires: Labels | None = device.wires.labels if device.wires else None
         # While qgnn only looks at a model, no circuit may reach its backend.
-        self._stand_in = RecordingBackend() if layer._is_rehearsing else stand_in()
+        self._stand_in = RecordingBackend() if layer._is_finding_angles else stand_in()
         self.backend = self._stand_in or layer.backend
         self.diff_method = layer.diff_method
         self.capabilities = capabilities = self.backend.capabilities

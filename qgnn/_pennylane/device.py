@@ -28,7 +28,7 @@ from qgnn.nn._circuit.base import UserCircuit
 
 # With these, parameters reach the device as they are, and its results carry their gradient.
 _EXACT_METHODS = "backprop", "adjoint"
-_OWN_METHODS = "best", "device", *_EXACT_METHODS
+_DEVICE_METHODS = "best", "device", *_EXACT_METHODS
 SIMULATOR_SETTINGS = "engine", "shots", "noise"
 _INTERFACES = Interface.TORCH, Interface.AUTOGRAD, Interface.NUMPY
 
@@ -113,8 +113,8 @@ class QgnnQubit(Device, HasLayer):
         if execution_config is None:
             return True
         method = execution_config.gradient_method
-        if method not in _OWN_METHODS or circuit is None:
-            return method in _OWN_METHODS
+        if method not in _DEVICE_METHODS or circuit is None:
+            return method in _DEVICE_METHODS
         if circuit.shots and (method in _EXACT_METHODS or execution_config.derivative_order > 1):
             return False
         if needs_samples(circuit.measurements):
@@ -127,7 +127,7 @@ class QgnnQubit(Device, HasLayer):
         """PennyLane calls every method "backprop" in which it has no part."""
         config = config or ExecutionConfig()
         is_set_up = config.gradient_method == "backprop" and not config.use_device_jacobian_product
-        if is_set_up or config.gradient_method not in _OWN_METHODS:
+        if is_set_up or config.gradient_method not in _DEVICE_METHODS:
             return config
         return replace(config, gradient_method="backprop", use_device_jacobian_product=False)
 
@@ -151,7 +151,7 @@ class QgnnQubit(Device, HasLayer):
                 return answers_to(work.runs, conditions.backend, conditions.diff_method, by_run)
 
             values = [value for each in given for value in each]
-            if self.layer._is_rehearsing:
+            if self.layer._is_finding_angles:
                 self.layer._found_angles |= parameters_among(values)
             if interface is Interface.TORCH or any(isinstance(each, Tensor) for each in values):
                 return work.result(answers(values))

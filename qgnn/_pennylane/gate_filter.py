@@ -11,11 +11,12 @@ from pennylane.pauli import PauliSentence
 from pennylane.tape import QuantumScript
 
 from qgnn._pennylane.observables import pauli_sentence
+from qgnn._pennylane.operations import MARKS
 from qgnn.sim._description.gate_filter import ENCODING, FILTER, GateFilter, UnfilteredError
 
 # These may name several wires, but act on each by itself or on none.
-_ON_EACH_WIRE = qml.Identity, qml.GlobalPhase, qml.BasisState, qml.Barrier, qml.WireCut
-_ON_EACH_WIRE += qml.Snapshot, qml.allocation.Allocate, qml.allocation.Deallocate
+_ALLOCATIONS = qml.allocation.Allocate, qml.allocation.Deallocate
+_ON_EACH_WIRE = qml.Identity, qml.GlobalPhase, qml.BasisState, *MARKS, *_ALLOCATIONS
 _PREPARATIONS = StatePrepBase, qml.MottonenStatePreparation, qml.QubitDensityMatrix
 
 
@@ -109,5 +110,5 @@ def _one_qubit_terms(op: Operator, terms: PauliSentence, active: GateFilter) -> 
     for word, weight in terms.items():
         if word and active.admits(f"term of {op.name}", len(word), [op.coeff, weight]):
             by_wire.setdefault(word.wires[0], {})[word] = weight
-    for own in by_wire.values():
-        yield qml.exp(PauliSentence(own).operation(), op.coeff)
+    for on_wire in by_wire.values():
+        yield qml.exp(PauliSentence(on_wire).operation(), op.coeff)

@@ -15,7 +15,7 @@ from qgnn._pennylane.steps import (
     Labels,
     PostselectionFlag,
     Source,
-    Step,
+    TapeStep,
     Template,
 )
 from qgnn._support.caches import MANY_CIRCUITS, cached
@@ -47,13 +47,13 @@ class Layout:
     gates: tuple[Gate, ...]
     sources: tuple[Source, ...]
     phases: tuple[Source, ...]
-    matrix_steps: tuple[Step, ...]
+    matrix_steps: tuple[TapeStep, ...]
     prepared: tuple[tuple[int, ...], ...]
 
 
 @cached(MANY_CIRCUITS)
 def layout_of(
-    steps: tuple[Step, ...], declared: Labels | None, measured: Labels, keeps_idle: bool
+    steps: tuple[TapeStep, ...], declared: Labels | None, measured: Labels, keeps_idle: bool
 ) -> Layout:
     """Lay the steps out on the device's ``declared`` wires, or without any on those they use."""
     used = dict.fromkeys(_wires_of(steps))
@@ -96,7 +96,7 @@ def wiring_of(layout: Layout, forms: tuple[Form, ...], of_phases: bool = False) 
     return Wiring.of_slots(max(len(layout.number_of), 1), gates, slots)
 
 
-def _wires_of(steps: Sequence[Step]) -> Iterator[Hashable]:
+def _wires_of(steps: Sequence[TapeStep]) -> Iterator[Hashable]:
     for kind, wires, controls, _ in steps:
         if isinstance(kind, Template):
             yield from _wires_of(kind.steps)
@@ -122,7 +122,7 @@ def _register(
 
 
 def _pieces(
-    steps: Sequence[Step], number_of: Mapping[Hashable, int], parameters: Iterator[Source]
+    steps: Sequence[TapeStep], number_of: Mapping[Hashable, int], parameters: Iterator[Source]
 ) -> Iterator[tuple[Gate | None, list[Source]]]:
     """Yield each elementary gate with its angles' sources. None stands for a global phase."""
     for kind, labels, labelled_controls, inverse in steps:

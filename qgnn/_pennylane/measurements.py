@@ -130,12 +130,10 @@ class Measurements:
         if self._has_shots and isinstance(measurement, _SHADOWS):
             return self._shadow(measurement)
         if self._has_shots or not isinstance(measurement, kinds.StateMeasurement):
-            setting = "with finite shots" if self._has_shots else "for analytic simulation"
-            remedy = (
-                "Give neither the QNode nor its backend shots"
-                if self._has_shots
-                else "Use qml.set_shots"
-            )
+            setting, remedy = "for analytic simulation", "Use qml.set_shots"
+            if self._has_shots:
+                setting = "with finite shots"
+                remedy = "Give neither the QNode nor its backend shots"
             raise DeviceError(
                 f"Measurement {measurement} not accepted {setting} on qgnn.qubit. {remedy}."
             )

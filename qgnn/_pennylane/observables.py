@@ -65,6 +65,5 @@ def decomposed(observable: Operator, power: int = 1) -> Operator:
 
 
 def real_part(weight: Any) -> Any:
-    return (
-        float(weight.real) if isinstance(weight, int | float | complex) else qml.math.real(weight)
-    )
+    is_number = isinstance(weight, int | float | complex)
+    return float(weight.real) if is_number else qml.math.real(weight)

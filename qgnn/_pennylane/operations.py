@@ -13,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
 from qgnn._pennylane.decompositions import decomposition_of, diagonal_angles, matrix_of
-from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, Step
+from qgnn._pennylane.steps import Kind, LabelledControls, PostselectionFlag, TapeStep
 from qgnn._pennylane.templates import template_for
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.gate_set import RECORDS
@@ -56,7 +56,7 @@ _NAMES = {
 }
 _RECORDS = {kind: RECORDS[name] for kind, name in _NAMES.items()}
 _CHANNELS = Channel, qml.QubitDensityMatrix
-_MARKS = qml.Barrier, qml.WireCut, qml.Snapshot
+MARKS = qml.Barrier, qml.WireCut, qml.Snapshot
 _DYNAMIC = qml.ops.MidMeasure, qml.ops.Conditional, qml.allocation.Allocate
 
 
@@ -82,7 +82,7 @@ class Operations:
         controls: LabelledControls = (),
         inverse: bool = False,
     ) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[TapeStep] = []
         self.angles: list[Any] = []
         self.is_batched: list[bool] = []
         self.matrices: list[Any] = []
@@ -173,7 +173,7 @@ class Operations:
             self.has_channels = True
         elif isinstance(op, qml.Projector) and len(op.data[0]) == len(wires):
             self._add_postselection(op)
-        elif not isinstance(op, _MARKS):
+        elif not isinstance(op, MARKS):
             self._add_decomposed(op, controls, inverse)
 
     def _are_untouched(self, wires: Sequence[Any]) -> bool:

@@ -41,7 +41,7 @@ class Template:
     ``sources`` has one entry for each angle of the ``steps``.
     """
 
-    steps: tuple["Step", ...]
+    steps: tuple["TapeStep", ...]
     sources: tuple[Source, ...]
     n_parameters: int
 
@@ -55,4 +55,4 @@ class PostselectionFlag:
 
 # What is applied, to which wires, under which controls, and whether it is inverted. It is a plain
 # tuple because every call of a QNode makes one for each gate.
-Step = tuple[GateRecord | Template | Kind, Labels, LabelledControls, bool]
+TapeStep = tuple[GateRecord | Template | Kind, Labels, LabelledControls, bool]

@@ -94,7 +94,7 @@ def _probed(
 
     # With every entry 1, an angle is its factor. With entry k at k + 2, it also tells its entry.
     numbered = np.arange(len(entries)) + 2.0
-    first, second, third = map(decomposed, (numbered**0, numbered, -np.sqrt(numbered)))
+    first, second, third = map(decomposed, (np.ones(len(entries)), numbered, -np.sqrt(numbered)))
     has_only_scalars = not (first.matrices or any(map(np.ndim, first.angles)))
     if not (has_only_scalars and first.steps == second.steps == third.steps):
         return None

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from qgnn._pennylane.layout import Form, Layout, wiring_of
 from qgnn._pennylane.operations import Operations
-from qgnn._pennylane.steps import Kind, Step
+from qgnn._pennylane.steps import Kind, TapeStep
 from qgnn._support.autograd import unwrapped
 from qgnn._support.memory import require_memory
 from qgnn.sim._description.kraus import checked_kraus
@@ -104,7 +104,7 @@ class TensorCircuit:
         dtype = self._like.dtype
         return value.to(self._like.device, dtype.to_complex() if value.is_complex() else dtype)
 
-    def _matrix(self, step: Step, value: Any) -> Tensor:
+    def _matrix(self, step: TapeStep, value: Any) -> Tensor:
         kind, wires, controls, inverse = step
         if kind is Kind.CHANNEL:
             return checked_kraus(value, len(wires), self._like.device)

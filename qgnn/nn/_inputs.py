@@ -54,15 +54,11 @@ def as_data(graph: Any) -> Data:
     A tuple of a layer's arguments, ``(x, edge_index, ...)``, counts as a graph too.
     """
     if isinstance(graph, tuple) and len(graph) > 1 and isinstance(graph[1], Tensor):
-        x, edges, weights = graph[0], graph[1], graph[2] if graph[2:] else None
+        x, edges, weights = graph[0], graph[1], graph[2] if len(graph) > 2 else None
         if edges.dim() == 2:
             edges, weights, _ = edge_list(edges, weights)
-            return Data(
-                x,
-                edges,
-                edge_weight=weights,
-                num_nodes=int(edges.max()) + 1 if x is None else len(x),
-            )
+            num_nodes = int(edges.max()) + 1 if x is None else len(x)
+            return Data(x, edges, edge_weight=weights, num_nodes=num_nodes)
     if isinstance(graph, Data) and "edge_index" in graph:
         return graph
     entries = adjacency_matrix(graph).tocoo()

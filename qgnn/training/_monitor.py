@@ -17,7 +17,7 @@ from torch_geometric.data import Data
 
 from qgnn._support.checks import check_count
 from qgnn._support.memory import MemoryLimitError
-from qgnn._support.sparse import is_sparse
+from qgnn._support.sparse import as_dense, is_sparse
 from qgnn._support.warnings import warn
 from qgnn.backends._holders import backends_of, reported_backends
 from qgnn.nn import QGCLConv
@@ -275,7 +275,7 @@ def _log_response(board: TensorBoardLogger, name: str, layer: Any, step: int) ->
 def _log_embedding(board: TensorBoardLogger, features: Any, labels: Any, step: int) -> None:
     if not isinstance(features, Tensor) or features.dim() != 2:
         return
-    features = features.to_dense().real
+    features = as_dense(features).real
     named = isinstance(labels, Tensor) and labels.shape == features.shape[:1]
     metadata = labels[:_MOST_EMBEDDED_NODES].tolist() if named else None
     # The writer prints a complaint if a resumed run logs the same step again.

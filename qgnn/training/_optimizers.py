@@ -30,8 +30,8 @@ def find_angles(task: lightning.LightningModule) -> None:
         stack.enter_context(simulated_exactly(task))
         stack.enter_context(evaluating(task))
         for layer in layers:
-            layer._is_rehearsing, layer._found_angles = True, {}
-            stack.callback(setattr, layer, "_is_rehearsing", False)
+            layer._is_finding_angles, layer._found_angles = True, {}
+            stack.callback(setattr, layer, "_is_finding_angles", False)
         task.trainer.fit_loop.setup_data()
         for batch in islice(task.trainer.train_dataloader or (), 1):
             task(task.trainer.strategy.batch_to_device(batch))

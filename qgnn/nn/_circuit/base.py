@@ -20,7 +20,7 @@ class UserCircuit(QuantumMethod):
     """Calls ``circuit`` in every forward pass, on a stand-in that records its gates."""
 
     # While a task looks for the trained angles, the layer traces its circuit without running it.
-    _is_rehearsing = False
+    _is_finding_angles = False
     _filters_gates = True
     # Whether qubit i, as the user numbers it, is wire n - 1 - i.
     _in_qiskit_order = False
@@ -49,6 +49,11 @@ class UserCircuit(QuantumMethod):
             raise ValueError("The circuit does not say how many wires it has. Pass n_wires.")
         check_count("n_wires", n_wires)
         return int(n_wires)
+
+    def _after_name(self, settings: str) -> str:
+        """Put the circuit's name first, if it is a function. A module is printed as a child."""
+        name = getattr(self.circuit, "__name__", "")
+        return f"{name}, {settings}" if name else settings
 
     def _shots_to_sample(self) -> int:
         if (shots := usual_shots(self)) is None:

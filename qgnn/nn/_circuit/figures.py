@@ -6,14 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qgnn.circuits import Resources
 from qgnn.nn._circuit.traced import TracedCircuit, circuits_of
 
 
 def figures_of(outputs: Tensor, counted: TracedCircuit | None) -> dict[str, float]:
     """Return the spread of the ``outputs`` over their rows, and the resources of any circuit."""
     figures = {"output_spread": float(outputs.std(0).mean())} if len(outputs) > 1 else {}
-    counts = {} if counted is None else asdict(counted.resources())
-    return figures | {f"resources/{key}": value for key, value in counts.items()}
+    return figures if counted is None else figures | resource_figures(counted.resources())
+
+
+def resource_figures(resources: Resources) -> dict[str, float]:
+    return {f"resources/{key}": value for key, value in asdict(resources).items()}
 
 
 def qnode_figures(

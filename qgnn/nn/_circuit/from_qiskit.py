@@ -77,8 +77,7 @@ class QiskitCircuit(tq.QuantumModule):
         columns, weights = _in_working_precision(x, self.weights)
 
         def variable(number: int) -> Tensor:
-            table = columns if number < self.n_inputs else weights
-            return table[:, number] if number < self.n_inputs else table[number - self.n_inputs]
+            return columns[:, number] if number < self.n_inputs else weights[number - self.n_inputs]
 
         angles: dict[str, Any] = {}
         for gate, value in self._steps:
@@ -154,19 +153,18 @@ def _ordered_inputs(
     known = set(inputs)
     by_name = [each for each in parameters if each in known]
     by_number = sorted(by_name, key=_numbered_name)
-    pairs = enumerate(zip(by_name, by_number, strict=True))
-    moved = next(((column, *pair) for column, pair in pairs if pair[0] != pair[1]), None)
-    if moved is not None and not are_listed:
+    column = next((n for n, each in enumerate(by_name) if each != by_number[n]), None)
+    if column is not None and not are_listed:
         warn(
-            "The inputs take the columns by the numbers in their names, so column {0} is {2}. In "
-            "circuit.parameters it would be {1}. Pass input_params to state the order.".format(
-                *moved
-            )
+            f"The inputs take the columns by the numbers in their names, so column {column} is "
+            f"{by_number[column]}. In circuit.parameters it would be {by_name[column]}. Pass "
+            "input_params to state the order."
         )
-    elif moved is not None and inputs == by_name:
+    elif column is not None and inputs == by_name:
         warn(
-            "input_params is in alphabetical order, so column {} is {}, and not {}. List the "
-            "parameters by their numbers, or use a ParameterVector.".format(*moved)
+            f"input_params is in alphabetical order, so column {column} is {by_name[column]}, and "
+            f"not {by_number[column]}. List the parameters by their numbers, or use a "
+            "ParameterVector."
         )
     return inputs if are_listed else by_number
 

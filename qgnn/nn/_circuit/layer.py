@@ -191,7 +191,8 @@ class CircuitLayer(UserCircuit):
             **options: ``diff_method``, ``engine``, ``shots``, ``noise`` and ``seed``, as in
                 :class:`CircuitLayer`. By default the shots and any shift rule are the QNode's.
         """
-        options |= {} if backend is None else {"backend": backend}
+        if backend is not None:
+            options["backend"] = backend
         return _PennyLaneLayer(qnode, weight_shapes, init_method, options)
 
     @property
@@ -207,8 +208,8 @@ class CircuitLayer(UserCircuit):
     @torch.compiler.disable
     def forward(self, *inputs: Any, **keywords: Any) -> Tensor:
         """Run ``circuit(qdev, *inputs, **keywords)``, and return ``[rows, out_features]``."""
-        if self._is_rehearsing:
-            return self._rehearse(inputs, keywords)
+        if self._is_finding_angles:
+            return self._find_angles(inputs, keywords)
         check_diff_method(self.backend, self.diff_method)
         with full_precision() as was_autocast:
             request, measurement = self._request(inputs, keywords, was_autocast)
@@ -265,9 +266,7 @@ class CircuitLayer(UserCircuit):
         return figures_of(outputs, counted)
 
     def extra_repr(self) -> str:
-        name = getattr(self.circuit, "__name__", "")
-        sizes = f"n_wires={self.n_wires}, out_features={self.out_features}"
-        return f"{name}, {sizes}" if name else sizes
+        return self._after_name(f"n_wires={self.n_wires}, out_features={self.out_features}")
 
     def _request(
         self, inputs: tuple, keywords: dict[str, Any], upcast: bool = False
@@ -299,7 +298,7 @@ class CircuitLayer(UserCircuit):
     def _traced(self, inputs: tuple, keywords: dict[str, Any]) -> TracedCircuit:
         return TracedCircuit(self._request(inputs, keywords)[0], self._in_qiskit_order)
 
-    def _rehearse(self, inputs: tuple, keywords: dict[str, Any]) -> Tensor:
+    def _find_angles(self, inputs: tuple, keywords: dict[str, Any]) -> Tensor:
         with ParameterWatch() as watch:
             request, _ = self._request(inputs, keywords)
         self._found_angles |= watch.found

@@ -42,7 +42,8 @@ class AnsatzRun:
                 return block
         count, rotates = min(len(rows), width), self._rotates(like)
         n_states = like.numel() // max(like.shape[-1], 1)
-        if count > min(_WIDEST_MATRIX * (1 + rotates), n_states):
+        widest = 2 * _WIDEST_MATRIX if rotates else _WIDEST_MATRIX
+        if count > min(widest, n_states):
             return None
         if not rotates:
             return matrix_block(self.circuit, rows, width, like, self.engine, self._method)

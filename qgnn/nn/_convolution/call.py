@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qgnn._support.autograd import lasting
 from qgnn._support.caches import cached
-from qgnn._support.sparse import is_sparse
+from qgnn._support.sparse import as_dense
 from qgnn.backends._bases import ComputationalBasis
 from qgnn.backends._programs import program_of
 from qgnn.backends._request import Request
@@ -76,7 +76,7 @@ class Convolution:
 
     def features(self) -> Tensor:
         """Append the reference to ``x``. If ``x`` fills the register, add it to the last column."""
-        x, reference = self.x.to_dense() if is_sparse(self.x) else self.x, self.reference
+        x, reference = as_dense(self.x), self.reference
         if not reference:
             return x
         if x.shape[-1] < 2**self.outcomes.n_wires:

@@ -1,13 +1,13 @@
 """What TensorBoard shows of one call of a convolution."""
 
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
 
 from qgnn._support.memory import MemoryLimitError, capped_at
 from qgnn._support.sparse import is_sparse
+from qgnn.nn._circuit.figures import resource_figures
 from qgnn.sim._tracing.trace import NotACircuitError
 
 # Counting gates takes seconds on more edges, and on a graph with hubs more memory than a whole fit.
@@ -29,6 +29,5 @@ def circuit_figures(
             figures["alpha"] = float(graph.alphas(None))
         if with_resources:
             with capped_at(_MOST_COUNTING_BYTES):
-                counts = asdict(conv.resources(edge_index, edge_weight, x.shape[-2]))
-            figures |= {f"resources/{key}": value for key, value in counts.items()}
+                figures |= resource_figures(conv.resources(edge_index, edge_weight, x.shape[-2]))
     return figures

@@ -32,14 +32,12 @@ def noisy_node_states(graph: GraphOperator, x: Tensor, noise: Noise, engine: str
     circuit, n_features = _widened(graph, x), qubits_for(size)
     # The feature wires are the device's first qubits, as they are for the ansatz that follows.
     n_measured = circuit.n_wires - n_features
-    errors = noise._errors(circuit.n_wires).on(
-        [*range(n_features, circuit.n_wires), *range(n_features)]
-    )
+    qubits = [*range(n_features, circuit.n_wires), *range(n_features)]
+    errors = noise._errors(circuit.n_wires).on(qubits)
     final = evolve(state[:, :, None] * state.conj()[:, None], circuit, errors, engine)
     blocks = final.reshape(-1, size, state.shape[-1] // size, size).diagonal(0, 0, 2)
-    return with_readout_error(blocks, misreadings(errors, range(n_measured)))[
-        ..., : len(x)
-    ].permute(2, 0, 1)
+    as_measured = with_readout_error(blocks, misreadings(errors, range(n_measured)))
+    return as_measured[..., : len(x)].permute(2, 0, 1)
 
 
 def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
@@ -47,9 +45,8 @@ def _widened(graph: GraphOperator, x: Tensor) -> Circuit:
     encoding_wires = encoding._node_wires.stop
     n_wires = encoding_wires + qubits_for(x.shape[-1])
     if encoding.num_selectors:
-        return circuit.on(
-            [*range(encoding_wires), *range(n_wires - encoding.num_selectors, n_wires)], n_wires
-        )
+        selectors = range(n_wires - encoding.num_selectors, n_wires)
+        return circuit.on([*range(encoding_wires), *selectors], n_wires)
     return Circuit(n_wires, circuit.gates, circuit.angles)
 
 
@@ -66,9 +63,8 @@ def _states(graph: GraphOperator, x: Tensor, density: bool) -> Tensor:
         )
     n_wires = graph.encoding._node_wires.stop + qubits_for(x.shape[-1])
     flat = x.reshape(-1, x.shape[-2] * x.shape[-1])
-    require_memory(
-        8 * len(flat) * x.element_size() * 2.0 ** (n_wires * (1 + density)),
-        f"The full register of {n_wires} qubits" + " with noise" * density,
-        _FAST_PATH,
-    )
+    what, n_entries = f"The full register of {n_wires} qubits", 2.0**n_wires
+    if density:
+        what, n_entries = f"{what} with noise", 4.0**n_wires
+    require_memory(8 * len(flat) * x.element_size() * n_entries, what, _FAST_PATH)
     return pad_to(flat, 2**n_wires)

@@ -221,9 +221,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
         self.in_channels, self.out_channels = int(in_channels), int(out_channels)
         self.readout, self.centred = readout, centred
         self._is_dense = is_dense(ansatz, readout)
-        self.discard = discard or (
-            "postselect" if readout == "amplitude" or self._is_dense else "trace"
-        )
+        postselects = readout == "amplitude" or self._is_dense
+        self.discard = discard or ("postselect" if postselects else "trace")
         self._design = blocks, ansatz if isinstance(ansatz, str) else None, reference
         self.ansatz: Any = LazyAnsatz() if isinstance(ansatz, str) else ansatz
         self.num_qubits, self.reference = 0, 0.0
@@ -333,7 +332,9 @@ class QGCLConv(QuantumMethod, LinearMessages):
         # The shots argument counts the shots that reach this layer. A given backend's shots start
         # at the first layer of the circuit.
         is_whole = self._given_backend is not None or self.amplification
-        earlier = None if _earlier is None else tuple(_earlier) if is_whole else ()
+        earlier = None
+        if _earlier is not None:
+            earlier = tuple(_earlier) if is_whole else ()
         call = self._call(x, edge_index, edge_weight, batch, nodes, earlier)
         if self.readout == "amplitude":
             if _earlier is not None:
@@ -525,9 +526,8 @@ class QGCLConv(QuantumMethod, LinearMessages):
                 "other than the dense one."
             )
         check_count("amplification", self.amplification, 0)
-        if self.per_node and (
-            self.full_register or self.amplification or self.readout == "amplitude"
-        ):
+        needs_nodes = self.full_register or self.amplification or self.readout == "amplitude"
+        if self.per_node and needs_nodes:
             raise ValueError(
                 Message(
                     "With `per_node=True` the circuit has no node register, which full_register, "
@@ -597,10 +597,11 @@ class QGCLConv(QuantumMethod, LinearMessages):
         if self.powers is not None:
             # The cache holds the walk, and filters that may change are added to a copy.
             powers = tuple(self.powers) if is_one_fixed_filter(self.powers) else (1.0,)
+        loop_weight = 2.0 if self.improved else 1.0
         return GraphOptions(
             self.encoding,
             self.normalize,
-            float(self.add_self_loops) * (1 + self.improved),
+            loop_weight if self.add_self_loops else 0.0,
             self.aggr == "mean",
             self.flow != "source_to_target",
             powers,

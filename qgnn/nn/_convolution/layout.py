@@ -47,7 +47,8 @@ def layout_of(
         check_choice("ansatz", ansatz, ("ring", "multiplexed", "dense", "auto"))
     if is_dense(ansatz, readout):
         ansatz = DenseAnsatz(in_channels, out_channels, n_outcomes)
-        reference = _DENSE_REFERENCE * (readout == "magnitude") if reference is None else reference
+        if reference is None:
+            reference = _DENSE_REFERENCE if readout == "magnitude" else 0.0
     declared = wires_of(ansatz, qubits_for(max(in_channels, n_outcomes)))
     if reference is None:
         room = 2 ** (declared or qubits_for(max(in_channels, n_outcomes))) > in_channels
@@ -68,9 +69,8 @@ def layout_of(
             f"The ring ansatz has {2 * needed * blocks} angles for {in_channels:,} input channels, "
             "which is too few to learn well. Pass ansatz='auto'."
         )
-    return Layout(
-        resolve_ansatz(ansatz, declared or needed, blocks), declared or needed, float(reference)
-    )
+    n_wires = declared or needed
+    return Layout(resolve_ansatz(ansatz, n_wires, blocks), n_wires, float(reference))
 
 
 def reference_probabilities(

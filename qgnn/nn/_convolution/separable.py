@@ -61,4 +61,4 @@ def _centre_again(conv: QGCLConv, gate_filter: GateFilter) -> None:
     with filtering(gate_filter):
         conv._reset_readout()
     conv.scale.copy_(scale)
-    conv.bias += bias
+    conv.bias.add_(bias)

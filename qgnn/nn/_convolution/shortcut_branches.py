@@ -88,9 +88,8 @@ def _outcome_probabilities(call: Convolution, request: Request, simulation: Simu
     """Only the amplitudes that can be reported as a listed outcome are worked out."""
     outcomes, error = call.outcomes, simulation.noise.readout
     if is_zero(error):
-        return outcomes.pool(
-            squared(after_ansatz(call, simulation.setting, request, outcomes.rows))
-        )
+        kept = after_ansatz(call, simulation.setting, request, outcomes.rows)
+        return outcomes.pool(squared(kept))
     every = squared(after_ansatz(call, simulation.setting, request, range(2**outcomes.n_wires)))
     return outcomes.pool(with_readout_error(every, error)[:, :: outcomes.rows.step])
 
@@ -154,7 +153,9 @@ def _report_ideal_parts(simulation: Simulation, call: Convolution) -> None:
     def ideal_readout(noise: Noise) -> str | None:
         graphs = (layer.graph.within(nodes) for layer in ideal)
         ancillas = sum(graph.encoding.num_ancillas for graph in graphs if graph._has_entries)
-        count = ancillas + n_node * (not call.full_register) + n_feature - call.outcomes.n_wires
+        count = ancillas + n_feature - call.outcomes.n_wires
+        if not call.full_register:
+            count += n_node
         part = "the convolution outside its feature register"
         return coverage.missed_readout(part, count, noise)
 

@@ -158,7 +158,8 @@ class QGCN(QuantumMethod):
         for name in ("dropout", "input_dropout", "node_dropout"):
             check_range(name, getattr(self, name), 0, 1)
 
-        options |= {"backend": backend} if backend is not None else {}
+        if backend is not None:
+            options["backend"] = backend
         self.convs: Any = torch.nn.ModuleList()
         self._circuits: list[list[int]] = []
         for index, layer in enumerate(layers):
@@ -457,7 +458,7 @@ def _widths(
             "Pass that many widths, or a single number."
         )
     widths = [in_channels, *hidden, out_channels]
-    for width in widths[in_channels == -1 :]:
+    for width in widths[1:] if in_channels == -1 else widths:
         check_count("A number of channels", width)
     return widths[1:-1] if residual else widths
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qgnn._support.checks import check_choice, check_finite
 from qgnn._support.devices import finest_dtype
-from qgnn._support.sparse import is_sparse
+from qgnn._support.sparse import as_dense
 from qgnn.sim._description.gate_filter import admits
 from qgnn.sim._description.gate_set import RECORDS
 from qgnn.sim._description.graph.circuit import GraphGates, Step
@@ -56,7 +56,8 @@ def written_gate(name: str, angles: Sequence[Any], per: str | None, topology: To
         values = as_tensor(what := f"The angle of {name}", given)
         kind = kind_of(what, values, counts, topology)
         checked.append(Angle(values, kind, not isinstance(given, Tensor), on_edges))
-    if not admits(f"{name} on every edge", 1 + on_edges, [angle.values for angle in checked]):
+    width = 2 if on_edges else 1
+    if not admits(f"{name} on every edge", width, [angle.values for angle in checked]):
         # The angles still give the number of circuits.
         return Written(checked, lambda _: [])
     return Written(checked, lambda tables: [step_of(name, tables)])
@@ -89,9 +90,8 @@ def gates_of(
     floats = [each for each in tensors if each.is_floating_point()]
     is_double = not floats or any(each.dtype == torch.float64 for each in floats)
     device = next((each.device for each in floats if not each.is_cpu), device)
-    zero = torch.zeros(
-        (), dtype=finest_dtype(device) if is_double else torch.float32, device=device
-    )
+    dtype = finest_dtype(device) if is_double else torch.float32
+    zero = torch.zeros((), dtype=dtype, device=device)
     widths = {angle.values.shape[1] for angle in angles if angle.values.dim() == 2}
     if len(widths - {1}) > 1 or 0 in widths:
         raise ValueError(
@@ -104,7 +104,7 @@ def gates_of(
     for call in written:
         steps += call.steps([_table(angle, topology, zero) for angle in call.angles])
     gates = GraphGates(topology, tuple(steps), max(widths, default=1), zero)
-    return gates, bool(widths), zero.dtype if floats else torch.get_default_dtype()
+    return gates, bool(widths), dtype if floats else torch.get_default_dtype()
 
 
 @cache
@@ -129,9 +129,9 @@ def as_tensor(what: str, given: Any) -> Tensor:
             "numbers with at most two dimensions. The first counts nodes, edges or graphs, and "
             "the second counts circuits."
         )
-    given = given.to_dense() if is_sparse(given) else given
     # The circuit may go on to change the tensor in place. A copy is also quicker to check.
-    check_finite(what, copy := given.clone())
+    copy = as_dense(given).clone()
+    check_finite(what, copy)
     return copy
 
 

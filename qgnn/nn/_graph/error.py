@@ -82,12 +82,9 @@ def propagation_error(
     >>> propagation_error(EquivariantCircuit(0, 1), None, triangle).compared
     3
     """
-    for name, count, least in (
-        ("samples", samples, 1),
-        ("max_qubits", max_qubits, 1),
-        ("seed", seed, 0),
-    ):
-        check_count(name, count, least)
+    check_count("samples", samples)
+    check_count("max_qubits", max_qubits)
+    check_count("seed", seed, 0)
     recorder, random = _RecordedPropagation(), np.random.default_rng(seed)
     with preferring([recorder]), running_on(model, Simulator()), evaluating(model):
         model(*args, **kwargs)

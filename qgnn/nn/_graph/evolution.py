@@ -54,8 +54,8 @@ def written_evolution(
         coefficient = _checked_coefficient(name, given, per, topology)
         angles += [times._replace(on_edges=coefficient.on_edges), coefficient]
         is_given = not coefficient.is_constant or coefficient.values.any()
-        values = [times.values, coefficient.values]
-        if is_given and admits(f"{name} term on every edge", 1 + coefficient.on_edges, values):
+        values, width = [times.values, coefficient.values], 2 if coefficient.on_edges else 1
+        if is_given and admits(f"{name} term on every edge", width, values):
             terms.append(name)
 
     def steps(tables: list[Tensor]) -> list[Step]:

@@ -22,7 +22,7 @@ class FixedProgram(CircuitModule):
         return concatenate(part for _, part in self._program.stages())
 
 
-def program_of(request: GraphRequest, circuit: int = 0, node: int | None = None) -> Program:
+def graph_program(request: GraphRequest, circuit: int = 0, node: int | None = None) -> Program:
     """Return the gates on all nodes, or on the light cone of ``node``, which is then qubit 0."""
     gates, topology = request.circuit, request.circuit.topology
     if node is not None and not gates.has_light_cones:

@@ -28,8 +28,8 @@ from qgnn.nn._circuit.angles import ParameterWatch
 from qgnn.nn._circuit.base import UserCircuit, in_half_if_given
 from qgnn.nn._circuit.traced import drawing_of
 from qgnn.nn._graph.angles import gates_of
-from qgnn.nn._graph.export import FixedProgram, program_of
-from qgnn.nn._graph.graph import checked_graph
+from qgnn.nn._graph.export import FixedProgram, graph_program
+from qgnn.nn._graph.graph import checked_topology
 from qgnn.nn._graph.pairs import with_pairs
 from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._inputs import as_data
@@ -173,7 +173,7 @@ class GraphCircuit(UserCircuit):
         self._check_settings()
         graph = edge_index, measured_pairs, batch, num_nodes, num_graphs
         with full_precision() as was_autocast:
-            if self._is_rehearsing:
+            if self._is_finding_angles:
                 with ParameterWatch() as watch:
                     call = self._with_shots(self._traced(inputs, keywords, *graph))
                 self._found_angles |= watch.found
@@ -211,7 +211,7 @@ class GraphCircuit(UserCircuit):
         """
         traced = self._request(inputs, keywords)
         request, error = as_gates(traced)
-        exported = program_of(request, circuit, node).with_work(work_qubits).to_qiskit(decompose)
+        exported = graph_program(request, circuit, node).with_work(work_qubits).to_qiskit(decompose)
         if traced.circuit.evolves:
             exported.metadata["evolution_error"] = error
         return exported
@@ -279,9 +279,7 @@ class GraphCircuit(UserCircuit):
         return {"output_spread": sum(spreads) / len(spreads)} if spreads else {}
 
     def extra_repr(self) -> str:
-        name = getattr(self.circuit, "__name__", "")
-        measure = f"measure={self.measure!r}"
-        return f"{name}, {measure}" if name else measure
+        return self._after_name(f"measure={self.measure!r}")
 
     def _check_settings(self) -> None:
         check_diff_method(self.backend, self.diff_method)
@@ -303,7 +301,7 @@ class GraphCircuit(UserCircuit):
     def _program(
         self, inputs: tuple, keywords: dict[str, Any], circuit: int = 0, node: int | None = None
     ) -> Program:
-        return program_of(as_gates(self._request(inputs, keywords))[0], circuit, node)
+        return graph_program(as_gates(self._request(inputs, keywords))[0], circuit, node)
 
     def _request(self, inputs: tuple, keywords: dict[str, Any]) -> GraphRequest:
         self._check_settings()
@@ -322,7 +320,7 @@ class GraphCircuit(UserCircuit):
     ) -> _Call:
         if edge_index is None:
             raise TypeError("The graph is missing. Pass it by name: layer(..., edge_index=...).")
-        topology, edges = checked_graph(edge_index, *sizes)
+        topology, edges = checked_topology(edge_index, *sizes)
         if pairs is not None:
             topology = with_pairs(topology, pairs, self._observables)
         qubits = NodeQubits(topology, edges)
@@ -359,10 +357,8 @@ def _outputs(call: _Call, answer: Tensor) -> list[Tensor]:
     outputs = []
     for observable, values in zip(request.observables, answer.split(request.sizes), strict=True):
         if len(observable) == 2:
-            columns = torch.from_numpy((topology.pairs or topology).edge_of_column).to(
-                values.device
-            )
+            columns = torch.from_numpy((topology.pairs or topology).edge_of_column)
             self_loop = values.new_ones(1, *values.shape[1:])
-            values = torch.cat([values, self_loop]).index_select(0, columns)
+            values = torch.cat([values, self_loop]).index_select(0, columns.to(values.device))
         outputs.append(values)
     return outputs

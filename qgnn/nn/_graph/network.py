@@ -99,12 +99,9 @@ class GraphCircuitNet(QuantumMethod):
         diff_method: str = "auto",
     ) -> None:
         super().__init__()
-        for name, count in (
-            ("in_channels", in_channels),
-            ("layers", layers),
-            ("circuits", circuits),
-        ):
-            check_count(name, count)
+        check_count("in_channels", in_channels)
+        check_count("layers", layers)
+        check_count("circuits", circuits)
         check_count("edge_dim", edge_dim, 0)
         self.in_channels, self.out_channels = in_channels, out_channels
         self.edge_dim = edge_dim if edge_gates else 0

@@ -22,9 +22,9 @@ def _without_angle(name: str, doc: str) -> Any:
 
 def _with_angles(name: str, doc: str) -> Any:
     def apply(self: "NodeQubits", *angles: Any, per: str | None = None, **kwargs: Any) -> None:
-        self._add(
-            name, (*angles, *([kwargs.pop("params")] if "params" in kwargs else [])), per, kwargs
-        )
+        if "params" in kwargs:
+            angles = (*angles, kwargs.pop("params"))
+        self._add(name, angles, per, kwargs)
 
     apply.__doc__ = doc
     return apply

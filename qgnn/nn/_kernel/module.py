@@ -1,7 +1,6 @@
 """The fidelity between the states that a circuit prepares, as a kernel."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from qgnn.backends._traced import full_precision, traced
 from qgnn.circuits import Resources
 from qgnn.nn._circuit.angles import ParameterWatch
 from qgnn.nn._circuit.base import UserCircuit, in_half_if_given
+from qgnn.nn._circuit.figures import resource_figures
 from qgnn.nn._circuit.from_qiskit import QiskitCircuit
 from qgnn.nn._circuit.traced import TracedCircuit
 from qgnn.nn._kernel.from_overlaps import OverlapRequests, measured_fidelities
@@ -196,20 +196,18 @@ class FidelityKernel(UserCircuit):
         entries = matrix[torch.ones_like(matrix, dtype=torch.bool).triu(1)]
         figures = {"output_spread": float(entries.std())} if len(entries) > 1 else {}
         if final and matrix.numel():
-            counts = asdict(self.resources(*args, **kwargs))
-            figures |= {f"resources/{key}": value for key, value in counts.items()}
+            figures |= resource_figures(self.resources(*args, **kwargs))
         return figures
 
     def extra_repr(self) -> str:
-        name = getattr(self.circuit, "__name__", "")
-        return f"{name}, n_wires={self.n_wires}" if name else f"n_wires={self.n_wires}"
+        return self._after_name(f"n_wires={self.n_wires}")
 
     def _points(self, a: Any, b: Any, weights: tuple, keywords: dict[str, Any]) -> Points:
         return points_of(a, b, [*weights, *keywords.values(), *self.parameters()])
 
     def _matrix(self, points: Points, weights: tuple, keywords: dict[str, Any]) -> Tensor:
-        if self._is_rehearsing:
-            return self._rehearse(points, weights, keywords)
+        if self._is_finding_angles:
+            return self._find_angles(points, weights, keywords)
         backend, method = self.backend, self.diff_method
         check_diff_method(backend, method)
         takes_states = backend.capabilities.allows_amplitudes and method not in MEASURED_METHODS
@@ -276,7 +274,7 @@ class FidelityKernel(UserCircuit):
         capabilities, order = self.backend.capabilities, self._in_qiskit_order
         return OverlapRequests(found, points, capabilities, self.diff_method, order)
 
-    def _rehearse(self, points: Points, weights: tuple, keywords: dict[str, Any]) -> Tensor:
+    def _find_angles(self, points: Points, weights: tuple, keywords: dict[str, Any]) -> Tensor:
         with ParameterWatch() as watch:
             like = self._trace(points, weights, keywords).circuit.shared
         self._found_angles |= watch.found

@@ -32,10 +32,8 @@ class OverlapCircuits:
         encoded = None if states is None else (qubits_for(states.shape[1]), states.is_complex())
         self.wiring = _overlap_wiring(circuit.wiring, circuit.by_row.shape[1], encoded, is_followed)
         if states is not None:
-            angles = _unloading(states if is_followed else states.detach()).angles.to(
-                circuit.by_row
-            )
-            self._undoing = torch.cat([circuit.by_row, angles], 1)
+            angles = _inverse_encoding(states if is_followed else states.detach()).angles
+            self._undoing = torch.cat([circuit.by_row, angles.to(circuit.by_row)], 1)
 
     @property
     def n_columns(self) -> int:
@@ -49,7 +47,7 @@ class OverlapCircuits:
         return RowCircuit(self.wiring, by_row, circuit.shared, matrices)
 
 
-def _unloading(states: Tensor) -> Circuit:
+def _inverse_encoding(states: Tensor) -> Circuit:
     padded = pad_to(states, 2 ** qubits_for(states.shape[1]))
     return unroll(load_with_gradient(padded, are_smooth(states))).inverse()
 
@@ -63,7 +61,7 @@ def _overlap_wiring(
     if encoded is not None:
         (width, has_phases), n_wires = encoded, wiring.n_wires
         example = torch.ones(1, 2**width, dtype=torch.complex64 if has_phases else torch.float32)
-        undoing = _unloading(example).on(range(n_wires - width, n_wires), n_wires)
+        undoing = _inverse_encoding(example).on(range(n_wires - width, n_wires), n_wires)
         count = undoing.angles.shape[1]
         every, columns = np.ones(count, bool), 2 * n_columns + np.arange(count)
         parts.append(

@@ -130,9 +130,8 @@ class CopiedEstimation:
         state = np.outer(coefficients, coefficients).astype(complex)
         for bit in range(self.clock_qubits):
             (one_sided,), kept = self._one_sided(bit, [reading]), self._kept(bit)
-            both = self._power(np.zeros(1), bit) * self._power(
-                self.values[:, None] - self.values, bit
-            )
+            gaps = self.values[:, None] - self.values
+            both = self._power(np.zeros(1), bit) * self._power(gaps, bit)
             refilled = np.diag((1 - kept) * state.trace() * self.values)
             state = ((1 + both + one_sided[:, None] + one_sided.conj()) * state + refilled) / 4
         return self.vectors @ state @ self.vectors.T

@@ -52,9 +52,8 @@ def searcher(backend: Backend, by_rank: np.ndarray, random: Random) -> Search:
     def in_the_plane(held: list[int], iterations: int) -> int | None:
         """Sample in closed form: the state only rotates between the marked items and the rest."""
         count_shortcut(backend, 1, shots=1)
-        if random.random() >= probability_after_iterations(
-            (held[-1] - len(held) + 1) / size, iterations
-        ):
+        n_marked = held[-1] - len(held) + 1
+        if random.random() >= probability_after_iterations(n_marked / size, iterations):
             return None
         while (found := random.randrange(held[-1])) in held:
             pass

@@ -24,9 +24,9 @@ def nearest(
     votes: dict[int, Counter[int]] = {}
     calls = 0
     for index, others in enumerate(distances):
-        likely = [
-            j - (j > index) for j, _ in votes.pop(index, Counter()).most_common() if j != index
-        ]
+        candidates = votes.pop(index, Counter()).most_common()
+        # ``others`` leaves out the point itself, so later points are one place earlier there.
+        likely = [j - (j > index) for j, _ in candidates if j != index]
         found, point_calls = find_smallest(backend, others, count, random, failure, likely)
         rows.append(found + (found >= index))
         calls += point_calls

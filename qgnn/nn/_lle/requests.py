@@ -49,15 +49,15 @@ def squared_distances(
 
 
 def _tests(units: np.ndarray, index: int, shots: int | None, test: str) -> Request:
-    is_swap, width = test == "swap", qubits_for(units.shape[1])
+    # The swap test holds each point in a register, and measures the square of their overlap.
+    tests, copies = (swap_tests, 2) if test == "swap" else (overlap_tests, 1)
 
     def shortcut(*_: object) -> Tensor:
-        probabilities = np.delete(1 + (units @ units[index]) ** (1 + is_swap), index) / 2
+        probabilities = np.delete(1 + (units @ units[index]) ** copies, index) / 2
         return states_from_probabilities(np.stack([probabilities, 1 - probabilities], 1))
 
-    tests = swap_tests if is_swap else overlap_tests
     program = Program(
-        {"flag": 1, "feature": width * (1 + is_swap)},
+        {"flag": 1, "feature": copies * qubits_for(units.shape[1])},
         lambda: iter([("TEST", tests(units[index], np.delete(units, index, 0)))]),
     )
     return Request(

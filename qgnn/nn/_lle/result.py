@@ -1,7 +1,6 @@
 """What one run of QLLE found, and the circuits of its steps."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -13,7 +12,7 @@ from qgnn._support.checks import check_choice
 from qgnn.backends import Usage
 from qgnn.circuits._amplitudes import prepare, qubits_for
 from qgnn.circuits._fourier import subtractor
-from qgnn.circuits._program import Program, Stage
+from qgnn.circuits._program import Program
 from qgnn.circuits._resources import Resources
 from qgnn.circuits._search import table_search
 from qgnn.costs import CostOptions, CostReport
@@ -174,11 +173,6 @@ def _swap_program(first: np.ndarray, second: np.ndarray) -> Program:
     width = qubits_for(len(first))
     left, right = range(1, 1 + width), range(1 + width, 1 + 2 * width)
 
-    def stages() -> Iterator[Stage]:
-        yield (
-            "LOAD",
-            concatenate([prepare(first, left, right.stop), prepare(second, right, right.stop)]),
-        )
-        yield "TEST", swap_test(0, left, right, right.stop)
-
-    return Program({"flag": 1, "first": width, "second": width}, stages)
+    encoding = concatenate([prepare(first, left, right.stop), prepare(second, right, right.stop)])
+    stages = [("LOAD", encoding), ("TEST", swap_test(0, left, right, right.stop))]
+    return Program({"flag": 1, "first": width, "second": width}, lambda: iter(stages))

@@ -45,7 +45,7 @@ class ClusteringCircuit:
     @property
     def n_readings(self) -> int:
         """The number of magnitudes that a reading can have."""
-        return 2 ** (self.phase_qubits - self.is_walk)
+        return 2 ** (self.phase_qubits - 1 if self.is_walk else self.phase_qubits)
 
     @property
     def registers(self) -> dict[str, int]:

@@ -23,7 +23,7 @@ def counter_width(num_nodes: int, most: int, step: float) -> int:
     )
 
 
-class Counter:
+class EigenvalueCounter:
     """Estimates how many eigenvalues give a reading below a bound, 1 ≤ bound < n_readings."""
 
     # One shot is within one step of the count with a probability of about 4/5. The median of

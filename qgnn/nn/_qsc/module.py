@@ -39,7 +39,7 @@ from qgnn.nn._method import QuantumMethod, method_argument, setting, warn_unused
 from qgnn.nn._qsc.circuit import ClusteringCircuit
 from qgnn.nn._qsc.climbing import Landscape
 from qgnn.nn._qsc.cost import planned_cost
-from qgnn.nn._qsc.counting import CLEAN, Counter, counter_width
+from qgnn.nn._qsc.counting import CLEAN, EigenvalueCounter, counter_width
 from qgnn.nn._qsc.quick_counting import QuickCounter
 from qgnn.nn._qsc.requests import Requests, noise_doubt
 from qgnn.nn._qsc.result import QSCResult
@@ -268,7 +268,8 @@ class QSC(QuantumMethod):
         k = min(self.n_clusters or self.max_clusters, circuit.num_nodes)
         kind, width = self._counting_plan(circuit)
         # Counting looks for the edges of the gap, or without n_clusters for every eigenvalue.
-        searches = 0 if self.threshold is not None else 2 if self.n_clusters else k
+        edges = 2 if self.n_clusters else k
+        searches = edges if self.threshold is None else 0
         counting = {width: kind.planned_shots(searches, circuit.n_readings)}
         schedule = self._schedule(k / circuit.num_nodes, k / circuit.num_nodes)
         return planned_cost(circuit, k, schedule, counting, options)
@@ -435,7 +436,7 @@ class QSC(QuantumMethod):
     def _most_counted(self, size: int) -> int:
         return size if self.threshold is not None else (self.n_clusters or self.max_clusters) + 1
 
-    def _counting_plan(self, circuit: ClusteringCircuit) -> tuple[type[Counter], int]:
+    def _counting_plan(self, circuit: ClusteringCircuit) -> tuple[type[EigenvalueCounter], int]:
         """Return the search for the threshold, and the width of its counter."""
         size = circuit.num_nodes
         most = self._most_counted(size)
@@ -444,12 +445,13 @@ class QSC(QuantumMethod):
         given = self._given_backend
         is_costly = is_quick or (given is not None and not given.capabilities.skips_gates)
         width = self.counting_qubits or counter_width(size, most, 1 / 2 if is_costly else 1 / 8)
-        return QuickCounter if is_quick else Counter, width
+        return QuickCounter if is_quick else EigenvalueCounter, width
 
-    def _threshold(self, counter: Counter, circuit: ClusteringCircuit) -> tuple[int, int]:
+    def _threshold(self, counter: EigenvalueCounter, circuit: ClusteringCircuit) -> tuple[int, int]:
         """Return the number of clusters, and the reading below which the oracle marks."""
         if self.threshold is None:
-            k = self.n_clusters or counter.largest_gap(self.max_clusters, 1 + circuit.is_walk)
+            power = 2 if circuit.is_walk else 1
+            k = self.n_clusters or counter.largest_gap(self.max_clusters, power)
             k = min(k, counter.num_nodes)
             return k, counter.separating(k)
         bound = min(max(math.ceil(circuit.reading(self.threshold)), 1), counter.n_readings - 1)
@@ -461,9 +463,8 @@ class QSC(QuantumMethod):
         if self.evolution == "walk":
             # A path's lowest phases are π/N apart, which is 8 readings with n + 4 qubits.
             walk = WalkEvolution(matrix / largest, null)
-            return ClusteringCircuit(
-                walk, self.phase_qubits or (n + 2 if small else max(n + 4, 8)), largest
-            )
+            default = n + 2 if small else max(n + 4, 8)
+            return ClusteringCircuit(walk, self.phase_qubits or default, largest)
         scale = _MARGIN * 2 * largest
         evolution: Evolution = ExactEvolution(matrix / scale)
         if self.trotter_steps is not None:
@@ -476,10 +477,8 @@ class QSC(QuantumMethod):
         if self.amplification == "paper":
             return grover_schedule(math.ceil(math.pi / 4 / nominal**0.5))
         grover = grover_schedule(best_iterations(counted))
-        suffices = (
-            self.amplification == "auto" and amplified_probability(counted, grover) >= _GOOD_ENOUGH
-        )
-        if self.amplification == "grover" or suffices:
+        suffices = amplified_probability(counted, grover) >= _GOOD_ENOUGH
+        if self.amplification == "grover" or (self.amplification == "auto" and suffices):
             return grover
         return fixed_point_schedule(0.8 * counted, _FIXED_POINT_FAILURE)
 

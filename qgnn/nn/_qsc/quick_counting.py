@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qgnn.nn._qsc.counting import CLEAN, Counter
+from qgnn.nn._qsc.counting import CLEAN, EigenvalueCounter
 
 # An eigenvalue is located only to within this ratio, unless two eigenvalues are that close.
 _NEAR = 1.3
@@ -12,7 +12,7 @@ _NEAR = 1.3
 _FEWER_QUBITS = 3
 
 
-class QuickCounter(Counter):
+class QuickCounter(EigenvalueCounter):
     """Bisects the bounds on a logarithmic scale, and tries a rough count before a full one."""
 
     shots_per_count = 5

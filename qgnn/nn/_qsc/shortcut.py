@@ -154,12 +154,12 @@ class FullSimulation:
     def density(self, bound: int, schedule: Schedule) -> tuple[np.ndarray, float]:
         state = self._run(self._circuit.amplifying(bound, schedule).circuit())
         size = self._circuit.num_nodes
-        state = (state / state.norm()).view(
-            2**self._circuit.phase_qubits, 2 ** qubits_for(size), -1
-        )
+        n_phases = 2**self._circuit.phase_qubits
+        state = (state / state.norm()).view(n_phases, 2 ** qubits_for(size), -1)
         probabilities = squared(state).sum((1, 2))
-        negative = probabilities[len(probabilities) - bound + 1 :].sum() * self._circuit.is_walk
-        success = float(probabilities[:bound].sum() + negative)
+        success = float(probabilities[:bound].sum())
+        if self._circuit.is_walk:
+            success += float(probabilities[n_phases - bound + 1 :].sum())
         return state.transpose(0, 1).flatten(1)[:size].numpy(), success
 
     @cached_property

@@ -103,7 +103,8 @@ class QuantumWalk(QuantumMethod):
         walk, requests = self._walk(graph), []
         trains = self.times.requires_grad or walk.weights.requires_grad
         with torch.set_grad_enabled(trains and torch.is_grad_enabled()):
-            walk.require_memory(len(self.times) * torch.is_grad_enabled(), self.trotter_steps)
+            n_gradients = len(self.times) if torch.is_grad_enabled() else 0
+            walk.require_memory(n_gradients, self.trotter_steps)
             for time in self.times.cpu().double():
                 steps = cache(lambda time=time: self._steps(walk, time))
                 settings = self.trotter_steps, steps, self.diff_method
