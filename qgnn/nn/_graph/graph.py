@@ -12,7 +12,7 @@ from qgnn.operators._adjacency import check_edges, edge_list
 from qgnn.sim._description.graph.topology import Topology, topology_of
 
 
-def checked_topology(
+def checked_graph(
     edge_index: Any, batch: Tensor | None, num_nodes: int | None, num_graphs: int | None
 ) -> tuple[Topology, Tensor]:
     """Return the graphs, and the edges ``[2, E]`` as they were listed."""

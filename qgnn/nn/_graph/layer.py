@@ -29,7 +29,7 @@ from qgnn.nn._circuit.base import UserCircuit, in_half_if_given
 from qgnn.nn._circuit.traced import drawing_of
 from qgnn.nn._graph.angles import gates_of
 from qgnn.nn._graph.export import FixedProgram, graph_program
-from qgnn.nn._graph.graph import checked_topology
+from qgnn.nn._graph.graph import checked_graph
 from qgnn.nn._graph.pairs import with_pairs
 from qgnn.nn._graph.qubits import NodeQubits
 from qgnn.nn._inputs import as_data
@@ -320,7 +320,7 @@ class GraphCircuit(UserCircuit):
     ) -> _Call:
         if edge_index is None:
             raise TypeError("The graph is missing. Pass it by name: layer(..., edge_index=...).")
-        topology, edges = checked_topology(edge_index, *sizes)
+        topology, edges = checked_graph(edge_index, *sizes)
         if pairs is not None:
             topology = with_pairs(topology, pairs, self._observables)
         qubits = NodeQubits(topology, edges)
