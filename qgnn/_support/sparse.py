@@ -13,6 +13,11 @@ from qgnn._support.memory import require_memory
 HALVES = torch.float16, torch.bfloat16
 
 
+def at_least_single(values: Tensor) -> Tensor:
+    """Return ``values``, in single precision if they are in half."""
+    return values.float() if values.dtype in HALVES else values
+
+
 @contextmanager
 def quiet_sparse() -> Iterator[None]:
     """Silence torch's notices that CSR is in beta and that sparse invariants go unchecked."""
@@ -23,6 +28,11 @@ def quiet_sparse() -> Iterator[None]:
 
 def is_sparse(values: Tensor) -> bool:
     return values.layout != torch.strided
+
+
+def as_dense(values: Tensor) -> Tensor:
+    """Under ``vmap``, torch's ``to_dense`` fails even for a tensor that is dense already."""
+    return values.to_dense() if is_sparse(values) else values
 
 
 def to_csr(matrix: Tensor) -> Tensor:
