@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch_geometric.data import Data, HeteroData
+from torch_geometric.data import Batch, Data, HeteroData
 
 _SUPERVISION = re.compile(r"label|^y$|^(\w+_)?(pos|neg|known)_edge|^(train|val|test)_mask$")
 _ADJACENCY = re.compile(r"(^|_)adj(acency)?(_|$)")
@@ -37,7 +37,7 @@ def _edgeless_graph(graph: Any) -> Any:
     if isinstance(graph, Data) and graph.x is None:
         edgeless.num_nodes = graph.num_nodes
     # A batch notes where each graph's edges end, for to_data_list.
-    slices = copy.deepcopy(getattr(graph, "_slice_dict", {}))
+    slices = copy.deepcopy(graph._slice_dict if isinstance(graph, Batch) else {})
     stores = graph.edge_items() if isinstance(graph, HeteroData) else [(None, graph)]
     for kind, store in stores:
         emptied = _emptied(store.to_dict())

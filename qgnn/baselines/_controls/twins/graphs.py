@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import Module, ModuleList
-from torch.nn.functional import pad, silu
+from torch.nn.functional import normalize, pad, silu
 from torch_geometric.utils import remove_self_loops, scatter, to_dense_batch, to_undirected
 
 from qgnn._support.sparse import for_products
@@ -30,6 +30,8 @@ class ConvolutionTwin(Module):
     """A graph convolution with a ``QGCLConv``'s own operator and filters.
 
     It is linear as a ``GCNConv`` is, and gets a hidden layer if the circuit has more parameters.
+    For probabilities it first normalises each node's row, as the circuit does. With small features
+    a softmax would otherwise stay almost uniform, at settings that suit the circuit.
     """
 
     description = "a classical graph convolution with the same graph filter"
@@ -40,6 +42,7 @@ class ConvolutionTwin(Module):
         conv = site.layer
         self.powers, self.readout, self._has_bank = conv.powers, conv.readout, conv._n_filters > 1
         self._options, self._graphs = conv._graph_options(), GraphCache()
+        self._reference, self._has_spare = conv.reference, conv._n_outcomes > conv.out_channels
         if conv.train_powers and conv.powers in site.parameters:
             count -= conv.powers.numel()
         n_in, n_out = conv.in_channels, conv.out_channels
@@ -62,7 +65,10 @@ class ConvolutionTwin(Module):
         graph = self._graphs.get(edge_index, edge_weight, x.shape[-2], like, self._options)
         if (filters := as_filters(self.powers, like)) is not None:
             graph = graph.with_filters(filters)
-        if self._has_bank:
+        if gives_probabilities := self.readout.endswith("probability"):
+            rows = pad(graph @ x.to_dense().to(like), (0, 1), value=self._reference)
+            hidden = first(normalize(rows, dim=-1)[..., :-1] * x.shape[-1] ** 0.5)
+        elif self._has_bank:
             hidden = first(graph @ x.to_dense().to(like))
         else:
             hidden = graph @ first.product(for_products(x)).to(like) + first.bias
@@ -70,9 +76,10 @@ class ConvolutionTwin(Module):
             hidden = layer(hidden.relu())
         if (wanted := checked_nodes(nodes, x)) is not None:
             hidden = hidden[..., wanted, :]
-        if self.readout == "probability":
-            return hidden.softmax(-1)
-        return hidden.log_softmax(-1) if self.readout == "log-probability" else hidden
+        if not gives_probabilities:
+            return hidden
+        logs = pad(hidden, (0, int(self._has_spare))).log_softmax(-1)[..., : hidden.shape[-1]]
+        return logs.exp() if self.readout == "probability" else logs
 
 
 class GraphTwin(Module):
