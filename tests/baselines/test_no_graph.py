@@ -143,6 +143,13 @@ def test_a_pennylane_model():
     torch.testing.assert_close(model(GRAPH), model.network(X, NO_EDGES))
 
 
+def test_a_layer_that_starts_at_zero_still_counts_as_reading_the_edges():
+    parts = {"conv": GCNConv(3, 3), "gate": torch.nn.Parameter(torch.zeros(1))}
+    model = hybrid(lambda m, x, edges: x + m.gate * m.conv(x, edges), **parts)
+    no_graph(model, KARATE)
+    assert "gate" in fit(model)
+
+
 def test_links_keep_their_pairs_and_name_features_from_the_graph():
     data = LinkDataModule("karate", transform=AddRandomWalkPE(3))
     model = LinkPredictor(GCNConv(data.num_features, 4))
@@ -185,7 +192,7 @@ def test_sampled_neighbours_and_several_kinds_of_edges():
         (lambda: hybrid(lambda m, x, edges: x * edges.max()), "cannot run without edges"),
         (lambda: hybrid(lambda m, x, edges: x + x[edges[0]].mean(0)), "not finite"),
         (
-            lambda: NodeClassifier(QGCLConv(34, 4, encoding=block_encode(torch.eye(34)))),
+            lambda: NodeClassifier(QGCLConv(34, 4, encoding=block_encode(X))),
             "one graph",
         ),
         (lambda: EmbeddingClassifier(VariationalEigenmap(nx.cycle_graph(34), 2), 4), "one graph"),

@@ -6,16 +6,20 @@ import pickle
 import re
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
 import torchquantum as tq
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
+from torch.utils.checkpoint import checkpoint
 from torch_geometric.nn import GCNConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import from_networkx, to_dense_adj
 
 from qgnn.backends import Backend
+from qgnn.baselines import laplacian_eigenmap
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.counts import trained_count
 from qgnn.baselines._controls.twin import twin
@@ -28,8 +32,9 @@ from qgnn.nn import (
     GraphCircuit,
     QGCLConv,
     QuantumMethod,
+    VariationalEigenmap,
 )
-from qgnn.training import NodeClassifier
+from qgnn.training import EmbeddingClassifier, NodeClassifier
 from tests.baselines.controlled import (
     KARATE,
     OwnTask,
@@ -104,9 +109,12 @@ def in_two_places():
     return hybrid(lambda m, x, _: m.others[0](m.first(x, m.w), m.w), **parts), None
 
 
-USERS = {name: MODELS[name] for name in MODELS if name not in ("the backend", "a walk")} | {
+USERS = {name: MODELS[name] for name in MODELS if name != "the backend"} | {
     "a method of one's own": lambda: alone(Measure(), "", 4),
     "two places": in_two_places,
+    "checkpointed": lambda: with_w(
+        lambda m, x, _: checkpoint(m.layer, x, m.w, use_reentrant=False), CircuitLayer(circuit, 3)
+    ),
     "states": lambda: with_w(
         lambda m, x, _: m.layer(x, m.w).real, CircuitLayer(circuit, 3, "state"), 8
     ),
@@ -193,16 +201,18 @@ def test_joined_layers_keep_their_one_norm_and_a_lazy_layer_its_width():
 
 @pytest.mark.parametrize("layers", [1, 2, 3])
 def test_a_graph_circuits_twin_reaches_as_far(layers):
-    model, _ = alone(EquivariantCircuit(3, 3, layers), "", graph=True)
     path = from_networkx(nx.path_graph(6)).edge_index
+    layer = EquivariantCircuit(3, 3, layers)
+    model = hybrid(lambda m, x, _: x + m.layer(x[:6], path).sum(), layer=layer)
 
     def reached():
         x = torch.randn(6, 3, dtype=torch.float64, requires_grad=True)
-        model.double().network.layer(x, path)[0].sum().backward()
+        copy.deepcopy(model.network.layer).double()(x, path)[0].square().sum().backward()
         return (x.grad.abs().sum(1) > 1e-14).tolist()
 
+    original = reached()
     twin(model, KARATE)
-    assert reached() == [hops <= layers for hops in range(6)]
+    assert reached() == original == [hops <= layers for hops in range(6)]
 
 
 @pytest.mark.parametrize("measure", ["ZZ", ["X", "ZZ"], "ones"])
@@ -222,6 +232,33 @@ def test_a_graph_circuits_twin_has_its_shapes_on_other_graphs(measure):
     if measure == "ones":
         torch.testing.assert_close(found.sum(1), torch.ones(2, 3))
         assert not found[0, 3:].any()
+
+
+def test_probabilities_do_not_depend_on_the_size_of_the_features():
+    model = NodeClassifier(QGCLConv(34, 4, readout="probability"))
+    twin(model, KARATE)
+    x = torch.randn(34, 34)
+    large, small = (model.network(each, GRAPH.edge_index) for each in (x, x / 1000))
+    torch.testing.assert_close(small, large)
+    torch.testing.assert_close(large.sum(1), torch.ones(34))
+
+
+def test_a_walk_becomes_a_random_walk():
+    model, graph = MODELS["a walk"]()[0], nx.lollipop_graph(3, 2)
+    twin(model, KARATE)
+    ends = expm(-nx.laplacian_matrix(graph).toarray())
+    wanted = np.mean([np.diag(end) - np.outer(end, end) for end in ends], 0)
+    np.testing.assert_allclose(model.network.layer(graph).detach()[..., 0], wanted, atol=1e-9)
+
+
+def test_a_variational_embedding_becomes_the_exact_one(forbid_circuits):
+    model = EmbeddingClassifier(VariationalEigenmap(GRAPH, 3), 4)
+    count = trained_count(model) - trained_count(model.network.embedding)
+    assert stated_counts(twin(model, KARATE)) == [count, count] == [trained_count(model)] * 2
+    overlaps = model.network.vectors.numpy().T @ laplacian_eigenmap(GRAPH, 3) / 34**0.5
+    np.testing.assert_allclose(abs(overlaps), np.eye(3), atol=1e-4)
+    forbid_circuits()
+    assert fit(model) == trained(model)
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 3000))
@@ -295,7 +332,7 @@ def outside(layer):
         (lambda: hybrid(lambda m, x, _: x, spare=CircuitLayer(circuit, 3)), "spare is not called"),
         (lambda: alone(WithItsGraph(), "", graph=True)[0], "takes a graph.*module of its own"),
         (lambda: MODELS["the backend"]()[0], "module of its own"),
-        (lambda: MODELS["a walk"]()[0], "QuantumWalk is an algorithm"),
+        (lambda: hybrid(None, solver=VariationalEigenmap(nx.path_graph(4))), "is an algorithm"),
         (
             lambda: with_w(
                 lambda m, x, _: x * m.layer(x, m.w).sum(1),

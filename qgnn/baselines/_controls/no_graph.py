@@ -37,12 +37,13 @@ def no_graph(model: LightningModule, data: LightningDataModule) -> str:
     The DataModule is left as it is, so its splits, samples and pairs to predict stay the same.
     """
     _refuse_held_graphs(model)
-    with_edges = _outputs(model, data)
+    with_edges, readers = _example(model, data)
     for name in STEPS:
         setattr(model, name, _Edgeless(getattr(model, name), is_step=True))
     model.forward = _Edgeless(model.forward, is_step=False)  # type: ignore[method-assign]
     edgeless = _outputs_without_edges(model, data)
-    if len(edgeless) == len(with_edges) and all(map(torch.equal, edgeless, with_edges)):
+    # A layer may read the edges and still add nothing, until its weights have left zero.
+    if not readers and all(map(torch.equal, edgeless, with_edges)):
         raise NotApplicableError("The model's output does not depend on the edges of its batches.")
     return " ".join(_what_was_done(data))
 
@@ -72,45 +73,51 @@ def _refuse_held_graphs(model: LightningModule) -> None:
         raise NotApplicableError(f"A {type(model).__name__} has no meaning without its graph.")
 
 
-def _outputs(model: LightningModule, data: LightningDataModule) -> list[Tensor]:
-    try:
-        return tensors_in(example_call(model, data))
-    finally:
-        # With cached=True, PyG's layers would keep this call's graph for ever.
-        for part in model.modules():
-            if isinstance(part, MessagePassing):
-                vars(part).update({key: None for key in vars(part) if key.startswith("_cached_")})
+def _example(model: LightningModule, data: LightningDataModule) -> tuple[list[Tensor], list[str]]:
+    """Return the outputs for one batch, and the kinds of the graph layers that were given edges."""
+    readers = []
 
+    def watch(layer: Module, args: tuple, kwargs: dict[str, Any]) -> None:
+        positional = args[1:2] if isinstance(layer, MessagePassing) else ()
+        if any(map(_joins_nodes, tensors_in([kwargs.get("edge_index"), positional]))):
+            readers.append(type(layer).__name__)
 
-def _outputs_without_edges(model: LightningModule, data: LightningDataModule) -> list[Tensor]:
     with ExitStack() as stack:
         for part in model.modules():
             if isinstance(part, MessagePassing | GraphCircuit):
-                stack.enter_context(part.register_forward_pre_hook(_refuse_edges, with_kwargs=True))
-        try:
-            outputs = _outputs(model, data)
-        except NotApplicableError:
-            raise
-        except (RuntimeError, ValueError, IndexError, ZeroDivisionError) as error:
-            raise NotApplicableError(f"The model cannot run without edges: {error}") from error
+                stack.enter_context(part.register_forward_pre_hook(watch, with_kwargs=True))
+                stack.callback(_forget_graph, part)
+        return tensors_in(example_call(model, data)), readers
+
+
+def _joins_nodes(graph: Tensor) -> bool:
+    if graph.layout == torch.strided and not is_edge_list(graph):
+        return False
+    sources, targets = edge_list(graph, None)[0]
+    return bool((sources != targets).any())
+
+
+def _forget_graph(layer: Module) -> None:
+    """With ``cached=True``, PyG's layers would keep the example's graph for ever."""
+    vars(layer).update({key: None for key in vars(layer) if key.startswith("_cached_")})
+
+
+def _outputs_without_edges(model: LightningModule, data: LightningDataModule) -> list[Tensor]:
+    try:
+        outputs, readers = _example(model, data)
+    except (RuntimeError, ValueError, IndexError, ZeroDivisionError) as error:
+        raise NotApplicableError(f"The model cannot run without edges: {error}") from error
+    if readers:
+        raise NotApplicableError(
+            f"The model gives its {readers[0]} a graph that does not come from the batch. Pass the "
+            "graph in each batch, as edge_index."
+        )
     if not all(each.numel() and each.isfinite().all() for each in outputs):
         raise NotApplicableError(
             "Without edges the model's output is empty or not finite. If the edges are also what "
             "it predicts, give those pairs separately, as edge_label_index."
         )
     return outputs
-
-
-def _refuse_edges(layer: Module, args: tuple, kwargs: dict[str, Any]) -> None:
-    given = [kwargs.get("edge_index"), *(args[1:2] if isinstance(layer, MessagePassing) else ())]
-    for graph in tensors_in(given):
-        if is_edge_list(graph) or graph.layout != torch.strided:
-            sources, targets = edge_list(graph, None)[0]
-            if (sources != targets).any():
-                raise NotApplicableError(
-                    f"The model gives its {type(layer).__name__} a graph that does not come from "
-                    "the batch. Pass the graph in each batch, as edge_index."
-                )
 
 
 def _what_was_done(data: LightningDataModule) -> Iterator[str]:

@@ -13,11 +13,13 @@ from torch.nn import Module, ModuleDict
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.counts import trained_count
 from qgnn.baselines._controls.entries import run_within
+from qgnn.baselines._controls.twins.algorithms import WalkTwin, embedding_twin
 from qgnn.baselines._controls.twins.graphs import ConvolutionTwin, GraphTwin
 from qgnn.baselines._controls.twins.rows import KernelTwin, RowTwin
 from qgnn.baselines._controls.twins.sizing import SizedLinear
-from qgnn.baselines._controls.twins.survey import Site, Survey, is_known_layer, qnode_name
+from qgnn.baselines._controls.twins.survey import Site, Survey, is_known_layer, is_walk, qnode_name
 from qgnn.nn import QGCN, CircuitLayer, FidelityKernel, GraphCircuit, QGCLConv, QuantumMethod
+from qgnn.training import EmbeddingClassifier
 from qgnn.training._supervised import SupervisedTask
 
 _TWINS = {QGCLConv: ConvolutionTwin, GraphCircuit: GraphTwin, FidelityKernel: KernelTwin}
@@ -30,6 +32,9 @@ def twin(model: LightningModule, data: LightningDataModule) -> str:
     Each twin is sized from the calls that its layer gets for the first training batch. It has the
     number of trained parameters that only the layer's circuits used.
     """
+    if isinstance(model, EmbeddingClassifier):
+        with isolate_rng(include_cuda=False):
+            return embedding_twin(model)
     _refuse_algorithms(model.modules())
     survey = Survey(model)
     survey.take(data)
@@ -55,7 +60,9 @@ def twin(model: LightningModule, data: LightningDataModule) -> str:
 
 def _refuse_algorithms(parts: Iterable[Module]) -> None:
     for part in parts:
-        if isinstance(part, QuantumMethod) and not (part._hands_down or part._filters_gates):
+        if not isinstance(part, QuantumMethod) or is_known_layer(part):
+            continue
+        if not (part._hands_down or part._filters_gates):
             raise NotApplicableError(
                 f"{type(part).__name__} is an algorithm and not a layer, so its classical "
                 "counterpart is another algorithm. Compare it with one from qgnn.baselines."
@@ -84,6 +91,7 @@ def _check_replaceable(model: LightningModule, survey: Survey) -> None:
 
 def _twin_of(site: Site) -> Any:
     kind = next((_TWINS[each] for each in _TWINS if isinstance(site.layer, each)), RowTwin)
+    kind = WalkTwin if is_walk(site.layer) else kind
     try:
         layer = kind(site, sum(each.numel() for each in site.parameters))
     except NotApplicableError as reason:

@@ -13,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_hook, register_modul
 
 from qgnn.baselines._controls.census import Census, reach_pennylane, tensors_in
 from qgnn.baselines._controls.origins import Origins
-from qgnn.nn import FidelityKernel, QGCLConv
+from qgnn.nn import FidelityKernel, QGCLConv, QuantumMethod
 from qgnn.nn._circuit.base import UserCircuit
 
 Gate = tuple[str, int]
@@ -133,7 +133,13 @@ class Survey(Census):
 
 
 def is_known_layer(module: Module) -> bool:
-    return isinstance(module, UserCircuit | QGCLConv) or "qnode_weights" in vars(module)
+    is_torch_layer = "qnode_weights" in vars(module)
+    return isinstance(module, UserCircuit | QGCLConv) or is_torch_layer or is_walk(module)
+
+
+def is_walk(layer: Any) -> bool:
+    """Nothing outside the walk's folder imports it, so it is known by its attributes."""
+    return isinstance(layer, QuantumMethod) and {"particles", "times"} <= set(dir(layer))
 
 
 def qnode_name(qnode: Any, caller: Module) -> str:
