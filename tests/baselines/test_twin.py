@@ -109,12 +109,25 @@ def in_two_places():
     return hybrid(lambda m, x, _: m.others[0](m.first(x, m.w), m.w), **parts), None
 
 
+def checkpointed(is_reentrant):
+    def run(m, x, _):
+        return checkpoint(m.layer, x, m.w, use_reentrant=is_reentrant)
+
+    return with_w(run, CircuitLayer(circuit, 3))
+
+
+def mapped():
+    def run(m, x, _):
+        return torch.vmap(lambda row: m.layer(row[None], m.w)[0])(x)
+
+    return with_w(run, CircuitLayer(circuit, 3))[0]
+
+
 USERS = {name: MODELS[name] for name in MODELS if name != "the backend"} | {
     "a method of one's own": lambda: alone(Measure(), "", 4),
     "two places": in_two_places,
-    "checkpointed": lambda: with_w(
-        lambda m, x, _: checkpoint(m.layer, x, m.w, use_reentrant=False), CircuitLayer(circuit, 3)
-    ),
+    "checkpointed": lambda: checkpointed(False),
+    "checkpointed by reentry": lambda: checkpointed(True),
     "states": lambda: with_w(
         lambda m, x, _: m.layer(x, m.w).real, CircuitLayer(circuit, 3, "state"), 8
     ),
@@ -328,6 +341,7 @@ def outside(layer):
     ("build", "reason"),
     [
         (lambda: hybrid(lambda m, x, _: x), "no circuit"),
+        (mapped, "vmap"),
         (lambda: outside(CircuitLayer(circuit, 3)), "no part of it. Move"),
         (lambda: hybrid(lambda m, x, _: x, spare=CircuitLayer(circuit, 3)), "spare is not called"),
         (lambda: alone(WithItsGraph(), "", graph=True)[0], "takes a graph.*module of its own"),

@@ -131,8 +131,7 @@ class GraphTwin(Module):
 
     def _features(self, graph: "_Graph", tensors: list[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the inputs of the nodes and of the edges. Without any, each has the number 1."""
-        n_nodes, device = len(graph.batch), graph.edges.device
-        of_nodes, of_edges = list[Tensor](), list[Tensor]()
+        n_nodes, of_nodes, of_edges = len(graph.batch), list[Tensor](), list[Tensor]()
         for tensor, kind in zip(tensors, self._kinds, strict=False):
             if kind == "shared":
                 of_nodes.append(real_values(tensor).flatten().expand(n_nodes, -1))
@@ -140,13 +139,8 @@ class GraphTwin(Module):
                 rows = real_values(tensor)[..., None].flatten(1)
                 rows = rows[graph.batch] if kind == "graph" else rows
                 (of_edges if kind == "edge" else of_nodes).append(rows)
-        dtype = next(self.parameters(), torch.empty(0)).dtype
-        nodes, edges = (
-            torch.cat([each.to(device, dtype) for each in parts if each.shape[1]] or [ones], 1)
-            for parts, size in ((of_nodes, n_nodes), (of_edges, graph.edges.shape[1]))
-            for ones in [torch.ones(size, 1, dtype=dtype, device=device)]
-        )
-        return nodes, edges
+        like = next(self.parameters(), torch.empty(0))
+        return _joined(of_nodes, n_nodes, like), _joined(of_edges, graph.edges.shape[1], like)
 
     def itself(self) -> "GraphTwin":
         return self
@@ -190,6 +184,11 @@ class _Graph:
         for bit in bits.split(1, 1):
             counts = pad(counts * (1 - bit), (0, 0, 0, 1)) + pad(counts * bit, (0, 0, 1, 0))
         return counts
+
+
+def _joined(columns: list[Tensor], n_rows: int, like: Tensor) -> Tensor:
+    filled = [each.to(like) for each in columns if each.shape[1]]
+    return torch.cat(filled, 1) if filled else like.new_ones(n_rows, 1)
 
 
 def _graph_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -3,14 +3,18 @@
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
+import torch
 import torchquantum as tq
 from lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.nn import Module, Parameter
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
+from qgnn._support.torch_state import is_transformed
+from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.census import Census, reach_pennylane, tensors_in
 from qgnn.baselines._controls.origins import Origins
 from qgnn.nn import FidelityKernel, QGCLConv, QuantumMethod
@@ -55,6 +59,7 @@ class Survey(Census):
         self.sites: dict[Any, Site] = {}
         self.gates: list[Gate] = []
         self._stack: list[tuple[Module, int]] = []
+        self._uncut: set[Parameter] = set()
         self._parts, self._origins = set(model.modules()), Origins(self)
 
     def take(self, data: LightningDataModule) -> None:
@@ -68,7 +73,7 @@ class Survey(Census):
                 stack.enter_context(diverted(self._run_qnode))
             stack.enter_context(self._origins)
             super().take(data)
-        taken = parameters_behind(self.output)
+        taken = parameters_behind(self.output) - self._uncut
         for site in self.sites.values():
             site.parameters = {each for each in site.parameters - taken if each.requires_grad}
             taken |= site.parameters
@@ -103,6 +108,11 @@ class Survey(Census):
         return self._record(site, args, kwargs, output, start)
 
     def _record(self, site: Site, args: tuple, kwargs: dict, output: Any, start: int) -> Any:
+        if is_transformed():
+            raise NotApplicableError(
+                "A circuit runs under torch.vmap or torch.func, where its twin cannot be sized. "
+                "Pass it all rows in one call."
+            )
         tensors, outputs = tensors_in([args, kwargs]), tensors_in(output)
         is_input = [not self._origins.of([each]) for each in tensors]
         for place in _trained_inputs(site.layer, args, tensors, is_input, outputs):
@@ -110,7 +120,10 @@ class Survey(Census):
         site.calls.append(Call(args, kwargs, is_input, output, self.gates[start:]))
         del self.gates[start:]
         site.parameters |= parameters_behind(outputs) | self._origins.of(tensors)
-        inputs = (each for each, counts in zip(tensors, is_input, strict=True) if counts)
+        inputs = list(compress(tensors, is_input))
+        if not torch.is_grad_enabled():
+            # Reentrant checkpointing links the output to these weights itself, past the cut.
+            self._uncut |= self._origins.of(tensors) - self._origins.of(inputs)
         link = sum(each.to_dense().abs().sum() * 0 for each in inputs if each.requires_grad)
         return self._cut(output, link)
 
