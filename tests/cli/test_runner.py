@@ -201,6 +201,17 @@ def test_a_worker_replaces_no_input():
     assert Path("data.txt").read_text() == "rows"
 
 
+@pytest.mark.long
+def test_a_worker_with_another_qgnn_is_refused(cluster, monkeypatch):  # noqa: F811
+    monkeypatch.setattr("qgnn.cli._runner.execution._source_digest", lambda: "other")
+    with pytest.raises(ValueError, match="has other source files"):
+        run(SQUARES[:1], cluster=cluster.address)
+    monkeypatch.setattr("qgnn.cli._runner.cluster.__version__", "0.1")
+    with pytest.raises(ValueError, match=r"this command is qgnn 0\.1\. Start the workers"):
+        run(SQUARES[:1], cluster=cluster.address)
+    assert not calls()
+
+
 def test_a_work_that_cannot_be_sent_says_why():
     with pytest.raises(TypeError, match=r"cannot be sent to a worker: .*lock.*jobs=1"):
         run([Call(works.square, threading.Lock())], jobs=2)

@@ -167,6 +167,18 @@ def test_runs_of_code_that_was_edited_are_not_reused(edited, seeds, forget_my_mo
     assert [seed for seed, _ in fits] == seeds
 
 
+@pytest.mark.long
+def test_a_worker_refuses_code_that_was_edited_after_the_command_began(
+    forget_my_modules, monkeypatch, capsys
+):
+    def edit(*_, **__):
+        Path("my_sizes.py").write_text("SCALE = 2\n")
+
+    monkeypatch.setattr("qgnn.cli._evaluate.quote_series", edit)
+    assert evaluate("mine.yaml --seeds 1 --jobs 2")[0] == 1
+    assert "my_sizes.py has changed since the command began" in capsys.readouterr().err
+
+
 def test_data_that_changes_during_the_command_is_refused(monkeypatch, capsys):
     real = _series.fit_and_test
 
