@@ -75,7 +75,8 @@ def demo(args: Namespace) -> None:
     verdict = (
         f"{'QGCN' if lead > 0 else 'GCN'} leads by {abs(lead):.1f} points" if lead else "They tie"
     )
-    print(f"\n{verdict} with seed {args.seed}. To compare over many seeds, use qgnn evaluate.")
+    fairly = f"qgnn compare {family}_qgcn --data.dataset {shlex.quote(args.dataset)}"
+    print(f"\n{verdict} with seed {args.seed}. For a fair comparison, run: {fairly}")
     print(how_computed(runs["QGCN"].model))
 
     with torch.no_grad():
