@@ -24,6 +24,7 @@ _DATA = Path(os.environ.get("QGNN_DATA") or Path(__file__).parent / "datasets").
 _SLOWEST = {
     *("test_processes", "test_scripts", "test_docs", "test_every_module", "test_runs"),
     *("test_environment", "test_structure", "test_series", "test_molecules", "test_job_failures"),
+    *("test_workers", "test_runner"),
 }
 
 

@@ -86,7 +86,7 @@ def _take_rank(trainer: lightning.Trainer) -> None:
             )
         )
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-        rank_zero_only.rank = trainer.global_rank
+        rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
         state_rank(trainer.global_rank)
 
 
