@@ -30,7 +30,6 @@ _CONFIG_FLAGS = {name: f"--data.reader.{name}" for name in _READER_OPTIONS} | {
     "data.points": "--data.points",
     "undirected": "--data.undirected",
     "standardize": "--data.standardize_features",
-    "baselines": "--baseline",
     "model": "--model",
     "pooling": "--model.pooling",
     "steps_per_epoch": "--model.steps_per_epoch",

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qgnn._support.files import absolute
 from qgnn._support.warnings import warn
 from qgnn.cli._configs import Config, backend_settings, config_name
 from qgnn.cli._inheritance import unset
@@ -76,4 +77,4 @@ def _flattened(config: Config, prefix: str = "") -> Config:
 def _is_same(value: Any, other: Any) -> bool:
     """A checkpoint stores paths in full."""
     is_text = isinstance(value, str) and isinstance(other, str)
-    return value == other or (is_text and str(Path(value).expanduser().resolve()) == other)
+    return value == other or (is_text and absolute(value) == other)

@@ -1,7 +1,6 @@
 """Digests of all that a training run depends on, so that runs of different things never mix."""
 
 import ast
-import hashlib
 import inspect
 import json
 import os
@@ -17,10 +16,11 @@ from pydoc import locate
 from typing import Any
 
 import qgnn
+from qgnn._support.digests import short_digest
 
 
 def digest(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return short_digest(json.dumps(values, sort_keys=True, default=str).encode())
 
 
 def data_files(settings: dict[str, Any]) -> list[Path]:
@@ -37,7 +37,7 @@ def stamps(paths: Iterable[Path]) -> list[tuple[int, float]]:
 
 
 def contents(paths: Iterable[Path]) -> list[str]:
-    return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+    return [short_digest(path.read_bytes()) for path in paths]
 
 
 def named_code(settings: Any) -> Iterator[Any]:

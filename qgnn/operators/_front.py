@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qgnn._support.checks import check_range
+from qgnn._support.messages import Message
 from qgnn.circuits._resources import Resources
 from qgnn.operators._matrices import frobenius_norm
 
@@ -84,7 +85,7 @@ class ParetoFront(Generic[Encoding]):
         if residual.min() > max_residual:
             raise ValueError(
                 f"No encoding on the front has a residual of at most {max_residual:g}; the "
-                f"smallest is {residual.min():.3g}. Raise max_residual."
+                f"smallest is {residual.min():.3g}. " + Message("Raise `max_residual`.")
             )
         cost = np.where(residual <= max_residual, (gates + 1) / success, np.inf)
         return self[int(cost.argmin())]

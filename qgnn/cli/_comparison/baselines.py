@@ -7,7 +7,6 @@ from typing import Any
 
 from optuna.distributions import CategoricalDistribution, FloatDistribution
 
-from qgnn._support.messages import Message
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._shallow import SHALLOW, Shallow
 from qgnn.cli._configs import Config, read_config, shipped_configs
@@ -83,8 +82,7 @@ def usual_baselines(model: Series) -> dict[str, Callable[..., Series]]:
     data = model.sample and model.sample.datamodule
     if not isinstance(data, LabelledDataModule):
         raise NotApplicableError(
-            "They need a NodeDataModule, LinkDataModule or GraphDataModule, or a subclass of one. "
-            + Message("Add others with `baselines`.")
+            "They need a NodeDataModule, LinkDataModule or GraphDataModule, or a subclass of one."
         )
     found: dict[str, Callable[..., Series]] = {}
     for name, (shipped, description) in _NETWORKS[data._of].items():

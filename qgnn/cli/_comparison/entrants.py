@@ -64,11 +64,11 @@ class Field:
             series = build()
             self._check_runs(series)
         except NotApplicableError as error:
-            self.left_out[name] = str(error)
+            self.left_out[name] = message_of(error)
         except _MISFITS as error:
             if not is_usual:
                 raise
-            self.left_out[name] = f"It cannot run here: {message_of(error)}"
+            self.left_out[name] = "It cannot run here: " + message_of(error)
         else:
             series.may_fail = is_usual
             self.entrants.append(Entrant(name, group, series, space or _usual_space(series)))
@@ -117,7 +117,7 @@ def field_of(
     try:
         usual = usual_baselines(model)
     except NotApplicableError as error:
-        found.left_out["the usual baselines"] = str(error)
+        found.left_out["the usual baselines"] = message_of(error)
     else:
         for label in (each for each in usual if each not in [name, *dict(baselines)]):
             found.add(label, BASELINES, partial(usual[label], label, **common), {}, is_usual=True)
