@@ -11,6 +11,7 @@ from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._output import print_table, write_json
 from qgnn.cli._runner.runner import Runner
 from qgnn.cli._series import (
+    warn_of_one_split,
     ERRORS,
     METRIC_NAMES,
     Result,
@@ -49,17 +50,6 @@ def evaluate(args: Namespace) -> None:
         if args.json:
             write_json(args.json, {series.name: _columns(results[series]) for series in every})
         runner.clear()
-
-
-def warn_of_one_split(every: Sequence[Series]) -> None:
-    for series in (each for each in every if not each.split_arguments(0)):
-        remedy = Message("Pass `split='random'` to draw one for each seed.")
-        if not series.settings["data"]["class_path"].startswith("qgnn."):
-            remedy = Message("A DataModule of your own needs an argument named split_seed.")
-        warn(
-            Message("The data of {} has only one split, so all seeds share it. ", series.name)
-            + remedy
-        )
 
 
 def _columns(runs: list[Result]) -> dict[str, list[float | None]]:

@@ -15,7 +15,11 @@ from pathlib import Path
 from pydoc import locate
 from typing import Any
 
+import torch
+from torch_geometric.data import Data
+
 import qgnn
+from qgnn._support.sparse import is_sparse
 from qgnn._support.digests import short_digest
 
 
@@ -30,6 +34,16 @@ def data_files(settings: dict[str, Any]) -> list[Path]:
     if os.path.isdir(folder := os.path.expanduser(str(arguments.get("dataset")))):
         paths += sorted(Path(folder).glob("*.*")) + sorted(Path(folder).glob("raw/*"))
     return [path for path in paths if os.path.isfile(path)]
+
+
+def graphs_in_memory(data: Any) -> list[str]:
+    """Return digests of a DataModule's graphs, which a script may have made without any file."""
+    graphs = getattr(data, "graphs", None)
+    graphs = graphs if isinstance(graphs, list) else [getattr(data, "data", None)]
+    values = (value for graph in graphs if isinstance(graph, Data) for _, value in graph)
+    dense = (each for each in values if isinstance(each, torch.Tensor) and not is_sparse(each))
+    widened = (each.float() if each.dtype == torch.bfloat16 else each for each in dense)
+    return [short_digest(each.numpy(force=True).tobytes()) for each in widened]
 
 
 def stamps(paths: Iterable[Path]) -> list[tuple[int, float]]:

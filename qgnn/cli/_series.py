@@ -12,7 +12,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import Tensor
 from torch.nn.parameter import is_lazy
+from torch_geometric.data import Data
+
+from qgnn._support.digests import short_digest
+from qgnn._support.sparse import is_sparse
 
 from qgnn._support.attached import other_devices
 from qgnn._support.messages import Message
@@ -20,13 +25,14 @@ from qgnn._support.warnings import warn
 from qgnn.backends import BudgetError, JobError, ProviderBackend
 from qgnn.backends._rehearsal import counted
 from qgnn.baselines._controls.counts import trained_count
-from qgnn.cli._backends import ENGINES, BackendChoice, how_computed
-from qgnn.cli._configs import Config, config_name, given_value
+from qgnn.cli._backends import BUDGETS, ENGINES, BackendChoice, how_computed
+from qgnn.cli._configs import Config, backend_settings, config_name
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._fingerprints import (
     contents,
     data_files,
     digest,
+    graphs_in_memory,
     named_code,
     source_files,
     sources_without_a_file,
@@ -98,8 +104,10 @@ class Series:
     ) -> None:
         self.name, self.config, self._flags = name, config, list(flags)
         self._folder, self.control, self.may_fail = f"{folder}/{name}", control, False
-        self.first_seed = _first_seed(flags)
-        first = self._built(0, {})
+        first = self._built(None, {})
+        self.first_seed = first.config.seed_everything
+        if isinstance(self.first_seed, bool):
+            raise ValueError("--seed_everything is no number. Give the first seed as a whole one.")
         model, data, self.settings = first.model, first.datamodule, first.settings
         is_scored = is_overridden("test_step", model) and data is not None
         if not is_scored or isinstance(model, ClusteringTask | VariationalTask):
@@ -123,8 +131,9 @@ class Series:
         self._versions = stamps(self._files[0]), contents(self._files[1])
         shapes = [each.shape for each in model.parameters() if not is_lazy(each)]
         edit = getattr(control, "__qualname__", type(control).__name__)
+        settings, sources = _without_budgets(self.settings), sources_without_a_file(code)
         self.fingerprint = digest(
-            [name, self.settings, self._versions, sources_without_a_file(code), shapes, edit]
+            [name, settings, self._versions, sources, shapes, edit, graphs_in_memory(data)]
         )
         _LOADED.add(self.fingerprint)
         self.sample: Experiment | None = first
@@ -181,7 +190,7 @@ class Series:
         self._check_unchanged()
         try:
             return self._fit(seed, split, values, keep)
-        except (ArithmeticError, ValueError, RuntimeError, MemoryError) as error:
+        except (ArithmeticError, ValueError, RuntimeError) as error:
             # If the config's own settings fail for another reason, so would every trial.
             is_mistake = not (values or self.may_fail or isinstance(error, FloatingPointError))
             if is_mistake or isinstance(error, BudgetError | JobError):
@@ -223,7 +232,7 @@ class Series:
         try:
             _simulate_with(run, **simulation)
             return self._tested(run)
-        except (ValueError, MemoryError) as error:
+        except ValueError as error:
             return {"failure": str(error)}
 
     def _tested(self, run: Experiment) -> Result:
@@ -240,10 +249,12 @@ class Series:
             return facts | {"test_set": data._test_digest(), "sizes": sizes}
         return facts | {"test_set": digest(run.settings["data"]), "sizes": _loader_sizes(data)}
 
-    def _built(self, seed: int, values: Mapping[str, Any]) -> Experiment:
+    def _built(self, seed: int | None, values: Mapping[str, Any]) -> Experiment:
+        """Without a ``seed``, the run has that of the flags, or else 0."""
         trainer = {"name": self._folder, "enable_progress_bar": False}
-        flags = as_flags({**values, "seed_everything": self.first_seed + seed})
-        return Experiment([self.config, {"trainer": trainer}], [*self._flags, *flags])
+        seeded = {} if seed is None else {"seed_everything": self.first_seed + seed}
+        configs = [self.config, {"trainer": trainer, "seed_everything": 0}]
+        return Experiment(configs, [*self._flags, *as_flags({**values, **seeded})])
 
     def _check_unchanged(self) -> None:
         """Each run reads the data anew, and each worker imports the code for itself."""
@@ -270,11 +281,10 @@ class Series:
             )
 
 
-def _first_seed(flags: Sequence[str]) -> int:
-    given = str(given_value((), flags, "seed_everything") or 0)
-    if not given.isdecimal():
-        raise ValueError(f"--seed_everything is {given}. Give the first seed as a whole number.")
-    return int(given)
+def _without_budgets(settings: Config) -> Config:
+    """A command that has run out of budget is repeated with a larger one, and keeps its fits."""
+    backend = {k: value for k, value in backend_settings(settings).items() if k not in BUDGETS}
+    return settings | {"backend": backend}
 
 
 def _splits_of(data: Any, arguments: Config, splits: bool | None) -> Any:
@@ -344,3 +354,14 @@ def root_of(series: Series) -> Path:
 def check_names(configs: Sequence[str]) -> None:
     if len(set(map(config_name, configs))) < len(configs):
         raise ValueError("Two configs have the same name, so their results would mix. Rename one.")
+
+
+def warn_of_one_split(every: Sequence[Series]) -> None:
+    for series in (each for each in every if not each.split_arguments(0)):
+        remedy = Message("Pass `split='random'` to draw one for each seed.")
+        if not series.settings["data"]["class_path"].startswith("qgnn."):
+            remedy = Message("A DataModule of your own needs an argument named split_seed.")
+        warn(
+            f"The data of {series.name} has only one split, so the results hold for that test set "
+            "alone. " + remedy
+        )

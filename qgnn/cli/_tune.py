@@ -13,7 +13,7 @@ import yaml
 from qgnn._support.files import replacing
 from qgnn.cli._configs import Config, config_name, read_config
 from qgnn.cli._destinations import check_destination
-from qgnn.cli._evaluate import warn_of_one_split
+from qgnn.cli._series import warn_of_one_split
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
 from qgnn.cli._ranges import Space, as_flags, default_space, given_space, rounded

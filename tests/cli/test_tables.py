@@ -84,7 +84,7 @@ def forget_my_modules(monkeypatch, tmp_path):
     forget()
 
 
-@pytest.mark.parametrize("flag", ["--seed_everything 7", "--seed_everything=7"])
+@pytest.mark.parametrize("flag", ["--seed_everything 7", "--seed_everything=7", "--seed 7"])
 def test_a_given_seed_is_the_first_of_several(flag, fits, capsys):
     _, scores = evaluate(f"adaptive_gcn --seeds 3 {flag}")
     assert [seed for seed, _ in fits] == [7, 8, 9]

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from qgnn.cli import main
 from qgnn.cli._comparison import entrants
-from qgnn.cli._comparison.baselines import shared_flags
+from qgnn.cli._comparison.baselines import trainer_flags
 from qgnn.cli._comparison.trial import trial_values
 from qgnn.cli._series import Series
 from qgnn.comparison import NotApplicableError, compare
@@ -26,6 +26,7 @@ from tests.sampling import SEED
 CONTROLS = {"frozen", "no-entanglement", "twin", "no-graph"}
 OF_NODES = {"gcn", "filter-gcn", "deep-gcn", "label-propagation", "propagated-features"}
 PLANTED = config_of(NeedsEntanglement)
+AS_JSON = json.dumps(PLANTED, default=lambda kind: f"{kind.__module__}.{kind.__name__}")
 
 
 @pytest.fixture
@@ -192,6 +193,17 @@ def test_an_interrupted_comparison_repeats_only_unfinished_fits(few_rows, calls,
     assert [call[1] for call in calls] == ["fit"] * 4 + ["test"] * 4
 
 
+def test_a_larger_budget_keeps_the_fits_and_other_data_in_memory_does_not(monkeypatch):
+    def fingerprint(budget):
+        flags = ["--backend.name=aer", f"--backend.budget={budget}"]
+        return Series("mine", json.loads(AS_JSON), "compare", flags).fingerprint
+
+    first = fingerprint(1000)
+    assert fingerprint(2000) == first
+    monkeypatch.setattr(torch, "randint", lambda _, shape, generator: torch.zeros(shape).long())
+    assert fingerprint(1000) != first
+
+
 class Points(lightning.LightningDataModule):
     def __init__(self, split_seed: int = 0):
         super().__init__()
@@ -265,8 +277,7 @@ def test_a_mistake_is_named_before_any_fit(options, message, few_rows, calls):
 
 
 def test_the_command_takes_a_control_and_never_replaces_a_report(few_rows, capsys):
-    paths = json.dumps(PLANTED, default=lambda kind: f"{kind.__module__}.{kind.__name__}")
-    Path("mine.yaml").write_text(yaml.safe_dump(json.loads(paths)))
+    Path("mine.yaml").write_text(AS_JSON)
     command = ["compare", "mine.yaml", "--seeds", "1", "--trials", "1", "--jobs", "1", "--control"]
     for version in range(2):
         assert main([*command, "tests.comparison.planted.without_bias"]) == 0
@@ -275,6 +286,6 @@ def test_the_command_takes_a_control_and_never_replaces_a_report(few_rows, capsy
     assert "PYTHONPATH" in capsys.readouterr().err
 
 
-def test_baselines_get_only_the_flags_of_the_trainer_and_the_seed():
-    shared = ["--trainer.max_epochs", "3", "--seed_everything=2"]
-    assert shared_flags(["--model.lr", "-1", *shared, "--backend.shots=9"]) == shared
+def test_baselines_get_only_the_flags_of_the_trainer():
+    shared = ["--trainer.max_epochs", "3", "--trainer.precision=64"]
+    assert trainer_flags(["--model.lr", "-1", *shared, "--backend.shots=9"]) == shared

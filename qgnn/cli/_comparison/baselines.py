@@ -116,12 +116,12 @@ def on_the_data_of(model: Series, config: Config) -> Config:
     return config | {"data": model.settings["data"], "trainer": config.get("trainer", {}) | machine}
 
 
-def shared_flags(flags: Sequence[str]) -> list[str]:
-    """Return the flags of the trainer and the seed, with their values. They apply to every row."""
+def trainer_flags(flags: Sequence[str]) -> list[str]:
+    """Return the flags of the trainer, with their values. They apply to every row."""
     shared, is_shared = [], False
     for word in flags:
         if word.startswith("--"):
-            is_shared = word.startswith(("--trainer", "--seed_everything"))
+            is_shared = word.startswith("--trainer")
         if is_shared:
             shared.append(word)
     return shared

@@ -15,7 +15,7 @@ from qgnn.baselines._controls.unentangled import no_entanglement
 from qgnn.cli._comparison.baselines import (
     ShallowSeries,
     on_the_data_of,
-    shared_flags,
+    trainer_flags,
     usual_baselines,
 )
 from qgnn.cli._configs import Config, given_value
@@ -106,11 +106,8 @@ def field_of(
         for label, control in given.items():
             build = partial(of_model, label, splits=splits, control=control)
             found.add(label, CONTROLS, build, space, is_usual=given is _CONTROLS)
-    common: dict[str, Any] = {
-        "folder": "compare",
-        "flags": [*shared_flags(flags), *WITHOUT_FILES],
-        "splits": splits,
-    }
+    shared = [*trainer_flags(flags), f"--seed_everything={model.first_seed}", *WITHOUT_FILES]
+    common: dict[str, Any] = {"folder": "compare", "flags": shared, "splits": splits}
     for label, baseline in baselines:
         build = partial(Series, label, on_the_data_of(model, baseline), **common)
         found.add(label, BASELINES, build, {}, is_usual=False)

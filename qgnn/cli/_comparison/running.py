@@ -16,7 +16,7 @@ from qgnn.cli._comparison.trial import Simulation, run_trial
 from qgnn.cli._configs import Config
 from qgnn.cli._ranges import given_space
 from qgnn.cli._runner.runner import Runner
-from qgnn.cli._series import Control, Series, root_of
+from qgnn.cli._series import Control, Series, root_of, warn_of_one_split
 from qgnn.sim._description.noise import noise_from
 
 
@@ -91,12 +91,8 @@ def _check_can_simulate(model: Series) -> None:
 
 def _warn_of_weaknesses(field: Field, options: Options) -> None:
     """These limit what the table can show, so the user hears of them before the long wait."""
-    if options.seeds > 1 and options.splits is None and not field.model.split_arguments(0):
-        warn(
-            "The data has one split, so the runs differ only in their seeds, and the verdicts hold "
-            "for that test set alone. "
-            + Message("Pass `split='random'`, or give your own DataModule an argument split_seed.")
-        )
+    if options.seeds > 1 and options.splits is not False:
+        warn_of_one_split([field.model])
     if options.trials > 1 and not field.entrants[0].space:
         warn(
             f"The config of {options.name} has no setting that is tuned by default, such as "
