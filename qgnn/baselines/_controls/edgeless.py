@@ -37,7 +37,7 @@ def _edgeless_graph(graph: Any) -> Any:
     if isinstance(graph, Data) and graph.x is None:
         edgeless.num_nodes = graph.num_nodes
     # A batch notes where each graph's edges end, for to_data_list.
-    slices = copy.deepcopy(graph._slice_dict if isinstance(graph, Batch) else {})
+    slices: Any = copy.deepcopy(graph._slice_dict if isinstance(graph, Batch) else {})
     stores = graph.edge_items() if isinstance(graph, HeteroData) else [(None, graph)]
     for kind, store in stores:
         emptied = _emptied(store.to_dict())
