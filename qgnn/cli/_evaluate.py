@@ -5,13 +5,11 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.cli._configs import config_name, read_config
 from qgnn.cli._output import print_table, write_json
 from qgnn.cli._runner.runner import Runner
 from qgnn.cli._series import (
-    warn_of_one_split,
     ERRORS,
     METRIC_NAMES,
     Result,
@@ -19,6 +17,7 @@ from qgnn.cli._series import (
     check_names,
     quote_series,
     root_of,
+    warn_of_one_split,
 )
 
 Scores = dict[str, float]

@@ -19,8 +19,8 @@ import torch
 from torch_geometric.data import Data
 
 import qgnn
-from qgnn._support.sparse import is_sparse
 from qgnn._support.digests import short_digest
+from qgnn._support.sparse import is_sparse
 
 
 def digest(values: Any) -> str:

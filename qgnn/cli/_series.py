@@ -12,12 +12,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch_geometric.data import Data
-
-from qgnn._support.digests import short_digest
-from qgnn._support.sparse import is_sparse
 
 from qgnn._support.attached import other_devices
 from qgnn._support.messages import Message

@@ -13,12 +13,20 @@ import yaml
 from qgnn._support.files import replacing
 from qgnn.cli._configs import Config, config_name, read_config
 from qgnn.cli._destinations import check_destination
-from qgnn.cli._series import warn_of_one_split
 from qgnn.cli._experiment import Experiment
 from qgnn.cli._output import print_table
 from qgnn.cli._ranges import Space, as_flags, default_space, given_space, rounded
 from qgnn.cli._runner.runner import Runner
-from qgnn.cli._series import ERRORS, WITHOUT_FILES, Call, Result, Series, check_names, quote_series
+from qgnn.cli._series import (
+    ERRORS,
+    WITHOUT_FILES,
+    Call,
+    Result,
+    Series,
+    check_names,
+    quote_series,
+    warn_of_one_split,
+)
 
 # Tuning uses other seeds than those that evaluate reports, which start at 0.
 _FIRST_SEED = 100

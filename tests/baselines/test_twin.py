@@ -69,7 +69,7 @@ def forbid_circuits(monkeypatch):
 
 
 def stated_counts(sentence):
-    found = re.search(r"has ([\d,]+) trained parameter\(s\) in place of ([\d,]+)\.", sentence)
+    found = re.search(r"has ([\d,]+) trained parameters? in place of ([\d,]+)\.", sentence)
     return [int(each.replace(",", "")) for each in found.groups()]
 
 

@@ -5,7 +5,6 @@ import lightning
 import numpy as np
 import pytest
 import torch
-import yaml
 from optuna.distributions import FloatDistribution
 from torch.utils.data import DataLoader, TensorDataset
 

@@ -4,6 +4,7 @@ import torchquantum as tq
 from lightning import LightningDataModule, LightningModule
 from torch.nn import Linear, Module, Parameter
 
+from qgnn._support.messages import plural
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.census import Census
 from qgnn.baselines._controls.counts import trained_parameters
@@ -42,8 +43,8 @@ def frozen(model: LightningModule, data: LightningDataModule) -> str:
     mixes_in_data = any(isinstance(p, Linear) and p.weight in used for p in model.modules())
     maps = ", including the weights that turn features into angles," if mixes_in_data else ""
     sentence = (
-        f"The circuits' {n_fixed:,} parameter(s){maps} kept their initial values, and only the "
-        f"other {n_others:,} were trained."
+        f"The circuits' {plural(n_fixed, 'parameter')}{maps} kept their initial values, and only "
+        f"the other {n_others:,} were trained."
     )
     if n_inputs := sum(each.numel() for each in behind_angles - of_circuits):
         sentence += f" Of the latter, {n_inputs:,} compute inputs that the circuits use as angles."

@@ -10,6 +10,7 @@ from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.nn import Module, ModuleDict
 
+from qgnn._support.messages import plural
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.counts import trained_count
 from qgnn.baselines._controls.entries import run_within
@@ -160,10 +161,8 @@ def _what_was_done(sites: list[Site], twins: list[Any], n_quantum: int) -> Itera
     for (name, description), count in kinds.items():
         subject = f"The {name}" if count == 1 else f"Each of the {count:,} {name} layers"
         yield f"{subject} was replaced by {description}."
-    yield (
-        f"The classical replacement has {sum(map(trained_count, twins)):,} trained parameter(s) in "
-        f"place of {n_quantum:,}."
-    )
+    count = plural(sum(map(trained_count, twins)), "trained parameter")
+    yield f"The classical replacement has {count} in place of {n_quantum:,}."
     linear = (part for layer in twins for part in layer.modules() if isinstance(part, SizedLinear))
     if any(part.is_shared for part in linear):
         yield "To match that number, entries of a weight matrix share their values at random."

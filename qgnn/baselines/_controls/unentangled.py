@@ -8,6 +8,7 @@ from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.nn import Module, Parameter
 
+from qgnn._support.messages import plural
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.census import Census, reach_pennylane
 from qgnn.baselines._controls.counts import mark_unused, trained_count
@@ -96,8 +97,8 @@ def _what_went(census: Census, n_dense: int) -> Iterator[str]:
         yield "Each multiplexed rotation became the plain one that is left without its CNOTs."
     if n_dense:
         yield (
-            f"In {n_dense:,} convolution(s) the dense ansatz, which is one entangling gate, was "
-            "replaced by one trained RY on each feature qubit, with the ring ansatz's readout."
+            f"In {plural(n_dense, 'convolution')} the dense ansatz, which is one entangling gate, "
+            "was replaced by one trained RY on each feature qubit, with the ring ansatz's readout."
         )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from qgnn._support.messages import plural
 from qgnn.baselines._controls.counts import trained_count
 from qgnn.baselines._controls.twins.sizing import perceptron
 from qgnn.baselines._controls.twins.survey import Site
@@ -65,6 +66,6 @@ def embedding_twin(model: EmbeddingClassifier) -> str:
     return (
         f"The variational embedding, with its {n_embedding:,} angles, was replaced by the exact "
         "eigenvectors from a classical eigensolver, and the quantum classifier by a perceptron "
-        f"with one hidden layer. The classical replacement has {trained_count(model.network):,} "
-        f"trained parameter(s) in place of {count:,}."
+        f"with one hidden layer. The classical replacement has "
+        f"{plural(trained_count(model.network), 'trained parameter')} in place of {count:,}."
     )

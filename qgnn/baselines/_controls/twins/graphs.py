@@ -9,6 +9,7 @@ from torch.nn import Module, ModuleList
 from torch.nn.functional import normalize, pad, silu
 from torch_geometric.utils import remove_self_loops, scatter, to_dense_batch, to_undirected
 
+from qgnn._support.messages import plural
 from qgnn._support.sparse import for_products
 from qgnn.baselines._controls.census import tensors_in
 from qgnn.baselines._controls.twins.rows import checked_outputs, real_values
@@ -92,7 +93,7 @@ class GraphTwin(Module):
         super().__init__()
         call = site.calls[0]
         self.hops = max(_rounds(each.gates) for each in site.calls)
-        self.description = f"a message-passing network with {self.hops} round(s) on the same graph"
+        self.description = f"{plural(self.hops, 'round')} of message passing on the same graph"
         self._observables, self._gives_tuple = site.layer._observables, site.layer._gives_tuple
         graph = _Graph(**_graph_keywords(call.kwargs))
         # Which tensors are weights is noted by place, among those of the graph too.
