@@ -23,6 +23,7 @@ from qgnn.cli._parser.flags import BACKEND_FLAGS, DIFF_METHODS
 from qgnn.cli._spending import enrol
 from qgnn.sim._description.noise import IDEAL, noise_from
 
+CLASSICALLY = "Computed classically."
 BUDGETS = "budget", "budget_seconds"
 _DEVICE_OPTIONS = [key for key in BACKEND_FLAGS if key not in ("shots", "noise")]
 ENGINES = {
@@ -231,7 +232,7 @@ def how_computed(model: torch.nn.Module, since: Usage | None = None) -> str:
         f"Computed on PennyLane's {name}, as its QNodes set it." for name in other_devices(model)
     ]
     summary = join(" ", joint_summaries(model, since) + others)
-    return with_flags(summary, BACKEND_FLAGS) or "Computed classically."
+    return with_flags(summary, BACKEND_FLAGS) or CLASSICALLY
 
 
 class _FirstOfEachKind(logging.Handler):

@@ -14,7 +14,6 @@ import torch
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.nn.parameter import is_lazy
 
-from qgnn._support.attached import other_devices
 from qgnn._support.messages import Message
 from qgnn._support.warnings import warn
 from qgnn.backends import BudgetError, JobError, ProviderBackend
@@ -40,6 +39,7 @@ from qgnn.data._splits import by_split_seed
 from qgnn.data._targets import REGRESSION
 from qgnn.training import ClusteringTask, VariationalTask
 from qgnn.training._evaluation import fit_and_test, fit_to_best
+from qgnn.training._optimizers import angles_of
 
 Result = dict[str, Any]
 Control = Callable[[Any, Any], str | None]
@@ -84,6 +84,7 @@ class Series:
         metric: A key of ``METRIC_NAMES``.
         criterion: What trials are compared by: the metric, or ``"loss"`` for several numbers.
         fingerprint: A digest that changes whenever a setting, a data file or any code does.
+        has_angle_lr: Whether any circuit of the model is one that a task's ``angle_lr`` reaches.
         may_fail: Whether ``fit`` reports even a failure of the config's own settings as a result.
     """
 
@@ -118,7 +119,7 @@ class Series:
         self._split_of = _splits_of(data, self._arguments, splits)
         self.description = (control(model, data) or "") if control else description
         self.epochs = first.trainer.max_epochs
-        self.is_quantum = bool(first.backends or other_devices(model))
+        self.has_angle_lr = bool(first.backends or angles_of(model))
         self.uses_device = any(isinstance(each, ProviderBackend) for each in first.backends)
 
         code = [*named_code(self.settings), *([control] if control else [])]

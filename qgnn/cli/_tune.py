@@ -129,9 +129,9 @@ def _search_for(given: str, datasets: list[list[str]], args: Namespace) -> _Sear
             "Tune the two kinds separately."
         )
     if not args.vary:
-        return _Search(series, default_space(series[0].settings, series[0].is_quantum), args.seeds)
-    space = given_space(args.vary)
-    series[0].check_takes(space)
+        space = default_space(series[0].settings, series[0].has_angle_lr)
+    else:
+        series[0].check_takes(space := given_space(args.vary))
     return _Search(series, space, args.seeds)
 
 

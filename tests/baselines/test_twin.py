@@ -283,7 +283,7 @@ WAYS = ["direct", "columns", "row by row", "built in forward", "TorchLayer", "fr
 
 
 @pytest.mark.parametrize(
-    ("device", "way"), itertools.product(["qgnn.qubit", "default.qubit"], WAYS)
+    ("device", "way"), list(itertools.product(["qgnn.qubit", "default.qubit"], WAYS))
 )
 @pytest.mark.parametrize("is_own_task", [False, True])
 def test_a_qnode_is_replaced_in_this_model_only(device, way, is_own_task, forbid_circuits):

@@ -5,10 +5,12 @@ import lightning
 import numpy as np
 import pytest
 import torch
+import torchquantum as tq
 from optuna.distributions import FloatDistribution
 from torch.utils.data import DataLoader, TensorDataset
 
 from qgnn.cli import main
+from qgnn.cli._backends import CLASSICALLY
 from qgnn.cli._comparison import entrants
 from qgnn.cli._comparison.baselines import trainer_flags
 from qgnn.cli._comparison.trial import trial_values
@@ -18,6 +20,7 @@ from tests.comparison.planted import (
     IgnoresItsCircuit,
     NeedsEntanglement,
     config_of,
+    entangling,
     without_bias,
 )
 from tests.sampling import SEED
@@ -94,6 +97,8 @@ def test_the_command_reports_on_each_kind_of_task(config, flags, baselines, caps
     found, printed = json.loads(Path("out.json").read_text()), capsys.readouterr().out
     assert set(found["controls"]) == CONTROLS and baselines <= set(found["baselines"])
     assert (found["test_sets"], found["left_out"]) == (2, {})
+    classical = {key for key, row in found["controls"].items() if row["computed"] == CLASSICALLY}
+    assert classical == {"twin"}
     for name, row in (found["controls"] | found["baselines"]).items():
         difference = np.mean(found["model"]["scores"]) - np.mean(row["scores"])
         assert row["difference"] == pytest.approx(difference)
@@ -246,6 +251,49 @@ def test_a_users_own_task_and_data_get_the_controls():
     assert set(found.controls) == CONTROLS - {"no-graph"}
     assert set(found.left_out) == {"no-graph", "the usual baselines"}
     assert found.to_dict()["overlap"] == 0.5 and found.model.trials == 1
+
+
+class OnItsOwnDevice(NeedsEntanglement):
+    def __init__(self, in_channels: int, out_channels: int):
+        super().__init__(in_channels, out_channels)
+        self.quantum = Measured()
+
+
+class Measured(torch.nn.Module):
+    def forward(self, x, weights):
+        device = tq.QuantumDevice(2, bsz=len(x))
+        entangling(device, x, weights)
+        return tq.MeasureAll(tq.PauliZ)(device)
+
+
+class OnDefaultQubit(NeedsEntanglement):
+    def __init__(self, in_channels: int, out_channels: int):
+        super().__init__(in_channels, out_channels)
+        qml = pytest.importorskip("pennylane")
+
+        @qml.qnode(qml.device("default.qubit", wires=2))
+        def circuit(x, weights):
+            qml.AngleEmbedding(x, wires=[0, 1])
+            qml.BasicEntanglerLayers(weights[None], wires=[0, 1])
+            return qml.expval(qml.Z(0)), qml.expval(qml.Z(1))
+
+        del self.quantum
+        self.circuit = circuit
+
+    def forward(self, x, edge_index):
+        return self.readout(torch.stack(self.circuit(x, self.weights), 1).float())
+
+
+@pytest.mark.filterwarnings("ignore:The model runs a QNode")
+@pytest.mark.parametrize(
+    ("network", "words"), [(OnItsOwnDevice, "own simulation"), (OnDefaultQubit, "default.qubit")]
+)
+def test_a_row_says_what_ran_outside_qgnns_backends(network, words, monkeypatch):
+    monkeypatch.setattr(entrants, "usual_baselines", lambda model: {})
+    found = compare(config_of(network, epochs=1), seeds=1, trials=1)
+    quantum = found.model, found.controls["frozen"], found.controls["no-entanglement"]
+    assert all(words in row.computed and "model.angle_lr" not in row.ranges for row in quantum)
+    assert found.controls["twin"].computed == CLASSICALLY
 
 
 def moves_the_test_set(model, data):

@@ -18,8 +18,15 @@ from qgnn.baselines._controls.twins.algorithms import WalkTwin, embedding_twin
 from qgnn.baselines._controls.twins.graphs import ConvolutionTwin, GraphTwin
 from qgnn.baselines._controls.twins.rows import KernelTwin, RowTwin
 from qgnn.baselines._controls.twins.sizing import SizedLinear
-from qgnn.baselines._controls.twins.survey import Site, Survey, is_known_layer, is_walk, qnode_name
-from qgnn.nn import QGCN, CircuitLayer, FidelityKernel, GraphCircuit, QGCLConv, QuantumMethod
+from qgnn.baselines._controls.twins.survey import (
+    Site,
+    Survey,
+    is_algorithm,
+    is_known_layer,
+    is_walk,
+    qnode_name,
+)
+from qgnn.nn import QGCN, CircuitLayer, FidelityKernel, GraphCircuit, QGCLConv
 from qgnn.training import EmbeddingClassifier
 from qgnn.training._supervised import SupervisedTask
 
@@ -60,14 +67,11 @@ def twin(model: LightningModule, data: LightningDataModule) -> str:
 
 
 def _refuse_algorithms(parts: Iterable[Module]) -> None:
-    for part in parts:
-        if not isinstance(part, QuantumMethod) or is_known_layer(part):
-            continue
-        if not (part._hands_down or part._filters_gates):
-            raise NotApplicableError(
-                f"{type(part).__name__} is an algorithm and not a layer, so its classical "
-                "counterpart is another algorithm. Compare it with one from qgnn.baselines."
-            )
+    for part in filter(is_algorithm, parts):
+        raise NotApplicableError(
+            f"{type(part).__name__} is an algorithm and not a layer, so its classical counterpart "
+            "is another algorithm. Compare it with one from qgnn.baselines."
+        )
 
 
 def _check_replaceable(model: LightningModule, survey: Survey) -> None:
@@ -161,8 +165,8 @@ def _what_was_done(sites: list[Site], twins: list[Any], n_quantum: int) -> Itera
     for (name, description), count in kinds.items():
         subject = f"The {name}" if count == 1 else f"Each of the {count:,} {name} layers"
         yield f"{subject} was replaced by {description}."
-    count = plural(sum(map(trained_count, twins)), "trained parameter")
-    yield f"The classical replacement has {count} in place of {n_quantum:,}."
+    trained = plural(sum(map(trained_count, twins)), "trained parameter")
+    yield f"The classical replacement has {trained} in place of {n_quantum:,}."
     linear = (part for layer in twins for part in layer.modules() if isinstance(part, SizedLinear))
     if any(part.is_shared for part in linear):
         yield "To match that number, entries of a weight matrix share their values at random."

@@ -61,7 +61,7 @@ class ShallowSeries(Series):
         run, start = self.experiment(seed, split, {}), time.perf_counter()
         model = self._fitted(run, values)
         scores = model.scores("val") | {"parameters": None, "seconds": time.perf_counter() - start}
-        return {"scores": scores, "how": "Computed classically.", "weights": b""}
+        return {"scores": scores, "weights": b""}
 
     def test(
         self, seed: int, split: int, values: Mapping[str, Any], *args: Any, **kwargs: Any

@@ -7,10 +7,10 @@ from typing import Any
 
 from qgnn._support.messages import Message, message_of
 from qgnn.baselines._applicable import NotApplicableError
-from qgnn.baselines._controls.example import example_call
 from qgnn.baselines._controls.frozen import frozen
 from qgnn.baselines._controls.no_graph import no_graph
 from qgnn.baselines._controls.twin import twin
+from qgnn.baselines._controls.twins.survey import runs_circuits
 from qgnn.baselines._controls.unentangled import no_entanglement
 from qgnn.cli._comparison.baselines import (
     ShallowSeries,
@@ -41,6 +41,7 @@ class Entrant:
     group: str
     series: Series
     space: Space
+    is_quantum: bool
 
 
 @dataclass
@@ -62,7 +63,8 @@ class Field:
             raise ValueError(f"Two rows of the comparison are named {name}. Rename yours.")
         try:
             series = build()
-            self._check_runs(series)
+            entrant = _entrant(name, group, series, space)
+            self._check_matches(series)
         except NotApplicableError as error:
             self.left_out[name] = message_of(error)
         except _MISFITS as error:
@@ -71,13 +73,11 @@ class Field:
             self.left_out[name] = "It cannot run here: " + message_of(error)
         else:
             series.may_fail = is_usual
-            self.entrants.append(Entrant(name, group, series, space or _usual_space(series)))
+            self.entrants.append(entrant)
 
-    def _check_runs(self, series: Series) -> None:
+    def _check_matches(self, series: Series) -> None:
         run, model = series.sample, self.model
         assert run is not None and model.sample is not None
-        if not isinstance(series, ShallowSeries):
-            example_call(run.model, run.datamodule)
         if series.metric != model.metric:
             raise ValueError(
                 f"{series.name} is scored by its {METRIC_NAMES[series.metric]}, and {model.name} "
@@ -101,7 +101,7 @@ def field_of(
     of_model = partial(Series, config=config, folder="compare", flags=[*flags, *WITHOUT_FILES])
     model = of_model(name, splits=splits)
     _check_model(model, space)
-    found = Field([Entrant(name, MODEL, model, space or _usual_space(model))])
+    found = Field([_entrant(name, MODEL, model, space)])
     for given in (_CONTROLS, controls):
         for label, control in given.items():
             build = partial(of_model, label, splits=splits, control=control)
@@ -132,14 +132,19 @@ def _check_model(model: Series, space: Space) -> None:
         raise ValueError(Message("`vary` names {}, but all rows must get the same data.", key))
     if space:
         model.check_takes(space)
-    assert model.sample is not None
-    example_call(model.sample.model, model.sample.datamodule)
 
 
-def _usual_space(series: Series) -> Space:
+def _entrant(name: str, group: str, series: Series, space: Space) -> Entrant:
+    """Run a network on one batch, which shows whether it works and whether it has circuits."""
     if isinstance(series, ShallowSeries):
-        return series.space
-    return default_space(series.settings, series.is_quantum and series.control is not frozen)
+        return Entrant(name, group, series, series.space, is_quantum=False)
+    run = series.sample
+    assert run is not None
+    # That control's own filter hides its gates from any other.
+    is_quantum = runs_circuits(run.model, run.datamodule) or series.control is no_entanglement
+    trains_angles = is_quantum and series.has_angle_lr and series.control is not frozen
+    space = space or default_space(series.settings, trains_angles)
+    return Entrant(name, group, series, space, is_quantum)
 
 
 def check_same_tests(series: Series, runs: Sequence[Mapping], of_model: Sequence[Mapping]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from qgnn.cli._backends import CLASSICALLY
 from qgnn.cli._comparison.entrants import BASELINES, CONTROLS, Entrant, Field
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.trial import Outcome, Simulation
@@ -57,7 +58,7 @@ def _row(entrant: Entrant, outcome: Outcome) -> Row:
     return Row(
         entrant.name,
         series.description or _classes_of(series),
-        choices[0].result["how"],
+        _computed(entrant, choices[0].result),
         _scores(series, outcome.tests[entrant]),
         [each.result["scores"][f"val_{series.metric}"] for each in choices],
         choices[0].result["scores"]["parameters"],
@@ -67,6 +68,13 @@ def _row(entrant: Entrant, outcome: Outcome) -> Row:
         choices[0].n_trials,
         sum(each.n_failed for each in choices),
     )
+
+
+def _computed(entrant: Entrant, fit: Result) -> str:
+    """A twin may still hold its model's device, and a model may simulate its circuits itself."""
+    if not entrant.is_quantum:
+        return CLASSICALLY
+    return "Computed by the model's own simulation." if fit["how"] == CLASSICALLY else fit["how"]
 
 
 def _classes_of(series: Series) -> str:

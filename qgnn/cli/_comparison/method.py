@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import qgnn
 from qgnn._support.messages import plural
+from qgnn.cli._backends import CLASSICALLY
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.tables import listing
 
@@ -12,7 +13,6 @@ _SPLITS = {
     "split": "published splits",
     "split_seed": "random splits",
 }
-_CLASSICAL = "Computed classically."
 
 
 def method_of(findings: Findings) -> str:
@@ -91,7 +91,7 @@ def _rows(findings: Findings) -> Iterator[str]:
 def _computing(findings: Findings) -> Iterator[str]:
     ways: dict[str, list[str]] = {}
     for row in (findings.model, *findings.others):
-        if row.computed != _CLASSICAL:
+        if row.computed != CLASSICALLY:
             ways.setdefault(row.computed, []).append(row.name)
     for way, names in ways.items():
         yield f"For {listing(names)}, the first run's chosen fit reported: {way}"

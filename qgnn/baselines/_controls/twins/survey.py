@@ -145,6 +145,23 @@ class Survey(Census):
         return next((part for part, _ in self._stack[::-1] if part in self._parts), self._model)
 
 
+def runs_circuits(model: LightningModule, data: LightningDataModule) -> bool:
+    """Return whether the first training batch meets a circuit, in whatever library it runs."""
+    survey = Survey(model)
+    try:
+        survey.take(data)
+    except NotApplicableError:
+        return True
+    return bool(survey.sites or survey.gates) or any(map(is_algorithm, survey.called))
+
+
+def is_algorithm(part: Module) -> bool:
+    """Whether a module's gates follow from its method, and are no layer that could be replaced."""
+    if not isinstance(part, QuantumMethod) or is_known_layer(part):
+        return False
+    return not (part._hands_down or part._filters_gates)
+
+
 def is_known_layer(module: Module) -> bool:
     is_torch_layer = "qnode_weights" in vars(module)
     return isinstance(module, UserCircuit | QGCLConv) or is_torch_layer or is_walk(module)
