@@ -9,11 +9,12 @@ from typing import Any
 
 from qgnn._support.files import PathLike
 from qgnn._support.inputs import protecting_inputs
+from qgnn._support.warnings import each_once
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.cli._comparison.report import Comparison
 from qgnn.cli._comparison.rows import Row
 from qgnn.cli._comparison.running import Options, comparing
-from qgnn.cli._configs import Config, config_name, read_config
+from qgnn.cli._configs import Config, class_path, config_name, read_config
 from qgnn.cli._parser.training import USUAL_SEEDS, USUAL_TRIALS
 from qgnn.cli._process import command_settings
 from qgnn.cli._spending import one_account
@@ -46,7 +47,8 @@ def compare(
         config: The name of a shipped config, a YAML file, or a dict with the same keys. A class may
             stand for its import path.
         overrides: Values for keys of the config, such as ``{"data.dataset": "edges.csv"}``.
-        name: What the report calls the model. The default is the config's name.
+        name: What the report calls the model. The default is the config's name, or for a dict that
+            of the network's class.
         seeds: The number of runs. Each has its own seed, and its own split if the data has several.
         trials: How many settings each row tries in each run. The first is its config's.
         splits: Pass False to keep the config's split in every run.
@@ -69,9 +71,9 @@ def compare(
     for label, control in (controls or {}).items():
         if not callable(control):
             raise TypeError(f"The control {label} is {control!r}. Pass a function (model, data).")
-    with protecting_inputs(), command_settings(torch_was_imported=True):
+    with protecting_inputs(), command_settings(torch_was_imported=True), each_once():
         options = Options(
-            name or ("model" if isinstance(config, Mapping) else config_name(os.fspath(config))),
+            name or _name_of(config),
             _config(config),
             flags,
             seeds,
@@ -103,7 +105,21 @@ def _noise(given: Any) -> dict[str, float] | str:
 
 
 def _config(given: PathLike | Mapping[str, Any]) -> Config:
-    return _plain(dict(given)) if isinstance(given, Mapping) else read_config(os.fspath(given))
+    if isinstance(given, Mapping):
+        return _plain(dict(given))
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(
+            f"A {type(given).__name__} is no config. Each run builds its own model, so name a "
+            'config and your class, as in compare("custom_qgcn", {"model.network": Network}).'
+        )
+    return read_config(os.fspath(given))
+
+
+def _name_of(config: PathLike | Mapping[str, Any]) -> str:
+    if isinstance(config, str | os.PathLike):
+        return config_name(os.fspath(config))
+    paths = (class_path([_config(config)], (), key) for key in ("model.network", "model"))
+    return next(filter(None, paths), "model").rpartition(".")[2]
 
 
 def _as_flag(value: Any) -> str:

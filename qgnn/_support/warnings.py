@@ -35,3 +35,20 @@ def ignoring(*messages: str) -> Iterator[None]:
     finally:
         if added not in before and added in filters:
             filters.remove(added)
+
+
+@contextmanager
+def each_once() -> Iterator[None]:
+    """Show each warning once. Python's own record of them is lost whenever a filter changes."""
+    show, shown = warnings.showwarning, set[str]()
+
+    def show_if_new(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *args, **kwargs)
+
+    warnings.showwarning = show_if_new
+    try:
+        yield
+    finally:
+        warnings.showwarning = show

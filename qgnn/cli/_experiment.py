@@ -17,7 +17,14 @@ from typing import Any
 import jsonargparse
 import lightning
 import yaml
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import (
+    Callback,
+    Checkpoint,
+    DeviceStatsMonitor,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    ProgressBar,
+)
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from qgnn._support.attached import start_run
@@ -40,6 +47,14 @@ from qgnn.training._checkpoints import ENTRY, ResumableModule
 from qgnn.training._data_arguments import FROM_DATA_KEY, storable_arguments
 from qgnn.training._progress import EpochBar
 from qgnn.training._trainer import quiet_lightning
+
+# Lightning refuses each of these callbacks if that argument of the trainer is False.
+_NEEDS = {
+    Checkpoint: "enable_checkpointing",
+    ProgressBar: "enable_progress_bar",
+    LearningRateMonitor: "logger",
+    DeviceStatsMonitor: "logger",
+}
 
 
 class Experiment(LightningCLI):
@@ -163,6 +178,18 @@ class Experiment(LightningCLI):
 
     def add_callback(self, callback: Callback) -> None:
         self.trainer.callbacks.insert(0, callback)  # type: ignore[attr-defined]
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        """Leave out the config's callbacks that need what a command has switched off."""
+        settings = vars(self.config_init.trainer) | kwargs
+        given = settings["callbacks"] or []
+        given = given if isinstance(given, list) else [given]
+        idle = tuple(kind for kind, key in _NEEDS.items() if settings[key] is False)
+        kept = [each for each in given if not isinstance(each, idle)]
+        trainer: Any = super().instantiate_trainer(**kwargs | {"callbacks": kept})
+        savers = (each for each in given if isinstance(each, ModelCheckpoint) and each.monitor)
+        trainer._best_by = next(((each.monitor, each.mode) for each in savers), None)
+        return trainer
 
     def before_instantiate_classes(self) -> None:
         """Dump the config, once for Lightning's hyperparameters and for ``settings``."""

@@ -55,6 +55,8 @@ def given_space(texts: Sequence[str]) -> Space:
 
 def _parsed(text: str) -> tuple[str, BaseDistribution]:
     key, _, values = text.partition("=")
+    if "." not in key:
+        raise ValueError(f"--vary names {key}. Give the config's whole key, such as model.{key}.")
     try:
         if ranged := re.fullmatch(r"([^:,]+):([^:,]+)(:log)?", values):
             return key, FloatDistribution(float(ranged[1]), float(ranged[2]), log=bool(ranged[3]))
@@ -62,7 +64,10 @@ def _parsed(text: str) -> tuple[str, BaseDistribution]:
             return key, CategoricalDistribution([_value(choice) for choice in values.split(",")])
     except ValueError:
         pass
-    raise ValueError(f"--vary is {text!r}. Write KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C.")
+    raise ValueError(
+        f"--vary is {text!r}. Write KEY=LOW:HIGH, KEY=LOW:HIGH:log or KEY=A,B,C. LOW must be below "
+        "HIGH, and for log above 0."
+    )
 
 
 def _value(text: str) -> Any:

@@ -19,6 +19,7 @@ from qgnn._support.warnings import warn
 from qgnn.backends import BudgetError, JobError, ProviderBackend
 from qgnn.backends._rehearsal import counted
 from qgnn.baselines._controls.counts import trained_count
+from qgnn.baselines._shallow.constant import constant_score
 from qgnn.cli._backends import BUDGETS, ENGINES, BackendChoice, how_computed
 from qgnn.cli._configs import Config, backend_settings, config_name
 from qgnn.cli._experiment import Experiment
@@ -118,7 +119,6 @@ class Series:
         self._arguments = self.settings["data"].get("init_args", {})
         self._split_of = _splits_of(data, self._arguments, splits)
         self.description = (control(model, data) or "") if control else description
-        self.epochs = first.trainer.max_epochs
         self.has_angle_lr = bool(first.backends or angles_of(model))
         self.uses_device = any(isinstance(each, ProviderBackend) for each in first.backends)
 
@@ -199,7 +199,7 @@ class Series:
         scores = fit_to_best(run.trainer, run.model, run.datamodule)
         scores["parameters"] = min(scores["parameters"], trained_count(run.model))
         _require(scores, f"val_{self.criterion}")
-        result: Result = {"scores": scores, "how": how()}
+        result: Result = {"scores": scores, "how": how(), "epochs": run.trainer.current_epoch}
         if keep:
             torch.save(run.model.state_dict(), file := io.BytesIO())
             result["weights"] = file.getvalue()
@@ -235,13 +235,14 @@ class Series:
         how = _usage_from_now(run)
         (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
         _require(scores, f"test_{self.metric}")
-        return {"scores": scores, "how": how(), **self.facts(run)}
+        constant = constant_score(run.datamodule, self.metric)
+        return {"scores": scores, "how": how(), "constant": constant, **self.facts(run)}
 
     def facts(self, run: Experiment) -> Result:
         """Return a run's seed, a digest of its test set, and the sizes of its three sets."""
         data, facts = run.datamodule, {"seed": int(run.config.seed_everything)}
         if isinstance(data, LabelledDataModule):
-            sizes = [int(data._in_stage(stage).sum()) for stage in ("train", "val", "test")]
+            sizes = [data._size_of(stage) for stage in ("train", "val", "test")]
             return facts | {"test_set": data._test_digest(), "sizes": sizes}
         return facts | {"test_set": digest(run.settings["data"]), "sizes": _loader_sizes(data)}
 

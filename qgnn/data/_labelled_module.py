@@ -197,6 +197,9 @@ class LabelledDataModule(DataModule):
         count, total = int(is_labelled[self._in_stage(stage)].sum()), int(is_labelled.sum())
         return f"all {total:,} {things}" if count == total else f"{count:,} of {total:,} {things}"
 
+    def _size_of(self, stage: str) -> int:
+        return int(self._in_stage(stage).sum())
+
     def _split_digest(self) -> str | None:
         """Return a hash that tells this split from another of the same data, if it has one."""
         try:

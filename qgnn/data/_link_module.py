@@ -302,8 +302,12 @@ class LinkDataModule(OneGraphDataModule):
     def _scored(self, stage: str) -> str:
         if not self._predicts_links:
             return super()._scored(stage)
-        count = int(self._in_stage(stage).sum()) // 2
-        return f"{count:,} held-out edges against as many pairs without an edge"
+        return f"{self._size_of(stage):,} held-out edges against as many pairs without an edge"
+
+    def _size_of(self, stage: str) -> int:
+        """Only edges count, and not the pairs without an edge that a held-out set also has."""
+        has_negatives = self._predicts_links and stage != "train"
+        return super()._size_of(stage) // (2 if has_negatives else 1)
 
     def _loader(self, stage: str) -> DataLoader:
         rows, number, graph = self._labelled_rows, STAGES.index(stage), tensors_of(self.data)

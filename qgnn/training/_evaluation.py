@@ -24,6 +24,8 @@ class _KeepBest(lightning.Callback):
         saving, name = trainer.checkpoint_callback, trainer.monitor
         if saving and saving.monitor:
             self._monitor, self._mode = saving.monitor, saving.mode
+        elif trainer._best_by:
+            self._monitor, self._mode = trainer._best_by
         elif name == "val_acc" and (of_task := getattr(module, "_monitor", None)):
             self._monitor, self._mode = of_task
         else:

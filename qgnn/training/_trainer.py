@@ -140,6 +140,9 @@ class Trainer(lightning.Trainer):
     'runs/karate/version_0'
     """
 
+    # The score and the mode of a config's ModelCheckpoint, even if no checkpoints are written.
+    _best_by: tuple[str, str] | None = None
+
     def __init__(
         self,
         name: str = "qgnn",

@@ -119,13 +119,13 @@ def test_a_log_gets_the_progress_and_the_time_left(monkeypatch, capsys):
         runner.expect("call", 5)
         runner.run(SQUARES)
     last = capsys.readouterr().out.splitlines()[-1]
-    assert last.startswith("test: 2/5 runs") and last.endswith("about 03:00 left")
+    assert last.startswith("test: 2/5 done") and last.endswith("about 03:00 left")
 
 
 def test_a_terminal_gets_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     run(SQUARES)
-    assert "2/3 runs" in capsys.readouterr().err
+    assert "2/3 done" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("gigabytes", "expected"), [(1, 1), (7, 3), (100, 8)])

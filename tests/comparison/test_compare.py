@@ -8,7 +8,9 @@ import torch
 import torchquantum as tq
 from optuna.distributions import FloatDistribution
 from torch.utils.data import DataLoader, TensorDataset
+from torch_geometric.data import Data
 
+from qgnn.baselines._shallow.constant import constant_score
 from qgnn.cli import main
 from qgnn.cli._backends import CLASSICALLY
 from qgnn.cli._comparison import entrants
@@ -16,11 +18,11 @@ from qgnn.cli._comparison.baselines import trainer_flags
 from qgnn.cli._comparison.trial import trial_values
 from qgnn.cli._series import Series
 from qgnn.comparison import NotApplicableError, compare
+from qgnn.data import NodeDataModule
 from tests.comparison.planted import (
     IgnoresItsCircuit,
     NeedsEntanglement,
     config_of,
-    entangling,
     without_bias,
 )
 from tests.sampling import SEED
@@ -152,7 +154,9 @@ def test_a_users_controls_and_baselines_join_the_table_and_the_method(few_rows):
     )
     assert list(found.controls) == ["frozen", "no-bias"] and list(found.baselines) == ["custom_gcn"]
     assert found.left_out == {"no-attention": "The model has no attention."}
-    assert found.baselines["custom_gcn"].epochs == 2 and found.controls["no-bias"].parameters == 6
+    assert (
+        found.baselines["custom_gcn"].epochs == [2, 2] and found.controls["no-bias"].parameters == 6
+    )
     # Readout errors of one half erase the circuit's output, and each class has half the nodes.
     assert found.noise[1]["scores"] == [0.5, 0.5] and "10 shots" in found.shots[0]["computed"]
     for words in (
@@ -163,8 +167,12 @@ def test_a_users_controls_and_baselines_join_the_table_and_the_method(few_rows):
         "left out no-attention: The model has no attention.",
         "Nadeau and Bengio",
         "the 3 intervals",
+        "at least 0.26 percentage points",
+        "NeedsEntanglement(), trained by NodeClassifier(lr=0.1",
+        "ran for 2 epochs",
     ):
         assert words in found.method()
+    assert "A constant prediction scores 50.0." in str(found)
     mean = f"{100 * np.mean(found.model.scores):.1f}"
     assert f"| mine_1 | {mean} ± " in found.markdown() and rf"mine\_1 & {mean}" in found.latex()
     intervals, shots, noise = found.plot().axes
@@ -178,6 +186,38 @@ def test_one_split_is_flagged_everywhere(few_rows):
         found = compare("custom_qgcn", {"trainer.max_epochs": 1}, seeds=2, trials=1)
     assert "hold for that set alone" in str(found) and "seeds alone" in found.method()
     assert "Nadeau" not in found.method() and found.to_dict()["overlap"] == 0
+
+
+def test_a_configs_usual_callbacks_run_and_choose_the_epoch(few_rows):
+    def callback(name, **arguments):
+        return {"class_path": f"lightning.pytorch.callbacks.{name}", "init_args": arguments}
+
+    # With these modes the worst epoch counts as the best, and the fit soon stops.
+    callbacks = [
+        callback("ModelCheckpoint", monitor="val_loss", mode="max"),
+        callback("EarlyStopping", monitor="val_loss", mode="max", patience=30),
+        *map(callback, ("LearningRateMonitor", "TQDMProgressBar")),
+    ]
+    overrides = {"trainer.callbacks": callbacks, "trainer.max_epochs": 99}
+    found = compare(PLANTED, overrides, seeds=1, trials=1)
+    (epochs,) = found.model.epochs
+    usual = compare(PLANTED, {"trainer.max_epochs": epochs}, seeds=1, trials=1)
+    assert epochs < 99 and found.model.scores[0] < usual.model.scores[0] == 1
+    assert f"{epochs} epochs, with early stopping on val_loss and a patience" in found.method()
+    assert not list(Path().rglob("*.ckpt"))
+
+
+def test_links_are_counted_alike_in_all_three_sets_and_a_constant_is_named(few_rows):
+    found = compare("links_qgcn", {"trainer.max_epochs": 1}, seeds=1, trials=1)
+    assert sum(found.design.sizes) == 78 and found.design.constant_score == 0.5
+
+
+def test_a_constant_regressor_predicts_the_training_mean():
+    y = torch.arange(20.0) ** 2 / 7
+    data = NodeDataModule(Data(x=y[:, None], y=y, edge_index=torch.tensor([[0], [1]])))
+    mean = y[data.data.train_mask].mean()
+    expected = (y[data.data.test_mask] - mean).square().mean().sqrt()
+    assert constant_score(data, "rmse") == pytest.approx(float(expected))
 
 
 def test_a_diverging_trial_is_counted_and_not_chosen(few_rows):
@@ -262,7 +302,10 @@ class OnItsOwnDevice(NeedsEntanglement):
 class Measured(torch.nn.Module):
     def forward(self, x, weights):
         device = tq.QuantumDevice(2, bsz=len(x))
-        entangling(device, x, weights)
+        for wire in range(2):
+            device.ry(wires=wire, params=x[:, wire])
+            device.ry(wires=wire, params=weights[wire])
+        device.cnot(wires=[0, 1])
         return tq.MeasureAll(tq.PauliZ)(device)
 
 
@@ -312,11 +355,17 @@ def moves_the_test_set(model, data):
         ({"controls": {"cheat": moves_the_test_set}}, "other data than the model"),
         ({"controls": {"mine": "text"}}, "Pass a function"),
         ({"overrides": {"model.network": NeedsEntanglement(2, 2)}}, "each run builds its own"),
+        ({"config": NeedsEntanglement(2, 2)}, "no config"),
+        ({"vary": ["lr=1:2"]}, "such as model.lr"),
+        ({"vary": ["model.lr=0:1:log"]}, "above 0"),
+        ({"baselines": ["molecules_gine"]}, "molecules_gine cannot run: .* for each graph"),
+        ({"config": config_of(OnDefaultQubit), "overrides": {"backend.shots": 9}}, "qgnn.qubit"),
         ({"config": "karate_eigenmap"}, "no score"),
         ({"config": "custom_gcn"}, "nothing to compare"),
         ({"config": "custom_gcn", "baselines": ["adaptive_gcn"], "test_shots": [9]}, "has none"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model runs a QNode")
 def test_a_mistake_is_named_before_any_fit(options, message, few_rows, calls):
     with pytest.raises((ValueError, TypeError), match=message):
         compare(**{"config": PLANTED} | options)

@@ -119,3 +119,9 @@ def test_two_runs_that_differ_by_one_test_row_prove_nothing():
 def test_a_single_run_has_no_interval():
     found = judge(1)([0.9], [0.1])
     assert (found.interval, found.verdict) == (None, "undecided")
+
+
+def test_an_interval_of_fractions_stays_possible_and_few_runs_do_not_inflate_the_data_needed():
+    few = judge(2, largest=1)(*differences(0.01, 0.2, 2))
+    assert few.interval == (-1, 1)
+    assert few.data_needed == pytest.approx(judge()(*differences(0.01, 0.2)).data_needed)

@@ -47,7 +47,7 @@ class ShallowSeries(Series):
 
     def __init__(self, kind: type[Shallow], name: str, config: Config, **options: Any) -> None:
         super().__init__(name, config, description=kind.description, **options)
-        self._kind, self.epochs = kind, None
+        self._kind = kind
         self.space: Space = {
             key: CategoricalDistribution(values)
             if isinstance(values, list)
@@ -89,7 +89,6 @@ def usual_baselines(model: Series) -> dict[str, Callable[..., Series]]:
         config = _for_the_task(read_config(str(shipped_configs()[shipped])), data)
         if config["trainer"]["max_epochs"] > 2 * _PATIENCE:
             config["trainer"]["callbacks"] = [_early_stopping(model)]
-            description += f" It stops after {_PATIENCE} epochs without a better validation score."
         config = on_the_data_of(model, config)
         found[name] = partial(Series, config=config, description=description)
     suitable = {name: kind for name, kind in SHALLOW.items() if kind.is_for(data)}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from qgnn._support.attached import other_devices
 from qgnn._support.messages import Message, message_of
 from qgnn.baselines._applicable import NotApplicableError
 from qgnn.baselines._controls.frozen import frozen
@@ -18,7 +19,7 @@ from qgnn.cli._comparison.baselines import (
     trainer_flags,
     usual_baselines,
 )
-from qgnn.cli._configs import Config, given_value
+from qgnn.cli._configs import Config, backend_settings, given_value
 from qgnn.cli._ranges import Space, default_space
 from qgnn.cli._series import METRIC_NAMES, WITHOUT_FILES, Control, Series
 
@@ -69,7 +70,7 @@ class Field:
             self.left_out[name] = message_of(error)
         except _MISFITS as error:
             if not is_usual:
-                raise
+                raise ValueError(Message("{} cannot run: {}", name, error)) from error
             self.left_out[name] = "It cannot run here: " + message_of(error)
         else:
             series.may_fail = is_usual
@@ -132,6 +133,14 @@ def _check_model(model: Series, space: Space) -> None:
         raise ValueError(Message("`vary` names {}, but all rows must get the same data.", key))
     if space:
         model.check_takes(space)
+    assert model.sample is not None
+    backend = backend_settings(model.settings)
+    is_asked = any(backend.get(key) for key in ("name", "shots", "noise"))
+    if is_asked and (others := other_devices(model.sample.model)):
+        raise ValueError(
+            f"No backend, shots or noise can reach {' and '.join(others)}. Give the QNodes the "
+            'device "qgnn.qubit", or set the shots in PennyLane.'
+        )
 
 
 def _entrant(name: str, group: str, series: Series, space: Space) -> Entrant:
@@ -140,10 +149,17 @@ def _entrant(name: str, group: str, series: Series, space: Space) -> Entrant:
         return Entrant(name, group, series, series.space, is_quantum=False)
     run = series.sample
     assert run is not None
+    task, data = getattr(run.model, "_of", None), getattr(run.datamodule, "_of", None)
+    if task and data and task != data:
+        raise ValueError(
+            f"Its task predicts for each {task.lower()}, and the data for each {data.lower()}. Use "
+            "a config for this kind of data."
+        )
     # That control's own filter hides its gates from any other.
     is_quantum = runs_circuits(run.model, run.datamodule) or series.control is no_entanglement
     trains_angles = is_quantum and series.has_angle_lr and series.control is not frozen
     space = space or default_space(series.settings, trains_angles)
+    space = {key: space[key] for key in space if trains_angles or key != "model.angle_lr"}
     return Entrant(name, group, series, space, is_quantum)
 
 

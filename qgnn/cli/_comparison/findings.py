@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from qgnn.cli._backends import CLASSICALLY
+from qgnn.cli._comparison.baselines import ShallowSeries
 from qgnn.cli._comparison.entrants import BASELINES, CONTROLS, Entrant, Field
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.trial import Outcome, Simulation
 from qgnn.cli._comparison.verdicts import CONFIDENCE, MOST_RUNS, Judge
-from qgnn.cli._configs import class_path
+from qgnn.cli._configs import value_in
 from qgnn.cli._ranges import range_text
 from qgnn.cli._series import ERRORS, Result, Series
 
@@ -34,8 +35,9 @@ def findings_of(
         max(len(others), 1),
         design.margin,
         not design.is_error,
-        _least_spread(design),
+        design.least_spread,
         _most_runs(model.series, design),
+        math.inf if design.is_error else 1,
     )
     groups: dict[str, dict[str, Row]] = {CONTROLS: {}, BASELINES: {}}
     for entrant in others:
@@ -55,6 +57,7 @@ def findings_of(
 
 def _row(entrant: Entrant, outcome: Outcome) -> Row:
     series, choices = entrant.series, outcome.choices[entrant]
+    is_shallow = isinstance(series, ShallowSeries)
     return Row(
         entrant.name,
         series.description or _classes_of(series),
@@ -62,7 +65,8 @@ def _row(entrant: Entrant, outcome: Outcome) -> Row:
         _scores(series, outcome.tests[entrant]),
         [each.result["scores"][f"val_{series.metric}"] for each in choices],
         choices[0].result["scores"]["parameters"],
-        series.epochs,
+        None if is_shallow else series.settings,
+        None if is_shallow else [each.result["epochs"] for each in choices],
         {key: range_text(values) for key, values in entrant.space.items()},
         [each.values for each in choices],
         choices[0].n_trials,
@@ -78,10 +82,17 @@ def _computed(entrant: Entrant, fit: Result) -> str:
 
 
 def _classes_of(series: Series) -> str:
+    """Name a config's network and task, each with the numbers and words that it is given."""
     if series.control is not None:
         return ""
-    paths = (class_path([series.settings], (), key) for key in ("model.network", "model"))
-    return f"The class {', trained by '.join(path.rpartition('.')[2] for path in paths if path)}."
+    parts = (value_in(series.settings, key) for key in ("model.network", "model"))
+    return ", trained by ".join(_as_call(part) for part in parts if isinstance(part, dict)) + "."
+
+
+def _as_call(part: dict[str, Any]) -> str:
+    given = part.get("init_args", {}).items()
+    plain = (f"{k}={value}" for k, value in given if value and isinstance(value, int | float | str))
+    return f"{part['class_path'].rpartition('.')[2]}({', '.join(plain)})"
 
 
 def _scores(series: Series, runs: Sequence[Result]) -> list[float]:
@@ -104,7 +115,7 @@ def _design(
         overlap = statistics.fmean(test / (train + val) for train, val, test in sizes)
     if margin is None:
         margin = _USUAL_MARGIN_OF_ERRORS if is_error else _USUAL_MARGIN
-    transform = arguments.get("transform")
+    transform, constants = arguments.get("transform"), [run["constant"] for run in runs]
     return Design(
         Path(str(arguments.get("dataset") or data["class_path"].rpartition(".")[2])).name,
         transform["class_path"] if isinstance(transform, dict) else transform and str(transform),
@@ -117,16 +128,18 @@ def _design(
         overlap,
         margin / 100 * (statistics.fmean(scores) if is_error else 1),
         CONFIDENCE,
+        0 if is_error or not sizes[0] else _least_spread(sizes[0][2]),
+        None if None in constants else statistics.fmean(constants),
     )
 
 
-def _least_spread(design: Design) -> float:
+def _least_spread(n_test: int) -> float:
     """A few runs on a small test set may all differ by the same number of rows, and prove nothing.
 
     A fraction moves in steps of 1 / n_test. Rounding two scores to such steps gives their
     difference a standard deviation of a step over √6.
     """
-    return 0 if design.is_error or not design.sizes else 1 / (design.sizes[2] * math.sqrt(6))
+    return 1 / (n_test * math.sqrt(6))
 
 
 def _most_runs(series: Series, design: Design) -> int:

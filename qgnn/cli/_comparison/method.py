@@ -7,6 +7,7 @@ from qgnn._support.messages import plural
 from qgnn.cli._backends import CLASSICALLY
 from qgnn.cli._comparison.rows import Design, Findings, Row, simulation_name
 from qgnn.cli._comparison.tables import listing
+from qgnn.cli._configs import value_in
 
 _SPLITS = {
     "fold": "folds of a cross-validation",
@@ -36,6 +37,8 @@ def _runs(findings: Findings) -> Iterator[str]:
         train, val, test = design.sizes
         split = "first split" if design.test_sets > 1 else "split"
         yield f"The {split} has {train:,} training, {val:,} validation and {test:,} test examples."
+    if size := value_in(findings.model.settings or {}, "data.batch_size"):
+        yield f"A batch had up to {size:,} examples."
     if design.transform:
         yield f"All of them got the data as {design.transform} transforms it."
 
@@ -60,14 +63,25 @@ def _tuning(findings: Findings) -> Iterator[str]:
                 yield f"For {listing(names)} we tuned {ranges}."
             else:
                 yield f"For {listing(names)} no range was given, so there was only the first trial."
-    by_epochs: dict[int, list[str]] = {}
-    for row in (row for row in rows if row.epochs and row.epochs > 0):
-        by_epochs.setdefault(row.epochs or 0, []).append(row.name)
-    limits = "; ".join(f"{epochs:,} for {listing(names)}" for epochs, names in by_epochs.items())
-    limits = f" The most epochs were {limits}." if limits else ""
-    yield f"Each network kept the weights of its best epoch on the validation data.{limits}"
+    yield "Each network kept the weights of its best epoch on the validation data."
+    by_schedule: dict[str, list[str]] = {}
+    for row in (row for row in rows if row.epochs):
+        by_schedule.setdefault(_schedule(row), []).append(row.name)
+    for schedule, names in by_schedule.items():
+        yield f"The chosen fits of {listing(names)} ran for {schedule}."
     if failed := [f"{row.failed_trials} of {row.name}" for row in rows if row.failed_trials]:
         yield f"Trials that diverged or failed were not chosen: {listing(failed)}."
+
+
+def _schedule(row: Row) -> str:
+    least, most = min(row.epochs or [0]), max(row.epochs or [0])
+    epochs = plural(most, "epoch") if least == most else f"{least:,} to {most:,} epochs"
+    callbacks = value_in(row.settings or {}, "trainer.callbacks") or []
+    for callback in callbacks if isinstance(callbacks, list) else [callbacks]:
+        if callback["class_path"].endswith("EarlyStopping"):
+            monitor, patience = (value_in(callback, key) for key in ("monitor", "patience"))
+            return f"{epochs}, with early stopping on {monitor} and a patience of {patience}"
+    return epochs
 
 
 def _ranges(row: Row) -> str:
@@ -94,14 +108,18 @@ def _computing(findings: Findings) -> Iterator[str]:
         if row.computed != CLASSICALLY:
             ways.setdefault(row.computed, []).append(row.name)
     for way, names in ways.items():
-        yield f"For {listing(names)}, the first run's chosen fit reported: {way}"
+        yield f"In one fit, the circuits of {listing(names)} were {_in_a_sentence(way)}"
     if not ways:
         yield "No model ran a circuit."
     for point in (*findings.shots, *findings.noise):
         yield (
             f"The chosen fits were also tested with {simulation_name(point)}, without further "
-            f"training: {point['computed']}"
+            f"training. One such test was {_in_a_sentence(point['computed'])}"
         )
+
+
+def _in_a_sentence(text: str) -> str:
+    return text[:1].lower() + text[1:]
 
 
 def _statistics(findings: Findings) -> Iterator[str]:
@@ -110,6 +128,11 @@ def _statistics(findings: Findings) -> Iterator[str]:
         yield "A single run gives no interval, so every comparison is undecided."
         return
     yield from _intervals(design)
+    if design.least_spread:
+        yield (
+            "Since a score moves in steps of one test example, the differences' standard deviation "
+            f"was taken to be at least {design.amount(design.least_spread)}."
+        )
     if count > 1:
         yield (
             f"With Bonferroni's correction, the {count} intervals hold together at the "

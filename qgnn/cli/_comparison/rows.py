@@ -19,7 +19,8 @@ class Row:
         scores: The test scores: fractions from 0 to 1, or errors in the targets' units.
         validation: The validation scores of the chosen trials.
         parameters: The number of trained parameters with the first seed, for a network.
-        epochs: The most epochs that a fit could take, for a network.
+        settings: The config that its trials start from, for a network.
+        epochs: How many epochs each chosen fit ran for, for a network.
         ranges: The range that each tuned setting was drawn from.
         chosen: The settings that validation chose. None are listed if it chose the config's own.
         trials: The number of trials on each split.
@@ -28,7 +29,8 @@ class Row:
         interval: The difference's confidence interval, or None after a single run.
         verdict: ``"win"``, ``"loss"``, ``"tie"`` or ``"undecided"``.
         runs_needed: If it is undecided, the number of seeds that would probably settle it.
-        data_needed: If no number of seeds would, how many times as much data would.
+        data_needed: If no number of seeds would, how many times as much data would, with at
+            least ten seeds.
     """
 
     name: str
@@ -37,7 +39,8 @@ class Row:
     scores: list[float]
     validation: list[float]
     parameters: int | None
-    epochs: int | None
+    settings: dict[str, Any] | None
+    epochs: list[int] | None
     ranges: dict[str, str]
     chosen: list[dict[str, Any]]
     trials: int
@@ -57,6 +60,8 @@ class Design:
         sizes: The first split's numbers of training, validation and test rows, if they are known.
         split_by: The DataModule's argument that differs between the runs, if any does.
         margin: The largest difference that counts as a tie, in the scores' units.
+        least_spread: The least standard deviation that differences are taken to have.
+        constant_score: The mean test score of always predicting the same, if it is known.
     """
 
     dataset: str
@@ -70,6 +75,8 @@ class Design:
     overlap: float
     margin: float
     confidence: float
+    least_spread: float
+    constant_score: float | None
 
     @property
     def is_error(self) -> bool:
@@ -87,7 +94,7 @@ class Design:
     def amount(self, difference: float) -> str:
         if self.is_error:
             return f"{difference:.2g}"
-        return f"{100 * difference:.3g} percentage point" + ("" if difference == 0.01 else "s")
+        return f"{100 * difference:.2g} percentage point" + ("" if difference == 0.01 else "s")
 
 
 @dataclass(frozen=True)

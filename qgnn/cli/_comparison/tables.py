@@ -69,7 +69,7 @@ def _caption(findings: Findings) -> str:
     text = (
         f"Test {design.metric_name} on {design.dataset} ({better} is better), as mean ± standard "
         f"deviation over {runs}. Each difference is {name} minus the row, and each verdict is on "
-        f"{name}. A tie lies within ±{design.amount(design.margin)}."
+        f"{name}. The intervals hold jointly. A tie lies within ±{design.amount(design.margin)}."
     )
     if any(row.runs_needed or row.data_needed for row in findings.others):
         text += " In brackets is what would probably settle an undecided comparison."
@@ -81,6 +81,12 @@ def _caption(findings: Findings) -> str:
 def _notes(findings: Findings) -> Iterator[str]:
     """Say what the scores rest on, and what is missing from the table."""
     yield f"{findings.model.name}: {findings.model.computed}"
+    if (constant := findings.design.constant_score) is not None:
+        lead = statistics.fmean(findings.model.scores) - constant
+        has_learned = (-lead if findings.design.is_error else lead) > findings.design.margin
+        score = _spread([constant], findings.design, _digits(findings))
+        warning = "" if has_learned else " The model does no better, so check that it learns."
+        yield f"A constant prediction scores {score}.{warning}"
     for point in (*findings.shots, *findings.noise):
         yield f"With {simulation_name(point)}: {point['computed']}"
     for name, reason in findings.left_out.items():

@@ -91,8 +91,13 @@ def _fits(entrant: Entrant, seed: int, trials: int) -> list[tuple[dict[str, Any]
 
 
 def _announce(fits: Mapping[Entrant, list[list[Any]]], n_simulations: int, runner: Runner) -> None:
-    """Quote a device's cost, and tell the runner of the tests that follow the fits."""
-    stages = {}
+    """Say what is to run, quote a device's cost, and tell the runner of the later tests."""
+    model, stages = next(iter(fits)), {}
+    n_fits = sum(len(split) for row in fits.values() for split in row)
+    n_tests = (len(fits) + n_simulations) * len(fits[model])
+    print(f"{len(fits)} rows take {n_fits:,} fits and {n_tests:,} tests.", flush=True)
+    if len(fits[model][0]) > 1:
+        print(f"The trials of {model.name} vary {', '.join(model.space)}.", flush=True)
     for entrant, row in fits.items():
         series, n_runs = entrant.series, 1 + (n_simulations if entrant.group == MODEL else 0)
         left = sum(not runner.finished(fit) for split in row for _, fit in split)

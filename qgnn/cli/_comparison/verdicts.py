@@ -19,6 +19,8 @@ from scipy import stats
 CONFIDENCE = 0.95
 WIN, LOSS, TIE, UNDECIDED = "win", "loss", "tie", "undecided"
 MOST_RUNS = 1000
+# With fewer runs than these, an estimate of the data needed would mostly show their lack.
+_ENOUGH_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Judge:
         margin: The largest difference that does not matter.
         least_spread: A lower bound on std(d), for scores that move in steps.
         most_runs: How many different runs there can be.
+        largest: The largest difference that two scores can have.
     """
 
     test_sets: Sequence[Hashable]
@@ -49,6 +52,7 @@ class Judge:
     higher_is_better: bool
     least_spread: float = 0.0
     most_runs: int = MOST_RUNS
+    largest: float = math.inf
 
     def __call__(self, model: Sequence[float], other: Sequence[float]) -> Judgement:
         differences = self._per_test_set([a - b for a, b in zip(model, other, strict=True)])
@@ -57,7 +61,7 @@ class Judge:
             return Judgement(mean, None, UNDECIDED)
         spread = max(statistics.stdev(differences), self.least_spread)
         reach = spread * self._half_width(count)
-        interval = mean - reach, mean + reach
+        interval = max(mean - reach, -self.largest), min(mean + reach, self.largest)
         if abs(mean) + reach <= self.margin:
             return Judgement(mean, interval, TIE)
         if abs(mean) > reach:
@@ -68,7 +72,8 @@ class Judge:
         if runs := next((n for n in more if spread * self._half_width(n) < decisive), None):
             return Judgement(mean, interval, UNDECIDED, runs_needed=runs)
         # The variance of a score falls in proportion to the number of test rows.
-        return Judgement(mean, interval, UNDECIDED, data_needed=(reach / decisive) ** 2)
+        reach = spread * self._half_width(max(count, _ENOUGH_RUNS))
+        return Judgement(mean, interval, UNDECIDED, data_needed=max(reach / decisive, 1) ** 2)
 
     def _per_test_set(self, differences: list[float]) -> list[float]:
         """A second run on the same test set is no new sample of the data."""

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 # A file gets a line after a silence of this many seconds, or of a tenth of the time so far.
 _LONGEST_SILENCE, _PARTS = 30, 10
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} runs, {elapsed} elapsed{postfix}"
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} done, {elapsed} elapsed{postfix}"
 
 
 class Durations:
@@ -65,7 +65,7 @@ class Progress:
         if is_due and n_left and sys.stdout is not None and not sys.stdout.isatty():
             self._last_line = now
             elapsed = f"{tqdm.format_interval(now - self._start)} elapsed"
-            parts = f"{self._title}: {self.n_done}/{total} runs", elapsed, left
+            parts = f"{self._title}: {self.n_done}/{total} done", elapsed, left
             self.write(", ".join(filter(None, parts)) + "\n")
 
     def write(self, text: str) -> None:

@@ -59,6 +59,8 @@ class Runner:
         self._stop_workers()
         if error is None:
             self._announce_reuse()
+        elif kind is KeyboardInterrupt and self._progress.n_done:
+            print("Interrupted. Run the same command again to continue from here.", flush=True)
 
     def finished(self, work: Work) -> bool:
         return self._results.find(work.key) is not None
