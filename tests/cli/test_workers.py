@@ -1,4 +1,4 @@
-"""``evaluate`` and ``tune`` with one job, with several, and on a cluster."""
+"""``evaluate``, ``tune`` and ``compare`` with one job, with several, and on a cluster."""
 
 import json
 import os
@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -83,8 +83,9 @@ def test_a_search_does_not_depend_on_the_workers(workers, capsys):
     assert found[0] == found[1] and len(found[0][0]) == 6
 
 
-def test_a_killed_worker_changes_nothing(workers, table_of, request):
-    """On a cluster, the process that is killed is Dask's own worker."""
+@contextmanager
+def killing_a_worker(workers, request):
+    """Kill the process of the fit that pauses. On a cluster, kill Dask's own worker."""
     dask_workers = request.getfixturevalue("cluster").worker_pids() if "cluster" in workers else ()
 
     def kill():
@@ -96,9 +97,26 @@ def test_a_killed_worker_changes_nothing(workers, table_of, request):
     Path("pause").touch()
     with ThreadPoolExecutor() as threads:
         killing = threads.submit(kill)
-        survived = table_of(f"{PAUSING} {workers}")
+        yield
         killing.result()
     assert any(map(has_ended, dask_workers)) == ("cluster" in workers)
+
+
+def test_a_comparison_does_not_depend_on_the_workers_even_if_one_is_killed(workers, request):
+    def compared(flags):
+        command = "compare adaptive_qgcn --data.split random --seeds 2 --trials 1 --test-shots 100"
+        command += f" --trainer.max_epochs 3 --baseline pausing.yaml --json out.json {flags}"
+        assert main(command.split()) == 0
+        return json.loads(Path("out.json").read_text())
+
+    with killing_a_worker(workers, request):
+        survived = compared(workers)
+    assert survived == compared("--jobs 1") and len(survived["controls"]) == 4
+
+
+def test_a_killed_worker_changes_nothing(workers, table_of, request):
+    with killing_a_worker(workers, request):
+        survived = table_of(f"{PAUSING} {workers}")
     assert fits_by_seed() == {0: 1, 1: 2, 2: 1, 3: 1}
     assert survived == table_of(f"{PAUSING} --jobs 1")
 
@@ -137,6 +155,19 @@ def test_one_budget_holds_for_all_workers(workers, capsys):
     assert len(billed()) == 2 and billed().total() <= budget
     assert main(f"{command} --budget {3 * one_fit}".split()) == 0
     assert 2 * one_fit <= billed().total() <= 3 * one_fit and not list(Path().rglob("*.journal"))
+
+
+def test_a_comparison_on_a_device_is_quoted_and_keeps_to_its_budget(capsys):
+    Path("senders.txt").write_text("1")
+    command = f"compare {ON_A_DEVICE} --seeds 1 --trials 1 --trainer.max_epochs 1 --jobs 2"
+    assert main(f"{command} --dry-run".split()) == 0
+    assert "Quote for" in capsys.readouterr().out and not Path("bill.txt").exists()
+    assert main(f"{command} --json out.json".split()) == 0
+    whole, found = billed().total(), json.loads(Path("out.json").read_text())
+    assert "shots" in found["controls"]["frozen"]["computed"]
+    Path("bill.txt").unlink()
+    assert main(f"{command} --budget {whole // 2}".split()) == 1
+    assert "Raise --budget" in capsys.readouterr().err and billed().total() <= whole // 2
 
 
 @needs_signals_and_fork

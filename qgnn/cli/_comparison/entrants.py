@@ -75,6 +75,8 @@ class Field:
         else:
             series.may_fail = is_usual
             self.entrants.append(entrant)
+            # Each sample holds a copy of the data, and only a device's quote needs it again.
+            series.sample = series.sample if series.uses_device else None
 
     def _check_matches(self, series: Series) -> None:
         run, model = series.sample, self.model
