@@ -37,7 +37,8 @@ def _runs(findings: Findings) -> Iterator[str]:
         train, val, test = design.sizes
         split = "first split" if design.test_sets > 1 else "split"
         yield f"The {split} has {train:,} training, {val:,} validation and {test:,} test examples."
-    if size := value_in(findings.model.settings or {}, "data.batch_size"):
+    size = value_in(findings.model.settings or {}, "data.batch_size")
+    if size and not (design.sizes and size > design.sizes[0]):
         yield f"A batch had up to {size:,} examples."
     if design.transform:
         yield f"All of them got the data as {design.transform} transforms it."
