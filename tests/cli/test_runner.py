@@ -28,10 +28,12 @@ from tests.processes import needs_signals_and_fork
 FOLDER = Path("results")
 SQUARES = [Call(works.square, number) for number in range(3)]
 HANGING = """
-import json, sys
+import json, signal, sys
 from qgnn.cli._runner.runner import Runner
 from tests.cli.works import Call, hang, square
 
+# A shell's background job, which these tests may be, starts with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 with Runner("test", "results", **json.loads(sys.argv[1])) as runner:
     runner.run([Call(square, 2)])
     runner.run([Call(hang)])
