@@ -89,7 +89,7 @@ def test_the_best_epoch_in_memory_is_the_best_checkpoint(capsys):
 
 @pytest.mark.long
 def test_tune_searches_alike_without_test_data_and_resumes(monkeypatch):
-    monkeypatch.delattr(NodeDataModule, "test_dataloader")
+    monkeypatch.setattr(NodeDataModule, "test_dataloader", lambda _: pytest.fail("It was read."))
     command = f"tune adaptive_qgcn adaptive_gcn --trials 3 --seeds 1 {QUICK}"
     assert run(f"{command} --out whole") == 0
     calls = interrupt(monkeypatch, "fit_to_best", 2)
